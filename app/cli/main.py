@@ -1,0 +1,22 @@
+"""The `driftcharge` command."""
+
+import sys
+
+import typer
+
+from app.model.errors import InputError
+
+cli = typer.Typer(
+    help="A controller for EV charging sites.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    try:
+        cli(prog_name="driftcharge")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

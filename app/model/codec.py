@@ -1,0 +1,38 @@
+"""The stored form of checkpoints and other model values: a version byte, then zstd of MessagePack.
+
+Stored data must open in every later release, so a new field needs a default and an old one
+keeps its name and meaning.
+"""
+
+from typing import Any, TypeVar
+
+import msgspec
+import numpy as np
+import zstandard
+
+VERSION = 1
+T = TypeVar("T")
+
+
+def encode(value: object) -> bytes:
+    packed = msgspec.msgpack.encode(value, enc_hook=_pack)
+    return bytes([VERSION]) + zstandard.compress(packed, 1)
+
+
+def decode(data: bytes, kind: type[T]) -> T:
+    if data[0] > VERSION:
+        raise ValueError(f"stored format {data[0]} is from a newer release of Driftcharge")
+    return msgspec.msgpack.decode(zstandard.decompress(data[1:]), type=kind, dec_hook=_unpack)
+
+
+def _pack(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, np.generic):
+        return value.item()
+    raise NotImplementedError(type(value))
+
+
+def _unpack(_kind: type, value: Any) -> Any:
+    dtype, shape, data = value
+    return np.frombuffer(data, dtype).reshape(shape)

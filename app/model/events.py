@@ -1,0 +1,97 @@
+"""What the world tells the controller."""
+
+from msgspec import Struct
+
+from app.model.prices import PriceOutlook
+
+MAX_STAY_S = 14 * 86_400
+
+
+class Arrival(Struct, frozen=True, tag=True):
+    """A car is plugged in now. It ends any session open on its charger."""
+
+    session_id: str
+    charger_id: str
+    departure_s: float
+    energy_kwh: float
+    max_power_kw: float
+    min_power_kw: float = 0
+    never_pause: bool = False
+    charge_now: bool = False
+
+
+class Departure(Struct, frozen=True, tag=True):
+    session_id: str
+
+
+class Edit(Struct, frozen=True, tag=True):
+    """None leaves a value as it is. A new departure, energy or power earns a new promise."""
+
+    session_id: str
+    departure_s: float | None = None
+    energy_kwh: float | None = None
+    max_power_kw: float | None = None
+    never_pause: bool | None = None
+    charge_now: bool | None = None
+
+
+class CarReading(Struct, frozen=True, tag=True):
+    """`energy_kwh` counts from the start of the session, or from the meter's last reset."""
+
+    session_id: str
+    at_s: float
+    energy_kwh: float | None = None
+    power_kw: float | None = None
+
+
+class BuildingReading(Struct, frozen=True, tag=True):
+    """Other load and solar output on a circuit, or on the whole site if `circuit` is None."""
+
+    at_s: float
+    circuit: str | None = None
+    load_kw: float | None = None
+    solar_kw: float | None = None
+    load_a: tuple[float, float, float] | None = None
+    """On L1, L2 and L3. Without it, `load_kw` is taken to be spread evenly."""
+    includes_chargers: bool = False
+
+
+class Observed(Struct, frozen=True, tag=True):
+    """What a live car's meter showed of the car itself, for its twin in a shadow run."""
+
+    session_id: str
+    full_at_kwh: float | None
+    max_power_kw: float | None
+
+
+Event = Arrival | Departure | Edit | CarReading | BuildingReading | Observed
+
+
+class Booking(Struct, frozen=True):
+    """An expected car. It stops counting once its arrival has passed."""
+
+    arrival_s: float
+    departure_s: float
+    energy_kwh: float
+    max_power_kw: float
+
+
+class Poll(Struct, frozen=True):
+    """The setpoint that a charger last fetched under its own id; zeros if it had no car."""
+
+    power_kw: float
+    fallback_kw: float
+    valid_until_s: float
+
+
+class Inputs(Struct, frozen=True):
+    """Everything that one decision may know beyond the settings and its own checkpoint."""
+
+    now_s: float
+    prices: PriceOutlook
+    events: tuple[Event, ...] = ()
+    bookings: tuple[Booking, ...] = ()
+    polls: dict[str, Poll] = {}
+    """By charger id."""
+    grace_s: float = 0
+    """How late the next decision may reach a charger. Zero on a simulated clock."""

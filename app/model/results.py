@@ -1,0 +1,120 @@
+"""What the controller tells the world."""
+
+from enum import IntEnum
+
+from msgspec import Struct
+
+SHORT_KWH = 0.01
+"""A car that lacks more than this is short."""
+
+
+class Reason(IntEnum):
+    """Why a car is or is not charging. Checkpoints hold the numbers: add, never renumber."""
+
+    CHARGED = 0
+    CHEAP = 1
+    WAITING_FOR_PRICE = 2
+    WAITING_FOR_ROOM = 3
+    DEADLINE = 4
+    CHARGE_NOW = 5
+    OVERDUE = 6
+    NOT_PAUSING = 7
+    RESTING = 8
+    CAR_FULL = 9
+    CAR_TAPERING = 10
+    CHARGER_SILENT = 11
+    HANDOVER = 12
+    AT_ONCE = 13
+
+
+REASON_TEXT = {
+    Reason.CHARGED: "Has all the energy it asked for.",
+    Reason.CHEAP: "Charging: now is among the cheapest times before it leaves.",
+    Reason.WAITING_FOR_PRICE: "Waiting for cheaper power; there is time to finish.",
+    Reason.WAITING_FOR_ROOM: "Waiting for room under a limit; more urgent cars go first.",
+    Reason.DEADLINE: "Charging now to be ready by its departure.",
+    Reason.CHARGE_NOW: "Charging now, as the driver asked.",
+    Reason.OVERDUE: "Past its departure and still short, so it keeps charging.",
+    Reason.NOT_PAUSING: "Charging slowly, to spare the car a pause.",
+    Reason.RESTING: "Resting after a pause, for the minimum off time.",
+    Reason.CAR_FULL: "The car has stopped drawing; it gets power back if it draws again.",
+    Reason.CAR_TAPERING: "The car takes less than it was offered; the rest goes to others.",
+    Reason.CHARGER_SILENT: "The charger has stopped polling; room is kept for its fallback.",
+    Reason.HANDOVER: "Waiting for another charger to fetch its cut.",
+    Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
+}
+
+
+class Setpoint(Struct, frozen=True):
+    charger_id: str
+    session_id: str
+    power_kw: float
+    current_a: float | None
+    """None where the charger's wiring is not declared."""
+    fallback_kw: float
+    valid_until_s: float
+    reason: Reason
+
+
+class Session(Struct, frozen=True):
+    """One car's stay in one run, open or closed."""
+
+    session_id: str
+    charger_id: str
+    arrival_s: float
+    departure_s: float
+    energy_kwh: float
+    max_power_kw: float
+    min_power_kw: float
+    never_pause: bool
+    charge_now: bool
+    promised_kwh: float
+    promise_limited_by: str | None
+    """Why the promise is below the request: `stay` (too short at this power) or `limit`."""
+    at_risk_kwh: float
+    """The part of the promise that no longer fits, since capacity was taken away."""
+    delivered_kwh: float
+    short_kwh: float
+    """What it still lacks of its request; zero once the car itself is full."""
+    power_kw: float
+    reason: Reason
+    planned_start_s: float | None
+    """When a waiting car is expected to start."""
+    pauses: int
+    delay_s: float
+    """How much later it last drew power than it would have at full power from arrival."""
+    closed_s: float | None = None
+    closed_by: str | None = None
+    """`departure`, `new_arrival`, `charged` or `overstay`."""
+
+
+class Usage(Struct, frozen=True):
+    """Energy to add to a slot's totals. A meter's correction can be negative."""
+
+    slot: int
+    cars_kwh: float
+    building_kwh: float
+    """Other load less solar output."""
+
+
+class Queue(Struct, frozen=True):
+    """One group's state in the present slot. q and z are in kW-slots, as in the paper."""
+
+    group: str
+    cars: int
+    q: float
+    z: float
+    v: float
+    threshold_per_mwh: float
+    power_kw: float
+
+
+class Load(Struct, frozen=True):
+    """One limit in force, and what is on it."""
+
+    circuit: str | None
+    phase: str | None
+    """None for a limit in kW; else the figures are amps on this phase."""
+    limit: float
+    cars: float
+    building: float

@@ -1,0 +1,232 @@
+"""A site's settings: what `PATCH /site` accepts."""
+
+from datetime import time
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
+Phase = Literal["L1", "L2", "L3"]
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError("not an IANA time zone, such as Europe/Oslo") from None
+    return name
+
+
+Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
+Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+Amount = Annotated[float, Field(ge=0, le=1e7)]
+Positive = Annotated[float, Field(ge=1e-6, le=1e7)]
+PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7)]
+Voltage = Annotated[float, Field(ge=50, le=1500, description="Phase to neutral")]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class Circuit(Settings):
+    """A fuse or cable that chargers share."""
+
+    id: Name
+    parent: Name | None = None
+    """The circuit that feeds this one; null for one fed by the site's connection."""
+    limit_kw: Amount | None = None
+    limit_a: Amount | None = None
+    """On each phase."""
+    voltage_v: Voltage | None = None
+    """Phase to neutral. Needed with `limit_a`."""
+
+    @model_validator(mode="after")
+    def _amps_need_a_voltage(self) -> Self:
+        if self.limit_a is not None and self.voltage_v is None:
+            raise ValueError("limit_a needs voltage_v")
+        return self
+
+
+class Charger(Settings):
+    """How one charger is wired, and the currents it can apply."""
+
+    id: Name
+    circuit: Name | None = None
+    phases: tuple[Phase, ...] = Field(min_length=1, max_length=3)
+    """The supply's phases that it draws from."""
+    voltage_v: Voltage
+    min_current_a: Amount = 6
+    max_current_a: Positive
+    step_a: Amount = 1
+    """Setpoints are multiples of this; 0 for any current."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if len(set(self.phases)) < len(self.phases):
+            raise ValueError("phases names a phase twice")
+        if self.min_current_a > self.max_current_a:
+            raise ValueError("min_current_a is above max_current_a")
+        return self
+
+    @property
+    def kw_per_a(self) -> float:
+        return self.voltage_v * len(self.phases) / 1000
+
+
+class Curtailment(Settings):
+    """A lower limit for a while. It holds for every slot that it touches."""
+
+    start: AwareDatetime
+    end: AwareDatetime
+    circuit: Name | None = None
+    """Null for the whole site."""
+    limit_kw: Amount | None = None
+    limit_a: Amount | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end is not after start")
+        if self.limit_kw is None and self.limit_a is None:
+            raise ValueError("needs limit_kw or limit_a")
+        return self
+
+
+class TariffPeriod(Settings):
+    """A price for some local hours of some days."""
+
+    price_per_mwh: PricePerMwh
+    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field((), max_length=12)
+    """Empty for all year."""
+    weekdays: tuple[Weekday, ...] = Field((), max_length=7)
+    """Empty for every day."""
+    start: time = time(0)
+    end: time = time(0)
+    """An end at or before the start means the hours around midnight."""
+
+    @field_validator("start", "end")
+    @classmethod
+    def _is_local(cls, value: time) -> time:
+        if value.tzinfo is not None:
+            raise ValueError("a tariff's hours are in the site's zone and take no offset")
+        return value
+
+
+class Tariff(Settings):
+    """The price paid is (posted or time-of-use price + fee) × (1 + tax)."""
+
+    periods: tuple[TariffPeriod, ...] = Field((), max_length=200)
+    """Time-of-use prices; the first period that matches counts. Other hours use posted prices."""
+    adds_to_spot: bool = False
+    """Add `periods` to the posted prices, as a network fee, in place of replacing them."""
+    fee_per_mwh: PricePerMwh = 0
+    tax_percent: float = Field(0, ge=0, le=1000)
+    export_price_per_mwh: PricePerMwh = 0
+    """What surplus solar would earn, and so what charging from it costs."""
+
+
+class Site(Settings):
+    timezone: Zone = "UTC"
+    policy: LivePolicy = "lyapunov"
+    shadows: tuple[LivePolicy, ...] = Field(("greedy", "mpc"), max_length=5)
+    """Policies that run beside the live one, on simulated cars."""
+
+    limit_kw: Amount | None = None
+    """The most that the site may draw; null for no limit."""
+    circuits: tuple[Circuit, ...] = Field((), max_length=200)
+    chargers: tuple[Charger, ...] = Field((), max_length=20_000)
+    curtailments: tuple[Curtailment, ...] = Field((), max_length=500)
+    meter_timeout_s: float = Field(360, ge=1, le=86_400)
+    """A building meter's reading is stale after this long."""
+    stale_share: float = Field(0.5, ge=0, le=1)
+    """With a stale meter, cars get this share of the room beside the highest recent load."""
+
+    tariff: Tariff = Tariff()
+    demand_charge_per_kw: Amount = 0
+    """The price of each kW of the billing period's peak."""
+    demand_window_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
+    """The peak is the highest mean power over a window of this length."""
+    billing_day: Annotated[int, Field(ge=1, le=31)] | None = 1
+    """The day of the month on which the peak starts anew; null for never."""
+
+    caution: float = Field(1, ge=0, le=100)
+    """How much saving to give up for drivers who leave early; 0 takes them at their word."""
+    min_on_minutes: float = Field(0, ge=0, le=240)
+    min_off_minutes: float = Field(0, ge=0, le=240)
+    max_pauses: Annotated[int, Field(ge=0, le=1000)] | None = None
+    """A car that has been paused this often is throttled, not paused again."""
+    overstay_hours: float = Field(12, ge=0, le=168)
+    """A car still short this long after its departure is taken to have left."""
+    efficiency: float = Field(0.95, ge=0.1, le=1)
+    """η: turns a request given as states of charge into energy at the meter."""
+
+    window_slots: Annotated[int, Field(ge=1, le=72)] | None = None
+    """w: the length of a plan and of the buffer. Null for each policy's own default."""
+    group_minutes: Annotated[int, Field(ge=5, le=1440, multiple_of=5)] | None = None
+    """The width of a group. Null for each policy's own default."""
+    penalty_v: Positive = 10
+    """V, for `lyapunov-paper`, with power in kW and prices per MWh."""
+    group_penalty_v: dict[Name, Positive] = Field({}, max_length=1000)
+    """V_g by group name, in place of `penalty_v`."""
+    alpha: Positive = 100
+    """α: how fast the delay queue grows."""
+    group_alpha: dict[Name, Positive] = Field({}, max_length=1000)
+    """α_g by group name, in place of `alpha`."""
+    solve_time_limit_s: float = Field(10, ge=0, le=120)
+
+    retention_days: Annotated[int, Field(ge=35, le=36_500)] | None = 400
+    """Older setpoints, sessions and prices are deleted; daily totals stay. Null keeps all."""
+
+    @field_validator("shadows")
+    @classmethod
+    def _each_once(cls, names: tuple[LivePolicy, ...]) -> tuple[LivePolicy, ...]:
+        return tuple(dict.fromkeys(names))
+
+    @model_validator(mode="after")
+    def _wiring_is_a_tree(self) -> Self:
+        for field, parts in (("circuits", self.circuits), ("chargers", self.chargers)):
+            if len({part.id for part in parts}) < len(parts):
+                raise ValueError(f"{field}: an id appears twice")
+        circuits = {circuit.id: circuit for circuit in self.circuits}
+        references = [
+            *((f"circuits.{i}.parent", c.parent) for i, c in enumerate(self.circuits)),
+            *((f"chargers.{i}.circuit", c.circuit) for i, c in enumerate(self.chargers)),
+            *((f"curtailments.{i}.circuit", c.circuit) for i, c in enumerate(self.curtailments)),
+        ]
+        for field, name in references:
+            if name is not None and name not in circuits:
+                raise ValueError(f"{field}: there is no circuit {name!r}")
+        for index, circuit in enumerate(self.circuits):
+            if len(self.feeders(circuit.id)) > len(circuits):
+                raise ValueError(f"circuits.{index}.parent: the circuits feed each other in a loop")
+        for index, cut in enumerate(self.curtailments):
+            in_amps = cut.circuit is not None and circuits[cut.circuit].limit_a is not None
+            if cut.limit_a is not None and not in_amps:
+                raise ValueError(f"curtailments.{index}.limit_a: needs a circuit with a limit_a")
+        return self
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def feeders(self, circuit_id: str | None) -> list[str]:
+        """The circuit and those above it, nearest first."""
+        parents = {circuit.id: circuit.parent for circuit in self.circuits}
+        chain: list[str] = []
+        while circuit_id is not None and len(chain) <= len(parents):
+            chain.append(circuit_id)
+            circuit_id = parents[circuit_id]
+        return chain
