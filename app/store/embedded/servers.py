@@ -86,6 +86,9 @@ def postgres_program(name: str) -> Path:
 def _serve(server: Server) -> Iterator[Server]:
     try:
         server.start()
+    except OSError as error:
+        raise InputError(str(server.folder), f"the server could not be set up: {error}") from error
+    try:
         yield server
     finally:
         server.stop()
