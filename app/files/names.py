@@ -1,0 +1,62 @@
+"""Column names and keywords, compared without case, accents, spacing or punctuation."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_ENERGY = re.compile(r"kWh|KWh|MWh")
+_WORD = re.compile(r"[^\W_]+|[€$£¢/]")
+_LONGEST = 500
+
+
+def words(text: str) -> tuple[str, ...]:
+    """`SpotPrice_€/MWh` is spot, price, €, /, mwh."""
+    return _words(text[:_LONGEST])
+
+
+@lru_cache(maxsize=4096)
+def _words(text: str) -> tuple[str, ...]:
+    text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    text = _ENERGY.sub(lambda unit: f" {unit[0].lower()} ", text)
+    return tuple(_WORD.findall(_CAMEL.sub(" ", text).casefold()))
+
+
+def key(text: str) -> str:
+    """`Start Date`, `start_date` and `STARTDATE` are all `startdate`."""
+    return "".join(word for word in words(text) if word.isalnum())
+
+
+def matches(wanted: str, labels: Sequence[str]) -> list[int]:
+    """The labels that are `wanted`; failing that, those that hold it as whole words."""
+    target = key(wanted)
+    if not target:
+        return []
+    return (
+        [i for i, label in enumerate(labels) if label == wanted]
+        or [i for i, label in enumerate(labels) if key(label) == target]
+        or [i for i, label in enumerate(labels) if _holds(label, target)]
+    )
+
+
+def _holds(label: str, target: str) -> bool:
+    if target not in key(label):
+        return False
+    parts = [word for word in words(label) if word.isalnum()]
+    return any(
+        "".join(parts[first:last]) == target
+        for first in range(len(parts))
+        for last in range(first + 1, len(parts) + 1)
+    )
+
+
+def quoted(text: str) -> str:
+    """A user's text, short and free of control characters, for a message."""
+    return repr(text if len(text) <= 70 else text[:67] + "...")
+
+
+def listed(texts: Iterable[str]) -> str:
+    shown = list(texts)
+    more = f" and {len(shown) - 25} more" if len(shown) > 25 else ""
+    return ", ".join(map(quoted, shown[:25])) + more
