@@ -1,0 +1,81 @@
+"""What energy and peaks cost."""
+
+from calendar import monthrange
+from collections.abc import Iterable
+from datetime import datetime
+
+import numpy as np
+from msgspec import Struct
+
+from app.model.arrays import Floats
+from app.model.results import Usage
+from app.model.site import Site
+from app.model.slots import SLOT_H, SLOT_S, slot_of
+
+OPEN_SLOTS = 12
+"""A meter reading can still correct the peak this many slots back."""
+NOMINAL_PERIOD_S = 30 * 86_400
+
+
+def energy_cost(
+    site: Site, cars_kwh: Floats, building_kwh: Floats, price_per_mwh: Floats
+) -> Floats:
+    """The cars' cost in each slot. Surplus solar costs what exporting it would have earned."""
+    solar_kwh = np.clip(-building_kwh, 0, np.maximum(cars_kwh, 0))
+    export = site.tariff.export_price_per_mwh
+    return ((cars_kwh - solar_kwh) * price_per_mwh + solar_kwh * export) / 1000
+
+
+def peak_kw(site: Site, first_slot: int, total_kwh: Floats) -> float:
+    """The highest mean power over a metering window."""
+    width = site.demand_window_minutes * 60 // SLOT_S
+    window = (first_slot % width + np.arange(len(total_kwh))) // width
+    return float(np.bincount(window, total_kwh).max(initial=0) / (width * SLOT_H))
+
+
+def period_start_s(site: Site, time_s: float) -> float:
+    """When the billing period that holds `time_s` began."""
+    return _period_s(site, time_s)[0]
+
+
+def period_left_s(site: Site, time_s: float) -> float:
+    return min(_period_s(site, time_s)[1] - time_s, NOMINAL_PERIOD_S)
+
+
+def _period_s(site: Site, time_s: float) -> tuple[float, float]:
+    if site.billing_day is None:
+        return 0, np.inf
+    local = datetime.fromtimestamp(time_s, site.zone)
+    starts = []
+    for shift in (-1, 0, 1):
+        year, month = divmod(local.year * 12 + local.month - 1 + shift, 12)
+        day = min(site.billing_day, monthrange(year, month + 1)[1])
+        starts.append(datetime(year, month + 1, day, tzinfo=site.zone).timestamp())
+    return (starts[1], starts[2]) if time_s >= starts[1] else (starts[0], starts[1])
+
+
+class Peak(Struct, frozen=True):
+    """The billing period's peak so far: power that is already paid for."""
+
+    period_start_s: float = 0
+    settled_kw: float = 0
+    open_kwh: dict[int, float] = {}
+    """Energy by slot, for the windows that can still change."""
+    paid_kw: float = 0
+
+    def after(self, site: Site, usage: Iterable[Usage], now_s: float) -> "Peak":
+        start_s = period_start_s(site, now_s)
+        width = site.demand_window_minutes * 60 // SLOT_S
+        by_slot = dict(self.open_kwh)
+        for used in usage:
+            by_slot[used.slot] = by_slot.get(used.slot, 0) + used.cars_kwh + used.building_kwh
+        first_open = (slot_of(now_s) - OPEN_SLOTS) // width
+        windows: dict[int, float] = {}
+        for slot, energy_kwh in by_slot.items():
+            if slot * SLOT_S >= start_s:
+                mean_kw = energy_kwh / (width * SLOT_H)
+                windows[slot // width] = windows.get(slot // width, 0) + mean_kw
+        settled_kw = self.settled_kw if start_s <= self.period_start_s else 0
+        settled_kw = max([settled_kw, *(kw for w, kw in windows.items() if w < first_open)])
+        still_open = {slot: kwh for slot, kwh in by_slot.items() if slot // width >= first_open}
+        return Peak(start_s, settled_kw, still_open, max([settled_kw, *windows.values()]))

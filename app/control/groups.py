@@ -1,0 +1,53 @@
+"""Cars gathered into groups, and a group's power handed back to its cars."""
+
+import numpy as np
+
+from app.model.arrays import Floats, Ints
+
+
+class Groups:
+    """Members with equal keys. A limit must see a group as one load, so wiring is in the key."""
+
+    def __init__(self, keys: list[Ints], draw: Floats) -> None:
+        if len(draw) > 1 or (len(draw) and draw.min() != draw.max()):
+            # Named by the draw itself, so that a group keeps its name as others come and go.
+            self.wiring = (np.sqrt(np.arange(2, len(draw) + 2)) @ draw * 1000).astype(np.int64)
+            keys = [*keys, self.wiring]
+        else:
+            self.wiring = np.zeros(draw.shape[1], np.int64)
+        order = np.lexsort(keys[::-1])
+        is_first = np.ones(len(order), bool)
+        is_first[1:] = np.diff(np.array(keys)[:, order]).any(axis=0)
+        self.first: Ints = order[is_first]
+        """One member of each group."""
+        self.of: Ints = np.empty(len(order), np.int64)
+        """Each member's group."""
+        self.of[order] = np.cumsum(is_first) - 1
+        self.draw = draw[:, self.first]
+        self._order, self._starts = order, np.flatnonzero(is_first)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def sum(self, values: Floats) -> Floats:
+        """Totals over the members, which run along the first axis."""
+        return np.add.reduceat(values[self._order], self._starts)
+
+    def named(self, labels: list[str]) -> list[str]:
+        wiring = self.wiring[self.first]
+        return [f"{name}/w{w}" if w else name for name, w in zip(labels, wiring, strict=True)]
+
+    def dispatch(self, group_kw: Floats, most_kw: Floats, rank: Floats) -> Floats:
+        """Fill each group's members to `most_kw`, lowest rank first, until its power is used."""
+        order = np.lexsort((rank, self.of))
+        before_kw = np.cumsum(most_kw[order]) - most_kw[order]
+        group = self.of[order]
+        left_kw = group_kw[group] - (before_kw - before_kw[self._starts][group])
+        power_kw = np.empty_like(most_kw)
+        power_kw[order] = np.clip(np.round(left_kw, 7), 0, most_kw[order])
+        return power_kw
+
+
+def duration_name(minutes: int) -> str:
+    hours, rest = divmod(int(minutes), 60)
+    return (f"{hours}h" if hours else "") + (f"{rest}m" if rest or not hours else "")

@@ -1,0 +1,12 @@
+"""The policies by name. Each proposes; the safety layer disposes."""
+
+from app.control.policies import greedy, lyapunov, lyapunov_paper, mpc, mpc_paper
+from app.control.view import Policy
+
+POLICIES: dict[str, Policy] = {
+    "lyapunov": lyapunov.propose,
+    "lyapunov-paper": lyapunov_paper.propose,
+    "greedy": greedy.propose,
+    "mpc": mpc.propose,
+    "mpc-paper": mpc_paper.propose,
+}

@@ -1,0 +1,77 @@
+"""What a policy is shown, and what it answers."""
+
+from collections.abc import Callable
+
+import numpy as np
+from msgspec import Struct
+
+from app.control.cars import Cars
+from app.control.queues import Queues
+from app.control.wiring import EPS, Grid
+from app.forecast.arrivals import ArrivalHabits
+from app.forecast.drivers import DriverHabits
+from app.model.arrays import Floats, Ints
+from app.model.events import Booking
+from app.model.prices import PriceOutlook
+from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of
+
+
+class View(Struct, frozen=True, kw_only=True):
+    site: Site
+    now_s: float
+    cars: Cars
+    grid: Grid
+    need_kwh: Floats
+    """What to plan for each car; zero for one that is charged or past its departure."""
+    prices: PriceOutlook
+    bookings: tuple[Booking, ...]
+    building_kw: Floats
+    paid_peak_kw: float
+    arrivals: ArrivalHabits
+    drivers: DriverHabits
+    queues: Queues
+    served: dict[str, float]
+    """What each group drew since the last decision, in kW-slots."""
+
+    @property
+    def slot(self) -> int:
+        return slot_of(self.now_s)
+
+    @property
+    def now_h(self) -> Floats:
+        """How long each car's setpoint will hold."""
+        slot_end_s = (self.slot + 1) * SLOT_S
+        departure_s = self.cars.departure_s
+        end_s = np.where(departure_s > self.now_s, np.minimum(departure_s, slot_end_s), slot_end_s)
+        return (end_s - self.now_s) / 3600
+
+    @property
+    def most_kw(self) -> Floats:
+        """The most that each car can use in the present slot."""
+        return np.minimum(self.grid.max_kw, self.need_kwh / self.now_h)
+
+    @property
+    def latest_start_s(self) -> Floats:
+        return self.cars.departure_s - 3600 * self.need_kwh / np.maximum(self.grid.max_kw, EPS)
+
+    @property
+    def by_laxity(self) -> Ints:
+        # Rounded, so that float noise cannot reorder equals.
+        return np.argsort(np.round(self.latest_start_s, 3), kind="stable")
+
+
+class Proposal(Struct, frozen=True):
+    power_kw: Floats
+    queues: Queues | None = None
+    group: list[str] | None = None
+    """Each car's group in `queues`."""
+    planned_kw: Floats | None = None
+    """The cars' load in each slot from the present one."""
+    start_s: Floats | None = None
+    cap_kw: float = np.inf
+    """The total that the policy wants to stay under, for the demand charge."""
+    degraded: tuple[str, ...] = ()
+
+
+Policy = Callable[[View], Proposal]

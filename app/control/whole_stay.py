@@ -1,0 +1,100 @@
+"""The plan over whole stays: per car for `mpc`, per group for `lyapunov`'s thresholds."""
+
+import numpy as np
+
+from app.control.billing import period_left_s
+from app.control.lp import PeakCharge, Problem, Solar
+from app.control.takers import Takers
+from app.control.view import View
+from app.forecast.drivers import leave_risk_per_mwh
+from app.model.arrays import Floats, Ints
+from app.model.slots import SLOT_S
+
+EARLY_PER_MWH = 1e-3
+"""Added to the price for each slot of waiting, so that equal prices mean charging early."""
+UNMET_PER_MWH = 1e5
+
+
+def block_edges(view: View, until_s: float, widths: tuple[tuple[int, int], ...]) -> Ints:
+    """Slots from the present one at which blocks begin. `widths` is (from slot, width) pairs."""
+    last = max(int(np.ceil(until_s / SLOT_S)) - view.slot, 1)
+    ahead = np.arange(last + 1)
+    width = np.ones(last + 1, np.int64)
+    for first, slots in widths:
+        width[first:] = slots
+    return np.flatnonzero(((view.slot + ahead) % width == 0) | (ahead == last) | (ahead <= 1))
+
+
+def extended(per_slot: Floats, slots: int) -> Floats:
+    """Cut to `slots` along the last axis, or stretched by repeating the last day."""
+    known = per_slot.shape[-1]
+    if slots <= known:
+        return per_slot[..., :slots]
+    ahead = np.arange(slots)
+    return per_slot[..., np.where(ahead < known, ahead, known - 288 + (ahead - known) % 288)]
+
+
+def block_means(per_slot: Floats, edges: Ints) -> Floats:
+    sums = np.add.reduceat(extended(per_slot, edges[-1]), edges[:-1], axis=-1)
+    means: Floats = sums / (edges[1:] - edges[:-1])
+    return means
+
+
+def leave_risk(view: View, arrival_s: Floats, end_s: Floats, times_s: Floats) -> Floats:
+    """Takers × times: what waiting until then costs in drivers who will have left."""
+    return leave_risk_per_mwh(view.site, view.drivers, arrival_s, end_s, view.now_s, times_s)
+
+
+def is_coupled(view: View, takers: Takers) -> bool:
+    """Whether one taker's power can change what another's costs."""
+    slots = int(takers.end_s.max() // SLOT_S) - view.slot + 1
+    full_load = takers.draw @ takers.max_kw
+    return bool(
+        view.site.demand_charge_per_kw
+        or (full_load[:, None] > view.grid.room[:, :slots]).any()
+        or view.building_kw[:slots].min() < 0
+    )
+
+
+def solar(view: View, edges: Ints) -> Solar | None:
+    if view.building_kw[: edges[-1]].min() >= 0:
+        return None
+    saving = block_means(view.prices.expected, edges) - view.site.tariff.export_price_per_mwh
+    return Solar(block_means(np.maximum(-view.building_kw, 0), edges), saving)
+
+
+def problem(
+    view: View, takers: Takers, most_kwh: Floats, risk_per_mwh: Floats, edges: Ints
+) -> Problem:
+    """`most_kwh` and `risk_per_mwh` are takers × blocks."""
+    site = view.site
+    hours = np.diff(edges_s(view, edges)) / 3600
+    price = block_means(view.prices.expected, edges) + EARLY_PER_MWH * edges[:-1]
+    peak = None
+    if site.demand_charge_per_kw:
+        # A peak raised today serves the rest of the period too, so today bears only its share.
+        days_left = max(period_left_s(site, view.now_s) / 86_400, 1)
+        other_kw = block_means(view.building_kw, edges)
+        peak = PeakCharge(site.demand_charge_per_kw / days_left, view.paid_peak_kw, other_kw)
+    unmet_per_mwh = UNMET_PER_MWH + 2 * abs(price).max() + 12_000 * site.demand_charge_per_kw
+    return Problem(
+        hours=hours,
+        cost_per_mwh=price + risk_per_mwh,
+        most_kw=most_kwh / hours,
+        draw=takers.draw,
+        room=np.minimum.reduceat(extended(view.grid.room, edges[-1]), edges[:-1], axis=1),
+        need_kwh=np.minimum(takers.need_kwh, most_kwh.sum(axis=1)),
+        unmet_per_mwh=np.where(takers.car >= 0, unmet_per_mwh, unmet_per_mwh / 2),
+        peak=peak,
+        solar=solar(view, edges),
+    )
+
+
+def edges_s(view: View, edges: Ints) -> Floats:
+    return np.maximum((view.slot + edges) * SLOT_S, view.now_s, dtype=np.float64)
+
+
+def first_start_s(power_kw: Floats, times_s: Floats) -> Floats:
+    """Per row: the first of `times_s` with power; NaN if there is none."""
+    is_on = power_kw > 0.01
+    return np.where(is_on.any(axis=1), times_s[is_on.argmax(axis=1)], np.nan)

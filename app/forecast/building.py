@@ -1,0 +1,82 @@
+"""Other load less solar output, from a meter's last reading and its past days."""
+
+import numpy as np
+from msgspec import Struct
+
+from app.forecast.calendar import is_weekend, local_slots
+from app.model.arrays import Floats, Ints
+from app.model.events import BuildingReading
+from app.model.site import Site
+from app.model.slots import DAY_SLOTS, slot_of
+
+BIN_SLOTS = 6
+BINS = DAY_SLOTS // BIN_SLOTS
+MEMORY_S = 4 * 1800
+"""A half hour's mean rests on about its last four days."""
+HIGHEST_FADES_S = 30 * 86_400
+DEVIATION_FADES_SLOTS = 24
+
+
+class Meter(Struct, frozen=True):
+    at_s: float
+    """When the load was last read. A solar reading alone does not keep it fresh."""
+    load_kw: float
+    solar_kw: float
+    net_a: tuple[float, float, float]
+    highest: Floats
+    """The highest recent load with no solar: kW, then amps on each phase."""
+    usual_kw: Floats
+    """Net load by half hour, weekdays then weekends; NaN until seen."""
+    seen_s: Floats
+
+    @property
+    def net_kw(self) -> float:
+        return self.load_kw - self.solar_kw
+
+    def is_stale(self, site: Site, now_s: float) -> bool:
+        return now_s >= self.at_s + site.meter_timeout_s
+
+
+def learn(site: Site, last: Meter | None, reading: BuildingReading, now_s: float) -> Meter:
+    at_s = min(reading.at_s, now_s)
+    last = last or Meter(
+        at_s, 0, 0, (0, 0, 0), np.zeros(4), np.full(2 * BINS, np.nan), np.zeros(2 * BINS)
+    )
+    volts = next((c.voltage_v for c in site.circuits if c.id == reading.circuit), None)
+    volts = volts or next((c.voltage_v for c in site.circuits if c.voltage_v), None) or np.inf
+    load_kw = last.load_kw if reading.load_kw is None else reading.load_kw
+    if reading.load_kw is None and reading.load_a and volts < np.inf:
+        load_kw = sum(reading.load_a) * volts / 1000
+    solar_kw = last.solar_kw if reading.solar_kw is None else reading.solar_kw
+    has_load = reading.load_kw is not None or reading.load_a is not None
+    # Solar is left out of the amps: nothing says which phase it is on.
+    net_a = reading.load_a or ((load_kw * 1000 / (3 * volts),) * 3 if has_load else last.net_a)
+    if not has_load and last.highest.any():
+        at_s = last.at_s
+
+    usual_kw, seen_s = last.usual_kw.copy(), last.seen_s.copy()
+    held_s = min(at_s - last.at_s, 1800)
+    if held_s > 0:
+        place = _bins(site, slot_of(last.at_s), 1)[0]
+        seen_s[place] = min(seen_s[place] + held_s, MEMORY_S)
+        known_kw = np.nan_to_num(usual_kw[place])
+        usual_kw[place] = known_kw + (last.net_kw - known_kw) * held_s / seen_s[place]
+    faded = last.highest * np.exp((last.at_s - at_s) / HIGHEST_FADES_S)
+    highest = np.maximum(faded, [load_kw, *net_a])
+    return Meter(at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s)
+
+
+def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Floats:
+    """The last reading, fading into the usual day. With no past day, the last reading."""
+    bins = _bins(site, slot_of(now_s), slots)
+    usual_kw = meter.usual_kw[bins]
+    usual_kw = np.where(np.isnan(usual_kw), meter.usual_kw[(bins + BINS) % (2 * BINS)], usual_kw)
+    usual_kw = np.where(np.isnan(usual_kw), meter.net_kw, usual_kw)
+    fading = np.exp(-np.arange(slots) / DEVIATION_FADES_SLOTS)
+    forecast: Floats = usual_kw + (meter.net_kw - usual_kw[0]) * fading
+    return forecast
+
+
+def _bins(site: Site, first_slot: int, count: int) -> Ints:
+    local = local_slots(site.timezone, first_slot, count)
+    return local % DAY_SLOTS // BIN_SLOTS + BINS * is_weekend(local)

@@ -1,0 +1,40 @@
+"""Local time for slots: the only place where the UTC grid meets a site's clock."""
+
+from datetime import datetime
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from app.model.arrays import Bools, Ints
+from app.model.slots import DAY_SLOTS, SLOT_S
+
+
+def local_slots(timezone: str, first_slot: int, count: int) -> Ints:
+    """Each slot's local date and time, as slots since local midnight of 1 January 1970."""
+    day, skip = divmod(first_slot, DAY_SLOTS)
+    days = [_local_day(timezone, day + n) for n in range((skip + count - 1) // DAY_SLOTS + 1)]
+    return np.concatenate(days)[skip : skip + count] if count else np.zeros(0, np.int64)
+
+
+@lru_cache(maxsize=4096)
+def _local_day(timezone: str, utc_day: int) -> Ints:
+    zone, slots = ZoneInfo(timezone), utc_day * DAY_SLOTS + np.arange(DAY_SLOTS)
+
+    def offset(slot: int) -> int:
+        shift = datetime.fromtimestamp(slot * SLOT_S, zone).utcoffset()
+        return int(shift.total_seconds() // SLOT_S) if shift else 0
+
+    if (first := offset(int(slots[0]))) == offset(int(slots[-1])):
+        return slots + first
+    return slots + np.array([offset(slot) for slot in slots.tolist()])
+
+
+def weekday(local: Ints) -> Ints:
+    """Monday is 0."""
+    days: Ints = local // DAY_SLOTS
+    return np.mod(days + 3, 7, dtype=np.int64)
+
+
+def is_weekend(local: Ints) -> Bools:
+    return weekday(local) >= 5
