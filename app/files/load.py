@@ -26,12 +26,12 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[{\]"\d])')
+_JSON_START = re.compile(r'\s*(/[/*][^\n]*\n\s*)?(\{\s*["}]|\[\s*[\[{\]])')
 _FENCE = re.compile(r"^```\w*(?=[\r\n]|$)", re.MULTILINE)
 
 
 def load_table(data: bytes, name: str, fits: Callable[[Table], bool]) -> Table:
-    """The file's table. Like sheets or files in a zip are joined; `fits` picks among unlike ones."""
+    """The file's table. Like sheets or zipped files are joined; `fits` picks among others."""
     limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
     alike: dict[tuple[str, ...], list[Table]] = {}
     rows = cells = 0
@@ -184,7 +184,7 @@ def _sheets(data: bytes, name: str) -> Iterator[Table]:
         grids = {}
         for sheet in book.worksheets:
             if sheet.sheet_state == "visible":
-                sheet.reset_dimensions()  # type: ignore[attr-defined]  # writers misstate them
+                sheet.reset_dimensions()  # writers misstate them
                 grids[sheet.title] = list(_filled(texts(sheet.values), name))
     for title, grid in grids.items():
         part = f"sheet {quoted(title)} " if len(grids) > 1 else ""

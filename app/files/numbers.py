@@ -21,6 +21,7 @@ _FORMS = {
 }
 _PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,20})?", re.ASCII)
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NO_EVIDENCE = re.compile(rf"-?\d+|{_EITHER.pattern}")
 _LONGEST = 60
 
 
@@ -46,6 +47,8 @@ def read_numbers(
 
     The decimal mark is the one that these cells show, else the one that `others` show.
     """
+    if all(map(_PLAIN.fullmatch, cells)) and not all(map(_NO_EVIDENCE.fullmatch, cells)):
+        return list(map(float, cells)), ""
     parts = [_split(cell) for cell in cells]
     units = {unit.lower(): unit for _, unit in parts if unit}
     if len(units) > 1:

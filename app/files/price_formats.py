@@ -39,8 +39,8 @@ FORMATS = {
         marks=("deliverystartcet", "deliveryendcet"), unit="MWh", date_order="dmy"
     ),
     "AEMO": Format(
-        marks=("settlementdate", "rrp"),
-        price="rrp",
+        marks=("settlementdate", "rrp(aud)?(mwh)?"),
+        price="rrp(aud)?(mwh)?",
         unit="AUD/MWh",
         zone="Etc/GMT-10",
         ending="settlementdate",

@@ -72,6 +72,8 @@ def _in_utc(
     moments: list[datetime | None], zone: tzinfo | None, are_ends: bool
 ) -> list[float | None]:
     """The order of the rows tells the two passes through a repeated hour apart."""
+    if all(moment is None or moment.tzinfo for moment in moments):
+        return [moment.timestamp() if moment else None for moment in moments]
     readings = [instants(moment, zone) if moment else () for moment in moments]
     firsts = [reading[0] for reading in readings if reading]
     backwards = 2 * sum(a > b for a, b in pairwise(firsts)) > len(firsts)
@@ -128,7 +130,7 @@ def _lengths_s(
         raise InputError(where, "one time does not tell how long a price holds; add an end column")
     lengths = _resolutions_s(steps)
     gaps = sum(length < step for length, step in zip(lengths, steps, strict=False))
-    if (gaps > 2 and 2 * gaps >= len(steps)) or (min(steps) > _HOUR_S and 3 * gaps >= len(steps)):
+    if (gaps > 2 and 2 * gaps > len(steps)) or (min(steps) > _HOUR_S and 3 * gaps >= len(steps)):
         cause = "the times are too uneven to tell how long each price holds; add an end column"
         raise InputError(where, cause)
     return dict(zip(ordered, lengths, strict=True))

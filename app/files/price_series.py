@@ -10,17 +10,22 @@ from app.files.price_units import price_unit_in
 from app.files.table import Table
 from app.model.errors import InputError
 
-PRICE_WORD = re.compile("price|preis|prix|pris|prijs|precio|prezzo|hinta|cena|tarif|rate|lb?mp|rrp")
+PRICE_WORD = re.compile(
+    "price|preis|prix|pris|prijs|precio|prezzo|hinta|cena|tarif|^(unit)?rate|lb?mp|rrp"
+)
+_PRICE_PART = "lmptype|(xml)?dataitem"
+# These are one series as long as their values take turns and never share a time.
+_IN_TURN = "resolution(code)?|name"
 # Columns whose values tell series apart.
 _LABELS = (
     "(price|delivery|market)?area|(bidding|price|load)?zone|mapcode|country|region(id)?"
-    "|agileregion|node|nodeid(xml)?|pnodename|resourcename|location|settlementpoint(name)?|name",
+    "|agileregion|node|nodeid(xml)?|pnodename|resourcename|location|settlementpoint(name)?",
     "market(runid)?",
-    "lmptype|(xml)?dataitem",
+    _PRICE_PART,
     "sequence",
     "currency",
     "paymentmethod",
-    "resolution(code)?",
+    _IN_TURN,
 )
 _WHOLE_PRICE = {"lmp", "lmpprc"}
 _COMPONENT = re.compile("(congestion|loss|losses)(price.*)?$")
@@ -57,7 +62,9 @@ def choose_series(
     wishes = _Wishes(column, table.header)
     labels = [i for pattern in _LABELS for i in columns_named(table, pattern) if i not in times]
     free = [i for i in range(len(table.header)) if i not in times and i not in labels]
-    for label in labels:
+    # OASIS names a component twice over, and once is enough.
+    twins = columns_named(table, _PRICE_PART)[1:]
+    for label in (i for i in labels if i not in twins):
         table = _one_label(table, label, min(times), wishes)
     price = _price_column(table, known, free, wishes)
     if wishes.unused:
@@ -72,18 +79,17 @@ def _one_label(table: Table, column: int, time: int, wishes: _Wishes) -> Table:
     keys = {cell: key(label) for cell, label in spelled.items()}
     by_key = {keys[cell]: spelled[cell] for cell in dict.fromkeys(cells) if keys[cell]}
     names, labels = list(by_key), list(by_key.values())
-    found = wishes.among(labels) or list(range(len(labels)))
-    if re.fullmatch(_LABELS[2], name) and len(found) == len(labels):
+    found = wishes.among(labels)
+    if not found and labels and re.fullmatch(_PRICE_PART, name):
         # OASIS lists the price's components, which are no prices to pay, in rows of their own.
-        whole = [i for i in found if names[i] in _WHOLE_PRICE]
-        asked = any(matches(part, labels) for part in wishes.parts)
-        if not whole and not asked and labels and not wishes.parts:
+        found = [i for i, label in enumerate(names) if label in _WHOLE_PRICE]
+        if not found:
             raise wishes.ask(table.name, "no LMP rows, only", labels)
-        found = whole or found
+    found = found or list(range(len(labels)))
     if len(found) > 1:
         stamps = table.cells(time)
         in_turn = len(set(stamps)) == len(set(zip(stamps, cells, strict=True)))
-        if name.startswith("resolution") and in_turn:
+        if re.fullmatch(_IN_TURN, name) and in_turn:
             return table
         what = f"several values of {quoted(table.header[column])}"
         raise wishes.ask(table.name, what, [labels[i] for i in found])

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 from app.files.names import listed, quoted, words
 from app.files.price_formats import Format, columns_named
-from app.files.stamps import has_zone, is_clock, is_date, is_serial, split_range
+from app.files.stamps import has_zone, is_clock, is_date, is_serial, split_range, without_midnight
 from app.files.table import TIME_WORD, Table, is_time
 from app.files.zones import heading_zone, title_zone
 from app.model.errors import InputError
@@ -17,8 +17,9 @@ _END_WORDS = {"end", "ends", "ending", "to", "until", "till", "bis", "ende", "ti
 _END = re.compile("end(time|date)|(interval|period|hour|delivery|time)end|validto|^(slut|stop)")
 _START = re.compile("start|begin|from|anfang|von$|fra$")
 _ASIDE = re.compile("updat|creat|publish|issue|modif|retriev|fetch|export|lastchanged")
+_ZONE = "timezone|tz|utcoffset"
 _HOUR = re.compile("hour(ending|beginning|number)?|he|hr|stunde|hora|heure|time")
-_HOUR_CELL = re.compile(r"(\d\d?)(?::00(?::00)?| ?[-–] ?\d\d?)?", re.ASCII)
+_HOUR_CELL = re.compile(r"(\d\d?)(?:\.0|:00(?::00)?| ?[-–] ?\d\d?)?", re.ASCII)
 _LIKE_OFFSET = re.compile(r"\d-\d\d:\d\d$")
 _ENDING_TITLE = re.compile(r"(interval|hour|period)[- ]ending", re.IGNORECASE)
 
@@ -49,7 +50,7 @@ class TimeColumns:
     def stamps(self) -> tuple[Stamps | None, Stamps | None]:
         """The starts and the ends; a table may lack either."""
         table = self.table
-        timed = [i for i in self.dates if not all(map(is_date, table.probe(i)))]
+        timed = [i for i in self.dates if not _are_days(table.probe(i))]
         if not timed and (self.clocks or self.hours):
             return self._from_date_and_clock()
         columns = timed or self.dates
@@ -83,7 +84,7 @@ class TimeColumns:
     def _from_date_and_clock(self) -> tuple[Stamps | None, Stamps | None]:
         table = self.table
         date = self._best([i for i in self.dates if not self._is_end(i)])
-        days = table.cells(self.dates[0] if date is None else date)
+        days = list(map(without_midnight, table.cells(self.dates[0] if date is None else date)))
         start = self._best([i for i in self.clocks if not self._is_end(i)])
         end = self._best([i for i in self.clocks if self._is_end(i)])
         clock = end if start is None else start
@@ -121,12 +122,16 @@ class TimeColumns:
         return self._stamps(column, self.table.cells(column))
 
     def _stamps(self, column: int, texts: list[str]) -> Stamps:
+        for zones in map(self.table.cells, columns_named(self.table, _ZONE)[:1]):
+            # An offset or abbreviation in a column of its own belongs to the time.
+            joined = (f"{text} {zone}" for text, zone in zip(texts, zones, strict=True))
+            texts = [j if has_zone(j) else text for j, text in zip(joined, texts, strict=True)]
         return Stamps(texts, self._zone(column), self.table.where_column(column))
 
     def _zone(self, column: int) -> tzinfo | None:
         table = self.table
         beside = self.dates[0] if column not in self.dates else column
-        declared = {cell for i in columns_named(table, "timezone|tz") for cell in table.probe(i)}
+        declared = {cell for i in columns_named(table, _ZONE) for cell in table.probe(i)}
         return (
             heading_zone(table.header[column])
             or heading_zone(table.header[beside])
@@ -165,7 +170,7 @@ def time_columns(table: Table, known: Format) -> TimeColumns:
     for column, name in enumerate(table.keys):
         probe = table.probe(column)
         timely = TIME_WORD.search(name) is not None
-        if _ASIDE.search(name):
+        if _ASIDE.search(name) or re.fullmatch(_ZONE, name):
             continue
         if _most(is_time, probe) or (timely and _most(is_serial, probe)):
             if timely or not table.has_header or not _most(str.isdigit, probe):
@@ -180,6 +185,10 @@ def time_columns(table: Table, known: Format) -> TimeColumns:
 
 def _most(test: Callable[[str], object], cells: list[str]) -> bool:
     return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def _are_days(texts: list[str]) -> bool:
+    return all(is_date(without_midnight(text)) for text in texts)
 
 
 def _are_ranges(texts: list[str]) -> bool:

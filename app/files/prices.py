@@ -6,6 +6,7 @@ from dataclasses import replace
 from app.files import limits
 from app.files.load import load_table
 from app.files.names import listed, quoted, words
+from app.files.numbers import is_number
 from app.files.options import checked
 from app.files.price_formats import Format, columns_named, format_of, with_header
 from app.files.price_intervals import spans
@@ -42,6 +43,7 @@ def read_prices(
     times = time_columns(table, known)
     if not times.dates:
         raise InputError(name, f"has no column of dates and times among {listed(table.header)}")
+    table = _without_footnotes(table, times.dates[0])
     table, price = choose_series(table, known, times.all, column)
     values, suffix = table.numbers(price, decimal)
     if None in values:
@@ -63,6 +65,15 @@ def _has_prices(table: Table) -> bool:
     known = format_of(table)
     named = any(map(PRICE_WORD.search, table.keys)) or any(map(price_unit_in, table.header))
     return bool((named or known.marks) and time_columns(table, known).dates)
+
+
+def _without_footnotes(table: Table, time: int) -> Table:
+    end = len(table.rows)
+    while end > 1 and not (
+        table.rows[end - 1][time][:1].isdigit() or any(map(is_number, table.rows[end - 1]))
+    ):
+        end -= 1
+    return table.only(range(end))
 
 
 def _factors(

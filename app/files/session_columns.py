@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from app.files.names import listed, matches, quoted
-from app.files.stamps import is_clock, is_date
+from app.files.stamps import is_clock, is_date, without_midnight
 from app.files.table import Table
 from app.model.errors import InputError
 
@@ -91,7 +91,7 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
 
 
 def _mapped(table: Table, field: str, name: str) -> tuple[str, list[int]]:
-    if len(fields := matches(field, FIELDS)) != 1:
+    if not (fields := matches(field, FIELDS)):
         raise InputError("--map", f"{quoted(field)} is not one of {', '.join(FIELDS)}")
     field = FIELDS[fields[0]]
     joined = field in _TIMES and name not in table.header
@@ -129,4 +129,5 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
 
 def _all_but_few(table: Table, column: int, clock: bool) -> bool:
     probe = table.probe(column)
-    return sum(map(is_clock if clock else is_date, probe)) > 0.75 * len(probe)
+    fitting = map(is_clock, probe) if clock else map(is_date, map(without_midnight, probe))
+    return sum(fitting) > 0.75 * len(probe)

@@ -11,7 +11,7 @@ from app.files.names import quoted, words
 from app.files.numbers import is_missing
 from app.files.options import Options
 from app.files.session_columns import Columns, format_zone
-from app.files.stamps import is_clock, is_date, is_day_first, parse_stamp
+from app.files.stamps import is_clock, is_date, is_day_first, parse_stamp, without_midnight
 from app.files.table import Table
 from app.files.zones import cell_zone, heading_zone, instants, no_zone, title_zone
 from app.model.errors import InputError
@@ -43,16 +43,17 @@ class RowReader:
         self.assumed: list[str] = []
         """What was assumed of the row read last."""
         self.texts = {field: self._texts(field) for field in columns}
+        for field in ("arrival", "departure"):
+            texts = list(filter(None, self.texts.get(field, [])))
+            if texts and all(is_date(t) or (field == "arrival" and is_clock(t)) for t in texts):
+                cause = f"needs a date and a time; join two columns with --map {field}=DATE+TIME"
+                raise InputError(table.where_column(columns[field][0]), cause)
         where = table.where_column(columns["arrival"][0])
-        if all(is_date(text) or is_clock(text) for text in self.texts["arrival"] if text):
-            raise InputError(
-                where, "needs a date and a time; join two with --map arrival=DATE+TIME"
-            )
         self.day_first = is_day_first(
             self.texts["arrival"], self.texts.get("departure", []), options.date_order, where
         )
         self.zones = {field: self._zone(field) for field in columns}
-        self.amounts = {
+        self.amounts: dict[str, list[float | None]] = {
             field: self._amounts(field)
             for field in ("energy_kwh", "max_power_kw", "stated_energy_kwh", "duration")
             if field in columns
@@ -97,7 +98,8 @@ class RowReader:
         if field == "charger_id":
             return [first or second for first, second in zip(*parts, strict=True)]
         return [
-            f"{day} {clock}" if day and clock else "" for day, clock in zip(*parts, strict=True)
+            f"{without_midnight(day)} {clock}" if day and clock else ""
+            for day, clock in zip(*parts, strict=True)
         ]
 
     def _text(self, field: str, row: int) -> str:

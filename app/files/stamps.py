@@ -35,6 +35,7 @@ _EPOCH = re.compile(r"[1-4]\d{9}(\d{3})?(\.\d+)?", re.ASCII)
 _SERIAL = re.compile(r"[3-7]\d{4}([.,]\d+)?", re.ASCII)
 _DAY_MONTH = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)([-/.])(\d\d?)\2\d\d", re.ASCII)
 _PARTS = re.compile(r"\d+|[a-zä]+")
+_MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")
 _LONGEST = 80
 
 
@@ -60,6 +61,11 @@ def is_date(text: str) -> bool:
     """Whether the text is a date with no time of day."""
     found = _STAMP.fullmatch(_tidy(text))
     return found[2] is None if found else is_serial(text) and text.isdigit()
+
+
+def without_midnight(text: str) -> str:
+    """Databases write a date as its midnight, even where the time has a column of its own."""
+    return _MIDNIGHT.sub("", text)
 
 
 def is_clock(text: str) -> bool:

@@ -18,7 +18,7 @@ TIME_WORD = re.compile(
     "|datum|dato|zeit|tid|tijd|fecha|hora|heure"
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "average", "mean", "min", "max"}
-_UNIT_WORDS = {"kwh", "mwh", "wh", "kw", "mw", "utc", "cet"}
+_UNIT_WORDS = {"kwh", "mwh", "wh", "kw", "mw", "utc", "cet", "€", "$", "£", "eur", "usd", "ct"}
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def find_table(
         header, body = [" ".join(cell.split()) for cell in head[at]], at + 1
         if body < len(head) and _is_units_row(head[body]):
             units = chain(head[body], [""] * len(header))
-            header = [f"{a} {b}".strip() for a, b in zip(header, units, strict=False)]
+            header = [_with_unit(name, unit) for name, unit in zip(header, units, strict=False)]
             body += 1
     elif first_data is not None:
         column = next(i for i, cell in enumerate(head[first_data]) if is_time(cell))
@@ -128,6 +128,10 @@ def _is_units_row(cells: list[str]) -> bool:
     if any(is_time(cell) or is_number(cell) for cell in cells):
         return False
     return any(_UNIT_WORDS.intersection(words(cell)) for cell in cells)
+
+
+def _with_unit(heading: str, unit: str) -> str:
+    return heading if set(words(unit)) <= set(words(heading)) else f"{heading} {unit}".strip()
 
 
 def _is_total(cells: list[str]) -> bool:
