@@ -1,0 +1,95 @@
+"""Who is asking, and whether they may."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Query, Request
+from fastapi.concurrency import run_in_threadpool
+from fastapi.security import HTTPBearer
+from redis import RedisError
+
+from app.model.site import Name
+from app.service import keys
+from app.service.context import Service
+from app.service.errors import ForbiddenError, UnknownKeyError
+from app.service.sites import DEFAULT
+from app.store.keys import Key, Role
+from app.store.live import Found
+
+ADMINS: tuple[Role, ...] = ("admin",)
+OPERATORS: tuple[Role, ...] = (*ADMINS, "operator")
+VIEWERS: tuple[Role, ...] = (*OPERATORS, "viewer")
+
+_BEARER = HTTPBearer(scheme_name="key", auto_error=False)
+
+
+@dataclass(frozen=True)
+class Access:
+    """A caller whose key has been accepted for this route and site."""
+
+    service: Service
+    key: Key
+    site_id: str
+
+
+async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple[Key, Found]:
+    """The caller's key and one field of a site's live state, in one trip to Redis."""
+    scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() != "bearer":
+        raise UnknownKeyError("Authorization", "send the header Authorization: Bearer KEY")
+    digest, state = keys.digest_of(secret.strip()), request.scope["state"]
+    try:
+        found: Found = await state["service"].live.read(state["redis"], digest, site_id, field)
+    except RedisError:
+        found = Found()
+    key = found.key or await run_in_threadpool(keys.find, state["service"], digest)
+    if key is None or key.revoked_s is not None:
+        raise UnknownKeyError("Authorization", "this key is unknown or revoked")
+    return key, found
+
+
+def check(key: Key, roles: tuple[Role, ...], site_id: str | None = None) -> None:
+    if key.role not in roles:
+        raise ForbiddenError("Authorization", f"needs the role {' or '.join(roles)}")
+    if site_id is not None and key.sites is not None and site_id not in key.sites:
+        raise ForbiddenError("site", f"this key is for {', '.join(key.sites)}; pass ?site=")
+
+
+def check_charger(key: Key, charger_id: str) -> None:
+    if key.charger_id not in (None, charger_id):
+        raise ForbiddenError("charger_id", f"this key is for the charger {key.charger_id!r}")
+
+
+def check_every_site(key: Key) -> None:
+    if key.sites is not None:
+        raise ForbiddenError("Authorization", "needs a key that is not limited to some sites")
+
+
+def at_site(*roles: Role) -> Callable[..., Awaitable[Access]]:
+    async def admit(
+        request: Request,
+        _documented: Annotated[object, Depends(_BEARER)],
+        site: Annotated[Name, Query(description="The site's id")] = DEFAULT,
+    ) -> Access:
+        key, _ = await look_up(request)
+        check(key, roles, site)
+        return Access(request.state.service, key, site)
+
+    return admit
+
+
+def anywhere(*roles: Role) -> Callable[..., Awaitable[Access]]:
+    """For routes that are not about one site; they apply the key's scope themselves."""
+
+    async def admit(request: Request, _documented: Annotated[object, Depends(_BEARER)]) -> Access:
+        key, _ = await look_up(request)
+        check(key, roles)
+        return Access(request.state.service, key, "")
+
+    return admit
+
+
+Viewer = Annotated[Access, Depends(at_site(*VIEWERS))]
+Operator = Annotated[Access, Depends(at_site(*OPERATORS))]
+Admin = Annotated[Access, Depends(anywhere(*ADMINS))]

@@ -1,0 +1,81 @@
+"""The HTTP application."""
+
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from functools import cache
+from importlib.metadata import version
+from typing import Any, Literal
+
+from fastapi import FastAPI
+from prometheus_client import Histogram
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app.api import problems
+from app.api.routes import admin, comparison, forecasts, health, sessions, setpoints, sites
+from app.service.context import Service
+from app.service.metrics import Scraper
+
+ProcessRole = Literal["both", "api", "ticker"]
+MAX_BODY_BYTES = 16 * 2**20
+
+
+class _Application(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        schema = super().openapi()
+        problems.document(schema)
+        return schema
+
+
+class _Timed:
+    """Labels come from the route table alone, so no request can add a series."""
+
+    def __init__(self, app: ASGIApp, histogram: Histogram) -> None:
+        self._app = app
+        self._series = cache(histogram.labels)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        began, status = time.perf_counter(), 500
+
+        async def watch(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await send(message)
+
+        try:
+            return await self._app(scope, receive, watch)
+        finally:
+            route, labels = scope.get("route"), ("other", "other")
+            if scope["method"] in (getattr(route, "methods", None) or ()):
+                labels = scope["method"], scope["route"].path_format
+            self._series(*labels, status).observe(time.perf_counter() - began)
+
+
+def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
+    @asynccontextmanager
+    async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Any]]:
+        async with service.live.async_client() as redis:
+            yield {"service": service, "redis": redis, "scraper": Scraper(service), "role": role}
+
+    app = _Application(
+        title="Driftcharge",
+        summary="Post arrivals and prices; get each car's power.",
+        version=version("driftcharge"),
+        lifespan=lifespan,
+        openapi_url=None if role == "ticker" else "/openapi.json",
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+        # Keys travel in a header, which another site's page cannot make a browser send.
+        strict_content_type=False,
+        max_body_size=MAX_BODY_BYTES,
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    # Routes are tried in order, and polls are most of the traffic.
+    topics = (setpoints, sessions, forecasts, sites, comparison, admin, health)
+    for topic in (health,) if role == "ticker" else topics:
+        app.include_router(topic.router)
+    problems.install(app)
+    app.add_middleware(_Timed, histogram=service.instruments.http)
+    return app

@@ -1,0 +1,120 @@
+"""Every error is an RFC 9457 problem."""
+
+import json
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from app.model.errors import InputError
+from app.service import errors
+from app.service.logs import log
+from app.store.database import UNAVAILABLE
+
+MEDIA_TYPE = "application/problem+json"
+MAX_FAULTS = 20
+
+_STATUS: dict[type, int] = {
+    errors.UnknownKeyError: 401,
+    errors.ForbiddenError: 403,
+    errors.NotFoundError: 404,
+    errors.ConflictError: 409,
+    errors.UnavailableError: 503,
+}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
+_PLAINER = {
+    "extra_forbidden": "is not a known field",
+    "missing": "is required",
+    "string_pattern_mismatch": "may hold only printable text",
+    "timezone_aware": "needs an offset, as in 2026-05-04T08:00:00+02:00 or 2026-05-04T06:00:00Z",
+}
+
+
+class Fault(BaseModel):
+    field: str
+    message: str
+
+
+class Problem(BaseModel):
+    type: str
+    title: str
+    status: int
+    detail: str
+    errors: list[Fault]
+
+
+def problem(
+    status: int,
+    faults: Sequence[tuple[str, str]] = (),
+    detail: str = "",
+    headers: Mapping[str, str] | None = None,
+) -> Response:
+    body = {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": detail or "; ".join(f"{field}: {message}" for field, message in faults),
+        "errors": [{"field": field, "message": message} for field, message in faults],
+    }
+    return Response(json.dumps(body), status, headers or _HEADERS.get(status), MEDIA_TYPE)
+
+
+def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
+    place, *path = error["loc"]
+    if error["type"] == "json_invalid":
+        return "body", f"is not JSON: {error['ctx']['error']} at character {path[0]}"
+    if isinstance(error.get("input"), bytes):
+        return "body", "must be JSON, sent with Content-Type: application/json"
+    field = ".".join(str(part) for part in path)
+    message = _PLAINER.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+    if error["type"] == "value_error":
+        # A check across fields names the one at fault in its message.
+        inner, colon, rest = message.partition(": ")
+        if colon and " " not in inner:
+            field, message = f"{field}.{inner}".lstrip("."), rest
+    return field[:200] or place, message
+
+
+def install(app: FastAPI) -> None:
+    @app.exception_handler(InputError)
+    async def refused(_request: Request, error: InputError) -> Response:
+        return problem(_STATUS.get(type(error), 422), [(error.where, error.cause)])
+
+    @app.exception_handler(RequestValidationError)
+    async def malformed(_request: Request, error: RequestValidationError) -> Response:
+        return problem(422, [_fault(each) for each in error.errors()[:MAX_FAULTS]])
+
+    @app.exception_handler(HTTPException)
+    async def unrouted(_request: Request, error: HTTPException) -> Response:
+        return problem(error.status_code, detail=error.detail, headers=error.headers)
+
+    @app.exception_handler(Exception)
+    async def crashed(_request: Request, _error: Exception) -> Response:
+        return problem(500, detail="Something failed on our side; the service's log has the cause.")
+
+    async def unavailable(_request: Request, error: Exception) -> Response:
+        log.warning("Postgres is out of reach", error=str(error).partition("\n")[0])
+        return problem(503, detail="The database is out of reach. Send the request again.")
+
+    for kind in UNAVAILABLE:
+        app.add_exception_handler(kind, unavailable)
+
+
+def document(schema: dict[str, Any]) -> None:
+    """Put problems in the OpenAPI document in place of FastAPI's own error shape."""
+    schemas = schema.setdefault("components", {}).setdefault("schemas", {})
+    for unused in ("HTTPValidationError", "ValidationError"):
+        schemas.pop(unused, None)
+    own = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+    schemas.update(own.pop("$defs"), Problem=own)
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    for path in schema["paths"].values():
+        for operation in path.values():
+            responses = operation["responses"]
+            responses.pop("422", None)
+            responses["4XX"] = {"description": "Refused; nothing changed", "content": content}
+            responses["503"] = {"description": "Retry after `Retry-After`", "content": content}

@@ -1,0 +1,1 @@
+"""One module per topic: parse, call the service, present."""

@@ -1,0 +1,82 @@
+"""Keys and the manual clock."""
+
+from datetime import datetime
+from typing import Annotated
+
+from fastapi import APIRouter, Depends
+from msgspec import structs
+from pydantic import Field
+
+from app.api.access import OPERATORS, Access, Admin, anywhere, check_every_site
+from app.api.fields import Answer, Body, example, moment
+from app.model.site import Name
+from app.model.slots import to_datetime
+from app.service import keys, ticker
+from app.store.keys import Key, Role
+
+router = APIRouter(tags=["Administration"])
+
+
+class NewKey(Body):
+    model_config = example(name="bay 7", role="charger", sites=["default"], charger_id="bay-7")
+
+    name: Name | None = None
+    role: Role
+    sites: Annotated[tuple[Name, ...], Field(min_length=1, max_length=1000)] | None = None
+    """Null for every site; for a charger key, `default`."""
+    charger_id: Name | None = None
+    """For the role `charger`."""
+
+
+class KeyAnswer(Answer):
+    id: str
+    name: str
+    role: Role
+    sites: list[str] | None
+    charger_id: str | None
+    created_at: datetime
+    revoked_at: datetime | None
+
+
+class NewKeyAnswer(KeyAnswer):
+    key: str
+    """The secret. It is shown only here."""
+
+
+class KeyList(Answer):
+    keys: list[KeyAnswer]
+
+
+class ClockAnswer(Answer):
+    now: datetime
+
+
+def _fields(key: Key) -> dict[str, object]:
+    times = {"created_at": moment(key.created_s), "revoked_at": moment(key.revoked_s)}
+    return structs.asdict(key) | times
+
+
+@router.get("/keys")
+def list_keys(access: Admin) -> KeyList:
+    found = keys.listed(access.service, access.key)
+    return KeyList(keys=[KeyAnswer.model_validate(_fields(key)) for key in found])
+
+
+@router.post("/keys", status_code=201)
+def create_key(access: Admin, body: NewKey) -> NewKeyAnswer:
+    key, secret = keys.create(
+        access.service, body.name or body.role, body.role, body.sites, body.charger_id, access.key
+    )
+    return NewKeyAnswer.model_validate(_fields(key) | {"key": secret})
+
+
+@router.delete("/keys/{key_id}", status_code=204)
+def revoke_key(access: Admin, key_id: Name) -> None:
+    keys.revoke(access.service, key_id, access.key)
+
+
+@router.post("/clock/advance")
+def advance_clock(access: Annotated[Access, Depends(anywhere(*OPERATORS))]) -> ClockAnswer:
+    """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
+    check_every_site(access.key)
+    return ClockAnswer(now=to_datetime(ticker.advance(access.service)))

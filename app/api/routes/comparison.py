@@ -1,0 +1,59 @@
+"""The live policy beside its shadows."""
+
+from datetime import datetime
+
+from fastapi import APIRouter
+
+from app.api.access import Viewer
+from app.api.fields import Answer, End, Start, period
+from app.model.slots import slot_start
+from app.service import comparison
+
+router = APIRouter(tags=["Comparison"])
+
+
+class PolicyFigures(Answer):
+    policy: str
+    live: bool
+    complete: bool
+    """False for a shadow that began, or began again, after the period's start."""
+    error: str | None
+    """Why a shadow's last decision failed."""
+    cost: float
+    """`energy_cost` plus `demand_cost`, in the currency of the prices."""
+    energy_cost: float
+    demand_cost: float
+    """The whole charge on the peak within the period, for each billing period that it touches."""
+    energy_kwh: float
+    unpriced_kwh: float
+    """The part of `energy_kwh` that has no price, and so no cost."""
+    cost_per_mwh: float | None
+    cars: int
+    """Sessions that closed in the period. Shortfall, delay and pauses are theirs."""
+    cars_short: int
+    shortfall_kwh: float
+    mean_delay_minutes: float | None
+    worst_delay_minutes: float
+    peak_kw: float
+    pauses: int
+    saving: float | None
+    """Against what greedy paid for as much energy."""
+    saving_percent: float | None
+
+
+class Comparison(Answer):
+    start: datetime
+    end: datetime
+    policies: list[PolicyFigures]
+    """The live run comes first."""
+
+
+@router.get("/comparison")
+def get_comparison(access: Viewer, start: Start = None, end: End = None) -> Comparison:
+    """Cost, energy, shortfall, delay and peak over a period; by default, the site's whole life."""
+    slots, runs = comparison.compare(access.service, access.site_id, *period(start, end))
+    return Comparison(
+        start=slot_start(slots.start),
+        end=slot_start(slots.stop),
+        policies=[PolicyFigures.model_validate(figures) for figures in runs],
+    )

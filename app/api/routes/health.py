@@ -1,0 +1,47 @@
+"""Health and metrics: all that a ticker process serves."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import PlainTextResponse
+
+from app.api.access import VIEWERS, Access, anywhere
+from app.api.fields import Answer
+from app.service.errors import UnavailableError
+from app.service.startup import check_stores
+
+router = APIRouter(tags=["Health"])
+
+
+class Health(Answer):
+    status: str
+
+
+class Readiness(Health):
+    postgres: bool
+    redis: bool
+
+
+@router.get("/healthz")
+async def get_health() -> Health:
+    """The process is running."""
+    return Health(status="ok")
+
+
+@router.get("/readyz")
+def get_readiness(request: Request) -> Readiness:
+    """Both stores answer."""
+    up = check_stores(request.state.service)
+    if down := [store for store in up if not up[store]]:
+        raise UnavailableError(" and ".join(down), "out of reach")
+    return Readiness(status="ok", **up)
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+def get_metrics(
+    request: Request, access: Annotated[Access, Depends(anywhere(*VIEWERS, "metrics"))]
+) -> Response:
+    """Prometheus text, for the sites that this key may see."""
+    site_ids = () if request.state.role == "ticker" else access.key.sites
+    text = request.state.scraper.scrape(site_ids)
+    return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")

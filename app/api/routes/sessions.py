@@ -1,0 +1,210 @@
+"""Arrivals, departures and sessions."""
+
+import uuid
+from datetime import datetime
+from typing import Annotated, Any, Self
+
+from fastapi import APIRouter, Depends, Query
+from msgspec import structs
+from pydantic import Field, model_validator
+
+from app.api.access import OPERATORS, VIEWERS, Access, Operator, Viewer, at_site, check_charger
+from app.api.fields import (
+    PAGE,
+    Amount,
+    Answer,
+    Body,
+    Limit,
+    Positive,
+    Time,
+    example,
+    moment,
+    seconds,
+)
+from app.model.events import Arrival, Edit
+from app.model.results import REASON_TEXT, Session
+from app.model.site import Name, Site
+from app.service import sessions
+from app.service.publish import REASON_NAMES
+from app.store.sessions import State
+
+router = APIRouter(tags=["Sessions"])
+Reporter = Annotated[Access, Depends(at_site(*OPERATORS, "charger"))]
+Reader = Annotated[Access, Depends(at_site(*VIEWERS, "charger"))]
+Percent = Annotated[Amount, Field(le=100)]
+
+_PROMISE_TEXT = {
+    "stay": "The stay is too short for the whole request at this power.",
+    "limit": "The site's limits leave no room for the whole request beside earlier promises.",
+}
+
+
+class NewArrival(Body):
+    model_config = example(
+        session_id="s-1042",
+        charger_id="bay-7",
+        departure="2026-05-04T17:00:00+02:00",
+        energy_kwh=24,
+        max_power_kw=11,
+    )
+
+    session_id: Name | None = None
+    """Send one, and a retry is harmless. Without it, one is made."""
+    charger_id: Name
+    departure: Time
+    energy_kwh: Amount | None = None
+    """At the meter, in total for the stay."""
+    battery_kwh: Positive | None = None
+    """The battery's capacity. With `soc_percent`, in place of `energy_kwh`."""
+    soc_percent: Percent | None = None
+    """The state of charge on arrival."""
+    target_soc_percent: Percent | None = None
+    """The state of charge wanted; 100 if left out."""
+    max_power_kw: Positive
+    min_power_kw: Amount | None = None
+    never_pause: bool = False
+    charge_now: bool = False
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        battery = self.battery_kwh, self.soc_percent, self.target_soc_percent
+        if self.energy_kwh is None and None in battery[:2]:
+            raise ValueError("energy_kwh: is required, or else battery_kwh and soc_percent")
+        if self.energy_kwh is not None and battery != (None, None, None):
+            raise ValueError("energy_kwh: give this or a battery's states of charge, not both")
+        if (self.min_power_kw or 0) > self.max_power_kw:
+            raise ValueError("min_power_kw: is above max_power_kw")
+        return self
+
+    def to_event(self, site: Site) -> Arrival:
+        energy_kwh = self.energy_kwh
+        if energy_kwh is None:
+            target = 100 if self.target_soc_percent is None else self.target_soc_percent
+            share = max(0, target - (self.soc_percent or 0)) / 100
+            energy_kwh = share * (self.battery_kwh or 0) / site.efficiency
+        return Arrival(
+            session_id=self.session_id or str(uuid.uuid4()),
+            charger_id=self.charger_id,
+            departure_s=self.departure.timestamp(),
+            energy_kwh=energy_kwh,
+            max_power_kw=self.max_power_kw,
+            min_power_kw=self.min_power_kw or 0.0,
+            never_pause=self.never_pause,
+            charge_now=self.charge_now,
+        )
+
+    def essence(self) -> dict[str, Any]:
+        """The same for every spelling of the same arrival."""
+        values = self.model_dump(exclude_defaults=True)
+        values["departure"] = self.departure.timestamp()
+        if not self.min_power_kw:
+            values.pop("min_power_kw", None)
+        return values
+
+
+class NewDeparture(Body):
+    model_config = example(session_id="s-1042")
+
+    session_id: Name
+
+
+class SessionChange(Body):
+    model_config = example(departure="2026-05-04T15:30:00+02:00")
+
+    departure: Time | None = None
+    energy_kwh: Amount | None = None
+    """The total for the stay, including what has been delivered."""
+    max_power_kw: Positive | None = None
+    never_pause: bool | None = None
+    charge_now: bool | None = None
+
+
+class SessionAnswer(Answer):
+    session_id: str
+    charger_id: str
+    arrival: datetime
+    departure: datetime
+    energy_kwh: float
+    max_power_kw: float
+    min_power_kw: float
+    never_pause: bool
+    charge_now: bool
+    promised_kwh: float
+    """What the car gets if it stays until its departure."""
+    promise_limited_by: str | None
+    """Why that is less than it asked for: `stay` or `limit`."""
+    promise_text: str | None
+    at_risk_kwh: float
+    """The part of the promise that no longer fits, since capacity was taken away."""
+    delivered_kwh: float
+    """Up to the site's latest decision."""
+    short_kwh: float
+    power_kw: float
+    reason: str
+    """Why it is or is not charging; for a closed session, how it stood at the end."""
+    reason_text: str
+    planned_start: datetime | None
+    pauses: int
+    delay_minutes: float
+    closed_at: datetime | None
+    closed_by: str | None
+    """`departure`, `new_arrival`, `charged` or `overstay`."""
+
+
+class SessionPage(Answer):
+    sessions: list[SessionAnswer]
+    next: str | None
+    """Pass as `cursor` for the next page."""
+
+
+def _present(session: Session) -> SessionAnswer:
+    shown = {
+        "arrival": moment(session.arrival_s),
+        "departure": moment(session.departure_s),
+        "promise_text": _PROMISE_TEXT.get(session.promise_limited_by or ""),
+        "reason": REASON_NAMES[session.reason],
+        "reason_text": REASON_TEXT[session.reason],
+        "planned_start": moment(session.planned_start_s),
+        "delay_minutes": session.delay_s / 60,
+        "closed_at": moment(session.closed_s),
+    }
+    return SessionAnswer.model_validate(structs.asdict(session) | shown)
+
+
+@router.post("/arrivals", status_code=201)
+def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
+    """A car is plugged in now. Any session still open on its charger ends."""
+    check_charger(access.key, body.charger_id)
+    return _present(sessions.arrive(access.service, access.site_id, body.essence(), body.to_event))
+
+
+@router.post("/departures")
+def post_departure(access: Reporter, body: NewDeparture) -> SessionAnswer:
+    """A car has left. Repeating it is harmless."""
+    charger_id = access.key.charger_id
+    return _present(sessions.depart(access.service, access.site_id, body.session_id, charger_id))
+
+
+@router.get("/sessions")
+def list_sessions(
+    access: Viewer,
+    state: State = "open",
+    charger_id: Name | None = None,
+    cursor: Annotated[int, Query(ge=0, lt=10**18, description="The last page's `next`")] = 0,
+    limit: Limit = PAGE,
+) -> SessionPage:
+    """In order of arrival."""
+    found, after = sessions.page(access.service, access.site_id, state, charger_id, cursor, limit)
+    return SessionPage(sessions=[_present(s) for s in found], next=str(after) if after else None)
+
+
+@router.get("/sessions/{session_id:path}")
+def get_session(access: Reader, session_id: Name) -> SessionAnswer:
+    return _present(sessions.get(access.service, access.site_id, session_id, access.key.charger_id))
+
+
+@router.patch("/sessions/{session_id:path}")
+def change_session(access: Operator, session_id: Name, body: SessionChange) -> SessionAnswer:
+    """A new departure, energy or power earns a new promise."""
+    change = Edit(session_id, seconds(body.departure), **body.model_dump(exclude={"departure"}))
+    return _present(sessions.edit(access.service, access.site_id, change))

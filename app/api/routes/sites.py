@@ -1,0 +1,167 @@
+"""Sites, their settings and their status."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends
+from fastapi import Body as Json
+from fastapi.exceptions import RequestValidationError
+from pydantic import ValidationError
+
+from app.api.access import VIEWERS, Access, Admin, Operator, Viewer, anywhere, check_every_site
+from app.api.fields import Answer, example
+from app.model.site import Name, Site
+from app.model.slots import slot_start, to_datetime
+from app.service import sites
+from app.service.clock import ManualClock
+from app.service.errors import ConflictError
+
+router = APIRouter(tags=["Sites"])
+
+# Null is a value of these settings, and not their default, so a patch sets it.
+_NULL_IS_A_VALUE = ("billing_day", "retention_days")
+
+
+class NewSite(Site):
+    model_config = example(id="depot", timezone="Europe/Oslo", limit_kw=150)
+
+    id: Name
+
+
+class SiteLine(Answer):
+    id: str
+    policy: str
+    cars: int
+    power_kw: float
+    degraded: list[str]
+
+
+class SiteList(Answer):
+    sites: list[SiteLine]
+
+
+class LoadAnswer(Answer):
+    circuit: str | None
+    """Null for the site's connection."""
+    phase: str | None
+    """Null for a limit in kW; else the figures are amps on this phase."""
+    limit: float
+    cars: float
+    building: float
+
+
+class ShadowAnswer(Answer):
+    policy: str
+    lag: int
+    """Live decisions that it has yet to follow."""
+    error: str | None
+
+
+class StatusAnswer(Answer):
+    now: datetime
+    manual_clock: bool
+    slot_start: datetime
+    """The slot of the latest decision."""
+    last_tick: datetime
+    last_decision: datetime
+    policy: str
+    degraded: list[str]
+    """Empty when all is well."""
+    error: str | None
+    """Why the last attempt at a tick failed."""
+    cars: int
+    power_kw: float
+    peak_kw: float
+    """In this billing period."""
+    price_per_mwh: float | None
+    loads: list[LoadAnswer]
+    planned_kw: list[float]
+    """The cars' planned load in each slot from `slot_start`."""
+    shadows: list[ShadowAnswer]
+
+
+def _merge(target: Any, patch: Any) -> Any:
+    """RFC 7386, but a null with nothing to remove stays, so that a misspelt name is refused."""
+    if not isinstance(patch, dict) or not isinstance(target, dict):
+        return patch
+    merged = dict(target)
+    for name, value in patch.items():
+        if value is None and name in target:
+            del merged[name]
+        else:
+            merged[name] = _merge(target.get(name), value)
+    return merged
+
+
+def _patched(site: Site, patch: dict[str, Any]) -> Site:
+    merged = _merge(site.model_dump(mode="json"), patch)
+    merged |= {name: patch[name] for name in _NULL_IS_A_VALUE if name in patch}
+    for name in ("group_penalty_v", "group_alpha"):
+        if isinstance(by_group := merged.get(name), dict):
+            merged[name] = {group: v for group, v in by_group.items() if v is not None}
+    try:
+        return Site.model_validate(merged)
+    except ValidationError as error:
+        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
+        raise RequestValidationError(faults) from None
+
+
+@router.get("/site")
+def get_site(access: Viewer) -> Site:
+    return sites.settings(access.service, access.site_id)
+
+
+@router.patch("/site")
+def change_site(
+    access: Operator,
+    patch: Annotated[dict[str, Any], Json(examples=[{"timezone": "Europe/Oslo", "limit_kw": 80}])],
+) -> Site:
+    """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once."""
+    return sites.update(access.service, access.site_id, lambda site: _patched(site, patch))
+
+
+@router.get("/sites")
+def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteList:
+    """The sites that this key may see."""
+    lines = [
+        SiteLine(id=i, policy=s.policy, cars=s.cars, power_kw=s.power_kw, degraded=list(s.degraded))
+        for i, s in sites.overview(access.service, access.key.sites).items()
+    ]
+    return SiteList(sites=lines)
+
+
+@router.post("/sites", status_code=201)
+def create_site(access: Admin, body: NewSite) -> NewSite:
+    """An id, and any settings."""
+    check_every_site(access.key)
+    site = Site.model_validate(body.model_dump(exclude={"id"}))
+    if not sites.create(access.service, body.id, site):
+        raise ConflictError("id", f"there is a site {body.id!r} already")
+    return body
+
+
+@router.get("/status")
+def get_status(access: Viewer) -> StatusAnswer:
+    """What is degraded, the loads against their limits, and the last tick."""
+    status = sites.status(access.service, access.site_id)
+    row, summary = status.row, status.summary
+    return StatusAnswer(
+        now=to_datetime(status.now_s),
+        manual_clock=isinstance(access.service.clock, ManualClock),
+        slot_start=slot_start(row.slot),
+        last_tick=to_datetime(summary.tick_s),
+        last_decision=to_datetime(summary.at_s),
+        policy=summary.policy,
+        degraded=list(status.degraded),
+        error=row.error,
+        cars=summary.cars,
+        power_kw=summary.power_kw,
+        peak_kw=summary.peak_kw,
+        price_per_mwh=summary.price_per_mwh,
+        loads=[LoadAnswer.model_validate(load) for load in summary.loads],
+        planned_kw=status.planned_kw.tolist(),
+        shadows=[
+            ShadowAnswer(policy=s.policy, lag=row.serial - s.serial, error=s.error)
+            for s in status.shadows
+        ],
+    )

@@ -1,0 +1,82 @@
+"""The whole service in one call: stores, ticker and HTTP."""
+
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import uvicorn
+
+from app.api.app import ProcessRole, create_app
+from app.model.errors import InputError
+from app.service import keys
+from app.service.clock import Clock
+from app.service.config import Config
+from app.service.context import Service
+from app.service.startup import open_service, prepare
+from app.service.ticker import Ticker
+
+
+@dataclass(frozen=True)
+class Running:
+    url: str
+    service: Service
+    first_key: str | None
+    """The admin key that this start made, if there was none."""
+    thread: threading.Thread
+
+    def wait(self) -> None:
+        """Until a signal's handler raises, or the server fails."""
+        while self.thread.is_alive():
+            self.thread.join(0.5)
+
+
+@contextmanager
+def running(
+    config: Config, clock: Clock, host: str = "127.0.0.1", port: int = 0, role: ProcessRole = "both"
+) -> Iterator[Running]:
+    """Serve in the background until the block ends. Port 0 takes a free one."""
+    with ExitStack() as stack:
+        listener = stack.enter_context(_listen(host, port))
+        service = stack.enter_context(open_service(config, clock, share=role != "both"))
+        prepare(service)
+        if role != "api":
+            ticker = Ticker(service)
+            ticker.start()
+            stack.callback(ticker.stop)
+        first_key = keys.bootstrap(service, config, make_first=role != "ticker")
+        server = uvicorn.Server(
+            uvicorn.Config(
+                create_app(service, role),
+                log_config=None,
+                access_log=False,
+                server_header=False,
+                ws="none",
+                timeout_keep_alive=75,
+                timeout_graceful_shutdown=10,
+            )
+        )
+        thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
+        name = f"[{host}]" if ":" in host else host
+        url = f"http://{name}:{listener.getsockname()[1]}"
+        thread.start()
+        try:
+            while not server.started:
+                thread.join(0.01)
+                if not thread.is_alive():
+                    raise RuntimeError("the HTTP server did not start")
+            yield Running(url, service, first_key, thread)
+        finally:
+            server.should_exit = True
+            thread.join()
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    """Bound before anything else starts, so that a taken port costs nothing."""
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family, backlog=2048)
+    except OSError as error:
+        cause = (error.strerror or str(error)).partition(" (while")[0]
+        raise InputError(f"{host}:{port}", f"{cause}; choose another --host or --port") from None

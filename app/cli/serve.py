@@ -1,0 +1,79 @@
+"""`driftcharge serve`."""
+
+import signal
+import sys
+import time
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from app.model.errors import InputError
+from app.model.slots import SLOT_S, slot_of
+
+DataDir = Annotated[
+    Path | None,
+    typer.Option(
+        help="Where the embedded stores keep their data.",
+        show_default="~/.local/share/driftcharge",
+        metavar="DIR",
+    ),
+]
+
+
+def serve(
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")] = 8000,
+    data_dir: DataDir = None,
+    clock: Annotated[
+        Literal["wall", "manual"],
+        typer.Option(help="A manual clock moves only on POST /clock/advance."),
+    ] = "wall",
+    start: Annotated[
+        str | None,
+        typer.Option(
+            help="The manual clock's first time, with an offset. A restart resumes where it was.",
+            metavar="TIME",
+        ),
+    ] = None,
+    role: Annotated[
+        Literal["both", "api", "ticker"],
+        typer.Option(help="A ticker serves only /healthz, /readyz and /metrics."),
+    ] = "both",
+) -> None:
+    """Run the controller and its HTTP interface."""
+    if start is not None and clock != "manual":
+        raise InputError("--start", "needs --clock manual")
+    start_s = _start_s(start)
+
+    from app.api.server import running
+    from app.service import logs
+    from app.service.clock import ManualClock, WallClock
+    from app.service.config import from_environment
+
+    config = from_environment(data_dir)
+    logs.configure(config.log_level)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    source = ManualClock(start_s) if clock == "manual" else WallClock()
+    with running(config, source, host, port, role) as server:
+        if server.first_key:
+            print(f"Admin key, shown only now: {server.first_key}")
+        print(f"Listening on {server.url}", flush=True)
+        try:
+            server.wait()
+        except KeyboardInterrupt:
+            return
+    raise typer.Exit(1)
+
+
+def _start_s(text: str | None) -> float:
+    if text is None:
+        return slot_of(time.time()) * SLOT_S
+    try:
+        start = datetime.fromisoformat(text)
+    except ValueError:
+        start = None
+    if start is None or start.tzinfo is None or not 1970 < start.year < 2200:
+        raise InputError("--start", "must be a time with an offset, such as 2026-05-04T00:00:00Z")
+    return start.timestamp()

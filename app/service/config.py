@@ -1,0 +1,37 @@
+"""What the environment may set."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, ValidationError
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from app.model.errors import InputError
+from app.store.embedded import default_data_dir
+
+PREFIX = "DRIFTCHARGE_"
+Secret = Annotated[str | None, Field(repr=False, pattern=r"^[!-~]+$")]
+LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)]
+
+
+class Config(BaseSettings):
+    """A value that is passed in, even None, outranks the environment."""
+
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
+
+    data_dir: Path = Field(default_factory=default_data_dir)
+    database_url: str | None = Field(None, repr=False)
+    redis_url: str | None = Field(None, repr=False)
+    admin_key: Secret = None
+    metrics_key: Secret = None
+    log_level: LogLevel = "info"
+
+
+def from_environment(data_dir: Path | None) -> Config:
+    try:
+        return Config() if data_dir is None else Config(data_dir=data_dir)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        spaces = fault["type"] == "string_pattern_mismatch"
+        cause = "may hold only printable ASCII, without spaces" if spaces else fault["msg"]
+        raise InputError(PREFIX + str(fault["loc"][0]).upper(), cause) from None

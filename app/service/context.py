@@ -1,0 +1,47 @@
+"""What every use case is handed. It holds connections and counters, and no site's state."""
+
+from dataclasses import dataclass, field
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from sqlalchemy import Engine
+
+from app.service.clock import Clock
+from app.store.live import LiveState
+
+_SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 60, 300)
+
+
+class Instruments:
+    """Metrics of this process alone."""
+
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+
+        def seconds(name: str, text: str, *labels: str) -> Histogram:
+            return Histogram(
+                name,
+                text,
+                labels,
+                "driftcharge",
+                unit="seconds",
+                registry=registry,
+                buckets=_SECONDS,
+            )
+
+        self.tick = seconds("tick_duration", "A site's tick, from claim to publication")
+        self.lateness = seconds("tick_lateness", "From when a tick was due to its publication")
+        self.http = seconds("http_request_duration", "Time to answer", "method", "route", "status")
+        self.failures = Counter(
+            "driftcharge_failures", "Background work that failed", ["task"], registry=registry
+        )
+        for task in ("tick", "shadow", "publish", "upkeep"):
+            self.failures.labels(task)
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    db: Engine
+    live: LiveState
+    clock: Clock
+    instruments: Instruments = field(default_factory=Instruments)

@@ -1,0 +1,27 @@
+"""Refusals that are not about a malformed value."""
+
+from app.model.errors import InputError
+
+
+class NotFoundError(InputError):
+    pass
+
+
+class ConflictError(InputError):
+    pass
+
+
+class UnknownKeyError(InputError):
+    pass
+
+
+class ForbiddenError(InputError):
+    pass
+
+
+class UnavailableError(InputError):
+    """Worth trying again later."""
+
+
+def no_site(site_id: str) -> NotFoundError:
+    return NotFoundError("site", f"there is no site {site_id!r}")

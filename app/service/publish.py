@@ -1,0 +1,104 @@
+"""From committed decisions to Redis, and back to Postgres when Redis is missing something."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+
+from redis import RedisError
+
+from app.control import views
+from app.control.run import Run
+from app.model.codec import decode
+from app.model.results import Queue, Reason, Setpoint
+from app.model.slots import SLOT_S, to_datetime
+from app.service.context import Service
+from app.service.errors import no_site
+from app.service.logs import log
+from app.store import keys, sites
+from app.store.database import to_json
+from app.store.live import QUEUES, SETPOINTS, Publication, charger_field
+
+REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
+
+
+@lru_cache(maxsize=256)
+def iso(time_s: float) -> str:
+    return to_datetime(time_s).isoformat().replace("+00:00", "Z")
+
+
+def setpoint_fields(point: Setpoint) -> dict[str, object]:
+    return {
+        "charger_id": point.charger_id,
+        "session_id": point.session_id,
+        "power_kw": point.power_kw,
+        "current_a": point.current_a,
+        "valid_until": iso(point.valid_until_s),
+        "fallback_kw": point.fallback_kw,
+        "reason": REASON_NAMES[point.reason],
+    }
+
+
+def render(
+    site_id: str,
+    serial: int,
+    slot: int,
+    setpoints: Sequence[Setpoint],
+    queues: Sequence[Queue],
+    checkpoint: bytes,
+) -> Publication:
+    fields = {charger_field(p.charger_id): to_json(setpoint_fields(p)).decode() for p in setpoints}
+    fields[SETPOINTS] = ",".join(fields.values())
+    fields[QUEUES] = to_json(queues).decode()[1:-1]
+    return Publication(site_id, serial, iso(slot * SLOT_S), fields, checkpoint)
+
+
+def publish(service: Service, publication: Publication) -> None:
+    """Never fails: the decision is committed, and `reconcile` makes up for a miss."""
+    try:
+        found = service.live.publish(publication)
+    except RedisError as error:
+        service.instruments.failures.labels("publish").inc()
+        log.warning("not published", site=publication.site_id, error=str(error))
+        return
+    if not found:
+        # Redis had no serial to refuse us with, and we may have slept through later decisions.
+        with suppress(Exception):
+            rebuild(service, publication.site_id)
+
+
+def rebuild(service: Service, site_id: str) -> Publication:
+    """The site's latest decision from Postgres. Redis gets it too, if it can be reached."""
+    with service.db.connect() as conn:
+        row = sites.read(conn, site_id)
+    if row is None:
+        raise no_site(site_id)
+    run = decode(row.checkpoint, Run)
+    points = views.setpoints(row.site, run)
+    publication = render(site_id, row.serial, row.slot, points, views.queues(run), row.checkpoint)
+    with suppress(RedisError):
+        service.live.publish(publication)
+    return publication
+
+
+def withdraw_keys(service: Service) -> None:
+    with service.db.begin() as conn:
+        for key in keys.take_lingering(conn):
+            service.live.put_key(key, replace=True)
+
+
+def reconcile(service: Service) -> None:
+    """Mend what a crash between commit and publication, or a lost link, left behind."""
+    published = service.live.serials()
+    with service.db.connect() as conn:
+        committed = sites.serials(conn)
+    # Redis was read first, so it can be ahead only if Postgres was restored from a backup.
+    if any(serial > committed.get(site_id, 0) for site_id, serial in published.items()):
+        service.live.discard()
+        published = {}
+    withdraw_keys(service)
+    for site_id, serial in committed.items():
+        if published.get(site_id, 0) < serial:
+            try:
+                rebuild(service, site_id)
+            except ValueError:
+                log.exception("checkpoint unreadable", site=site_id)

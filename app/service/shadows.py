@@ -1,0 +1,123 @@
+"""Shadow runs: each follows the journal in its own transactions, off the live path."""
+
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+from sqlalchemy import Connection
+
+from app.control import views
+from app.control.run import Run
+from app.control.step import step
+from app.model.codec import decode, encode
+from app.model.events import Inputs
+from app.model.results import Setpoint
+from app.model.slots import slot_of
+from app.service.context import Service
+from app.service.errors import NotFoundError, UnavailableError, no_site
+from app.service.logs import log
+from app.store import ledger, shadows, sites
+from app.store.database import UNAVAILABLE
+
+BATCH = 64
+"""Journal entries in memory at once."""
+
+
+def catch_up(service: Service, site_id: str, *, wait: bool = True) -> None:
+    """Without `wait`, leave alone a shadow that another process is working on."""
+    with service.db.connect() as conn:
+        for state in shadows.behind(conn, site_id):
+            more = True
+            while more:
+                more = _advance(service, conn, state, wait)
+                conn.commit()
+        shadows.relax(conn)
+        shadows.tidy(conn, site_id)
+        conn.commit()
+
+
+def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Setpoint]]:
+    """The slot of the shadow's latest decision, and its setpoints."""
+    catch_up(service, site_id)
+    with service.db.connect() as conn:
+        if not sites.heads(conn, (site_id,)):
+            raise no_site(site_id)
+        states = {state.policy: state for state in shadows.states(conn, (site_id,))}
+        row = shadows.read(conn, states[policy].id) if policy in states else None
+    if row is None:
+        on = ", ".join(states) or "none"
+        raise NotFoundError("policy", f"{policy!r} is not among this site's shadows ({on})")
+    if error := states[policy].error:
+        raise UnavailableError("policy", f"this shadow's last decision failed: {error}")
+    run = decode(row.checkpoint, Run)
+    return slot_of(run.now_s), views.setpoints(sites.parse_settings(row.settings), run)
+
+
+def _advance(service: Service, conn: Connection, state: shadows.ShadowState, wait: bool) -> bool:
+    """Consume a batch of entries. True if more may be waiting."""
+    shadows.relax(conn)
+    row = shadows.lock(conn, state.id, wait=wait)
+    entries = shadows.entries(conn, row.site_id, row.serial, BATCH) if row else []
+    if not row or not entries:
+        return False
+    try:
+        _follow(conn, state.id, row, entries)
+    except UNAVAILABLE:
+        raise
+    except Exception as error:
+        log.exception("shadow failed", site=row.site_id, policy=row.policy)
+        service.instruments.failures.labels("shadow").inc()
+        conn.rollback()
+        _restart(service, conn, state.id, f"{type(error).__name__}: {error}")
+        return False
+    return len(entries) == BATCH
+
+
+def _follow(
+    conn: Connection, shadow_id: int, row: shadows.ShadowRow, entries: list[shadows.Entry]
+) -> None:
+    run, changes = decode(row.checkpoint, Run), {}
+    site = sites.parse_settings(row.settings)
+    for settings, inputs in _merged(entries):
+        if settings is not None:
+            site, changes = sites.parse_settings(settings), {"settings": settings}
+        slots = slot_of(run.now_s or inputs.now_s), slot_of(inputs.now_s)
+        outcome = step(site, row.policy, run, inputs)
+        run = outcome.run
+        ledger.record(conn, row.site_id, row.policy, slots, outcome.usage, outcome.closed)
+    shadows.save(
+        conn,
+        shadow_id,
+        checkpoint=encode(run),
+        serial=entries[-1].serial,
+        power_kw=sum(point.power_kw for point in views.setpoints(site, run)),
+        error=None,
+        **changes,
+    )
+
+
+def _merged(entries: list[shadows.Entry]) -> Iterator[tuple[str | None, Inputs]]:
+    """Entries of one instant and one set of settings need only one decision."""
+    settings, held = entries[0].settings, decode(entries[0].inputs, Inputs)
+    for entry in entries[1:]:
+        inputs = decode(entry.inputs, Inputs)
+        if inputs.now_s == held.now_s and entry.settings is None:
+            held = replace(inputs, events=held.events + inputs.events)
+        else:
+            yield settings, held
+            settings, held = entry.settings, inputs
+    yield settings, held
+
+
+def _restart(service: Service, conn: Connection, shadow_id: int, error: str) -> None:
+    """Begin again from a copy of the live run, so that the journal cannot pile up."""
+    row = shadows.lock(conn, shadow_id, wait=True)
+    if row and (live := sites.read(conn, row.site_id)):
+        shadows.save(
+            conn,
+            shadow_id,
+            settings=live.settings,
+            checkpoint=live.checkpoint,
+            serial=live.serial,
+            since_s=service.clock.now_s(conn),
+            error=error,
+        )

@@ -1,0 +1,71 @@
+"""From settings to a service that is ready for use."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from redis import RedisError
+
+from app.model.errors import InputError
+from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of
+from app.service import sites
+from app.service.clock import Clock, ManualClock
+from app.service.config import Config
+from app.service.context import Service
+from app.service.logs import log
+from app.service.publish import iso, reconcile
+from app.store import clock as stored_clock
+from app.store import database, embedded
+from app.store.live import LiveState
+from app.store.sites import heads
+
+
+@contextmanager
+def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterator[Service]:
+    """Connect and migrate, starting the embedded stores for any URL that is not set.
+
+    With `share`, use the embedded stores of another process on the data folder if there is one.
+    """
+    with ExitStack() as stack:
+        database_url, redis_url = config.database_url, config.redis_url
+        if share and (running := embedded.running_urls(config.data_dir)):
+            database_url, redis_url = database_url or running[0], redis_url or running[1]
+        database_url = database_url or stack.enter_context(embedded.postgres(config.data_dir)).url
+        redis_url = redis_url or stack.enter_context(embedded.valkey(config.data_dir)).url
+        engine = database.connect(database_url)
+        stack.callback(engine.dispose)
+        try:
+            database.migrate(engine)
+        except database.UNAVAILABLE as error:
+            cause = str(getattr(error, "orig", error)).partition("\n")[0]
+            raise InputError("DRIFTCHARGE_DATABASE_URL", cause) from None
+        live = LiveState(redis_url, database.installation_token(engine))
+        stack.callback(live.close)
+        yield Service(engine, live, clock)
+
+
+def prepare(service: Service) -> None:
+    """Set the clock, make the default site, and fill Redis."""
+    if isinstance(service.clock, ManualClock):
+        with service.db.begin() as conn:
+            now_s = stored_clock.start(conn, service.clock.start_s)
+            if (latest := max((head.slot for head in heads(conn)), default=0)) > slot_of(now_s):
+                raise InputError(
+                    "--clock manual",
+                    f"the clock is at {iso(now_s)}, but this data has decisions up to "
+                    f"{iso(latest * SLOT_S)}; use another --data-dir",
+                )
+        log.info("manual clock", now=iso(now_s))
+    sites.create(service, sites.DEFAULT, Site())
+    with suppress(RedisError):
+        reconcile(service)
+
+
+def check_stores(service: Service) -> dict[str, bool]:
+    up = {"postgres": False, "redis": False}
+    with suppress(*database.UNAVAILABLE), service.db.connect():
+        up["postgres"] = True
+    with suppress(RedisError):
+        service.live.ping()
+        up["redis"] = True
+    return up

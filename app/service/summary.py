@@ -1,0 +1,54 @@
+"""The few figures of a site's latest decision that status and metrics need, kept beside it."""
+
+from collections import Counter
+
+from msgspec import Struct
+
+from app.control import views
+from app.control.step import Outcome
+from app.model.events import Inputs
+from app.model.results import Load, Queue, Setpoint
+from app.model.site import Site
+from app.model.slots import slot_of
+
+DEGRADATIONS = (
+    *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
+    *("stale_meter", "silent_charger", "promise_at_risk"),
+)
+
+
+class Summary(Struct, frozen=True):
+    at_s: float = 0
+    tick_s: float = 0
+    """When the slot's first decision was made."""
+    policy: str = ""
+    cars: int = 0
+    power_kw: float = 0
+    peak_kw: float = 0
+    price_per_mwh: float | None = None
+    degraded: tuple[str, ...] = ()
+    loads: tuple[Load, ...] = ()
+    queues: tuple[Queue, ...] = ()
+    fallbacks: dict[str, int] = {}
+    """How many decisions there have been with each degradation."""
+    safety_actions: int = 0
+
+
+def summarise(
+    last: Summary, site: Site, inputs: Inputs, outcome: Outcome, setpoints: list[Setpoint]
+) -> Summary:
+    run, prices = outcome.run, inputs.prices
+    return Summary(
+        at_s=inputs.now_s,
+        tick_s=last.tick_s if slot_of(last.at_s) == slot_of(inputs.now_s) else inputs.now_s,
+        policy=site.policy,
+        cars=len(setpoints),
+        power_kw=sum(point.power_kw for point in setpoints),
+        peak_kw=run.peak_kw,
+        price_per_mwh=None if prices.degraded == "no_prices" else float(prices.expected[0]),
+        degraded=run.degraded,
+        loads=tuple(views.loads(site, run)),
+        queues=tuple(views.queues(run)),
+        fallbacks=dict(Counter(last.fallbacks) + Counter(run.degraded)),
+        safety_actions=last.safety_actions + bool(outcome.safety_acted),
+    )

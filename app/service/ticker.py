@@ -1,0 +1,157 @@
+"""Ticks on the clock, and the work that follows them."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from redis import RedisError
+
+from app.service import accounts
+from app.service.clock import ManualClock, WallClock
+from app.service.context import Service
+from app.service.errors import ConflictError
+from app.service.logs import log
+from app.service.publish import publish, reconcile
+from app.service.shadows import catch_up
+from app.service.turn import Turn
+from app.store import clock, ledger, shadows, sites
+from app.store.database import UNAVAILABLE
+
+RETRY_S = 10
+"""A site whose tick failed is tried again after this long."""
+IDLE_S = 1.0
+
+
+def tick_next(service: Service, *, wait: bool = False) -> bool:
+    """Decide for one site that is due. False if there is none."""
+    with service.db.connect() as conn:
+        now_s = service.clock.now_s(conn)
+        row = sites.claim_due(conn, now_s, wait=wait)
+        if row is None:
+            return False
+        began = time.perf_counter()
+        try:
+            turn = Turn(service, conn, row)
+            turn.decide("tick")
+            conn.commit()
+        except Exception as error:
+            log.exception("tick failed", site=row.id)
+            service.instruments.failures.labels("tick").inc()
+            conn.rollback()
+            sites.postpone(conn, row, now_s + RETRY_S, f"{type(error).__name__}: {error}")
+            conn.commit()
+            return True
+    assert turn.publication
+    publish(service, turn.publication)
+    took_s = time.perf_counter() - began
+    service.instruments.tick.observe(took_s)
+    service.instruments.lateness.observe(max(0, now_s - row.due_s) + took_s)
+    return True
+
+
+def tick_due(service: Service, *, wait: bool = False) -> None:
+    while tick_next(service, wait=wait):
+        pass
+
+
+def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambda: True) -> None:
+    """Run the shadows, then settle the days that are over."""
+    with service.db.connect() as conn:
+        backlog, unsettled = shadows.sites_with_backlog(conn), ledger.unsettled_sites(conn)
+    for site_id in backlog:
+        if go_on():
+            with _contained(service, "upkeep", site_id):
+                catch_up(service, site_id, wait=wait)
+    for site_id in unsettled:
+        if go_on():
+            with _contained(service, "upkeep", site_id):
+                accounts.settle(service, site_id)
+
+
+def advance(service: Service) -> float:
+    """Move the manual clock one slot, and return once every site and shadow has ticked."""
+    if not isinstance(service.clock, ManualClock):
+        raise ConflictError("clock", "this service runs on the wall clock; see --clock manual")
+    now_s = None
+    while now_s is None:
+        with service.db.begin() as conn:
+            now_s = clock.advance(conn)
+        tick_due(service, wait=True)
+    follow_up(service, wait=True)
+    return now_s
+
+
+@contextmanager
+def _contained(service: Service, task: str, site_id: str | None = None) -> Iterator[None]:
+    """Report a failure and carry on. A store that is down ends the round, not just the site."""
+    try:
+        yield
+    except (*UNAVAILABLE, RedisError) as error:
+        if site_id is not None:
+            raise
+        service.instruments.failures.labels(task).inc()
+        log.warning("a store is out of reach", task=task, error=str(error).partition("\n")[0])
+    except Exception:
+        service.instruments.failures.labels(task).inc()
+        log.exception("failed", task=task, site=site_id)
+
+
+class Ticker:
+    """Three threads, so that neither a slow shadow nor a silent Redis holds up a tick."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._stop = threading.Event()
+        self._between_ticks = threading.Event()
+        tasks = {"tick": self._tick, "publish": self._reconcile}
+        # On the manual clock each advance runs the shadows, which keeps a replay repeatable.
+        if isinstance(service.clock, WallClock):
+            tasks["upkeep"] = self._follow_up
+        self._threads = [
+            threading.Thread(target=self._repeat, args=task, name=task[0], daemon=True)
+            for task in tasks.items()
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stop.set()
+        for thread in self._threads:
+            thread.join(15)
+
+    def _repeat(self, name: str, task: Callable[[], float]) -> None:
+        pause_s = 0.0
+        while not self._stop.wait(pause_s):
+            pause_s = IDLE_S
+            with _contained(self._service, name):
+                pause_s = task()
+
+    def _tick(self) -> float:
+        service = self._service
+        self._between_ticks.clear()
+        try:
+            while not self._stop.is_set() and tick_next(service):
+                pass
+        finally:
+            self._between_ticks.set()
+        with service.db.connect() as conn:
+            left_s = sites.next_due_s(conn) - service.clock.now_s(conn)
+        # What is due already is held by another process, which may yet die.
+        return min(IDLE_S, left_s) if left_s > 0 else IDLE_S / 4
+
+    def _reconcile(self) -> float:
+        # In a round of ticks it would keep finding sites between commit and publication.
+        self._between_ticks.wait(5 * IDLE_S)
+        reconcile(self._service)
+        return IDLE_S
+
+    def _follow_up(self) -> float:
+        follow_up(self._service, wait=False, go_on=self._give_way)
+        return IDLE_S
+
+    def _give_way(self) -> bool:
+        self._between_ticks.wait()
+        return not self._stop.is_set()

@@ -1,0 +1,115 @@
+"""Every live decision and its setpoints."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from msgspec import Struct, structs
+from sqlalchemy import Connection, delete, insert, select, true
+
+from app.model.results import Reason, Setpoint
+from app.store.tables import decisions, setpoints
+
+
+class Decision(Struct, frozen=True):
+    site_id: str
+    serial: int
+    slot: int
+    revision: int
+    at_s: float
+    cause: str
+    policy: str
+    degraded: tuple[str, ...]
+    safety_acted: bool
+
+
+class PastSetpoint(Struct, frozen=True):
+    decision: Decision
+    position: int
+    setpoint: Setpoint
+
+
+_INSERT = insert(decisions)
+_COPY = f"COPY setpoints ({', '.join(setpoints.c.keys())}) FROM STDIN (FORMAT BINARY)"
+_TYPES = ["text", "int8", "int4", "text", "text", "float8", "float8", "float8", "float8", "int2"]
+
+
+def add(conn: Connection, decision: Decision, points: Sequence[Setpoint]) -> None:
+    conn.execute(_INSERT, structs.asdict(decision))
+    if not points:
+        return
+    driver: Any = conn.connection.driver_connection
+    site_id, serial = decision.site_id, decision.serial
+    with driver.cursor() as cursor, cursor.copy(_COPY) as copy:
+        copy.set_types(_TYPES)
+        for position, p in enumerate(points):
+            given = p.power_kw, p.current_a, p.fallback_kw, p.valid_until_s, int(p.reason)
+            copy.write_row((site_id, serial, position, p.charger_id, p.session_id, *given))
+
+
+def _serial_from(conn: Connection, site_id: str, slot: int) -> int | None:
+    """The first decision in or after the slot."""
+    serial: int | None = conn.scalar(
+        select(decisions.c.serial)
+        .where(decisions.c.site_id == site_id, decisions.c.slot >= slot)
+        .order_by(decisions.c.slot, decisions.c.revision)
+        .limit(1)
+    )
+    return serial
+
+
+def history(
+    conn: Connection,
+    site_id: str,
+    slots: range,
+    *,
+    charger_id: str | None,
+    session_id: str | None,
+    after: tuple[int, int],
+    limit: int,
+) -> list[PastSetpoint]:
+    """Setpoints in the order decided, from just past `after`, a (serial, position)."""
+    first = _serial_from(conn, site_id, slots.start)
+    if first is None:
+        return []
+    end = _serial_from(conn, site_id, slots.stop)
+    s = setpoints.c
+    page = (
+        select(setpoints)
+        .where(
+            s.site_id == site_id,
+            s.serial >= max(first, after[0]),
+            (s.serial > after[0]) | (s.position > after[1]),
+            true() if end is None else s.serial < end,
+            true() if charger_id is None else s.charger_id == charger_id,
+            true() if session_id is None else s.session_id == session_id,
+        )
+        .order_by(s.serial, s.position)
+        .limit(limit)
+    )
+    rows = conn.execute(page).all()
+    theirs = select(*decisions.c[Decision.__struct_fields__]).where(
+        decisions.c.site_id == site_id, decisions.c.serial.in_({row.serial for row in rows})
+    )
+    made = {row.serial: Decision(*row) for row in conn.execute(theirs)}
+    return [
+        PastSetpoint(
+            made[row.serial],
+            row.position,
+            Setpoint(
+                row.charger_id,
+                row.session_id,
+                row.power_kw,
+                row.current_a,
+                row.fallback_kw,
+                row.valid_until_s,
+                Reason(row.reason),
+            ),
+        )
+        for row in rows
+    ]
+
+
+def prune(conn: Connection, site_id: str, before_slot: int) -> None:
+    if (kept := _serial_from(conn, site_id, before_slot)) is not None:
+        for table in (setpoints, decisions):
+            conn.execute(delete(table).where(table.c.site_id == site_id, table.c.serial < kept))
