@@ -43,7 +43,7 @@ def xml_table(text: str, name: str, part: str) -> Table:
 def _parse(text: str, name: str) -> Element:
     if re.match(r"<(!doctype )?html", text, re.IGNORECASE):
         raise InputError(name, "is a web page; download the data file itself")
-    limits.check(name, text.count("<"), 2 * limits.MAX_ELEMENTS, "tags")
+    limits.check(name, text.count("<"), limits.MAX_ELEMENTS, "tags")
     depth = 0
     try:
         for event, element in iterparse(io.StringIO(text), ("start", "end"), forbid_dtd=True):
