@@ -1,4 +1,4 @@
-"""Simulated cars: what they tell the controller, and what they draw. Backtests and replays share it."""
+"""Simulated cars for backtests and replays: what they tell the controller, and what they draw."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping

@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from app.cli import demo, keys, prices, replay, serve
 from app.model.errors import InputError
 
 cli = typer.Typer(
@@ -12,6 +13,11 @@ cli = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+cli.command()(demo.demo)
+cli.command()(serve.serve)
+cli.command()(replay.replay)
+cli.add_typer(prices.cli, name="prices")
+cli.add_typer(keys.cli, name="keys")
 
 
 def main() -> None:

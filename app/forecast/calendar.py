@@ -32,8 +32,8 @@ def _local_day(timezone: str, utc_day: int) -> Ints:
 
 def weekday(local: Ints) -> Ints:
     """Monday is 0."""
-    days: Ints = local // DAY_SLOTS
-    return np.mod(days + 3, 7, dtype=np.int64)
+    day: Ints = (local // DAY_SLOTS + 3) % 7
+    return day
 
 
 def is_weekend(local: Ints) -> Bools:

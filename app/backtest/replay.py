@@ -1,0 +1,92 @@
+"""A case played through a running service, slot by slot, as its operator would have."""
+
+from collections.abc import Callable
+from datetime import datetime
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from app.backtest.case import Case
+from app.backtest.client import Client
+from app.backtest.world import World
+from app.model.arrays import Floats
+from app.model.errors import InputError
+from app.model.events import Arrival, CarReading, Departure, Event
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of, slot_start, to_datetime
+
+INTERVALS_PER_POST = 2000
+
+
+def replay(case: Case, client: Client, watch: Callable[[int], None] | None = None) -> list[Floats]:
+    """Each stay's power in each of its slots. `watch` is called as each slot is settled."""
+    world, prices = World(case), case.prices
+    start = _present_slot(case, client)
+    _post_prices(client, "/forecasts/prices", prices.first_slot, prices.forecast)
+    posted = 0
+    for slot in range(start, case.end_slot + 1):
+        is_idle = world.is_idle(slot)
+        if not is_idle:  # before the tick, which must know them
+            known = slot + case.known_slots - prices.first_slot
+            _post_prices(client, "/prices", prices.first_slot + posted, prices.actual[posted:known])
+            posted = known
+        if slot > start:
+            client.call("POST", "/clock/advance")
+        if not is_idle:
+            _post_events(client, world.events(slot))
+            setpoints = client.call("GET", "/setpoints")["setpoints"]
+            world.draw(slot, {point["session_id"]: point["power_kw"] for point in setpoints})
+        if watch:
+            watch(slot)
+    return world.drawn_kw
+
+
+def _present_slot(case: Case, client: Client) -> int:
+    status = client.call("GET", "/status")
+    now_s, first_s = datetime.fromisoformat(status["now"]).timestamp(), case.first_slot * SLOT_S
+    if not (status["manual_clock"] and 0 <= first_s - now_s <= 31 * DAY_SLOTS * SLOT_S):
+        clock = f"shows {status['now']}" if status["manual_clock"] else "is the real one"
+        start = f"--clock manual --start {_stamp(first_s)}"
+        raise InputError("--url", f"the service's clock {clock}; serve a new folder with {start}")
+    return slot_of(now_s)
+
+
+def _post_prices(client: Client, path: str, first_slot: int, prices: Floats) -> None:
+    starts = np.flatnonzero(np.diff(prices, prepend=np.nan) != 0).tolist()
+    intervals = [
+        {
+            "start": slot_start(first_slot + start).isoformat(),
+            "end": slot_start(first_slot + end).isoformat(),
+            "price_per_mwh": float(prices[start]),
+        }
+        for start, end in zip(starts, [*starts[1:], len(prices)], strict=False)
+        if not np.isnan(prices[start])
+    ]
+    for first in range(0, len(intervals), INTERVALS_PER_POST):
+        client.call("POST", path, {"intervals": intervals[first : first + INTERVALS_PER_POST]})
+
+
+def _post_events(client: Client, events: tuple[Event, ...]) -> None:
+    for _, run in groupby(events, type):
+        readings: list[dict[str, Any]] = []
+        for event in run:
+            if isinstance(event, CarReading):
+                reading = {"session_id": event.session_id, "time": _stamp(event.at_s)}
+                readings.append(reading | {"energy_kwh": event.energy_kwh})
+            elif isinstance(event, Departure):
+                client.call("POST", "/departures", {"session_id": event.session_id})
+            elif isinstance(event, Arrival):
+                arrival = {
+                    "session_id": event.session_id,
+                    "charger_id": event.charger_id,
+                    "departure": _stamp(event.departure_s),
+                    "energy_kwh": event.energy_kwh,
+                    "max_power_kw": event.max_power_kw,
+                }
+                client.call("POST", "/arrivals", arrival)
+        if readings:
+            client.call("POST", "/readings", {"readings": readings})
+
+
+def _stamp(time_s: float) -> str:
+    return to_datetime(time_s).isoformat().replace("+00:00", "Z")

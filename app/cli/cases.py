@@ -1,0 +1,128 @@
+"""The flags, input files and schedule file that the commands on a site's history share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from app.backtest.case import Case
+from app.backtest.world import schedule_rows
+from app.cli.prices import column_map
+from app.files.export import csv_lines
+from app.files.limits import read_file
+from app.files.options import DateOrder, DecimalMark
+from app.files.prices import read_prices
+from app.files.sessions import read_sessions
+from app.model.arrays import Floats
+from app.model.errors import InputError
+from app.model.prices import PriceInterval
+from app.model.slots import slot_start
+
+SessionsOption = Annotated[Path, typer.Option(metavar="FILE", help="Past charging sessions.")]
+PricesOption = Annotated[Path, typer.Option(metavar="FILE", help="The prices that were paid.")]
+ForecastOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Prices known in advance, such as day-ahead.")
+]
+KnownSlotsOption = Annotated[
+    int,
+    typer.Option(min=0, metavar="N", help="How many 5-minute slots ahead true prices are known."),
+]
+DaysOption = Annotated[
+    float | None,
+    typer.Option(min=0, metavar="N", help="Only the cars that arrive within N days of the first."),
+]
+ScheduleOption = Annotated[
+    Path | None, typer.Option(metavar="OUT", help="Write what each car drew, as CSV.")
+]
+
+notices = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to settle what a file leaves open."""
+
+    timezone: str | None = None
+    column: str | None = None
+    unit: str | None = None
+    date_order: DateOrder | None = None
+    decimal: DecimalMark | None = None
+    mapping: list[str] | None = None
+    max_power_kw: float | None = None
+
+    def prices(self, path: Path) -> list[PriceInterval]:
+        return read_prices(
+            read_file(path),
+            str(path),
+            timezone=self.timezone,
+            column=self.column,
+            unit=self.unit,
+            date_order=self.date_order,
+            decimal=self.decimal,
+        )
+
+    def case(
+        self,
+        sessions: Path,
+        prices: Path,
+        forecast: Path | None,
+        known_slots: int,
+        days: float | None,
+    ) -> Case:
+        file = read_sessions(
+            read_file(sessions),
+            str(sessions),
+            timezone=self.timezone,
+            columns=column_map(self.mapping),
+            default_max_power_kw=self.max_power_kw,
+            date_order=self.date_order,
+            decimal=self.decimal,
+        )
+        notices.print(file.summary())
+        stays = file.stays
+        if days is not None:
+            stays = [s for s in stays if s.arrival_s < stays[0].arrival_s + days * 86_400]
+        expected = self.prices(forecast) if forecast else []
+        case = Case.build(stays, self.prices(prices), expected, known_slots)
+        for note in case.notes:
+            notices.print(note)
+        return case
+
+
+@contextmanager
+def output_file(path: Path | None, flag: str) -> Iterator[TextIO | None]:
+    """Opened before a long run, so that a bad path costs nothing, and put in place once whole."""
+    if path is None:
+        yield None
+        return
+    is_plain = path.is_file() or not path.exists()  # not /dev/stdout or a pipe
+    draft = path.with_name(f".{path.name}.part") if is_plain else path
+    try:
+        file = draft.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(flag, f"cannot write {path}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+        if is_plain:
+            draft.replace(path)
+    finally:
+        if is_plain:
+            draft.unlink(missing_ok=True)
+
+
+def write_schedule(file: TextIO, case: Case, drawn_kw: list[Floats]) -> None:
+    rows = (
+        (slot_start(slot), name, round(kw, 6)) for slot, name, kw in schedule_rows(case, drawn_kw)
+    )
+    file.writelines(csv_lines(("start", "session_id", "power_kw"), rows))
+
+
+def progress_bar() -> Progress:
+    """On standard error, and only on a terminal."""
+    return Progress(console=Console(stderr=True), transient=True, disable=not notices.is_terminal)

@@ -1,0 +1,92 @@
+"""A site driven through the decision function, with a clock the test moves."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from app.control import views
+from app.control.run import Run
+from app.control.step import step
+from app.model import codec
+from app.model.events import Arrival, Inputs
+from app.model.prices import HORIZON_SLOTS, PriceOutlook
+from app.model.site import Site
+
+MONDAY_S = datetime(2030, 1, 7, 8, tzinfo=UTC).timestamp()
+POLICIES = ["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
+
+
+def hourly(*prices):
+    return np.repeat(prices, 12)
+
+
+class Rig:
+    def __init__(self, prices=(50,), *, start_s=MONDAY_S, **settings):
+        """`prices` has one value a slot from the start; the last goes on for ever."""
+        self.site = Site(**settings)
+        self.prices = np.array(prices, float)
+        self.start_s = self.now_s = start_s
+        self.run, self.closed, self.usage = Run(), {}, []
+        self.bookings, self.polls, self.grace_s, self.keep_promises = (), {}, 0, True
+
+    def tell(self, *events):
+        first = int((self.now_s - self.start_s) // 300)
+        path = self.prices[np.clip(first + np.arange(HORIZON_SLOTS), 0, len(self.prices) - 1)]
+        inputs = Inputs(
+            self.now_s,
+            PriceOutlook(path, path[None]),
+            events,
+            self.bookings,
+            self.polls,
+            self.grace_s,
+        )
+        self.outcome = step(
+            self.site, self.site.policy, self.run, inputs, keep_promises=self.keep_promises
+        )
+        # Through the stored form, as the service does: its arrays are read-only too.
+        self.run = codec.decode(codec.encode(self.outcome.run), Run)
+        self.closed |= {session.session_id: session for session in self.outcome.closed}
+        self.usage += self.outcome.usage
+        return self
+
+    def car(self, name, hours, kwh, kw=7.0, charger=None, **more):
+        return Arrival(name, charger or name, self.now_s + hours * 3600, kwh, kw, **more)
+
+    def arrive(self, name, hours, kwh, kw=7.0, **more):
+        return self.tell(self.car(name, hours, kwh, kw, **more))[name]
+
+    def set(self, **settings):
+        self.site = Site(**(self.site.model_dump() | settings))
+        return self.tell()
+
+    def wait(self, seconds, *events):
+        self.now_s += seconds
+        return self.tell(*events)
+
+    def tick(self, slots=1):
+        for _ in range(slots):
+            self.wait(300 - self.now_s % 300)
+        return self
+
+    def trace(self, name, slots):
+        """The car's setpoint in each of the next slots, this one first."""
+        powers = []
+        for _ in range(slots):
+            powers.append(self[name].power_kw)
+            self.tick()
+        return powers
+
+    @property
+    def power_kw(self):
+        return {s.session_id: s.power_kw for s in self.setpoints.values()}
+
+    @property
+    def setpoints(self):
+        return {s.session_id: s for s in views.setpoints(self.site, self.run)}
+
+    @property
+    def queues(self):
+        return {queue.group: queue for queue in views.queues(self.run)}
+
+    def __getitem__(self, name):
+        return views.session(self.run, name) or self.closed[name]
