@@ -7,8 +7,10 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any, Literal
 
-from fastapi import FastAPI
+from fastapi import FastAPI, HTTPException, Request
 from prometheus_client import Histogram
+from starlette.middleware.exceptions import ExceptionMiddleware
+from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
@@ -25,6 +27,44 @@ class _Application(FastAPI):
         schema = super().openapi()
         problems.document(schema)
         return schema
+
+
+class _Polls:
+    """Takes polls straight to their route: FastAPI's layers would cost more than the poll."""
+
+    def __init__(self, app: ASGIApp, handlers: dict[Any, Any]) -> None:
+        self._app = app
+        self._guarded = ExceptionMiddleware(self._answer, handlers)
+        self._route = Route("/setpoints", setpoints.get_setpoints)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_poll = scope.get("path") == "/setpoints" and scope.get("method") == "GET"
+        await (self._guarded if is_poll else self._app)(scope, receive, send)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["route"] = self._route
+        response = await setpoints.get_setpoints(Request(scope, receive))
+        await response(scope, receive, send)
+
+
+class _Bounded:
+    """FastAPI's own body limit answers in plain text, not with a problem."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        size = 0
+
+        async def counted() -> Message:
+            nonlocal size
+            message = await receive()
+            size += len(message.get("body", b""))
+            if size > MAX_BODY_BYTES:
+                raise HTTPException(413, f"A body is at most {MAX_BODY_BYTES // 2**20} MiB.")
+            return message
+
+        await self._app(scope, counted, send)
 
 
 class _Timed:
@@ -69,13 +109,16 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
         # Keys travel in a header, which another site's page cannot make a browser send.
         strict_content_type=False,
-        max_body_size=MAX_BODY_BYTES,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    # Routes are tried in order, and polls are most of the traffic.
-    topics = (setpoints, sessions, forecasts, sites, comparison, admin, health)
+    topics = (sessions, forecasts, setpoints, sites, comparison, admin, health)
     for topic in (health,) if role == "ticker" else topics:
         app.include_router(topic.router)
     problems.install(app)
+    app.add_middleware(_Bounded)
+    if role != "ticker":
+        # A crash is left to the outermost layer, which also logs it.
+        known = {kind: h for kind, h in app.exception_handlers.items() if kind is not Exception}
+        app.add_middleware(_Polls, handlers=known)
     app.add_middleware(_Timed, histogram=service.instruments.http)
     return app

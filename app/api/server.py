@@ -52,6 +52,7 @@ def running(
                 log_config=None,
                 access_log=False,
                 server_header=False,
+                proxy_headers=False,
                 ws="none",
                 timeout_keep_alive=75,
                 timeout_graceful_shutdown=10,

@@ -1,5 +1,6 @@
 """`driftcharge serve`."""
 
+import gc
 import signal
 import sys
 import time
@@ -57,6 +58,8 @@ def serve(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     source = ManualClock(start_s) if clock == "manual" else WallClock()
     with running(config, source, host, port, role) as server:
+        # Else every full collection walks all imported code, and stalls the polls.
+        gc.freeze()
         if server.first_key:
             print(f"Admin key, shown only now: {server.first_key}")
         print(f"Listening on {server.url}", flush=True)

@@ -32,7 +32,7 @@ def covers(key: Key, site_ids: Sequence[str] | None) -> bool:
 
 def find(service: Service, digest: str) -> Key | None:
     """Look in Postgres, and leave a copy in Redis for the next request."""
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         key = keys.by_digest(conn, digest)
     if key:
         with suppress(RedisError):
@@ -74,7 +74,7 @@ def create(
 
 
 def listed(service: Service, by: Key | None = None) -> list[Key]:
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         return [key for key in keys.every(conn) if by is None or covers(by, key.sites)]
 
 

@@ -68,7 +68,7 @@ def publish(service: Service, publication: Publication) -> None:
 
 def rebuild(service: Service, site_id: str) -> Publication:
     """The site's latest decision from Postgres. Redis gets it too, if it can be reached."""
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         row = sites.read(conn, site_id)
     if row is None:
         raise no_site(site_id)
@@ -89,7 +89,7 @@ def withdraw_keys(service: Service) -> None:
 def reconcile(service: Service) -> None:
     """Mend what a crash between commit and publication, or a lost link, left behind."""
     published = service.live.serials()
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         committed = sites.serials(conn)
     # Redis was read first, so it can be ahead only if Postgres was restored from a backup.
     if any(serial > committed.get(site_id, 0) for site_id, serial in published.items()):

@@ -38,7 +38,7 @@ def catch_up(service: Service, site_id: str, *, wait: bool = True) -> None:
 def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Setpoint]]:
     """The slot of the shadow's latest decision, and its setpoints."""
     catch_up(service, site_id)
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         if not sites.heads(conn, (site_id,)):
             raise no_site(site_id)
         states = {state.policy: state for state in shadows.states(conn, (site_id,))}

@@ -84,7 +84,7 @@ def update(service: Service, site_id: str, change: Callable[[Site], Site]) -> Si
 
 
 def settings(service: Service, site_id: str) -> Site:
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         row = sites.read(conn, site_id)
     if row is None:
         raise no_site(site_id)
@@ -92,7 +92,7 @@ def settings(service: Service, site_id: str) -> Site:
 
 
 def overview(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, Summary]:
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         return {head.id: decode(head.summary, Summary) for head in sites.heads(conn, site_ids)}
 
 

@@ -29,6 +29,7 @@ def tick_next(service: Service, *, wait: bool = False) -> bool:
         now_s = service.clock.now_s(conn)
         row = sites.claim_due(conn, now_s, wait=wait)
         if row is None:
+            conn.commit()
             return False
         began = time.perf_counter()
         try:
@@ -57,7 +58,7 @@ def tick_due(service: Service, *, wait: bool = False) -> None:
 
 def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambda: True) -> None:
     """Run the shadows, then settle the days that are over."""
-    with service.db.connect() as conn:
+    with service.db.begin() as conn:
         backlog, unsettled = shadows.sites_with_backlog(conn), ledger.unsettled_sites(conn)
     for site_id in backlog:
         if go_on():
@@ -137,7 +138,7 @@ class Ticker:
                 pass
         finally:
             self._between_ticks.set()
-        with service.db.connect() as conn:
+        with service.db.begin() as conn:
             left_s = sites.next_due_s(conn) - service.clock.now_s(conn)
         # What is due already is held by another process, which may yet die.
         return min(IDLE_S, left_s) if left_s > 0 else IDLE_S / 4

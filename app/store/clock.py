@@ -7,6 +7,7 @@ from app.store.tables import installation, sites
 
 _NOW = installation.c.manual_now_s
 _READ = select(_NOW)
+_LOCK = _READ.with_for_update()
 _ADVANCE = (
     update(installation)
     .where(~exists().where(sites.c.due_s <= _NOW))
@@ -27,5 +28,7 @@ def read(conn: Connection) -> float:
 
 def advance(conn: Connection) -> float | None:
     """Move to the next slot; None, and no move, while a site has yet to tick in this one."""
+    # Locked first, so that the check sees what an advance ahead of us did.
+    conn.execute(_LOCK)
     now_s: float | None = conn.scalar(_ADVANCE)
     return now_s

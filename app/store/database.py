@@ -33,6 +33,7 @@ to_json = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 
 
 def connect(url: str) -> Engine:
+    """Commit reads too: a rollback makes psycopg forget its prepared statements."""
     try:
         address = make_url(url)
     except (exc.ArgumentError, ValueError):
@@ -65,8 +66,11 @@ def connect(url: str) -> Engine:
 @contextmanager
 def snapshot(engine: Engine) -> Iterator[Connection]:
     """A transaction in which every read sees the same moment."""
-    with engine.connect() as conn:
-        yield conn.execution_options(isolation_level="REPEATABLE READ")
+    with (
+        engine.connect() as conn,
+        conn.execution_options(isolation_level="REPEATABLE READ").begin(),
+    ):
+        yield conn
 
 
 def allow_silence(conn: Connection, seconds: float) -> None:

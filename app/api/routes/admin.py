@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, Response
 from msgspec import structs
 from pydantic import Field
 
@@ -70,7 +70,7 @@ def create_key(access: Admin, body: NewKey) -> NewKeyAnswer:
     return NewKeyAnswer.model_validate(_fields(key) | {"key": secret})
 
 
-@router.delete("/keys/{key_id}", status_code=204)
+@router.delete("/keys/{key_id}", status_code=204, response_class=Response)
 def revoke_key(access: Admin, key_id: Name) -> None:
     keys.revoke(access.service, key_id, access.key)
 

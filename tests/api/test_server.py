@@ -1,0 +1,76 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+
+import httpx
+import pytest
+from typer.testing import CliRunner
+
+from app.api.server import running
+from app.cli import keys
+from app.model.errors import InputError
+from app.service import logs
+from app.service.clock import ManualClock
+
+SERVE = "import typer; from app.cli.serve import serve; typer.run(serve)"
+
+
+def test_serve_shows_the_first_key_and_stops_cleanly(config):
+    urls = {
+        "DRIFTCHARGE_DATABASE_URL": config.database_url,
+        "DRIFTCHARGE_REDIS_URL": config.redis_url,
+    }
+    flags = ["--port", "0", "--clock", "manual", "--start", "2019-05-01T00:00:00-07:00"]
+    with subprocess.Popen(
+        [sys.executable, "-c", SERVE, *flags],
+        env=os.environ | urls | {"DRIFTCHARGE_ADMIN_KEY": ""},
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        try:
+            key, url = (process.stdout.readline().split()[-1] for _ in range(2))
+            assert url.startswith("http://127.0.0.1:")
+            answer = httpx.post(f"{url}/clock/advance", headers={"Authorization": f"Bearer {key}"})
+            assert answer.json() == {"now": "2019-05-01T07:05:00Z"}
+        finally:
+            process.send_signal(signal.SIGTERM)
+    assert process.returncode == 0
+
+
+def test_a_ticker_serves_only_health_and_its_own_metrics(config):
+    headers = {"Authorization": f"Bearer {config.admin_key}"}
+    with (
+        running(config, ManualClock(1.8e9), role="ticker") as server,
+        httpx.Client(base_url=server.url, headers=headers) as client,
+    ):
+        statuses = [client.get(path).status_code for path in ("/readyz", "/site", "/docs")]
+        metrics = client.get("/metrics").text
+    assert statuses == [200, 404, 404]
+    assert "driftcharge_tick_duration_seconds" in metrics
+    assert "site=" not in metrics
+
+
+def test_a_taken_port_is_explained(config):
+    with (
+        socket.create_server(("127.0.0.1", 0)) as taken,
+        pytest.raises(InputError, match="another --host or --port"),
+        running(config, ManualClock(1.8e9), port=taken.getsockname()[1]),
+    ):
+        pass
+
+
+def test_keys_are_managed_from_the_command_line_beside_a_running_service(api, config, monkeypatch):
+    monkeypatch.setattr(logs, "configure", lambda _: None)
+
+    def command(*words):
+        done = CliRunner().invoke(keys.cli, [*words, "--data-dir", str(config.data_dir)])
+        assert done.exit_code == 0, done.exception
+        return done.stdout
+
+    secret = command("create", "--role", "viewer", "--name", "[red]kiosk").split()[-1]
+    api.get("/status", key=secret)
+    line = next(line for line in command("list").splitlines() if "[red]kiosk" in line)
+    command("revoke", line.split()[0])
+    api.get("/status", key=secret, status=401)

@@ -1,0 +1,134 @@
+"""Real stores, started once; and a fresh service on them for each test that asks."""
+
+import json
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import pytest
+from fastapi.testclient import TestClient
+from sqlalchemy import text
+
+from app.api.app import create_app
+from app.service import keys
+from app.service.clock import ManualClock, WallClock
+from app.service.config import Config
+from app.service.context import Service
+from app.service.startup import prepare
+from app.store import database, embedded
+from app.store.live import LiveState
+from app.store.tables import metadata
+
+START_S = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
+ADMIN_KEY = "admin-key-for-tests"
+
+
+@pytest.fixture(scope="session")
+def stores(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stores")
+    with embedded.postgres(folder) as postgres, embedded.valkey(folder) as valkey:
+        engine = database.connect(postgres.url)
+        database.migrate(engine)
+        yield SimpleNamespace(postgres=postgres, valkey=valkey, engine=engine, folder=folder)
+        engine.dispose()
+
+
+@pytest.fixture
+def config(stores):
+    """Settings for a service on the shared stores, which are emptied first."""
+    with stores.engine.begin() as conn:
+        conn.execute(text(";".join(f"DELETE FROM {t}" for t in reversed(metadata.sorted_tables))))
+    return Config(
+        data_dir=stores.folder,
+        database_url=stores.postgres.url,
+        redis_url=stores.valkey.url,
+        admin_key=ADMIN_KEY,
+        metrics_key=None,
+    )
+
+
+class Api:
+    """The HTTP interface as a client sees it. Times are in minutes from the test's start."""
+
+    def __init__(self, service, client):
+        self.service = service
+        self.client = client
+
+    @staticmethod
+    def at(minutes):
+        stamp = datetime.fromtimestamp(START_S + 60 * minutes, UTC)
+        return stamp.isoformat().replace("+00:00", "Z")
+
+    def call(self, method, path, body=None, *, status=200, key=ADMIN_KEY, **query):
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        content = None if body is None else json.dumps(body)
+        answer = self.client.request(method, path, content=content, params=query, headers=headers)
+        assert answer.status_code == status, answer.text
+        return answer.json() if "json" in answer.headers.get("content-type", "") else answer.text
+
+    def get(self, path, **options):
+        return self.call("GET", path, **options)
+
+    def post(self, path, body=None, **options):
+        return self.call("POST", path, body, **options)
+
+    def configure(self, **settings):
+        return self.call("PATCH", "/site", settings)
+
+    def car(self, name, leaves=240, **values):
+        car = {"session_id": name, "charger_id": f"bay-{name}", "departure": self.at(leaves)}
+        return car | {"energy_kwh": 12, "max_power_kw": 12} | values
+
+    def arrive(self, name, leaves=240, **values):
+        return self.post("/arrivals", self.car(name, leaves, **values), status=201)
+
+    def intervals(self, *spans):
+        rows = [{"start": self.at(a), "end": self.at(b), "price_per_mwh": p} for a, b, p in spans]
+        return {"intervals": rows}
+
+    def prices(self, *spans):
+        return self.post("/prices", self.intervals(*spans))
+
+    def advance(self, slots=1):
+        return [self.post("/clock/advance")["now"] for _ in range(slots)][-1]
+
+    def powers(self, path="/setpoints", **query):
+        return {p["session_id"]: p["power_kw"] for p in self.get(path, **query)["setpoints"]}
+
+    def compare(self, **query):
+        runs = self.get("/comparison", **query)["policies"]
+        return {"live" if run["live"] else run["policy"]: run for run in runs}
+
+    def sql(self, query):
+        with self.service.db.begin() as conn:
+            return [tuple(row) for row in conn.execute(text(query))]
+
+
+@pytest.fixture
+def open_api(stores, config):
+    """Start one more process's worth of service on the same stores. No ticker runs."""
+    with ExitStack() as stack:
+
+        def start(clock):
+            live = LiveState(config.redis_url, database.installation_token(stores.engine))
+            stack.callback(live.close)
+            service = Service(stores.engine, live, clock)
+            prepare(service)
+            keys.bootstrap(service, config, make_first=False)
+            return Api(service, stack.enter_context(TestClient(create_app(service))))
+
+        yield start
+
+
+@pytest.fixture
+def api(open_api):
+    """On the manual clock."""
+    return open_api(ManualClock(START_S))
+
+
+@pytest.fixture
+def wall(open_api):
+    """On a wall clock that shows `wall.minutes`."""
+    api = None
+    api = open_api(WallClock(lambda: START_S + 60 * getattr(api, "minutes", 0)))
+    return api
