@@ -48,6 +48,11 @@ class Case(Struct, frozen=True):
         """The price of each slot of the run; NaN where the file has none."""
         return self.prices.actual[HISTORY_SLOTS : HISTORY_SLOTS + self.end_slot - self.first_slot]
 
+    def span(self, stay: Stay) -> slice:
+        """A stay's slots, counted from the first of the run."""
+        first = self.first_slot
+        return slice(slot_of(stay.arrival_s) - first, slot_of(stay.departure_s) - first)
+
     def known_at(self, slot: int) -> PriceHistory:
         start = slot - self.first_slot
         span = slice(start, start + HISTORY_SLOTS + HORIZON_SLOTS)

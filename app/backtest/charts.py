@@ -1,0 +1,140 @@
+"""One HTML page of text, tables and charts that loads nothing from outside. Text stays text."""
+
+import html
+import math
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from itertools import cycle
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+from plotly.offline import get_plotlyjs
+
+from app.model.arrays import Floats
+
+Numbers = Sequence[float | None] | Floats
+Positions = Sequence[float] | Sequence[str] | Sequence[datetime] | Floats
+
+PALETTE = ("#0b6bcb", "#e08a00", "#0f9d76", "#c2479b", "#7a5cd0", "#d1483b", "#3aa7c9", "#8a7a2e")
+POLICY_COLOURS = {
+    "lyapunov": PALETTE[0],
+    "lyapunov-paper": PALETTE[1],
+    "mpc": PALETTE[2],
+    "mpc-paper": PALETTE[3],
+    "greedy": "#8c96a3",
+    "offline": "#1b2430",
+}
+
+
+class Page:
+    """Add blocks in reading order, then call `html`."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._blocks: list[dict[str, Any]] = []
+
+    def heading(self, text: str) -> None:
+        self._blocks.append({"kind": "heading", "text": text})
+
+    def paragraph(self, text: str, *, lead: bool = False) -> None:
+        self._blocks.append({"kind": "paragraph", "text": text, "lead": lead})
+
+    def table(self, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+        """Cells are shown as given, so format numbers first. The first column names the row."""
+        self._blocks.append({"kind": "table", "columns": columns, "rows": rows})
+
+    def lines(
+        self,
+        title: str,
+        x: Positions,
+        series: Mapping[str, Numbers],
+        *,
+        x_title: str = "",
+        y_title: str = "",
+        log_x: bool = False,
+        steps: bool = False,
+        hidden: Sequence[str] = (),
+        level: tuple[str, float] | None = None,
+    ) -> None:
+        """None and NaN are gaps. `hidden` series wait in the legend; `level` is a dashed line.
+
+        Times are shown as their wall clock reads, and all charts over time zoom together.
+        """
+        style = {
+            "type": "scatter",
+            "mode": "lines" if steps or len(x) > 40 else "lines+markers",
+            "line": {"width": 1.6, "shape": "hv" if steps else "linear"},
+        }
+        layout = self._chart(title, x, series, style, x_title, y_title, hidden)
+        if log_x:
+            layout["xaxis"]["type"] = "log"
+        if level:
+            name, y = level
+            line = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": y, "y1": y}
+            look = {"line": {"dash": "dash", "width": 1, "color": PALETTE[5]}, "showlegend": True}
+            layout["shapes"] = [line | look | {"name": _plain(name)}]
+
+    def bars(
+        self,
+        title: str,
+        x: Sequence[str],
+        series: Mapping[str, Numbers],
+        *,
+        x_title: str = "",
+        y_title: str = "",
+    ) -> None:
+        self._chart(title, x, series, {"type": "bar"}, x_title, y_title, ())
+
+    def html(self) -> str:
+        templates = Environment(loader=PackageLoader("app.backtest"), autoescape=True)
+        templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+        page = templates.get_template("page.html")
+        return page.render(title=self._title, blocks=self._blocks, plotly=get_plotlyjs())
+
+    def _chart(
+        self,
+        title: str,
+        x: Positions,
+        series: Mapping[str, Numbers],
+        style: dict[str, Any],
+        x_title: str,
+        y_title: str,
+        hidden: Sequence[str],
+    ) -> dict[str, Any]:
+        traces = [
+            style
+            | {
+                "name": _plain(name),
+                "y": [_number(value) for value in values],
+                "marker": {"color": POLICY_COLOURS.get(name, colour)},
+                "visible": "legendonly" if name in hidden else True,
+            }
+            for (name, values), colour in zip(series.items(), cycle(PALETTE))
+        ]
+        first = x[0] if len(x) else 0
+        kind = {datetime: "date", str: "category"}.get(type(first), "linear")
+        layout = {
+            "xaxis": {"type": kind, "title": {"text": _plain(x_title)}},
+            "yaxis": {"title": {"text": _plain(y_title)}},
+        }
+        figure = {"x": [_position(value) for value in x], "traces": traces, "layout": layout}
+        self._blocks.append({"kind": "chart", "text": title, "figure": figure})
+        return layout
+
+
+def _plain(text: str) -> str:
+    """Plotly reads tags, links among them, in any label."""
+    return html.escape(text, quote=False)
+
+
+def _number(value: float | None) -> float | None:
+    if value is None or not math.isfinite(value):
+        return None
+    rounded = float(f"{value:.6g}")
+    return int(rounded) if rounded.is_integer() else rounded
+
+
+def _position(value: float | str | datetime) -> float | str | None:
+    if isinstance(value, datetime):
+        return value.strftime("%Y-%m-%d %H:%M")
+    return _plain(value) if isinstance(value, str) else _number(value)

@@ -1,0 +1,133 @@
+"""What a schedule cost, and how it served the drivers."""
+
+import numpy as np
+from msgspec import Struct
+
+from app.backtest.case import Case
+from app.control import billing
+from app.forecast.tariff import retail_prices
+from app.model.arrays import Floats, Ints
+from app.model.errors import InputError
+from app.model.results import SHORT_KWH
+from app.model.site import Site
+from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
+
+DRAWING_KW = 0.01
+"""At or below this a car is paused."""
+COMPARABLE_SHARE = 0.99
+"""Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""
+
+
+class Figures(Struct, frozen=True):
+    cost: float
+    energy_cost: float
+    demand_cost: float
+    cost_per_mwh: float | None
+    energy_kwh: float
+    delivered_share: float
+    cars: int
+    cars_short: int
+    shortfall_kwh: float
+    mean_delay_minutes: float
+    """How much later a car last drew than it would have at full power from arrival."""
+    worst_delay_minutes: float
+    mean_finish_minutes: float
+    """From arrival to a car's last draw, or to its departure if short: the paper's delay."""
+    worst_finish_minutes: float
+    peak_kw: float
+    """The highest mean over the site's metering window."""
+    pauses_per_car: float
+
+
+def measure(case: Case, site: Site, drawn_kw: list[Floats]) -> Figures:
+    load = load_kw(case, drawn_kw)
+    energy_cost = float(energy_costs(case, site, load).sum())
+    demand_cost = float(demand_costs(case, site, load).sum())
+    delivered_kwh, short_kwh = delivered(case, drawn_kw)
+    energy_kwh, wanted_kwh = float(delivered_kwh.sum()), sum(s.energy_kwh for s in case.stays)
+
+    drawing = [np.flatnonzero(power_kw > DRAWING_KW) for power_kw in drawn_kw]
+    last_h = np.array([slots[-1] + 1 if len(slots) else 0 for slots in drawing]) * SLOT_H
+    delay_h = np.maximum(last_h - delivered_kwh / [s.max_power_kw for s in case.stays], 0)
+    finish_h = np.where(short_kwh > 0, [len(power_kw) * SLOT_H for power_kw in drawn_kw], last_h)
+    return Figures(
+        cost=energy_cost + demand_cost,
+        energy_cost=energy_cost,
+        demand_cost=demand_cost,
+        cost_per_mwh=1000 * (energy_cost + demand_cost) / energy_kwh if energy_kwh > 1e-6 else None,
+        energy_kwh=energy_kwh,
+        delivered_share=energy_kwh / wanted_kwh if wanted_kwh else 1.0,
+        cars=len(case.stays),
+        cars_short=int(np.count_nonzero(short_kwh)),
+        shortfall_kwh=float(short_kwh.sum()),
+        mean_delay_minutes=60 * float(delay_h.mean()),
+        worst_delay_minutes=60 * float(delay_h.max()),
+        mean_finish_minutes=60 * float(finish_h.mean()),
+        worst_finish_minutes=60 * float(finish_h.max()),
+        peak_kw=billing.peak_kw(site, case.first_slot, load * SLOT_H),
+        pauses_per_car=float(np.mean([np.count_nonzero(np.diff(slots) > 1) for slots in drawing])),
+    )
+
+
+def saving_captured(own: Figures, greedy: Figures, best: Figures) -> float | None:
+    """0 at greedy's cost per MWh and 1 at the optimum's; None where there is nothing to save."""
+    if own.cost_per_mwh is None or greedy.cost_per_mwh is None or best.cost_per_mwh is None:
+        return None
+    possible = greedy.cost_per_mwh - best.cost_per_mwh
+    return (greedy.cost_per_mwh - own.cost_per_mwh) / possible if possible > 1e-3 else None
+
+
+def is_comparable(own: Figures, greedy: Figures) -> bool:
+    return own.energy_kwh >= COMPARABLE_SHARE * greedy.energy_kwh
+
+
+def delivered(case: Case, drawn_kw: list[Floats]) -> tuple[Floats, Floats]:
+    """Each car's kWh, and how many it is short."""
+    delivered_kwh = np.array([power_kw.sum() for power_kw in drawn_kw]) * SLOT_H
+    lacks_kwh = np.array([stay.energy_kwh for stay in case.stays]) - delivered_kwh
+    return delivered_kwh, np.where(lacks_kwh > SHORT_KWH, lacks_kwh, 0.0)
+
+
+def load_kw(case: Case, drawn_kw: list[Floats]) -> Floats:
+    """The cars' total power in each slot of the run."""
+    load = np.zeros(case.end_slot - case.first_slot)
+    for stay, power_kw in zip(case.stays, drawn_kw, strict=True):
+        load[case.span(stay)] += power_kw
+    return load
+
+
+def paid_per_mwh(case: Case, site: Site) -> Floats:
+    """The site's price in each slot of the run. NaN only where no car is there."""
+    prices = retail_prices(site, case.first_slot, case.true_per_mwh)
+    for stay in case.stays:
+        if np.isnan(prices[case.span(stay)]).any():
+            when = slot_start(slot_of(stay.arrival_s)).isoformat()
+            raise InputError("prices", f"do not cover the whole of the stay that begins {when}")
+    return prices
+
+
+def energy_costs(case: Case, site: Site, load: Floats) -> Floats:
+    """By slot."""
+    prices = np.nan_to_num(paid_per_mwh(case, site))
+    return billing.energy_cost(site, load * SLOT_H, np.zeros(len(load)), prices)
+
+
+def demand_costs(case: Case, site: Site, load: Floats) -> Floats:
+    """By slot: each rise of a billing period's peak is charged when it happens."""
+    costs = np.zeros(len(load))
+    if site.demand_charge_per_kw:
+        window, period = metering(case, site)
+        mean_kw = np.bincount(window, load) * SLOT_S / (60 * site.demand_window_minutes)
+        for slots in (period == each for each in range(period[-1] + 1)):
+            rises_kw = np.diff(np.maximum.accumulate(mean_kw[window[slots]]), prepend=0)
+            costs[slots] = rises_kw * site.demand_charge_per_kw
+    return costs
+
+
+def metering(case: Case, site: Site) -> tuple[Ints, Ints]:
+    """Each slot's metering window and billing period, numbered from 0. No window spans periods."""
+    slots = np.arange(case.first_slot, case.end_slot)
+    starts_s = [billing.period_start_s(site, slot * SLOT_S) for slot in slots.tolist()]
+    period = np.unique(starts_s, return_inverse=True)[1]
+    width = site.demand_window_minutes * 60 // SLOT_S
+    return np.unique(slots // width + period, return_inverse=True)[1], period
