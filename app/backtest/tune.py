@@ -52,6 +52,10 @@ class Tuner:
         self._members = {duration_name(each): minutes == each for each in np.unique(minutes)}
         self._uniform: dict[float, _Trial] = {}
 
+    @property
+    def groups(self) -> list[str]:
+        return list(self._members)
+
     def best_v(self) -> Tuned:
         """One V for all groups: the paper's A2."""
         if not self._uniform:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, TextIO
 
@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from app.backtest.case import Case
+from app.backtest.coverage import priced_case
 from app.backtest.world import schedule_rows
 from app.cli.prices import column_map
 from app.files.export import csv_lines
@@ -21,6 +22,7 @@ from app.files.sessions import read_sessions
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.prices import PriceInterval
+from app.model.site import Site
 from app.model.slots import slot_start
 
 SessionsOption = Annotated[Path, typer.Option(metavar="FILE", help="Past charging sessions.")]
@@ -35,6 +37,9 @@ KnownSlotsOption = Annotated[
 DaysOption = Annotated[
     float | None,
     typer.Option(min=0, metavar="N", help="Only the cars that arrive within N days of the first."),
+]
+AlignOption = Annotated[
+    bool, typer.Option("--align", help="Move the sessions by whole weeks onto the prices.")
 ]
 ScheduleOption = Annotated[
     Path | None, typer.Option(metavar="OUT", help="Write what each car drew, as CSV.")
@@ -73,7 +78,14 @@ class Reading:
         forecast: Path | None,
         known_slots: int,
         days: float | None,
+        site: Site | None = None,
+        *,
+        align: bool = False,
     ) -> Case:
+        """With a site, the case is one to bill: every session in it has its prices."""
+        if site and "timezone" in site.model_fields_set and self.timezone is None:
+            zoned = replace(self, timezone=site.timezone)
+            return zoned.case(sessions, prices, forecast, known_slots, days, site, align=align)
         file = read_sessions(
             read_file(sessions),
             str(sessions),
@@ -87,11 +99,26 @@ class Reading:
         stays = file.stays
         if days is not None:
             stays = [s for s in stays if s.arrival_s < stays[0].arrival_s + days * 86_400]
+            if not stays:
+                raise InputError("--days", "must be above 0")
         expected = self.prices(forecast) if forecast else []
-        case = Case.build(stays, self.prices(prices), expected, known_slots)
+        if site:
+            case = priced_case(site, stays, self.prices(prices), expected, known_slots, align=align)
+        else:
+            case = Case.build(stays, self.prices(prices), expected, known_slots)
         for note in case.notes:
             notices.print(note)
         return case
+
+
+def check_outputs(outputs: dict[str, Path | None], inputs: list[Path | None]) -> None:
+    """`outputs` are by flag. None may overwrite an input, or another output."""
+    taken = {path.resolve() for path in inputs if path}
+    for flag, path in outputs.items():
+        if path:
+            if path.resolve() in taken:
+                raise InputError(flag, f"would overwrite {path}, which this command also uses")
+            taken.add(path.resolve())
 
 
 @contextmanager

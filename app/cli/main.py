@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from app.cli import demo, keys, prices, replay, serve
+from app.cli import demo, keys, prices, replay, serve, simulate, tune
 from app.model.errors import InputError
 
 cli = typer.Typer(
@@ -16,6 +16,8 @@ cli = typer.Typer(
 cli.command()(demo.demo)
 cli.command()(serve.serve)
 cli.command()(replay.replay)
+cli.command()(simulate.simulate)
+cli.command()(tune.tune)
 cli.add_typer(prices.cli, name="prices")
 cli.add_typer(keys.cli, name="keys")
 

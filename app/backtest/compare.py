@@ -1,0 +1,185 @@
+"""Several policies on one case, side by side: as figures, as a table and in a sentence."""
+
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import numpy as np
+from msgspec import Struct, structs
+
+from app.backtest.case import Case
+from app.backtest.figures import Figures, is_comparable, measure, saving_captured
+from app.backtest.guarantees import Guarantee, Watcher
+from app.backtest.offline import offline
+from app.backtest.simulate import Simulation, simulate
+from app.control.run import Run
+from app.model.arrays import Floats
+from app.model.site import Site
+from app.model.slots import slot_start
+
+Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
+ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)
+PAPER_POLICIES = ("lyapunov-paper", "mpc-paper")
+YARDSTICKS: tuple[Policy, ...] = ("greedy", "offline")
+
+
+class Result(Struct, frozen=True):
+    policy: str
+    simulation: Simulation
+    figures: Figures
+    has_safety: bool
+    queues: Floats
+    """Σq and Σz in each slot, in kW-slots; zeros unless the run was traced."""
+    guarantees: list[Guarantee]
+
+
+class Saving(Struct, frozen=True):
+    """Against greedy's cost for as much energy, so that energy not delivered is no saving."""
+
+    comparable: bool | None = None
+    saving: float | None = None
+    saving_percent: float | None = None
+    saving_captured: float | None = None
+
+
+def run_policy(
+    case: Case,
+    site: Site,
+    policy: str,
+    *,
+    safety: bool = True,
+    trace: bool = False,
+    on_slot: Callable[[int], None] | None = None,
+) -> Result:
+    """Only the paper's policies run without `safety`. `trace` keeps what the report needs."""
+    has_safety = safety or policy not in PAPER_POLICIES
+    queues = np.zeros((2, case.end_slot - case.first_slot))
+    watcher = Watcher(case, site) if trace and policy == "lyapunov-paper" else None
+
+    def watch(slot: int, run: Run) -> None:
+        if trace:
+            queues[:, slot - case.first_slot] = run.queues.q[:, :1].sum(), run.queues.z[:, :1].sum()
+        if watcher:
+            watcher(slot, run)
+        if on_slot:
+            on_slot(slot - case.first_slot)
+
+    if policy == "offline":
+        simulation = offline(case, site)
+    else:
+        simulation = simulate(case, site, policy, keep_promises=has_safety, watch=watch)
+    figures = measure(case, site, simulation.drawn_kw)
+    guarantees = watcher.rows(simulation.drawn_kw) if watcher else []
+    return Result(policy, simulation, figures, has_safety, queues, guarantees)
+
+
+class Comparison(Struct, frozen=True):
+    case: Case
+    site: Site
+    results: dict[str, Result]
+    """By policy. The first is the one that the headline is about."""
+
+    def saving(self, policy: str) -> Saving:
+        """Empty unless both yardsticks ran."""
+        if not all(name in self.results for name in YARDSTICKS):
+            return Saving()
+        own, greedy, best = (self.results[name].figures for name in (policy, *YARDSTICKS))
+        if not is_comparable(own, greedy):
+            return Saving(comparable=False)
+        rival = (greedy.cost_per_mwh or 0) * own.energy_kwh / 1000
+        saving = round(rival - own.cost, 9) + 0.0
+        percent = 100 * saving / rival if rival > 0 else None
+        return Saving(True, saving, percent, saving_captured(own, greedy, best))
+
+    def headline(self) -> str | None:
+        policy = next((name for name in self.results if name != "greedy"), "greedy")
+        own, saving = self.results[policy].figures, self.saving(policy)
+        if saving.comparable is None:
+            return None
+        charged = (
+            f"It left {own.cars_short:,} of {own.cars:,} cars short, where charging at once left "
+            f"{self.results['greedy'].figures.cars_short:,}."
+            if own.cars_short
+            else "Every car got its full charge."
+        )
+        if saving.saving is None:
+            return f"{policy} delivered only {_share(own.delivered_share)} of the energy. {charged}"
+        amount = f"{abs(saving.saving):,.2f}"
+        if saving.saving_percent is not None:
+            amount += f" ({abs(saving.saving_percent):.1f}%)"
+        verdict = f"saved {amount} against" if saving.saving >= 0 else f"cost {amount} more than"
+        return f"{policy} would have {verdict} charging at once. {charged}"
+
+    def table(self) -> tuple[list[str], list[list[str]]]:
+        """Column headings, and a row for each policy."""
+        cells = [self._cells(result) for result in self.results.values()]
+        return list(cells[0]), [list(row.values()) for row in cells]
+
+    def _cells(self, result: Result) -> dict[str, str]:
+        own, saving = result.figures, self.saving(result.policy)
+        captured = "-" if saving.saving_captured is None else f"{saving.saving_captured:z.1%}"
+        return {
+            "Policy": result.policy,
+            "Cost": f"{own.cost:z,.2f}",
+            "Cost per MWh": "-" if own.cost_per_mwh is None else f"{own.cost_per_mwh:z,.2f}",
+            "Saving captured": "*" if saving.comparable is False else captured,
+            "Energy kWh": f"{own.energy_kwh:,.0f}",
+            "Energy share": _share(own.delivered_share),
+            "Cars short": f"{own.cars_short:,}",
+            "Mean delay min": f"{own.mean_delay_minutes:,.0f}",
+            "Worst delay min": f"{own.worst_delay_minutes:,.0f}",
+            "Peak kW": f"{own.peak_kw:,.1f}",
+            "Pauses per car": f"{own.pauses_per_car:.2f}",
+        }
+
+    def remarks(self) -> list[str]:
+        """What the table leaves unsaid."""
+        runs, lines = self.results.values(), []
+        if any(self.saving(run.policy).comparable is False for run in runs):
+            lines.append("* Not comparable: it delivered over 1% less energy than greedy.")
+        if unsafe := [run.policy for run in runs if not run.has_safety]:
+            lines.append(
+                f"The safety layer kept limits but no promises for {' and '.join(unsafe)}."
+            )
+        overruled = [
+            f"{run.policy} {run.simulation.safety_slots:,}"
+            for run in runs
+            if run.policy != "offline"
+        ]
+        if overruled:
+            lines.append(f"Slots in which the safety layer acted: {', '.join(overruled)}.")
+        for run in runs:
+            if degraded := run.simulation.degraded_slots:
+                causes = ", ".join(f"{cause} {count:,}" for cause, count in degraded.items())
+                lines.append(f"Slots in which {run.policy} was degraded: {causes}.")
+        if charge := self.site.demand_charge_per_kw:
+            day = self.site.billing_day
+            span = "the whole run" if day is None else f"each month from day {day}"
+            lines.append(
+                f"Costs include {charge:g} per kW of the highest "
+                f"{self.site.demand_window_minutes}-minute mean of {span}."
+            )
+        return lines
+
+    def as_json(self) -> dict[str, Any]:
+        policies = [
+            {
+                "policy": name,
+                **structs.asdict(run.figures),
+                **structs.asdict(self.saving(name)),
+                "safety": run.has_safety,
+                "safety_slots": run.simulation.safety_slots,
+                "degraded_slots": run.simulation.degraded_slots,
+            }
+            for name, run in self.results.items()
+        ]
+        return {
+            "start": slot_start(self.case.first_slot).isoformat(),
+            "end": slot_start(self.case.end_slot).isoformat(),
+            "notes": self.case.notes,
+            "policies": policies,
+        }
+
+
+def _share(share: float) -> str:
+    """Rounded down, so that a shortfall does not read as 100%."""
+    return f"{np.floor(share * 1000 + 1e-2) / 10:.1f}%"

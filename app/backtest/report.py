@@ -1,0 +1,123 @@
+"""A comparison as one HTML page, in the site's time."""
+
+from datetime import datetime
+
+import numpy as np
+
+from app.backtest.charts import Page
+from app.backtest.compare import YARDSTICKS, Comparison
+from app.backtest.coverage import period
+from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
+from app.backtest.guarantees import Guarantee
+from app.forecast.calendar import local_slots
+from app.model.arrays import Floats
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S
+
+MOST_POINTS = 10_000
+"""A month keeps every slot; a longer run is thinned."""
+
+
+def report(comparison: Comparison) -> str:
+    case, site, results = comparison.case, comparison.site, comparison.results
+    page = Page("Driftcharge backtest")
+    page.paragraph(comparison.headline() or "", lead=True)
+    limit = "no site limit" if site.limit_kw is None else f"a site limit of {site.limit_kw:g} kW"
+    page.paragraph(
+        f"Sessions: {len(case.stays):,}, "
+        f"{period(site, case.first_slot * SLOT_S, case.end_slot * SLOT_S)} ({site.timezone}), "
+        f"with {limit} and true prices known {case.known_slots * SLOT_S // 60} minutes ahead. "
+        "Money is in the currency of the price file."
+    )
+    page.table(*comparison.table())
+    page.paragraph(
+        "greedy charges every car at once. offline is the best possible with hindsight. Saving "
+        "captured runs from 0% at greedy's cost per MWh to 100% at offline's. Delay is how much "
+        "later a car finished than it would have at full power from arrival."
+    )
+    for remark in (*comparison.remarks(), *(f"Input: {note}." for note in case.notes)):
+        page.paragraph(remark)
+
+    loads = {name: load_kw(case, run.simulation.drawn_kw) for name, run in results.items()}
+    hidden = [name for name in list(results)[1:] if name not in YARDSTICKS]
+    if case.end_slot - case.first_slot > 2 * DAY_SLOTS:
+        _average_day(page, comparison, loads, hidden)
+    _over_time(page, comparison, loads, hidden)
+    if "lyapunov-paper" in results:
+        _guarantees(page, results["lyapunov-paper"].guarantees)
+    return page.html()
+
+
+def _average_day(
+    page: Page, comparison: Comparison, loads: dict[str, Floats], hidden: list[str]
+) -> None:
+    case, site = comparison.case, comparison.site
+    prices = paid_per_mwh(case, site)
+    hour = local_slots(site.timezone, case.first_slot, len(prices)) % DAY_SLOTS // HOUR_SLOTS
+
+    def by_hour(values: Floats) -> list[float | None]:
+        known = [values[(hour == each) & ~np.isnan(values)] for each in range(24)]
+        return [float(some.mean()) if len(some) else None for some in known]
+
+    hours = [f"{each:02}:00" for each in range(24)]
+    means = {name: by_hour(load) for name, load in loads.items()}
+    page.heading("The average day")
+    page.lines("Mean price by hour", hours, {"price": by_hour(prices)}, y_title="per MWh")
+    page.lines("Mean load by hour", hours, means, y_title="kW", hidden=hidden)
+
+
+def _over_time(
+    page: Page, comparison: Comparison, loads: dict[str, Floats], hidden: list[str]
+) -> None:
+    case, site = comparison.case, comparison.site
+    count = case.end_slot - case.first_slot
+    width = -(-count // MOST_POINTS)
+    starts = np.arange(0, count, width)
+    times = [datetime.fromtimestamp((case.first_slot + n) * SLOT_S, site.zone) for n in starts]
+
+    def highest(values: Floats) -> Floats:
+        return np.fmax.reduceat(values, starts).round(2)
+
+    page.heading("The whole run")
+    page.paragraph(
+        "Drag across a chart to zoom them all, and double-click to go back. Click a name in a "
+        "legend to show or hide it."
+        + (f" Each point is the highest value in {width * SLOT_S // 60} minutes." * (width > 1))
+    )
+    prices = {"price": highest(paid_per_mwh(case, site))}
+    page.lines("Price paid", times, prices, y_title="per MWh", steps=True)
+    page.lines(
+        "Load",
+        times,
+        {name: highest(load) for name, load in loads.items()},
+        y_title="kW",
+        steps=True,
+        hidden=hidden,
+        level=None if site.limit_kw is None else ("site limit", site.limit_kw),
+    )
+    costs = {
+        name: highest(np.cumsum(energy_costs(case, site, load) + demand_costs(case, site, load)))
+        for name, load in loads.items()
+    }
+    page.lines("Cumulative cost", times, costs, y_title="cost")
+    for name, run in comparison.results.items():
+        if run.queues.any():
+            queues = {"demand q": highest(run.queues[0]), "delay z": highest(run.queues[1])}
+            page.lines(f"Queues of {name}, over all groups", times, queues, y_title="kW-slots")
+
+
+def _guarantees(page: Page, guarantees: list[Guarantee]) -> None:
+    page.heading("The paper's guarantees")
+    page.paragraph(
+        "Each bound for lyapunov-paper, beside what this run measured. They are from "
+        "“Forecast-Enhanced Lyapunov Optimization for Real-Time EV Charging Scheduling” by Shihan "
+        "Huang, Yue Chen, Richard Chen and Adam Wierman. A real site need not meet the assumptions "
+        "under which they are proved."
+    )
+    page.table(
+        ("Guarantee", "Group", "Bound", "Measured", "Unit", "Holds"),
+        [
+            (g.name, g.group or "all", f"{g.bound:,.1f}", f"{g.measured:z,.1f}", g.unit, holds)
+            for g in guarantees
+            for holds in ["yes" if g.holds else "no"]
+        ],
+    )
