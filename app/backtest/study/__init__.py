@@ -1,0 +1,1 @@
+"""The paper's experiments, rerun on generated cars and any prices."""
