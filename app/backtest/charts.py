@@ -8,7 +8,7 @@ from itertools import cycle
 from typing import Any
 
 from jinja2 import Environment, PackageLoader
-from plotly.offline import get_plotlyjs
+from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
 from app.model.arrays import Floats
 

@@ -76,7 +76,12 @@ class Comparison(Struct, frozen=True):
     case: Case
     site: Site
     results: dict[str, Result]
-    """By policy. The first is the one that the headline is about."""
+    """By policy."""
+
+    @property
+    def subject(self) -> str:
+        """The policy that the headline is about: the first that is not its own yardstick."""
+        return next((name for name in self.results if name != "greedy"), "greedy")
 
     def saving(self, policy: str) -> Saving:
         """Empty unless both yardsticks ran."""
@@ -91,7 +96,7 @@ class Comparison(Struct, frozen=True):
         return Saving(True, saving, percent, saving_captured(own, greedy, best))
 
     def headline(self) -> str | None:
-        policy = next((name for name in self.results if name != "greedy"), "greedy")
+        policy = self.subject
         own, saving = self.results[policy].figures, self.saving(policy)
         if saving.comparable is None:
             return None

@@ -1,20 +1,19 @@
 """A comparison as one HTML page, in the site's time."""
 
-from datetime import datetime
-
 import numpy as np
 
 from app.backtest.charts import Page
-from app.backtest.compare import YARDSTICKS, Comparison
+from app.backtest.compare import Comparison
 from app.backtest.coverage import period
 from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
 from app.backtest.guarantees import Guarantee
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
-from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_start
 
 MOST_POINTS = 10_000
 """A month keeps every slot; a longer run is thinned."""
+HOLDS = {True: "yes", False: "NO"}
 
 
 def report(comparison: Comparison) -> str:
@@ -38,7 +37,7 @@ def report(comparison: Comparison) -> str:
         page.paragraph(remark)
 
     loads = {name: load_kw(case, run.simulation.drawn_kw) for name, run in results.items()}
-    hidden = [name for name in list(results)[1:] if name not in YARDSTICKS]
+    hidden = [name for name in results if name not in (comparison.subject, "greedy")]
     if case.end_slot - case.first_slot > 2 * DAY_SLOTS:
         _average_day(page, comparison, loads, hidden)
     _over_time(page, comparison, loads, hidden)
@@ -58,11 +57,12 @@ def _average_day(
         known = [values[(hour == each) & ~np.isnan(values)] for each in range(24)]
         return [float(some.mean()) if len(some) else None for some in known]
 
-    hours = [f"{each:02}:00" for each in range(24)]
+    hours = range(24)
     means = {name: by_hour(load) for name, load in loads.items()}
     page.heading("The average day")
-    page.lines("Mean price by hour", hours, {"price": by_hour(prices)}, y_title="per MWh")
-    page.lines("Mean load by hour", hours, means, y_title="kW", hidden=hidden)
+    axis = f"hour, {site.timezone}"
+    page.lines("Mean price", hours, {"price": by_hour(prices)}, x_title=axis, y_title="per MWh")
+    page.lines("Mean load", hours, means, x_title=axis, y_title="kW", hidden=hidden)
 
 
 def _over_time(
@@ -72,7 +72,7 @@ def _over_time(
     count = case.end_slot - case.first_slot
     width = -(-count // MOST_POINTS)
     starts = np.arange(0, count, width)
-    times = [datetime.fromtimestamp((case.first_slot + n) * SLOT_S, site.zone) for n in starts]
+    times = [slot_start(case.first_slot + n).astimezone(site.zone) for n in starts.tolist()]
 
     def highest(values: Floats) -> Floats:
         return np.fmax.reduceat(values, starts).round(2)
@@ -113,11 +113,9 @@ def _guarantees(page: Page, guarantees: list[Guarantee]) -> None:
         "Huang, Yue Chen, Richard Chen and Adam Wierman. A real site need not meet the assumptions "
         "under which they are proved."
     )
-    page.table(
-        ("Guarantee", "Group", "Bound", "Measured", "Unit", "Holds"),
-        [
-            (g.name, g.group or "all", f"{g.bound:,.1f}", f"{g.measured:z,.1f}", g.unit, holds)
-            for g in guarantees
-            for holds in ["yes" if g.holds else "no"]
-        ],
-    )
+    page.paragraph(f"{sum(g.holds for g in guarantees)} of {len(guarantees)} held.")
+    rows = [
+        (g.name, g.group or "all", f"{g.bound:,.1f}", f"{g.measured:z,.1f}", g.unit, HOLDS[g.holds])
+        for g in sorted(guarantees, key=lambda g: (g.holds, bool(g.group)))
+    ]
+    page.table(("Guarantee", "Group", "Bound", "Measured", "Unit", "Holds"), rows)

@@ -131,7 +131,7 @@ def _best(scores: dict[float, Score]) -> float:
 
 def _next_v(scores: dict[float, Score]) -> float:
     """The middle of a wide gap near the best value, favouring the gap just above it."""
-    best = _best(scores)
+    best = min(scores, key=lambda v: (scores[v], -v))  # a plateau ends at its largest value
 
     def promise(gap: tuple[float, float]) -> float:
         low, high = gap

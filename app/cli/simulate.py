@@ -132,7 +132,5 @@ def _print(comparison: Comparison) -> None:
         table.add_row(*row)
     console.width = 200  # a narrow terminal may wrap a row, but must not cut its digits
     console.print(table)
-    print()
-    for line in (comparison.headline(), *comparison.remarks()):
-        if line:
-            print(line)
+    if lines := [line for line in (comparison.headline(), *comparison.remarks()) if line]:
+        print("", *lines, sep="\n")

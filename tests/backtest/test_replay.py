@@ -1,0 +1,57 @@
+"""A backtest is evidence about production only if both decide alike."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from msgspec import structs
+
+from app.backtest.case import Case
+from app.backtest.client import Client
+from app.backtest.figures import load_kw, measure
+from app.backtest.generated import workplace_prices
+from app.backtest.replay import replay
+from app.backtest.simulate import simulate
+from app.model.history import Stay
+from app.model.site import Site
+from tests.conftest import ADMIN_KEY
+
+MIDNIGHT_S = datetime(2026, 5, 4, tzinfo=UTC).timestamp()
+
+
+def two_waves(*, stated):
+    """Three cars, an empty site, and three more. Drivers who state a departure may be wrong."""
+    rng, stays = np.random.default_rng(1), []
+    for car in range(6):
+        arrival_s = MIDNIGHT_S + 8 * 3600 + 300 * (16 * (car // 3) + int(rng.integers(1, 4)))
+        departure_s, kwh = arrival_s + 300 * int(rng.integers(8, 12)), int(rng.integers(2, 5))
+        stay = Stay(f"car-{car}", f"bay-{car % 3}", arrival_s, departure_s, kwh, 11)
+        if stated:
+            said_s = departure_s + 600 * (car % 3 - 1)
+            stay = structs.replace(stay, stated_departure_s=said_s)
+        stays.append(stay)
+    return Case.build(stays, *workplace_prices(MIDNIGHT_S, 1, 0), known_slots=3)
+
+
+@pytest.mark.parametrize(
+    ("policy", "settings", "stated"),
+    [
+        ("lyapunov", {}, False),
+        ("lyapunov", {"limit_kw": 16, "demand_charge_per_kw": 0.05}, True),
+        ("mpc", {}, True),
+        ("mpc", {"limit_kw": 16}, False),
+    ],
+)
+def test_simulate_gives_the_setpoints_of_a_replay_over_http(api, policy, settings, stated):
+    case, site = two_waves(stated=stated), Site(policy=policy, **settings)
+    api.configure(policy=policy, shadows=[], **settings)
+    live = replay(case, Client(api.client, ADMIN_KEY))
+    simulated = simulate(case, site, policy).drawn_kw
+
+    assert np.concatenate(live) == pytest.approx(np.concatenate(simulated), abs=1e-4)
+    at_once = simulate(case, site, "greedy").drawn_kw
+    assert np.abs(load_kw(case, live) - load_kw(case, at_once)).max() > 1
+    if not stated:
+        ours, billed = measure(case, site, simulated), api.compare()["live"]
+        for name in ("cost", "energy_kwh", "peak_kw", "cars_short", "mean_delay_minutes"):
+            assert getattr(ours, name) == pytest.approx(billed[name], abs=0.01), name

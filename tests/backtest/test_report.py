@@ -1,0 +1,70 @@
+import json
+import re
+import shutil
+import subprocess
+from datetime import UTC, datetime
+
+import pytest
+
+from app.backtest import report
+from app.backtest.charts import Page
+from app.backtest.compare import Comparison, run_policy
+from app.backtest.generated import workplace
+from app.model.site import Site
+
+MARKUP = '</script><img src="x" id="live"><a href="x.html">link</a>'
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 3)
+    site = Site(timezone="Asia/Kolkata", limit_kw=15, demand_charge_per_kw=2)
+    names = ("lyapunov-paper", "greedy", "offline")
+    return Comparison(case, site, {n: run_policy(case, site, n, trace=True) for n in names})
+
+
+def charts(page):
+    pattern = r'<figcaption>(.*?)</figcaption>.*\n<script type="application/json">(.*?)</script>'
+    return {title: json.loads(figure) for title, figure in re.findall(pattern, page)}
+
+
+def test_the_charts_are_in_site_time_and_agree_with_the_table(comparison):
+    page = report.report(comparison)
+    found = charts(page)
+    first = datetime.fromtimestamp(comparison.case.stays[0].arrival_s + 5.5 * 3600, UTC)
+    assert found["Price paid"]["x"][0] == f"{first:%Y-%m-%d %H:%M}"
+    totals = {trace["name"]: trace["y"][-1] for trace in found["Cumulative cost"]["traces"]}
+    costs = {name: run.figures.cost for name, run in comparison.results.items()}
+    assert totals == pytest.approx(costs, abs=0.01)
+    assert max(found["Queues of lyapunov-paper, over all groups"]["traces"][0]["y"]) > 0
+    assert comparison.headline() in page
+    assert "Demand queue Q" in page
+
+
+def test_thinning_a_long_run_keeps_its_peak(comparison, monkeypatch):
+    monkeypatch.setattr(report, "MOST_POINTS", 20)
+    load = charts(report.report(comparison))["Load"]
+    assert len(load["x"]) <= 20
+    assert max(load["traces"][1]["y"]) == 15
+
+
+def test_a_browser_draws_the_page_from_the_file_alone_and_text_stays_text(tmp_path):
+    browser = shutil.which("chromium") or shutil.which("google-chrome")
+    if not browser:
+        pytest.skip("needs Chromium")
+    page = Page(MARKUP)
+    page.heading(MARKUP)
+    page.paragraph(MARKUP)
+    page.table([MARKUP], [[MARKUP]])
+    page.lines(MARKUP, [1, 2], {MARKUP: [1, 2], "gap": [None, float("nan")]}, y_title=MARKUP)
+    page.bars("bars", [MARKUP], {"one": [1]})
+    path = tmp_path / "page.html"
+    path.write_text(page.html(), encoding="utf-8")
+
+    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    command = [browser, *flags, f"--user-data-dir={tmp_path}/profile", path.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=90).stdout
+    main = re.sub(r'="[^"]*"', "", dom[dom.index("<main>") : dom.index("</main>")])
+    assert dom.count('class="chart js-plotly-plot"') == 2
+    assert not re.search(r"<(img|a)\b", main)
+    assert main.count("link&lt;/a&gt;</text>") == 3

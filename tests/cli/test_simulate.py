@@ -1,0 +1,96 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+
+def policies(run, flags=""):
+    return {p["policy"]: p for p in json.loads(run(f"simulate --json {flags}").out)["policies"]}
+
+
+def test_all_six_are_compared(run):
+    found = policies(run)
+    assert len(found) == 6
+    assert (found["greedy"]["cost"], found["offline"]["cost"]) == pytest.approx((2, 0.5))
+    assert (found["greedy"]["saving_captured"], found["offline"]["saving_captured"]) == (0, 1)
+    assert not any(policy["cars_short"] for policy in found.values())
+
+
+def test_the_table_the_headline_and_the_report(run):
+    out = run("simulate --policy offline --report r.html").out
+    headline = "offline would have saved 1.50 (75.0%) against charging at once."
+    assert "greedy 2.00 200.00 0.0% 10 100.0% 0 0 0 24.0 0.00" in " ".join(out.split())
+    assert headline in out
+    assert headline in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_schedule_runs_its_policy_alone(run):
+    assert "offline" not in run("simulate --policy greedy --limit-kw 15 --schedule s.csv").out
+    rows = list(csv.DictReader(Path("s.csv").read_text().splitlines()))
+    assert sum(float(row["power_kw"]) for row in rows) / 12 == pytest.approx(10)
+    assert [float(row["power_kw"]) for row in rows[:2]] == [12, 3]
+
+
+def test_without_safety_a_shortfall_shows_and_is_no_saving(run):
+    found = policies(run, "--policy lyapunov-paper --no-safety")["lyapunov-paper"]
+    assert (found["cars_short"], found["comparable"], found["saving"]) == (2, False, None)
+
+
+def test_degraded_slots_are_shown(run):
+    Path("site.toml").write_text("limit_kw = 10\nsolve_time_limit_s = 0")
+    assert "mpc was degraded: solve_timeout" in run("simulate --policy mpc --site site.toml").out
+
+
+@pytest.mark.parametrize(
+    ("site", "flags", "demand_cost"),
+    [
+        ("", "--demand-charge 2", 2 * 24),
+        ("", "--demand-charge 2 --demand-window-minutes 60", 2 * 10),
+        ("demand_window_minutes = 30", "--demand-charge 2", 2 * 20),
+        ('{"limit_kw": 12, "demand_charge_per_kw": 3}', "", 3 * 12),
+        ("limit_kw = 12\ndemand_charge_per_kw = 3", "--limit-kw 6 --demand-charge 1", 6),
+    ],
+)
+def test_flags_outrank_the_site_file(run, site, flags, demand_cost):
+    Path("site").write_text(site, encoding="utf-8-sig")
+    found = policies(run, f"--policy greedy --site site {flags}")
+    assert found["greedy"]["demand_cost"] == pytest.approx(demand_cost)
+
+
+def test_the_site_files_zone_reads_local_times(run):
+    Path("site.toml").write_text('timezone = "Europe/Oslo"', encoding="utf-16")
+    local = Path("sessions.csv").read_text().replace("Z", "").replace("T10", "T12")
+    Path("sessions.csv").write_text(local.replace("T08", "T10"))
+    assert policies(run, "--policy greedy --site site.toml")["greedy"]["cost"] == pytest.approx(2)
+
+
+def test_sessions_of_another_period_need_align(run):
+    sessions = Path("sessions.csv")
+    sessions.write_text(sessions.read_text().replace("2026-05-04", "2025-05-05"))
+    assert "--align" in run("simulate", status=2).err
+    assert policies(run, "--policy greedy --align")["greedy"]["cost"] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "site", "message"),
+    [
+        ("--policy best", "", "--policy: 'best' is not one of"),
+        ("--schedule s.csv", "", "--schedule: holds one policy's"),
+        ("--policy mpc --no-safety", "", "--no-safety: applies only"),
+        ("--limit-kw -1", "", "--limit-kw: Input should be greater"),
+        ("--demand-charge nan", "", "--demand-charge: Input should be a finite"),
+        ("--timezone Mars", "", "--timezone: not an IANA"),
+        ("--days 0", "", "--days: must be above 0"),
+        ("--report none/r.html", "", "--report: cannot write"),
+        ("--report prices.csv", "", "--report: would overwrite"),
+        ("", "limit = 5", "site: limit: is not a known field"),
+        ("", "[tariff]\ntax_percent = -1", "site: tariff.tax_percent: "),
+        ("", "limit_kw: 5", "site: is not TOML"),
+        ("", '{"limit_kw": }', "site: is not JSON"),
+    ],
+)
+def test_bad_input_is_named(run, flags, site, message):
+    Path("site").write_text(site)
+    assert f"Error: {message}" in run(f"simulate --site site {flags}", status=2).err
+    assert {path.name for path in Path().iterdir()} == {"site", "sessions.csv", "prices.csv"}
