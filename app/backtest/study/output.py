@@ -1,5 +1,6 @@
 """A study's results as CSV tables and one page of figures."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from operator import attrgetter
 from statistics import fmean
@@ -8,7 +9,7 @@ from msgspec import structs
 
 from app.backtest.charts import Page
 from app.backtest.guarantees import Guarantee
-from app.backtest.study.experiments import P1, P2, Results, Row
+from app.backtest.study.experiments import A1, A2, GREEDY, MPC, P1, P2, Results, Row
 from app.backtest.study.scenario import ASSUMPTIONS, Scenario
 from app.backtest.study.totals import Total, grouped, relative_cost, standings, total
 from app.files.export import csv_lines
@@ -17,7 +18,8 @@ Table = tuple[list[str], list[list[object]]]
 
 PAGE = "study.html"
 
-_PAPER = {"Greedy": "182%", "MPC": "182%", "A2": "146%", "A1": "101%", P2: "100%"}
+_FIVE = (GREEDY, MPC, A2, A1, P1)
+_PAPER = {GREEDY: "182%", MPC: "182%", A2: "146%", A1: "101%", P2: "100%"}
 _SHORT = "A run that leaves cars short looks cheaper than it is: read cost beside cars short."
 _algorithm, _day, _window = map(attrgetter, ("algorithm", "day", "window_slots"))
 
@@ -122,7 +124,7 @@ def _comparison(page: Page, results: Results) -> None:
     page.bars(
         "Cost by day",
         [str(row.day) for row in runs[P1]],
-        {name: [total([row]).cost_per_mwh for row in own] for name, own in runs.items()},
+        {name: [total([row]).cost_per_mwh for row in runs[name]] for name in _FIVE},
         y_title="Cost per MWh",
     )
     totals = {name: total(own) for name, own in runs.items() if name != P2}
@@ -160,8 +162,11 @@ def _best_v(page: Page, rows: list[Row]) -> None:
     page.heading("Best V against w")
     page.paragraph("The cheapest V found that leaves no car short.")
     windows = grouped(rows, _window)
-    series = {str(day): [row.penalty_v for row in own] for day, own in grouped(rows, _day).items()}
-    page.lines("Best V", list(windows), series, x_title="w", y_title="V")
+    series = {
+        str(day): [math.log10(row.penalty_v or math.nan) for row in own]
+        for day, own in grouped(rows, _day).items()
+    }
+    page.lines("Best V", list(windows), series, x_title="w", y_title="log₁₀ V")
     page.table(["w", *_COLUMNS], [[w, *_cells(total(own))] for w, own in windows.items()])
 
 
