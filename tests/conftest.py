@@ -1,16 +1,18 @@
 """Real stores, started once; and a fresh service on them for each test that asks."""
 
 import json
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from types import SimpleNamespace
 
 import pytest
+import redis
 from fastapi.testclient import TestClient
+from prometheus_client.parser import text_string_to_metric_families
 from sqlalchemy import text
 
 from app.api.app import create_app
-from app.service import keys
+from app.service import handover, keys
 from app.service.clock import ManualClock, WallClock
 from app.service.config import Config
 from app.service.context import Service
@@ -45,6 +47,21 @@ def config(stores):
         admin_key=ADMIN_KEY,
         metrics_key=None,
     )
+
+
+@pytest.fixture
+def valkey(config):
+    with redis.Redis.from_url(config.redis_url) as client:
+        yield client
+
+
+@contextmanager
+def stopped(server):
+    server.stop()
+    try:
+        yield
+    finally:
+        server.start()
 
 
 class Api:
@@ -95,6 +112,28 @@ class Api:
     def powers(self, path="/setpoints", **query):
         return {p["session_id"]: p["power_kw"] for p in self.get(path, **query)["setpoints"]}
 
+    def poll(self, name, **options):
+        """As the charger of the car `name`: its setpoint, or None."""
+        points = self.get("/setpoints", charger_id=f"bay-{name}", **options)["setpoints"]
+        return points[0] if points else None
+
+    def points(self):
+        """Every setpoint, without counting as any charger's poll."""
+        return {p["session_id"]: p for p in self.get("/setpoints")["setpoints"]}
+
+    def read(self, **reading):
+        return self.post("/readings", reading)
+
+    def session(self, name):
+        return self.get(f"/sessions/{name}")
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(self.get("/metrics"))
+        found = [
+            s for family in families for s in family.samples if s.name == f"driftcharge_{name}"
+        ]
+        return [s.value for s in found if labels.items() <= s.labels.items()]
+
     def compare(self, **query):
         runs = self.get("/comparison", **query)["policies"]
         return {"live" if run["live"] else run["policy"]: run for run in runs}
@@ -105,8 +144,9 @@ class Api:
 
 
 @pytest.fixture
-def open_api(stores, config):
+def open_api(stores, config, monkeypatch):
     """Start one more process's worth of service on the same stores. No ticker runs."""
+    monkeypatch.setattr(handover, "GAP_S", 0)
     with ExitStack() as stack:
 
         def start(clock):

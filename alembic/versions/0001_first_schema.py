@@ -77,6 +77,16 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("site_id", "slot", "run", "session_id"),
     )
     op.create_table(
+        "polls",
+        sa.Column("site_id", sa.Text(), nullable=False),
+        sa.Column("charger_id", sa.Text(), nullable=False),
+        sa.Column("serial", sa.BigInteger(), nullable=False),
+        sa.Column("power_kw", sa.Double(), nullable=False),
+        sa.Column("fallback_kw", sa.Double(), nullable=False),
+        sa.Column("valid_until_s", sa.Double(), nullable=False),
+        sa.PrimaryKeyConstraint("site_id", "charger_id"),
+    )
+    op.create_table(
         "prices",
         sa.Column("site_id", sa.Text(), nullable=False),
         sa.Column("day", sa.Integer(), nullable=False),
@@ -101,8 +111,10 @@ def upgrade() -> None:
         sa.Column("departed", sa.Boolean(), nullable=False),
         sa.Column("closed_s", sa.Double(), nullable=True),
         sa.Column("record", postgresql.JSONB(), nullable=True),
+        sa.Column("register", postgresql.JSONB(), nullable=True),
         sa.PrimaryKeyConstraint("site_id", "id"),
     )
+    op.create_index("sessions_by_charger", "sessions", ["site_id", "charger_id", "closed_s"])
     op.create_index("sessions_in_order", "sessions", ["site_id", "number"])
     op.create_index(
         "sessions_open",
@@ -130,6 +142,7 @@ def upgrade() -> None:
         sa.Column("settings", sa.Text(), nullable=False),
         sa.Column("created_s", sa.Double(), nullable=False),
         sa.Column("checkpoint", sa.LargeBinary(), nullable=False),
+        sa.Column("polls", sa.LargeBinary(), nullable=False),
         sa.Column("summary", sa.LargeBinary(), nullable=False),
         sa.Column("serial", sa.BigInteger(), nullable=False),
         sa.Column("slot", sa.Integer(), nullable=False),

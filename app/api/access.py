@@ -33,20 +33,28 @@ class Access:
     site_id: str
 
 
-async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple[Key, Found]:
-    """The caller's key and one field of a site's live state, in one trip to Redis."""
+def digest_in(request: Request) -> str:
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise UnknownKeyError("Authorization", "send the header Authorization: Bearer KEY")
-    digest, state = keys.digest_of(secret.strip()), request.scope["state"]
+    return keys.digest_of(secret.strip())
+
+
+async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple[Key, Found]:
+    """The caller's key and one field of a site's live state, in one trip to Redis."""
+    digest, state = digest_in(request), request.scope["state"]
     try:
         found: Found = await state["service"].live.read(state["redis"], digest, site_id, field)
     except RedisError:
         found = Found()
-    key = found.key or await run_in_threadpool(keys.find, state["service"], digest)
+    return await accepted(request, digest, found), found
+
+
+async def accepted(request: Request, digest: str, found: Found) -> Key:
+    key = found.key or await run_in_threadpool(keys.find, request.state.service, digest)
     if key is None or key.revoked_s is not None:
         raise UnknownKeyError("Authorization", "this key is unknown or revoked")
-    return key, found
+    return key
 
 
 def check(key: Key, roles: tuple[Role, ...], site_id: str | None = None) -> None:
@@ -92,4 +100,5 @@ def anywhere(*roles: Role) -> Callable[..., Awaitable[Access]]:
 
 Viewer = Annotated[Access, Depends(at_site(*VIEWERS))]
 Operator = Annotated[Access, Depends(at_site(*OPERATORS))]
+Reporter = Annotated[Access, Depends(at_site(*OPERATORS, "charger"))]
 Admin = Annotated[Access, Depends(anywhere(*ADMINS))]

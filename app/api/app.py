@@ -14,8 +14,21 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
-from app.api.routes import admin, comparison, forecasts, health, sessions, setpoints, sites
+from app.api.routes import (
+    admin,
+    comparison,
+    curtailments,
+    forecasts,
+    health,
+    polls,
+    readings,
+    sessions,
+    setpoints,
+    sites,
+)
+from app.api.waiting import Waiters
 from app.service.context import Service
+from app.service.handover import Reviser
 from app.service.metrics import Scraper
 
 ProcessRole = Literal["both", "api", "ticker"]
@@ -35,7 +48,7 @@ class _Polls:
     def __init__(self, app: ASGIApp, handlers: dict[Any, Any]) -> None:
         self._app = app
         self._guarded = ExceptionMiddleware(self._answer, handlers)
-        self._route = Route("/setpoints", setpoints.get_setpoints)
+        self._route = Route("/setpoints", polls.get_setpoints)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         is_poll = scope.get("path") == "/setpoints" and scope.get("method") == "GET"
@@ -43,7 +56,7 @@ class _Polls:
 
     async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
         scope["route"] = self._route
-        response = await setpoints.get_setpoints(Request(scope, receive))
+        response = await polls.get_setpoints(Request(scope, receive))
         await response(scope, receive, send)
 
 
@@ -67,6 +80,20 @@ class _Bounded:
         await self._app(scope, counted, send)
 
 
+class _AlwaysJson:
+    """`curl -d` calls its body a form. No other site's page can make a browser send a key."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        headers = scope.get("headers", ())
+        if any(n == b"authorization" and v[:7].lower() == b"bearer " for n, v in headers):
+            others = [header for header in headers if header[0] != b"content-type"]
+            scope["headers"] = [*others, (b"content-type", b"application/json")]
+        await self._app(scope, receive, send)
+
+
 class _Timed:
     """Labels come from the route table alone, so no request can add a series."""
 
@@ -77,12 +104,13 @@ class _Timed:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        began, status = time.perf_counter(), 500
+        began, ended, status = time.perf_counter(), None, 500
 
         async def watch(message: Message) -> None:
-            nonlocal status
+            nonlocal ended, status
             status = message.get("status", status)
             await send(message)
+            ended = time.perf_counter()
 
         try:
             return await self._app(scope, receive, watch)
@@ -90,14 +118,24 @@ class _Timed:
             route, labels = scope.get("route"), ("other", "other")
             if scope["method"] in (getattr(route, "methods", None) or ()):
                 labels = scope["method"], scope["route"].path_format
-            self._series(*labels, status).observe(time.perf_counter() - began)
+            took_s = (ended or time.perf_counter()) - began - scope.get("waited_s", 0)
+            self._series(*labels, status).observe(took_s)
 
 
 def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
+    waiters = Waiters(service.live)
+
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Any]]:
-        async with service.live.async_client() as redis:
-            yield {"service": service, "redis": redis, "scraper": Scraper(service), "role": role}
+        async with service.live.async_client() as redis, waiters.listening(redis):
+            yield {
+                "service": service,
+                "redis": redis,
+                "scraper": Scraper(service),
+                "role": role,
+                "waiters": waiters,
+                "reviser": Reviser(service),
+            }
 
     app = _Application(
         title="Driftcharge",
@@ -107,15 +145,15 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
         openapi_url=None if role == "ticker" else "/openapi.json",
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
-        # Keys travel in a header, which another site's page cannot make a browser send.
-        strict_content_type=False,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    topics = (sessions, forecasts, setpoints, sites, comparison, admin, health)
-    for topic in (health,) if role == "ticker" else topics:
+    app.state.waiters = waiters
+    topics = (sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison)
+    for topic in (health,) if role == "ticker" else (*topics, admin, health):
         app.include_router(topic.router)
     problems.install(app)
     app.add_middleware(_Bounded)
+    app.add_middleware(_AlwaysJson)
     if role != "ticker":
         # A crash is left to the outermost layer, which also logs it.
         known = {kind: h for kind, h in app.exception_handlers.items() if kind is not Exception}

@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import Query
-from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field
 
 from app.model import site
 from app.model.errors import InputError
@@ -37,6 +37,7 @@ def _not_boolean(value: Any) -> Any:
 Time = Annotated[AwareDatetime, BeforeValidator(_as_text), AfterValidator(_in_range)]
 Amount = Annotated[site.Amount, BeforeValidator(_not_boolean)]
 Positive = Annotated[site.Positive, BeforeValidator(_not_boolean)]
+Signed = Annotated[float, Field(ge=-1e7, le=1e7), BeforeValidator(_not_boolean)]
 PricePerMwh = Annotated[site.PricePerMwh, BeforeValidator(_not_boolean)]
 
 Start = Annotated[Time | None, Query(description="From this time")]

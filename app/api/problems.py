@@ -1,13 +1,14 @@
 """Every error is an RFC 9457 problem."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 
 from app.model.errors import InputError
@@ -17,6 +18,8 @@ from app.store.database import UNAVAILABLE
 
 MEDIA_TYPE = "application/problem+json"
 MAX_FAULTS = 20
+SHAPES = ONE, BATCH = "(one)", "(batch)"
+"""Tags for a body's two shapes, which are no part of a field's name."""
 
 _STATUS: dict[type, int] = {
     errors.UnknownKeyError: 401,
@@ -67,9 +70,7 @@ def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
     place, *path = error["loc"]
     if error["type"] == "json_invalid":
         return "body", f"is not JSON: {error['ctx']['error']} at character {path[0]}"
-    if isinstance(error.get("input"), bytes):
-        return "body", "must be JSON, sent with Content-Type: application/json"
-    field = ".".join(str(part) for part in path)
+    field = ".".join(str(part) for part in path if part not in SHAPES)
     message = _PLAINER.get(error["type"]) or error["msg"].removeprefix("Value error, ")
     if error["type"] == "value_error":
         # A check across fields names the one at fault in its message.
@@ -77,6 +78,16 @@ def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
         if colon and " " not in inner:
             field, message = f"{field}.{inner}".lstrip("."), rest
     return field[:200] or place, message
+
+
+@contextmanager
+def in_body() -> Iterator[None]:
+    """For a check that a route makes itself, of values that came from the body."""
+    try:
+        yield
+    except ValidationError as error:
+        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
+        raise RequestValidationError(faults) from None
 
 
 def install(app: FastAPI) -> None:

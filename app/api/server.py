@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import uvicorn
+from fastapi import FastAPI
 
 from app.api.app import ProcessRole, create_app
 from app.model.errors import InputError
@@ -32,6 +33,14 @@ class Running:
             self.thread.join(0.5)
 
 
+class _Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        # The application hears of a shutdown only after every request has been answered.
+        assert isinstance(self.config.app, FastAPI)
+        self.config.app.state.waiters.close()
+        await super().shutdown(sockets)
+
+
 @contextmanager
 def running(
     config: Config, clock: Clock, host: str = "127.0.0.1", port: int = 0, role: ProcessRole = "both"
@@ -46,7 +55,7 @@ def running(
             ticker.start()
             stack.callback(ticker.stop)
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")
-        server = uvicorn.Server(
+        server = _Server(
             uvicorn.Config(
                 create_app(service, role),
                 log_config=None,

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from app.cli import demo, keys, prices, replay, serve, simulate, study, tune
+from app.cli import demo, keys, prices, replay, serve, simulate, site, study, tune
 from app.model.errors import InputError
 
 cli = typer.Typer(
@@ -20,6 +20,7 @@ cli.command()(simulate.simulate)
 cli.command()(tune.tune)
 cli.command()(study.study)
 cli.add_typer(prices.cli, name="prices")
+cli.add_typer(site.cli, name="site")
 cli.add_typer(keys.cli, name="keys")
 
 

@@ -35,7 +35,7 @@ class Instruments:
         self.failures = Counter(
             "driftcharge_failures", "Background work that failed", ["task"], registry=registry
         )
-        for task in ("tick", "shadow", "publish", "upkeep"):
+        for task in ("tick", "shadow", "publish", "upkeep", "handover"):
             self.failures.labels(task)
 
 

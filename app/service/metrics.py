@@ -28,6 +28,11 @@ HELP = {
     "load_kw": "What is on a limit in kW",
     "limit_amperes": "A limit in force on one phase",
     "load_amperes": "What is on a limit in amps",
+    "silent_chargers": "Chargers with a car that have stopped polling",
+    "sessions_at_risk": "Open sessions whose promise no longer fits",
+    "at_risk_kwh": "The part of the promises that no longer fits",
+    "meter_stale": "1 if a building meter's last reading is too old to rely on",
+    "meter_reading_timestamp_seconds": "When a building meter was last read",
     "queue_groups": "Groups with cars in them",
     "queue_demand": "The groups' demand queues q, summed, in kW-slots",
     "queue_delay": "The groups' delay queues z, summed, in kW-slots",
@@ -116,6 +121,13 @@ def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowS
         samples.add(f"limit_{unit}", load.limit, **where)
         samples.add(f"load_{unit}", load.cars, **where, source="cars")
         samples.add(f"load_{unit}", load.building, **where, source="building")
+    samples.add("silent_chargers", len(summary.silent_chargers), site=site)
+    samples.add("sessions_at_risk", summary.cars_at_risk, site=site)
+    samples.add("at_risk_kwh", summary.at_risk_kwh, site=site)
+    for meter in summary.meters:
+        where = {"site": site, "circuit": meter.circuit or ""}
+        samples.add("meter_stale", meter.stale, **where)
+        samples.add("meter_reading_timestamp_seconds", meter.read_s, **where)
     # Groups can be named after departure times, which as labels would never stop growing.
     samples.add("queue_groups", len(summary.queues), site=site)
     samples.add("queue_demand", sum(queue.q for queue in summary.queues), site=site)

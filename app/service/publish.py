@@ -9,14 +9,16 @@ from redis import RedisError
 from app.control import views
 from app.control.run import Run
 from app.model.codec import decode
-from app.model.results import Queue, Reason, Setpoint
-from app.model.slots import SLOT_S, to_datetime
+from app.model.results import Reason, Setpoint
+from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of, to_datetime
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
 from app.store import keys, sites
 from app.store.database import to_json
-from app.store.live import QUEUES, SETPOINTS, Publication, charger_field
+from app.store.live import QUEUES, SETPOINTS, Publication, awaited_field, charger_field
+from app.store.polls import Known
 
 REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
 
@@ -41,15 +43,25 @@ def setpoint_fields(point: Setpoint) -> dict[str, object]:
 def render(
     site_id: str,
     serial: int,
-    slot: int,
+    site: Site,
+    run: Run,
     setpoints: Sequence[Setpoint],
-    queues: Sequence[Queue],
+    awaited: Sequence[str],
     checkpoint: bytes,
 ) -> Publication:
     fields = {charger_field(p.charger_id): to_json(setpoint_fields(p)).decode() for p in setpoints}
     fields[SETPOINTS] = ",".join(fields.values())
-    fields[QUEUES] = to_json(queues).decode()[1:-1]
-    return Publication(site_id, serial, iso(slot * SLOT_S), fields, checkpoint)
+    fields[QUEUES] = to_json(views.queues(run)).decode()[1:-1]
+    fields = {charger_field(charger.id): "" for charger in site.chargers} | fields
+    fields |= {awaited_field(charger_id): "" for charger_id in awaited}
+    slot_start = iso(slot_of(run.now_s) * SLOT_S)
+    return Publication(site_id, serial, slot_start, run.valid_until_s, fields, checkpoint)
+
+
+def render_row(row: sites.SiteRow) -> Publication:
+    run, awaited = decode(row.checkpoint, Run), decode(row.polls, Known).awaited
+    points = views.setpoints(row.site, run)
+    return render(row.id, row.serial, row.site, run, points, awaited, row.checkpoint)
 
 
 def publish(service: Service, publication: Publication) -> None:
@@ -72,9 +84,7 @@ def rebuild(service: Service, site_id: str) -> Publication:
         row = sites.read(conn, site_id)
     if row is None:
         raise no_site(site_id)
-    run = decode(row.checkpoint, Run)
-    points = views.setpoints(row.site, run)
-    publication = render(site_id, row.serial, row.slot, points, views.queues(run), row.checkpoint)
+    publication = render_row(row)
     with suppress(RedisError):
         service.live.publish(publication)
     return publication

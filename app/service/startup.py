@@ -17,6 +17,7 @@ from app.service.publish import iso, reconcile
 from app.store import clock as stored_clock
 from app.store import database, embedded
 from app.store.live import LiveState
+from app.store.sharing import shared_urls
 from app.store.sites import heads
 
 
@@ -28,8 +29,8 @@ def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterat
     """
     with ExitStack() as stack:
         database_url, redis_url = config.database_url, config.redis_url
-        if share and (running := embedded.running_urls(config.data_dir)):
-            database_url, redis_url = database_url or running[0], redis_url or running[1]
+        if share:
+            database_url, redis_url = shared_urls(config.data_dir, database_url, redis_url)
         database_url = database_url or stack.enter_context(embedded.postgres(config.data_dir)).url
         redis_url = redis_url or stack.enter_context(embedded.valkey(config.data_dir)).url
         engine = database.connect(database_url)

@@ -7,7 +7,7 @@ from msgspec import Struct
 from app.control import views
 from app.control.step import Outcome
 from app.model.events import Inputs
-from app.model.results import Load, Queue, Setpoint
+from app.model.results import Load, Queue, Reason, Setpoint
 from app.model.site import Site
 from app.model.slots import slot_of
 
@@ -15,6 +15,14 @@ DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
 )
+
+
+class MeterState(Struct, frozen=True):
+    circuit: str | None
+    read_s: float
+    stale: bool
+    load_kw: float
+    solar_kw: float
 
 
 class Summary(Struct, frozen=True):
@@ -32,6 +40,10 @@ class Summary(Struct, frozen=True):
     fallbacks: dict[str, int] = {}
     """How many decisions there have been with each degradation."""
     safety_actions: int = 0
+    silent_chargers: tuple[str, ...] = ()
+    cars_at_risk: int = 0
+    at_risk_kwh: float = 0
+    meters: tuple[MeterState, ...] = ()
 
 
 def summarise(
@@ -51,4 +63,11 @@ def summarise(
         queues=tuple(views.queues(run)),
         fallbacks=dict(Counter(last.fallbacks) + Counter(run.degraded)),
         safety_actions=last.safety_actions + bool(outcome.safety_acted),
+        silent_chargers=tuple(p.charger_id for p in setpoints if p.reason == Reason.CHARGER_SILENT),
+        cars_at_risk=int((run.cars.at_risk_kwh > 0).sum()),
+        at_risk_kwh=float(run.cars.at_risk_kwh.sum()),
+        meters=tuple(
+            MeterState(name or None, m.at_s, m.is_stale(site, run.now_s), m.load_kw, m.solar_kw)
+            for name, m in run.meters.items()
+        ),
     )

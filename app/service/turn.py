@@ -13,10 +13,12 @@ from app.control.run import Run
 from app.control.step import step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode, encode
-from app.model.events import Event, Inputs
+from app.model.events import Event, Inputs, Poll
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
+from app.model.results import Session
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
+from app.service import polls
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
@@ -24,6 +26,7 @@ from app.service.publish import publish, render
 from app.service.summary import Summary, summarise
 from app.store import bookings, database, decisions, ledger, prices, sessions, shadows, sites
 from app.store.live import Publication
+from app.store.polls import Known
 from app.store.tables import LIVE
 
 
@@ -35,7 +38,7 @@ class Turn:
         self.row = row
         self.site = row.site
         self.publication: Publication | None = None
-        self._grace_s = service.clock.grace_s
+        self._service = service
         self._last = decode(row.summary, Summary)
         self._changes: dict[str, Any] = {}
         # Read under the lock, and never behind the last decision, so that time only goes forward.
@@ -46,6 +49,10 @@ class Turn:
     @cached_property
     def run(self) -> Run:
         return decode(self.row.checkpoint, Run)
+
+    @cached_property
+    def _polls(self) -> Known:
+        return polls.gather(self._service, self.conn, self.row, self.run)
 
     def configure(self, site: Site) -> None:
         """Put new settings in force with this turn's decision."""
@@ -59,15 +66,26 @@ class Turn:
         self.site = site
         self._changes = {"settings": settings, "shadow_ids": ids}
 
+    def decide_for_polls(self) -> None:
+        """Decide if the last decision waits for a poll that has come since."""
+        if polls.frees_power(self._polls, self.run):
+            self.decide("poll")
+        else:
+            sites.save(self.conn, self.row.id, polls=encode(self._polls))
+
     def decide(self, cause: str, *events: Event) -> None:
-        conn, row, site = self.conn, self.row, self.site
-        inputs = self._inputs(events)
+        conn, row, site, before = self.conn, self.row, self.site, self.run
+        known, fetched = polls.for_decision(
+            self._service, row.id, self._polls, before, events, self.now_s
+        )
+        inputs = self._inputs(events, fetched)
         if site.solve_time_limit_s > database.FROZEN_AFTER_S / 2:
             database.allow_silence(conn, site.solve_time_limit_s + database.FROZEN_AFTER_S)
-        outcome = step(site, site.policy, self.run, inputs)
+        outcome = step(site, site.policy, before, inputs)
         self.run = run = outcome.run
         setpoints = views.setpoints(site, run)
         summary = summarise(self._last, site, inputs, outcome, setpoints)
+        awaited = polls.awaited(fetched, before, setpoints, has_limits=bool(summary.loads))
         checkpoint = encode(run)
         decision = decisions.Decision(
             site_id=row.id,
@@ -80,8 +98,10 @@ class Turn:
             degraded=run.degraded,
             safety_acted=bool(outcome.safety_acted),
         )
-        decisions.add(conn, decision, setpoints)
-        sessions.close(conn, row.id, outcome.closed)
+        # Readings and polls can come every few seconds, and mostly change nothing.
+        is_same = cause in ("reading", "poll") and setpoints == views.setpoints(site, before)
+        decisions.add(conn, decision, () if is_same else setpoints)
+        sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         if row.shadow_ids or site.shadows:
             theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}))
@@ -91,6 +111,7 @@ class Turn:
             conn,
             row.id,
             checkpoint=checkpoint,
+            polls=encode(replace(known, awaited=awaited)),
             summary=encode(summary),
             serial=decision.serial,
             slot=decision.slot,
@@ -100,13 +121,13 @@ class Turn:
             **self._changes,
         )
         self.publication = render(
-            row.id, decision.serial, self.slot, setpoints, summary.queues, checkpoint
+            row.id, decision.serial, site, run, setpoints, awaited, checkpoint
         )
         log.debug("decided", site=row.id, cause=cause, cars=summary.cars, kw=summary.power_kw)
         if run.degraded != self._last.degraded:
             log.info("status changed", site=row.id, degraded=run.degraded)
 
-    def _inputs(self, events: tuple[Event, ...]) -> Inputs:
+    def _inputs(self, events: tuple[Event, ...], fetched: dict[str, Poll]) -> Inputs:
         end = self.slot + HORIZON_SLOTS
         history = prices.load(self.conn, self.row.id, self.slot - HISTORY_SLOTS, end)
         return Inputs(
@@ -114,12 +135,26 @@ class Turn:
             prices=forecast_prices(self.site, history, self.slot),
             events=events,
             bookings=bookings.between(self.conn, self.row.id, self.now_s, end * SLOT_S),
-            grace_s=self._grace_s,
+            polls=fetched,
+            grace_s=self._service.clock.grace_s,
         )
 
     def _next_due_s(self, run: Run) -> float:
         tick_s = (slot_of(self._clock_s) + 1) * SLOT_S
         return tick_s if run.wake_s is None else min(tick_s, max(run.wake_s, self._clock_s + 1))
+
+
+def _registers(run: Run, closed: list[Session]) -> dict[str, sessions.Register]:
+    cars, names = run.cars, {session.session_id for session in closed}
+    return {
+        name: sessions.Register(
+            cars.register_s[car],
+            cars.register_kwh[car],
+            cars.register_kwh[car] + cars.register_offset_kwh[car],
+        )
+        for car, name in enumerate(cars.session_id if names else ())
+        if name in names
+    }
 
 
 @contextmanager

@@ -51,7 +51,11 @@ _ADD_USAGE = _NEW_USAGE.on_conflict_do_update(
     index_elements=["site_id", "slot", "run"],
     set_={name: usage.c[name] + _NEW_USAGE.excluded[name] for name in ("cars_kwh", "building_kwh")},
 )
-_ADD_OUTCOME = insert(outcomes).on_conflict_do_nothing()
+_NEW_OUTCOME = insert(outcomes)
+_ADD_OUTCOME = _NEW_OUTCOME.on_conflict_do_update(
+    index_elements=["site_id", "slot", "run", "session_id"],
+    set_={name: _NEW_OUTCOME.excluded[name] for name in ("short_kwh", "delay_s", "pauses")},
+)
 _USAGE = select(*usage.c["run", "slot", "cars_kwh", "building_kwh"]).where(_within(usage))
 _OUTCOMES = select(*outcomes.c["run", "slot", "short_kwh", "delay_s", "pauses"]).where(
     _within(outcomes)

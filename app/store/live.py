@@ -1,14 +1,18 @@
 """The live state in Redis: a copy of what Postgres has committed, shaped for one-trip reads.
 
     PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
-    PREFIX:site:ID    hash: slot_start, setpoints, queues, checkpoint, and c:CHARGER for each car
+    PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, queues and checkpoint;
+                      c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited
+    PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
+    PREFIX:changes    channel: the id of a site whose setpoints have changed
 
 Every read goes through a script, and Redis forgets scripts when it restarts or fails over. Whoever
 finds one missing discards the serials and keys before loading it, so old data is never served.
 """
 
 import hashlib
+from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 import msgspec
@@ -22,33 +26,13 @@ from redis.retry import Retry
 
 from app.model.errors import InputError
 from app.store.keys import Key
+from app.store.polls import Record
+from app.store.scripts import SCRIPTS
 
-_SCRIPTS = {
-    "publish": """
-        local held = tonumber(redis.call('HGET', KEYS[1], ARGV[1]))
-        if held and held >= tonumber(ARGV[2]) then return held end
-        redis.call('UNLINK', KEYS[2])
-        local fields = cmsgpack.unpack(ARGV[3])
-        for i = 1, #fields, 2000 do
-            redis.call('HSET', KEYS[2], unpack(fields, i, math.min(i + 1999, #fields)))
-        end
-        redis.call('HSET', KEYS[2], 'checkpoint', ARGV[4])
-        redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
-        return held or 0
-    """,
-    "read": """
-        local key = redis.call('HGET', KEYS[3], ARGV[1])
-        if not key then return {} end
-        if redis.call('HEXISTS', KEYS[1], ARGV[2]) == 0 then return {key} end
-        local found = redis.call('HMGET', KEYS[2], 'slot_start', ARGV[3])
-        if not found[1] then return {key} end
-        return {key, found[1], found[2] or ''}
-    """,
-    "serials": "return redis.call('HGETALL', KEYS[1])",
-    "key": "return redis.call(ARGV[1], KEYS[3], ARGV[2], ARGV[3])",
-}
 _TIMEOUTS: dict[str, Any] = {"socket_timeout": 1, "socket_connect_timeout": 1}
 _decode_key = msgspec.json.Decoder(Key).decode
+_decode_record = msgspec.msgpack.Decoder(Record).decode
+_PING_S = 5
 
 SETPOINTS = "setpoints"
 QUEUES = "queues"
@@ -58,10 +42,15 @@ def charger_field(charger_id: str) -> str:
     return "c:" + charger_id
 
 
+def awaited_field(charger_id: str) -> str:
+    return "w:" + charger_id
+
+
 class Publication(Struct, frozen=True):
     site_id: str
     serial: int
     slot_start: str
+    valid_until_s: float
     fields: dict[str, str]
     """Each is JSON objects joined by commas, ready to stand between brackets."""
     checkpoint: bytes
@@ -73,6 +62,15 @@ class Found(Struct):
     key: Key | None = None
     slot_start: bytes | None = None
     items: bytes = b""
+    was_awaited: bool = False
+    """The site's last decision was waiting for this poll."""
+
+
+class Polled(Struct, frozen=True):
+    serial: int = 0
+    """Of the site's publication."""
+    since: int | None = None
+    records: dict[str, Record] = {}
 
 
 class LiveState:
@@ -82,8 +80,9 @@ class LiveState:
         self._url = url
         self._prefix = f"driftcharge:{token}"
         self._serials, self._keys = f"{self._prefix}:serials", f"{self._prefix}:keys"
+        self._channel = f"{self._prefix}:changes"
         # The prefix makes the scripts ours alone, so that no one else can load them for us.
-        self._scripts = {name: f"-- {self._prefix}\n{text}" for name, text in _SCRIPTS.items()}
+        self._scripts = {name: f"-- {self._prefix}\n{text}" for name, text in SCRIPTS.items()}
         self._shas = {
             name: hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
             for name, text in self._scripts.items()
@@ -100,28 +99,60 @@ class LiveState:
         self._redis.ping()
 
     def async_client(self) -> redis.asyncio.Redis:
-        """A client for `read`, to be made and closed on the event loop that uses it."""
+        """For the async methods, to be made and closed on the event loop that uses it."""
         client: redis.asyncio.Redis = redis.asyncio.Redis.from_url(
             self._url, retry=AsyncRetry(NoBackoff(), 1), max_connections=1000, **_TIMEOUTS
         )
         return client
 
     async def read(self, client: Any, digest: str, site_id: str, field: str) -> Found:
+        return await self._find(client, self._call("read", site_id, digest, site_id, field))
+
+    async def poll(
+        self, client: Any, digest: str, site_id: str, charger_id: str | None, *, held: bool
+    ) -> Found:
+        """Read the setpoints and, if the key may speak for the charger, record what it got."""
+        call = self._call("poll", site_id, digest, site_id, charger_id or "", int(held))
+        return await self._find(client, call)
+
+    async def _find(self, client: Any, call: tuple[Any, ...]) -> Found:
         try:
-            reply = await client.execute_command(
-                *self._call("read", site_id, digest, site_id, field)
-            )
+            reply = await client.execute_command(*call)
         except NoScriptError:
             return Found()
         return Found(_decode_key(reply[0]), *reply[1:]) if reply else Found()
 
+    async def changes(self, client: Any) -> AsyncIterator[str | None]:
+        """Sites whose setpoints change; None when any may have. Ends if Redis falls silent."""
+        async with client.pubsub() as channel:
+            await channel.subscribe(self._channel)
+            is_pinged = False
+            while (message := await channel.get_message(timeout=_PING_S)) or not is_pinged:
+                if is_pinged := message is None:
+                    await channel.ping()
+                elif message["type"] == "message":
+                    yield message["data"].decode()
+                elif message["type"] == "subscribe":
+                    yield None
+
+    def polls(self, site_id: str) -> Polled:
+        serial, flat = self._run("polls", site_id, site_id)
+        packed = dict(zip(flat[::2], flat[1::2], strict=True))
+        since = packed.pop(b"", None)
+        records = {name.decode(): _decode_record(value) for name, value in packed.items()}
+        return Polled(int(serial), None if since is None else int(since), records)
+
+    def forget_polls(self, site_id: str, charger_ids: Iterable[str]) -> None:
+        self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
+
     def publish(self, new: Publication) -> int:
         """Store it unless a later one is there. Returns the serial found, zero for none."""
-        flat = ["slot_start", new.slot_start, *(x for pair in new.fields.items() for x in pair)]
-        packed = msgspec.msgpack.encode(flat)
-        return int(
-            self._run("publish", new.site_id, new.site_id, new.serial, packed, new.checkpoint)
-        )
+        # Long polls are woken only when the stamp changes.
+        stamp = hashlib.blake2b((new.slot_start + new.fields[SETPOINTS]).encode()).hexdigest()
+        flat = ["slot_start", new.slot_start, "valid_until_s", repr(new.valid_until_s)]
+        flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
+        args = new.site_id, new.serial, msgspec.msgpack.encode(flat), new.checkpoint, self._channel
+        return int(self._run("publish", new.site_id, *args))
 
     def serials(self) -> dict[str, int]:
         flat = self._run("serials", "")
@@ -140,8 +171,8 @@ class LiveState:
             together.execute()
 
     def _call(self, script: str, site_id: str, *args: Any) -> tuple[Any, ...]:
-        site = f"{self._prefix}:site:{site_id}"
-        return "EVALSHA", self._shas[script], 3, self._serials, site, self._keys, *args
+        site, polls = f"{self._prefix}:site:{site_id}", f"{self._prefix}:polls:{site_id}"
+        return "EVALSHA", self._shas[script], 4, self._serials, site, self._keys, polls, *args
 
     def _run(self, script: str, site_id: str, *args: Any) -> Any:
         client: Any = self._redis

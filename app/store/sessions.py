@@ -1,6 +1,6 @@
 """The live run's sessions. A row is written when one opens and when it closes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
 import msgspec
@@ -14,6 +14,15 @@ from app.store.tables import sessions
 State = Literal["open", "closed", "all"]
 
 
+class Register(Struct, frozen=True):
+    """A reading of a car's energy meter."""
+
+    at_s: float
+    shown_kwh: float
+    total_kwh: float
+    """What the car had by then. It differs from what was shown after a reset."""
+
+
 class SessionRow(Struct, frozen=True):
     id: str
     number: int
@@ -23,6 +32,7 @@ class SessionRow(Struct, frozen=True):
     departed: bool
     record: Session | None
     """None while it is open."""
+    register: Register | None
 
 
 _ROW = select(*sessions.c[SessionRow.__struct_fields__])
@@ -52,13 +62,26 @@ def mark_departed(conn: Connection, site_id: str, session_id: str) -> None:
     conn.execute(_UPDATE, {"site": site_id, "session": session_id, "departed": True})
 
 
-def close(conn: Connection, site_id: str, closed: Sequence[Session]) -> None:
+def close(
+    conn: Connection, site_id: str, closed: Sequence[Session], registers: Mapping[str, Register]
+) -> None:
+    """Write their records, or write them anew."""
     rows = [
         {"site": site_id, "session": s.session_id, "closed_s": s.closed_s, "record": s}
+        | {"register": registers.get(s.session_id)}
         for s in closed
     ]
     if rows:
         conn.execute(_UPDATE, rows)
+
+
+def closed_since(
+    conn: Connection, site_id: str, charger_ids: Collection[str], since_s: float
+) -> list[SessionRow]:
+    """The latest to arrive comes first."""
+    here = (sessions.c.site_id == site_id) & (sessions.c.charger_id.in_(charger_ids))
+    query = _ROW.where(here, sessions.c.closed_s >= since_s).order_by(sessions.c.number.desc())
+    return [_parse(row) for row in conn.execute(query)]
 
 
 def any_at(conn: Connection, site_id: str) -> bool:

@@ -17,6 +17,7 @@ class SiteRow(Struct, frozen=True):
     settings: str
     created_s: float
     checkpoint: bytes
+    polls: bytes
     summary: bytes
     serial: int
     slot: int

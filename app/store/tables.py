@@ -54,6 +54,7 @@ sites = Table(
     _required("settings", Text),
     _required("created_s", Double),
     _required("checkpoint", LargeBinary),
+    _required("polls", LargeBinary),
     _required("summary", LargeBinary),
     # The latest decision. `serial` counts the site's decisions.
     _required("serial", BigInteger),
@@ -95,6 +96,18 @@ setpoints = Table(
     _required("reason", SmallInteger),
 )
 
+# Polls that were answered without Redis, until the site's next decision takes them.
+polls = Table(
+    "polls",
+    metadata,
+    _key("site_id", Text),
+    _key("charger_id", Text),
+    _required("serial", BigInteger),
+    _required("power_kw", Double),
+    _required("fallback_kw", Double),
+    _required("valid_until_s", Double),
+)
+
 sessions = Table(
     "sessions",
     metadata,
@@ -108,6 +121,9 @@ sessions = Table(
     # Both null while the session is open: its figures are then in the checkpoint.
     Column("closed_s", Double),
     Column("record", JSONB),
+    # Its meter's last reading, from which a late one counts on. Null for none.
+    Column("register", JSONB),
+    Index("sessions_by_charger", "site_id", "charger_id", "closed_s"),
     Index("sessions_in_order", "site_id", "number"),
 )
 Index(

@@ -9,6 +9,7 @@ ALLOWED = {
     "GET /sessions/{session_id}": VIEWERS | {"charger"},
     "POST /arrivals": OPERATORS | {"charger"},
     "POST /departures": OPERATORS | {"charger"},
+    "POST /readings": OPERATORS | {"charger"},
     "GET /metrics": VIEWERS | {"metrics"},
     "GET /keys": {"admin"},
     "POST /keys": {"admin"},

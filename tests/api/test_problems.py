@@ -62,13 +62,21 @@ def test_every_kind_of_refusal_is_a_problem(api, config):
         (client.delete("/site", headers=key), 405, "Not Allowed"),
         (client.get("/setpoints?site=x", headers=key), 404, "no site 'x'"),
         (client.post("/prices", content="{", headers=key), 422, "not JSON"),
-        (client.post("/prices", content="{}", headers=form), 422, "application/json"),
+        (client.post("/prices", content="a=1", headers=form), 422, "not JSON"),
         (client.post("/prices", content=huge, headers=key), 413, "16 MiB"),
         (client.post("/prices", content=iter([huge]), headers=key), 413, "16 MiB"),
     ]:
         assert answer.headers["content-type"] == "application/problem+json"
         assert answer.status_code == answer.json()["status"] == status
         assert words in answer.json()["detail"]
+
+
+def test_json_sent_as_curl_sends_it_is_accepted(api, config):
+    form = {"Content-Type": "application/x-www-form-urlencoded"}
+    key = {"Authorization": f"Bearer {config.admin_key}"}
+    assert api.client.patch("/site", content='{"limit_kw": 7}', headers=form).status_code == 401
+    answer = api.client.patch("/site", content='{"limit_kw": 7}', headers=form | key)
+    assert answer.json()["limit_kw"] == 7
 
 
 def test_the_openapi_examples_are_accepted(api):
@@ -79,6 +87,9 @@ def test_the_openapi_examples_are_accepted(api):
         ("POST", "/forecasts/arrivals", "ExpectedCars", 200),
         ("POST", "/arrivals", "NewArrival", 201),
         ("PATCH", "/sessions/s-1042", "SessionChange", 200),
+        ("POST", "/readings", "Reading", 200),
+        ("POST", "/readings", "Readings", 200),
+        ("POST", "/curtailments", "NewCurtailment", 201),
         ("POST", "/departures", "NewDeparture", 200),
         ("POST", "/keys", "NewKey", 201),
         ("POST", "/sites", "NewSite", 201),

@@ -1,7 +1,6 @@
 import re
 from pathlib import Path
 
-from prometheus_client.parser import text_string_to_metric_families
 from pytest import approx
 
 from app.api.routes.setpoints import Queues, Setpoints
@@ -101,16 +100,11 @@ def test_metrics_come_from_the_stores_and_name_no_session(api, open_api):
 
     other = open_api(api.service.clock)
 
-    def read(name, **labels):
-        families = text_string_to_metric_families(other.get("/metrics"))
-        samples = [s for family in families for s in family.samples]
-        return [s.value for s in samples if s.name == name and labels.items() <= s.labels.items()]
-
-    assert read("driftcharge_limit_kw") == [30]
-    assert read("driftcharge_power_kw", run="live") == [12]
-    assert read("driftcharge_cost", run="live") == [approx(0.1)]
+    assert other.metric("limit_kw") == [30]
+    assert other.metric("power_kw", run="live") == [12]
+    assert other.metric("cost", run="live") == [approx(0.1)]
     api.prices((0, 5, 300))
-    assert read("driftcharge_cost", run="live") == [approx(0.3)]
+    assert other.metric("cost", run="live") == [approx(0.3)]
 
 
 def test_the_docs_list_every_metric_and_route(api):
@@ -122,3 +116,60 @@ def test_the_docs_list_every_metric_and_route(api):
     page = (docs / "api.md").read_text()
     for path in api.get("/openapi.json")["paths"]:
         assert f"{path}`" in page
+
+
+def test_put_replaces_every_setting_and_only_an_admin_makes_a_site(api):
+    api.configure(limit_kw=50, caution=3)
+    operator = api.post("/keys", {"role": "operator"}, status=201)["key"]
+    site = api.call("PUT", "/site", {"caution": 2, "billing_day": None}, key=operator)
+    assert (site["limit_kw"], site["caution"], site["billing_day"]) == (None, 2, None)
+    api.call("PUT", "/site", {"limit_kw": 1, "chargers": [{"id": "a"}]}, status=422)
+    assert api.get("/site") == site
+    api.call("PUT", "/site", {}, site="new", key=operator, status=403)
+    assert api.call("PUT", "/site", {"limit_kw": 9}, site="new", status=201)["limit_kw"] == 9
+
+
+def test_curtailments_are_added_replaced_lifted_and_dropped(api):
+    api.configure(limit_kw=30, circuits=[{"id": "garage"}], shadows=[])
+    api.arrive("a", charge_now=True)
+
+    def curtail(status=201, **cut):
+        return api.post("/curtailments", cut, status=status)
+
+    later = {"start": api.at(60), "end": api.at(90), "limit_kw": 0}
+    assert curtail(**later) == curtail(**later)
+    curtail(end=api.at(5), limit_kw=4)
+    assert api.powers() == {"a": approx(4)}
+    api.advance()
+    assert api.powers() == {"a": 12}
+    cuts = curtail(**later | {"limit_kw": 2})["curtailments"]
+    assert [(cut["start"], cut["limit_kw"]) for cut in cuts] == [(api.at(60), 2)]
+
+    for cut, field in [
+        ({"start": api.at(0), "end": api.at(5), "limit_kw": 1}, "end"),
+        (later | {"circuit": "shed"}, "circuit"),
+        (later | {"circuit": "garage", "limit_a": 6}, "limit_a"),
+        ({"end": api.at(90)}, "body"),
+    ]:
+        assert curtail(422, **cut)["errors"][0]["field"] == field
+    curtail(end=api.at(30), limit_kw=3)
+    curtail(end=api.at(30), limit_kw=3, circuit="garage")
+    assert len(api.call("DELETE", "/curtailments", circuit="garage")["curtailments"]) == 2
+    assert api.call("DELETE", "/curtailments", start=api.at(5))["curtailments"] == cuts
+    assert (api.powers(), api.get("/site")["limit_kw"]) == ({"a": 12}, 30)
+
+
+def test_a_site_with_a_fixed_tariff_needs_no_posted_price(api):
+    cheap = {"start": "10:15", "end": "11:00", "price_per_mwh": 70}
+    tariff = {"periods": [cheap, {"price_per_mwh": 230}], "fee_per_mwh": 10, "tax_percent": 25}
+    api.configure(timezone="Europe/Oslo", tariff=tariff, caution=0, shadows=["greedy"])
+    fallbacks = api.metric("fallbacks_total")
+    assert api.arrive("a", leaves=60, energy_kwh=2)["power_kw"] == 0
+    status = api.get("/status")
+    assert (status["degraded"], status["price_per_mwh"]) == ([], 300)
+    assert api.metric("price_per_mwh") == [300]
+    api.advance(12)
+    live, greedy = api.compare().values()
+    assert (live["cost"], live["unpriced_kwh"], greedy["cost"]) == approx((0.2, 0, 0.6), abs=1e-4)
+    assert api.metric("cost", run="live") == [approx(0.2, abs=1e-4)]
+    assert api.metric("fallbacks_total") == fallbacks

@@ -20,7 +20,7 @@ MIDNIGHT_S = datetime(2026, 5, 4, tzinfo=UTC).timestamp()
 
 
 def two_waves(*, stated):
-    """Three cars, an empty site, and three more. Drivers who state a departure may be wrong."""
+    """Three cars, an empty site, and three more. What drivers state may be wrong."""
     rng, stays = np.random.default_rng(1), []
     for car in range(6):
         arrival_s = MIDNIGHT_S + 8 * 3600 + 300 * (16 * (car // 3) + int(rng.integers(1, 4)))
@@ -28,7 +28,8 @@ def two_waves(*, stated):
         stay = Stay(f"car-{car}", f"bay-{car % 3}", arrival_s, departure_s, kwh, 11)
         if stated:
             said_s = departure_s + 600 * (car % 3 - 1)
-            stay = structs.replace(stay, stated_departure_s=said_s)
+            said_kwh = kwh + car % 2
+            stay = structs.replace(stay, stated_departure_s=said_s, stated_energy_kwh=said_kwh)
         stays.append(stay)
     return Case.build(stays, *workplace_prices(MIDNIGHT_S, 1, 0), known_slots=3)
 

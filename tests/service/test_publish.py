@@ -1,24 +1,8 @@
-from contextlib import contextmanager
-
 import pytest
-import redis
+from msgspec.structs import replace
 
 from app.service import publish, turn
-
-
-@pytest.fixture
-def valkey(config):
-    with redis.Redis.from_url(config.redis_url) as client:
-        yield client
-
-
-@contextmanager
-def stopped(server):
-    server.stop()
-    try:
-        yield
-    finally:
-        server.start()
+from tests.conftest import stopped
 
 
 def test_flushed_state_is_rebuilt(api, valkey):
@@ -66,7 +50,7 @@ def test_a_crash_between_commit_and_publication_is_mended(api, monkeypatch):
 
 
 def test_redis_follows_a_database_restored_from_backup(api):
-    api.service.live.publish(publish.render("default", 99, 0, [], [], b""))
+    api.service.live.publish(replace(publish.rebuild(api.service, "default"), serial=99))
     api.arrive("a")
     publish.reconcile(api.service)
     assert list(api.powers()) == ["a"]

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Query
 from msgspec import structs
 from pydantic import Field, model_validator
 
-from app.api.access import OPERATORS, VIEWERS, Access, Operator, Viewer, at_site, check_charger
+from app.api.access import VIEWERS, Access, Operator, Reporter, Viewer, at_site, check_charger
 from app.api.fields import (
     PAGE,
     Amount,
@@ -29,7 +29,6 @@ from app.service.publish import REASON_NAMES
 from app.store.sessions import State
 
 router = APIRouter(tags=["Sessions"])
-Reporter = Annotated[Access, Depends(at_site(*OPERATORS, "charger"))]
 Reader = Annotated[Access, Depends(at_site(*VIEWERS, "charger"))]
 Percent = Annotated[Amount, Field(le=100)]
 

@@ -1,28 +1,22 @@
 """Setpoints and queues: present, past and in shadow."""
 
 import math
-import re
 from datetime import datetime
-from typing import Annotated, Any
-from urllib.parse import parse_qsl
+from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
-from app.api.access import VIEWERS, Viewer, check, check_charger, look_up
+from app.api.access import Viewer, look_up
 from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
-from app.model.errors import InputError
 from app.model.site import Name
 from app.model.slots import SLOT_S, slot_of
 from app.service import shadows, sites
 from app.service.publish import iso, rebuild, setpoint_fields
-from app.store.keys import Role
-from app.store.live import QUEUES, SETPOINTS, Found, charger_field
+from app.store.live import QUEUES, Found
 
 router = APIRouter(tags=["Setpoints"])
 
-_POLLERS: tuple[Role, ...] = (*VIEWERS, "charger")
-_NAME = re.compile(r"[^\x00-\x1f\x7f]{1,128}")
 _LAST_SLOT = 2**31 - 1
 
 
@@ -61,10 +55,10 @@ class Setpoints(Answer):
 class PastSetpointAnswer(SetpointAnswer):
     slot_start: datetime
     revision: int
-    """Zero for the slot's first decision. A setpoint holds until the site's next decision."""
+    """Zero for the slot's first decision. A setpoint holds until the next one listed."""
     decided_at: datetime
     cause: str
-    """`tick`, `arrival`, `departure`, `edit`, `price` or `settings`."""
+    """`tick`, `arrival`, `departure`, `edit`, `price`, `settings`, `reading` or `poll`."""
     policy: str
 
 
@@ -92,61 +86,18 @@ class Queues(Answer):
     queues: list[QueueAnswer]
 
 
-def _parameter(name: str, description: str) -> dict[str, Any]:
-    schema = {"type": "string", "minLength": 1, "maxLength": 128}
-    return {"name": name, "in": "query", "description": description, "schema": schema}
-
-
-def _name(query: dict[str, str], field: str) -> str | None:
-    value = query.get(field)
-    if value is not None and not _NAME.fullmatch(value):
-        raise InputError(field, "must be 1 to 128 printable characters")
-    return value
-
-
-async def _published(
-    request: Request, site_id: str, field: str, found: Found, name: bytes
-) -> Response:
-    slot_start, items = found.slot_start, found.items
-    if slot_start is None:
-        fresh = await run_in_threadpool(rebuild, request.state.service, site_id)
-        slot_start, items = fresh.slot_start.encode(), fresh.fields.get(field, "").encode()
-    body = b'{"slot_start":"%s","%s":[%s]}' % (slot_start, name, items)
-    return Response(body, media_type="application/json")
-
-
-# Chargers poll this, so it parses its own query and passes on the JSON that Redis holds.
-@router.get(
-    "/setpoints",
-    response_model=Setpoints,
-    openapi_extra={
-        "security": [{"key": []}],
-        "parameters": [
-            _parameter("site", "The site's id"),
-            _parameter("charger_id", "Only this charger; the list is empty if it has no car"),
-        ],
-    },
-)
-async def get_setpoints(request: Request) -> Response:
-    """The power that each car should draw now."""
-    query = dict(parse_qsl(request.scope["query_string"].decode("latin-1"), keep_blank_values=True))
-    site_id, charger_id = _name(query, "site") or sites.DEFAULT, _name(query, "charger_id")
-    field = SETPOINTS if charger_id is None else charger_field(charger_id)
-    key, found = await look_up(request, site_id, field)
-    check(key, _POLLERS, site_id)
-    if charger_id is not None:
-        check_charger(key, charger_id)
-    elif key.charger_id is not None:
-        field = charger_field(key.charger_id)
-        _, found = await look_up(request, site_id, field)
-    return await _published(request, site_id, field, found, b"setpoints")
+def published(found: Found, name: bytes) -> bytes:
+    return b'{"slot_start":"%s","%s":[%s]}' % (found.slot_start, name, found.items)
 
 
 @router.get("/queues", response_model=Queues)
 async def get_queues(request: Request, access: Viewer) -> Response:
     """Each group's queues and power in the present slot. Policies without queues have none."""
     _, found = await look_up(request, access.site_id, QUEUES)
-    return await _published(request, access.site_id, QUEUES, found, b"queues")
+    if found.slot_start is None:
+        fresh = await run_in_threadpool(rebuild, access.service, access.site_id)
+        found = Found(None, fresh.slot_start.encode(), fresh.fields[QUEUES].encode())
+    return Response(published(found, b"queues"), media_type="application/json")
 
 
 @router.get("/setpoints/history")

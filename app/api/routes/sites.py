@@ -3,23 +3,30 @@
 from datetime import datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter, Depends, Response
 from fastapi import Body as Json
-from fastapi.exceptions import RequestValidationError
-from pydantic import ValidationError
+from msgspec.structs import asdict
 
-from app.api.access import VIEWERS, Access, Admin, Operator, Viewer, anywhere, check_every_site
+from app.api.access import (
+    ADMINS,
+    VIEWERS,
+    Access,
+    Admin,
+    Operator,
+    Viewer,
+    anywhere,
+    check_every_site,
+)
 from app.api.fields import Answer, example
+from app.api.problems import in_body
+from app.files.site import NULL_IS_A_VALUE
 from app.model.site import Name, Site
 from app.model.slots import slot_start, to_datetime
 from app.service import sites
 from app.service.clock import ManualClock
-from app.service.errors import ConflictError
+from app.service.errors import ConflictError, ForbiddenError, NotFoundError
 
 router = APIRouter(tags=["Sites"])
-
-# Null is a value of these settings, and not their default, so a patch sets it.
-_NULL_IS_A_VALUE = ("billing_day", "retention_days")
 
 
 class NewSite(Site):
@@ -57,6 +64,15 @@ class ShadowAnswer(Answer):
     error: str | None
 
 
+class MeterAnswer(Answer):
+    circuit: str | None
+    last_reading: datetime
+    stale: bool
+    load_kw: float
+    """Without the chargers."""
+    solar_kw: float
+
+
 class StatusAnswer(Answer):
     now: datetime
     manual_clock: bool
@@ -75,6 +91,8 @@ class StatusAnswer(Answer):
     """In this billing period."""
     price_per_mwh: float | None
     loads: list[LoadAnswer]
+    meters: list[MeterAnswer]
+    silent_chargers: list[str]
     planned_kw: list[float]
     """The cars' planned load in each slot from `slot_start`."""
     shadows: list[ShadowAnswer]
@@ -95,15 +113,12 @@ def _merge(target: Any, patch: Any) -> Any:
 
 def _patched(site: Site, patch: dict[str, Any]) -> Site:
     merged = _merge(site.model_dump(mode="json"), patch)
-    merged |= {name: patch[name] for name in _NULL_IS_A_VALUE if name in patch}
+    merged |= {name: patch[name] for name in NULL_IS_A_VALUE if name in patch}
     for name in ("group_penalty_v", "group_alpha"):
         if isinstance(by_group := merged.get(name), dict):
             merged[name] = {group: v for group, v in by_group.items() if v is not None}
-    try:
+    with in_body():
         return Site.model_validate(merged)
-    except ValidationError as error:
-        faults = [{**fault, "loc": ("body", *fault["loc"])} for fault in error.errors()]
-        raise RequestValidationError(faults) from None
 
 
 @router.get("/site")
@@ -118,6 +133,21 @@ def change_site(
 ) -> Site:
     """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once."""
     return sites.update(access.service, access.site_id, lambda site: _patched(site, patch))
+
+
+@router.put("/site", responses={201: {"model": Site, "description": "The site was made"}})
+def replace_site(access: Operator, site: Site, response: Response) -> Site:
+    """Replaces every setting; those left out take their defaults. Makes the site if need be."""
+    try:
+        return sites.update(access.service, access.site_id, lambda _: site)
+    except NotFoundError as missing:
+        if access.key.role not in ADMINS or access.key.sites is not None:
+            cause = f"{missing.cause}, and only an admin of every site may make one"
+            raise ForbiddenError("site", cause) from None
+    if sites.create(access.service, access.site_id, site):
+        response.status_code = 201
+        return site
+    return sites.update(access.service, access.site_id, lambda _: site)
 
 
 @router.get("/sites")
@@ -159,6 +189,11 @@ def get_status(access: Viewer) -> StatusAnswer:
         peak_kw=summary.peak_kw,
         price_per_mwh=summary.price_per_mwh,
         loads=[LoadAnswer.model_validate(load) for load in summary.loads],
+        meters=[
+            MeterAnswer.model_validate(asdict(meter) | {"last_reading": to_datetime(meter.read_s)})
+            for meter in summary.meters
+        ],
+        silent_chargers=list(summary.silent_chargers),
         planned_kw=status.planned_kw.tolist(),
         shadows=[
             ShadowAnswer(policy=s.policy, lag=row.serial - s.serial, error=s.error)

@@ -1,0 +1,54 @@
+"""Lower limits for a while, one at a time, as a grid operator's feed sends them."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+
+from app.api.access import Operator
+from app.api.fields import Amount, Answer, Body, Time, example
+from app.api.problems import in_body
+from app.model.site import Curtailment, Name
+from app.model.slots import to_datetime
+from app.service import sites
+
+router = APIRouter(tags=["Sites"])
+
+
+class NewCurtailment(Body):
+    model_config = example(
+        start="2026-05-04T17:00:00+02:00", end="2026-05-04T19:00:00+02:00", limit_kw=20
+    )
+
+    start: Time | None = None
+    """Now, if left out."""
+    end: Time
+    circuit: Name | None = None
+    """Null for the whole site."""
+    limit_kw: Amount | None = None
+    limit_a: Amount | None = None
+
+    def starting(self, now_s: float) -> Curtailment:
+        return Curtailment.model_validate(dict(self) | {"start": self.start or to_datetime(now_s)})
+
+
+class Curtailments(Answer):
+    curtailments: tuple[Curtailment, ...]
+    """All that the site now has."""
+
+
+@router.post("/curtailments", status_code=201)
+def add_curtailment(access: Operator, body: NewCurtailment) -> Curtailments:
+    """Replaces one with the same circuit and start, and drops those that are over."""
+    with in_body():
+        cuts = sites.curtail(access.service, access.site_id, body.starting)
+    return Curtailments(curtailments=cuts)
+
+
+@router.delete("/curtailments")
+def lift_curtailments(
+    access: Operator,
+    circuit: Annotated[Name | None, Query(description="Only those on this circuit")] = None,
+    start: Annotated[Time | None, Query(description="Only those with this start")] = None,
+) -> Curtailments:
+    """Lifts them at once."""
+    return Curtailments(curtailments=sites.lift(access.service, access.site_id, circuit, start))

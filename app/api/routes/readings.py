@@ -1,0 +1,101 @@
+"""Meter readings, of cars and of the building."""
+
+from typing import Annotated, Any, Self
+
+from fastapi import APIRouter
+from fastapi import Body as Json
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from app.api.access import Reporter
+from app.api.fields import Amount, Answer, Body, Signed, Time, example, seconds
+from app.api.problems import BATCH, ONE
+from app.model.site import Name
+from app.service import readings
+
+router = APIRouter(tags=["Readings"])
+
+MAX_READINGS = 20_000
+_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw")
+_OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit")
+
+
+class Reading(Body):
+    """Of a car, named by `session_id` or `charger_id`, or else of the building."""
+
+    model_config = example(session_id="s-1042", energy_kwh=3.2, power_kw=10.8)
+
+    time: Time | None = None
+    """Now, if left out."""
+    session_id: Name | None = None
+    charger_id: Name | None = None
+    """Stands for the session that it had at `time`."""
+    energy_kwh: Amount | None = None
+    """Since the session began, or the meter's own count."""
+    power_kw: Amount | None = None
+
+    circuit: Name | None = None
+    """Where the building's meter is; null for the site's connection."""
+    load_kw: Signed | None = None
+    solar_kw: Amount | None = None
+    """Output that `load_kw` is not already net of."""
+    load_a: tuple[Signed, Signed, Signed] | None = None
+    """On L1, L2 and L3."""
+    includes_chargers: bool = False
+    """The load is a grid meter's: it has the cars in it, and is negative while exporting."""
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        given = {name for name, value in self if value is not None and value is not False}
+        if given.intersection(_OF_A_CAR):
+            for name in given.intersection((*_OF_A_BUILDING, "includes_chargers")):
+                raise ValueError(f"{name}: is the building's; send it as a reading of its own")
+            if not given & {"session_id", "charger_id"}:
+                raise ValueError(
+                    "session_id: a car's reading needs this or charger_id; "
+                    "the building's takes load_kw"
+                )
+            if not given & {"energy_kwh", "power_kw"}:
+                raise ValueError("energy_kwh: a car's reading needs this or power_kw")
+        elif not given & {"load_kw", "solar_kw", "load_a"}:
+            raise ValueError("load_kw: the building's reading needs this, solar_kw or load_a")
+        for name, loads in (("load_kw", [self.load_kw or 0]), ("load_a", self.load_a or [0])):
+            if min(loads) < 0 and not self.includes_chargers:
+                raise ValueError(f"{name}: may be negative only with includes_chargers")
+        return self
+
+    def posted(self, prefix: str) -> readings.Posted:
+        return readings.Posted(prefix, seconds(self.time), **self.model_dump(exclude={"time"}))
+
+
+class Readings(Body):
+    model_config = example(
+        readings=[{"charger_id": "bay-7", "energy_kwh": 3.2}, {"load_kw": 41, "solar_kw": 12}]
+    )
+
+    readings: list[Reading] = Field(max_length=MAX_READINGS)
+
+
+class ReadingsAnswer(Answer):
+    accepted: int
+    ignored: int
+    """Those of a charger without a car, and those that change nothing in a closed session."""
+
+
+def _shape(body: Any) -> str:
+    return BATCH if isinstance(body, dict) and "readings" in body else ONE
+
+
+OneOrMany = Annotated[
+    Annotated[Reading, Tag(ONE)] | Annotated[Readings, Tag(BATCH)], Discriminator(_shape)
+]
+
+
+@router.post("/readings")
+def post_readings(access: Reporter, body: Annotated[OneOrMany, Json()]) -> ReadingsAnswer:
+    """One reading, or a batch that counts whole or not at all. Revises the setpoints at once."""
+    if isinstance(body, Reading):
+        posted = [body.posted("")]
+    else:
+        posted = [each.posted(f"readings.{i}.") for i, each in enumerate(body.readings)]
+    accepted = readings.post(access.service, access.site_id, posted, access.key.charger_id)
+    return ReadingsAnswer(accepted=accepted, ignored=len(posted) - accepted)

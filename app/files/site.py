@@ -1,0 +1,67 @@
+"""A site's settings as a file: read from TOML or JSON, written as TOML."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import tomli_w
+from pydantic import ValidationError
+
+from app.files.limits import read_file
+from app.model.errors import InputError
+from app.model.site import Site
+
+NULL_IS_A_VALUE = tuple(
+    name
+    for name, field in Site.model_fields.items()
+    if field.default is not None and type(None) in get_args(field.annotation)
+)
+"""Settings for which null is not the default, so that leaving them out cannot stand for it."""
+NONE = "none"
+"""Stands for null, which TOML lacks."""
+
+_PLAINER = {
+    "extra_forbidden": "is not a known field",
+    "missing": "is required",
+    "timezone_aware": "needs an offset, as in 2026-05-04T08:00:00+02:00",
+    "tuple_type": "must be a list: [a, b], or [[name]] above each table",
+}
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """As written, not yet checked."""
+    data = read_file(path)
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        raise InputError(str(path), "is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+    try:
+        settings = json.loads(text) if is_json else tomllib.loads(re.sub("\r+\n?", "\n", text))
+    except (ValueError, RecursionError) as error:
+        raise InputError(str(path), f"is not {'JSON' if is_json else 'TOML'}: {error}") from None
+    if not isinstance(settings, dict):
+        raise InputError(str(path), 'must hold settings by name, as in {"limit_kw": 50}')
+    return {name: None if value == NONE else value for name, value in settings.items()}
+
+
+def to_site(settings: dict[str, Any], path: Path | None, flags: Mapping[str, str] = {}) -> Site:
+    """`flags` names the source of each setting that is not from the file."""
+    try:
+        return Site.model_validate(settings)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        field = ".".join(str(part) for part in fault["loc"])
+        cause = _PLAINER.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")
+        where = flags.get(field) or (f"{path}: {field}" if field else str(path))
+        raise InputError(where, cause) from None
+
+
+def to_toml(site: Site) -> str:
+    """The settings that differ from their defaults, and always the zone."""
+    settings = {"timezone": site.timezone} | site.model_dump(exclude_defaults=True)
+    text = tomli_w.dumps({name: NONE if v is None else v for name, v in settings.items()})
+    return "# A Driftcharge site. Settings that are left out take their defaults.\n" + text

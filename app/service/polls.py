@@ -1,0 +1,138 @@
+"""What a decision knows of the chargers' polls, and which polls it then waits for."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from msgspec.structs import replace
+from redis import RedisError
+from sqlalchemy import Connection
+
+from app.control.run import VALID_PAST_SLOT_S, Run
+from app.model.codec import decode
+from app.model.events import Arrival, Event, Poll
+from app.model.results import Reason, Setpoint
+from app.model.slots import SLOT_S, slot_of
+from app.service.context import Service
+from app.service.publish import render_row
+from app.store import polls, sites
+from app.store.live import Polled
+from app.store.polls import Known, Record
+
+FORGET_IDLE_S = 3600
+"""A charger that is silent this long with no car no longer counts as one that polls."""
+FORGET_SILENT_S = 86_400
+"""The same with a car."""
+
+
+def gather(service: Service, conn: Connection, row: sites.SiteRow, run: Run) -> Known:
+    """The last decision's records, brought up to date. Needs the site's lock."""
+    last, fresh = decode(row.polls, Known), Polled()
+    with suppress(RedisError):
+        found = service.live.polls(row.id)
+        if found.records and found.serial < row.serial:
+            # A decision allows for a poll of the one before it, but not of any older.
+            service.live.publish(render_row(row))
+            found = service.live.polls(row.id)
+        fresh = found
+    records = dict(last.records)
+    if last.redis_since not in (None, fresh.since):
+        _allow_for_lost_polls(records, run)
+    for name, record in (*polls.take(conn, row.id).items(), *fresh.records.items()):
+        if name not in records or record.serial >= records[name].serial:
+            records[name] = record
+    return Known(records, last.awaited, fresh.since)
+
+
+def _allow_for_lost_polls(records: dict[str, Record], run: Run) -> None:
+    """Each charger that was listening may or may not have fetched the last decision."""
+    offers = _offers(run)
+    for name, record in records.items():
+        if not _is_silent(record, run.now_s):
+            power_kw, fallback_kw = offers.get(name, (0, 0))
+            records[name] = Record(
+                record.serial,
+                max(record.power_kw, power_kw),
+                max(record.fallback_kw, fallback_kw),
+                run.valid_until_s,
+            )
+
+
+def frees_power(known: Known, run: Run) -> bool:
+    """Whether a charger that the last decision waits for has caught up with it."""
+    offers = _offers(run)
+    return any(
+        (record.power_kw, record.fallback_kw) == offers.get(name)
+        and record.valid_until_s == run.valid_until_s
+        for name in known.awaited
+        if (record := known.records.get(name))
+    )
+
+
+def for_decision(
+    service: Service, site_id: str, known: Known, run: Run, events: Iterable[Event], now_s: float
+) -> tuple[Known, dict[str, Poll]]:
+    """The records to keep, and the polls of the chargers with a car."""
+    if not known.records:
+        return known, {}
+    arrivals_s = dict(zip(run.cars.charger_id, run.cars.arrival_s.tolist(), strict=True))
+    arrivals_s |= {event.charger_id: now_s for event in events if isinstance(event, Arrival)}
+    kept = {
+        name: record
+        for name, record in known.records.items()
+        if record.valid_until_s + FORGET_IDLE_S > arrivals_s.get(name, now_s)
+        and record.valid_until_s + FORGET_SILENT_S > now_s
+    }
+    if len(kept) < len(known.records) and known.redis_since is not None:
+        with suppress(RedisError):
+            service.live.forget_polls(site_id, known.records.keys() - kept)
+    found = {
+        name: poll
+        for name in kept.keys() & arrivals_s
+        if (poll := _as_poll(kept[name], arrivals_s[name]))
+    }
+    return replace(known, records=kept), found
+
+
+def _as_poll(record: Record, arrival_s: float) -> Poll | None:
+    if not _is_silent(record, arrival_s):
+        return Poll(record.power_kw, record.fallback_kw, record.valid_until_s)
+    # Many chargers poll only while they have a car, so silence before its arrival is no fault.
+    # One that may still be on an old fallback gets as long as any other to show itself.
+    if not record.fallback_kw:
+        return None
+    valid_until_s = (slot_of(arrival_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
+    return Poll(record.fallback_kw, record.fallback_kw, valid_until_s)
+
+
+def awaited(
+    fetched: dict[str, Poll], before: Run, setpoints: Sequence[Setpoint], *, has_limits: bool
+) -> tuple[str, ...]:
+    """The silent chargers, and those with a cut to fetch that holds something back."""
+    if not fetched:
+        return ()
+    offers = _offers(before)
+    holds_power = any(point.reason == Reason.HANDOVER for point in setpoints)
+
+    def is_awaited(point: Setpoint, poll: Poll) -> bool:
+        power_kw, fallback_kw = offers.get(point.charger_id, (0, 0))
+        return (
+            point.reason == Reason.CHARGER_SILENT
+            or (holds_power and max(poll.power_kw, power_kw) > point.power_kw + 1e-3)
+            or (has_limits and max(poll.fallback_kw, fallback_kw) > point.fallback_kw + 1e-3)
+        )
+
+    return tuple(
+        point.charger_id
+        for point in setpoints
+        if (poll := fetched.get(point.charger_id)) and is_awaited(point, poll)
+    )
+
+
+def _is_silent(record: Record, at_s: float) -> bool:
+    return record.valid_until_s < (slot_of(at_s) + 1) * SLOT_S
+
+
+def _offers(run: Run) -> dict[str, tuple[float, float]]:
+    cars = run.cars
+    powers = zip(cars.power_kw.tolist(), cars.fallback_kw.tolist(), strict=True)
+    return dict(zip(cars.charger_id, powers, strict=True))
