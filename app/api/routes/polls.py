@@ -5,6 +5,7 @@ import hashlib
 import re
 import time
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 from urllib.parse import parse_qsl
 
@@ -55,9 +56,12 @@ async def get_setpoints(request: Request) -> Response:
 
     Asking for one charger, with any key but a viewer's, counts as that charger's own poll.
     """
-    query = dict(parse_qsl(request.scope["query_string"].decode("latin-1"), keep_blank_values=True))
-    site_id, charger_id = _name(query, "site") or sites.DEFAULT, _name(query, "charger_id")
-    wait_s, had = _wait_s(request, query), request.headers.get("if-none-match")
+    query = request.scope["query_string"]
+    site_id, charger_id, wait_s = (_parse_short if len(query) < 200 else _parse)(query)
+    had = dict(request.scope["headers"]).get(b"if-none-match")
+    if wait_s is None:
+        preferred = _PREFERRED.search(request.headers.get("prefer", "")) if had else None
+        wait_s = float(preferred[1]) if preferred else 0
     state = request.scope["state"]
     change = state["waiters"].next_change(site_id) if had and wait_s else None
 
@@ -99,7 +103,7 @@ async def _hold(
 ) -> Found:
     """Until there is something other than `had`, or the time is up."""
     waiters: Waiters = state["waiters"]
-    end_s, found = time.monotonic() + wait_s, had
+    end_s, found = time.monotonic() + min(wait_s, MAX_WAIT_S), had
     while (found.slot_start, found.items) == (had.slot_start, had.items):
         if found.was_awaited:
             state["reviser"].start(site_id)
@@ -128,27 +132,28 @@ async def _read(
     return found
 
 
-def _answer(found: Found, had: str | None) -> Response:
+def _answer(found: Found, had: bytes | None) -> Response:
     # The tag covers `valid_until`, so each tick ends the 304s.
     body = published(found, b"setpoints")
-    tag = hashlib.blake2b(body, digest_size=12).hexdigest()
-    headers = {"etag": f'"{tag}"'}
+    tag = b'"%s"' % hashlib.blake2b(body, digest_size=12).hexdigest().encode()
     if had and tag in had:
-        return Response(None, 304, headers)
-    return Response(body, 200, headers, "application/json")
+        response = Response(status_code=304)
+    else:
+        response = Response(body, media_type="application/json")
+    response.raw_headers.append((b"etag", tag))
+    return response
 
 
-def _name(query: dict[str, str], field: str) -> str | None:
-    value = query.get(field)
-    if value is not None and not _NAME.fullmatch(value):
-        raise InputError(field, "must be 1 to 128 printable characters")
-    return value
+def _parse(query_string: bytes) -> tuple[str, str | None, float | None]:
+    query = dict(parse_qsl(query_string.decode("latin-1"), keep_blank_values=True))
+    for field in ("site", "charger_id"):
+        if field in query and not _NAME.fullmatch(query[field]):
+            raise InputError(field, "must be 1 to 128 printable characters")
+    wait = query.get("wait")
+    if wait is not None and not _SECONDS.fullmatch(wait):
+        raise InputError("wait", f"must be a number of seconds, from 0 to {MAX_WAIT_S}")
+    wait_s = None if wait is None else float(wait)
+    return query.get("site", sites.DEFAULT), query.get("charger_id"), wait_s
 
 
-def _wait_s(request: Request, query: dict[str, str]) -> float:
-    if "wait" in query:
-        if not _SECONDS.fullmatch(query["wait"]):
-            raise InputError("wait", f"must be a number of seconds, from 0 to {MAX_WAIT_S}")
-        return min(float(query["wait"]), MAX_WAIT_S)
-    preferred = _PREFERRED.search(request.headers.get("prefer", ""))
-    return min(float(preferred[1]), MAX_WAIT_S) if preferred else 0
+_parse_short = lru_cache(maxsize=2**14)(_parse)
