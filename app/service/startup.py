@@ -17,7 +17,6 @@ from app.service.publish import iso, reconcile
 from app.store import clock as stored_clock
 from app.store import database, embedded
 from app.store.live import LiveState
-from app.store.sharing import shared_urls
 from app.store.sites import heads
 
 
@@ -30,7 +29,7 @@ def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterat
     with ExitStack() as stack:
         database_url, redis_url = config.database_url, config.redis_url
         if share:
-            database_url, redis_url = shared_urls(config.data_dir, database_url, redis_url)
+            database_url, redis_url = embedded.shared_urls(config.data_dir, database_url, redis_url)
         database_url = database_url or stack.enter_context(embedded.postgres(config.data_dir)).url
         redis_url = redis_url or stack.enter_context(embedded.valkey(config.data_dir)).url
         engine = database.connect(database_url)

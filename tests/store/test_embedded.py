@@ -100,13 +100,14 @@ def test_restart_keeps_the_url_even_after_a_crash(data_dir):
         urls = database.url, cache.url
         for server in (database, cache):
             server.stop()
-            assert embedded.running_urls(data_dir) is None
+            with pytest.raises(InputError, match="does not run this store"):
+                embedded.shared_urls(data_dir)
             server.start()
         query(database, "insert into kept values ('late') returning name")
         for server in (database, cache):
             os.kill(server.pid, signal.SIGKILL)
             server.start()
-        assert embedded.running_urls(data_dir) == urls
+        assert embedded.shared_urls(data_dir) == urls
         assert query(database, "delete from kept where name = 'late' returning 1") == (1,)
 
 
@@ -123,7 +124,7 @@ def test_a_second_process_reaches_the_stores_but_cannot_start_them(data_dir, mon
             with pytest.raises(InputError, match="in use by another"), launch(data_dir):
                 pass
         monkeypatch.chdir(data_dir.parent)
-        database_url, redis_url = embedded.running_urls(Path(data_dir.name))
+        database_url, redis_url = embedded.shared_urls(Path(data_dir.name))
         dump = subprocess.check_output([embedded.postgres_program("pg_dump"), database_url])
         assert "Zürich ⚡" in dump.decode()
         assert redis.from_url(redis_url).config_get("port") == {"port": "0"}
@@ -202,3 +203,16 @@ def test_default_data_dir_follows_xdg(monkeypatch, tmp_path):
     assert embedded.default_data_dir() == tmp_path / "driftcharge"
     monkeypatch.setenv("XDG_DATA_HOME", "relative")
     assert embedded.default_data_dir().is_relative_to(Path.home())
+
+
+def test_each_running_store_is_joined_on_its_own(stores, tmp_path):
+    assert embedded.shared_urls(stores.folder, None, None) == (
+        stores.postgres.url,
+        stores.valkey.url,
+    )
+    assert embedded.shared_urls(tmp_path, None, None) == (None, None)
+    with embedded.valkey(tmp_path) as valkey:
+        outside = stores.postgres.url
+        assert embedded.shared_urls(tmp_path, outside, None) == (outside, valkey.url)
+        with pytest.raises(InputError, match=r"DRIFTCHARGE_DATABASE_URL: .* set its URL here too"):
+            embedded.shared_urls(tmp_path, None, None)

@@ -67,15 +67,23 @@ def valkey(data_dir: Path) -> Iterator[Server]:
         yield from _serve(Server(f"unix://{path}", folder, command, lambda: _accepts(path)))
 
 
-def running_urls(data_dir: Path) -> tuple[str, str] | None:
-    """The Postgres and Valkey URLs of whoever runs both on `data_dir`, if anyone does."""
-    folder = server_folder(data_dir, "postgres")
-    postgres_socket = socket_dir(folder) / f".s.PGSQL.{_POSTGRES_PORT}"
-    valkey_socket = _valkey_socket(server_folder(data_dir, "valkey"))
-    # Anyone can make a folder in /tmp, so only a socket under our own is believed.
-    if all(is_ours(p.parent.parent) and _accepts(p) for p in (postgres_socket, valkey_socket)):
-        return _postgres_url(folder), f"unix://{valkey_socket}"
-    return None
+def shared_urls(
+    data_dir: Path, database_url: str | None = None, redis_url: str | None = None
+) -> tuple[str | None, str | None]:
+    """The URLs given, and for each that is not, that of the store running on `data_dir`."""
+    postgres, valkey = server_folder(data_dir, "postgres"), server_folder(data_dir, "valkey")
+    has_postgres, has_valkey = _is_running(postgres), _is_running(valkey)
+    if has_postgres:
+        database_url = database_url or _postgres_url(postgres)
+    if has_valkey:
+        redis_url = redis_url or f"unix://{_valkey_socket(valkey)}"
+    # Starting the other store here would leave, say, a revoked key in the service's own.
+    if (has_postgres or has_valkey) and not (database_url and redis_url):
+        raise InputError(
+            "DRIFTCHARGE_REDIS_URL" if database_url else "DRIFTCHARGE_DATABASE_URL",
+            f"the service on {data_dir} does not run this store itself; set its URL here too",
+        )
+    return database_url, redis_url
 
 
 def postgres_program(name: str) -> Path:
@@ -133,6 +141,12 @@ def _postgres_url(folder: Path) -> str:
 
 def _valkey_socket(folder: Path) -> Path:
     return socket_dir(folder) / "valkey.sock"
+
+
+def _is_running(folder: Path) -> bool:
+    # Anyone can make a folder in /tmp, so only a socket under our own is believed.
+    sockets = socket_dir(folder)
+    return is_ours(sockets.parent) and any(map(_accepts, sockets.glob("*")))
 
 
 def _accepts(path: Path) -> bool:
