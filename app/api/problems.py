@@ -8,9 +8,10 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 
+from app.files.unclear import UnclearError
 from app.model.errors import InputError
 from app.service import errors
 from app.service.logs import log
@@ -40,6 +41,7 @@ _PLAINER = {
 class Fault(BaseModel):
     field: str
     message: str
+    choices: list[str] = Field([], description="Values of this query parameter that would do")
 
 
 class Problem(BaseModel):
@@ -55,13 +57,15 @@ def problem(
     faults: Sequence[tuple[str, str]] = (),
     detail: str = "",
     headers: Mapping[str, str] | None = None,
+    choices: Sequence[str] = (),
 ) -> Response:
+    offer = {"choices": choices} if choices else {}
     body = {
         "type": "about:blank",
         "title": HTTPStatus(status).phrase,
         "status": status,
         "detail": detail or "; ".join(f"{field}: {message}" for field, message in faults),
-        "errors": [{"field": field, "message": message} for field, message in faults],
+        "errors": [{"field": field, "message": message} | offer for field, message in faults],
     }
     return Response(json.dumps(body), status, headers or _HEADERS.get(status), MEDIA_TYPE)
 
@@ -93,7 +97,8 @@ def in_body() -> Iterator[None]:
 def install(app: FastAPI) -> None:
     @app.exception_handler(InputError)
     async def refused(_request: Request, error: InputError) -> Response:
-        return problem(_STATUS.get(type(error), 422), [(error.where, error.cause)])
+        choices = error.choices if isinstance(error, UnclearError) else ()
+        return problem(_STATUS.get(type(error), 422), [(error.where, error.cause)], choices=choices)
 
     @app.exception_handler(RequestValidationError)
     async def malformed(_request: Request, error: RequestValidationError) -> Response:

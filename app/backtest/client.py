@@ -1,10 +1,20 @@
 """A small client for the service's own HTTP interface."""
 
+import time
+from collections.abc import Sequence
 from typing import Any
 
 import httpx
 
 from app.model.errors import InputError
+
+_PASSING = (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError)
+# A proxy answers 502 or 504 while the service restarts.
+_BUSY = (502, 503, 504)
+
+
+class OutOfReachError(InputError):
+    """Worth trying again."""
 
 
 class Client:
@@ -20,13 +30,32 @@ class Client:
                 method, path, json=body, params=params, headers=self._headers
             )
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            raise InputError("--url", f"no answer from {self._http.base_url}: {error}") from None
+            kind = OutOfReachError if isinstance(error, _PASSING) else InputError
+            raise kind("--url", f"no answer from {self._http.base_url}: {error}") from None
         try:
             content = answer.json()
         except ValueError:
-            raise InputError("--url", f"{answer.url} is not a Driftcharge service") from None
+            content = None
+        if answer.status_code in _BUSY:
+            detail = content.get("detail") if isinstance(content, dict) else None
+            cause = detail or f"{answer.status_code} {answer.reason_phrase}"
+            raise OutOfReachError(f"{method} {path}", str(cause))
+        if not isinstance(content, dict) or answer.is_redirect:
+            cause = f"{answer.url} is not a Driftcharge service (status {answer.status_code})"
+            raise InputError("--url", cause)
         if answer.status_code == httpx.codes.UNAUTHORIZED:
-            raise InputError("--key", "refused; give a key here or in DRIFTCHARGE_ADMIN_KEY")
+            raise InputError(
+                "--key", "refused; give a key here or in DRIFTCHARGE_KEY or DRIFTCHARGE_ADMIN_KEY"
+            )
         if answer.is_error:
             raise InputError(f"{method} {path}", str(content.get("detail", answer.status_code)))
         return content
+
+    def retrying(self, pauses_s: Sequence[float], method: str, path: str, body: Any = None) -> Any:
+        """For a call that is safe to repeat: one more try after each pause."""
+        for pause_s in pauses_s:
+            try:
+                return self.call(method, path, body)
+            except OutOfReachError:
+                time.sleep(pause_s)
+        return self.call(method, path, body)

@@ -13,15 +13,12 @@ from rich.progress import Progress
 from app.backtest.case import Case
 from app.backtest.coverage import priced_case
 from app.backtest.world import schedule_rows
-from app.cli.prices import column_map
+from app.cli.prices import PriceReading, column_map
 from app.files.export import csv_lines
 from app.files.limits import read_file
-from app.files.options import DateOrder, DecimalMark
-from app.files.prices import read_prices
 from app.files.sessions import read_sessions
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.prices import PriceInterval
 from app.model.site import Site
 from app.model.slots import slot_start
 
@@ -49,27 +46,11 @@ notices = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_
 
 
 @dataclass(frozen=True)
-class Reading:
-    """How to settle what a file leaves open."""
+class Reading(PriceReading):
+    """The same for a session file beside the prices."""
 
-    timezone: str | None = None
-    column: str | None = None
-    unit: str | None = None
-    date_order: DateOrder | None = None
-    decimal: DecimalMark | None = None
     mapping: list[str] | None = None
     max_power_kw: float | None = None
-
-    def prices(self, path: Path) -> list[PriceInterval]:
-        return read_prices(
-            read_file(path),
-            str(path),
-            timezone=self.timezone,
-            column=self.column,
-            unit=self.unit,
-            date_order=self.date_order,
-            decimal=self.decimal,
-        )
 
     def case(
         self,

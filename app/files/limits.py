@@ -1,5 +1,7 @@
 """How much a file may hold. Each limit is well above real use and bounds time or memory."""
 
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 from app.model.errors import InputError
@@ -22,9 +24,9 @@ def check(where: str, amount: float, limit: int, what: str) -> None:
 
 
 def read_file(path: Path) -> bytes:
-    """The file's bytes, without loading more of it than a reader would accept."""
+    """The file's bytes, without loading more of it than a reader would accept. `-` is stdin."""
     try:
-        with path.open("rb") as file:
+        with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(str(path), f"cannot be opened: {error.strerror}") from None

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from itertools import chain
 
 from app.files.names import quoted
+from app.files.unclear import UnclearError
 from app.model.errors import InputError
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
@@ -99,7 +100,9 @@ def _mark_assumed(text: str, separator: str, decimal: str | None, where: str) ->
     usual = "," if separator == ";" else "."
     if usual in text or not _EITHER.fullmatch(text):
         return usual
-    raise InputError(
+    raise UnclearError(
         where,
         f"{quoted(text)} could have decimals or thousands; give --decimal point or --decimal comma",
+        "decimal",
+        ("point", "comma"),
     )

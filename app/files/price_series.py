@@ -3,11 +3,13 @@
 import re
 from collections.abc import Collection
 
+from app.files import limits
 from app.files.names import key, listed, matches, quoted
 from app.files.numbers import is_number
 from app.files.price_formats import Format, columns_named
 from app.files.price_units import price_unit_in
 from app.files.table import Table
+from app.files.unclear import UnclearError
 from app.model.errors import InputError
 
 PRICE_WORD = re.compile(
@@ -52,7 +54,9 @@ class _Wishes:
     def ask(self, where: str, what: str, labels: list[str]) -> InputError:
         chosen = [part for part in self.parts if part not in self.unused]
         more = ", adding it after a comma" if chosen else ""
-        return InputError(where, f"has {what}: {listed(labels)}; choose one with --column{more}")
+        cause = f"has {what}: {listed(labels)}; choose one with --column{more}"
+        choices = [",".join([*chosen, label]) for label in labels[: limits.MAX_COLUMNS]]
+        return UnclearError(where, cause, "column", choices)
 
 
 def choose_series(
@@ -69,7 +73,8 @@ def choose_series(
     price = _price_column(table, known, free, wishes)
     if wishes.unused:
         offered = listed(dict.fromkeys(filter(None, wishes.offered)))
-        raise InputError("--column", f"{table.name} has no {listed(wishes.unused)}, only {offered}")
+        cause = f"{table.name} has no {listed(wishes.unused)}, only {offered}"
+        raise UnclearError("--column", cause, "column")
     return table, price
 
 

@@ -4,8 +4,9 @@ import re
 from typing import NamedTuple
 
 from app.files.names import quoted, words
-from app.model.errors import InputError
+from app.files.unclear import UnclearError
 
+_CHOICES = ("per MWh", "per kWh", "cents per kWh")
 _PER_MWH = {"mwh": 1.0, "megawatt": 1.0, "kwh": 1e3, "kilowatt": 1e3}
 _MINOR = r"¢|cts?|(?:euro?|us|usd)?(?:cents?|ct)|centimes?|pence|gbx|[oø]re|oere|snt|rp|rappen|gr"
 _MAJOR = r"[€$£]|euros?|dollars?|pounds?|eur|usd|gbp|aud|nzd|cad|chf|[nsd]ok|sek|dkk|kr|pln|czk|huf"
@@ -44,7 +45,8 @@ def given_unit(text: str | None) -> Unit | None:
     if text is None:
         return None
     if not (unit := unit_in(text)):
-        raise InputError("--unit", f"{quoted(text)} is not a unit such as EUR/MWh, $/kWh or ct/kWh")
+        cause = f"{quoted(text)} is not a unit such as EUR/MWh, $/kWh or ct/kWh"
+        raise UnclearError("--unit", cause, "unit", _CHOICES)
     return unit
 
 
@@ -53,10 +55,10 @@ def factor(stated: Unit | None, given: Unit | None, where: str) -> float:
     if stated and given:
         monies = {stated.money, given.money} - {None}
         if stated.per_mwh != given.per_mwh or len(monies) > 1:
-            raise InputError(where, "the file states another unit than --unit; leave --unit out")
+            cause = "the file states another unit than --unit; leave --unit out"
+            raise UnclearError(where, cause, "unit")
         return max(stated, given, key=lambda unit: unit.money is not None).factor
     if unit := stated or given:
         return unit.factor
-    raise InputError(
-        where, "the file does not state the unit; give --unit, such as EUR/MWh, $/kWh or ct/kWh"
-    )
+    cause = "the file does not state the unit; give --unit, such as EUR/MWh, $/kWh or ct/kWh"
+    raise UnclearError(where, cause, "unit", _CHOICES)

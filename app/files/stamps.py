@@ -8,8 +8,8 @@ from functools import lru_cache
 
 from app.files.limits import YEARS
 from app.files.names import quoted
+from app.files.unclear import UnclearError
 from app.files.zones import suffix_zone
-from app.model.errors import InputError
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december",
@@ -152,10 +152,12 @@ def is_day_first(
     day_first = [d.string for d in dates.values() if int(d[3]) <= 12 < int(d[1]) <= 31]
     month_first = [d.string for d in dates.values() if int(d[1]) <= 12 < int(d[3]) <= 31]
     if day_first and month_first and not date_order:
-        raise InputError(
+        raise UnclearError(
             where,
             f"{quoted(day_first[0])} has the day first but {quoted(month_first[0])} the month; "
             "correct the dates, or give --date-order dmy or --date-order mdy",
+            "date_order",
+            ("dmy", "mdy"),
         )
     if bool(day_first) != bool(month_first):
         return bool(day_first)
@@ -176,10 +178,12 @@ def is_day_first(
         return date_order == "dmy"
     if all(d[2] == "." for d in doubtful):
         return True
-    raise InputError(
+    raise UnclearError(
         where,
         f"{quoted(doubtful[0].string)} could have the day or the month first; "
         "give --date-order dmy or --date-order mdy",
+        "date_order",
+        ("dmy", "mdy"),
     )
 
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 from app.files.names import quoted, words
+from app.files.unclear import UnclearError
 from app.model.errors import InputError
 
 _HOURS = {
@@ -36,7 +37,8 @@ def given_zone(name: str | None) -> tzinfo | None:
     if name is None:
         return None
     if len(name) > 64 or not (zone := _iana(name)):
-        raise InputError("--timezone", f"{quoted(name)} is not an IANA zone, such as Europe/Oslo")
+        cause = f"{quoted(name)} is not an IANA zone, such as Europe/Oslo"
+        raise UnclearError("--timezone", cause, "timezone")
     return zone
 
 
@@ -92,8 +94,9 @@ def instants(moment: datetime, zone: tzinfo | None) -> tuple[float, ...]:
 
 
 def no_zone(where: str, text: str) -> InputError:
-    return InputError(
+    return UnclearError(
         where,
         f"{quoted(text)} has no UTC offset and the file names no zone; "
         "give --timezone, such as --timezone Europe/Oslo",
+        "timezone",
     )

@@ -12,6 +12,7 @@ from app.model.events import Booking
 from app.model.prices import PriceInterval, to_slots
 from app.model.slots import DAY_SLOTS
 from app.service.context import Service
+from app.service.errors import no_site
 from app.service.turn import take_turn
 from app.store import bookings, ledger, prices, sites
 
@@ -39,6 +40,15 @@ def post_prices(
         if revise:
             turn.decide("price")
         return len(slots), revise
+
+
+def preview_prices(service: Service, site_id: str, intervals: Sequence[PriceInterval]) -> int:
+    """How many slots a post would cover. Refuses what a post would, and stores nothing."""
+    _check(intervals)
+    with service.db.begin() as conn:
+        if not sites.heads(conn, (site_id,)):
+            raise no_site(site_id)
+    return len(to_slots(intervals)[0]) if intervals else 0
 
 
 def _check(intervals: Sequence[PriceInterval]) -> None:

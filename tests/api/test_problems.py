@@ -62,9 +62,9 @@ def test_every_kind_of_refusal_is_a_problem(api, config):
         (client.delete("/site", headers=key), 405, "Not Allowed"),
         (client.get("/setpoints?site=x", headers=key), 404, "no site 'x'"),
         (client.post("/prices", content="{", headers=key), 422, "not JSON"),
-        (client.post("/prices", content="a=1", headers=form), 422, "not JSON"),
-        (client.post("/prices", content=huge, headers=key), 413, "16 MiB"),
-        (client.post("/prices", content=iter([huge]), headers=key), 413, "16 MiB"),
+        (client.post("/arrivals", content="a=1", headers=form), 422, "not JSON"),
+        (client.post("/arrivals", content=huge, headers=key), 413, "16 MiB"),
+        (client.post("/arrivals", content=iter([huge]), headers=key), 413, "16 MiB"),
     ]:
         assert answer.headers["content-type"] == "application/problem+json"
         assert answer.status_code == answer.json()["status"] == status
@@ -82,6 +82,8 @@ def test_json_sent_as_curl_sends_it_is_accepted(api, config):
 def test_the_openapi_examples_are_accepted(api):
     document = api.get("/openapi.json", key=None)
     schemas = document["components"]["schemas"]
+    prices = document["paths"]["/prices"]["post"]["requestBody"]["content"]
+    schemas["Prices"] = prices["application/json"]["schema"]
     for method, path, name, status in [
         ("POST", "/prices", "Prices", 200),
         ("POST", "/forecasts/arrivals", "ExpectedCars", 200),

@@ -2,9 +2,10 @@
 
 from datetime import datetime
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
 
 from app.api.access import Viewer
+from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer, End, Start, period
 from app.model.slots import slot_start
 from app.service import comparison
@@ -48,12 +49,15 @@ class Comparison(Answer):
     """The live run comes first."""
 
 
-@router.get("/comparison")
-def get_comparison(access: Viewer, start: Start = None, end: End = None) -> Comparison:
+@router.get("/comparison", response_model=Comparison, responses=CSV_ANSWER)
+def get_comparison(
+    access: Viewer, as_csv: WantsCsv, start: Start = None, end: End = None
+) -> Comparison | Response:
     """Cost, energy, shortfall, delay and peak over a period; by default, the site's whole life."""
     slots, runs = comparison.compare(access.service, access.site_id, *period(start, end))
-    return Comparison(
-        start=slot_start(slots.start),
-        end=slot_start(slots.stop),
-        policies=[PolicyFigures.model_validate(figures) for figures in runs],
-    )
+    span = {"start": slot_start(slots.start), "end": slot_start(slots.stop)}
+    policies = [PolicyFigures.model_validate(figures) for figures in runs]
+    if as_csv:
+        rows = (span | dict(figures) for figures in policies)
+        return csv_answer("comparison", [*span, *PolicyFigures.model_fields], rows)
+    return Comparison(**span, policies=policies)

@@ -1,15 +1,20 @@
 """Prices and expected cars."""
 
-from typing import Self
+from datetime import datetime
+from typing import Annotated, Any, Self
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Depends, Response
 from pydantic import Field, model_validator
 
-from app.api.access import Access, Operator
-from app.api.fields import Amount, Answer, Body, Positive, PricePerMwh, Time, example
+from app.api.access import Operator
+from app.api.fields import Amount, Answer, Body, Positive, PricePerMwh, Time, example, moment
+from app.api.problems import in_body
+from app.api.uploads import FILE_BODIES, Upload, receive
+from app.files.limits import MAX_FILE_BYTES
 from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
 from app.model.site import Name
+from app.model.slots import to_datetime
 from app.service import forecasts
 from app.store.prices import Kind
 
@@ -38,6 +43,30 @@ class PricesAnswer(Answer):
     """How many 5-minute slots the intervals cover."""
     revised: bool
     """Whether the present slot's price changed, and the setpoints were decided anew."""
+
+
+class ReadInterval(Answer):
+    start: datetime
+    end: datetime
+    price_per_mwh: float
+
+
+class PriceSummary(Answer):
+    """With no intervals, all but `count` is null."""
+
+    count: int
+    start: datetime | None
+    end: datetime | None
+    lowest_per_mwh: float | None
+    highest_per_mwh: float | None
+
+
+class PricesPreview(Answer):
+    """The answer to `preview=true`."""
+
+    slots: int
+    summary: PriceSummary
+    intervals: list[ReadInterval]
 
 
 class ExpectedCar(Body):
@@ -80,25 +109,64 @@ class ExpectedCarsAnswer(Answer):
     """How many of the posted cars are still to arrive."""
 
 
-def _post(access: Access, kind: Kind, body: Prices) -> PricesAnswer:
-    intervals = [
-        PriceInterval(i.start.timestamp(), i.end.timestamp(), i.price_per_mwh)
-        for i in body.intervals
+def _intervals(upload: Upload) -> list[PriceInterval]:
+    if not upload.is_own_json():
+        return upload.prices()
+    with in_body():
+        posted = Prices.model_validate(upload.json()).intervals
+    return [PriceInterval(i.start.timestamp(), i.end.timestamp(), i.price_per_mwh) for i in posted]
+
+
+def _preview(intervals: list[PriceInterval], slots: int) -> Response:
+    prices = [i.price_per_mwh for i in intervals]
+    summary = PriceSummary(
+        count=len(intervals),
+        start=moment(min((i.start_s for i in intervals), default=None)),
+        end=moment(max((i.end_s for i in intervals), default=None)),
+        lowest_per_mwh=min(prices, default=None),
+        highest_per_mwh=max(prices, default=None),
+    )
+    rows = [
+        ReadInterval(
+            start=to_datetime(i.start_s), end=to_datetime(i.end_s), price_per_mwh=i.price_per_mwh
+        )
+        for i in intervals
     ]
-    slots, revised = forecasts.post_prices(access.service, access.site_id, kind, intervals)
+    answer = PricesPreview(slots=slots, summary=summary, intervals=rows)
+    return Response(answer.model_dump_json(), media_type="application/json")
+
+
+def _post(upload: Upload, kind: Kind) -> PricesAnswer | Response:
+    service, site_id, intervals = upload.access.service, upload.access.site_id, _intervals(upload)
+    if upload.query.preview:
+        return _preview(intervals, forecasts.preview_prices(service, site_id, intervals))
+    slots, revised = forecasts.post_prices(service, site_id, kind, intervals)
     return PricesAnswer(slots=slots, revised=revised)
 
 
-@router.post("/prices")
-def post_prices(access: Operator, body: Prices) -> PricesAnswer:
+def _takes_prices() -> dict[str, Any]:
+    """FastAPI would read a declared body before it checks the key, so this describes one."""
+    own = Prices.model_json_schema()
+    own["properties"]["intervals"]["items"] = own.pop("$defs")["Interval"]
+    body = {
+        "required": True,
+        "description": f"Intervals, or a price file of up to {MAX_FILE_BYTES:,} bytes: CSV, xlsx, "
+        "JSON, XML or zip, as the body itself or as the form field `file`.",
+        "content": {"application/json": {"schema": own}, **FILE_BODIES},
+    }
+    return {"response_model": PricesAnswer | PricesPreview, "openapi_extra": {"requestBody": body}}
+
+
+@router.post("/prices", **_takes_prices())
+def post_prices(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | Response:
     """True prices, past or future. They outrank forecasts, and a later post an earlier one."""
-    return _post(access, "actual", body)
+    return _post(upload, "actual")
 
 
-@router.post("/forecasts/prices")
-def post_price_forecast(access: Operator, body: Prices) -> PricesAnswer:
+@router.post("/forecasts/prices", **_takes_prices())
+def post_price_forecast(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | Response:
     """Used for slots that have no true price."""
-    return _post(access, "forecast", body)
+    return _post(upload, "forecast")
 
 
 @router.post("/forecasts/arrivals")

@@ -2,13 +2,15 @@
 
 import uuid
 from datetime import datetime
+from functools import partial
 from typing import Annotated, Any, Self
 
-from fastapi import APIRouter, Depends, Query
+from fastapi import APIRouter, Depends, Query, Response
 from msgspec import structs
 from pydantic import Field, model_validator
 
 from app.api.access import VIEWERS, Access, Operator, Reporter, Viewer, at_site, check_charger
+from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import (
     PAGE,
     Amount,
@@ -170,6 +172,24 @@ def _present(session: Session) -> SessionAnswer:
     return SessionAnswer.model_validate(structs.asdict(session) | shown)
 
 
+_HISTORY = (
+    *("session_id", "charger_id", "arrival", "departure", "energy_kwh", "max_power_kw"),
+    *("stated_departure", "stated_energy_kwh", "min_power_kw", "never_pause", "charge_now"),
+    *("promised_kwh", "short_kwh", "pauses", "delay_minutes", "reason", "closed_by"),
+)
+
+
+def _as_history(session: Session) -> dict[str, Any]:
+    """In a charging history, `departure` and `energy_kwh` are what happened."""
+    shown = _present(session)
+    return dict(shown) | {
+        "departure": shown.closed_at,
+        "energy_kwh": round(shown.delivered_kwh, 6),
+        "stated_departure": shown.departure,
+        "stated_energy_kwh": shown.energy_kwh,
+    }
+
+
 @router.post("/arrivals", status_code=201)
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     """A car is plugged in now. Any session still open on its charger ends."""
@@ -184,16 +204,21 @@ def post_departure(access: Reporter, body: NewDeparture) -> SessionAnswer:
     return _present(sessions.depart(access.service, access.site_id, body.session_id, charger_id))
 
 
-@router.get("/sessions")
+@router.get("/sessions", response_model=SessionPage, responses=CSV_ANSWER)
 def list_sessions(
     access: Viewer,
-    state: State = "open",
+    as_csv: WantsCsv,
+    state: Annotated[State | None, Query(description="By default `open`; in CSV, `all`")] = None,
     charger_id: Name | None = None,
     cursor: Annotated[int, Query(ge=0, lt=10**18, description="The last page's `next`")] = 0,
     limit: Limit = PAGE,
-) -> SessionPage:
-    """In order of arrival."""
-    found, after = sessions.page(access.service, access.site_id, state, charger_id, cursor, limit)
+) -> SessionPage | Response:
+    """In order of arrival. The CSV is a charging history, which `simulate` reads."""
+    state = state or ("all" if as_csv else "open")
+    page = partial(sessions.page, access.service, access.site_id, state, charger_id)
+    if as_csv:
+        return csv_answer("sessions", _HISTORY, map(_as_history, every_row(page, cursor)))
+    found, after = page(cursor, limit)
     return SessionPage(sessions=[_present(s) for s in found], next=str(after) if after else None)
 
 

@@ -2,17 +2,19 @@
 
 import math
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from app.api.access import Viewer, look_up
+from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
 from app.model.site import Name
 from app.model.slots import SLOT_S, slot_of
 from app.service import shadows, sites
 from app.service.publish import iso, rebuild, setpoint_fields
+from app.store.decisions import PastSetpoint
 from app.store.live import QUEUES, Found
 
 router = APIRouter(tags=["Setpoints"])
@@ -100,9 +102,20 @@ async def get_queues(request: Request, access: Viewer) -> Response:
     return Response(published(found, b"queues"), media_type="application/json")
 
 
-@router.get("/setpoints/history")
+def _past_fields(past: PastSetpoint) -> dict[str, Any]:
+    return setpoint_fields(past.setpoint) | {
+        "slot_start": iso(past.decision.slot * SLOT_S),
+        "revision": past.decision.revision,
+        "decided_at": iso(past.decision.at_s),
+        "cause": past.decision.cause,
+        "policy": past.decision.policy,
+    }
+
+
+@router.get("/setpoints/history", response_model=SetpointPage, responses=CSV_ANSWER)
 def get_setpoint_history(
     access: Viewer,
+    as_csv: WantsCsv,
     start: Start = None,
     end: End = None,
     charger_id: Name | None = None,
@@ -111,32 +124,32 @@ def get_setpoint_history(
         str, Query(pattern=r"^[0-9]{1,18}-[0-9]{1,9}$", description="The last page's `next`")
     ] = "0-0",
     limit: Limit = PAGE,
-) -> SetpointPage:
+) -> SetpointPage | Response:
     """Every setpoint of every decision in the slots that the period touches, oldest first."""
     start_s, end_s = period(start, end)
-    serial, position = cursor.split("-")
-    found = sites.history(
-        access.service,
-        access.site_id,
-        range(slot_of(start_s or 0), _LAST_SLOT if end_s is None else math.ceil(end_s / SLOT_S)),
-        charger_id=charger_id,
-        session_id=session_id,
-        after=(int(serial), int(position)),
-        limit=limit + 1,
-    )
-    rows = [
-        setpoint_fields(past.setpoint)
-        | {
-            "slot_start": iso(past.decision.slot * SLOT_S),
-            "revision": past.decision.revision,
-            "decided_at": iso(past.decision.at_s),
-            "cause": past.decision.cause,
-            "policy": past.decision.policy,
-        }
-        for past in found[:limit]
-    ]
-    last = found[limit - 1] if len(found) > limit else None
-    following = f"{last.decision.serial}-{last.position}" if last else None
+    slots = range(slot_of(start_s or 0), _LAST_SLOT if end_s is None else math.ceil(end_s / SLOT_S))
+
+    def page(after: str, most: int) -> tuple[list[dict[str, Any]], str | None]:
+        serial, position = after.split("-")
+        found = sites.history(
+            access.service,
+            access.site_id,
+            slots,
+            charger_id=charger_id,
+            session_id=session_id,
+            after=(int(serial), int(position)),
+            limit=most + 1,
+        )
+        last = found[most - 1] if len(found) > most else None
+        following = f"{last.decision.serial}-{last.position}" if last else None
+        return [_past_fields(past) for past in found[:most]], following
+
+    if as_csv:
+        columns = list(
+            dict.fromkeys(["slot_start", "decided_at", *PastSetpointAnswer.model_fields])
+        )
+        return csv_answer("setpoints", columns, every_row(page, cursor))
+    rows, following = page(cursor, limit)
     return SetpointPage.model_validate({"setpoints": rows, "next": following})
 
 

@@ -1,0 +1,144 @@
+"""A price file as a request's body. Its content tells its kind, whatever the headers say."""
+
+import io
+import json
+import re
+from dataclasses import dataclass, fields
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Query, Request
+from python_multipart.multipart import Field, File, FormParser
+
+from app.api.access import Access, Operator
+from app.files.limits import MAX_FILE_BYTES
+from app.files.options import DateOrder, DecimalMark
+from app.files.prices import read_prices
+from app.files.unclear import UnclearError, as_query
+from app.model.errors import InputError
+from app.model.prices import PriceInterval
+from app.model.site import Name
+from app.service import sites
+
+_FORM_WRAPPING_BYTES = 10_000
+_FORM = re.compile(rb"--([^\r\n]{1,200})\r\ncontent-", re.IGNORECASE)
+_OWN_JSON = re.compile(rb'\s*+\{(\s*+\}?\s*+$|.*?"intervals"\s*:)', re.DOTALL)
+_BINARY = {"type": "string", "format": "binary"}
+FILE_BODIES = {
+    "application/octet-stream": {"schema": _BINARY},
+    "multipart/form-data": {
+        "schema": {"type": "object", "properties": {"file": _BINARY}, "required": ["file"]}
+    },
+}
+
+
+@dataclass(frozen=True)
+class FileQuery:
+    name: Annotated[Name | None, Query(description="The file's name, for messages")] = None
+    timezone: Annotated[
+        Name | None,
+        Query(description="IANA zone of times for which the file gives none; else the site's"),
+    ] = None
+    column: Annotated[
+        str | None,
+        Query(max_length=1000, description="The price column, area or node, among several"),
+    ] = None
+    unit: Annotated[
+        Name | None, Query(description="Such as EUR/MWh or ct/kWh, where the file does not say")
+    ] = None
+    date_order: Annotated[
+        DateOrder | None, Query(description="Day or month first, where the dates do not tell")
+    ] = None
+    decimal: Annotated[
+        DecimalMark | None, Query(description="The decimal mark, where the numbers do not tell")
+    ] = None
+    preview: Annotated[bool, Query(description="Answer with what was read; store nothing")] = False
+
+
+@dataclass(frozen=True)
+class Upload:
+    """Its methods parse, so they belong in a thread."""
+
+    access: Access
+    query: FileQuery
+    data: bytes
+
+    def is_own_json(self) -> bool:
+        return bool(_OWN_JSON.match(self.data))
+
+    def json(self) -> object:
+        try:
+            return json.loads(self.data)
+        except (ValueError, RecursionError) as error:
+            raise InputError("body", f"is not JSON: {error}") from None
+
+    def prices(self) -> list[PriceInterval]:
+        query, access = self.query, self.access
+        name, data = _unwrapped(self.data)
+        timezone = query.timezone or sites.settings(access.service, access.site_id).timezone
+        try:
+            return read_prices(
+                data,
+                query.name or name,
+                timezone=timezone,
+                column=query.column,
+                unit=query.unit,
+                date_order=query.date_order,
+                decimal=query.decimal,
+            )
+        except UnclearError as error:
+            where = "" if error.where.startswith("--") else f"{error.where}: "
+            cause = where + as_query(error.cause)
+            raise UnclearError(error.option, cause, error.option, error.choices) from None
+        except InputError as error:
+            raise InputError(error.where, as_query(error.cause)) from None
+
+
+async def receive(
+    request: Request, access: Operator, query: Annotated[FileQuery, Depends()]
+) -> Upload:
+    """Runs once the key is accepted, so that a stranger's body is never read."""
+    # Ignored, a misspelt `preview` would store the file, and a misspelt `timezone` shift it.
+    known = ("site", *(field.name for field in fields(FileQuery)))
+    if unknown := next((name for name in request.query_params if name not in known), None):
+        raise InputError(unknown[:200], f"is not one of the parameters {', '.join(known)}")
+    most = request.scope["max_body_bytes"] = MAX_FILE_BYTES + _FORM_WRAPPING_BYTES
+    too_large = HTTPException(413, f"A file is at most {MAX_FILE_BYTES:,} bytes.")
+    declared = request.headers.get("content-length", "")
+    if declared.isdecimal() and float(declared) > most:
+        raise too_large
+    body = io.BytesIO()
+    async for chunk in request.stream():
+        if body.tell() + len(chunk) > most:
+            raise too_large
+        body.write(chunk)
+    return Upload(access, query, body.getvalue())
+
+
+def _unwrapped(data: bytes) -> tuple[str, bytes]:
+    """The file's name and content, from a multipart form if the body is one."""
+    if not (form := _FORM.match(data)):
+        return "file", data
+    parts: list[Field | File] = []
+    ended: list[bool] = []
+
+    def keep(part: Field | File) -> None:
+        if parts or part.field_name != b"file":
+            raise InputError("body", "a form holds only `file`, once; options go in the query")
+        parts.append(part)
+
+    config = {"MAX_MEMORY_FILE_SIZE": len(data)}
+    try:
+        FormParser(
+            "multipart/form-data", keep, keep, lambda: ended.append(True), form[1], config=config
+        ).write(data)
+    except InputError:
+        raise
+    except ValueError:
+        ended.clear()
+    if not (parts and ended):
+        raise InputError("body", "is a multipart form that is damaged or cut short")
+    if isinstance(part := parts[0], Field):
+        return "file", part.value or b""
+    name = (part.file_name or b"").decode(errors="replace")[:128]
+    part.file_object.seek(0)
+    return name if name and name.isprintable() else "file", part.file_object.read()
