@@ -43,6 +43,8 @@ HELP = {
     "shadow_lag": "Live decisions that a shadow has yet to follow",
     "shadow_failing": "1 if a shadow's last decision failed",
     "cost": "A run's energy cost and demand charges since the site was made",
+    "cost_per_mwh": "A run's cost for each MWh that has a price",
+    "saving": "What greedy would have paid for a run's energy, less the run's cost",
     "energy_kwh": "Energy that a run has delivered since the site was made",
     "shortfall_kwh": "Energy that a run's closed sessions lacked",
     "cars_short": "A run's closed sessions that were short",
@@ -141,5 +143,6 @@ def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowS
 def _add_figures(samples: _Samples, site: str, runs: list[Figures]) -> None:
     for figures in runs:
         run = "live" if figures.live else "shadow"
-        for name in ("cost", "energy_kwh", "shortfall_kwh", "cars_short"):
-            samples.add(name, getattr(figures, name), site=site, policy=figures.policy, run=run)
+        for name in ("cost", "energy_kwh", "shortfall_kwh", "cars_short", "cost_per_mwh", "saving"):
+            if (value := getattr(figures, name)) is not None:
+                samples.add(name, value, site=site, policy=figures.policy, run=run)
