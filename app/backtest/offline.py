@@ -6,7 +6,7 @@ from app.backtest.case import Case
 from app.backtest.figures import metering, paid_per_mwh
 from app.backtest.simulate import Simulation
 from app.control.cars import Cars
-from app.control.lp import _Builder
+from app.control.lp import Builder
 from app.control.wiring import build_grid
 from app.model.arrays import Floats
 from app.model.events import Arrival
@@ -56,7 +56,7 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     # Energy comes first: it is worth more than any price, and than any peak that it could set.
     peak_cost = site.demand_charge_per_kw * 1000 / SLOT_H
     worth = 10 * (np.abs(prices[slot]).max() + 1) + 2 * peak_cost
-    lp = _Builder()
+    lp = Builder()
     cells = lp.columns(prices[slot] + LATE_PER_MWH * waited - worth, 0, most_kw)
     needs = lp.rows(-np.inf, np.array([stay.energy_kwh for stay in stays]) / SLOT_H)
     lp.entries(needs[car], cells, 1)

@@ -3,6 +3,8 @@
 from calendar import monthrange
 from collections.abc import Iterable
 from datetime import datetime
+from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from msgspec import Struct
@@ -10,7 +12,7 @@ from msgspec import Struct
 from app.model.arrays import Floats
 from app.model.results import Usage
 from app.model.site import Site
-from app.model.slots import SLOT_H, SLOT_S, slot_of
+from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
 
 OPEN_SLOTS = 12
 """A meter reading can still correct the peak this many slots back."""
@@ -35,23 +37,26 @@ def peak_kw(site: Site, first_slot: int, total_kwh: Floats) -> float:
 
 def period_start_s(site: Site, time_s: float) -> float:
     """When the billing period that holds `time_s` began."""
-    return _period_s(site, time_s)[0]
+    return _period_s(site.timezone, site.billing_day, slot_of(time_s))[0]
 
 
 def period_left_s(site: Site, time_s: float) -> float:
-    return min(_period_s(site, time_s)[1] - time_s, NOMINAL_PERIOD_S)
+    return min(
+        _period_s(site.timezone, site.billing_day, slot_of(time_s))[1] - time_s, NOMINAL_PERIOD_S
+    )
 
 
-def _period_s(site: Site, time_s: float) -> tuple[float, float]:
-    if site.billing_day is None:
+@lru_cache(maxsize=1024)
+def _period_s(timezone: str, billing_day: int | None, slot: int) -> tuple[float, float]:
+    if billing_day is None:
         return 0, np.inf
-    local = datetime.fromtimestamp(time_s, site.zone)
+    local = slot_start(slot).astimezone(ZoneInfo(timezone))
     starts = []
     for shift in (-1, 0, 1):
         year, month = divmod(local.year * 12 + local.month - 1 + shift, 12)
-        day = min(site.billing_day, monthrange(year, month + 1)[1])
-        starts.append(datetime(year, month + 1, day, tzinfo=site.zone).timestamp())
-    return (starts[1], starts[2]) if time_s >= starts[1] else (starts[0], starts[1])
+        day = min(billing_day, monthrange(year, month + 1)[1])
+        starts.append(datetime(year, month + 1, day, tzinfo=local.tzinfo).timestamp())
+    return (starts[1], starts[2]) if slot * SLOT_S >= starts[1] else (starts[0], starts[1])
 
 
 class Peak(Struct, frozen=True):

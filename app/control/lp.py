@@ -1,5 +1,7 @@
 """The one linear programme behind P5, P5′, MPC and the tuning of V_g, solved by HiGHS."""
 
+import threading
+
 import highspy
 import numpy as np
 from msgspec import Struct
@@ -8,6 +10,8 @@ from app.model.arrays import Floats, Ints
 
 INTERIOR_POINT_COLUMNS = 20_000
 """Above this size simplex stalls on a binding limit."""
+
+_kept = threading.local()
 
 
 class SolveError(Exception):
@@ -19,6 +23,8 @@ class PeakCharge(Struct, frozen=True):
     paid_kw: float
     other_kw: Floats
     """Per block: load that shares the peak with the cars."""
+    weight: Floats
+    """Per taker: how much of its power counts."""
 
 
 class Solar(Struct, frozen=True):
@@ -50,8 +56,6 @@ class Solution(Struct, frozen=True):
     power_kw: Floats
     value_per_mwh: Floats
     """Per taker: what one more MWh of need would cost."""
-    crowding_per_mwh: Floats
-    """Takers × blocks: what the limits, the peak and solar add to the price."""
     peak_kw: float
 
 
@@ -59,26 +63,24 @@ def solve(problem: Problem, time_limit_s: float) -> Solution:
     takers, blocks = problem.most_kw.shape
     taker, block = np.nonzero(problem.most_kw > 0)
     hours, most_kw = problem.hours[block], problem.most_kw[taker, block]
-    lp = _Builder()
+    lp = Builder()
     cells = lp.columns(problem.cost_per_mwh[taker, block] * hours, 0, most_kw)
 
-    # Shared rows: (weight of each taker, row number of each block or -1 where it cannot bind).
-    shared: list[tuple[Floats, Ints]] = []
-
     def share(weight: Floats, bound: Floats, can_bind: np.ndarray) -> Ints:
+        """A row for each block in which the takers' weighted power could pass the bound."""
         rows = np.full(blocks, -1)
         rows[can_bind] = lp.rows(-np.inf, bound[can_bind])
         used = (rows[block] >= 0) & (weight[taker] != 0)
         lp.entries(rows[block[used]], cells[used], weight[taker[used]])
-        shared.append((weight, rows))
         return np.compress(can_bind, rows)
 
     for draw, room in zip(problem.draw, problem.room, strict=True):
-        share(draw, room, draw @ problem.most_kw > room)
+        if (can_bind := draw @ problem.most_kw > room).any():
+            share(draw, room, can_bind)
     if peak := problem.peak:
         top = lp.columns(np.array([peak.price_per_kw * 1000]), peak.paid_kw, np.inf)
         can_bind = problem.most_kw.sum(axis=0) + peak.other_kw > peak.paid_kw
-        lp.entries(share(np.ones(takers), -peak.other_kw, can_bind), top, -1)
+        lp.entries(share(peak.weight, -peak.other_kw, can_bind), top, -1)
     if solar := problem.solar:
         sunny = (solar.surplus_kw > 0) & (solar.saving_per_mwh > 0)
         gain = solar.saving_per_mwh * problem.hours
@@ -90,15 +92,13 @@ def solve(problem: Problem, time_limit_s: float) -> Solution:
         lp.entries(needs, lp.columns(problem.unmet_per_mwh, 0, np.inf), 1)
 
     values, duals = lp.run(time_limit_s)
-    power_kw, crowding = np.zeros((takers, blocks)), np.zeros((takers, blocks))
-    power_kw[taker, block] = np.clip(values[cells], 0, most_kw)
-    for weight, rows in shared:
-        crowding -= np.outer(weight, np.append(duals, 0)[rows] / problem.hours)
+    power_kw = np.zeros((takers, blocks))
+    power_kw[taker, block] = np.minimum(np.maximum(values[cells], 0), most_kw)
     value = np.zeros(takers) if problem.need_kwh is None else duals[needs]
-    return Solution(power_kw, value, crowding, float(values[top[0]]) if peak else np.inf)
+    return Solution(power_kw, value, float(values[top[0]]) if peak else np.inf)
 
 
-class _Builder:
+class Builder:
     def __init__(self) -> None:
         self.width = self.height = 0
         self._columns: list[Floats] = []
@@ -129,13 +129,7 @@ class _Builder:
         order = np.argsort(column, kind="stable")
         starts = np.searchsorted(column[order], np.arange(self.width + 1))
 
-        # A new solver each time: the time limit adds up on a reused one.
-        highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("time_limit", float(time_limit_s))
-        highs.setOptionValue("presolve", "off")
-        if self.width > INTERIOR_POINT_COLUMNS:
-            highs.setOptionValue("solver", "ipm")
+        highs = _solver(self.width, time_limit_s)
         highs.passModel(
             self.width, self.height, len(value), int(highspy.MatrixFormat.kColwise),
             int(highspy.ObjSense.kMinimize), 0.0, cost, lower, upper, row_lower, row_upper,
@@ -143,6 +137,11 @@ class _Builder:
             np.zeros(self.width, np.int32),
         )  # fmt: skip
         highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kUnknown:
+            highs.clearSolver()  # rarely, dual simplex loses its way among widely spread costs
+            highs.setOptionValue("presolve", "on")
+            highs.run()
+            highs.setOptionValue("presolve", "off")
         status = highs.getModelStatus()
         if status == highspy.HighsModelStatus.kTimeLimit:
             raise SolveError("solve_timeout")
@@ -150,6 +149,22 @@ class _Builder:
             raise SolveError("solve_failed")
         solution = highs.getSolution()
         return np.array(solution.col_value), np.array(solution.row_dual)
+
+
+def _solver(columns: int, time_limit_s: float) -> highspy.Highs:
+    """Making a solver costs more than a small solve, so each thread keeps one for those."""
+    highs = getattr(_kept, "highs", None)
+    if highs is None or columns > INTERIOR_POINT_COLUMNS:
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("presolve", "off")
+        if columns > INTERIOR_POINT_COLUMNS:
+            highs.setOptionValue("solver", "ipm")
+        else:
+            _kept.highs = highs
+    # Its clock runs on from one solve to the next.
+    highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
+    return highs
 
 
 def _stack(count: int, *parts: Floats | Ints | float) -> Floats:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, field, structs
 
-from app.model.arrays import Floats
+from app.model.arrays import Floats, Ints
 
 
 def _table(dimensions: int) -> Any:
@@ -44,7 +44,7 @@ class Queues(Struct, frozen=True):
 
     def at(
         self, slot: int, window: int, served: dict[str, float], groups: list[str]
-    ) -> tuple["Queues", list[int]]:
+    ) -> tuple["Queues", Ints]:
         """A writable copy, moved on to `slot`, and the row of each of `groups` in it.
 
         `served` is what each group drew since the last decision. Within one slot this steps
@@ -53,7 +53,7 @@ class Queues(Struct, frozen=True):
         is_usable = self.q.shape[1] == window and slot - self.slot <= 1
         is_tick = slot > self.slot
         kept = np.flatnonzero((self.cars > 0) | (not is_tick)) if is_usable else np.zeros(0, int)
-        names = [self.groups[row] for row in kept]
+        names = [self.groups[row] for row in kept.tolist()]
         row_of = {name: row for row, name in enumerate(dict.fromkeys(names + groups))}
         count = len(row_of)
         tables = (
@@ -69,7 +69,7 @@ class Queues(Struct, frozen=True):
             if is_tick:
                 new._step()
         new.q[:, 0], new.plans_kw[:, 0] = 0, np.nan
-        return new, [row_of[name] for name in groups]
+        return new, np.array([row_of[name] for name in groups], np.int64)
 
     def _step(self) -> None:
         z = self.z[:, -1] - self.x.sum(axis=1) + self.growth * (self.q[:, -1] > 0)
@@ -80,11 +80,24 @@ class Queues(Struct, frozen=True):
             buffer[:, 1:, :-1] = buffer[:, :-1, 1:]
             buffer[:, :, -1] = np.nan
 
-    def average_kw(self, rows: list[int], plan_kw: Floats, basis: Floats) -> Floats:
-        """Buffer this slot's plan, and average the plans that exist for this slot on its basis."""
+    def average_kw(
+        self,
+        rows: Ints,
+        plan_kw: Floats,
+        basis: Floats | float = 0,
+        tolerance: float = 0,
+        *,
+        together: bool = False,
+    ) -> Floats:
+        """Buffer this slot's plan, and average the plans for this slot whose basis still holds.
+
+        Groups that share room were planned `together`, so a plan holds for all or for none.
+        """
         self.plans_kw[rows, 0], self.basis[rows, 0] = plan_kw, basis
-        plans_kw = self.plans_kw[rows, :, 0]
-        holds = ~np.isnan(plans_kw) & (self.basis[rows, :, 0] == self.basis[rows, :1, 0])
+        plans_kw, assumed = self.plans_kw[rows, :, 0], self.basis[rows, :, 0]
+        holds = ~np.isnan(plans_kw) & (np.abs(assumed - assumed[:, :1]) <= tolerance)
+        if together:
+            holds &= holds.all(axis=0)
         average: Floats = np.where(holds, plans_kw, 0).sum(axis=1) / holds.sum(axis=1)
         return average
 

@@ -1,45 +1,150 @@
-"""Each group's threshold θ: the highest price it must accept now to finish before it leaves."""
+"""Each group's threshold θ: the highest price it must accept now to finish before it leaves.
+
+Alone, a group pours its queue into its cheapest later slots, and θ is the water line. Where groups
+compete for a limit, a peak or solar, one LP pours them all, and θ is the dual of the group's row.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
 
 from app.control import whole_stay
 from app.control.groups import Groups
 from app.control.lp import solve
 from app.control.takers import Takers
 from app.control.view import View
-from app.model.arrays import Floats
+from app.model.arrays import Floats, Ints
+from app.model.prices import HORIZON_SLOTS
+from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S
 
-BLOCK_WIDTHS = ((12, 3), (24, 6), (48, 12))
+BLOCK_WIDTHS = ((6, 3), (12, 6), (96, 12), (144, 36))
+SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
+"""With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
+SLACK_WORTH, SLACK_SLOTS = 0.2, 6
+"""Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
+TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
+APPETITES = 8
 
 
-class Tuning(Struct, frozen=True):
+class Tuning(NamedTuple):
     threshold_per_mwh: Floats
-    price_per_mwh: Floats
-    cap_kw: Floats
     planned_kw: Floats
     start_s: Floats
+    cap_kw: Floats | None = None
+    """If groups compete: for each slot of the window, the total that keeps the planned peak."""
 
 
-def tune(view: View, cars: Takers, groups: Groups, backlog_kwh: Floats, window: int) -> Tuning:
-    edges = whole_stay.block_edges(view, cars.end_s.max(), BLOCK_WIDTHS)
-    edges_s = whole_stay.edges_s(view, edges)
-    most_kwh = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
+class _Pooled(NamedTuple):
+    """Each group as if it were one car."""
+
+    power_kw: Floats
+    need_slots: Floats
+    stay_slots: Floats
+    arrival_s: Floats
+    end_s: Floats
+    share_delivered: Floats
+
+
+def tune(view: View, cars: Takers, groups: Groups, queue_kwh: Floats, window: int) -> Tuning:
+    own, now_s = view.cars, view.now_s
+    share = own.delivered_kwh[cars.car] / own.request_kwh[cars.car]
+    members = np.array(
+        [np.ones(len(cars)), own.arrival_s[cars.car] - now_s, cars.end_s - now_s, share]
+    )
+    sums = groups.sum((members * cars.max_kw).T).T
+    power_kw, (since_s, until_s, share) = sums[0], sums[1:] / sums[0]
+    stay_slots = (until_s + now_s % SLOT_S) / SLOT_S
+    need_slots = queue_kwh / power_kw / SLOT_H
+    pool = _Pooled(power_kw, need_slots, stay_slots, now_s + since_s, now_s + until_s, share)
+
     first = groups.first
-    takers = Takers(
-        first,
-        cars.start_s[first],
-        cars.end_s[first],
-        backlog_kwh,
-        groups.sum(cars.max_kw),
-        groups.draw,
+    present = Takers(first, cars.start_s[first], pool.end_s, queue_kwh, power_kw, groups.draw)
+    if rivals := whole_stay.with_rivals(view, present):
+        return _together(view, cars, groups, pool, rivals, window)
+    return _alone(view, pool)
+
+
+def _alone(view: View, pool: _Pooled) -> Tuning:
+    prices = view.prices
+    ahead = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS))
+    times_s = whole_stay.edges_s(view, ahead)
+    extra = whole_stay.leave_risk(view, pool.arrival_s, pool.end_s, times_s)
+    extra += whole_stay.EARLY_PER_MWH * ahead
+    threshold = _water_line(view, pool, extra)
+
+    slack_slots = np.maximum(pool.stay_slots - pool.need_slots, 0)
+    blind_slots = np.minimum(np.maximum(pool.stay_slots - prices.known_slots, 0), pool.need_slots)
+    exposure = np.sqrt(blind_slots) * np.exp(-slack_slots / SPIKE_SLOTS)
+    threshold += SPIKE_RISK * prices.spread_per_mwh * exposure
+    cost = prices.expected[: len(ahead)] + extra
+    threshold = np.where(np.isinf(threshold), cost.max() + 1, threshold)  # any price will do
+
+    # For display: the cheap slots, then as many of the last ones as it takes.
+    is_there = ahead < pool.stay_slots[:, None]
+    is_cheap = is_there & (cost <= threshold[:, None] + TIE_PER_MWH)
+    is_late = (
+        is_cheap.cumsum(axis=1) + pool.stay_slots[:, None] - ahead < pool.need_slots[:, None] + 1
     )
-    problem = whole_stay.problem(view, takers, most_kwh, np.zeros_like(most_kwh), edges)
+    is_on = is_cheap | (is_there & is_late)
+    on = is_on * np.minimum(np.maximum(pool.need_slots[:, None] + 1 - is_on.cumsum(axis=1), 0), 1)
+    return Tuning(threshold, pool.power_kw @ on, whole_stay.first_start_s(on, times_s))
+
+
+def _water_line(view: View, pool: _Pooled, extra_per_mwh: Floats) -> Floats:
+    """The mean line over the scenarios; infinite for a group that has no slot to spare."""
+    slots = extra_per_mwh.shape[1]
+    paths = view.prices.scenarios[:, 1:slots]
+    wanted = need = pool.need_slots[:, None]
+    usable = np.minimum(pool.stay_slots, slots)[:, None] - 1
+    if view.drivers.overstate:
+        # A car may be full before its request is met, yet the promise holds its last slots.
+        paths = paths if len(paths) > 1 else paths.repeat(APPETITES, axis=0)
+        done = pool.share_delivered[:, None]
+        asked_h = need * SLOT_H / (1 - done)
+        share = view.drivers.share_wanted(asked_h[:, 0], pool.share_delivered, len(paths))
+        wanted = need * np.maximum(share - done, 0) / (1 - done)
+        usable = usable - (need - wanted)
+    cost = paths + extra_per_mwh[:, None, 1:]
+    np.copyto(cost, np.inf, where=np.arange(1, slots) > usable[:, :, None] + 0.5)
+    cost.sort()
+    rank = np.maximum(wanted - 0.5, 0).astype(int)
+    line = cost[np.arange(len(cost))[:, None], np.arange(len(paths)), np.minimum(rank, slots - 2)]
+    mean: Floats = np.where(rank > slots - 2, np.inf, line).sum(axis=1) / len(paths)
+    return mean
+
+
+def _together(
+    view: View, cars: Takers, groups: Groups, pool: _Pooled, takers: Takers, window: int
+) -> Tuning:
+    count = len(groups)
+    edges = whole_stay.block_edges(view, takers.end_s.max(), BLOCK_WIDTHS)
+    edges_s = whole_stay.edges_s(view, edges)
+    most_kwh = takers.max_kw[:, None] * takers.hours_in(edges_s)
+    most_kwh[:count] = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
+    extra = np.zeros_like(most_kwh)
+    extra[:count] = whole_stay.leave_risk(view, pool.arrival_s, pool.end_s, edges_s[:-1])
+    lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
+    extra[:count] += SLACK_WORTH * view.prices.spread_per_mwh * lateness
+    extra[:count] += _scatter(view, edges)
+    problem = whole_stay.problem(view, takers, most_kwh, extra, edges)
     solution = solve(problem, view.site.solve_time_limit_s)
+
+    plan_kw = solution.power_kw[:count]
+    # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
+    tie = TIE_PER_MWH * (plan_kw[:, 0] / problem.most_kw[:count, 0] - 0.5)
     return Tuning(
-        solution.value_per_mwh,
-        view.prices.expected[:window] + whole_stay.EARLY_PER_MWH * np.arange(window),
-        np.minimum(solution.peak_kw - view.building_kw[:window], 1e9),
-        np.repeat(solution.power_kw.sum(axis=0), np.diff(edges)),
-        whole_stay.first_start_s(solution.power_kw, edges_s),
+        solution.value_per_mwh[:count] - extra[:count, 0] + tie,
+        plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
+        whole_stay.first_start_s(plan_kw, edges_s),
+        np.maximum(solution.peak_kw - view.building_kw[:window], 0),
     )
+
+
+def _scatter(view: View, edges: Ints) -> Floats:
+    """Per block: a mean over half an hour hides cheap slots, so sort each later hour's prices."""
+    start = HOUR_SLOTS + -view.slot % HOUR_SLOTS
+    hours = max(-((start - edges[-1]) // HOUR_SLOTS), 0)
+    paths = whole_stay.extended(view.prices.scenarios, start + hours * HOUR_SLOTS)[:, start:]
+    ranked = np.sort(paths.reshape(len(paths), hours, HOUR_SLOTS)).reshape(paths.shape)
+    shift = (ranked - paths).mean(axis=0) if view.prices.spread_per_mwh else 0 * paths[0]
+    return whole_stay.block_means(np.append(np.zeros(start), shift), edges)

@@ -1,6 +1,8 @@
 """What a policy is shown, and what it answers."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from msgspec import Struct
@@ -17,7 +19,8 @@ from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
 
 
-class View(Struct, frozen=True, kw_only=True):
+@dataclass(frozen=True, kw_only=True)
+class View:
     site: Site
     now_s: float
     cars: Cars
@@ -34,11 +37,11 @@ class View(Struct, frozen=True, kw_only=True):
     served: dict[str, float]
     """What each group drew since the last decision, in kW-slots."""
 
-    @property
+    @cached_property
     def slot(self) -> int:
         return slot_of(self.now_s)
 
-    @property
+    @cached_property
     def now_h(self) -> Floats:
         """How long each car's setpoint will hold."""
         slot_end_s = (self.slot + 1) * SLOT_S
@@ -46,16 +49,16 @@ class View(Struct, frozen=True, kw_only=True):
         end_s = np.where(departure_s > self.now_s, np.minimum(departure_s, slot_end_s), slot_end_s)
         return (end_s - self.now_s) / 3600
 
-    @property
+    @cached_property
     def most_kw(self) -> Floats:
         """The most that each car can use in the present slot."""
         return np.minimum(self.grid.max_kw, self.need_kwh / self.now_h)
 
-    @property
+    @cached_property
     def latest_start_s(self) -> Floats:
         return self.cars.departure_s - 3600 * self.need_kwh / np.maximum(self.grid.max_kw, EPS)
 
-    @property
+    @cached_property
     def by_laxity(self) -> Ints:
         # Rounded, so that float noise cannot reorder equals.
         return np.argsort(np.round(self.latest_start_s, 3), kind="stable")

@@ -6,13 +6,20 @@ from app.control.billing import period_left_s
 from app.control.lp import PeakCharge, Problem, Solar
 from app.control.takers import Takers
 from app.control.view import View
-from app.forecast.drivers import leave_risk_per_mwh
 from app.model.arrays import Floats, Ints
-from app.model.slots import SLOT_S
+from app.model.slots import DAY_SLOTS, SLOT_S
 
 EARLY_PER_MWH = 1e-3
 """Added to the price for each slot of waiting, so that equal prices mean charging early."""
 UNMET_PER_MWH = 1e5
+MISSED_PRICES = 1.7
+"""At `caution` 1, energy that a driver leaves without is worth this many mean prices."""
+EXPECTED_BID = 0.35
+"""Cars that may not come get their room, but bid only this share of a price for the cheap room."""
+EXPECTED_IN_PEAK = 0.7
+"""Nor do they raise the peak at full weight: it can still be raised when they are here."""
+PEAK_DAYS_SHARE = 0.35
+"""A higher peak serves the rest of the period too; about this share of its days will use it."""
 
 
 def block_edges(view: View, until_s: float, widths: tuple[tuple[int, int], ...]) -> Ints:
@@ -30,8 +37,8 @@ def extended(per_slot: Floats, slots: int) -> Floats:
     known = per_slot.shape[-1]
     if slots <= known:
         return per_slot[..., :slots]
-    ahead = np.arange(slots)
-    return per_slot[..., np.where(ahead < known, ahead, known - 288 + (ahead - known) % 288)]
+    ahead, day = np.arange(slots), min(known, DAY_SLOTS)
+    return per_slot[..., np.where(ahead < known, ahead, known - day + (ahead - known) % day)]
 
 
 def block_means(per_slot: Floats, edges: Ints) -> Floats:
@@ -42,18 +49,24 @@ def block_means(per_slot: Floats, edges: Ints) -> Floats:
 
 def leave_risk(view: View, arrival_s: Floats, end_s: Floats, times_s: Floats) -> Floats:
     """Takers × times: what waiting until then costs in drivers who will have left."""
-    return leave_risk_per_mwh(view.site, view.drivers, arrival_s, end_s, view.now_s, times_s)
-
-
-def is_coupled(view: View, takers: Takers) -> bool:
-    """Whether one taker's power can change what another's costs."""
-    slots = int(takers.end_s.max() // SLOT_S) - view.slot + 1
-    full_load = takers.draw @ takers.max_kw
-    return bool(
-        view.site.demand_charge_per_kw
-        or (full_load[:, None] > view.grid.room[:, :slots]).any()
-        or view.building_kw[:slots].min() < 0
+    worth_per_mwh = (
+        view.site.caution
+        * MISSED_PRICES
+        * float(abs(view.prices.expected[:DAY_SLOTS]).sum())
+        / DAY_SLOTS
     )
+    return worth_per_mwh * view.drivers.gone_by(arrival_s, end_s, view.now_s, times_s)
+
+
+def with_rivals(view: View, present: Takers) -> Takers | None:
+    """The takers present and those expected; None if none can change what another pays."""
+    slots = int(present.end_s.max() // SLOT_S) - view.slot + 1
+    is_priced_together = view.site.demand_charge_per_kw or view.building_kw[:slots].min() < 0
+    if not (view.grid.rows or is_priced_together):
+        return None
+    takers = present.with_expected(view)
+    is_crowded = (takers.draw @ takers.max_kw)[:, None] > view.grid.room[:, :slots]
+    return takers if is_priced_together or is_crowded.any() else None
 
 
 def solar(view: View, edges: Ints) -> Solar | None:
@@ -72,14 +85,14 @@ def problem(
     price = block_means(view.prices.expected, edges) + EARLY_PER_MWH * edges[:-1]
     peak = None
     if site.demand_charge_per_kw:
-        # A peak raised today serves the rest of the period too, so today bears only its share.
-        days_left = max(period_left_s(site, view.now_s) / 86_400, 1)
+        days = max(PEAK_DAYS_SHARE * period_left_s(site, view.now_s) / 86_400, 1)
+        weight = np.where(takers.car >= 0, 1, EXPECTED_IN_PEAK)
         other_kw = block_means(view.building_kw, edges)
-        peak = PeakCharge(site.demand_charge_per_kw / days_left, view.paid_peak_kw, other_kw)
+        peak = PeakCharge(site.demand_charge_per_kw / days, view.paid_peak_kw, other_kw, weight)
     unmet_per_mwh = UNMET_PER_MWH + 2 * abs(price).max() + 12_000 * site.demand_charge_per_kw
     return Problem(
         hours=hours,
-        cost_per_mwh=price + risk_per_mwh,
+        cost_per_mwh=np.outer(np.where(takers.car >= 0, 1, EXPECTED_BID), price) + risk_per_mwh,
         most_kw=most_kwh / hours,
         draw=takers.draw,
         room=np.minimum.reduceat(extended(view.grid.room, edges[-1]), edges[:-1], axis=1),

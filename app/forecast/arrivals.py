@@ -1,16 +1,108 @@
-from msgspec import Struct
+"""The cars still to come: those booked, and those that the site's past days suggest."""
 
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import Struct, field
+
+from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats
 from app.model.events import Arrival
 from app.model.site import Site
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
+
+STAY_CLASSES_H = (3, 6)
+DAY_MEMORY = 0.8
+RUSH_SHARE, RUSH_FADE = 0.5, 0.8
+"""How much of an unexplained rush goes on into the next hour, and into each after that."""
+ENERGY, POWER, POWER_HOURS, CARS = range(4)
+_DAY = (24, len(STAY_CLASSES_H) + 1, 4)
 
 
 class ArrivalHabits(Struct, frozen=True):
-    def after(self, site: Site, arrivals: list[Arrival], now_s: float) -> "ArrivalHabits":
-        return self
+    """Totals by local hour of arrival and length of stay, for weekdays and for weekends."""
+
+    day: int | None = None
+    today: Floats = field(default_factory=lambda: np.zeros(_DAY))
+    past: Floats = field(default_factory=lambda: np.zeros((2, *_DAY)))
+    days: Floats = field(default_factory=lambda: np.zeros(2))
+    """The weight of the days in `past`."""
+
+    def after(self, site: Site, arrivals: Sequence[Arrival], now_s: float) -> "ArrivalHabits":
+        day, slot = divmod(int(local_slots(site.timezone, slot_of(now_s), 1)[0]), DAY_SLOTS)
+        habits = self._on(day)
+        today = habits.today.copy()
+        for car in arrivals:
+            stay_h, power_kw = (car.departure_s - now_s) / 3600, car.max_power_kw
+            place = slot // HOUR_SLOTS, sum(stay_h > hours for hours in STAY_CLASSES_H)
+            today[place] += min(car.energy_kwh, power_kw * stay_h), power_kw, power_kw * stay_h, 1
+        return ArrivalHabits(habits.day, today, habits.past, habits.days)
+
+    def _on(self, day: int) -> "ArrivalHabits":
+        if self.day is None:
+            return ArrivalHabits(day)
+        if day <= self.day:
+            return self
+        past, days, ended = self.past.copy(), self.days.copy(), self.today
+        for gone in range(self.day, min(day, self.day + 60)):
+            kind = _kind(gone)
+            past[kind], days[kind] = past[kind] * DAY_MEMORY + ended, days[kind] * DAY_MEMORY + 1
+            ended = np.zeros(_DAY)
+        return ArrivalHabits(day, np.zeros(_DAY), past, days)
+
+    def usual(self, day: int) -> Floats:
+        kind = _kind(day)
+        kind = kind if self.days[kind] else 1 - kind
+        usual: Floats = self.past[kind] / max(self.days[kind], 1)
+        return usual
+
+
+def _kind(day: int) -> int:
+    return int(is_weekend(np.array(day * DAY_SLOTS)))
 
 
 def expected_arrivals(
     site: Site, habits: ArrivalHabits, booked: Floats, now_s: float, until_s: float
 ) -> Floats:
-    return booked
+    """Rows of arrival, departure, energy and power; a row can stand for many cars."""
+    slot = slot_of(now_s)
+    local = int(local_slots(site.timezone, slot, 1)[0])
+    day, hour = local // DAY_SLOTS, local % DAY_SLOTS // HOUR_SLOTS
+    habits = habits._on(day)
+    hour_s = (slot - local % HOUR_SLOTS) * SLOT_S
+    hours = min(int((until_s - hour_s) // 3600) + 1, 24)
+    left = 1 - (slot * SLOT_S + SLOT_S - hour_s) / 3600
+
+    usual = habits.usual(day)
+    ahead = np.concatenate([usual * _busyness(habits, usual, hour, left), habits.usual(day + 1)])
+    ahead = np.maximum(ahead[hour : hour + hours], _momentum(habits, usual, hour, left)[:hours])
+    ahead[0] *= left
+    start_s = hour_s + 3600 * (np.arange(hours) + 0.5)
+    start_s[0] = hour_s + 3600 * (1 - left / 2)
+
+    # A booked car is one of the usual ones, not one more.
+    booked_kwh = np.bincount(((booked[:, 0] - hour_s) // 3600).astype(int), booked[:, 2], hours)
+    usual_kwh = ahead[:, :, ENERGY].sum(axis=1)
+    ahead *= np.clip(1 - booked_kwh[:hours] / np.maximum(usual_kwh, 1e-9), 0, 1)[:, None, None]
+
+    when, stay = np.nonzero(ahead[:, :, CARS] > 0.1)
+    energy_kwh, power_kw, power_hours, _ = ahead[when, stay].T
+    end_s = start_s[when] + 3600 * power_hours / power_kw
+    return np.vstack([booked, np.column_stack([start_s[when], end_s, energy_kwh, power_kw])])
+
+
+def _busyness(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> float:
+    """Today's cars so far against a usual day's."""
+    by_hour = usual[:, :, CARS].sum(axis=1)
+    so_far, prior = by_hour[: hour + 1].sum() - by_hour[hour] * left, 3 + by_hour.sum() / 4
+    return float(min((habits.today[:, :, CARS].sum() + prior) / (so_far + prior), 2))
+
+
+def _momentum(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> Floats:
+    """A rush that no past day explains, such as a site's first morning, is taken to go on."""
+    recent = slice(max(hour - 1, 0), hour + 1)
+    rate = habits.today[recent].sum(axis=0) / (2 - left)
+    cars, usual_cars = habits.today[:, :, CARS].sum(), usual[: hour + 1, :, CARS].sum()
+    surprise = max(1 - (1.5 * usual_cars + 4) / max(cars, 1), 0)
+    going_on: Floats = surprise * RUSH_SHARE * rate * RUSH_FADE ** np.arange(24)[:, None, None]
+    return going_on

@@ -17,6 +17,18 @@ def local_slots(timezone: str, first_slot: int, count: int) -> Ints:
     return np.concatenate(days)[skip : skip + count] if count else np.zeros(0, np.int64)
 
 
+def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:
+    """Each slot's place in its local day. Not to be written to."""
+    day, skip = divmod(first_slot, DAY_SLOTS)
+    return _clock_days(timezone, day, count // DAY_SLOTS + 2)[skip : skip + count]
+
+
+@lru_cache(maxsize=256)
+def _clock_days(timezone: str, utc_day: int, days: int) -> Ints:
+    clock: Ints = local_slots(timezone, utc_day * DAY_SLOTS, days * DAY_SLOTS) % DAY_SLOTS
+    return clock
+
+
 @lru_cache(maxsize=4096)
 def _local_day(timezone: str, utc_day: int) -> Ints:
     zone, slots = ZoneInfo(timezone), utc_day * DAY_SLOTS + np.arange(DAY_SLOTS)

@@ -1,16 +1,165 @@
-"""The prices to plan with."""
+"""The prices to plan with, learnt from the site's own last three weeks.
+
+A posted forecast is corrected by its usual error at that time of day and by its latest errors,
+which fade with lead time. With none posted, the usual day stands in for it. Past days' remaining
+errors, each taken both ways, give the scenarios. Spikes are clipped wherever a mean is taken, and
+come back as a premium on the hours in which they happened.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from app.forecast.calendar import clock_slots
 from app.forecast.tariff import retail_prices
+from app.model.arrays import Floats, Ints
 from app.model.prices import HORIZON_SLOTS, PriceHistory, PriceOutlook
 from app.model.site import Site
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS
+
+LEARN_SLOTS = 21 * DAY_SLOTS
+REFIT_SLOTS = 6 * HOUR_SLOTS
+HALF_LIFE_SLOTS = 10 * DAY_SLOTS
+CLIP_MEDIANS = 4.5
+"""An error beyond this many median errors is a spike."""
+PRIOR_DAYS = 1.5
+"""The weight of "no usual error" against the days seen."""
+BIAS_SHARE = 0.6
+SLOPE_SHARE = 0.5
+SPIKE_SHARE = 0.3
+"""Of the usual error, slope and spikes, only these shares are trusted to repeat."""
+SCENARIO_DAYS = 4
+SCENARIO_SCALE = 0.7
+PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
+"""Each is (slots of errors averaged, the share of that which lasts, slots over which it fades)."""
+DRIFT_PER_SLOT = 0.001
+"""In spreads: a far price is less sure than a near one."""
+
+_RECENT_SLOTS = 192
+_AGES = np.arange(_RECENT_SLOTS)[::-1]
+_MEANS = np.array([np.exp(-_AGES / width) for width, _, _ in PERSISTENCE])
+_LEADS = np.arange(1, HORIZON_SLOTS + DAY_SLOTS + 1)
+_FADES = np.array([share * np.exp(-_LEADS / slots) for _, share, slots in PERSISTENCE])
+_SPIKE_FADE = 0.3 * np.exp(-_LEADS / 6)
+_MEANS /= _MEANS.sum(axis=1, keepdims=True)
+
+
+class _Fit(NamedTuple):
+    """Profiles are by slot of the local day."""
+
+    usual: Floats
+    correction: Floats
+    spikes: Floats
+    slope: float
+    """How much of a forecast's swing from its own usual day fails to happen."""
 
 
 def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutlook:
-    ahead = slice(slot - history.first_slot, slot - history.first_slot + HORIZON_SLOTS)
-    actual = history.actual[ahead]
-    posted = retail_prices(site, slot, np.where(np.isnan(actual), history.forecast[ahead], actual))
-    unknown = np.isnan(posted)
-    expected = np.where(unknown, 0 if unknown.all() else np.nanmean(posted), posted)
-    return PriceOutlook(expected, expected[None], "no_prices" if unknown[0] else None)
+    now = slot - history.first_slot
+    true_now = retail_prices(site, slot, history.actual[now : now + 1])
+    degraded = "stale_prices" if np.isnan(true_now[0]) else None
+    if np.isnan(history.actual[now]) and np.isnan([history.actual, history.forecast]).all():
+        fixed = retail_prices(site, slot, np.full(HORIZON_SLOTS, np.nan))
+        flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
+        return PriceOutlook(flat, flat[None], degraded and "no_prices")
+    expected, errors, spread, known_slots = _spot(site.timezone, history, now)
+    paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
+    expected = retail_prices(site, slot, expected)
+    spread *= 1 + site.tariff.tax_percent / 100
+    if not errors.any():
+        paths = expected[None]
+    return PriceOutlook(expected, paths, degraded, spread, known_slots)
+
+
+def _spot(timezone: str, history: PriceHistory, now: int) -> tuple[Floats, Floats, float, int]:
+    """Expected prices, error paths, the spread, and how many slots ahead are known."""
+    # The same past gives the same fit, so it is cached by content.
+    anchor = now - (history.first_slot + now) % REFIT_SLOTS
+    past = slice(max(anchor - LEARN_SLOTS, 0), anchor)
+    fit = _fit(
+        timezone,
+        history.first_slot + past.start,
+        history.actual[past].tobytes(),
+        history.forecast[past].tobytes(),
+    )
+
+    first = max(now - (SCENARIO_DAYS + 1) * DAY_SLOTS - _RECENT_SLOTS, 0)
+    span, now = slice(first, now + HORIZON_SLOTS), now - first
+    actual, forecast = history.actual[span], history.forecast[span]
+    clock = clock_slots(timezone, history.first_slot + first, len(actual))
+    base = forecast * (1 + fit.slope) + fit.correction[clock]
+    if (is_missing := np.isnan(base)).any():
+        usual = fit.usual[clock]
+        if (is_new := np.isnan(usual)).any():  # a time of day not seen yet
+            posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
+            usual[is_new] = np.nanmean(posted)
+        base = np.where(is_missing, usual, base)
+
+    is_known = ~np.isnan(actual)
+    known_slots = int(np.append(is_known[now:], False).argmin())
+    error = np.where(is_known, actual - base, 0)
+    expected = np.where(is_known, actual, base)[now:]
+    seen = np.flatnonzero(is_known[: now + known_slots])
+    spread = CLIP_MEDIANS * _median(np.abs(error[seen])) if len(seen) else 0.0
+    # With no past there is nothing to be wrong about, and a long gap outlives any error.
+    if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
+        return expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots
+
+    last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
+    starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
+    starts = starts[starts >= seen[0]]
+    lasting = clipped[np.maximum(starts[:, None] - _AGES, 0)] @ _MEANS.T @ _FADES
+    lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
+    is_open = ~is_known[now:]
+    spike = min(max(error[last] - spread, 0), 10 * spread) * _SPIKE_FADE[lead]
+    premium = SPIKE_SHARE * fit.spikes[clock[now:]] + DRIFT_PER_SLOT * spread * lead
+    expected += is_open * (lasting[0, lead] + spike + premium)
+    days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
+    misses = (days - lasting[1:, :DAY_SLOTS]).take(lead, axis=1, mode="wrap")
+    return expected, SCENARIO_SCALE * misses * is_open, spread, known_slots
+
+
+@lru_cache(maxsize=64)
+def _fit(timezone: str, first_slot: int, actual_bytes: bytes, forecast_bytes: bytes) -> _Fit:
+    actual, forecast = np.frombuffer(actual_bytes), np.frombuffer(forecast_bytes)
+    clock = clock_slots(timezone, first_slot, len(actual))
+    weight = 0.5 ** (np.arange(len(actual))[::-1] / HALF_LIFE_SLOTS)
+
+    usual = np.full(DAY_SLOTS, np.nan)
+    posted = np.where(np.isnan(actual), forecast, actual)
+    if (has := ~np.isnan(posted)).any():
+        level = _median(posted[has])
+        reach = 2 * CLIP_MEDIANS * np.abs(posted[has] - level).mean()
+        calm = np.clip(posted[has], level - reach, level + reach)
+        usual[clock[has]] = _profile(clock[has], weight[has], calm)[clock[has]]
+
+    has = ~np.isnan(actual - forecast)
+    error, clock, weight = (actual - forecast)[has], clock[has], weight[has]
+    if not has.any() or not (spread := CLIP_MEDIANS * _median(np.abs(error))):
+        return _Fit(usual, np.zeros(DAY_SLOTS), np.zeros(DAY_SLOTS), 0)
+    usual_forecast = _profile(clock, weight, forecast[has])
+    swing = forecast[has] - usual_forecast[clock]
+    fitted = np.clip(error, -4 * spread, spread) @ swing / (swing @ swing + 72 * spread**2)
+    slope = SLOPE_SHARE * float(np.clip(fitted, -0.8, 0)) * bool(len(np.unique(clock)) == DAY_SLOTS)
+    rest = error - slope * swing
+    middle = _profile(clock, weight, np.clip(rest, -spread, spread))[clock]
+    bias = _profile(clock, weight, middle + np.clip(rest - middle, -spread, spread), PRIOR_DAYS)
+    # The pattern within the hour repeats more faithfully than the level does.
+    bias -= (1 - BIAS_SHARE) * _smooth(bias, HOUR_SLOTS)
+    spikes = _profile(clock, weight, np.maximum(error - bias[clock] - spread, 0), 2 * PRIOR_DAYS)
+    return _Fit(usual, bias - slope * usual_forecast, _smooth(spikes, 3 * HOUR_SLOTS), slope)
+
+
+def _profile(clock: Ints, weight: Floats, values: Floats, prior: float = 1e-12) -> Floats:
+    total = np.bincount(clock, weight * values, DAY_SLOTS)
+    return total / (np.bincount(clock, weight, DAY_SLOTS) + prior)
+
+
+def _smooth(profile: Floats, slots: int) -> Floats:
+    around = np.pad(profile, (slots // 2, slots - 1 - slots // 2), "wrap")
+    return np.convolve(around, np.full(slots, 1 / slots), "valid")
+
+
+def _median(values: Floats) -> float:
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])

@@ -37,6 +37,10 @@ class PriceOutlook(Struct, frozen=True):
     """Equally likely price paths, one a row."""
     degraded: str | None = None
     """`no_prices`, or `stale_prices` when only the present slot's true price is missing."""
+    spread_per_mwh: float = 0
+    """The size of a large forecast error."""
+    known_slots: int = 0
+    """How many slots from the present one have a true price."""
 
 
 def to_slots(intervals: Sequence[PriceInterval]) -> tuple[Ints, Floats]:

@@ -58,7 +58,7 @@ def propose(view: View) -> Proposal:
         view.grid.room[:, :window],
         site.solve_time_limit_s,
     )
-    group_kw = queues.average_kw(rows, plan_kw, np.zeros_like(plan_kw))
+    group_kw = queues.average_kw(rows, plan_kw)
     power_kw = groups.dispatch(group_kw, most_kw[:, 0], arrival_s)
     return Proposal(
         takers.per_car(view, power_kw),

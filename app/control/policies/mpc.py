@@ -13,9 +13,7 @@ BLOCK_WIDTHS = ((144, 3), (288, 12))
 
 def propose(view: View) -> Proposal:
     present = Takers.present(view)
-    takers = present.with_expected(view)
-    if not whole_stay.is_coupled(view, takers):
-        takers = present
+    takers = whole_stay.with_rivals(view, present) or present
     edges = whole_stay.block_edges(view, takers.end_s.max(), BLOCK_WIDTHS)
     edges_s = whole_stay.edges_s(view, edges)
     hours = takers.hours_in(edges_s)
