@@ -213,6 +213,14 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id"),
     )
     op.create_index(op.f("ix_shadows_site_id"), "shadows", ["site_id"])
+    op.create_table(
+        "sign_ins",
+        sa.Column("digest", sa.Text(), nullable=False),
+        sa.Column("token_digest", sa.Text(), nullable=False),
+        sa.Column("key_id", sa.Text(), nullable=False),
+        sa.Column("expires_s", sa.Double(), nullable=False),
+        sa.PrimaryKeyConstraint("digest"),
+    )
     # A day's prices stay in their row, and what we compress is not compressed again.
     for table, column, storage in (
         ("prices", "actual", "PLAIN"),

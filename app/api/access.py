@@ -10,7 +10,7 @@ from fastapi.security import HTTPBearer
 from redis import RedisError
 
 from app.model.site import Name
-from app.service import keys
+from app.service import keys, sign_ins
 from app.service.context import Service
 from app.service.errors import ForbiddenError, UnknownKeyError
 from app.service.sites import DEFAULT
@@ -40,9 +40,23 @@ def digest_in(request: Request) -> str:
     return keys.digest_of(secret.strip())
 
 
+async def _digest_of_caller(request: Request) -> str:
+    """By its key, or else by the console's cookie. Polls take only `digest_in`."""
+    headers = request.headers
+    cookie = None if "authorization" in headers else request.cookies.get(request.state.cookie_name)
+    if not cookie:
+        return digest_in(request)
+    # SameSite lets through a page on another port, or on a sibling host.
+    if headers.get("sec-fetch-site") in ("same-site", "cross-site"):
+        raise ForbiddenError("Cookie", "counts only on requests from the console itself")
+    is_read = request.method in ("GET", "HEAD")
+    token = headers.get(sign_ins.TOKEN_HEADER, None if is_read else "")
+    return await run_in_threadpool(sign_ins.key_digest, request.state.service, cookie, token)
+
+
 async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple[Key, Found]:
     """The caller's key and one field of a site's live state, in one trip to Redis."""
-    digest, state = digest_in(request), request.scope["state"]
+    digest, state = await _digest_of_caller(request), request.scope["state"]
     try:
         found: Found = await state["service"].live.read(state["redis"], digest, site_id, field)
     except RedisError:

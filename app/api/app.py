@@ -17,6 +17,7 @@ from app.api import problems
 from app.api.routes import (
     admin,
     comparison,
+    console,
     curtailments,
     forecasts,
     health,
@@ -27,6 +28,7 @@ from app.api.routes import (
     sites,
 )
 from app.api.waiting import Waiters
+from app.service import sign_ins
 from app.service.context import Service
 from app.service.handover import Reviser
 from app.service.metrics import Scraper
@@ -73,7 +75,8 @@ class _Bounded:
             nonlocal size
             message = await receive()
             size += len(message.get("body", b""))
-            if size > MAX_BODY_BYTES:
+            # A route that sets a limit of its own enforces it.
+            if size > MAX_BODY_BYTES and "max_body_bytes" not in scope:
                 raise HTTPException(413, f"A body is at most {MAX_BODY_BYTES // 2**20} MiB.")
             return message
 
@@ -133,6 +136,7 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
                 "redis": redis,
                 "scraper": Scraper(service),
                 "role": role,
+                "cookie_name": sign_ins.cookie_name(service),
                 "waiters": waiters,
                 "reviser": Reviser(service),
             }
@@ -149,7 +153,7 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
     )
     app.state.waiters = waiters
     topics = (sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison)
-    for topic in (health,) if role == "ticker" else (*topics, admin, health):
+    for topic in (health,) if role == "ticker" else (*topics, admin, console, health):
         app.include_router(topic.router)
     problems.install(app)
     app.add_middleware(_Bounded)

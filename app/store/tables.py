@@ -266,3 +266,13 @@ api_keys = Table(
     _required("lingering", Boolean),
 )
 Index("api_keys_lingering", api_keys.c.id, postgresql_where=api_keys.c.lingering)
+
+# Browsers signed in to the console. A row counts only while its key is in force.
+sign_ins = Table(
+    "sign_ins",
+    metadata,
+    _key("digest", Text),
+    _required("token_digest", Text),
+    _required("key_id", Text),
+    _required("expires_s", Double),
+)

@@ -1,0 +1,92 @@
+// The list of cars. Those in trouble come first, and the rest by charger.
+
+import { $, $$, fromTemplate, number, sync, write } from "./dom.js";
+import { fromNow, when } from "./time.js";
+
+const FIRST_ROWS = 20;
+const MORE_ROWS = 100;
+const byName = new Intl.Collator("en", { numeric: true }).compare;
+let cars = [];
+let rows = FIRST_ROWS;
+
+export function stateOf(car) {
+  if (car.reason === "charged" || car.reason === "car_full") return "done";
+  return car.power_kw > 0 ? "charging" : "waiting";
+}
+
+export const isShort = (car) =>
+  stateOf(car) !== "done" && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
+export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
+const urgency = (car) => (car.at_risk_kwh > 0 ? 2 : Number(isShort(car)));
+
+export function showCars(latest) {
+  cars = latest.sort((a, b) => urgency(b) - urgency(a) || byName(a.charger_id, b.charger_id));
+  draw();
+}
+
+function draw() {
+  const sought = $("#search").value.trim().toLowerCase();
+  const found = cars.filter((car) => `${car.charger_id}\n${car.session_id}`.toLowerCase().includes(sought));
+  const inState = (state) => found.filter((car) => state === "all" || stateOf(car) === state);
+  for (const input of $$("#filter input")) write(input.nextElementSibling, number(inState(input.value).length));
+  const matches = inState($("#filter :checked").value);
+  const hadFocus = $("#car-list").contains(document.activeElement);
+  sync($("#car-list"), matches.slice(0, rows), (car) => car.session_id, () => fromTemplate("car"), fill);
+  if (hadFocus && !$("#car-list").contains(document.activeElement)) $("#cars h2").focus({ preventScroll: true });
+  write($("#no-cars"), matches.length ? "" : cars.length ? "No car matches." : "No car is plugged in.");
+  const left = matches.length - rows;
+  $("#more").hidden = left <= 0;
+  write($("#more"), left > MORE_ROWS ? `Show ${MORE_ROWS} more of ${number(left)}` : `Show ${left} more`);
+}
+
+function headline(car) {
+  const state = stateOf(car);
+  if (state === "done") return "Done";
+  if (state === "charging") return `Charging at ${number(car.power_kw)} kW`;
+  return car.planned_start ? `Starts about ${when(Date.parse(car.planned_start))}` : "Waiting";
+}
+
+function warning(car) {
+  if (car.at_risk_kwh > 0) return `${number(car.at_risk_kwh, 2)} kWh of its promise is at risk.`;
+  return car.promise_text ? `It asked for ${number(car.energy_kwh)} kWh. ${car.promise_text}` : "";
+}
+
+function fill(row, car) {
+  const state = stateOf(car);
+  const departure = Date.parse(car.departure);
+  const texts = {
+    ".name strong": car.charger_id,
+    ".name span": car.session_id,
+    ".charge span": `${number(car.delivered_kwh)} of ${number(car.promised_kwh)} kWh promised`,
+    ".why strong": headline(car),
+    ".why .quiet": car.reason_text,
+    ".why .warning": warning(car),
+    ".leaves span": `Leaves ${when(departure)}`,
+    ".leaves .quiet": fromNow(departure),
+    ".hurry": car.charge_now ? "Let it wait" : "Charge now",
+  };
+  for (const [selector, text] of Object.entries(texts)) write($(selector, row), text);
+  row.car = car;
+  row.dataset.tone = car.at_risk_kwh > 0 ? "bad" : { charging: "active", done: "good", waiting: "" }[state];
+  $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
+  $("progress", row).value = car.promised_kwh ? car.delivered_kwh / car.promised_kwh : 0;
+  $("progress", row).ariaLabel = `Progress of ${car.charger_id}`;
+  for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${car.charger_id}`;
+  const hurry = $(".hurry", row);
+  hurry.hidden = state === "done" && hurry !== document.activeElement;
+}
+
+for (const control of $$("#filter, #search")) {
+  control.addEventListener("input", () => {
+    rows = FIRST_ROWS;
+    draw();
+  });
+}
+
+$("#more").addEventListener("click", () => {
+  const firstNew = rows;
+  rows += MORE_ROWS;
+  draw();
+  // The button may be gone now; the keyboard carries on from the first new row.
+  Object.assign($("#car-list").children[firstNew], { tabIndex: -1 }).focus({ preventScroll: true });
+});

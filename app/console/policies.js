@@ -1,0 +1,43 @@
+// The live policy beside its shadows.
+
+import { $, $$, fromTemplate, money, number, sync, write } from "./dom.js";
+import { iso, midnight } from "./time.js";
+
+export const POLICIES = {
+  lyapunov: "Waits for cheap power while there is time. The default.",
+  mpc: "Plans each car's whole stay at the expected prices.",
+  greedy: "Charges every car at once, whatever the price.",
+  "lyapunov-paper": "The published algorithm, without tuning.",
+  "mpc-paper": "The published baseline, which looks only a short way ahead.",
+};
+
+export function periodStart() {
+  const days = $("#period").value;
+  return days ? iso(midnight(days - 1)) : "";
+}
+
+export function showPolicies(runs) {
+  const dearest = Math.max(1e-9, ...runs.map((run) => run.cost_per_mwh ?? 0));
+  const keyOf = (run) => `${run.live} ${run.policy}`;
+  sync($("#policies"), runs, keyOf, () => fromTemplate("policy"), (row, run) => {
+    row.dataset.tone = run.live ? "active" : "";
+    row.title = POLICIES[run.policy] ?? "";
+    write($("strong", row), run.policy);
+    write($(".badge", row), run.live ? "live" : "shadow");
+    write($(".figure", row), run.cost_per_mwh === null ? "–" : `${money(run.cost_per_mwh)} per MWh`);
+    $("progress", row).value = (run.cost_per_mwh ?? 0) / dearest;
+    const figures = [
+      money(run.cost),
+      `${number(run.energy_kwh, 0)} kWh`,
+      `${number(run.peak_kw, 0)} kW`,
+      `${number(run.cars_short)} of ${number(run.cars)}`,
+    ];
+    $$("dd", row).forEach((cell, i) => write(cell, figures[i]));
+    const caveats = [
+      run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
+      !run.complete && "It missed part of this period.",
+      run.error && `Its last decision failed: ${run.error}`,
+    ];
+    write($(".small", row), caveats.filter(Boolean).join(" "));
+  });
+}

@@ -1,0 +1,100 @@
+// Uploading prices. Only a file that has been previewed with the same options can be stored.
+
+import { call } from "./api.js";
+import { showPreview } from "./charts.js";
+import { clearError, onOpen, onSubmit, showError } from "./dialogs.js";
+import { $, count, make, number, write } from "./dom.js";
+import * as time from "./time.js";
+
+const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
+const form = $("#upload form");
+let previewed = null;
+let turn = 0;
+
+function request() {
+  const [body] = form.file.files;
+  const query = Object.fromEntries(OPTIONS.map((name) => [name, form[name].value.trim()]));
+  return { body, query: { ...query, name: body.name.slice(-100) } };
+}
+
+function forget() {
+  turn += 1;
+  previewed = null;
+  form.store.ariaDisabled = "true";
+}
+
+function clear() {
+  forget();
+  clearError(form);
+  $("#choices").replaceChildren();
+  $("#preview-chart").hidden = true;
+  write($("#preview-text"), "");
+}
+
+function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_mwh }) {
+  const [from, to] = [start, end].map(Date.parse);
+  const stamp = (at) => `${time.date(at, true)} ${time.clock(at)}`;
+  return (
+    `${count(intervals, "price")} from ${stamp(from)} to ${stamp(to)}, ${time.zone} time, ` +
+    `between ${number(lowest_per_mwh, 2)} and ${number(highest_per_mwh, 2)} per MWh.` +
+    (to <= time.now ? " All of them are in the past." : "")
+  );
+}
+
+function offer(field, choices) {
+  const choose = (value) => () => {
+    field.value = value;
+    field.focus();
+    preview();
+  };
+  const name = (value) => [...(field.options ?? [])].find((option) => option.value === value)?.text ?? value;
+  $("#choices").append(...choices.map((value) => make("button", name(value), { type: "button", onclick: choose(value) })));
+}
+
+async function preview() {
+  clear();
+  if (!form.file.files.length) return;
+  const [mine, asked] = [turn, request()];
+  write($("#preview-text"), "Reading the file…");
+  try {
+    const read = await call("POST", form.kind.value, { ...asked, query: { ...asked.query, preview: "true" } });
+    if (mine !== turn) return;
+    if (!read.summary.count) return write($("#preview-text"), "The file holds no prices.");
+    previewed = asked;
+    form.store.ariaDisabled = null;
+    write($("#preview-text"), summarise(read.summary));
+    $("#preview-chart").hidden = false;
+    showPreview($("#preview-chart"), read.intervals);
+  } catch (error) {
+    if (mine !== turn) return;
+    write($("#preview-text"), "");
+    const field = showError(form, error);
+    if (OPTIONS.includes(field?.name)) {
+      // The service's advice names a query parameter; here there is a field for it.
+      write($(".error", form), error.fault.message.replace(/; [^;]*\?\w+=[^;]*$/, ". Settle it below."));
+      $("details", form).open = true;
+      offer(field, error.fault.choices ?? []);
+    }
+  }
+}
+
+onOpen($("#upload"), () => {
+  form.reset();
+  form.timezone.placeholder = time.zone;
+  $("details", form).open = false;
+  clear();
+});
+let typing;
+form.addEventListener("input", ({ target }) => {
+  forget();
+  clearTimeout(typing);
+  typing = setTimeout(preview, target.type === "text" ? 500 : 0);
+});
+// Enter in a field must not store a file whose preview nobody has seen.
+form.store.addEventListener("click", (event) => {
+  if (!previewed && form.file.files.length) event.preventDefault();
+});
+onSubmit(form, async () => {
+  const { slots } = await call("POST", form.kind.value, previewed);
+  return `Prices for ${count(Math.round(slots / 1.2) / 10, "hour")} are stored.`;
+});

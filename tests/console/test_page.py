@@ -1,0 +1,277 @@
+"""The console in Chromium. One server and one browser; each test has a site of its own."""
+
+import csv
+import re
+import shutil
+import threading
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import httpx
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from sqlalchemy import text
+
+from app.api.server import running
+from app.backtest.client import Client
+from app.service.clock import ManualClock
+from app.service.config import Config
+from app.store.tables import metadata
+
+KEY = "admin-key-for-the-console"
+# In Oslo it is 20:00, and the clocks go back from 03:00 to 02:00 tonight.
+START = datetime(2026, 10, 24, 18, tzinfo=UTC)
+MARKUP = '<img src=x onerror="document.title=1">/?#'
+QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+
+
+@pytest.fixture(scope="module")
+def server(stores):
+    with stores.engine.begin() as conn:
+        conn.execute(text(";".join(f"DELETE FROM {t}" for t in reversed(metadata.sorted_tables))))
+    urls = {"database_url": stores.postgres.url, "redis_url": stores.valkey.url}
+    config = Config(data_dir=stores.folder, admin_key=KEY, metrics_key=None, **urls)
+    with running(config, ManualClock(START.timestamp())) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("needs chromium on PATH")
+    expect.set_options(timeout=15_000)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=QUIET)
+        # Far from the site's zone, so that any use of the browser's own shows.
+        yield browser.new_context(timezone_id="America/Los_Angeles")
+        browser.close()
+
+
+@pytest.fixture
+def site(server, request):
+    with httpx.Client(base_url=server.url, trust_env=False) as http:
+        client = Client(http, KEY, request.node.name)
+        client.id = request.node.name
+        client.call("POST", "/sites", {"id": client.id, "timezone": "Europe/Oslo"})
+        yield client
+
+
+@pytest.fixture
+def page(browser, server):
+    """Fails the test on a script error, a breach of the policy, a poll or an outside request."""
+    page, faults = browser.new_page(), []
+    own = re.compile(r"http://127\.0\.0\.1:\d+/(?!setpoints\?)")
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+    page.on("request", lambda request: own.match(request.url) or faults.append(request.url))
+    yield page
+    page.close()
+    browser.clear_cookies()
+    assert not faults
+
+
+def visit(page, server, site, key=KEY):
+    page.goto(f"{server.url}/?site={site.id}#key={key}")
+    expect(page.locator("main")).to_be_visible()
+
+
+def refresh(page):
+    with page.expect_response(re.compile("/comparison")):
+        page.evaluate("dispatchEvent(new Event('online'))")
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def arrive(site, name, **values):
+    car = {"session_id": name, "charger_id": name, "departure": "2026-10-25T06:00:00Z"}
+    site.call("POST", "/arrivals", car | {"energy_kwh": 11, "max_power_kw": 11} | values)
+
+
+def dear_then_cheap(site):
+    edges = ["2026-10-24T18:00:00Z", "2026-10-25T03:00:00Z", "2026-10-25T04:00:00Z"]
+    spans = zip(edges, [*edges[1:], "2026-10-25T12:00:00Z"], (200, 20, 300), strict=True)
+    intervals = [{"start": a, "end": b, "price_per_mwh": price} for a, b, price in spans]
+    site.call("POST", "/prices", {"intervals": intervals})
+
+
+def test_from_an_empty_site_to_a_waiting_car(page, server, site):
+    page.goto(f"{server.url}/?site={site.id}")
+    page.get_by_label("Key").fill("wrong")
+    page.keyboard.press("Enter")
+    expect(page.locator("#sign-in")).to_contain_text("unknown or revoked")
+    page.get_by_label("Key").fill(KEY)
+    page.keyboard.press("Enter")
+    expect(page.locator("#safe")).to_contain_text("No limit is set")
+
+    press(page, "Set the limit")
+    page.get_by_label("Limit, kW").fill("50")
+    page.get_by_label("Time zone").fill("Oslo")
+    page.get_by_label("Live policy").select_option("mpc")
+    press(page, "Save")
+    expect(page.locator("#settings")).to_contain_text("Time zone: not an IANA time zone")
+    page.get_by_label("Time zone").fill("Europe/Oslo")
+    press(page, "Save")
+    expect(page.locator("#safe")).to_contain_text("0 of 50 kW")
+    expect(page.locator("#policies li").first).to_contain_text("mpc live")
+
+    press(page, "Choose a file")
+    table = b"time,NO1 price,NO2 price\n" + b"".join(
+        b"2026-10-24 %d:00,1,%d\n" % row for row in ((20, 30), (21, 30), (22, 2), (23, 30))
+    )
+    file = {"name": "spot.csv", "mimeType": "text/csv", "buffer": table}
+    page.get_by_label("Price file").set_input_files(file)
+    press(page, "NO2 price")
+    expect(page.locator("#upload .error")).to_contain_text("does not state the unit")
+    page.get_by_label("Unit").fill("ct/kWh")
+    expect(page.locator("#preview-text")).to_contain_text("4 prices from Sat 24 Oct 2026 20:00")
+    expect(page.locator("#preview-text")).to_contain_text("between 20 and 300 per MWh")
+    expect(page.locator("#preview-chart .js-line")).to_be_attached()
+    assert site.call("GET", "/status")["price_per_mwh"] is None
+    press(page, "Use these prices")
+    expect(page.locator("#step-prices")).to_have_class("done")
+
+    press(page, "Enter a car")
+    dialog = page.get_by_role("dialog")
+    dialog.get_by_label("Charger").fill("bay-1")
+    dialog.get_by_label("Energy").fill("11")
+    dialog.get_by_label("Departure").fill("2026-10-24T23:30")
+    press(page, "Add")
+    car = page.locator(".car")
+    expect(car).to_contain_text("Starts about 22:00")
+    expect(car).to_contain_text("Waiting for cheaper power")
+    expect(car).to_contain_text("0 of 11 kWh promised")
+    expect(page.locator("#start")).to_be_hidden()
+    expect(page.locator("#load-key")).to_contain_text("Planned")
+    assert site.call("GET", "/sessions")["sessions"][0]["departure"] == "2026-10-24T21:30:00Z"
+
+    press(page, "Sign out")
+    expect(page.locator("#sign-in")).to_be_visible()
+    assert page.evaluate("fetch('status').then(answer => answer.status)") == 401
+
+
+def test_a_car_by_keyboard_across_a_change_of_the_clocks(page, server, site):
+    dear_then_cheap(site)
+    arrive(site, MARKUP)
+    visit(page, server, site)
+    assert "key" not in page.url.partition("#")[2]
+    car = page.locator(".car")
+    expect(car).to_contain_text("Leaves tomorrow 07:00")
+    expect(car.locator(".name strong")).to_have_text(MARKUP)
+
+    page.get_by_label("Find a car").focus()
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(car).to_contain_text("Charging now, as the driver asked")
+    arrive(site, "!sorts first")
+    refresh(page)
+    expect(car).to_have_count(2)
+    expect(page.get_by_role("button", name="Let it wait")).to_be_focused()
+
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    dialog = page.get_by_role("dialog")
+    departure = dialog.get_by_label("Departure")
+    for shown, refusal in (("2027-03-28T02:30", "skip"), ("2026-10-24T19:00", "24 Oct 20:00")):
+        departure.fill(shown)
+        departure.press("Enter")
+        expect(dialog.get_by_role("alert")).to_contain_text(refusal)
+    departure.fill("2026-10-25T02:30")
+    dialog.get_by_label("twice").select_option(label="The second time (UTC+01:00)")
+    refresh(page)
+    expect(departure).to_be_focused()
+    departure.press("Enter")
+    expect(car.last).to_contain_text("Leaves tomorrow 02:30 UTC+01:00")
+    assert site.call("GET", "/sessions")["sessions"][0]["departure"] == "2026-10-25T01:30:00Z"
+    assert page.locator("img").count() == 1
+
+    page.keyboard.press("Enter")
+    press(page, "Mark as left")
+    expect(car).to_have_count(1)
+    expect(page.get_by_role("heading", name="Cars", exact=True)).to_be_focused()
+
+    press(page, "Download")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Sessions").click()
+    rows = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
+    assert next(rows)["session_id"] == MARKUP
+
+
+def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
+    site.call("PATCH", "/site", {"circuits": [{"id": MARKUP, "limit_kw": 500}]})
+    for number in range(22):
+        arrive(site, f"bay-{number}")
+    arrive(site, "x" * 128)
+    site.call("POST", "/readings", {"circuit": MARKUP, "load_kw": 510})
+    made = site.call("POST", "/keys", {"role": "viewer", "sites": [site.id, "default"]})
+    page.set_viewport_size({"width": 360, "height": 740})
+    visit(page, server, site, made["key"])
+
+    expect(page.locator("#safe")).to_contain_text("No, over a limit")
+    expect(page.locator("#circuits")).to_contain_text(f"{MARKUP}510 of 500 kW")
+    expect(page.locator("#notices")).to_contain_text("There are no prices")
+    expect(page.locator("#ready")).to_contain_text("23 cars at risk")
+    expect(page.get_by_role("button")).to_have_text(["Sign out", "Show 3 more"])
+    press(page, "Show 3 more")
+    expect(page.locator(".car")).to_have_count(23)
+    expect(page.locator("#load-chart .js-line").first).to_be_attached()
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    page.get_by_label("Find a car").fill("BAY-2")
+    expect(page.locator(".car .name strong")).to_have_text(["bay-2", "bay-20", "bay-21"])
+
+    page.route("**/status?*", lambda route: route.abort())
+    page.evaluate("dispatchEvent(new Event('online'))")
+    expect(page.locator("#lost")).to_contain_text("lost the service")
+    page.unroute("**/status?*")
+    page.get_by_label("Site", exact=True).select_option("default")
+    expect(page.locator("#start")).to_contain_text("need an operator's key")
+    expect(page.locator("#start")).to_be_visible()
+    expect(page.locator("#lost")).to_be_hidden()
+
+    httpx.delete(
+        f"{server.url}/keys/{made['id']}",
+        headers={"Authorization": f"Bearer {KEY}"},
+        trust_env=False,
+    )
+    page.evaluate("dispatchEvent(new Event('online'))")
+    expect(page.locator("#sign-in")).to_contain_text("The sign-in has ended")
+    expect(page.locator("main")).to_be_hidden()
+
+
+class Neighbour(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Type", "text/html")
+        self.end_headers()
+
+
+def test_a_page_on_another_port_cannot_write(page, server, site):
+    visit(page, server, site)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Neighbour) as neighbour:
+        threading.Thread(target=neighbour.serve_forever, args=(0.01,), daemon=True).start()
+        page.goto(f"http://127.0.0.1:{neighbour.server_port}/")
+        neighbour.shutdown()
+    post = "url => fetch(url, {method: 'POST', mode: 'no-cors', credentials: 'include'})"
+    with page.expect_response("**/clock/advance") as refusal:
+        page.evaluate(post, f"{server.url}/clock/advance")
+    assert refusal.value.status == 403  # Had the browser sent no cookie, it would be 401.
+
+
+def test_the_saving_is_the_comparisons(page, server, site):
+    """Last, since it moves the clock."""
+    site.call("PATCH", "/site", {"policy": "mpc", "shadows": ["greedy"]})
+    spans = (("18:00", "18:05", 200), ("18:05", "19:00", 50))
+    day = "2026-10-24T{}:00Z".format
+    intervals = [{"start": day(a), "end": day(b), "price_per_mwh": p} for a, b, p in spans]
+    site.call("POST", "/prices", {"intervals": intervals})
+    arrive(site, "a", departure=day("18:10"), energy_kwh=10, max_power_kw=120)
+    visit(page, server, site)
+    expect(page.locator("#saving")).to_contain_text("Nothing yet")
+    for _ in range(2):
+        site.call("POST", "/clock/advance")
+    refresh(page)
+    expect(page.locator("#saving")).to_contain_text("75% lower cost")
+    expect(page.locator("#saving")).to_contain_text("1.50 less than charging at once, on 10 kWh")
+    expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
