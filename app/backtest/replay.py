@@ -1,6 +1,6 @@
 """A case played through a running service, slot by slot, as its operator would have."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from itertools import groupby
 from typing import Any
@@ -20,8 +20,18 @@ INTERVALS_PER_POST = 2000
 
 def replay(case: Case, client: Client, watch: Callable[[int], None] | None = None) -> list[Floats]:
     """Each stay's power in each of its slots. `watch` is called as each slot is settled."""
-    world, prices = World(case), case.prices
-    start = _present_slot(case, client)
+    world, start = World(case), _present_slot(case, client)
+    for slot in play(world, client, start, lambda _: client.call("POST", "/clock/advance")):
+        if watch:
+            watch(slot)
+    return world.drawn_kw
+
+
+def play(
+    world: World, client: Client, start: int, advance: Callable[[int], object]
+) -> Iterator[int]:
+    """Yields each slot once it is settled. `advance` brings the service to the slot given."""
+    case, prices = world.case, world.case.prices
     _post_prices(client, "/forecasts/prices", prices.first_slot, prices.forecast)
     posted = 0
     for slot in range(start, case.end_slot + 1):
@@ -31,14 +41,12 @@ def replay(case: Case, client: Client, watch: Callable[[int], None] | None = Non
             _post_prices(client, "/prices", prices.first_slot + posted, prices.actual[posted:known])
             posted = known
         if slot > start:
-            client.call("POST", "/clock/advance")
+            advance(slot)
         if not is_idle:
             _post_events(client, world.events(slot))
             setpoints = client.call("GET", "/setpoints")["setpoints"]
             world.draw(slot, {point["session_id"]: point["power_kw"] for point in setpoints})
-        if watch:
-            watch(slot)
-    return world.drawn_kw
+        yield slot
 
 
 def _present_slot(case: Case, client: Client) -> int:

@@ -1,54 +1,146 @@
 """`driftcharge demo`."""
 
 import secrets
+import shutil
 import signal
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.backtest import generated
 from app.backtest.client import Client
-from app.backtest.replay import replay
+from app.backtest.replay import play
+from app.backtest.world import World
 from app.cli import remote
-from app.model.slots import HOUR_SLOTS, SLOT_S, slot_start
+from app.model.errors import InputError
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of, slot_start
+from app.store.embedded.folders import is_ours, try_lock
 
-CARS, LIMIT_KW = 40, 180
+if TYPE_CHECKING:
+    from app.api.server import Running
+
+CARS, LIMIT_KW, DAYS = 40, 180, 14
+LIVELY_SLOT = DAY_SLOTS + 10 * HOUR_SLOTS + 6
+"""Mid-morning of the second day, when some cars charge and others wait for noon."""
+_PREFIX, _LOCK = "driftcharge-demo-", "demo.lock"
+
+
+class _Time:
+    """Stands where it is put, until it is let run at real speed."""
+
+    def __init__(self, start_s: float) -> None:
+        self.at_s = start_s
+        self.running_since: float | None = None
+
+    def __call__(self) -> float:
+        since = self.running_since
+        return self.at_s + (0 if since is None else time.monotonic() - since)
 
 
 def demo(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes a free port.")] = 0,
+    exit_after: Annotated[
+        bool, typer.Option("--exit", help="End after the first day and its saving.")
+    ] = False,
 ) -> None:
-    """Play a generated workplace day through a throwaway service."""
+    """Play a generated workplace through a throwaway service, and keep its console open."""
     from app.api.server import running
     from app.service import logs
-    from app.service.clock import ManualClock
+    from app.service.clock import WallClock
     from app.service.config import Config
 
     logs.configure("warning")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    case = generated.workplace(time.time() // 86_400 * 86_400, CARS)
-    key, clock = secrets.token_urlsafe(24), ManualClock(case.first_slot * SLOT_S)
-    with tempfile.TemporaryDirectory(prefix="driftcharge-demo-") as folder:
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: sys.exit(0))
+    yesterday_s = (time.time() // 86_400 - 1) * 86_400
+    world = World(generated.workplace(yesterday_s, CARS, days=DAYS))
+    key, now = secrets.token_urlsafe(24), _Time(world.case.first_slot * SLOT_S)
+    with suppress(KeyboardInterrupt), _scratch_folder() as folder:
         # Never the stores that the environment names: those hold real sites.
-        config = Config(data_dir=Path(folder), database_url=None, redis_url=None, admin_key=key)
-        with running(config, clock, port=port) as server, remote.connect(server.url, key) as client:
+        config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
+        with (
+            running(config, WallClock(now), port=port) as server,
+            remote.connect(server.url, key) as client,
+        ):
+            address = f"{server.url}/#key={key}"
             client.call("PATCH", "/site", {"limit_kw": LIMIT_KW})
-            print(f"A generated workplace day: {CARS} cars behind a {LIMIT_KW} kW fuse.\n")
-            print("Time   Cars  Price  Power", flush=True)
-            replay(case, client, lambda slot: _show_hour(client, slot))
-            policies = client.call("GET", "/comparison")["policies"]
-            print()
-            remote.print_comparison(policies)
-            print(f"\nSaving against greedy charging: {policies[0]['saving_percent']:.0f}%")
+            print(f"A generated workplace: {CARS} cars a day behind a {LIMIT_KW} kW fuse.")
+            print(f"Watch it in the console: {address}\n", flush=True)
+            slots = _slots(world, client, server, now)
+            _first_day(world, client, slots)
+            if not exit_after:
+                _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
+                server.wait()
+
+
+def _slots(world: World, client: Client, server: "Running", now: _Time) -> Iterator[int]:
+    from app.service.ticker import tick_due
+
+    def advance(slot: int) -> None:
+        if now.running_since is not None:
+            time.sleep(max(slot * SLOT_S - now(), 0))
+        elif world.is_idle(slot):
+            return  # The night passes in one step.
+        else:
+            now.at_s = slot * SLOT_S
+        tick_due(server.service, wait=True)
+
+    return play(world, client, world.case.first_slot, advance)
+
+
+def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:
+    last = max(slot_of(stay.departure_s) for stay in world.case.stays[:CARS])
+    print("Time   Cars  Price  Power", flush=True)
+    for slot in slots:
+        if slot % HOUR_SLOTS == 0:
+            _show_hour(client, slot)
+        if slot == last:
+            break
+    policies = client.call("GET", "/comparison")["policies"]
+    print()
+    remote.print_comparison(policies)
+    # A visitor may have switched greedy's shadow off by now.
+    if (percent := policies[0]["saving_percent"]) is not None:
+        print(f"\nSaving against greedy charging: {percent:.0f}%", flush=True)
 
 
 def _show_hour(client: Client, slot: int) -> None:
-    if slot % HOUR_SLOTS == 0:
-        status = client.call("GET", "/status")
-        figures = f"{status['cars']:5} {status['price_per_mwh']:6.0f} {status['power_kw']:4.0f} kW"
-        bar = "#" * round(40 * status["power_kw"] / LIMIT_KW)
-        print(f"{slot_start(slot):%H:%M} {figures} {bar}", flush=True)
+    status = client.call("GET", "/status")
+    figures = f"{status['cars']:5} {status['price_per_mwh']:6.0f} {status['power_kw']:4.0f} kW"
+    bar = "#" * round(40 * status["power_kw"] / LIMIT_KW)
+    print(f"{slot_start(slot):%H:%M} {figures} {bar}", flush=True)
+
+
+def _carry_on(slots: Iterator[int], lively_slot: int, now: _Time, address: str) -> None:
+    print("\nOn to the next morning...", flush=True)
+    try:
+        for slot in slots:
+            if slot == lively_slot:
+                now.running_since = time.monotonic()
+                print(f"It is {slot_start(slot):%H:%M}, and the clock now runs at real speed.")
+                print(f"Console: {address}\nCtrl-C ends the demo.", flush=True)
+    except InputError as error:
+        print(f"No more generated cars will come: {error}", flush=True)
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    """A folder for this run. Those of runs that were killed are removed first."""
+    for lock in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/{_LOCK}"):
+        if is_ours(lock.parent):
+            with suppress(OSError), lock.open("rb") as file:
+                if try_lock(file):
+                    shutil.rmtree(lock.parent, ignore_errors=True)
+    with (
+        tempfile.TemporaryDirectory(prefix=_PREFIX) as name,
+        (draft := Path(name, "draft")).open("wb") as held,
+    ):
+        try_lock(held)
+        draft.rename(Path(name, _LOCK))  # Only now, so that no other run finds it unlocked.
+        yield Path(name)

@@ -1,0 +1,43 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+
+from app.cli import demo, remote
+
+
+def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
+    # Fewer cars than a visitor gets, to be quick.
+    script = "from app.cli import demo, main; demo.CARS = 6; main.main()"
+    with subprocess.Popen(
+        [sys.executable, "-c", script, "demo"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            shown = ""
+            while "Ctrl-C" not in shown and (line := process.stdout.readline()):
+                shown += line
+            url, key = re.search(r"(http://\S+)/#key=(\S+)", shown.splitlines()[1]).groups()
+            assert int(re.search(r"Saving against greedy charging: (\d+)%", shown)[1]) > 20
+            with remote.connect(url, key) as client:
+                first, second = client.call("GET", "/status"), client.call("GET", "/status")
+            assert "T10:30" in first["now"] and first["now"] != second["now"]
+            assert first["cars"] >= 4 and first["degraded"] == []
+        finally:
+            process.send_signal(signal.SIGINT)
+        assert (process.wait(60), process.stderr.read()) == (0, "")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_killed_runs_folder_goes_and_a_running_ones_stays(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    killed = tmp_path / "driftcharge-demo-killed"
+    killed.mkdir()
+    (killed / "demo.lock").touch()
+    with demo._scratch_folder() as first, demo._scratch_folder() as second:
+        assert set(tmp_path.iterdir()) == {first, second}
