@@ -43,7 +43,10 @@ function headline(car) {
   const state = stateOf(car);
   if (state === "done") return "Done";
   if (state === "charging") return `Charging at ${number(car.power_kw)} kW`;
-  return car.planned_start ? `Starts about ${when(Date.parse(car.planned_start))}` : "Waiting";
+  if (!car.planned_start) return "Waiting";
+  // Room may come free well before the time that is planned.
+  const verb = car.reason === "waiting_for_price" ? "Starts about" : "Should start by";
+  return `${verb} ${when(Date.parse(car.planned_start))}`;
 }
 
 function warning(car) {
