@@ -83,4 +83,7 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> flo
     draws = drawn_kwh > 0
     cars.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
     cars.delivered_kwh += drawn_kwh
+    if (tapers := draws & (cars.takes_kw < np.minimum(setpoint_kw, 0.9 * cars.highest_kw))).any():
+        lost_h = drawn_kwh[tapers] * (1 / draw_kw[tapers] - 1 / cars.max_kw[tapers])
+        cars.tapered_s[tapers] += 3600 * lost_h
     return float(drawn_kwh.sum())

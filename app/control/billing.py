@@ -16,7 +16,6 @@ from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
 
 OPEN_SLOTS = 12
 """A meter reading can still correct the peak this many slots back."""
-NOMINAL_PERIOD_S = 30 * 86_400
 
 
 def energy_cost(
@@ -41,9 +40,8 @@ def period_start_s(site: Site, time_s: float) -> float:
 
 
 def period_left_s(site: Site, time_s: float) -> float:
-    return min(
-        _period_s(site.timezone, site.billing_day, slot_of(time_s))[1] - time_s, NOMINAL_PERIOD_S
-    )
+    """How long a higher peak would serve. A peak that never resets is weighed month by month."""
+    return _period_s(site.timezone, site.billing_day or 1, slot_of(time_s))[1] - time_s
 
 
 @lru_cache(maxsize=1024)

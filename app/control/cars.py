@@ -62,6 +62,8 @@ class Cars(Struct):
     takes_kw: Floats = _column()
     highest_kw: Floats = _column()
     full_kwh: Floats = _column()
+    tapered_s: Floats = _column()
+    """Charging time lost because the car took less than it had before."""
 
     def __len__(self) -> int:
         return len(self.session_id)

@@ -37,13 +37,16 @@ class Fetched(NamedTuple):
 
 
 def fallbacks_kw(grid: Grid, wants_power: Bools, order: Ints) -> Floats:
-    """Equal shares of the room that is safe with no controller."""
-    most_kw = grid.max_kw * wants_power
-    ones = np.ones(len(most_kw))
-    share_kw = grid.round_down(level(grid.draw, ones, ones, most_kw, grid.blind_room))
-    if grid.is_stepped:  # what rounding freed goes to the most urgent
-        share_kw = fill(grid, share_kw, grid.min_kw * wants_power, order, grid.blind_room)
-    return share_kw
+    """Equal shares of the room that is safe with no controller, after each car's minimum."""
+    most_kw, room = grid.max_kw * wants_power, grid.blind_room
+    if (grid.draw @ most_kw <= room).all():
+        return most_kw
+    least_kw = fill(grid, np.zeros(len(most_kw)), grid.min_kw * wants_power, order, room)
+    more_kw = np.where(least_kw >= grid.min_kw, most_kw - least_kw, 0)
+    left = np.maximum(room - grid.draw @ least_kw, 0)
+    return grid.round_down(
+        least_kw + level(grid.draw, -least_kw, np.ones(len(more_kw)), more_kw, left)
+    )
 
 
 def release(

@@ -32,15 +32,16 @@ def secure(
     proposed_kw = _applicable_kw(view, proposal.power_kw, usable_kw)
 
     is_overdue = cars.departure_s <= view.now_s
-    is_on = cars.held_kw > IDLE_KW
+    is_on, is_slow = cars.held_kw > IDLE_KW, cars.takes_kw < np.inf
     since_switch_min = (view.now_s - cars.switched_s) / 60
     rests = ~is_on & (cars.last_draw_s > 0) & (since_switch_min < view.site.min_off_minutes)
     stays_on = is_on & _may_not_pause(view, proposed_kw, since_switch_min)
     trickle_kw = grid.trickle_kw
     probe_kw = np.where(cars.takes_kw == 0, trickle_kw, 0.0)
-    # On a real clock the next setpoint comes a little late, so a deadline is met a little early.
-    later_h = np.maximum(planner.stay_h - planner.now_h - grace_s / 3600, 0)
-    due_kw = grid.round_up((owed_kwh - grid.max_kw * later_h) / view.now_h) if grace_s else 0.0
+    # The next setpoint may come late and a battery may slow down, so a deadline is met early.
+    later_h = np.maximum(planner.stay_h - planner.now_h - (grace_s + view.taper_s) / 3600, 0)
+    has_margin = (grace_s + view.taper_s > 0) | is_slow
+    due_kw = grid.round_up((owed_kwh - grid.max_kw * later_h) / view.now_h) * has_margin
 
     # Wishes in order of precedence. The later ones stay under the policy's demand cap too.
     firm = (
@@ -66,6 +67,8 @@ def secure(
     attempt = planner.after(owed_kwh, power_kw)
     if not attempt.is_whole:
         attempt = planner.best(owed_kwh)
+        if not attempt.is_whole and is_slow.any():  # a slow car must not cost others their promise
+            attempt = planner.best(owed_kwh * ~is_slow)
         power_kw = grant(attempt.floor_kw)
     is_forced = power_kw > wished_kw + 1e-3
     is_cut = (grid.draw @ proposal.power_kw > room + 1e-3).any()
@@ -85,7 +88,7 @@ def secure(
         (cars.takes_kw == 0, Reason.CAR_FULL),
     ):
         reason[applies] = why
-    unmet_kwh = attempt.unmet_kwh + np.maximum(owed_kwh - planner.reach_kwh, 0)
+    unmet_kwh = attempt.unmet_kwh + np.maximum(owed_kwh - planner.reach_kwh, 0) * ~is_slow
     return Secured(power_kw, reason, unmet_kwh, attempt.reserve, bool(is_forced.any() or is_cut))
 
 

@@ -7,6 +7,7 @@ from msgspec import Struct, structs
 
 from app.control import views
 from app.control.accounting import Ledger, account
+from app.control.billing import Peak
 from app.control.decide import decide
 from app.control.handover import Fetched
 from app.control.meters import account_building
@@ -67,7 +68,9 @@ def step(
         rows = np.array(sorted(changes.closed_by))
         left = run.cars.take(rows)
         closed = views.closed_sessions(left, now_s, [changes.closed_by[row] for row in rows])
-        run.drivers = run.drivers.after(closed)
+        run.drivers = run.drivers.after(
+            closed, np.where(left.highest_kw > 0, left.tapered_s, np.nan)
+        )
         staying = np.setdiff1d(np.arange(len(run.cars)), rows)
         askers = np.searchsorted(
             staying, [c for c in askers if c not in changes.closed_by]
@@ -76,3 +79,18 @@ def step(
 
     acted = decide(site, run, inputs, askers, served, keep_promises=keep_promises)
     return Outcome(run, usage, closed, tuple(changes.shadow_events), acted)
+
+
+def rewind(run: Run, now_s: float) -> Run:
+    """The checkpoint as of an earlier time, for a clock that was set back. No energy moves."""
+    cars = run.cars.copy()
+    for times_s in (
+        *(cars.arrival_s, cars.held_since_s, cars.switched_s),
+        *(cars.last_draw_s, cars.register_s, cars.sampled_s),
+    ):
+        np.minimum(times_s, now_s, out=times_s)
+    meters = {name: structs.replace(m, at_s=min(m.at_s, now_s)) for name, m in run.meters.items()}
+    peak = Peak(run.peak.period_start_s, run.peak_kw, {}, run.peak_kw)
+    return structs.replace(
+        run, now_s=now_s, cars=cars, queues=Queues(), reserve=None, meters=meters, peak=peak
+    )

@@ -29,7 +29,7 @@ class Takers(Struct, frozen=True):
         return cls(
             car,
             np.full(len(car), view.now_s),
-            view.cars.departure_s[car],
+            view.ready_s[car],
             view.need_kwh[car],
             view.grid.max_kw[car],
             view.grid.draw[:, car],

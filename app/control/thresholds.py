@@ -17,10 +17,10 @@ from app.model.arrays import Floats, Ints
 from app.model.prices import HORIZON_SLOTS
 from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S
 
-BLOCK_WIDTHS = ((6, 3), (12, 6), (96, 12), (144, 36))
+BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
 SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
 """With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
-SLACK_WORTH, SLACK_SLOTS = 0.2, 6
+SLACK_WORTH, SLACK_SLOTS = 0.15, 6
 """Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
 TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
 APPETITES = 8

@@ -55,8 +55,30 @@ class View:
         return np.minimum(self.grid.max_kw, self.need_kwh / self.now_h)
 
     @cached_property
+    def taper_s(self) -> Floats:
+        """How much sooner to aim to finish, for a metered car that may yet slow down."""
+        cars = self.cars
+        is_metered = (cars.register_s > cars.arrival_s) | (cars.sampled_s > 0)
+        if not is_metered.any():
+            return np.zeros(len(cars))
+        usual_s = self.drivers.taper_share * 3600 * cars.request_kwh / cars.max_kw
+        return np.where(is_metered, np.maximum(usual_s - cars.tapered_s, 0), 0)
+
+    @cached_property
+    def charge_s(self) -> Floats:
+        return 3600 * self.need_kwh / np.maximum(self.grid.max_kw, EPS)
+
+    @cached_property
     def latest_start_s(self) -> Floats:
-        return self.cars.departure_s - 3600 * self.need_kwh / np.maximum(self.grid.max_kw, EPS)
+        return self.cars.departure_s - self.taper_s - self.charge_s
+
+    @cached_property
+    def ready_s(self) -> Floats:
+        """When each car's plan should end."""
+        ready_s = np.maximum(
+            self.cars.departure_s - self.taper_s, self.now_s + self.charge_s + SLOT_S
+        )
+        return np.minimum(ready_s, self.cars.departure_s)
 
     @cached_property
     def by_laxity(self) -> Ints:

@@ -14,11 +14,13 @@ EARLY_PER_MWH = 1e-3
 UNMET_PER_MWH = 1e5
 MISSED_PRICES = 1.7
 """At `caution` 1, energy that a driver leaves without is worth this many mean prices."""
-EXPECTED_BID = 0.35
+EXPECTED_BID = 0.3
 """Cars that may not come get their room, but bid only this share of a price for the cheap room."""
-EXPECTED_IN_PEAK = 0.7
+EXPECTED_IN_PEAK = 0.9
 """Nor do they raise the peak at full weight: it can still be raised when they are here."""
-PEAK_DAYS_SHARE = 0.35
+EXPECTED_KWH_PER_KW = 50
+"""A kW of peak must buy them this much over its days, so none is bought as the period ends."""
+PEAK_DAYS_SHARE = 0.5
 """A higher peak serves the rest of the period too; about this share of its days will use it."""
 
 
@@ -83,9 +85,10 @@ def problem(
     site = view.site
     hours = np.diff(edges_s(view, edges)) / 3600
     price = block_means(view.prices.expected, edges) + EARLY_PER_MWH * edges[:-1]
-    peak = None
+    peak, left_out_per_mwh = None, UNMET_PER_MWH / 2
     if site.demand_charge_per_kw:
         days = max(PEAK_DAYS_SHARE * period_left_s(site, view.now_s) / 86_400, 1)
+        left_out_per_mwh = abs(price).max() + 1000 * site.demand_charge_per_kw / EXPECTED_KWH_PER_KW
         weight = np.where(takers.car >= 0, 1, EXPECTED_IN_PEAK)
         other_kw = block_means(view.building_kw, edges)
         peak = PeakCharge(site.demand_charge_per_kw / days, view.paid_peak_kw, other_kw, weight)
@@ -97,7 +100,7 @@ def problem(
         draw=takers.draw,
         room=np.minimum.reduceat(extended(view.grid.room, edges[-1]), edges[:-1], axis=1),
         need_kwh=np.minimum(takers.need_kwh, most_kwh.sum(axis=1)),
-        unmet_per_mwh=np.where(takers.car >= 0, unmet_per_mwh, unmet_per_mwh / 2),
+        unmet_per_mwh=np.where(takers.car >= 0, unmet_per_mwh, left_out_per_mwh),
         peak=peak,
         solar=solar(view, edges),
     )

@@ -42,7 +42,7 @@ class ArrivalHabits(Struct, frozen=True):
         if self.day is None:
             return ArrivalHabits(day)
         if day <= self.day:
-            return self
+            return ArrivalHabits(day, self.today, self.past, self.days)
         past, days, ended = self.past.copy(), self.days.copy(), self.today
         for gone in range(self.day, min(day, self.day + 60)):
             kind = _kind(gone)

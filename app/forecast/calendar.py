@@ -25,8 +25,7 @@ def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:
 
 @lru_cache(maxsize=256)
 def _clock_days(timezone: str, utc_day: int, days: int) -> Ints:
-    clock: Ints = local_slots(timezone, utc_day * DAY_SLOTS, days * DAY_SLOTS) % DAY_SLOTS
-    return clock
+    return np.mod(local_slots(timezone, utc_day * DAY_SLOTS, days * DAY_SLOTS), DAY_SLOTS)
 
 
 @lru_cache(maxsize=4096)

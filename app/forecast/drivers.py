@@ -1,4 +1,4 @@
-"""How drivers differ from what they say: they leave early, and ask for more than the car takes."""
+"""How drivers differ from what they say: they leave early, ask for too much, and taper."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,8 @@ MEMORY_CARS = 500
 STAY_CLASSES_H = np.array([5, 10.5])
 CHARGE_CLASSES_H = np.array([1.5, 5])
 """A driver who asks for much is further off than one who asks for little."""
-PRIOR_CARS, PRIOR_EARLY_SHARE = 2.0, 0.1
+TAPER_MARGIN = 1.5
+PRIOR_CARS, PRIOR_EARLY_SHARE, PRIOR_TAPER_SHARE = 2.0, 0.1, 0.1
 """What a site assumes until its own drivers have shown otherwise."""
 POOLED_CARS = 20
 """The weight of all the site's drivers against those of one class."""
@@ -29,17 +30,28 @@ class DriverHabits(Struct, frozen=True):
 
     stayed: Floats = field(default_factory=_no_cars)
     took: Floats = field(default_factory=_no_cars)
+    taper: Floats = field(default_factory=lambda: np.zeros(BINS + 1))
+    """Metered cars by the time that they lost to taper, as a share of their charging time."""
 
-    def after(self, closed: Sequence[Session]) -> "DriverHabits":
-        stayed, took = self.stayed.copy(), self.took.copy()
-        for car in closed:
+    def after(self, closed: Sequence[Session], tapered_s: Floats) -> "DriverHabits":
+        """`tapered_s` is NaN for a car that had no meter."""
+        stayed, took, taper = self.stayed.copy(), self.took.copy(), self.taper.copy()
+        for car, lost_s in zip(closed, tapered_s.tolist(), strict=True):
             said_h = max(car.departure_s - car.arrival_s, 1) / 3600
             stay_h = ((car.closed_s or car.departure_s) - car.arrival_s) / 3600
             _count(stayed[STAY_CLASSES_H.searchsorted(said_h)], stay_h / said_h)
             if car.energy_kwh > 0 and not car.short_kwh:  # a short car does not show its appetite
                 kind = CHARGE_CLASSES_H.searchsorted(car.energy_kwh / car.max_power_kw)
                 _count(took[kind], car.delivered_kwh / car.energy_kwh)
-        return DriverHabits(stayed, took)
+                if lost_s >= 0 and car.delivered_kwh > 0:
+                    _count(taper, lost_s / 3600 / (car.delivered_kwh / car.max_power_kw))
+        return DriverHabits(stayed, took, taper)
+
+    @property
+    def taper_share(self) -> float:
+        """The extra charging time to allow a metered car."""
+        lost = self.taper @ _SHARES + PRIOR_CARS * PRIOR_TAPER_SHARE
+        return TAPER_MARGIN * float(lost / (self.taper.sum() + PRIOR_CARS))
 
     @property
     def overstate(self) -> bool:

@@ -29,9 +29,9 @@ def propose(view: View) -> Proposal:
     window = site.window_slots or WINDOW_SLOTS
     takers = Takers.present(view).with_bookings(view, window)
     present = takers.car[takers.car >= 0]
-    arrival_s = takers.start_s.copy()
-    arrival_s[: len(present)] = cars.arrival_s[present]
-    minutes = group_minutes(takers.end_s - arrival_s, site.group_minutes).astype(np.int64)
+    arrival_s = np.append(cars.arrival_s[present], takers.start_s[len(present) :])
+    departure_s = np.append(cars.departure_s[present], takers.end_s[len(present) :])
+    minutes = group_minutes(departure_s - arrival_s, site.group_minutes).astype(np.int64)
     groups = Groups([minutes], takers.draw)
     labels = [duration_name(value) for value in minutes[groups.first]]
     names = groups.named(labels)
