@@ -25,6 +25,11 @@ class Case(Struct, frozen=True):
     known_slots: int
     notes: list[str]
     """What had to change to fit the grid."""
+    taper: bool = False
+    lost_polls: float = 0
+    """The share of the time for which a charger is out of touch."""
+    building_kw: Floats | None = None
+    """Other load behind the site's limit, in each slot of the run."""
 
     @classmethod
     def build(
@@ -47,6 +52,11 @@ class Case(Struct, frozen=True):
     def true_per_mwh(self) -> Floats:
         """The price of each slot of the run; NaN where the file has none."""
         return self.prices.actual[HISTORY_SLOTS : HISTORY_SLOTS + self.end_slot - self.first_slot]
+
+    @property
+    def other_kw(self) -> Floats:
+        slots = self.end_slot - self.first_slot
+        return np.zeros(slots) if self.building_kw is None else self.building_kw
 
     def span(self, stay: Stay) -> slice:
         """A stay's slots, counted from the first of the run."""

@@ -64,7 +64,7 @@ def measure(case: Case, site: Site, drawn_kw: list[Floats]) -> Figures:
         worst_delay_minutes=60 * float(delay_h.max()),
         mean_finish_minutes=60 * float(finish_h.mean()),
         worst_finish_minutes=60 * float(finish_h.max()),
-        peak_kw=billing.peak_kw(site, case.first_slot, load * SLOT_H),
+        peak_kw=billing.peak_kw(site, case.first_slot, (load + case.other_kw) * SLOT_H),
         pauses_per_car=float(np.mean([np.count_nonzero(np.diff(slots) > 1) for slots in drawing])),
     )
 
@@ -117,7 +117,9 @@ def demand_costs(case: Case, site: Site, load: Floats) -> Floats:
     costs = np.zeros(len(load))
     if site.demand_charge_per_kw:
         window, period = metering(case, site)
-        mean_kw = np.bincount(window, load) * SLOT_S / (60 * site.demand_window_minutes)
+        mean_kw = (
+            np.bincount(window, load + case.other_kw) * SLOT_S / (60 * site.demand_window_minutes)
+        )
         for slots in (period == each for each in range(period[-1] + 1)):
             rises_kw = np.diff(np.maximum.accumulate(mean_kw[window[slots]]), prepend=0)
             costs[slots] = rises_kw * site.demand_charge_per_kw

@@ -19,7 +19,7 @@ LATE_PER_MWH = 1e-6
 
 
 def offline(case: Case, site: Site) -> Simulation:
-    """Within every limit. Minimum currents and steps are relaxed, so no policy does better."""
+    """Within every limit. Minimum currents, steps and taper are left out: none can do better."""
     prices = paid_per_mwh(case, site)
     parts = [case.stays] if site.demand_charge_per_kw else _busy_spells(case.stays)
     return Simulation([kw for stays in parts for kw in _solve(case, site, stays, prices)])
@@ -60,14 +60,17 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     cells = lp.columns(prices[slot] + LATE_PER_MWH * waited - worth, 0, most_kw)
     needs = lp.rows(-np.inf, np.array([stay.energy_kwh for stay in stays]) / SLOT_H)
     lp.entries(needs[car], cells, 1)
-    for draw, room in zip(grid.draw, grid.room, strict=True):
+    for row, draw, room in zip(grid.rows, grid.draw, grid.room, strict=True):
+        if row.circuit is None:
+            room = np.maximum(room - case.other_kw[first : first + count], 0)
         on_it = draw[car] > 0
         lp.entries(lp.rows(-np.inf, room)[slot[on_it] - first], cells[on_it], draw[car[on_it]])
     if peak_cost:
         window, period = metering(case, site)
         peaks = lp.columns(np.full(period[-1] + 1, peak_cost), 0, np.inf)
-        windows = lp.rows(-np.inf, np.zeros(window[-1] + 1))
-        lp.entries(windows[window[slot]], cells, SLOT_S / (60 * site.demand_window_minutes))
+        weight = SLOT_S / (60 * site.demand_window_minutes)
+        windows = lp.rows(-np.inf, np.bincount(window, -weight * case.other_kw).astype(float))
+        lp.entries(windows[window[slot]], cells, weight)
         lp.entries(windows, peaks[period[np.unique(window, return_index=True)[1]]], -1)
 
     power_kw = np.clip(lp.run(np.inf)[0][cells], 0, most_kw)

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from app.backtest.case import Case
+from app.backtest.realism import tapered_kw
 from app.model.arrays import Floats
-from app.model.events import Arrival, CarReading, Departure, Event
+from app.model.events import Arrival, BuildingReading, CarReading, Departure, Event
 from app.model.slots import SLOT_H, SLOT_S, slot_of
 
 
@@ -25,14 +26,18 @@ class World:
             self._arriving[slot_of(stay.arrival_s)].append(car)
             self._leaving[slot_of(stay.departure_s)].append(car)
         # Where cars draw their setpoints, a meter would add nothing.
-        self._is_metered = any(stay.stated_energy_kwh is not None for stay in case.stays)
+        is_stated = any(stay.stated_energy_kwh is not None for stay in case.stays)
+        self._is_metered = is_stated or case.taper or case.lost_polls > 0
 
     def is_idle(self, slot: int) -> bool:
-        return not self._present and slot not in self._arriving
+        return not self._present and slot not in self._arriving and self.case.building_kw is None
 
     def events(self, slot: int) -> tuple[Event, ...]:
         """What happens as `slot` begins: readings, then departures, then arrivals."""
         stays, events = self.case.stays, list[Event]()
+        if self.case.building_kw is not None and slot < self.case.end_slot:
+            load_kw = float(self.case.building_kw[slot - self.case.first_slot])
+            events.append(BuildingReading(slot * SLOT_S, load_kw=load_kw))
         if self._is_metered:
             events += [
                 CarReading(stays[car].session_id, slot * SLOT_S, self._energy_kwh[car])
@@ -62,6 +67,10 @@ class World:
             if setpoint_kw := setpoints_kw.get(stay.session_id):
                 left_kwh = max(stay.energy_kwh - self._energy_kwh[car], 0)
                 power_kw = min(setpoint_kw, stay.max_power_kw, left_kwh / SLOT_H)
+                if self.case.taper:
+                    power_kw = min(
+                        power_kw, tapered_kw(stay.max_power_kw, stay.energy_kwh, left_kwh)
+                    )
                 self.drawn_kw[car][slot - slot_of(stay.arrival_s)] = power_kw
                 self._energy_kwh[car] += power_kw * SLOT_H
 

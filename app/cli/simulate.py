@@ -18,7 +18,7 @@ from app.backtest.compare import (
     run_policy,
 )
 from app.backtest.report import report as report_page
-from app.cli import cases, site_settings
+from app.cli import cases, realism, site_settings
 from app.cli import prices as flags
 from app.files.names import quoted
 from app.model.errors import InputError
@@ -54,6 +54,12 @@ def simulate(
     demand_charge: site_settings.DemandChargeOption = None,
     demand_window_minutes: site_settings.DemandWindowOption = None,
     billing_day: site_settings.BillingDayOption = None,
+    voltage_v: realism.VoltageOption = None,
+    min_current_a: realism.MinCurrentOption = 0,
+    step_a: realism.StepOption = 0,
+    taper: realism.TaperOption = False,
+    building_kw: realism.BuildingOption = 0,
+    lost_polls: realism.LostPollsOption = 0,
     timezone: flags.TimezoneOption = None,
     column: flags.ColumnOption = None,
     unit: flags.UnitOption = None,
@@ -80,6 +86,8 @@ def simulate(
         names += [name for name in YARDSTICKS if name not in names]
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
+    settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
+    case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
     with (
         cases.output_file(schedule, "--schedule") as schedule_file,
         cases.output_file(report, "--report") as report_file,

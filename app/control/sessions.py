@@ -5,6 +5,7 @@ from msgspec import Struct
 
 from app.control import meters
 from app.control.accounting import Ledger
+from app.control.handover import Fetched
 from app.control.run import Run
 from app.model.events import (
     Arrival,
@@ -35,7 +36,13 @@ def apply_events(site: Site, run: Run, inputs: Inputs, ledger: Ledger) -> Change
         _apply(site, run, inputs, ledger, changes)
     cars = run.cars
     is_charged = cars.remaining_kwh == 0
-    is_gone = cars.departure_s + np.where(is_charged, 0, site.overstay_hours * 3600) <= now_s
+    # A charger that still holds power stays on the books until it has fetched its zero.
+    is_done = (
+        is_charged & ~(Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0)
+        if inputs.polls
+        else is_charged
+    )
+    is_gone = cars.departure_s + np.where(is_done, 0, site.overstay_hours * 3600) <= now_s
     for car in np.flatnonzero(is_gone).tolist():
         changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
     return changes

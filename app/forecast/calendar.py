@@ -25,7 +25,8 @@ def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:
 
 @lru_cache(maxsize=256)
 def _clock_days(timezone: str, utc_day: int, days: int) -> Ints:
-    return np.mod(local_slots(timezone, utc_day * DAY_SLOTS, days * DAY_SLOTS), DAY_SLOTS)
+    clock: Ints = local_slots(timezone, utc_day * DAY_SLOTS, days * DAY_SLOTS) % DAY_SLOTS
+    return clock
 
 
 @lru_cache(maxsize=4096)
@@ -38,7 +39,7 @@ def _local_day(timezone: str, utc_day: int) -> Ints:
 
     if (first := offset(int(slots[0]))) == offset(int(slots[-1])):
         return slots + first
-    return slots + np.array([offset(slot) for slot in slots.tolist()])
+    return np.array([slot + offset(slot) for slot in slots.tolist()])
 
 
 def weekday(local: Ints) -> Ints:

@@ -14,7 +14,7 @@ STAY_CLASSES_H = np.array([5, 10.5])
 CHARGE_CLASSES_H = np.array([1.5, 5])
 """A driver who asks for much is further off than one who asks for little."""
 TAPER_MARGIN = 1.5
-PRIOR_CARS, PRIOR_EARLY_SHARE, PRIOR_TAPER_SHARE = 2.0, 0.1, 0.1
+PRIOR_CARS, PRIOR_EARLY_SHARE, PRIOR_TAPER_SHARE = 2.0, 0.05, 0.1
 """What a site assumes until its own drivers have shown otherwise."""
 POOLED_CARS = 20
 """The weight of all the site's drivers against those of one class."""

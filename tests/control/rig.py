@@ -55,8 +55,11 @@ class Rig:
     def arrive(self, name, hours, kwh, kw=7.0, **more):
         return self.tell(self.car(name, hours, kwh, kw, **more))[name]
 
-    def set(self, **settings):
+    def configure(self, **settings):
         self.site = Site(**(self.site.model_dump() | settings))
+
+    def set(self, **settings):
+        self.configure(**settings)
         return self.tell()
 
     def wait(self, seconds, *events):

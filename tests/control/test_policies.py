@@ -44,7 +44,7 @@ def test_greedy_serves_least_laxity_first():
 
 
 def test_lyapunov_tunes_v_so_that_the_threshold_is_queue_over_v():
-    rig = Rig(hourly(90, 20, 40, 70))
+    rig = Rig(hourly(90, 20, 40, 70), caution=0)
     rig.arrive("a", 4, 10)
     (queue,) = rig.queues.values()
     assert queue.q == pytest.approx(120)
