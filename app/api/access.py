@@ -2,13 +2,14 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated
 
-from fastapi import Depends, Query, Request
-from fastapi.concurrency import run_in_threadpool
+from fastapi import Depends, HTTPException, Query, Request
 from fastapi.security import HTTPBearer
 from redis import RedisError
 
+from app.api.failures import MAX_FAILURES, Failures
 from app.model.site import Name
 from app.service import keys, sign_ins
 from app.service.context import Service
@@ -51,7 +52,14 @@ async def _digest_of_caller(request: Request) -> str:
         raise ForbiddenError("Cookie", "counts only on requests from the console itself")
     is_read = request.method in ("GET", "HEAD")
     token = headers.get(sign_ins.TOKEN_HEADER, None if is_read else "")
-    return await run_in_threadpool(sign_ins.key_digest, request.state.service, cookie, token)
+    failures: Failures = request.state.failures
+    try:
+        find = partial(sign_ins.key_digest, request.state.service, cookie, token)
+        return await failures.look_up(request, find)
+    except UnknownKeyError:
+        # Never a 429: the 401 is what makes the console ask for a key.
+        await failures.count(request)
+        raise
 
 
 async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple[Key, Found]:
@@ -65,9 +73,24 @@ async def look_up(request: Request, site_id: str = "", field: str = "") -> tuple
 
 
 async def accepted(request: Request, digest: str, found: Found) -> Key:
-    key = found.key or await run_in_threadpool(keys.find, request.state.service, digest)
-    if key is None or key.revoked_s is not None:
-        raise UnknownKeyError("Authorization", "this key is unknown or revoked")
+    state = request.scope["state"]
+    failures: Failures = state["failures"]
+    key = found.key or await failures.look_up(request, partial(keys.find, state["service"], digest))
+    if key and key.revoked_s is None:
+        return key
+    if wait_s := await failures.count(request):
+        cause = f"This address has had over {MAX_FAILURES} failed sign-ins in a minute."
+        raise HTTPException(
+            429, f"This key is unknown or revoked. {cause}", {"Retry-After": str(wait_s)}
+        )
+    raise UnknownKeyError("Authorization", "this key is unknown or revoked")
+
+
+async def caller(request: Request) -> Key:
+    """Looked up once for a request."""
+    if "key" not in request.scope:
+        request.scope["key"], _ = await look_up(request)
+    key: Key = request.scope["key"]
     return key
 
 
@@ -94,7 +117,7 @@ def at_site(*roles: Role) -> Callable[..., Awaitable[Access]]:
         _documented: Annotated[object, Depends(_BEARER)],
         site: Annotated[Name, Query(description="The site's id")] = DEFAULT,
     ) -> Access:
-        key, _ = await look_up(request)
+        key = await caller(request)
         check(key, roles, site)
         return Access(request.state.service, key, site)
 
@@ -105,7 +128,7 @@ def anywhere(*roles: Role) -> Callable[..., Awaitable[Access]]:
     """For routes that are not about one site; they apply the key's scope themselves."""
 
     async def admit(request: Request, _documented: Annotated[object, Depends(_BEARER)]) -> Access:
-        key, _ = await look_up(request)
+        key = await caller(request)
         check(key, roles)
         return Access(request.state.service, key, "")
 

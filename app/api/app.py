@@ -1,5 +1,6 @@
 """The HTTP application."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -7,13 +8,15 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any, Literal
 
-from fastapi import FastAPI, HTTPException, Request
+from fastapi import FastAPI, Request
 from prometheus_client import Histogram
 from starlette.middleware.exceptions import ExceptionMiddleware
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
+from app.api.bodies import LARGE_AT_ONCE
+from app.api.failures import Failures
 from app.api.routes import (
     admin,
     comparison,
@@ -34,7 +37,6 @@ from app.service.handover import Reviser
 from app.service.metrics import Scraper
 
 ProcessRole = Literal["both", "api", "ticker"]
-MAX_BODY_BYTES = 16 * 2**20
 
 
 class _Application(FastAPI):
@@ -60,27 +62,6 @@ class _Polls:
         scope["route"] = self._route
         response = await polls.get_setpoints(Request(scope, receive))
         await response(scope, receive, send)
-
-
-class _Bounded:
-    """FastAPI's own body limit answers in plain text, not with a problem."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        size = 0
-
-        async def counted() -> Message:
-            nonlocal size
-            message = await receive()
-            size += len(message.get("body", b""))
-            # A route that sets a limit of its own enforces it.
-            if size > MAX_BODY_BYTES and "max_body_bytes" not in scope:
-                raise HTTPException(413, f"A body is at most {MAX_BODY_BYTES // 2**20} MiB.")
-            return message
-
-        await self._app(scope, counted, send)
 
 
 class _AlwaysJson:
@@ -137,6 +118,8 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
                 "scraper": Scraper(service),
                 "role": role,
                 "cookie_name": sign_ins.cookie_name(service),
+                "failures": Failures(service, redis),
+                "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
                 "waiters": waiters,
                 "reviser": Reviser(service),
             }
@@ -156,7 +139,6 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
     for topic in (health,) if role == "ticker" else (*topics, admin, console, health):
         app.include_router(topic.router)
     problems.install(app)
-    app.add_middleware(_Bounded)
     app.add_middleware(_AlwaysJson)
     if role != "ticker":
         # A crash is left to the outermost layer, which also logs it.

@@ -72,10 +72,10 @@ def problem(
 
 def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
     place, *path = error["loc"]
-    if error["type"] == "json_invalid":
-        return "body", f"is not JSON: {error['ctx']['error']} at character {path[0]}"
     field = ".".join(str(part) for part in path if part not in SHAPES)
     message = _PLAINER.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+    if error["type"] == "too_long" and "max_length" in error["ctx"]:
+        message = f"has more than {error['ctx']['max_length']:,} items, which is the limit"
     if error["type"] == "value_error":
         # A check across fields names the one at fault in its message.
         inner, colon, rest = message.partition(": ")

@@ -1,14 +1,13 @@
 """A price file as a request's body. Its content tells its kind, whatever the headers say."""
 
-import io
-import json
 import re
 from dataclasses import dataclass, fields
 from typing import Annotated
 
-from fastapi import Depends, HTTPException, Query, Request
+from fastapi import Depends, Query, Request
 from python_multipart.multipart import Field, File, FormParser
 
+from app.api import bodies
 from app.api.access import Access, Operator
 from app.files.limits import MAX_FILE_BYTES
 from app.files.options import DateOrder, DecimalMark
@@ -65,12 +64,6 @@ class Upload:
     def is_own_json(self) -> bool:
         return bool(_OWN_JSON.match(self.data))
 
-    def json(self) -> object:
-        try:
-            return json.loads(self.data)
-        except (ValueError, RecursionError) as error:
-            raise InputError("body", f"is not JSON: {error}") from None
-
     def prices(self) -> list[PriceInterval]:
         query, access = self.query, self.access
         name, data = _unwrapped(self.data)
@@ -101,17 +94,9 @@ async def receive(
     known = ("site", *(field.name for field in fields(FileQuery)))
     if unknown := next((name for name in request.query_params if name not in known), None):
         raise InputError(unknown[:200], f"is not one of the parameters {', '.join(known)}")
-    most = request.scope["max_body_bytes"] = MAX_FILE_BYTES + _FORM_WRAPPING_BYTES
-    too_large = HTTPException(413, f"A file is at most {MAX_FILE_BYTES:,} bytes.")
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and float(declared) > most:
-        raise too_large
-    body = io.BytesIO()
-    async for chunk in request.stream():
-        if body.tell() + len(chunk) > most:
-            raise too_large
-        body.write(chunk)
-    return Upload(access, query, body.getvalue())
+    refusal = f"A file is at most {MAX_FILE_BYTES:,} bytes."
+    data = await bodies.read(request, MAX_FILE_BYTES + _FORM_WRAPPING_BYTES, refusal)
+    return Upload(access, query, data)
 
 
 def _unwrapped(data: bytes) -> tuple[str, bytes]:

@@ -27,7 +27,7 @@ def json_tables(text: str, name: str, part: str) -> list[Table]:
         where = f"{name}, {part}line {error.lineno}"
         raise InputError(where, f"is not valid JSON: {error.msg}") from None
     except RecursionError:
-        raise InputError(name, f"has more than {limits.MAX_DEPTH} levels of nesting") from None
+        raise limits.exceeded(name, limits.MAX_DEPTH, "levels of nesting") from None
     except ValueError:
         raise InputError(name, "holds a number with too many digits") from None
     lists: dict[str, list[tuple[Record, Any]]] = {}

@@ -18,9 +18,13 @@ MAX_SPAN_DAYS = 3_660
 YEARS = range(1990, 2101)
 
 
+def exceeded(where: str, limit: int, what: str) -> InputError:
+    return InputError(where, f"has more than {limit:,} {what}, which is the limit")
+
+
 def check(where: str, amount: float, limit: int, what: str) -> None:
     if amount > limit:
-        raise InputError(where, f"has more than {limit:,} {what}, which is the limit")
+        raise exceeded(where, limit, what)
 
 
 def read_file(path: Path) -> bytes:

@@ -10,6 +10,7 @@ from typing import Any, get_args
 import tomli_w
 from pydantic import ValidationError
 
+from app.files.json_text import parse_json
 from app.files.limits import read_file
 from app.model.errors import InputError
 from app.model.site import Site
@@ -38,11 +39,13 @@ def read_settings(path: Path) -> dict[str, Any]:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         raise InputError(str(path), "is not UTF-8 or UTF-16 text; save it as UTF-8") from None
-    is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-    try:
-        settings = json.loads(text) if is_json else tomllib.loads(re.sub("\r+\n?", "\n", text))
-    except (ValueError, RecursionError) as error:
-        raise InputError(str(path), f"is not {'JSON' if is_json else 'TOML'}: {error}") from None
+    if path.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        settings = parse_json(data, str(path))
+    else:
+        try:
+            settings = tomllib.loads(re.sub("\r+\n?", "\n", text))
+        except (ValueError, RecursionError) as error:
+            raise InputError(str(path), f"is not TOML: {error}") from None
     if not isinstance(settings, dict):
         raise InputError(str(path), 'must hold settings by name, as in {"limit_kw": 50}')
     return {name: None if value == NONE else value for name, value in settings.items()}

@@ -1,13 +1,15 @@
 """A site's settings: what `PATCH /site` accepts."""
 
-from datetime import time
-from typing import Annotated, Literal, Self
+import re
+from datetime import datetime, time
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import (
     AfterValidator,
     AwareDatetime,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     field_validator,
@@ -22,17 +24,40 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
         raise ValueError("not an IANA time zone, such as Europe/Oslo") from None
     return name
 
 
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _spelt_out(value: Any) -> Any:
+    """Left to pydantic, a number would count as a Unix time."""
+    if isinstance(value, datetime) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
+        return value
+    raise ValueError("must be a time with an offset, such as 2026-05-04T08:00:00+02:00")
+
+
+def _in_range(value: datetime) -> datetime:
+    if not 1970 < value.year < 2200:
+        raise ValueError("must be in the years 1971 to 2199")
+    return value
+
+
+NUMBER = BeforeValidator(_not_boolean)
+"""Goes after a type's bounds, so that they stay in its schema."""
+
+Time = Annotated[AwareDatetime, BeforeValidator(_spelt_out), AfterValidator(_in_range)]
 Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
 Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
-Amount = Annotated[float, Field(ge=0, le=1e7)]
-Positive = Annotated[float, Field(ge=1e-6, le=1e7)]
-PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7)]
-Voltage = Annotated[float, Field(ge=50, le=1500, description="Phase to neutral")]
+Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
+Positive = Annotated[float, Field(ge=1e-6, le=1e7), NUMBER]
+PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
+Voltage = Annotated[float, Field(ge=50, le=1500, description="Phase to neutral"), NUMBER]
 
 
 class Settings(BaseModel):
@@ -89,8 +114,8 @@ class Charger(Settings):
 class Curtailment(Settings):
     """A lower limit for a while. It holds for every slot that it touches."""
 
-    start: AwareDatetime
-    end: AwareDatetime
+    start: Time
+    end: Time
     circuit: Name | None = None
     """Null for the whole site."""
     limit_kw: Amount | None = None
@@ -109,13 +134,21 @@ class TariffPeriod(Settings):
     """A price for some local hours of some days."""
 
     price_per_mwh: PricePerMwh
-    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field((), max_length=12)
+    months: tuple[Annotated[int, Field(ge=1, le=12), NUMBER], ...] = Field((), max_length=12)
     """Empty for all year."""
     weekdays: tuple[Weekday, ...] = Field((), max_length=7)
     """Empty for every day."""
     start: time = time(0)
     end: time = time(0)
     """An end at or before the start means the hours around midnight."""
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _is_no_number(cls, value: Any) -> Any:
+        """Left to pydantic, 7 would be seven seconds past midnight."""
+        if not isinstance(value, str | time):
+            raise ValueError("must be a time of day, such as 07:00")
+        return value
 
     @field_validator("start", "end")
     @classmethod
@@ -128,12 +161,12 @@ class TariffPeriod(Settings):
 class Tariff(Settings):
     """The price paid is (posted or time-of-use price + fee) × (1 + tax)."""
 
-    periods: tuple[TariffPeriod, ...] = Field((), max_length=200)
+    periods: tuple[TariffPeriod, ...] = Field((), max_length=200, fail_fast=True)
     """Time-of-use prices; the first period that matches counts. Other hours use posted prices."""
     adds_to_spot: bool = False
     """Add `periods` to the posted prices, as a network fee, in place of replacing them."""
     fee_per_mwh: PricePerMwh = 0
-    tax_percent: float = Field(0, ge=0, le=1000)
+    tax_percent: Annotated[float, Field(ge=0, le=1000), NUMBER] = 0
     export_price_per_mwh: PricePerMwh = 0
     """What surplus solar would earn, and so what charging from it costs."""
 
@@ -146,12 +179,12 @@ class Site(Settings):
 
     limit_kw: Amount | None = None
     """The most that the site may draw; null for no limit."""
-    circuits: tuple[Circuit, ...] = Field((), max_length=200)
-    chargers: tuple[Charger, ...] = Field((), max_length=20_000)
-    curtailments: tuple[Curtailment, ...] = Field((), max_length=500)
-    meter_timeout_s: float = Field(360, ge=1, le=86_400)
+    circuits: tuple[Circuit, ...] = Field((), max_length=200, fail_fast=True)
+    chargers: tuple[Charger, ...] = Field((), max_length=20_000, fail_fast=True)
+    curtailments: tuple[Curtailment, ...] = Field((), max_length=500, fail_fast=True)
+    meter_timeout_s: Annotated[float, Field(ge=1, le=86_400), NUMBER] = 360
     """A building meter's reading is stale after this long."""
-    stale_share: float = Field(0.5, ge=0, le=1)
+    stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5
     """With a stale meter, cars get this share of the room beside the highest recent load."""
 
     tariff: Tariff = Tariff()
@@ -159,23 +192,23 @@ class Site(Settings):
     """The price of each kW of the billing period's peak."""
     demand_window_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     """The peak is the highest mean power over a window of this length."""
-    billing_day: Annotated[int, Field(ge=1, le=31)] | None = 1
+    billing_day: Annotated[int, Field(ge=1, le=31), NUMBER] | None = 1
     """The day of the month on which the peak starts anew; null for never."""
 
-    caution: float = Field(1, ge=0, le=100)
+    caution: Annotated[float, Field(ge=0, le=100), NUMBER] = 1
     """How much saving to give up for drivers who leave early; 0 takes them at their word."""
-    min_on_minutes: float = Field(0, ge=0, le=240)
-    min_off_minutes: float = Field(0, ge=0, le=240)
-    max_pauses: Annotated[int, Field(ge=0, le=1000)] | None = None
+    min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
+    min_off_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
+    max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None
     """A car that has been paused this often is throttled, not paused again."""
-    overstay_hours: float = Field(12, ge=0, le=168)
+    overstay_hours: Annotated[float, Field(ge=0, le=168), NUMBER] = 12
     """A car still short this long after its departure is taken to have left."""
-    efficiency: float = Field(0.95, ge=0.1, le=1)
+    efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.95
     """η: turns a request given as states of charge into energy at the meter."""
 
-    window_slots: Annotated[int, Field(ge=1, le=72)] | None = None
+    window_slots: Annotated[int, Field(ge=1, le=72), NUMBER] | None = None
     """w: the length of a plan and of the buffer. Null for each policy's own default."""
-    group_minutes: Annotated[int, Field(ge=5, le=1440, multiple_of=5)] | None = None
+    group_minutes: Annotated[int, Field(ge=5, le=1440, multiple_of=5), NUMBER] | None = None
     """The width of a group. Null for each policy's own default."""
     penalty_v: Positive = 10
     """V, for `lyapunov-paper`, with power in kW and prices per MWh."""
@@ -185,9 +218,9 @@ class Site(Settings):
     """α: how fast the delay queue grows."""
     group_alpha: dict[Name, Positive] = Field({}, max_length=1000)
     """α_g by group name, in place of `alpha`."""
-    solve_time_limit_s: float = Field(10, ge=0, le=120)
+    solve_time_limit_s: Annotated[float, Field(ge=0, le=120), NUMBER] = 10
 
-    retention_days: Annotated[int, Field(ge=35, le=36_500)] | None = 400
+    retention_days: Annotated[int, Field(ge=35, le=36_500), NUMBER] | None = 400
     """Older setpoints, sessions and prices are deleted; daily totals stay. Null keeps all."""
 
     @field_validator("shadows")

@@ -12,11 +12,12 @@ from app.model.events import Booking
 from app.model.prices import PriceInterval, to_slots
 from app.model.slots import DAY_SLOTS
 from app.service.context import Service
-from app.service.errors import no_site
+from app.service.errors import ConflictError, no_site
 from app.service.turn import take_turn
 from app.store import bookings, ledger, prices, sites
 
 MAX_PRICE_DAYS = 1100
+MAX_BOOKINGS = 50_000
 
 
 def post_prices(
@@ -84,5 +85,7 @@ def post_bookings(
             raise InputError(f"arrivals.{index}.booking_id", "appears twice")
         by_id[name] = booking
     with take_turn(service, site_id) as turn:
-        bookings.save(turn.conn, site_id, by_id, turn.now_s)
+        if bookings.save(turn.conn, site_id, by_id, turn.now_s) > MAX_BOOKINGS:
+            cause = f"would give the site more than {MAX_BOOKINGS:,} bookings, which is the limit"
+            raise ConflictError("arrivals", cause)
         return sum(b.arrival_s >= turn.now_s and b.energy_kwh > 0 for b in by_id.values())

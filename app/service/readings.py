@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from msgspec import Struct
 
+from app.files import limits
 from app.model.errors import InputError
 from app.model.events import BuildingReading, CarReading, Event
 from app.model.results import Session
@@ -20,6 +21,8 @@ SKEW_S = 60
 """A meter's clock may be this far ahead of ours."""
 LAST_WORD_S = 300
 """A charger's reading is its last car's for this long after that session closed."""
+MAX_LATE = 2000
+"""Readings of closed sessions in one post. Each costs queries while the site is locked."""
 
 
 class Posted(Struct, frozen=True):
@@ -43,7 +46,7 @@ def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger:
         timed = sorted(((_time_s(turn, p), p) for p in posted), key=lambda pair: pair[0])
         owners = _Owners(turn, timed, only_charger)
         events: list[Event] = []
-        corrected = 0
+        late: list[tuple[str, float, float]] = []
         for at_s, p in timed:
             if p.session_id is None and p.charger_id is None:
                 if only_charger is not None:
@@ -54,7 +57,9 @@ def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger:
             elif (name := owners.session_id(p, at_s)) in owners.open:
                 events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw))
             elif name is not None and p.energy_kwh is not None:
-                corrected += corrections.correct(turn, name, at_s, p.energy_kwh)
+                late.append((name, at_s, p.energy_kwh))
+                limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")
+        corrected = sum(corrections.correct(turn, *reading) for reading in late)
         if events or corrected:
             turn.decide("reading", *events)
         return len(events) + corrected
@@ -79,6 +84,7 @@ class _Owners:
         self.open = dict(zip(cars.session_id, cars.charger_id, strict=True))
         stays = zip(cars.session_id, cars.arrival_s.tolist(), strict=True)
         self._present = dict(zip(cars.charger_id, stays, strict=True))
+        self._closed: dict[str, str | None] = {}
         self._past: dict[str, list[Session]] = defaultdict(list)
         earlier = {
             p.charger_id
@@ -96,9 +102,9 @@ class _Owners:
             raise ForbiddenError(f"{reading.prefix}charger_id", f"this key is for {own!r}")
         if name is None:
             return self._present_at(str(charger_id), at_s) or self._past_at(str(charger_id), at_s)
-        if (place := self.open.get(name)) is None:
+        if (place := self.open.get(name) or self._closed.get(name)) is None:
             row = sessions.read(self._turn.conn, self._turn.row.id, name)
-            place = row.charger_id if row else None
+            place = self._closed[name] = row.charger_id if row else None
         if place is None or own not in (None, place):
             raise NotFoundError(f"{reading.prefix}session_id", f"there is no session {name!r}")
         if charger_id not in (None, place):

@@ -18,6 +18,8 @@ from app.service.turn import Turn, take_turn
 from app.store import sessions, sites
 from app.store.database import snapshot
 
+MAX_CARS = 20_000
+
 
 def arrive(
     service: Service, site_id: str, request: dict[str, Any], build: Callable[[Site], Arrival]
@@ -30,6 +32,9 @@ def arrive(
                 raise ConflictError("session_id", "already used for an arrival with other values")
             return _view(known, turn.run)
         _check_departure(arrival.departure_s, turn.now_s, turn.now_s)
+        cars = turn.run.cars
+        if len(cars) >= MAX_CARS and arrival.charger_id not in cars.charger_id:
+            raise ConflictError("site", f"has {MAX_CARS:,} cars, which is the limit")
         sessions.add(turn.conn, site_id, arrival, turn.now_s, request)
         turn.decide("arrival", arrival)
         session = _after(turn, arrival.session_id)

@@ -15,6 +15,7 @@ from app.store import database, sign_ins
 from app.store.keys import Key
 
 LIFETIME_S = 7 * 86_400
+MAX_PER_KEY = 1000
 TOKEN_HEADER = "X-Console-Token"
 
 
@@ -29,6 +30,7 @@ def begin(service: Service, key: Key) -> tuple[str, str]:
     with service.db.begin() as conn:
         sign_ins.prune(conn, now_s)
         sign_ins.add(conn, digest_of(cookie), digest_of(token), key.id, now_s + LIFETIME_S)
+        sign_ins.keep_latest(conn, key.id, MAX_PER_KEY)
     log.info("signed in", key=key.id)
     return cookie, token
 

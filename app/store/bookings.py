@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from msgspec import structs
-from sqlalchemy import Connection, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.events import Booking
@@ -21,16 +21,18 @@ _BETWEEN = (
 )
 
 
-def save(conn: Connection, site_id: str, by_id: Mapping[str, Booking], now_s: float) -> None:
-    """Add or replace the bookings, and drop those whose arrival has passed."""
+def save(conn: Connection, site_id: str, by_id: Mapping[str, Booking], now_s: float) -> int:
+    """Add or replace the bookings, and drop the past and the cancelled. Returns how many stay."""
     new = insert(bookings)
     upsert = new.on_conflict_do_update(
         index_elements=["site_id", "id"], set_={name: new.excluded[name] for name in _FIELDS}
     )
     if rows := [{"site_id": site_id, "id": i, **structs.asdict(b)} for i, b in by_id.items()]:
         conn.execute(upsert, rows)
-    past = (bookings.c.site_id == site_id) & (bookings.c.arrival_s < now_s)
-    conn.execute(delete(bookings).where(past))
+    here = bookings.c.site_id == site_id
+    over = (bookings.c.arrival_s < now_s) | (bookings.c.energy_kwh == 0)
+    conn.execute(delete(bookings).where(here, over))
+    return conn.scalar(select(func.count()).where(here)) or 0
 
 
 def between(conn: Connection, site_id: str, start_s: float, end_s: float) -> tuple[Booking, ...]:

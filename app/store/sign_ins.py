@@ -1,4 +1,6 @@
-"""Browsers that are signed in to the console. Only digests of their secrets are kept."""
+"""Browsers that are signed in to the console, by digests of their secrets; and failed sign-ins."""
+
+from typing import Any
 
 from msgspec import Struct
 from sqlalchemy import Connection, delete, insert, select
@@ -33,3 +35,17 @@ def remove(conn: Connection, digest: str) -> None:
 
 def prune(conn: Connection, now_s: float) -> None:
     conn.execute(delete(sign_ins).where(sign_ins.c.expires_s <= now_s))
+
+
+def keep_latest(conn: Connection, key_id: str, count: int) -> None:
+    own = select(sign_ins.c.digest).where(sign_ins.c.key_id == key_id)
+    older = own.order_by(sign_ins.c.expires_s.desc()).offset(count)
+    conn.execute(delete(sign_ins).where(sign_ins.c.digest.in_(older)))
+
+
+async def count_failure(redis: Any, token: str, window: int, bucket: int, keep_s: int) -> int:
+    """Add one to the bucket, in a hash that expires. `token` is the installation's."""
+    name = f"driftcharge:{token}:failures:{window}"
+    async with redis.pipeline() as together:
+        count, _ = await together.hincrby(name, bucket).expire(name, keep_s).execute()
+    return int(count)

@@ -1,6 +1,6 @@
 import math
 
-from app.api.app import MAX_BODY_BYTES
+from app.api.bodies import MAX_BODY_BYTES
 
 
 def test_bad_input_names_its_field_and_changes_nothing(api):

@@ -8,13 +8,14 @@ from msgspec import structs
 from pydantic import Field
 
 from app.api.access import OPERATORS, Access, Admin, anywhere, check_every_site
+from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.model.site import Name
 from app.model.slots import to_datetime
 from app.service import keys, ticker
 from app.store.keys import Key, Role
 
-router = APIRouter(tags=["Administration"])
+router = APIRouter(tags=["Administration"], route_class=BoundedRoute)
 
 
 class NewKey(Body):

@@ -5,13 +5,14 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 
 from app.api.access import Operator
-from app.api.fields import Amount, Answer, Body, Time, example
+from app.api.bodies import BoundedRoute
+from app.api.fields import Answer, Body, QueryTime, example
 from app.api.problems import in_body
-from app.model.site import Curtailment, Name
+from app.model.site import Amount, Curtailment, Name, Time
 from app.model.slots import to_datetime
 from app.service import sites
 
-router = APIRouter(tags=["Sites"])
+router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
 
 class NewCurtailment(Body):
@@ -48,7 +49,7 @@ def add_curtailment(access: Operator, body: NewCurtailment) -> Curtailments:
 def lift_curtailments(
     access: Operator,
     circuit: Annotated[Name | None, Query(description="Only those on this circuit")] = None,
-    start: Annotated[Time | None, Query(description="Only those with this start")] = None,
+    start: Annotated[QueryTime | None, Query(description="Only those with this start")] = None,
 ) -> Curtailments:
     """Lifts them at once."""
     return Curtailments(curtailments=sites.lift(access.service, access.site_id, circuit, start))

@@ -7,18 +7,20 @@ from fastapi import APIRouter, Depends, Response
 from pydantic import Field, model_validator
 
 from app.api.access import Operator
-from app.api.fields import Amount, Answer, Body, Positive, PricePerMwh, Time, example, moment
+from app.api.bodies import BoundedRoute
+from app.api.fields import Answer, Body, example, moment
 from app.api.problems import in_body
 from app.api.uploads import FILE_BODIES, Upload, receive
+from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
 from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
-from app.model.site import Name
+from app.model.site import Amount, Name, Positive, PricePerMwh, Time
 from app.model.slots import to_datetime
 from app.service import forecasts
 from app.store.prices import Kind
 
-router = APIRouter(tags=["Prices and forecasts"])
+router = APIRouter(tags=["Prices and forecasts"], route_class=BoundedRoute)
 
 
 class Interval(Body):
@@ -35,7 +37,7 @@ class Prices(Body):
         ]
     )
 
-    intervals: list[Interval] = Field(max_length=120_000)
+    intervals: list[Interval] = Field(max_length=120_000, fail_fast=True)
 
 
 class PricesAnswer(Answer):
@@ -101,7 +103,7 @@ class ExpectedCars(Body):
         ]
     )
 
-    arrivals: list[ExpectedCar] = Field(max_length=20_000)
+    arrivals: list[ExpectedCar] = Field(max_length=20_000, fail_fast=True)
 
 
 class ExpectedCarsAnswer(Answer):
@@ -113,7 +115,7 @@ def _intervals(upload: Upload) -> list[PriceInterval]:
     if not upload.is_own_json():
         return upload.prices()
     with in_body():
-        posted = Prices.model_validate(upload.json()).intervals
+        posted = Prices.model_validate(parse_json(upload.data, "body")).intervals
     return [PriceInterval(i.start.timestamp(), i.end.timestamp(), i.price_per_mwh) for i in posted]
 
 

@@ -7,12 +7,13 @@ from fastapi import Body as Json
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from app.api.access import Reporter
-from app.api.fields import Amount, Answer, Body, Signed, Time, example, seconds
+from app.api.bodies import BoundedRoute
+from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
-from app.model.site import Name
+from app.model.site import Amount, Name, Time
 from app.service import readings
 
-router = APIRouter(tags=["Readings"])
+router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
 _OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw")
@@ -72,7 +73,7 @@ class Readings(Body):
         readings=[{"charger_id": "bay-7", "energy_kwh": 3.2}, {"load_kw": 41, "solar_kw": 12}]
     )
 
-    readings: list[Reading] = Field(max_length=MAX_READINGS)
+    readings: list[Reading] = Field(max_length=MAX_READINGS, fail_fast=True)
 
 
 class ReadingsAnswer(Answer):

@@ -10,29 +10,19 @@ from msgspec import structs
 from pydantic import Field, model_validator
 
 from app.api.access import VIEWERS, Access, Operator, Reporter, Viewer, at_site, check_charger
+from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
-from app.api.fields import (
-    PAGE,
-    Amount,
-    Answer,
-    Body,
-    Limit,
-    Positive,
-    Time,
-    example,
-    moment,
-    seconds,
-)
+from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.events import Arrival, Edit
 from app.model.results import REASON_TEXT, Session
-from app.model.site import Name, Site
+from app.model.site import NUMBER, Amount, Name, Positive, Site, Time
 from app.service import sessions
 from app.service.publish import REASON_NAMES
 from app.store.sessions import State
 
-router = APIRouter(tags=["Sessions"])
+router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
 Reader = Annotated[Access, Depends(at_site(*VIEWERS, "charger"))]
-Percent = Annotated[Amount, Field(le=100)]
+Percent = Annotated[float, Field(ge=0, le=100), NUMBER]
 
 _PROMISE_TEXT = {
     "stay": "The stay is too short for the whole request at this power.",

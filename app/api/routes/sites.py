@@ -17,6 +17,7 @@ from app.api.access import (
     anywhere,
     check_every_site,
 )
+from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, example
 from app.api.problems import in_body
 from app.files.site import NULL_IS_A_VALUE
@@ -26,7 +27,7 @@ from app.service import sites
 from app.service.clock import ManualClock
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
 
-router = APIRouter(tags=["Sites"])
+router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
 
 class NewSite(Site):

@@ -1,0 +1,93 @@
+"""A request's body is read only for a valid key, within limits, and large ones take turns."""
+
+import asyncio
+import io
+from collections.abc import Callable, Coroutine
+from contextlib import AsyncExitStack
+from typing import Any
+
+from fastapi import HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.routing import APIRoute
+from starlette.requests import ClientDisconnect
+
+from app.api.access import caller
+from app.files.json_text import parse_json
+from app.service.errors import UnavailableError
+
+MAX_BODY_BYTES = 16 * 2**20
+LARGE_BYTES = 256 * 2**10
+LARGE_AT_ONCE = 2
+TURN_WAIT_S = 30
+READ_S = 300
+
+
+class _Parsed(Request):
+    """Hands FastAPI a body that has been read and checked."""
+
+    data = b""
+    document: Any = None
+
+    async def body(self) -> bytes:
+        return self.data
+
+    async def json(self) -> Any:
+        return self.document
+
+
+class BoundedRoute(APIRoute):
+    """FastAPI alone would parse a body of any size before it looks at the key."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def bounded(request: Request) -> Response:
+            async with AsyncExitStack() as request.state.until_answered:
+                return await handle(await _parsed(request) if self.body_field else request)
+
+        return bounded
+
+
+async def _parsed(request: Request) -> Request:
+    await caller(request)
+    parsed = _Parsed(request.scope, request.receive)
+    refusal = f"A body is at most {MAX_BODY_BYTES // 2**20} MiB."
+    parsed.data = data = await read(request, MAX_BODY_BYTES, refusal)
+    if len(data) > LARGE_BYTES:
+        parsed.document = await run_in_threadpool(parse_json, data, "body")
+    elif data:
+        parsed.document = parse_json(data, "body")
+    return parsed
+
+
+async def read(request: Request, most_bytes: int, refusal: str) -> bytes:
+    """For a `BoundedRoute`."""
+    declared = request.headers.get("content-length", "")
+    if declared.isdecimal() and float(declared) > most_bytes:
+        raise HTTPException(413, refusal)
+    body = io.BytesIO()
+    try:
+        async with asyncio.timeout(READ_S):
+            async for chunk in request.stream():
+                if body.tell() + len(chunk) > most_bytes:
+                    raise HTTPException(413, refusal)
+                if body.tell() <= LARGE_BYTES < body.tell() + len(chunk):
+                    await _wait_for_turn(request)
+                body.write(chunk)
+    except TimeoutError:
+        raise HTTPException(408, f"A body must arrive within {READ_S} s.") from None
+    except ClientDisconnect:
+        raise HTTPException(400, "The body was cut short.") from None
+    data = body.getvalue()
+    # A small zip can unpack to a large file.
+    if len(data) <= LARGE_BYTES and b"PK\3\4" in data:
+        await _wait_for_turn(request)
+    return data
+
+
+async def _wait_for_turn(request: Request) -> None:
+    try:
+        async with asyncio.timeout(TURN_WAIT_S):
+            await request.state.until_answered.enter_async_context(request.state.large_bodies)
+    except TimeoutError:
+        raise UnavailableError("body", "other large requests are being read") from None
