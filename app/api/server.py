@@ -10,6 +10,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from app.api.app import ProcessRole, create_app
+from app.api.protocol import BoundedProtocol
 from app.model.errors import InputError
 from app.service import keys
 from app.service.clock import Clock
@@ -17,6 +18,7 @@ from app.service.config import Config
 from app.service.context import Service
 from app.service.startup import open_service, prepare
 from app.service.ticker import Ticker
+from app.service.watchdog import Watchdog
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ def running(
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(host, port))
         service = stack.enter_context(open_service(config, clock, share=role != "both"))
+        watchdog = Watchdog(service)
+        watchdog.start()
+        stack.callback(watchdog.stop)
         prepare(service)
         if role != "api":
             ticker = Ticker(service)
@@ -58,6 +63,7 @@ def running(
         server = _Server(
             uvicorn.Config(
                 create_app(service, role),
+                http=BoundedProtocol,
                 log_config=None,
                 access_log=False,
                 server_header=False,
