@@ -63,6 +63,7 @@ def upgrade() -> None:
         sa.Column("serial", sa.BigInteger(), nullable=False),
         sa.Column("inputs", sa.LargeBinary(), nullable=False),
         sa.Column("settings", sa.Text(), nullable=True),
+        sa.Column("redated_s", sa.Double(), nullable=True),
         sa.PrimaryKeyConstraint("site_id", "serial"),
     )
     op.create_table(

@@ -50,13 +50,13 @@ def serve(
 
     from app.api.server import running
     from app.service import logs
-    from app.service.clock import ManualClock, WallClock
+    from app.service.clock import ManualClock, WallClock, host_uptime
     from app.service.config import from_environment
 
     config = from_environment(data_dir)
     logs.configure(config.log_level)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    source = ManualClock(start_s) if clock == "manual" else WallClock()
+    source = ManualClock(start_s) if clock == "manual" else WallClock(uptime=host_uptime)
     with running(config, source, host, port, role) as server:
         # Else every full collection walks all imported code, and stalls the polls.
         gc.freeze()

@@ -96,7 +96,9 @@ def _day_up(slot: int) -> int:
 def _slots(conn: Connection, head: sites.Head, start_s: float | None, end_s: float | None) -> range:
     """Rounded outward: to slots, or to UTC days where retention has left only totals."""
     start = slot_of(head.created_s if start_s is None else start_s)
-    stop = head.slot + 1 if end_s is None else min(head.slot + 1, math.ceil(end_s / SLOT_S))
+    # A clock that was ahead has left energy in slots to come. Each day of those costs a tally.
+    last = max(head.slot, min(decode(head.summary, Summary).top_slot, head.slot + 7 * DAY_SLOTS))
+    stop = last + 1 if end_s is None else min(last + 1, math.ceil(end_s / SLOT_S))
     kept = ledger.first_kept_day(conn, head.id) * DAY_SLOTS
     start = _day_down(start) if start < kept else start
     return range(start, max(start, _day_up(stop) if stop < kept else stop))

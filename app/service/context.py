@@ -1,4 +1,4 @@
-"""What every use case is handed. It holds connections and counters, and no site's state."""
+"""What every use case is handed. It holds nothing that a restart would miss."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,9 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from sqlalchemy import Engine
 
 from app.service.clock import Clock
-from app.store.live import LiveState
+from app.service.lines import Lines
+from app.store.embedded import Server
+from app.store.live import LiveState, Publication
 
 _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 60, 300)
 
@@ -35,7 +37,7 @@ class Instruments:
         self.failures = Counter(
             "driftcharge_failures", "Background work that failed", ["task"], registry=registry
         )
-        for task in ("tick", "shadow", "publish", "upkeep", "handover"):
+        for task in ("tick", "shadow", "publish", "upkeep", "handover", "eviction", "restart"):
             self.failures.labels(task)
 
 
@@ -45,3 +47,8 @@ class Service:
     live: LiveState
     clock: Clock
     instruments: Instruments = field(default_factory=Instruments)
+    servers: tuple[Server, ...] = ()
+    """The embedded stores that this process runs."""
+    lines: Lines = field(default_factory=Lines)
+    unpublished: dict[str, Publication] = field(default_factory=dict)
+    """What Redis could not take, so that it is not rendered again for each poll."""

@@ -5,8 +5,9 @@ import json
 import time
 
 from app.service.context import Service
+from app.service.errors import UnavailableError
 from app.service.logs import log
-from app.service.publish import rebuild
+from app.service.publish import iso, rebuild
 from app.service.turn import take_turn
 from app.store import polls
 from app.store.live import SETPOINTS, Found, awaited_field, charger_field
@@ -21,6 +22,9 @@ def poll_postgres(service: Service, site_id: str, charger_id: str | None, *, cou
     items = fresh.fields.get(SETPOINTS if charger_id is None else charger_field(charger_id))
     found = Found(None, fresh.slot_start.encode(), (items or "").encode())
     if counts and charger_id is not None and items is not None:
+        if items and fresh.valid_until_s <= service.clock.expired_before_s():
+            expiry = iso(fresh.valid_until_s)
+            raise UnavailableError("setpoints", f"expired at {expiry}; apply the last fallback_kw")
         point = json.loads(items or "{}")
         power_kw, fallback_kw = point.get("power_kw", 0), point.get("fallback_kw", 0)
         record = polls.Record(fresh.serial, power_kw, fallback_kw, fresh.valid_until_s)

@@ -57,6 +57,17 @@ def _allow_for_lost_polls(records: dict[str, Record], run: Run) -> None:
             )
 
 
+def redate(known: Known, run: Run, redated: Run, serial: int) -> Known:
+    """Move the records with the clock. `serial` outranks their undated copies in Redis."""
+    records, shift_s = dict(known.records), redated.valid_until_s - run.valid_until_s
+    _allow_for_lost_polls(records, run)
+    moved = {
+        name: replace(record, serial=serial, valid_until_s=record.valid_until_s + shift_s)
+        for name, record in records.items()
+    }
+    return replace(known, records=moved)
+
+
 def frees_power(known: Known, run: Run) -> bool:
     """Whether a charger that the last decision waits for has caught up with it."""
     offers = _offers(run)

@@ -16,7 +16,7 @@ from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
 from app.store import keys, sites
-from app.store.database import to_json
+from app.store.database import UNAVAILABLE, to_json
 from app.store.live import QUEUES, SETPOINTS, Publication, awaited_field, charger_field
 from app.store.polls import Known
 
@@ -80,14 +80,26 @@ def publish(service: Service, publication: Publication) -> None:
 
 def rebuild(service: Service, site_id: str) -> Publication:
     """The site's latest decision from Postgres. Redis gets it too, if it can be reached."""
+    publication = service.unpublished.get(site_id)
     with service.db.begin() as conn:
-        row = sites.read(conn, site_id)
-    if row is None:
-        raise no_site(site_id)
-    publication = render_row(row)
-    with suppress(RedisError):
+        if publication is None or publication.serial != sites.serial(conn, site_id):
+            row = sites.read(conn, site_id)
+            if row is None:
+                raise no_site(site_id)
+            publication = render_row(row)
+    try:
         service.live.publish(publication)
+        service.unpublished.pop(site_id, None)
+    except RedisError:
+        service.unpublished[site_id] = publication
     return publication
+
+
+def ensure_published(service: Service, row: sites.SiteRow) -> None:
+    """For a retried request: its first try may have died between commit and publication."""
+    with suppress(RedisError):
+        if service.live.serial(row.id) < row.serial:
+            publish(service, render_row(row))
 
 
 def withdraw_keys(service: Service) -> None:
@@ -106,9 +118,12 @@ def reconcile(service: Service) -> None:
         service.live.discard()
         published = {}
     withdraw_keys(service)
+    service.unpublished.clear()
     for site_id, serial in committed.items():
         if published.get(site_id, 0) < serial:
             try:
                 rebuild(service, site_id)
-            except ValueError:
+            except UNAVAILABLE:
+                raise
+            except Exception:
                 log.exception("checkpoint unreadable", site=site_id)

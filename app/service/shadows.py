@@ -1,13 +1,15 @@
 """Shadow runs: each follows the journal in its own transactions, off the live path."""
 
+import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from app.control import views
 from app.control.run import Run
-from app.control.step import step
+from app.control.step import rewind, step
 from app.model.codec import decode, encode
 from app.model.events import Inputs
 from app.model.results import Setpoint
@@ -15,20 +17,27 @@ from app.model.slots import slot_of
 from app.service.context import Service
 from app.service.errors import NotFoundError, UnavailableError, no_site
 from app.service.logs import log
-from app.store import ledger, shadows, sites
+from app.store import frozen, ledger, shadows, sites
 from app.store.database import UNAVAILABLE
 
 BATCH = 64
 """Journal entries in memory at once."""
+SHARE_S = 1.0
+"""A batch ends early after this long, so that a slow shadow leaves time for the others."""
 
 
 def catch_up(service: Service, site_id: str, *, wait: bool = True) -> None:
-    """Without `wait`, leave alone a shadow that another process is working on."""
-    with service.db.connect() as conn:
+    """Follow the decisions made so far.
+
+    Without `wait`, follow one batch, and leave alone a shadow that another process is working on.
+    """
+    place = service.lines.first("shadows", site_id) if wait else nullcontext()
+    with place, service.db.connect() as conn:
+        goal = sites.serial(conn, site_id) or 0
         for state in shadows.behind(conn, site_id):
             more = True
             while more:
-                more = _advance(service, conn, state, wait)
+                more = _advance(service, conn, state, goal, wait) and wait
                 conn.commit()
         shadows.relax(conn)
         shadows.tidy(conn, site_id)
@@ -52,15 +61,22 @@ def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Se
     return slot_of(run.now_s), views.setpoints(sites.parse_settings(row.settings), run)
 
 
-def _advance(service: Service, conn: Connection, state: shadows.ShadowState, wait: bool) -> bool:
-    """Consume a batch of entries. True if more may be waiting."""
+def _advance(
+    service: Service, conn: Connection, state: shadows.ShadowState, goal: int, wait: bool
+) -> bool:
+    """Consume a batch of entries. True if the shadow is still short of the serial `goal`."""
     shadows.relax(conn)
     row = shadows.lock(conn, state.id, wait=wait)
     entries = shadows.entries(conn, row.site_id, row.serial, BATCH) if row else []
     if not row or not entries:
         return False
+    if entries[-1].serial != row.serial + len(entries):
+        log.warning("shadow fell behind", site=row.site_id, policy=row.policy)
+        service.instruments.failures.labels("shadow").inc()
+        _restart(service, conn, state.id, "it fell too far behind the live run")
+        return False
     try:
-        _follow(conn, state.id, row, entries)
+        return _follow(conn, state.id, row, entries) < goal
     except UNAVAILABLE:
         raise
     except Exception as error:
@@ -69,43 +85,50 @@ def _advance(service: Service, conn: Connection, state: shadows.ShadowState, wai
         conn.rollback()
         _restart(service, conn, state.id, f"{type(error).__name__}: {error}")
         return False
-    return len(entries) == BATCH
 
 
 def _follow(
     conn: Connection, shadow_id: int, row: shadows.ShadowRow, entries: list[shadows.Entry]
-) -> None:
+) -> int:
+    """Returns the serial reached."""
     run, changes = decode(row.checkpoint, Run), {}
-    site = sites.parse_settings(row.settings)
-    for settings, inputs in _merged(entries):
-        if settings is not None:
-            site, changes = sites.parse_settings(settings), {"settings": settings}
+    site, end_s = sites.parse_settings(row.settings), time.monotonic() + SHARE_S
+    for entry, inputs in _merged(entries):
+        if entry.settings is not None:
+            site, changes = sites.parse_settings(entry.settings), {"settings": entry.settings}
         slots = slot_of(run.now_s or inputs.now_s), slot_of(inputs.now_s)
-        outcome = step(site, row.policy, run, inputs)
+        if entry.redated_s is not None:
+            run = rewind(run, entry.redated_s)
+        with frozen.computing(conn):
+            outcome = step(site, row.policy, run, inputs)
         run = outcome.run
         ledger.record(conn, row.site_id, row.policy, slots, outcome.usage, outcome.closed)
+        if time.monotonic() > end_s:
+            break
     shadows.save(
         conn,
         shadow_id,
         checkpoint=encode(run),
-        serial=entries[-1].serial,
+        serial=entry.serial,
         power_kw=sum(point.power_kw for point in views.setpoints(site, run)),
         error=None,
         **changes,
     )
+    return entry.serial
 
 
-def _merged(entries: list[shadows.Entry]) -> Iterator[tuple[str | None, Inputs]]:
+def _merged(entries: list[shadows.Entry]) -> Iterator[tuple[shadows.Entry, Inputs]]:
     """Entries of one instant and one set of settings need only one decision."""
-    settings, held = entries[0].settings, decode(entries[0].inputs, Inputs)
+    first, held = entries[0], decode(entries[0].inputs, Inputs)
     for entry in entries[1:]:
         inputs = decode(entry.inputs, Inputs)
-        if inputs.now_s == held.now_s and entry.settings is None:
+        if inputs.now_s == held.now_s and entry.settings is None and entry.redated_s is None:
+            first = replace(first, serial=entry.serial)
             held = replace(inputs, events=held.events + inputs.events)
         else:
-            yield settings, held
-            settings, held = entry.settings, inputs
-    yield settings, held
+            yield first, held
+            first, held = entry, inputs
+    yield first, held
 
 
 def _restart(service: Service, conn: Connection, shadow_id: int, error: str) -> None:

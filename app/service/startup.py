@@ -30,18 +30,20 @@ def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterat
         database_url, redis_url = config.database_url, config.redis_url
         if share:
             database_url, redis_url = embedded.shared_urls(config.data_dir, database_url, redis_url)
-        database_url = database_url or stack.enter_context(embedded.postgres(config.data_dir)).url
-        redis_url = redis_url or stack.enter_context(embedded.valkey(config.data_dir)).url
+        servers = []
+        if not database_url:
+            servers.append(stack.enter_context(embedded.postgres(config.data_dir)))
+            database_url = servers[-1].url
+        if not redis_url:
+            servers.append(stack.enter_context(embedded.valkey(config.data_dir)))
+            redis_url = servers[-1].url
         engine = database.connect(database_url)
         stack.callback(engine.dispose)
-        try:
+        with database.reachable():
             database.migrate(engine)
-        except database.UNAVAILABLE as error:
-            cause = str(getattr(error, "orig", error)).partition("\n")[0]
-            raise InputError("DRIFTCHARGE_DATABASE_URL", cause) from None
         live = LiveState(redis_url, database.installation_token(engine))
         stack.callback(live.close)
-        yield Service(engine, live, clock)
+        yield Service(engine, live, clock, servers=tuple(servers))
 
 
 def prepare(service: Service) -> None:

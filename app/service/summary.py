@@ -10,6 +10,7 @@ from app.model.events import Inputs
 from app.model.results import Load, Queue, Reason, Setpoint
 from app.model.site import Site
 from app.model.slots import slot_of
+from app.service.clock import Uptime
 
 DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
@@ -44,14 +45,25 @@ class Summary(Struct, frozen=True):
     cars_at_risk: int = 0
     at_risk_kwh: float = 0
     meters: tuple[MeterState, ...] = ()
+    uptime: Uptime | None = None
+    """That of the deciding host at `at_s`."""
+    top_slot: int = 0
+    """The latest slot ever decided. It is ahead of `at_s` after the clock was set back."""
 
 
 def summarise(
-    last: Summary, site: Site, inputs: Inputs, outcome: Outcome, setpoints: list[Setpoint]
+    last: Summary,
+    site: Site,
+    inputs: Inputs,
+    outcome: Outcome,
+    setpoints: list[Setpoint],
+    uptime: Uptime | None,
 ) -> Summary:
     run, prices = outcome.run, inputs.prices
     return Summary(
         at_s=inputs.now_s,
+        uptime=uptime,
+        top_slot=max(last.top_slot, slot_of(inputs.now_s)),
         tick_s=last.tick_s if slot_of(last.at_s) == slot_of(inputs.now_s) else inputs.now_s,
         policy=site.policy,
         cars=len(setpoints),

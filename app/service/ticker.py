@@ -2,25 +2,25 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-
-from redis import RedisError
+from collections.abc import Callable
 
 from app.service import accounts
 from app.service.clock import ManualClock, WallClock
 from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.logs import log
+from app.service.loops import Loops, contained
 from app.service.publish import publish, reconcile
 from app.service.shadows import catch_up
 from app.service.turn import Turn
 from app.store import clock, ledger, shadows, sites
-from app.store.database import UNAVAILABLE
 
 RETRY_S = 10
 """A site whose tick failed is tried again after this long."""
 IDLE_S = 1.0
+SLOW_S = 0.5
+"""When no tick has ended for this long, one more thread takes up the other sites."""
+MAX_WORKERS = 8
 
 
 def tick_next(service: Service, *, wait: bool = False) -> bool:
@@ -31,6 +31,10 @@ def tick_next(service: Service, *, wait: bool = False) -> bool:
         if row is None:
             conn.commit()
             return False
+        # This process may have stood still since it read the clock.
+        if not row.is_due(now_s := service.clock.now_s(conn)):
+            conn.commit()
+            return True
         began = time.perf_counter()
         try:
             turn = Turn(service, conn, row)
@@ -62,11 +66,11 @@ def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambd
         backlog, unsettled = shadows.sites_with_backlog(conn), ledger.unsettled_sites(conn)
     for site_id in backlog:
         if go_on():
-            with _contained(service, "upkeep", site_id):
+            with contained(service, "upkeep", site_id):
                 catch_up(service, site_id, wait=wait)
     for site_id in unsettled:
         if go_on():
-            with _contained(service, "upkeep", site_id):
+            with contained(service, "upkeep", site_id):
                 accounts.settle(service, site_id)
 
 
@@ -83,65 +87,47 @@ def advance(service: Service) -> float:
     return now_s
 
 
-@contextmanager
-def _contained(service: Service, task: str, site_id: str | None = None) -> Iterator[None]:
-    """Report a failure and carry on. A store that is down ends the round, not just the site."""
-    try:
-        yield
-    except (*UNAVAILABLE, RedisError) as error:
-        if site_id is not None:
-            raise
-        service.instruments.failures.labels(task).inc()
-        log.warning("a store is out of reach", task=task, error=str(error).partition("\n")[0])
-    except Exception:
-        service.instruments.failures.labels(task).inc()
-        log.exception("failed", task=task, site=site_id)
-
-
-class Ticker:
-    """Three threads, so that neither a slow shadow nor a silent Redis holds up a tick."""
+class Ticker(Loops):
+    """Separate threads, so that neither a slow shadow nor a silent Redis holds up a tick."""
 
     def __init__(self, service: Service) -> None:
-        self._service = service
-        self._stop = threading.Event()
         self._between_ticks = threading.Event()
+        self._workers: list[threading.Thread] = []
+        self._moved_s = 0.0
         tasks = {"tick": self._tick, "publish": self._reconcile}
         # On the manual clock each advance runs the shadows, which keeps a replay repeatable.
         if isinstance(service.clock, WallClock):
             tasks["upkeep"] = self._follow_up
-        self._threads = [
-            threading.Thread(target=self._repeat, args=task, name=task[0], daemon=True)
-            for task in tasks.items()
-        ]
-
-    def start(self) -> None:
-        for thread in self._threads:
-            thread.start()
+        super().__init__(service, tasks)
 
     def stop(self) -> None:
-        self._stop.set()
-        for thread in self._threads:
-            thread.join(15)
-
-    def _repeat(self, name: str, task: Callable[[], float]) -> None:
-        pause_s = 0.0
-        while not self._stop.wait(pause_s):
-            pause_s = IDLE_S
-            with _contained(self._service, name):
-                pause_s = task()
+        super().stop()
+        for worker in self._workers:
+            worker.join(15)
 
     def _tick(self) -> float:
+        """One worker at a time is fastest, so another starts only beside those that are stuck."""
         service = self._service
         self._between_ticks.clear()
-        try:
-            while not self._stop.is_set() and tick_next(service):
-                pass
-        finally:
-            self._between_ticks.set()
+        while not self._between_ticks.is_set() and not self._stop.is_set():
+            self._workers = [worker for worker in self._workers if worker.is_alive()]
+            if time.monotonic() > self._moved_s + SLOW_S and len(self._workers) < MAX_WORKERS:
+                self._moved_s = time.monotonic()
+                self._workers.append(threading.Thread(target=self._work, name="tick", daemon=True))
+                self._workers[-1].start()
+            self._between_ticks.wait(SLOW_S / 4)
+        self._between_ticks.set()
+        self._moved_s = 0
         with service.db.begin() as conn:
             left_s = sites.next_due_s(conn) - service.clock.now_s(conn)
-        # What is due already is held by another process, which may yet die.
+        # What is due already is held by another thread or process, which may yet die.
         return min(IDLE_S, left_s) if left_s > 0 else IDLE_S / 4
+
+    def _work(self) -> None:
+        with contained(self._service, "tick"):
+            while not self._stop.is_set() and tick_next(self._service):
+                self._moved_s = time.monotonic()
+        self._between_ticks.set()
 
     def _reconcile(self) -> float:
         # In a round of ticks it would keep finding sites between commit and publication.

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from app.control import views
 from app.control.run import Run
-from app.control.step import step
+from app.control.step import rewind, step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode, encode
 from app.model.events import Event, Inputs, Poll
@@ -19,12 +19,13 @@ from app.model.results import Session
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
 from app.service import polls
+from app.service.clock import redated_s
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
-from app.service.publish import publish, render
+from app.service.publish import ensure_published, publish, render
 from app.service.summary import Summary, summarise
-from app.store import bookings, database, decisions, ledger, prices, sessions, shadows, sites
+from app.store import bookings, decisions, frozen, ledger, prices, sessions, shadows, sites
 from app.store.live import Publication
 from app.store.polls import Known
 from app.store.tables import LIVE
@@ -41,18 +42,27 @@ class Turn:
         self._service = service
         self._last = decode(row.summary, Summary)
         self._changes: dict[str, Any] = {}
-        # Read under the lock, and never behind the last decision, so that time only goes forward.
-        self._clock_s = service.clock.now_s(conn)
-        self.now_s = max(self._clock_s, self._last.at_s)
+        # Read under the lock. Time goes only forward, unless the clock has jumped.
+        last = self._last
+        clock_s, self._uptime = service.clock.now_s(conn), service.clock.uptime()
+        self._redated_s = redated_s(last.at_s, last.uptime, clock_s, self._uptime)
+        self.now_s = max(clock_s, last.at_s) if self._redated_s is None else clock_s
         self.slot = slot_of(self.now_s)
 
     @cached_property
-    def run(self) -> Run:
+    def _stored(self) -> Run:
         return decode(self.row.checkpoint, Run)
 
     @cached_property
+    def run(self) -> Run:
+        return self._stored if self._redated_s is None else rewind(self._stored, self._redated_s)
+
+    @cached_property
     def _polls(self) -> Known:
-        return polls.gather(self._service, self.conn, self.row, self.run)
+        known = polls.gather(self._service, self.conn, self.row, self._stored)
+        if self._redated_s is None:
+            return known
+        return polls.redate(known, self._stored, self.run, self.row.serial + 1)
 
     def configure(self, site: Site) -> None:
         """Put new settings in force with this turn's decision."""
@@ -68,7 +78,7 @@ class Turn:
 
     def decide_for_polls(self) -> None:
         """Decide if the last decision waits for a poll that has come since."""
-        if polls.frees_power(self._polls, self.run):
+        if self._redated_s is not None or polls.frees_power(self._polls, self.run):
             self.decide("poll")
         else:
             sites.save(self.conn, self.row.id, polls=encode(self._polls))
@@ -79,19 +89,20 @@ class Turn:
             self._service, row.id, self._polls, before, events, self.now_s
         )
         inputs = self._inputs(events, fetched)
-        if site.solve_time_limit_s > database.FROZEN_AFTER_S / 2:
-            database.allow_silence(conn, site.solve_time_limit_s + database.FROZEN_AFTER_S)
-        outcome = step(site, site.policy, before, inputs)
+        if self._redated_s is not None:
+            self._follow_jump(self._redated_s)
+        with frozen.computing(conn):
+            outcome = step(site, site.policy, before, inputs)
         self.run = run = outcome.run
         setpoints = views.setpoints(site, run)
-        summary = summarise(self._last, site, inputs, outcome, setpoints)
+        summary = summarise(self._last, site, inputs, outcome, setpoints, self._uptime)
         awaited = polls.awaited(fetched, before, setpoints, has_limits=bool(summary.loads))
         checkpoint = encode(run)
         decision = decisions.Decision(
             site_id=row.id,
             serial=row.serial + 1,
             slot=self.slot,
-            revision=row.revision + 1 if self.slot == row.slot else 0,
+            revision=self._revision(),
             at_s=self.now_s,
             cause=cause,
             policy=site.policy,
@@ -105,7 +116,8 @@ class Turn:
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         if row.shadow_ids or site.shadows:
             theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}))
-            entry = shadows.Entry(decision.serial, theirs, self._changes.get("settings"))
+            settings = self._changes.get("settings")
+            entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
             shadows.append(conn, row.id, entry)
         sites.save(
             conn,
@@ -127,6 +139,18 @@ class Turn:
         if run.degraded != self._last.degraded:
             log.info("status changed", site=row.id, degraded=run.degraded)
 
+    def _follow_jump(self, redated_s: float) -> None:
+        log.warning("the clock jumped", site=self.row.id, by_s=round(redated_s - self._last.at_s))
+        ledger.bring_terms_back(self.conn, self.row.id, self.slot)
+        self._changes["created_s"] = min(self.row.created_s, redated_s)
+
+    def _revision(self) -> int:
+        if self.slot == self.row.slot:
+            return self.row.revision + 1
+        if self.slot > self._last.top_slot:
+            return 0
+        return decisions.next_revision(self.conn, self.row.id, self.slot)
+
     def _inputs(self, events: tuple[Event, ...], fetched: dict[str, Poll]) -> Inputs:
         end = self.slot + HORIZON_SLOTS
         history = prices.load(self.conn, self.row.id, self.slot - HISTORY_SLOTS, end)
@@ -140,8 +164,8 @@ class Turn:
         )
 
     def _next_due_s(self, run: Run) -> float:
-        tick_s = (slot_of(self._clock_s) + 1) * SLOT_S
-        return tick_s if run.wake_s is None else min(tick_s, max(run.wake_s, self._clock_s + 1))
+        tick_s = (self.slot + 1) * SLOT_S
+        return tick_s if run.wake_s is None else min(tick_s, max(run.wake_s, self.now_s + 1))
 
 
 def _registers(run: Run, closed: list[Session]) -> dict[str, sessions.Register]:
@@ -160,7 +184,7 @@ def _registers(run: Run, closed: list[Session]) -> dict[str, sessions.Register]:
 @contextmanager
 def take_turn(service: Service, site_id: str) -> Iterator[Turn]:
     """Wait for the site's lock. An exception in the block undoes everything."""
-    with service.db.begin() as conn:
+    with service.lines.first("turn", site_id), service.db.begin() as conn:
         row = sites.read(conn, site_id, lock=True)
         if row is None:
             raise no_site(site_id)
@@ -168,3 +192,5 @@ def take_turn(service: Service, site_id: str) -> Iterator[Turn]:
         yield turn
     if turn.publication:
         publish(service, turn.publication)
+    else:
+        ensure_published(service, row)

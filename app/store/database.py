@@ -9,12 +9,15 @@ from typing import Any
 import msgspec
 import psycopg
 from alembic.config import Config
+from alembic.script import ScriptDirectory
 from alembic.util import CommandError
 from sqlalchemy import Connection, Engine, create_engine, event, exc, func, make_url, select, text
 from sqlalchemy.dialects.postgresql import insert
 
 from alembic import command
 from app.model.errors import InputError
+from app.store import frozen
+from app.store.link import Links
 from app.store.tables import installation
 
 UNAVAILABLE = (
@@ -23,16 +26,17 @@ UNAVAILABLE = (
     exc.InternalError,
     exc.TimeoutError,
     psycopg.OperationalError,
+    psycopg.InternalError,
 )
 """Faults of the server or the link to it, which a later retry may not meet."""
 
-FROZEN_AFTER_S = 20
-"""Postgres ends a transaction that is silent this long, so a frozen process loses its locks."""
+# These end a connection whose own route has died, while new ones still get through.
+_TCP = {"keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
 
 to_json = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 
 
-def connect(url: str) -> Engine:
+def connect(url: str, name: str = frozen.APPLICATION) -> Engine:
     """Commit reads too: a rollback makes psycopg forget its prepared statements."""
     try:
         address = make_url(url)
@@ -49,18 +53,36 @@ def connect(url: str) -> Engine:
         pool_use_lifo=True,
         hide_parameters=True,
         json_serializer=to_json,
-        connect_args={"connect_timeout": 3, "application_name": "driftcharge"},
+        connect_args={
+            "connect_timeout": 3,
+            "application_name": f"{name} {secrets.token_hex(4)}",
+        },
     )
+    links = Links()
+    event.listen(engine, "do_connect", lambda _d, _r, _a, params: links.open(_TCP | params))
+    event.listen(engine, "engine_disposed", lambda _: links.breaker.stop())
 
     @event.listens_for(engine, "connect")
     def _set_timeouts(connection: Any, _record: Any) -> None:
+        # The first is for when no other process is there to evict this one.
+        limit_ms = int(1000 * frozen.FROZEN_AFTER_S)
         connection.execute(
-            f"SET idle_in_transaction_session_timeout = '{FROZEN_AFTER_S}s';"
-            f"SET lock_timeout = '{FROZEN_AFTER_S + 10}s'; SET jit = off"
+            f"SET idle_in_transaction_session_timeout = {limit_ms * 5 // 4};"
+            f"SET lock_timeout = {limit_ms + 10_000}; SET jit = off"
         )
         connection.commit()
 
     return engine
+
+
+@contextmanager
+def reachable() -> Iterator[None]:
+    """For a command's first contact, where a failure is most likely a wrong URL."""
+    try:
+        yield
+    except UNAVAILABLE as error:
+        cause = str(getattr(error, "orig", error)).partition("\n")[0]
+        raise InputError("DRIFTCHARGE_DATABASE_URL", cause) from None
 
 
 @contextmanager
@@ -73,25 +95,27 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
         yield conn
 
 
-def allow_silence(conn: Connection, seconds: float) -> None:
-    """Let this transaction compute for longer than FROZEN_AFTER_S between statements."""
-    conn.execute(
-        text("SELECT set_config('idle_in_transaction_session_timeout', :ms, true)"),
-        {"ms": str(int(seconds * 1000))},
-    )
-
-
 def take_turns(conn: Connection, name: str) -> None:
     """Wait for every other transaction that gave this name."""
     conn.execute(select(func.pg_advisory_xact_lock(func.hashtextextended(name, 0))))
 
 
-def migrate(engine: Engine) -> None:
+def _migrations() -> Config:
     scripts = Path(__file__).with_name("migrations")
     if not scripts.is_dir():
         scripts = Path(__file__).parents[2] / "alembic"
     config = Config()
     config.set_main_option("script_location", str(scripts).replace("%", "%%"))
+    return config
+
+
+def revisions() -> set[str]:
+    """The versions of the schema that this release can open."""
+    return {step.revision for step in ScriptDirectory.from_config(_migrations()).walk_revisions()}
+
+
+def migrate(engine: Engine) -> None:
+    config = _migrations()
     with engine.begin() as conn:
         conn.execute(text("SET LOCAL lock_timeout = 0"))
         take_turns(conn, "migrate")
@@ -102,8 +126,12 @@ def migrate(engine: Engine) -> None:
             raise InputError("database", f"written by a newer release? {error}") from None
 
 
+def new_token() -> str:
+    return secrets.token_hex(4)
+
+
 def installation_token(engine: Engine) -> str:
     with engine.begin() as conn:
-        first = insert(installation).values(id=1, token=secrets.token_hex(4))
+        first = insert(installation).values(id=1, token=new_token())
         conn.execute(first.on_conflict_do_nothing())
         return str(conn.scalar(select(installation.c.token)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from msgspec import Struct, structs
-from sqlalchemy import Connection, delete, insert, select, true
+from sqlalchemy import Connection, delete, func, insert, select, true, tuple_
 
 from app.model.results import Reason, Setpoint
 from app.store.tables import decisions, setpoints
@@ -46,15 +46,10 @@ def add(conn: Connection, decision: Decision, points: Sequence[Setpoint]) -> Non
             copy.write_row((site_id, serial, position, p.charger_id, p.session_id, *given))
 
 
-def _serial_from(conn: Connection, site_id: str, slot: int) -> int | None:
-    """The first decision in or after the slot."""
-    serial: int | None = conn.scalar(
-        select(decisions.c.serial)
-        .where(decisions.c.site_id == site_id, decisions.c.slot >= slot)
-        .order_by(decisions.c.slot, decisions.c.revision)
-        .limit(1)
-    )
-    return serial
+def next_revision(conn: Connection, site_id: str, slot: int) -> int:
+    here = (decisions.c.site_id == site_id) & (decisions.c.slot == slot)
+    last = conn.scalar(select(func.max(decisions.c.revision)).where(here))
+    return 0 if last is None else int(last) + 1
 
 
 def history(
@@ -67,23 +62,32 @@ def history(
     after: tuple[int, int],
     limit: int,
 ) -> list[PastSetpoint]:
-    """Setpoints in the order decided, from just past `after`, a (serial, position)."""
-    first = _serial_from(conn, site_id, slots.start)
-    if first is None:
-        return []
-    end = _serial_from(conn, site_id, slots.stop)
-    s = setpoints.c
-    page = (
+    """Setpoints by slot and revision, from just past `after`, a (serial, position).
+
+    That is the order of serials too, unless the clock has been set back.
+    """
+    d, s = decisions.c, setpoints.c
+    here = d.site_id == site_id
+    resumed = conn.execute(select(d.slot, d.revision).where(here, d.serial == after[0])).first()
+    first = max((slots.start, 0), tuple(resumed or ()))
+    its = (
         select(setpoints)
         .where(
             s.site_id == site_id,
-            s.serial >= max(first, after[0]),
-            (s.serial > after[0]) | (s.position > after[1]),
-            true() if end is None else s.serial < end,
+            s.serial == d.serial,
+            (s.serial != after[0]) | (s.position > after[1]),
             true() if charger_id is None else s.charger_id == charger_id,
             true() if session_id is None else s.session_id == session_id,
         )
-        .order_by(s.serial, s.position)
+        .order_by(s.position)
+        .limit(limit)
+        .lateral()
+    )
+    page = (
+        select(its)
+        .select_from(decisions.join(its, true()))
+        .where(here, tuple_(d.slot, d.revision) >= first, d.slot < slots.stop)
+        .order_by(d.slot, d.revision, its.c.position)
         .limit(limit)
     )
     rows = conn.execute(page).all()
@@ -110,6 +114,8 @@ def history(
 
 
 def prune(conn: Connection, site_id: str, before_slot: int) -> None:
-    if (kept := _serial_from(conn, site_id, before_slot)) is not None:
-        for table in (setpoints, decisions):
-            conn.execute(delete(table).where(table.c.site_id == site_id, table.c.serial < kept))
+    old = (decisions.c.site_id == site_id) & (decisions.c.slot < before_slot)
+    serials = func.array(select(decisions.c.serial).where(old).scalar_subquery())
+    theirs = (setpoints.c.site_id == site_id) & (setpoints.c.serial == func.any(serials))
+    conn.execute(delete(setpoints).where(theirs))
+    conn.execute(delete(decisions).where(old))

@@ -117,6 +117,13 @@ def set_terms(conn: Connection, site_id: str, slot: int, settings: str) -> None:
     )
 
 
+def bring_terms_back(conn: Connection, site_id: str, slot: int) -> None:
+    """For a clock that was set back: the latest terms hold from `slot` on."""
+    later = delete(terms).where(terms.c.site_id == site_id, terms.c.slot > slot)
+    if rows := conn.execute(later.returning(terms.c.slot, terms.c.settings)).all():
+        set_terms(conn, site_id, slot, max(rows).settings)
+
+
 def terms_of(conn: Connection, site_id: str) -> list[tuple[int, str]]:
     query = select(terms.c.slot, terms.c.settings).where(terms.c.site_id == site_id)
     return [(row.slot, row.settings) for row in conn.execute(query.order_by(terms.c.slot))]

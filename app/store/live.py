@@ -9,10 +9,12 @@
 
 Every read goes through a script, and Redis forgets scripts when it restarts or fails over. Whoever
 finds one missing discards the serials and keys before loading it, so old data is never served.
+A process that has failed to write does the same before it reads again.
 """
 
 import hashlib
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import msgspec
@@ -25,14 +27,18 @@ from redis.exceptions import NoScriptError
 from redis.retry import Retry
 
 from app.model.errors import InputError
+from app.store.breaker import Breaker
 from app.store.keys import Key
 from app.store.polls import Record
 from app.store.scripts import SCRIPTS
 
 _TIMEOUTS: dict[str, Any] = {"socket_timeout": 1, "socket_connect_timeout": 1}
+# One retry replaces a connection that has been closed. After a timeout it would only wait again.
+_RETRY: tuple[Any, ...] = NoBackoff(), 1, (redis.ConnectionError,)
 _decode_key = msgspec.json.Decoder(Key).decode
 _decode_record = msgspec.msgpack.Decoder(Record).decode
 _PING_S = 5
+_SILENT = "Redis does not answer"
 
 SETPOINTS = "setpoints"
 QUEUES = "queues"
@@ -88,20 +94,24 @@ class LiveState:
             for name, text in self._scripts.items()
         }
         try:
-            self._redis = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1), **_TIMEOUTS)
+            self._redis = redis.Redis.from_url(url, retry=Retry(*_RETRY), **_TIMEOUTS)
         except ValueError as error:
             raise InputError("DRIFTCHARGE_REDIS_URL", str(error)) from None
+        self._breaker = Breaker(self._is_silent)
+        self._failed_writes = self._discarded_after = 0
 
     def close(self) -> None:
+        self._breaker.stop()
         self._redis.close()
 
     def ping(self) -> None:
-        self._redis.ping()
+        with self._guarded():
+            self._redis.ping()
 
     def async_client(self) -> redis.asyncio.Redis:
         """For the async methods, to be made and closed on the event loop that uses it."""
         client: redis.asyncio.Redis = redis.asyncio.Redis.from_url(
-            self._url, retry=AsyncRetry(NoBackoff(), 1), max_connections=1000, **_TIMEOUTS
+            self._url, retry=AsyncRetry(*_RETRY), max_connections=1000, **_TIMEOUTS
         )
         return client
 
@@ -109,17 +119,35 @@ class LiveState:
         return await self._find(client, self._call("read", site_id, digest, site_id, field))
 
     async def poll(
-        self, client: Any, digest: str, site_id: str, charger_id: str | None, *, held: bool
+        self,
+        client: Any,
+        digest: str,
+        site_id: str,
+        charger_id: str | None,
+        now_s: float,
+        *,
+        held: bool,
     ) -> Found:
-        """Read the setpoints and, if the key may speak for the charger, record what it got."""
-        call = self._call("poll", site_id, digest, site_id, charger_id or "", int(held))
+        """Read the setpoints and, if the key may speak for the charger, record what it got.
+
+        Setpoints that have expired by `now_s` are not found.
+        """
+        call = self._call("poll", site_id, digest, site_id, charger_id or "", int(held), int(now_s))
         return await self._find(client, call)
 
     async def _find(self, client: Any, call: tuple[Any, ...]) -> Found:
+        if self._failed_writes != self._discarded_after:
+            return Found()
+        # As `_guarded`, without its cost on every poll.
+        if self._breaker.is_open:
+            raise redis.ConnectionError(_SILENT)
         try:
             reply = await client.execute_command(*call)
         except NoScriptError:
             return Found()
+        except redis.TimeoutError:
+            self._breaker.trip()
+            raise
         return Found(_decode_key(reply[0]), *reply[1:]) if reply else Found()
 
     async def changes(self, client: Any) -> AsyncIterator[str | None]:
@@ -143,7 +171,8 @@ class LiveState:
         return Polled(int(serial), None if since is None else int(since), records)
 
     def forget_polls(self, site_id: str, charger_ids: Iterable[str]) -> None:
-        self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
+        with self._guarded():
+            self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
 
     def publish(self, new: Publication) -> int:
         """Store it unless a later one is there. Returns the serial found, zero for none."""
@@ -152,7 +181,10 @@ class LiveState:
         flat = ["slot_start", new.slot_start, "valid_until_s", repr(new.valid_until_s)]
         flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
         args = new.site_id, new.serial, msgspec.msgpack.encode(flat), new.checkpoint, self._channel
-        return int(self._run("publish", new.site_id, *args))
+        return int(self._write("publish", new.site_id, *args))
+
+    def serial(self, site_id: str) -> int:
+        return int(self._run("serial", site_id, site_id) or 0)
 
     def serials(self) -> dict[str, int]:
         flat = self._run("serials", "")
@@ -161,14 +193,21 @@ class LiveState:
     def put_key(self, key: Key, *, replace: bool) -> None:
         """Copies made on a miss do not replace, so that none can undo a revocation."""
         command = "HSET" if replace else "HSETNX"
-        self._run("key", "", command, key.digest, msgspec.json.encode(key))
+        self._write("key", "", command, key.digest, msgspec.json.encode(key))
 
     def discard(self) -> None:
-        with self._redis.pipeline() as together:
+        failed_writes = self._failed_writes
+        with self._guarded(), self._redis.pipeline() as together:
             together.unlink(self._serials, self._keys)
             for text in self._scripts.values():
                 together.script_load(text)
             together.execute()
+        self._discarded_after = failed_writes
+
+    def erase(self) -> None:
+        """Delete all that this installation keeps in Redis."""
+        for name in self._redis.scan_iter(f"{self._prefix}:*", 1000):
+            self._redis.unlink(name)
 
     def _call(self, script: str, site_id: str, *args: Any) -> tuple[Any, ...]:
         site, polls = f"{self._prefix}:site:{site_id}", f"{self._prefix}:polls:{site_id}"
@@ -176,8 +215,35 @@ class LiveState:
 
     def _run(self, script: str, site_id: str, *args: Any) -> Any:
         client: Any = self._redis
-        try:
-            return client.execute_command(*self._call(script, site_id, *args))
-        except NoScriptError:
+        if self._failed_writes != self._discarded_after:
             self.discard()
-            return client.execute_command(*self._call(script, site_id, *args))
+        with self._guarded():
+            try:
+                return client.execute_command(*self._call(script, site_id, *args))
+            except NoScriptError:
+                self.discard()
+                return client.execute_command(*self._call(script, site_id, *args))
+
+    def _write(self, script: str, site_id: str, *args: Any) -> Any:
+        try:
+            return self._run(script, site_id, *args)
+        except redis.RedisError:
+            self._failed_writes += 1
+            raise
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        if self._breaker.is_open:
+            raise redis.ConnectionError(_SILENT)
+        try:
+            yield
+        except redis.TimeoutError:
+            self._breaker.trip()
+            raise
+
+    def _is_silent(self) -> bool:
+        try:
+            self._redis.ping()
+        except redis.RedisError as error:
+            return isinstance(error, redis.TimeoutError)
+        return False

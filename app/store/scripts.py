@@ -30,7 +30,7 @@ if not found[1] then return {key} end
 return {key, found[1], found[2] or ''}
 """
 
-# ARGV: the key's digest, site, charger or '', and '1' for a request that was held.
+# ARGV: the key's digest, site, charger or '', '1' for a request that was held, and the time.
 # It checks the key itself, since a poll that is refused afterwards must leave no record.
 _POLL = """
 local text = redis.call('HGET', KEYS[3], ARGV[1])
@@ -43,7 +43,7 @@ if charger == '' and own then charger = own end
 local field = charger == '' and 'setpoints' or 'c:' .. charger
 local slot_start, items, valid_until, awaited = unpack(
     redis.call('HMGET', KEYS[2], 'slot_start', field, 'valid_until_s', 'w:' .. charger))
-if not slot_start then return {text} end
+if not slot_start or tonumber(valid_until) <= tonumber(ARGV[5]) then return {text} end
 local answer = {text, slot_start, items or ''}
 
 local here = key.sites == cjson.null
@@ -81,6 +81,7 @@ SCRIPTS = {
     "read": _READ,
     "poll": _POLL,
     "polls": _POLLS,
+    "serial": "return redis.call('HGET', KEYS[1], ARGV[1])",
     "serials": "return redis.call('HGETALL', KEYS[1])",
     "key": "return redis.call(ARGV[1], KEYS[3], ARGV[2], ARGV[3])",
 }

@@ -1,15 +1,18 @@
 """Shadow runs, and the journal of live inputs that they follow.
 
-The live transaction only ever inserts here, so it never waits for a shadow. A shadow that is
+The live transaction takes no lock here that a shadow holds, so it never waits. A shadow that is
 switched off drops out of its site's `shadow_ids`, and `tidy` deletes it later.
 """
 
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, structs
 from sqlalchemy import Connection, Text, bindparam, delete, func, insert, select, text, update
 
 from app.store.tables import journal, shadows, sites
+
+MAX_ENTRIES = 2000
+"""About what a site's journal keeps for a shadow that falls behind, or that nothing runs."""
 
 
 class ShadowRow(Struct, frozen=True):
@@ -34,6 +37,7 @@ class Entry(Struct, frozen=True):
     serial: int
     inputs: bytes
     settings: str | None
+    redated_s: float | None
 
 
 _ON = sites.c.shadow_ids.op("->>", return_type=Text)(shadows.c.policy) == shadows.c.id.cast(Text)
@@ -63,10 +67,7 @@ _DROP_CONSUMED = delete(journal).where(
     journal.c.serial <= func.coalesce(_SLOWEST.scalar_subquery(), journal.c.serial),
 )
 _DROP_OFF = delete(shadows).where(_HERE, sites.c.id == shadows.c.site_id, _ON.is_not(True))
-_RELAX = text(
-    "SELECT set_config('synchronous_commit', 'off', true),"
-    " set_config('idle_in_transaction_session_timeout', '280s', true)"
-)
+_RELAX = text("SET LOCAL synchronous_commit = off")
 
 
 def add(conn: Connection, row: ShadowRow, since_s: float | None) -> int:
@@ -76,12 +77,16 @@ def add(conn: Connection, row: ShadowRow, since_s: float | None) -> int:
 
 
 def append(conn: Connection, site_id: str, entry: Entry) -> None:
-    values = {"serial": entry.serial, "inputs": entry.inputs, "settings": entry.settings}
-    conn.execute(_APPEND, {"site_id": site_id, **values})
+    conn.execute(_APPEND, {"site_id": site_id, **structs.asdict(entry)})
+    if entry.serial % (MAX_ENTRIES // 10) == 0:
+        here = journal.c.site_id == site_id
+        old = select(journal.c.serial).where(here, journal.c.serial <= entry.serial - MAX_ENTRIES)
+        free = old.with_for_update(skip_locked=True)
+        conn.execute(delete(journal).where(here, journal.c.serial.in_(free)))
 
 
 def relax(conn: Connection) -> None:
-    """Allow a long solve and skip the wait for the disk: the journal can redo a lost commit."""
+    """Skip the wait for the disk: the journal can redo a lost commit."""
     conn.execute(_RELAX)
 
 

@@ -31,6 +31,9 @@ class SiteRow(Struct, frozen=True):
     def site(self) -> Site:
         return parse_settings(self.settings)
 
+    def is_due(self, now_s: float) -> bool:
+        return not now_s < self.due_s <= now_s + _FAR_S
+
 
 class Head(Struct, frozen=True):
     """A site's row without its large values."""
@@ -64,11 +67,13 @@ _THIS = sites.c.id == bindparam("site_id")
 _READ = _ROW.where(_THIS)
 # NO KEY UPDATE excludes other writers, but not rows that refer to this one.
 _LOCK = _READ.with_for_update(key_share=True)
-# A due time far ahead means that the clock was set back.
+_FAR_S = SLOT_S + 60
+"""A due time further ahead than this means that the clock was set back."""
 _DUE = or_(sites.c.due_s <= bindparam("now_s"), sites.c.due_s > bindparam("far_s"))
 _FIRST_DUE = _ROW.where(_DUE).order_by(sites.c.due_s).limit(1)
 _CLAIM = _FIRST_DUE.with_for_update(key_share=True, skip_locked=True)
 _AWAIT = _FIRST_DUE.with_for_update(key_share=True)
+_SERIAL = select(sites.c.serial).where(_THIS)
 _UPDATE = update(sites).where(_THIS)
 
 
@@ -86,7 +91,7 @@ def read(conn: Connection, site_id: str, *, lock: bool = False) -> SiteRow | Non
 
 def claim_due(conn: Connection, now_s: float, *, wait: bool) -> SiteRow | None:
     """Lock a site that needs a decision. Without `wait`, pass over those that others hold."""
-    times = {"now_s": now_s, "far_s": now_s + 2 * SLOT_S}
+    times = {"now_s": now_s, "far_s": now_s + _FAR_S}
     row = conn.execute(_AWAIT if wait else _CLAIM, times).first()
     return SiteRow(*row) if row else None
 
@@ -108,6 +113,11 @@ def next_due_s(conn: Connection) -> float:
 def heads(conn: Connection, site_ids: tuple[str, ...] | None = None) -> list[Head]:
     query = _HEAD if site_ids is None else _HEAD.where(sites.c.id.in_(site_ids))
     return [Head(*row) for row in conn.execute(query.order_by(sites.c.id))]
+
+
+def serial(conn: Connection, site_id: str) -> int | None:
+    found: int | None = conn.scalar(_SERIAL, {"site_id": site_id})
+    return found
 
 
 def serials(conn: Connection) -> dict[str, int]:

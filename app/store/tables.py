@@ -179,6 +179,8 @@ journal = Table(
     _required("inputs", LargeBinary),
     # Null if unchanged.
     Column("settings", Text),
+    # After a jump of the clock, the decision before this one by the new time.
+    Column("redated_s", Double),
 )
 
 usage = Table(

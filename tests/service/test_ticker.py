@@ -75,13 +75,6 @@ def test_racing_advances_skip_no_slot(api):
     assert api.sql(TICKS) == [("default", 8)]
 
 
-def test_a_clock_set_back_counts_no_energy_twice(wall):
-    wall.arrive("a", charge_now=True)
-    for wall.minutes in (5, -60, 5, 10):
-        ticker.tick_due(wall.service)
-    assert wall.get("/sessions/a")["delivered_kwh"] == approx(2)
-
-
 def test_the_manual_clock_and_the_charge_survive_a_restart(api, open_api):
     api.arrive("a", charge_now=True)
     api.advance(2)

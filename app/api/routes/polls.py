@@ -124,8 +124,9 @@ async def _read(
     state: dict[str, Any], digest: str, site_id: str, charger_id: str | None, *, held: bool
 ) -> Found:
     try:
-        found: Found = await state["service"].live.poll(
-            state["redis"], digest, site_id, charger_id, held=held
+        service = state["service"]
+        found: Found = await service.live.poll(
+            state["redis"], digest, site_id, charger_id, service.clock.expired_before_s(), held=held
         )
     except RedisError:
         return Found()

@@ -117,6 +117,11 @@ class Server:
         self._prepare = prepare
         self._log = folder / "server.log"
         self._running = ExitStack()
+        self._guard: subprocess.Popen[bytes] | None = None
+
+    @property
+    def is_running(self) -> bool:
+        return self._guard is not None and self._guard.poll() is None
 
     def start(self) -> None:
         """Start, or restart, and return once the server answers."""
@@ -139,7 +144,7 @@ class Server:
                 return self._answers()
 
             self._wait(is_up, _START_TIMEOUT_S, "does not answer")
-            self.pid = int(pid)
+            self.pid, self._guard = int(pid), process
             self._running = stack.pop_all()
 
     def stop(self) -> None:
