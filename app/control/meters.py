@@ -121,11 +121,11 @@ def _observe(cars: Cars, car: int, drawn_kw: float, offered_kw: float) -> None:
     cars.highest_kw[car] = max(cars.highest_kw[car], drawn_kw)
     if cars.delivered_kwh[car] >= cars.request_kwh[car] - 1e-3:
         cars.takes_kw[car] = cars.full_kwh[car] = np.inf  # it stopped because we were done
-    elif drawn_kw < 0.9 * offered_kw - 0.1:
+    elif drawn_kw < (0.9 if cars.takes_kw[car] >= offered_kw else 1) * offered_kw - FULL_KW:
         is_full = drawn_kw < FULL_KW
         cars.takes_kw[car] = 0 if is_full else drawn_kw
         cars.full_kwh[car] = cars.delivered_kwh[car] if is_full else np.inf
-    elif drawn_kw > 1.05 * cars.takes_kw[car] + FULL_KW:
+    elif drawn_kw > cars.takes_kw[car] + FULL_KW / 2:
         cars.takes_kw[car] = cars.full_kwh[car] = np.inf
 
 

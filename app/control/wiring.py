@@ -15,6 +15,7 @@ from app.model.slots import SLOT_S, slot_of
 
 EPS = 1e-9
 PHASES: tuple[Phase, ...] = get_args(Phase)
+HEADROOM_KW = 0.4
 TRICKLE_KW = 1.4
 """6 A on one phase: what keeps a car awake when nobody gave its minimum."""
 
@@ -88,7 +89,9 @@ def build_grid(
 
     min_kw = np.minimum(np.maximum(cars.min_kw, least_kw), most_kw)
     # A car that takes less than it is offered keeps some headroom, to show when it wants more.
-    offer_kw = np.where(cars.takes_kw > 0, cars.takes_kw / 0.8 + 0.3, np.inf)
+    offer_kw = np.where(
+        cars.takes_kw > 0, cars.takes_kw + np.maximum(HEADROOM_KW, step_kw + 0.15), np.inf
+    )
     max_kw = np.minimum(np.minimum(cars.max_kw, most_kw), offer_kw)
     is_stepped = bool(min_kw.any() or step_kw.any())
     if is_stepped:

@@ -1,0 +1,57 @@
+"""The table of docs/results.md: every policy on every case.
+
+    python benchmarks/savings.py CASES_DIR [POLICY...]
+
+Each folder in CASES_DIR holds sessions.csv, prices.csv, case.json (timezone, known_slots and
+optionally limit_kw and demand_charge) and optionally forecast.csv.
+"""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+POLICIES = ["lyapunov", "mpc", "lyapunov-paper", "mpc-paper", "greedy"]
+CURRENTS = ["--voltage-v", "208", "--min-current-a", "6", "--step-a", "1"]
+
+
+def variants(case: Path) -> dict[str, list[str]]:
+    runs: dict[str, list[str]] = {case.name: []}
+    if case.name.startswith("workplace"):
+        runs[f"{case.name}, price known for 1 slot"] = ["--known-slots", "1"]
+    if case.name == "limited":
+        runs["limited, 6 A minimum, 1 A steps"] = CURRENTS
+        runs["limited, 6 A minimum, 1 A steps, taper"] = [*CURRENTS, "--taper"]
+    return runs
+
+
+def simulate(case: Path, policies: list[str], extra: list[str]) -> dict[str, dict]:
+    flags = [f"--policy={policy}" for policy in policies]
+    flags += [f"--{path.stem}={path}" for path in case.glob("*.csv")]
+    settings = json.loads((case / "case.json").read_text())
+    flags += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
+    command = [sys.executable, "-m", "app", "simulate", "--json", *flags, *extra]
+    answer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return {run["policy"]: run for run in answer["policies"]}
+
+
+def cell(run: dict) -> str:
+    captured = "n/a" if run["saving_captured"] is None else f"{run['saving_captured']:z.3f}"
+    short = (
+        f"; {run['delivered_share']:.2%}, {run['cars_short']} short" if run["cars_short"] else ""
+    )
+    return f"{captured} ({run['pauses_per_car']:.1f}){short}"
+
+
+def main() -> None:
+    policies = sys.argv[2:] or POLICIES
+    print("| Case |", " | ".join(f"`{policy}`" for policy in policies), "|")
+    print("|---" * (len(policies) + 1) + "|")
+    for settings in sorted(Path(sys.argv[1]).glob("*/case.json")):
+        for name, extra in variants(settings.parent).items():
+            runs = simulate(settings.parent, policies, extra)
+            print(f"| {name} |", " | ".join(cell(runs[p]) for p in policies), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
