@@ -71,8 +71,8 @@ class Scraper:
         self._service = service
         self._priced: dict[str, tuple[object, list[Figures]]] = {}
 
-    def scrape(self, site_ids: tuple[str, ...] | None) -> bytes:
-        """This process's metrics, and those of the given sites (None for all)."""
+    def scrape(self, site_ids: tuple[str, ...] | None, *, with_process: bool = True) -> bytes:
+        """The metrics of the given sites (None for all), and of this process."""
         samples = _Samples()
         for store, up in check_stores(self._service).items():
             samples.add("store_up", up, store=store)
@@ -88,7 +88,8 @@ class Scraper:
                 _add_figures(samples, head.id, figures)
         registry = CollectorRegistry()
         registry.register(samples)
-        return generate_latest(self._service.instruments.registry) + generate_latest(registry)
+        own = generate_latest(self._service.instruments.registry) if with_process else b""
+        return own + generate_latest(registry)
 
     def _figures(
         self, conn: Connection, head: sites.Head, states: list[shadows.ShadowState], unsettled: bool

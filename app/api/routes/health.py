@@ -43,5 +43,6 @@ def get_metrics(
 ) -> Response:
     """Prometheus text, for the sites that this key may see."""
     site_ids = () if request.state.role == "ticker" else access.key.sites
-    text = request.state.scraper.scrape(site_ids)
+    # A process's ticks and requests are those of every site.
+    text = request.state.scraper.scrape(site_ids, with_process=access.key.sites is None)
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")
