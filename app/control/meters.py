@@ -6,6 +6,7 @@ from app.control.accounting import Ledger, assumed_kw, spread
 from app.control.cars import Cars
 from app.control.wiring import build_grid, meters_on
 from app.forecast.building import Meter, learn
+from app.model.arrays import Floats
 from app.model.events import BuildingReading, CarReading, Observed
 from app.model.site import Site
 
@@ -127,6 +128,14 @@ def _observe(cars: Cars, car: int, drawn_kw: float, offered_kw: float) -> None:
         cars.full_kwh[car] = cars.delivered_kwh[car] if is_full else np.inf
     elif drawn_kw > cars.takes_kw[car] + FULL_KW / 2:
         cars.takes_kw[car] = cars.full_kwh[car] = np.inf
+
+
+def taper_loss_s(cars: Cars) -> Floats:
+    """The time that taper cost each car, or would have had it stayed; NaN for one with no meter."""
+    is_slowing = (cars.takes_kw > 0) & (cars.takes_kw < 0.9 * cars.highest_kw)
+    pace_kw = np.where(is_slowing, cars.takes_kw, cars.max_kw)
+    to_come_s = 3600 * cars.remaining_kwh * (1 / pace_kw - 1 / cars.max_kw)
+    return np.where(cars.highest_kw > 0, cars.tapered_s + to_come_s * (cars.tapered_s > 0), np.nan)
 
 
 def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:

@@ -10,7 +10,7 @@ from app.control.accounting import Ledger, account
 from app.control.billing import Peak
 from app.control.decide import decide
 from app.control.handover import Fetched
-from app.control.meters import account_building
+from app.control.meters import account_building, taper_loss_s
 from app.control.queues import Queues
 from app.control.run import Run
 from app.control.sessions import apply_events
@@ -68,9 +68,7 @@ def step(
         rows = np.array(sorted(changes.closed_by))
         left = run.cars.take(rows)
         closed = views.closed_sessions(left, now_s, [changes.closed_by[row] for row in rows])
-        run.drivers = run.drivers.after(
-            closed, np.where(left.highest_kw > 0, left.tapered_s, np.nan)
-        )
+        run.drivers = run.drivers.after(closed, taper_loss_s(left))
         staying = np.setdiff1d(np.arange(len(run.cars)), rows)
         askers = np.searchsorted(
             staying, [c for c in askers if c not in changes.closed_by]

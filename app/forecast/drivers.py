@@ -43,8 +43,8 @@ class DriverHabits(Struct, frozen=True):
             if car.energy_kwh > 0 and not car.short_kwh:  # a short car does not show its appetite
                 kind = CHARGE_CLASSES_H.searchsorted(car.energy_kwh / car.max_power_kw)
                 _count(took[kind], car.delivered_kwh / car.energy_kwh)
-                if lost_s >= 0 and car.delivered_kwh > 0:
-                    _count(taper, lost_s / 3600 / (car.delivered_kwh / car.max_power_kw))
+            if car.delivered_kwh > 0 and (lost_s > 0 or (lost_s == 0 and not car.short_kwh)):
+                _count(taper, lost_s / 3600 / (car.delivered_kwh / car.max_power_kw))
         return DriverHabits(stayed, took, taper)
 
     @property
