@@ -25,13 +25,17 @@ def variants(case: Path) -> dict[str, list[str]]:
     return runs
 
 
-def simulate(case: Path, policies: list[str], extra: list[str]) -> dict[str, dict]:
+def command(case: Path, policies: list[str]) -> list[str]:
     flags = [f"--policy={policy}" for policy in policies]
     flags += [f"--{path.stem}={path}" for path in case.glob("*.csv")]
     settings = json.loads((case / "case.json").read_text())
     flags += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
-    command = [sys.executable, "-m", "app", "simulate", "--json", *flags, *extra]
-    answer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return [sys.executable, "-m", "app", "simulate", *flags]
+
+
+def simulate(case: Path, policies: list[str], extra: list[str]) -> dict[str, dict]:
+    line = [*command(case, policies), "--json", *extra]
+    answer = json.loads(subprocess.run(line, stdout=subprocess.PIPE, check=True).stdout)
     return {run["policy"]: run for run in answer["policies"]}
 
 

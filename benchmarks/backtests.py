@@ -1,0 +1,67 @@
+"""Backtest speed and memory, each beside a baseline from the same run.
+
+    python benchmarks/backtests.py [CASE_DIR...]
+
+A CASE_DIR, as savings.py describes it, is timed as a whole `driftcharge simulate` command.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+
+from common import best_s, row
+from savings import command
+
+from app.backtest import generated
+from app.backtest.case import Case
+from app.backtest.simulate import simulate
+from app.backtest.study.scenario import Scenario
+from app.model.site import Site
+from app.model.slots import to_datetime
+
+MONDAY_S = datetime.fromisoformat("2030-01-07T00:00Z").timestamp()
+
+
+def run_s(case: Case, policy: str, site: Site, repeats: int = 3) -> float:
+    return best_s(partial(simulate, case, site, policy), repeats)
+
+
+def command_s_mb(folder: Path, policy: str) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as scratch:
+        began = time.perf_counter()
+        line = [*command(folder, [policy]), f"--schedule={scratch}/schedule.csv"]
+        child = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(line)}")
+    return time.perf_counter() - began, usage.ru_maxrss / 1024
+
+
+def main() -> None:
+    paper = Scenario(*generated.workplace_prices(MONDAY_S, 1, 0), "UTC", 0)
+    day, site = paper.case(to_datetime(MONDAY_S).date(), 200), paper.site
+    for policy in ("lyapunov-paper", "lyapunov"):
+        work = f"The paper's day, 200 cars, w = 12, `{policy}`"
+        row(work, run_s(day, policy, site), "s", "`greedy`", run_s(day, "greedy", site))
+
+    def workplace_s(cars: int, days: int) -> float:
+        case = generated.workplace(MONDAY_S, cars, days=days)
+        return run_s(case, "lyapunov", Site(limit_kw=3 * cars), 2)
+
+    base_s = workplace_s(50, 2)
+    row("500 cars a day under a limit", workplace_s(500, 2), "s", "50 cars", base_s)
+    row("20 days under a limit", workplace_s(50, 20), "s", "2 days", base_s)
+
+    for folder in map(Path, sys.argv[1:]):
+        own, greedy = (command_s_mb(folder, policy) for policy in ("lyapunov", "greedy"))
+        for unit, value, base in zip(("s", "MB"), own, greedy, strict=True):
+            row(f"A month of `{folder.name}`", value, unit, "`greedy`", base)
+
+
+if __name__ == "__main__":
+    main()
