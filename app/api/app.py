@@ -131,6 +131,7 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
         lifespan=lifespan,
         openapi_url=None if role == "ticker" else "/openapi.json",
         redoc_url=None,
+        swagger_ui_oauth2_redirect_url=None,
         generate_unique_id_function=lambda route: route.name,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )

@@ -6,11 +6,11 @@ the limit, an address's look-ups in Postgres go one at a time, and its wrong key
 
 import asyncio
 import math
-import time
 import zlib
 from collections import Counter
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
+from time import time as now_s
 from typing import Any, TypeVar
 
 from fastapi import Request
@@ -35,7 +35,6 @@ class Failures:
         self._lane = asyncio.Lock()
         # What this process has seen of the shared counts; all there is while Redis is down.
         self._window, self._counts = 0, Counter[int]()
-        self.now_s: Callable[[], float] = time.time
 
     async def look_up(self, request: Request, find: Callable[[], Result]) -> Result:
         """Run `find` in a thread, leaving threads and connections for other addresses."""
@@ -53,10 +52,10 @@ class Failures:
                     self._redis, self._token, self._window, bucket, 2 * WINDOW_S
                 )
                 counts[bucket] = max(counts[bucket], shared)
-        return math.ceil(WINDOW_S - self.now_s() % WINDOW_S) if counts[bucket] > MAX_FAILURES else 0
+        return math.ceil(WINDOW_S - now_s() % WINDOW_S) if counts[bucket] > MAX_FAILURES else 0
 
     def _present(self) -> Counter[int]:
-        if (window := int(self.now_s() // WINDOW_S)) != self._window:
+        if (window := int(now_s() // WINDOW_S)) != self._window:
             self._window, self._counts = window, Counter()
         return self._counts
 

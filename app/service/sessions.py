@@ -97,6 +97,15 @@ def page(
     return found, rows[limit - 1].number if len(rows) > limit else None
 
 
+def number_of(service: Service, site_id: str, session_id: str) -> int:
+    """The `after` of the page that follows the session."""
+    with service.db.begin() as conn:
+        row = sessions.read(conn, site_id, session_id)
+    if row is None:
+        raise InputError("cursor", "is no `next` of this site, or is too old; start again")
+    return row.number
+
+
 def _check_departure(departure_s: float, arrival_s: float, now_s: float) -> None:
     if departure_s <= now_s:
         raise InputError("departure", f"is not in the future; it is now {iso(now_s)}")

@@ -2,60 +2,15 @@ import re
 
 from app.service import keys
 
-VIEWERS = {"admin", "operator", "viewer"}
-OPERATORS = {"admin", "operator"}
-ALLOWED = {
-    "GET /setpoints": VIEWERS | {"charger"},
-    "GET /sessions/{session_id}": VIEWERS | {"charger"},
-    "POST /arrivals": OPERATORS | {"charger"},
-    "POST /departures": OPERATORS | {"charger"},
-    "POST /readings": OPERATORS | {"charger"},
-    "GET /metrics": VIEWERS | {"metrics"},
-    "GET /keys": {"admin"},
-    "POST /keys": {"admin"},
-    "DELETE /keys/{key_id}": {"admin"},
-    "POST /sites": {"admin"},
-}
-OPEN = {"/healthz", "/readyz"}
-
-
-def routes(api):
-    for path, operations in api.get("/openapi.json")["paths"].items():
-        for method, operation in operations.items():
-            if path not in OPEN:
-                yield method.upper(), path, operation
-
-
-def status_of(api, method, path, key):
-    headers = {"Authorization": f"Bearer {key}"}
-    return api.client.request(
-        method, re.sub("{.*}", "x", path), json={}, headers=headers
-    ).status_code
-
 
 def new_key(api, role, **scope):
     scope |= {"charger_id": "bay-a"} if role == "charger" else {}
     return api.post("/keys", {"role": role, **scope}, status=201)
 
 
-def test_every_route_with_every_role(api):
-    secrets = {role: new_key(api, role)["key"] for role in (*VIEWERS, "charger", "metrics")}
-    for method, path, _ in routes(api):
-        allowed = ALLOWED.get(f"{method} {path}", VIEWERS if method == "GET" else OPERATORS)
-        assert status_of(api, method, path, "wrong") == 401, path
-        for role, secret in secrets.items():
-            status = status_of(api, method, path, secret)
-            assert status in ({200, 404, 422} if role in allowed else {403}), (method, path, role)
-    for path in OPEN:
-        assert api.get(path, key=None)["status"] == "ok"
-
-
 def test_a_key_reaches_only_its_sites(api):
     api.post("/sites", {"id": "other"}, status=201)
     key = new_key(api, "admin", sites=["other"])["key"]
-    for method, path, operation in routes(api):
-        if "site" in [parameter["name"] for parameter in operation.get("parameters", [])]:
-            assert status_of(api, method, path, key) == 403, path
     api.get("/status", key=key, site="other")
     assert [site["id"] for site in api.get("/sites", key=key)["sites"]] == ["other"]
     assert set(re.findall(r'site="(\w+)"', api.get("/metrics", key=key))) == {"other"}

@@ -200,16 +200,24 @@ def list_sessions(
     as_csv: WantsCsv,
     state: Annotated[State | None, Query(description="By default `open`; in CSV, `all`")] = None,
     charger_id: Name | None = None,
-    cursor: Annotated[int, Query(ge=0, lt=10**18, description="The last page's `next`")] = 0,
+    cursor: Annotated[
+        str, Query(pattern=r"^(0|([0-9a-f]{2}){1,512})$", description="The last page's `next`")
+    ] = "0",
     limit: Limit = PAGE,
 ) -> SessionPage | Response:
     """In order of arrival. The CSV is a charging history, which `simulate` reads."""
     state = state or ("all" if as_csv else "open")
     page = partial(sessions.page, access.service, access.site_id, state, charger_id)
+    # A cursor names a session: their numbers run across sites, and would tell of the others.
+    after = 0
+    if cursor != "0":
+        last_id = bytes.fromhex(cursor).replace(b"\0", b"\1").decode(errors="replace")
+        after = sessions.number_of(access.service, access.site_id, last_id)
     if as_csv:
-        return csv_answer("sessions", _HISTORY, map(_as_history, every_row(page, cursor)))
-    found, after = page(cursor, limit)
-    return SessionPage(sessions=[_present(s) for s in found], next=str(after) if after else None)
+        return csv_answer("sessions", _HISTORY, map(_as_history, every_row(page, after)))
+    found, has_more = page(after, limit)
+    following = found[-1].session_id.encode().hex() if has_more else None
+    return SessionPage(sessions=[_present(s) for s in found], next=following)
 
 
 @router.get("/sessions/{session_id:path}")

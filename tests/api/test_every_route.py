@@ -1,0 +1,206 @@
+"""Every route of the application, with every kind of caller."""
+
+import json
+
+import pytest
+from fastapi.routing import iter_route_contexts
+
+from app.api import failures
+from app.store.tables import metadata
+from tests.conftest import Api
+
+ADMINS = {"admin"}
+OPERATORS = ADMINS | {"operator"}
+VIEWERS = OPERATORS | {"viewer"}
+CHARGER = {"charger"}
+ROLES = sorted(VIEWERS | CHARGER | {"metrics"})
+OPEN = None
+STAY = {"departure": Api.at(600), "energy_kwh": 5, "max_power_kw": 11}
+PRICES = {"intervals": [{"start": Api.at(0), "end": Api.at(60), "price_per_mwh": 7}]}
+
+# Who may call it, and a body that would change something. Writes come in an order that works.
+ROUTES = {
+    "GET /": (OPEN, None),
+    "GET /console/{name}": (OPEN, None),
+    "GET /docs": (OPEN, None),
+    "GET /openapi.json": (OPEN, None),
+    "GET /healthz": (OPEN, None),
+    "GET /readyz": (OPEN, None),
+    "GET /metrics": (VIEWERS | {"metrics"}, None),
+    "GET /setpoints": (VIEWERS | CHARGER, None),
+    "GET /setpoints/history": (VIEWERS, None),
+    "GET /baselines/{policy}/setpoints": (VIEWERS, None),
+    "GET /queues": (VIEWERS, None),
+    "GET /comparison": (VIEWERS, None),
+    "GET /status": (VIEWERS, None),
+    "GET /site": (VIEWERS, None),
+    "GET /sites": (VIEWERS, None),
+    "GET /sessions": (VIEWERS, None),
+    "GET /sessions/{session_id}": (VIEWERS | CHARGER, None),
+    "GET /keys": (ADMINS, None),
+    "GET /console/timeline": (VIEWERS, None),
+    "GET /console/sign-in": (VIEWERS, None),
+    "PATCH /sessions/{session_id}": (OPERATORS, {"energy_kwh": 9}),
+    "POST /readings": (OPERATORS | CHARGER, {"session_id": "a", "power_kw": 1}),
+    "POST /departures": (OPERATORS | CHARGER, {"session_id": "a"}),
+    "POST /arrivals": (OPERATORS | CHARGER, STAY | {"charger_id": "bay-a"}),
+    "POST /prices": (OPERATORS, PRICES),
+    "POST /forecasts/prices": (OPERATORS, PRICES),
+    "POST /forecasts/arrivals": (OPERATORS, {"arrivals": [STAY | {"arrival": Api.at(300)}]}),
+    "POST /curtailments": (OPERATORS, {"end": Api.at(600), "limit_kw": 3}),
+    "DELETE /curtailments": (OPERATORS, None),
+    "PATCH /site": (OPERATORS, {"limit_kw": 4}),
+    "PUT /site": (OPERATORS, {"limit_kw": 5}),
+    "POST /sites": (ADMINS, {"id": "new"}),
+    "POST /keys": (ADMINS, {"role": "viewer", "sites": ["default"]}),
+    "DELETE /keys/{key_id}": (ADMINS, None),
+    "POST /clock/advance": (OPERATORS, None),
+    "POST /console/sign-in": (VIEWERS, None),
+    "DELETE /console/sign-in": (VIEWERS, None),
+}
+GUARDED = [route for route, (roles, _) in ROUTES.items() if roles is not OPEN]
+OF_NO_SITE = [r for r in GUARDED if r.endswith(("/metrics", "/sign-in")) or r == "GET /sites"]
+OF_NO_SITE += ["GET /keys"]
+"""These answer a key of any site, about what is its own."""
+NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
+
+
+class Walk:
+    def __init__(self, api):
+        self.api = api
+        api.post("/sites", {"id": "other"}, status=201)
+        api.arrive("a")
+        api.post("/curtailments", {"end": api.at(60), "limit_kw": 50}, status=201)
+        self.spare = self.make("viewer", sites=["default"])["id"]
+
+    def make(self, role, **scope):
+        own = {"charger_id": "bay-a"} if role == "charger" else {}
+        return self.api.post("/keys", {"role": role} | own | scope, status=201)
+
+    def key(self, role, **scope):
+        return {"Authorization": f"Bearer {self.make(role, **scope)['key']}"}
+
+    def cookie(self, key):
+        answer = self.api.client.post("/console/sign-in", headers=key)
+        self.api.client.cookies.clear()
+        cookie = answer.headers["set-cookie"].partition(";")[0]
+        return {"Cookie": cookie, "X-Console-Token": answer.json()["token"]}
+
+    def ask(self, route, headers, content=None, **query):
+        method, path = route.split()
+        path = path.format(name="main.js", policy="greedy", session_id="a", key_id=self.spare)
+        body = ROUTES[route][1]
+        answer = self.api.client.request(
+            method,
+            path,
+            content=content or (body and json.dumps(body)),
+            params=query,
+            headers=headers | {"Content-Type": "application/json"},
+        )
+        self.api.client.cookies.clear()
+        return answer
+
+
+@pytest.fixture
+def walk(api, monkeypatch):
+    monkeypatch.setattr(failures, "MAX_FAILURES", 10**6)
+    return Walk(api)
+
+
+def stored(api, valkey):
+    """All of Postgres, and what Redis holds of setpoints and polls."""
+    tables = [sorted(map(str, api.sql(f"SELECT * FROM {t}"))) for t in metadata.sorted_tables]
+    names = valkey.keys("*:site:*") + valkey.keys("*:polls:*")
+    return tables, {name: valkey.hgetall(name) for name in names}
+
+
+def test_every_route_has_an_expectation(api):
+    served = {
+        f"{method.replace('HEAD', 'GET')} {route.path_format}"
+        for route in iter_route_contexts(api.client.app.routes)
+        for method in route.methods
+    }
+    assert served == set(ROUTES)
+
+
+def test_each_refusal_is_the_right_one_and_changes_nothing(api, walk, valkey):
+    revoked = walk.make("admin")
+    dead = {"Authorization": f"Bearer {revoked['key']}"}
+    strangers = [{}, {"Authorization": "Bearer wrong"}, dead, walk.cookie(dead)]
+    api.call("DELETE", f"/keys/{revoked['id']}", status=204)
+    cases = [(route, who, 401) for route in GUARDED for who in strangers]
+    for role in ROLES:
+        key, foreign = walk.key(role), walk.key(role, sites=["other"])
+        cases += [(route, key, 403) for route in GUARDED if role not in ROUTES[route][0]]
+        for route in set(GUARDED) - set(OF_NO_SITE):
+            is_hidden = role == "admin" and route == "DELETE /keys/{key_id}"
+            cases.append((route, foreign, 404 if is_hidden else 403))
+        if role in VIEWERS:
+            cookie = walk.cookie(key)
+            cases += [(route, cookie, 401) for route in NEVER_BY_COOKIE]
+            cases += [(route, cookie, 403) for route in GUARDED if role not in ROUTES[route][0]]
+            alone = {"Cookie": cookie["Cookie"]}
+            cases += [(route, alone, 403) for route in GUARDED if not route.startswith("GET")]
+    neighbour = walk.key("charger", charger_id="bay-b")
+    for route in (route for route in GUARDED if "charger" in ROUTES[route][0]):
+        cases.append((route, neighbour, 403 if route.endswith(("arrivals", "setpoints")) else 404))
+
+    before = stored(api, valkey)
+    for route, who, status in cases:
+        query = {"charger_id": "bay-a"} if route == "GET /setpoints" else {}
+        assert walk.ask(route, who, **query).status_code == status, (route, who)
+    assert stored(api, valkey) == before
+
+
+@pytest.mark.parametrize("caller", [*ROLES, "cookie", "nobody"])
+def test_each_caller_may_do_what_its_role_allows(walk, caller):
+    role = "admin" if caller == "cookie" else caller
+    who = {} if role == "nobody" else walk.key(role)
+    who = walk.cookie(who) if caller == "cookie" else who
+    for route, (roles, _) in ROUTES.items():
+        if roles is OPEN or (role in roles and not ("Cookie" in who and route in NEVER_BY_COOKIE)):
+            answer = walk.ask(route, who)
+            assert answer.is_success, (route, answer.text)
+
+
+def test_a_strangers_body_is_never_read(walk):
+    def body():
+        pytest.fail("the body was read")
+        yield b""
+
+    for route in GUARDED:
+        assert walk.ask(route, {}, body()).status_code == 401
+
+
+def test_a_key_learns_nothing_of_other_sites(api, walk):
+    """Its answers are the same, byte for byte, once there is another site with things in it."""
+    api.arrive("b")
+    callers = [walk.key(role, sites=["default"]) for role in ("admin", "charger", "metrics")]
+    callers.append(walk.cookie(callers[0]))
+    secret_keys = {"role": "viewer", "sites": ["default", "secret"]}
+
+    def seen():
+        asked = [(r, {}) for r in GUARDED if r.startswith("GET")]
+        asked += [(r, {"site": "secret"}) for r in GUARDED if "/keys/" not in r and r not in own]
+        answers = [walk.ask(route, who, **query) for who in callers for route, query in asked]
+        answers.append(api.client.post("/keys", json=secret_keys, headers=callers[0]))
+        return [(str(answer.url), answer.status_code, answer.text) for answer in answers]
+
+    own = ("POST /keys", "POST /console/sign-in", "DELETE /console/sign-in")
+    api.advance()
+    before = seen()
+    api.post("/sites", {"id": "secret", "limit_kw": 9}, status=201)
+    api.post("/arrivals", api.car("a"), site="secret", status=201)
+    api.post("/prices", PRICES, site="secret")
+    api.post("/keys", secret_keys, status=201)
+    assert seen() == before
+
+
+def test_a_cursor_does_not_count_other_sites_sessions(api, walk):
+    for name in "ab":
+        api.post("/arrivals", api.car(name), site="other", status=201)
+    api.arrive("b")
+    ours, theirs = (api.get("/sessions", limit=1, site=s)["next"] for s in ("default", "other"))
+    assert ours == theirs
+    assert [s["session_id"] for s in api.get("/sessions", cursor=ours)["sessions"]] == ["b"]
+    assert api.get("/sessions", cursor="00ff", status=422)["errors"][0]["field"] == "cursor"
