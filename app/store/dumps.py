@@ -36,7 +36,7 @@ def dump(engine: Engine, file: Path) -> None:
     address, env = _address(engine)
     command = [program, *address, "--format=custom", *(f"--table={name}" for name in _TABLES)]
     try:
-        with _replacing(file) as draft, _running(command, str(file), stdout=draft, env=env):
+        with _replacing(file) as draft, _running([*command, f"--file={draft}"], str(file), env=env):
             pass
     except OSError as error:
         raise InputError(str(file), f"cannot be written: {error.strerror}") from None
@@ -144,17 +144,17 @@ def _running(command: list[str], where: str, **options: Any) -> Iterator[subproc
 
 
 @contextmanager
-def _replacing(file: Path) -> Iterator[IO[bytes]]:
+def _replacing(file: Path) -> Iterator[str]:
     file = file.resolve()
     if file.exists() and not file.is_file():
         raise InputError(str(file), "is not a regular file")
     handle, name = tempfile.mkstemp(".partial", f".{file.name}.", file.parent)
     try:
-        with os.fdopen(handle, "wb") as draft:
-            yield draft
-            os.fsync(handle)
+        yield name
+        os.fsync(handle)
         Path(name).replace(file)
     finally:
+        os.close(handle)
         Path(name).unlink(missing_ok=True)
     folder = os.open(file.parent, os.O_RDONLY)
     try:

@@ -1,0 +1,118 @@
+"""A slow site, a slow shadow, and what must not grow."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import pytest
+
+from app.service import lines, publish, shadows, ticker, turn
+from app.service.watchdog import Watchdog
+from app.store import frozen
+from app.store import shadows as stored_shadows
+from tests.conftest import ADMIN_KEY
+from tests.faults.rig import until
+
+TICKED = "SELECT site_id FROM decisions WHERE cause = 'tick' ORDER BY 1"
+
+
+@pytest.fixture
+def solved(wall, monkeypatch):
+    """Decisions for the sites `a1` and `a2` last until this is set."""
+    done, step = threading.Event(), turn.step
+    for name in ("a1", "a2"):
+        wall.post("/sites", {"id": name, "limit_kw": 13, "shadows": []}, status=201)
+
+    def slow(site, *args):
+        assert site.limit_kw != 13 or done.wait(30)
+        return step(site, *args)
+
+    monkeypatch.setattr(turn, "step", slow)
+    yield done
+    done.set()
+
+
+def test_slow_solves_delay_no_other_tick_and_do_not_pass_for_frozen(wall, solved, monkeypatch):
+    monkeypatch.setattr(frozen, "FROZEN_AFTER_S", 1.0)
+    wall.sql("UPDATE sites SET due_s = due_s - 1 WHERE id <> 'default' RETURNING id")
+    wall.minutes = 5
+    threads = ticker.Ticker(wall.service), Watchdog(wall.service)
+    try:
+        for loops in threads:
+            loops.start()
+        until(lambda: wall.sql(TICKED) == [("default",)])
+        time.sleep(0.5)
+        solved.set()
+        until(lambda: len(wall.sql(TICKED)) == 3)
+    finally:
+        for loops in threads:
+            loops.stop()
+    assert wall.metric("failures_total", task="tick") == [0]
+
+
+def test_requests_for_a_slow_site_leave_threads_and_connections_for_others(
+    wall, solved, monkeypatch
+):
+    def arrive(number):
+        key = {"Authorization": f"Bearer {ADMIN_KEY}"}
+        return wall.client.post("/arrivals?site=a1", json=wall.car(str(number)), headers=key)
+
+    monkeypatch.setattr(lines, "SLOW_S", 0.2)
+    with ThreadPoolExecutor(50) as pool:
+        answers = [pool.submit(arrive, number) for number in range(50)]
+        until(lambda: len(wait(answers, 0).not_done) == 1 + lines.PATIENT)
+        wall.arrive("elsewhere")
+        solved.set()
+    statuses = sorted(answer.result().status_code for answer in answers)
+    assert statuses == [201] * 5 + [503] * 45
+    assert len(wall.powers(site="a1")) == 5
+
+
+def test_a_retry_publishes_what_its_first_try_only_committed(api, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(turn, "publish", lambda *_: None)
+        api.arrive("a")
+    api.arrive("a")
+    assert list(api.powers()) == ["a"]
+
+
+def test_a_slow_shadow_gives_way_and_loses_nothing(wall, monkeypatch):
+    monkeypatch.setattr(shadows, "SHARE_S", 0)
+    wall.arrive("a", charge_now=True)
+    for wall.minutes in (5, 10, 15):
+        ticker.tick_due(wall.service)
+    ticker.follow_up(wall.service, wait=False)
+    assert wall.metric("shadow_lag") == [3, 3]
+    assert wall.compare()["greedy"]["energy_kwh"] == pytest.approx(3)
+
+
+def test_the_journal_is_bounded_when_nothing_runs_the_shadows(wall, monkeypatch):
+    monkeypatch.setattr(stored_shadows, "MAX_ENTRIES", 10)
+    wall.arrive("a", charge_now=True)
+    for wall.minutes in range(5, 80, 5):
+        ticker.tick_due(wall.service)
+    assert wall.sql("SELECT count(*) FROM journal") == [(10,)]
+    assert not wall.compare()["greedy"]["complete"]
+    wall.arrive("b")
+    assert list(wall.powers("/baselines/greedy/setpoints")) == ["a", "b"]
+
+
+def test_redis_does_not_grow_with_cars_chargers_or_time(wall, valkey):
+    def size():
+        token = wall.sql("SELECT token FROM installation")[0][0]
+        return {name: valkey.hlen(name) for name in valkey.keys(f"driftcharge:{token}:*")}
+
+    wall.configure(shadows=[])
+    before = size()
+    for number in range(8):
+        wall.minutes = 5 * number
+        wall.arrive(str(number))
+        wall.poll(str(number))
+        wall.poll(f"unknown-{number}")
+        wall.get("/setpoints", site=f"unknown-{number}", status=404)
+        wall.post("/departures", {"session_id": str(number)})
+    assert size() != before
+    wall.minutes = 180
+    ticker.tick_due(wall.service)
+    publish.reconcile(wall.service)
+    assert size() == before
