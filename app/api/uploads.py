@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, fields
 from typing import Annotated
 
-from fastapi import Depends, Query, Request
+from fastapi import Depends, HTTPException, Query, Request
 from python_multipart.multipart import Field, File, FormParser
 
 from app.api import bodies
@@ -78,6 +78,8 @@ class Upload:
                 date_order=query.date_order,
                 decimal=query.decimal,
             )
+        except MemoryError:
+            raise HTTPException(413, "The service lacks the memory for this file.") from None
         except UnclearError as error:
             where = "" if error.where.startswith("--") else f"{error.where}: "
             cause = where + as_query(error.cause)

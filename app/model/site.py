@@ -19,6 +19,7 @@ from pydantic import (
 LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 Phase = Literal["L1", "L2", "L3"]
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+MAX_CIRCUIT_DEPTH = 10
 
 
 def _known_zone(name: str) -> str:
@@ -243,8 +244,12 @@ class Site(Settings):
             if name is not None and name not in circuits:
                 raise ValueError(f"{field}: there is no circuit {name!r}")
         for index, circuit in enumerate(self.circuits):
-            if len(self.feeders(circuit.id)) > len(circuits):
+            depth = len(self.feeders(circuit.id))
+            if depth > len(circuits):
                 raise ValueError(f"circuits.{index}.parent: the circuits feed each other in a loop")
+            if depth > MAX_CIRCUIT_DEPTH:
+                cause = f"circuits nest at most {MAX_CIRCUIT_DEPTH} deep"
+                raise ValueError(f"circuits.{index}.parent: {cause}")
         for index, cut in enumerate(self.curtailments):
             in_amps = cut.circuit is not None and circuits[cut.circuit].limit_a is not None
             if cut.limit_a is not None and not in_amps:

@@ -17,7 +17,7 @@ from app.service.turn import take_turn
 from app.store import bookings, ledger, prices, sites
 
 MAX_PRICE_DAYS = 1100
-MAX_BOOKINGS = 50_000
+MAX_BOOKINGS = 20_000
 
 
 def post_prices(

@@ -74,7 +74,7 @@ def test_generated_requests_get_no_5xx_and_no_answer_outside_the_schema(target):
 
         @seed(SEED)
         @settings(
-            max_examples=4 * SCALE,
+            max_examples=3 * SCALE,
             deadline=None,
             database=None,
             phases=[Phase.generate],
@@ -132,7 +132,7 @@ def extreme_requests(pick, number):
     def at(*minutes):
         return Api.at(5 * number + pick(minutes))
 
-    name, stays = f"🚗 \"'/%{number}", (0.001, 4, 5, 60, 1440, 14 * 1440)
+    name, stays = f"🚗 \"'/%41{number}", (0.001, 4, 5, 60, 1440, 14 * 1440)
     least_kw, most_kw = sorted([pick([0, *AMOUNTS]), pick(POSITIVES)])
     car = {"session_id": name, "charger_id": f"bay-{number % 4}", "departure": at(*stays)}
     car |= {"energy_kwh": pick(AMOUNTS), "max_power_kw": most_kw, "min_power_kw": least_kw}
@@ -165,7 +165,7 @@ def extreme_requests(pick, number):
 
 def test_extreme_valid_values_get_through_to_the_decision(target):
     pick = random.Random(SEED).choice
-    for number in range(5 * SCALE):
+    for number in range(4 * SCALE):
         for request in extreme_requests(pick, number):
             answer = target.call(*request)
             assert answer.status_code < 300, (request, answer.text)

@@ -15,7 +15,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from app.api import bodies
+from app.api import bodies, uploads
 from app.api.server import running
 from app.service import forecasts, readings, sessions
 from app.service.clock import ManualClock
@@ -99,6 +99,8 @@ def too_much():
     yield "PATCH /site", json.dumps(wide), 422, "2,000 fields"
     yield "PATCH /site", listed("chargers", charger, 20_001), 422, "20,000 items"
     yield "PUT /site", listed("circuits", {"id": "a"}, 201), 422, "200 items"
+    chain = [{"id": str(i), "parent": str(i - 1) if i else None} for i in range(11)]
+    yield "PUT /site", json.dumps({"circuits": chain}), 422, "10 deep"
 
 
 def endless(url, start):
@@ -157,6 +159,11 @@ def impatient(config, monkeypatch):
         httpx.Client(base_url=server.url, headers=KEY, trust_env=False) as client,
     ):
         yield client.base_url, client
+
+
+def test_a_file_that_does_not_fit_in_memory_is_refused(api, monkeypatch):
+    monkeypatch.setattr(uploads, "read_prices", lambda *_, **__: bytearray(2**60))
+    assert "memory" in api.post("/prices", [], status=413)["detail"]
 
 
 def test_a_full_site_takes_a_car_only_in_place_of_another(api, monkeypatch):
