@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import secrets
 import signal
+import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import httpx
 import psycopg
@@ -58,15 +59,23 @@ def until(condition, seconds=30):
     return found
 
 
+def _signal(pid, number):
+    with suppress(ProcessLookupError):  # one of Postgres's, which come and go
+        os.kill(pid, number)
+
+
 @contextmanager
 def paused(*pids):
     try:
         for pid in pids:
-            os.kill(pid, signal.SIGSTOP)
+            _signal(pid, signal.SIGSTOP)
+        # The signal takes effect only once the process is next scheduled.
+        states = "ps -o stat= -p " + ",".join(map(str, pids))
+        until(lambda: all(s[0] in "TZ" for s in subprocess.getoutput(states).split()))
         yield
     finally:
         for pid in pids:
-            os.kill(pid, signal.SIGCONT)
+            _signal(pid, signal.SIGCONT)
 
 
 class Process(Api):
