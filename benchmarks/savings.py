@@ -1,8 +1,8 @@
 """The table of docs/results.md: every policy on every case.
 
-    python benchmarks/savings.py CASES_DIR [POLICY...]
+    python benchmarks/savings.py CASE_DIR...
 
-Each folder in CASES_DIR holds sessions.csv, prices.csv, case.json (timezone, known_slots and
+Each folder holds sessions.csv, prices.csv, case.json (timezone, known_slots and
 optionally limit_kw and demand_charge) and optionally forecast.csv.
 """
 
@@ -47,14 +47,20 @@ def cell(run: dict) -> str:
     return f"{captured} ({run['pauses_per_car']:.1f}){short}"
 
 
+def table_row(case: Path, name: str) -> str:
+    """A variant of a case runs only the rivals that matter."""
+    extra = variants(case)[name]
+    runs = simulate(case, POLICIES[:2] if extra else POLICIES, extra)
+    cells = [cell(runs[policy]) if policy in runs else "" for policy in POLICIES]
+    return f"| {name} | {' | '.join(cells)} |"
+
+
 def main() -> None:
-    policies = sys.argv[2:] or POLICIES
-    print("| Case |", " | ".join(f"`{policy}`" for policy in policies), "|")
-    print("|---" * (len(policies) + 1) + "|")
-    for settings in sorted(Path(sys.argv[1]).glob("*/case.json")):
-        for name, extra in variants(settings.parent).items():
-            runs = simulate(settings.parent, policies, extra)
-            print(f"| {name} |", " | ".join(cell(runs[p]) for p in policies), "|", flush=True)
+    print("| Case |", " | ".join(f"`{policy}`" for policy in POLICIES), "|")
+    print("|---" * (len(POLICIES) + 1) + "|")
+    for case in map(Path, sys.argv[1:]):
+        for name in variants(case):
+            print(table_row(case, name), flush=True)
 
 
 if __name__ == "__main__":

@@ -17,14 +17,15 @@ class Groups:
             self.wiring = np.zeros(draw.shape[1], np.int64)
         order = np.lexsort(keys[::-1])
         is_first = np.ones(len(order), bool)
-        is_first[1:] = np.diff(np.array(keys)[:, order]).any(axis=0)
+        ordered = np.array(keys)[:, order]
+        is_first[1:] = (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)
         self.first: Ints = order[is_first]
         """One member of each group."""
         self.of: Ints = np.empty(len(order), np.int64)
         """Each member's group."""
-        self.of[order] = np.cumsum(is_first) - 1
+        self.of[order] = is_first.cumsum() - 1
         self.draw = draw[:, self.first]
-        self._order, self._starts = order, np.flatnonzero(is_first)
+        self._order, self._starts = order, is_first.nonzero()[0]
 
     def __len__(self) -> int:
         return len(self.first)
@@ -34,17 +35,17 @@ class Groups:
         return np.add.reduceat(values[self._order], self._starts)
 
     def named(self, labels: list[str]) -> list[str]:
-        wiring = self.wiring[self.first]
+        wiring = self.wiring[self.first].tolist()
         return [f"{name}/w{w}" if w else name for name, w in zip(labels, wiring, strict=True)]
 
     def dispatch(self, group_kw: Floats, most_kw: Floats, rank: Floats) -> Floats:
         """Fill each group's members to `most_kw`, lowest rank first, until its power is used."""
         order = np.lexsort((rank, self.of))
-        before_kw = np.cumsum(most_kw[order]) - most_kw[order]
+        before_kw = most_kw[order].cumsum() - most_kw[order]
         group = self.of[order]
         left_kw = group_kw[group] - (before_kw - before_kw[self._starts][group])
         power_kw = np.empty_like(most_kw)
-        power_kw[order] = np.clip(np.round(left_kw, 7), 0, most_kw[order])
+        power_kw[order] = np.minimum(np.maximum(left_kw.round(7), 0), most_kw[order])
         return power_kw
 
 

@@ -126,8 +126,8 @@ class Builder:
         cost, lower, upper = np.concatenate(self._columns, axis=1)
         row_lower, row_upper = np.concatenate(self._rows, axis=1)
         row, column, value = np.concatenate(self._entries, axis=1)
-        order = np.argsort(column, kind="stable")
-        starts = np.searchsorted(column[order], np.arange(self.width + 1))
+        order = column.argsort(kind="stable")
+        starts = column[order].searchsorted(np.arange(self.width + 1))
 
         highs = _solver(self.width, time_limit_s)
         highs.passModel(

@@ -69,8 +69,7 @@ class Planner:
         grid = self.grid
         if now_kw is not None:
             need_kwh = np.maximum(need_kwh - now_kw * self.now_h, 0)
-        full_load = grid.draw @ np.where(self.cars.remaining_kwh > 0, grid.max_kw, 0)
-        if (full_load[:, None] <= grid.room[:, : self._last() + 1] + EPS).all():
+        if self._has_room_for_all():
             left_kwh = np.maximum(need_kwh - grid.max_kw * (self.stay_h - self.now_h), 0)
             if now_kw is not None:
                 return Attempt(None, left_kwh, now_kw)
@@ -129,8 +128,13 @@ class Planner:
         is_due = (hours > 0) & (energy_kwh > 1e-7)
         return self.grid.round_up(is_due * energy_kwh / np.maximum(hours, EPS))
 
-    def _last(self) -> int:
-        return slot_of(self.cars.departure_s.max(initial=self.now_s)) - self.slot
+    def _has_room_for_all(self) -> bool:
+        grid = self.grid
+        if not grid.rows:
+            return True
+        full_load = grid.draw @ np.where(self.cars.remaining_kwh > 0, grid.max_kw, 0)
+        slots = slot_of(self.cars.departure_s.max(initial=self.now_s)) - self.slot + 1
+        return bool((full_load[:, None] <= grid.room[:, :slots] + EPS).all())
 
     def _edges(self) -> Ints:
         leaves = np.maximum(self.cars.departure_s / SLOT_S - self.slot, 1)

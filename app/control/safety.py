@@ -50,8 +50,10 @@ def secure(
         usable_kw * cars.charge_now,
         probe_kw * (view.slot % PROBE_EVERY_SLOTS == 0),
     )
-    capped = structs.replace(grid, draw=np.vstack([grid.draw, np.ones(len(cars))]))
-    capped_room = np.append(room, proposal.cap_kw + 1e-6)
+    capped, capped_room = grid, room
+    if proposal.cap_kw < np.inf:
+        capped = structs.replace(grid, draw=np.vstack([grid.draw, np.ones(len(cars))]))
+        capped_room = np.append(room, proposal.cap_kw + 1e-6)
 
     def grant(power_kw: Floats) -> Floats:
         for want_kw in firm:

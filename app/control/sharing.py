@@ -9,7 +9,7 @@ from app.model.arrays import Floats, Ints
 def fill(grid: Grid, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
     """Raise each car in turn from `power_kw` towards `want_kw`, as far as the room allows."""
     want_kw = np.maximum(want_kw, power_kw)
-    if (grid.draw @ want_kw <= room + EPS).all():
+    if not len(room) or (grid.draw @ want_kw <= room + EPS).all():
         return want_kw
     power_kw = power_kw.copy()
     while len(order := order[want_kw[order] > power_kw[order] + EPS]):

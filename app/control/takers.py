@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from msgspec import Struct, structs
 
+from app.control.groups import Groups
 from app.control.view import View
 from app.forecast.arrivals import expected_arrivals
 from app.model.arrays import Floats, Ints
@@ -42,7 +43,7 @@ class Takers(Struct, frozen=True):
     def with_expected(self, view: View) -> Self:
         """Add the cars, booked or habitual, that will compete with those present."""
         until_s = self.end_s.max(initial=view.now_s)
-        booked = _booked(view, until_s)
+        booked = _pooled(_booked(view, until_s))
         return self._with(
             view, expected_arrivals(view.site, view.arrivals, booked, view.now_s, until_s)
         )
@@ -61,7 +62,8 @@ class Takers(Struct, frozen=True):
     def hours_in(self, edges_s: Floats) -> Floats:
         """Takers × blocks: how long each is plugged in."""
         inside_s = np.minimum(np.maximum(edges_s, self.start_s[:, None]), self.end_s[:, None])
-        return np.diff(inside_s) / 3600
+        hours: Floats = (inside_s[:, 1:] - inside_s[:, :-1]) / 3600
+        return hours
 
     def window_kw(self, view: View, slots: int) -> Floats:
         """Takers × slots: P5's upper bound, cut to the energy that each still needs."""
@@ -87,3 +89,14 @@ def _booked(view: View, until_s: float) -> Floats:
     """Rows of arrival, departure, energy and power."""
     due = [structs.astuple(b) for b in view.bookings if view.now_s < b.arrival_s < until_s]
     return np.array(due, float).reshape(-1, 4)
+
+
+def _pooled(booked: Floats) -> Floats:
+    """Bookings that come and go in the same quarter hours as one row, to bound the LP."""
+    if len(booked) < 2:
+        return booked
+    pools = Groups(list((booked[:, :2].T // 900).astype(np.int64)), np.zeros((0, len(booked))))
+    booked[:, :2] *= booked[:, 3:]  # times are means weighted by power
+    sums = pools.sum(booked)
+    sums[:, :2] /= sums[:, 3:]
+    return sums

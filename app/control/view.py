@@ -83,7 +83,7 @@ class View:
     @cached_property
     def by_laxity(self) -> Ints:
         # Rounded, so that float noise cannot reorder equals.
-        return np.argsort(np.round(self.latest_start_s, 3), kind="stable")
+        return self.latest_start_s.round(3).argsort(kind="stable")
 
 
 class Proposal(Struct, frozen=True):

@@ -57,7 +57,7 @@ class Grid(Struct, frozen=True):
         return self.round_up(least_kw)
 
     def round_down(self, power_kw: Floats, cars: Ints | slice = slice(None)) -> Floats:
-        power_kw = np.clip(power_kw, 0, self.max_kw[cars])
+        power_kw = np.minimum(np.maximum(power_kw, 0), self.max_kw[cars])
         if not self.is_stepped:
             return power_kw
         power_kw = _snap(power_kw, self.step_kw[cars], up=False)
@@ -83,7 +83,9 @@ def build_grid(
     if site_kw is None and any(cut.circuit is None for cut in site.curtailments):
         site_kw = np.inf
     cut_circuits = frozenset(c.circuit for c in site.curtailments if c.limit_kw is not None)
-    rows, index, draw, ratings = _compile(site_kw, site.circuits, site.chargers, cut_circuits)
+    rows, index, draw, typical_draw, ratings = _compile(
+        site_kw, site.circuits, site.chargers, cut_circuits
+    )
     wired = [index.get(name, -1) for name in cars.charger_id] if index else np.full(len(cars), -1)
     most_kw, least_kw, step_kw, kw_per_a = ratings[:, wired]
 
@@ -101,7 +103,6 @@ def build_grid(
 
     limit = _limits(site, rows, slot_of(now_s), slots)
     room, blind_room = _room(site, rows, limit, meters, now_s)
-    typical_draw = draw[:, :-1].mean(axis=1) if index else draw[:, -1]
     return Grid(
         rows,
         draw[:, wired],
@@ -123,8 +124,11 @@ def _compile(
     circuits: tuple[Circuit, ...],
     chargers: tuple[Charger, ...],
     cut_circuits: frozenset[str | None],
-) -> tuple[tuple[Row, ...], dict[str, int], Floats, Floats]:
-    """Rows, and each charger's column of draws and of ratings; the last is for undeclared ones."""
+) -> tuple[tuple[Row, ...], dict[str, int], Floats, Floats, Floats]:
+    """Rows, each charger's kind, draws by kind, their mean, and ratings by kind.
+
+    The last kind is that of undeclared chargers.
+    """
     rows = [] if site_kw is None else [Row(None, None, site_kw, 0)]
     for circuit in circuits:
         if circuit.limit_kw is not None or circuit.id in cut_circuits:
@@ -152,16 +156,20 @@ def _compile(
             return 1000 / row.voltage_v
         return 1 / charger.kw_per_a if PHASES[row.phase] in charger.phases else 0
 
-    draw = [[load_per_kw(row, charger) for charger in (*chargers, None)] for row in rows]
+    kinds: dict[tuple[object, ...], tuple[int, Charger]] = {}
+    index = {c.id: kinds.setdefault(_kind(c), (len(kinds), c))[0] for c in chargers}
+    models = [charger for _, charger in kinds.values()]
+    draw = np.array([[load_per_kw(row, c) for c in (*models, None)] for row in rows], float)
+    draw = draw.reshape(len(rows), len(models) + 1)
     ratings = [
-        c.kw_per_a * np.array([c.max_current_a, c.min_current_a, c.step_a, 1]) for c in chargers
+        c.kw_per_a * np.array([c.max_current_a, c.min_current_a, c.step_a, 1]) for c in models
     ]
-    return (
-        tuple(rows),
-        {charger.id: place for place, charger in enumerate(chargers)},
-        np.array(draw, float).reshape(len(rows), len(chargers) + 1),
-        np.array([*ratings, [np.inf, 0, 0, np.nan]]).T,
-    )
+    share = np.bincount(list(index.values()) or [0], minlength=len(models) + 1) / max(len(index), 1)
+    return tuple(rows), index, draw, draw @ share, np.array([*ratings, [np.inf, 0, 0, np.nan]]).T
+
+
+def _kind(c: Charger) -> tuple[object, ...]:
+    return c.circuit, c.phases, c.voltage_v, c.min_current_a, c.max_current_a, c.step_a
 
 
 def _limits(site: Site, rows: tuple[Row, ...], slot: int, slots: int) -> Floats:

@@ -64,7 +64,7 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
         return PriceOutlook(flat, flat[None], degraded and "no_prices")
     expected, errors, spread, known_slots = _spot(site.timezone, history, now)
-    paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
+    paths = retail_prices(site, slot, np.concatenate([expected + errors, expected - errors]))
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
     if not errors.any():
