@@ -15,7 +15,6 @@ def best_s(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def row(work: str, value: float, unit: str, baseline: str, base_value: float) -> None:
-    figures = (
-        f"{value:,.3g} {unit} | {baseline}: {base_value:,.3g} {unit} | {value / base_value:.2f}"
-    )
+    own, base = (f"{x:,.0f}" if x >= 100 else f"{x:.3g}" for x in (value, base_value))
+    figures = f"{own} {unit} | {baseline}: {base} {unit} | {value / base_value:.2f}"
     print(f"| {work} | {figures} |", flush=True)

@@ -1,0 +1,43 @@
+"""Many sites of 50 cars: a slot's live ticks and then its shadows, by one ticker and by two.
+
+python benchmarks/fleet.py [SITES]
+"""
+
+import sys
+from contextlib import ExitStack
+
+import redis
+import workplaces
+from common import row
+from rig import Rig, fresh
+
+CARS = 50
+
+
+def one_slot(rig: Rig, site_ids: list[str], tickers: int) -> tuple[float, float, float]:
+    workplaces.poll_all(rig, site_ids, CARS)
+    with ExitStack() as stack:
+        servers = [stack.enter_context(rig.serve("ticker")) for _ in range(tickers)]
+        return rig.ticks_s(), rig.shadows_s(), max(server.peak_mb for server in servers)
+
+
+def main(count: int = 1000) -> None:
+    with fresh(workplaces.START_S) as rig, redis.from_url(str(rig.config.redis_url)) as valkey:
+        empty_mb = valkey.info("memory")["used_memory"] / 2**20
+        site_ids = workplaces.add_fleet(rig, count, CARS)
+        rig.clock.set(workplaces.START_S + 100)
+        one = one_slot(rig, site_ids, 1)
+        wal = rig.sql("SELECT pg_current_wal_lsn()::text")
+        two = one_slot(rig, site_ids, 2)
+        workplaces.check_binds(rig, site_ids[-1])
+        works = f"{count:,} sites: live setpoints out", "Shadows done", "A ticker's memory"
+        for work, unit, value, base in zip(works, ("s", "s", "MB"), one, two, strict=True):
+            row(f"{work}, one ticker", value, unit, "two tickers", base)
+        full_mb = valkey.info("memory")["used_memory"] / 2**20
+        row("Redis's memory", full_mb, "MB", "empty", empty_mb)
+        wal_bytes = rig.sql("SELECT pg_current_wal_lsn() - CAST(:since AS pg_lsn)", since=wal)
+        print(f"Postgres wrote {wal_bytes / 2**20:.0f} MB of log in the second slot.")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
