@@ -12,6 +12,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    WithJsonSchema,
     field_validator,
     model_validator,
 )
@@ -53,6 +54,10 @@ NUMBER = BeforeValidator(_not_boolean)
 """Goes after a type's bounds, so that they stay in its schema."""
 
 Time = Annotated[AwareDatetime, BeforeValidator(_spelt_out), AfterValidator(_in_range)]
+# JSON Schema's own format `time` requires an offset.
+LocalTime = Annotated[
+    time, WithJsonSchema({"type": "string", "pattern": r"^\d\d:\d\d(:\d\d(\.\d+)?)?$"})
+]
 Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
 Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
 Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
@@ -139,8 +144,8 @@ class TariffPeriod(Settings):
     """Empty for all year."""
     weekdays: tuple[Weekday, ...] = Field((), max_length=7)
     """Empty for every day."""
-    start: time = time(0)
-    end: time = time(0)
+    start: LocalTime = time(0)
+    end: LocalTime = time(0)
     """An end at or before the start means the hours around midnight."""
 
     @field_validator("start", "end", mode="before")

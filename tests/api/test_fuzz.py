@@ -97,6 +97,8 @@ def extreme_settings(pick):
     charger = {"id": "bay-0", "circuit": "c", "phases": pick([["L1"], ["L1", "L2", "L3"]])}
     charger |= {"min_current_a": least_a, "max_current_a": most_a, "step_a": pick(AMOUNTS)}
     tariff = {"fee_per_mwh": pick(PRICES), "export_price_per_mwh": pick(PRICES)}
+    period = {"price_per_mwh": pick(PRICES), "start": "07:00", "end": "23:59:59.999999"}
+    tariff |= {"periods": [period], "adds_to_spot": pick([True, False])}
     return {
         "timezone": pick(["UTC", "Pacific/Kiritimati", "Australia/Lord_Howe"]),
         "policy": pick(POLICIES),
