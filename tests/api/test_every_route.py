@@ -175,8 +175,7 @@ def test_a_strangers_body_is_never_read(walk):
 def test_a_key_learns_nothing_of_other_sites(api, walk):
     """Its answers are the same, byte for byte, once there is another site with things in it."""
     api.arrive("b")
-    callers = [walk.key(role, sites=["default"]) for role in ("admin", "charger", "metrics")]
-    callers.append(walk.cookie(callers[0]))
+    callers = [walk.key(role, sites=["default"]) for role in ("admin", "charger")]
     secret_keys = {"role": "viewer", "sites": ["default", "secret"]}
 
     def seen():

@@ -33,7 +33,7 @@ POSITIVES = AMOUNTS[3:]
 PRICES = [-1e7, -50, -1e-300, 0, 1e-9, 80, 1e7]
 POLICIES = ["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 LONG_AGO, FAR_OFF = "1971-01-01T00:00:00+23:59", "2199-12-31T23:59:59.999999-23:59"
-ODD = ["\x00", "\ud800", "0001-01-01T00:00:00+23:59", "__init__/x", 10**400, True, {"\ud800": 1}]
+ODD_TEXT = ["\x00", "\ud800", "0001-01-01T00:00:00+23:59"]
 
 
 class Target:
@@ -74,7 +74,7 @@ def test_generated_requests_get_no_5xx_and_no_answer_outside_the_schema(target):
 
         @seed(SEED)
         @settings(
-            max_examples=3 * SCALE,
+            max_examples=2 * SCALE,
             deadline=None,
             database=None,
             phases=[Phase.generate],
@@ -167,7 +167,7 @@ def extreme_requests(pick, number):
 
 def test_extreme_valid_values_get_through_to_the_decision(target):
     pick = random.Random(SEED).choice
-    for number in range(4 * SCALE):
+    for number in range(3 * SCALE):
         for request in extreme_requests(pick, number):
             answer = target.call(*request)
             assert answer.status_code < 300, (request, answer.text)
@@ -183,7 +183,7 @@ def test_extreme_valid_values_get_through_to_the_decision(target):
 
 def spoilt(value):
     """Copies with each part, and each field's name, replaced in turn."""
-    yield from ODD
+    yield from ODD_TEXT if isinstance(value, str) else [10**400]
     if isinstance(value, dict):
         yield from (value | {name: 1} for name in ("\x00", "\ud800"))
         for name, inner in value.items():

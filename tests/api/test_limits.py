@@ -78,7 +78,7 @@ def too_much():
     charger = {"id": "a", "phases": ["L1"], "voltage_v": 230, "max_current_a": 16}
     wide = dict.fromkeys(range(2001), 0)
     yield "POST /arrivals", b" " * (16 * 2**20 + 1), 413, "16 MiB"
-    yield "POST /arrivals", chunked(700), 413, "16 MiB"
+    yield "POST /arrivals", chunked(17), 413, "16 MiB"
     yield "POST /prices", chunked(51), 413, "50,000,000 bytes"
     yield "POST /prices", zipped(1, 101), 422, "100,000,000 bytes when unpacked"
     yield "POST /prices", zipped(1001, 0), 422, "1,000 files"
