@@ -3,13 +3,18 @@
 python benchmarks/fleet.py [SITES]
 """
 
+import asyncio
 import sys
 from contextlib import ExitStack
+from functools import partial
+from itertools import product
 
 import redis
 import workplaces
-from common import row
-from rig import Rig, fresh
+from common import best_s, row
+from rig import KEY, Rig, fresh
+
+from app.service import handover, keys
 
 CARS = 50
 
@@ -19,6 +24,19 @@ def one_slot(rig: Rig, site_ids: list[str], tickers: int) -> tuple[float, float,
     with ExitStack() as stack:
         servers = [stack.enter_context(rig.serve("ticker")) for _ in range(tickers)]
         return rig.ticks_s(), rig.shadows_s(), max(server.peak_mb for server in servers)
+
+
+async def revisions_s(rig: Rig, site_ids: list[str]) -> list[float]:
+    """Each charger polls twice, and so slowly that no two revisions are merged."""
+    live, digest, times_s = rig.service.live, keys.digest_of(KEY), []
+    async with live.async_client() as client:
+        for site_id, car in product(site_ids, 2 * workplaces.cars(CARS)):
+            found = await live.poll(
+                client, digest, site_id, car.charger_id, rig.clock(), held=False
+            )
+            if found.was_awaited:
+                times_s.append(best_s(partial(handover.revise, rig.service, site_id), 1))
+    return times_s
 
 
 def main(count: int = 1000) -> None:
@@ -37,6 +55,10 @@ def main(count: int = 1000) -> None:
         row("Redis's memory", full_mb, "MB", "empty", empty_mb)
         wal_bytes = rig.sql("SELECT pg_current_wal_lsn() - CAST(:since AS pg_lsn)", since=wal)
         print(f"Postgres wrote {wal_bytes / 2**20:.0f} MB of log in the second slot.")
+        some = site_ids[: workplaces.KINDS]
+        times_s = asyncio.run(revisions_s(rig, some))
+        work = f"A site's {len(times_s) / len(some):.1f} revisions for polls"
+        row(work, 1000 * sum(times_s) / len(some), "ms", "its tick", 1000 * one[0] / count)
 
 
 if __name__ == "__main__":

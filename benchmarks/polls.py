@@ -15,8 +15,6 @@ from common import row
 from fleet import CARS
 from rig import KEY, Rig, Server, fresh
 
-from app.model.slots import slot_of
-
 HERE = Path(__file__).parent
 CONNECTIONS = 16
 
@@ -37,11 +35,14 @@ def load(server: Server, sites: int, seconds: int) -> Load:
 
 
 def during_ticks(rig: Rig, server: Server, sites: int) -> Load:
-    slot = slot_of(rig.skip_to_boundary())
+    def decided(cause: str) -> int:
+        return int(rig.sql("SELECT count(*) FROM decisions WHERE cause = :cause", cause=cause))
+
+    ticks, revisions = decided("tick"), decided("poll")
     found = load(server, sites, 10)
-    ticked = rig.sql("SELECT count(*) FROM sites WHERE slot = :slot", slot=slot)
-    revised = rig.sql("SELECT count(*) FROM decisions WHERE cause = 'poll' AND slot = :n", n=slot)
-    print(f"Meanwhile {ticked:,} sites ticked, and polls caused {revised:,} revisions.")
+    ticks, revisions = decided("tick") - ticks, decided("poll") - revisions
+    left = sites - decided("tick")
+    print(f"Under load: {ticks} ticks, {revisions} revisions for polls, {left} ticks still to go.")
     return found
 
 
@@ -58,10 +59,11 @@ def main(sites: int = 1000) -> None:
             )
             row("Polls", own.per_s, "a second", "a bare route", base.per_s)
             with rig.serve("ticker"):
+                rig.skip_to_boundary()
                 busy = during_ticks(rig, api, sites)
         row("p99 while a ticker process ticks", busy.p99_ms, "ms", "no ticks", own.p99_ms)
         row("Polls meanwhile", busy.per_s, "a second", "no ticks", own.per_s)
-        with rig.serve("both") as both:
+        with rig.serve("both") as both:  # takes up the same round of ticks
             busy = during_ticks(rig, both, sites)
         row("p99 while the same process ticks", busy.p99_ms, "ms", "no ticks", own.p99_ms)
         row("Polls meanwhile", busy.per_s, "a second", "no ticks", own.per_s)

@@ -91,9 +91,13 @@ def _follow(
     conn: Connection, shadow_id: int, row: shadows.ShadowRow, entries: list[shadows.Entry]
 ) -> int:
     """Returns the serial reached."""
+    reached, news = entries[-1].serial, [entry for entry in entries if entry.inputs]
+    if not news:
+        shadows.save(conn, shadow_id, serial=reached)
+        return reached
     run, changes = decode(row.checkpoint, Run), {}
     site, end_s = sites.parse_settings(row.settings), time.monotonic() + SHARE_S
-    for entry, inputs in _merged(entries):
+    for entry, inputs in _merged(news):
         if entry.settings is not None:
             site, changes = sites.parse_settings(entry.settings), {"settings": entry.settings}
         slots = slot_of(run.now_s or inputs.now_s), slot_of(inputs.now_s)
@@ -104,17 +108,18 @@ def _follow(
         run = outcome.run
         ledger.record(conn, row.site_id, row.policy, slots, outcome.usage, outcome.closed)
         if time.monotonic() > end_s:
+            reached = entry.serial
             break
     shadows.save(
         conn,
         shadow_id,
         checkpoint=encode(run),
-        serial=entry.serial,
+        serial=reached,
         power_kw=sum(point.power_kw for point in views.setpoints(site, run)),
         error=None,
         **changes,
     )
-    return entry.serial
+    return reached
 
 
 def _merged(entries: list[shadows.Entry]) -> Iterator[tuple[shadows.Entry, Inputs]]:

@@ -115,7 +115,9 @@ class Turn:
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         if row.shadow_ids or site.shadows:
-            theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}))
+            theirs = b""
+            if cause != "poll" or outcome.shadow_events or self._is_tick_too():
+                theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}))
             settings = self._changes.get("settings")
             entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
             shadows.append(conn, row.id, entry)
@@ -138,6 +140,11 @@ class Turn:
         log.debug("decided", site=row.id, cause=cause, cars=summary.cars, kw=summary.power_kw)
         if run.degraded != self._last.degraded:
             log.info("status changed", site=row.id, degraded=run.degraded)
+
+    def _is_tick_too(self) -> bool:
+        """Whether this decision takes the place of one that the ticker would have made."""
+        row = self.row
+        return row.is_due(self.now_s) or row.error is not None or self._redated_s is not None
 
     def _follow_jump(self, redated_s: float) -> None:
         log.warning("the clock jumped", site=self.row.id, by_s=round(redated_s - self._last.at_s))

@@ -36,6 +36,7 @@ class ShadowState(Struct, frozen=True):
 class Entry(Struct, frozen=True):
     serial: int
     inputs: bytes
+    """Empty for a decision that only a poll caused: a shadow's chargers do not poll."""
     settings: str | None
     redated_s: float | None
 

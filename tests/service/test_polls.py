@@ -10,9 +10,9 @@ from app.store.polls import Known
 from tests.conftest import stopped
 
 
-def contested(api):
+def contested(api, shadows=()):
     """`a` has fetched all the power, and `b` is then promised it."""
-    api.configure(limit_kw=12, policy="greedy", shadows=[])
+    api.configure(limit_kw=12, policy="greedy", shadows=shadows)
     api.arrive("a", leaves=600)
     assert api.poll("a")["power_kw"] == 12
     api.arrive("b", leaves=60)
@@ -192,3 +192,18 @@ def test_what_chargers_hold_never_passes_the_limit_and_polls_settle(wall):
         assert revisions(wall) == settled
     assert settled
     assert all(point["reason"] != "handover" for point in held.values())
+
+
+@pytest.mark.parametrize(("minutes", "passed_over"), [(1, 1), (5, 0)])
+def test_shadows_pass_over_a_revision_for_a_poll_unless_it_is_the_tick(wall, minutes, passed_over):
+    contested(wall, shadows=["greedy", "mpc"])
+    wall.compare()
+    wall.minutes = minutes
+    wall.poll("a")
+    assert revisions(wall) == 1
+    assert wall.sql("SELECT count(*) FROM journal WHERE inputs = ''") == [(passed_over,)]
+    shadow = wall.get("/baselines/greedy/setpoints")
+    assert shadow["slot_start"] == wall.at(minutes - minutes % 5)
+    assert sum(point["power_kw"] for point in shadow["setpoints"]) == approx(12)
+    assert wall.metric("shadow_lag") == [0, 0]
+    assert wall.sql("SELECT count(*) FROM journal") == [(0,)]
