@@ -9,7 +9,7 @@ class Groups:
     """Members with equal keys. A limit must see a group as one load, so wiring is in the key."""
 
     def __init__(self, keys: list[Ints], draw: Floats) -> None:
-        if len(draw) > 1 or (len(draw) and draw.min() != draw.max()):
+        if draw.size and (len(draw) > 1 or draw.min() != draw.max()):
             # Named by the draw itself, so that a group keeps its name as others come and go.
             self.wiring = (np.sqrt(np.arange(2, len(draw) + 2)) @ draw * 1000).astype(np.int64)
             keys = [*keys, self.wiring]

@@ -2,6 +2,7 @@ import highspy
 import numpy as np
 import pytest
 
+from app.model.events import Booking
 from app.model.results import Reason
 from tests.control.rig import POLICIES, Rig, hourly
 
@@ -86,3 +87,12 @@ def test_the_policy_can_change_in_mid_charge():
     for policy in [*POLICIES, "lyapunov"]:
         rig.wait(100).set(policy=policy).tick(6)
     assert [rig[name].delivered_kwh for name in "ab"] == pytest.approx([12, 12], abs=1e-3)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("limit_kw", [None, 10])
+@pytest.mark.parametrize("hours", [0.2, 5])
+def test_a_booking_at_an_empty_site_decides_nothing(policy, limit_kw, hours):
+    rig = Rig(policy=policy, limit_kw=limit_kw)
+    rig.bookings = (Booking(rig.now_s + hours * 3600, rig.now_s + 8 * 3600, 10, 7),)
+    assert (rig.tell().tick().power_kw, rig.run.degraded) == ({}, ())
