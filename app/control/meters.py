@@ -9,6 +9,7 @@ from app.forecast.building import Meter, learn
 from app.model.arrays import Floats
 from app.model.events import BuildingReading, CarReading, Observed
 from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of
 
 JITTER_KWH = 0.05
 """A register that falls by more than this was reset."""
@@ -113,7 +114,7 @@ def _correct(
     cars.delivered_kwh[car] += error_kwh
     if span_s[1] <= cars.held_since_s[car]:
         cars.held_since_kwh[car] += error_kwh
-    if span_s[1] <= now_s // 300 * 300:
+    if span_s[1] <= slot_of(now_s) * SLOT_S:
         cars.slot_start_kwh[car] += error_kwh
     spread(ledger.cars_kwh, error_kwh, *span_s)
 
@@ -135,7 +136,9 @@ def taper_loss_s(cars: Cars) -> Floats:
     is_slowing = (cars.takes_kw > 0) & (cars.takes_kw < 0.9 * cars.highest_kw)
     pace_kw = np.where(is_slowing, cars.takes_kw, cars.max_kw)
     to_come_s = 3600 * cars.remaining_kwh * (1 / pace_kw - 1 / cars.max_kw)
-    return np.where(cars.highest_kw > 0, cars.tapered_s + to_come_s * (cars.tapered_s > 0), np.nan)
+    # A car that stops within a slot reads as slow for that slot, which is no taper.
+    lost_s = np.where(cars.tapered_s > SLOT_S, cars.tapered_s + to_come_s, 0)
+    return np.where(cars.highest_kw > 0, lost_s, np.nan)
 
 
 def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.control.step import rewind
-from app.model.events import BuildingReading, CarReading, Observed
+from app.model.events import BuildingReading, CarReading, Departure, Observed
 from app.model.results import Reason
 from app.model.slots import to_datetime
 from tests.control.rig import Rig, hourly
@@ -143,3 +143,10 @@ def test_after_a_rewind_energy_counts_from_the_new_time():
     rig.run = rewind(rig.run, rig.now_s)
     assert rig.tick()["a"].delivered_kwh == pytest.approx(13)
     assert rig.setpoints["a"].valid_until_s == rig.now_s + 660
+
+
+def test_a_car_that_stops_within_a_slot_teaches_no_taper():
+    rig = charging()
+    for register_kwh in (1, 1.2, 1.2):
+        rig.wait(300, CarReading("a", rig.now_s + 300, register_kwh))
+    assert rig.tell(Departure("a")).run.drivers.taper.tolist() == [1] + [0] * 20
