@@ -26,7 +26,7 @@ TICKS = 5
 
 def tick_s_mb(rig: Rig, cars: int) -> tuple[float, float]:
     # With a shadow, the tick writes the journal too. That of `mpc` would be what filled memory.
-    workplaces.add(rig, SITE, cars, shadows=["greedy"], solve_time_limit_s=120)
+    workplaces.add(rig, SITE, cars, shadows=["greedy"], solve_time_limit_s=20)
     with rig.serve("ticker") as ticker:
         times_s = []
         for _ in range(TICKS):
