@@ -1,6 +1,7 @@
 """The whole service in one call: stores, ticker and HTTP."""
 
 import socket
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -49,6 +50,10 @@ def running(
 ) -> Iterator[Running]:
     """Serve in the background until the block ends. Port 0 takes a free one."""
     with ExitStack() as stack:
+        if role == "both":
+            # A request gives up the GIL at each query, and a shadow would keep it 5 ms each time.
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(0.0002)
         listener = stack.enter_context(_listen(host, port))
         service = stack.enter_context(open_service(config, clock, share=role != "both"))
         watchdog = Watchdog(service)
