@@ -1,7 +1,5 @@
 """`driftcharge replay`."""
 
-
-
 from app.backtest.case import KNOWN_SLOTS
 from app.backtest.replay import replay as play
 from app.cli import cases, remote
