@@ -11,6 +11,7 @@ from app.backtest.simulate import simulate
 from app.model.history import Stay
 from app.model.prices import PriceInterval
 from app.model.site import Site
+from app.model.slots import to_datetime
 
 T = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
 
@@ -48,7 +49,7 @@ def test_the_peak_is_a_mean_over_the_metering_window():
 
 def test_circuits_and_curtailments_hold():
     case = case_of([10, 20, 30, 40], (0, 4, 1))
-    cut = {"start": T, "end": T + 300, "limit_kw": 2}
+    cut = {"start": to_datetime(T), "end": to_datetime(T + 300), "limit_kw": 2}
     circuits = [{"id": "main", "limit_kw": 6}]
     assert best_load(case, circuits=circuits, curtailments=[cut]) == [2, 6, 4, 0]
 

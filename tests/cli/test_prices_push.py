@@ -27,7 +27,8 @@ def line(api, monkeypatch):
             raise trouble
         if trouble:
             return httpx.Response(trouble, text="<html>")
-        answer = api.client.send(request)
+        sent = {"content": request.content, "headers": dict(request.headers)}
+        answer = api.client.request(request.method, str(request.url), **sent)
         return httpx.Response(answer.status_code, content=answer.content)
 
     @contextmanager
