@@ -104,8 +104,14 @@ class Comparison(Struct, frozen=True):
             f"It left {own.cars_short:,} of {own.cars:,} cars short, where charging at once left "
             f"{self.results['greedy'].figures.cars_short:,}."
             if own.cars_short
-            else "Every car got its full charge."
+            else f"All {own.cars:,} cars in the backtest got the energy that fits their stay."
         )
+        greedy_kw = self.results["greedy"].figures.peak_kw
+        if own.peak_kw > 1.01 * greedy_kw and not self.site.demand_charge_per_kw:
+            charged += (
+                f" The peak rose from {greedy_kw:,.1f} to {own.peak_kw:,.1f} kW;"
+                " if the bill prices peaks, give --demand-charge."
+            )
         if saving.saving is None:
             return f"{policy} delivered only {_share(own.delivered_share)} of the energy. {charged}"
         amount = f"{abs(saving.saving):,.2f}"

@@ -82,6 +82,8 @@ class Reading(PriceReading):
             stays = [s for s in stays if s.arrival_s < stays[0].arrival_s + days * 86_400]
             if not stays:
                 raise InputError("--days", "must be above 0")
+            if len(stays) < len(file.stays):
+                notices.print(f"--days keeps the first {len(stays):,} of them.")
         expected = self.prices(forecast) if forecast else []
         if site:
             case = priced_case(site, stays, self.prices(prices), expected, known_slots, align=align)

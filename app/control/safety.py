@@ -9,6 +9,7 @@ from app.control.sharing import fill, headroom_kw
 from app.control.view import Proposal, View
 from app.model.arrays import Bools, Floats, Ints
 from app.model.results import Reason
+from app.model.slots import SLOT_S
 
 PROBE_EVERY_SLOTS = 6
 """How often a full car is offered power even when others want it."""
@@ -82,7 +83,7 @@ def secure(
         (rests, Reason.RESTING),
         (is_charging, Reason.CHEAP),
         (stays_on & is_charging & (proposed_kw == 0), Reason.NOT_PAUSING),
-        (is_charging & (is_forced | (view.latest_start_s <= view.now_s + 60)), Reason.DEADLINE),
+        (is_charging & (is_forced | (view.latest_start_s <= view.now_s + SLOT_S)), Reason.DEADLINE),
         (is_charging & cars.charge_now, Reason.CHARGE_NOW),
         (is_charging & is_overdue, Reason.OVERDUE),
         (is_charging & (cars.takes_kw < power_kw), Reason.CAR_TAPERING),

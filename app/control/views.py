@@ -54,6 +54,7 @@ def session(run: Run, session_id: str) -> Session | None:
 def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Session]:
     cars.power_kw[:], cars.planned_start_s[:] = 0, np.nan
     cars.reason[(cars.remaining_kwh == 0) & (cars.takes_kw > 0)] = Reason.CHARGED
+    cars.reason[cars.remaining_kwh > 0] = Reason.LEFT_SHORT
     return _sessions(cars, now_s, list(closed_by))
 
 

@@ -25,6 +25,7 @@ class Reason(IntEnum):
     CHARGER_SILENT = 11
     HANDOVER = 12
     AT_ONCE = 13
+    LEFT_SHORT = 14
 
 
 REASON_TEXT = {
@@ -42,6 +43,7 @@ REASON_TEXT = {
     Reason.CHARGER_SILENT: "The charger has stopped polling; room is kept for its fallback.",
     Reason.HANDOVER: "Waiting for another charger to fetch its cut.",
     Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
+    Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",
 }
 
 

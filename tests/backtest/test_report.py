@@ -68,3 +68,11 @@ def test_a_browser_draws_the_page_from_the_file_alone_and_text_stays_text(tmp_pa
     assert dom.count('class="chart js-plotly-plot"') == 2
     assert not re.search(r"<(img|a)\b", main)
     assert main.count("link&lt;/a&gt;</text>") == 3
+
+
+def test_the_headline_counts_the_cars_and_owns_up_to_a_higher_peak():
+    case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12)
+    results = {name: run_policy(case, Site(), name) for name in ("offline", "greedy")}
+    headline = Comparison(case, Site(), results).headline()
+    assert "All 12 cars" in headline
+    assert f"to {results['offline'].figures.peak_kw:.1f} kW" in headline

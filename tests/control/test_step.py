@@ -81,3 +81,9 @@ def test_events_at_one_instant_give_the_same_setpoints_together_or_apart(policy,
             apart.tell(*some)
         assert apart.power_kw == pytest.approx(together.power_kw, abs=1e-4)
         together.now_s = apart.now_s = apart.now_s + 300
+
+
+def test_a_car_with_no_time_to_spare_says_so_and_so_does_one_that_left_short():
+    rig = Rig()
+    assert rig.arrive("a", 1, 10.5, 11).reason == Reason.DEADLINE
+    assert rig.tell(Departure("a"))["a"].reason == Reason.LEFT_SHORT
