@@ -26,7 +26,7 @@ def promise(planner: Planner, askers: Sequence[int], stretch: Floats) -> None:
     if (attempt := planner.best(everything)).is_whole:
         need_kwh, planner.kept = everything, attempt.reserve
     else:
-        before = planner.best(need_kwh)
+        before = planner.sparing(need_kwh)
         need_kwh = np.maximum(np.minimum(need_kwh, planner.reach_kwh) - before.unmet_kwh, 0)
         planner.kept = before.reserve or planner.kept
         for car in rows:

@@ -61,6 +61,16 @@ class Planner:
                 return kept
         return attempt
 
+    def sparing(self, need_kwh: Floats) -> Attempt:
+        """As `best`, but while the kept reserve still fits, no car loses what it holds there.
+
+        So a car that fell behind by drawing too little does not pass its loss on to others.
+        """
+        attempt = self.best(need_kwh)
+        if attempt.is_whole or not (kept := self._kept(np.minimum(need_kwh, self.reach_kwh))):
+            return attempt
+        return kept if (attempt.unmet_kwh > kept.unmet_kwh + DONE_KWH).any() else attempt
+
     def squeeze_in(self, need_kwh: Floats, car: int) -> Attempt | None:
         """Give one car all the room that the kept reserve leaves, moving nobody."""
         return self._kept(np.minimum(need_kwh, self.reach_kwh), car)

@@ -69,9 +69,9 @@ def secure(
     wished_kw = power_kw = grant(np.zeros(len(cars)))
     attempt = planner.after(owed_kwh, power_kw)
     if not attempt.is_whole:
-        attempt = planner.best(owed_kwh)
+        attempt = planner.sparing(owed_kwh)
         if not attempt.is_whole and is_slow.any():  # a slow car must not cost others their promise
-            attempt = planner.best(owed_kwh * ~is_slow)
+            attempt = planner.sparing(owed_kwh * ~is_slow)
         power_kw = grant(attempt.floor_kw)
     is_forced = power_kw > wished_kw + 1e-3
     is_cut = (grid.draw @ proposal.power_kw > room + 1e-3).any()

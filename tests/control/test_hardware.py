@@ -150,3 +150,12 @@ def test_a_car_that_stops_within_a_slot_teaches_no_taper():
     for register_kwh in (1, 1.2, 1.2):
         rig.wait(300, CarReading("a", rig.now_s + 300, register_kwh))
     assert rig.tell(Departure("a")).run.drivers.taper.tolist() == [1] + [0] * 20
+
+
+def test_a_car_that_drew_too_little_does_not_pass_its_loss_on():
+    rig = Rig(limit_kw=10)
+    rig.tell(rig.car("a", 1, 5), rig.car("b", 1, 5))
+    rig.tick(8)
+    behind_kwh = rig["a"].delivered_kwh - 0.15  # too little to be seen as taper
+    rig.tell(CarReading("a", rig.now_s, behind_kwh))
+    assert (rig["a"].at_risk_kwh, rig["b"].at_risk_kwh) == (pytest.approx(0.15, abs=1e-3), 0)
