@@ -12,7 +12,7 @@ import workplaces
 from common import row
 from rig import fresh
 
-from app.service.publish import iso
+from app.model.slots import iso
 from app.service.ticker import follow_up
 
 SITE = "default"

@@ -5,6 +5,7 @@ from msgspec import Struct
 
 from app.backtest.case import Case
 from app.control import billing
+from app.control.cars import IDLE_KW
 from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats, Ints
 from app.model.errors import InputError
@@ -12,8 +13,6 @@ from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
 
-DRAWING_KW = 0.01
-"""At or below this a car is paused."""
 COMPARABLE_SHARE = 0.99
 """Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""
 
@@ -46,7 +45,7 @@ def measure(case: Case, site: Site, drawn_kw: list[Floats]) -> Figures:
     delivered_kwh, short_kwh = delivered(case, drawn_kw)
     energy_kwh, wanted_kwh = float(delivered_kwh.sum()), sum(s.energy_kwh for s in case.stays)
 
-    drawing = [np.flatnonzero(power_kw > DRAWING_KW) for power_kw in drawn_kw]
+    drawing = [np.flatnonzero(power_kw > IDLE_KW) for power_kw in drawn_kw]
     last_h = np.array([slots[-1] + 1 if len(slots) else 0 for slots in drawing]) * SLOT_H
     delay_h = np.maximum(last_h - delivered_kwh / [s.max_power_kw for s in case.stays], 0)
     finish_h = np.where(short_kwh > 0, [len(power_kw) * SLOT_H for power_kw in drawn_kw], last_h)

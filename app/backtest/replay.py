@@ -13,7 +13,7 @@ from app.backtest.world import World
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.events import Arrival, CarReading, Departure, Event
-from app.model.slots import DAY_SLOTS, SLOT_S, slot_of, slot_start, to_datetime
+from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of, slot_start
 
 INTERVALS_PER_POST = 2000
 
@@ -54,7 +54,7 @@ def _present_slot(case: Case, client: Client) -> int:
     now_s, first_s = datetime.fromisoformat(status["now"]).timestamp(), case.first_slot * SLOT_S
     if not (status["manual_clock"] and 0 <= first_s - now_s <= 31 * DAY_SLOTS * SLOT_S):
         clock = f"shows {status['now']}" if status["manual_clock"] else "is the real one"
-        start = f"--clock manual --start {_stamp(first_s)}"
+        start = f"--clock manual --start {iso(first_s)}"
         raise InputError("--url", f"the service's clock {clock}; serve a new folder with {start}")
     return slot_of(now_s)
 
@@ -79,7 +79,7 @@ def _post_events(client: Client, events: tuple[Event, ...]) -> None:
         readings: list[dict[str, Any]] = []
         for event in run:
             if isinstance(event, CarReading):
-                reading = {"session_id": event.session_id, "time": _stamp(event.at_s)}
+                reading = {"session_id": event.session_id, "time": iso(event.at_s)}
                 readings.append(reading | {"energy_kwh": event.energy_kwh})
             elif isinstance(event, Departure):
                 client.call("POST", "/departures", {"session_id": event.session_id})
@@ -87,14 +87,10 @@ def _post_events(client: Client, events: tuple[Event, ...]) -> None:
                 arrival = {
                     "session_id": event.session_id,
                     "charger_id": event.charger_id,
-                    "departure": _stamp(event.departure_s),
+                    "departure": iso(event.departure_s),
                     "energy_kwh": event.energy_kwh,
                     "max_power_kw": event.max_power_kw,
                 }
                 client.call("POST", "/arrivals", arrival)
         if readings:
             client.call("POST", "/readings", {"readings": readings})
-
-
-def _stamp(time_s: float) -> str:
-    return to_datetime(time_s).isoformat().replace("+00:00", "Z")

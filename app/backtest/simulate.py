@@ -42,6 +42,7 @@ def simulate(
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
     world, run = World(case), Run()
     links = Links(case.lost_polls) if case.lost_polls else None
+    decide = partial(step, site, policy, keep_promises=keep_promises)
     safety_slots, degraded = 0, Counter[str]()
     for slot in range(case.first_slot, case.end_slot):
         events = world.events(slot)
@@ -50,7 +51,6 @@ def simulate(
         ):
             continue
         inputs = Inputs(slot * SLOT_S, forecast_prices(site, case.known_at(slot), slot), events)
-        decide = partial(step, site, policy, keep_promises=keep_promises)
         if links:
             outcome = _with_polls(site, decide, run, inputs, links)
             world.draw(slot, links.applied_kw(slot))

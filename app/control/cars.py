@@ -11,6 +11,7 @@ from app.model.events import Arrival
 
 DONE_KWH = 1e-4
 IDLE_KW = 0.01
+"""At or below this a car is paused."""
 
 
 def _column(dtype: type = float) -> Any:

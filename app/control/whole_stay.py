@@ -3,6 +3,7 @@
 import numpy as np
 
 from app.control.billing import period_left_s
+from app.control.cars import IDLE_KW
 from app.control.lp import PeakCharge, Problem, Solar
 from app.control.takers import Takers
 from app.control.view import View
@@ -112,5 +113,5 @@ def edges_s(view: View, edges: Ints) -> Floats:
 
 def first_start_s(power_kw: Floats, times_s: Floats) -> Floats:
     """Per row: the first of `times_s` with power; NaN if there is none."""
-    is_on = power_kw > 0.01
+    is_on = power_kw > IDLE_KW
     return np.where(is_on.any(axis=1), times_s[is_on.argmax(axis=1)], np.nan)

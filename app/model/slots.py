@@ -1,6 +1,7 @@
 """The UTC grid of 5-minute slots. Inside the product a time is seconds since the epoch (`_s`)."""
 
 from datetime import UTC, datetime
+from functools import lru_cache
 
 SLOT_S = 300
 SLOT_H = SLOT_S / 3600
@@ -18,3 +19,8 @@ def to_datetime(time_s: float) -> datetime:
 
 def slot_start(slot: int) -> datetime:
     return to_datetime(slot * SLOT_S)
+
+
+@lru_cache(maxsize=256)
+def iso(time_s: float) -> str:
+    return to_datetime(time_s).isoformat().replace("+00:00", "Z")

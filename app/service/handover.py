@@ -4,10 +4,11 @@ import asyncio
 import json
 import time
 
+from app.model.slots import iso
 from app.service.context import Service
 from app.service.errors import UnavailableError
 from app.service.logs import log
-from app.service.publish import iso, rebuild
+from app.service.publish import rebuild
 from app.service.turn import take_turn
 from app.store import polls
 from app.store.live import SETPOINTS, Found, awaited_field, charger_field

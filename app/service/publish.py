@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import lru_cache
 
 from redis import RedisError
 
@@ -11,7 +10,7 @@ from app.control.run import Run
 from app.model.codec import decode
 from app.model.results import Reason, Setpoint
 from app.model.site import Site
-from app.model.slots import SLOT_S, slot_of, to_datetime
+from app.model.slots import SLOT_S, iso, slot_of
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
@@ -21,11 +20,6 @@ from app.store.live import QUEUES, SETPOINTS, Publication, awaited_field, charge
 from app.store.polls import Known
 
 REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
-
-
-@lru_cache(maxsize=256)
-def iso(time_s: float) -> str:
-    return to_datetime(time_s).isoformat().replace("+00:00", "Z")
 
 
 def setpoint_fields(point: Setpoint) -> dict[str, object]:

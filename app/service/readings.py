@@ -9,10 +9,10 @@ from app.files import limits
 from app.model.errors import InputError
 from app.model.events import BuildingReading, CarReading, Event
 from app.model.results import Session
+from app.model.slots import iso
 from app.service import corrections
 from app.service.context import Service
 from app.service.errors import ForbiddenError, NotFoundError
-from app.service.publish import iso
 from app.service.sites import check_circuit
 from app.service.turn import Turn, take_turn
 from app.store import sessions

@@ -10,10 +10,10 @@ from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Arrival, Departure, Edit
 from app.model.results import Session
 from app.model.site import Site
+from app.model.slots import iso
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
-from app.service.publish import iso
 from app.service.turn import Turn, take_turn
 from app.store import sessions, sites
 from app.store.database import snapshot

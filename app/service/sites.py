@@ -11,12 +11,12 @@ from app.model.arrays import Floats
 from app.model.codec import decode, encode
 from app.model.errors import InputError
 from app.model.site import Curtailment, Site
-from app.model.slots import SLOT_S, slot_of
+from app.model.slots import SLOT_S, iso, slot_of
 from app.service.accounts import terms
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
-from app.service.publish import iso, publish
+from app.service.publish import publish
 from app.service.summary import Summary
 from app.service.turn import Turn, take_turn
 from app.store import decisions, ledger, shadows, sites

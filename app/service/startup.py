@@ -7,13 +7,13 @@ from redis import RedisError
 
 from app.model.errors import InputError
 from app.model.site import Site
-from app.model.slots import SLOT_S, slot_of
+from app.model.slots import SLOT_S, iso, slot_of
 from app.service import sites
 from app.service.clock import Clock, ManualClock
 from app.service.config import Config
 from app.service.context import Service
 from app.service.logs import log
-from app.service.publish import iso, reconcile
+from app.service.publish import reconcile
 from app.store import clock as stored_clock
 from app.store import database, embedded
 from app.store.live import LiveState

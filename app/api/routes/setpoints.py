@@ -11,9 +11,9 @@ from app.api.access import Viewer, look_up
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
 from app.model.site import Name
-from app.model.slots import SLOT_S, slot_of
+from app.model.slots import SLOT_S, iso, slot_of
 from app.service import shadows, sites
-from app.service.publish import iso, rebuild, setpoint_fields
+from app.service.publish import rebuild, setpoint_fields
 from app.store.decisions import PastSetpoint
 from app.store.live import QUEUES, Found
 
