@@ -13,7 +13,7 @@ from common import row
 from rig import fresh
 
 from app.model.slots import iso
-from app.service.ticker import follow_up
+from app.service.running.ticker import follow_up
 
 SITE = "default"
 

@@ -17,10 +17,10 @@ from pathlib import Path
 from common import best_s, row
 from savings import command
 
-from app.backtest import generated
 from app.backtest.case import Case
+from app.backtest.paper.study.scenario import Scenario
 from app.backtest.simulate import simulate
-from app.backtest.study.scenario import Scenario
+from app.backtest.world import generated
 from app.model.site import Site
 from app.model.slots import to_datetime
 

@@ -11,14 +11,14 @@ import workplaces
 from common import best_s, row
 from rig import Rig, fresh
 
-from app.control.run import Run
+from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode
 from app.model.events import Inputs
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.slots import slot_of
-from app.store import prices, sites
+from app.store.postgres.queries import prices, sites
 
 SITE = "default"
 TICKS = 5
@@ -44,7 +44,7 @@ def decision_s(rig: Rig, policy: str, repeats: int) -> float:
         stored = sites.read(conn, SITE)
         history = prices.load(conn, SITE, slot - HISTORY_SLOTS, slot + HORIZON_SLOTS)
     assert stored
-    site, run = stored.site, decode(stored.checkpoint, Run)
+    site, run = stored.site, decode(stored.checkpoint, Checkpoint)
     inputs = Inputs(now_s, forecast_prices(site, history, slot), grace_s=rig.service.clock.grace_s)
 
     def decide() -> None:

@@ -14,7 +14,8 @@ import workplaces
 from common import best_s, row
 from rig import KEY, Rig, fresh
 
-from app.service import handover, keys
+from app.service.actions import keys
+from app.service.connections import handover
 
 CARS = 50
 

@@ -17,14 +17,15 @@ from rig import Rig, fresh, joined
 from sqlalchemy import make_url
 from workplaces import DAY_S, MIDNIGHT_S, START_S
 
-from app.backtest import generated
-from app.model.events import Arrival
+from app.backtest.world import generated
 from app.model.history import Stay
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
-from app.service import accounts, sessions, sites
-from app.service.ticker import follow_up, tick_due
-from app.store import database, ledger, tables
+from app.service.actions import sessions, sites
+from app.service.running import daily_totals
+from app.service.running.ticker import follow_up, tick_due
+from app.store.postgres import database, tables
+from app.store.postgres.queries import ledger
 
 SITE = "default"
 CARS = 50
@@ -32,12 +33,14 @@ TICKS = 20
 
 
 def arrive(rig: Rig, stay: Stay) -> None:
-    car = Arrival(
-        stay.session_id, stay.charger_id, stay.departure_s, stay.energy_kwh, stay.max_power_kw
+    request = sessions.ArrivalRequest(
+        session_id=stay.session_id,
+        charger_id=stay.charger_id,
+        departure_s=stay.departure_s,
+        energy_kwh=stay.energy_kwh,
+        max_power_kw=stay.max_power_kw,
     )
-    request = {"charger_id": car.charger_id, "departure": car.departure_s}
-    request |= {"energy_kwh": car.energy_kwh, "max_power_kw": car.max_power_kw}
-    sessions.arrive(rig.service, SITE, request, lambda _: car)
+    sessions.arrive(rig.service, SITE, request)
 
 
 def live_a_day(rig: Rig) -> None:
@@ -77,7 +80,7 @@ def lengthen(rig: Rig, days: int) -> None:
     rig.sql(f"UPDATE sites SET created_s = created_s - {copies * DAY_S}")
     with rig.service.db.begin() as conn:
         ledger.unsettle(conn, SITE, range(today // DAY_SLOTS - days, today // DAY_SLOTS))
-    accounts.settle(rig.service, SITE)
+    daily_totals.settle(rig.service, SITE)
 
 
 def compare(work: str, repeats: int, *times_ms: Callable[[], float]) -> None:

@@ -28,8 +28,8 @@ from app.service import logs
 from app.service.clock import WallClock
 from app.service.config import Config
 from app.service.context import Service
-from app.service.startup import open_service
-from app.service.ticker import IDLE_S
+from app.service.running.startup import open_service
+from app.service.running.ticker import IDLE_S
 from app.store import embedded
 
 KEY = "admin-key-for-benchmarks"

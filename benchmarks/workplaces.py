@@ -8,16 +8,17 @@ from datetime import datetime
 from rig import KEY, Rig
 from sqlalchemy import Table
 
-from app.backtest import generated
+from app.backtest.world import generated
 from app.model.codec import decode
 from app.model.events import Arrival
 from app.model.site import Site
-from app.service import forecasts, keys, sites
+from app.service.actions import keys, prices, sites
 from app.service.publish import reconcile
+from app.service.running.ticker import follow_up
 from app.service.summary import Summary
-from app.service.ticker import follow_up
-from app.service.turn import take_turn
-from app.store import sessions, tables
+from app.service.write_path import lock_site
+from app.store.postgres import tables
+from app.store.postgres.queries import sessions
 
 DAY_S = 86_400
 MIDNIGHT_S = datetime.fromisoformat("2030-01-15T00:00Z").timestamp()
@@ -44,20 +45,20 @@ def cars(count: int, seed: int = 0) -> list[Arrival]:
 
 def post_prices(rig: Rig, site_id: str, days: int, known_until_s: float, seed: int = 0) -> None:
     true, forecast = generated.workplace_prices(MIDNIGHT_S - days * DAY_S, days + 1, seed)
-    forecasts.post_prices(rig.service, site_id, "forecast", forecast)
+    prices.post(rig.service, site_id, "forecast", forecast)
     known = [interval for interval in true if interval.start_s < known_until_s]
-    forecasts.post_prices(rig.service, site_id, "actual", known)
+    prices.post(rig.service, site_id, "actual", known)
 
 
 def add(rig: Rig, site_id: str, count: int, seed: int = 0, **settings: object) -> None:
     site = Site.model_validate({"limit_kw": LIMIT_KW_PER_CAR * count, **settings})
     sites.create(rig.service, site_id, site)
     post_prices(rig, site_id, PRICE_DAYS, START_S + 3600, seed)
-    with take_turn(rig.service, site_id) as turn:
+    with lock_site(rig.service, site_id) as locked:
         arrivals = cars(count, seed)
         for arrival in arrivals:
-            sessions.add(turn.conn, site_id, arrival, turn.now_s, {})
-        turn.decide("arrival", *arrivals)
+            sessions.add(locked.conn, site_id, arrival, locked.now_s, {})
+        locked.decide("arrival", *arrivals)
 
 
 def add_fleet(rig: Rig, count: int, cars_each: int) -> list[str]:

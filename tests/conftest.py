@@ -12,14 +12,16 @@ from prometheus_client.parser import text_string_to_metric_families
 from sqlalchemy import text
 
 from app.api.app import create_app
-from app.service import handover, keys
+from app.service.actions import keys
 from app.service.clock import ManualClock, WallClock
 from app.service.config import Config
+from app.service.connections import handover
 from app.service.context import Service
-from app.service.startup import prepare
-from app.store import database, embedded
-from app.store.live import LiveState
-from app.store.tables import metadata
+from app.service.running.startup import prepare
+from app.store import embedded
+from app.store.postgres import database
+from app.store.postgres.tables import metadata
+from app.store.redis.live import LiveState
 
 START_S = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
 ADMIN_KEY = "admin-key-for-tests"

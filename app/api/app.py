@@ -16,7 +16,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app.api import problems
 from app.api.bodies import LARGE_AT_ONCE
-from app.api.failures import Failures
 from app.api.routes import (
     admin,
     comparison,
@@ -30,11 +29,12 @@ from app.api.routes import (
     setpoints,
     sites,
 )
-from app.api.waiting import Waiters
-from app.service import sign_ins
+from app.service.actions import sign_ins
+from app.service.connections.key_check import KeyCheck
+from app.service.connections.setpoints import SetpointFeed
+from app.service.connections.waiting import Waiters
 from app.service.context import Service
-from app.service.handover import Reviser
-from app.service.metrics import Scraper
+from app.service.reports.metrics import Scraper
 
 ProcessRole = Literal["both", "api", "ticker"]
 
@@ -112,16 +112,15 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
     @asynccontextmanager
     async def lifespan(_app: FastAPI) -> AsyncIterator[dict[str, Any]]:
         async with service.live.async_client() as redis, waiters.listening(redis):
+            key_check = KeyCheck(service, redis)
             yield {
                 "service": service,
-                "redis": redis,
                 "scraper": Scraper(service),
                 "role": role,
                 "cookie_name": sign_ins.cookie_name(service),
-                "failures": Failures(service, redis),
+                "key_check": key_check,
                 "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
-                "waiters": waiters,
-                "reviser": Reviser(service),
+                "setpoints": SetpointFeed(service, redis, key_check, waiters),
             }
 
     app = _Application(

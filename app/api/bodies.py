@@ -11,7 +11,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
-from app.api.access import caller
+from app.api.access import key_of
 from app.files.json_text import parse_json
 from app.service.errors import UnavailableError
 
@@ -49,7 +49,7 @@ class BoundedRoute(APIRoute):
 
 
 async def _parsed(request: Request) -> Request:
-    await caller(request)
+    await key_of(request)
     parsed = _Parsed(request.scope, request.receive)
     refusal = f"A body is at most {MAX_BODY_BYTES // 2**20} MiB."
     parsed.data = data = await read(request, MAX_BODY_BYTES, refusal)

@@ -11,11 +11,11 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 
-from app.files.unclear import UnclearError
+from app.files.tables.unclear import UnclearError
 from app.model.errors import InputError
 from app.service import errors
 from app.service.logs import log
-from app.store.database import UNAVAILABLE
+from app.store.postgres.database import UNAVAILABLE
 
 MEDIA_TYPE = "application/problem+json"
 MAX_FAULTS = 20
@@ -99,6 +99,10 @@ def install(app: FastAPI) -> None:
     async def refused(_request: Request, error: InputError) -> Response:
         choices = error.choices if isinstance(error, UnclearError) else ()
         return problem(_STATUS.get(type(error), 422), [(error.where, error.cause)], choices=choices)
+
+    @app.exception_handler(errors.TooManyFailuresError)
+    async def throttled(_request: Request, error: errors.TooManyFailuresError) -> Response:
+        return problem(429, detail=str(error), headers={"Retry-After": str(error.wait_s)})
 
     @app.exception_handler(RequestValidationError)
     async def malformed(_request: Request, error: RequestValidationError) -> Response:

@@ -13,13 +13,13 @@ from fastapi import FastAPI
 from app.api.app import ProcessRole, create_app
 from app.api.protocol import BoundedProtocol
 from app.model.errors import InputError
-from app.service import keys
+from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
-from app.service.startup import open_service, prepare
-from app.service.ticker import Ticker
-from app.service.watchdog import Watchdog
+from app.service.running.startup import open_service, prepare
+from app.service.running.ticker import Ticker
+from app.service.running.watchdog import Watchdog
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from python_multipart.multipart import Field, File, FormParser
 from app.api import bodies
 from app.api.access import Access, Operator
 from app.files.limits import MAX_FILE_BYTES
-from app.files.options import DateOrder, DecimalMark
-from app.files.prices import read_prices
-from app.files.unclear import UnclearError, as_query
+from app.files.prices.read import read_prices
+from app.files.tables.options import DateOrder, DecimalMark
+from app.files.tables.unclear import UnclearError, as_query
 from app.model.errors import InputError
 from app.model.prices import PriceInterval
 from app.model.site import Name
-from app.service import sites
+from app.service.actions import sites
 
 _FORM_WRAPPING_BYTES = 10_000
 _FORM = re.compile(rb"--([^\r\n]{1,200})\r\ncontent-", re.IGNORECASE)

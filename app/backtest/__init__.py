@@ -1,0 +1,1 @@
+"""A site's past, played again under any policy."""

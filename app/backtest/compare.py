@@ -8,10 +8,10 @@ from msgspec import Struct, structs
 
 from app.backtest.case import Case
 from app.backtest.figures import Figures, is_comparable, measure, saving_captured
-from app.backtest.guarantees import Guarantee, Watcher
 from app.backtest.offline import offline
+from app.backtest.paper.guarantees import Guarantee, Watcher
 from app.backtest.simulate import Simulation, simulate
-from app.control.run import Run
+from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.site import Site
 from app.model.slots import slot_start
@@ -55,11 +55,14 @@ def run_policy(
     queues = np.zeros((2, case.end_slot - case.first_slot))
     watcher = Watcher(case, site) if trace and policy == "lyapunov-paper" else None
 
-    def watch(slot: int, run: Run) -> None:
+    def watch(slot: int, checkpoint: Checkpoint) -> None:
         if trace:
-            queues[:, slot - case.first_slot] = run.queues.q[:, :1].sum(), run.queues.z[:, :1].sum()
+            queues[:, slot - case.first_slot] = (
+                checkpoint.queues.q[:, :1].sum(),
+                checkpoint.queues.z[:, :1].sum(),
+            )
         if watcher:
-            watcher(slot, run)
+            watcher(slot, checkpoint)
         if on_slot:
             on_slot(slot - case.first_slot)
 

@@ -5,7 +5,7 @@ from msgspec import Struct
 
 from app.backtest.case import Case
 from app.control import billing
-from app.control.cars import IDLE_KW
+from app.control.state.cars import IDLE_KW
 from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats, Ints
 from app.model.errors import InputError

@@ -5,9 +5,9 @@ import numpy as np
 from app.backtest.case import Case
 from app.backtest.figures import metering, paid_per_mwh
 from app.backtest.simulate import Simulation
-from app.control.cars import Cars
-from app.control.lp import Builder
-from app.control.wiring import build_grid
+from app.control.limits.limits import build_limits
+from app.control.planning.lp import Builder
+from app.control.state.cars import Cars
 from app.model.arrays import Floats
 from app.model.events import Arrival
 from app.model.history import Stay
@@ -50,8 +50,8 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
         for s in stays
     ]
     start_s = stays[0].arrival_s
-    grid = build_grid(site, Cars().joined_by(arrivals, start_s, 0), {}, start_s, count)
-    most_kw = np.minimum(grid.max_kw, [stay.max_power_kw for stay in stays])[car]
+    limits = build_limits(site, Cars.arriving(arrivals, start_s, 0), {}, start_s, count)
+    most_kw = np.minimum(limits.max_kw, [stay.max_power_kw for stay in stays])[car]
 
     # Energy comes first: it is worth more than any price, and than any peak that it could set.
     peak_cost = site.demand_charge_per_kw * 1000 / SLOT_H
@@ -60,7 +60,7 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     cells = lp.columns(prices[slot] + LATE_PER_MWH * waited - worth, 0, most_kw)
     needs = lp.rows(-np.inf, np.array([stay.energy_kwh for stay in stays]) / SLOT_H)
     lp.entries(needs[car], cells, 1)
-    for row, draw, room in zip(grid.rows, grid.draw, grid.room, strict=True):
+    for row, draw, room in zip(limits.rows, limits.draw, limits.room, strict=True):
         if row.circuit is None:
             room = np.maximum(room - case.other_kw[first : first + count], 0)
         on_it = draw[car] > 0

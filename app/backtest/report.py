@@ -6,7 +6,7 @@ from app.backtest.charts import Page
 from app.backtest.compare import Comparison
 from app.backtest.coverage import period
 from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
-from app.backtest.guarantees import Guarantee
+from app.backtest.paper.guarantees import Guarantee
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_start

@@ -8,10 +8,10 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
-from app.backtest.realism import Links
-from app.backtest.world import World
-from app.control import views
-from app.control.run import Run
+from app.backtest.world.cars import World
+from app.backtest.world.realism import Links
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.arrays import Floats
@@ -37,45 +37,56 @@ def simulate(
     policy: str,
     *,
     keep_promises: bool = True,
-    watch: Callable[[int, Run], None] | None = None,
+    watch: Callable[[int, Checkpoint], None] | None = None,
 ) -> Simulation:
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
-    world, run = World(case), Run()
+    world, checkpoint = World(case), Checkpoint()
     links = Links(case.lost_polls) if case.lost_polls else None
     decide = partial(step, site, policy, keep_promises=keep_promises)
     safety_slots, degraded = 0, Counter[str]()
     for slot in range(case.first_slot, case.end_slot):
         events = world.events(slot)
         if not (
-            events or run.cars.remaining_kwh.any() or run.cars.power_kw.any() or run.queues.groups
+            events
+            or checkpoint.cars.remaining_kwh.any()
+            or checkpoint.cars.answered.power_kw.any()
+            or checkpoint.queues.groups
         ):
             continue
         inputs = Inputs(slot * SLOT_S, forecast_prices(site, case.known_at(slot), slot), events)
         if links:
-            outcome = _with_polls(site, decide, run, inputs, links)
+            outcome = _with_polls(site, decide, checkpoint, inputs, links)
             world.draw(slot, links.applied_kw(slot))
         else:
-            outcome = decide(run, inputs)
-            cars = outcome.run.cars
-            world.draw(slot, dict(zip(cars.session_id, cars.power_kw.tolist(), strict=True)))
-        run = outcome.run
+            outcome = decide(checkpoint, inputs)
+            cars = outcome.checkpoint.cars
+            world.draw(
+                slot, dict(zip(cars.session_id, cars.answered.power_kw.tolist(), strict=True))
+            )
+        checkpoint = outcome.checkpoint
         safety_slots += outcome.safety_acted
-        degraded.update(run.degraded)
+        degraded.update(checkpoint.degraded)
         if watch:
-            watch(slot, run)
+            watch(slot, checkpoint)
     return Simulation(world.drawn_kw, safety_slots, dict(degraded))
 
 
 def _with_polls(
-    site: Site, decide: Callable[[Run, Inputs], Outcome], run: Run, inputs: Inputs, links: Links
+    site: Site,
+    decide: Callable[[Checkpoint, Inputs], Outcome],
+    checkpoint: Checkpoint,
+    inputs: Inputs,
+    links: Links,
 ) -> Outcome:
     """Decide, let the chargers fetch, and revise for what they fetched, as the service does."""
     left = {event.session_id for event in inputs.events if isinstance(event, Departure)}
-    links.move_on(set(run.cars.session_id) - left)
+    links.move_on(set(checkpoint.cars.session_id) - left)
     for _ in range(POLL_ROUNDS):
-        outcome = decide(run, structs.replace(inputs, polls=links.polls))
-        run, inputs = outcome.run, structs.replace(inputs, events=())
-        links.fetch(views.setpoints(site, run))
-        if not np.isin(run.cars.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT)).any():
+        outcome = decide(checkpoint, structs.replace(inputs, polls=links.polls))
+        checkpoint, inputs = outcome.checkpoint, structs.replace(inputs, events=())
+        links.fetch(readout.setpoints(site, checkpoint))
+        if not np.isin(
+            checkpoint.cars.answered.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT)
+        ).any():
             break
     return outcome

@@ -17,7 +17,7 @@ File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
 
 def backup(file: File, data_dir: DataDir = None) -> None:
     """Write every site, key and record to one file. The service may keep running."""
-    from app.service.backup import back_up
+    from app.service.running.backup import back_up
 
     back_up(_start(data_dir), file)
     print(f"Wrote {file}.")
@@ -31,7 +31,7 @@ def restore(
     ] = False,
 ) -> None:
     """Load a backup, whole or not at all. Stop the service first."""
-    from app.service import backup
+    from app.service.running import backup
 
     backup.restore(_start(data_dir), file, overwrite=overwrite)
     print(f"Restored {file}.")

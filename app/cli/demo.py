@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from app.backtest import generated
 from app.backtest.client import Client
 from app.backtest.replay import play
-from app.backtest.world import World
-from app.cli import remote
+from app.backtest.world import generated
+from app.backtest.world.cars import World
+from app.cli.options import remote
 from app.model.errors import InputError
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of, slot_start
 from app.store.embedded.folders import is_ours, try_lock
@@ -80,7 +80,7 @@ def demo(
 
 
 def _slots(world: World, client: Client, server: "Running", now: _Time) -> Iterator[int]:
-    from app.service.ticker import tick_due
+    from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
         if now.running_since is not None:

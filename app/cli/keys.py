@@ -22,7 +22,7 @@ def _service(data_dir: Path | None) -> Iterator["Service"]:
     from app.service import logs
     from app.service.clock import WallClock
     from app.service.config import from_environment
-    from app.service.startup import open_service
+    from app.service.running.startup import open_service
 
     logs.configure("warning")
     with open_service(from_environment(data_dir), WallClock(), share=True) as service:
@@ -43,7 +43,7 @@ def create(
     data_dir: DataDir = None,
 ) -> None:
     """Make a key and print it. It is not shown again."""
-    from app.service import keys
+    from app.service.actions import keys
 
     given = [("--name", name), ("--charger-id", charger_id), *(("--site", s) for s in site or ())]
     for flag, text in given:
@@ -63,7 +63,7 @@ def list_keys(data_dir: DataDir = None) -> None:
     from rich.console import Console
     from rich.table import Table
 
-    from app.service import keys
+    from app.service.actions import keys
 
     table = Table("id", "name", "role", "sites", "charger", "state", box=None)
     with _service(data_dir) as service:
@@ -80,7 +80,7 @@ def revoke(
     data_dir: DataDir = None,
 ) -> None:
     """End a key at once."""
-    from app.service import keys
+    from app.service.actions import keys
 
     with _service(data_dir) as service:
         keys.revoke(service, key_id)

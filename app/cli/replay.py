@@ -2,8 +2,8 @@
 
 from app.backtest.case import KNOWN_SLOTS
 from app.backtest.replay import replay as play
-from app.cli import cases, remote
-from app.cli import prices as flags
+from app.cli.options import cases, remote
+from app.cli.options import reading as flags
 
 
 def replay(

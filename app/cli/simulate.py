@@ -18,9 +18,9 @@ from app.backtest.compare import (
     run_policy,
 )
 from app.backtest.report import report as report_page
-from app.cli import cases, realism, site_settings
-from app.cli import prices as flags
-from app.files.names import quoted
+from app.cli.options import cases, realism, site_settings
+from app.cli.options import reading as flags
+from app.files.tables.names import quoted
 from app.model.errors import InputError
 from app.model.site import Site
 

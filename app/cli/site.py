@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from app.cli.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
 from app.files.site import read_settings, to_site, to_toml
 from app.model.errors import InputError
 from app.model.site import Site

@@ -8,8 +8,21 @@ import typer
 from rich.console import Console
 from rich.table import Column, Table
 
-from app.cli.cases import ForecastOption, PricesOption, Reading, notices, output_file, progress_bar
-from app.cli.prices import ColumnOption, DateOrderOption, DecimalOption, TimezoneOption, UnitOption
+from app.cli.options.cases import (
+    ForecastOption,
+    PricesOption,
+    Reading,
+    notices,
+    output_file,
+    progress_bar,
+)
+from app.cli.options.reading import (
+    ColumnOption,
+    DateOrderOption,
+    DecimalOption,
+    TimezoneOption,
+    UnitOption,
+)
 from app.model.errors import InputError
 
 DAYS = 4
@@ -42,9 +55,9 @@ def study(
     decimal: DecimalOption = None,
 ) -> None:
     """Rerun the paper's experiments on generated cars, whose working day is in --timezone."""
-    from app.backtest.study import output
-    from app.backtest.study.experiments import Study
-    from app.backtest.study.scenario import Scenario, spread
+    from app.backtest.paper.study import output
+    from app.backtest.paper.study.experiments import Study
+    from app.backtest.paper.study.scenario import Scenario, spread
 
     if day and days:
         raise InputError("--days", "give --day or --days, not both")

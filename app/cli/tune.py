@@ -3,9 +3,9 @@
 import json
 
 from app.backtest.case import KNOWN_SLOTS
-from app.backtest.tune import MOST_RUNS, Tuned, Tuner
-from app.cli import cases, site_settings
-from app.cli import prices as flags
+from app.backtest.paper.tune import MOST_RUNS, Tuned, Tuner
+from app.cli.options import cases, site_settings
+from app.cli.options import reading as flags
 
 
 def tune(

@@ -1,0 +1,1 @@
+"""The decision: settings, a checkpoint and what is known now give a new checkpoint."""

@@ -3,148 +3,139 @@
 import numpy as np
 from msgspec import structs
 
-from app.control import handover
-from app.control.cars import Cars
-from app.control.lp import SolveError
+from app.control.limits.building import building_kw
+from app.control.limits.limits import Limits, build_limits, horizon_slots
+from app.control.planning.lp import SolveError
+from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, greedy
-from app.control.promise import promise
-from app.control.reserve import Planner
-from app.control.run import Run
-from app.control.safety import secure
-from app.control.view import Proposal, View
-from app.control.wiring import Grid, build_grid, building_kw, horizon_slots
-from app.model.arrays import Bools, Floats
+from app.control.safety.handover import Handover, Offer
+from app.control.safety.promise import promise
+from app.control.safety.reserve import ReserveBuilder
+from app.control.safety.secure import secure
+from app.control.state.checkpoint import Checkpoint
+from app.model.arrays import Floats
 from app.model.events import Inputs
-from app.model.prices import HORIZON_SLOTS
-from app.model.results import SHORT_KWH, Reason
+from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
 
 
 def decide(
     site: Site,
-    run: Run,
+    checkpoint: Checkpoint,
     inputs: Inputs,
     askers: list[int],
     served: dict[str, float],
     *,
     keep_promises: bool,
 ) -> bool:
-    """Write the decision into `run`. True if the safety layer overruled the policy."""
-    cars, now_s = run.cars, run.now_s
-    slot = slot_of(now_s)
-    stale_s = [meter.at_s + site.meter_timeout_s for meter in run.meters.values()]
-    run.wake_s = min((s for s in stale_s if now_s < s < (slot + 1) * SLOT_S), default=None)
-    troubles = {inputs.prices.degraded: True, "stale_meter": any(s <= now_s for s in stale_s)}
-    acted = False
-    if len(cars) or inputs.bookings:
-        acted = _decide_cars(site, run, inputs, askers, served, keep_promises, troubles)
-    else:
-        run.queues, run.reserve, run.planned_kw = run.queues.idle(slot, served), None, np.zeros(0)
-    run.degraded = tuple(name for name, applies in troubles.items() if name and applies)
-    return acted
+    """Write the decision into `checkpoint`. True if the safety layer overruled the policy."""
+    cars, now_s = checkpoint.cars, checkpoint.now_s
+    checkpoint.wake_s = _meter_goes_stale_s(site, checkpoint)
+    checkpoint.degraded = _missing_inputs(site, checkpoint, inputs)
+    if not (len(cars) or inputs.bookings):
+        _rest(checkpoint, served)
+        return False
 
+    all_limits = build_limits(site, cars, checkpoint.meters, now_s, horizon_slots(cars, now_s))
+    handover = Handover(all_limits, cars, inputs.polls, now_s)
+    situation = _situation(site, checkpoint, inputs, handover.beside_silent(), served)
 
-def _decide_cars(
-    site: Site,
-    run: Run,
-    inputs: Inputs,
-    askers: list[int],
-    served: dict[str, float],
-    keep_promises: bool,
-    troubles: dict[str | None, bool],
-) -> bool:
-    cars, now_s = run.cars, run.now_s
-    slots = horizon_slots(cars, now_s, HORIZON_SLOTS)
-    whole_grid = build_grid(site, cars, run.meters, now_s, slots)
-    fetched = handover.Fetched.by(cars, inputs.polls)
-    is_silent = fetched.silent((slot_of(now_s) + 1) * SLOT_S)
-    silent_kw = np.where(is_silent, fetched.worst_kw(now_s), 0.0)
-    grid = _beside_silent(whole_grid, cars, is_silent, silent_kw, now_s)
+    reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
+    promise(reserves, askers, situation.stretch)
+    proposal = _propose(checkpoint.policy, situation)
+    owed_kwh = cars.owed_kwh * situation.stretch * keep_promises
+    secured = secure(situation, proposal, reserves, owed_kwh, inputs.grace_s)
+    offer = handover.offer(secured.power_kw, secured.reason, situation.by_laxity)
 
-    # A tapering car needs room for what it is offered, but gains only what it takes.
-    stretch = np.maximum(grid.max_kw / np.where(cars.takes_kw > 0, cars.takes_kw, np.inf), 1)
-    planner = Planner(cars, grid, now_s, run.reserve)
-    if askers:
-        promise(planner, askers, stretch)
-    is_planned = (cars.departure_s > now_s) & (grid.max_kw > 0)
-    view = View(
-        site=site,
-        now_s=now_s,
-        cars=cars,
-        grid=grid,
-        need_kwh=cars.remaining_kwh * stretch * is_planned,
-        prices=inputs.prices,
-        bookings=inputs.bookings,
-        building_kw=building_kw(site, run.meters, now_s, slots),
-        paid_peak_kw=run.peak.paid_kw,
-        arrivals=run.arrivals,
-        drivers=run.drivers,
-        queues=run.queues,
-        served=served,
-    )
-    proposal = _propose(run.policy, view)
-    owed_kwh = cars.owed_kwh * stretch * keep_promises
-    secured = secure(view, proposal, planner, owed_kwh, inputs.grace_s)
-
-    order, power_kw, reason = view.by_laxity, secured.power_kw, secured.reason
-    fallback_kw = handover.fallbacks_kw(whole_grid, cars.remaining_kwh > 0, order)
-    if inputs.polls:
-        # A silent charger that wakes may keep what is set aside for it, and no more.
-        target_kw = np.where(is_silent, whole_grid.round_down(silent_kw), power_kw)
-        held_kw = np.where(is_silent, silent_kw, fetched.power_kw)
-        room = whole_grid.room[:, 0]
-        power_kw = handover.release(whole_grid, target_kw, held_kw, cars.power_kw, order, room)
-        fallback_kw = handover.release(
-            whole_grid, fallback_kw, fetched.fallback_kw, cars.fallback_kw, order, grid.blind_room
-        )
-        reason[power_kw < target_kw - 1e-3] = Reason.HANDOVER
-        reason[is_silent] = Reason.CHARGER_SILENT
-    if run.policy == "greedy" or inputs.prices.degraded == "no_prices" or proposal.degraded:
-        reason[reason == Reason.CHEAP] = Reason.AT_ONCE
-
-    cars.power_kw, cars.fallback_kw = _to_milliwatts(power_kw), _to_milliwatts(fallback_kw)
-    cars.reason, cars.group = reason, proposal.group or [""] * len(cars)
-    coasting_kwh = np.where(is_silent, fetched.fallback_kw, 0) * planner.stay_h
-    at_risk_kwh = secured.unmet_kwh / stretch - coasting_kwh
-    cars.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
-    start_s = view.latest_start_s
-    if proposal.start_s is not None:
-        start_s = np.fmin(start_s, proposal.start_s)
-    waits = (view.need_kwh > 0) & (cars.power_kw == 0)
-    cars.planned_start_s = np.where(waits, np.maximum(start_s, (view.slot + 1) * SLOT_S), np.nan)
-
-    run.queues = proposal.queues or run.queues.idle(view.slot, served)
-    run.reserve = secured.reserve
-    run.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
-    troubles |= dict.fromkeys(proposal.degraded, True)
-    troubles["silent_charger"] = bool(is_silent.any())
-    troubles["promise_at_risk"] = bool(cars.at_risk_kwh.any())
+    at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
+    _record_setpoints(checkpoint, offer, at_risk_kwh)
+    _record_plan(checkpoint, situation, proposal)
+    checkpoint.reserve = secured.reserve
+    checkpoint.degraded += _troubles(checkpoint, proposal, handover)
     return secured.acted
 
 
-def _propose(policy: str, view: View) -> Proposal:
+def _rest(checkpoint: Checkpoint, served: dict[str, float]) -> None:
+    checkpoint.queues = checkpoint.queues.idle(slot_of(checkpoint.now_s), served)
+    checkpoint.reserve = None
+    checkpoint.planned_kw = np.zeros(0)
+
+
+def _situation(
+    site: Site, checkpoint: Checkpoint, inputs: Inputs, limits: Limits, served: dict[str, float]
+) -> Situation:
+    return Situation(
+        site=site,
+        now_s=checkpoint.now_s,
+        cars=checkpoint.cars,
+        limits=limits,
+        prices=inputs.prices,
+        bookings=inputs.bookings,
+        building_kw=building_kw(site, checkpoint.meters, checkpoint.now_s, limits.room.shape[1]),
+        paid_peak_kw=checkpoint.peak.paid_kw,
+        arrivals=checkpoint.arrivals,
+        drivers=checkpoint.drivers,
+        queues=checkpoint.queues,
+        served=served,
+    )
+
+
+def _propose(policy: str, situation: Situation) -> Proposal:
     # Only the paper's policy plans for booked cars while no car is there.
-    if not (view.need_kwh.any() or (view.bookings and policy == "lyapunov-paper")):
-        return Proposal(np.zeros(len(view.cars)))
+    plans_for_bookings = policy == "lyapunov-paper" and situation.bookings
+    if not (situation.need_kwh.any() or plans_for_bookings):
+        return Proposal(np.zeros(len(situation.cars)), minds_prices=policy != "greedy")
     try:
-        return POLICIES[policy](view)
+        return POLICIES[policy](situation)
     except SolveError as error:
-        return structs.replace(greedy.propose(view), degraded=(str(error),))
+        return structs.replace(greedy.propose(situation), degraded=(str(error),))
 
 
-def _beside_silent(
-    grid: Grid, cars: Cars, is_silent: Bools, silent_kw: Floats, now_s: float
-) -> Grid:
-    """The grid for the chargers that listen: silent ones are a load until their cars leave."""
-    if not is_silent.any():
-        return grid
-    starts_s = (slot_of(now_s) + np.arange(grid.room.shape[1])) * SLOT_S
-    is_there = starts_s < np.maximum(cars.departure_s[is_silent, None], now_s + 1)
-    room = grid.room - (grid.draw * silent_kw)[:, is_silent] @ is_there
-    return structs.replace(grid, room=np.maximum(room, 0), max_kw=grid.max_kw * ~is_silent)
+def _record_setpoints(checkpoint: Checkpoint, offer: Offer, at_risk_kwh: Floats) -> None:
+    answered = checkpoint.cars.answered
+    answered.power_kw = _to_milliwatts(offer.power_kw)
+    answered.fallback_kw = _to_milliwatts(offer.fallback_kw)
+    answered.reason = offer.reason
+    answered.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
 
 
 def _to_milliwatts(power_kw: Floats) -> Floats:
     """Rounded down, so that float noise never carries a sum over a limit."""
     return np.floor(power_kw * 1e6 + 1e-4) / 1e6
+
+
+def _record_plan(checkpoint: Checkpoint, situation: Situation, proposal: Proposal) -> None:
+    answered = checkpoint.cars.answered
+    start_s = situation.latest_start_s
+    if proposal.start_s is not None:
+        start_s = np.fmin(start_s, proposal.start_s)
+    waits = (situation.need_kwh > 0) & (answered.power_kw == 0)
+    next_tick_s = (situation.slot + 1) * SLOT_S
+    answered.planned_start_s = np.where(waits, np.maximum(start_s, next_tick_s), np.nan)
+    answered.group = proposal.group or [""] * len(answered)
+    checkpoint.queues = proposal.queues or checkpoint.queues.idle(situation.slot, situation.served)
+    checkpoint.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
+
+
+def _meter_goes_stale_s(site: Site, checkpoint: Checkpoint) -> float | None:
+    """The first time before the next tick at which one does."""
+    next_tick_s = (slot_of(checkpoint.now_s) + 1) * SLOT_S
+    times_s = (meter.at_s + site.meter_timeout_s for meter in checkpoint.meters.values())
+    return min((at_s for at_s in times_s if checkpoint.now_s < at_s < next_tick_s), default=None)
+
+
+def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple[str, ...]:
+    missing = [inputs.prices.degraded] if inputs.prices.degraded else []
+    if any(meter.is_stale(site, checkpoint.now_s) for meter in checkpoint.meters.values()):
+        missing.append("stale_meter")
+    return tuple(missing)
+
+
+def _troubles(checkpoint: Checkpoint, proposal: Proposal, handover: Handover) -> tuple[str, ...]:
+    troubles = list(proposal.degraded)
+    if handover.is_silent.any():
+        troubles.append("silent_charger")
+    if checkpoint.cars.answered.at_risk_kwh.any():
+        troubles.append("promise_at_risk")
+    return tuple(troubles)

@@ -3,10 +3,11 @@
 import numpy as np
 from msgspec import Struct
 
-from app.control import meters
-from app.control.accounting import Ledger
-from app.control.handover import Fetched
-from app.control.run import Run
+from app.control.metering import building_readings, car_readings
+from app.control.metering.accounting import Ledger
+from app.control.state.cars import Cars
+from app.control.state.checkpoint import Checkpoint
+from app.control.state.fetched import Fetched
 from app.model.events import (
     Arrival,
     BuildingReading,
@@ -21,7 +22,7 @@ from app.model.site import Site
 
 
 class Changes(Struct):
-    """By row in the run's cars."""
+    """By row in the checkpoint's cars."""
 
     closed_by: dict[int, str] = {}
     askers: dict[int, None] = {}
@@ -29,78 +30,105 @@ class Changes(Struct):
     shadow_events: list[Event] = []
 
 
-def apply_events(site: Site, run: Run, inputs: Inputs, ledger: Ledger) -> Changes:
-    """Change `run` in place. Closed sessions are named, not yet removed."""
-    changes, now_s = Changes(), run.now_s
+def apply_events(site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger) -> Changes:
+    """Change `checkpoint` in place. Closed sessions are named, not yet removed."""
+    changes = Changes()
     if inputs.events:
-        _apply(site, run, inputs, ledger, changes)
-    cars = run.cars
-    is_charged = cars.remaining_kwh == 0
-    # A charger that still holds power stays on the books until it has fetched its zero.
-    is_done = (
-        is_charged & ~(Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0)
-        if inputs.polls
-        else is_charged
-    )
-    is_gone = cars.departure_s + np.where(is_done, 0, site.overstay_hours * 3600) <= now_s
-    for car in np.flatnonzero(is_gone).tolist():
-        changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
+        applier = _Applier(site, checkpoint, inputs, ledger, changes)
+        for event in inputs.events:
+            if for_shadows := applier.apply(event):
+                changes.shadow_events.append(for_shadows)
+    _close_those_past_departure(site, checkpoint, inputs, changes)
     return changes
 
 
-def _apply(site: Site, run: Run, inputs: Inputs, ledger: Ledger, changes: Changes) -> None:
-    now_s, first_new = run.now_s, len(run.cars)
-    open_rows = {name: row for row, name in enumerate(run.cars.session_id)}
-    on_charger = {name: row for row, name in enumerate(run.cars.charger_id)}
-    arrivals = {
-        event.session_id: event
-        for event in inputs.events
-        if isinstance(event, Arrival) and event.session_id not in open_rows
-    }
-    if arrivals:
-        run.cars = run.cars.joined_by(list(arrivals.values()), now_s, run.next_serial)
-        run.next_serial += len(arrivals)
-        run.arrivals = run.arrivals.after(site, list(arrivals.values()), now_s)
-    new_rows = {name: first_new + place for place, name in enumerate(arrivals)}
-    cars = run.cars
+def _close_those_past_departure(
+    site: Site, checkpoint: Checkpoint, inputs: Inputs, changes: Changes
+) -> None:
+    cars, now_s = checkpoint.cars, checkpoint.now_s
+    is_done = is_charged = cars.remaining_kwh == 0
+    if inputs.polls:
+        # A charger that still holds power stays on the books until it has fetched its zero.
+        holds_power = Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0
+        is_done = is_charged & ~holds_power
+    closes_s = cars.asked.departure_s + np.where(is_done, 0, site.overstay_hours * 3600)
+    for car in np.flatnonzero(closes_s <= now_s).tolist():
+        changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
 
-    for event in inputs.events:
-        for_shadows: Event | None = event
+
+class _Applier:
+    """Applies one decision's events in turn."""
+
+    def __init__(
+        self, site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger, changes: Changes
+    ) -> None:
+        self._site, self._checkpoint, self._grace_s = site, checkpoint, inputs.grace_s
+        self._ledger, self._changes = ledger, changes
+        self._open = {name: row for row, name in enumerate(checkpoint.cars.session_id)}
+        self._on_charger = {name: row for row, name in enumerate(checkpoint.cars.charger_id)}
+        self._arriving = self._add_rows(inputs.events)
+
+    def _add_rows(self, events: tuple[Event, ...]) -> dict[str, int]:
+        """For all new cars at once, since each addition copies every column."""
+        checkpoint, first_row = self._checkpoint, len(self._checkpoint.cars)
+        by_id = {
+            event.session_id: event
+            for event in events
+            if isinstance(event, Arrival) and event.session_id not in self._open
+        }
+        if arrivals := list(by_id.values()):
+            checkpoint.cars += Cars.arriving(arrivals, checkpoint.now_s, checkpoint.next_serial)
+            checkpoint.next_serial += len(arrivals)
+            checkpoint.arrivals = checkpoint.arrivals.after(self._site, arrivals, checkpoint.now_s)
+        return {name: row for row, name in enumerate(by_id, first_row)}
+
+    def apply(self, event: Event) -> Event | None:
+        """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
-            for_shadows = reading = meters.without_chargers(site, cars, event, now_s)
-            meters.read_building(site, run.meters, reading, now_s)
-        elif isinstance(event, Arrival):
-            if (car := new_rows.pop(event.session_id, None)) is not None:
-                if event.charger_id in on_charger:
-                    changes.closed_by.setdefault(on_charger[event.charger_id], "new_arrival")
-                open_rows[event.session_id] = on_charger[event.charger_id] = car
-                changes.askers[car] = None
-        elif (car := open_rows.get(event.session_id)) is None or car in changes.closed_by:
-            for_shadows = event if isinstance(event, Departure) else None
+            return building_readings.read(self._site, self._checkpoint, event)
+        if isinstance(event, Arrival):
+            self._arrive(event)
+            return event
+        car = self._open.get(event.session_id)
+        if car is None or car in self._changes.closed_by:
+            # Its twin in a shadow run may still be open.
+            return event if isinstance(event, Departure) else None
+        return self._change(car, event)
+
+    def _arrive(self, arrival: Arrival) -> None:
+        car = self._arriving.pop(arrival.session_id, None)
+        if car is None:
+            return
+        if arrival.charger_id in self._on_charger:
+            self._changes.closed_by.setdefault(self._on_charger[arrival.charger_id], "new_arrival")
+        self._open[arrival.session_id] = self._on_charger[arrival.charger_id] = car
+        self._changes.askers[car] = None
+
+    def _change(self, car: int, event: Departure | Edit | CarReading | Observed) -> Event | None:
+        cars, now_s = self._checkpoint.cars, self._checkpoint.now_s
+        if isinstance(event, CarReading):
+            return car_readings.read(cars, car, event, self._ledger, now_s, self._grace_s)
+        if isinstance(event, Observed):
+            car_readings.mirror(cars, car, event, self._ledger)
         elif isinstance(event, Departure):
-            changes.closed_by[car] = "departure"
-        elif isinstance(event, Edit):
-            if _edit(run, car, event):
-                changes.askers[car] = None
-        elif isinstance(event, CarReading):
-            for_shadows = meters.read_car(cars, car, event, ledger, now_s, inputs.grace_s)
-        elif isinstance(event, Observed):
-            meters.mirror(cars, car, event, ledger)
-        if for_shadows is not None:
-            changes.shadow_events.append(for_shadows)
+            self._changes.closed_by[car] = "departure"
+        elif _edit(cars, car, event):
+            self._changes.askers[car] = None
+        return event
 
 
-def _edit(run: Run, car: int, edit: Edit) -> bool:
+def _edit(cars: Cars, car: int, edit: Edit) -> bool:
     """Whether the request itself changed."""
-    cars, is_new = run.cars, False
+    asked, is_new = cars.asked, False
     for column, value in (
-        (cars.departure_s, edit.departure_s),
-        (cars.request_kwh, edit.energy_kwh),
-        (cars.max_kw, edit.max_power_kw),
+        (asked.departure_s, edit.departure_s),
+        (asked.request_kwh, edit.energy_kwh),
+        (asked.max_kw, edit.max_power_kw),
     ):
         if value is not None and value != column[car]:
             column[car], is_new = value, True
-    for flags, flag in ((cars.never_pause, edit.never_pause), (cars.charge_now, edit.charge_now)):
-        if flag is not None:
-            flags[car] = flag
+    if edit.never_pause is not None:
+        asked.never_pause[car] = edit.never_pause
+    if edit.charge_now is not None:
+        asked.charge_now[car] = edit.charge_now
     return is_new

@@ -1,0 +1,1 @@
+"""Readers for price, session and site files, and the CSV writer."""

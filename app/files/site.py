@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import tomli_w
 from pydantic import ValidationError
@@ -15,12 +15,6 @@ from app.files.limits import read_file
 from app.model.errors import InputError
 from app.model.site import Site
 
-NULL_IS_A_VALUE = tuple(
-    name
-    for name, field in Site.model_fields.items()
-    if field.default is not None and type(None) in get_args(field.annotation)
-)
-"""Settings for which null is not the default, so that leaving them out cannot stand for it."""
 NONE = "none"
 """Stands for null, which TOML lacks."""
 

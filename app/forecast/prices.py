@@ -72,22 +72,30 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
     return PriceOutlook(expected, paths, degraded, spread, known_slots)
 
 
-def _spot(timezone: str, history: PriceHistory, now: int) -> tuple[Floats, Floats, float, int]:
-    """Expected prices, error paths, the spread, and how many slots ahead are known."""
+class _Spot(NamedTuple):
+    """The outlook for posted prices, before fees and tax."""
+
+    expected: Floats
+    errors: Floats
+    """Paths, one a row."""
+    spread: float
+    known_slots: int
+
+
+def _fit_before(timezone: str, history: PriceHistory, now: int) -> _Fit:
     # The same past gives the same fit, so it is cached by content.
     anchor = now - (history.first_slot + now) % REFIT_SLOTS
     past = slice(max(anchor - LEARN_SLOTS, 0), anchor)
-    fit = _fit(
+    return _fit(
         timezone,
         history.first_slot + past.start,
         history.actual[past].tobytes(),
         history.forecast[past].tobytes(),
     )
 
-    first = max(now - (SCENARIO_DAYS + 1) * DAY_SLOTS - _RECENT_SLOTS, 0)
-    span, now = slice(first, now + HORIZON_SLOTS), now - first
-    actual, forecast = history.actual[span], history.forecast[span]
-    clock = clock_slots(timezone, history.first_slot + first, len(actual))
+
+def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) -> Floats:
+    """The posted forecast less its usual error, or the usual day where none is posted."""
     base = forecast * (1 + fit.slope) + fit.correction[clock]
     if (is_missing := np.isnan(base)).any():
         usual = fit.usual[clock]
@@ -95,6 +103,16 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> tuple[Floats, Float
             posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
             usual[is_new] = np.nanmean(posted)
         base = np.where(is_missing, usual, base)
+    return base
+
+
+def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
+    fit = _fit_before(timezone, history, now)
+    first = max(now - (SCENARIO_DAYS + 1) * DAY_SLOTS - _RECENT_SLOTS, 0)
+    span, now = slice(first, now + HORIZON_SLOTS), now - first
+    actual = history.actual[span]
+    clock = clock_slots(timezone, history.first_slot + first, len(actual))
+    base = _corrected(fit, history, history.forecast[span], clock)
 
     is_known = ~np.isnan(actual)
     known_slots = int(np.append(is_known[now:], False).argmin())
@@ -104,7 +122,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> tuple[Floats, Float
     spread = CLIP_MEDIANS * _median(np.abs(error[seen])) if len(seen) else 0.0
     # With no past there is nothing to be wrong about, and a long gap outlives any error.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
-        return expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots
+        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots)
 
     last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
     starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
@@ -117,7 +135,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> tuple[Floats, Float
     expected += is_open * (lasting[0, lead] + spike + premium)
     days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
     misses = (days - lasting[1:, :DAY_SLOTS]).take(lead, axis=1, mode="wrap")
-    return expected, SCENARIO_SCALE * misses * is_open, spread, known_slots
+    return _Spot(expected, SCENARIO_SCALE * misses * is_open, spread, known_slots)
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,8 @@
 """The stored form of checkpoints and other model values: a version byte, then zstd of MessagePack.
 
 Stored data must open in every later release, so a new field needs a default and an old one
-keeps its name and meaning.
+keeps its name and meaning. A type whose shape has changed has a static method `upgrade`, which
+takes the plain form and the version that wrote it, and returns today's plain form.
 """
 
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ import msgspec
 import numpy as np
 import zstandard
 
-VERSION = 1
+VERSION = 2
 T = TypeVar("T")
 
 
@@ -22,7 +23,10 @@ def encode(value: object) -> bytes:
 def decode(data: bytes, kind: type[T]) -> T:
     if data[0] > VERSION:
         raise ValueError(f"stored format {data[0]} is from a newer release of Driftcharge")
-    return msgspec.msgpack.decode(zstandard.decompress(data[1:]), type=kind, dec_hook=_unpack)
+    packed = zstandard.decompress(data[1:])
+    if data[0] < VERSION and (upgrade := getattr(kind, "upgrade", None)):
+        packed = msgspec.msgpack.encode(upgrade(msgspec.msgpack.decode(packed), data[0]))
+    return msgspec.msgpack.decode(packed, type=kind, dec_hook=_unpack)
 
 
 def _pack(value: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Use cases. The write path is at the top, and each room builds on it."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
-from app.store import clock
+from app.store.postgres.queries import clock
 
 Uptime = tuple[str, float]
 """A host's boot, and the seconds since. Setting the clock does not move it."""

@@ -6,9 +6,9 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from sqlalchemy import Engine
 
 from app.service.clock import Clock
-from app.service.lines import Lines
+from app.service.site_queue import SiteQueues
 from app.store.embedded import Server
-from app.store.live import LiveState, Publication
+from app.store.redis.live import LiveState, Publication
 
 _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 60, 300)
 
@@ -49,6 +49,6 @@ class Service:
     instruments: Instruments = field(default_factory=Instruments)
     servers: tuple[Server, ...] = ()
     """The embedded stores that this process runs."""
-    lines: Lines = field(default_factory=Lines)
+    site_queues: SiteQueues = field(default_factory=SiteQueues)
     unpublished: dict[str, Publication] = field(default_factory=dict)
     """What Redis could not take, so that it is not rendered again for each poll."""

@@ -15,6 +15,14 @@ class UnknownKeyError(InputError):
     pass
 
 
+class TooManyFailuresError(Exception):
+    """A wrong key, from an address that has sent many."""
+
+    def __init__(self, message: str, wait_s: int) -> None:
+        super().__init__(message)
+        self.wait_s = wait_s
+
+
 class ForbiddenError(InputError):
     pass
 

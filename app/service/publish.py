@@ -3,21 +3,22 @@
 from collections.abc import Sequence
 from contextlib import suppress
 
+from msgspec import structs
 from redis import RedisError
 
-from app.control import views
-from app.control.run import Run
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
+from app.model.polls import PollBook
 from app.model.results import Reason, Setpoint
 from app.model.site import Site
 from app.model.slots import SLOT_S, iso, slot_of
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
-from app.store import keys, sites
-from app.store.database import UNAVAILABLE, to_json
-from app.store.live import QUEUES, SETPOINTS, Publication, awaited_field, charger_field
-from app.store.polls import Known
+from app.store.postgres.database import UNAVAILABLE, to_json
+from app.store.postgres.queries import keys, sites
+from app.store.redis.live import QUEUES, SETPOINTS, Publication, awaited_field, charger_field
 
 REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
 
@@ -38,24 +39,32 @@ def render(
     site_id: str,
     serial: int,
     site: Site,
-    run: Run,
+    checkpoint: Checkpoint,
     setpoints: Sequence[Setpoint],
     awaited: Sequence[str],
-    checkpoint: bytes,
 ) -> Publication:
-    fields = {charger_field(p.charger_id): to_json(setpoint_fields(p)).decode() for p in setpoints}
-    fields[SETPOINTS] = ",".join(fields.values())
-    fields[QUEUES] = to_json(views.queues(run)).decode()[1:-1]
-    fields = {charger_field(charger.id): "" for charger in site.chargers} | fields
-    fields |= {awaited_field(charger_id): "" for charger_id in awaited}
-    slot_start = iso(slot_of(run.now_s) * SLOT_S)
-    return Publication(site_id, serial, slot_start, run.valid_until_s, fields, checkpoint)
+    points = {charger_field(p.charger_id): to_json(setpoint_fields(p)).decode() for p in setpoints}
+    fields = {
+        **{charger_field(charger.id): "" for charger in site.chargers},
+        **points,
+        **{awaited_field(charger_id): "" for charger_id in awaited},
+        SETPOINTS: ",".join(points.values()),
+        QUEUES: ",".join(to_json(queue).decode() for queue in _queues_with_plans(checkpoint)),
+    }
+    slot_start = iso(slot_of(checkpoint.now_s) * SLOT_S)
+    return Publication(site_id, serial, slot_start, checkpoint.valid_until_s, fields)
+
+
+def _queues_with_plans(checkpoint: Checkpoint) -> list[dict[str, object]]:
+    plans_kw = readout.plans_kw(checkpoint)
+    queues = readout.queues(checkpoint)
+    return [structs.asdict(queue) | {"plans_kw": plans_kw[queue.group]} for queue in queues]
 
 
 def render_row(row: sites.SiteRow) -> Publication:
-    run, awaited = decode(row.checkpoint, Run), decode(row.polls, Known).awaited
-    points = views.setpoints(row.site, run)
-    return render(row.id, row.serial, row.site, run, points, awaited, row.checkpoint)
+    checkpoint, awaited = decode(row.checkpoint, Checkpoint), decode(row.polls, PollBook).awaited
+    points = readout.setpoints(row.site, checkpoint)
+    return render(row.id, row.serial, row.site, checkpoint, points, awaited)
 
 
 def publish(service: Service, publication: Publication) -> None:
@@ -96,9 +105,9 @@ def ensure_published(service: Service, row: sites.SiteRow) -> None:
             publish(service, render_row(row))
 
 
-def withdraw_keys(service: Service) -> None:
+def publish_revocations(service: Service) -> None:
     with service.db.begin() as conn:
-        for key in keys.take_lingering(conn):
+        for key in keys.take_pending_revocations(conn):
             service.live.put_key(key, replace=True)
 
 
@@ -111,7 +120,7 @@ def reconcile(service: Service) -> None:
     if any(serial > committed.get(site_id, 0) for site_id, serial in published.items()):
         service.live.discard()
         published = {}
-    withdraw_keys(service)
+    publish_revocations(service)
     service.unpublished.clear()
     for site_id, serial in committed.items():
         if published.get(site_id, 0) < serial:

@@ -4,7 +4,7 @@ from collections import Counter
 
 from msgspec import Struct
 
-from app.control import views
+from app.control import readout
 from app.control.step import Outcome
 from app.model.events import Inputs
 from app.model.results import Load, Queue, Reason, Setpoint
@@ -59,7 +59,7 @@ def summarise(
     setpoints: list[Setpoint],
     uptime: Uptime | None,
 ) -> Summary:
-    run, prices = outcome.run, inputs.prices
+    checkpoint, prices = outcome.checkpoint, inputs.prices
     return Summary(
         at_s=inputs.now_s,
         uptime=uptime,
@@ -68,18 +68,20 @@ def summarise(
         policy=site.policy,
         cars=len(setpoints),
         power_kw=sum(point.power_kw for point in setpoints),
-        peak_kw=run.peak_kw,
+        peak_kw=checkpoint.peak_kw,
         price_per_mwh=None if prices.degraded == "no_prices" else float(prices.expected[0]),
-        degraded=run.degraded,
-        loads=tuple(views.loads(site, run)),
-        queues=tuple(views.queues(run)),
-        fallbacks=dict(Counter(last.fallbacks) + Counter(run.degraded)),
+        degraded=checkpoint.degraded,
+        loads=tuple(readout.loads(site, checkpoint)),
+        queues=tuple(readout.queues(checkpoint)),
+        fallbacks=dict(Counter(last.fallbacks) + Counter(checkpoint.degraded)),
         safety_actions=last.safety_actions + bool(outcome.safety_acted),
         silent_chargers=tuple(p.charger_id for p in setpoints if p.reason == Reason.CHARGER_SILENT),
-        cars_at_risk=int((run.cars.at_risk_kwh > 0).sum()),
-        at_risk_kwh=float(run.cars.at_risk_kwh.sum()),
+        cars_at_risk=int((checkpoint.cars.answered.at_risk_kwh > 0).sum()),
+        at_risk_kwh=float(checkpoint.cars.answered.at_risk_kwh.sum()),
         meters=tuple(
-            MeterState(name or None, m.at_s, m.is_stale(site, run.now_s), m.load_kw, m.solar_kw)
-            for name, m in run.meters.items()
+            MeterState(
+                name or None, m.at_s, m.is_stale(site, checkpoint.now_s), m.load_kw, m.solar_kw
+            )
+            for name, m in checkpoint.meters.items()
         ),
     )

@@ -1,0 +1,1 @@
+"""Postgres is the record, and Redis a copy for quick reads."""

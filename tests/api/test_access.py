@@ -1,6 +1,6 @@
 import re
 
-from app.service import keys
+from app.service.actions import keys
 
 
 def new_key(api, role, **scope):

@@ -5,8 +5,8 @@ import json
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from app.api import failures
-from app.store.tables import metadata
+from app.service.connections import failures
+from app.store.postgres.tables import metadata
 from tests.conftest import Api
 
 ADMINS = {"admin"}

@@ -4,7 +4,7 @@ import io
 import pytest
 
 from app.api import exports
-from app.files.sessions import read_sessions
+from app.files.sessions.read import read_sessions
 from app.model.history import Stay
 from tests.conftest import ADMIN_KEY, START_S
 

@@ -6,8 +6,8 @@ from itertools import groupby
 import pytest
 from pytest import approx
 
-from app.service import ticker
 from app.service.clock import ManualClock
+from app.service.running import ticker
 
 ALL = ["L1", "L2", "L3"]
 MAIN = {"id": "main", "limit_a": 20, "voltage_v": 230}

@@ -15,8 +15,8 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from app.api.server import running
-from app.service import handover
 from app.service.clock import ManualClock
+from app.service.connections import handover
 from tests.conftest import ADMIN_KEY, START_S, Api
 
 SCALE, SEED = int(os.environ.get("FUZZ_SCALE", 1)), int(os.environ.get("FUZZ_SEED", 0))

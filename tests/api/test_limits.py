@@ -17,7 +17,7 @@ import pytest
 
 from app.api import bodies, uploads
 from app.api.server import running
-from app.service import forecasts, readings, sessions
+from app.service.actions import bookings, readings, sessions
 from app.service.clock import ManualClock
 from tests.conftest import ADMIN_KEY, START_S, Api
 
@@ -184,7 +184,7 @@ def test_a_site_holds_only_so_many_bookings(api, monkeypatch):
         api.post("/forecasts/arrivals", {"arrivals": cars}, status=status)
         return dict(api.sql("SELECT id, energy_kwh FROM bookings"))
 
-    monkeypatch.setattr(forecasts, "MAX_BOOKINGS", 2)
+    monkeypatch.setattr(bookings, "MAX_BOOKINGS", 2)
     assert book(a=1, b=1) == book(409, a=5, c=1) == {"a": 1, "b": 1}
     assert book(a=0, b=2, c=1) == {"b": 2, "c": 1}
 

@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 
 from app.api import uploads
-from app.files.unclear import as_query
+from app.files.tables.unclear import as_query
 from tests.conftest import ADMIN_KEY
 
 KEY = {"Authorization": f"Bearer {ADMIN_KEY}"}

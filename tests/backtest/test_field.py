@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from app.backtest import generated, realism
 from app.backtest.case import Case
 from app.backtest.figures import load_kw, measure
 from app.backtest.offline import offline
 from app.backtest.simulate import simulate
-from app.backtest.world import World
-from app.control import views
-from app.files.prices import read_prices
+from app.backtest.world import generated, realism
+from app.backtest.world.cars import World
+from app.control import readout
+from app.files.prices.read import read_prices
 from app.model import codec
 from app.model.errors import InputError
 from app.model.events import BuildingReading, Edit
@@ -150,7 +150,7 @@ def test_setpoints_are_whole_amps_from_the_minimum_at_the_real_voltage():
     site = Site(**wired(["L1"], ["L1"], ["L1"], limit_a=25, min_current_a=8))
 
     def watch(_, run):
-        points = views.setpoints(site, run)
+        points = readout.setpoints(site, run)
         amps.update(point.current_a for point in points)
         assert all(p.power_kw == pytest.approx(0.23 * p.current_a) for p in points)
 

@@ -9,9 +9,9 @@ from msgspec import structs
 from app.backtest.case import Case
 from app.backtest.client import Client
 from app.backtest.figures import load_kw, measure
-from app.backtest.generated import workplace_prices
 from app.backtest.replay import replay
 from app.backtest.simulate import simulate
+from app.backtest.world.generated import workplace_prices
 from app.model.history import Stay
 from app.model.site import Site
 from tests.conftest import ADMIN_KEY

@@ -9,7 +9,7 @@ import pytest
 from app.backtest import report
 from app.backtest.charts import Page
 from app.backtest.compare import Comparison, run_policy
-from app.backtest.generated import workplace
+from app.backtest.world.generated import workplace
 from app.model.site import Site
 
 MARKUP = '</script><img src="x" id="live"><a href="x.html">link</a>'

@@ -4,7 +4,8 @@ import signal
 import subprocess
 import sys
 
-from app.cli import demo, remote
+from app.cli import demo
+from app.cli.options import remote
 
 
 def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):

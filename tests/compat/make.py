@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from app.service.backup import back_up
+from app.service.running.backup import back_up
 from tests.faults.test_backup import serving, settings
 
 PATHS = ("/setpoints", "/setpoints/history", "/sessions", "/sessions/gone", "/comparison", "/site")

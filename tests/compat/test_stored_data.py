@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 from msgspec import structs
 
-from app.control import views
-from app.control.run import Run
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
-from app.service.backup import restore
+from app.service.running.backup import restore
 from tests.faults.test_backup import serving, settings
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/answers.json"))
@@ -33,10 +33,10 @@ def test_the_first_format_is_among_the_fixtures():
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_a_checkpoint_opens_whole(release):
-    run = decode((release / "checkpoint.bin").read_bytes(), Run)
+    run = decode((release / "checkpoint.bin").read_bytes(), Checkpoint)
     shown = json.loads((release / "answers.json").read_text())["/sessions"]["sessions"]
     assert {len(column) for column in structs.astuple(run.cars)} == {len(shown)}
-    assert [(s.session_id, s.promised_kwh, s.delivered_kwh) for s in views.sessions(run)] == [
+    assert [(s.session_id, s.promised_kwh, s.delivered_kwh) for s in readout.sessions(run)] == [
         (s["session_id"], s["promised_kwh"], pytest.approx(s["delivered_kwh"], abs=1e-3))
         for s in shown
     ]

@@ -16,7 +16,7 @@ from app.api.server import running
 from app.backtest.client import Client
 from app.service.clock import ManualClock
 from app.service.config import Config
-from app.store.tables import metadata
+from app.store.postgres.tables import metadata
 
 KEY = "admin-key-for-the-console"
 # In Oslo it is 20:00, and the clocks go back from 03:00 to 02:00 tonight.

@@ -2,7 +2,7 @@ import time
 
 import pytest
 
-from app.service import sign_ins
+from app.service.actions import sign_ins
 from app.service.clock import ManualClock
 from tests.conftest import ADMIN_KEY, START_S
 

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from app.control import views
-from app.control.run import Run
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.model import codec
 from app.model.events import Arrival, Inputs
@@ -26,7 +26,7 @@ class Rig:
         self.site = Site(**settings)
         self.prices = np.array(prices, float)
         self.start_s = self.now_s = start_s
-        self.run, self.closed, self.usage = Run(), {}, []
+        self.checkpoint, self.closed, self.usage = Checkpoint(), {}, []
         self.bookings, self.polls, self.grace_s, self.keep_promises = (), {}, 0, True
 
     def tell(self, *events):
@@ -41,10 +41,10 @@ class Rig:
             self.grace_s,
         )
         self.outcome = step(
-            self.site, self.site.policy, self.run, inputs, keep_promises=self.keep_promises
+            self.site, self.site.policy, self.checkpoint, inputs, keep_promises=self.keep_promises
         )
         # Through the stored form, as the service does: its arrays are read-only too.
-        self.run = codec.decode(codec.encode(self.outcome.run), Run)
+        self.checkpoint = codec.decode(codec.encode(self.outcome.checkpoint), Checkpoint)
         self.closed |= {session.session_id: session for session in self.outcome.closed}
         self.usage += self.outcome.usage
         return self
@@ -85,11 +85,21 @@ class Rig:
 
     @property
     def setpoints(self):
-        return {s.session_id: s for s in views.setpoints(self.site, self.run)}
+        return {s.session_id: s for s in readout.setpoints(self.site, self.checkpoint)}
 
     @property
     def queues(self):
-        return {queue.group: queue for queue in views.queues(self.run)}
+        return {queue.group: queue for queue in readout.queues(self.checkpoint)}
 
     def __getitem__(self, name):
-        return views.session(self.run, name) or self.closed[name]
+        return readout.session(self.checkpoint, name) or self.closed[name]
+
+
+def charging(**settings):
+    rig = Rig(policy="greedy", **settings)
+    rig.arrive("a", 8, 40, 12)
+    return rig
+
+
+def booked_kwh(rig):
+    return sum(used.cars_kwh for used in rig.usage)

@@ -14,10 +14,11 @@ import psycopg
 from sqlalchemy import text
 
 from app.api.server import running
-from app.service import logs, ticker
+from app.service import logs
 from app.service.clock import WallClock
 from app.service.config import Config
-from app.store import frozen
+from app.service.running import ticker
+from app.store.postgres import eviction
 from tests.conftest import ADMIN_KEY, START_S, Api
 
 FROZEN_AFTER_S = 2.0
@@ -28,7 +29,7 @@ _FORKS.set_forkserver_preload(["app.api.server", "fastapi.testclient", "pytest"]
 
 
 def _serve(config, now, role, pipe):
-    frozen.FROZEN_AFTER_S, ticker.IDLE_S = FROZEN_AFTER_S, 0.1
+    eviction.FROZEN_AFTER_S, ticker.IDLE_S = FROZEN_AFTER_S, 0.1
     logs.configure("error")
     with running(config, WallClock(lambda: now.value), role=role) as server:
         pipe.send(server.url)

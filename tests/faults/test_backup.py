@@ -13,9 +13,9 @@ from psycopg import pq
 
 from app.api.server import running
 from app.model.errors import InputError
-from app.service.backup import back_up, restore
 from app.service.clock import ManualClock
 from app.service.config import Config
+from app.service.running.backup import back_up, restore
 from app.store import embedded
 from app.store.embedded.process import make_empty, unprivileged_account
 from tests.conftest import ADMIN_KEY, START_S, Api
@@ -181,6 +181,6 @@ def test_mistakes_are_named(saved, outside, tmp_path):
 
 
 def test_a_later_releases_backup_is_refused(saved, outside, monkeypatch):
-    monkeypatch.setattr("app.store.database.revisions", lambda: {"0000"})
+    monkeypatch.setattr("app.store.postgres.database.revisions", lambda: {"0000"})
     with pytest.raises(InputError, match="newer release"):
         restore(outside, saved[0], overwrite=True)

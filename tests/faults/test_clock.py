@@ -5,8 +5,8 @@ import time
 import pytest
 from pytest import approx
 
-from app.service import ticker
 from app.service.clock import WallClock, host_uptime
+from app.service.running import ticker
 from tests.conftest import START_S
 
 DAY = 1440

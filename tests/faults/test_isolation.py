@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from app.service import lines, publish, shadows, ticker, turn
-from app.service.watchdog import Watchdog
-from app.store import frozen
-from app.store import shadows as stored_shadows
+from app.service import publish, site_queue, write_path
+from app.service.running import shadows, ticker
+from app.service.running.watchdog import Watchdog
+from app.store.postgres import eviction
+from app.store.postgres.queries import shadows as stored_shadows
 from tests.conftest import ADMIN_KEY
 from tests.faults.rig import until
 
@@ -19,7 +20,7 @@ TICKED = "SELECT site_id FROM decisions WHERE cause = 'tick' ORDER BY 1"
 @pytest.fixture
 def solved(wall, monkeypatch):
     """Decisions for the sites `a1` and `a2` last until this is set."""
-    done, step = threading.Event(), turn.step
+    done, step = threading.Event(), write_path.step
     for name in ("a1", "a2"):
         wall.post("/sites", {"id": name, "limit_kw": 13, "shadows": []}, status=201)
 
@@ -27,13 +28,13 @@ def solved(wall, monkeypatch):
         assert site.limit_kw != 13 or done.wait(30)
         return step(site, *args)
 
-    monkeypatch.setattr(turn, "step", slow)
+    monkeypatch.setattr(write_path, "step", slow)
     yield done
     done.set()
 
 
 def test_slow_solves_delay_no_other_tick_and_do_not_pass_for_frozen(wall, solved, monkeypatch):
-    monkeypatch.setattr(frozen, "FROZEN_AFTER_S", 1.0)
+    monkeypatch.setattr(eviction, "FROZEN_AFTER_S", 1.0)
     wall.sql("UPDATE sites SET due_s = due_s - 1 WHERE id <> 'default' RETURNING id")
     wall.minutes = 5
     threads = ticker.Ticker(wall.service), Watchdog(wall.service)
@@ -57,10 +58,10 @@ def test_requests_for_a_slow_site_leave_threads_and_connections_for_others(
         key = {"Authorization": f"Bearer {ADMIN_KEY}"}
         return wall.client.post("/arrivals?site=a1", json=wall.car(str(number)), headers=key)
 
-    monkeypatch.setattr(lines, "SLOW_S", 0.2)
+    monkeypatch.setattr(site_queue, "SLOW_S", 0.2)
     with ThreadPoolExecutor(50) as pool:
         answers = [pool.submit(arrive, number) for number in range(50)]
-        until(lambda: len(wait(answers, 0).not_done) == 1 + lines.PATIENT)
+        until(lambda: len(wait(answers, 0).not_done) == 1 + site_queue.MOST_WAITING)
         wall.arrive("elsewhere")
         solved.set()
     statuses = sorted(answer.result().status_code for answer in answers)
@@ -70,7 +71,7 @@ def test_requests_for_a_slow_site_leave_threads_and_connections_for_others(
 
 def test_a_retry_publishes_what_its_first_try_only_committed(api, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(turn, "publish", lambda *_: None)
+        patch.setattr(write_path, "publish", lambda *_: None)
         api.arrive("a")
     api.arrive("a")
     assert list(api.powers()) == ["a"]

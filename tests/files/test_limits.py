@@ -4,8 +4,8 @@ import zipfile
 import pytest
 
 from app.files import limits
-from app.files.prices import read_prices
-from app.files.sessions import read_sessions
+from app.files.prices.read import read_prices
+from app.files.sessions.read import read_sessions
 from app.model.errors import InputError
 
 TABLE = b"start,price_per_mwh\n" + b"2025-01-20T00:00Z,1\n" * 20

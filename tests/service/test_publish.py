@@ -1,7 +1,7 @@
 import pytest
 from msgspec.structs import replace
 
-from app.service import publish, turn
+from app.service import publish, write_path
 from tests.conftest import stopped
 
 
@@ -42,7 +42,7 @@ def test_a_late_publisher_cannot_put_back_old_setpoints(api, valkey, flushed):
 
 
 def test_a_crash_between_commit_and_publication_is_mended(api, monkeypatch):
-    monkeypatch.setattr(turn, "publish", lambda *_: None)
+    monkeypatch.setattr(write_path, "publish", lambda *_: None)
     api.arrive("a")
     assert api.powers() == {}
     publish.reconcile(api.service)
@@ -67,3 +67,14 @@ def test_without_postgres_polls_are_answered_and_writes_wait(api, stores, config
         api.get("/healthz")
     api.arrive("b")
     assert list(api.powers()) == ["a", "b"]
+
+
+def test_queues_and_their_plans_are_served_by_redis_alone(api, stores, valkey):
+    api.configure(policy="lyapunov-paper", window_slots=2)
+    api.prices((0, 600, -5))
+    api.arrive("a")
+    api.advance()
+    with stopped(stores.postgres):
+        (queue,) = api.get("/queues")["queues"]
+    assert queue["plans_kw"] == [[12, 12], [12, None]]
+    assert not any(valkey.hexists(name, "checkpoint") for name in valkey.keys("*:site:*"))

@@ -7,13 +7,15 @@ from fastapi import APIRouter, Depends, Response
 from msgspec import structs
 from pydantic import Field
 
-from app.api.access import OPERATORS, Access, Admin, anywhere, check_every_site
+from app.api.access import Access, Admin, anywhere
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
+from app.model.keys import OPERATORS, Key, Role
 from app.model.site import Name
 from app.model.slots import to_datetime
-from app.service import keys, ticker
-from app.store.keys import Key, Role
+from app.service.actions import keys
+from app.service.actions.keys import require_every_site
+from app.service.running import ticker
 
 router = APIRouter(tags=["Administration"], route_class=BoundedRoute)
 
@@ -79,5 +81,5 @@ def revoke_key(access: Admin, key_id: Name) -> None:
 @router.post("/clock/advance")
 def advance_clock(access: Annotated[Access, Depends(anywhere(*OPERATORS))]) -> ClockAnswer:
     """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
-    check_every_site(access.key)
+    require_every_site(access.key)
     return ClockAnswer(now=to_datetime(ticker.advance(access.service)))

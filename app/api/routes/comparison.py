@@ -8,7 +8,7 @@ from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer, End, Start, period
 from app.model.slots import slot_start
-from app.service import comparison
+from app.service.reports import comparison
 
 router = APIRouter(tags=["Comparison"])
 

@@ -10,11 +10,12 @@ from typing import Annotated
 import msgspec
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 
-from app.api.access import VIEWERS, Access, Viewer, anywhere, digest_in
+from app.api.access import Access, Viewer, anywhere, bearer_of
 from app.api.fields import Answer
+from app.model.keys import VIEWERS
 from app.model.slots import SLOT_S
-from app.service import sign_ins
-from app.service.timeline import timeline
+from app.service.actions import sign_ins
+from app.service.reports.timeline import timeline
 
 router = APIRouter(include_in_schema=False)
 Anyone = Annotated[Access, Depends(anywhere(*VIEWERS))]
@@ -48,7 +49,7 @@ class SignedIn(Who):
 
 @router.post("/console/sign-in")
 def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
-    digest_in(request)  # Only a key will do: a cookie that could renew itself would never expire.
+    bearer_of(request)  # Only a key will do: a cookie that could renew itself would never expire.
     name = request.state.cookie_name
     if earlier := request.cookies.get(name):
         sign_ins.end(access.service, earlier)

@@ -9,8 +9,7 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, QueryTime, example
 from app.api.problems import in_body
 from app.model.site import Amount, Curtailment, Name, Time
-from app.model.slots import to_datetime
-from app.service import sites
+from app.service.actions import curtailments
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
@@ -28,9 +27,6 @@ class NewCurtailment(Body):
     limit_kw: Amount | None = None
     limit_a: Amount | None = None
 
-    def starting(self, now_s: float) -> Curtailment:
-        return Curtailment.model_validate(dict(self) | {"start": self.start or to_datetime(now_s)})
-
 
 class Curtailments(Answer):
     curtailments: tuple[Curtailment, ...]
@@ -40,8 +36,9 @@ class Curtailments(Answer):
 @router.post("/curtailments", status_code=201)
 def add_curtailment(access: Operator, body: NewCurtailment) -> Curtailments:
     """Replaces one with the same circuit and start, and drops those that are over."""
+    request = curtailments.CurtailmentRequest(**dict(body))
     with in_body():
-        cuts = sites.curtail(access.service, access.site_id, body.starting)
+        cuts = curtailments.add(access.service, access.site_id, request)
     return Curtailments(curtailments=cuts)
 
 
@@ -52,4 +49,5 @@ def lift_curtailments(
     start: Annotated[QueryTime | None, Query(description="Only those with this start")] = None,
 ) -> Curtailments:
     """Lifts them at once."""
-    return Curtailments(curtailments=sites.lift(access.service, access.site_id, circuit, start))
+    cuts = curtailments.lift(access.service, access.site_id, circuit, start)
+    return Curtailments(curtailments=cuts)

@@ -17,8 +17,8 @@ from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
 from app.model.site import Amount, Name, Positive, PricePerMwh, Time
 from app.model.slots import to_datetime
-from app.service import forecasts
-from app.store.prices import Kind
+from app.service.actions import bookings, prices
+from app.store.postgres.queries.prices import Kind
 
 router = APIRouter(tags=["Prices and forecasts"], route_class=BoundedRoute)
 
@@ -120,13 +120,13 @@ def _intervals(upload: Upload) -> list[PriceInterval]:
 
 
 def _preview(intervals: list[PriceInterval], slots: int) -> Response:
-    prices = [i.price_per_mwh for i in intervals]
+    values = [i.price_per_mwh for i in intervals]
     summary = PriceSummary(
         count=len(intervals),
         start=moment(min((i.start_s for i in intervals), default=None)),
         end=moment(max((i.end_s for i in intervals), default=None)),
-        lowest_per_mwh=min(prices, default=None),
-        highest_per_mwh=max(prices, default=None),
+        lowest_per_mwh=min(values, default=None),
+        highest_per_mwh=max(values, default=None),
     )
     rows = [
         ReadInterval(
@@ -141,8 +141,8 @@ def _preview(intervals: list[PriceInterval], slots: int) -> Response:
 def _post(upload: Upload, kind: Kind) -> PricesAnswer | Response:
     service, site_id, intervals = upload.access.service, upload.access.site_id, _intervals(upload)
     if upload.query.preview:
-        return _preview(intervals, forecasts.preview_prices(service, site_id, intervals))
-    slots, revised = forecasts.post_prices(service, site_id, kind, intervals)
+        return _preview(intervals, prices.preview(service, site_id, intervals))
+    slots, revised = prices.post(service, site_id, kind, intervals)
     return PricesAnswer(slots=slots, revised=revised)
 
 
@@ -175,5 +175,5 @@ def post_price_forecast(upload: Annotated[Upload, Depends(receive)]) -> PricesAn
 def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnswer:
     """The plan keeps room for these cars from the next decision until their arrival time."""
     posted = [(car.booking_id, car.to_booking()) for car in body.arrivals]
-    expected = forecasts.post_bookings(access.service, access.site_id, posted)
+    expected = bookings.post(access.service, access.site_id, posted)
     return ExpectedCarsAnswer(expected=expected)

@@ -5,10 +5,11 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import PlainTextResponse
 
-from app.api.access import VIEWERS, Access, anywhere
+from app.api.access import Access, anywhere
 from app.api.fields import Answer
+from app.model.keys import VIEWERS
 from app.service.errors import UnavailableError
-from app.service.startup import check_stores
+from app.service.reports.health import check_stores
 
 router = APIRouter(tags=["Health"])
 

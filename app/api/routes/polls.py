@@ -1,33 +1,25 @@
 """`GET /setpoints`. Chargers poll it, so it parses its own query and passes on Redis's JSON."""
 
-import asyncio
 import hashlib
 import re
 import time
-from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Request, Response
-from fastapi.concurrency import run_in_threadpool
-from redis import RedisError
 from starlette.background import BackgroundTask
 
-from app.api.access import OPERATORS, VIEWERS, accepted, check, check_charger, digest_in
-from app.api.routes.setpoints import Setpoints, published
-from app.api.waiting import Waiters
+from app.api.access import bearer_of
+from app.api.routes.setpoints import Setpoints, as_json
 from app.model.errors import InputError
-from app.service import handover, sites
-from app.store.keys import Role
-from app.store.live import Found
+from app.service.actions import sites
+from app.service.connections.setpoints import SetpointFeed
+from app.store.redis.live import Published
 
 router = APIRouter(tags=["Setpoints"])
 
 MAX_WAIT_S = 60
-WAIT_WITHOUT_REDIS_S = 2
-_POLLERS: tuple[Role, ...] = (*VIEWERS, "charger")
-_DRIVERS: tuple[Role, ...] = (*OPERATORS, "charger")
 _NAME = re.compile(r"[^\x00-\x1f\x7f]{1,128}")
 _SECONDS = re.compile(r"[0-9]+(\.[0-9]+)?")
 _PREFERRED = re.compile(r'(?:^|,)\s*wait\s*=\s*"?([0-9]+)', re.IGNORECASE)
@@ -62,80 +54,24 @@ async def get_setpoints(request: Request) -> Response:
     if wait_s is None:
         preferred = _PREFERRED.search(request.headers.get("prefer", "")) if had else None
         wait_s = float(preferred[1]) if preferred else 0
-    state = request.scope["state"]
-    change = state["waiters"].next_change(site_id) if had and wait_s else None
+    setpoints: SetpointFeed = request.scope["state"]["setpoints"]
+    change = setpoints.waiters.next_change(site_id) if had and wait_s else None
 
-    digest = digest_in(request)
-    found = await _read(state, digest, site_id, charger_id, held=False)
-    key = await accepted(request, digest, found)
-    check(key, _POLLERS, site_id)
-    if charger_id is not None:
-        check_charger(key, charger_id)
-    charger_id = charger_id or key.charger_id
-    if found.slot_start is None:
-        found = await run_in_threadpool(
-            handover.poll_postgres,
-            state["service"],
-            site_id,
-            charger_id,
-            counts=key.role in _DRIVERS,
-        )
-        wait_s = min(wait_s, WAIT_WITHOUT_REDIS_S)
-
-    if change and _answer(found, had).status_code == 304:
+    fetch = await setpoints.fetch_by_key(bearer_of(request), site_id, charger_id)
+    latest = fetch.published
+    if change and _answer(latest, had).status_code == 304:
         began = time.perf_counter()
-        found = await _hold(state, change, wait_s, found, digest, site_id, charger_id)
+        latest = await setpoints.wait_for_change(fetch, change, min(wait_s, MAX_WAIT_S))
         request.scope["waited_s"] = time.perf_counter() - began
-    response = _answer(found, had)
-    if found.was_awaited:
-        response.background = BackgroundTask(state["reviser"].finish, site_id)
+    response = _answer(latest, had)
+    if latest.was_awaited:
+        response.background = BackgroundTask(setpoints.reviser.finish, site_id)
     return response
 
 
-async def _hold(
-    state: dict[str, Any],
-    change: asyncio.Event,
-    wait_s: float,
-    had: Found,
-    digest: str,
-    site_id: str,
-    charger_id: str | None,
-) -> Found:
-    """Until there is something other than `had`, or the time is up."""
-    waiters: Waiters = state["waiters"]
-    end_s, found = time.monotonic() + min(wait_s, MAX_WAIT_S), had
-    while (found.slot_start, found.items) == (had.slot_start, had.items):
-        if found.was_awaited:
-            state["reviser"].start(site_id)
-        if waiters.is_closing or time.monotonic() >= end_s:
-            break
-        with suppress(TimeoutError):
-            async with asyncio.timeout(end_s - time.monotonic()):
-                await change.wait()
-        change = waiters.next_change(site_id)
-        async with waiters.readers:
-            found = await _read(state, digest, site_id, charger_id, held=True)
-        if found.slot_start is None or found.key is None or found.key.revoked_s is not None:
-            return had  # the caller's next poll gets the refusal, or the answer from Postgres
-    return found
-
-
-async def _read(
-    state: dict[str, Any], digest: str, site_id: str, charger_id: str | None, *, held: bool
-) -> Found:
-    try:
-        service = state["service"]
-        found: Found = await service.live.poll(
-            state["redis"], digest, site_id, charger_id, service.clock.expired_before_s(), held=held
-        )
-    except RedisError:
-        return Found()
-    return found
-
-
-def _answer(found: Found, had: bytes | None) -> Response:
+def _answer(published: Published, had: bytes | None) -> Response:
     # The tag covers `valid_until`, so each tick ends the 304s.
-    body = published(found, b"setpoints")
+    body = as_json(published, b"setpoints")
     tag = b'"%s"' % hashlib.blake2b(body, digest_size=12).hexdigest().encode()
     if had and tag in had:
         response = Response(status_code=304)

@@ -11,7 +11,7 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
 from app.model.site import Amount, Name, Time
-from app.service import readings
+from app.service.actions import readings
 
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 

@@ -1,6 +1,5 @@
 """Arrivals, departures and sessions."""
 
-import uuid
 from datetime import datetime
 from functools import partial
 from typing import Annotated, Any, Self
@@ -9,19 +8,21 @@ from fastapi import APIRouter, Depends, Query, Response
 from msgspec import structs
 from pydantic import Field, model_validator
 
-from app.api.access import VIEWERS, Access, Operator, Reporter, Viewer, at_site, check_charger
+from app.api.access import Access, Operator, Reporter, Viewer, at_site
 from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
-from app.model.events import Arrival, Edit
+from app.model.events import Edit
+from app.model.keys import SETPOINT_READERS
 from app.model.results import REASON_TEXT, Session
-from app.model.site import NUMBER, Amount, Name, Positive, Site, Time
-from app.service import sessions
+from app.model.site import NUMBER, Amount, Name, Positive, Time
+from app.service.actions import sessions
+from app.service.actions.keys import require_charger
 from app.service.publish import REASON_NAMES
-from app.store.sessions import State
+from app.store.postgres.queries.sessions import State
 
 router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
-Reader = Annotated[Access, Depends(at_site(*VIEWERS, "charger"))]
+Reader = Annotated[Access, Depends(at_site(*SETPOINT_READERS))]
 Percent = Annotated[float, Field(ge=0, le=100), NUMBER]
 
 _PROMISE_TEXT = {
@@ -67,30 +68,9 @@ class NewArrival(Body):
             raise ValueError("min_power_kw: is above max_power_kw")
         return self
 
-    def to_event(self, site: Site) -> Arrival:
-        energy_kwh = self.energy_kwh
-        if energy_kwh is None:
-            target = 100 if self.target_soc_percent is None else self.target_soc_percent
-            share = max(0, target - (self.soc_percent or 0)) / 100
-            energy_kwh = share * (self.battery_kwh or 0) / site.efficiency
-        return Arrival(
-            session_id=self.session_id or str(uuid.uuid4()),
-            charger_id=self.charger_id,
-            departure_s=self.departure.timestamp(),
-            energy_kwh=energy_kwh,
-            max_power_kw=self.max_power_kw,
-            min_power_kw=self.min_power_kw or 0.0,
-            never_pause=self.never_pause,
-            charge_now=self.charge_now,
-        )
-
-    def essence(self) -> dict[str, Any]:
-        """The same for every spelling of the same arrival."""
-        values = self.model_dump(exclude_defaults=True)
-        values["departure"] = self.departure.timestamp()
-        if not self.min_power_kw:
-            values.pop("min_power_kw", None)
-        return values
+    def request(self) -> sessions.ArrivalRequest:
+        given = self.model_dump(exclude={"departure"}, exclude_none=True)
+        return sessions.ArrivalRequest(departure_s=self.departure.timestamp(), **given)
 
 
 class NewDeparture(Body):
@@ -183,8 +163,8 @@ def _as_history(session: Session) -> dict[str, Any]:
 @router.post("/arrivals", status_code=201)
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     """A car is plugged in now. Any session still open on its charger ends."""
-    check_charger(access.key, body.charger_id)
-    return _present(sessions.arrive(access.service, access.site_id, body.essence(), body.to_event))
+    require_charger(access.key, body.charger_id)
+    return _present(sessions.arrive(access.service, access.site_id, body.request()))
 
 
 @router.post("/departures")

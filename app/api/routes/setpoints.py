@@ -5,17 +5,17 @@ from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
-from fastapi.concurrency import run_in_threadpool
 
-from app.api.access import Viewer, look_up
+from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
 from app.model.site import Name
 from app.model.slots import SLOT_S, iso, slot_of
-from app.service import shadows, sites
-from app.service.publish import rebuild, setpoint_fields
-from app.store.decisions import PastSetpoint
-from app.store.live import QUEUES, Found
+from app.service.publish import setpoint_fields
+from app.service.reports import status
+from app.service.running import shadows
+from app.store.postgres.queries.decisions import PastSetpoint
+from app.store.redis.live import Published
 
 router = APIRouter(tags=["Setpoints"])
 
@@ -81,6 +81,8 @@ class QueueAnswer(Answer):
     threshold_per_mwh: float | None
     """The group charges below this price; null if there is no such price."""
     power_kw: float
+    plans_kw: list[list[float | None]]
+    """The buffer, newest plan first, each from this slot on; null where a plan has no value."""
 
 
 class Queues(Answer):
@@ -88,18 +90,15 @@ class Queues(Answer):
     queues: list[QueueAnswer]
 
 
-def published(found: Found, name: bytes) -> bytes:
-    return b'{"slot_start":"%s","%s":[%s]}' % (found.slot_start, name, found.items)
+def as_json(published: Published, name: bytes) -> bytes:
+    return b'{"slot_start":"%s","%s":[%s]}' % (published.slot_start, name, published.items)
 
 
 @router.get("/queues", response_model=Queues)
 async def get_queues(request: Request, access: Viewer) -> Response:
     """Each group's queues and power in the present slot. Policies without queues have none."""
-    _, found = await look_up(request, access.site_id, QUEUES)
-    if found.slot_start is None:
-        fresh = await run_in_threadpool(rebuild, access.service, access.site_id)
-        found = Found(None, fresh.slot_start.encode(), fresh.fields[QUEUES].encode())
-    return Response(published(found, b"queues"), media_type="application/json")
+    published = await request.state.setpoints.queues(access.site_id)
+    return Response(as_json(published, b"queues"), media_type="application/json")
 
 
 def _past_fields(past: PastSetpoint) -> dict[str, Any]:
@@ -131,7 +130,7 @@ def get_setpoint_history(
 
     def page(after: str, most: int) -> tuple[list[dict[str, Any]], str | None]:
         serial, position = after.split("-")
-        found = sites.history(
+        found = status.history(
             access.service,
             access.site_id,
             slots,

@@ -7,25 +7,18 @@ from fastapi import APIRouter, Depends, Response
 from fastapi import Body as Json
 from msgspec.structs import asdict
 
-from app.api.access import (
-    ADMINS,
-    VIEWERS,
-    Access,
-    Admin,
-    Operator,
-    Viewer,
-    anywhere,
-    check_every_site,
-)
+from app.api.access import Access, Admin, Operator, Viewer, anywhere
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, example
 from app.api.problems import in_body
-from app.files.site import NULL_IS_A_VALUE
+from app.model.keys import ADMINS, VIEWERS
 from app.model.site import Name, Site
 from app.model.slots import slot_start, to_datetime
-from app.service import sites
+from app.service.actions import sites
+from app.service.actions.keys import require_every_site
 from app.service.clock import ManualClock
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
+from app.service.reports import status
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
@@ -99,29 +92,6 @@ class StatusAnswer(Answer):
     shadows: list[ShadowAnswer]
 
 
-def _merge(target: Any, patch: Any) -> Any:
-    """RFC 7386, but a null with nothing to remove stays, so that a misspelt name is refused."""
-    if not isinstance(patch, dict) or not isinstance(target, dict):
-        return patch
-    merged = dict(target)
-    for name, value in patch.items():
-        if value is None and name in target:
-            del merged[name]
-        else:
-            merged[name] = _merge(target.get(name), value)
-    return merged
-
-
-def _patched(site: Site, patch: dict[str, Any]) -> Site:
-    merged = _merge(site.model_dump(mode="json"), patch)
-    merged |= {name: patch[name] for name in NULL_IS_A_VALUE if name in patch}
-    for name in ("group_penalty_v", "group_alpha"):
-        if isinstance(by_group := merged.get(name), dict):
-            merged[name] = {group: v for group, v in by_group.items() if v is not None}
-    with in_body():
-        return Site.model_validate(merged)
-
-
 @router.get("/site")
 def get_site(access: Viewer) -> Site:
     return sites.settings(access.service, access.site_id)
@@ -133,14 +103,15 @@ def change_site(
     patch: Annotated[dict[str, Any], Json(examples=[{"timezone": "Europe/Oslo", "limit_kw": 80}])],
 ) -> Site:
     """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once."""
-    return sites.update(access.service, access.site_id, lambda site: _patched(site, patch))
+    with in_body():
+        return sites.patch(access.service, access.site_id, patch)
 
 
 @router.put("/site", responses={201: {"model": Site, "description": "The site was made"}})
 def replace_site(access: Operator, site: Site, response: Response) -> Site:
     """Replaces every setting; those left out take their defaults. Makes the site if need be."""
     try:
-        return sites.update(access.service, access.site_id, lambda _: site)
+        return sites.replace(access.service, access.site_id, site)
     except NotFoundError as missing:
         if access.key.role not in ADMINS or access.key.sites is not None:
             cause = f"{missing.cause}, and only an admin of every site may make one"
@@ -148,7 +119,7 @@ def replace_site(access: Operator, site: Site, response: Response) -> Site:
     if sites.create(access.service, access.site_id, site):
         response.status_code = 201
         return site
-    return sites.update(access.service, access.site_id, lambda _: site)
+    return sites.replace(access.service, access.site_id, site)
 
 
 @router.get("/sites")
@@ -156,7 +127,7 @@ def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteLi
     """The sites that this key may see."""
     lines = [
         SiteLine(id=i, policy=s.policy, cars=s.cars, power_kw=s.power_kw, degraded=list(s.degraded))
-        for i, s in sites.overview(access.service, access.key.sites).items()
+        for i, s in status.overview(access.service, access.key.sites).items()
     ]
     return SiteList(sites=lines)
 
@@ -164,7 +135,7 @@ def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteLi
 @router.post("/sites", status_code=201)
 def create_site(access: Admin, body: NewSite) -> NewSite:
     """An id, and any settings."""
-    check_every_site(access.key)
+    require_every_site(access.key)
     site = Site.model_validate(body.model_dump(exclude={"id"}))
     if not sites.create(access.service, body.id, site):
         raise ConflictError("id", f"there is a site {body.id!r} already")
@@ -174,16 +145,16 @@ def create_site(access: Admin, body: NewSite) -> NewSite:
 @router.get("/status")
 def get_status(access: Viewer) -> StatusAnswer:
     """What is degraded, the loads against their limits, and the last tick."""
-    status = sites.status(access.service, access.site_id)
-    row, summary = status.row, status.summary
+    found = status.of_site(access.service, access.site_id)
+    row, summary = found.row, found.summary
     return StatusAnswer(
-        now=to_datetime(status.now_s),
+        now=to_datetime(found.now_s),
         manual_clock=isinstance(access.service.clock, ManualClock),
         slot_start=slot_start(row.slot),
         last_tick=to_datetime(summary.tick_s),
         last_decision=to_datetime(summary.at_s),
         policy=summary.policy,
-        degraded=list(status.degraded),
+        degraded=list(found.degraded),
         error=row.error,
         cars=summary.cars,
         power_kw=summary.power_kw,
@@ -195,9 +166,9 @@ def get_status(access: Viewer) -> StatusAnswer:
             for meter in summary.meters
         ],
         silent_chargers=list(summary.silent_chargers),
-        planned_kw=status.planned_kw.tolist(),
+        planned_kw=found.planned_kw.tolist(),
         shadows=[
             ShadowAnswer(policy=s.policy, lag=row.serial - s.serial, error=s.error)
-            for s in status.shadows
+            for s in found.shadows
         ],
     )

@@ -1,7 +1,7 @@
 """The policies by name. Each proposes; the safety layer disposes."""
 
+from app.control.planning.situation import Policy
 from app.control.policies import greedy, lyapunov, lyapunov_paper, mpc, mpc_paper
-from app.control.view import Policy
 
 POLICIES: dict[str, Policy] = {
     "lyapunov": lyapunov.propose,

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from app.control.sharing import fill
-from app.control.view import Proposal, View
+from app.control.limits.sharing import fill
+from app.control.planning.situation import Proposal, Situation
 
 
-def propose(view: View) -> Proposal:
-    grid = view.grid
-    want_kw = grid.round_up(view.most_kw)
-    return Proposal(fill(grid, np.zeros_like(want_kw), want_kw, view.by_laxity, grid.room[:, 0]))
+def propose(situation: Situation) -> Proposal:
+    limits = situation.limits
+    want_kw = limits.round_up(situation.most_kw)
+    power_kw = fill(limits, np.zeros_like(want_kw), want_kw, situation.by_laxity, limits.room[:, 0])
+    return Proposal(power_kw, minds_prices=False)

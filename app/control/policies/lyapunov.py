@@ -4,11 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from app.control import p5, whole_stay
-from app.control.groups import Groups, duration_name
-from app.control.takers import Takers
-from app.control.thresholds import tune
-from app.control.view import Proposal, View
+from app.control.planning import p5, whole_stay
+from app.control.planning.demands import Demands
+from app.control.planning.groups import Groups, duration_name
+from app.control.planning.situation import Proposal, Situation
+from app.control.planning.thresholds import Tuning, tune
+from app.control.state.queues import Basis, Queues
+from app.model.arrays import Floats, Ints
 from app.model.slots import SLOT_H, SLOT_S, to_datetime
 
 WINDOW_SLOTS = 3
@@ -17,66 +19,90 @@ STALE_SPREADS = 0.02
 """A buffered plan is dropped once price less threshold has moved by this much."""
 
 
-def propose(view: View) -> Proposal:
-    site, cars = view.site, view.cars
+def propose(situation: Situation) -> Proposal:
+    site = situation.site
     window = site.window_slots or WINDOW_SLOTS
-    takers = Takers.present(view)
-    groups, names = _grouped(takers, site.group_minutes or GROUP_MINUTES)
+    demands = Demands.present(situation)
+    groups, names = _grouped(demands, site.group_minutes or GROUP_MINUTES)
 
-    # A car's whole demand joins q when it arrives, so that a group can act in its first slot.
-    stay_slots = (takers.end_s - cars.arrival_s[takers.car]) / SLOT_S
-    roster = np.sqrt(cars.serial[takers.car] + 2.0)  # its sum tells one set of cars from another
-    facts = np.array([np.ones(len(takers)), takers.need_kwh, stay_slots, roster]).T
-    members, queue_kwh, stay_slots, roster = groups.sum(facts).T
-    queues, rows = view.queues.at(view.slot, window, view.served, names)
-    queues.cars[rows], queues.q[rows, 0] = members, queue_kwh / SLOT_H
-    queues.growth[rows] = site.alpha * members / stay_slots
-    pressure = queue_kwh / SLOT_H + queues.z[rows, 0]
+    queues, rows = situation.queues.at(situation.slot, window, situation.served, names)
+    queue_kwh = _fill_queues(situation, demands, groups, queues, rows)
+    tuning = tune(situation, demands, groups, queue_kwh, window)
+    weights = _set_v(situation, queues, rows, tuning.threshold_per_mwh)
 
-    tuning = tune(view, takers, groups, queue_kwh, window)
-    # Prices are measured from below every threshold, so that V stays positive when they are not.
-    reference = min(0, tuning.threshold_per_mwh.min() - 1)
-    queues.v[rows] = v = pressure / (tuning.threshold_per_mwh - reference)
-    queues.threshold_per_mwh[rows] = tuning.threshold_per_mwh
-    # P5′ with each group's term divided by its V, so that groups bid for room in money.
-    price = view.prices.expected[:window] + whole_stay.EARLY_PER_MWH * np.arange(window)
-    weights = price - reference - (pressure / v)[:, None]
-
-    most_kw = takers.window_kw(view, window)
-    draw, room = groups.draw, view.grid.room[:, :window]
-    if tuning.cap_kw is not None:
-        draw, room = np.vstack([draw, np.ones(len(groups))]), np.vstack([room, tuning.cap_kw])
-    solar = whole_stay.solar(view, np.arange(window + 1))
+    most_kw = demands.window_kw(situation, window)
+    draw, room = _limits(situation, groups, tuning, window)
+    solar = whole_stay.solar(situation, np.arange(window + 1))
     plan_kw, degraded = p5.plan(
         weights, groups.sum(most_kw), draw, room, site.solve_time_limit_s, solar
     )
 
-    basis = (
-        1e7 * roster[:, None] + view.prices.expected[:window] - tuning.threshold_per_mwh[:, None]
+    basis = Basis(
+        members=groups.checksums(situation.cars.serial[demands.car])[:, None],
+        room=np.minimum(room, 1e6).sum(axis=0),
+        margin_per_mwh=situation.prices.expected[:window] - tuning.threshold_per_mwh[:, None],
     )
-    if len(draw):
-        basis += 1e3 * np.minimum(room, 1e6).sum(axis=0)
-    tolerance = STALE_SPREADS * view.prices.spread_per_mwh + 1e-4
-    group_kw = queues.average_kw(
-        rows, plan_kw, basis, tolerance, together=tuning.cap_kw is not None
-    )
-    power_kw = groups.dispatch(group_kw, most_kw[:, 0], view.latest_start_s[takers.car])
+    queues.buffer(rows, plan_kw, basis)
+    group_kw = _average_kw(situation, queues, rows, together=tuning.cap_kw is not None)
+    power_kw = groups.dispatch(group_kw, most_kw[:, 0], situation.latest_start_s[demands.car])
     return Proposal(
-        takers.per_car(view, power_kw),
-        queues,
-        takers.group_per_car(view, groups.of, names),
-        tuning.planned_kw,
-        takers.per_car(view, tuning.start_s[groups.of], np.nan),
-        np.inf if tuning.cap_kw is None else float(tuning.cap_kw[0]),
-        degraded,
+        power_kw=demands.per_car(situation, power_kw),
+        queues=queues,
+        group=demands.group_per_car(situation, groups.of, names),
+        planned_kw=tuning.planned_kw,
+        start_s=demands.per_car(situation, tuning.start_s[groups.of], np.nan),
+        cap_kw=np.inf if tuning.cap_kw is None else float(tuning.cap_kw[0]),
+        degraded=degraded,
     )
 
 
-def _grouped(takers: Takers, width_minutes: int) -> tuple[Groups, list[str]]:
+def _fill_queues(
+    situation: Situation, demands: Demands, groups: Groups, queues: Queues, rows: Ints
+) -> Floats:
+    """A car's whole demand joins q when it arrives, so that a group can act in its first slot."""
+    members = groups.sum(np.ones(len(demands)))
+    queue_kwh = groups.sum(demands.need_kwh)
+    stay_slots = (demands.end_s - situation.cars.asked.arrival_s[demands.car]) / SLOT_S
+    queues.cars[rows] = members
+    queues.q[rows, 0] = queue_kwh / SLOT_H
+    queues.growth[rows] = situation.site.alpha * members / groups.sum(stay_slots)
+    return queue_kwh
+
+
+def _set_v(situation: Situation, queues: Queues, rows: Ints, threshold_per_mwh: Floats) -> Floats:
+    """V_g = (q + z) / θ. Returns P5′'s weights, each divided by V_g so that groups bid in money."""
+    window = queues.q.shape[1]
+    pressure = queues.q[rows, 0] + queues.z[rows, 0]
+    # Prices are measured from below every threshold, so that V stays positive when they are not.
+    reference = min(0, threshold_per_mwh.min() - 1)
+    queues.v[rows] = v = pressure / (threshold_per_mwh - reference)
+    queues.threshold_per_mwh[rows] = threshold_per_mwh
+    price = situation.prices.expected[:window] + whole_stay.EARLY_PER_MWH * np.arange(window)
+    weights: Floats = price - reference - (pressure / v)[:, None]
+    return weights
+
+
+def _limits(
+    situation: Situation, groups: Groups, tuning: Tuning, window: int
+) -> tuple[Floats, Floats]:
+    """The draw and the room of P5′'s rows: the site's limits, and any cap on the total."""
+    draw, room = groups.draw, situation.limits.room[:, :window]
+    if tuning.cap_kw is None:
+        return draw, room
+    return np.vstack([draw, np.ones(len(groups))]), np.vstack([room, tuning.cap_kw])
+
+
+def _average_kw(situation: Situation, queues: Queues, rows: Ints, *, together: bool) -> Floats:
+    """Groups that share room were planned `together`, so a plan holds for all or for none."""
+    holds = queues.still_hold(rows, STALE_SPREADS * situation.prices.spread_per_mwh + 1e-4)
+    return queues.average_kw(rows, holds & holds.all(axis=0) if together else holds)
+
+
+def _grouped(demands: Demands, width_minutes: int) -> tuple[Groups, list[str]]:
     """Cars that leave together and need as long face the same choice."""
-    leaves = (takers.end_s // (60 * width_minutes)).astype(np.int64)
-    needs = np.ceil(60 * takers.need_kwh / takers.max_kw / width_minutes - 1e-6).astype(np.int64)
-    groups = Groups([leaves, needs], takers.draw)
+    leaves = (demands.end_s // (60 * width_minutes)).astype(np.int64)
+    needs = np.ceil(60 * demands.need_kwh / demands.max_kw / width_minutes - 1e-6).astype(np.int64)
+    groups = Groups([leaves, needs], demands.draw)
     keys = zip(leaves[groups.first].tolist(), needs[groups.first].tolist(), strict=True)
     return groups, groups.named([_name(a * width_minutes, b * width_minutes) for a, b in keys])
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from app.control import p5
-from app.control.groups import Groups, duration_name
-from app.control.takers import Takers
-from app.control.view import Proposal, View
+from app.control.planning import p5
+from app.control.planning.demands import Demands
+from app.control.planning.groups import Groups, duration_name
+from app.control.planning.situation import Proposal, Situation
 from app.model.arrays import Floats
 from app.model.slots import SLOT_H, SLOT_S
 
@@ -24,45 +24,58 @@ def group_minutes(stay_s: Floats, width_minutes: int | None) -> Floats:
     return np.ceil(stay_s / 60 / width - 1e-9) * width
 
 
-def propose(view: View) -> Proposal:
-    site, cars = view.site, view.cars
+def propose(situation: Situation) -> Proposal:
+    site = situation.site
     window = site.window_slots or WINDOW_SLOTS
-    takers = Takers.present(view).with_bookings(view, window)
-    present = takers.car[takers.car >= 0]
-    arrival_s = np.append(cars.arrival_s[present], takers.start_s[len(present) :])
-    departure_s = np.append(cars.departure_s[present], takers.end_s[len(present) :])
+    demands = Demands.present(situation).with_bookings(situation, window)
+    arrival_s, departure_s = _stays_s(situation, demands)
     minutes = group_minutes(departure_s - arrival_s, site.group_minutes).astype(np.int64)
-    groups = Groups([minutes], takers.draw)
+    groups = Groups([minutes], demands.draw)
     labels = [duration_name(value) for value in minutes[groups.first]]
     names = groups.named(labels)
 
-    demand_kwh = demand_so_far_kwh(
-        cars.wanted_kwh, view.grid.max_kw, view.slot * SLOT_S - cars.arrival_s
-    )
-    backlog = np.zeros(len(takers))
-    backlog[: len(present)] = np.maximum(demand_kwh - cars.slot_start_kwh, 0)[present] / SLOT_H
-    queues, rows = view.queues.at(view.slot, window, view.served, names)
-    queues.cars[rows] = groups.sum(np.ones(len(takers)))
-    queues.q[rows, 0] = np.round(groups.sum(backlog), 6)
     alpha = np.array([site.group_alpha.get(label, site.alpha) for label in labels])
+    v = np.array([site.group_penalty_v.get(label, site.penalty_v) for label in labels])
+    queues, rows = situation.queues.at(situation.slot, window, situation.served, names)
+    queues.cars[rows] = groups.sum(np.ones(len(demands)))
+    queues.q[rows, 0] = np.round(groups.sum(_backlog(situation, demands)), 6)
     queues.growth[rows] = alpha / (minutes[groups.first] * 60 / SLOT_S)
-    queues.v[rows] = v = np.array([site.group_penalty_v.get(g, site.penalty_v) for g in labels])
     pressure = queues.q[rows, 0] + queues.z[rows, 0]
+    queues.v[rows] = v
     queues.threshold_per_mwh[rows] = pressure / v
 
-    most_kw = takers.window_kw(view, window)
+    most_kw = demands.window_kw(situation, window)
     plan_kw, degraded = p5.plan(
-        np.outer(v, view.prices.expected[:window]) - pressure[:, None],
+        np.outer(v, situation.prices.expected[:window]) - pressure[:, None],
         groups.sum(most_kw),
         groups.draw,
-        view.grid.room[:, :window],
+        situation.limits.room[:, :window],
         site.solve_time_limit_s,
     )
-    group_kw = queues.average_kw(rows, plan_kw)
-    power_kw = groups.dispatch(group_kw, most_kw[:, 0], arrival_s)
+    queues.buffer(rows, plan_kw)
+    power_kw = groups.dispatch(queues.average_kw(rows), most_kw[:, 0], arrival_s)
     return Proposal(
-        takers.per_car(view, power_kw),
-        queues,
-        takers.group_per_car(view, groups.of, names),
+        power_kw=demands.per_car(situation, power_kw),
+        queues=queues,
+        group=demands.group_per_car(situation, groups.of, names),
         degraded=degraded,
     )
+
+
+def _stays_s(situation: Situation, demands: Demands) -> tuple[Floats, Floats]:
+    """The arrival and the departure of each car, present or booked."""
+    asked, present = situation.cars.asked, demands.car[demands.car >= 0]
+    return (
+        np.append(asked.arrival_s[present], demands.start_s[len(present) :]),
+        np.append(asked.departure_s[present], demands.end_s[len(present) :]),
+    )
+
+
+def _backlog(situation: Situation, demands: Demands) -> Floats:
+    """In kW-slots: demand so far less energy delivered, as the slot began. Zero if only booked."""
+    cars, present = situation.cars, demands.car[demands.car >= 0]
+    parked_s = situation.slot * SLOT_S - cars.asked.arrival_s
+    demand_kwh = demand_so_far_kwh(cars.wanted_kwh, situation.limits.max_kw, parked_s)
+    backlog = np.zeros(len(demands))
+    backlog[: len(present)] = np.maximum(demand_kwh - cars.done.slot_start_kwh, 0)[present] / SLOT_H
+    return backlog

@@ -1,0 +1,1 @@
+"""The paper's guarantees, relaxations, tuning and experiments."""

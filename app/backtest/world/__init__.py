@@ -1,0 +1,1 @@
+"""Simulated cars, chargers and buildings."""

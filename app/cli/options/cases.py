@@ -1,0 +1,138 @@
+"""The flags, input files and schedule file that the commands on a site's history share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, TextIO
+
+import typer
+from rich.console import Console
+from rich.progress import Progress
+
+from app.backtest.case import Case
+from app.backtest.coverage import priced_case
+from app.backtest.world.cars import schedule_rows
+from app.cli.options.reading import PriceReading, column_map
+from app.files.export import csv_lines
+from app.files.limits import read_file
+from app.files.sessions.read import read_sessions
+from app.model.arrays import Floats
+from app.model.errors import InputError
+from app.model.site import Site
+from app.model.slots import slot_start
+
+SessionsOption = Annotated[Path, typer.Option(metavar="FILE", help="Past charging sessions.")]
+PricesOption = Annotated[Path, typer.Option(metavar="FILE", help="The prices that were paid.")]
+ForecastOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Prices known in advance, such as day-ahead.")
+]
+KnownSlotsOption = Annotated[
+    int,
+    typer.Option(min=0, metavar="N", help="How many 5-minute slots ahead true prices are known."),
+]
+DaysOption = Annotated[
+    float | None,
+    typer.Option(min=0, metavar="N", help="Only the cars that arrive within N days of the first."),
+]
+AlignOption = Annotated[
+    bool, typer.Option("--align", help="Move the sessions by whole weeks onto the prices.")
+]
+ScheduleOption = Annotated[
+    Path | None, typer.Option(metavar="OUT", help="Write what each car drew, as CSV.")
+]
+
+notices = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+@dataclass(frozen=True)
+class Reading(PriceReading):
+    """The same for a session file beside the prices."""
+
+    mapping: list[str] | None = None
+    max_power_kw: float | None = None
+
+    def case(
+        self,
+        sessions: Path,
+        prices: Path,
+        forecast: Path | None,
+        known_slots: int,
+        days: float | None,
+        site: Site | None = None,
+        *,
+        align: bool = False,
+    ) -> Case:
+        """With a site, the case is one to bill: every session in it has its prices."""
+        if site and "timezone" in site.model_fields_set and self.timezone is None:
+            zoned = replace(self, timezone=site.timezone)
+            return zoned.case(sessions, prices, forecast, known_slots, days, site, align=align)
+        file = read_sessions(
+            read_file(sessions),
+            str(sessions),
+            timezone=self.timezone,
+            columns=column_map(self.mapping),
+            default_max_power_kw=self.max_power_kw,
+            date_order=self.date_order,
+            decimal=self.decimal,
+        )
+        notices.print(file.summary())
+        stays = file.stays
+        if days is not None:
+            stays = [s for s in stays if s.arrival_s < stays[0].arrival_s + days * 86_400]
+            if not stays:
+                raise InputError("--days", "must be above 0")
+            if len(stays) < len(file.stays):
+                notices.print(f"--days keeps the first {len(stays):,} of them.")
+        expected = self.prices(forecast) if forecast else []
+        if site:
+            case = priced_case(site, stays, self.prices(prices), expected, known_slots, align=align)
+        else:
+            case = Case.build(stays, self.prices(prices), expected, known_slots)
+        for note in case.notes:
+            notices.print(note)
+        return case
+
+
+def check_outputs(outputs: dict[str, Path | None], inputs: list[Path | None]) -> None:
+    """`outputs` are by flag. None may overwrite an input, or another output."""
+    taken = {path.resolve() for path in inputs if path}
+    for flag, path in outputs.items():
+        if path:
+            if path.resolve() in taken:
+                raise InputError(flag, f"would overwrite {path}, which this command also uses")
+            taken.add(path.resolve())
+
+
+@contextmanager
+def output_file(path: Path | None, flag: str) -> Iterator[TextIO | None]:
+    """Opened before a long run, so that a bad path costs nothing, and put in place once whole."""
+    if path is None:
+        yield None
+        return
+    is_plain = path.is_file() or not path.exists()  # not /dev/stdout or a pipe
+    draft = path.with_name(f".{path.name}.part") if is_plain else path
+    try:
+        file = draft.open("w", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(flag, f"cannot write {path}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+        if is_plain:
+            draft.replace(path)
+    finally:
+        if is_plain:
+            draft.unlink(missing_ok=True)
+
+
+def write_schedule(file: TextIO, case: Case, drawn_kw: list[Floats]) -> None:
+    rows = (
+        (slot_start(slot), name, round(kw, 6)) for slot, name, kw in schedule_rows(case, drawn_kw)
+    )
+    file.writelines(csv_lines(("start", "session_id", "power_kw"), rows))
+
+
+def progress_bar() -> Progress:
+    """On standard error, and only on a terminal."""
+    return Progress(console=Console(stderr=True), transient=True, disable=not notices.is_terminal)

@@ -1,0 +1,68 @@
+"""Two ways to share room under the limits, neither of which needs a solver."""
+
+import numpy as np
+
+from app.control.limits.limits import EPS, Limits
+from app.control.state.cars import IDLE_KW
+from app.model.arrays import Bools, Floats, Ints
+
+
+def fill(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
+    """Raise each car in turn from `power_kw` towards `want_kw`, as far as the room allows."""
+    want_kw = np.maximum(want_kw, power_kw)
+    if not len(room) or (limits.draw @ want_kw <= room + EPS).all():
+        return want_kw
+    power_kw = power_kw.copy()
+    while len(order := order[want_kw[order] > power_kw[order] + EPS]):
+        draw, left = limits.draw[:, order], np.maximum(room - limits.draw @ power_kw, 0)
+        alone_kw = power_kw[order] + headroom_kw(draw, left)
+        most_kw = np.minimum(want_kw[order], limits.round_down(alone_kw, order))
+        want_kw[order] = np.maximum(most_kw, power_kw[order])
+        used = np.cumsum(draw * (want_kw - power_kw)[order], axis=1)
+        served = order[: max((used <= left[:, None] + EPS).all(axis=0).sum(), 1)]
+        power_kw[served] = want_kw[served]
+    return power_kw
+
+
+def headroom_kw(draw: Floats, left: Floats) -> Floats:
+    """How much more each car could take if it alone were raised."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        most: Floats = np.where(draw > 0, left[:, None] / draw, np.inf).min(axis=0, initial=np.inf)
+    return most
+
+
+def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
+    """Cars for which these setpoints leave no room to start, or to go up."""
+    if not limits.rows:
+        return np.zeros(len(power_kw), bool)
+    left = limits.room[:, 0] - limits.draw @ power_kw
+    return headroom_kw(limits.draw, left) < np.maximum(limits.min_kw, IDLE_KW)
+
+
+def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room: Floats) -> Floats:
+    """Max-min fair shares: clip((height − line) × slope, 0, most), each line as low as fits."""
+    power_kw, left = most_kw.copy(), room
+    free = np.flatnonzero(most_kw > 0)
+    while len(free):
+        own = draw[:, free]
+        over = np.flatnonzero(own @ most_kw[free] > left + EPS)
+        if not len(over):
+            break
+        top, slope, most = height[free], slope_kw[free], most_kw[free]
+        # A row's load is piecewise linear in the line: it bends where a car starts or tops out.
+        bends = np.concatenate([top, top - most / slope])
+        down = np.argsort(-bends)
+        bends = bends[down]
+        gains = (np.concatenate([own[over] * slope, own[over] * -slope], axis=1))[:, down]
+        loads = np.zeros_like(gains)
+        loads[:, 1:] = np.cumsum(gains.cumsum(axis=1)[:, :-1] * (bends[:-1] - bends[1:]), axis=1)
+        lines = [np.interp(left[row], load, bends) for row, load in zip(over, loads, strict=True)]
+        row = over[np.argmax(lines)]
+        on_row = own[row] > 0
+        share_kw = np.clip((top - max(lines)) * slope, 0, most)[on_row]
+        if (load := own[row, on_row] @ share_kw) > left[row]:  # rounding
+            share_kw *= left[row] / load
+        power_kw[free[on_row]] = share_kw
+        left = np.maximum(left - own[:, on_row] @ share_kw, 0)
+        free = free[~on_row]
+    return power_kw

@@ -1,0 +1,1 @@
+"""Energy: assumed from the setpoints, and corrected by meters."""

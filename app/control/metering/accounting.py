@@ -1,0 +1,106 @@
+"""Energy between two decisions: each car is taken to draw its setpoint until that expires."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from app.control.limits.building import meters_on
+from app.control.state.cars import IDLE_KW, Cars
+from app.control.state.checkpoint import Checkpoint
+from app.control.state.fetched import Fetched
+from app.forecast.building import Meter
+from app.model.arrays import Floats
+from app.model.events import Poll
+from app.model.results import Usage
+from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of
+
+
+class Ledger:
+    """Energy by slot, gathered over one decision."""
+
+    def __init__(self) -> None:
+        self.cars_kwh: dict[int, float] = defaultdict(float)
+        self.building_kwh: dict[int, float] = defaultdict(float)
+
+    def usage(self) -> list[Usage]:
+        slots = sorted({*self.cars_kwh, *self.building_kwh})
+        return [Usage(slot, self.cars_kwh[slot], self.building_kwh[slot]) for slot in slots]
+
+
+def spread(book: dict[int, float], energy_kwh: float, start_s: float, end_s: float) -> None:
+    """Book energy evenly over a span of time."""
+    if abs(energy_kwh) < 1e-9:
+        return
+    start_s = min(start_s, end_s - 1e-3)
+    for slot in range(slot_of(start_s), -slot_of(-end_s)):
+        inside_s = min(end_s, (slot + 1) * SLOT_S) - max(start_s, slot * SLOT_S)
+        book[slot] += float(energy_kwh * inside_s / (end_s - start_s))
+
+
+def assumed_kw(cars: Cars, setpoint_kw: Floats) -> Floats:
+    return np.minimum(setpoint_kw * cars.metered.draw_share, cars.metered.takes_kw)
+
+
+def account_cars(
+    site: Site, before: Checkpoint, after: Checkpoint, polls: Mapping[str, Poll], ledger: Ledger
+) -> None:
+    """Move the cars of `after` on over the time since `before`, in which nothing was decided."""
+    cars, start_s, now_s = after.cars, before.now_s, after.now_s
+    if not len(cars):
+        return
+    fetched, valid_until_s = Fetched.by(cars, polls), before.valid_until_s
+    gone_s = cars.asked.departure_s + site.overstay_hours * 3600
+    # A charger that fetched nothing in that slot went on with what it had.
+    is_behind = fetched.valid_until_s < valid_until_s
+    power_kw = np.where(is_behind, fetched.power_kw, cars.answered.power_kw)
+    fallback_kw = np.where(is_behind, fetched.fallback_kw, cars.answered.fallback_kw)
+    expiry_s = np.where(is_behind, fetched.valid_until_s, valid_until_s)
+    cuts_s = sorted({time_s for time_s in expiry_s.tolist() if start_s < time_s < now_s})
+
+    while start_s < now_s:
+        slot = slot_of(start_s)
+        end_s = min(now_s, (slot + 1) * SLOT_S, *(time_s for time_s in cuts_s if time_s > start_s))
+        setpoint_kw = np.where(start_s < expiry_s, power_kw, fallback_kw)
+        drawn_kwh = _hold(cars, setpoint_kw, start_s, np.minimum(end_s, gone_s))
+        if drawn_kwh:
+            ledger.cars_kwh[slot] += drawn_kwh
+        if end_s == (slot + 1) * SLOT_S:
+            cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
+        if not drawn_kwh and start_s >= valid_until_s:
+            break  # nothing more can happen, however far the clock jumped
+        start_s = end_s
+
+
+def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> float:
+    draw_kw = assumed_kw(cars, setpoint_kw)
+    drawn_kwh = np.minimum(draw_kw * np.maximum(end_s - start_s, 0) / 3600, cars.remaining_kwh)
+
+    is_on, was_on = setpoint_kw > IDLE_KW, cars.done.held_kw > IDLE_KW
+    cars.done.pauses += is_on & ~was_on & (cars.done.last_draw_s > 0) & (drawn_kwh > 0)
+    cars.done.switched_s[is_on != was_on] = start_s
+    is_new = np.abs(setpoint_kw - cars.done.held_kw) > 1e-3
+    cars.done.held_since_s[is_new] = start_s
+    cars.done.held_since_kwh[is_new] = cars.done.delivered_kwh[is_new]
+    cars.done.held_kw = setpoint_kw
+
+    draws = drawn_kwh > 0
+    cars.done.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
+    cars.done.delivered_kwh += drawn_kwh
+    if (
+        tapers := draws
+        & (cars.metered.takes_kw < np.minimum(setpoint_kw, 0.9 * cars.metered.highest_kw))
+    ).any():
+        lost_h = drawn_kwh[tapers] * (1 / draw_kw[tapers] - 1 / cars.asked.max_kw[tapers])
+        cars.metered.tapered_s[tapers] += 3600 * lost_h
+    return float(drawn_kwh.sum())
+
+
+def account_building(
+    site: Site, meters: dict[str, Meter], ledger: Ledger, start_s: float, now_s: float
+) -> None:
+    for meter in meters_on(site, None, meters):
+        end_s = min(now_s, meter.at_s + max(site.meter_timeout_s, 3600))
+        if end_s > start_s:
+            spread(ledger.building_kwh, meter.net_kw * (end_s - start_s) / 3600, start_s, end_s)

@@ -1,0 +1,1 @@
+"""What policies are shown, and the linear programmes that they plan with."""

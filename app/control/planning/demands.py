@@ -1,0 +1,109 @@
+"""Whoever a plan gives power to: cars present, cars expected, or groups of them."""
+
+from typing import Self
+
+import numpy as np
+from msgspec import Struct, structs
+
+from app.control.planning.groups import Groups
+from app.control.planning.situation import Situation
+from app.forecast.arrivals import expected_arrivals
+from app.model.arrays import Floats, Ints
+from app.model.slots import SLOT_S
+
+
+class Demands(Struct, frozen=True):
+    car: Ints
+    """The row in the situation's cars, or -1. Cars present come first."""
+    start_s: Floats
+    end_s: Floats
+    need_kwh: Floats
+    max_kw: Floats
+    draw: Floats
+
+    def __len__(self) -> int:
+        return len(self.car)
+
+    @classmethod
+    def present(cls, situation: Situation) -> Self:
+        car = np.flatnonzero(situation.need_kwh > 0)
+        return cls(
+            car=car,
+            start_s=np.full(len(car), situation.now_s),
+            end_s=situation.ready_s[car],
+            need_kwh=situation.need_kwh[car],
+            max_kw=situation.limits.max_kw[car],
+            draw=situation.limits.draw[:, car],
+        )
+
+    def with_bookings(self, situation: Situation, slots: int) -> Self:
+        """Add the booked cars that arrive within `slots`."""
+        return self._with(situation, _booked(situation, (situation.slot + slots) * SLOT_S))
+
+    def with_expected(self, situation: Situation) -> Self:
+        """Add the cars, booked or habitual, that will compete with those present."""
+        until_s = self.end_s.max(initial=situation.now_s)
+        booked = _pooled(_booked(situation, until_s))
+        return self._with(
+            situation,
+            expected_arrivals(situation.site, situation.arrivals, booked, situation.now_s, until_s),
+        )
+
+    def _with(self, situation: Situation, more: Floats) -> Self:
+        if not (count := len(more)):
+            return self
+        start_s, end_s, need_kwh, max_kw = more.T
+        # Nobody knows where they will park: spread them as the site's chargers are.
+        draw = np.tile(situation.limits.typical_draw[:, None], count)
+        return type(self)(
+            car=np.append(self.car, np.full(count, -1)),
+            start_s=np.append(self.start_s, start_s),
+            end_s=np.append(self.end_s, end_s),
+            need_kwh=np.append(self.need_kwh, need_kwh),
+            max_kw=np.append(self.max_kw, max_kw),
+            draw=np.hstack([self.draw, draw]),
+        )
+
+    def hours_in(self, edges_s: Floats) -> Floats:
+        """Takers × blocks: how long each is plugged in."""
+        inside_s = np.minimum(np.maximum(edges_s, self.start_s[:, None]), self.end_s[:, None])
+        hours: Floats = (inside_s[:, 1:] - inside_s[:, :-1]) / 3600
+        return hours
+
+    def window_kw(self, situation: Situation, slots: int) -> Floats:
+        """Takers × slots: P5's upper bound, cut to the energy that each still needs."""
+        edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
+        hours = self.hours_in(edges_s)
+        most_kw = np.minimum(self.max_kw[:, None], self.need_kwh[:, None] / np.maximum(hours, 1e-9))
+        return np.where(hours > 0, most_kw, 0.0)
+
+    def per_car(self, situation: Situation, values: Floats, missing: float = 0) -> Floats:
+        spread = np.full(len(situation.cars), float(missing))
+        spread[self.car[self.car >= 0]] = values[self.car >= 0]
+        return spread
+
+    def group_per_car(self, situation: Situation, group: Ints, names: list[str]) -> list[str]:
+        spread = [""] * len(situation.cars)
+        for car, row in zip(self.car.tolist(), group.tolist(), strict=True):
+            if car >= 0:
+                spread[car] = names[row]
+        return spread
+
+
+def _booked(situation: Situation, until_s: float) -> Floats:
+    """Rows of arrival, departure, energy and power."""
+    due = [
+        structs.astuple(b) for b in situation.bookings if situation.now_s < b.arrival_s < until_s
+    ]
+    return np.array(due, float).reshape(-1, 4)
+
+
+def _pooled(booked: Floats) -> Floats:
+    """Bookings that come and go in the same quarter hours as one row, to bound the LP."""
+    if len(booked) < 2:
+        return booked
+    arrival_s, departure_s, energy_kwh, power_kw = booked.T
+    quarters = [(times_s // 900).astype(np.int64) for times_s in (arrival_s, departure_s)]
+    pools = Groups(quarters, np.zeros((0, len(booked))))
+    times_s = pools.mean(arrival_s, power_kw), pools.mean(departure_s, power_kw)
+    return np.column_stack([*times_s, pools.sum(energy_kwh), pools.sum(power_kw)])

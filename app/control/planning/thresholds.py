@@ -1,0 +1,176 @@
+"""Each group's threshold θ: the highest price it must accept now to finish before it leaves.
+
+Alone, a group pours its queue into its cheapest later slots, and θ is the water line. Where groups
+compete for a limit, a peak or solar, one LP pours them all, and θ is the dual of the group's row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from app.control.planning import whole_stay
+from app.control.planning.demands import Demands
+from app.control.planning.groups import Groups
+from app.control.planning.lp import solve
+from app.control.planning.situation import Situation
+from app.model.arrays import Bools, Floats, Ints
+from app.model.prices import HORIZON_SLOTS
+from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S
+
+BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
+SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
+"""With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
+SLACK_WORTH, SLACK_SLOTS = 0.15, 6
+"""Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
+TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
+APPETITES = 8
+
+
+class Tuning(NamedTuple):
+    threshold_per_mwh: Floats
+    planned_kw: Floats
+    start_s: Floats
+    cap_kw: Floats | None = None
+    """If groups compete: for each slot of the window, the total that keeps the planned peak."""
+
+
+class _Pooled(NamedTuple):
+    """Each group as if it were one car."""
+
+    power_kw: Floats
+    need_slots: Floats
+    stay_slots: Floats
+    arrival_s: Floats
+    end_s: Floats
+    share_delivered: Floats
+
+
+def tune(
+    situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats, window: int
+) -> Tuning:
+    pool = _pooled(situation, cars, groups, queue_kwh)
+    present = Demands(
+        car=groups.first,
+        start_s=cars.start_s[groups.first],
+        end_s=pool.end_s,
+        need_kwh=queue_kwh,
+        max_kw=pool.power_kw,
+        draw=groups.draw,
+    )
+    if rivals := whole_stay.with_rivals(situation, present):
+        return _together(situation, cars, groups, pool, rivals, window)
+    return _alone(situation, pool)
+
+
+def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> _Pooled:
+    """Times and shares are means, weighted by power."""
+    asked, done, now_s = situation.cars.asked, situation.cars.done, situation.now_s
+    power_kw = groups.sum(cars.max_kw)
+    until_s = groups.mean(cars.end_s - now_s, cars.max_kw)
+    share_delivered = done.delivered_kwh[cars.car] / asked.request_kwh[cars.car]
+    return _Pooled(
+        power_kw=power_kw,
+        need_slots=queue_kwh / power_kw / SLOT_H,
+        stay_slots=(until_s + now_s % SLOT_S) / SLOT_S,
+        arrival_s=now_s + groups.mean(asked.arrival_s[cars.car] - now_s, cars.max_kw),
+        end_s=now_s + until_s,
+        share_delivered=groups.mean(share_delivered, cars.max_kw),
+    )
+
+
+def _alone(situation: Situation, pool: _Pooled) -> Tuning:
+    prices = situation.prices
+    ahead = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS))
+    times_s = whole_stay.edges_s(situation, ahead)
+    extra = whole_stay.leave_risk(situation, pool.arrival_s, pool.end_s, times_s)
+    extra += whole_stay.EARLY_PER_MWH * ahead
+    threshold = _water_line(situation, pool, extra) + _spike_premium(situation, pool)
+    cost = prices.expected[: len(ahead)] + extra
+    threshold = np.where(np.isinf(threshold), cost.max() + 1, threshold)  # any price will do
+    on = _likely_slots(pool, cost <= threshold[:, None] + TIE_PER_MWH)
+    return Tuning(threshold, pool.power_kw @ on, whole_stay.first_start_s(on, times_s))
+
+
+def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
+    prices = situation.prices
+    slack_slots = np.maximum(pool.stay_slots - pool.need_slots, 0)
+    blind_slots = np.minimum(np.maximum(pool.stay_slots - prices.known_slots, 0), pool.need_slots)
+    exposure = np.sqrt(blind_slots) * np.exp(-slack_slots / SPIKE_SLOTS)
+    premium: Floats = SPIKE_RISK * prices.spread_per_mwh * exposure
+    return premium
+
+
+def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
+    """Groups × slots, for display: the cheap ones, then as many of the last ones as it takes."""
+    slots_left = pool.stay_slots[:, None] - np.arange(is_cheap.shape[1])
+    need_slots, is_there = pool.need_slots[:, None], slots_left > 0
+    is_cheap = is_there & is_cheap
+    is_late = is_cheap.cumsum(axis=1) + slots_left < need_slots + 1
+    is_on = is_cheap | (is_there & is_late)
+    share: Floats = is_on * np.minimum(np.maximum(need_slots + 1 - is_on.cumsum(axis=1), 0), 1)
+    return share
+
+
+def _water_line(situation: Situation, pool: _Pooled, extra_per_mwh: Floats) -> Floats:
+    """The mean line over the scenarios; infinite for a group that has no slot to spare."""
+    slots = extra_per_mwh.shape[1]
+    paths = situation.prices.scenarios[:, 1:slots]
+    wanted = need = pool.need_slots[:, None]
+    usable = np.minimum(pool.stay_slots, slots)[:, None] - 1
+    if situation.drivers.overstate:
+        # A car may be full before its request is met, yet the promise holds its last slots.
+        paths = paths if len(paths) > 1 else paths.repeat(APPETITES, axis=0)
+        done = pool.share_delivered[:, None]
+        asked_h = need * SLOT_H / (1 - done)
+        share = situation.drivers.share_wanted(asked_h[:, 0], pool.share_delivered, len(paths))
+        wanted = need * np.maximum(share - done, 0) / (1 - done)
+        usable = usable - (need - wanted)
+    cost = paths + extra_per_mwh[:, None, 1:]
+    np.copyto(cost, np.inf, where=np.arange(1, slots) > usable[:, :, None] + 0.5)
+    cost.sort()
+    rank = np.maximum(wanted - 0.5, 0).astype(int)
+    line = cost[np.arange(len(cost))[:, None], np.arange(len(paths)), np.minimum(rank, slots - 2)]
+    mean: Floats = np.where(rank > slots - 2, np.inf, line).sum(axis=1) / len(paths)
+    return mean
+
+
+def _together(
+    situation: Situation,
+    cars: Demands,
+    groups: Groups,
+    pool: _Pooled,
+    demands: Demands,
+    window: int,
+) -> Tuning:
+    count = len(groups)
+    edges = whole_stay.block_edges(situation, demands.end_s.max(), BLOCK_WIDTHS)
+    edges_s = whole_stay.edges_s(situation, edges)
+    most_kwh = demands.max_kw[:, None] * demands.hours_in(edges_s)
+    most_kwh[:count] = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
+    extra = np.zeros_like(most_kwh)
+    extra[:count] = whole_stay.leave_risk(situation, pool.arrival_s, pool.end_s, edges_s[:-1])
+    lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
+    extra[:count] += SLACK_WORTH * situation.prices.spread_per_mwh * lateness
+    extra[:count] += _scatter(situation, edges)
+    problem = whole_stay.problem(situation, demands, most_kwh, extra, edges)
+    solution = solve(problem, situation.site.solve_time_limit_s)
+
+    plan_kw = solution.power_kw[:count]
+    # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
+    tie = TIE_PER_MWH * (plan_kw[:, 0] / problem.most_kw[:count, 0] - 0.5)
+    return Tuning(
+        solution.value_per_mwh[:count] - extra[:count, 0] + tie,
+        plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
+        whole_stay.first_start_s(plan_kw, edges_s),
+        np.maximum(solution.peak_kw - situation.building_kw[:window], 0),
+    )
+
+
+def _scatter(situation: Situation, edges: Ints) -> Floats:
+    """Per block: a mean over half an hour hides cheap slots, so sort each later hour's prices."""
+    start = HOUR_SLOTS + -situation.slot % HOUR_SLOTS
+    hours = max(-((start - edges[-1]) // HOUR_SLOTS), 0)
+    paths = whole_stay.extended(situation.prices.scenarios, start + hours * HOUR_SLOTS)[:, start:]
+    ranked = np.sort(paths.reshape(len(paths), hours, HOUR_SLOTS)).reshape(paths.shape)
+    shift = (ranked - paths).mean(axis=0) if situation.prices.spread_per_mwh else 0 * paths[0]
+    return whole_stay.block_means(np.append(np.zeros(start), shift), edges)

@@ -1,0 +1,156 @@
+"""A checkpoint, read as setpoints, sessions, queues and loads."""
+
+import math
+from collections import Counter
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.building import meters_on
+from app.control.limits.limits import NO_LIMIT, build_limits
+from app.control.limits.wiring import PHASES
+from app.control.state.cars import Cars, LimitedBy
+from app.control.state.checkpoint import Checkpoint
+from app.model.arrays import Floats
+from app.model.results import Load, Queue, Reason, Session, Setpoint
+from app.model.site import Site
+
+_REASONS = list(Reason)
+_LIMITED_BY: dict[int, str] = {LimitedBy.STAY: "stay", LimitedBy.LIMIT: "limit"}
+
+
+def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
+    cars, valid_until_s = checkpoint.cars, checkpoint.valid_until_s
+    kw_per_a = {charger.id: charger.kw_per_a for charger in site.chargers}
+    power_kw, fallback_kw = cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist()
+    reasons = cars.answered.reason.tolist()
+    return [
+        Setpoint(
+            charger_id=charger,
+            session_id=cars.session_id[car],
+            power_kw=power_kw[car],
+            current_a=_amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
+            fallback_kw=fallback_kw[car],
+            valid_until_s=valid_until_s,
+            reason=_REASONS[reasons[car]],
+        )
+        for car, charger in enumerate(cars.charger_id)
+    ]
+
+
+def _amps(power_kw: float, kw_per_a: float) -> float:
+    return math.floor(power_kw / kw_per_a * 100 + 0.01) / 100
+
+
+def sessions(checkpoint: Checkpoint) -> list[Session]:
+    return _sessions(checkpoint.cars)
+
+
+def session(checkpoint: Checkpoint, session_id: str) -> Session | None:
+    if session_id not in checkpoint.cars.session_id:
+        return None
+    row = checkpoint.cars.session_id.index(session_id)
+    return _sessions(checkpoint.cars.take(np.array([row])))[0]
+
+
+def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Session]:
+    reason = cars.answered.reason.copy()
+    reason[(cars.remaining_kwh == 0) & (cars.metered.takes_kw > 0)] = Reason.CHARGED
+    reason[cars.remaining_kwh > 0] = Reason.LEFT_SHORT
+    return [
+        structs.replace(
+            session,
+            power_kw=0.0,
+            planned_start_s=None,
+            reason=Reason(reason[car]),
+            closed_s=now_s,
+            closed_by=closed_by[car],
+        )
+        for car, session in enumerate(_sessions(cars))
+    ]
+
+
+def _sessions(cars: Cars) -> list[Session]:
+    asked, answered, done = cars.asked, cars.answered, cars.done
+    earliest_end_s = asked.arrival_s + 3600 * done.delivered_kwh / asked.max_kw
+    delay_s = np.fmax(done.last_draw_s - earliest_end_s, 0)
+    # A car that never drew is short, not full.
+    short_kwh = np.where(done.delivered_kwh > 0, cars.remaining_kwh, asked.request_kwh)
+    return [
+        Session(
+            session_id=cars.session_id[car],
+            charger_id=cars.charger_id[car],
+            arrival_s=asked.arrival_s.item(car),
+            departure_s=asked.departure_s.item(car),
+            energy_kwh=asked.request_kwh.item(car),
+            max_power_kw=asked.max_kw.item(car),
+            min_power_kw=asked.min_kw.item(car),
+            never_pause=asked.never_pause.item(car),
+            charge_now=asked.charge_now.item(car),
+            promised_kwh=answered.promised_kwh.item(car),
+            promise_limited_by=_LIMITED_BY.get(answered.limited_by.item(car)),
+            at_risk_kwh=answered.at_risk_kwh.item(car),
+            delivered_kwh=done.delivered_kwh.item(car),
+            short_kwh=short_kwh.item(car),
+            power_kw=answered.power_kw.item(car),
+            reason=_REASONS[answered.reason[car]],
+            planned_start_s=_known(answered.planned_start_s.item(car)),
+            pauses=done.pauses.item(car),
+            delay_s=delay_s.item(car),
+        )
+        for car in range(len(cars))
+    ]
+
+
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def queues(checkpoint: Checkpoint) -> list[Queue]:
+    state, cars = checkpoint.queues, checkpoint.cars
+    members, power_kw = Counter(cars.answered.group), dict.fromkeys(state.groups, 0.0)
+    for group, setpoint_kw in zip(
+        cars.answered.group, cars.answered.power_kw.tolist(), strict=True
+    ):
+        power_kw[group] = power_kw.get(group, 0) + setpoint_kw
+    return [
+        Queue(
+            group=name,
+            cars=members[name],
+            q=float(state.q[row, 0]),
+            z=float(state.z[row, 0]),
+            v=float(state.v[row]),
+            threshold_per_mwh=float(state.threshold_per_mwh[row]),
+            power_kw=power_kw[name],
+        )
+        for row, name in enumerate(state.groups)
+        if state.cars[row]
+    ]
+
+
+def plans_kw(checkpoint: Checkpoint) -> dict[str, list[list[float]]]:
+    """Each group's buffer: newest plan first, from the present slot; NaN where it has no value."""
+    state = checkpoint.queues
+    return dict(zip(state.groups, state.plans_kw.round(6).tolist(), strict=True))
+
+
+def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
+    limits = build_limits(site, checkpoint.cars, {}, checkpoint.now_s, 1)
+    found = []
+    for row, limit, cars in zip(
+        limits.rows,
+        limits.limit[:, 0],
+        limits.draw @ checkpoint.cars.answered.power_kw,
+        strict=True,
+    ):
+        meters = meters_on(site, row.circuit, checkpoint.meters)
+        building = sum(m.net_kw if row.phase is None else m.net_a[row.phase] for m in meters)
+        phase = None if row.phase is None else PHASES[row.phase]
+        if limit < NO_LIMIT:
+            found.append(Load(row.circuit, phase, float(limit), float(cars), building))
+    return found
+
+
+def planned_kw(checkpoint: Checkpoint) -> Floats:
+    """The cars' load in each slot from the present one, as far as the policy has planned."""
+    return np.append(checkpoint.cars.answered.power_kw.sum(), checkpoint.planned_kw[1:])

@@ -1,0 +1,1 @@
+"""Whatever a policy proposes, limits hold first, then promises, then wishes."""

@@ -1,0 +1,184 @@
+"""The reserve: a schedule, as late as possible, that keeps every promise within every limit.
+
+It is the proof behind each promise. A decision may do anything after which such a schedule still
+exists. Built backwards, longest remaining charge first, it is exact for one limit and cars that
+take any power. With circuits or current steps it can miss, so the last one is kept to fall back on.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from app.control.limits.limits import EPS, Limits
+from app.control.limits.sharing import fill, headroom_kw, level
+from app.control.state.cars import DONE_KWH, Cars
+from app.control.state.checkpoint import Reserve
+from app.model.arrays import Floats, Ints
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
+
+
+class Attempt(NamedTuple):
+    reserve: Reserve | None
+    """None when every car can have full power at all times."""
+    unmet_kwh: Floats
+    floor_kw: Floats
+    """The least that each car must get in the present slot."""
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(self.unmet_kwh.max(initial=0) <= DONE_KWH)
+
+    def beats(self, other: "Attempt") -> bool:
+        margin_kwh = 0 if self.is_whole else DONE_KWH
+        return bool(self.unmet_kwh.sum() < other.unmet_kwh.sum() - margin_kwh)
+
+
+class ReserveBuilder:
+    """Builds reserves for the cars and limits of one moment."""
+
+    def __init__(self, cars: Cars, limits: Limits, now_s: float, kept: Reserve | None) -> None:
+        self.cars, self.limits, self.now_s, self.kept = cars, limits, now_s, kept
+        self.slot = slot_of(now_s)
+        self.stay_h = np.maximum(cars.asked.departure_s - now_s, 0) / 3600
+        self.now_h = np.minimum(self.stay_h, ((self.slot + 1) * SLOT_S - now_s) / 3600)
+        self.reach_kwh = limits.max_kw * self.stay_h
+
+    def after(self, need_kwh: Floats, power_kw: Floats) -> Attempt:
+        """A reserve for what is left once `power_kw` has held for the present slot."""
+        return self._build(np.minimum(need_kwh, self.reach_kwh), power_kw)
+
+    def best(self, need_kwh: Floats) -> Attempt:
+        """The reserve that meets most of the need, shortfalls as equal in minutes as can be."""
+        fresh, kept = self._fresh_and_kept(need_kwh)
+        return kept if kept and kept.beats(fresh) else fresh
+
+    def sparing(self, need_kwh: Floats) -> Attempt:
+        """As `best`, but while the kept reserve still fits, no car loses what it holds there.
+
+        So a car that fell behind by drawing too little does not pass its loss on to others.
+        """
+        fresh, kept = self._fresh_and_kept(need_kwh)
+        if kept and (kept.beats(fresh) or (fresh.unmet_kwh > kept.unmet_kwh + DONE_KWH).any()):
+            return kept
+        return fresh
+
+    def squeeze_in(self, need_kwh: Floats, car: int) -> Attempt | None:
+        """Give one car all the room that the kept reserve leaves, moving nobody."""
+        return self._kept(np.minimum(need_kwh, self.reach_kwh), car)
+
+    def _fresh_and_kept(self, need_kwh: Floats) -> tuple[Attempt, Attempt | None]:
+        """The kept reserve is looked at only if a fresh one falls short."""
+        need_kwh = np.minimum(need_kwh, self.reach_kwh)
+        fresh = self._build(need_kwh, None)
+        return fresh, None if fresh.is_whole else self._kept(need_kwh)
+
+    def _build(self, need_kwh: Floats, now_kw: Floats | None) -> Attempt:
+        """With `now_kw`, the present slot is settled and only the later ones are filled."""
+        if now_kw is not None:
+            need_kwh = np.maximum(need_kwh - now_kw * self.now_h, 0)
+        if self._has_room_for_all:
+            return self._at_full_power(need_kwh, now_kw)
+
+        hours, room = self._own_blocks
+        power_kw, left_kwh = np.zeros_like(hours), need_kwh
+        first_open = 0 if now_kw is None else 1
+        for block in reversed(range(first_open, len(hours))):
+            power_kw[block] = self._share(left_kwh, hours[block], room[block])
+            left_kwh = np.maximum(left_kwh - power_kw[block] * hours[block], 0)
+        if now_kw is not None:
+            power_kw[0] = now_kw
+        return Attempt(Reserve(self._edges, self.cars.serial, power_kw), left_kwh, power_kw[0])
+
+    def _at_full_power(self, need_kwh: Floats, now_kw: Floats | None) -> Attempt:
+        left_kwh = np.maximum(need_kwh - self.limits.max_kw * (self.stay_h - self.now_h), 0)
+        if now_kw is not None:
+            return Attempt(None, left_kwh, now_kw)
+        return Attempt(None, np.zeros_like(left_kwh), self._power_for(left_kwh, self.now_h))
+
+    def _share(self, left_kwh: Floats, held_h: Floats, room: Floats) -> Floats:
+        """One block's room, longest remaining charge first."""
+        limits = self.limits
+        want_kw = self._power_for(left_kwh, held_h)
+        if not (limits.draw @ want_kw > room + EPS).any():
+            return want_kw
+        max_kw = np.maximum(limits.max_kw, EPS)
+        needs_h = left_kwh / max_kw
+        if limits.is_stepped:
+            order = np.argsort(-needs_h, kind="stable")
+            return fill(limits, np.zeros_like(want_kw), want_kw, order, room)
+        return level(limits.draw, needs_h, max_kw / np.maximum(held_h, EPS), want_kw, room)
+
+    def _kept(self, need_kwh: Floats, newcomer: int | None = None) -> Attempt | None:
+        """The last reserve, for today's needs. None if it no longer fits the limits."""
+        limits = self.limits
+        edges, power_kw = self._kept_schedule()
+        hours, room = self._blocks(edges)
+        power_kw = np.where((hours > 0) & (need_kwh > 0), limits.round_down(power_kw), 0)
+        if newcomer is not None:
+            power_kw[:, newcomer] = 0
+        left = room - power_kw @ limits.draw.T
+        if (left < -1e-6).any():
+            return None
+        if newcomer is not None:
+            spare_kw = [headroom_kw(limits.draw[:, [newcomer]], spare)[0] for spare in left]
+            power_kw[:, newcomer] = limits.round_down(np.array(spare_kw), np.array([newcomer]))
+        due_kwh = np.maximum(need_kwh - (power_kw[1:] * hours[1:]).sum(axis=0), 0)
+        floor_kw = np.minimum(self._power_for(due_kwh, hours[0]), power_kw[0])
+        unmet_kwh = np.maximum(due_kwh - floor_kw * hours[0], 0)
+        return Attempt(Reserve(edges, self.cars.serial, power_kw), unmet_kwh, floor_kw)
+
+    def _kept_schedule(self) -> tuple[Ints, Floats]:
+        """Its edges from the present slot on, and its power for the cars that are here now."""
+        cars, edges, old = self.cars, self._edges, self.kept
+        if old is None:
+            # There was room for all at full power; only cars that came since lack it.
+            full_kw = np.where(cars.owed_kwh > 0, self.limits.max_kw, 0)
+            return edges, np.tile(full_kw, (len(edges) - 1, 1))
+        edges = np.union1d(edges, old.edges[(old.edges > edges[0]) & (old.edges < edges[-1])])
+        old_block = np.searchsorted(old.edges, edges[:-1], "right") - 1
+        _, rows, old_rows = np.intersect1d(cars.serial, old.serial, return_indices=True)
+        covered = np.flatnonzero(old_block < len(old.power_kw))
+        power_kw = np.zeros((len(old_block), len(cars)))
+        power_kw[np.ix_(covered, rows)] = old.power_kw[np.ix_(old_block[covered], old_rows)]
+        return edges, power_kw
+
+    def _power_for(self, energy_kwh: Floats, hours: Floats) -> Floats:
+        is_due = (hours > 0) & (energy_kwh > 1e-7)
+        return self.limits.round_up(is_due * energy_kwh / np.maximum(hours, EPS))
+
+    @cached_property
+    def _has_room_for_all(self) -> bool:
+        limits = self.limits
+        if not limits.rows:
+            return True
+        full_load = limits.draw @ np.where(self.cars.remaining_kwh > 0, limits.max_kw, 0)
+        slots = slot_of(self.cars.asked.departure_s.max(initial=self.now_s)) - self.slot + 1
+        return bool((full_load[:, None] <= limits.room[:, :slots] + EPS).all())
+
+    @cached_property
+    def _edges(self) -> Ints:
+        leaves = np.maximum(self.cars.asked.departure_s / SLOT_S - self.slot, 1)
+        last = int(np.ceil(leaves.max(initial=1)))
+        room = self.limits.room[:, :last]
+        marks = np.zeros(last + 1, bool)
+        marks[np.floor(leaves).astype(int)] = marks[np.ceil(leaves).astype(int)] = True
+        marks[1:last] |= (room[:, 1:] != room[:, :-1]).any(axis=0)
+        if self.limits.is_stepped:  # a minimum power held for a long block would waste room
+            marks[:] = True
+        if marks.sum() > 2 * DAY_SLOTS:
+            marks[DAY_SLOTS:] = (self.slot + np.arange(DAY_SLOTS, last + 1)) % HOUR_SLOTS == 0
+        marks[[0, 1, last]] = True
+        return np.flatnonzero(marks) + self.slot
+
+    @cached_property
+    def _own_blocks(self) -> tuple[Floats, Floats]:
+        return self._blocks(self._edges)
+
+    def _blocks(self, edges: Ints) -> tuple[Floats, Floats]:
+        """Each car's hours in each block, and each row's least room in it."""
+        edge_h = np.maximum(edges * SLOT_S - self.now_s, 0) / 3600
+        hours = np.diff(np.minimum(edge_h[:, None], self.stay_h), axis=0)
+        offsets = edges - self.slot
+        room = np.minimum.reduceat(self.limits.room[:, : offsets[-1]], offsets[:-1], axis=1)
+        return hours, room.T

@@ -1,0 +1,69 @@
+"""The one safety layer: whatever a policy proposes, limits hold, then promises, then wishes."""
+
+import numpy as np
+from msgspec import Struct
+
+from app.control.planning.situation import Proposal, Situation
+from app.control.safety.reasons import explain
+from app.control.safety.reserve import Attempt, ReserveBuilder
+from app.control.safety.wishes import Wishes
+from app.control.state.checkpoint import Reserve
+from app.model.arrays import Floats, Ints
+
+
+class Secured(Struct, frozen=True):
+    power_kw: Floats
+    reason: Ints
+    unmet_kwh: Floats
+    reserve: Reserve | None
+    acted: bool
+    """Whether a limit or a promise overruled the proposal."""
+
+
+def secure(
+    situation: Situation,
+    proposal: Proposal,
+    reserves: ReserveBuilder,
+    owed_kwh: Floats,
+    grace_s: float,
+) -> Secured:
+    """Grant the wishes if every promise can still be kept; else the promises go first."""
+    wishes = Wishes(situation, proposal, _due_kw(situation, reserves, owed_kwh, grace_s))
+    power_kw = wished_kw = wishes.granted_kw(np.zeros(len(owed_kwh)))
+    attempt = reserves.after(owed_kwh, wished_kw)
+    if not attempt.is_whole:
+        attempt = _promises_first(situation, reserves, owed_kwh)
+        power_kw = wishes.granted_kw(attempt.floor_kw)
+
+    is_forced = power_kw > wished_kw + 1e-3
+    out_of_reach_kwh = np.maximum(owed_kwh - reserves.reach_kwh, 0) * ~situation.is_slow
+    return Secured(
+        power_kw=power_kw,
+        reason=explain(situation, proposal, wishes, power_kw, is_forced),
+        unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh,
+        reserve=attempt.reserve,
+        acted=bool(is_forced.any()) or _overloads(situation, proposal),
+    )
+
+
+def _due_kw(
+    situation: Situation, reserves: ReserveBuilder, owed_kwh: Floats, grace_s: float
+) -> Floats:
+    """The next setpoint may come late and a battery may slow down, so a deadline is met early."""
+    limits, margin_s = situation.limits, grace_s + situation.taper_s
+    later_h = np.maximum(reserves.stay_h - reserves.now_h - margin_s / 3600, 0)
+    due_kw = limits.round_up((owed_kwh - limits.max_kw * later_h) / situation.now_h)
+    return np.where((margin_s > 0) | situation.is_slow, due_kw, 0.0)
+
+
+def _promises_first(situation: Situation, reserves: ReserveBuilder, owed_kwh: Floats) -> Attempt:
+    attempt = reserves.sparing(owed_kwh)
+    if not attempt.is_whole and situation.is_slow.any():
+        # A slow car must not cost others their promise.
+        attempt = reserves.sparing(owed_kwh * ~situation.is_slow)
+    return attempt
+
+
+def _overloads(situation: Situation, proposal: Proposal) -> bool:
+    limits = situation.limits
+    return bool((limits.draw @ proposal.power_kw > limits.room[:, 0] + 1e-3).any())

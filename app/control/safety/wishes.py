@@ -1,0 +1,99 @@
+"""What the policy and the drivers would like, and how much of it the limits allow."""
+
+from functools import cached_property
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.limits import Limits
+from app.control.limits.sharing import fill, is_crowded_out
+from app.control.planning.situation import Proposal, Situation
+from app.control.state.cars import IDLE_KW
+from app.model.arrays import Bools, Floats
+
+PROBE_EVERY_SLOTS = 6
+"""How often a full car is offered power even when others want it."""
+
+
+class Wishes:
+    def __init__(self, situation: Situation, proposal: Proposal, due_kw: Floats) -> None:
+        """`due_kw` is what each car needs now to meet its deadline with a margin."""
+        self._situation, self._proposal, self._due_kw = situation, proposal, due_kw
+        self._cars, self._limits = situation.cars, situation.limits
+
+    def granted_kw(self, floor_kw: Floats) -> Floats:
+        """From `floor_kw` up, each wish in order of precedence, while there is room."""
+        usable_kw, is_overdue = self._usable_kw, self._situation.is_overdue
+        power_kw = self._grant(floor_kw, np.minimum(self._due_kw, usable_kw) * ~is_overdue)
+        power_kw = self._grant(power_kw, self._keep_awake_kw)
+        power_kw = self._grant(power_kw, usable_kw * self._cars.asked.charge_now)
+        if self._situation.slot % PROBE_EVERY_SLOTS == 0:
+            power_kw = self._grant(power_kw, self._probe_kw)
+        power_kw = self._grant_proposal(power_kw)
+        power_kw = self._grant(power_kw, usable_kw * is_overdue)
+        return self._grant(power_kw, self._probe_kw)
+
+    def _grant(self, power_kw: Floats, want_kw: Floats) -> Floats:
+        if not want_kw.any():
+            return power_kw
+        order = self._situation.by_laxity
+        return fill(self._limits, power_kw, want_kw, order, self._limits.room[:, 0])
+
+    def _grant_proposal(self, power_kw: Floats) -> Floats:
+        """Of all wishes, only the policy's own stays under its cap on the total."""
+        limits, room = self._limits, self._limits.room[:, 0]
+        if self._proposal.cap_kw < np.inf:
+            limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
+            room = np.append(room, self._proposal.cap_kw + 1e-6)
+        want_kw = self.proposed_kw * ~self.rests
+        return fill(limits, power_kw, want_kw, self._situation.by_laxity, room)
+
+    @cached_property
+    def proposed_kw(self) -> Floats:
+        """The policy's proposal, at the nearest power that each charger can apply."""
+        power_kw = np.where(self._proposal.power_kw > 1e-5, self._proposal.power_kw, 0.0)
+        if self._limits.is_stepped:
+            finishes = power_kw >= self._situation.most_kw - 1e-6
+            power_kw = _nearest_kw(self._limits, power_kw, always_up=finishes)
+        return np.minimum(power_kw, self._usable_kw)
+
+    @cached_property
+    def rests(self) -> Bools:
+        """Cars that were paused less than the minimum off time ago."""
+        done = self._cars.done
+        was_paused = (done.held_kw <= IDLE_KW) & (done.last_draw_s > 0)
+        return was_paused & (self._since_switch_minutes < self._situation.site.min_off_minutes)
+
+    @cached_property
+    def stays_on(self) -> Bools:
+        """Running cars that are to be throttled, not paused."""
+        site, cars, limits = self._situation.site, self._cars, self._limits
+        barred: Bools = cars.asked.never_pause | (self._since_switch_minutes < site.min_on_minutes)
+        if site.max_pauses is not None:
+            barred |= cars.done.pauses >= site.max_pauses
+        if limits.is_stepped:  # to make room, throttle before pausing
+            barred |= (limits.min_kw > 0) & is_crowded_out(limits, self.proposed_kw)
+        return barred & (cars.done.held_kw > IDLE_KW)
+
+    @cached_property
+    def _since_switch_minutes(self) -> Floats:
+        return (self._situation.now_s - self._cars.done.switched_s) / 60
+
+    @cached_property
+    def _usable_kw(self) -> Floats:
+        energy_kwh = np.maximum(self._situation.need_kwh, self._cars.remaining_kwh)
+        return self._limits.round_up(energy_kwh / self._situation.now_h)
+
+    @cached_property
+    def _keep_awake_kw(self) -> Floats:
+        return np.minimum(self._limits.trickle_kw, self._usable_kw) * self.stays_on
+
+    @cached_property
+    def _probe_kw(self) -> Floats:
+        """A full car is offered a little, to show when it draws again."""
+        return np.where(self._cars.metered.takes_kw == 0, self._limits.trickle_kw, 0.0)
+
+
+def _nearest_kw(limits: Limits, power_kw: Floats, always_up: Bools) -> Floats:
+    down_kw, up_kw = limits.round_down(power_kw), limits.round_up(power_kw)
+    return np.where(always_up | (up_kw - power_kw <= power_kw - down_kw), up_kw, down_kw)

@@ -1,0 +1,1 @@
+"""Price files, from a table to intervals in UTC."""

@@ -1,0 +1,83 @@
+"""What each publisher's format fixes but its files do not say. The rest is read as any table."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from app.files.tables.stamps import is_clock
+from app.files.tables.table import Table
+
+# 2021-10-01 00:00 in market time, when settlement went from 30 minutes to 5.
+_AEMO_FIVE_MINUTES_S = 1_633_010_400
+
+
+@dataclass(frozen=True)
+class Format:
+    """Column names are patterns for `names.key` of the name."""
+
+    marks: tuple[str, ...] = ()
+    """Columns that tell this format from the others."""
+    price: str | None = None
+    unit: str | None = None
+    zone: str | None = None
+    date_order: str | None = None
+    ending: str | None = None
+    """A time column that holds each interval's end without saying so."""
+    length_s: Callable[[float], float] | None = None
+    """The length of the interval with this stamp."""
+
+
+FORMATS = {
+    "CAISO OASIS": Format(
+        marks=("intervalstart(time)?gmt", "lmptype|(xml)?dataitem"),
+        price="mw|value|(lmp)?prc",
+        unit="USD/MWh",
+    ),
+    "ENTSO-E": Format(marks=("mtu.*",), price="dayaheadprice.*", unit="MWh", date_order="dmy"),
+    "Nord Pool API": Format(marks=("entryperarea.+",), price="entryperarea.+", unit="MWh"),
+    "Nord Pool export": Format(
+        marks=("deliverystartcet", "deliveryendcet"), unit="MWh", date_order="dmy"
+    ),
+    "AEMO": Format(
+        marks=("settlementdate", "rrp(aud)?(mwh)?"),
+        price="rrp(aud)?(mwh)?",
+        unit="AUD/MWh",
+        zone="Etc/GMT-10",
+        ending="settlementdate",
+        length_s=lambda end_s: 1800 if end_s <= _AEMO_FIVE_MINUTES_S else 300,
+    ),
+    "SMARD": Format(
+        marks=(
+            "datum(von)?|(start)?date",
+            ".*mwh(original|berechnete|calculated).*|(deutschland|germany)luxemb.*mwh",
+        ),
+        zone="Europe/Berlin",
+    ),
+    "Octopus API": Format(marks=("validfrom", "valueincvat"), price="valueincvat", unit="p/kWh"),
+    "Octopus export": Format(marks=("periodfrom", "agileimport.*"), price="agileimport.*"),
+    "Octopus from energy-stats.uk": Format(
+        marks=("agileregion",), unit="p/kWh", zone="UTC", length_s=lambda _: 1800
+    ),
+}
+
+
+def format_of(table: Table) -> Format:
+    for known in FORMATS.values():
+        if all(columns_named(table, mark) for mark in known.marks):
+            return known
+    return Format()
+
+
+def columns_named(table: Table, pattern: str | None) -> list[int]:
+    return [i for i, name in enumerate(table.keys) if pattern and re.fullmatch(pattern, name)]
+
+
+def with_header(table: Table) -> Table:
+    """Name the columns of energy-stats.uk's files, which have no header."""
+    if table.has_header or len(table.header) < 5:
+        return table
+    _, clock, region, *_ = table.rows[0]
+    if not (is_clock(clock) and len(region) == 1 and "A" <= region.upper() <= "P"):
+        return table
+    header = ["start", "local clock", "Agile region", "region name", "price", *table.header[5:]]
+    return replace(table, header=header, has_header=True)

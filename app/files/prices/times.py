@@ -1,0 +1,207 @@
+"""Finding the columns of a price table that say when, and turning them into stamps."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import tzinfo
+from zoneinfo import ZoneInfo
+
+from app.files.prices.formats import Format, columns_named
+from app.files.tables.names import listed, quoted, words
+from app.files.tables.stamps import (
+    has_zone,
+    is_clock,
+    is_date,
+    is_serial,
+    split_range,
+    without_midnight,
+)
+from app.files.tables.table import TIME_WORD, Table, is_time
+from app.files.tables.zones import heading_zone, title_zone
+from app.model.errors import InputError
+
+_END_WORDS = {"end", "ends", "ending", "to", "until", "till", "bis", "ende", "til", "fin", "he"}
+_END = re.compile("end(time|date)|(interval|period|hour|delivery|time)end|validto|^(slut|stop)")
+_START = re.compile("start|begin|from|anfang|von$|fra$")
+_ASIDE = re.compile("updat|creat|publish|issue|modif|retriev|fetch|export|lastchanged")
+_ZONE = "timezone|tz|utcoffset"
+_HOUR = re.compile("hour(ending|beginning|number)?|he|hr|stunde|hora|heure|time")
+_HOUR_CELL = re.compile(r"(\d\d?)(?:\.0|:00(?::00)?| ?[-–] ?\d\d?)?", re.ASCII)
+_LIKE_OFFSET = re.compile(r"\d-\d\d:\d\d$")
+_ENDING_TITLE = re.compile(r"(interval|hour|period)[- ]ending", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One end of every row's interval, as text."""
+
+    texts: list[str]
+    zone: tzinfo | None
+    """The zone that the file or its format fixes for texts without an offset."""
+    where: str
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    table: Table
+    known: Format
+    dates: list[int]
+    """Columns with dates, with or without a time of day."""
+    clocks: list[int]
+    hours: list[int]
+
+    @property
+    def all(self) -> list[int]:
+        return self.dates + self.clocks + self.hours
+
+    def stamps(self) -> tuple[Stamps | None, Stamps | None]:
+        """The starts and the ends; a table may lack either."""
+        table = self.table
+        timed = [i for i in self.dates if not _are_days(table.probe(i))]
+        if not timed and (self.clocks or self.hours):
+            return self._from_date_and_clock()
+        columns = timed or self.dates
+        if not table.has_header and len(columns) == 2:
+            return self._whole(columns[0]), self._whole(columns[1])
+        start = self._best([i for i in columns if not self._is_end(i)])
+        end = self._best([i for i in columns if self._is_end(i)])
+        # A local time beside a UTC one is for the reader's eyes; its zone is not the site's.
+        if start is not None and end is not None and self._is_fixed(start) != self._is_fixed(end):
+            start, end = (start, None) if self._is_fixed(start) else (None, end)
+        if start is None:
+            return None, self._whole(columns[0] if end is None else end)
+        if end is not None:
+            return self._whole(start), self._whole(end)
+        return self._one_column(start, table.cells(start))
+
+    def _one_column(self, column: int, texts: list[str]) -> tuple[Stamps | None, Stamps | None]:
+        if _are_ranges(texts):
+            ends = [split_range(text) or (text, "") for text in texts]
+            return (
+                self._stamps(column, [start for start, _ in ends]),
+                self._stamps(column, [end for _, end in ends]),
+            )
+        ending = self._is_end(column) or (
+            not _START.search(self.table.keys[column])
+            and (_ENDING_TITLE.search(self.table.title) or any(" 24:00" in t for t in texts))
+        )
+        stamps = self._stamps(column, texts)
+        return (None, stamps) if ending else (stamps, None)
+
+    def _from_date_and_clock(self) -> tuple[Stamps | None, Stamps | None]:
+        table = self.table
+        date = self._best([i for i in self.dates if not self._is_end(i)])
+        days = list(map(without_midnight, table.cells(self.dates[0] if date is None else date)))
+        start = self._best([i for i in self.clocks if not self._is_end(i)])
+        end = self._best([i for i in self.clocks if self._is_end(i)])
+        clock = end if start is None else start
+        if clock is None or (self.hours and table.keys[clock] == "hourending"):
+            return self._from_hours(days, self.hours[0])
+        texts = [f"{day} {time}" for day, time in zip(days, table.cells(clock), strict=True)]
+        if start is not None and end is not None:
+            return self._stamps(start, texts), self._whole(end)
+        return self._one_column(clock, texts)
+
+    def _from_hours(self, days: list[str], column: int) -> tuple[Stamps, Stamps]:
+        """Hours are numbered 0 to 23 by their start, or 1 to 24 by their end."""
+        table = self.table
+        hours = []
+        for row, cell in enumerate(table.cells(column)):
+            if not (found := _HOUR_CELL.fullmatch(cell)) or int(found[1]) > 24:
+                cause = f"{quoted(cell)} is no hour of the clock; use a column of full times"
+                raise InputError(table.where(row), cause)
+            hours.append(int(found[1]))
+        ranges = any(re.search("[-–]", cell) for cell in table.probe(column))
+        if ranges or 0 in hours or _START.search(table.keys[column]):
+            first = 0
+        elif 24 in hours or self._is_end(column):
+            first = 1
+        else:
+            raise InputError(
+                table.where_column(column),
+                "could count from 0 or from 1; name it 'hour beginning' or 'hour ending'",
+            )
+        starts = [f"{day} {hour - first}:00" for day, hour in zip(days, hours, strict=True)]
+        ends = [f"{hour - first + 1}:00" for hour in hours]
+        return self._stamps(column, starts), self._stamps(column, ends)
+
+    def _whole(self, column: int) -> Stamps:
+        return self._stamps(column, self.table.cells(column))
+
+    def _stamps(self, column: int, texts: list[str]) -> Stamps:
+        for zones in map(self.table.cells, columns_named(self.table, _ZONE)[:1]):
+            # An offset or abbreviation in a column of its own belongs to the time.
+            joined = (f"{text} {zone}" for text, zone in zip(texts, zones, strict=True))
+            texts = [j if has_zone(j) else text for j, text in zip(joined, texts, strict=True)]
+        return Stamps(texts, self._zone(column), self.table.where_column(column))
+
+    def _zone(self, column: int) -> tzinfo | None:
+        table = self.table
+        beside = self.dates[0] if column not in self.dates else column
+        declared = {cell for i in columns_named(table, _ZONE) for cell in table.probe(i)}
+        return (
+            heading_zone(table.header[column])
+            or heading_zone(table.header[beside])
+            or (heading_zone(declared.pop()) if len(declared) == 1 else None)
+            or title_zone(table.title)
+            or (ZoneInfo(self.known.zone) if self.known.zone else None)
+        )
+
+    def _is_end(self, column: int) -> bool:
+        return bool(
+            _END_WORDS.intersection(words(self.table.header[column]))
+            or _END.search(self.table.keys[column])
+            or column in columns_named(self.table, self.known.ending)
+        ) and not _START.search(self.table.keys[column])
+
+    def _is_fixed(self, column: int) -> bool:
+        named = heading_zone(self.table.header[column])
+        return named is not None or any(map(has_zone, self.table.probe(column)))
+
+    def _best(self, columns: list[int]) -> int | None:
+        def rank(column: int) -> tuple[bool, bool, bool]:
+            name = self.table.keys[column]
+            return self._is_fixed(column), bool(_START.search(name)), "utc" in name
+
+        best = max(map(rank, columns), default=None)
+        tied = [column for column in columns if rank(column) == best]
+        if any(self.table.cells(i) != self.table.cells(tied[0]) for i in tied[1:]):
+            names = listed(self.table.header[i] for i in tied)
+            cause = f"has several time columns: {names}; name the right one 'start' or 'end'"
+            raise InputError(self.table.name, cause)
+        return tied[0] if tied else None
+
+
+def time_columns(table: Table, known: Format) -> TimeColumns:
+    dates, clocks, hours = [], [], []
+    for column, name in enumerate(table.keys):
+        probe = table.probe(column)
+        timely = TIME_WORD.search(name) is not None
+        if _ASIDE.search(name) or re.fullmatch(_ZONE, name):
+            continue
+        if _most(is_time, probe) or (timely and _most(is_serial, probe)):
+            if timely or not table.has_header or not _most(str.isdigit, probe):
+                dates.append(column)
+            continue
+        if _most(lambda cell: is_clock((split_range(cell) or [cell])[0]), probe):
+            clocks.append(column)
+        if _HOUR.fullmatch(name) and _most(_HOUR_CELL.fullmatch, probe):
+            hours.append(column)
+    return TimeColumns(table, known, dates, clocks, hours)
+
+
+def _most(test: Callable[[str], object], cells: list[str]) -> bool:
+    return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
+
+
+def _are_days(texts: list[str]) -> bool:
+    return all(is_date(without_midnight(text)) for text in texts)
+
+
+def _are_ranges(texts: list[str]) -> bool:
+    """`08:00-09:00` could be a time and its offset, but an offset stays the same for months."""
+    ranges = {text: ends[1] for text in texts[:50] if (ends := split_range(text))}
+    if not all(_LIKE_OFFSET.search(text) for text in ranges):
+        return True
+    offsets = len(set(ranges.values()))
+    return offsets > 2 or (offsets == len(ranges) == 2 and not any("T" in t for t in ranges))

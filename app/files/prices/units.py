@@ -1,0 +1,64 @@
+"""What a price is per. The currency is kept; cents and pence become whole units."""
+
+import re
+from typing import NamedTuple
+
+from app.files.tables.names import quoted, words
+from app.files.tables.unclear import UnclearError
+
+_CHOICES = ("per MWh", "per kWh", "cents per kWh")
+_PER_MWH = {"mwh": 1.0, "megawatt": 1.0, "kwh": 1e3, "kilowatt": 1e3}
+_MINOR = r"¢|cts?|(?:euro?|us|usd)?(?:cents?|ct)|centimes?|pence|gbx|[oø]re|oere|snt|rp|rappen|gr"
+_MAJOR = r"[€$£]|euros?|dollars?|pounds?|eur|usd|gbp|aud|nzd|cad|chf|[nsd]ok|sek|dkk|kr|pln|czk|huf"
+_IS_MINOR = re.compile(rf"(?:^| )(?:{_MINOR}|[cp](?: [€$])?(?: /| per)? [km]wh)(?: |$)")
+_IS_MAJOR = re.compile(rf"(?:^| )(?:{_MAJOR})(?: |$)")
+_RUN_TOGETHER = re.compile(r"(?<=\w)(?=[km]wh\b)|(?<=price)(?=\w)|(?=per[km]wh)")
+
+
+class Unit(NamedTuple):
+    per_mwh: float
+    money: float | None
+    """0.01 for cents, 1 for a named currency, None where the text names neither."""
+
+    @property
+    def factor(self) -> float:
+        return self.per_mwh * (self.money or 1)
+
+
+def unit_in(text: str) -> Unit | None:
+    """The unit that a heading, a title or a cell states."""
+    spaced = _RUN_TOGETHER.sub(" ", " ".join(words(text)))
+    energies = {_PER_MWH[word] for word in spaced.split() if word in _PER_MWH}
+    if len(energies) != 1:
+        return None
+    money = 0.01 if _IS_MINOR.search(spaced) else 1 if _IS_MAJOR.search(spaced) else None
+    return Unit(energies.pop(), money)
+
+
+def price_unit_in(text: str) -> Unit | None:
+    """As `unit_in`, where the text might be about energy alone, as `Load (MWh)` is."""
+    unit = unit_in(text)
+    return unit if unit and (unit.money or {"/", "per"}.intersection(words(text))) else None
+
+
+def given_unit(text: str | None) -> Unit | None:
+    if text is None:
+        return None
+    if not (unit := unit_in(text)):
+        cause = f"{quoted(text)} is not a unit such as EUR/MWh, $/kWh or ct/kWh"
+        raise UnclearError("--unit", cause, "unit", _CHOICES)
+    return unit
+
+
+def factor(stated: Unit | None, given: Unit | None, where: str) -> float:
+    """What to multiply by for a price per MWh."""
+    if stated and given:
+        monies = {stated.money, given.money} - {None}
+        if stated.per_mwh != given.per_mwh or len(monies) > 1:
+            cause = "the file states another unit than --unit; leave --unit out"
+            raise UnclearError(where, cause, "unit")
+        return max(stated, given, key=lambda unit: unit.money is not None).factor
+    if unit := stated or given:
+        return unit.factor
+    cause = "the file does not state the unit; give --unit, such as EUR/MWh, $/kWh or ct/kWh"
+    raise UnclearError(where, cause, "unit", _CHOICES)

@@ -1,0 +1,1 @@
+"""Charging histories, from a table to stays."""

@@ -1,0 +1,133 @@
+"""Which columns of a charging history hold what."""
+
+import re
+from collections.abc import Mapping
+
+from app.files.tables.names import listed, matches, quoted
+from app.files.tables.stamps import is_clock, is_date, without_midnight
+from app.files.tables.table import Table
+from app.model.errors import InputError
+
+_OF = "(session|transaction|charge|charging)?"
+_WHEN = "(date|time|datetime|timestamp|at|dateandtime)?(utc|gmt|local|cet|cetcest)?"
+_WH = "(in)?([km]?wh)?"
+# For each field, patterns for `names.key` of a column's name, the surest first.
+_PATTERNS = {
+    "session_id": (
+        "(charging)?(session|transaction|event)(id|number|no)?|chargingevent|plugineventid",
+        "id|objectid",
+    ),
+    "charger_id": (
+        "(charger|evse|cp|chargepoint|chargebox|(charging)?station)id",
+        "(charger|evse|chargepoint|(charging)?station)(name)?|ladepunkt|ladestation",
+    ),
+    "connector": ("(connector|port|outlet|socket)(id|number|no)?",),
+    "arrival": (
+        f"(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
+        f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit",
+        "date|time|datetime",
+    ),
+    "departure": (
+        f"(departure|depart(ed)?|disconnect(ion|ed)?|(end)?plug(ged)?out|unplug(ged)?){_WHEN}",
+        f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt",
+    ),
+    "duration": (
+        "(total|session|connection|parking)?duration(hhmm(ss)?|h(ours)?|min(utes)?|s(econds)?)?",
+    ),
+    "energy_kwh": (
+        f"(total|delivered|charged)?energ(y|ie|i)(delivered|charged|consumed|used)?{_WH}",
+        "(total|el|delivered|charged)?k?wh(delivered|total|charged|consumed)?",
+        f"(consumption|consum(ed)?|usage|volume|verbrauch){_WH}",
+    ),
+    "max_power_kw": ("(max(imum)?|rated|peak|charger)(charging)?(power(k?w)?|kw)",),
+    "stated_departure": (f"(userinputs)?(stated|requested|planned)departure{_WHEN}",),
+    "stated_energy_kwh": (f"(stated|requested)energy{_WH}|(userinputs)?kwhrequested",),
+    "arrival_zone": ("(start|arrival)timezone", "timezone|tz"),
+    "departure_zone": ("(end|departure)timezone", "timezone|tz"),
+}
+FIELDS = tuple(field for field in _PATTERNS if not field.endswith("_zone"))
+_TIMES = ("arrival", "departure", "stated_departure")
+# Exports in local time that do not say so, by the columns that tell them.
+_ZONES = {
+    "Europe/London": {"chargingevent", "cpid", "totalkwh"},
+    "Europe/Oslo": {"garageid", "startplugin", "elkwh"},
+}
+
+Columns = dict[str, list[int]]
+
+
+def format_zone(table: Table) -> str | None:
+    return next((zone for zone, marks in _ZONES.items() if marks <= set(table.keys)), None)
+
+
+def has_sessions(table: Table, mapping: Mapping[str, str]) -> bool:
+    try:
+        find_columns(table, mapping)
+    except InputError:
+        return False
+    return True
+
+
+def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
+    """Each field's column; for a time, perhaps a date column and then a clock column."""
+    found = dict(_mapped(table, field, name) for field, name in mapping.items())
+    taken = {column for columns in found.values() for column in columns}
+    for field, patterns in _PATTERNS.items():
+        if field not in found and (columns := _recognised(table, field, patterns, taken)):
+            found[field] = columns
+    if "charger_id" not in found and {"sharedid", "userid"} <= set(table.keys):
+        # In Norway's apartment reports, a private charger goes by its owner.
+        found["charger_id"] = [table.keys.index("sharedid"), table.keys.index("userid")]
+    if "departure" in found:
+        found.pop("duration", None)
+    for field in ("arrival", "departure", "energy_kwh"):
+        if field not in found and not (field == "departure" and "duration" in found):
+            raise InputError(
+                table.name,
+                f"has no column that is known to hold {field}; "
+                f"name it with --map {field}=COLUMN, from {listed(filter(None, table.header))}",
+            )
+    return found
+
+
+def _mapped(table: Table, field: str, name: str) -> tuple[str, list[int]]:
+    if not (fields := matches(field, FIELDS)):
+        raise InputError("--map", f"{quoted(field)} is not one of {', '.join(FIELDS)}")
+    field = FIELDS[fields[0]]
+    joined = field in _TIMES and name not in table.header
+    columns = []
+    for part in name.split("+", 1) if joined else [name]:
+        if len(found := matches(part.strip(), table.header)) != 1:
+            how_many = "several columns" if found else "no column"
+            cause = f"{quoted(part)} matches {how_many} of {listed(filter(None, table.header))}"
+            raise InputError(f"--map {field}", cause)
+        columns += found
+    return field, columns
+
+
+def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[int]) -> list[int]:
+    named = [
+        [i for i, name in enumerate(table.keys) if i not in taken and re.fullmatch(pattern, name)]
+        for pattern in patterns
+    ]
+    columns = next(filter(None, named), [])
+    if field in _TIMES:
+        every = [i for group in named for i in group if table.probe(i)]
+        clocks = [i for i in every if _all_but_few(table, i, clock=True)]
+        dates = [i for i in every if _all_but_few(table, i, clock=False)]
+        whole = [i for i in columns if i not in clocks and i not in dates]
+        if not whole and clocks:
+            return dates[:1] + clocks[:1]
+        columns = [i for i in whole if "utc" in table.keys[i]] or whole or columns
+    needed = field in (*_TIMES, "energy_kwh", "max_power_kw")
+    if needed and any(table.cells(i) != table.cells(columns[0]) for i in columns[1:]):
+        names = listed(table.header[i] for i in columns)
+        cause = f"has several columns for {field}: {names}; choose with --map {field}=COLUMN"
+        raise InputError(table.name, cause)
+    return columns[:1]
+
+
+def _all_but_few(table: Table, column: int, clock: bool) -> bool:
+    probe = table.probe(column)
+    fitting = map(is_clock, probe) if clock else map(is_date, map(without_midnight, probe))
+    return sum(fitting) > 0.75 * len(probe)

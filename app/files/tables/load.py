@@ -1,0 +1,207 @@
+"""From bytes to a table. The content tells the kind of file; its name is only for messages."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from datetime import datetime, time, timedelta
+from itertools import islice
+
+from app.files import limits
+from app.files.tables.json_tables import json_tables
+from app.files.tables.names import listed, quoted
+from app.files.tables.numbers import exact
+from app.files.tables.table import HEAD_ROWS, Table, find_table, is_data
+from app.files.tables.xml_tables import xml_table
+from app.model.errors import InputError
+
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_JSON_START = re.compile(r'\s*(/[/*][^\n]*\n\s*)?(\{\s*["}]|\[\s*[\[{\]])')
+_FENCE = re.compile(r"^```\w*(?=[\r\n]|$)", re.MULTILINE)
+
+
+def load_table(data: bytes, name: str, fits: Callable[[Table], bool]) -> Table:
+    """The file's table. Like sheets or zipped files are joined; `fits` picks among others."""
+    limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
+    alike: dict[tuple[str, ...], list[Table]] = {}
+    rows = cells = 0
+    for table in _zip_tables(data, name) if data.startswith(b"PK\3\4") else _tables(data, name):
+        rows, cells = rows + len(table.rows), cells + len(table.rows) * len(table.header)
+        limits.check(name, rows, limits.MAX_ROWS, "rows")
+        limits.check(name, cells, limits.MAX_CELLS, "cells")
+        if table.rows:
+            alike.setdefault((table.title, *table.keys), []).append(table)
+    tables = [_joined(parts) for parts in alike.values()]
+    if not tables:
+        raise InputError(name, "has no rows with a time and a number")
+    if len(tables) > 1:
+        tables = [table for table in tables if fits(table)] or tables[:1]
+    if len(tables) > 1:
+        starts = listed(table.places[0] for table in tables)
+        raise InputError(name, f"holds unlike tables, from {starts}; save the one to read alone")
+    return tables[0]
+
+
+def _joined(parts: list[Table]) -> Table:
+    return replace(
+        parts[0],
+        rows=[row for part in parts for row in part.rows],
+        places=[place for part in parts for place in part.places],
+        faults={place: cause for part in parts for place, cause in part.faults.items()},
+    )
+
+
+def _tables(data: bytes, name: str, part: str = "") -> list[Table]:
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b", b"PK\3\4")):
+        raise InputError(name, "is .xls, PDF, gzip, nested or encrypted; save it as CSV or .xlsx")
+    text = _decode(data, name)
+    if not text or text.isspace():
+        raise InputError(name, "is empty")
+    if text.startswith("```"):
+        text = _FENCE.sub("", text)
+    if text.lstrip().startswith("<"):
+        return [xml_table(text.lstrip(), name, part)]
+    if _JSON_START.match(text):
+        return json_tables(text, name, part)
+    table = _csv_table(text, name, part)
+    return [table] if table else []
+
+
+def _decode(data: bytes, name: str) -> str:
+    encoding = next((encoding for bom, encoding in _BOMS if data.startswith(bom)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(name, "is not text, or is cut short") from None
+        # Times and numbers are ASCII in every code page, so a wrong guess only garbles names.
+        text = data.decode("utf-8-sig", "surrogateescape").translate(_STRAY_BYTES)
+    return text.replace("\0", "").replace("\ufeff", "")
+
+
+def _csv_table(text: str, name: str, part: str) -> Table | None:
+    limits.check(name, max(text.count("\n"), text.count("\r")), 2 * limits.MAX_ROWS, "lines")
+    separator = max(",\t;|", key=lambda separator: _fitness(text[:200_000], separator))
+    limits.check(name, text.count(separator), limits.MAX_CELLS, "cells")
+    reader = _csv_rows(text, separator)
+    grid: list[tuple[int, list[str]]] = []
+    try:
+        grid.extend(_filled(reader, name))
+    except csv.Error as error:
+        where = f"{name}, after {part}row {grid[-1][0] if grid else 0}"
+        raise InputError(where, f"is not valid CSV; is a quote left open? ({error})") from None
+    for number, cells in grid if '"' in text else ():
+        # An open quote swallows the rows after it.
+        for cell in cells:
+            if "\n" in cell and is_data(cell.split("\n")[1].split(separator)):
+                raise InputError(f"{name}, {part}row {number}", "a quote is left open")
+    table = find_table(name, grid, separator, part)
+    if table and len(table.rows) > 1 and text[-1] not in "\r\n":
+        (_, before), (number, last) = grid[-2:]
+        if len(last) < len(before) and is_data(last):
+            table.faults[f"{part}row {number}"] = "is cut short; was the download complete?"
+    return table
+
+
+def _csv_rows(text: str, separator: str) -> Iterator[list[str]]:
+    lines = io.StringIO(text, newline=None)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _fitness(text: str, separator: str) -> tuple[int, int]:
+    """The right separator sets times and numbers apart; failing that, it makes the most cells."""
+    try:
+        rows = list(islice(_csv_rows(text, separator), HEAD_ROWS))
+    except csv.Error:
+        return -1, 0
+    data = sum(is_data([cell.strip() for cell in row[: limits.MAX_COLUMNS]]) for row in rows)
+    return data, sum(len(row) > 1 for row in rows)
+
+
+def _filled(rows: Iterable[Iterable[str]], name: str) -> Iterator[tuple[int, list[str]]]:
+    count = 0
+    for number, row in enumerate(rows, 1):
+        if any(cells := [cell.strip() for cell in row]):
+            count += 1
+            if count > limits.MAX_ROWS:
+                limits.check(name, count, limits.MAX_ROWS, "rows")
+            yield number, cells
+
+
+def _zip_tables(data: bytes, name: str) -> Iterator[Table]:
+    limits.check(name, data.count(b"PK\1\2"), limits.MAX_MEMBERS, "files")
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        members = [member for member in archive.infolist() if not member.is_dir()]
+        size = sum(member.file_size for member in members)
+        limits.check(name, size, limits.MAX_UNPACKED_BYTES, "bytes when unpacked")
+        # Only these two unpack no further than asked, whatever size a member claims.
+        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+            raise InputError(name, "uses an unusual compression; unpack it first")
+        contents = {m.filename: archive.open(m).read(m.file_size + 1) for m in members}
+        if "xl/workbook.xml" in contents:
+            yield from _sheets(data, name)
+            return
+    except InputError:
+        raise
+    except Exception as error:  # zipfile and openpyxl raise every kind on damaged input
+        cause = quoted(str(error))
+        raise InputError(name, f"is a damaged or locked zip or xlsx file: {cause}") from None
+    if "mimetype" in contents or "[Content_Types].xml" in contents:
+        raise InputError(name, "is an office file of another kind; save it as CSV or .xlsx")
+    for member, content in contents.items():
+        hidden = member.rpartition("/")[2].startswith(".")
+        if not hidden and member.lower().endswith((".csv", ".tsv", ".txt", ".xml", ".json")):
+            yield from _tables(content, name, f"{quoted(member)} ")
+
+
+def _sheets(data: bytes, name: str) -> Iterator[Table]:
+    import openpyxl  # slow to import, and seldom needed
+
+    cells = 0
+
+    def texts(rows: Iterable[tuple[object, ...]]) -> Iterator[list[str]]:
+        nonlocal cells
+        for row in rows:
+            cells += len(row) or 1
+            limits.check(name, cells, limits.MAX_CELLS, "cells")
+            yield [_sheet_text(value) for value in row]
+
+    with warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        grids = {}
+        for sheet in book.worksheets:
+            if sheet.sheet_state == "visible":
+                sheet.reset_dimensions()  # writers misstate them
+                grids[sheet.title] = list(_filled(texts(sheet.values), name))
+    for title, grid in grids.items():
+        part = f"sheet {quoted(title)} " if len(grids) > 1 else ""
+        if table := find_table(name, grid, part=part):
+            yield table
+
+
+def _sheet_text(value: object) -> str:
+    if isinstance(value, datetime):
+        # A sheet keeps times as fractions of a day, which fall just short of the second.
+        moment = (value + timedelta(seconds=0.5)).replace(microsecond=0)
+        return moment.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, time):
+        value = timedelta(0, value.second, value.microsecond, 0, value.minute, value.hour)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, float):
+        return exact(value)
+    return "" if value is None else str(value)

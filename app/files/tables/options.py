@@ -1,0 +1,29 @@
+"""The settings that both readers take, for what a file can leave open."""
+
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import Literal, get_args
+
+from app.files.tables.names import quoted
+from app.files.tables.zones import given_zone
+from app.model.errors import InputError
+
+DateOrder = Literal["dmy", "mdy"]
+DecimalMark = Literal["point", "comma"]
+
+
+@dataclass(frozen=True)
+class Options:
+    zone: tzinfo | None
+    date_order: str | None
+    decimal: str | None
+
+
+def checked(timezone: str | None, date_order: str | None, decimal: str | None) -> Options:
+    for flag, value, allowed in (
+        ("--date-order", date_order, get_args(DateOrder)),
+        ("--decimal", decimal, get_args(DecimalMark)),
+    ):
+        if value is not None and value not in allowed:
+            raise InputError(flag, f"{quoted(value)} is neither {' nor '.join(allowed)}")
+    return Options(given_zone(timezone), date_order, decimal)

@@ -1,0 +1,1 @@
+"""What a caller can ask for. Each takes plain data, whichever way it came in."""

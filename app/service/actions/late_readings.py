@@ -1,0 +1,51 @@
+"""An energy reading that comes after its session has closed."""
+
+from msgspec.structs import replace
+
+from app.control.metering.accounting import Ledger, spread
+from app.control.metering.car_readings import JITTER_KWH
+from app.model.results import Reason, Session
+from app.service.write_path import LockedSite
+from app.store.postgres.queries import ledger, sessions
+from app.store.postgres.queries.sessions import Register
+from app.store.postgres.tables import LIVE
+
+
+def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) -> bool:
+    """Mend the session's record and the site's totals. False if the reading changes neither."""
+    conn, site_id = locked.conn, locked.row.id
+    row = sessions.read(conn, site_id, session_id)
+    assert row and row.record
+    old, closed_s = row.record, row.record.closed_s or locked.now_s
+    last = row.register or Register(old.arrival_s, 0, 0)
+    if at_s < last.at_s:
+        return False
+    gain_kwh = shown_kwh if shown_kwh < last.shown_kwh - JITTER_KWH else shown_kwh - last.shown_kwh
+    if gain_kwh > old.energy_kwh + 2 * old.max_power_kw * (at_s - last.at_s) / 3600:
+        return False  # a lifetime counter, with nothing to count from
+    total_kwh = last.total_kwh + gain_kwh
+
+    # A reading from before the car stopped drawing only bounds what it had in the end.
+    end_s = min(_full_power_end_s(old) + old.delay_s, closed_s) if old.delivered_kwh else closed_s
+    most_kwh = total_kwh + old.max_power_kw * max(end_s - at_s, 0) / 3600
+    delivered_kwh = min(max(old.delivered_kwh, total_kwh), most_kwh)
+    is_full = old.reason == Reason.CAR_FULL and delivered_kwh > 0
+    short_kwh = 0 if is_full else max(old.energy_kwh - delivered_kwh, 0)
+    new = replace(old, delivered_kwh=delivered_kwh, short_kwh=short_kwh)
+    # The delay follows, so that the record still says when the car last drew.
+    new = replace(new, delay_s=max(end_s - _full_power_end_s(new), 0) if delivered_kwh else 0)
+    register = Register(at_s, shown_kwh, total_kwh)
+    if abs(delivered_kwh - old.delivered_kwh) < 1e-6:
+        sessions.close(conn, site_id, [old], {session_id: register})
+        return False
+
+    book = Ledger()
+    start_s = last.at_s if last.at_s < end_s else old.arrival_s
+    spread(book.cars_kwh, delivered_kwh - old.delivered_kwh, start_s, end_s)
+    sessions.close(conn, site_id, [new], {session_id: register})
+    ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), book.usage(), [new])
+    return True
+
+
+def _full_power_end_s(session: Session) -> float:
+    return session.arrival_s + 3600 * session.delivered_kwh / session.max_power_kw

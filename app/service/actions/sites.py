@@ -1,0 +1,89 @@
+"""Sites and their settings."""
+
+from typing import Any
+
+from app.control.state.checkpoint import Checkpoint
+from app.model.codec import encode
+from app.model.errors import InputError
+from app.model.polls import PollBook
+from app.model.site import Site
+from app.model.site_patch import patched
+from app.model.slots import slot_of
+from app.service.context import Service
+from app.service.errors import no_site
+from app.service.logs import log
+from app.service.publish import publish
+from app.service.summary import Summary
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres.queries import ledger, sites
+
+DEFAULT = "default"
+
+
+def create(service: Service, site_id: str, site: Site) -> bool:
+    """False, and no change, if the id is taken."""
+    with service.db.begin() as conn:
+        now_s = service.clock.now_s(conn)
+        row = sites.SiteRow(
+            id=site_id,
+            settings=site.model_dump_json(),
+            created_s=now_s,
+            checkpoint=encode(Checkpoint()),
+            polls=encode(PollBook()),
+            summary=encode(Summary()),
+            serial=0,
+            slot=slot_of(now_s),
+            revision=-1,
+            due_s=now_s,
+            shadow_ids={},
+            price_posts=0,
+            error=None,
+        )
+        if not sites.create(conn, row):
+            return False
+        ledger.set_terms(conn, site_id, 0, ledger.terms_in(site))
+        locked = LockedSite(service, conn, row)
+        locked.configure(site)
+        locked.decide("settings")
+    assert locked.publication
+    publish(service, locked.publication)
+    return True
+
+
+def replace(service: Service, site_id: str, site: Site) -> Site:
+    with lock_site(service, site_id) as locked:
+        put_in_force(locked, site)
+        return locked.site
+
+
+def patch(service: Service, site_id: str, changes: dict[str, Any]) -> Site:
+    with lock_site(service, site_id) as locked:
+        put_in_force(locked, patched(locked.site, changes))
+        return locked.site
+
+
+def put_in_force(locked: LockedSite, site: Site) -> None:
+    if site == locked.site:
+        return
+    if ledger.terms_in(site) != ledger.terms_in(locked.site):
+        ledger.set_terms(locked.conn, locked.row.id, locked.slot, ledger.terms_in(site))
+    locked.configure(site)
+    locked.decide("settings")
+    log.info("settings changed", site=locked.row.id)
+
+
+def check_circuit(site: Site, name: str | None, prefix: str, amps_field: str | None = None) -> None:
+    """`amps_field` names a value in amps that was given for the circuit."""
+    circuit = next((circuit for circuit in site.circuits if circuit.id == name), None)
+    if name is not None and circuit is None:
+        raise InputError(f"{prefix}circuit", f"there is no circuit {name!r}")
+    if amps_field and (circuit is None or circuit.limit_a is None):
+        raise InputError(prefix + amps_field, "needs a circuit with a limit_a")
+
+
+def settings(service: Service, site_id: str) -> Site:
+    with service.db.begin() as conn:
+        row = sites.read(conn, site_id)
+    if row is None:
+        raise no_site(site_id)
+    return row.site

@@ -1,0 +1,65 @@
+"""Whose key this is, for a request or a socket alike."""
+
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+from redis import RedisError
+
+from app.model.keys import Key
+from app.service.actions import keys, sign_ins
+from app.service.connections import failures
+from app.service.context import Service
+from app.service.errors import TooManyFailuresError, UnknownKeyError
+
+MOST_REMEMBERED = 200_000
+
+
+class Caller(NamedTuple):
+    digest: str
+    """Of the key that it showed."""
+    address: str
+
+
+class KeyCheck:
+    def __init__(self, service: Service, redis: Any) -> None:
+        self._service, self._redis = service, redis
+        self._failures = failures.Failures(service, redis)
+        self._last_seen: dict[str, Key] = {}
+
+    async def key_of(self, caller: Caller) -> Key:
+        """From Redis or else from Postgres. Raises unless the key is in force."""
+        key = None
+        with suppress(RedisError):
+            key = await self._service.live.key(self._redis, caller.digest)
+        if key is None:
+            find = partial(keys.find, self._service, caller.digest)
+            key = await self._failures.look_up(caller.address, find)
+        if key is None or key.revoked_s is not None:
+            self._last_seen.pop(caller.digest, None)
+            raise await self._refusal(caller.address)
+        if len(self._last_seen) >= MOST_REMEMBERED:
+            self._last_seen.clear()
+        self._last_seen[caller.digest] = key
+        return key
+
+    def last_seen(self, caller: Caller) -> Key | None:
+        """The key as it last was. Act on it only once Redis has confirmed that it still is."""
+        return self._last_seen.get(caller.digest)
+
+    async def signed_in(self, cookie: str, token: str | None, address: str) -> Caller:
+        """The caller behind a console's cookie. A token of None is not checked."""
+        find = partial(sign_ins.key_digest, self._service, cookie, token)
+        try:
+            return Caller(await self._failures.look_up(address, find), address)
+        except UnknownKeyError:
+            # Never "too many": the plain refusal is what makes the console ask for a key.
+            await self._failures.count(address)
+            raise
+
+    async def _refusal(self, address: str) -> Exception:
+        if wait_s := await self._failures.count(address):
+            most = failures.MAX_FAILURES
+            cause = f"This address has had over {most} failed sign-ins in a minute."
+            return TooManyFailuresError(f"This key is unknown or revoked. {cause}", wait_s)
+        return UnknownKeyError("Authorization", "this key is unknown or revoked")

@@ -1,0 +1,158 @@
+"""What a decision knows of the chargers' polls, and which polls it then waits for."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+from msgspec.structs import replace
+from redis import RedisError
+from sqlalchemy import Connection
+
+from app.control.state.checkpoint import VALID_PAST_SLOT_S, Checkpoint
+from app.model.codec import decode
+from app.model.events import Arrival, Event, Poll
+from app.model.polls import PollBook, PollRecord
+from app.model.results import Reason, Setpoint
+from app.model.slots import SLOT_S, slot_of
+from app.service.context import Service
+from app.service.publish import render_row
+from app.store.postgres.queries import polls, sites
+from app.store.redis.live import LivePolls
+
+FORGET_IDLE_S = 3600
+"""A charger that is silent this long with no car no longer counts as one that polls."""
+FORGET_SILENT_S = 86_400
+"""The same with a car."""
+
+
+def gather(
+    service: Service, conn: Connection, row: sites.SiteRow, checkpoint: Checkpoint
+) -> PollBook:
+    """The last decision's records, brought up to date. Needs the site's lock."""
+    last, fresh = decode(row.polls, PollBook), LivePolls()
+    with suppress(RedisError):
+        found = service.live.polls(row.id)
+        if found.records and found.serial < row.serial:
+            # A decision allows for a poll of the one before it, but not of any older.
+            service.live.publish(render_row(row))
+            found = service.live.polls(row.id)
+        fresh = found
+    records = dict(last.records)
+    if last.redis_since not in (None, fresh.since):
+        _allow_for_lost_polls(records, checkpoint)
+    for name, record in (*polls.take(conn, row.id).items(), *fresh.records.items()):
+        if name not in records or record.serial >= records[name].serial:
+            records[name] = record
+    return PollBook(records, last.awaited, fresh.since)
+
+
+def _allow_for_lost_polls(records: dict[str, PollRecord], checkpoint: Checkpoint) -> None:
+    """Each charger that was listening may or may not have fetched the last decision."""
+    offers = _offers(checkpoint)
+    for name, record in records.items():
+        if not _is_silent(record, checkpoint.now_s):
+            power_kw, fallback_kw = offers.get(name, (0, 0))
+            records[name] = PollRecord(
+                record.serial,
+                max(record.power_kw, power_kw),
+                max(record.fallback_kw, fallback_kw),
+                checkpoint.valid_until_s,
+            )
+
+
+def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: int) -> PollBook:
+    """Move the records with the clock. `serial` outranks their undated copies in Redis."""
+    records, shift_s = dict(book.records), redated.valid_until_s - checkpoint.valid_until_s
+    _allow_for_lost_polls(records, checkpoint)
+    moved = {
+        name: replace(record, serial=serial, valid_until_s=record.valid_until_s + shift_s)
+        for name, record in records.items()
+    }
+    return replace(book, records=moved)
+
+
+def frees_power(book: PollBook, checkpoint: Checkpoint) -> bool:
+    """Whether a charger that the last decision waits for has caught up with it."""
+    offers = _offers(checkpoint)
+    return any(
+        (record.power_kw, record.fallback_kw) == offers.get(name)
+        and record.valid_until_s == checkpoint.valid_until_s
+        for name in book.awaited
+        if (record := book.records.get(name))
+    )
+
+
+def for_decision(
+    service: Service,
+    site_id: str,
+    book: PollBook,
+    checkpoint: Checkpoint,
+    events: Iterable[Event],
+    now_s: float,
+) -> tuple[PollBook, dict[str, Poll]]:
+    """The records to keep, and the polls of the chargers with a car."""
+    if not book.records:
+        return book, {}
+    arrivals_s = dict(
+        zip(checkpoint.cars.charger_id, checkpoint.cars.asked.arrival_s.tolist(), strict=True)
+    )
+    arrivals_s |= {event.charger_id: now_s for event in events if isinstance(event, Arrival)}
+    kept = {
+        name: record
+        for name, record in book.records.items()
+        if record.valid_until_s + FORGET_IDLE_S > arrivals_s.get(name, now_s)
+        and record.valid_until_s + FORGET_SILENT_S > now_s
+    }
+    if len(kept) < len(book.records) and book.redis_since is not None:
+        with suppress(RedisError):
+            service.live.forget_polls(site_id, book.records.keys() - kept)
+    found = {
+        name: poll
+        for name in kept.keys() & arrivals_s
+        if (poll := _as_poll(kept[name], arrivals_s[name]))
+    }
+    return replace(book, records=kept), found
+
+
+def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
+    if not _is_silent(record, arrival_s):
+        return Poll(record.power_kw, record.fallback_kw, record.valid_until_s)
+    # Many chargers poll only while they have a car, so silence before its arrival is no fault.
+    # One that may still be on an old fallback gets as long as any other to show itself.
+    if not record.fallback_kw:
+        return None
+    valid_until_s = (slot_of(arrival_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
+    return Poll(record.fallback_kw, record.fallback_kw, valid_until_s)
+
+
+def awaited(
+    fetched: dict[str, Poll], before: Checkpoint, setpoints: Sequence[Setpoint], *, has_limits: bool
+) -> tuple[str, ...]:
+    """The silent chargers, and those with a cut to fetch that holds something back."""
+    if not fetched:
+        return ()
+    offers = _offers(before)
+    holds_power = any(point.reason == Reason.HANDOVER for point in setpoints)
+
+    def is_awaited(point: Setpoint, poll: Poll) -> bool:
+        power_kw, fallback_kw = offers.get(point.charger_id, (0, 0))
+        return (
+            point.reason == Reason.CHARGER_SILENT
+            or (holds_power and max(poll.power_kw, power_kw) > point.power_kw + 1e-3)
+            or (has_limits and max(poll.fallback_kw, fallback_kw) > point.fallback_kw + 1e-3)
+        )
+
+    return tuple(
+        point.charger_id
+        for point in setpoints
+        if (poll := fetched.get(point.charger_id)) and is_awaited(point, poll)
+    )
+
+
+def _is_silent(record: PollRecord, at_s: float) -> bool:
+    return record.valid_until_s < (slot_of(at_s) + 1) * SLOT_S
+
+
+def _offers(checkpoint: Checkpoint) -> dict[str, tuple[float, float]]:
+    cars = checkpoint.cars
+    powers = zip(cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist(), strict=True)
+    return dict(zip(cars.charger_id, powers, strict=True))

@@ -1,0 +1,73 @@
+"""How a site stands, and its past setpoints."""
+
+from msgspec import Struct
+
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
+from app.model.arrays import Floats
+from app.model.codec import decode
+from app.model.slots import SLOT_S
+from app.service.context import Service
+from app.service.errors import no_site
+from app.service.summary import Summary
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries import decisions, shadows, sites
+
+LATE_S = 30
+
+
+class Status(Struct, frozen=True):
+    now_s: float
+    row: sites.SiteRow
+    summary: Summary
+    planned_kw: Floats
+    shadows: list[shadows.ShadowState]
+
+    @property
+    def degraded(self) -> tuple[str, ...]:
+        faults = {
+            "tick_late": self.now_s > (self.row.slot + 1) * SLOT_S + LATE_S,
+            "tick_failed": self.row.error is not None,
+            "shadow_failed": any(state.error for state in self.shadows),
+        }
+        return *self.summary.degraded, *(name for name in faults if faults[name])
+
+
+def overview(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, Summary]:
+    with service.db.begin() as conn:
+        return {head.id: decode(head.summary, Summary) for head in sites.heads(conn, site_ids)}
+
+
+def of_site(service: Service, site_id: str) -> Status:
+    with snapshot(service.db) as conn:
+        row = sites.read(conn, site_id)
+        states = shadows.states(conn, (site_id,))
+        now_s = service.clock.now_s(conn)
+    if row is None:
+        raise no_site(site_id)
+    planned_kw = readout.planned_kw(decode(row.checkpoint, Checkpoint))
+    return Status(now_s, row, decode(row.summary, Summary), planned_kw, states)
+
+
+def history(
+    service: Service,
+    site_id: str,
+    slots: range,
+    *,
+    charger_id: str | None,
+    session_id: str | None,
+    after: tuple[int, int],
+    limit: int,
+) -> list[decisions.PastSetpoint]:
+    with snapshot(service.db) as conn:
+        if not sites.heads(conn, (site_id,)):
+            raise no_site(site_id)
+        return decisions.history(
+            conn,
+            site_id,
+            slots,
+            charger_id=charger_id,
+            session_id=session_id,
+            after=after,
+            limit=limit,
+        )

@@ -1,0 +1,84 @@
+"""A site's load, limit and price in each slot around the present one."""
+
+import numpy as np
+from msgspec import Struct
+
+from app.control import readout
+from app.control.limits.building import building_kw
+from app.control.limits.limits import NO_LIMIT, build_limits
+from app.control.state.checkpoint import Checkpoint
+from app.forecast.prices import forecast_prices
+from app.forecast.tariff import retail_prices
+from app.model.arrays import Floats
+from app.model.codec import decode
+from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
+from app.model.site import Site
+from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
+from app.service.context import Service
+from app.service.errors import no_site
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries import decisions, ledger, prices, sites
+from app.store.postgres.tables import LIVE
+
+PAST_SLOTS, FUTURE_SLOTS = 30 * HOUR_SLOTS, 18 * HOUR_SLOTS
+
+
+class Timeline(Struct, frozen=True):
+    """Each series has a value per slot from `first_slot`, NaN where there is none."""
+
+    site: Site
+    first_slot: int
+    slot: int
+    """That of the latest decision. Loads before it were drawn; the rest are planned."""
+    cars_kw: Floats
+    building_kw: Floats
+    greedy_kw: Floats
+    limit_kw: Floats
+    """Back to the latest change of settings: earlier limits are not on record."""
+    price_per_mwh: Floats
+    expected_per_mwh: Floats
+    """Where there is no true price."""
+
+
+def timeline(service: Service, site_id: str) -> Timeline:
+    with snapshot(service.db) as conn:
+        row = sites.read(conn, site_id)
+        if row is None:
+            raise no_site(site_id)
+        slot, first = row.slot, row.slot - PAST_SLOTS
+        used = ledger.usage_in(conn, site_id, range(first, slot))
+        changed = decisions.last_settings_slot(conn, site_id, first)
+        history = prices.load(conn, site_id, slot - HISTORY_SLOTS, slot + HORIZON_SLOTS)
+    site, checkpoint = row.site, decode(row.checkpoint, Checkpoint)
+
+    cars, building, greedy = loads = np.full((3, PAST_SLOTS + FUTURE_SLOTS), np.nan)
+    loads[:, max(slot_of(row.created_s) - first, 0) : PAST_SLOTS] = 0
+    for name, past, cars_kwh, building_kwh in used:
+        if name == LIVE:
+            cars[past - first], building[past - first] = cars_kwh / SLOT_H, building_kwh / SLOT_H
+        elif name == "greedy":
+            greedy[past - first] = cars_kwh / SLOT_H
+    if "greedy" not in site.shadows:
+        greedy[:] = np.nan
+    planned = readout.planned_kw(checkpoint)[:FUTURE_SLOTS]
+    cars[PAST_SLOTS : PAST_SLOTS + len(planned)] = planned
+    building[PAST_SLOTS:] = building_kw(site, checkpoint.meters, checkpoint.now_s, FUTURE_SLOTS)
+    limit = _limit_kw(site, checkpoint, first)
+    limit[: changed - first] = np.nan
+    return Timeline(site, first, slot, cars, building, greedy, limit, *_prices(site, history, slot))
+
+
+def _limit_kw(site: Site, checkpoint: Checkpoint, first_slot: int) -> Floats:
+    limits = build_limits(site, checkpoint.cars, {}, first_slot * SLOT_S, PAST_SLOTS + FUTURE_SLOTS)
+    own = limits.limit[[row.circuit is None for row in limits.rows]].min(axis=0, initial=NO_LIMIT)
+    return np.where(own < NO_LIMIT, own, np.nan)
+
+
+def _prices(site: Site, history: PriceHistory, slot: int) -> tuple[Floats, Floats]:
+    shown = slice(HISTORY_SLOTS - PAST_SLOTS, HISTORY_SLOTS + FUTURE_SLOTS)
+    true = retail_prices(site, slot - PAST_SLOTS, history.actual[shown])
+    expected = retail_prices(site, slot - PAST_SLOTS, history.forecast[shown]).copy()
+    outlook = forecast_prices(site, history, slot)
+    if outlook.degraded != "no_prices":
+        expected[PAST_SLOTS:] = outlook.expected[:FUTURE_SLOTS]
+    return true, np.where(np.isnan(true), expected, np.nan)

@@ -1,0 +1,1 @@
+"""What a process does by itself: start, tick, follow up and back up."""

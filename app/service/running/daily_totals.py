@@ -1,0 +1,109 @@
+"""From usage and prices to money: by slot, into daily totals, and what retention then deletes."""
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Connection, Row
+
+from app.control import billing
+from app.forecast.tariff import retail_prices
+from app.model.arrays import Floats
+from app.model.results import SHORT_KWH
+from app.model.site import Site
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.service.context import Service
+from app.store.postgres import database
+from app.store.postgres.queries import decisions, ledger, prices, sessions, sites
+
+
+def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
+    """Each run's totals from the figures kept by slot. Meant for a day or two."""
+    if not slots:
+        return []
+    used = ledger.usage_in(conn, site_id, slots)
+    closed = ledger.outcomes_in(conn, site_id, slots)
+    if not used and not closed:
+        return []
+    runs = {row[0]: np.zeros((2, len(slots))) for row in (*used, *closed)}
+    for run, slot, cars_kwh, building_kwh in used:
+        runs[run][:, slot - slots.start] = cars_kwh, building_kwh
+    history = prices.load(conn, site_id, slots.start, slots.stop)
+    posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
+    totals = []
+    for site, period_s, piece in _pieces(ledger.terms_of(conn, site_id), slots):
+        part = slice(piece.start - slots.start, piece.stop - slots.start)
+        price = retail_prices(site, piece.start, posted[part])
+        for run, energy in runs.items():
+            ends = [row for row in closed if row.run == run and row.slot in piece]
+            totals.append(_total(site, run, period_s, piece.start, energy[:, part], price, ends))
+    return totals
+
+
+def _pieces(changes: list[tuple[int, str]], slots: range) -> Iterator[tuple[Site, float, range]]:
+    """Cut at each UTC midnight, change of terms and start of a billing period."""
+    since = [slot for slot, _ in changes]
+    start = slots.start
+    while start < slots.stop:
+        index = bisect_right(since, start)
+        site = sites.parse_settings(changes[index - 1][1])
+        stop = min(slots.stop, (start // DAY_SLOTS + 1) * DAY_SLOTS, *since[index : index + 1])
+        last_period_s = billing.period_start_s(site, (stop - 1) * SLOT_S)
+        if last_period_s > start * SLOT_S:
+            stop = slot_of(last_period_s)
+        yield site, billing.period_start_s(site, start * SLOT_S), range(start, stop)
+        start = stop
+
+
+def _total(
+    site: Site,
+    run: str,
+    period_s: float,
+    slot: int,
+    energy: Floats,
+    price: Floats,
+    ends: Sequence[Row[Any]],
+) -> ledger.Total:
+    cars_kwh, building_kwh = energy
+    unpriced = np.isnan(price)
+    cost = billing.energy_cost(site, cars_kwh, building_kwh, np.where(unpriced, 0, price))
+    peak_kw = float(billing.peak_kw(site, slot, cars_kwh + building_kwh))
+    return ledger.Total(
+        run=run,
+        period_s=period_s,
+        slot=slot,
+        energy_kwh=float(cars_kwh.sum()),
+        unpriced_kwh=float(cars_kwh[unpriced].sum()),
+        energy_cost=float(cost.sum()),
+        shortfall_kwh=sum(end.short_kwh for end in ends),
+        delay_s=sum(end.delay_s for end in ends),
+        cars=len(ends),
+        cars_short=sum(end.short_kwh > SHORT_KWH for end in ends),
+        pauses=sum(end.pauses for end in ends),
+        peak_kw=peak_kw,
+        demand_cost=max(peak_kw, 0) * site.demand_charge_per_kw,
+        worst_delay_s=max((end.delay_s for end in ends), default=0),
+    )
+
+
+def settle(service: Service, site_id: str) -> None:
+    """Bring the totals of past days up to date, then apply the site's retention."""
+    with service.db.begin() as conn:
+        database.lock_name(conn, f"settle {site_id}")
+        days = ledger.take_unsettled(conn, site_id)
+        row = sites.read(conn, site_id) if days else None
+        if row is None:
+            return
+        kept = ledger.first_kept_day(conn, site_id)
+        for day in days:
+            if day >= max(kept, slot_of(row.created_s) // DAY_SLOTS):
+                slots = range(day * DAY_SLOTS, (day + 1) * DAY_SLOTS)
+                ledger.replace_totals(conn, site_id, slots, tally(conn, site_id, slots))
+        keep_days = row.site.retention_days
+        # Counted from the newest settled day, so that a clock gone wrong deletes nothing at once.
+        if keep_days is not None and (day := max(days) + 1 - keep_days) > kept:
+            ledger.prune(conn, site_id, day)
+            prices.prune(conn, site_id, day)
+            decisions.prune(conn, site_id, day * DAY_SLOTS)
+            sessions.prune(conn, site_id, day * DAY_SLOTS * SLOT_S)

@@ -1,0 +1,56 @@
+"""Background threads that outlive their failures."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+from redis import RedisError
+
+from app.service.context import Service
+from app.service.logs import log
+from app.store.postgres.database import UNAVAILABLE
+
+RETRY_S = 1.0
+
+
+@contextmanager
+def contained(service: Service, task: str, site_id: str | None = None) -> Iterator[None]:
+    """Report a failure and carry on. A store that is down ends the round, not just the site."""
+    try:
+        yield
+    except (*UNAVAILABLE, RedisError) as error:
+        if site_id is not None:
+            raise
+        service.instruments.failures.labels(task).inc()
+        log.warning("a store is out of reach", task=task, error=str(error).partition("\n")[0])
+    except Exception:
+        service.instruments.failures.labels(task).inc()
+        log.exception("failed", task=task, site=site_id)
+
+
+class Loops:
+    """A thread for each task. A task returns the seconds to wait before its next round."""
+
+    def __init__(self, service: Service, tasks: Mapping[str, Callable[[], float]]) -> None:
+        self._service = service
+        self._stop = threading.Event()
+        self._threads = [
+            threading.Thread(target=self._repeat, args=task, name=task[0], daemon=True)
+            for task in tasks.items()
+        ]
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def stop(self) -> None:
+        self._stop.set()
+        for thread in self._threads:
+            thread.join(15)
+
+    def _repeat(self, name: str, task: Callable[[], float]) -> None:
+        pause_s = 0.0
+        while not self._stop.wait(pause_s):
+            pause_s = RETRY_S
+            with contained(self._service, name):
+                pause_s = task()

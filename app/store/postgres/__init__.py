@@ -1,0 +1,1 @@
+"""The record: its schema, its connections and its backups."""

@@ -1,0 +1,137 @@
+"""The connection to Postgres, its migrations, and the one row that describes the installation."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import psycopg
+from alembic.config import Config
+from alembic.script import ScriptDirectory
+from alembic.util import CommandError
+from sqlalchemy import Connection, Engine, create_engine, event, exc, func, make_url, select, text
+from sqlalchemy.dialects.postgresql import insert
+
+from alembic import command
+from app.model.errors import InputError
+from app.store.postgres import eviction
+from app.store.postgres.connection import Connector
+from app.store.postgres.tables import installation
+
+UNAVAILABLE = (
+    exc.OperationalError,
+    exc.InterfaceError,
+    exc.InternalError,
+    exc.TimeoutError,
+    psycopg.OperationalError,
+    psycopg.InternalError,
+)
+"""Faults of the server or the link to it, which a later retry may not meet."""
+
+# These end a connection whose own route has died, while new ones still get through.
+_TCP = {"keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
+
+to_json = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
+
+
+def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
+    """Commit reads too: a rollback makes psycopg forget its prepared statements."""
+    try:
+        address = make_url(url)
+    except (exc.ArgumentError, ValueError):
+        raise InputError("DRIFTCHARGE_DATABASE_URL", "not a postgresql:// URL") from None
+    if not address.drivername.startswith("postgres"):
+        raise InputError("DRIFTCHARGE_DATABASE_URL", "not a postgresql:// URL")
+    engine = create_engine(
+        address.set(drivername="postgresql+psycopg"),
+        pool_size=8,
+        max_overflow=16,
+        pool_timeout=10,
+        pool_pre_ping=True,
+        pool_use_lifo=True,
+        hide_parameters=True,
+        json_serializer=to_json,
+        connect_args={
+            "connect_timeout": 3,
+            "application_name": f"{name} {secrets.token_hex(4)}",
+        },
+    )
+    connector = Connector()
+    event.listen(engine, "do_connect", lambda _d, _r, _a, params: connector.open(_TCP | params))
+    event.listen(engine, "engine_disposed", lambda _: connector.breaker.stop())
+
+    @event.listens_for(engine, "connect")
+    def _set_timeouts(connection: Any, _record: Any) -> None:
+        # The first is for when no other process is there to evict this one.
+        limit_ms = int(1000 * eviction.FROZEN_AFTER_S)
+        connection.execute(
+            f"SET idle_in_transaction_session_timeout = {limit_ms * 5 // 4};"
+            f"SET lock_timeout = {limit_ms + 10_000}; SET jit = off"
+        )
+        connection.commit()
+
+    return engine
+
+
+@contextmanager
+def reachable() -> Iterator[None]:
+    """For a command's first contact, where a failure is most likely a wrong URL."""
+    try:
+        yield
+    except UNAVAILABLE as error:
+        cause = str(getattr(error, "orig", error)).partition("\n")[0]
+        raise InputError("DRIFTCHARGE_DATABASE_URL", cause) from None
+
+
+@contextmanager
+def snapshot(engine: Engine) -> Iterator[Connection]:
+    """A transaction in which every read sees the same moment."""
+    with (
+        engine.connect() as conn,
+        conn.execution_options(isolation_level="REPEATABLE READ").begin(),
+    ):
+        yield conn
+
+
+def lock_name(conn: Connection, name: str) -> None:
+    """Wait for every other transaction that gave this name."""
+    conn.execute(select(func.pg_advisory_xact_lock(func.hashtextextended(name, 0))))
+
+
+def _migrations() -> Config:
+    scripts = Path(__file__).parents[1] / "migrations"
+    if not scripts.is_dir():
+        scripts = Path(__file__).parents[3] / "alembic"
+    config = Config()
+    config.set_main_option("script_location", str(scripts).replace("%", "%%"))
+    return config
+
+
+def revisions() -> set[str]:
+    """The versions of the schema that this release can open."""
+    return {step.revision for step in ScriptDirectory.from_config(_migrations()).walk_revisions()}
+
+
+def migrate(engine: Engine) -> None:
+    config = _migrations()
+    with engine.begin() as conn:
+        conn.execute(text("SET LOCAL lock_timeout = 0"))
+        lock_name(conn, "migrate")
+        config.attributes["connection"] = conn
+        try:
+            command.upgrade(config, "head")
+        except CommandError as error:
+            raise InputError("database", f"written by a newer release? {error}") from None
+
+
+def new_token() -> str:
+    return secrets.token_hex(4)
+
+
+def installation_token(engine: Engine) -> str:
+    with engine.begin() as conn:
+        first = insert(installation).values(id=1, token=new_token())
+        conn.execute(first.on_conflict_do_nothing())
+        return str(conn.scalar(select(installation.c.token)))

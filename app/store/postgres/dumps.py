@@ -1,0 +1,164 @@
+"""Our tables to and from a file in pg_dump's custom format."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from psycopg.conninfo import make_conninfo
+from sqlalchemy import Connection, Engine, inspect, select, text
+
+from app.model.errors import InputError
+from app.store import embedded
+from app.store.postgres import database, eviction
+from app.store.postgres.tables import installation, metadata
+
+_URL = "DRIFTCHARGE_DATABASE_URL"
+_TABLES = (*metadata.tables, "alembic_version")
+_SERVICES = text(
+    "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
+    " AND starts_with(application_name, :application)"
+)
+
+
+def dump(engine: Engine, file: Path) -> None:
+    """`file` is replaced only by a whole dump that has reached the disk."""
+    with database.reachable(), engine.begin() as conn:
+        if token(conn) is None:
+            raise InputError(_URL, "this database holds no Driftcharge data")
+        # A later release may have tables that this one would leave out.
+        _check_revision(_URL, conn.scalar(text("SELECT version_num FROM alembic_version")))
+        program = _program("pg_dump", conn)
+    address, env = _address(engine)
+    command = [program, *address, "--format=custom", *(f"--table={name}" for name in _TABLES)]
+    try:
+        with _replacing(file) as draft, _running([*command, f"--file={draft}"], str(file), env=env):
+            pass
+    except OSError as error:
+        raise InputError(str(file), f"cannot be written: {error.strerror}") from None
+
+
+def check(file: Path) -> None:
+    """Refuse what is not a backup that this release can open."""
+    if not file.is_file():
+        raise InputError(str(file), "there is no such file")
+    command = [*_reading(file), "--data-only", "--table=alembic_version"]
+    with _running(command, str(file), stdout=subprocess.PIPE) as process:
+        found = re.search(rb"FROM stdin;\n(\w+)\n", process.communicate()[0])
+    if not found:
+        raise InputError(str(file), "is not a Driftcharge backup")
+    _check_revision(str(file), found[1].decode())
+
+
+def load(engine: Engine, file: Path, *, overwrite: bool) -> None:
+    """Replace our tables in one transaction. A new token disowns whatever Redis holds."""
+    with database.reachable(), engine.begin() as conn:
+        if conn.scalar(_SERVICES, {"application": eviction.APPLICATION}):
+            raise InputError(_URL, "a service is using this database; stop every process first")
+        if not overwrite and set(inspect(conn).get_table_names()) & set(_TABLES):
+            raise InputError("--overwrite", "is needed, since the database already holds data")
+        psql = _program("psql", conn)
+    address, env = _address(engine)
+    command = [psql, *address, "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "env": env}
+    # A broken pipe means that psql has failed, which it reports itself.
+    with _running(command, str(file), **pipes) as process, suppress(BrokenPipeError):
+        assert process.stdin
+        with process.stdin as script:
+            script.write(f"BEGIN; DROP TABLE IF EXISTS {', '.join(_TABLES)};\n".encode())
+            _copy_statements(file, script)
+            # Written only now, so that a script that is cut short commits nothing.
+            script.write(
+                f"RESET search_path; UPDATE installation SET token = '{database.new_token()}';"
+                "COMMIT;\n".encode()
+            )
+
+
+def token(conn: Connection) -> str | None:
+    """None for a database that no service has used."""
+    return conn.scalar(select(installation.c.token)) if inspect(conn).has_table("sites") else None
+
+
+def _copy_statements(file: Path, script: IO[bytes]) -> None:
+    with _running(_reading(file), str(file), stdout=subprocess.PIPE) as process:
+        assert process.stdout
+        for line in process.stdout:
+            # The one setting in the preamble that servers before Postgres 17 do not know.
+            if line != b"SET transaction_timeout = 0;\n":
+                script.write(line)
+            if line.startswith(b"CREATE "):
+                break
+        shutil.copyfileobj(process.stdout, script)
+
+
+def _check_revision(where: str, revision: str | None) -> None:
+    if revision not in database.revisions():
+        raise InputError(where, "was written by a newer release of Driftcharge; use that one")
+
+
+def _reading(file: Path) -> list[str]:
+    options = ["--no-owner", "--no-privileges", "--no-tablespaces", "--file=-"]
+    return [_program("pg_restore"), str(file.absolute()), *options]
+
+
+def _program(name: str, conn: Connection | None = None) -> str:
+    """The bundled programs are built without TLS, and the Docker image leaves them out."""
+    connection: Any = conn and conn.connection.driver_connection
+    needs_tls = bool(connection and connection.pgconn.ssl_in_use)
+    if not needs_tls:
+        with suppress(InputError):
+            return str(embedded.postgres_program(name))
+    if found := shutil.which(name):
+        return found
+    why = "the bundled one has no TLS" if needs_tls else "none is bundled here"
+    raise InputError(name, f"is not on PATH, and {why}; install Postgres's client programs")
+
+
+def _address(engine: Engine) -> tuple[list[str], dict[str, str]]:
+    """Arguments and an environment. Anyone can read a command line, so it gets no secret."""
+    parts = engine.dialect.create_connect_args(engine.url)[1]
+    public = {k: v for k, v in parts.items() if k not in ("context", "password", "sslpassword")}
+    secret = {"PGPASSWORD": str(parts["password"])} if parts.get("password") else {}
+    env = {"PGCONNECT_TIMEOUT": "10", **os.environ, **secret}
+    return ["--no-password", f"--dbname={make_conninfo(**public)}"], env
+
+
+@contextmanager
+def _running(command: list[str], where: str, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    with tempfile.TemporaryFile() as errors:
+        with subprocess.Popen(command, stderr=errors, **options) as process:
+            try:
+                yield process
+                process.wait()
+            finally:
+                process.kill()
+        if process.returncode:
+            errors.seek(0)
+            lines = errors.read().decode(errors="replace").splitlines()
+            cause = next((line for line in lines if "error:" in line.lower()), "it was stopped")
+            raise InputError(where, f"{Path(command[0]).name} failed, and nothing changed: {cause}")
+
+
+@contextmanager
+def _replacing(file: Path) -> Iterator[str]:
+    file = file.resolve()
+    if file.exists() and not file.is_file():
+        raise InputError(str(file), "is not a regular file")
+    handle, name = tempfile.mkstemp(".partial", f".{file.name}.", file.parent)
+    try:
+        yield name
+        os.fsync(handle)
+        Path(name).replace(file)
+    finally:
+        os.close(handle)
+        Path(name).unlink(missing_ok=True)
+    folder = os.open(file.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)

@@ -1,0 +1,58 @@
+"""API keys. Only a key's SHA-256 digest is kept."""
+
+from typing import Any
+
+import msgspec
+from msgspec import structs
+from sqlalchemy import ColumnElement, Connection, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.model.keys import Key
+from app.store.postgres.tables import api_keys
+
+
+def _where(conn: Connection, *conditions: ColumnElement[Any]) -> list[Key]:
+    query = select(*api_keys.c[Key.__struct_fields__]).where(*conditions)
+    rows = conn.execute(query.order_by(api_keys.c.created_s, api_keys.c.id))
+    return [msgspec.convert(row, Key, from_attributes=True) for row in rows]
+
+
+def save(conn: Connection, key: Key) -> None:
+    """Add the key, in place of any with the same secret."""
+    values = {**structs.asdict(key), "revocation_pending": False}
+    new = insert(api_keys).values(values)
+    conn.execute(new.on_conflict_do_update(index_elements=["digest"], set_=values))
+
+
+def every(conn: Connection) -> list[Key]:
+    return _where(conn)
+
+
+def named(conn: Connection, name: str) -> list[Key]:
+    return _where(conn, api_keys.c.name == name, api_keys.c.revoked_s.is_(None))
+
+
+def by_id(conn: Connection, key_id: str) -> Key | None:
+    return next(iter(_where(conn, api_keys.c.id == key_id)), None)
+
+
+def by_digest(conn: Connection, digest: str) -> Key | None:
+    return next(iter(_where(conn, api_keys.c.digest == digest)), None)
+
+
+def has_admin(conn: Connection) -> bool:
+    return conn.scalar(select(api_keys.c.id).where(api_keys.c.role == "admin").limit(1)) is not None
+
+
+def revoke(conn: Connection, key_id: str, now_s: float) -> None:
+    active = (api_keys.c.id == key_id) & api_keys.c.revoked_s.is_(None)
+    conn.execute(update(api_keys).where(active).values(revoked_s=now_s, revocation_pending=True))
+
+
+def take_pending_revocations(conn: Connection) -> list[Key]:
+    """Revoked keys that Redis may still accept. Roll back if it cannot be told."""
+    keys = _where(conn, api_keys.c.revocation_pending)
+    if keys:
+        taken = api_keys.c.id.in_([key.id for key in keys])
+        conn.execute(update(api_keys).where(taken).values(revocation_pending=False))
+    return keys

@@ -1,0 +1,105 @@
+"""The live run's sessions. A row is written when one opens and when it closes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+from sqlalchemy import Connection, Row, bindparam, delete, exists, insert, select, update
+
+from app.model.events import Arrival
+from app.model.results import Session
+from app.store.postgres.tables import sessions
+
+State = Literal["open", "closed", "all"]
+
+
+class Register(Struct, frozen=True):
+    """A reading of a car's energy meter."""
+
+    at_s: float
+    shown_kwh: float
+    total_kwh: float
+    """What the car had by then. It differs from what was shown after a reset."""
+
+
+class SessionRow(Struct, frozen=True):
+    id: str
+    number: int
+    charger_id: str
+    request: dict[str, Any]
+    """The arrival as it was posted, to tell a retry from a clash of ids."""
+    departed: bool
+    record: Session | None
+    """None while it is open."""
+    register: Register | None
+
+
+_ROW = select(*sessions.c[SessionRow.__struct_fields__])
+_THIS = (sessions.c.site_id == bindparam("site")) & (sessions.c.id == bindparam("session"))
+_READ = _ROW.where(_THIS)
+_INSERT = insert(sessions)
+_UPDATE = update(sessions).where(_THIS)
+
+
+def _parse(row: Row[Any]) -> SessionRow:
+    return msgspec.convert(row, SessionRow, from_attributes=True)
+
+
+def read(conn: Connection, site_id: str, session_id: str) -> SessionRow | None:
+    row = conn.execute(_READ, {"site": site_id, "session": session_id}).first()
+    return _parse(row) if row else None
+
+
+def add(
+    conn: Connection, site_id: str, arrival: Arrival, now_s: float, request: dict[str, Any]
+) -> None:
+    names = {"site_id": site_id, "id": arrival.session_id, "charger_id": arrival.charger_id}
+    conn.execute(_INSERT, {**names, "arrival_s": now_s, "request": request, "departed": False})
+
+
+def mark_departed(conn: Connection, site_id: str, session_id: str) -> None:
+    conn.execute(_UPDATE, {"site": site_id, "session": session_id, "departed": True})
+
+
+def close(
+    conn: Connection, site_id: str, closed: Sequence[Session], registers: Mapping[str, Register]
+) -> None:
+    """Write their records, or write them anew."""
+    rows = [
+        {"site": site_id, "session": s.session_id, "closed_s": s.closed_s, "record": s}
+        | {"register": registers.get(s.session_id)}
+        for s in closed
+    ]
+    if rows:
+        conn.execute(_UPDATE, rows)
+
+
+def closed_since(
+    conn: Connection, site_id: str, charger_ids: Collection[str], since_s: float
+) -> list[SessionRow]:
+    """The latest to arrive comes first."""
+    here = (sessions.c.site_id == site_id) & (sessions.c.charger_id.in_(charger_ids))
+    query = _ROW.where(here, sessions.c.closed_s >= since_s).order_by(sessions.c.number.desc())
+    return [_parse(row) for row in conn.execute(query)]
+
+
+def any_at(conn: Connection, site_id: str) -> bool:
+    return bool(conn.scalar(select(exists().where(sessions.c.site_id == site_id))))
+
+
+def page(
+    conn: Connection, site_id: str, state: State, charger_id: str | None, after: int, limit: int
+) -> list[SessionRow]:
+    query = _ROW.where(sessions.c.site_id == site_id, sessions.c.number > after)
+    if state != "all":
+        is_open = sessions.c.closed_s.is_(None)
+        query = query.where(is_open if state == "open" else ~is_open)
+    if charger_id is not None:
+        query = query.where(sessions.c.charger_id == charger_id)
+    return [_parse(row) for row in conn.execute(query.order_by(sessions.c.number).limit(limit))]
+
+
+def prune(conn: Connection, site_id: str, before_s: float) -> None:
+    old = (sessions.c.site_id == site_id) & (sessions.c.closed_s < before_s)
+    conn.execute(delete(sessions).where(old))

@@ -1,0 +1,280 @@
+"""The Postgres schema. Times (`_s`) are seconds since the epoch; slots and days count from it.
+
+Only small tables have foreign keys: checking one for each setpoint would double a tick's writes.
+"""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    ForeignKey,
+    Identity,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    SmallInteger,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
+
+LIVE = "live"
+"""The name of the run that controls the cars. A shadow run is named after its policy."""
+
+metadata = MetaData()
+
+
+def _key(name: str, kind: Any, *more: Any) -> Column[Any]:
+    return Column(name, kind, *more, primary_key=True, autoincrement=bool(more))
+
+
+def _required(name: str, kind: Any, *more: Any) -> Column[Any]:
+    return Column(name, kind, *more, nullable=False)
+
+
+installation = Table(
+    "installation",
+    metadata,
+    _key("id", SmallInteger),
+    # Prefixes Redis keys, so that what another database left there is never believed.
+    _required("token", Text),
+    Column("manual_now_s", Double),
+)
+
+# The checkpoint is in the row that is locked, so one statement both waits and reads afresh.
+sites = Table(
+    "sites",
+    metadata,
+    _key("id", Text),
+    _required("settings", Text),
+    _required("created_s", Double),
+    _required("checkpoint", LargeBinary),
+    _required("polls", LargeBinary),
+    _required("summary", LargeBinary),
+    # The latest decision. `serial` counts the site's decisions.
+    _required("serial", BigInteger),
+    _required("slot", Integer),
+    _required("revision", Integer),
+    _required("due_s", Double),
+    _required("shadow_ids", JSONB),
+    _required("price_posts", BigInteger),
+    Column("error", Text),
+)
+
+decisions = Table(
+    "decisions",
+    metadata,
+    _key("site_id", Text),
+    _key("serial", BigInteger),
+    _required("slot", Integer),
+    _required("revision", Integer),
+    _required("at_s", Double),
+    _required("cause", Text),
+    _required("policy", Text),
+    _required("degraded", ARRAY(Text)),
+    _required("safety_acted", Boolean),
+    UniqueConstraint("site_id", "slot", "revision", name="decided_once"),
+)
+
+setpoints = Table(
+    "setpoints",
+    metadata,
+    _key("site_id", Text),
+    _key("serial", BigInteger),
+    _key("position", Integer),
+    _required("charger_id", Text),
+    _required("session_id", Text),
+    _required("power_kw", Double),
+    Column("current_a", Double),
+    _required("fallback_kw", Double),
+    _required("valid_until_s", Double),
+    _required("reason", SmallInteger),
+)
+
+# Polls that were answered without Redis, until the site's next decision takes them.
+polls = Table(
+    "polls",
+    metadata,
+    _key("site_id", Text),
+    _key("charger_id", Text),
+    _required("serial", BigInteger),
+    _required("power_kw", Double),
+    _required("fallback_kw", Double),
+    _required("valid_until_s", Double),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("number", BigInteger, Identity()),
+    _required("charger_id", Text),
+    _required("arrival_s", Double),
+    _required("request", JSONB),
+    _required("departed", Boolean),
+    # Both null while the session is open: its figures are then in the checkpoint.
+    Column("closed_s", Double),
+    Column("record", JSONB),
+    # Its meter's last reading, from which a late one counts on. Null for none.
+    Column("register", JSONB),
+    Index("sessions_by_charger", "site_id", "charger_id", "closed_s"),
+    Index("sessions_in_order", "site_id", "number"),
+)
+Index(
+    "sessions_open",
+    sessions.c.site_id,
+    sessions.c.number,
+    postgresql_where=sessions.c.closed_s.is_(None),
+)
+
+# Each array is a UTC day of little-endian doubles, NaN where nothing was posted.
+prices = Table(
+    "prices",
+    metadata,
+    _key("site_id", Text),
+    _key("day", Integer),
+    _required("actual", LargeBinary),
+    _required("forecast", LargeBinary),
+)
+
+bookings = Table(
+    "bookings",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("arrival_s", Double),
+    _required("departure_s", Double),
+    _required("energy_kwh", Double),
+    _required("max_power_kw", Double),
+    Index("bookings_by_arrival", "site_id", "arrival_s"),
+)
+
+shadows = Table(
+    "shadows",
+    metadata,
+    _key("id", BigInteger, Identity()),
+    Column("site_id", Text, ForeignKey("sites.id"), nullable=False, index=True),
+    _required("policy", Text),
+    _required("settings", Text),
+    _required("checkpoint", LargeBinary),
+    # The last journal entry that it has consumed.
+    _required("serial", BigInteger),
+    _required("power_kw", Double),
+    # Null if it has seen every car of the site.
+    Column("since_s", Double),
+    Column("error", Text),
+)
+
+journal = Table(
+    "journal",
+    metadata,
+    _key("site_id", Text),
+    _key("serial", BigInteger),
+    _required("inputs", LargeBinary),
+    # Null if unchanged.
+    Column("settings", Text),
+    # After a jump of the clock, the decision before this one by the new time.
+    Column("redated_s", Double),
+)
+
+usage = Table(
+    "usage",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _key("run", Text),
+    _required("cars_kwh", Double),
+    _required("building_kwh", Double),
+)
+
+outcomes = Table(
+    "outcomes",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _key("run", Text),
+    _key("session_id", Text),
+    _required("short_kwh", Double),
+    _required("delay_s", Double),
+    _required("pauses", Integer),
+)
+
+# The settings that price energy, from the slot in which they were set.
+terms = Table(
+    "terms",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _required("settings", Text),
+)
+
+# One row per run and UTC day, or part of a day where a billing period or new terms begin.
+totals = Table(
+    "totals",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _key("run", Text),
+    _required("period_s", Double),
+    _required("energy_kwh", Double),
+    _required("unpriced_kwh", Double),
+    _required("energy_cost", Double),
+    _required("shortfall_kwh", Double),
+    _required("delay_s", Double),
+    _required("cars", Integer),
+    _required("cars_short", Integer),
+    _required("pauses", Integer),
+    _required("peak_kw", Double),
+    _required("demand_cost", Double),
+    _required("worst_delay_s", Double),
+)
+
+# Past days whose totals are out of date. A day may repeat, so that writers never wait here.
+unsettled = Table(
+    "unsettled",
+    metadata,
+    _key("id", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("day", Integer),
+)
+
+# Before `day`, a site has totals and nothing finer.
+retention = Table(
+    "retention",
+    metadata,
+    _key("site_id", Text),
+    _required("day", Integer),
+)
+
+api_keys = Table(
+    "api_keys",
+    metadata,
+    _key("id", Text),
+    Column("digest", Text, nullable=False, unique=True),
+    _required("name", Text),
+    _required("role", Text),
+    # Null for every site.
+    Column("sites", ARRAY(Text)),
+    Column("charger_id", Text),
+    _required("created_s", Double),
+    Column("revoked_s", Double),
+    # Redis has yet to hear of it.
+    Column("lingering", Boolean, key="revocation_pending", nullable=False),
+)
+Index("api_keys_lingering", api_keys.c.id, postgresql_where=api_keys.c.revocation_pending)
+
+# Browsers signed in to the console. A row counts only while its key is in force.
+sign_ins = Table(
+    "sign_ins",
+    metadata,
+    _key("digest", Text),
+    _required("token_digest", Text),
+    _required("key_id", Text),
+    _required("expires_s", Double),
+)

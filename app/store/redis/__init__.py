@@ -1,0 +1,1 @@
+"""The live state: a copy of what Postgres has committed."""

@@ -1,0 +1,265 @@
+"""The live state in Redis: a copy of what Postgres has committed, shaped for one-trip reads.
+
+    PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
+    PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, queues with their plans;
+                      c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited
+    PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
+    PREFIX:keys       hash: digest → key
+    PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
+    PREFIX:changes    channel: the id of a site whose setpoints have changed
+
+Every read goes through a script, and Redis forgets scripts when it restarts or fails over. Whoever
+finds one missing discards the serials and keys before loading it, so old data is never served.
+A process that has failed to write does the same before it reads again.
+"""
+
+import hashlib
+from collections.abc import AsyncIterator, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import msgspec
+import redis
+import redis.asyncio
+from msgspec import Struct
+from redis.asyncio.retry import Retry as AsyncRetry
+from redis.backoff import NoBackoff
+from redis.exceptions import NoScriptError
+from redis.retry import Retry
+
+from app.model.errors import InputError
+from app.model.keys import Key
+from app.model.polls import PollRecord
+from app.store.breaker import Breaker
+from app.store.redis.scripts import SCRIPTS
+
+_TIMEOUTS: dict[str, Any] = {"socket_timeout": 1, "socket_connect_timeout": 1}
+# One retry replaces a connection that has been closed. After a timeout it would only wait again.
+_RETRY: tuple[Any, ...] = NoBackoff(), 1, (redis.ConnectionError,)
+_decode_key = msgspec.json.Decoder(Key).decode
+_decode_record = msgspec.msgpack.Decoder(PollRecord).decode
+_PING_S = 5
+_SILENT = "Redis does not answer"
+
+SETPOINTS = "setpoints"
+QUEUES = "queues"
+
+Recording = Literal["none", "fetched", "sent"]
+"""What a poll says of its charger: nothing; that it has this setpoint; or that it may have this or
+its last one, since the link may have died while it waited."""
+
+
+def charger_field(charger_id: str) -> str:
+    return "c:" + charger_id
+
+
+def awaited_field(charger_id: str) -> str:
+    return "w:" + charger_id
+
+
+class Publication(Struct, frozen=True):
+    site_id: str
+    serial: int
+    slot_start: str
+    valid_until_s: float
+    fields: dict[str, str]
+    """Each is JSON objects joined by commas, ready to stand between brackets."""
+
+
+class Published(Struct, frozen=True):
+    """One field of a site's publication."""
+
+    slot_start: bytes
+    items: bytes
+    was_awaited: bool = False
+    """The site's last decision was waiting for this poll."""
+
+
+class LivePolls(Struct, frozen=True):
+    serial: int = 0
+    """Of the site's publication."""
+    since: int | None = None
+    records: dict[str, PollRecord] = {}
+
+
+class LiveState:
+    """Methods raise `redis.RedisError` when Redis is out of reach."""
+
+    def __init__(self, url: str, token: str) -> None:
+        self._url = url
+        self._prefix = f"driftcharge:{token}"
+        self._serials, self._keys = f"{self._prefix}:serials", f"{self._prefix}:keys"
+        self._channel = f"{self._prefix}:changes"
+        # The prefix makes the scripts ours alone, so that no one else can load them for us.
+        self._scripts = {name: f"-- {self._prefix}\n{text}" for name, text in SCRIPTS.items()}
+        self._shas = {
+            name: hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+            for name, text in self._scripts.items()
+        }
+        try:
+            self._redis = redis.Redis.from_url(url, retry=Retry(*_RETRY), **_TIMEOUTS)
+        except ValueError as error:
+            raise InputError("DRIFTCHARGE_REDIS_URL", str(error)) from None
+        self._breaker = Breaker(self._is_silent)
+        self._failed_writes = self._discarded_after = 0
+
+    def close(self) -> None:
+        self._breaker.stop()
+        self._redis.close()
+
+    def ping(self) -> None:
+        with self._guarded():
+            self._redis.ping()
+
+    def async_client(self) -> redis.asyncio.Redis:
+        """For the async methods, to be made and closed on the event loop that uses it."""
+        client: redis.asyncio.Redis = redis.asyncio.Redis.from_url(
+            self._url, retry=AsyncRetry(*_RETRY), max_connections=1000, **_TIMEOUTS
+        )
+        return client
+
+    async def key(self, client: Any, digest: str) -> Key | None:
+        text = await self._ask(client, self._call("key", "", digest))
+        return _decode_key(text) if text else None
+
+    async def read(self, client: Any, site_id: str, field: str) -> Published | None:
+        reply = await self._ask(client, self._call("read", site_id, site_id, field))
+        return Published(*reply) if reply else None
+
+    async def poll(
+        self,
+        client: Any,
+        site_id: str,
+        charger_id: str | None,
+        recording: Recording,
+        now_s: float,
+        key: Key | None,
+    ) -> Published | None:
+        """Read the setpoints and record what the charger got, in one step.
+
+        None if they have expired by `now_s`, or if Redis does not hold `key` as it is given.
+        """
+        proof = (key.digest, msgspec.json.encode(key)) if key else ("", "")
+        call = self._call("poll", site_id, site_id, charger_id or "", recording, int(now_s), *proof)
+        reply = await self._ask(client, call)
+        return Published(*reply) if reply else None
+
+    async def count_failure(self, client: Any, window: int, bucket: int, keep_s: int) -> int:
+        """Add a failed sign-in to the bucket, in a hash that expires."""
+        name = f"{self._prefix}:failures:{window}"
+        async with client.pipeline() as together:
+            count, _ = await together.hincrby(name, bucket).expire(name, keep_s).execute()
+        return int(count)
+
+    async def _ask(self, client: Any, call: tuple[Any, ...]) -> Any:
+        """None while what Redis holds may be old."""
+        if self._failed_writes != self._discarded_after:
+            return None
+        # As `_guarded`, without its cost on every poll.
+        if self._breaker.is_open:
+            raise redis.ConnectionError(_SILENT)
+        try:
+            return await client.execute_command(*call)
+        except NoScriptError:
+            return None
+        except redis.TimeoutError:
+            self._breaker.trip()
+            raise
+
+    async def changes(self, client: Any) -> AsyncIterator[str | None]:
+        """Sites whose setpoints change; None when any may have. Ends if Redis falls silent."""
+        async with client.pubsub() as channel:
+            await channel.subscribe(self._channel)
+            is_pinged = False
+            while (message := await channel.get_message(timeout=_PING_S)) or not is_pinged:
+                if is_pinged := message is None:
+                    await channel.ping()
+                elif message["type"] == "message":
+                    yield message["data"].decode()
+                elif message["type"] == "subscribe":
+                    yield None
+
+    def polls(self, site_id: str) -> LivePolls:
+        serial, flat = self._run("polls", site_id, site_id)
+        packed = dict(zip(flat[::2], flat[1::2], strict=True))
+        since = packed.pop(b"", None)
+        records = {name.decode(): _decode_record(value) for name, value in packed.items()}
+        return LivePolls(int(serial), None if since is None else int(since), records)
+
+    def forget_polls(self, site_id: str, charger_ids: Iterable[str]) -> None:
+        with self._guarded():
+            self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
+
+    def publish(self, new: Publication) -> int:
+        """Store it unless a later one is there. Returns the serial found, zero for none."""
+        # Long polls are woken only when the stamp changes.
+        stamp = hashlib.blake2b((new.slot_start + new.fields[SETPOINTS]).encode()).hexdigest()
+        flat = ["slot_start", new.slot_start, "valid_until_s", repr(new.valid_until_s)]
+        flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
+        args = new.site_id, new.serial, msgspec.msgpack.encode(flat), self._channel
+        return int(self._write("publish", new.site_id, *args))
+
+    def serial(self, site_id: str) -> int:
+        return int(self._run("serial", site_id, site_id) or 0)
+
+    def serials(self) -> dict[str, int]:
+        flat = self._run("serials", "")
+        return {site.decode(): int(n) for site, n in zip(flat[::2], flat[1::2], strict=True)}
+
+    def put_key(self, key: Key, *, replace: bool) -> None:
+        """Copies made on a miss do not replace, so that none can undo a revocation."""
+        command = "HSET" if replace else "HSETNX"
+        self._write("put_key", "", command, key.digest, msgspec.json.encode(key))
+
+    def discard(self) -> None:
+        failed_writes = self._failed_writes
+        with self._guarded(), self._redis.pipeline() as together:
+            together.unlink(self._serials, self._keys)
+            for text in self._scripts.values():
+                together.script_load(text)
+            together.execute()
+        self._discarded_after = failed_writes
+
+    def erase(self) -> None:
+        """Delete all that this installation keeps in Redis."""
+        for name in self._redis.scan_iter(f"{self._prefix}:*", 1000):
+            self._redis.unlink(name)
+
+    def _call(self, script: str, site_id: str, *args: Any) -> tuple[Any, ...]:
+        site, polls = f"{self._prefix}:site:{site_id}", f"{self._prefix}:polls:{site_id}"
+        return "EVALSHA", self._shas[script], 4, self._serials, site, self._keys, polls, *args
+
+    def _run(self, script: str, site_id: str, *args: Any) -> Any:
+        client: Any = self._redis
+        if self._failed_writes != self._discarded_after:
+            self.discard()
+        with self._guarded():
+            try:
+                return client.execute_command(*self._call(script, site_id, *args))
+            except NoScriptError:
+                self.discard()
+                return client.execute_command(*self._call(script, site_id, *args))
+
+    def _write(self, script: str, site_id: str, *args: Any) -> Any:
+        try:
+            return self._run(script, site_id, *args)
+        except redis.RedisError:
+            self._failed_writes += 1
+            raise
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        if self._breaker.is_open:
+            raise redis.ConnectionError(_SILENT)
+        try:
+            yield
+        except redis.TimeoutError:
+            self._breaker.trip()
+            raise
+
+    def _is_silent(self) -> bool:
+        try:
+            self._redis.ping()
+        except redis.RedisError as error:
+            return isinstance(error, redis.TimeoutError)
+        return False

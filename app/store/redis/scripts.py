@@ -1,0 +1,78 @@
+"""The Lua that runs in Redis. KEYS are the serials, the site, the API keys and the site's polls."""
+
+# ARGV: site, serial, fields, channel
+_PUBLISH = """
+local held = tonumber(redis.call('HGET', KEYS[1], ARGV[1]))
+if held and held >= tonumber(ARGV[2]) then return held end
+local before = redis.call('HGET', KEYS[2], 'stamp')
+redis.call('UNLINK', KEYS[2])
+local fields = cmsgpack.unpack(ARGV[3])
+for i = 1, #fields, 2000 do
+    redis.call('HSET', KEYS[2], unpack(fields, i, math.min(i + 1999, #fields)))
+end
+redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
+if not held then redis.call('UNLINK', KEYS[4]) end
+redis.call('HSETNX', KEYS[4], '', ARGV[2])
+if not held or before ~= redis.call('HGET', KEYS[2], 'stamp') then
+    redis.pcall('PUBLISH', ARGV[4], ARGV[1])
+end
+return held or 0
+"""
+
+# ARGV: site, field
+_READ = """
+if redis.call('HEXISTS', KEYS[1], ARGV[1]) == 0 then return {} end
+local slot_start, items = unpack(redis.call('HMGET', KEYS[2], 'slot_start', ARGV[2]))
+if not slot_start then return {} end
+return {slot_start, items or ''}
+"""
+
+# ARGV: site, charger or '', a `Recording`, the time, and a key's digest and text or two ''.
+# The caller has judged the key. This only makes sure that it is still the same.
+_POLL = """
+local site, charger, recording, now = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
+if ARGV[5] ~= '' and redis.call('HGET', KEYS[3], ARGV[5]) ~= ARGV[6] then return {} end
+local serial = redis.call('HGET', KEYS[1], site)
+if not serial then return {} end
+local field = charger == '' and 'setpoints' or 'c:' .. charger
+local slot_start, items, valid_until, awaited = unpack(
+    redis.call('HMGET', KEYS[2], 'slot_start', field, 'valid_until_s', 'w:' .. charger))
+if not slot_start or tonumber(valid_until) <= now then return {} end
+local answer = {slot_start, items or ''}
+if recording == 'none' then return answer end
+
+local last = redis.call('HGET', KEYS[4], charger)
+if not last and (not items or recording == 'sent') then return answer end
+local power, fallback, expiry = 0, 0, tonumber(valid_until)
+if items and items ~= '' then
+    local point = cjson.decode(items)
+    power, fallback = point.power_kw, point.fallback_kw
+end
+if recording == 'sent' then
+    local _, old_power, old_fallback, old_expiry = unpack(cmsgpack.unpack(last))
+    if old_power > power or old_fallback > fallback or old_expiry < expiry then awaited = false end
+    power, fallback = math.max(old_power, power), math.max(old_fallback, fallback)
+    expiry = old_expiry
+end
+redis.call('HSET', KEYS[4], charger, cmsgpack.pack({tonumber(serial), power, fallback, expiry}))
+if awaited then answer[3] = 1 end
+return answer
+"""
+
+# ARGV: site
+_POLLS = """
+local serial = redis.call('HGET', KEYS[1], ARGV[1])
+if not serial then return {0, {}} end
+return {serial, redis.call('HGETALL', KEYS[4])}
+"""
+
+SCRIPTS = {
+    "publish": _PUBLISH,
+    "read": _READ,
+    "poll": _POLL,
+    "polls": _POLLS,
+    "serial": "return redis.call('HGET', KEYS[1], ARGV[1])",
+    "serials": "return redis.call('HGETALL', KEYS[1])",
+    "key": "return redis.call('HGET', KEYS[3], ARGV[1])",
+    "put_key": "return redis.call(ARGV[1], KEYS[3], ARGV[2], ARGV[3])",
+}
