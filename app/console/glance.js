@@ -29,7 +29,7 @@ export function showSafety({ loads, degraded, power_kw }) {
     return answer("#safe", "warn", "Not known", `Decisions are late. At the last one: ${usage(worst)}.`);
   }
   if (degraded.includes("stale_meter") || degraded.includes("silent_charger")) {
-    return answer("#safe", "warn", "Yes, as far as we see", `${detail} Room is kept for load that cannot be seen.`);
+    return answer("#safe", "warn", "Yes, as far as we see", `${detail} Capacity is kept for load that cannot be seen.`);
   }
   const spare = worst.limit - burden(worst);
   const room = spare < 0.05 ? "Held at the limit." : `${number(spare)} ${worst.phase ? "A" : "kW"} to spare.`;
@@ -63,8 +63,8 @@ export function showSaving(policies, periodName) {
   const live = policies[0];
   const greedy = policies.find((run) => run.policy === "greedy");
   if (live === greedy) return none("Nothing", "The live policy is greedy: every car charges at once.");
-  if (!greedy) return none("Not known", "No greedy shadow is running to compare with.");
-  if (!greedy.complete) return none("Not known", "The greedy shadow missed part of this period; choose a shorter one.");
+  if (!greedy) return none("Not known", "The comparison with charging at once is switched off.");
+  if (!greedy.complete) return none("Not known", "The comparison missed part of this period; choose a shorter one.");
   if (live.saving === null || live.cost_per_mwh === null) {
     return none("Nothing yet", "It shows once cars have charged at a known price.");
   }
@@ -82,19 +82,19 @@ function some(names) {
 
 const TROUBLES = {
   no_prices: () => "There are no prices, so cars charge at once and nothing is saved.",
-  stale_prices: () => "The true price for now has not come. Cars still charge, planned on a forecast.",
+  stale_prices: () => "The price for now has not come. Cars still charge, planned on a forecast.",
   solve_failed: () => "The solver failed, so a simpler rule decided. Limits and promises still hold.",
   solve_timeout: () => "The solver ran out of time, so a simpler rule decided. Limits and promises still hold.",
   stale_meter: ({ meters }) =>
     `A meter has stopped reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it is back.`,
   silent_charger: ({ silent_chargers }) =>
-    `Not heard from: ${some(silent_chargers)}. Room is kept for what a silent charger may be drawing.`,
+    `Not heard from: ${some(silent_chargers)}. Capacity is kept for what a silent charger may be drawing.`,
   promise_at_risk: () => "Capacity was taken away, and not every promise fits. The cars at risk are listed first.",
   tick_late: ({ last_decision }) =>
-    `No decision since ${when(Date.parse(last_decision))}: is a ticker running? Chargers go to their safe fallback when their setpoints expire.`,
-  tick_failed: ({ error }) => `The last decision failed, and will be tried again: ${error}`,
+    `No update since ${when(Date.parse(last_decision))}: is the service running? Chargers go to their safe fallback when their setpoints expire.`,
+  tick_failed: ({ error }) => `The last update failed, and will be tried again: ${error}`,
   shadow_failed: ({ shadows }) =>
-    `A shadow failed (${some(shadows.filter((s) => s.error).map((s) => s.policy))}). Charging is not affected; the comparison has a gap.`,
+    `A comparison failed (${some(shadows.filter((s) => s.error).map((s) => s.policy))}). Charging is not affected; its figures have a gap.`,
 };
 
 export function showTroubles(status, isNew) {

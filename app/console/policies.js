@@ -23,7 +23,7 @@ export function showPolicies(runs) {
     row.dataset.tone = run.live ? "active" : "";
     row.title = POLICIES[run.policy] ?? "";
     write($("strong", row), run.policy);
-    write($(".badge", row), run.live ? "live" : "shadow");
+    write($(".badge", row), run.live ? "live" : "comparison");
     write($(".figure", row), run.cost_per_mwh === null ? "–" : `${money(run.cost_per_mwh)} per MWh`);
     $("progress", row).value = (run.cost_per_mwh ?? 0) / dearest;
     const figures = [

@@ -33,7 +33,11 @@ def solved(wall, monkeypatch):
     done.set()
 
 
-def test_slow_solves_delay_no_other_tick_and_do_not_pass_for_frozen(wall, solved, monkeypatch):
+@pytest.mark.parametrize(("longest_s", "is_evicted"), [(600, False), (0, True)])
+def test_slow_solves_delay_no_other_tick_and_pass_for_frozen_only_if_endless(
+    wall, solved, monkeypatch, longest_s, is_evicted
+):
+    monkeypatch.setattr(eviction, "LONGEST_COMPUTE_S", longest_s)
     monkeypatch.setattr(eviction, "FROZEN_AFTER_S", 1.0)
     wall.sql("UPDATE sites SET due_s = due_s - 1 WHERE id <> 'default' RETURNING id")
     wall.minutes = 5
@@ -48,7 +52,7 @@ def test_slow_solves_delay_no_other_tick_and_do_not_pass_for_frozen(wall, solved
     finally:
         for loops in threads:
             loops.stop()
-    assert wall.metric("failures_total", task="tick") == [0]
+    assert (wall.metric("failures_total", task="tick") != [0]) == is_evicted
 
 
 def test_requests_for_a_slow_site_leave_threads_and_connections_for_others(

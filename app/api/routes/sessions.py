@@ -27,7 +27,7 @@ Percent = Annotated[float, Field(ge=0, le=100), NUMBER]
 
 _PROMISE_TEXT = {
     "stay": "The stay is too short for the whole request at this power.",
-    "limit": "The site's limits leave no room for the whole request beside earlier promises.",
+    "limit": "The site's limits leave no capacity for the whole request beside earlier promises.",
 }
 
 

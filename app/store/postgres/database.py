@@ -55,7 +55,7 @@ def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
         json_serializer=to_json,
         connect_args={
             "connect_timeout": 3,
-            "application_name": f"{name} {secrets.token_hex(4)}",
+            "application_name": name,
         },
     )
     connector = Connector()

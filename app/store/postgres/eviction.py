@@ -14,22 +14,15 @@ FROZEN_AFTER_S = 20.0
 LONGEST_COMPUTE_S = 600
 """Far above any decision's solves, so that one that never ends counts as frozen too."""
 APPLICATION = "driftcharge service"
-"""How every process's `application_name` starts."""
+"""Every serving process's `application_name`."""
 
 # Postgres's own timeouts miss a client that stops within COPY, a pipeline or a large answer.
-# What the same process has queued for a lock goes too, or it would be the next to hold it.
 _EVICT = text("""
-    WITH ours AS MATERIALIZED (
-        SELECT pid, application_name, wait_event_type, wait_event_type = 'Client'
-            AND state_change < clock_timestamp() - make_interval(secs => :seconds) AS is_frozen
-        FROM pg_stat_activity
-        WHERE datname = current_database() AND usename = session_user
-            AND starts_with(application_name, :application) AND xact_start IS NOT NULL
-    )
-    SELECT pg_terminate_backend(pid) FROM ours
-    WHERE is_frozen OR wait_event_type = 'Lock'
-        AND application_name IN (SELECT application_name FROM ours WHERE is_frozen)
-    ORDER BY is_frozen
+    SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+    WHERE datname = current_database() AND usename = session_user
+        AND application_name = :application AND xact_start IS NOT NULL
+        AND wait_event_type = 'Client'
+        AND state_change < clock_timestamp() - make_interval(secs => :seconds)
 """)
 
 _computing: dict[Any, tuple[float, threading.Lock]] = {}
