@@ -5,7 +5,7 @@ from msgspec import Struct
 
 from app.control.planning.situation import Proposal, Situation
 from app.control.safety.reasons import explain
-from app.control.safety.reserve import Attempt, ReserveBuilder
+from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.wishes import Wishes
 from app.control.state.checkpoint import Reserve
 from app.model.arrays import Floats, Ints
@@ -32,7 +32,7 @@ def secure(
     power_kw = wished_kw = wishes.granted_kw(np.zeros(len(owed_kwh)))
     attempt = reserves.after(owed_kwh, wished_kw)
     if not attempt.is_whole:
-        attempt = _promises_first(situation, reserves, owed_kwh)
+        attempt = reserves.sparing(owed_kwh)
         power_kw = wishes.granted_kw(attempt.floor_kw)
 
     is_forced = power_kw > wished_kw + 1e-3
@@ -54,14 +54,6 @@ def _due_kw(
     later_h = np.maximum(reserves.stay_h - reserves.now_h - margin_s / 3600, 0)
     due_kw = limits.round_up((owed_kwh - limits.max_kw * later_h) / situation.now_h)
     return np.where((margin_s > 0) | situation.is_slow, due_kw, 0.0)
-
-
-def _promises_first(situation: Situation, reserves: ReserveBuilder, owed_kwh: Floats) -> Attempt:
-    attempt = reserves.sparing(owed_kwh)
-    if not attempt.is_whole and situation.is_slow.any():
-        # A slow car must not cost others their promise.
-        attempt = reserves.sparing(owed_kwh * ~situation.is_slow)
-    return attempt
 
 
 def _overloads(situation: Situation, proposal: Proposal) -> bool:
