@@ -5,14 +5,14 @@ import sys
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 
-from rig import KEY, Rig
+from rig import Rig
 from sqlalchemy import Table
 
 from app.backtest.world import generated
 from app.model.codec import decode
 from app.model.events import Arrival
 from app.model.site import Site
-from app.service.actions import keys, prices, sites
+from app.service.actions import prices, sites
 from app.service.publish import reconcile
 from app.service.running.ticker import follow_up
 from app.service.summary import Summary
@@ -98,16 +98,15 @@ def repeat(
 
 def poll_all(rig: Rig, site_ids: Sequence[str], cars_each: int) -> None:
     """Every charger fetches its setpoint, so that the next decision has their records to weigh."""
-    keys.bootstrap(rig.service, rig.config, make_first=False)
-    live, digest = rig.service.live, keys.digest_of(KEY)
+    live = rig.service.live
     chargers = [car.charger_id for car in cars(cars_each)]
     left = ((site_id, charger) for site_id in site_ids for charger in chargers)
 
     async def poll() -> None:
         async with live.async_client() as client:
             for site_id, charger in left:
-                found = await live.poll(client, digest, site_id, charger, rig.clock(), held=False)
-                assert found.items
+                found = await live.poll(client, site_id, charger, "fetched", rig.clock(), None)
+                assert found and found.items
 
     async def together() -> None:
         await asyncio.gather(*(poll() for _ in range(16)))

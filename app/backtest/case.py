@@ -15,6 +15,18 @@ from app.model.slots import SLOT_S, slot_of
 KNOWN_SLOTS = 12
 
 
+class Faults(Struct, frozen=True):
+    """Generated faults of a simulated site, each as a share."""
+
+    odd_cars: float = 0
+    stuck_chargers: float = 0
+    bad_readings: float = 0
+    seed: int = 0
+
+    def __bool__(self) -> bool:
+        return bool(self.odd_cars or self.stuck_chargers or self.bad_readings)
+
+
 class Case(Struct, frozen=True):
     stays: list[Stay]
     """By arrival, with times rounded inward to slots and energy cut to what fits the stay."""
@@ -30,6 +42,7 @@ class Case(Struct, frozen=True):
     """The share of the time for which a charger is out of touch."""
     building_kw: Floats | None = None
     """Other load behind the site's limit, in each slot of the run."""
+    faults: Faults = Faults()
 
     @classmethod
     def build(

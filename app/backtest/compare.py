@@ -165,6 +165,11 @@ class Comparison(Struct, frozen=True):
             if degraded := run.simulation.degraded_slots:
                 causes = ", ".join(f"{cause} {count:,}" for cause, count in degraded.items())
                 lines.append(f"Slots in which {run.policy} was degraded: {causes}.")
+        for run in runs:
+            if count := run.simulation.overload_slots:
+                lines.append(
+                    f"Slots in which {run.policy}'s true load was over a limit: {count:,}."
+                )
         if charge := self.site.demand_charge_per_kw:
             day = self.site.billing_day
             span = "the whole run" if day is None else f"each month from day {day}"
@@ -182,6 +187,7 @@ class Comparison(Struct, frozen=True):
                 **structs.asdict(self.saving(name)),
                 "safety": run.has_safety,
                 "safety_slots": run.simulation.safety_slots,
+                "overload_slots": run.simulation.overload_slots,
                 "degraded_slots": run.simulation.degraded_slots,
             }
             for name, run in self.results.items()

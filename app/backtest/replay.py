@@ -9,7 +9,7 @@ import numpy as np
 
 from app.backtest.case import Case
 from app.backtest.client import Client
-from app.backtest.world.cars import World
+from app.backtest.world.site import World
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.events import Arrival, CarReading, Departure, Event

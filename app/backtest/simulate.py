@@ -8,14 +8,14 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
-from app.backtest.world.cars import World
 from app.backtest.world.realism import Links
+from app.backtest.world.site import World
 from app.control import readout
-from app.control.state.checkpoint import Checkpoint
+from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.arrays import Floats
-from app.model.events import Departure, Inputs
+from app.model.events import Arrival, Departure, Inputs
 from app.model.results import Reason
 from app.model.site import Site
 from app.model.slots import SLOT_S
@@ -29,6 +29,8 @@ class Simulation(Struct, frozen=True):
     safety_slots: int = 0
     """Slots in which the safety layer overruled the policy."""
     degraded_slots: dict[str, int] = {}
+    overload_slots: int = 0
+    """Slots that ended with a true load over its limit. Counted only where there are faults."""
 
 
 def simulate(
@@ -38,12 +40,13 @@ def simulate(
     *,
     keep_promises: bool = True,
     watch: Callable[[int, Checkpoint], None] | None = None,
+    world: World | None = None,
 ) -> Simulation:
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
-    world, checkpoint = World(case), Checkpoint()
-    links = Links(case.lost_polls) if case.lost_polls else None
+    world, checkpoint = world or World(case, site), Checkpoint()
+    links = world.links
     decide = partial(step, site, policy, keep_promises=keep_promises)
-    safety_slots, degraded = 0, Counter[str]()
+    safety_slots, overload_slots, degraded = 0, 0, Counter[str]()
     for slot in range(case.first_slot, case.end_slot):
         events = world.events(slot)
         if not (
@@ -65,10 +68,12 @@ def simulate(
             )
         checkpoint = outcome.checkpoint
         safety_slots += outcome.safety_acted
+        if case.faults:
+            overload_slots += any(true.load > true.limit + 0.01 for true in world.loads(slot))
         degraded.update(checkpoint.degraded)
         if watch:
             watch(slot, checkpoint)
-    return Simulation(world.drawn_kw, safety_slots, dict(degraded))
+    return Simulation(world.drawn_kw, safety_slots, dict(degraded), overload_slots)
 
 
 def _with_polls(
@@ -81,10 +86,13 @@ def _with_polls(
     """Decide, let the chargers fetch, and revise for what they fetched, as the service does."""
     left = {event.session_id for event in inputs.events if isinstance(event, Departure)}
     links.move_on(set(checkpoint.cars.session_id) - left)
+    for event in inputs.events:
+        if isinstance(event, Arrival):
+            links.report(event, valid_until_s(inputs.now_s))
     for _ in range(POLL_ROUNDS):
         outcome = decide(checkpoint, structs.replace(inputs, polls=links.polls))
         checkpoint, inputs = outcome.checkpoint, structs.replace(inputs, events=())
-        links.fetch(readout.setpoints(site, checkpoint))
+        links.fetch(readout.setpoints(site, checkpoint), checkpoint.valid_until_s)
         if not np.isin(
             checkpoint.cars.answered.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT)
         ).any():

@@ -16,7 +16,7 @@ import typer
 from app.backtest.client import Client
 from app.backtest.replay import play
 from app.backtest.world import generated
-from app.backtest.world.cars import World
+from app.backtest.world.site import World
 from app.cli.options import remote
 from app.model.errors import InputError
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of, slot_start

@@ -60,6 +60,9 @@ def simulate(
     taper: realism.TaperOption = False,
     building_kw: realism.BuildingOption = 0,
     lost_polls: realism.LostPollsOption = 0,
+    odd_cars: realism.OddCarsOption = 0,
+    stuck_chargers: realism.StuckOption = 0,
+    bad_readings: realism.BadReadingsOption = 0,
     timezone: flags.TimezoneOption = None,
     column: flags.ColumnOption = None,
     unit: flags.UnitOption = None,
@@ -88,6 +91,7 @@ def simulate(
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
     case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
+    case = realism.with_faults(case, odd_cars, stuck_chargers, bad_readings)
     with (
         cases.output_file(schedule, "--schedule") as schedule_file,
         cases.output_file(report, "--report") as report_file,

@@ -89,6 +89,9 @@ const TROUBLES = {
     `A meter has stopped reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it is back.`,
   silent_charger: ({ silent_chargers }) =>
     `Not heard from: ${some(silent_chargers)}. Capacity is kept for what a silent charger may be drawing.`,
+  disobedient_charger: ({ disobedient_chargers }) =>
+    `Drawing more than they are told: ${some(disobedient_chargers)}. Other cars get less to make up for it.`,
+  doubtful_reading: () => "A meter's last reading is hard to believe. Power is cut to be safe, until the next one.",
   promise_at_risk: () => "Capacity was taken away, and not every promise fits. The cars at risk are listed first.",
   tick_late: ({ last_decision }) =>
     `No update since ${when(Date.parse(last_decision))}: is the service running? Chargers go to their safe fallback when their setpoints expire.`,

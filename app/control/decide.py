@@ -42,9 +42,9 @@ def decide(
     situation = _situation(site, checkpoint, inputs, handover.beside_silent(), served)
 
     reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
-    promise(reserves, askers, situation.stretch)
+    promise(situation, reserves, askers)
     proposal = _propose(checkpoint.policy, situation)
-    owed_kwh = cars.owed_kwh * situation.stretch * keep_promises
+    owed_kwh = situation.owed_kwh * keep_promises
     secured = secure(situation, proposal, reserves, owed_kwh, inputs.grace_s)
     offer = handover.offer(secured.power_kw, secured.reason, situation.by_laxity)
 
@@ -96,6 +96,7 @@ def _record_setpoints(checkpoint: Checkpoint, offer: Offer, at_risk_kwh: Floats)
     answered = checkpoint.cars.answered
     answered.power_kw = _to_milliwatts(offer.power_kw)
     answered.fallback_kw = _to_milliwatts(offer.fallback_kw)
+    answered.outlasts = offer.outlasts
     answered.reason = offer.reason
     answered.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
 
@@ -129,6 +130,11 @@ def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple
     missing = [inputs.prices.degraded] if inputs.prices.degraded else []
     if any(meter.is_stale(site, checkpoint.now_s) for meter in checkpoint.meters.values()):
         missing.append("stale_meter")
+    is_doubted = checkpoint.cars.response.defiant_is_doubted.any()
+    if is_doubted or any(
+        m.doubt_in_force(site, checkpoint.now_s) for m in checkpoint.meters.values()
+    ):
+        missing.append("doubtful_reading")
     return tuple(missing)
 
 
@@ -136,6 +142,8 @@ def _troubles(checkpoint: Checkpoint, proposal: Proposal, handover: Handover) ->
     troubles = list(proposal.degraded)
     if handover.is_silent.any():
         troubles.append("silent_charger")
+    if checkpoint.cars.response.coasting_kw.any():
+        troubles.append("disobedient_charger")
     if checkpoint.cars.answered.at_risk_kwh.any():
         troubles.append("promise_at_risk")
     return tuple(troubles)

@@ -6,14 +6,16 @@ from collections import Counter
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import meters_on
+from app.control.limits import car_loads
+from app.control.limits.building import other_loads
 from app.control.limits.limits import NO_LIMIT, build_limits
-from app.control.limits.wiring import PHASES
+from app.control.limits.wiring import wiring_of
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.results import Load, Queue, Reason, Session, Setpoint
-from app.model.site import Site
+from app.model.site import PHASES, Site
+from app.model.slots import SLOT_S
 
 _REASONS = list(Reason)
 _LIMITED_BY: dict[int, str] = {LimitedBy.STAY: "stay", LimitedBy.LIMIT: "limit"}
@@ -23,7 +25,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
     cars, valid_until_s = checkpoint.cars, checkpoint.valid_until_s
     kw_per_a = {charger.id: charger.kw_per_a for charger in site.chargers}
     power_kw, fallback_kw = cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist()
-    reasons = cars.answered.reason.tolist()
+    reasons, outlasts = cars.answered.reason.tolist(), cars.answered.outlasts.tolist()
     return [
         Setpoint(
             charger_id=charger,
@@ -31,7 +33,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
             power_kw=power_kw[car],
             current_a=_amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
             fallback_kw=fallback_kw[car],
-            valid_until_s=valid_until_s,
+            valid_until_s=valid_until_s + SLOT_S * outlasts[car],
             reason=_REASONS[reasons[car]],
         )
         for car, charger in enumerate(cars.charger_id)
@@ -55,7 +57,7 @@ def session(checkpoint: Checkpoint, session_id: str) -> Session | None:
 
 def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Session]:
     reason = cars.answered.reason.copy()
-    reason[(cars.remaining_kwh == 0) & (cars.metered.takes_kw > 0)] = Reason.CHARGED
+    reason[(cars.remaining_kwh == 0) & (cars.response.takes_kw > 0)] = Reason.CHARGED
     reason[cars.remaining_kwh > 0] = Reason.LEFT_SHORT
     return [
         structs.replace(
@@ -135,20 +137,28 @@ def plans_kw(checkpoint: Checkpoint) -> dict[str, list[list[float]]]:
 
 
 def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
-    limits = build_limits(site, checkpoint.cars, {}, checkpoint.now_s, 1)
-    found = []
-    for row, limit, cars in zip(
-        limits.rows,
-        limits.limit[:, 0],
-        limits.draw @ checkpoint.cars.answered.power_kw,
-        strict=True,
-    ):
-        meters = meters_on(site, row.circuit, checkpoint.meters)
-        building = sum(m.net_kw if row.phase is None else m.net_a[row.phase] for m in meters)
-        phase = None if row.phase is None else PHASES[row.phase]
-        if limit < NO_LIMIT:
-            found.append(Load(row.circuit, phase, float(limit), float(cars), building))
-    return found
+    """Where several rows stand for one limit, the fullest counts."""
+    cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
+    limits = build_limits(site, cars, {}, now_s, 1)
+    defiant = car_loads.of_defiant(wiring, cars, limits.draw) * ~cars.response.defiant_is_doubted
+    of_cars = np.maximum(limits.draw * cars.answered.power_kw, defiant).sum(axis=1)
+    meters = {name: m.without_absurd_doubt() for name, m in checkpoint.meters.items()}
+    others = other_loads(site, limits.rows, meters, now_s, 1)
+    found: dict[object, Load] = {}
+    for place, (row, other) in enumerate(zip(limits.rows, others, strict=True)):
+        phase = {"kw": None, "amps": PHASES[row.phase], "imbalance": "imbalance"}[row.kind]
+        building = float(other.expected[0]) if other else 0
+        load = Load(row.circuit, phase, limits.limit.item(place, 0), of_cars.item(place), building)
+        fullest = found.setdefault((row.circuit, phase), load)
+        if load.cars + load.building > fullest.cars + fullest.building:
+            found[row.circuit, phase] = load
+    return [load for load in found.values() if load.limit < NO_LIMIT]
+
+
+def undeclared_chargers(site: Site, checkpoint: Checkpoint) -> list[str]:
+    """Those with a car, at a site where it matters which circuit they are on."""
+    declared = wiring_of(site).kind_of
+    return [name for name in checkpoint.cars.charger_id if site.circuits and name not in declared]
 
 
 def planned_kw(checkpoint: Checkpoint) -> Floats:

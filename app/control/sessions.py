@@ -3,8 +3,10 @@
 import numpy as np
 from msgspec import Struct
 
-from app.control.metering import building_readings, car_readings
+from app.control.limits.wiring import wiring_of
+from app.control.metering import building_readings, twins
 from app.control.metering.accounting import Ledger
+from app.control.metering.car_readings import CarMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
@@ -46,11 +48,12 @@ def _close_those_past_departure(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, changes: Changes
 ) -> None:
     cars, now_s = checkpoint.cars, checkpoint.now_s
-    is_done = is_charged = cars.remaining_kwh == 0
+    is_charged = cars.remaining_kwh == 0
+    is_done = is_charged & (cars.response.defiant_kw == 0)
     if inputs.polls:
         # A charger that still holds power stays on the books until it has fetched its zero.
         holds_power = Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0
-        is_done = is_charged & ~holds_power
+        is_done &= ~holds_power
     closes_s = cars.asked.departure_s + np.where(is_done, 0, site.overstay_hours * 3600)
     for car in np.flatnonzero(closes_s <= now_s).tolist():
         changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
@@ -64,6 +67,7 @@ class _Applier:
     ) -> None:
         self._site, self._checkpoint, self._grace_s = site, checkpoint, inputs.grace_s
         self._ledger, self._changes = ledger, changes
+        self._wiring = wiring_of(site)
         self._open = {name: row for row, name in enumerate(checkpoint.cars.session_id)}
         self._on_charger = {name: row for row, name in enumerate(checkpoint.cars.charger_id)}
         self._arriving = self._add_rows(inputs.events)
@@ -85,7 +89,7 @@ class _Applier:
     def apply(self, event: Event) -> Event | None:
         """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
-            return building_readings.read(self._site, self._checkpoint, event)
+            return building_readings.read(self._site, self._checkpoint, event, self._ledger)
         if isinstance(event, Arrival):
             self._arrive(event)
             return event
@@ -105,16 +109,24 @@ class _Applier:
         self._changes.askers[car] = None
 
     def _change(self, car: int, event: Departure | Edit | CarReading | Observed) -> Event | None:
-        cars, now_s = self._checkpoint.cars, self._checkpoint.now_s
+        cars = self._checkpoint.cars
         if isinstance(event, CarReading):
-            return car_readings.read(cars, car, event, self._ledger, now_s, self._grace_s)
+            return self._read(car, event)
         if isinstance(event, Observed):
-            car_readings.mirror(cars, car, event, self._ledger)
+            twins.mirror(cars, car, event, self._ledger)
         elif isinstance(event, Departure):
             self._changes.closed_by[car] = "departure"
         elif _edit(cars, car, event):
             self._changes.askers[car] = None
         return event
+
+    def _read(self, car: int, reading: CarReading) -> Observed | None:
+        cars = self._checkpoint.cars
+        charger = self._wiring.charger(cars.charger_id[car])
+        before = twins.observed(cars, car, charger)
+        CarMeter(self._checkpoint, car, charger, self._ledger, self._grace_s).read(reading)
+        after = twins.observed(cars, car, charger)
+        return None if after == before else after
 
 
 def _edit(cars: Cars, car: int, edit: Edit) -> bool:

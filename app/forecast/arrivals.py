@@ -15,6 +15,7 @@ STAY_CLASSES_H = (3, 6)
 DAY_MEMORY = 0.8
 RUSH_SHARE, RUSH_FADE = 0.5, 0.8
 """How much of an unexplained rush goes on into the next hour, and into each after that."""
+FILLING_HOURS, CARS_PER_BAY = 3, 2
 ENERGY, POWER, POWER_HOURS, CARS = range(4)
 _DAY = (24, len(STAY_CLASSES_H) + 1, 4)
 
@@ -62,7 +63,12 @@ def _kind(day: int) -> int:
 
 
 def expected_arrivals(
-    site: Site, habits: ArrivalHabits, booked: Floats, now_s: float, until_s: float
+    site: Site,
+    habits: ArrivalHabits,
+    booked: Floats,
+    now_s: float,
+    until_s: float,
+    empty_bays: int = 0,
 ) -> Floats:
     """Rows of arrival, departure, energy and power; a row can stand for many cars."""
     slot = slot_of(now_s)
@@ -76,6 +82,8 @@ def expected_arrivals(
     usual = habits.usual(day)
     ahead = np.concatenate([usual * _busyness(habits, usual, hour, left), habits.usual(day + 1)])
     ahead = np.maximum(ahead[hour : hour + hours], _momentum(habits, usual, hour, left)[:hours])
+    if empty_bays and not habits.days.any():
+        ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
     ahead[0] *= left
     start_s = hour_s + 3600 * (np.arange(hours) + 0.5)
     start_s[0] = hour_s + 3600 * (1 - left / 2)
@@ -96,6 +104,16 @@ def _busyness(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> f
     by_hour = usual[:, :, CARS].sum(axis=1)
     so_far, prior = by_hour[: hour + 1].sum() - by_hour[hour] * left, 3 + by_hour.sum() / 4
     return float(min((habits.today[:, :, CARS].sum() + prior) / (so_far + prior), 2))
+
+
+def _filling(habits: ArrivalHabits, empty_bays: int) -> Floats:
+    """With no past day to go by, every empty bay soon gets a car like today's."""
+    today = habits.today.sum(axis=0)
+    ahead = np.zeros(_DAY)
+    ahead[:FILLING_HOURS] = (
+        today / max(today[:, CARS].sum(), 1) * empty_bays * CARS_PER_BAY / FILLING_HOURS
+    )
+    return ahead
 
 
 def _momentum(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> Floats:

@@ -1,7 +1,7 @@
 """Other load less solar output, from a meter's last reading and its past days."""
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats, Ints
@@ -17,6 +17,17 @@ HIGHEST_FADES_S = 30 * 86_400
 DEVIATION_FADES_SLOTS = 24
 
 
+class Doubt(Struct, frozen=True):
+    """A reading that cuts power, but enters nothing else until the next one confirms it."""
+
+    at_s: float
+    load_kw: float
+    solar_kw: float
+    load_a: tuple[float, float, float] | None
+    is_possible: bool
+    """If not, nothing confirms it, and it is not shown as a load."""
+
+
 class Meter(Struct, frozen=True):
     at_s: float
     """When the load was last read. A solar reading alone does not keep it fresh."""
@@ -28,6 +39,14 @@ class Meter(Struct, frozen=True):
     usual_kw: Floats
     """Net load by half hour, weekdays then weekends; NaN until seen."""
     seen_s: Floats
+    has_amps: bool = True
+    """Whether `net_a` was read. If not, the load is taken to be even across the phases."""
+    doubt: Doubt | None = None
+
+    @classmethod
+    def new(cls, at_s: float) -> "Meter":
+        unseen_kw = np.full(2 * BINS, np.nan)
+        return cls(at_s, 0, 0, (0, 0, 0), np.zeros(4), unseen_kw, np.zeros(2 * BINS), False)
 
     @property
     def net_kw(self) -> float:
@@ -36,23 +55,25 @@ class Meter(Struct, frozen=True):
     def is_stale(self, site: Site, now_s: float) -> bool:
         return now_s >= self.at_s + site.meter_timeout_s
 
+    def doubt_in_force(self, site: Site, now_s: float) -> Doubt | None:
+        is_fresh = self.doubt and now_s < self.doubt.at_s + site.meter_timeout_s
+        return self.doubt if is_fresh else None
 
-def learn(site: Site, last: Meter | None, reading: BuildingReading, now_s: float) -> Meter:
-    at_s = min(reading.at_s, now_s)
-    last = last or Meter(
-        at_s, 0, 0, (0, 0, 0), np.zeros(4), np.full(2 * BINS, np.nan), np.zeros(2 * BINS)
-    )
-    volts = next((c.voltage_v for c in site.circuits if c.id == reading.circuit), None)
-    volts = volts or next((c.voltage_v for c in site.circuits if c.voltage_v), None) or np.inf
-    load_kw = last.load_kw if reading.load_kw is None else reading.load_kw
-    if reading.load_kw is None and reading.load_a and volts < np.inf:
-        load_kw = sum(reading.load_a) * volts / 1000
+    def without_absurd_doubt(self) -> "Meter":
+        return self if self.doubt and self.doubt.is_possible else structs.replace(self, doubt=None)
+
+    def rewound(self, now_s: float) -> "Meter":
+        doubt = self.doubt and structs.replace(self.doubt, at_s=min(self.doubt.at_s, now_s))
+        return structs.replace(self, at_s=min(self.at_s, now_s), doubt=doubt)
+
+
+def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
+    """`reading` is believed. If it has amps, it has the same load in kW too."""
     solar_kw = last.solar_kw if reading.solar_kw is None else reading.solar_kw
-    has_load = reading.load_kw is not None or reading.load_a is not None
-    # Solar is left out of the amps: nothing says which phase it is on.
-    net_a = reading.load_a or ((load_kw * 1000 / (3 * volts),) * 3 if has_load else last.net_a)
-    if not has_load and last.highest.any():
-        at_s = last.at_s
+    if reading.load_kw is None and last.highest.any():
+        return structs.replace(last, solar_kw=solar_kw)
+    at_s, net_a = reading.at_s, reading.load_a or (0, 0, 0)
+    load_kw = last.load_kw if reading.load_kw is None else reading.load_kw
 
     usual_kw, seen_s = last.usual_kw.copy(), last.seen_s.copy()
     held_s = min(at_s - last.at_s, 1800)
@@ -63,7 +84,9 @@ def learn(site: Site, last: Meter | None, reading: BuildingReading, now_s: float
         usual_kw[place] = known_kw + (last.net_kw - known_kw) * held_s / seen_s[place]
     faded = last.highest * np.exp((last.at_s - at_s) / HIGHEST_FADES_S)
     highest = np.maximum(faded, [load_kw, *net_a])
-    return Meter(at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s)
+    return Meter(
+        at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s, reading.load_a is not None
+    )
 
 
 def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Floats:
@@ -71,9 +94,9 @@ def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Float
     bins = _bins(site, slot_of(now_s), slots)
     usual_kw = meter.usual_kw[bins]
     usual_kw = np.where(np.isnan(usual_kw), meter.usual_kw[(bins + BINS) % (2 * BINS)], usual_kw)
-    usual_kw = np.where(np.isnan(usual_kw), meter.net_kw, usual_kw)
+    deviation_kw = np.nan_to_num(meter.net_kw - usual_kw[0])
     fading = np.exp(-np.arange(slots) / DEVIATION_FADES_SLOTS)
-    forecast: Floats = usual_kw + (meter.net_kw - usual_kw[0]) * fading
+    forecast: Floats = np.where(np.isnan(usual_kw), meter.net_kw, usual_kw + deviation_kw * fading)
     return forecast
 
 

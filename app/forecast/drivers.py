@@ -13,8 +13,8 @@ MEMORY_CARS = 500
 STAY_CLASSES_H = np.array([5, 10.5])
 CHARGE_CLASSES_H = np.array([1.5, 5])
 """A driver who asks for much is further off than one who asks for little."""
-TAPER_MARGIN = 1.5
-PRIOR_CARS, PRIOR_EARLY_SHARE, PRIOR_TAPER_SHARE = 2.0, 0.05, 0.1
+TAPER_COVERED, TAPER_MARGIN = 0.9, 0.1
+PRIOR_CARS, PRIOR_EARLY_SHARE, PRIOR_TAPER_SHARE = 2.0, 0.05, 0.3
 """What a site assumes until its own drivers have shown otherwise."""
 POOLED_CARS = 20
 """The weight of all the site's drivers against those of one class."""
@@ -49,9 +49,16 @@ class DriverHabits(Struct, frozen=True):
 
     @property
     def taper_share(self) -> float:
-        """The extra charging time to allow a metered car."""
-        lost = self.taper @ _SHARES + PRIOR_CARS * PRIOR_TAPER_SHARE
-        return TAPER_MARGIN * float(lost / (self.taper.sum() + PRIOR_CARS))
+        """The extra charging time to allow a metered car: enough for nearly all of the site's."""
+        counts = self.taper.copy()
+        counts[round(PRIOR_TAPER_SHARE * BINS)] += PRIOR_CARS
+        share = _SHARES[counts.cumsum().searchsorted(TAPER_COVERED * counts.sum())]
+        return float(share and share + TAPER_MARGIN)
+
+    @property
+    def taper_chance(self) -> float:
+        """The share of metered cars that slow down. Until some have left, all may."""
+        return float((self.taper[1:].sum() + PRIOR_CARS) / (self.taper.sum() + PRIOR_CARS))
 
     @property
     def overstate(self) -> bool:

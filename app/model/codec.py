@@ -29,6 +29,11 @@ def decode(data: bytes, kind: type[T]) -> T:
     return msgspec.msgpack.decode(packed, type=kind, dec_hook=_unpack)
 
 
+def plain(value: object) -> Any:
+    """The form that `upgrade` works on."""
+    return msgspec.msgpack.decode(msgspec.msgpack.encode(value, enc_hook=_pack))
+
+
 def _pack(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype.str, value.shape, value.tobytes()

@@ -42,6 +42,8 @@ class CarReading(Struct, frozen=True, tag=True):
     at_s: float
     energy_kwh: float | None = None
     power_kw: float | None = None
+    current_a: tuple[float, ...] | None = None
+    """On each of the charger's phases, in the order in which they are declared."""
 
 
 class BuildingReading(Struct, frozen=True, tag=True):

@@ -26,6 +26,7 @@ class Reason(IntEnum):
     HANDOVER = 12
     AT_ONCE = 13
     LEFT_SHORT = 14
+    CHARGER_DISOBEYS = 15
 
 
 REASON_TEXT = {
@@ -44,6 +45,7 @@ REASON_TEXT = {
     Reason.HANDOVER: "Waiting for another charger to fetch its cut.",
     Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
     Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",
+    Reason.CHARGER_DISOBEYS: "The charger draws more than it is told; others make way for it.",
 }
 
 
@@ -116,7 +118,18 @@ class Load(Struct, frozen=True):
 
     circuit: str | None
     phase: str | None
-    """None for a limit in kW; else the figures are amps on this phase."""
+    """None for a limit in kW; else the figures are amps on this phase, or of `imbalance`."""
     limit: float
     cars: float
     building: float
+
+
+class SetAside(Struct, frozen=True):
+    """A reading that was too doubtful to enter any count, peak or habit."""
+
+    at_s: float
+    charger_id: str | None
+    """None for a building's meter."""
+    circuit: str | None
+    field: str
+    value: float

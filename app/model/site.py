@@ -1,8 +1,9 @@
 """A site's settings: what `PATCH /site` accepts."""
 
+import math
 import re
 from datetime import datetime, time
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import (
@@ -19,6 +20,7 @@ from pydantic import (
 
 LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 Phase = Literal["L1", "L2", "L3"]
+PHASES: tuple[Phase, ...] = get_args(Phase)
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 MAX_CIRCUIT_DEPTH = 10
 
@@ -63,13 +65,29 @@ Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
 Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
 Positive = Annotated[float, Field(ge=1e-6, le=1e7), NUMBER]
 PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
-Voltage = Annotated[float, Field(ge=50, le=1500, description="Phase to neutral"), NUMBER]
+Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
 
 
 class Settings(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
     )
+
+
+def _each_once(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
+    if len(set(phases)) < len(phases):
+        raise ValueError("names a phase twice")
+    return phases
+
+
+Phases = Annotated[tuple[Phase, ...], Field(min_length=1, max_length=3), AfterValidator(_each_once)]
+
+
+def watts_per_amp(voltage_v: float, phases: int, *, neutral: bool) -> float:
+    """Of a load that draws the same current on each of its phases."""
+    if neutral:
+        return voltage_v * phases
+    return voltage_v * math.sqrt(3) if phases == 3 else voltage_v
 
 
 class Circuit(Settings):
@@ -82,12 +100,24 @@ class Circuit(Settings):
     limit_a: Amount | None = None
     """On each phase."""
     voltage_v: Voltage | None = None
-    """Phase to neutral. Needed with `limit_a`."""
+    """Phase to neutral, or between two lines if there is no neutral. Needed with amps."""
+    phases: Phases = PHASES
+    """Those that it has. Two with a neutral are a split-phase supply."""
+    neutral: bool = True
+    max_imbalance_a: Amount | None = None
+    """The most by which one phase's current may exceed another's."""
+    transformer: Literal["delta-wye", "wye-wye"] | None = None
+    """How it is fed from its parent, if not by a plain cable. Both need `voltage_v`."""
+    chargers_only: bool = False
+    """It feeds nothing else, so the load on the site's meter is not counted on it."""
 
     @model_validator(mode="after")
-    def _amps_need_a_voltage(self) -> Self:
-        if self.limit_a is not None and self.voltage_v is None:
-            raise ValueError("limit_a needs voltage_v")
+    def _is_consistent(self) -> Self:
+        for name in ("limit_a", "max_imbalance_a", "transformer"):
+            if getattr(self, name) is not None and self.voltage_v is None:
+                raise ValueError(f"{name} needs voltage_v")
+        if not self.neutral and len(self.phases) < 2:
+            raise ValueError("phases: with no neutral there must be two or three")
         return self
 
 
@@ -96,9 +126,12 @@ class Charger(Settings):
 
     id: Name
     circuit: Name | None = None
-    phases: tuple[Phase, ...] = Field(min_length=1, max_length=3)
-    """The supply's phases that it draws from."""
+    phases: Phases
+    """The supply's phases that it draws from, in the order of its own terminals."""
     voltage_v: Voltage
+    """Phase to neutral, or between two lines if it has no neutral."""
+    neutral: bool = True
+    """False for a charger between two lines, or on three with no neutral."""
     min_current_a: Amount = 6
     max_current_a: Positive
     step_a: Amount = 1
@@ -106,15 +139,20 @@ class Charger(Settings):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        if len(set(self.phases)) < len(self.phases):
-            raise ValueError("phases names a phase twice")
         if self.min_current_a > self.max_current_a:
             raise ValueError("min_current_a is above max_current_a")
+        if not self.neutral and len(self.phases) < 2:
+            raise ValueError("phases: with no neutral there must be two or three")
         return self
 
     @property
     def kw_per_a(self) -> float:
-        return self.voltage_v * len(self.phases) / 1000
+        return watts_per_amp(self.voltage_v, len(self.phases), neutral=self.neutral) / 1000
+
+    @property
+    def legs(self) -> int:
+        """The currents that a car may draw or leave. Between two lines there is only one."""
+        return 1 if not self.neutral and len(self.phases) == 2 else len(self.phases)
 
 
 class Curtailment(Settings):
@@ -260,6 +298,35 @@ class Site(Settings):
             if cut.limit_a is not None and not in_amps:
                 raise ValueError(f"curtailments.{index}.limit_a: needs a circuit with a limit_a")
         return self
+
+    @model_validator(mode="after")
+    def _phases_are_there(self) -> Self:
+        circuits = {circuit.id: circuit for circuit in self.circuits}
+        for index, circuit in enumerate(self.circuits):
+            parent = circuits.get(circuit.parent or "")
+            if circuit.transformer and not (parent and parent.voltage_v):
+                raise ValueError(f"circuits.{index}.transformer: needs a parent with a voltage_v")
+            if not self.phases_of(circuit.id):
+                raise ValueError(
+                    f"circuits.{index}.phases: the circuits above it have none of these"
+                )
+            if circuit.transformer == "delta-wye" and self.phases_of(circuit.parent) != PHASES:
+                raise ValueError(f"circuits.{index}.transformer: needs three phases above it")
+        phases = {name: self.phases_of(name) for name in circuits}
+        for index, charger in enumerate(self.chargers):
+            if lacks := set(charger.phases).difference(phases.get(charger.circuit or "", PHASES)):
+                cause = f"the circuit {charger.circuit!r} has no {min(lacks)}"
+                raise ValueError(f"chargers.{index}.phases: {cause}")
+        return self
+
+    def phases_of(self, circuit_id: str | None) -> tuple[Phase, ...]:
+        """Those that the circuit and all above it have."""
+        chain = self.feeders(circuit_id)
+        above = [circuit.phases for circuit in self.circuits if circuit.id in chain]
+        return tuple(phase for phase in PHASES if all(phase in phases for phases in above))
+
+    def circuit(self, circuit_id: str | None) -> Circuit | None:
+        return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)
 
     @property
     def zone(self) -> ZoneInfo:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from redis import RedisError
 from sqlalchemy import Connection
 
-from app.control.state.checkpoint import VALID_PAST_SLOT_S, Checkpoint
+from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.model.codec import decode
 from app.model.events import Arrival, Event, Poll
 from app.model.polls import PollBook, PollRecord
@@ -120,8 +120,7 @@ def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
     # One that may still be on an old fallback gets as long as any other to show itself.
     if not record.fallback_kw:
         return None
-    valid_until_s = (slot_of(arrival_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
-    return Poll(record.fallback_kw, record.fallback_kw, valid_until_s)
+    return Poll(record.fallback_kw, record.fallback_kw, valid_until_s(arrival_s))
 
 
 def awaited(

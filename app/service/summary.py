@@ -6,8 +6,9 @@ from msgspec import Struct
 
 from app.control import readout
 from app.control.step import Outcome
+from app.forecast.building import Meter
 from app.model.events import Inputs
-from app.model.results import Load, Queue, Reason, Setpoint
+from app.model.results import Load, Queue, Reason, SetAside, Setpoint
 from app.model.site import Site
 from app.model.slots import slot_of
 from app.service.clock import Uptime
@@ -15,6 +16,7 @@ from app.service.clock import Uptime
 DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
+    *("disobedient_charger", "doubtful_reading"),
 )
 
 
@@ -49,6 +51,11 @@ class Summary(Struct, frozen=True):
     """That of the deciding host at `at_s`."""
     top_slot: int = 0
     """The latest slot ever decided. It is ahead of `at_s` after the clock was set back."""
+    disobedient_chargers: tuple[str, ...] = ()
+    undeclared_chargers: tuple[str, ...] = ()
+    set_aside: tuple[SetAside, ...] = ()
+    """The latest, of the last day."""
+    set_aside_count: int = 0
 
 
 def summarise(
@@ -76,12 +83,22 @@ def summarise(
         fallbacks=dict(Counter(last.fallbacks) + Counter(checkpoint.degraded)),
         safety_actions=last.safety_actions + bool(outcome.safety_acted),
         silent_chargers=tuple(p.charger_id for p in setpoints if p.reason == Reason.CHARGER_SILENT),
+        disobedient_chargers=tuple(
+            p.charger_id for p in setpoints if p.reason == Reason.CHARGER_DISOBEYS
+        ),
+        undeclared_chargers=tuple(readout.undeclared_chargers(site, checkpoint)),
+        set_aside=tuple(r for r in checkpoint.doubted if r.at_s > checkpoint.now_s - 86_400),
+        set_aside_count=checkpoint.doubted_count,
         cars_at_risk=int((checkpoint.cars.answered.at_risk_kwh > 0).sum()),
         at_risk_kwh=float(checkpoint.cars.answered.at_risk_kwh.sum()),
         meters=tuple(
-            MeterState(
-                name or None, m.at_s, m.is_stale(site, checkpoint.now_s), m.load_kw, m.solar_kw
-            )
-            for name, m in checkpoint.meters.items()
+            _meter_state(site, name, meter, checkpoint.now_s)
+            for name, meter in checkpoint.meters.items()
         ),
     )
+
+
+def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterState:
+    latest = meter.without_absurd_doubt().doubt or meter
+    is_stale = meter.is_stale(site, now_s)
+    return MeterState(name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw)

@@ -49,6 +49,13 @@ groups:
         annotations:
           summary: Site {{ $labels.site }} no longer hears from {{ $value }} of its chargers.
 
+      - alert: DriftchargeDisobedientCharger
+        expr: max by (site) (driftcharge_disobedient_chargers) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: At site {{ $labels.site }}, {{ $value }} of the chargers draw more than they are told.
+
       - alert: DriftchargeStaleMeter
         expr: max by (site, circuit) (driftcharge_meter_stale) > 0
         for: 5m

@@ -11,7 +11,7 @@ from app.backtest.figures import load_kw, measure
 from app.backtest.offline import offline
 from app.backtest.simulate import simulate
 from app.backtest.world import generated, realism
-from app.backtest.world.cars import World
+from app.backtest.world.site import World
 from app.control import readout
 from app.files.prices.read import read_prices
 from app.model import codec
@@ -185,7 +185,7 @@ def test_a_stale_meter_means_a_safe_limit(monkeypatch):
 
 def test_a_silent_charger_holds_its_setpoint_then_its_fallback_within_the_limit(monkeypatch):
     def lose_one(links, sessions):
-        links._down = {"c0"} & set(links._held)
+        links.down = {"c0"} & set(links._held)
 
     monkeypatch.setattr(realism.Links, "move_on", lose_one)
     case = case_of([10] * 4, (4, 20, 7), (4, 15, 7), lost_polls=0.1)

@@ -35,10 +35,10 @@ def examples(page):
 
 
 def test_the_documented_site_is_applied_and_controls_a_car(api, command):
-    assert "chargers" in command("apply", text=examples("hardware.md")[0]).stdout
+    assert "chargers" in command("apply", text=examples("wiring.md")[0]).stdout
     api.arrive("2", charge_now=True)
     assert api.poll("2")["current_a"] == 20
-    assert "nothing" in command("apply", text=examples("hardware.md")[0]).stdout
+    assert "nothing" in command("apply", text=examples("wiring.md")[0]).stdout
 
 
 def test_the_documented_tariffs_give_the_documented_prices(api, command):
@@ -49,7 +49,7 @@ def test_the_documented_tariffs_give_the_documented_prices(api, command):
 
 
 def test_an_export_applies_to_the_same_site(api, command):
-    command("apply", text=examples("hardware.md")[0])
+    command("apply", text=examples("wiring.md")[0])
     cut = {"start": "2026-05-04T12:00:00.5+05:30", "end": api.at(90), "limit_kw": 0.1 + 0.2}
     settings = api.configure(
         billing_day=None,

@@ -20,7 +20,7 @@ def test_every_column_of_the_cars_finds_its_part():
     stored = msgspec.msgpack.decode(zstandard.decompress(data[1:]))["cars"]
     cars = decode(data, Checkpoint).cars
     opened = {}
-    for part in (cars, cars.asked, cars.answered, cars.done, cars.metered):
+    for part in (cars, cars.asked, cars.answered, cars.done, cars.metered, cars.response):
         opened |= structs.asdict(part)
     assert len(stored) == 35
     for name, old in stored.items():

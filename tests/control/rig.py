@@ -84,6 +84,10 @@ class Rig:
         return {s.session_id: s.power_kw for s in self.setpoints.values()}
 
     @property
+    def amps(self):
+        return {s.session_id: s.current_a for s in self.setpoints.values()}
+
+    @property
     def setpoints(self):
         return {s.session_id: s for s in readout.setpoints(self.site, self.checkpoint)}
 
@@ -103,3 +107,12 @@ def charging(**settings):
 
 def booked_kwh(rig):
     return sum(used.cars_kwh for used in rig.usage)
+
+
+def charger(name, phases=("L1", "L2", "L3"), amps=32, **more):
+    wiring = {"id": name, "circuit": "main", "phases": phases, "voltage_v": 230}
+    return wiring | {"max_current_a": amps} | more
+
+
+def fuse(amps, name="main", **more):
+    return {"id": name, "limit_a": amps, "voltage_v": 230} | more

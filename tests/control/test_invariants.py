@@ -60,7 +60,7 @@ class Yard:
         self.rig = Rig(policy=policy, solve_time_limit_s=limit_s, **random_site(rng))
         self.chargers = {charger.id: charger for charger in self.rig.site.chargers}
         self.cars, self.held, self.deaf, self.building_a = {}, {}, None, np.zeros(3)
-        self.promises_checked = 0
+        self.recorded, self.promises_checked = {}, 0
 
     def tell(self, *events):
         rig = self.rig
@@ -75,10 +75,13 @@ class Yard:
                     self.held[point.charger_id] = Poll(
                         point.power_kw, point.fallback_kw, point.valid_until_s
                     )
+                    self.recorded[point.charger_id] = Poll(
+                        point.power_kw, point.fallback_kw, rig.checkpoint.valid_until_s
+                    )
                 if self.polling and self.fault not in ("curtailment", "building"):
                     self.check_limits(self.applied_kw())
             self.held = {p.charger_id: self.held[p.charger_id] for p in points}
-            rig.polls = dict(self.held) if self.polling else {}
+            rig.polls = {name: self.recorded[name] for name in self.held} if self.polling else {}
         self.check_limits(self.applied_kw())
         self.check_limits({name: poll.fallback_kw for name, poll in self.held.items()})
         for point in points:

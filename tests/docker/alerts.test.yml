@@ -72,6 +72,7 @@ tests:
       - {series: 'driftcharge_sessions_at_risk{site="s",instance="b"}', values: 0x9 2x9}
       - {series: 'driftcharge_silent_chargers{site="s",instance="a"}', values: 0x9 1x9}
       - {series: 'driftcharge_silent_chargers{site="s",instance="b"}', values: 0x9 1x9}
+      - {series: 'driftcharge_disobedient_chargers{site="s"}', values: 0x9 2x9}
       - {series: 'driftcharge_meter_stale{site="s",circuit="c"}', values: 0x9 1x9}
     alert_rule_test:
       - {alertname: DriftchargePromiseAtRisk, eval_time: 14m}
@@ -87,6 +88,12 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: s}
             exp_annotations: {summary: Site s no longer hears from 1 of its chargers.}
+      - {alertname: DriftchargeDisobedientCharger, eval_time: 14m}
+      - alertname: DriftchargeDisobedientCharger
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: s}
+            exp_annotations: {summary: 'At site s, 2 of the chargers draw more than they are told.'}
       - alertname: DriftchargeStaleMeter
         eval_time: 15m
         exp_alerts:

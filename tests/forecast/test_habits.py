@@ -61,7 +61,7 @@ def test_a_site_whose_drivers_leave_early_charges_sooner(policy, stayed_h, cauti
 def test_the_share_that_cars_take_is_learnt_and_never_below_what_one_has_taken():
     rig = Rig(policy="greedy")
     rig.tell(*(rig.car(str(n), 4, 10) for n in range(200)))
-    rig.checkpoint.cars.metered.full_kwh = np.full(200, 5.2)
+    rig.checkpoint.cars.response.full_kwh = np.full(200, 5.2)
     drivers = rig.tick(48).checkpoint.drivers
     shares = drivers.share_wanted(np.full(2, 10 / 7), np.array([0, 0.8]), 4)
     assert shares == pytest.approx(np.array([[0.52] * 4, [1] * 4]), abs=0.03)

@@ -209,3 +209,16 @@ def test_shadows_pass_over_a_revision_for_a_poll_unless_it_is_the_tick(wall, min
     assert sum(point["power_kw"] for point in shadow["setpoints"]) == approx(12)
     assert wall.metric("shadow_lag") == [0, 0]
     assert wall.sql("SELECT count(*) FROM journal") == [(0,)]
+
+
+def test_two_chargers_that_lose_touch_in_different_slots_stay_within_the_limit(api):
+    api.configure(limit_kw=12, policy="greedy", shadows=[])
+    api.arrive("a", leaves=120, energy_kwh=20)
+    api.arrive("b", leaves=600)
+    for _ in range(2):
+        api.poll("a")
+        waiting = api.poll("b")
+        api.advance()
+    charging = api.poll("a")
+    assert charging["power_kw"] + waiting["fallback_kw"] > 12
+    assert waiting["valid_until"] >= charging["valid_until"]

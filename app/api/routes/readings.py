@@ -16,7 +16,7 @@ from app.service.actions import readings
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
-_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw")
+_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a")
 _OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit")
 
 
@@ -33,6 +33,8 @@ class Reading(Body):
     energy_kwh: Amount | None = None
     """Since the session began, or the meter's own count."""
     power_kw: Amount | None = None
+    current_a: Annotated[tuple[Amount, ...], Field(min_length=1, max_length=3)] | None = None
+    """On each of the charger's `phases`, in the order in which they are declared."""
 
     circuit: Name | None = None
     """Where the building's meter is; null for the site's connection."""
@@ -55,8 +57,8 @@ class Reading(Body):
                     "session_id: a car's reading needs this or charger_id; "
                     "the building's takes load_kw"
                 )
-            if not given & {"energy_kwh", "power_kw"}:
-                raise ValueError("energy_kwh: a car's reading needs this or power_kw")
+            if not given & {"energy_kwh", "power_kw", "current_a"}:
+                raise ValueError("energy_kwh: a car's reading needs this, power_kw or current_a")
         elif not given & {"load_kw", "solar_kw", "load_a"}:
             raise ValueError("load_kw: the building's reading needs this, solar_kw or load_a")
         for name, loads in (("load_kw", [self.load_kw or 0]), ("load_a", self.load_a or [0])):

@@ -45,7 +45,7 @@ class LoadAnswer(Answer):
     circuit: str | None
     """Null for the site's connection."""
     phase: str | None
-    """Null for a limit in kW; else the figures are amps on this phase."""
+    """Null for a limit in kW; else the figures are amps on this phase, or of `imbalance`."""
     limit: float
     cars: float
     building: float
@@ -65,6 +65,15 @@ class MeterAnswer(Answer):
     load_kw: float
     """Without the chargers."""
     solar_kw: float
+
+
+class SetAsideAnswer(Answer):
+    time: datetime
+    charger_id: str | None
+    """Null for a building's meter."""
+    circuit: str | None
+    field: str
+    value: float
 
 
 class StatusAnswer(Answer):
@@ -87,6 +96,12 @@ class StatusAnswer(Answer):
     loads: list[LoadAnswer]
     meters: list[MeterAnswer]
     silent_chargers: list[str]
+    disobedient_chargers: list[str]
+    """They draw more than their setpoints, and are counted at what they draw."""
+    undeclared_chargers: list[str]
+    """They have a car but are not in the wiring, so they are counted on every circuit."""
+    set_aside: list[SetAsideAnswer]
+    """The last day's doubtful readings, up to 20. They entered no count, peak or habit."""
     planned_kw: list[float]
     """The cars' planned load in each slot from `slot_start`."""
     shadows: list[ShadowAnswer]
@@ -166,6 +181,12 @@ def get_status(access: Viewer) -> StatusAnswer:
             for meter in summary.meters
         ],
         silent_chargers=list(summary.silent_chargers),
+        disobedient_chargers=list(summary.disobedient_chargers),
+        undeclared_chargers=list(summary.undeclared_chargers),
+        set_aside=[
+            SetAsideAnswer.model_validate(asdict(reading) | {"time": to_datetime(reading.at_s)})
+            for reading in summary.set_aside
+        ],
         planned_kw=found.planned_kw.tolist(),
         shadows=[
             ShadowAnswer(policy=s.policy, lag=row.serial - s.serial, error=s.error)

@@ -7,19 +7,13 @@ import numpy as np
 from app.backtest.case import Case
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats
-from app.model.events import Poll
+from app.model.events import Arrival, Poll
 from app.model.results import Setpoint
 from app.model.site import Charger, Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S
 
-TAPER_SHARE, TAPER_FLOOR = 0.2, 0.25
-"""Over this last share of its energy a car's power falls in step, down to this share of full."""
 OUTAGE_SLOTS = 6
 """The mean length of a lost link."""
-
-
-def tapered_kw(max_kw: float, energy_kwh: float, left_kwh: float) -> float:
-    return max_kw * min(max(left_kwh / (TAPER_SHARE * energy_kwh or 1), TAPER_FLOOR), 1)
 
 
 def with_chargers(site: Site, case: Case, voltage_v: float, min_a: float, step_a: float) -> Site:
@@ -57,35 +51,41 @@ def office_load_kw(site: Site, case: Case, peak_kw: float) -> Floats:
 class Links:
     """Chargers that poll under their own id, and lose their link for a share of the time."""
 
-    def __init__(self, lost_share: float) -> None:
+    def __init__(self, lost_share: float, seed: int = 0) -> None:
         self._loss = min(lost_share / (1 - lost_share) / OUTAGE_SLOTS, 1)
-        self._rng = np.random.default_rng(0)
-        self._down: set[str] = set()
-        self._held: dict[str, tuple[str, Poll]] = {}
+        self._rng = np.random.default_rng(seed)
+        self.down: set[str] = set()
+        self._held: dict[str, Setpoint] = {}
+        self.polls: dict[str, Poll] = {}
+        """As the service records them."""
 
     def move_on(self, sessions: set[str]) -> None:
-        """To the next slot. A charger is in touch when a car comes, as it reported the arrival."""
-        self._held = {name: held for name, held in self._held.items() if held[0] in sessions}
-        self._down = {
+        """To the next slot, in which these of the last slot's sessions are still open."""
+        self._held = {name: p for name, p in self._held.items() if p.session_id in sessions}
+        self.polls = {name: self.polls[name] for name in self._held}
+        self.down = {
             name
             for name, chance in zip(self._held, self._rng.random(len(self._held)), strict=True)
-            if (chance > 1 / OUTAGE_SLOTS if name in self._down else chance < self._loss)
+            if (chance > 1 / OUTAGE_SLOTS if name in self.down else chance < self._loss)
         }
 
-    def fetch(self, setpoints: Iterable[Setpoint]) -> None:
-        for point in setpoints:
-            if point.charger_id not in self._down:
-                poll = Poll(point.power_kw, point.fallback_kw, point.valid_until_s)
-                self._held[point.charger_id] = point.session_id, poll
+    def report(self, arrival: Arrival, valid_until_s: float) -> None:
+        """A charger is in touch when a car comes, and has been polling with none."""
+        self.polls[arrival.charger_id] = Poll(0, 0, valid_until_s)
 
-    @property
-    def polls(self) -> dict[str, Poll]:
-        return {name: poll for name, (_, poll) in self._held.items()}
+    def fetch(self, setpoints: Iterable[Setpoint], valid_until_s: float) -> None:
+        """`valid_until_s` is the decision's; a setpoint may outlast it."""
+        for point in setpoints:
+            if point.charger_id not in self.down:
+                self._held[point.charger_id] = point
+                self.polls[point.charger_id] = Poll(
+                    point.power_kw, point.fallback_kw, valid_until_s
+                )
 
     def applied_kw(self, slot: int) -> dict[str, float]:
         """By session: the slot's mean of the setpoint until it expires, then the fallback."""
         applied = {}
-        for session_id, poll in self._held.values():
-            valid = min(max(poll.valid_until_s / SLOT_S - slot, 0), 1)
-            applied[session_id] = valid * poll.power_kw + (1 - valid) * poll.fallback_kw
+        for point in self._held.values():
+            valid = min(max(point.valid_until_s / SLOT_S - slot, 0), 1)
+            applied[point.session_id] = valid * point.power_kw + (1 - valid) * point.fallback_kw
         return applied

@@ -12,7 +12,7 @@ from rich.progress import Progress
 
 from app.backtest.case import Case
 from app.backtest.coverage import priced_case
-from app.backtest.world.cars import schedule_rows
+from app.backtest.world.site import schedule_rows
 from app.cli.options.reading import PriceReading, column_map
 from app.files.export import csv_lines
 from app.files.limits import read_file

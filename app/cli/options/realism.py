@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 from msgspec import structs
 
-from app.backtest.case import Case
+from app.backtest.case import Case, Faults
 from app.backtest.world.realism import office_load_kw, with_chargers
 from app.model.errors import InputError
 from app.model.site import Site
@@ -21,6 +21,11 @@ StepOption = Annotated[float, _option("A", "Their current steps; needs --voltage
 TaperOption = Annotated[bool, _option(None, "Cars slow down over their last fifth.", "--taper")]
 BuildingOption = Annotated[float, _option("KW", "A generated office load with this peak.")]
 LostPollsOption = Annotated[float, _option("SHARE", "How much of the time a link is down.")]
+OddCarsOption = Annotated[
+    float, _option("SHARE", "Cars with fewer phases, an offset, a lag, taper or a timer.")
+]
+StuckOption = Annotated[float, _option("SHARE", "How much of the time a charger ignores us.")]
+BadReadingsOption = Annotated[float, _option("SHARE", "Readings that are late, false or reset.")]
 
 
 def chargers(site: Site, case: Case, voltage_v: float | None, min_a: float, step_a: float) -> Site:
@@ -39,6 +44,13 @@ def world(site: Site, case: Case, building_kw: float, lost_polls: float, *, tape
     _within("--lost-polls", lost_polls, 0, 0.8)
     load_kw = office_load_kw(site, case, building_kw) if building_kw else None
     return structs.replace(case, taper=taper, lost_polls=lost_polls, building_kw=load_kw)
+
+
+def with_faults(case: Case, odd_cars: float, stuck_chargers: float, bad_readings: float) -> Case:
+    _within("--odd-cars", odd_cars, 0, 1)
+    _within("--stuck-chargers", stuck_chargers, 0, 0.8)
+    _within("--bad-readings", bad_readings, 0, 1)
+    return structs.replace(case, faults=Faults(odd_cars, stuck_chargers, bad_readings))
 
 
 def _within(flag: str, value: float, low: float, high: float) -> None:

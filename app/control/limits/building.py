@@ -1,49 +1,140 @@
 """The building's own load on the limits."""
 
 from collections.abc import Mapping
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
+from app.control.limits.phasors import turns_ratio
 from app.control.limits.wiring import Row
 from app.forecast.building import Meter, forecast_net_kw
 from app.model.arrays import Floats
-from app.model.site import Site
-from app.model.slots import SLOT_S
+from app.model.site import PHASES, Site, watts_per_amp
+from app.model.slots import DAY_SLOTS
+
+Meters = Mapping[str, Meter]
+"""By circuit; the empty name is the whole site."""
 
 
-def meters_on(site: Site, circuit: str | None, meters: Mapping[str, Meter]) -> list[Meter]:
+class Other(NamedTuple):
+    """Other load on one row, in that row's unit."""
+
+    expected: Floats
+    """In each slot from the present one."""
+    highest: float
+    is_stale: bool
+
+
+def meters_on(site: Site, circuit: str | None, meters: Meters) -> list[str]:
     """The circuit's own meter or, without one, the nearest meters below it."""
-    if (own := meters.get(circuit or "")) is not None:
-        return [own]
+    if (circuit or "") in meters:
+        return [circuit or ""]
     below = [c.id for c in site.circuits if c.parent == circuit] if meters else []
-    return [meter for name in below for meter in meters_on(site, name, meters)]
+    return [found for name in below for found in meters_on(site, name, meters)]
+
+
+def building_kw(site: Site, meters: Meters, now_s: float, slots: int) -> Floats:
+    """The whole site's other load less its solar output, in each slot from the present one."""
+    total = np.zeros(slots)
+    for name in meters_on(site, None, meters):
+        total += forecast_net_kw(site, meters[name], now_s, slots)
+    return total
 
 
 def room_beside(
-    site: Site, rows: tuple[Row, ...], limit: Floats, meters: Mapping[str, Meter], now_s: float
+    site: Site, rows: tuple[Row, ...], limit: Floats, meters: Meters, now_s: float
 ) -> tuple[Floats, Floats]:
-    room, blind = limit.copy(), limit[:, : 86_400 // SLOT_S].min(axis=1)
-    for place, row in enumerate(rows):
-        if not (metered := meters_on(site, row.circuit, meters)):
+    """Each row's room by slot, and its room for a day with no controller."""
+    room, blind = limit.copy(), limit[:, :DAY_SLOTS].min(axis=1)
+    for place, other in enumerate(other_loads(site, rows, meters, now_s, limit.shape[1])):
+        if other is None:
             continue
-        other, highest = np.zeros(limit.shape[1]), 0.0
-        for meter in metered:
-            load = forecast_net_kw(site, meter, now_s, limit.shape[1])
-            if row.phase is not None:
-                load = meter.net_a[row.phase] + (load - meter.net_kw) * 1000 / (3 * row.voltage_v)
-            other += load
-            highest += meter.highest[0 if row.phase is None else 1 + row.phase]
         # Exported solar never lifts a limit: a cloud is quicker than a charger.
-        room[place] -= np.maximum(other, 0)
-        blind[place] = (blind[place] - highest) * site.stale_share
-        if any(meter.is_stale(site, now_s) for meter in metered):
-            room[place] = np.minimum(room[place], (limit[place] - highest) * site.stale_share)
+        room[place] -= np.maximum(other.expected, 0)
+        blind[place] = (blind[place] - other.highest) * site.stale_share
+        if other.is_stale:
+            room[place] = np.minimum(room[place], (limit[place] - other.highest) * site.stale_share)
     return np.maximum(room, 0), np.maximum(blind, 0)
 
 
-def building_kw(site: Site, meters: Mapping[str, Meter], now_s: float, slots: int) -> Floats:
-    """The whole site's other load less its solar output, in each slot from the present one."""
-    total = np.zeros(slots)
-    for meter in meters_on(site, None, meters):
-        total += forecast_net_kw(site, meter, now_s, slots)
-    return total
+def other_loads(
+    site: Site, rows: tuple[Row, ...], meters: Meters, now_s: float, slots: int
+) -> list[Other | None]:
+    """For each row; None where no meter tells of it."""
+    if not meters:
+        return [None] * len(rows)
+    forecasts = {name: forecast_net_kw(site, meter, now_s, slots) for name, meter in meters.items()}
+    found: list[Other | None] = []
+    for row, sides in groupby(rows):
+        accounts = [
+            _summed(
+                [_on_row(site, row, name, meters[name], forecasts[name], now_s) for name in names]
+            )
+            for names in _accounts(site, row.circuit, meters)
+        ]
+        found += [_worst(accounts) if accounts else None] * len(list(sides))
+    return found
+
+
+def _accounts(site: Site, circuit_id: str | None, meters: Meters) -> list[list[str]]:
+    """The sets of meters that each tell of the circuit's load."""
+    accounts = [names] if (names := meters_on(site, circuit_id, meters)) else []
+    circuit = site.circuit(circuit_id)
+    is_main = circuit and circuit.parent is None and not circuit.chargers_only
+    if is_main and "" in meters and circuit_id not in meters:
+        accounts.append([""])
+    return accounts
+
+
+def _summed(loads: list[Other]) -> Other:
+    expected, highest, is_stale = zip(*loads, strict=True)
+    return Other(np.sum(expected, axis=0), sum(highest), any(is_stale))
+
+
+def _worst(loads: list[Other]) -> Other:
+    expected, highest, is_stale = zip(*loads, strict=True)
+    return Other(np.max(expected, axis=0), max(highest), any(is_stale))
+
+
+def _on_row(
+    site: Site, row: Row, name: str, meter: Meter, forecast_kw: Floats, now_s: float
+) -> Other:
+    def in_its_unit(load_kw: float, load_a: Floats | None) -> float:
+        if row.kind == "kw":
+            return load_kw
+        return _amps_on(site, row, name, load_kw, load_a)
+
+    amps = np.array(meter.net_a) if meter.has_amps else None
+    # Solar is left out of the amps: nothing says which phase it is on.
+    present = meter.net_kw if row.kind == "kw" else in_its_unit(meter.load_kw, amps)
+    expected = present + (forecast_kw - meter.net_kw) * in_its_unit(1, None)
+    if doubt := meter.doubt_in_force(site, now_s):
+        doubted_a = None if doubt.load_a is None else np.array(doubt.load_a)
+        expected[0] = max(expected[0], in_its_unit(doubt.load_kw, doubted_a))
+    highest = in_its_unit(meter.highest[0], meter.highest[1:] if meter.has_amps else None)
+    return Other(expected, max(highest, expected[0]), meter.is_stale(site, now_s))
+
+
+def _amps_on(site: Site, row: Row, name: str, load_kw: float, load_a: Floats | None) -> float:
+    """The load of the meter `name`. Given in kW, it is taken to be even across its phases."""
+    amps = amps_per_kw(site, name or row.circuit) * load_kw if load_a is None else load_a
+    chain = site.feeders(name or row.circuit)
+    for circuit in map(site.circuit, chain[: chain.index(row.circuit or "")]):
+        if circuit and circuit.transformer:
+            is_mixed = circuit.transformer == "delta-wye"
+            amps = (np.full(3, amps.max()) if is_mixed else amps) * turns_ratio(site, circuit)
+    if row.kind == "imbalance":
+        lines = [PHASES.index(phase) for phase in site.phases_of(row.circuit)]
+        return float(amps[row.phase] - amps[lines].min())
+    return float(amps[row.phase])
+
+
+def amps_per_kw(site: Site, circuit_id: str | None) -> Floats:
+    """On L1, L2 and L3, at the voltage of the circuit or of the nearest above that has one."""
+    phases = site.phases_of(circuit_id)
+    for circuit in map(site.circuit, site.feeders(circuit_id)):
+        if circuit and circuit.voltage_v:
+            watts = watts_per_amp(circuit.voltage_v, len(phases), neutral=circuit.neutral)
+            return np.array([1000 / watts * (phase in phases) for phase in PHASES])
+    return np.zeros(3)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from msgspec import Struct
 
+from app.control.limits import car_loads
 from app.control.limits.building import room_beside
 from app.control.limits.wiring import Row, Wiring, wiring_of
 from app.control.state.cars import Cars
@@ -12,7 +13,7 @@ from app.forecast.building import Meter
 from app.model.arrays import Floats, Ints
 from app.model.prices import HORIZON_SLOTS
 from app.model.site import Site
-from app.model.slots import HOUR_SLOTS, slot_of
+from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
 
 EPS = 1e-9
 NO_LIMIT = 1e9
@@ -26,18 +27,23 @@ class Limits(Struct, frozen=True):
 
     rows: tuple[Row, ...]
     draw: Floats
-    """Rows × cars: the load that one kW of each car puts on each row."""
+    """Rows × cars: the worst load that one kW offered to each car puts on each row."""
     typical_draw: Floats
     """Per row: the same for a car whose charger is not known yet."""
     limit: Floats
     """Rows × slots."""
     room: Floats
-    """Rows × slots: the limit less other load."""
+    """Rows × slots: the limit less other load, and less the chargers that disobey."""
     blind_room: Floats
     """Per row: what is safe for a day with no controller."""
     max_kw: Floats
+    """The most that is worth offering each car."""
+    spare_kw: Floats
+    """What a slow car may have of room that nobody wants, in case it takes more."""
     min_kw: Floats
     step_kw: Floats
+    legs: Ints
+    """Of each car's charger."""
     is_stepped: bool
     """Whether any car has a minimum or steps."""
 
@@ -71,36 +77,77 @@ def build_limits(
 ) -> Limits:
     wiring = wiring_of(site)
     kinds = wiring.kinds(cars.charger_id)
-    min_kw, max_kw = _range_kw(cars, wiring, kinds)
+    min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
     step_kw = wiring.step_kw[kinds]
+    draw = car_loads.per_kw_offered(wiring, cars, kinds)
     limit = _in_force(site, wiring.rows, slot_of(now_s), slots)
     room, blind_room = room_beside(site, wiring.rows, limit, meters, now_s)
+    if cars.response.defiant_kw.any():
+        loads = car_loads.of_defiant(wiring, cars, draw)
+        is_doubted = cars.response.defiant_is_doubted
+        room = less_until_departure(room, loads * ~is_doubted, cars, now_s)
+        room[:, 0] = np.maximum(room[:, 0] - loads @ is_doubted, 0)
+        blind_room = np.maximum(blind_room - loads @ ~is_doubted, 0)
     return Limits(
         rows=wiring.rows,
-        draw=wiring.draw[:, kinds],
+        draw=draw,
         typical_draw=wiring.typical_draw,
         limit=limit,
         room=room,
         blind_room=blind_room,
         max_kw=max_kw,
+        spare_kw=spare_kw,
         min_kw=min_kw,
         step_kw=step_kw,
+        legs=wiring.legs[kinds],
         is_stepped=bool(min_kw.any() or step_kw.any()),
     )
 
 
-def _range_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats]:
-    """The least and the most that each car can be offered, other than zero."""
-    rated_kw, step_kw, takes_kw = wiring.max_kw[kinds], wiring.step_kw[kinds], cars.metered.takes_kw
+def less_until_departure(room: Floats, loads: Floats, cars: Cars, now_s: float) -> Floats:
+    """The room beside `loads`, rows × cars, each of which lasts as long as its car stays."""
+    loaded = loads.any(axis=0)
+    starts_s = (slot_of(now_s) + np.arange(room.shape[1])) * SLOT_S
+    is_there = starts_s < np.maximum(cars.asked.departure_s[loaded, None], now_s + 1)
+    left: Floats = np.maximum(room - loads[:, loaded] @ is_there, 0)
+    return left
+
+
+def _offers_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats, Floats]:
+    """The least offer other than zero, the most that is of use, and the most from spare room."""
+    rated_kw, step_kw = wiring.max_kw[kinds], wiring.step_kw[kinds]
     min_kw = np.minimum(np.maximum(cars.asked.min_kw, wiring.min_kw[kinds]), rated_kw)
-    # A car that takes less than it is offered keeps some headroom, to show when it wants more.
-    useful_kw = np.where(takes_kw > 0, takes_kw + np.maximum(HEADROOM_KW, step_kw + 0.15), np.inf)
-    max_kw = np.minimum(np.minimum(cars.asked.max_kw, rated_kw), useful_kw)
+    max_kw = spare_kw = np.minimum(cars.asked.max_kw, rated_kw)
+    if cars.response.highest_kw.any():
+        min_kw, max_kw, spare_kw = _by_response_kw(cars, wiring, kinds)
     if min_kw.any() or step_kw.any():
         top_kw = _snap(np.minimum(rated_kw, NO_LIMIT), step_kw, up=False)
         min_kw = np.minimum(_snap(np.maximum(min_kw, step_kw), step_kw, up=True), top_kw)
         max_kw = np.maximum(_snap(max_kw, step_kw, up=False), min_kw)
-    return min_kw, max_kw
+        spare_kw = np.maximum(_snap(spare_kw, step_kw, up=False), min_kw)
+    return min_kw, max_kw, spare_kw
+
+
+def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats, Floats]:
+    """A car's own minimum and maximum are of what it gains, which may take a larger offer."""
+    response, asked, rated_kw = cars.response, cars.asked, wiring.max_kw[kinds]
+    share, is_rated = response.share, rated_kw < np.inf
+
+    def offer_for(gain_kw: Floats, share: Floats) -> Floats:
+        return np.minimum(np.where(is_rated, gain_kw / share, gain_kw), rated_kw)
+
+    leg_share = np.fmin(response.leg_share, 1)
+    min_kw = np.maximum(offer_for(asked.min_kw, leg_share), wiring.min_kw[kinds])
+    top_kw = offer_for(asked.max_kw, share)
+    # A car with a ceiling keeps some headroom, to show when it wants more.
+    takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
+    headroom_kw = np.maximum(HEADROOM_KW, wiring.step_kw[kinds] + 0.15)
+    useful_kw = np.maximum(takes_kw / share, takes_kw + response.gap_kw) + headroom_kw
+    # One that has never followed its offer may be using only some of the phases.
+    is_untried = (response.best_share == 0) & (response.last_drawn_kw > 0)
+    seen_share = response.last_drawn_kw / np.maximum(response.last_offer_kw, EPS)
+    least_share = np.where(is_untried, np.clip(seen_share, 1 / wiring.legs[kinds], share), share)
+    return min_kw, np.minimum(top_kw, useful_kw), offer_for(asked.max_kw, least_share)
 
 
 def _in_force(site: Site, rows: tuple[Row, ...], slot: int, slots: int) -> Floats:
@@ -108,7 +155,7 @@ def _in_force(site: Site, rows: tuple[Row, ...], slot: int, slots: int) -> Float
     for place, row in enumerate(rows):
         limit[place] = min(row.limit, NO_LIMIT)
         for cut in site.curtailments:
-            value = cut.limit_kw if row.phase is None else cut.limit_a
+            value = {"kw": cut.limit_kw, "amps": cut.limit_a}.get(row.kind)
             if cut.circuit == row.circuit and value is not None:
                 first = max(slot_of(cut.start.timestamp()) - slot, 0)
                 last = max(-slot_of(-cut.end.timestamp()) - slot, 0)

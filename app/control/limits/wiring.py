@@ -2,34 +2,42 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from app.model.arrays import Floats, Ints
-from app.model.site import Charger, Circuit, Phase, Site
-
-PHASES: tuple[Phase, ...] = get_args(Phase)
+from app.control.limits import phasors
+from app.control.limits.phasors import Currents
+from app.model.arrays import Bools, Floats, Ints
+from app.model.site import PHASES, Charger, Circuit, Site
 
 
 class Row(NamedTuple):
-    """One limit: in kW if `phase` is None, else in amps on that phase."""
+    """One limit, or one side of it; see `phasors.py`."""
 
     circuit: str | None
-    phase: int | None
+    kind: Literal["kw", "amps", "imbalance"]
+    phase: int
+    """Zero for a limit in kW."""
     limit: float
-    voltage_v: float
 
 
 class Wiring(NamedTuple):
     """Chargers that are wired and rated alike are one kind. The last kind is the undeclared."""
 
     rows: tuple[Row, ...]
+    is_kw: Bools
+    is_imbalance: Bools
     kind_of: dict[str, int]
+    models: list[Charger]
+    """One charger of each declared kind."""
+    leg_draw: Floats
+    """Rows × kinds × legs: the load of one kW offered, if the car draws on that leg."""
     draw: Floats
-    """Rows × kinds: the load that one kW puts on each row."""
+    """Rows × kinds: the same if it draws on all."""
     typical_draw: Floats
     """Per row: the mean over the site's chargers."""
+    legs: Ints
     max_kw: Floats
     min_kw: Floats
     step_kw: Floats
@@ -39,58 +47,62 @@ class Wiring(NamedTuple):
             return np.full(len(charger_ids), -1)
         return np.array([self.kind_of.get(name, -1) for name in charger_ids], int)
 
+    def charger(self, charger_id: str) -> Charger | None:
+        """One that is wired and rated like it."""
+        return self.models[self.kind_of[charger_id]] if charger_id in self.kind_of else None
+
+
+class _Key:
+    """Makes a site a key by its identity: hashing thousands of chargers takes milliseconds."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+
+    def __hash__(self) -> int:
+        return id(self.site)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and other.site is self.site
+
 
 def wiring_of(site: Site) -> Wiring:
-    return _compile(_rows(site), site.circuits, site.chargers)
+    return _compile(_Key(site)) if len(site.chargers) < 200 else _compile_large(_Key(site))
 
 
-def loads_per_kw(site: Site, circuit_id: str | None, charger_ids: Sequence[str]) -> Floats:
-    """What a meter on the circuit sees of one kW at each charger: kW, then amps on each phase."""
-    volts = next((c.voltage_v for c in site.circuits if c.id == circuit_id), None) or np.inf
-    rows = tuple(Row(circuit_id, phase, np.inf, volts) for phase in (None, 0, 1, 2))
-    wiring = _compile(rows, site.circuits, site.chargers)
-    return wiring.draw[:, wiring.kinds(charger_ids)]
-
-
-def _rows(site: Site) -> tuple[Row, ...]:
-    """What has no limit in kW still gets a row if it is ever curtailed."""
-    curtailed = {cut.circuit for cut in site.curtailments if cut.limit_kw is not None}
-
-    def in_kw(circuit_id: str | None, limit_kw: float | None) -> list[Row]:
-        if limit_kw is None and circuit_id not in curtailed:
-            return []
-        return [Row(circuit_id, None, np.inf if limit_kw is None else limit_kw, 0)]
-
-    rows = in_kw(None, site.limit_kw)
+@lru_cache(maxsize=2048)
+def _compile(key: _Key) -> Wiring:
+    site = key.site
+    models, kind_of = _kinds(site.chargers)
+    paths = [currents_by_circuit(site, charger) for charger in models]
+    found = _kw_rows(site, None, site.limit_kw, models, paths)
     for circuit in site.circuits:
-        rows += in_kw(circuit.id, circuit.limit_kw)
-        if circuit.limit_a is not None and circuit.voltage_v:
-            rows += [Row(circuit.id, n, circuit.limit_a, circuit.voltage_v) for n in range(3)]
-    return tuple(rows)
-
-
-@lru_cache(maxsize=256)
-def _compile(
-    rows: tuple[Row, ...], circuits: tuple[Circuit, ...], chargers: tuple[Charger, ...]
-) -> Wiring:
-    models, kind_of = _kinds(chargers)
-    feeders = _feeders(circuits)
-    draw = np.zeros((len(rows), len(models) + 1))
-    for kind, charger in enumerate((*models, None)):
-        above = feeders[charger.circuit if charger else None]
-        for place, row in enumerate(rows):
-            if row.circuit is None or row.circuit in above:
-                draw[place, kind] = _load_per_kw(row, charger)
+        found += _kw_rows(site, circuit.id, circuit.limit_kw, models, paths)
+        found += _amp_rows(site, circuit, models, paths)
+    rows = tuple(row for row, _ in found)
+    leg_draw = np.array([draw for _, draw in found]).reshape(len(rows), len(models) + 1, 3)
+    draw = leg_draw.sum(axis=2)
+    is_imbalance = np.array([row.kind == "imbalance" for row in rows], bool)
+    legs = np.array([*(charger.legs for charger in models), 1])
     counts = np.bincount(list(kind_of.values()) or [0], minlength=len(models) + 1)
+    is_usually_balanced = is_imbalance[:, None] & (legs == 3)
     return Wiring(
         rows=rows,
+        is_kw=np.array([row.kind == "kw" for row in rows], bool),
+        is_imbalance=is_imbalance,
         kind_of=kind_of,
+        models=models,
+        leg_draw=leg_draw,
         draw=draw,
-        typical_draw=draw @ (counts / counts.sum()),
+        typical_draw=(draw * ~is_usually_balanced) @ (counts / counts.sum()),
+        legs=legs,
         max_kw=np.array([*(c.kw_per_a * c.max_current_a for c in models), np.inf]),
         min_kw=np.array([*(c.kw_per_a * c.min_current_a for c in models), 0.0]),
         step_kw=np.array([*(c.kw_per_a * c.step_a for c in models), 0.0]),
     )
+
+
+# A cache of their own, so that old versions of a large site cannot fill memory.
+_compile_large = lru_cache(maxsize=16)(_compile.__wrapped__)
 
 
 def _kinds(chargers: tuple[Charger, ...]) -> tuple[list[Charger], dict[str, int]]:
@@ -99,7 +111,8 @@ def _kinds(chargers: tuple[Charger, ...]) -> tuple[list[Charger], dict[str, int]
     numbers: dict[object, int] = {}
     kind_of = {}
     for c in chargers:
-        traits = c.circuit, c.phases, c.voltage_v, c.min_current_a, c.max_current_a, c.step_a
+        supply = c.circuit, c.phases, c.voltage_v, c.neutral
+        traits = supply, c.min_current_a, c.max_current_a, c.step_a
         if traits not in numbers:
             numbers[traits] = len(models)
             models.append(c)
@@ -107,18 +120,59 @@ def _kinds(chargers: tuple[Charger, ...]) -> tuple[list[Charger], dict[str, int]
     return models, kind_of
 
 
-def _feeders(circuits: tuple[Circuit, ...]) -> dict[str | None, list[str]]:
-    """By a charger's circuit: those that its current flows through."""
-    tree = Site.model_construct(circuits=circuits)
-    feeders: dict[str | None, list[str]] = {c.id: tree.feeders(c.id) for c in circuits}
-    # A charger of unknown place could be on any main circuit.
-    feeders[None] = [circuit.id for circuit in circuits if circuit.parent is None]
-    return feeders
+def currents_by_circuit(site: Site, charger: Charger) -> dict[str, Currents]:
+    """For each circuit that carries it. With none named, it could be on any main circuit."""
+    currents, path = phasors.at_charger(site, charger), {}
+    if charger.circuit is None:
+        return {circuit.id: currents for circuit in site.circuits if circuit.parent is None}
+    circuit = site.circuit(charger.circuit)
+    while circuit:
+        path[circuit.id] = currents
+        currents = phasors.on_parent(site, circuit, currents)
+        circuit = site.circuit(circuit.parent)
+    return path
 
 
-def _load_per_kw(row: Row, charger: Charger | None) -> float:
-    if row.phase is None:
-        return 1
-    if charger is None:  # it could be on any phase
-        return 1000 / row.voltage_v
-    return 1 / charger.kw_per_a if PHASES[row.phase] in charger.phases else 0
+def _kw_rows(
+    site: Site,
+    circuit_id: str | None,
+    limit_kw: float | None,
+    models: list[Charger],
+    paths: list[dict[str, Currents]],
+) -> list[tuple[Row, Floats]]:
+    """What has no limit in kW still gets a row if it is ever curtailed."""
+    if limit_kw is None:
+        if not any(c.circuit == circuit_id and c.limit_kw is not None for c in site.curtailments):
+            return []
+        limit_kw = np.inf
+    draw = np.zeros((len(models) + 1, 3))
+    for kind, (charger, path) in enumerate(zip(models, paths, strict=True)):
+        if circuit_id is None or circuit_id in path:
+            draw[kind, : charger.legs] = 1 / charger.legs
+    draw[-1, 0] = 1  # an undeclared charger could be on any circuit
+    return [(Row(circuit_id, "kw", 0, limit_kw), draw)]
+
+
+def _amp_rows(
+    site: Site, circuit: Circuit, models: list[Charger], paths: list[dict[str, Currents]]
+) -> list[tuple[Row, Floats]]:
+    if circuit.voltage_v is None:
+        return []
+    elsewhere = Currents(np.zeros((3, 3), complex), is_angle_known=True)
+    loads = [path.get(circuit.id, elsewhere) for path in paths]
+    amps_per_kw = np.array([1 / charger.kw_per_a for charger in models])[:, None]
+    undeclared = [1000 / circuit.voltage_v, 0, 0]  # it could be on this phase alone
+    lines = [PHASES.index(phase) for phase in site.phases_of(circuit.id)]
+
+    found = []
+    if circuit.limit_a is not None:
+        for line in lines:
+            row = Row(circuit.id, "amps", line, circuit.limit_a)
+            found += [(row, side) for side in phasors.sides(line, loads)]
+    if circuit.max_imbalance_a is not None and len(lines) > 1:
+        sizes = np.abs([load.amps[lines] for load in loads]).reshape(-1, len(lines), 3)
+        above_least = sizes - sizes.min(axis=1, keepdims=True)
+        for place, line in enumerate(lines):
+            row = Row(circuit.id, "imbalance", line, circuit.max_imbalance_a)
+            found.append((row, np.round(above_least[:, place], 12)))
+    return [(row, np.vstack([amps * amps_per_kw, undeclared])) for row, amps in found]

@@ -39,10 +39,6 @@ def spread(book: dict[int, float], energy_kwh: float, start_s: float, end_s: flo
         book[slot] += float(energy_kwh * inside_s / (end_s - start_s))
 
 
-def assumed_kw(cars: Cars, setpoint_kw: Floats) -> Floats:
-    return np.minimum(setpoint_kw * cars.metered.draw_share, cars.metered.takes_kw)
-
-
 def account_cars(
     site: Site, before: Checkpoint, after: Checkpoint, polls: Mapping[str, Poll], ledger: Ledger
 ) -> None:
@@ -57,6 +53,7 @@ def account_cars(
     power_kw = np.where(is_behind, fetched.power_kw, cars.answered.power_kw)
     fallback_kw = np.where(is_behind, fetched.fallback_kw, cars.answered.fallback_kw)
     expiry_s = np.where(is_behind, fetched.valid_until_s, valid_until_s)
+    expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
     cuts_s = sorted({time_s for time_s in expiry_s.tolist() if start_s < time_s < now_s})
 
     while start_s < now_s:
@@ -68,19 +65,21 @@ def account_cars(
             ledger.cars_kwh[slot] += drawn_kwh
         if end_s == (slot + 1) * SLOT_S:
             cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
-        if not drawn_kwh and start_s >= valid_until_s:
+        if not drawn_kwh and start_s >= valid_until_s + SLOT_S:
             break  # nothing more can happen, however far the clock jumped
         start_s = end_s
 
 
 def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> float:
-    draw_kw = assumed_kw(cars, setpoint_kw)
+    draw_kw = cars.response.gain_kw(setpoint_kw)
     drawn_kwh = np.minimum(draw_kw * np.maximum(end_s - start_s, 0) / 3600, cars.remaining_kwh)
 
     is_on, was_on = setpoint_kw > IDLE_KW, cars.done.held_kw > IDLE_KW
     cars.done.pauses += is_on & ~was_on & (cars.done.last_draw_s > 0) & (drawn_kwh > 0)
     cars.done.switched_s[is_on != was_on] = start_s
     is_new = np.abs(setpoint_kw - cars.done.held_kw) > 1e-3
+    cars.done.earlier_kw[is_new] = cars.done.held_kw[is_new]
+    cars.done.earlier_since_s[is_new] = cars.done.held_since_s[is_new]
     cars.done.held_since_s[is_new] = start_s
     cars.done.held_since_kwh[is_new] = cars.done.delivered_kwh[is_new]
     cars.done.held_kw = setpoint_kw
@@ -90,17 +89,18 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> flo
     cars.done.delivered_kwh += drawn_kwh
     if (
         tapers := draws
-        & (cars.metered.takes_kw < np.minimum(setpoint_kw, 0.9 * cars.metered.highest_kw))
+        & (cars.response.takes_kw < np.minimum(setpoint_kw, 0.9 * cars.response.highest_kw))
     ).any():
         lost_h = drawn_kwh[tapers] * (1 / draw_kw[tapers] - 1 / cars.asked.max_kw[tapers])
-        cars.metered.tapered_s[tapers] += 3600 * lost_h
+        cars.response.tapered_s[tapers] += 3600 * lost_h
     return float(drawn_kwh.sum())
 
 
 def account_building(
     site: Site, meters: dict[str, Meter], ledger: Ledger, start_s: float, now_s: float
 ) -> None:
-    for meter in meters_on(site, None, meters):
+    for name in meters_on(site, None, meters):
+        meter = meters[name]
         end_s = min(now_s, meter.at_s + max(site.meter_timeout_s, 3600))
         if end_s > start_s:
             spread(ledger.building_kwh, meter.net_kw * (end_s - start_s) / 3600, start_s, end_s)

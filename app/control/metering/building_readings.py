@@ -1,39 +1,154 @@
-"""Readings of the building's load and solar output."""
+"""Readings of the building's load and solar output, and which of them to doubt."""
 
 import numpy as np
+from msgspec import structs
 
-from app.control.limits.wiring import loads_per_kw
-from app.control.metering.accounting import assumed_kw
+from app.control.limits.building import amps_per_kw, meters_on
+from app.control.metering.accounting import Ledger, spread
+from app.control.metering.own_draw import cars_on
 from app.control.state.checkpoint import Checkpoint
-from app.forecast.building import learn
+from app.forecast.building import Doubt, Meter, learn
+from app.model.arrays import Floats
 from app.model.events import BuildingReading
+from app.model.results import SetAside
 from app.model.site import Site
 
+IMPOSSIBLE_LIMITS = 10
+"""No fuse carries this many times its rating, however often a meter says so."""
+JUMP_FACTOR, JUMP_KW, FIRST_KW = 5, 50, 1000
+"""With no limit, a load is doubted above so many times the highest yet plus this; or, if it is the
+meter's first, above that."""
+ALIKE_SHARE = 0.5
+"""A reading within this share of a doubted one confirms it."""
+ABOVE_HIGHEST = 1.2
+"""A load over its limit is not doubted while it is within this factor of one that was confirmed."""
 
-def read(site: Site, checkpoint: Checkpoint, reading: BuildingReading) -> BuildingReading:
-    """Apply it unless a newer one covers it. Returns it without the cars' own draw."""
-    if reading.includes_chargers:
-        reading = _without_chargers(site, checkpoint, reading)
-    meters, name = checkpoint.meters, reading.circuit or ""
-    if name not in meters or reading.at_s >= meters[name].at_s:
-        meters[name] = learn(site, meters.get(name), reading, checkpoint.now_s)
-    return reading
+
+def read(
+    site: Site, checkpoint: Checkpoint, reading: BuildingReading, ledger: Ledger
+) -> BuildingReading | None:
+    """Apply it unless a newer one covers it. Returns it for the shadows, without the cars."""
+    name, at_s = reading.circuit or "", min(reading.at_s, checkpoint.now_s)
+    meter = checkpoint.meters.get(name) or Meter.new(at_s)
+    if at_s < meter.at_s or (meter.doubt and at_s < meter.doubt.at_s):
+        return None
+    shown = _with_kw(site, structs.replace(reading, at_s=at_s))
+    other = _without_chargers(site, checkpoint, shown) if reading.includes_chargers else shown
+
+    is_dead = _reads_dead(shown, other, meter)
+    if doubted := _doubted_value(site, meter, shown, is_dead):
+        doubt = _doubt(site, meter, other)
+        if not _confirms(meter.doubt, doubt):
+            checkpoint.meters[name] = structs.replace(meter, doubt=doubt)
+            checkpoint.set_aside(SetAside(at_s, None, reading.circuit, *doubted))
+            return None if is_dead else other
+        meter = _believe_doubt(site, checkpoint, name, at_s, ledger)
+    checkpoint.meters[name] = learn(site, _without_absurd_memory(site, name, meter), other)
+    return other
+
+
+def _with_kw(site: Site, reading: BuildingReading) -> BuildingReading:
+    if reading.load_kw is not None or reading.load_a is None:
+        return reading
+    per_kw = amps_per_kw(site, reading.circuit)
+    load_kw = np.sum(reading.load_a, where=per_kw > 0) / per_kw.sum() if per_kw.any() else 0
+    return structs.replace(reading, load_kw=float(load_kw))
 
 
 def _without_chargers(
     site: Site, checkpoint: Checkpoint, reading: BuildingReading
 ) -> BuildingReading:
     """The cars' own draw is headroom, not other load."""
-    cars = checkpoint.cars
-    setpoint_kw = cars.answered.power_kw
-    if reading.at_s < checkpoint.now_s:
-        # Of those before and after the last change, the lower: an error then leaves less room.
-        setpoint_kw = np.minimum(setpoint_kw, cars.done.held_kw)
-    drawn_kw = assumed_kw(cars, setpoint_kw) * (cars.remaining_kwh > 0)
-    cars_kw, *cars_a = (loads_per_kw(site, reading.circuit, cars.charger_id) @ drawn_kw).tolist()
+    cars_kw, cars_a = cars_on(site, checkpoint, reading.circuit, reading.at_s)
     load_kw, load_a = reading.load_kw, reading.load_a
     if load_kw is not None:
         load_kw -= cars_kw
     if load_a is not None:
-        load_a = load_a[0] - cars_a[0], load_a[1] - cars_a[1], load_a[2] - cars_a[2]
-    return BuildingReading(reading.at_s, reading.circuit, load_kw, reading.solar_kw, load_a)
+        l1, l2, l3 = (load_a - cars_a).tolist()
+        load_a = l1, l2, l3
+    return structs.replace(reading, load_kw=load_kw, load_a=load_a, includes_chargers=False)
+
+
+def _reads_dead(shown: BuildingReading, other: BuildingReading, meter: Meter) -> bool:
+    """A grid meter shows exactly nothing while cars charge, and no solar has explained such."""
+    return shown.load_kw == 0 and (other.load_kw or 0) < -1 and meter.net_kw > 0
+
+
+def _doubted_value(
+    site: Site, meter: Meter, shown: BuildingReading, is_dead: bool
+) -> tuple[str, float] | None:
+    """The field and value that make the reading doubtful, if any."""
+    limits = _limits(site, shown.circuit)
+    highest_kw = max(meter.highest[0], abs(meter.load_kw), meter.solar_kw)
+    usual_kw = JUMP_FACTOR * highest_kw + JUMP_KW if highest_kw else FIRST_KW
+    # A grid meter has the cars in it, and is over a limit whenever the building's load jumps.
+    most = limits * (2 if shown.includes_chargers else 1)
+    most_kw = max(most[0], ABOVE_HIGHEST * highest_kw) if most[0] < np.inf else usual_kw
+    worst_a = max(shown.load_a or [0], key=abs)
+    if abs(worst_a) > max(most[1], ABOVE_HIGHEST * meter.highest[1:].max()):
+        return "load_a", worst_a
+    if is_dead or abs(shown.load_kw or 0) > most_kw:
+        return "load_kw", shown.load_kw or 0
+    if (shown.solar_kw or 0) > 2 * most_kw:
+        return "solar_kw", shown.solar_kw or 0
+    return None
+
+
+def _limits(site: Site, circuit_id: str | None) -> Floats:
+    """The most that the fuses let through at a meter: in kW, and in amps on one phase."""
+
+    def kw_of(name: str) -> float:
+        circuit, per_kw = site.circuit(name), amps_per_kw(site, name).max()
+        assert circuit
+        by_amps = circuit.limit_a / per_kw if circuit.limit_a and per_kw else np.inf
+        return min(circuit.limit_kw or np.inf, by_amps)
+
+    above = [kw_of(name) for name in site.feeders(circuit_id)]
+    if circuit_id is None:
+        mains = [c.id for c in site.circuits if c.parent is None and not c.chargers_only]
+        above = [sum(map(kw_of, mains))] if mains else []
+    circuit = site.circuit(circuit_id)
+    limit_a = circuit.limit_a if circuit else None
+    return np.array([min([site.limit_kw or np.inf, *above]), limit_a or np.inf])
+
+
+def _doubt(site: Site, meter: Meter, other: BuildingReading) -> Doubt:
+    load_kw = meter.load_kw if other.load_kw is None else other.load_kw
+    solar_kw = meter.solar_kw if other.solar_kw is None else other.solar_kw
+    most_kw, most_a = IMPOSSIBLE_LIMITS * _limits(site, other.circuit)
+    worst_a = max(map(abs, other.load_a or [0]))
+    is_possible = bool(max(abs(load_kw), solar_kw) <= most_kw and worst_a <= most_a)
+    return Doubt(other.at_s, load_kw, solar_kw, other.load_a, is_possible)
+
+
+def _confirms(first: Doubt | None, second: Doubt) -> bool:
+    if first is None or second.at_s <= first.at_s:  # a retry confirms nothing
+        return False
+    is_alike = _alike(first.load_kw, second.load_kw) and _alike(first.solar_kw, second.solar_kw)
+    return first.is_possible and second.is_possible and is_alike
+
+
+def _alike(one_kw: float, other_kw: float) -> bool:
+    return abs(one_kw - other_kw) <= ALIKE_SHARE * max(abs(one_kw), abs(other_kw)) + 1
+
+
+def _believe_doubt(
+    site: Site, checkpoint: Checkpoint, name: str, until_s: float, ledger: Ledger
+) -> Meter:
+    """It was true after all, so the time since it counts at its load."""
+    meter = checkpoint.meters[name]
+    doubt = meter.doubt
+    assert doubt
+    if name in meters_on(site, None, checkpoint.meters):
+        until_s = min(until_s, doubt.at_s + 3600)
+        missed_kw = doubt.load_kw - doubt.solar_kw - meter.net_kw
+        spread(ledger.building_kwh, missed_kw * (until_s - doubt.at_s) / 3600, doubt.at_s, until_s)
+    reading = BuildingReading(doubt.at_s, name or None, doubt.load_kw, doubt.solar_kw, doubt.load_a)
+    return learn(site, meter, reading)
+
+
+def _without_absurd_memory(site: Site, name: str, meter: Meter) -> Meter:
+    """One that was believed while the site had no limit would keep the fallbacks at zero."""
+    if meter.highest[0] <= IMPOSSIBLE_LIMITS * _limits(site, name or None)[0]:
+        return meter
+    return Meter.new(meter.at_s)

@@ -1,159 +1,231 @@
-"""A car's readings replace what was assumed, and show what a car really takes."""
+"""A car's readings replace the energy that was assumed, and show how it answers its offers."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from app.control.metering.accounting import Ledger, assumed_kw, spread
+from app.control.metering import learning
+from app.control.metering.accounting import Ledger, spread
+from app.control.metering.counter import Count, Counter
+from app.control.metering.learning import FULL_KW, Sample
 from app.control.state.cars import Cars
+from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
-from app.model.events import CarReading, Observed
+from app.model.events import CarReading
+from app.model.results import SetAside
+from app.model.site import Charger
 from app.model.slots import SLOT_S, slot_of
 
-JITTER_KWH = 0.05
-"""A register that falls by more than this was reset."""
-FULL_KW = 0.1
-"""A car that draws less while it is offered power has stopped."""
+PACE_S = 240
+"""A counter's pace is taken over at least this long, since its steps may be coarse."""
+SAMPLES_LAST_S = 900
+"""While a car's power is read this often, its counter's pace is not needed."""
+AC_MOST_KW = 25.0
+"""A reading up to this is possible on any charger, whatever its car was said to take."""
 
 
-def read(
-    cars: Cars, car: int, reading: CarReading, ledger: Ledger, now_s: float, settle_s: float
-) -> Observed | None:
-    """Apply it unless a newer one covers it. `settle_s` lets a car follow its setpoint."""
-    metered = cars.metered
-    at_s = min(reading.at_s, now_s)
-    before = metered.takes_kw[car], metered.full_kwh[car]
-    if reading.energy_kwh is not None and at_s >= metered.register_s[car]:
-        _read_register(cars, car, reading.energy_kwh, at_s, ledger, now_s, settle_s)
-    if reading.power_kw is not None and at_s >= max(
-        metered.sampled_s[car], metered.register_s[car]
-    ):
-        _read_power(cars, car, reading.power_kw, at_s, ledger, now_s, settle_s)
-    takes_kw, full_kwh = metered.takes_kw[car], metered.full_kwh[car]
-    if (takes_kw, full_kwh) == before:
-        return None
-    # A twin in a shadow run tapers at other times, so it is told only the car's lasting limits.
-    is_capped = takes_kw < np.inf and metered.highest_kw[car] > FULL_KW
-    return Observed(
-        reading.session_id,
-        float(full_kwh) if full_kwh < np.inf else None,
-        float(metered.highest_kw[car])
-        if is_capped and takes_kw >= 0.9 * metered.highest_kw[car]
-        else None,
-    )
+def most_kw(max_power_kw: float, charger: Charger | None) -> float:
+    """What a car could really draw. Its stated power may be too low."""
+    return 1.25 * charger.kw_per_a * charger.max_current_a if charger else 2 * max_power_kw
 
 
-def _read_register(
-    cars: Cars,
-    car: int,
-    register_kwh: float,
-    at_s: float,
-    ledger: Ledger,
-    now_s: float,
-    settle_s: float,
-) -> None:
-    done, metered = cars.done, cars.metered
-    last_s, last_kwh = metered.register_s[car], metered.register_kwh[car]
-    last_total_kwh = last_kwh + metered.register_offset_kwh[car]
-    known = [(last_s, last_total_kwh), (now_s, done.delivered_kwh[car])]
-    if done.held_since_s[car] > last_s:
-        known.insert(1, (done.held_since_s[car], done.held_since_kwh[car]))
-    assumed_kwh = float(np.interp(at_s, *np.array(known).T))
-    hours = (at_s - last_s) / 3600
-    gain_kwh = register_kwh - last_kwh
+class _Offers(NamedTuple):
+    """What a charger had been told at some time."""
 
-    is_reset = gain_kwh < -JITTER_KWH
-    is_foreign = gain_kwh > cars.asked.request_kwh[car] + 2 * cars.asked.max_kw[car] * hours
-    if is_reset:
-        gain_kwh = register_kwh
-    if is_foreign:  # a lifetime counter: only its later gains mean anything
-        gain_kwh = assumed_kwh - last_total_kwh
-    total_kwh = last_total_kwh + gain_kwh
-    metered.register_s[car], metered.register_kwh[car] = at_s, register_kwh
-    metered.register_offset_kwh[car] = total_kwh - register_kwh
-    _correct(cars, car, total_kwh - assumed_kwh, (last_s, at_s), ledger, now_s)
-
-    if hours * 3600 > 2 * settle_s and not (is_reset or is_foreign):
-        is_steady = done.held_since_s[car] <= last_s - settle_s
-        was_offered = done.held_kw[car] > 0 and done.switched_s[car] <= last_s - settle_s
-        if is_steady or (was_offered and gain_kwh / hours < FULL_KW):
-            _observe(cars, car, max(gain_kwh, 0) / hours, done.held_kw[car])
+    steady_kw: float | None
+    """None if the car may not have followed it yet."""
+    highest_kw: float | None
+    """None if that is no longer on record."""
 
 
-def _read_power(
-    cars: Cars,
-    car: int,
-    power_kw: float,
-    at_s: float,
-    ledger: Ledger,
-    now_s: float,
-    settle_s: float,
-) -> None:
-    done, metered = cars.done, cars.metered
-    is_instant = at_s == now_s and not settle_s  # on a simulated clock, cars follow at once
-    if not is_instant and at_s < done.held_since_s[car] + settle_s:
-        return
-    offered_kw = cars.answered.power_kw[car] if is_instant else done.held_kw[car]
-    if offered_kw == done.held_kw[car] and cars.remaining_kwh[car] > 0:
-        since_s = max(done.held_since_s[car], metered.register_s[car])
-        if metered.sampled_s[car] > since_s:  # the last sample holds until this one
+class CarMeter:
+    """One car's meter, during one decision. `settle_s` lets a car follow its setpoint."""
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        car: int,
+        charger: Charger | None,
+        ledger: Ledger,
+        settle_s: float,
+    ) -> None:
+        self._checkpoint, self._cars, self._now_s = checkpoint, checkpoint.cars, checkpoint.now_s
+        self._car, self._charger, self._ledger, self._settle_s = car, charger, ledger, settle_s
+        self._most_kw = most_kw(self._cars.asked.max_kw.item(car), charger)
+
+    def read(self, reading: CarReading) -> None:
+        """Apply each part of it that no newer reading covers."""
+        metered, car = self._cars.metered, self._car
+        at_s, sample = min(reading.at_s, self._now_s), self._sample(reading)
+        is_old = at_s < metered.register_s[car] or at_s < metered.rival_s[car]
+        if reading.energy_kwh is not None and not is_old:
+            self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
+        if sample and at_s >= metered.sampled_s[car]:
+            self._read_sample(at_s, sample)
+
+    def _sample(self, reading: CarReading) -> Sample | None:
+        charger, amps, power_kw = self._charger, reading.current_a, reading.power_kw
+        if charger is None or amps is None:
+            return None if power_kw is None else Sample(power_kw)
+        legs_a = (max(amps),) if charger.legs == 1 else (*amps, 0, 0)[: charger.legs]
+        if power_kw is None:
+            power_kw = sum(legs_a) / charger.legs * charger.kw_per_a
+        # One value for several phases does not say which of them carry it.
+        return Sample(power_kw, legs_a if len(amps) >= charger.legs else None)
+
+    def _read_counter(self, at_s: float, shown_kwh: float, *, has_sample: bool) -> None:
+        counter, assumed_kwh = self._counter(), self._assumed_kwh(at_s)
+        verdict = counter.judge(at_s, shown_kwh, assumed_kwh)
+        self._keep(verdict.believed, verdict.rival)
+        if verdict.total_kwh is None:
+            if verdict.rival != counter.rival:
+                self._set_aside(at_s, "energy_kwh", shown_kwh)
+            return
+        self._correct(verdict.total_kwh - assumed_kwh, counter.believed.at_s, at_s)
+        is_sampled = has_sample or self._cars.metered.sampled_s[self._car] > at_s - SAMPLES_LAST_S
+        is_plain = not (counter.rival or verdict.rival)
+        self._pace(at_s, verdict.total_kwh, tells=is_plain and not is_sampled)
+
+    def _counter(self) -> Counter:
+        metered, car = self._cars.metered, self._car
+
+        def count(at_s: Floats, shown_kwh: Floats, offset_kwh: Floats) -> Count:
+            shown = shown_kwh.item(car)
+            return Count(at_s.item(car), shown, shown + offset_kwh.item(car))
+
+        rival = count(metered.rival_s, metered.rival_kwh, metered.rival_offset_kwh)
+        return Counter(
+            arrival_s=self._cars.asked.arrival_s.item(car),
+            most_kw=self._most_kw,
+            believed=count(metered.register_s, metered.register_kwh, metered.register_offset_kwh),
+            rival=None if math.isnan(rival.at_s) else rival,
+        )
+
+    def _keep(self, believed: Count, rival: Count | None) -> None:
+        metered, car, rival = self._cars.metered, self._car, rival or Count(math.nan, 0, 0)
+        metered.register_s[car], metered.register_kwh[car] = believed.at_s, believed.shown_kwh
+        metered.register_offset_kwh[car] = believed.total_kwh - believed.shown_kwh
+        metered.rival_s[car], metered.rival_kwh[car] = rival.at_s, rival.shown_kwh
+        metered.rival_offset_kwh[car] = rival.total_kwh - rival.shown_kwh
+
+    def _assumed_kwh(self, at_s: float) -> float:
+        done, metered, car = self._cars.done, self._cars.metered, self._car
+        if at_s == self._now_s:
+            return done.delivered_kwh.item(car)
+        times_s = [metered.register_s[car], self._now_s]
+        totals_kwh = [metered.register_kwh[car] + metered.register_offset_kwh[car]]
+        if done.held_since_s[car] > times_s[0]:
+            times_s.insert(1, done.held_since_s[car])
+            totals_kwh.append(done.held_since_kwh[car])
+        return float(np.interp(at_s, times_s, [*totals_kwh, done.delivered_kwh[car]]))
+
+    def _pace(self, at_s: float, total_kwh: float, *, tells: bool) -> None:
+        """The counter's gain over some minutes stands in for a reading of the power."""
+        metered, done, car = self._cars.metered, self._cars.done, self._car
+        since_s = metered.paced_s.item(car)
+        if tells and at_s - since_s < PACE_S:
+            return
+        if tells and since_s > -math.inf:
+            sample = Sample(
+                max(total_kwh - metered.paced_kwh.item(car), 0) * 3600 / (at_s - since_s)
+            )
+            # A second either way is nothing against some minutes.
+            began_s = since_s + 2 - self._settle_s
+            if done.earlier_since_s[car] <= began_s:
+                is_steady = done.held_since_s[car] <= began_s
+                allowed_kw = max(done.held_kw[car], 0 if is_steady else done.earlier_kw[car])
+                # The counter's own steps may add to its pace.
+                learning.check_obedience(self._cars, car, self._charger, sample, allowed_kw + 1.5)
+            was_offered = done.held_kw[car] > 0 and done.switched_s[car] <= began_s
+            if done.held_since_s[car] <= began_s or (was_offered and sample.drawn_kw < FULL_KW):
+                steady_kw = done.held_kw.item(car)
+                sample = Sample(min(sample.drawn_kw, steady_kw))
+                learning.learn_response(self._cars, car, self._charger, sample, steady_kw)
+        metered.paced_s[car], metered.paced_kwh[car] = at_s, total_kwh
+
+    def _read_sample(self, at_s: float, sample: Sample) -> None:
+        cars, car, charger = self._cars, self._car, self._charger
+        offers = self._offers_at(at_s, sample)
+        if possible := self._cut_to_possible(at_s, sample):
+            learning.check_obedience(cars, car, charger, possible, offers.highest_kw or 0)
+            cars.response.defiant_is_doubted[car] = True
+            return
+        cars.response.defiant_is_doubted[car] = False
+        if offers.steady_kw == cars.done.held_kw[car] and at_s >= cars.done.held_since_s[car]:
+            self._count_sample(at_s, sample)
+        cars.metered.sampled_s[car] = at_s
+        learning.learn_phases(cars.response, car, sample)
+        if offers.highest_kw is not None:
+            learning.check_obedience(cars, car, charger, sample, offers.highest_kw)
+        if offers.steady_kw is not None:
+            learning.learn_response(cars, car, charger, sample, offers.steady_kw)
+
+    def _cut_to_possible(self, at_s: float, sample: Sample) -> Sample | None:
+        """For an absurd sample, the most that could be true. That cuts others, and no more."""
+        charger, most_a = self._charger, max(sample.legs_a or [0])
+        if charger and most_a * charger.kw_per_a > self._most_kw:
+            self._set_aside(at_s, "current_a", most_a)
+        elif sample.drawn_kw > max(self._most_kw, 0 if charger else AC_MOST_KW):
+            self._set_aside(at_s, "power_kw", sample.drawn_kw)
+        else:
+            return None
+        return Sample(self._most_kw if charger else max(self._most_kw, AC_MOST_KW))
+
+    def _offers_at(self, at_s: float, sample: Sample) -> _Offers:
+        done, car = self._cars.done, self._car
+        held_kw, earlier_kw = done.held_kw.item(car), done.earlier_kw.item(car)
+        if at_s == self._now_s and not self._settle_s:
+            return self._offers_at_this_instant(sample)
+        if at_s >= done.held_since_s[car] + self._settle_s:
+            return _Offers(held_kw, held_kw)
+        if at_s < done.earlier_since_s[car] + self._settle_s:
+            return _Offers(None, None)
+        if at_s < done.held_since_s[car]:
+            return _Offers(earlier_kw, earlier_kw)
+        return _Offers(None, max(held_kw, earlier_kw))
+
+    def _offers_at_this_instant(self, sample: Sample) -> _Offers:
+        """On a simulated clock cars follow at once, but a reading may be of the slot just ended."""
+        response, car = self._cars.response, self._car
+        new_kw, held_kw = self._cars.answered.power_kw.item(car), self._cars.done.held_kw.item(car)
+        expected_kw = min(held_kw * response.draw_share[car], response.takes_kw[car])
+        is_of_held = held_kw > 0 and abs(sample.drawn_kw - expected_kw) < 0.03 * expected_kw
+        is_of_held |= new_kw < sample.drawn_kw / 1.1
+        return _Offers(held_kw if is_of_held else new_kw, max(new_kw, held_kw))
+
+    def _count_sample(self, at_s: float, sample: Sample) -> None:
+        """The energy since the last evidence goes by this power, not by what was assumed."""
+        cars, car = self._cars, self._car
+        counted_s = cars.metered.register_s[car]
+        if cars.remaining_kwh[car] == 0 or at_s < counted_s:
+            return
+        since_s = max(cars.done.held_since_s[car], counted_s)
+        if cars.metered.sampled_s[car] > since_s:  # the last sample holds until this one
             since_s = at_s
-        error_kw = min(power_kw, 2 * cars.asked.max_kw[car]) - assumed_kw(cars, done.held_kw)[car]
-        _correct(cars, car, error_kw * (now_s - since_s) / 3600, (since_s, now_s), ledger, now_s)
-    metered.sampled_s[car] = at_s
-    _observe(cars, car, power_kw, offered_kw)
-    if offered_kw > 0 and metered.takes_kw[car] == np.inf:
-        metered.draw_share[car] = np.clip(power_kw / offered_kw, 0.8, 1.2)
+        error_kw = sample.drawn_kw - cars.response.gain_kw(cars.done.held_kw)[car]
+        self._correct(error_kw * (self._now_s - since_s) / 3600, since_s, self._now_s)
 
+    def _correct(self, error_kwh: float, start_s: float, end_s: float) -> None:
+        done, car = self._cars.done, self._car
+        error_kwh = max(error_kwh, -done.delivered_kwh[car])
+        done.delivered_kwh[car] += error_kwh
+        if end_s <= done.held_since_s[car]:
+            done.held_since_kwh[car] += error_kwh
+        if end_s <= slot_of(self._now_s) * SLOT_S:
+            done.slot_start_kwh[car] += error_kwh
+        spread(self._ledger.cars_kwh, error_kwh, start_s, end_s)
 
-def _correct(
-    cars: Cars,
-    car: int,
-    error_kwh: float,
-    span_s: tuple[float, float],
-    ledger: Ledger,
-    now_s: float,
-) -> None:
-    done = cars.done
-    error_kwh = max(error_kwh, -done.delivered_kwh[car])
-    done.delivered_kwh[car] += error_kwh
-    if span_s[1] <= done.held_since_s[car]:
-        done.held_since_kwh[car] += error_kwh
-    if span_s[1] <= slot_of(now_s) * SLOT_S:
-        done.slot_start_kwh[car] += error_kwh
-    spread(ledger.cars_kwh, error_kwh, *span_s)
-
-
-def _observe(cars: Cars, car: int, drawn_kw: float, offered_kw: float) -> None:
-    done, metered = cars.done, cars.metered
-    metered.highest_kw[car] = max(metered.highest_kw[car], drawn_kw)
-    if done.delivered_kwh[car] >= cars.asked.request_kwh[car] - 1e-3:
-        metered.takes_kw[car] = metered.full_kwh[car] = np.inf  # it stopped because we were done
-    elif drawn_kw < (0.9 if metered.takes_kw[car] >= offered_kw else 1) * offered_kw - FULL_KW:
-        is_full = drawn_kw < FULL_KW
-        metered.takes_kw[car] = 0 if is_full else drawn_kw
-        metered.full_kwh[car] = done.delivered_kwh[car] if is_full else np.inf
-    elif drawn_kw > metered.takes_kw[car] + FULL_KW / 2:
-        metered.takes_kw[car] = metered.full_kwh[car] = np.inf
+    def _set_aside(self, at_s: float, field: str, value: float) -> None:
+        charger_id = self._cars.charger_id[self._car]
+        self._checkpoint.set_aside(SetAside(at_s, charger_id, None, field, value))
 
 
 def taper_loss_s(cars: Cars) -> Floats:
     """The time that taper cost each car, or would have had it stayed; NaN for one with no meter."""
-    metered = cars.metered
-    is_slowing = (metered.takes_kw > 0) & (metered.takes_kw < 0.9 * metered.highest_kw)
-    pace_kw = np.where(is_slowing, metered.takes_kw, cars.asked.max_kw)
+    response = cars.response
+    pace_kw = np.where(response.is_slowing, response.takes_kw, cars.asked.max_kw)
     to_come_s = 3600 * cars.remaining_kwh * (1 / pace_kw - 1 / cars.asked.max_kw)
     # A car that stops within a slot reads as slow for that slot, which is no taper.
-    lost_s = np.where(metered.tapered_s > SLOT_S, metered.tapered_s + to_come_s, 0)
-    return np.where(metered.highest_kw > 0, lost_s, np.nan)
-
-
-def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:
-    """Hold a shadow's car to what the real one can take, so that the two bills compare."""
-    done, metered = cars.done, cars.metered
-    metered.full_kwh[car] = np.inf if seen.full_at_kwh is None else seen.full_at_kwh
-    metered.takes_kw[car] = seen.max_power_kw or np.inf
-    if (excess_kwh := done.delivered_kwh[car] - metered.full_kwh[car]) > 0:
-        end_s = done.last_draw_s[car]
-        start_s = max(end_s - 3600 * excess_kwh / cars.asked.max_kw[car], cars.asked.arrival_s[car])
-        done.delivered_kwh[car] -= excess_kwh
-        done.last_draw_s[car] = start_s
-        spread(ledger.cars_kwh, -excess_kwh, start_s, end_s)
+    lost_s = np.where(response.tapered_s > SLOT_S, response.tapered_s + to_come_s, 0)
+    return np.where(response.highest_kw > 0, lost_s, np.nan)

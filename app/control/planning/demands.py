@@ -44,10 +44,14 @@ class Demands(Struct, frozen=True):
         """Add the cars, booked or habitual, that will compete with those present."""
         until_s = self.end_s.max(initial=situation.now_s)
         booked = _pooled(_booked(situation, until_s))
-        return self._with(
-            situation,
-            expected_arrivals(situation.site, situation.arrivals, booked, situation.now_s, until_s),
+        site, empty_bays = (
+            situation.site,
+            max(len(situation.site.chargers) - len(situation.cars), 0),
         )
+        more = expected_arrivals(
+            site, situation.arrivals, booked, situation.now_s, until_s, empty_bays
+        )
+        return self._with(situation, more)
 
     def _with(self, situation: Situation, more: Floats) -> Self:
         if not (count := len(more)):

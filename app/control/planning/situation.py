@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.limits.limits import EPS, Limits
-from app.control.state.cars import Cars
+from app.control.state.cars import Cars, LimitedBy
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
 from app.forecast.drivers import DriverHabits
@@ -46,19 +46,42 @@ class Situation:
     @cached_property
     def is_slow(self) -> Bools:
         """Cars that take less than they are offered."""
-        return self.cars.metered.takes_kw < np.inf
+        return self.cars.response.takes_kw < np.inf
 
     @cached_property
     def stretch(self) -> Floats:
-        """The room that each car needs per kWh it gains: above 1 for one that tapers."""
-        takes_kw = self.cars.metered.takes_kw
-        return np.maximum(self.limits.max_kw / np.where(takes_kw > 0, takes_kw, np.inf), 1)
+        """Plans are in kWh offered. This is how many of those each car needs to gain one."""
+        response, max_kw = self.cars.response, self.limits.max_kw
+        takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
+        stretch: Floats = np.maximum(max_kw / takes_kw, 1 / np.minimum(response.draw_share, 1))
+        return stretch
+
+    @cached_property
+    def coasting_kwh(self) -> Floats:
+        """What a charger that disobeys gives its car anyway, before it leaves."""
+        stay_h = np.maximum(self.cars.asked.departure_s - self.now_s, 0) / 3600
+        return self.cars.response.coasting_kw * stay_h
+
+    def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
+        return np.where(gain_kwh > self.coasting_kwh, gain_kwh * self.stretch, 0.0)
 
     @cached_property
     def need_kwh(self) -> Floats:
         """What to plan for each car; zero for one that is charged or past its departure."""
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
-        return self.cars.remaining_kwh * self.stretch * is_planned
+        return self._to_offer_kwh(self.cars.remaining_kwh) * is_planned
+
+    @property
+    def owed_kwh(self) -> Floats:
+        """What must be offered to keep each promise."""
+        return self._to_offer_kwh(self.cars.owed_kwh)
+
+    @cached_property
+    def is_short_of_room(self) -> bool:
+        """Whether a limit keeps some car from all that it asked for."""
+        answered = self.cars.answered
+        is_cut = (answered.limited_by == LimitedBy.LIMIT) | (answered.at_risk_kwh > 0)
+        return bool((is_cut & (self.need_kwh > 0)).any())
 
     @cached_property
     def now_h(self) -> Floats:
@@ -74,14 +97,22 @@ class Situation:
         return np.minimum(self.limits.max_kw, self.need_kwh / self.now_h)
 
     @cached_property
+    def may_be_metered(self) -> Bools:
+        """At a site with meters, a new car's first reading is still to come."""
+        is_metered = self.cars.is_metered
+        is_new = self.cars.asked.arrival_s > self.now_s - SLOT_S
+        return is_metered | (is_new & is_metered.any())
+
+    @cached_property
     def taper_s(self) -> Floats:
         """How much sooner to aim to finish, for a metered car that may yet slow down."""
-        cars = self.cars
-        is_metered = (cars.metered.register_s > cars.asked.arrival_s) | (cars.metered.sampled_s > 0)
+        cars, is_metered = self.cars, self.cars.is_metered
         if not is_metered.any():
             return np.zeros(len(cars))
         usual_s = self.drivers.taper_share * 3600 * cars.asked.request_kwh / cars.asked.max_kw
-        return np.where(is_metered, np.maximum(usual_s - cars.metered.tapered_s, 0), 0)
+        # One that is slowing down will go on doing so.
+        least_s = np.where(cars.response.is_slowing, self.charge_s / 2, 0)
+        return np.where(is_metered, np.maximum(usual_s - cars.response.tapered_s, least_s), 0)
 
     @cached_property
     def charge_s(self) -> Floats:

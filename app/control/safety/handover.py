@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.limits import Limits
+from app.control.limits.limits import Limits, less_until_departure
 from app.control.limits.sharing import fill, level
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
@@ -21,6 +21,7 @@ class Offer(NamedTuple):
 
     power_kw: Floats
     fallback_kw: Floats
+    outlasts: Bools
     reason: Ints
 
 
@@ -45,27 +46,53 @@ class Handover:
         limits, is_silent, now_s = self._limits, self.is_silent, self._now_s
         if not is_silent.any():
             return limits
-        starts_s = (slot_of(now_s) + np.arange(limits.room.shape[1])) * SLOT_S
-        is_there = starts_s < np.maximum(self._cars.asked.departure_s[is_silent, None], now_s + 1)
-        room = limits.room - (limits.draw * self._silent_kw)[:, is_silent] @ is_there
-        return structs.replace(limits, room=np.maximum(room, 0), max_kw=limits.max_kw * ~is_silent)
+        room = less_until_departure(limits.room, limits.draw * self._silent_kw, self._cars, now_s)
+        return structs.replace(limits, room=room, max_kw=limits.max_kw * ~is_silent)
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """As much of the targets as is free already, and a fallback for each car."""
-        limits, fetched, answered = self._limits, self._fetched, self._cars.answered
-        fallback_kw = _fallbacks_kw(limits, self._cars.remaining_kwh > 0, order)
-        if not self._any_polls:
-            return Offer(target_kw, fallback_kw, reason)
+        fallback_kw = _fallbacks_kw(self._limits, self._cars.remaining_kwh > 0, order)
+        offer = Offer(target_kw, fallback_kw, np.zeros(len(target_kw), bool), reason)
+        if self._any_polls:
+            offer = self._as_fetched(offer, order)
+        if self._cars.response.defiant_kw.any():
+            offer = self._with_defiant(offer)
+        return offer
 
+    def _as_fetched(self, target: Offer, order: Ints) -> Offer:
+        limits, fetched, answered = self._limits, self._fetched, self._cars.answered
+        limits = structs.replace(limits, max_kw=np.maximum(limits.max_kw, limits.spare_kw))
         # A silent charger that wakes may keep what is set aside for it, and no more.
-        target_kw = np.where(self.is_silent, limits.round_down(self._silent_kw), target_kw)
+        target_kw = np.where(self.is_silent, limits.round_down(self._silent_kw), target.power_kw)
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
         power_kw = _release(limits, target_kw, held_kw, answered.power_kw, order, limits.room[:, 0])
         fallback_kw = _release(
-            limits, fallback_kw, fetched.fallback_kw, answered.fallback_kw, order, limits.blind_room
+            limits,
+            target.fallback_kw,
+            fetched.fallback_kw,
+            answered.fallback_kw,
+            order,
+            limits.blind_room,
         )
-        reason = np.where(power_kw < target_kw - 1e-3, Reason.HANDOVER, reason)
-        return Offer(power_kw, fallback_kw, np.where(self.is_silent, Reason.CHARGER_SILENT, reason))
+        reason = np.where(power_kw < target_kw - 1e-3, Reason.HANDOVER, target.reason)
+        # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
+        # raise must not begin before that one's setpoint has expired, so it begins a slot later.
+        is_polling = ~np.isnan(fetched.power_kw)
+        outlasts = is_polling & (fallback_kw > power_kw + 1e-3) & bool(limits.rows)
+        reason = np.where(self.is_silent, Reason.CHARGER_SILENT, reason)
+        return Offer(power_kw, fallback_kw, outlasts, reason)
+
+    def _with_defiant(self, offer: Offer) -> Offer:
+        """Its draw is counted already, so it keeps its setpoint unless its limit is full."""
+        limits, response = self._limits, self._cars.response
+        has_room = ~((limits.draw > 0) & (limits.room[:, :1] <= 0)).any(axis=0)
+        keeps = (response.defiant_kw > 0) & has_room & (self._cars.remaining_kwh > 0)
+        kept_kw = np.minimum(self._cars.answered.power_kw, response.defiant_offer_kw) * keeps
+        is_named = (response.coasting_kw > 0) & ~self.is_silent
+        return offer._replace(
+            power_kw=np.maximum(offer.power_kw, kept_kw),
+            reason=np.where(is_named, Reason.CHARGER_DISOBEYS, offer.reason),
+        )
 
 
 def _fallbacks_kw(limits: Limits, wants_power: Bools, order: Ints) -> Floats:

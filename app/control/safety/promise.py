@@ -1,49 +1,117 @@
 """The promise: the most of a request that fits without breaking an earlier promise."""
 
+from functools import cached_property
+from itertools import takewhile
+
 import numpy as np
 
+from app.control.planning.situation import Situation
+from app.control.safety import taper
 from app.control.safety.reserve import Attempt, ReserveBuilder
 from app.control.state.cars import DONE_KWH, Cars, LimitedBy
 from app.model.arrays import Floats, Ints
 
 TRIES = 4
+RAISES = 10
+"""Unless all of them fit, at most so many promises are raised in one decision."""
+WORTH_RAISING_KWH = 0.1
 
 
-def promise(reserves: ReserveBuilder, askers: list[int], stretch: Floats) -> None:
+def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -> None:
     """Set the promises of `askers`, first come first served, and keep the reserve behind them.
 
-    `stretch` is the room that each car needs per kWh it takes: above 1 for a car that tapers.
+    Before them come the cars that were promised too little, in case room has come free since.
     """
-    if not askers:
-        return
-    cars = reserves.cars
+    cars, stretch = situation.cars, situation.stretch
     cars.answered.promised_kwh[askers] = 0
     asked_kwh = np.minimum(cars.remaining_kwh * stretch, reserves.reach_kwh)
-    booked_kwh = _book(reserves, cars.owed_kwh * stretch, askers, asked_kwh)
-    is_crowded = booked_kwh < asked_kwh - DONE_KWH
-    _answer(
-        cars, askers, booked_kwh / stretch, np.where(is_crowded, LimitedBy.LIMIT, LimitedBy.STAY)
-    )
+    could_have_more = asked_kwh > cars.owed_kwh * stretch + WORTH_RAISING_KWH
+    could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
+    could_have_more[askers] = False
+    waiting = np.flatnonzero(could_have_more).tolist()
+    if not (askers or waiting):
+        return
+
+    book = _Book(situation, reserves, asked_kwh)
+    if book.take_all(waiting + askers):
+        answered = waiting + askers
+    else:
+        answered = _raise_some(book, waiting, situation.slot) + askers
+        if not (waiting and askers and book.take_all(askers)):
+            for car in askers:
+                book.take_most(car)
+    cause = np.where(book.booked_kwh < asked_kwh - DONE_KWH, LimitedBy.LIMIT, LimitedBy.STAY)
+    _answer(cars, answered, book.booked_kwh / stretch, cause)
 
 
-def _book(
-    reserves: ReserveBuilder, owed_kwh: Floats, askers: list[int], asked_kwh: Floats
-) -> Floats:
-    """What the reserve holds for each car, once the askers have had their turn."""
-    everything_kwh = owed_kwh.copy()
-    everything_kwh[askers] = asked_kwh[askers]
-    if (attempt := reserves.best(everything_kwh)).is_whole:
-        reserves.kept = attempt.reserve
-        return everything_kwh
+class _Book:
+    """What the reserve holds for each car, as one after another asks."""
 
-    before = reserves.sparing(owed_kwh)
-    booked_kwh: Floats = np.maximum(np.minimum(owed_kwh, reserves.reach_kwh) - before.unmet_kwh, 0)
-    reserves.kept = before.reserve or reserves.kept
-    for car in askers:
-        booked_kwh[car], found = _most_for(reserves, booked_kwh, car, asked_kwh[car])
+    def __init__(self, situation: Situation, reserves: ReserveBuilder, asked_kwh: Floats) -> None:
+        self._reserves, self._asked_kwh = reserves, asked_kwh
+        self.booked_kwh = situation.owed_kwh
+        self._extra_share = taper.extra_share(situation) * bool(situation.limits.rows)
+        self._allowance_kwh = taper.allowance_kwh(situation)
+
+    def take_all(self, cars: list[int]) -> bool:
+        """Give these cars all that they ask for, if that fits."""
+        need_kwh = self.booked_kwh.copy()
+        need_kwh[cars] = self._asked_kwh[cars]
+        if self._crowded_out_kwh(need_kwh) > DONE_KWH:
+            return False
+        if (attempt := self._reserves.best(need_kwh)).is_whole:
+            self.booked_kwh, self._reserves.kept = need_kwh, attempt.reserve
+        return attempt.is_whole
+
+    def take_most(self, car: int, at_least_kwh: float = 0) -> bool:
+        """Give it the most that fits, unless that is less than `at_least_kwh` more than it has."""
+        if not self.is_sound and at_least_kwh:
+            return False
+        need_kwh, had_kwh = self.booked_kwh.copy(), self.booked_kwh[car]
+        need_kwh[car] = self._asked_kwh[car]
+        crowded_out_kwh = self._crowded_out_kwh(need_kwh, is_raise=at_least_kwh > 0)
+        too_much_kwh = crowded_out_kwh / (1 + self._extra_share[car])
+        fits_kwh = max(need_kwh[car] - too_much_kwh, had_kwh)
+        if fits_kwh < had_kwh + at_least_kwh:
+            return False
+        most_kwh, found = _most_for(self._reserves, self.booked_kwh, car, fits_kwh)
+        if most_kwh < had_kwh + at_least_kwh:
+            return False
+        self.booked_kwh[car] = most_kwh
+        self._allowance_kwh[car] += self._extra_share[car] * (most_kwh - had_kwh)
         if found:
-            reserves.kept = found.reserve
-    return booked_kwh
+            self._reserves.kept = found.reserve
+        return True
+
+    @cached_property
+    def is_sound(self) -> bool:
+        """Whether the earlier promises still fit. What does not is no longer booked."""
+        reserves = self._reserves
+        before = reserves.sparing(self.booked_kwh)
+        fits_kwh = np.minimum(self.booked_kwh, reserves.reach_kwh) - before.unmet_kwh
+        self.booked_kwh = np.maximum(fits_kwh, 0)
+        reserves.kept = before.reserve or reserves.kept
+        return before.is_whole
+
+    def _crowded_out_kwh(self, need_kwh: Floats, *, is_raise: bool = False) -> float:
+        """How much of the room for slow finishes would be lost, were `need_kwh` booked."""
+        if not self._extra_share.any():
+            return 0
+        more_kwh = self._extra_share * np.maximum(need_kwh - self.booked_kwh, 0)
+        after = self._reserves.fresh(need_kwh + self._allowance_kwh + more_kwh)
+        if after.is_whole or is_raise:  # a raise is tried again and again, so it is held to more
+            return float(after.unmet_kwh.sum())
+        before = self._reserves.fresh(self.booked_kwh + self._allowance_kwh)
+        return max(float(after.unmet_kwh.sum() - before.unmet_kwh.sum()), 0)
+
+
+def _raise_some(book: _Book, waiting: list[int], slot: int) -> list[int]:
+    """In order until one fails. Each try costs several reserves, so the rest take turns by slot."""
+    raised = list(takewhile(lambda car: book.take_most(car, WORTH_RAISING_KWH), waiting[:RAISES]))
+    if rest := waiting[len(raised) + 1 :]:
+        car = rest[slot % len(rest)]
+        raised += [car] if book.take_most(car, WORTH_RAISING_KWH) else []
+    return raised
 
 
 def _most_for(

@@ -18,7 +18,7 @@ def explain(
     has_no_slack = situation.latest_start_s <= situation.now_s + SLOT_S
     had_no_choice = situation.prices.degraded == "no_prices" or proposal.degraded
     charging = _first_that_applies(
-        (cars.metered.takes_kw < power_kw, Reason.CAR_TAPERING),
+        (cars.response.takes_kw < power_kw, Reason.CAR_TAPERING),
         (situation.is_overdue, Reason.OVERDUE),
         (cars.asked.charge_now, Reason.CHARGE_NOW),
         (is_forced | has_no_slack, Reason.DEADLINE),
@@ -31,7 +31,7 @@ def explain(
         otherwise=Reason.WAITING_FOR_PRICE,
     )
     return _first_that_applies(
-        (cars.metered.takes_kw == 0, Reason.CAR_FULL),
+        (cars.response.takes_kw == 0, Reason.CAR_FULL),
         (cars.remaining_kwh == 0, Reason.CHARGED),
         otherwise=np.where(power_kw > 0, charging, waiting),
     )

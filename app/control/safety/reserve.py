@@ -63,15 +63,18 @@ class ReserveBuilder:
             return kept
         return fresh
 
+    def fresh(self, need_kwh: Floats) -> Attempt:
+        """Built anew, with no regard to the kept reserve."""
+        return self._build(np.minimum(need_kwh, self.reach_kwh), None)
+
     def squeeze_in(self, need_kwh: Floats, car: int) -> Attempt | None:
         """Give one car all the room that the kept reserve leaves, moving nobody."""
         return self._kept(np.minimum(need_kwh, self.reach_kwh), car)
 
     def _fresh_and_kept(self, need_kwh: Floats) -> tuple[Attempt, Attempt | None]:
         """The kept reserve is looked at only if a fresh one falls short."""
-        need_kwh = np.minimum(need_kwh, self.reach_kwh)
-        fresh = self._build(need_kwh, None)
-        return fresh, None if fresh.is_whole else self._kept(need_kwh)
+        fresh = self.fresh(need_kwh)
+        return fresh, None if fresh.is_whole else self._kept(np.minimum(need_kwh, self.reach_kwh))
 
     def _build(self, need_kwh: Floats, now_kw: Floats | None) -> Attempt:
         """With `now_kw`, the present slot is settled and only the later ones are filled."""

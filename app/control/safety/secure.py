@@ -28,7 +28,7 @@ def secure(
     grace_s: float,
 ) -> Secured:
     """Grant the wishes if every promise can still be kept; else the promises go first."""
-    wishes = Wishes(situation, proposal, _due_kw(situation, reserves, owed_kwh, grace_s))
+    wishes = Wishes(situation, proposal, owed_kwh, _due_kw(situation, reserves, owed_kwh, grace_s))
     power_kw = wished_kw = wishes.granted_kw(np.zeros(len(owed_kwh)))
     attempt = reserves.after(owed_kwh, wished_kw)
     if not attempt.is_whole:

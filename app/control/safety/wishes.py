@@ -8,35 +8,57 @@ from msgspec import structs
 from app.control.limits.limits import Limits
 from app.control.limits.sharing import fill, is_crowded_out
 from app.control.planning.situation import Proposal, Situation
+from app.control.safety import taper
 from app.control.state.cars import IDLE_KW
 from app.model.arrays import Bools, Floats
+from app.model.slots import SLOT_S
 
 PROBE_EVERY_SLOTS = 6
 """How often a full car is offered power even when others want it."""
+TRIAL_SLOWNESS = 1.4
+"""A car may need this many times as long as its stated power says, or one time for each phase."""
+TRIAL_KWH = 4
+"""A trial ends with the first sample, or else here."""
 
 
 class Wishes:
-    def __init__(self, situation: Situation, proposal: Proposal, due_kw: Floats) -> None:
+    def __init__(
+        self, situation: Situation, proposal: Proposal, owed_kwh: Floats, due_kw: Floats
+    ) -> None:
         """`due_kw` is what each car needs now to meet its deadline with a margin."""
         self._situation, self._proposal, self._due_kw = situation, proposal, due_kw
+        self._owed_kwh = owed_kwh
         self._cars, self._limits = situation.cars, situation.limits
 
     def granted_kw(self, floor_kw: Floats) -> Floats:
         """From `floor_kw` up, each wish in order of precedence, while there is room."""
         usable_kw, is_overdue = self._usable_kw, self._situation.is_overdue
-        power_kw = self._grant(floor_kw, np.minimum(self._due_kw, usable_kw) * ~is_overdue)
+        power_kw = self._grant_promised(floor_kw)
+        power_kw = self._grant(power_kw, np.minimum(self._due_kw, usable_kw) * ~is_overdue)
         power_kw = self._grant(power_kw, self._keep_awake_kw)
         power_kw = self._grant(power_kw, usable_kw * self._cars.asked.charge_now)
         if self._situation.slot % PROBE_EVERY_SLOTS == 0:
             power_kw = self._grant(power_kw, self._probe_kw)
         power_kw = self._grant_proposal(power_kw)
+        power_kw = self._grant(power_kw, self._trial_kw)
+        if self._situation.is_short_of_room:  # the charge comes before the bill
+            power_kw = self._grant(power_kw, usable_kw * ~self.rests)
         power_kw = self._grant(power_kw, usable_kw * is_overdue)
-        return self._grant(power_kw, self._probe_kw)
+        power_kw = self._grant(power_kw, self._probe_kw)
+        return self._grant_spare(power_kw)
 
     def _grant(self, power_kw: Floats, want_kw: Floats) -> Floats:
         if not want_kw.any():
             return power_kw
         order = self._situation.by_laxity
+        return fill(self._limits, power_kw, want_kw, order, self._limits.room[:, 0])
+
+    def _grant_promised(self, power_kw: Floats) -> Floats:
+        situation = self._situation
+        if not (situation.is_short_of_room and situation.may_be_metered.any()):
+            return power_kw
+        want_kw, order = taper.promised_first(situation, self._owed_kwh)
+        want_kw = np.minimum(want_kw, self._usable_kw) * ~situation.is_overdue
         return fill(self._limits, power_kw, want_kw, order, self._limits.room[:, 0])
 
     def _grant_proposal(self, power_kw: Floats) -> Floats:
@@ -47,6 +69,22 @@ class Wishes:
             room = np.append(room, self._proposal.cap_kw + 1e-6)
         want_kw = self.proposed_kw * ~self.rests
         return fill(limits, power_kw, want_kw, self._situation.by_laxity, room)
+
+    def _grant_spare(self, power_kw: Floats) -> Floats:
+        """A slow car that has all it seems to take gets what nobody wants: it may take more."""
+        limits = self._limits
+        is_maxed = (power_kw >= limits.max_kw - 1e-6) & (power_kw > 0)
+        lifts = is_maxed & (limits.spare_kw > limits.max_kw) & (self._cars.response.takes_kw > 0)
+        if not lifts.any():
+            return power_kw
+        wider = structs.replace(limits, max_kw=limits.spare_kw)
+        want_kw = limits.spare_kw * lifts
+        lifted_kw = fill(wider, power_kw, want_kw, self._situation.by_laxity, limits.room[:, 0])
+        # The same part offer again would never show whether the car follows it.
+        response = self._cars.response
+        is_repeat = np.isclose(lifted_kw, response.last_offer_kw, rtol=0.03)
+        shows_nothing = is_repeat & (response.best_share == 0) & (lifted_kw < want_kw - 1e-6)
+        return np.where(shows_nothing, power_kw, lifted_kw)
 
     @cached_property
     def proposed_kw(self) -> Floats:
@@ -81,7 +119,7 @@ class Wishes:
 
     @cached_property
     def _usable_kw(self) -> Floats:
-        energy_kwh = np.maximum(self._situation.need_kwh, self._cars.remaining_kwh)
+        energy_kwh = self._cars.remaining_kwh * self._situation.stretch
         return self._limits.round_up(energy_kwh / self._situation.now_h)
 
     @cached_property
@@ -91,7 +129,23 @@ class Wishes:
     @cached_property
     def _probe_kw(self) -> Floats:
         """A full car is offered a little, to show when it draws again."""
-        return np.where(self._cars.metered.takes_kw == 0, self._limits.trickle_kw, 0.0)
+        return np.where(self._cars.response.takes_kw == 0, self._limits.trickle_kw, 0.0)
+
+    @cached_property
+    def _trial_kw(self) -> Floats:
+        """A metered car is tried while it could still finish if it proved slow."""
+        situation, cars = self._situation, self._cars
+        is_untried = (
+            cars.is_metered
+            & (cars.response.highest_kw == 0)
+            & (cars.done.delivered_kwh < TRIAL_KWH)
+        )
+        if not is_untried.any():
+            return np.zeros(len(cars))
+        slowness = np.maximum(self._limits.legs, TRIAL_SLOWNESS)
+        latest_s = cars.asked.departure_s - slowness * situation.charge_s - 2 * SLOT_S
+        is_due = is_untried & (latest_s < situation.now_s + SLOT_S) & (situation.need_kwh > 0)
+        return np.where(is_due, self._usable_kw, 0.0)
 
 
 def _nearest_kw(limits: Limits, power_kw: Floats, always_up: Bools) -> Floats:

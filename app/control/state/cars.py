@@ -1,4 +1,4 @@
-"""The open sessions of one run: what was asked, answered, done and metered."""
+"""The open sessions of one run: what was asked, answered, done and metered, and each response."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from app.control.state.columns import Columns
+from app.control.state.response import Response
 from app.model.arrays import Bools, Floats, Ints
 from app.model.events import Arrival
 
@@ -55,6 +56,8 @@ class Answered(Columns):
     at_risk_kwh: Floats
     power_kw: Floats
     fallback_kw: Floats
+    outlasts: Bools
+    """Whether the setpoint is valid for a slot longer than the others; see `safety/handover.py`."""
     reason: Ints
     planned_start_s: Floats
     group: list[str]
@@ -67,6 +70,7 @@ class Answered(Columns):
             at_risk_kwh=np.zeros(count),
             power_kw=np.zeros(count),
             fallback_kw=np.zeros(count),
+            outlasts=np.zeros(count, bool),
             reason=np.zeros(count, int),
             planned_start_s=np.full(count, np.nan),
             group=[""] * count,
@@ -82,6 +86,9 @@ class Done(Columns):
     """The last setpoint under which any time passed."""
     held_since_s: Floats
     held_since_kwh: Floats
+    earlier_kw: Floats
+    """The setpoint that held before that one."""
+    earlier_since_s: Floats
     switched_s: Floats
     """When it last went on or off."""
     last_draw_s: Floats
@@ -95,6 +102,8 @@ class Done(Columns):
             held_kw=np.zeros(count),
             held_since_s=np.full(count, now_s, float),
             held_since_kwh=np.zeros(count),
+            earlier_kw=np.zeros(count),
+            earlier_since_s=np.full(count, now_s, float),
             switched_s=np.full(count, now_s, float),
             last_draw_s=np.full(count, np.nan),
             pauses=np.zeros(count, int),
@@ -102,22 +111,22 @@ class Done(Columns):
 
 
 class Metered(Columns):
-    """What the car's meter showed."""
+    """What the car's meter showed; see `metering/counter.py`."""
 
     register_s: Floats
     register_kwh: Floats
-    """The energy counter's last value."""
+    """The energy counter's last value that was believed."""
     register_offset_kwh: Floats
     """What turns that value into the session's total."""
+    rival_s: Floats
+    """The same three for a value that does not fit that one. NaN if there is none."""
+    rival_kwh: Floats
+    rival_offset_kwh: Floats
+    paced_s: Floats
+    """From this reading on, the counter's pace is being measured."""
+    paced_kwh: Floats
     sampled_s: Floats
     """When its power was last read."""
-    draw_share: Floats
-    takes_kw: Floats
-    """Infinite while it takes all that it is offered; zero once it is full."""
-    highest_kw: Floats
-    full_kwh: Floats
-    tapered_s: Floats
-    """Charging time lost because the car took less than it had before."""
 
     @classmethod
     def blank(cls, count: int, now_s: float) -> Self:
@@ -125,12 +134,12 @@ class Metered(Columns):
             register_s=np.full(count, now_s, float),
             register_kwh=np.zeros(count),
             register_offset_kwh=np.zeros(count),
+            rival_s=np.full(count, np.nan),
+            rival_kwh=np.zeros(count),
+            rival_offset_kwh=np.zeros(count),
+            paced_s=np.full(count, now_s, float),
+            paced_kwh=np.zeros(count),
             sampled_s=np.zeros(count),
-            draw_share=np.ones(count),
-            takes_kw=np.full(count, np.inf),
-            highest_kw=np.zeros(count),
-            full_kwh=np.full(count, np.inf),
-            tapered_s=np.zeros(count),
         )
 
 
@@ -144,6 +153,7 @@ class Cars(Columns):
     answered: Answered
     done: Done
     metered: Metered
+    response: Response
 
     @classmethod
     def arriving(
@@ -158,12 +168,17 @@ class Cars(Columns):
             answered=Answered.blank(count),
             done=Done.blank(count, now_s),
             metered=Metered.blank(count, now_s),
+            response=Response.blank(count),
         )
+
+    @property
+    def is_metered(self) -> Bools:
+        return (self.metered.register_s > self.asked.arrival_s) | (self.metered.sampled_s > 0)
 
     @property
     def wanted_kwh(self) -> Floats:
         """The request, or what the car took before it was full."""
-        return np.minimum(self.asked.request_kwh, self.metered.full_kwh)
+        return np.minimum(self.asked.request_kwh, self.response.full_kwh)
 
     @property
     def remaining_kwh(self) -> Floats:

@@ -12,10 +12,18 @@ from app.forecast.arrivals import ArrivalHabits
 from app.forecast.building import Meter
 from app.forecast.drivers import DriverHabits
 from app.model.arrays import Floats, Ints
+from app.model.codec import plain
+from app.model.events import Arrival
+from app.model.results import SetAside
 from app.model.slots import SLOT_S, slot_of
 
 VALID_PAST_SLOT_S = SLOT_S + 60
 """A setpoint outlasts one missed slot, and then a minute in which to make room for its fallback."""
+MOST_DOUBTED = 20
+
+
+def valid_until_s(decided_s: float) -> float:
+    return (slot_of(decided_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
 
 
 class Reserve(Struct, frozen=True):
@@ -44,10 +52,13 @@ class Checkpoint(Struct):
     degraded: tuple[str, ...] = ()
     wake_s: float | None = None
     """A time before the next tick at which the setpoints need revising."""
+    doubted: tuple[SetAside, ...] = ()
+    """The latest readings that were set aside."""
+    doubted_count: int = 0
 
     @property
     def valid_until_s(self) -> float:
-        return (slot_of(self.now_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
+        return valid_until_s(self.now_s)
 
     @property
     def peak_kw(self) -> float:
@@ -59,24 +70,32 @@ class Checkpoint(Struct):
         for times_s in (
             cars.asked.arrival_s,
             cars.done.held_since_s,
+            cars.done.earlier_since_s,
             cars.done.switched_s,
             cars.done.last_draw_s,
             cars.metered.register_s,
+            cars.metered.rival_s,
+            cars.metered.paced_s,
             cars.metered.sampled_s,
         ):
             np.minimum(times_s, now_s, out=times_s)
-        meters = {
-            name: structs.replace(meter, at_s=min(meter.at_s, now_s))
-            for name, meter in self.meters.items()
-        }
+        meters = {name: meter.rewound(now_s) for name, meter in self.meters.items()}
         peak = Peak(self.peak.period_start_s, settled_kw=self.peak_kw, paid_kw=self.peak_kw)
         return structs.replace(
             self, now_s=now_s, cars=cars, queues=Queues(), reserve=None, meters=meters, peak=peak
         )
 
+    def set_aside(self, reading: SetAside) -> None:
+        self.doubted = (*self.doubted, reading)[-MOST_DOUBTED:]
+        self.doubted_count += 1
+
     @staticmethod
     def upgrade(stored: dict[str, Any], _version: int) -> dict[str, Any]:
-        """Version 1 kept the cars' columns side by side. Each part picks its own from them."""
-        columns = stored["cars"]
-        parts = dict.fromkeys(("asked", "answered", "done", "metered"), columns)
-        return stored | {"cars": columns | parts}
+        """Version 1 kept the cars' columns side by side. Those that it lacked start blank."""
+        old, now_s = stored["cars"], stored["now_s"]
+        arrivals = [Arrival(name, "", now_s, 0, 1) for name in old["session_id"]]
+        cars = plain(Cars.arriving(arrivals, now_s))
+        for name, blank in cars.items():
+            cars[name] = blank | old if isinstance(blank, dict) else old[name]
+        cars["metered"]["paced_s"] = plain(np.full(len(arrivals), -np.inf))
+        return stored | {"cars": cars}

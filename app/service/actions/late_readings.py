@@ -2,8 +2,10 @@
 
 from msgspec.structs import replace
 
+from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger, spread
-from app.control.metering.car_readings import JITTER_KWH
+from app.control.metering.car_readings import most_kw
+from app.control.metering.counter import Count, Counter
 from app.model.results import Reason, Session
 from app.service.write_path import LockedSite
 from app.store.postgres.queries import ledger, sessions
@@ -20,15 +22,19 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     last = row.register or Register(old.arrival_s, 0, 0)
     if at_s < last.at_s:
         return False
-    gain_kwh = shown_kwh if shown_kwh < last.shown_kwh - JITTER_KWH else shown_kwh - last.shown_kwh
-    if gain_kwh > old.energy_kwh + 2 * old.max_power_kw * (at_s - last.at_s) / 3600:
-        return False  # a lifetime counter, with nothing to count from
-    total_kwh = last.total_kwh + gain_kwh
+    charger = wiring_of(locked.site).charger(old.charger_id)
+    believed = Count(last.at_s, last.shown_kwh, last.total_kwh)
+    counter = Counter(old.arrival_s, most_kw(old.max_power_kw, charger), believed)
+    verdict = counter.judge(min(at_s, max(closed_s, last.at_s)), shown_kwh, old.delivered_kwh)
+    # No later reading may come to confirm it, so only one that fits counts.
+    if verdict.rival or verdict.total_kwh is None:
+        return False
+    total_kwh = verdict.total_kwh
 
     # A reading from before the car stopped drawing only bounds what it had in the end.
     end_s = min(_full_power_end_s(old) + old.delay_s, closed_s) if old.delivered_kwh else closed_s
-    most_kwh = total_kwh + old.max_power_kw * max(end_s - at_s, 0) / 3600
-    delivered_kwh = min(max(old.delivered_kwh, total_kwh), most_kwh)
+    bound_kwh = total_kwh + old.max_power_kw * max(end_s - at_s, 0) / 3600
+    delivered_kwh = min(max(old.delivered_kwh, total_kwh), bound_kwh)
     is_full = old.reason == Reason.CAR_FULL and delivered_kwh > 0
     short_kwh = 0 if is_full else max(old.energy_kwh - delivered_kwh, 0)
     new = replace(old, delivered_kwh=delivered_kwh, short_kwh=short_kwh)

@@ -33,6 +33,7 @@ class Posted(Struct, frozen=True):
     charger_id: str | None
     energy_kwh: float | None
     power_kw: float | None
+    current_a: tuple[float, ...] | None
     circuit: str | None
     load_kw: float | None
     solar_kw: float | None
@@ -55,7 +56,7 @@ def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger:
                 loads = p.load_kw, p.solar_kw, p.load_a
                 events.append(BuildingReading(at_s, p.circuit, *loads, p.includes_chargers))
             elif (name := owners.session_id(p, at_s)) in owners.open:
-                events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw))
+                events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw, p.current_a))
             elif name is not None and p.energy_kwh is not None:
                 late.append((name, at_s, p.energy_kwh))
                 limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")

@@ -74,10 +74,11 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
 
 def check_circuit(site: Site, name: str | None, prefix: str, amps_field: str | None = None) -> None:
     """`amps_field` names a value in amps that was given for the circuit."""
-    circuit = next((circuit for circuit in site.circuits if circuit.id == name), None)
+    circuit = site.circuit(name)
     if name is not None and circuit is None:
         raise InputError(f"{prefix}circuit", f"there is no circuit {name!r}")
-    if amps_field and (circuit is None or circuit.limit_a is None):
+    is_in_amps = circuit and (circuit.limit_a, circuit.max_imbalance_a) != (None, None)
+    if amps_field and not is_in_amps:
         raise InputError(prefix + amps_field, "needs a circuit with a limit_a")
 
 

@@ -29,6 +29,9 @@ HELP = {
     "limit_amperes": "A limit in force on one phase",
     "load_amperes": "What is on a limit in amps",
     "silent_chargers": "Chargers with a car that have stopped polling",
+    "disobedient_chargers": "Chargers that draw more than their setpoints",
+    "undeclared_chargers": "Chargers with a car that the wiring of a site with circuits lacks",
+    "readings_set_aside_total": "Readings that were too doubtful to count",
     "sessions_at_risk": "Open sessions whose promise no longer fits",
     "at_risk_kwh": "The part of the promises that no longer fits",
     "meter_stale": "1 if a building meter's last reading is too old to rely on",
@@ -125,6 +128,9 @@ def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowS
         samples.add(f"load_{unit}", load.cars, **where, source="cars")
         samples.add(f"load_{unit}", load.building, **where, source="building")
     samples.add("silent_chargers", len(summary.silent_chargers), site=site)
+    samples.add("disobedient_chargers", len(summary.disobedient_chargers), site=site)
+    samples.add("undeclared_chargers", len(summary.undeclared_chargers), site=site)
+    samples.add("readings_set_aside_total", summary.set_aside_count, site=site)
     samples.add("sessions_at_risk", summary.cars_at_risk, site=site)
     samples.add("at_risk_kwh", summary.at_risk_kwh, site=site)
     for meter in summary.meters:

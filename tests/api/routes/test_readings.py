@@ -129,3 +129,35 @@ def test_shadows_stay_comparable_when_a_car_is_full_early(api):
     api.post("/departures", {"session_id": "a"})
     runs = api.compare().values()
     assert [(run["energy_kwh"], run["cars_short"]) for run in runs] == [(approx(1), 0)] * 2
+
+
+def test_status_names_what_was_set_aside_and_who_disobeys_or_is_undeclared(api):
+    declared = {"id": "bay-a", "circuit": "main", "phases": ["L1"], "voltage_v": 230}
+    api.configure(circuits=[MAIN], chargers=[declared | {"max_current_a": 32}])
+    api.arrive("a", max_power_kw=2.3)
+    api.arrive("b")
+    api.advance()
+    api.read(session_id="b", energy_kwh=1)
+    api.advance()
+    lies = [{"session_id": "b", "energy_kwh": 0}, {"load_kw": 6553.5}]
+    api.read(readings=[{"session_id": "a", "current_a": [32]}, *lies])
+    status = api.get("/status")
+    assert {"disobedient_charger", "doubtful_reading"} <= set(status["degraded"])
+    assert (status["disobedient_chargers"], status["undeclared_chargers"]) == (["bay-a"], ["bay-b"])
+    assert [(r["charger_id"], r["field"], r["value"]) for r in status["set_aside"]] == [
+        ("bay-b", "energy_kwh", 0),
+        (None, "load_kw", 6553.5),
+    ]
+    assert api.metric("load_amperes", phase="L1", source="cars") == [approx(32)]
+    assert api.metric("disobedient_chargers") + api.metric("readings_set_aside_total") == [1, 2]
+
+
+@pytest.mark.parametrize("lie_kwh", [0, 9917])
+def test_a_false_reading_after_the_session_closed_changes_nothing(api, lie_kwh):
+    api.arrive("a")
+    api.advance(3)
+    api.read(session_id="a", energy_kwh=3)
+    api.post("/departures", {"session_id": "a"})
+    assert api.read(session_id="a", energy_kwh=lie_kwh) == {"accepted": 0, "ignored": 1}
+    api.read(session_id="a", energy_kwh=3.1)
+    assert api.session("a")["delivered_kwh"] == approx(3.1)

@@ -2,7 +2,7 @@ import pytest
 
 from app.model.events import CarReading
 from app.model.slots import to_datetime
-from tests.control.rig import Rig, hourly
+from tests.control.rig import Rig, charger, fuse, hourly
 
 
 def test_a_slow_car_does_not_cost_another_its_promise():
@@ -49,3 +49,33 @@ def test_a_car_that_drew_too_little_does_not_pass_its_loss_on():
     behind_kwh = rig["a"].delivered_kwh - 0.15  # too little to be seen as taper
     rig.tell(CarReading("a", rig.now_s, behind_kwh))
     assert (rig["a"].at_risk_kwh, rig["b"].at_risk_kwh) == (pytest.approx(0.15, abs=1e-3), 0)
+
+
+def first_day(bays):
+    """One car is there, power is dear for two hours, and the fuse carries one car at a time."""
+    chargers = [charger(str(bay), ["L1"]) for bay in range(bays)]
+    rig = Rig(hourly(90, 90, 10), circuits=[fuse(32)], chargers=chargers, caution=0)
+    return rig.arrive("0", 8, 14, 7.36)
+
+
+def test_on_its_first_day_a_site_waits_only_if_cars_in_its_empty_bays_would_fit():
+    assert (first_day(bays=1).power_kw, first_day(bays=8).power_kw) == (0, pytest.approx(7.36))
+
+
+def test_while_a_limit_leaves_a_car_short_no_room_goes_unused():
+    shed = {"circuits": [{"id": "main"}, fuse(16, "shed", parent="main")]}
+    chargers = [charger("patient", ["L1"]), charger("short", ["L1"], circuit="shed")]
+    rig = Rig(hourly(900, 10), **shed, chargers=chargers, caution=0)
+    assert rig.arrive("patient", 9, 7, 7).power_kw == 0
+    assert rig.arrive("short", 1, 7, 7).promise_limited_by == "limit"
+    assert rig.power_kw["patient"] > 6
+
+
+def test_promises_leave_room_to_taper_only_where_there_are_meters():
+    promised_kwh = []
+    for is_metered in (False, True):
+        rig = Rig(limit_kw=7)
+        rig.arrive("a", 4, 14)
+        rig.wait(1, *[CarReading("a", rig.now_s + 1, power_kw=7)] * is_metered)
+        promised_kwh.append(rig.arrive("b", 4, 14).promised_kwh)
+    assert promised_kwh == pytest.approx([14, (14 - 0.4 * 14) / 1.4], abs=0.6)

@@ -1,0 +1,125 @@
+"""A simulated site for backtests and replays: what it tells the controller, and what is true."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from app.backtest.case import Case
+from app.backtest.world.car import Car, Quirks
+from app.backtest.world.currents import TrueLoad, phase_volts, true_loads
+from app.backtest.world.meter import Meter
+from app.backtest.world.realism import Links
+from app.model.arrays import Floats
+from app.model.events import Arrival, BuildingReading, Departure, Event
+from app.model.history import Stay
+from app.model.site import PHASES, Site
+from app.model.slots import SLOT_S, slot_of
+
+STUCK_SLOTS = 6
+"""The mean time for which a charger ignores its setpoints."""
+
+
+class World:
+    def __init__(self, case: Case, site: Site | None = None) -> None:
+        self.case, self._site = case, site or Site()
+        self.drawn_kw: list[Floats] = [
+            np.zeros(slot_of(stay.departure_s) - slot_of(stay.arrival_s)) for stay in case.stays
+        ]
+        """The schedule: for each stay, its power in each of its slots."""
+        self.cars: dict[int, Car] = {}
+        """Those present, by their place in the case."""
+        self.stuck: set[int] = set()
+        self.links = Links(case.lost_polls, case.faults.seed) if case.lost_polls else None
+        self.meters: dict[int, Meter] = {}
+        self._chargers = {charger.id: charger for charger in self._site.chargers}
+        self._rng = np.random.default_rng(case.faults.seed)
+        self._arriving, self._leaving = defaultdict(list), defaultdict(list)
+        for car, stay in enumerate(case.stays):
+            self._arriving[slot_of(stay.arrival_s)].append(car)
+            self._leaving[slot_of(stay.departure_s)].append(car)
+        # Where cars draw their setpoints, a meter would add nothing.
+        is_stated = any(stay.stated_energy_kwh is not None for stay in case.stays)
+        self._is_metered = is_stated or case.taper or case.lost_polls > 0 or bool(case.faults)
+
+    def is_idle(self, slot: int) -> bool:
+        return not self.cars and slot not in self._arriving and self.case.building_kw is None
+
+    def events(self, slot: int) -> tuple[Event, ...]:
+        """What happens as `slot` begins: readings, then departures, then arrivals."""
+        stays, events = self.case.stays, list[Event]()
+        if self.case.building_kw is not None and slot < self.case.end_slot:
+            events.append(BuildingReading(slot * SLOT_S, load_kw=self._building_kw(slot)))
+        for meter in self.meters.values():
+            events += meter.readings(slot * SLOT_S)
+        for car in self._leaving.get(slot, ()):
+            del self.cars[car]
+            self.meters.pop(car, None)
+            events.append(Departure(stays[car].session_id))
+        for car in self._arriving.get(slot, ()):
+            self._plug_in(car)
+            events.append(_as_told(stays[car]))
+        return tuple(events)
+
+    def _plug_in(self, place: int) -> None:
+        stay, faults = self.case.stays[place], self.case.faults
+        quirks = Quirks(tapers=self.case.taper)
+        if faults.odd_cars and self._rng.random() < faults.odd_cars:
+            quirks = Quirks.random(self._rng)
+        self.cars[place] = car = Car(stay, self._chargers.get(stay.charger_id), quirks)
+        if self._is_metered:
+            self.meters[place] = meter = Meter(car, faults.bad_readings, self._rng)
+            meter.reads_power = bool(faults)
+            meter.reads_amps = bool(faults) and self._rng.random() < 0.5
+
+    def draw(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
+        """Each charger offers its setpoint, by session id, unless it is stuck on the last one."""
+        if share := self.case.faults.stuck_chargers:
+            sticks = share / (1 - share) / STUCK_SLOTS
+            self.stuck = {
+                place
+                for place in self.cars
+                if self._rng.random() < (1 - 1 / STUCK_SLOTS if place in self.stuck else sticks)
+            }
+        for place, car in self.cars.items():
+            offer_kw = (
+                car.offer_kw if place in self.stuck else setpoints_kw.get(car.stay.session_id, 0)
+            )
+            if offer_kw or car.offer_kw:
+                power_kw = car.charge(offer_kw, slot * SLOT_S, SLOT_S)
+                self.drawn_kw[place][slot - slot_of(car.stay.arrival_s)] = power_kw
+
+    def loads(self, slot: int) -> list[TrueLoad]:
+        """The truth as `slot` ends. The building is spread evenly over the first main circuit."""
+        site, building_kw, building_a = self._site, self._building_kw(slot), {}
+        main = next((c.id for c in site.circuits if c.parent is None and not c.chargers_only), None)
+        if main and (volts := phase_volts(site, main)):
+            has = np.isin(PHASES, site.phases_of(main))
+            building_a, building_kw = {main: has * 1000 * building_kw / volts / has.sum()}, 0
+        whole, *circuits = true_loads(site, self.cars.values(), (slot + 1) * SLOT_S - 1, building_a)
+        return [whole._replace(load=whole.load + building_kw), *circuits]
+
+    def _building_kw(self, slot: int) -> float:
+        load_kw = self.case.building_kw
+        return 0 if load_kw is None else float(load_kw[slot - self.case.first_slot])
+
+
+def _as_told(stay: Stay) -> Arrival:
+    said_kwh = stay.stated_energy_kwh
+    return Arrival(
+        session_id=stay.session_id,
+        charger_id=stay.charger_id,
+        departure_s=stay.stated_departure_s or stay.departure_s,
+        energy_kwh=stay.energy_kwh if said_kwh is None else said_kwh,
+        max_power_kw=stay.max_power_kw,
+    )
+
+
+def schedule_rows(case: Case, drawn_kw: list[Floats]) -> Iterator[tuple[int, str, float]]:
+    """Slot, session id and power, by slot, without the zeros."""
+    cells = sorted(
+        (slot_of(stay.arrival_s) + int(offset), car, float(power_kw[offset]))
+        for car, (stay, power_kw) in enumerate(zip(case.stays, drawn_kw, strict=True))
+        for offset in np.flatnonzero(power_kw > 1e-7)
+    )
+    return ((slot, case.stays[car].session_id, power_kw) for slot, car, power_kw in cells)

@@ -1,0 +1,84 @@
+"""A car's energy counter: which of its values to believe.
+
+A value that is impossible after the last one does not count. It is kept as a rival, and the next
+value decides between the two. So a counter may reset, or count for life, and may also lie once.
+"""
+
+from typing import NamedTuple
+
+JITTER_KWH = 0.05
+"""A counter may fall by this much and still be right."""
+SLACK_S = 90
+"""For a reading whose time is a little off."""
+STANDSTILL_S = 1200
+"""A rival that only repeats itself, as a dead meter's zero does, is confirmed after this long."""
+
+
+class Count(NamedTuple):
+    at_s: float
+    shown_kwh: float
+    total_kwh: float
+    """What the car had by then."""
+
+    def followed_by(self, at_s: float, shown_kwh: float) -> "Count":
+        return Count(at_s, shown_kwh, self.total_kwh + shown_kwh - self.shown_kwh)
+
+
+class Verdict(NamedTuple):
+    believed: Count
+    rival: Count | None
+    total_kwh: float | None
+    """What the car had at the reading's time. None if the reading is set aside."""
+
+
+class Counter(NamedTuple):
+    arrival_s: float
+    most_kw: float
+    """The most that the car could draw."""
+    believed: Count
+    rival: Count | None = None
+
+    def judge(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Verdict:
+        """`assumed_kwh` is what the car would have had by then, going by its setpoints."""
+        counts = [self.believed, self.rival] if self.rival else [self.believed]
+        fitting = [count for count in counts if self._fits(count, at_s, shown_kwh)]
+        if self._repeats_rival(at_s, shown_kwh) and self.believed not in fitting:
+            return Verdict(self.believed, self.rival, None)
+        if fitting:
+            last = min(
+                fitting, key=lambda c: abs(c.followed_by(at_s, shown_kwh).total_kwh - assumed_kwh)
+            )
+            count = last.followed_by(at_s, shown_kwh)
+            # If the rival has won, the loser gets one more chance.
+            return Verdict(count, None if last is self.believed else self.believed, count.total_kwh)
+        if self.believed == (self.arrival_s, 0, 0):  # it counts for life: only its gains matter
+            return Verdict(Count(at_s, shown_kwh, assumed_kwh), self.believed, assumed_kwh)
+        if self._may_be_reset(at_s, shown_kwh):
+            total_kwh = self.believed.total_kwh + shown_kwh
+            return Verdict(self.believed, Count(at_s, shown_kwh, total_kwh), total_kwh)
+        return Verdict(self.believed, self._rival(at_s, shown_kwh, assumed_kwh), None)
+
+    def _possible_kwh(self, since_s: float, at_s: float) -> float:
+        return self.most_kw * (at_s - since_s + SLACK_S) / 3600 + JITTER_KWH
+
+    def _fits(self, count: Count, at_s: float, shown_kwh: float) -> bool:
+        return -JITTER_KWH <= shown_kwh - count.shown_kwh <= self._possible_kwh(count.at_s, at_s)
+
+    def _repeats_rival(self, at_s: float, shown_kwh: float) -> bool:
+        rival = self.rival
+        return (
+            rival is not None and shown_kwh == rival.shown_kwh and at_s < rival.at_s + STANDSTILL_S
+        )
+
+    def _may_be_reset(self, at_s: float, shown_kwh: float) -> bool:
+        """A bare zero is more often a failed read, and a small fall a slip."""
+        last = self.believed
+        return 0 < shown_kwh <= min(self._possible_kwh(last.at_s, at_s), 0.75 * last.shown_kwh)
+
+    def _rival(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Count:
+        """If it proves true, a counter that only slipped or caught up counts by its own figure."""
+        count = self.believed.followed_by(at_s, shown_kwh)
+        least_kwh = self.believed.total_kwh - self._possible_kwh(self.believed.at_s, at_s)
+        if shown_kwh and least_kwh <= count.total_kwh <= self._possible_kwh(self.arrival_s, at_s):
+            return count
+        return Count(at_s, shown_kwh, assumed_kwh)

@@ -1,0 +1,177 @@
+"""What a sample of a car's draw says about its response, its phases and its charger's obedience.
+
+A car that takes less than its offer either has a ceiling of its own, as when it tapers, or follows
+the offer at a distance, as a one-phase car on three phases does. One sample cannot tell. It counts
+as a ceiling, which frees room, until the draw is seen to move with the offer.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from app.control.limits.car_loads import ALL_PHASES_SHARE
+from app.control.limits.limits import HEADROOM_KW
+from app.control.state.cars import Cars
+from app.control.state.response import Response
+from app.model.site import Charger
+
+FULL_KW = 0.1
+"""A car that draws less while it is offered power has stopped."""
+FOLLOWS_SHARE = 0.9
+"""Of what was expected. A car that takes less has a ceiling, or follows at a greater distance."""
+DEFIANT_SHARE, DEFIANT_KW = 1.1, 0.25
+"""A charger disobeys if it draws more than this share of its setpoint, and this much more."""
+LOW_VOLTAGE = 0.86
+"""208 V where 240 V was declared."""
+IN_USE_A, TELLING_A = 1.5, 4.0
+"""A phase with the first current is in use. Once any has the second, the idle ones are not."""
+
+
+class Sample(NamedTuple):
+    drawn_kw: float
+    legs_a: tuple[float, ...] | None = None
+    """On each of the charger's legs."""
+
+
+def learn_phases(response: Response, car: int, sample: Sample) -> None:
+    """A phase that a car has used once, it may use again."""
+    if sample.legs_a is None or (max(sample.legs_a) < TELLING_A and not response.legs[car]):
+        return
+    in_use = sum(1 << leg for leg, amps in enumerate(sample.legs_a) if amps >= IN_USE_A)
+    response.legs[car] |= in_use
+    share = int(response.legs[car]).bit_count() / len(sample.legs_a)
+    if share > response.leg_share[car] or np.isnan(response.leg_share[car]):
+        response.leg_share[car] = response.draw_share[car] = share
+        response.best_share[car] = response.gap_kw[car] = 0
+
+
+def check_obedience(
+    cars: Cars, car: int, charger: Charger | None, sample: Sample, allowed_kw: float
+) -> None:
+    """`allowed_kw` is the highest setpoint that the charger may have had."""
+    response, offer_kw = cars.response, sample.drawn_kw
+    if charger:
+        if sample.legs_a is not None:
+            offer_kw = max(sample.legs_a) * charger.kw_per_a
+        elif response.leg_share[car] < 1 and sample.drawn_kw <= 1.1 * response.highest_kw[car]:
+            offer_kw = sample.drawn_kw / response.leg_share[car]
+    if offer_kw <= DEFIANT_SHARE * allowed_kw + DEFIANT_KW:
+        response.defiant_kw[car] = response.defiant_offer_kw[car] = 0
+        return
+    if charger and sample.legs_a is None:
+        offer_kw = _offer_behind(response, car, charger, sample.drawn_kw)
+    response.defiant_kw[car], response.defiant_offer_kw[car] = sample.drawn_kw, offer_kw
+    response.takes_kw[car] = response.full_kwh[car] = np.inf
+
+
+def _offer_behind(response: Response, car: int, charger: Charger, drawn_kw: float) -> float:
+    """The largest offer that could give this power, where no amps were read."""
+    rated_kw = charger.kw_per_a * charger.max_current_a
+    share = response.best_share[car] or LOW_VOLTAGE * np.fmin(response.leg_share[car], 1)
+    if np.isnan(response.leg_share[car]):  # as few phases as can carry it
+        legs = math.ceil(charger.legs * drawn_kw / rated_kw / DEFIANT_SHARE)
+        share = min(share, LOW_VOLTAGE * legs / charger.legs)
+    return float(max(min(drawn_kw / share, rated_kw), drawn_kw))
+
+
+def learn_response(
+    cars: Cars, car: int, charger: Charger | None, sample: Sample, offer_kw: float
+) -> None:
+    """`offer_kw` has held long enough for the car to follow it."""
+    response, drawn_kw = cars.response, sample.drawn_kw
+    response.highest_kw[car] = max(response.highest_kw[car], drawn_kw)
+    if cars.done.delivered_kwh[car] >= cars.asked.request_kwh[car] - 1e-3:
+        response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
+    elif offer_kw <= 2 * FULL_KW or response.defiant_kw[car]:
+        return
+    elif drawn_kw < FULL_KW:
+        response.takes_kw[car], response.full_kwh[car] = 0, cars.done.delivered_kwh[car]
+    else:
+        response.full_kwh[car] = np.inf
+        _learn_from_draw(response, car, charger, sample, offer_kw)
+        response.last_offer_kw[car], response.last_drawn_kw[car] = offer_kw, drawn_kw
+
+
+def _learn_from_draw(
+    response: Response, car: int, charger: Charger | None, sample: Sample, offer_kw: float
+) -> None:
+    drawn_kw, legs = sample.drawn_kw, charger.legs if charger else 1
+    if _keeps_up(response, car, offer_kw, drawn_kw):
+        if drawn_kw > response.takes_kw[car] + FULL_KW / 2:
+            response.takes_kw[car] = np.inf
+        _note_share(response, car, offer_kw, drawn_kw, legs)
+    elif (is_in_step := _moved_with_offer(response, car, offer_kw, drawn_kw)) or (
+        _is_at_pilot(charger, sample, offer_kw) or _frees_nothing(response, car, charger, offer_kw)
+    ):
+        response.takes_kw[car], response.best_share[car] = np.inf, 0
+        _note_share(response, car, offer_kw, drawn_kw, legs)
+        if is_in_step:
+            _count_phases(response, car, legs)
+    else:
+        response.takes_kw[car] = drawn_kw
+        if not response.best_share[car]:
+            response.draw_share[car] = np.fmin(response.leg_share[car], 1)
+
+
+def _keeps_up(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
+    """The car may stay a share of the offer under it, or a fixed amount."""
+    share = response.best_share[car] or np.fmin(response.leg_share[car], 1)
+    expected_kw = min(share * offer_kw, offer_kw - response.gap_kw[car])
+    # At its ceiling a car is offered only a little more, so there it gets no allowance.
+    is_at_ceiling = 0 < response.takes_kw[car] < share * offer_kw
+    return bool(drawn_kw >= expected_kw * (1 if is_at_ceiling else FOLLOWS_SHARE) - FULL_KW)
+
+
+def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
+    """Only for a car that fell short of its last offer too."""
+    last_offer_kw, last_kw = response.last_offer_kw[car], response.last_drawn_kw[car]
+    if not 0 < response.takes_kw[car] < np.inf or abs(offer_kw - last_offer_kw) < 0.03 * offer_kw:
+        return False
+    last_share = last_kw / last_offer_kw
+    change = drawn_kw / offer_kw / last_share
+    if offer_kw > last_offer_kw:
+        return bool(drawn_kw - last_kw >= 0.5 * last_share * (offer_kw - last_offer_kw))
+    if not response.best_share[car]:
+        return bool(0.8 < change < 1.02)
+    # A taper falls along with the offer too. After a good start, only a lost phase is believed.
+    return bool(
+        last_share < ALL_PHASES_SHARE and 0.85 < change < 1.02 and offer_kw < 0.8 * last_offer_kw
+    )
+
+
+def _is_at_pilot(charger: Charger | None, sample: Sample, offer_kw: float) -> bool:
+    """Its amps show that it takes all the current offered, if not all the power."""
+    if charger is None or sample.legs_a is None:
+        return False
+    return max(sample.legs_a) * charger.kw_per_a >= 0.97 * offer_kw
+
+
+def _frees_nothing(response: Response, car: int, charger: Charger | None, offer_kw: float) -> bool:
+    """A new car at its charger's minimum cannot be tried lower, so it is tried higher."""
+    least_kw = charger.kw_per_a * (charger.min_current_a + charger.step_a) if charger else 0
+    return not response.best_share[car] and offer_kw <= max(least_kw + 1e-3, 4 * HEADROOM_KW)
+
+
+def _note_share(response: Response, car: int, offer_kw: float, drawn_kw: float, legs: int) -> None:
+    share = drawn_kw / offer_kw
+    share = 1 if abs(share - 1) < 0.005 else min(share, DEFIANT_SHARE)
+    gap_kw = max(offer_kw - drawn_kw, 0)
+    is_first = not response.best_share[car]
+    response.gap_kw[car] = gap_kw if is_first else min(response.gap_kw[car], gap_kw)
+    response.best_share[car] = min(max(response.best_share[car], share), 1)
+    response.draw_share[car] = share
+    if share > max(ALL_PHASES_SHARE, (legs - 1) / legs):
+        response.leg_share[car] = 1
+    elif share > 1.1 * response.leg_share[car]:
+        response.leg_share[car], response.legs[car] = np.nan, 0
+
+
+def _count_phases(response: Response, car: int, legs: int) -> None:
+    """A car that takes just one or two thirds of two different offers uses so many phases."""
+    if np.isnan(response.leg_share[car]):
+        last_share = response.last_drawn_kw[car] / response.last_offer_kw[car]
+        shares = np.array([response.draw_share[car], last_share])
+        for used in range(1, legs):
+            if (np.abs(shares * legs / used - 0.95) < 0.1).all():
+                response.leg_share[car] = used / legs

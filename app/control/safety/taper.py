@@ -1,0 +1,41 @@
+"""Promises to cars that slow down near the end, at a site that is short of room.
+
+A slow finish takes little power but much time, and time lost in it is never made up. So promises
+leave room for it, a car that is slowing down is not paused, and promised energy goes first.
+"""
+
+import numpy as np
+
+from app.control.planning.situation import Situation
+from app.model.arrays import Floats, Ints
+
+TAPER_FROM = 0.7
+"""The share of its request up to which a car is taken not to taper."""
+SLOW_FINISH = 0.4
+"""A car that tapers is allowed this much longer than its energy takes at full power."""
+LEAST_SHARE = 0.05
+"""Below this, the site's cars have shown that they do not taper."""
+
+
+def extra_share(situation: Situation) -> Floats:
+    """Per car: the room to keep for a slow finish, for each kWh promised."""
+    return np.where(situation.may_be_metered, SLOW_FINISH * situation.drivers.taper_chance, 0.0)
+
+
+def allowance_kwh(situation: Situation) -> Floats:
+    """The room still to keep beside each promise."""
+    cars = situation.cars
+    promised_kwh = cars.answered.promised_kwh
+    reaches_taper = (promised_kwh > TAPER_FROM * cars.asked.request_kwh) & (cars.owed_kwh > 0)
+    allowed_h = extra_share(situation) * promised_kwh / cars.asked.max_kw
+    left_h = np.maximum(allowed_h - cars.response.tapered_s / 3600, 0)
+    return np.where(reaches_taper, left_h * situation.limits.max_kw, 0.0)
+
+
+def promised_first(situation: Situation, owed_kwh: Floats) -> tuple[Floats, Ints]:
+    """Full power for the cars that are owed energy, and the order in which they get it."""
+    cars, max_kw = situation.cars, situation.limits.max_kw
+    needs_s = 3600 * (owed_kwh + allowance_kwh(situation)) / np.maximum(max_kw, 1e-9)
+    latest_s = np.where(cars.response.is_slowing, -np.inf, cars.asked.departure_s - needs_s)
+    may_taper = (owed_kwh > 0) & (extra_share(situation) > LEAST_SHARE)
+    return max_kw * may_taper, latest_s.round(3).argsort(kind="stable")
