@@ -52,7 +52,7 @@ def room_beside(
             continue
         # Exported solar never lifts a limit: a cloud is quicker than a charger.
         room[place] -= np.maximum(other.expected, 0)
-        blind[place] = (blind[place] - other.highest) * site.stale_share
+        blind[place] = (blind[place] - max(other.highest, other.expected[0])) * site.stale_share
         if other.is_stale:
             room[place] = np.minimum(room[place], (limit[place] - other.highest) * site.stale_share)
     return np.maximum(room, 0), np.maximum(blind, 0)
@@ -109,11 +109,13 @@ def _on_row(
     # Solar is left out of the amps: nothing says which phase it is on.
     present = meter.net_kw if row.kind == "kw" else in_its_unit(meter.load_kw, amps)
     expected = present + (forecast_kw - meter.net_kw) * in_its_unit(1, None)
+    highest = in_its_unit(meter.highest[0], meter.highest[1:] if meter.has_amps else None)
     if doubt := meter.doubt_in_force(site, now_s):
         doubted_a = None if doubt.load_a is None else np.array(doubt.load_a)
-        expected[0] = max(expected[0], in_its_unit(doubt.load_kw, doubted_a))
-    highest = in_its_unit(meter.highest[0], meter.highest[1:] if meter.has_amps else None)
-    return Other(expected, max(highest, expected[0]), meter.is_stale(site, now_s))
+        more = max(in_its_unit(doubt.load_kw, doubted_a) - expected[0], 0)
+        # One that is impossible cuts the present slot, and no promise.
+        expected[: None if doubt.is_possible else 1] += more
+    return Other(expected, max(highest, present), meter.is_stale(site, now_s))
 
 
 def _amps_on(site: Site, row: Row, name: str, load_kw: float, load_a: Floats | None) -> float:

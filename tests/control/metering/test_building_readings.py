@@ -22,9 +22,9 @@ def test_a_spike_cuts_at_once_and_is_then_forgotten(kind, first, spike):
         rig.tick().tell(BuildingReading(rig.now_s, **shown(load_kw)))
     assert rig.power_kw == {"a": 0}
     assert "doubtful_reading" in rig.checkpoint.degraded
-    assert rig.arrive("b", 8, 10, 3).promised_kwh == 10
+    assert rig.arrive("b", 8, 10, 3).promised_kwh == (0 if spike == [55] else 10)
     rig.tick().tell(BuildingReading(rig.now_s, **shown(5))).tick()
-    assert rig.checkpoint.peak_kw < 12
+    assert (rig.checkpoint.peak_kw < 12, rig["b"].promised_kwh) == (True, 10)
     assert min(point.fallback_kw for point in rig.setpoints.values()) > 1
     assert len(rig.checkpoint.doubted) == len(spike)
 
