@@ -12,10 +12,11 @@ from itertools import product
 import redis
 import workplaces
 from common import best_s, row
-from rig import KEY, Rig, fresh
+from rig import Rig, fresh
 
-from app.service.actions import keys
 from app.service.connections import handover
+from app.service.reports.metrics import scrape
+from app.service.running.ticker import price_lifetimes
 
 CARS = 50
 
@@ -29,15 +30,17 @@ def one_slot(rig: Rig, site_ids: list[str], tickers: int) -> tuple[float, float,
 
 async def revisions_s(rig: Rig, site_ids: list[str]) -> list[float]:
     """Each charger polls twice, and so slowly that no two revisions are merged."""
-    live, digest, times_s = rig.service.live, keys.digest_of(KEY), []
+    live, times_s = rig.service.live, []
     async with live.async_client() as client:
         for site_id, car in product(site_ids, 2 * workplaces.cars(CARS)):
-            found = await live.poll(
-                client, digest, site_id, car.charger_id, rig.clock(), held=False
-            )
-            if found.was_awaited:
+            found = await live.poll(client, site_id, car.charger_id, "fetched", rig.clock(), None)
+            if found and found.was_awaited:
                 times_s.append(best_s(partial(handover.revise, rig.service, site_id), 1))
     return times_s
+
+
+def scrape_s(rig: Rig) -> float:
+    return best_s(partial(scrape, rig.service, None, with_process=True), 3)
 
 
 def main(count: int = 1000) -> None:
@@ -52,6 +55,16 @@ def main(count: int = 1000) -> None:
         works = f"{count:,} sites: live setpoints out", "Shadows done", "A ticker's memory"
         for work, unit, value, base in zip(works, ("s", "s", "MB"), one, two, strict=True):
             row(f"{work}, one ticker", value, unit, "two tickers", base)
+        row(
+            "Pricing every site, in upkeep",
+            best_s(partial(price_lifetimes, rig.service), 1),
+            "s",
+            "their tick",
+            one[0],
+        )
+        row("A scrape after that", scrape_s(rig), "s", "their tick", one[0])
+        rig.sql("UPDATE lifetimes SET stamp = '' RETURNING 1")
+        row("A scrape before it", scrape_s(rig), "s", "their tick", one[0])
         full_mb = valkey.info("memory")["used_memory"] / 2**20
         row("Redis's memory", full_mb, "MB", "empty", empty_mb)
         wal_bytes = rig.sql("SELECT pg_current_wal_lsn() - CAST(:since AS pg_lsn)", since=wal)

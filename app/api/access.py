@@ -35,7 +35,7 @@ def bearer_of(request: Request) -> Caller:
 
 
 def _address(request: Request) -> str:
-    """The connection's: anyone can write an `X-Forwarded-For`."""
+    """The connection's, or the one that a trusted proxy has forwarded."""
     client = request.scope.get("client")
     return str(client[0]) if client else ""
 

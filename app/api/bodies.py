@@ -1,4 +1,7 @@
-"""A request's body is read only for a valid key, within limits, and large ones take turns."""
+"""A request's body is read only for a valid key, within limits, and large ones take turns.
+
+A write is also refused any query parameter that its route does not know.
+"""
 
 import asyncio
 import io
@@ -8,11 +11,13 @@ from typing import Any
 
 from fastapi import HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
+from fastapi.dependencies.models import Dependant
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
 from app.api.access import key_of
 from app.files.json_text import parse_json
+from app.model.errors import InputError
 from app.service.errors import UnavailableError
 
 MAX_BODY_BYTES = 16 * 2**20
@@ -40,12 +45,30 @@ class BoundedRoute(APIRoute):
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
+        # Clients send `site` with every call, also where it means nothing.
+        known = ["site", *(name for name in _query_names(self.dependant) if name != "site")]
 
         async def bounded(request: Request) -> Response:
+            if request.method != "GET":
+                await _check_query(request, known)
             async with AsyncExitStack() as request.state.until_answered:
                 return await handle(await _parsed(request) if self.body_field else request)
 
         return bounded
+
+
+def _query_names(dependant: Dependant) -> list[str]:
+    inner = [name for each in dependant.dependencies for name in _query_names(each)]
+    return [*(field.alias for field in dependant.query_params), *inner]
+
+
+async def _check_query(request: Request, known: list[str]) -> None:
+    """Ignored, a misspelt parameter would send a write to the wrong site or circuit."""
+    for name in request.query_params:
+        if name not in known or len(set(request.query_params.getlist(name))) > 1:
+            await key_of(request)
+            unknown = f"is not one of the parameters {', '.join(known)}"
+            raise InputError(name[:200], "is given twice" if name in known else unknown)
 
 
 async def _parsed(request: Request) -> Request:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
+from fastapi.routing import iter_route_contexts
 from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 
@@ -27,6 +28,7 @@ _STATUS: dict[type, int] = {
     errors.ForbiddenError: 403,
     errors.NotFoundError: 404,
     errors.ConflictError: 409,
+    errors.ChangedError: 412,
     errors.UnavailableError: 503,
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
@@ -94,6 +96,13 @@ def in_body() -> Iterator[None]:
         raise RequestValidationError(faults) from None
 
 
+def _allowed(app: FastAPI, path: str) -> str:
+    """Starlette would name only the methods of the first route that has this path."""
+    routes = [r for r in iter_route_contexts(app.routes) if r.path_regex.match(path)]
+    methods = {method for route in routes for method in route.methods or ()}
+    return ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))
+
+
 def install(app: FastAPI) -> None:
     @app.exception_handler(InputError)
     async def refused(_request: Request, error: InputError) -> Response:
@@ -109,8 +118,12 @@ def install(app: FastAPI) -> None:
         return problem(422, [_fault(each) for each in error.errors()[:MAX_FAULTS]])
 
     @app.exception_handler(HTTPException)
-    async def unrouted(_request: Request, error: HTTPException) -> Response:
-        return problem(error.status_code, detail=error.detail, headers=error.headers)
+    async def unrouted(request: Request, error: HTTPException) -> Response:
+        is_wrong_method = error.status_code == HTTPStatus.METHOD_NOT_ALLOWED
+        headers = (
+            {"Allow": _allowed(app, request.scope["path"])} if is_wrong_method else error.headers
+        )
+        return problem(error.status_code, detail=error.detail, headers=headers)
 
     @app.exception_handler(Exception)
     async def crashed(_request: Request, _error: Exception) -> Response:

@@ -1,7 +1,7 @@
 """A price file as a request's body. Its content tells its kind, whatever the headers say."""
 
 import re
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Query, Request
@@ -92,10 +92,6 @@ async def receive(
     request: Request, access: Operator, query: Annotated[FileQuery, Depends()]
 ) -> Upload:
     """Runs once the key is accepted, so that a stranger's body is never read."""
-    # Ignored, a misspelt `preview` would store the file, and a misspelt `timezone` shift it.
-    known = ("site", *(field.name for field in fields(FileQuery)))
-    if unknown := next((name for name in request.query_params if name not in known), None):
-        raise InputError(unknown[:200], f"is not one of the parameters {', '.join(known)}")
     refusal = f"A file is at most {MAX_FILE_BYTES:,} bytes."
     data = await bodies.read(request, MAX_FILE_BYTES + _FORM_WRAPPING_BYTES, refusal)
     return Upload(access, query, data)

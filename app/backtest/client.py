@@ -21,14 +21,17 @@ class Client:
     def __init__(self, http: httpx.Client, key: str | None, site: str = "default") -> None:
         self._http, self._site = http, site
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
+        self.etag: str | None = None
+        """That of the last answer."""
 
-    def call(self, method: str, path: str, body: Any = None, **query: str) -> Any:
+    def call(
+        self, method: str, path: str, body: Any = None, *, if_match: str | None = None, **query: str
+    ) -> Any:
         """The answer's JSON. A refusal or a lost connection becomes an InputError."""
+        headers = self._headers | ({"If-Match": if_match} if if_match else {})
         params = {"site": self._site, **query}
         try:
-            answer = self._http.request(
-                method, path, json=body, params=params, headers=self._headers
-            )
+            answer = self._http.request(method, path, json=body, params=params, headers=headers)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
             kind = OutOfReachError if isinstance(error, _PASSING) else InputError
             raise kind("--url", f"no answer from {self._http.base_url}: {error}") from None
@@ -49,6 +52,7 @@ class Client:
             )
         if answer.is_error:
             raise InputError(f"{method} {path}", str(content.get("detail", answer.status_code)))
+        self.etag = answer.headers.get("etag")
         return content
 
     def retrying(self, pauses_s: Sequence[float], method: str, path: str, body: Any = None) -> Any:

@@ -25,7 +25,9 @@ def _service(data_dir: Path | None) -> Iterator["Service"]:
     from app.service.running.startup import open_service
 
     logs.configure("warning")
-    with open_service(from_environment(data_dir), WallClock(), share=True) as service:
+    with open_service(
+        from_environment(data_dir), WallClock(), share=True, is_command=True
+    ) as service:
         yield service
 
 

@@ -10,6 +10,8 @@ from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption
 from app.files.site import read_settings, to_site, to_toml
 from app.model.errors import InputError
 from app.model.site import Site
+from app.model.site_limits import loosened
+from app.model.site_patch import merged
 
 cli = typer.Typer(help="Apply a site's settings from a file, or export them.", no_args_is_help=True)
 
@@ -20,24 +22,50 @@ def apply(
     url: UrlOption = DEFAULT_URL,
     key: KeyOption = None,
     site: SiteOption = "default",
+    merge: Annotated[
+        bool, typer.Option("--merge", help="Keep the settings that the file leaves out.")
+    ] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Say what would change, and change nothing.")
+    ] = False,
+    yes: Annotated[
+        bool, typer.Option("--yes", help="On a terminal, do not ask before a limit is loosened.")
+    ] = False,
 ) -> None:
     """Replace all of a site's settings with the file's. Makes the site if need be."""
     if not (settings := read_settings(file)):
         # More often a failed export than a wish to lift every limit.
         raise InputError(str(file), 'holds no settings; for the defaults, write timezone = "UTC"')
-    new = to_site(settings, file)
     with connect(url, key, site) as client:
         exists = any(line["id"] == site for line in client.call("GET", "/sites")["sites"])
         old = Site.model_validate(client.call("GET", "/site")) if exists else None
-        client.call("PUT", "/site", new.model_dump(mode="json"))
+        new = to_site(merged(old, settings) if merge and old else settings, file)
+        if old and _warn(old, new, hint=not merge) and not (dry_run or yes) and _is_terminal():
+            typer.confirm("Go on?", abort=True, err=True)
+        if not dry_run:
+            client.call("PUT", "/site", new.model_dump(mode="json"), if_match=client.etag)
     if old is None:
-        print(f"Made the site {site}.")
+        print(f"{'Would make' if dry_run else 'Made'} the site {site}.")
         return
-    changed = [name for name, value in new if value != getattr(old, name)]
-    print(f"Changed at {site}: {', '.join(changed) or 'nothing'}.")
-    for cut in old.curtailments:
+    changed = ", ".join(name for name, value in new if value != getattr(old, name))
+    print(f"{'Would change' if dry_run else 'Changed'} at {site}: {changed or 'nothing'}.")
+    for cut in old.curtailments if not dry_run else ():
         if cut not in new.curtailments:
             print(f"Removed the curtailment {cut.model_dump_json()}", file=sys.stderr)
+
+
+def _warn(old: Site, new: Site, *, hint: bool) -> bool:
+    """Whether there was anything to warn of."""
+    lines = loosened(old, new)
+    for line in lines:
+        print(f"Warning: {line}.", file=sys.stderr)
+    if lines and hint:
+        print("To keep what the file leaves out, use --merge.", file=sys.stderr)
+    return bool(lines)
+
+
+def _is_terminal() -> bool:
+    return sys.stdin.isatty() and sys.stderr.isatty()
 
 
 @cli.command()

@@ -44,6 +44,15 @@ function showSites(sites) {
   if ($("#site").value !== api.site) $("#site").value = api.site;
 }
 
+/** Another site in its place would be mistaken for it, and acted on. */
+function showNoSuchSite(sites) {
+  showSignedIn(true);
+  showSites(sites);
+  $("main").hidden = $("nav").hidden = true;
+  $("#site").hidden = $("#lost").hidden = false;
+  write($("#lost"), `There is no site “${api.site}” for this key. Choose one from the list above.`);
+}
+
 function show(status, timeline, cars) {
   time.setClock(Date.parse(status.now), timeline.timezone);
   heardAt = time.now;
@@ -91,7 +100,10 @@ async function refresh() {
     // Another tab may have signed in with another key, so this is asked every time.
     const [caller, { sites }] = await Promise.all([api.get("console/sign-in"), api.get("sites")]);
     if (mine !== round) return;
-    if (!sites.some((site) => site.id === api.site)) api.chooseSite(sites[0].id);
+    if (!sites.some((site) => site.id === api.site)) {
+      if (new URLSearchParams(location.search).has("site")) return showNoSuchSite(sites);
+      api.chooseSite(sites[0].id);
+    }
     const parts = await Promise.all([api.get("status"), api.get("console/timeline"), api.openSessions()]);
     if (mine !== round) return;
     // A clock that is being played forward is followed more closely.

@@ -14,12 +14,17 @@ NULL_IS_A_VALUE = tuple(
 
 def patched(site: Site, patch: dict[str, Any]) -> Site:
     """Raises pydantic's `ValidationError` if the result is no valid site."""
-    merged = _merge(site.model_dump(mode="json"), patch)
-    merged |= {name: patch[name] for name in NULL_IS_A_VALUE if name in patch}
+    return Site.model_validate(merged(site, patch))
+
+
+def merged(site: Site, patch: dict[str, Any]) -> dict[str, Any]:
+    """Not yet checked."""
+    settings: dict[str, Any] = _merge(site.model_dump(mode="json"), patch)
+    settings |= {name: patch[name] for name in NULL_IS_A_VALUE if name in patch}
     for name in ("group_penalty_v", "group_alpha"):
-        if isinstance(by_group := merged.get(name), dict):
-            merged[name] = {group: v for group, v in by_group.items() if v is not None}
-    return Site.model_validate(merged)
+        if isinstance(by_group := settings.get(name), dict):
+            settings[name] = {group: v for group, v in by_group.items() if v is not None}
+    return settings
 
 
 def _merge(target: Any, patch: Any) -> Any:

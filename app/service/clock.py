@@ -8,10 +8,15 @@ from pathlib import Path
 
 from sqlalchemy import Connection
 
+from app.model.slots import SLOT_S
 from app.store.postgres.queries import clock
 
 Uptime = tuple[str, float]
 """A host's boot, and the seconds since. Setting the clock does not move it."""
+
+Gap = tuple[float, float]
+"""A span that the clock skipped, or may have: an outage looks the same if the host rebooted."""
+GAP_S, MOST_GAPS = 3600, 100
 
 JUMP_S = 60
 """A smaller step is taken for skew between hosts."""
@@ -67,6 +72,38 @@ Clock = WallClock | ManualClock
 
 def redated_s(then_s: float, then: Uptime | None, now_s: float, now: Uptime | None) -> float | None:
     """If the clock has jumped since `then_s`, that moment by the clock as it is now."""
-    passed_s = now[1] - then[1] if then and now and then[0] == now[0] else now_s - then_s
-    moment_s = now_s - max(passed_s, 0)
+    passed_s = _passed_s(then, now)
+    moment_s = now_s - max(now_s - then_s if passed_s is None else passed_s, 0)
     return moment_s if abs(moment_s - then_s) > JUMP_S else None
+
+
+def gaps_after(
+    gaps_s: tuple[Gap, ...],
+    then: tuple[float, Uptime | None],
+    now: tuple[float, Uptime | None],
+    top_slot: int,
+) -> tuple[Gap, ...]:
+    """A site's gaps, once it has decided at `then` and at `now`. `top_slot` is its latest ever."""
+    (then_s, then_uptime), (now_s, uptime) = then, now
+    gaps = [(start_s, min(end_s, now_s)) for start_s, end_s in gaps_s if start_s < now_s]
+    passed_s = _passed_s(then_uptime, uptime) or 0
+    # A clock that comes back from the past crosses time which the site has really lived.
+    start_s = max(then_s, top_slot * SLOT_S) if top_slot * SLOT_S < now_s else then_s
+    if then_s and now_s - passed_s - start_s > GAP_S:
+        gaps.append((start_s, now_s - passed_s))
+    if len(gaps) > MOST_GAPS:
+        gaps[:2] = [(gaps[0][0], gaps[1][1])]
+    return tuple(gaps)
+
+
+def really_before_s(now_s: float, seconds: float, gaps_s: tuple[Gap, ...]) -> float:
+    """The time on record since which at least `seconds` have really passed."""
+    moment_s = now_s - seconds
+    for start_s, end_s in reversed(gaps_s):
+        if moment_s < end_s:
+            moment_s -= end_s - start_s
+    return moment_s
+
+
+def _passed_s(then: Uptime | None, now: Uptime | None) -> float | None:
+    return now[1] - then[1] if then and now and then[0] == now[0] else None

@@ -1,10 +1,12 @@
 """What the environment may set."""
 
+from collections.abc import Sequence
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, ValidationError
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.model.errors import InputError
 from app.store.embedded import default_data_dir
@@ -12,6 +14,15 @@ from app.store.embedded import default_data_dir
 PREFIX = "DRIFTCHARGE_"
 Secret = Annotated[str | None, Field(repr=False, pattern=r"^[!-~]+$")]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)]
+
+
+def _networks(value: str | Sequence[str]) -> list[str]:
+    """Addresses or networks, parted by commas."""
+    names = value.split(",") if isinstance(value, str) else value
+    return [str(ip_network(name.strip(), strict=False)) for name in names if name.strip()]
+
+
+Networks = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_networks)]
 
 
 class Config(BaseSettings):
@@ -25,6 +36,7 @@ class Config(BaseSettings):
     admin_key: Secret = None
     metrics_key: Secret = None
     log_level: LogLevel = "info"
+    trusted_proxies: Networks = ()
 
 
 def from_environment(data_dir: Path | None) -> Config:
@@ -33,5 +45,9 @@ def from_environment(data_dir: Path | None) -> Config:
     except ValidationError as error:
         fault = error.errors()[0]
         spaces = fault["type"] == "string_pattern_mismatch"
-        cause = "may hold only printable ASCII, without spaces" if spaces else fault["msg"]
+        cause = (
+            "may hold only printable ASCII, without spaces"
+            if spaces
+            else fault["msg"].removeprefix("Value error, ")
+        )
         raise InputError(PREFIX + str(fault["loc"][0]).upper(), cause) from None

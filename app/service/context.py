@@ -37,7 +37,16 @@ class Instruments:
         self.failures = Counter(
             "driftcharge_failures", "Background work that failed", ["task"], registry=registry
         )
-        for task in ("tick", "shadow", "publish", "upkeep", "handover", "eviction", "restart"):
+        for task in (
+            "tick",
+            "shadow",
+            "publish",
+            "upkeep",
+            "handover",
+            "eviction",
+            "restart",
+            "revocations",
+        ):
             self.failures.labels(task)
 
 

@@ -11,6 +11,10 @@ class ConflictError(InputError):
     pass
 
 
+class ChangedError(InputError):
+    """Someone else has changed what the caller had read."""
+
+
 class UnknownKeyError(InputError):
     pass
 

@@ -11,7 +11,7 @@ from app.model.events import Inputs
 from app.model.results import Load, Queue, Reason, SetAside, Setpoint
 from app.model.site import Site
 from app.model.slots import slot_of
-from app.service.clock import Uptime
+from app.service.clock import Gap, Uptime, gaps_after
 
 DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
@@ -56,6 +56,7 @@ class Summary(Struct, frozen=True):
     set_aside: tuple[SetAside, ...] = ()
     """The latest, of the last day."""
     set_aside_count: int = 0
+    gaps_s: tuple[Gap, ...] = ()
 
 
 def summarise(
@@ -70,6 +71,9 @@ def summarise(
     return Summary(
         at_s=inputs.now_s,
         uptime=uptime,
+        gaps_s=gaps_after(
+            last.gaps_s, (last.at_s, last.uptime), (inputs.now_s, uptime), last.top_slot
+        ),
         top_slot=max(last.top_slot, slot_of(inputs.now_s)),
         tick_s=last.tick_s if slot_of(last.at_s) == slot_of(inputs.now_s) else inputs.now_s,
         policy=site.policy,

@@ -203,3 +203,34 @@ def test_a_cursor_does_not_count_other_sites_sessions(api, walk):
     assert ours == theirs
     assert [s["session_id"] for s in api.get("/sessions", cursor=ours)["sessions"]] == ["b"]
     assert api.get("/sessions", cursor="00ff", status=422)["errors"][0]["field"] == "cursor"
+
+
+def test_a_write_with_a_parameter_that_it_does_not_know_changes_nothing(api, walk, valkey):
+    key = walk.key("admin")
+    before = stored(api, valkey)
+    for route in (route for route in GUARDED if not route.startswith("GET")):
+        for query in ({"site_id": "other"}, {"site": ["default", "other"]}):
+            answer = walk.ask(route, key, **query)
+            assert (answer.status_code, answer.json()["errors"][0]["field"]) == (422, *query), route
+    assert walk.ask("DELETE /curtailments", key, b'{"circuit": "main"}').status_code == 422
+    assert walk.ask("POST /keys", key, b'{"role": "viewer"}', site="other").status_code == 422
+    assert stored(api, valkey) == before
+
+
+def test_head_answers_as_get_does_and_counts_as_no_poll(api, walk, valkey):
+    key = walk.key("admin")
+    for route in (route for route in ROUTES if route.startswith("GET")):
+        got = walk.ask(route, key)
+        head = api.client.head(got.url, headers=key)
+        assert (head.status_code, head.headers["content-type"]) == (
+            200,
+            got.headers["content-type"],
+        )
+    before = stored(api, valkey)
+    assert api.client.head("/setpoints?charger_id=bay-a", headers=key).is_success
+    assert stored(api, valkey) == before
+
+
+def test_a_405_names_every_method_of_its_path(api):
+    assert api.client.delete("/site").headers["allow"] == "GET, HEAD, PATCH, PUT"
+    assert api.client.put("/curtailments").headers["allow"] == "DELETE, POST"

@@ -55,7 +55,7 @@ class Target:
         )
 
     def advance(self):
-        self.call("POST", "/clock/advance")
+        assert self.call("POST", "/clock/advance").status_code == 200
         status = self.call("GET", "/status").json()
         assert not {"tick_failed", "shadow_failed"} & {*status["degraded"]}, status
 
@@ -87,8 +87,14 @@ def test_generated_requests_get_no_5xx_and_no_answer_outside_the_schema(target):
                 target.send(case)  # A made-up site gets no further than its 404.
 
         ask()
+        if operation.method.upper() == "GET" and "{" not in operation.path:
+            target.call("GET", operation.path)
     target.advance()
     assert len(target.answered) == len(operations)
+    plain = {op.label for op in operations if op.method.upper() == "GET" and "{" not in op.path}
+    succeeded = {label for label, successes in target.answered.items() if successes}
+    assert plain <= succeeded
+    assert len(succeeded - plain) >= 5
 
 
 def extreme_settings(pick):
@@ -174,9 +180,14 @@ def test_extreme_valid_values_get_through_to_the_decision(target):
         target.call("GET", "/setpoints", charger_id=f"bay-{pick(range(4))}")
         target.advance()
         for path in ("/comparison", "/setpoints/history"):
-            target.call("GET", path, **pick([{}, {"start": LONG_AGO, "end": FAR_OFF}]))
+            assert (
+                target.call(
+                    "GET", path, **pick([{}, {"start": LONG_AGO, "end": FAR_OFF}])
+                ).status_code
+                == 200
+            )
         for path in ("/sessions", "/queues", "/sites", "/metrics"):
-            target.call("GET", path)
+            assert target.call("GET", path).status_code == 200
         timeline = target.session.get(f"{target.url}/console/timeline", headers=KEY)
         assert timeline.status_code == 200
 
@@ -208,3 +219,6 @@ def test_text_and_numbers_that_no_store_can_hold_are_refused(api):
             assert answer.status_code >= 400 or not {"\\u0000", "\\ud800"} & {
                 *json.dumps(bad).split('"')
             }, (path, bad)
+        if "{" not in path and path != "/departures":  # so that those were refused for their fault
+            unspoilt = api.client.request(method, path, content=json.dumps(body), headers=KEY)
+            assert unspoilt.status_code in (200, 201, 409), (path, unspoilt.text)

@@ -13,6 +13,8 @@ from app.cli import keys
 from app.model.errors import InputError
 from app.service import logs
 from app.service.clock import ManualClock
+from app.service.config import Config
+from app.service.connections import failures
 
 SERVE = "import typer; from app.cli.serve import serve; typer.run(serve)"
 
@@ -74,3 +76,39 @@ def test_keys_are_managed_from_the_command_line_beside_a_running_service(api, co
     line = next(line for line in command("list").splitlines() if "[red]kiosk" in line)
     command("revoke", line.split()[0])
     api.get("/status", key=secret, status=401)
+
+
+def test_a_request_that_offers_http2_keeps_its_body(config):
+    with running(config, ManualClock(1.8e9), role="api") as server:
+        curl = [
+            "curl",
+            "-sS",
+            "--noproxy",
+            "*",
+            "--http2",
+            "-H",
+            f"Authorization: Bearer {config.admin_key}",
+        ]
+        words = [*curl, "-X", "PATCH", "-d", '{"limit_kw": 7}', *[f"{server.url}/site"] * 2]
+        assert subprocess.check_output(words).count(b'"limit_kw":7.0') == 2
+
+
+@pytest.mark.parametrize(("proxies", "other_status"), [("10.0.0.1, 127.0.0.0/8", 401), ("", 429)])
+def test_forwarded_addresses_count_only_from_a_named_proxy(
+    config, monkeypatch, proxies, other_status
+):
+    monkeypatch.setattr(failures, "MAX_FAILURES", 2)
+    monkeypatch.setattr(failures, "now_s", lambda: 1.8e9 + len(proxies) * 60)
+    config = Config(**dict(config) | {"trusted_proxies": proxies})
+    with (
+        running(config, ManualClock(1.8e9), role="api") as server,
+        httpx.Client(base_url=server.url, trust_env=False) as client,
+    ):
+
+        def guess(address):
+            headers = {"Authorization": "Bearer wrong", "X-Forwarded-For": address}
+            return client.get("/status", headers=headers).status_code
+
+        assert [guess("192.0.2.1") for _ in range(3)] == [401, 401, 429]
+        assert guess("192.0.2.2") == other_status
+        assert client.post("/arrivals/?site=a").headers["location"] == "/arrivals?site=a"

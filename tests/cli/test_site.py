@@ -80,3 +80,24 @@ def test_a_bad_file_names_the_field_and_changes_nothing(api, command):
         with pytest.raises(InputError, match=f"site.toml: {message}"):
             command("apply", text=text)
     assert api.get("/site") == before
+
+
+def test_a_file_that_lifts_limits_says_which_and_merge_keeps_them(api, command):
+    command("apply", text=examples("wiring.md")[0])
+    before, tariff = api.get("/site"), examples("tariffs.md")[0]
+    said = command("apply", "--dry-run", text=tariff)
+    for words in ("site's limit, 40 kW, is removed", "circuit garage, 20 A, is", "bay-1, bay-2"):
+        assert words in said.stderr
+    assert (said.stdout[:12], api.get("/site")) == ("Would change", before)
+    assert command("apply", "--merge", text=tariff).stderr == ""
+    assert api.get("/site") == before | {"tariff": api.get("/site")["tariff"]} != before
+    assert "raised from 40 to 50 kW" in command("apply", "--merge", text="limit_kw = 50").stderr
+
+
+def test_on_a_terminal_it_asks_before_it_lifts_a_limit(api, command, monkeypatch):
+    monkeypatch.setattr(site, "_is_terminal", lambda: True)
+    api.configure(limit_kw=40)
+    assert command("apply", text="caution = 2").exit_code == 1
+    assert api.get("/site")["limit_kw"] == 40
+    assert command("apply", "--yes", text="caution = 2").exit_code == 0
+    assert api.get("/site")["limit_kw"] is None

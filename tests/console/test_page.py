@@ -204,7 +204,8 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
     for number in range(22):
         arrive(site, f"bay-{number}")
     arrive(site, "x" * 128)
-    site.call("POST", "/readings", {"circuit": MARKUP, "load_kw": 510})
+    for time in ("2026-10-24T17:59:00Z", None):  # the second confirms it
+        site.call("POST", "/readings", {"circuit": MARKUP, "load_kw": 510, "time": time})
     made = site.call("POST", "/keys", {"role": "viewer", "sites": [site.id, "default"]})
     page.set_viewport_size({"width": 360, "height": 740})
     visit(page, server, site, made["key"])
@@ -275,3 +276,18 @@ def test_the_saving_is_the_comparisons(page, server, site):
     expect(page.locator("#saving")).to_contain_text("75% lower cost")
     expect(page.locator("#saving")).to_contain_text("1.50 less than charging at once, on 10 kWh")
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
+
+
+def test_a_site_that_does_not_exist_opens_no_other(page, server, site):
+    page.goto(f"{server.url}/?site={site.id.upper()}#key={KEY}")
+    expect(page.locator("#lost")).to_contain_text(f"There is no site “{site.id.upper()}”")
+    expect(page.get_by_role("button")).to_have_text(["Sign out"])
+    page.get_by_label("Site", exact=True).select_option(site.id)
+    expect(page.locator("#safe")).to_be_visible()
+
+
+def test_the_routes_page_needs_no_other_host(page, server):
+    answer = page.goto(f"{server.url}/docs")
+    assert "script-src 'self';" in answer.headers["content-security-policy"]
+    page.get_by_text("/arrivals", exact=True).click()
+    expect(page.get_by_text("A car is plugged in now")).to_be_visible()

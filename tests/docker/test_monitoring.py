@@ -131,3 +131,9 @@ def test_each_alert_fires_stays_quiet_and_is_documented():
     assert set(re.findall(r"### (\w+)", (ROOT / "docs/alerts.md").read_text())) == names
     result = call(tool("promtool"), "test", "rules", RULE_TESTS)
     assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_no_panel_passes_off_missing_data_as_a_fact():
+    panels = [panel for dashboard in DASHBOARDS for panel in dashboard["panels"]]
+    texts = {panel["fieldConfig"]["defaults"].get("noValue", "No data") for panel in panels}
+    assert all(text.startswith(("No data", "Not known")) for text in texts)

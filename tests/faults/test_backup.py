@@ -184,3 +184,50 @@ def test_a_later_releases_backup_is_refused(saved, outside, monkeypatch):
     monkeypatch.setattr("app.store.postgres.database.revisions", lambda: {"0000"})
     with pytest.raises(InputError, match="newer release"):
         restore(outside, saved[0], overwrite=True)
+
+
+def new_database(outside, name, *grants, query=""):
+    """For the user `own`, who does not own it."""
+    admin_url = outside.database_url.replace("own:", "postgres:").removesuffix("/own")
+    with psycopg.connect(f"{admin_url}/postgres", autocommit=True) as conn:
+        conn.execute(f"CREATE DATABASE {name}")
+    with psycopg.connect(f"{admin_url}/{name}", autocommit=True) as conn:
+        for grant in grants:
+            conn.execute(grant)
+    url = outside.database_url.removesuffix("own") + name + query
+    return outside.model_copy(update={"database_url": url})
+
+
+def test_tables_in_a_schema_of_their_own_are_restored_into_any_other(saved, outside, tmp_path):
+    path = "?options=-csearch_path%3D"
+    first = new_database(
+        outside, "a", 'CREATE SCHEMA "E v" AUTHORIZATION own', query=path + '"E%5C%20v"'
+    )
+    restore(first, saved[0], overwrite=False)
+    back_up(first, tmp_path / "own.dump")
+    fresh = new_database(outside, "b", "GRANT CREATE ON DATABASE b TO own", query=path + "ev")
+    for target in (fresh, settings(tmp_path / "embedded")):
+        restore(target, tmp_path / "own.dump", overwrite=False)
+        with serving(target) as api:
+            assert seen(api) == saved[1]
+            api.arrive("b")
+
+
+def test_a_user_who_may_not_create_tables_is_told_so(outside):
+    refusal = "permission denied for schema public; run GRANT"
+    with pytest.raises(InputError, match=refusal), serving(new_database(outside, "c")):
+        pass
+
+
+@pytest.mark.parametrize(("version", "is_used"), [(99, True), (9, False)])
+def test_the_newer_pg_dump_is_used(outside, saved, tmp_path, monkeypatch, version, is_used):
+    program = tmp_path / "pg_dump"
+    program.write_text(
+        f'#!/bin/sh\n[ "$1" = --version ] && exec echo "pg_dump (PostgreSQL) {version}.1"\n'
+        f'touch {tmp_path}/used; exec {embedded.postgres_program("pg_dump")} "$@"\n'
+    )
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    restore(outside, saved[0], overwrite=True)
+    back_up(outside, tmp_path / "b.dump")
+    assert (tmp_path / "used").exists() == is_used

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -14,9 +15,28 @@ import redis
 from app.api.server import running
 from app.service.clock import ManualClock
 from app.service.config import Config
-from app.store.embedded.folders import socket_dir
+from app.store.embedded import Server
+from app.store.embedded.folders import claim, socket_dir
 from tests.conftest import ADMIN_KEY, START_S, Api, stopped
 from tests.faults.rig import Cluster, paused, until
+
+
+@pytest.fixture(scope="module", params=["valkey", "redis"])
+def stores(stores, request, tmp_path_factory):
+    """Also with the Redis on PATH in Valkey's place, since Compose uses Redis."""
+    if request.param == "valkey":
+        yield stores
+        return
+    if not (program := shutil.which("redis-server")):
+        pytest.skip("needs redis-server on PATH")
+    folder = tmp_path_factory.mktemp("redis")
+    path = socket_dir(folder) / "valkey.sock"
+    command = [program, "--port", "0", "--unixsocket", path, "--dir", path.parent, "--save", ""]
+    server = Server(f"unix://{path}", folder, command, path.exists)
+    with claim(folder):
+        server.start()
+        yield SimpleNamespace(**vars(stores) | {"valkey": server})
+        server.stop()
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +75,24 @@ def test_with_redis_frozen_all_goes_on_and_what_it_held_is_not_served_again(clus
         assert list(api.powers()) == ["a"]
         api.get("/setpoints", key=made["key"], status=401)
     until(lambda: api.client.get("/readyz").is_success)
+
+
+def test_with_redis_full_no_process_takes_a_revoked_key_or_serves_old_setpoints(cluster, stores):
+    api, other = cluster.api, cluster.start("api")
+    made = api.post("/keys", {"role": "viewer"}, status=201)
+    other.get("/setpoints", key=made["key"])
+    with redis.Redis.from_url(stores.valkey.url) as cache:
+        cache.config_set("maxmemory-policy", "noeviction", "maxmemory", 1)
+        try:
+            api.call("DELETE", f"/keys/{made['id']}", status=204)
+            other.get("/setpoints", key=made["key"], status=401)
+            api.arrive("full")
+            assert "full" in other.powers()
+            assert "redis" in other.get("/readyz", status=503)["detail"]
+        finally:
+            cache.config_set("maxmemory", 0)
+    api.post("/departures", {"session_id": "full"})
+    other.kill()
 
 
 def test_redis_restarted_from_an_old_snapshot(cluster, stores, tmp_path, monkeypatch):

@@ -3,18 +3,20 @@
 from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Response
+from fastapi import APIRouter, Depends, Request, Response
 from msgspec import structs
 from pydantic import Field
 
 from app.api.access import Access, Admin, anywhere
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
+from app.model.errors import InputError
 from app.model.keys import OPERATORS, Key, Role
 from app.model.site import Name
 from app.model.slots import to_datetime
 from app.service.actions import keys
 from app.service.actions.keys import require_every_site
+from app.service.actions.sites import DEFAULT
 from app.service.running import ticker
 
 router = APIRouter(tags=["Administration"], route_class=BoundedRoute)
@@ -66,7 +68,9 @@ def list_keys(access: Admin) -> KeyList:
 
 
 @router.post("/keys", status_code=201)
-def create_key(access: Admin, body: NewKey) -> NewKeyAnswer:
+def create_key(request: Request, access: Admin, body: NewKey) -> NewKeyAnswer:
+    if body.sites is None and request.query_params.get("site", DEFAULT) != DEFAULT:
+        raise InputError("site", "does not limit a key; name its sites in the body's `sites`")
     key, secret = keys.create(
         access.service, body.name or body.role, body.role, body.sites, body.charger_id, access.key
     )

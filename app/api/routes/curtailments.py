@@ -2,12 +2,13 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Request
 
 from app.api.access import Operator
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, QueryTime, example
 from app.api.problems import in_body
+from app.model.errors import InputError
 from app.model.site import Amount, Curtailment, Name, Time
 from app.service.actions import curtailments
 
@@ -44,10 +45,13 @@ def add_curtailment(access: Operator, body: NewCurtailment) -> Curtailments:
 
 @router.delete("/curtailments")
 def lift_curtailments(
+    request: Request,
     access: Operator,
     circuit: Annotated[Name | None, Query(description="Only those on this circuit")] = None,
     start: Annotated[QueryTime | None, Query(description="Only those with this start")] = None,
 ) -> Curtailments:
     """Lifts them at once."""
+    if request.headers.get("content-length", "0") not in ("0", "2", "4"):  # nothing, {} or null
+        raise InputError("body", "is not read here; give circuit and start in the query")
     cuts = curtailments.lift(access.service, access.site_id, circuit, start)
     return Curtailments(curtailments=cuts)

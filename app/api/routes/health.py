@@ -10,6 +10,7 @@ from app.api.fields import Answer
 from app.model.keys import VIEWERS
 from app.service.errors import UnavailableError
 from app.service.reports.health import check_stores
+from app.service.reports.metrics import scrape
 
 router = APIRouter(tags=["Health"])
 
@@ -34,7 +35,7 @@ def get_readiness(request: Request) -> Readiness:
     """Both stores answer."""
     up = check_stores(request.state.service)
     if down := [store for store in up if not up[store]]:
-        raise UnavailableError(" and ".join(down), "out of reach")
+        raise UnavailableError(" and ".join(down), "out of reach, or takes no writes")
     return Readiness(status="ok", **up)
 
 
@@ -45,5 +46,5 @@ def get_metrics(
     """Prometheus text, for the sites that this key may see."""
     site_ids = () if request.state.role == "ticker" else access.key.sites
     # A process's ticks and requests are those of every site.
-    text = request.state.scraper.scrape(site_ids, with_process=access.key.sites is None)
+    text = scrape(access.service, site_ids, with_process=access.key.sites is None)
     return Response(text, media_type="text/plain; version=0.0.4; charset=utf-8")

@@ -57,7 +57,10 @@ async def get_setpoints(request: Request) -> Response:
     setpoints: SetpointFeed = request.scope["state"]["setpoints"]
     change = setpoints.waiters.next_change(site_id) if had and wait_s else None
 
-    fetch = await setpoints.fetch_by_key(bearer_of(request), site_id, charger_id)
+    is_head = "is_head" in request.scope
+    fetch = await setpoints.fetch_by_key(
+        bearer_of(request), site_id, charger_id, only_looks=is_head
+    )
     latest = fetch.published
     if change and _answer(latest, had).status_code == 304:
         began = time.perf_counter()

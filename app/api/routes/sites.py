@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Response
+from fastapi import APIRouter, Depends, Header, Response
 from fastapi import Body as Json
 from msgspec.structs import asdict
 
@@ -17,7 +17,7 @@ from app.model.slots import slot_start, to_datetime
 from app.service.actions import sites
 from app.service.actions.keys import require_every_site
 from app.service.clock import ManualClock
-from app.service.errors import ConflictError, ForbiddenError, NotFoundError
+from app.service.errors import ChangedError, ConflictError, ForbiddenError, NotFoundError
 from app.service.reports import status
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
@@ -107,34 +107,59 @@ class StatusAnswer(Answer):
     shadows: list[ShadowAnswer]
 
 
+IfMatch = Annotated[
+    str | None, Header(description="The `ETag` last read: a 412 if the settings have changed since")
+]
+
+
+def _versions(if_match: str | None) -> list[str] | None:
+    """A weak tag counts too, since a proxy that compresses makes ours weak."""
+    if if_match is None or if_match.strip() == "*":
+        return None
+    return [tag.strip().removeprefix("W/").strip('"') for tag in if_match.split(",")]
+
+
+def _tagged(response: Response, site: Site) -> Site:
+    response.headers["ETag"] = f'"{sites.version(site)}"'
+    return site
+
+
 @router.get("/site")
-def get_site(access: Viewer) -> Site:
-    return sites.settings(access.service, access.site_id)
+def get_site(access: Viewer, response: Response) -> Site:
+    return _tagged(response, sites.settings(access.service, access.site_id))
 
 
 @router.patch("/site")
 def change_site(
     access: Operator,
     patch: Annotated[dict[str, Any], Json(examples=[{"timezone": "Europe/Oslo", "limit_kw": 80}])],
+    response: Response,
+    if_match: IfMatch = None,
 ) -> Site:
     """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once."""
     with in_body():
-        return sites.patch(access.service, access.site_id, patch)
+        site = sites.patch(access.service, access.site_id, patch, _versions(if_match))
+    return _tagged(response, site)
 
 
 @router.put("/site", responses={201: {"model": Site, "description": "The site was made"}})
-def replace_site(access: Operator, site: Site, response: Response) -> Site:
+def replace_site(
+    access: Operator, site: Site, response: Response, if_match: IfMatch = None
+) -> Site:
     """Replaces every setting; those left out take their defaults. Makes the site if need be."""
+    service, site_id = access.service, access.site_id
     try:
-        return sites.replace(access.service, access.site_id, site)
+        return _tagged(response, sites.replace(service, site_id, site, _versions(if_match)))
     except NotFoundError as missing:
+        if if_match is not None:
+            raise ChangedError("If-Match", missing.cause) from None
         if access.key.role not in ADMINS or access.key.sites is not None:
             cause = f"{missing.cause}, and only an admin of every site may make one"
             raise ForbiddenError("site", cause) from None
-    if sites.create(access.service, access.site_id, site):
+    if sites.create(service, site_id, site):
         response.status_code = 201
-        return site
-    return sites.replace(access.service, access.site_id, site)
+        return _tagged(response, site)
+    return _tagged(response, sites.replace(service, site_id, site))
 
 
 @router.get("/sites")

@@ -157,6 +157,7 @@ def _solver(columns: int, time_limit_s: float) -> highspy.Highs:
     if highs is None or columns > INTERIOR_POINT_COLUMNS:
         highs = highspy.Highs()  # type: ignore[no-untyped-call]
         highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", 1)  # or it starts a pool for each thread that solves
         highs.setOptionValue("presolve", "off")
         if columns > INTERIOR_POINT_COLUMNS:
             highs.setOptionValue("solver", "ipm")

@@ -85,6 +85,11 @@ def create(
     return key, secret
 
 
+def revoked_digests(service: Service) -> frozenset[str]:
+    with service.db.begin() as conn:
+        return keys.revoked_digests(conn)
+
+
 def listed(service: Service, by: Key | None = None) -> list[Key]:
     with service.db.begin() as conn:
         return [key for key in keys.every(conn) if by is None or by.covers(key.sites)]

@@ -1,5 +1,7 @@
 """Sites and their settings."""
 
+import hashlib
+from collections.abc import Collection
 from typing import Any
 
 from app.control.state.checkpoint import Checkpoint
@@ -10,7 +12,7 @@ from app.model.site import Site
 from app.model.site_patch import patched
 from app.model.slots import slot_of
 from app.service.context import Service
-from app.service.errors import no_site
+from app.service.errors import ChangedError, no_site
 from app.service.logs import log
 from app.service.publish import publish
 from app.service.summary import Summary
@@ -18,6 +20,8 @@ from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.queries import ledger, sites
 
 DEFAULT = "default"
+Versions = Collection[str] | None
+"""Those of the settings that the caller may overwrite; None for any."""
 
 
 def create(service: Service, site_id: str, site: Site) -> bool:
@@ -50,16 +54,32 @@ def create(service: Service, site_id: str, site: Site) -> bool:
     return True
 
 
-def replace(service: Service, site_id: str, site: Site) -> Site:
+def version(site: Site) -> str:
+    """Changes with any setting."""
+    return hashlib.blake2b(site.model_dump_json().encode(), digest_size=12).hexdigest()
+
+
+def replace(service: Service, site_id: str, site: Site, versions: Versions = None) -> Site:
     with lock_site(service, site_id) as locked:
+        _check_version(locked.site, versions)
         put_in_force(locked, site)
         return locked.site
 
 
-def patch(service: Service, site_id: str, changes: dict[str, Any]) -> Site:
+def patch(
+    service: Service, site_id: str, changes: dict[str, Any], versions: Versions = None
+) -> Site:
     with lock_site(service, site_id) as locked:
+        _check_version(locked.site, versions)
         put_in_force(locked, patched(locked.site, changes))
         return locked.site
+
+
+def _check_version(site: Site, versions: Versions) -> None:
+    if versions is not None and version(site) not in versions:
+        raise ChangedError(
+            "If-Match", "the settings have changed since you read them; read them again"
+        )
 
 
 def put_in_force(locked: LockedSite, site: Site) -> None:

@@ -1,6 +1,8 @@
 """Whose key this is, for a request or a socket alike."""
 
-from contextlib import suppress
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,8 +13,10 @@ from app.service.actions import keys, sign_ins
 from app.service.connections import failures
 from app.service.context import Service
 from app.service.errors import TooManyFailuresError, UnknownKeyError
+from app.service.running.loops import contained
 
 MOST_REMEMBERED = 200_000
+REVOCATIONS_EVERY_S = 5
 
 
 class Caller(NamedTuple):
@@ -26,13 +30,37 @@ class KeyCheck:
         self._service, self._redis = service, redis
         self._failures = failures.Failures(service, redis)
         self._last_seen: dict[str, Key] = {}
+        self._revoked: frozenset[str] = frozenset()
+
+    @asynccontextmanager
+    async def watching_revocations(self) -> AsyncIterator[None]:
+        """Redis may never have heard of one, so each process also asks Postgres."""
+        await self._read_revocations()
+        task = asyncio.create_task(self._watch())
+        try:
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(REVOCATIONS_EVERY_S)
+            await self._read_revocations()
+
+    async def _read_revocations(self) -> None:
+        with contained(self._service, "revocations"):
+            self._revoked = await asyncio.to_thread(keys.revoked_digests, self._service)
+
+    def is_revoked(self, key: Key) -> bool:
+        return key.revoked_s is not None or key.digest in self._revoked
 
     async def key_of(self, caller: Caller) -> Key:
         """From Redis or else from Postgres. Raises unless the key is in force."""
         key = None
         with suppress(RedisError):
             key = await self._service.live.key(self._redis, caller.digest)
-        if key is None:
+        if key is None or key.digest in self._revoked:
             find = partial(keys.find, self._service, caller.digest)
             key = await self._failures.look_up(caller.address, find)
         if key is None or key.revoked_s is not None:
@@ -45,7 +73,7 @@ class KeyCheck:
 
     def last_seen(self, caller: Caller) -> Key | None:
         """The key as it last was. Act on it only once Redis has confirmed that it still is."""
-        return self._last_seen.get(caller.digest)
+        return None if caller.digest in self._revoked else self._last_seen.get(caller.digest)
 
     async def signed_in(self, cookie: str, token: str | None, address: str) -> Caller:
         """The caller behind a console's cookie. A token of None is not checked."""

@@ -44,12 +44,13 @@ class Poller(NamedTuple):
     """If it came in by a key, Redis serves it only while that is in force."""
 
     @classmethod
-    def by_key(cls, key: Key, site_id: str, charger_id: str | None) -> "Poller":
+    def by_key(cls, key: Key, site_id: str, charger_id: str | None, only_looks: bool) -> "Poller":
         keys.require(key, SETPOINT_READERS, site_id)
         if charger_id is not None:
             keys.require_charger(key, charger_id)
         charger_id = charger_id or key.charger_id
-        return cls(site_id, charger_id, charger_id is not None and key.role in REPORTERS, key)
+        counts = charger_id is not None and key.role in REPORTERS and not only_looks
+        return cls(site_id, charger_id, counts, key)
 
 
 class Fetch(NamedTuple):
@@ -64,15 +65,17 @@ class SetpointFeed:
         self.waiters = waiters
         self.reviser = Reviser(service)
 
-    async def fetch_by_key(self, caller: Caller, site_id: str, charger_id: str | None) -> Fetch:
+    async def fetch_by_key(
+        self, caller: Caller, site_id: str, charger_id: str | None, *, only_looks: bool = False
+    ) -> Fetch:
         """With a key that this process has seen before, it takes one trip to Redis."""
         if key := self._key_check.last_seen(caller):
             with suppress(ForbiddenError):
-                poller = Poller.by_key(key, site_id, charger_id)
+                poller = Poller.by_key(key, site_id, charger_id, only_looks)
                 if published := await self._from_redis(poller, "fetched"):
                     return Fetch(poller, published)
         key = await self._key_check.key_of(caller)
-        return await self.fetch(Poller.by_key(key, site_id, charger_id))
+        return await self.fetch(Poller.by_key(key, site_id, charger_id, only_looks))
 
     async def fetch(self, poller: Poller) -> Fetch:
         if published := await self._from_redis(poller, "fetched"):
@@ -97,7 +100,8 @@ class SetpointFeed:
             change = self.waiters.next_change(site_id)
             async with self.waiters.readers:
                 published = await self._from_redis(last.poller, "sent")
-            if published is None:
+            key = last.poller.key
+            if published is None or (key and self._key_check.is_revoked(key)):
                 return had  # the next poll gets the refusal, or the answer from Postgres
             latest = published
         return latest

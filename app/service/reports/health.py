@@ -13,6 +13,6 @@ def check_stores(service: Service) -> dict[str, bool]:
     with suppress(*database.UNAVAILABLE), service.db.connect():
         up["postgres"] = True
     with suppress(RedisError):
-        service.live.ping()
+        service.live.probe()
         up["redis"] = True
     return up

@@ -1,19 +1,21 @@
 """Sites' metrics, read from Postgres at each scrape so that every process gives the same."""
 
+import time
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
+from itertools import starmap
 
-from prometheus_client import CollectorRegistry, Metric, generate_latest
-from sqlalchemy import Connection
+from prometheus_client import generate_latest
 
 from app.model.codec import decode
 from app.service.context import Service
-from app.service.reports.comparison import Figures, measure
 from app.service.reports.health import check_stores
+from app.service.running import lifetime
+from app.service.running.figures import Figures
 from app.service.summary import DEGRADATIONS, Summary
 from app.store.postgres.database import UNAVAILABLE, snapshot
-from app.store.postgres.queries import ledger, shadows, sites
+from app.store.postgres.queries import lifetimes, shadows, sites
 
 HELP = {
     "store_up": "1 if this process can reach the store",
@@ -52,58 +54,68 @@ HELP = {
     "shortfall_kwh": "Energy that a run's closed sessions lacked",
     "cars_short": "A run's closed sessions that were short",
 }
+PRICING_S = 0.15
+"""A scrape prices changed sites for this long. The rest are as upkeep last priced them."""
+
+
+@lru_cache(maxsize=2**16)
+def _label(name: str, value: str) -> str:
+    escaped = value.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+    return f'{name}="{escaped}"'
 
 
 class _Samples:
+    """Writes the text itself: for a thousand sites, prometheus_client takes about a second."""
+
     def __init__(self) -> None:
-        self._families: dict[str, Metric] = {}
+        self._lines: dict[str, list[str]] = defaultdict(list)
 
     def add(self, name: str, value: float, **labels: str) -> None:
-        full = f"driftcharge_{name}"
-        if name not in self._families:
+        pairs = ",".join(starmap(_label, sorted(labels.items())))
+        braces = f"{{{pairs}}}" if pairs else ""
+        self._lines[name].append(f"driftcharge_{name}{braces} {float(value)!r}\n")
+
+    def text(self) -> bytes:
+        parts = []
+        for name, lines in self._lines.items():
             kind = "counter" if name.endswith("_total") else "gauge"
-            self._families[name] = Metric(full.removesuffix("_total"), HELP[name], kind)
-        self._families[name].add_sample(full, labels, value)
-
-    def collect(self) -> Iterator[Metric]:
-        return iter(self._families.values())
+            full = f"driftcharge_{name}"
+            parts += [f"# HELP {full} {HELP[name]}\n# TYPE {full} {kind}\n", *lines]
+        return "".join(parts).encode()
 
 
-class Scraper:
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._priced: dict[str, tuple[object, list[Figures]]] = {}
+def scrape(service: Service, site_ids: tuple[str, ...] | None, *, with_process: bool) -> bytes:
+    """The metrics of the given sites (None for all), and of this process."""
+    samples = _Samples()
+    for store, up in check_stores(service).items():
+        samples.add("store_up", up, store=store)
+    with suppress(*UNAVAILABLE):
+        _add_sites(samples, service, site_ids)
+    own = generate_latest(service.instruments.registry) if with_process else b""
+    return own + samples.text()
 
-    def scrape(self, site_ids: tuple[str, ...] | None, *, with_process: bool = True) -> bytes:
-        """The metrics of the given sites (None for all), and of this process."""
-        samples = _Samples()
-        for store, up in check_stores(self._service).items():
-            samples.add("store_up", up, store=store)
-        with suppress(*UNAVAILABLE), snapshot(self._service.db) as conn:
-            samples.add("clock_timestamp_seconds", self._service.clock.now_s(conn))
-            states = defaultdict(list)
-            for state in shadows.states(conn, site_ids):
-                states[state.site_id].append(state)
-            unsettled = set(ledger.unsettled_sites(conn))
-            for head in sites.heads(conn, site_ids):
-                _add_state(samples, head, states[head.id])
-                figures = self._figures(conn, head, states[head.id], head.id in unsettled)
-                _add_figures(samples, head.id, figures)
-        registry = CollectorRegistry()
-        registry.register(samples)
-        own = generate_latest(self._service.instruments.registry) if with_process else b""
-        return own + generate_latest(registry)
 
-    def _figures(
-        self, conn: Connection, head: sites.Head, states: list[shadows.ShadowState], unsettled: bool
-    ) -> list[Figures]:
-        """Priced again only after a change, and not while a day is missing from the totals."""
-        stamp = head.serial, head.price_posts, states
-        known, figures = self._priced.get(head.id, (None, []))
-        if known != stamp and not unsettled:
-            figures = measure(conn, head, states)[1]
-            self._priced[head.id] = stamp, figures
-        return figures
+def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | None) -> None:
+    states = defaultdict(list)
+    with snapshot(service.db) as conn:
+        samples.add("clock_timestamp_seconds", service.clock.now_s(conn))
+        for state in shadows.states(conn, site_ids):
+            states[state.site_id].append(state)
+        heads, kept = sites.heads(conn, site_ids), lifetimes.by_site(conn, site_ids)
+    for head in heads:
+        _add_state(samples, head, states[head.id])
+
+    figures = {name: decode(row.figures, list[Figures]) for name, row in kept.items()}
+    stamps = {name: row.stamp for name, row in kept.items()}
+    changed = [h.id for h in heads if stamps.get(h.id) != lifetime.stamp(h, states[h.id])]
+    end_s = time.monotonic() + PRICING_S
+    for site_id in sorted(changed, key=lambda name: kept[name].slot if name in kept else 0):
+        if fresh := lifetime.refresh(service, site_id):
+            figures[site_id] = fresh
+        if time.monotonic() > end_s:
+            break
+    for head in heads:
+        _add_figures(samples, head.id, figures.get(head.id, []))
 
 
 def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowState]) -> None:

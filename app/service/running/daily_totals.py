@@ -10,10 +10,13 @@ from sqlalchemy import Connection, Row
 from app.control import billing
 from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats
+from app.model.codec import decode
 from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.service.clock import really_before_s
 from app.service.context import Service
+from app.service.summary import Summary
 from app.store.postgres import database
 from app.store.postgres.queries import decisions, ledger, prices, sessions, sites
 
@@ -96,14 +99,24 @@ def settle(service: Service, site_id: str) -> None:
         if row is None:
             return
         kept = ledger.first_kept_day(conn, site_id)
+        if kept > row.slot // DAY_SLOTS:  # pruned by a clock that was far ahead
+            days |= ledger.days_in_use(conn, site_id, range(row.slot - row.slot % DAY_SLOTS))
+            kept = min(*days, row.slot // DAY_SLOTS)
+            ledger.keep_from(conn, site_id, kept)
         for day in days:
             if day >= max(kept, slot_of(row.created_s) // DAY_SLOTS):
                 slots = range(day * DAY_SLOTS, (day + 1) * DAY_SLOTS)
                 ledger.replace_totals(conn, site_id, slots, tally(conn, site_id, slots))
-        keep_days = row.site.retention_days
-        # Counted from the newest settled day, so that a clock gone wrong deletes nothing at once.
-        if keep_days is not None and (day := max(days) + 1 - keep_days) > kept:
-            ledger.prune(conn, site_id, day)
-            prices.prune(conn, site_id, day)
-            decisions.prune(conn, site_id, day * DAY_SLOTS)
-            sessions.prune(conn, site_id, day * DAY_SLOTS * SLOT_S)
+        _apply_retention(conn, row, kept)
+
+
+def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> None:
+    if row.site.retention_days is None:
+        return
+    summary = decode(row.summary, Summary)
+    before_s = really_before_s(summary.at_s, row.site.retention_days * 86_400, summary.gaps_s)
+    if (day := slot_of(before_s) // DAY_SLOTS) > kept_day:
+        ledger.prune(conn, row.id, day)
+        prices.prune(conn, row.id, day)
+        decisions.prune(conn, row.id, day * DAY_SLOTS)
+        sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

@@ -15,14 +15,19 @@ from app.service.context import Service
 from app.service.logs import log
 from app.service.publish import reconcile
 from app.store import embedded
-from app.store.postgres import database
+from app.store.postgres import database, eviction
 from app.store.postgres.queries import clock as stored_clock
+from app.store.postgres.queries import ledger
 from app.store.postgres.queries.sites import heads
 from app.store.redis.live import LiveState
 
+COMMAND = "driftcharge command"
+
 
 @contextmanager
-def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterator[Service]:
+def open_service(
+    config: Config, clock: Clock, *, share: bool = False, is_command: bool = False
+) -> Iterator[Service]:
     """Connect and migrate, starting the embedded stores for any URL that is not set.
 
     With `share`, use the embedded stores of another process on the data folder if there is one.
@@ -33,18 +38,35 @@ def open_service(config: Config, clock: Clock, *, share: bool = False) -> Iterat
             database_url, redis_url = embedded.shared_urls(config.data_dir, database_url, redis_url)
         servers = []
         if not database_url:
+            if is_command and redis_url and not embedded.has_data(config.data_dir):
+                cause = f"is not set, though Redis's is, and {config.data_dir} holds no data"
+                raise InputError("DRIFTCHARGE_DATABASE_URL", cause)
             servers.append(stack.enter_context(embedded.postgres(config.data_dir)))
             database_url = servers[-1].url
         if not redis_url:
+            _refuse_a_second_redis(database_url)
             servers.append(stack.enter_context(embedded.valkey(config.data_dir)))
             redis_url = servers[-1].url
-        engine = database.connect(database_url)
+        engine = database.connect(database_url, COMMAND if is_command else eviction.APPLICATION)
         stack.callback(engine.dispose)
         with database.reachable():
             database.migrate(engine)
-        live = LiveState(redis_url, database.installation_token(engine))
+            live = LiveState(redis_url, database.installation_token(engine))
         stack.callback(live.close)
         yield Service(engine, live, clock, servers=tuple(servers))
+
+
+def _refuse_a_second_redis(database_url: str) -> None:
+    """The service's own would never hear of what is changed here."""
+    engine = database.connect(database_url, COMMAND)
+    try:
+        with database.reachable(), engine.begin() as conn:
+            is_served = database.is_served(conn)
+    finally:
+        engine.dispose()
+    if is_served:
+        cause = "is not set, but a running service uses this database; give that service's Redis"
+        raise InputError("DRIFTCHARGE_REDIS_URL", f"{cause}, or its --data-dir")
 
 
 def prepare(service: Service) -> None:
@@ -60,5 +82,7 @@ def prepare(service: Service) -> None:
                 )
         log.info("manual clock", now=iso(now_s))
     sites.create(service, sites.DEFAULT, Site())
+    with service.db.begin() as conn:
+        ledger.unsettle_those_pruned_ahead(conn)
     with suppress(RedisError):
         reconcile(service)

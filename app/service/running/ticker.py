@@ -9,11 +9,11 @@ from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.logs import log
 from app.service.publish import publish, reconcile
-from app.service.running import daily_totals
+from app.service.running import daily_totals, lifetime
 from app.service.running.loops import Loops, contained
 from app.service.running.shadows import catch_up
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import clock, ledger, shadows, sites
+from app.store.postgres.queries import clock, ledger, lifetimes, shadows, sites
 
 RETRY_S = 10
 """A site whose tick failed is tried again after this long."""
@@ -72,6 +72,16 @@ def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambd
         if go_on():
             with contained(service, "upkeep", site_id):
                 daily_totals.settle(service, site_id)
+
+
+def price_lifetimes(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:
+    """Once in each slot, for the metrics."""
+    with service.db.begin() as conn:
+        site_ids = lifetimes.from_another_slot(conn)
+    for site_id in site_ids:
+        if go_on():
+            with contained(service, "upkeep", site_id):
+                lifetime.refresh(service, site_id)
 
 
 def advance(service: Service) -> float:
@@ -137,6 +147,7 @@ class Ticker(Loops):
 
     def _follow_up(self) -> float:
         follow_up(self._service, wait=False, go_on=self._give_way)
+        price_lifetimes(self._service, go_on=self._give_way)
         return IDLE_S
 
     def _give_way(self) -> bool:

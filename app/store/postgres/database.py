@@ -1,17 +1,31 @@
 """The connection to Postgres, its migrations, and the one row that describes the installation."""
 
+import os
 import secrets
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import certifi
 import msgspec
 import psycopg
 from alembic.config import Config
 from alembic.script import ScriptDirectory
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, create_engine, event, exc, func, make_url, select, text
+from sqlalchemy import (
+    URL,
+    Connection,
+    Engine,
+    create_engine,
+    event,
+    exc,
+    func,
+    make_url,
+    select,
+    text,
+)
 from sqlalchemy.dialects.postgresql import insert
 
 from alembic import command
@@ -33,6 +47,22 @@ UNAVAILABLE = (
 # These end a connection whose own route has died, while new ones still get through.
 _TCP = {"keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
 
+_GRANT = (
+    "run GRANT USAGE, CREATE ON SCHEMA for this user, or name a schema that it owns with "
+    "?options=-csearch_path=NAME"
+)
+_NAME_IT = (
+    "SELECT set_config('application_name', concat_ws(' ', %s::text, current_schema()), false)"
+)
+_SERVICES = text("""
+    SELECT count(*) FROM pg_stat_activity
+    WHERE datname = current_database() AND starts_with(application_name, :application)
+        AND application_name NOT IN (
+            SELECT :application || ' ' || nspname FROM pg_namespace
+            WHERE nspname <> current_schema()
+        )
+""")
+
 to_json = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 
 
@@ -45,7 +75,7 @@ def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
     if not address.drivername.startswith("postgres"):
         raise InputError("DRIFTCHARGE_DATABASE_URL", "not a postgresql:// URL")
     engine = create_engine(
-        address.set(drivername="postgresql+psycopg"),
+        _with_root_certificates(address).set(drivername="postgresql+psycopg"),
         pool_size=8,
         max_overflow=16,
         pool_timeout=10,
@@ -68,11 +98,45 @@ def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
         limit_ms = int(1000 * eviction.FROZEN_AFTER_S)
         connection.execute(
             f"SET idle_in_transaction_session_timeout = {limit_ms * 5 // 4};"
-            f"SET lock_timeout = {limit_ms + 10_000}; SET jit = off"
+            f"SET lock_timeout = {limit_ms + 10_000}; SET jit = off;"
+            # So that a host which lost power does not seem to be serving for hours.
+            "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;"
+            "SET tcp_keepalives_count = 3"
         )
+        # With its schema, since several installations may share a database.
+        connection.execute(_NAME_IT, [name])
         connection.commit()
 
     return engine
+
+
+def _with_root_certificates(address: URL) -> URL:
+    """libpq looks for them only in ~/.postgresql, and its bundled copy knows no system store."""
+    given = address.query.get("sslrootcert") or os.environ.get("PGSSLROOTCERT")
+    mode = address.query.get("sslmode") or os.environ.get("PGSSLMODE")
+    has_own = Path("~/.postgresql/root.crt").expanduser().exists()
+    if given == "system" or (mode == "verify-full" and not (given or has_own)):
+        system = ssl.get_default_verify_paths().cafile or certifi.where()
+        return address.update_query_dict({"sslmode": "verify-full", "sslrootcert": system})
+    return address
+
+
+def is_served(conn: Connection) -> bool:
+    """Whether a running service uses these tables."""
+    return bool(conn.scalar(_SERVICES, {"application": eviction.APPLICATION}))
+
+
+def schema(conn: Connection) -> str:
+    """The one for our tables, quoted. It is made if the search path names none that exists."""
+    if conn.scalar(text("SELECT current_schema()")) is None:
+        path = conn.execute(text("SHOW search_path")).scalar_one().split(",")
+        named = [name.strip() for name in path if name.strip() not in ('"$user"', '""', "")]
+        quote = text("SELECT quote_ident((parse_ident(:name))[1])")
+        first = conn.scalar(quote, {"name": named[0] if named else "public"})
+        conn.exec_driver_sql(f"CREATE SCHEMA IF NOT EXISTS {first}".replace("%", "%%"))
+    if (name := conn.scalar(text("SELECT quote_ident(current_schema())"))) is None:
+        raise InputError("DRIFTCHARGE_DATABASE_URL", f"this user may use no schema; {_GRANT}")
+    return str(name)
 
 
 @contextmanager
@@ -83,6 +147,11 @@ def reachable() -> Iterator[None]:
     except UNAVAILABLE as error:
         cause = str(getattr(error, "orig", error)).partition("\n")[0]
         raise InputError("DRIFTCHARGE_DATABASE_URL", cause) from None
+    except exc.ProgrammingError as error:
+        if not isinstance(error.orig, psycopg.errors.InsufficientPrivilege):
+            raise
+        cause = str(error.orig).partition("\n")[0]
+        raise InputError("DRIFTCHARGE_DATABASE_URL", f"{cause}; {_GRANT}") from None
 
 
 @contextmanager
@@ -119,6 +188,7 @@ def migrate(engine: Engine) -> None:
     with engine.begin() as conn:
         conn.execute(text("SET LOCAL lock_timeout = 0"))
         lock_name(conn, "migrate")
+        schema(conn)
         config.attributes["connection"] = conn
         try:
             command.upgrade(config, "head")

@@ -15,15 +15,11 @@ from sqlalchemy import Connection, Engine, inspect, select, text
 
 from app.model.errors import InputError
 from app.store import embedded
-from app.store.postgres import database, eviction
+from app.store.postgres import database
 from app.store.postgres.tables import installation, metadata
 
 _URL = "DRIFTCHARGE_DATABASE_URL"
 _TABLES = (*metadata.tables, "alembic_version")
-_SERVICES = text(
-    "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database()"
-    " AND starts_with(application_name, :application)"
-)
 
 
 def dump(engine: Engine, file: Path) -> None:
@@ -43,26 +39,29 @@ def dump(engine: Engine, file: Path) -> None:
         raise InputError(str(file), f"cannot be written: {error.strerror}") from None
 
 
-def check(file: Path) -> None:
-    """Refuse what is not a backup that this release can open."""
+def check(file: Path) -> bytes:
+    """Refuse what is not a backup that this release can open. Returns its schema's name."""
     if not file.is_file():
         raise InputError(str(file), "there is no such file")
     command = [*_reading(file), "--data-only", "--table=alembic_version"]
     with _running(command, str(file), stdout=subprocess.PIPE) as process:
-        found = re.search(rb"FROM stdin;\n(\w+)\n", process.communicate()[0])
+        found = re.search(
+            rb"\nCOPY (.+)\.alembic_version .*FROM stdin;\n(\w+)\n", process.communicate()[0]
+        )
     if not found:
         raise InputError(str(file), "is not a Driftcharge backup")
-    _check_revision(str(file), found[1].decode())
+    _check_revision(str(file), found[2].decode())
+    return found[1]
 
 
 def load(engine: Engine, file: Path, *, overwrite: bool) -> None:
     """Replace our tables in one transaction. A new token disowns whatever Redis holds."""
     with database.reachable(), engine.begin() as conn:
-        if conn.scalar(_SERVICES, {"application": eviction.APPLICATION}):
+        if database.is_served(conn):
             raise InputError(_URL, "a service is using this database; stop every process first")
         if not overwrite and set(inspect(conn).get_table_names()) & set(_TABLES):
             raise InputError("--overwrite", "is needed, since the database already holds data")
-        psql = _program("psql", conn)
+        psql, schema = _program("psql", conn), database.schema(conn)
     address, env = _address(engine)
     command = [psql, *address, "--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "env": env}
@@ -71,7 +70,7 @@ def load(engine: Engine, file: Path, *, overwrite: bool) -> None:
         assert process.stdin
         with process.stdin as script:
             script.write(f"BEGIN; DROP TABLE IF EXISTS {', '.join(_TABLES)};\n".encode())
-            _copy_statements(file, script)
+            _copy_statements(file, script, schema.encode())
             # Written only now, so that a script that is cut short commits nothing.
             script.write(
                 f"RESET search_path; UPDATE installation SET token = '{database.new_token()}';"
@@ -84,16 +83,19 @@ def token(conn: Connection) -> str | None:
     return conn.scalar(select(installation.c.token)) if inspect(conn).has_table("sites") else None
 
 
-def _copy_statements(file: Path, script: IO[bytes]) -> None:
+def _copy_statements(file: Path, script: IO[bytes], schema: bytes) -> None:
+    """With the tables moved from the schema that they were in to `schema`."""
+    qualifier = re.compile(rb"(?<=[ '])" + re.escape(check(file)) + rb"(?=\.)")
     with _running(_reading(file), str(file), stdout=subprocess.PIPE) as process:
         assert process.stdout
+        is_data = False
         for line in process.stdout:
-            # The one setting in the preamble that servers before Postgres 17 do not know.
-            if line != b"SET transaction_timeout = 0;\n":
+            if is_data:
                 script.write(line)
-            if line.startswith(b"CREATE "):
-                break
-        shutil.copyfileobj(process.stdout, script)
+                is_data = line != b"\\.\n"
+            elif line != b"SET transaction_timeout = 0;\n":  # unknown before Postgres 17
+                script.write(qualifier.sub(lambda _: schema, line))
+                is_data = line.startswith(b"COPY ")
 
 
 def _check_revision(where: str, revision: str | None) -> None:
@@ -107,16 +109,28 @@ def _reading(file: Path) -> list[str]:
 
 
 def _program(name: str, conn: Connection | None = None) -> str:
-    """The bundled programs are built without TLS, and the Docker image leaves them out."""
+    """The newer of the bundled one and that on PATH, since neither reads what a newer one wrote.
+
+    The bundled programs are built without TLS, and the Docker image leaves them out.
+    """
     connection: Any = conn and conn.connection.driver_connection
     needs_tls = bool(connection and connection.pgconn.ssl_in_use)
+    programs = []
     if not needs_tls:
         with suppress(InputError):
-            return str(embedded.postgres_program(name))
+            programs.append(str(embedded.postgres_program(name)))
     if found := shutil.which(name):
-        return found
+        programs.append(found)
+    if programs:
+        return max(programs, key=_major_version)
     why = "the bundled one has no TLS" if needs_tls else "none is bundled here"
     raise InputError(name, f"is not on PATH, and {why}; install Postgres's client programs")
+
+
+def _major_version(program: str) -> int:
+    said = subprocess.run([program, "--version"], capture_output=True, text=True).stdout
+    found = re.search(r"\) (\d+)", said)
+    return int(found[1]) if found else 0
 
 
 def _address(engine: Engine) -> tuple[list[str], dict[str, str]]:

@@ -14,13 +14,13 @@ FROZEN_AFTER_S = 20.0
 LONGEST_COMPUTE_S = 600
 """Far above any decision's solves, so that one that never ends counts as frozen too."""
 APPLICATION = "driftcharge service"
-"""Every serving process's `application_name`."""
+"""How every serving process's `application_name` starts."""
 
 # Postgres's own timeouts miss a client that stops within COPY, a pipeline or a large answer.
 _EVICT = text("""
     SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE datname = current_database() AND usename = session_user
-        AND application_name = :application AND xact_start IS NOT NULL
+        AND starts_with(application_name, :application) AND xact_start IS NOT NULL
         AND wait_event_type = 'Client'
         AND state_change < clock_timestamp() - make_interval(secs => :seconds)
 """)

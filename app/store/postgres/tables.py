@@ -252,6 +252,16 @@ retention = Table(
     _required("day", Integer),
 )
 
+# A cache for the metrics. `stamp` tells what the figures were worked out from.
+lifetimes = Table(
+    "lifetimes",
+    metadata,
+    _key("site_id", Text),
+    _required("slot", Integer),
+    _required("stamp", Text),
+    _required("figures", LargeBinary),
+)
+
 api_keys = Table(
     "api_keys",
     metadata,

@@ -6,16 +6,17 @@
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
     PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
+    PREFIX:probe      hash: written to see that Redis takes writes
     PREFIX:changes    channel: the id of a site whose setpoints have changed
 
 Every read goes through a script, and Redis forgets scripts when it restarts or fails over. Whoever
 finds one missing discards the serials and keys before loading it, so old data is never served.
-A process that has failed to write does the same before it reads again.
+A process that has failed to write does the same at once, or else before it reads again.
 """
 
 import hashlib
 from collections.abc import AsyncIterator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
 import msgspec
@@ -107,9 +108,10 @@ class LiveState:
         self._breaker.stop()
         self._redis.close()
 
-    def ping(self) -> None:
+    def probe(self) -> None:
+        """A write, since a Redis that is full or a replica still answers a ping."""
         with self._guarded():
-            self._redis.ping()
+            self._redis.hset(f"{self._prefix}:probe", "", "")
 
     def async_client(self) -> redis.asyncio.Redis:
         """For the async methods, to be made and closed on the event loop that uses it."""
@@ -213,7 +215,8 @@ class LiveState:
 
     def discard(self) -> None:
         failed_writes = self._failed_writes
-        with self._guarded(), self._redis.pipeline() as together:
+        # Not a transaction, which a full Redis would refuse.
+        with self._guarded(), self._redis.pipeline(transaction=False) as together:
             together.unlink(self._serials, self._keys)
             for text in self._scripts.values():
                 together.script_load(text)
@@ -245,6 +248,8 @@ class LiveState:
             return self._run(script, site_id, *args)
         except redis.RedisError:
             self._failed_writes += 1
+            with suppress(redis.RedisError):  # so that no other process serves what is now old
+                self.discard()
             raise
 
     @contextmanager

@@ -1,10 +1,12 @@
 import re
 from pathlib import Path
 
+import pytest
 from pytest import approx
 
 from app.api.routes.setpoints import Queues, Setpoints
 from app.service.reports.metrics import HELP
+from tests.conftest import ADMIN_KEY
 
 
 def test_a_patch_merges_and_null_resets(api):
@@ -173,3 +175,22 @@ def test_a_site_with_a_fixed_tariff_needs_no_posted_price(api):
     assert (live["cost"], live["unpriced_kwh"], greedy["cost"]) == approx((0.2, 0, 0.6), abs=1e-4)
     assert api.metric("cost", run="live") == [approx(0.2, abs=1e-4)]
     assert api.metric("fallbacks_total") == fallbacks
+
+
+@pytest.mark.parametrize("method", ["PATCH", "PUT"])
+def test_the_second_of_two_editors_is_refused(api, method):
+    key = {"Authorization": f"Bearer {ADMIN_KEY}"}
+
+    def edit(tag, limit_kw, site="default"):
+        headers = key | {"If-Match": tag}
+        return api.client.request(
+            method, f"/site?site={site}", json={"limit_kw": limit_kw}, headers=headers
+        )
+
+    read = api.client.get("/site", headers=key).headers["etag"]
+    first = edit(read, 10)
+    assert (first.status_code, edit(read, 20).status_code) == (200, 412)
+    assert api.get("/site")["limit_kw"] == 10
+    assert edit(f'"other", W/{first.headers["etag"]}', 30).is_success
+    assert edit("*", 40).is_success
+    assert edit("*", 40, "nowhere").is_client_error

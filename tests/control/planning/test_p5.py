@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.control.planning import p5
+from app.control.planning import lp, p5
 
 NO_LIMITS = np.zeros((0, 1))
 
@@ -32,3 +32,7 @@ def test_a_solve_out_of_time_gives_the_closed_form():
     weights, most_kw = np.array([[-1.0, 1.0]]), np.array([[7.0, 7.0]])
     plan_kw, degraded = p5.plan(weights, most_kw, NO_LIMITS, np.zeros((0, 2)), 0)
     assert (plan_kw.tolist(), degraded) == ([[7, 0]], ("solve_timeout",))
+
+
+def test_the_solver_starts_no_threads():
+    assert lp._solver(10, 1).getOptionValue("threads")[1] == 1

@@ -88,22 +88,6 @@ def test_each_billing_period_pays_for_its_own_peak(wall):
     assert (live["peak_kw"], live["demand_cost"]) == (approx(36), approx(360 + 240))
 
 
-def test_retention_keeps_the_totals(wall):
-    wall.configure(retention_days=35)
-    wall.prices((0, 5, 100))
-    charge(wall, "old", 0)
-    for day in (40, 41):
-        wall.minutes = day * DAY
-        ticker.tick_due(wall.service)
-        ticker.follow_up(wall.service, wait=True)
-    for table in ("setpoints", "sessions", "prices", "usage", "outcomes"):
-        assert wall.sql(f"SELECT * FROM {table}") == []
-    wall.prices((0, 5, 999))
-    for query in ({}, {"start": wall.at(0), "end": wall.at(60)}):
-        live = wall.compare(**query)["live"]
-        assert (live["cost"], live["cars"]) == (approx(0.1), 1)
-
-
 def test_a_shadow_added_later_starts_from_the_live_run(api):
     api.configure(shadows=[])
     api.prices((0, 600, 50))

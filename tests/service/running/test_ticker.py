@@ -1,5 +1,7 @@
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 from pytest import approx
@@ -63,12 +65,23 @@ def test_one_sites_failure_is_reported_and_retried(wall, monkeypatch):
     assert wall.get("/status", site="bad")["error"] is None
 
 
-def test_racing_arrivals_never_overbook(api):
+def test_racing_arrivals_never_overbook(api, open_api, monkeypatch):
+    """In two processes, each of which would like to read the site before the other has written."""
     api.configure(limit_kw=12, shadows=[])
-    with ThreadPoolExecutor(6) as pool:
-        answers = list(pool.map(lambda n: api.arrive(n, leaves=60, energy_kwh=5), "abcdaa"))
-    assert sum(answer["promised_kwh"] for answer in answers[:4]) == approx(12, abs=0.01)
-    assert sum(api.powers().values()) <= 12 + 1e-6
+    other, step, both = open_api(api.service.clock), write_path.step, threading.Barrier(2)
+
+    def meeting(*args):
+        with suppress(threading.BrokenBarrierError):
+            both.wait(0.5)
+        return step(*args)
+
+    monkeypatch.setattr(write_path, "step", meeting)
+    with ThreadPoolExecutor(2) as pool:
+        answers = list(
+            pool.map(lambda to, name: to.arrive(name, 60, energy_kwh=9), (api, other), "ab")
+        )
+    assert sorted(answer["promised_kwh"] for answer in answers) == approx([3, 9], abs=0.01)
+    assert len(api.powers()) == 2
 
 
 def test_racing_advances_skip_no_slot(api):

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
@@ -30,3 +32,12 @@ def test_a_database_from_a_later_release_is_refused(stores):
 def test_a_bad_url_is_named_and_not_echoed(url):
     with pytest.raises(InputError, match=r"^DRIFTCHARGE_DATABASE_URL: not a postgresql:// URL$"):
         database.connect(url)
+
+
+@pytest.mark.parametrize(("query", "is_own"), [("", False), ("&sslrootcert=/own.pem", True)])
+def test_verify_full_has_root_certificates(query, is_own, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    roots = database.connect(f"postgresql://db/ev?sslmode=verify-full{query}").url.query[
+        "sslrootcert"
+    ]
+    assert roots == "/own.pem" if is_own else "BEGIN CERTIFICATE" in Path(roots).read_text()

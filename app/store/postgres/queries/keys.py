@@ -4,7 +4,7 @@ from typing import Any
 
 import msgspec
 from msgspec import structs
-from sqlalchemy import ColumnElement, Connection, select, update
+from sqlalchemy import ColumnElement, Connection, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.keys import Key
@@ -45,8 +45,16 @@ def has_admin(conn: Connection) -> bool:
 
 
 def revoke(conn: Connection, key_id: str, now_s: float) -> None:
-    active = (api_keys.c.id == key_id) & api_keys.c.revoked_s.is_(None)
-    conn.execute(update(api_keys).where(active).values(revoked_s=now_s, revocation_pending=True))
+    """Doing it again tells Redis again."""
+    since_s = func.coalesce(api_keys.c.revoked_s, now_s)
+    this = update(api_keys).where(api_keys.c.id == key_id)
+    conn.execute(this.values(revoked_s=since_s, revocation_pending=True))
+
+
+def revoked_digests(conn: Connection) -> frozenset[str]:
+    return frozenset(
+        conn.scalars(select(api_keys.c.digest).where(api_keys.c.revoked_s.is_not(None)))
+    )
 
 
 def take_pending_revocations(conn: Connection) -> list[Key]:

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from msgspec import Struct, structs
-from sqlalchemy import Connection, Row, Table, bindparam, delete, func, select
+from sqlalchemy import Connection, Row, Table, bindparam, delete, func, select, union
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.results import Session, Usage
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, slot_of
-from app.store.postgres.tables import outcomes, retention, terms, totals, unsettled, usage
+from app.store.postgres.tables import outcomes, retention, sites, terms, totals, unsettled, usage
 
 SUMS = (
     *("energy_kwh", "unpriced_kwh", "energy_cost", "shortfall_kwh", "delay_s"),
@@ -117,6 +117,12 @@ def terms_in(site: Site) -> str:
     return site.model_dump_json(include=_TERMS)
 
 
+def days_in_use(conn: Connection, site_id: str, slots: range) -> set[int]:
+    """The UTC days on which any run used energy or closed a session."""
+    days = [select(t.c.slot // DAY_SLOTS).where(_within(t)) for t in (usage, outcomes)]
+    return set(conn.scalars(union(*days), _span(site_id, slots)))
+
+
 def set_terms(conn: Connection, site_id: str, slot: int, settings: str) -> None:
     new = insert(terms).values(site_id=site_id, slot=slot, settings=settings)
     conn.execute(
@@ -139,6 +145,15 @@ def terms_of(conn: Connection, site_id: str) -> list[tuple[int, str]]:
 def unsettle(conn: Connection, site_id: str, days: Iterable[int]) -> None:
     if rows := [{"site_id": site_id, "day": day} for day in days]:
         conn.execute(insert(unsettled), rows)
+
+
+def unsettle_those_pruned_ahead(conn: Connection) -> None:
+    """Sites whose retention is past their present day. Settling mends them."""
+    today = sites.c.slot // DAY_SLOTS
+    ahead = select(sites.c.id, today - 1).join(retention, retention.c.site_id == sites.c.id)
+    conn.execute(
+        insert(unsettled).from_select(["site_id", "day"], ahead.where(retention.c.day > today))
+    )
 
 
 _UNSETTLED_SITES = select(unsettled.c.site_id).distinct()
@@ -172,5 +187,9 @@ def prune(conn: Connection, site_id: str, before_day: int) -> None:
     for table in (usage, outcomes):
         old = _span(site_id, range(before_day * DAY_SLOTS))
         conn.execute(delete(table).where(_within(table)), old)
-    new = insert(retention).values(site_id=site_id, day=before_day)
-    conn.execute(new.on_conflict_do_update(index_elements=["site_id"], set_={"day": before_day}))
+    keep_from(conn, site_id, before_day)
+
+
+def keep_from(conn: Connection, site_id: str, day: int) -> None:
+    new = insert(retention).values(site_id=site_id, day=day)
+    conn.execute(new.on_conflict_do_update(index_elements=["site_id"], set_={"day": day}))

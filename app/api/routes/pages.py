@@ -1,0 +1,73 @@
+"""The files of the console and of `/docs`. Nothing on either page comes from another host."""
+
+import gzip
+import hashlib
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException, Request, Response
+
+router = APIRouter(include_in_schema=False)
+
+_FOLDER = Path(__file__).parents[2] / "console"
+_FROM_PACKAGES = {
+    "plotly.min.js": ("plotly", "package_data"),
+    "swagger-ui-bundle.js": ("fastapi_offline", "static"),
+    "swagger-ui.css": ("fastapi_offline", "static"),
+}
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_GUARDS = {
+    "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
+    "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+@router.get("/")
+def get_page(request: Request) -> Response:
+    return get_file(request, "index.html")
+
+
+@router.get("/docs")
+def get_docs(request: Request) -> Response:
+    return get_file(request, "docs.html")
+
+
+@router.get("/console/{name}")
+def get_file(request: Request, name: str) -> Response:
+    if name not in _paths():
+        raise HTTPException(404)
+    packed, tag = _packed(name)
+    keep = "max-age=86400" if name in _FROM_PACKAGES else "no-cache"
+    headers = _GUARDS | {"ETag": f'W/"{tag}"', "Cache-Control": keep, "Vary": "Accept-Encoding"}
+    if tag in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=headers)
+    kind = _TYPES[Path(name).suffix]
+    if "gzip" in request.headers.get("accept-encoding", ""):
+        return Response(packed, media_type=kind, headers=headers | {"Content-Encoding": "gzip"})
+    return Response(gzip.decompress(packed), media_type=kind, headers=headers)
+
+
+@cache
+def _paths() -> dict[str, Path]:
+    paths = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
+    for name, (package, folder) in _FROM_PACKAGES.items():
+        found = find_spec(package)
+        assert found and found.origin
+        paths[name] = Path(found.origin).parent / folder / name
+    return paths
+
+
+@cache
+def _packed(name: str) -> tuple[bytes, str]:
+    content = _paths()[name].read_bytes()
+    return gzip.compress(content, 6), hashlib.blake2b(content, digest_size=12).hexdigest()

@@ -1,0 +1,129 @@
+"""Each run's cost, energy and shortfall over a period."""
+
+import math
+from collections.abc import Sequence
+
+from msgspec import Struct
+from msgspec.structs import replace
+from sqlalchemy import Connection
+
+from app.model.codec import decode
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.service.running import daily_totals
+from app.service.summary import Summary
+from app.store.postgres.queries import ledger, shadows, sites
+from app.store.postgres.tables import LIVE
+
+
+class Figures(Struct, frozen=True):
+    policy: str
+    live: bool
+    complete: bool
+    error: str | None
+    cost: float
+    energy_cost: float
+    demand_cost: float
+    energy_kwh: float
+    unpriced_kwh: float
+    cost_per_mwh: float | None
+    cars: int
+    cars_short: int
+    shortfall_kwh: float
+    mean_delay_minutes: float | None
+    worst_delay_minutes: float
+    peak_kw: float
+    pauses: int
+    saving: float | None = None
+    saving_percent: float | None = None
+
+
+def measure(
+    conn: Connection,
+    head: sites.Head,
+    states: Sequence[shadows.ShadowState],
+    start_s: float | None = None,
+    end_s: float | None = None,
+) -> tuple[range, list[Figures]]:
+    slots = _slots(conn, head, start_s, end_s)
+    # Whole days that are over come from the totals, and the ends from the figures by slot.
+    days = range(_day_up(slots.start), _day_down(min(slots.stop, head.slot)))
+    if days:
+        totals = ledger.totals_in(conn, head.id, days)
+        totals += daily_totals.tally(conn, head.id, range(slots.start, days.start))
+        totals += daily_totals.tally(conn, head.id, range(days.stop, slots.stop))
+    else:
+        totals = daily_totals.tally(conn, head.id, slots)
+    if end_s is None:
+        totals += _ahead_of_the_clock(conn, head, slots.start)
+    live = _figures(decode(head.summary, Summary).policy, LIVE, totals)
+    others = [
+        replace(
+            _figures(state.policy, state.policy, totals),
+            complete=state.since_s is None or state.since_s <= slots.start * SLOT_S,
+            error=state.error,
+        )
+        for state in states
+    ]
+    greedy = next((f for f in (*others, live) if f.policy == "greedy"), None)
+    return slots, [_with_saving(figures, greedy) for figures in (live, *others)]
+
+
+def _ahead_of_the_clock(conn: Connection, head: sites.Head, first_slot: int) -> list[ledger.Total]:
+    """A clock that was ahead has left real energy in slots that are still to come."""
+    ahead = range(max(head.slot + 1, first_slot), decode(head.summary, Summary).top_slot + 1)
+    totals = []
+    for day in ledger.days_in_use(conn, head.id, ahead) if ahead else ():
+        slots = range(max(day * DAY_SLOTS, ahead.start), (day + 1) * DAY_SLOTS)
+        totals += daily_totals.tally(conn, head.id, slots)
+    return totals
+
+
+def _day_down(slot: int) -> int:
+    return slot - slot % DAY_SLOTS
+
+
+def _day_up(slot: int) -> int:
+    return _day_down(slot + DAY_SLOTS - 1)
+
+
+def _slots(conn: Connection, head: sites.Head, start_s: float | None, end_s: float | None) -> range:
+    """Rounded outward: to slots, or to UTC days where retention has left only totals."""
+    start = slot_of(head.created_s if start_s is None else start_s)
+    stop = head.slot + 1 if end_s is None else min(head.slot + 1, math.ceil(end_s / SLOT_S))
+    kept = ledger.first_kept_day(conn, head.id) * DAY_SLOTS
+    start = _day_down(start) if start < kept else start
+    return range(start, max(start, _day_up(stop) if stop < kept else stop))
+
+
+def _figures(policy: str, run: str, totals: Sequence[ledger.Total]) -> Figures:
+    own = [total for total in totals if total.run == run]
+    sums = {name: sum(getattr(total, name) for total in own) for name in ledger.SUMS}
+    by_period: dict[float, float] = {}
+    for total in own:
+        by_period[total.period_s] = max(by_period.get(total.period_s, 0), total.demand_cost)
+    demand_cost = sum(by_period.values())
+    cost = sums["energy_cost"] + demand_cost
+    priced_kwh = sums["energy_kwh"] - sums["unpriced_kwh"]
+    delay_s = sums.pop("delay_s")
+    return Figures(
+        policy=policy,
+        live=run == LIVE,
+        complete=True,
+        error=None,
+        cost=cost,
+        demand_cost=demand_cost,
+        cost_per_mwh=1000 * cost / priced_kwh if priced_kwh > 1e-6 else None,
+        mean_delay_minutes=delay_s / 60 / sums["cars"] if sums["cars"] else None,
+        worst_delay_minutes=max((total.worst_delay_s for total in own), default=0) / 60,
+        peak_kw=max((total.peak_kw for total in own), default=0),
+        **sums,
+    )
+
+
+def _with_saving(own: Figures, greedy: Figures | None) -> Figures:
+    """Against greedy's cost for as much energy, so that energy not yet delivered is no saving."""
+    if not (greedy and greedy.complete and own.complete) or greedy.cost_per_mwh is None:
+        return own
+    rival = greedy.cost_per_mwh * (own.energy_kwh - own.unpriced_kwh) / 1000
+    saving = round(rival - own.cost, 9) + 0.0
+    return replace(own, saving=saving, saving_percent=100 * saving / rival if rival > 0 else None)
