@@ -1,4 +1,5 @@
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -48,9 +49,9 @@ def test_a_sign_in_expires_and_dies_with_its_key(api, monkeypatch):
     made = api.post("/keys", {"role": "viewer"}, status=201)
     sign_in(api, made["key"])
     assert api.client.get("/status").status_code == 200
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch:  # the service's clock alone: the browser keeps its cookie
         later_s = time.time() + sign_ins.LIFETIME_S + 1
-        patch.setattr(sign_ins.time, "time", lambda: later_s)
+        patch.setattr(sign_ins, "time", SimpleNamespace(time=lambda: later_s))
         assert api.client.get("/status").status_code == 401
     api.call("DELETE", f"/keys/{made['id']}", status=204)
     assert api.client.get("/status").status_code == 401
