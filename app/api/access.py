@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, Query, Request
+from fastapi.requests import HTTPConnection
 from fastapi.security import HTTPBearer
 
 from app.model.keys import ADMINS, OPERATORS, REPORTERS, VIEWERS, Key, Role
-from app.model.site import Name
+from app.model.values import Name
 from app.service.actions import keys, sign_ins
 from app.service.actions.sites import DEFAULT
 from app.service.connections.key_check import Caller, KeyCheck
@@ -31,10 +32,10 @@ def bearer_of(request: Request) -> Caller:
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise UnknownKeyError("Authorization", "send the header Authorization: Bearer KEY")
-    return Caller(keys.digest_of(secret.strip()), _address(request))
+    return Caller(keys.digest_of(secret.strip()), address_of(request))
 
 
-def _address(request: Request) -> str:
+def address_of(request: HTTPConnection) -> str:
     """The connection's, or the one that a trusted proxy has forwarded."""
     client = request.scope.get("client")
     return str(client[0]) if client else ""
@@ -50,7 +51,7 @@ async def _bearer_or_cookie(request: Request, key_check: KeyCheck) -> Caller:
         raise ForbiddenError("Cookie", "counts only on requests from the console itself")
     is_read = request.method in ("GET", "HEAD")
     token = headers.get(sign_ins.TOKEN_HEADER, None if is_read else "")
-    return await key_check.signed_in(cookie, token, _address(request))
+    return await key_check.signed_in(cookie, token, address_of(request))
 
 
 async def key_of(request: Request) -> Key:
@@ -60,6 +61,11 @@ async def key_of(request: Request) -> Key:
         request.scope["key"] = await key_check.key_of(await _bearer_or_cookie(request, key_check))
     key: Key = request.scope["key"]
     return key
+
+
+def public_url(request: Request) -> str:
+    """Where drivers and chargers reach the service, with no slash at the end."""
+    return str(request.state.public_url or request.base_url).rstrip("/")
 
 
 def at_site(*roles: Role) -> Callable[..., Awaitable[Access]]:

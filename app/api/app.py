@@ -15,6 +15,9 @@ from app.api.routes import (
     comparison,
     console,
     curtailments,
+    drive,
+    driver_links,
+    drivers,
     forecasts,
     health,
     pages,
@@ -26,11 +29,16 @@ from app.api.routes import (
 )
 from app.service.actions import sign_ins
 from app.service.connections.key_check import KeyCheck
+from app.service.connections.link_check import LinkCheck
 from app.service.connections.setpoints import SetpointFeed
 from app.service.connections.waiting import Waiters
 from app.service.context import Service
 
 ProcessRole = Literal["both", "api", "ticker"]
+_TOPICS = (
+    *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
+    *(drivers, driver_links, drive, admin, console, pages, health),
+)
 
 
 class _Application(FastAPI):
@@ -40,7 +48,9 @@ class _Application(FastAPI):
         return schema
 
 
-def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
+def create_app(
+    service: Service, role: ProcessRole = "both", public_url: str | None = None
+) -> FastAPI:
     waiters = Waiters(service.live)
 
     @asynccontextmanager
@@ -54,7 +64,9 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
                 "service": service,
                 "role": role,
                 "cookie_name": sign_ins.cookie_name(service),
+                "public_url": public_url,
                 "key_check": key_check,
+                "link_check": LinkCheck(service, redis, key_check.failures),
                 "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
                 "setpoints": SetpointFeed(service, redis, key_check, waiters),
             }
@@ -72,8 +84,7 @@ def create_app(service: Service, role: ProcessRole = "both") -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.waiters = waiters
-    topics = (sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison)
-    for topic in (health,) if role == "ticker" else (*topics, admin, console, pages, health):
+    for topic in (health,) if role == "ticker" else _TOPICS:
         app.include_router(topic.router)
     problems.install(app)
     app.add_middleware(middleware.RelativeRedirects)

@@ -43,6 +43,11 @@ class _Parsed(Request):
 class BoundedRoute(APIRoute):
     """FastAPI alone would parse a body of any size before it looks at the key."""
 
+    most_bytes = MAX_BODY_BYTES
+
+    async def admit(self, request: Request) -> None:
+        await key_of(request)
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
         # Clients send `site` with every call, also where it means nothing.
@@ -50,9 +55,12 @@ class BoundedRoute(APIRoute):
 
         async def bounded(request: Request) -> Response:
             if request.method != "GET":
-                await _check_query(request, known)
+                await self.admit(request)
+                _check_query(request, known)
             async with AsyncExitStack() as request.state.until_answered:
-                return await handle(await _parsed(request) if self.body_field else request)
+                return await handle(
+                    await _parsed(request, self.most_bytes) if self.body_field else request
+                )
 
         return bounded
 
@@ -62,20 +70,18 @@ def _query_names(dependant: Dependant) -> list[str]:
     return [*(field.alias for field in dependant.query_params), *inner]
 
 
-async def _check_query(request: Request, known: list[str]) -> None:
+def _check_query(request: Request, known: list[str]) -> None:
     """Ignored, a misspelt parameter would send a write to the wrong site or circuit."""
     for name in request.query_params:
         if name not in known or len(set(request.query_params.getlist(name))) > 1:
-            await key_of(request)
             unknown = f"is not one of the parameters {', '.join(known)}"
             raise InputError(name[:200], "is given twice" if name in known else unknown)
 
 
-async def _parsed(request: Request) -> Request:
-    await key_of(request)
+async def _parsed(request: Request, most_bytes: int) -> Request:
     parsed = _Parsed(request.scope, request.receive)
-    refusal = f"A body is at most {MAX_BODY_BYTES // 2**20} MiB."
-    parsed.data = data = await read(request, MAX_BODY_BYTES, refusal)
+    size = f"{most_bytes // 2**20} MiB" if most_bytes >= 2**20 else f"{most_bytes} bytes"
+    parsed.data = data = await read(request, most_bytes, f"A body is at most {size}.")
     if len(data) > LARGE_BYTES:
         parsed.document = await run_in_threadpool(parse_json, data, "body")
     elif data:

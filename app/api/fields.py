@@ -8,8 +8,8 @@ from fastapi import Query
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from app.model.errors import InputError
-from app.model.site import NUMBER, Time
 from app.model.slots import to_datetime
+from app.model.values import NUMBER, Time
 
 # In a query string, an unescaped + arrives as a space.
 _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")

@@ -109,8 +109,8 @@ def install(app: FastAPI) -> None:
         choices = error.choices if isinstance(error, UnclearError) else ()
         return problem(_STATUS.get(type(error), 422), [(error.where, error.cause)], choices=choices)
 
-    @app.exception_handler(errors.TooManyFailuresError)
-    async def throttled(_request: Request, error: errors.TooManyFailuresError) -> Response:
+    @app.exception_handler(errors.TooManyError)
+    async def throttled(_request: Request, error: errors.TooManyError) -> Response:
         return problem(429, detail=str(error), headers={"Retry-After": str(error.wait_s)})
 
     @app.exception_handler(RequestValidationError)

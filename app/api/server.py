@@ -67,7 +67,7 @@ def running(
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")
         server = _Server(
             uvicorn.Config(
-                create_app(service, role),
+                create_app(service, role, config.public_url),
                 http=BoundedProtocol,
                 log_config=None,
                 access_log=False,

@@ -15,7 +15,7 @@ from app.files.tables.options import DateOrder, DecimalMark
 from app.files.tables.unclear import UnclearError, as_query
 from app.model.errors import InputError
 from app.model.prices import PriceInterval
-from app.model.site import Name
+from app.model.values import Name
 from app.service.actions import sites
 
 _FORM_WRAPPING_BYTES = 10_000

@@ -43,6 +43,8 @@ class Case(Struct, frozen=True):
     building_kw: Floats | None = None
     """Other load behind the site's limit, in each slot of the run."""
     faults: Faults = Faults()
+    is_blind: bool = False
+    """Whether the controller hears only who plugged in, where, and the car's power."""
 
     @classmethod
     def build(

@@ -7,12 +7,13 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
-from app.backtest.figures import Figures, is_comparable, measure, saving_captured
+from app.backtest.figures import Figures, delivered, is_comparable, measure, saving_captured
 from app.backtest.offline import offline
 from app.backtest.paper.guarantees import Guarantee, Watcher
 from app.backtest.simulate import Simulation, simulate
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
+from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import slot_start
 
@@ -33,9 +34,10 @@ class Result(Struct, frozen=True):
 
 
 class Saving(Struct, frozen=True):
-    """Against greedy's cost for as much energy, so that energy not delivered is no saving."""
+    """Against greedy and hindsight for the energy that the policy gave each car."""
 
     comparable: bool | None = None
+    """False if it delivered over 1% less energy than greedy."""
     saving: float | None = None
     saving_percent: float | None = None
     saving_captured: float | None = None
@@ -75,11 +77,44 @@ def run_policy(
     return Result(policy, simulation, figures, has_safety, queues, guarantees)
 
 
+def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> Saving:
+    own = results[policy]
+    greedy, best = (_for_same_energy(case, site, own, results[name]) for name in YARDSTICKS)
+    rival = (greedy.cost_per_mwh or 0) * own.figures.energy_kwh / 1000
+    saving = round(rival - own.figures.cost, 9) + 0.0
+    return Saving(
+        comparable=is_comparable(own.figures, results["greedy"].figures),
+        saving=saving,
+        saving_percent=100 * saving / rival if rival > 0 else None,
+        saving_captured=saving_captured(own.figures, greedy, best),
+    )
+
+
+def _for_same_energy(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
+    """Each car asks for just what the policy gave it, so that withholding energy saves nothing."""
+    given_kwh, usual_kwh = (delivered(case, r.simulation.drawn_kw)[0] for r in (own, yardstick))
+    if np.abs(given_kwh - usual_kwh).max() <= SHORT_KWH:
+        return yardstick.figures
+    stays = [
+        structs.replace(stay, energy_kwh=kwh, stated_departure_s=None, stated_energy_kwh=None)
+        for stay, kwh in zip(case.stays, given_kwh.tolist(), strict=True)
+    ]
+    given = structs.replace(case, stays=stays, is_blind=False)
+    return run_policy(given, site, yardstick.policy).figures
+
+
 class Comparison(Struct, frozen=True):
     case: Case
     site: Site
     results: dict[str, Result]
     """By policy."""
+    savings: dict[str, Saving]
+
+    @classmethod
+    def of(cls, case: Case, site: Site, results: dict[str, Result]) -> "Comparison":
+        """There are savings only if both yardsticks ran."""
+        names = results if all(name in results for name in YARDSTICKS) else ()
+        return cls(case, site, results, {n: _saving(case, site, results, n) for n in names})
 
     @property
     def subject(self) -> str:
@@ -87,16 +122,7 @@ class Comparison(Struct, frozen=True):
         return next((name for name in self.results if name != "greedy"), "greedy")
 
     def saving(self, policy: str) -> Saving:
-        """Empty unless both yardsticks ran."""
-        if not all(name in self.results for name in YARDSTICKS):
-            return Saving()
-        own, greedy, best = (self.results[name].figures for name in (policy, *YARDSTICKS))
-        if not is_comparable(own, greedy):
-            return Saving(comparable=False)
-        rival = (greedy.cost_per_mwh or 0) * own.energy_kwh / 1000
-        saving = round(rival - own.cost, 9) + 0.0
-        percent = 100 * saving / rival if rival > 0 else None
-        return Saving(True, saving, percent, saving_captured(own, greedy, best))
+        return self.savings.get(policy, Saving())
 
     def headline(self) -> str | None:
         policy = self.subject
@@ -115,7 +141,7 @@ class Comparison(Struct, frozen=True):
                 f" The peak rose from {greedy_kw:,.1f} to {own.peak_kw:,.1f} kW;"
                 " if the bill prices peaks, give --demand-charge."
             )
-        if saving.saving is None:
+        if not saving.comparable or saving.saving is None:
             return f"{policy} delivered only {_share(own.delivered_share)} of the energy. {charged}"
         amount = f"{abs(saving.saving):,.2f}"
         if saving.saving_percent is not None:
@@ -135,7 +161,7 @@ class Comparison(Struct, frozen=True):
             "Policy": result.policy,
             "Cost": f"{own.cost:z,.2f}",
             "Cost per MWh": "-" if own.cost_per_mwh is None else f"{own.cost_per_mwh:z,.2f}",
-            "Saving captured": "*" if saving.comparable is False else captured,
+            "Saving captured": captured + "*" * (saving.comparable is False),
             "Energy kWh": f"{own.energy_kwh:,.0f}",
             "Energy share": _share(own.delivered_share),
             "Cars short": f"{own.cars_short:,}",
@@ -149,7 +175,7 @@ class Comparison(Struct, frozen=True):
         """What the table leaves unsaid."""
         runs, lines = self.results.values(), []
         if any(self.saving(run.policy).comparable is False for run in runs):
-            lines.append("* Not comparable: it delivered over 1% less energy than greedy.")
+            lines.append("* It delivered over 1% less energy than greedy. Its saving is on that.")
         if unsafe := [run.policy for run in runs if not run.has_safety]:
             lines.append(
                 f"The safety layer kept limits but no promises for {' and '.join(unsafe)}."

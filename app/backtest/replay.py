@@ -6,13 +6,15 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+from msgspec import to_builtins
 
 from app.backtest.case import Case
 from app.backtest.client import Client
-from app.backtest.world.site import World
+from app.backtest.world.site import Report, World
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.events import Arrival, CarReading, Departure, Event
+from app.model.events import CarReading, Departure
+from app.model.requests import ArrivalRequest
 from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of, slot_start
 
 INTERVALS_PER_POST = 2000
@@ -74,7 +76,7 @@ def _post_prices(client: Client, path: str, first_slot: int, prices: Floats) -> 
         client.call("POST", path, {"intervals": intervals[first : first + INTERVALS_PER_POST]})
 
 
-def _post_events(client: Client, events: tuple[Event, ...]) -> None:
+def _post_events(client: Client, events: tuple[Report, ...]) -> None:
     for _, run in groupby(events, type):
         readings: list[dict[str, Any]] = []
         for event in run:
@@ -83,14 +85,8 @@ def _post_events(client: Client, events: tuple[Event, ...]) -> None:
                 readings.append(reading | {"energy_kwh": event.energy_kwh})
             elif isinstance(event, Departure):
                 client.call("POST", "/departures", {"session_id": event.session_id})
-            elif isinstance(event, Arrival):
-                arrival = {
-                    "session_id": event.session_id,
-                    "charger_id": event.charger_id,
-                    "departure": iso(event.departure_s),
-                    "energy_kwh": event.energy_kwh,
-                    "max_power_kw": event.max_power_kw,
-                }
-                client.call("POST", "/arrivals", arrival)
+            elif isinstance(event, ArrivalRequest):
+                leaves = {"departure": iso(event.departure_s)} if event.departure_s else {}
+                client.call("POST", "/arrivals", to_builtins(event) | leaves)
         if readings:
             client.call("POST", "/readings", {"readings": readings})

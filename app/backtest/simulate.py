@@ -8,6 +8,7 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
+from app.backtest.memory import Memory
 from app.backtest.world.realism import Links
 from app.backtest.world.site import World
 from app.control import readout
@@ -16,6 +17,7 @@ from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.arrays import Floats
 from app.model.events import Arrival, Departure, Inputs
+from app.model.requests import ArrivalRequest
 from app.model.results import Reason
 from app.model.site import Site
 from app.model.slots import SLOT_S
@@ -44,11 +46,16 @@ def simulate(
 ) -> Simulation:
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
     world, checkpoint = world or World(case, site), Checkpoint()
-    links = world.links
+    links, memory = world.links, Memory()
     decide = partial(step, site, policy, keep_promises=keep_promises)
     safety_slots, overload_slots, degraded = 0, 0, Counter[str]()
     for slot in range(case.first_slot, case.end_slot):
-        events = world.events(slot)
+        events = tuple(
+            memory.arrival(site, report, slot * SLOT_S)
+            if isinstance(report, ArrivalRequest)
+            else report
+            for report in world.events(slot)
+        )
         if not (
             events
             or checkpoint.cars.remaining_kwh.any()
@@ -67,6 +74,7 @@ def simulate(
                 slot, dict(zip(cars.session_id, cars.answered.power_kw.tolist(), strict=True))
             )
         checkpoint = outcome.checkpoint
+        memory.learn(outcome.closed)
         safety_slots += outcome.safety_acted
         if case.faults:
             overload_slots += any(true.load > true.limit + 0.01 for true in world.loads(slot))
@@ -89,12 +97,14 @@ def _with_polls(
     for event in inputs.events:
         if isinstance(event, Arrival):
             links.report(event, valid_until_s(inputs.now_s))
+    closed = []
     for _ in range(POLL_ROUNDS):
         outcome = decide(checkpoint, structs.replace(inputs, polls=links.polls))
+        closed += outcome.closed
         checkpoint, inputs = outcome.checkpoint, structs.replace(inputs, events=())
         links.fetch(readout.setpoints(site, checkpoint), checkpoint.valid_until_s)
         if not np.isin(
             checkpoint.cars.answered.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT)
         ).any():
             break
-    return outcome
+    return structs.replace(outcome, closed=closed)

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from app.cli import backup, demo, keys, prices, replay, serve, simulate, site, study, tune
+from app.cli import backup, demo, keys, prices, replay, serve, sessions, simulate, site, study, tune
 from app.model.errors import InputError
 
 cli = typer.Typer(
@@ -22,6 +22,7 @@ cli.command()(study.study)
 cli.command()(backup.backup)
 cli.command()(backup.restore)
 cli.add_typer(prices.cli, name="prices")
+cli.add_typer(sessions.cli, name="sessions")
 cli.add_typer(site.cli, name="site")
 cli.add_typer(keys.cli, name="keys")
 

@@ -1,5 +1,7 @@
 """`driftcharge replay`."""
 
+from msgspec import structs
+
 from app.backtest.case import KNOWN_SLOTS
 from app.backtest.replay import replay as play
 from app.cli.options import cases, remote
@@ -15,6 +17,7 @@ def replay(
     forecast: cases.ForecastOption = None,
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,
+    blind: cases.BlindOption = False,
     schedule: cases.ScheduleOption = None,
     timezone: flags.TimezoneOption = None,
     column: flags.ColumnOption = None,
@@ -27,6 +30,7 @@ def replay(
     """Play past sessions and prices through a service that runs with --clock manual."""
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days)
+    case = structs.replace(case, is_blind=blind)
     with remote.connect(url, key, site) as client, cases.output_file(schedule, "--schedule") as out:
         with cases.progress_bar() as bar:
             task = bar.add_task("Replaying", total=case.end_slot - case.first_slot)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from msgspec import structs
 from rich.console import Console
 from rich.table import Column, Table
 
@@ -44,6 +45,7 @@ def simulate(
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,
     align: cases.AlignOption = False,
+    blind: cases.BlindOption = False,
     policy: PolicyOption = None,
     no_safety: NoSafetyOption = False,
     as_json: JsonOption = False,
@@ -89,6 +91,7 @@ def simulate(
         names += [name for name in YARDSTICKS if name not in names]
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
+    case = structs.replace(case, is_blind=blind)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
     case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
     case = realism.with_faults(case, odd_cars, stuck_chargers, bad_readings)
@@ -132,7 +135,7 @@ def _compare(case: Case, site: Site, names: list[str], *, safety: bool, trace: b
             results[name] = run_policy(
                 case, site, name, safety=safety, trace=trace, on_slot=advance
             )
-    return Comparison(case, site, results)
+    return Comparison.of(case, site, results)
 
 
 def _print(comparison: Comparison) -> None:

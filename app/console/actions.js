@@ -123,3 +123,12 @@ onOpen($("#download"), () => {
     link.href = address(link.dataset.path, { format: "csv", ...rows });
   }
 });
+
+$("#codes").addEventListener("click", async () => {
+  try {
+    await call("POST", "driver-links", { body: {} });
+    location.assign(address("driver-sheet"));
+  } catch (error) {
+    toast(error.message);
+  }
+});

@@ -14,8 +14,10 @@ export function stateOf(car) {
   return car.power_kw > 0 ? "charging" : "waiting";
 }
 
+const isGuess = (car, field) => car.estimated.includes(field);
+const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "energy_kwh");
 export const isShort = (car) =>
-  stateOf(car) !== "done" && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
+  stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
 const urgency = (car) => (car.at_risk_kwh > 0 ? 2 : Number(isShort(car)));
 
@@ -54,17 +56,22 @@ function warning(car) {
   return car.promise_text ? `It asked for ${number(car.energy_kwh)} kWh. ${car.promise_text}` : "";
 }
 
+function goal(car) {
+  if (hasPromise(car)) return `${number(car.promised_kwh)} kWh promised`;
+  return isGuess(car, "energy_kwh") ? `about ${number(car.energy_kwh, 0)} kWh, estimated` : `${number(car.energy_kwh)} kWh`;
+}
+
 function fill(row, car) {
   const state = stateOf(car);
   const departure = Date.parse(car.departure);
   const texts = {
     ".name strong": car.charger_id,
     ".name span": car.session_id,
-    ".charge span": `${number(car.delivered_kwh)} of ${number(car.promised_kwh)} kWh promised`,
+    ".charge span": `${number(car.delivered_kwh)} of ${goal(car)}`,
     ".why strong": headline(car),
     ".why .quiet": car.reason_text,
     ".why .warning": warning(car),
-    ".leaves span": `Leaves ${when(departure)}`,
+    ".leaves span": `${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`,
     ".leaves .quiet": fromNow(departure),
     ".hurry": car.charge_now ? "Let it wait" : "Charge now",
   };
@@ -72,7 +79,8 @@ function fill(row, car) {
   row.car = car;
   row.dataset.tone = car.at_risk_kwh > 0 ? "bad" : { charging: "active", done: "good", waiting: "" }[state];
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
-  $("progress", row).value = car.promised_kwh ? car.delivered_kwh / car.promised_kwh : 0;
+  const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;
+  $("progress", row).value = goalKwh ? car.delivered_kwh / goalKwh : 0;
   $("progress", row).ariaLabel = `Progress of ${car.charger_id}`;
   for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${car.charger_id}`;
   const hurry = $(".hurry", row);

@@ -42,7 +42,7 @@ export function toast(text) {
 const formats = [0, 1, 2].map(
   (digits) => new Intl.NumberFormat("en", { maximumFractionDigits: digits, signDisplay: "negative" }),
 );
-const cents = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 2 });
+const cents = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 2, signDisplay: "negative" });
 export const number = (value, digits = 1) => formats[digits].format(value);
-export const money = (value) => cents.format(value);
+export const money = (value, currency) => cents.format(value) + (currency ? ` ${currency}` : "");
 export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;

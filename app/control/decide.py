@@ -5,9 +5,10 @@ from msgspec import structs
 
 from app.control.limits.building import building_kw
 from app.control.limits.limits import Limits, build_limits, horizon_slots
+from app.control.planning import at_once
 from app.control.planning.lp import SolveError
 from app.control.planning.situation import Proposal, Situation
-from app.control.policies import POLICIES, greedy
+from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.reserve import ReserveBuilder
@@ -75,9 +76,10 @@ def _situation(
         building_kw=building_kw(site, checkpoint.meters, checkpoint.now_s, limits.room.shape[1]),
         paid_peak_kw=checkpoint.peak.paid_kw,
         arrivals=checkpoint.arrivals,
-        drivers=checkpoint.drivers,
+        taper=checkpoint.taper,
         queues=checkpoint.queues,
         served=served,
+        uses_estimates=checkpoint.policy in USE_ESTIMATES,
     )
 
 
@@ -87,7 +89,7 @@ def _propose(policy: str, situation: Situation) -> Proposal:
     if not (situation.need_kwh.any() or plans_for_bookings):
         return Proposal(np.zeros(len(situation.cars)), minds_prices=policy != "greedy")
     try:
-        return POLICIES[policy](situation)
+        return at_once.around(POLICIES[policy], situation)
     except SolveError as error:
         return structs.replace(greedy.propose(situation), degraded=(str(error),))
 
@@ -114,9 +116,19 @@ def _record_plan(checkpoint: Checkpoint, situation: Situation, proposal: Proposa
     waits = (situation.need_kwh > 0) & (answered.power_kw == 0)
     next_tick_s = (situation.slot + 1) * SLOT_S
     answered.planned_start_s = np.where(waits, np.maximum(start_s, next_tick_s), np.nan)
+    answered.planned_end_s = _planned_end_s(situation, proposal)
     answered.group = proposal.group or [""] * len(answered)
     checkpoint.queues = proposal.queues or checkpoint.queues.idle(situation.slot, situation.served)
     checkpoint.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
+
+
+def _planned_end_s(situation: Situation, proposal: Proposal) -> Floats:
+    """As soon as it can be, if nothing is put off; else by the plan, or the departure."""
+    soonest_s = situation.now_s + situation.charge_s
+    is_at_once = (situation.at_once_kwh >= situation.need_kwh) | (not proposal.minds_prices)
+    end_s = situation.end_s if proposal.end_s is None else np.fmin(proposal.end_s, situation.end_s)
+    end_s = np.where(is_at_once, np.minimum(soonest_s, situation.end_s), end_s)
+    return np.where(situation.need_kwh > 0, end_s, np.nan)
 
 
 def _meter_goes_stale_s(site: Site, checkpoint: Checkpoint) -> float | None:

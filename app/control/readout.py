@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import compress
 
 import numpy as np
 from msgspec import structs
@@ -13,6 +14,7 @@ from app.control.limits.wiring import wiring_of
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
+from app.model.events import MAY_BE_UNSTATED
 from app.model.results import Load, Queue, Reason, Session, Setpoint
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S
@@ -45,46 +47,56 @@ def _amps(power_kw: float, kw_per_a: float) -> float:
 
 
 def sessions(checkpoint: Checkpoint) -> list[Session]:
-    return _sessions(checkpoint.cars)
+    return _sessions(checkpoint.cars, checkpoint.now_s)
 
 
 def session(checkpoint: Checkpoint, session_id: str) -> Session | None:
     if session_id not in checkpoint.cars.session_id:
         return None
     row = checkpoint.cars.session_id.index(session_id)
-    return _sessions(checkpoint.cars.take(np.array([row])))[0]
+    return _sessions(checkpoint.cars.take(np.array([row])), checkpoint.now_s)[0]
 
 
 def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Session]:
     reason = cars.answered.reason.copy()
     reason[(cars.remaining_kwh == 0) & (cars.response.takes_kw > 0)] = Reason.CHARGED
-    reason[cars.remaining_kwh > 0] = Reason.LEFT_SHORT
+    reason[cars.remaining_kwh > 0] = Reason.LEFT
+    reason[cars.was_full & (cars.remaining_kwh > 0)] = Reason.CAR_FULL
+    reason[cars.lacking_kwh > 0] = Reason.LEFT_SHORT
+    # What was estimated is now known.
+    departure_s = np.where(cars.asked.has_departure, cars.asked.departure_s, now_s)
+    energy_kwh = np.where(cars.has_request, cars.asked.request_kwh, cars.done.delivered_kwh)
     return [
         structs.replace(
             session,
             power_kw=0.0,
+            departure_s=departure_s.item(car),
+            energy_kwh=energy_kwh.item(car),
             planned_start_s=None,
+            planned_end_s=None,
             reason=Reason(reason[car]),
             closed_s=now_s,
             closed_by=closed_by[car],
         )
-        for car, session in enumerate(_sessions(cars))
+        for car, session in enumerate(_sessions(cars, now_s))
     ]
 
 
-def _sessions(cars: Cars) -> list[Session]:
+def _sessions(cars: Cars, now_s: float) -> list[Session]:
     asked, answered, done = cars.asked, cars.answered, cars.done
     earliest_end_s = asked.arrival_s + 3600 * done.delivered_kwh / asked.max_kw
     delay_s = np.fmax(done.last_draw_s - earliest_end_s, 0)
     # A car that never drew is short, not full.
-    short_kwh = np.where(done.delivered_kwh > 0, cars.remaining_kwh, asked.request_kwh)
+    short_kwh = np.where(done.delivered_kwh > 0, cars.lacking_kwh, asked.request_kwh)
+    departure_s, energy_kwh = cars.likely_departure_s(now_s), cars.likely_kwh
+    is_given = np.column_stack([asked.has_departure, cars.has_request, asked.knows_power])
     return [
         Session(
             session_id=cars.session_id[car],
             charger_id=cars.charger_id[car],
             arrival_s=asked.arrival_s.item(car),
-            departure_s=asked.departure_s.item(car),
-            energy_kwh=asked.request_kwh.item(car),
+            departure_s=departure_s.item(car),
+            energy_kwh=energy_kwh.item(car),
             max_power_kw=asked.max_kw.item(car),
             min_power_kw=asked.min_kw.item(car),
             never_pause=asked.never_pause.item(car),
@@ -99,6 +111,11 @@ def _sessions(cars: Cars) -> list[Session]:
             planned_start_s=_known(answered.planned_start_s.item(car)),
             pauses=done.pauses.item(car),
             delay_s=delay_s.item(car),
+            highest_kw=cars.response.highest_kw.item(car),
+            first_kwh=asked.first_kwh.item(car),
+            priority=asked.priority.item(car),
+            estimated=tuple(compress(MAY_BE_UNSTATED, ~is_given[car])),
+            planned_end_s=_known(answered.planned_end_s.item(car)),
         )
         for car in range(len(cars))
     ]

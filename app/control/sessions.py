@@ -10,15 +10,18 @@ from app.control.metering.car_readings import CarMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
+from app.model.arrays import Floats
 from app.model.events import (
     Arrival,
     BuildingReading,
     CarReading,
     Departure,
     Edit,
+    Estimate,
     Event,
     Inputs,
     Observed,
+    PastArrivals,
 )
 from app.model.site import Site
 
@@ -54,7 +57,7 @@ def _close_those_past_departure(
         # A charger that still holds power stays on the books until it has fetched its zero.
         holds_power = Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0
         is_done &= ~holds_power
-    closes_s = cars.asked.departure_s + np.where(is_done, 0, site.overstay_hours * 3600)
+    closes_s = cars.asked.closes_s(np.where(is_done, 0, site.overstay_hours))
     for car in np.flatnonzero(closes_s <= now_s).tolist():
         changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
 
@@ -81,15 +84,22 @@ class _Applier:
             if isinstance(event, Arrival) and event.session_id not in self._open
         }
         if arrivals := list(by_id.values()):
-            checkpoint.cars += Cars.arriving(arrivals, checkpoint.now_s, checkpoint.next_serial)
+            new = Cars.arriving(arrivals, checkpoint.now_s, checkpoint.next_serial)
+            checkpoint.cars += new
             checkpoint.next_serial += len(arrivals)
-            checkpoint.arrivals = checkpoint.arrivals.after(self._site, arrivals, checkpoint.now_s)
+            checkpoint.arrivals = checkpoint.arrivals.after(
+                self._site, _as_likely(new, checkpoint.now_s), checkpoint.now_s
+            )
         return {name: row for row, name in enumerate(by_id, first_row)}
 
     def apply(self, event: Event) -> Event | None:
         """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
             return building_readings.read(self._site, self._checkpoint, event, self._ledger)
+        if isinstance(event, PastArrivals):
+            checkpoint = self._checkpoint
+            checkpoint.arrivals = checkpoint.arrivals.or_from(self._site, event, checkpoint.now_s)
+            return event
         if isinstance(event, Arrival):
             self._arrive(event)
             return event
@@ -104,7 +114,7 @@ class _Applier:
         if car is None:
             return
         if arrival.charger_id in self._on_charger:
-            self._changes.closed_by.setdefault(self._on_charger[arrival.charger_id], "new_arrival")
+            self._close(self._on_charger[arrival.charger_id], "new_arrival")
         self._open[arrival.session_id] = self._on_charger[arrival.charger_id] = car
         self._changes.askers[car] = None
 
@@ -115,10 +125,16 @@ class _Applier:
         if isinstance(event, Observed):
             twins.mirror(cars, car, event, self._ledger)
         elif isinstance(event, Departure):
-            self._changes.closed_by[car] = "departure"
+            self._close(car, "departure")
         elif _edit(cars, car, event):
             self._changes.askers[car] = None
         return event
+
+    def _close(self, car: int, cause: str) -> None:
+        cars = self._checkpoint.cars
+        if car not in self._changes.closed_by and not cars.asked.is_capped[car]:
+            self._changes.shadow_events.append(twins.at_the_end(cars, car))
+        self._changes.closed_by.setdefault(car, cause)
 
     def _read(self, car: int, reading: CarReading) -> Observed | None:
         cars = self._checkpoint.cars
@@ -129,18 +145,30 @@ class _Applier:
         return None if after == before else after
 
 
+def _as_likely(cars: Cars, now_s: float) -> Floats:
+    """Rows of stay in hours, energy and power."""
+    stay_h = (cars.likely_departure_s(now_s) - now_s) / 3600
+    return np.column_stack([stay_h, cars.likely_kwh, cars.asked.max_kw])
+
+
 def _edit(cars: Cars, car: int, edit: Edit) -> bool:
-    """Whether the request itself changed."""
+    """Whether the car needs a new promise."""
     asked, is_new = cars.asked, False
-    for column, value in (
-        (asked.departure_s, edit.departure_s),
-        (asked.request_kwh, edit.energy_kwh),
-        (asked.max_kw, edit.max_power_kw),
+    for column, is_stated, value in (
+        (asked.departure_s, asked.has_departure, edit.departure_s),
+        (asked.request_kwh, asked.is_capped, edit.energy_kwh),
+        (asked.max_kw, asked.knows_power, edit.max_power_kw),
     ):
-        if value is not None and value != column[car]:
-            column[car], is_new = value, True
+        if value is not None and not (is_stated[car] and value == column[car]):
+            column[car], is_stated[car], is_new = value, True, True
+    if is_new:
+        cars.expected.put(car, edit.estimate or Estimate())
+    if edit.priority is not None and edit.priority != asked.priority[car]:
+        asked.priority[car], is_new = edit.priority, True
     if edit.never_pause is not None:
         asked.never_pause[car] = edit.never_pause
     if edit.charge_now is not None:
         asked.charge_now[car] = edit.charge_now
+    if edit.first_kwh is not None:
+        asked.first_kwh[car] = edit.first_kwh
     return is_new

@@ -14,7 +14,7 @@ from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.queues import Queues
 from app.model.events import Event, Inputs
-from app.model.results import Session, Usage
+from app.model.results import Draw, Session, Usage
 from app.model.site import Site
 from app.model.slots import SLOT_H
 
@@ -26,6 +26,8 @@ class Outcome(Struct, frozen=True):
     shadow_events: tuple[Event, ...]
     """What a shadow run gets in place of the inputs' events."""
     safety_acted: bool
+    draws: list[Draw]
+    """The cars' part of `usage`, by session."""
 
 
 def step(
@@ -48,7 +50,7 @@ def step(
     closed, askers = _close_sessions(checkpoint, changes)
 
     acted = decide(site, checkpoint, inputs, askers, served, keep_promises=keep_promises)
-    return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted)
+    return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted, ledger.draws)
 
 
 def _writable_copy(site: Site, policy: str, before: Checkpoint, now_s: float) -> Checkpoint:
@@ -81,7 +83,7 @@ def _close_sessions(checkpoint: Checkpoint, changes: Changes) -> tuple[list[Sess
     gone = checkpoint.cars.take(rows)
     causes = [changes.closed_by[row] for row in rows]
     closed = readout.closed_sessions(gone, checkpoint.now_s, causes)
-    checkpoint.drivers = checkpoint.drivers.after(closed, taper_loss_s(gone))
+    checkpoint.taper = checkpoint.taper.after(closed, taper_loss_s(gone))
 
     staying = np.setdiff1d(np.arange(len(checkpoint.cars)), rows)
     checkpoint.cars = checkpoint.cars.take(staying)

@@ -1,18 +1,18 @@
 """The cars still to come: those booked, and those that the site's past days suggest."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from msgspec import Struct, field
 
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats
-from app.model.events import Arrival
+from app.model.events import PastArrivals
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 STAY_CLASSES_H = (3, 6)
 DAY_MEMORY = 0.8
+OWN_DAYS = 5
+"""What `days` adds up to after about a week."""
 RUSH_SHARE, RUSH_FADE = 0.5, 0.8
 """How much of an unexplained rush goes on into the next hour, and into each after that."""
 FILLING_HOURS, CARS_PER_BAY = 3, 2
@@ -29,15 +29,26 @@ class ArrivalHabits(Struct, frozen=True):
     days: Floats = field(default_factory=lambda: np.zeros(2))
     """The weight of the days in `past`."""
 
-    def after(self, site: Site, arrivals: Sequence[Arrival], now_s: float) -> "ArrivalHabits":
+    def after(self, site: Site, cars: Floats, now_s: float) -> "ArrivalHabits":
+        """`cars` has a row for each arrival: its stay in hours, energy and power."""
         day, slot = divmod(int(local_slots(site.timezone, slot_of(now_s), 1)[0]), DAY_SLOTS)
         habits = self._on(day)
         today = habits.today.copy()
-        for car in arrivals:
-            stay_h, power_kw = (car.departure_s - now_s) / 3600, car.max_power_kw
+        for stay_h, energy_kwh, power_kw in cars.tolist():
             place = slot // HOUR_SLOTS, sum(stay_h > hours for hours in STAY_CLASSES_H)
-            today[place] += min(car.energy_kwh, power_kw * stay_h), power_kw, power_kw * stay_h, 1
+            today[place] += min(energy_kwh, power_kw * stay_h), power_kw, power_kw * stay_h, 1
         return ArrivalHabits(habits.day, today, habits.past, habits.days)
+
+    def or_from(self, site: Site, past: PastArrivals, now_s: float) -> "ArrivalHabits":
+        """A site with less than a week of its own takes the history, as if that had just ended."""
+        if self.days.sum() >= OWN_DAYS or not past.cars:
+            return self
+        table, habits = np.array(sorted(past.cars)), ArrivalHabits()
+        for arrival_s, car in zip(table[:, 0], table[:, None, 1:], strict=True):
+            habits = habits.after(site, car, arrival_s)
+        habits = habits._on((habits.day or 0) + 1)
+        own = self.after(site, np.zeros((0, 3)), now_s)
+        return ArrivalHabits(own.day, own.today, habits.past, habits.days)
 
     def _on(self, day: int) -> "ArrivalHabits":
         if self.day is None:

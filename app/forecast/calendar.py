@@ -17,6 +17,14 @@ def local_slots(timezone: str, first_slot: int, count: int) -> Ints:
     return np.concatenate(days)[skip : skip + count] if count else np.zeros(0, np.int64)
 
 
+def to_local(timezone: str, slots: Ints) -> Ints:
+    """The same for any slots. Within a day of a change of the clocks it may be an hour off."""
+    days, place = np.unique(slots // DAY_SLOTS, return_inverse=True)
+    offsets = [_local_day(timezone, day)[0] - day * DAY_SLOTS for day in days.tolist()]
+    local: Ints = slots + np.array(offsets, int)[place]
+    return local
+
+
 def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:
     """Each slot's place in its local day. Not to be written to."""
     day, skip = divmod(first_slot, DAY_SLOTS)

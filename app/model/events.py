@@ -5,6 +5,14 @@ from msgspec import Struct
 from app.model.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
+MAY_BE_UNSTATED = ("departure", "energy_kwh", "max_power_kw")
+
+
+class Estimate(Struct, frozen=True):
+    """What past visits suggest of one car, as quantiles; see `forecast/visits.py`."""
+
+    stay_h: tuple[float, ...] | None = None
+    energy_kwh: tuple[float, ...] | None = None
 
 
 class Arrival(Struct, frozen=True, tag=True):
@@ -12,12 +20,17 @@ class Arrival(Struct, frozen=True, tag=True):
 
     session_id: str
     charger_id: str
-    departure_s: float
-    energy_kwh: float
+    departure_s: float | None
+    energy_kwh: float | None
     max_power_kw: float
     min_power_kw: float = 0
     never_pause: bool = False
     charge_now: bool = False
+    first_kwh: float = 0
+    priority: int = 0
+    unstated: tuple[str, ...] = ()
+    """Those of `MAY_BE_UNSTATED` that the driver did not state. A default may stand in."""
+    estimate: Estimate = Estimate()
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -25,7 +38,7 @@ class Departure(Struct, frozen=True, tag=True):
 
 
 class Edit(Struct, frozen=True, tag=True):
-    """None leaves a value as it is. A new departure, energy or power earns a new promise."""
+    """None leaves a value as it is. A new request or priority earns a new promise."""
 
     session_id: str
     departure_s: float | None = None
@@ -33,6 +46,9 @@ class Edit(Struct, frozen=True, tag=True):
     max_power_kw: float | None = None
     never_pause: bool | None = None
     charge_now: bool | None = None
+    first_kwh: float | None = None
+    priority: int | None = None
+    estimate: Estimate | None = None
 
 
 class CarReading(Struct, frozen=True, tag=True):
@@ -66,7 +82,13 @@ class Observed(Struct, frozen=True, tag=True):
     max_power_kw: float | None
 
 
-Event = Arrival | Departure | Edit | CarReading | BuildingReading | Observed
+class PastArrivals(Struct, frozen=True, tag=True):
+    """From a site's charging history: each car's arrival, stay in hours, energy and power."""
+
+    cars: tuple[tuple[float, float, float, float], ...]
+
+
+Event = Arrival | Departure | Edit | CarReading | BuildingReading | Observed | PastArrivals
 
 
 class Booking(Struct, frozen=True):

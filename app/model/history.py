@@ -1,6 +1,11 @@
-"""A past charging session, as a backtest or a replay plays it."""
+"""Past charging sessions: to be played in a backtest, or learnt from."""
+
+from typing import NamedTuple
 
 from msgspec import Struct
+
+MAX_IMPORTED = 40_000
+"""Sessions in one import."""
 
 
 class Stay(Struct, frozen=True):
@@ -14,3 +19,18 @@ class Stay(Struct, frozen=True):
     stated_departure_s: float | None = None
     """What the driver said, where that differs from what happened."""
     stated_energy_kwh: float | None = None
+    driver_id: str | None = None
+
+
+class Visit(NamedTuple):
+    """What one past session teaches about the next."""
+
+    charger_id: str
+    driver_id: str | None
+    arrival_s: float
+    stay_h: float
+    energy_kwh: float
+    was_full: bool
+    """If not, it would have taken more."""
+    stated_stay_h: float | None
+    stated_energy_kwh: float | None

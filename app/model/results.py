@@ -1,8 +1,11 @@
 """What the controller tells the world."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 
 from msgspec import Struct
+
+from app.model.arrays import Floats
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
@@ -27,6 +30,10 @@ class Reason(IntEnum):
     AT_ONCE = 13
     LEFT_SHORT = 14
     CHARGER_DISOBEYS = 15
+    FIRST_KWH = 16
+    NOT_KNOWN = 17
+    WARMING = 18
+    LEFT = 19
 
 
 REASON_TEXT = {
@@ -46,6 +53,14 @@ REASON_TEXT = {
     Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
     Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",
     Reason.CHARGER_DISOBEYS: "The charger draws more than it is told; others make way for it.",
+    Reason.FIRST_KWH: "Charging now, to have some range first.",
+    Reason.NOT_KNOWN: "Charging at once, since nothing tells when it leaves or what it needs.",
+    Reason.WARMING: "The car was full and draws again, as it does to warm its cabin.",
+    Reason.LEFT: "The car left before it was full; nobody had said how much it needed.",
+}
+PROMISE_TEXT = {
+    "stay": "The stay is too short for the whole request at this power.",
+    "limit": "The site's limits leave no capacity for the whole request beside earlier promises.",
 }
 
 
@@ -90,6 +105,16 @@ class Session(Struct, frozen=True):
     closed_s: float | None = None
     closed_by: str | None = None
     """`departure`, `new_arrival`, `charged` or `overstay`."""
+    first_kwh: float = 0
+    priority: int = 0
+    estimated: tuple[str, ...] = ()
+    """Which of `departure`, `energy_kwh` and `max_power_kw` are estimates."""
+    planned_end_s: float | None = None
+    """When the car is expected to have its energy."""
+    highest_kw: float = 0
+    """The most that it was seen to draw; zero with no meter."""
+    driver_id: str | None = None
+    """Kept in the session's row alone, so that one place has to forget it."""
 
 
 class Usage(Struct, frozen=True):
@@ -99,6 +124,14 @@ class Usage(Struct, frozen=True):
     cars_kwh: float
     building_kwh: float
     """Other load less solar output."""
+
+
+class Draw(Struct, frozen=True):
+    """Energy to add to what some sessions drew in a slot."""
+
+    slot: int
+    session_ids: Sequence[str]
+    energy_kwh: Floats
 
 
 class Queue(Struct, frozen=True):

@@ -1,21 +1,30 @@
 """A site's settings: what `PATCH /site` accepts."""
 
 import math
-import re
-from datetime import datetime, time
-from typing import Annotated, Any, Literal, Self, get_args
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from datetime import time
+from typing import Annotated, Literal, Self, get_args
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
-    AwareDatetime,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    WithJsonSchema,
     field_validator,
     model_validator,
+)
+
+from app.model.values import (
+    NUMBER,
+    Amount,
+    Currency,
+    LocalTime,
+    Name,
+    Positive,
+    PricePerMwh,
+    Priority,
+    Settings,
+    Time,
+    Voltage,
+    Zone,
 )
 
 LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
@@ -23,55 +32,6 @@ Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 MAX_CIRCUIT_DEPTH = 10
-
-
-def _known_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
-        raise ValueError("not an IANA time zone, such as Europe/Oslo") from None
-    return name
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-def _spelt_out(value: Any) -> Any:
-    """Left to pydantic, a number would count as a Unix time."""
-    if isinstance(value, datetime) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
-        return value
-    raise ValueError("must be a time with an offset, such as 2026-05-04T08:00:00+02:00")
-
-
-def _in_range(value: datetime) -> datetime:
-    if not 1970 < value.year < 2200:
-        raise ValueError("must be in the years 1971 to 2199")
-    return value
-
-
-NUMBER = BeforeValidator(_not_boolean)
-"""Goes after a type's bounds, so that they stay in its schema."""
-
-Time = Annotated[AwareDatetime, BeforeValidator(_spelt_out), AfterValidator(_in_range)]
-# JSON Schema's own format `time` requires an offset.
-LocalTime = Annotated[
-    time, WithJsonSchema({"type": "string", "pattern": r"^\d\d:\d\d(:\d\d(\.\d+)?)?$"})
-]
-Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
-Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
-Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
-Positive = Annotated[float, Field(ge=1e-6, le=1e7), NUMBER]
-PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
-Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
-    )
 
 
 def _each_once(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
@@ -186,21 +146,6 @@ class TariffPeriod(Settings):
     end: LocalTime = time(0)
     """An end at or before the start means the hours around midnight."""
 
-    @field_validator("start", "end", mode="before")
-    @classmethod
-    def _is_no_number(cls, value: Any) -> Any:
-        """Left to pydantic, 7 would be seven seconds past midnight."""
-        if not isinstance(value, str | time):
-            raise ValueError("must be a time of day, such as 07:00")
-        return value
-
-    @field_validator("start", "end")
-    @classmethod
-    def _is_local(cls, value: time) -> time:
-        if value.tzinfo is not None:
-            raise ValueError("a tariff's hours are in the site's zone and take no offset")
-        return value
-
 
 class Tariff(Settings):
     """The price paid is (posted or time-of-use price + fee) × (1 + tax)."""
@@ -215,8 +160,19 @@ class Tariff(Settings):
     """What surplus solar would earn, and so what charging from it costs."""
 
 
+class Driver(Settings):
+    """One driver's defaults. Each outranks the site's; null leaves it to the site."""
+
+    first_kwh: Amount | None = None
+    priority: Priority | None = None
+    default_departure: LocalTime | None = None
+    default_energy_kwh: Amount | None = None
+
+
 class Site(Settings):
     timezone: Zone = "UTC"
+    currency: Currency | None = None
+    """That of the prices, such as EUR."""
     policy: LivePolicy = "lyapunov"
     shadows: tuple[LivePolicy, ...] = Field(("greedy", "mpc"), max_length=5)
     """Policies that run beside the live one, on simulated cars."""
@@ -240,7 +196,19 @@ class Site(Settings):
     """The day of the month on which the peak starts anew; null for never."""
 
     caution: Annotated[float, Field(ge=0, le=100), NUMBER] = 1
-    """How much saving to give up for drivers who leave early; 0 takes them at their word."""
+    """How much saving to give up for cars that may leave before they are full."""
+    first_kwh: Amount = 0
+    """What each car gets at once, whatever the price."""
+    priority: Priority = 0
+    """That of a car for which neither its arrival nor its driver gives one."""
+    default_departure: LocalTime | None = None
+    """A car that states no departure leaves at the next such time of day."""
+    default_energy_kwh: Amount | None = None
+    """Promised to a car that states no energy. It may take more."""
+    default_max_power_kw: Positive = 22
+    """For a car that states no power, on a charger that is not declared."""
+    drivers_may_charge_now: bool = True
+    """Whether the driver's page offers it."""
     min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     min_off_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None

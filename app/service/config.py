@@ -1,11 +1,12 @@
 """What the environment may set."""
 
+import re
 from collections.abc import Sequence
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.model.errors import InputError
@@ -20,6 +21,12 @@ def _networks(value: str | Sequence[str]) -> list[str]:
     """Addresses or networks, parted by commas."""
     names = value.split(",") if isinstance(value, str) else value
     return [str(ip_network(name.strip(), strict=False)) for name in names if name.strip()]
+
+
+def _web_address(value: str | None) -> str | None:
+    if value is not None and not re.fullmatch(r"https?://[^\s/?#@]+(/[^\s?#]*)?", value):
+        raise ValueError("must be an address such as https://charging.example.com")
+    return value and value.rstrip("/")
 
 
 Networks = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_networks)]
@@ -37,6 +44,7 @@ class Config(BaseSettings):
     metrics_key: Secret = None
     log_level: LogLevel = "info"
     trusted_proxies: Networks = ()
+    public_url: Annotated[str | None, AfterValidator(_web_address)] = None
 
 
 def from_environment(data_dir: Path | None) -> Config:

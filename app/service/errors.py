@@ -19,8 +19,8 @@ class UnknownKeyError(InputError):
     pass
 
 
-class TooManyFailuresError(Exception):
-    """A wrong key, from an address that has sent many."""
+class TooManyError(Exception):
+    """Past a limit on how often something may be tried."""
 
     def __init__(self, message: str, wait_s: int) -> None:
         super().__init__(message)

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from app.control import readout
+from app.control.requests import visit_of
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
@@ -27,11 +28,23 @@ from app.service.logs import log
 from app.service.publish import ensure_published, publish, render
 from app.service.summary import Summary, summarise
 from app.store.postgres import eviction
-from app.store.postgres.queries import bookings, decisions, ledger, prices, sessions, shadows, sites
+from app.store.postgres.queries import (
+    bookings,
+    decisions,
+    draws,
+    drivers,
+    ledger,
+    prices,
+    sessions,
+    shadows,
+    sites,
+)
 from app.store.postgres.tables import LIVE
 from app.store.redis.live import Publication
 
-Cause = Literal["tick", "arrival", "departure", "edit", "price", "settings", "reading", "poll"]
+Cause = Literal[
+    "tick", "arrival", "departure", "edit", "price", "settings", "reading", "poll", "history"
+]
 
 
 class LockedSite:
@@ -130,7 +143,15 @@ class LockedSite:
         decisions.add(conn, decision, () if is_same else setpoints)
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
+        draws.add(conn, row.id, outcome.draws)
+        if outcome.closed:
+            self._learn_from(outcome.closed)
         return decision
+
+    def _learn_from(self, closed: list[Session]) -> None:
+        driver_of = sessions.drivers_of(self.conn, self.row.id, [s.session_id for s in closed])
+        visits = [visit_of(session, driver_of.get(session.session_id)) for session in closed]
+        drivers.add_visits(self.conn, self.row.id, list(filter(None, visits)), self.now_s)
 
     def _tell_shadows(self, decision: decisions.Decision, inputs: Inputs, outcome: Outcome) -> None:
         if not (self.row.shadow_ids or self.site.shadows):

@@ -16,6 +16,7 @@ CHARGER = {"charger"}
 ROLES = sorted(VIEWERS | CHARGER | {"metrics"})
 OPEN = None
 STAY = {"departure": Api.at(600), "energy_kwh": 5, "max_power_kw": 11}
+PAST = {"charger_id": "c", "arrival": Api.at(-60), "departure": Api.at(-5), "energy_kwh": 5}
 PRICES = {"intervals": [{"start": Api.at(0), "end": Api.at(60), "price_per_mwh": 7}]}
 
 # Who may call it, and a body that would change something. Writes come in an order that works.
@@ -23,6 +24,7 @@ ROUTES = {
     "GET /": (OPEN, None),
     "GET /console/{name}": (OPEN, None),
     "GET /docs": (OPEN, None),
+    "GET /drive": (OPEN, None),
     "GET /openapi.json": (OPEN, None),
     "GET /healthz": (OPEN, None),
     "GET /readyz": (OPEN, None),
@@ -40,6 +42,15 @@ ROUTES = {
     "GET /keys": (ADMINS, None),
     "GET /console/timeline": (VIEWERS, None),
     "GET /console/sign-in": (VIEWERS, None),
+    "GET /drivers": (VIEWERS, None),
+    "GET /drivers/{driver_id}": (VIEWERS, None),
+    "GET /driver-links": (OPERATORS, None),
+    "GET /driver-sheet": (OPERATORS, None),
+    "PUT /drivers/{driver_id}": (OPERATORS, {"priority": 3}),
+    "DELETE /drivers/{driver_id}": (OPERATORS, None),
+    "POST /driver-links": (OPERATORS, {"replace": True}),
+    "DELETE /driver-links/{charger_id}": (OPERATORS, None),
+    "POST /history": (OPERATORS, {"sessions": [PAST]}),
     "PATCH /sessions/{session_id}": (OPERATORS, {"energy_kwh": 9}),
     "POST /readings": (OPERATORS | CHARGER, {"session_id": "a", "power_kw": 1}),
     "POST /departures": (OPERATORS | CHARGER, {"session_id": "a"}),
@@ -62,14 +73,21 @@ GUARDED = [route for route, (roles, _) in ROUTES.items() if roles is not OPEN]
 OF_NO_SITE = [r for r in GUARDED if r.endswith(("/metrics", "/sign-in")) or r == "GET /sites"]
 OF_NO_SITE += ["GET /keys"]
 """These answer a key of any site, about what is its own."""
+BY_LINK = {"GET /drive/car", "PATCH /drive/car"}
+"""No key opens these; see routes/test_drivers.py."""
 NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
+
+
+NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
+NAMES |= {"charger_id": "bay-a"}
 
 
 class Walk:
     def __init__(self, api):
         self.api = api
         api.post("/sites", {"id": "other"}, status=201)
-        api.arrive("a")
+        api.arrive("a", driver_id="d")
+        api.post("/driver-links", {})
         api.post("/curtailments", {"end": api.at(60), "limit_kw": 50}, status=201)
         self.spare = self.make("viewer", sites=["default"])["id"]
 
@@ -88,7 +106,7 @@ class Walk:
 
     def ask(self, route, headers, content=None, **query):
         method, path = route.split()
-        path = path.format(name="main.js", policy="greedy", session_id="a", key_id=self.spare)
+        path = path.format(key_id=self.spare, **NAMES)
         body = ROUTES[route][1]
         answer = self.api.client.request(
             method,
@@ -120,7 +138,7 @@ def test_every_route_has_an_expectation(api):
         for route in iter_route_contexts(api.client.app.routes)
         for method in route.methods
     }
-    assert served == set(ROUTES)
+    assert served == set(ROUTES) | BY_LINK
 
 
 def test_each_refusal_is_the_right_one_and_changes_nothing(api, walk, valkey):

@@ -8,7 +8,7 @@ def test_bad_input_names_its_field_and_changes_nothing(api):
     booking = {"arrival": api.at(9), "departure": api.at(5), "energy_kwh": 1, "max_power_kw": 1}
     cars = {
         "departure": ["2026-05-04T12:00:00", "2026-05-04", 1777896000, "9999-12-31T23:59:59-12:00"],
-        "energy_kwh": [math.nan, math.inf, -1, True, "lots", None],
+        "energy_kwh": [math.nan, math.inf, -1, True, "lots"],
         "max_power_kw": [0],
         "min_power_kw": [13],
         "soc_percent": [101],

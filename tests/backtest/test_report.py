@@ -20,7 +20,7 @@ def comparison():
     case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 3)
     site = Site(timezone="Asia/Kolkata", limit_kw=15, demand_charge_per_kw=2)
     names = ("lyapunov-paper", "greedy", "offline")
-    return Comparison(case, site, {n: run_policy(case, site, n, trace=True) for n in names})
+    return Comparison.of(case, site, {n: run_policy(case, site, n, trace=True) for n in names})
 
 
 def charts(page):
@@ -73,6 +73,6 @@ def test_a_browser_draws_the_page_from_the_file_alone_and_text_stays_text(tmp_pa
 def test_the_headline_counts_the_cars_and_owns_up_to_a_higher_peak():
     case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12)
     results = {name: run_policy(case, Site(), name) for name in ("offline", "greedy")}
-    headline = Comparison(case, Site(), results).headline()
+    headline = Comparison.of(case, Site(), results).headline()
     assert "All 12 cars" in headline
     assert f"to {results['offline'].figures.peak_kw:.1f} kW" in headline

@@ -34,7 +34,7 @@ def test_a_schedule_runs_its_policy_alone(run):
 
 def test_without_safety_a_shortfall_shows_and_is_no_saving(run):
     found = policies(run, "--policy lyapunov-paper --no-safety")["lyapunov-paper"]
-    assert (found["cars_short"], found["comparable"], found["saving"]) == (2, False, None)
+    assert (found["cars_short"], found["comparable"], found["saving"]) == (2, False, 0)
 
 
 def test_degraded_slots_are_shown(run):
@@ -94,3 +94,20 @@ def test_bad_input_is_named(run, flags, site, message):
     Path("site").write_text(site)
     assert f"Error: {message}" in run(f"simulate --site site {flags}", status=2).err
     assert {path.name for path in Path().iterdir()} == {"site", "sessions.csv", "prices.csv"}
+
+
+def test_a_blind_run_at_a_new_site_charges_at_once(run):
+    runs = json.loads(run("simulate --blind --policy lyapunov --json").out)["policies"]
+    assert (runs[0]["saving"], runs[0]["delivered_share"]) == (0, 1)
+
+
+def test_energy_withheld_in_a_dear_hour_is_no_saving(run, tmp_path):
+    """The first car leaves before the cheap hour that it was waiting for."""
+    (tmp_path / "sessions.csv").write_text(
+        "charger_id,arrival,departure,energy_kwh,max_power_kw,stated_departure\n"
+        "1,2026-05-04T08:00Z,2026-05-04T08:30Z,0.1,12,2026-05-04T10:00Z\n"
+        "2,2026-05-04T08:00Z,2026-05-04T10:00Z,12,12,2026-05-04T10:00Z\n"
+    )
+    own = json.loads(run("simulate --policy lyapunov --json").out)["policies"][0]
+    assert (own["cars_short"], own["saving"]) == (1, pytest.approx(12 * 0.15))
+    assert own["saving_captured"] == pytest.approx(1)

@@ -4,12 +4,14 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from app.backtest.memory import Memory
 from app.control import readout
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.model import codec
 from app.model.events import Arrival, Inputs
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
+from app.model.requests import ArrivalRequest
 from app.model.site import Site
 
 MONDAY_S = datetime(2030, 1, 7, 8, tzinfo=UTC).timestamp()
@@ -27,6 +29,7 @@ class Rig:
         self.prices = np.array(prices, float)
         self.start_s = self.now_s = start_s
         self.checkpoint, self.closed, self.usage = Checkpoint(), {}, []
+        self.memory = Memory()
         self.bookings, self.polls, self.grace_s, self.keep_promises = (), {}, 0, True
 
     def tell(self, *events):
@@ -47,6 +50,7 @@ class Rig:
         self.checkpoint = codec.decode(codec.encode(self.outcome.checkpoint), Checkpoint)
         self.closed |= {session.session_id: session for session in self.outcome.closed}
         self.usage += self.outcome.usage
+        self.memory.learn(self.outcome.closed)
         return self
 
     def car(self, name, hours, kwh, kw=7.0, charger=None, **more):
@@ -54,6 +58,12 @@ class Rig:
 
     def arrive(self, name, hours, kwh, kw=7.0, **more):
         return self.tell(self.car(name, hours, kwh, kw, **more))[name]
+
+    def plug(self, name, hours=None, **said):
+        """As the service does it: what is not said is estimated from the sessions so far."""
+        leaves_s = hours and self.now_s + hours * 3600
+        said = {"session_id": name, "charger_id": name, "departure_s": leaves_s} | said
+        return self.tell(self.memory.arrival(self.site, ArrivalRequest(**said), self.now_s))[name]
 
     def configure(self, **settings):
         self.site = Site(**(self.site.model_dump() | settings))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.forecast.arrivals import ArrivalHabits, expected_arrivals
-from app.model.events import Arrival, Booking, Departure
+from app.model.events import Booking, Departure, PastArrivals
 from app.model.site import Site
 from tests.control.rig import MONDAY_S, Rig, hourly
 
@@ -15,7 +15,7 @@ def a_week_of_noon_cars():
     habits = ArrivalHabits()
     for day in range(5):
         noon_s = MONDAY_S + day * 86_400 + 4 * 3600
-        cars = [Arrival(f"{day}.{n}", str(n), noon_s + 7200, 10, 7) for n in range(3)]
+        cars = np.array([[2, 10, 7]] * 3)
         habits = habits.after(Site(), cars, noon_s)
     return habits
 
@@ -54,14 +54,13 @@ def test_a_site_whose_drivers_leave_early_charges_sooner(policy, stayed_h, cauti
     rig = Rig(policy=policy, caution=caution)
     rig.tell(*(rig.car(str(n), 4, 1) for n in range(20)))
     rig.wait(stayed_h * 3600, *(Departure(str(n)) for n in range(20)))
-    rig.start_s, rig.prices = rig.now_s, hourly(50, 60, 60, 40)
-    assert rig.arrive("a", 4, 7).power_kw == pytest.approx(power_kw)
+    rig.start_s, rig.prices = rig.now_s, hourly(50, 60, 60, 45)
+    assert rig.plug("a", 4, energy_kwh=7, max_power_kw=7).power_kw == pytest.approx(power_kw)
 
 
-def test_the_share_that_cars_take_is_learnt_and_never_below_what_one_has_taken():
-    rig = Rig(policy="greedy")
-    rig.tell(*(rig.car(str(n), 4, 10) for n in range(200)))
-    rig.checkpoint.cars.response.full_kwh = np.full(200, 5.2)
-    drivers = rig.tick(48).checkpoint.drivers
-    shares = drivers.share_wanted(np.full(2, 10 / 7), np.array([0, 0.8]), 4)
-    assert shares == pytest.approx(np.array([[0.52] * 4, [1] * 4]), abs=0.03)
+def test_a_history_tells_a_new_site_when_cars_come():
+    year_ago_s = MONDAY_S - 364 * 86_400 + 4 * 3600
+    past = PastArrivals(tuple((year_ago_s + day * 86_400, 2, 10, 7) for day in range(5)))
+    habits = Rig().tell(past).checkpoint.arrivals
+    expected = expected_arrivals(Site(), habits, NO_BOOKINGS, MONDAY_S, MONDAY_S + 8 * 3600)
+    assert expected[:, 2:] == pytest.approx(np.array([[10, 7]]))

@@ -45,7 +45,7 @@ def parameter(**more):
         (ARRIVAL + "required|+", "session_id", "session_id: now required"),
         (ARRIVAL + "properties|charger_id|type", "integer", "type changed"),
         (ARRIVAL + "properties|charger_id|maxLength", 10, "maxLength tightened"),
-        (ARRIVAL + "properties|max_power_kw|minimum", 1, "minimum tightened"),
+        (ARRIVAL + "properties|max_power_kw|anyOf|0|minimum", 1, "minimum tightened"),
         (ARRIVAL + "properties|energy_kwh|anyOf|0|maximum", 9, "maximum tightened"),
         (ARRIVAL + "properties|energy_kwh|anyOf|1", GONE, "type changed from null"),
         ("components|schemas|NewKey|properties|role|enum|0", GONE, "enum value removed"),

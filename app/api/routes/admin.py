@@ -12,8 +12,8 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.model.errors import InputError
 from app.model.keys import OPERATORS, Key, Role
-from app.model.site import Name
 from app.model.slots import to_datetime
+from app.model.values import Name
 from app.service.actions import keys
 from app.service.actions.keys import require_every_site
 from app.service.actions.sites import DEFAULT

@@ -9,7 +9,8 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, QueryTime, example
 from app.api.problems import in_body
 from app.model.errors import InputError
-from app.model.site import Amount, Curtailment, Name, Time
+from app.model.site import Curtailment
+from app.model.values import Amount, Name, Time
 from app.service.actions import curtailments
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)

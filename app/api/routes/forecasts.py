@@ -15,8 +15,8 @@ from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
 from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
-from app.model.site import Amount, Name, Positive, PricePerMwh, Time
 from app.model.slots import to_datetime
+from app.model.values import Amount, Name, Positive, PricePerMwh, Time
 from app.service.actions import bookings, prices
 from app.store.postgres.queries.prices import Kind
 

@@ -1,4 +1,4 @@
-"""The files of the console and of `/docs`. Nothing on either page comes from another host."""
+"""The files of the console, the driver's page and `/docs`. None comes from another host."""
 
 import gzip
 import hashlib
@@ -22,7 +22,7 @@ _TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
-_GUARDS = {
+GUARDS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'",
@@ -42,19 +42,28 @@ def get_docs(request: Request) -> Response:
     return get_file(request, "docs.html")
 
 
+@router.get("/drive")
+def get_drive(request: Request) -> Response:
+    return get_file(request, "drive.html")
+
+
 @router.get("/console/{name}")
 def get_file(request: Request, name: str) -> Response:
     if name not in _paths():
         raise HTTPException(404)
     packed, tag = _packed(name)
     keep = "max-age=86400" if name in _FROM_PACKAGES else "no-cache"
-    headers = _GUARDS | {"ETag": f'W/"{tag}"', "Cache-Control": keep, "Vary": "Accept-Encoding"}
+    headers = GUARDS | {"ETag": f'W/"{tag}"', "Cache-Control": keep, "Vary": "Accept-Encoding"}
     if tag in request.headers.get("if-none-match", ""):
         return Response(status_code=304, headers=headers)
     kind = _TYPES[Path(name).suffix]
     if "gzip" in request.headers.get("accept-encoding", ""):
         return Response(packed, media_type=kind, headers=headers | {"Content-Encoding": "gzip"})
     return Response(gzip.decompress(packed), media_type=kind, headers=headers)
+
+
+def template(name: str) -> str:
+    return _paths()[name].read_text(encoding="utf-8")
 
 
 @cache

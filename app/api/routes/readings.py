@@ -10,7 +10,7 @@ from app.api.access import Reporter
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
-from app.model.site import Amount, Name, Time
+from app.model.values import Amount, Name, Time
 from app.service.actions import readings
 
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)

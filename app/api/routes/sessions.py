@@ -1,5 +1,6 @@
 """Arrivals, departures and sessions."""
 
+import math
 from datetime import datetime
 from functools import partial
 from typing import Annotated, Any, Self
@@ -14,8 +15,9 @@ from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.events import Edit
 from app.model.keys import SETPOINT_READERS
-from app.model.results import REASON_TEXT, Session
-from app.model.site import NUMBER, Amount, Name, Positive, Time
+from app.model.requests import ArrivalRequest
+from app.model.results import PROMISE_TEXT, REASON_TEXT, Session
+from app.model.values import NUMBER, Amount, Name, Positive, Priority, Time
 from app.service.actions import sessions
 from app.service.actions.keys import require_charger
 from app.service.publish import REASON_NAMES
@@ -24,11 +26,6 @@ from app.store.postgres.queries.sessions import State
 router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
 Reader = Annotated[Access, Depends(at_site(*SETPOINT_READERS))]
 Percent = Annotated[float, Field(ge=0, le=100), NUMBER]
-
-_PROMISE_TEXT = {
-    "stay": "The stay is too short for the whole request at this power.",
-    "limit": "The site's limits leave no capacity for the whole request beside earlier promises.",
-}
 
 
 class NewArrival(Body):
@@ -43,7 +40,10 @@ class NewArrival(Body):
     session_id: Name | None = None
     """Send one, and a retry is harmless. Without it, one is made."""
     charger_id: Name
-    departure: Time
+    driver_id: Name | None = None
+    """Such as the card that was shown. The site learns each driver's stays and needs."""
+    departure: Time | None = None
+    """Estimated if left out, as are the energy and the power."""
     energy_kwh: Amount | None = None
     """At the meter, in total for the stay."""
     battery_kwh: Positive | None = None
@@ -52,25 +52,29 @@ class NewArrival(Body):
     """The state of charge on arrival."""
     target_soc_percent: Percent | None = None
     """The state of charge wanted; 100 if left out."""
-    max_power_kw: Positive
+    max_power_kw: Positive | None = None
     min_power_kw: Amount | None = None
     never_pause: bool = False
     charge_now: bool = False
+    first_kwh: Amount | None = None
+    """Given at once, whatever the price. The driver's or the site's if left out."""
+    priority: Priority | None = None
+    """Higher goes first. The driver's or the site's if left out, and so 0."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         battery = self.battery_kwh, self.soc_percent, self.target_soc_percent
-        if self.energy_kwh is None and None in battery[:2]:
-            raise ValueError("energy_kwh: is required, or else battery_kwh and soc_percent")
+        if self.energy_kwh is None and None in battery[:2] and battery != (None, None, None):
+            raise ValueError("energy_kwh: to work it out takes both battery_kwh and soc_percent")
         if self.energy_kwh is not None and battery != (None, None, None):
             raise ValueError("energy_kwh: give this or a battery's states of charge, not both")
-        if (self.min_power_kw or 0) > self.max_power_kw:
+        if (self.min_power_kw or 0) > (self.max_power_kw or math.inf):
             raise ValueError("min_power_kw: is above max_power_kw")
         return self
 
-    def request(self) -> sessions.ArrivalRequest:
+    def request(self) -> ArrivalRequest:
         given = self.model_dump(exclude={"departure"}, exclude_none=True)
-        return sessions.ArrivalRequest(departure_s=self.departure.timestamp(), **given)
+        return ArrivalRequest(departure_s=seconds(self.departure), **given)
 
 
 class NewDeparture(Body):
@@ -88,6 +92,8 @@ class SessionChange(Body):
     max_power_kw: Positive | None = None
     never_pause: bool | None = None
     charge_now: bool | None = None
+    first_kwh: Amount | None = None
+    priority: Priority | None = None
 
 
 class SessionAnswer(Answer):
@@ -120,6 +126,13 @@ class SessionAnswer(Answer):
     closed_at: datetime | None
     closed_by: str | None
     """`departure`, `new_arrival`, `charged` or `overstay`."""
+    driver_id: str | None
+    estimated: list[str]
+    """Which of `departure`, `energy_kwh` and `max_power_kw` are estimates: no cap, no promise."""
+    first_kwh: float
+    priority: int
+    planned_end: datetime | None
+    """When the car is expected to have its energy."""
 
 
 class SessionPage(Answer):
@@ -132,10 +145,11 @@ def _present(session: Session) -> SessionAnswer:
     shown = {
         "arrival": moment(session.arrival_s),
         "departure": moment(session.departure_s),
-        "promise_text": _PROMISE_TEXT.get(session.promise_limited_by or ""),
+        "promise_text": PROMISE_TEXT.get(session.promise_limited_by or ""),
         "reason": REASON_NAMES[session.reason],
         "reason_text": REASON_TEXT[session.reason],
         "planned_start": moment(session.planned_start_s),
+        "planned_end": moment(session.planned_end_s),
         "delay_minutes": session.delay_s / 60,
         "closed_at": moment(session.closed_s),
     }
@@ -146,6 +160,7 @@ _HISTORY = (
     *("session_id", "charger_id", "arrival", "departure", "energy_kwh", "max_power_kw"),
     *("stated_departure", "stated_energy_kwh", "min_power_kw", "never_pause", "charge_now"),
     *("promised_kwh", "short_kwh", "pauses", "delay_minutes", "reason", "closed_by"),
+    "driver_id",
 )
 
 
@@ -155,8 +170,8 @@ def _as_history(session: Session) -> dict[str, Any]:
     return dict(shown) | {
         "departure": shown.closed_at,
         "energy_kwh": round(shown.delivered_kwh, 6),
-        "stated_departure": shown.departure,
-        "stated_energy_kwh": shown.energy_kwh,
+        "stated_departure": None if "departure" in shown.estimated else shown.departure,
+        "stated_energy_kwh": None if "energy_kwh" in shown.estimated else shown.energy_kwh,
     }
 
 
@@ -207,6 +222,6 @@ def get_session(access: Reader, session_id: Name) -> SessionAnswer:
 
 @router.patch("/sessions/{session_id:path}")
 def change_session(access: Operator, session_id: Name, body: SessionChange) -> SessionAnswer:
-    """A new departure, energy or power earns a new promise."""
+    """A new departure, energy, power or priority earns a new promise."""
     change = Edit(session_id, seconds(body.departure), **body.model_dump(exclude={"departure"}))
     return _present(sessions.edit(access.service, access.site_id, change))

@@ -9,8 +9,8 @@ from fastapi import APIRouter, Query, Request, Response
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
-from app.model.site import Name
 from app.model.slots import SLOT_S, iso, slot_of
+from app.model.values import Name
 from app.service.publish import setpoint_fields
 from app.service.reports import status
 from app.service.running import shadows

@@ -12,8 +12,9 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, example
 from app.api.problems import in_body
 from app.model.keys import ADMINS, VIEWERS
-from app.model.site import Name, Site
+from app.model.site import Site
 from app.model.slots import slot_start, to_datetime
+from app.model.values import Name
 from app.service.actions import sites
 from app.service.actions.keys import require_every_site
 from app.service.clock import ManualClock

@@ -11,11 +11,13 @@ from app.backtest.world.currents import TrueLoad, phase_volts, true_loads
 from app.backtest.world.meter import Meter
 from app.backtest.world.realism import Links
 from app.model.arrays import Floats
-from app.model.events import Arrival, BuildingReading, Departure, Event
+from app.model.events import BuildingReading, CarReading, Departure
 from app.model.history import Stay
+from app.model.requests import ArrivalRequest
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S, slot_of
 
+Report = ArrivalRequest | Departure | CarReading | BuildingReading
 STUCK_SLOTS = 6
 """The mean time for which a charger ignores its setpoints."""
 
@@ -39,15 +41,15 @@ class World:
             self._arriving[slot_of(stay.arrival_s)].append(car)
             self._leaving[slot_of(stay.departure_s)].append(car)
         # Where cars draw their setpoints, a meter would add nothing.
-        is_stated = any(stay.stated_energy_kwh is not None for stay in case.stays)
+        is_stated = case.is_blind or any(stay.stated_energy_kwh is not None for stay in case.stays)
         self._is_metered = is_stated or case.taper or case.lost_polls > 0 or bool(case.faults)
 
     def is_idle(self, slot: int) -> bool:
         return not self.cars and slot not in self._arriving and self.case.building_kw is None
 
-    def events(self, slot: int) -> tuple[Event, ...]:
+    def events(self, slot: int) -> tuple[Report, ...]:
         """What happens as `slot` begins: readings, then departures, then arrivals."""
-        stays, events = self.case.stays, list[Event]()
+        stays, events = self.case.stays, list[Report]()
         if self.case.building_kw is not None and slot < self.case.end_slot:
             events.append(BuildingReading(slot * SLOT_S, load_kw=self._building_kw(slot)))
         for meter in self.meters.values():
@@ -58,7 +60,7 @@ class World:
             events.append(Departure(stays[car].session_id))
         for car in self._arriving.get(slot, ()):
             self._plug_in(car)
-            events.append(_as_told(stays[car]))
+            events.append(_as_told(stays[car], self.case.is_blind))
         return tuple(events)
 
     def _plug_in(self, place: int) -> None:
@@ -104,13 +106,14 @@ class World:
         return 0 if load_kw is None else float(load_kw[slot - self.case.first_slot])
 
 
-def _as_told(stay: Stay) -> Arrival:
-    said_kwh = stay.stated_energy_kwh
-    return Arrival(
+def _as_told(stay: Stay, is_blind: bool) -> ArrivalRequest:
+    said_kwh = stay.energy_kwh if stay.stated_energy_kwh is None else stay.stated_energy_kwh
+    return ArrivalRequest(
         session_id=stay.session_id,
         charger_id=stay.charger_id,
-        departure_s=stay.stated_departure_s or stay.departure_s,
-        energy_kwh=stay.energy_kwh if said_kwh is None else said_kwh,
+        driver_id=stay.driver_id,
+        departure_s=None if is_blind else stay.stated_departure_s or stay.departure_s,
+        energy_kwh=None if is_blind else said_kwh,
         max_power_kw=stay.max_power_kw,
     )
 

@@ -19,6 +19,7 @@ from app.files.limits import read_file
 from app.files.sessions.read import read_sessions
 from app.model.arrays import Floats
 from app.model.errors import InputError
+from app.model.history import Stay
 from app.model.site import Site
 from app.model.slots import slot_start
 
@@ -38,6 +39,10 @@ DaysOption = Annotated[
 AlignOption = Annotated[
     bool, typer.Option("--align", help="Move the sessions by whole weeks onto the prices.")
 ]
+BlindOption = Annotated[
+    bool,
+    typer.Option("--blind", help="Tell the controller only each car's charger, driver and power."),
+]
 ScheduleOption = Annotated[
     Path | None, typer.Option(metavar="OUT", help="Write what each car drew, as CSV.")
 ]
@@ -51,6 +56,19 @@ class Reading(PriceReading):
 
     mapping: list[str] | None = None
     max_power_kw: float | None = None
+
+    def stays(self, path: Path) -> list[Stay]:
+        file = read_sessions(
+            read_file(path),
+            "standard input" if str(path) == "-" else str(path),
+            timezone=self.timezone,
+            columns=column_map(self.mapping),
+            default_max_power_kw=self.max_power_kw,
+            date_order=self.date_order,
+            decimal=self.decimal,
+        )
+        notices.print(file.summary())
+        return file.stays
 
     def case(
         self,
@@ -67,22 +85,12 @@ class Reading(PriceReading):
         if site and "timezone" in site.model_fields_set and self.timezone is None:
             zoned = replace(self, timezone=site.timezone)
             return zoned.case(sessions, prices, forecast, known_slots, days, site, align=align)
-        file = read_sessions(
-            read_file(sessions),
-            str(sessions),
-            timezone=self.timezone,
-            columns=column_map(self.mapping),
-            default_max_power_kw=self.max_power_kw,
-            date_order=self.date_order,
-            decimal=self.decimal,
-        )
-        notices.print(file.summary())
-        stays = file.stays
+        stays = every = self.stays(sessions)
         if days is not None:
             stays = [s for s in stays if s.arrival_s < stays[0].arrival_s + days * 86_400]
             if not stays:
                 raise InputError("--days", "must be above 0")
-            if len(stays) < len(file.stays):
+            if len(stays) < len(every):
                 notices.print(f"--days keeps the first {len(stays):,} of them.")
         expected = self.prices(forecast) if forecast else []
         if site:

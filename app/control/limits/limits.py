@@ -165,5 +165,5 @@ def _in_force(site: Site, rows: tuple[Row, ...], slot: int, slots: int) -> Float
 
 def horizon_slots(cars: Cars, now_s: float) -> int:
     """Enough to see an hour past the last departure."""
-    last = slot_of(cars.asked.departure_s.max(initial=now_s))
+    last = slot_of(cars.asked.deadline_s(now_s).max(initial=now_s))
     return max(last - slot_of(now_s) + 1 + HOUR_SLOTS, HORIZON_SLOTS)

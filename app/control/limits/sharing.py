@@ -1,4 +1,4 @@
-"""Two ways to share room under the limits, neither of which needs a solver."""
+"""Ways to share room under the limits, none of which needs a solver."""
 
 import numpy as np
 
@@ -66,3 +66,14 @@ def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room:
         left = np.maximum(left - own[:, on_row] @ share_kw, 0)
         free = free[~on_row]
     return power_kw
+
+
+def evenly(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
+    """Raise the cars to their minimums in turn, and those that got one to equal powers."""
+    if (limits.draw @ np.maximum(want_kw, power_kw) <= room).all():
+        return np.maximum(want_kw, power_kw)
+    least_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, room)
+    more_kw = np.where(least_kw >= limits.min_kw, np.maximum(want_kw - least_kw, 0), 0)
+    left = np.maximum(room - limits.draw @ least_kw, 0)
+    raised_kw = least_kw + level(limits.draw, -least_kw, np.ones(len(more_kw)), more_kw, left)
+    return np.maximum(limits.round_down(raised_kw), power_kw)

@@ -1,7 +1,7 @@
 """Energy between two decisions: each car is taken to draw its setpoint until that expires."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from app.control.state.fetched import Fetched
 from app.forecast.building import Meter
 from app.model.arrays import Floats
 from app.model.events import Poll
-from app.model.results import Usage
+from app.model.results import Draw, Usage
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
 
@@ -23,6 +23,17 @@ class Ledger:
     def __init__(self) -> None:
         self.cars_kwh: dict[int, float] = defaultdict(float)
         self.building_kwh: dict[int, float] = defaultdict(float)
+        self.draws: list[Draw] = []
+
+    def add(self, slot: int, session_ids: Sequence[str], energy_kwh: Floats) -> None:
+        self.cars_kwh[slot] += float(energy_kwh.sum())
+        self.draws.append(Draw(slot, session_ids, energy_kwh))
+
+    def correct(self, session_id: str, error_kwh: float, start_s: float, end_s: float) -> None:
+        by_slot: dict[int, float] = defaultdict(float)
+        spread(by_slot, error_kwh, start_s, end_s)
+        for slot, energy_kwh in by_slot.items():
+            self.add(slot, [session_id], np.array([energy_kwh]))
 
     def usage(self) -> list[Usage]:
         slots = sorted({*self.cars_kwh, *self.building_kwh})
@@ -47,7 +58,7 @@ def account_cars(
     if not len(cars):
         return
     fetched, valid_until_s = Fetched.by(cars, polls), before.valid_until_s
-    gone_s = cars.asked.departure_s + site.overstay_hours * 3600
+    gone_s = cars.asked.closes_s(site.overstay_hours)
     # A charger that fetched nothing in that slot went on with what it had.
     is_behind = fetched.valid_until_s < valid_until_s
     power_kw = np.where(is_behind, fetched.power_kw, cars.answered.power_kw)
@@ -56,21 +67,22 @@ def account_cars(
     expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
     cuts_s = sorted({time_s for time_s in expiry_s.tolist() if start_s < time_s < now_s})
 
+    session_ids = before.cars.session_id
     while start_s < now_s:
         slot = slot_of(start_s)
         end_s = min(now_s, (slot + 1) * SLOT_S, *(time_s for time_s in cuts_s if time_s > start_s))
         setpoint_kw = np.where(start_s < expiry_s, power_kw, fallback_kw)
         drawn_kwh = _hold(cars, setpoint_kw, start_s, np.minimum(end_s, gone_s))
-        if drawn_kwh:
-            ledger.cars_kwh[slot] += drawn_kwh
+        if has_drawn := drawn_kwh.any():
+            ledger.add(slot, session_ids, drawn_kwh)
         if end_s == (slot + 1) * SLOT_S:
             cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
-        if not drawn_kwh and start_s >= valid_until_s + SLOT_S:
+        if not has_drawn and start_s >= valid_until_s + SLOT_S:
             break  # nothing more can happen, however far the clock jumped
         start_s = end_s
 
 
-def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> float:
+def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> Floats:
     draw_kw = cars.response.gain_kw(setpoint_kw)
     drawn_kwh = np.minimum(draw_kw * np.maximum(end_s - start_s, 0) / 3600, cars.remaining_kwh)
 
@@ -84,6 +96,8 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> flo
     cars.done.held_since_kwh[is_new] = cars.done.delivered_kwh[is_new]
     cars.done.held_kw = setpoint_kw
 
+    is_full = (cars.response.takes_kw == 0) & (cars.done.delivered_kwh > 1)
+    cars.done.full_for_s += is_full * np.maximum(end_s - start_s, 0)
     draws = drawn_kwh > 0
     cars.done.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
     cars.done.delivered_kwh += drawn_kwh
@@ -93,7 +107,7 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> flo
     ).any():
         lost_h = drawn_kwh[tapers] * (1 / draw_kw[tapers] - 1 / cars.asked.max_kw[tapers])
         cars.response.tapered_s[tapers] += 3600 * lost_h
-    return float(drawn_kwh.sum())
+    return drawn_kwh
 
 
 def account_building(

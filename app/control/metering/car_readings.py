@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.control.metering import learning
-from app.control.metering.accounting import Ledger, spread
+from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Count, Counter
 from app.control.metering.learning import FULL_KW, Sample
 from app.control.state.cars import Cars
@@ -214,7 +214,7 @@ class CarMeter:
             done.held_since_kwh[car] += error_kwh
         if end_s <= slot_of(self._now_s) * SLOT_S:
             done.slot_start_kwh[car] += error_kwh
-        spread(self._ledger.cars_kwh, error_kwh, start_s, end_s)
+        self._ledger.correct(self._cars.session_id[car], error_kwh, start_s, end_s)
 
     def _set_aside(self, at_s: float, field: str, value: float) -> None:
         charger_id = self._cars.charger_id[self._car]
@@ -225,7 +225,7 @@ def taper_loss_s(cars: Cars) -> Floats:
     """The time that taper cost each car, or would have had it stayed; NaN for one with no meter."""
     response = cars.response
     pace_kw = np.where(response.is_slowing, response.takes_kw, cars.asked.max_kw)
-    to_come_s = 3600 * cars.remaining_kwh * (1 / pace_kw - 1 / cars.asked.max_kw)
+    to_come_s = 3600 * cars.lacking_kwh * (1 / pace_kw - 1 / cars.asked.max_kw)
     # A car that stops within a slot reads as slow for that slot, which is no taper.
     lost_s = np.where(response.tapered_s > SLOT_S, response.tapered_s + to_come_s, 0)
     return np.where(response.highest_kw > 0, lost_s, np.nan)

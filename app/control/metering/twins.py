@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from app.control.metering.accounting import Ledger, spread
+from app.control.metering.accounting import Ledger
 from app.control.metering.learning import FULL_KW
 from app.control.state.cars import Cars
 from app.model.events import Observed
@@ -23,6 +23,11 @@ def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
     return Observed(cars.session_id[car], full_kwh if full_kwh < np.inf else None, most_kw)
 
 
+def at_the_end(cars: Cars, car: int) -> Observed:
+    """With no cap, a twin would have gone on drawing. It keeps only what the real car got."""
+    return Observed(cars.session_id[car], cars.done.delivered_kwh.item(car), None)
+
+
 def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:
     """Hold a shadow's car to what the real one can take, so that the two bills compare."""
     done, response = cars.done, cars.response
@@ -33,4 +38,4 @@ def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:
         start_s = max(end_s - 3600 * excess_kwh / cars.asked.max_kw[car], cars.asked.arrival_s[car])
         done.delivered_kwh[car] -= excess_kwh
         done.last_draw_s[car] = start_s
-        spread(ledger.cars_kwh, -excess_kwh, start_s, end_s)
+        ledger.correct(cars.session_id[car], -excess_kwh, start_s, end_s)

@@ -26,12 +26,15 @@ class Demands(Struct, frozen=True):
 
     @classmethod
     def present(cls, situation: Situation) -> Self:
-        car = np.flatnonzero(situation.need_kwh > 0)
+        """Each begins once it has had the energy that goes at once."""
+        need_kwh = situation.need_kwh - situation.at_once_kwh
+        car = np.flatnonzero(need_kwh > 0)
+        at_once_s = 3600 * situation.at_once_kwh[car] / situation.limits.max_kw[car]
         return cls(
             car=car,
-            start_s=np.full(len(car), situation.now_s),
+            start_s=np.minimum(situation.now_s + at_once_s, situation.ready_s[car] - 1),
             end_s=situation.ready_s[car],
-            need_kwh=situation.need_kwh[car],
+            need_kwh=need_kwh[car],
             max_kw=situation.limits.max_kw[car],
             draw=situation.limits.draw[:, car],
         )

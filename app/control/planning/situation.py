@@ -11,12 +11,18 @@ from app.control.limits.limits import EPS, Limits
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
-from app.forecast.drivers import DriverHabits
+from app.forecast.taper import TaperHabits
+from app.forecast.visits import LEVELS
 from app.model.arrays import Bools, Floats, Ints
 from app.model.events import Booking
-from app.model.prices import PriceOutlook
+from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.site import Site
-from app.model.slots import SLOT_S, slot_of
+from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
+
+APPETITES = (np.arange(8) + 0.5) / 8
+"""The levels of the needs that a plan reckons with, each as likely."""
+LAST_LEVEL = int(LEVELS.searchsorted(0.97))
+"""A car that has no departure is planned for until nearly all such cars have left."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,10 +36,12 @@ class Situation:
     building_kw: Floats
     paid_peak_kw: float
     arrivals: ArrivalHabits
-    drivers: DriverHabits
+    taper: TaperHabits
     queues: Queues
     served: dict[str, float]
     """What each group drew since the last decision, in kW-slots."""
+    uses_estimates: bool
+    """If not, a car that did not state its departure and energy charges at once."""
 
     @cached_property
     def slot(self) -> int:
@@ -57,9 +65,54 @@ class Situation:
         return stretch
 
     @cached_property
+    def leaves_s(self) -> Floats:
+        """Cars × `LEVELS`: when each car will have left, with that chance."""
+        asked, expected = self.cars.asked, self.cars.expected
+        leaves_s = self.now_s + 3600 * expected.hours_left(self._stayed_h, LEVELS)
+        leaves_s[asked.has_departure & ~expected.knows_stay(self._stayed_h)] = np.inf
+        return np.minimum(leaves_s, asked.departure_s[:, None])
+
+    @cached_property
+    def _stayed_h(self) -> Floats:
+        return (self.now_s - self.cars.asked.arrival_s) / 3600
+
+    @cached_property
+    def end_s(self) -> Floats:
+        """Each car's departure, or the end of the time that is planned for one that has none."""
+        asked = self.cars.asked
+        if asked.has_departure.all():
+            return asked.departure_s
+        slots = np.clip(
+            np.ceil(self.leaves_s[:, LAST_LEVEL] / SLOT_S) - self.slot,
+            2,
+            HORIZON_SLOTS - HOUR_SLOTS,
+        )
+        return np.where(asked.has_departure, asked.departure_s, (self.slot + slots) * SLOT_S)
+
+    @cached_property
+    def appetites_kwh(self) -> Floats:
+        """Cars × `APPETITES`: what each car may still take. One that draws takes another slot."""
+        cars, delivered_kwh = self.cars, self.cars.done.delivered_kwh
+        left_kwh = cars.expected.kwh_left(delivered_kwh, APPETITES)
+        left_kwh = np.maximum(left_kwh, (self.limits.max_kw / self.stretch * SLOT_H)[:, None])
+        keeps_word = (cars.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
+        is_settled = keeps_word | cars.was_full
+        left_kwh[is_settled] = cars.lacking_kwh[is_settled, None]
+        return np.minimum(left_kwh, cars.remaining_kwh[:, None])
+
+    @cached_property
+    def is_unknown(self) -> Bools:
+        """Cars for which waiting would be a gamble."""
+        cars, asked = self.cars, self.cars.asked
+        knows_stay = cars.expected.knows_stay(self._stayed_h) & self.uses_estimates
+        knows_need = cars.expected.knows_need(cars.done.delivered_kwh) & self.uses_estimates
+        has_need = asked.is_capped | knows_need | (cars.lacking_kwh > 0)
+        return ~((asked.has_departure | knows_stay) & has_need) & ~cars.was_full
+
+    @cached_property
     def coasting_kwh(self) -> Floats:
         """What a charger that disobeys gives its car anyway, before it leaves."""
-        stay_h = np.maximum(self.cars.asked.departure_s - self.now_s, 0) / 3600
+        stay_h = np.maximum(self.end_s - self.now_s, 0) / 3600
         return self.cars.response.coasting_kw * stay_h
 
     def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
@@ -69,7 +122,17 @@ class Situation:
     def need_kwh(self) -> Floats:
         """What to plan for each car; zero for one that is charged or past its departure."""
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
-        return self._to_offer_kwh(self.cars.remaining_kwh) * is_planned
+        gain_kwh = self.cars.lacking_kwh
+        if not (is_capped := self.cars.asked.is_capped).all():
+            likely_kwh = np.maximum(self.appetites_kwh.mean(axis=1), self.cars.first_left_kwh)
+            gain_kwh = np.where(is_capped, gain_kwh, np.maximum(gain_kwh, likely_kwh))
+        return self._to_offer_kwh(gain_kwh) * is_planned
+
+    @cached_property
+    def at_once_kwh(self) -> Floats:
+        """The part of `need_kwh` that no policy may put off."""
+        first_kwh = np.minimum(self.cars.first_left_kwh * self.stretch, self.need_kwh)
+        return np.where(self.cars.asked.charge_now | self.is_unknown, self.need_kwh, first_kwh)
 
     @property
     def owed_kwh(self) -> Floats:
@@ -109,7 +172,7 @@ class Situation:
         cars, is_metered = self.cars, self.cars.is_metered
         if not is_metered.any():
             return np.zeros(len(cars))
-        usual_s = self.drivers.taper_share * 3600 * cars.asked.request_kwh / cars.asked.max_kw
+        usual_s = self.taper.share * 3600 * cars.asked.request_kwh / cars.asked.max_kw
         # One that is slowing down will go on doing so.
         least_s = np.where(cars.response.is_slowing, self.charge_s / 2, 0)
         return np.where(is_metered, np.maximum(usual_s - cars.response.tapered_s, least_s), 0)
@@ -120,20 +183,19 @@ class Situation:
 
     @cached_property
     def latest_start_s(self) -> Floats:
-        return self.cars.asked.departure_s - self.taper_s - self.charge_s
+        return self.end_s - self.taper_s - self.charge_s
 
     @cached_property
     def ready_s(self) -> Floats:
         """When each car's plan should end."""
-        ready_s = np.maximum(
-            self.cars.asked.departure_s - self.taper_s, self.now_s + self.charge_s + SLOT_S
-        )
-        return np.minimum(ready_s, self.cars.asked.departure_s)
+        ready_s = np.maximum(self.end_s - self.taper_s, self.now_s + self.charge_s + SLOT_S)
+        return np.minimum(ready_s, self.end_s)
 
     @cached_property
     def by_laxity(self) -> Ints:
+        """The cars by priority, and then the one that can least wait first."""
         # Rounded, so that float noise cannot reorder equals.
-        return self.latest_start_s.round(3).argsort(kind="stable")
+        return np.lexsort((self.latest_start_s.round(3), -self.cars.asked.priority))
 
 
 class Proposal(Struct, frozen=True):
@@ -144,6 +206,8 @@ class Proposal(Struct, frozen=True):
     planned_kw: Floats | None = None
     """The cars' load in each slot from the present one."""
     start_s: Floats | None = None
+    end_s: Floats | None = None
+    """When each car's planned charging starts and ends; NaN where it has none."""
     cap_kw: float = np.inf
     """The total that the policy wants to stay under, for the demand charge."""
     degraded: tuple[str, ...] = ()

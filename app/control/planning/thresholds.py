@@ -23,13 +23,13 @@ SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
 SLACK_WORTH, SLACK_SLOTS = 0.15, 6
 """Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
 TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
-APPETITES = 8
 
 
 class Tuning(NamedTuple):
     threshold_per_mwh: Floats
     planned_kw: Floats
     start_s: Floats
+    end_s: Floats
     cap_kw: Floats | None = None
     """If groups compete: for each slot of the window, the total that keeps the planned peak."""
 
@@ -40,9 +40,11 @@ class _Pooled(NamedTuple):
     power_kw: Floats
     need_slots: Floats
     stay_slots: Floats
-    arrival_s: Floats
+    start_s: Floats
     end_s: Floats
-    share_delivered: Floats
+    leaves_s: Floats
+    """Groups × `LEVELS`."""
+    missed_per_mwh: Floats
 
 
 def tune(
@@ -51,7 +53,7 @@ def tune(
     pool = _pooled(situation, cars, groups, queue_kwh)
     present = Demands(
         car=groups.first,
-        start_s=cars.start_s[groups.first],
+        start_s=pool.start_s,
         end_s=pool.end_s,
         need_kwh=queue_kwh,
         max_kw=pool.power_kw,
@@ -59,36 +61,38 @@ def tune(
     )
     if rivals := whole_stay.with_rivals(situation, present):
         return _together(situation, cars, groups, pool, rivals, window)
-    return _alone(situation, pool)
+    return _alone(situation, cars, groups, pool)
 
 
 def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> _Pooled:
-    """Times and shares are means, weighted by power."""
-    asked, done, now_s = situation.cars.asked, situation.cars.done, situation.now_s
-    power_kw = groups.sum(cars.max_kw)
+    """Times are means, weighted by power."""
+    now_s, power_kw = situation.now_s, groups.sum(cars.max_kw)
     until_s = groups.mean(cars.end_s - now_s, cars.max_kw)
-    share_delivered = done.delivered_kwh[cars.car] / asked.request_kwh[cars.car]
+    leaves_s = situation.leaves_s[cars.car] - now_s
     return _Pooled(
         power_kw=power_kw,
         need_slots=queue_kwh / power_kw / SLOT_H,
         stay_slots=(until_s + now_s % SLOT_S) / SLOT_S,
-        arrival_s=now_s + groups.mean(asked.arrival_s[cars.car] - now_s, cars.max_kw),
+        start_s=now_s + groups.mean(cars.start_s - now_s, cars.max_kw),
         end_s=now_s + until_s,
-        share_delivered=groups.mean(share_delivered, cars.max_kw),
+        leaves_s=now_s + groups.mean(leaves_s, cars.max_kw[:, None]),
+        missed_per_mwh=groups.mean(whole_stay.missed_per_mwh(situation)[cars.car], cars.max_kw),
     )
 
 
-def _alone(situation: Situation, pool: _Pooled) -> Tuning:
+def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -> Tuning:
     prices = situation.prices
     ahead = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS))
-    times_s = whole_stay.edges_s(situation, ahead)
-    extra = whole_stay.leave_risk(situation, pool.arrival_s, pool.end_s, times_s)
+    edges_s = whole_stay.edges_s(situation, np.arange(len(ahead) + 1))
+    extra = whole_stay.leave_risk(pool.leaves_s, pool.missed_per_mwh, edges_s[:-1])
     extra += whole_stay.EARLY_PER_MWH * ahead
-    threshold = _water_line(situation, pool, extra) + _spike_premium(situation, pool)
     cost = prices.expected[: len(ahead)] + extra
+    line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
+    threshold = line + _spike_premium(situation, pool)
     threshold = np.where(np.isinf(threshold), cost.max() + 1, threshold)  # any price will do
-    on = _likely_slots(pool, cost <= threshold[:, None] + TIE_PER_MWH)
-    return Tuning(threshold, pool.power_kw @ on, whole_stay.first_start_s(on, times_s))
+    is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
+    on = _likely_slots(pool, is_cheap & (edges_s[1:] > pool.start_s[:, None] + SLOT_S / 2))
+    return Tuning(threshold, pool.power_kw @ on, *whole_stay.span_s(on, edges_s))
 
 
 def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
@@ -111,27 +115,44 @@ def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
     return share
 
 
-def _water_line(situation: Situation, pool: _Pooled, extra_per_mwh: Floats) -> Floats:
-    """The mean line over the scenarios; infinite for a group that has no slot to spare."""
-    slots = extra_per_mwh.shape[1]
+class _Appetites(NamedTuple):
+    """In slots at each group's full power."""
+
+    wanted: Floats
+    """Groups × equally likely needs; one column if there is no doubt."""
+    owed: Floats
+
+    @classmethod
+    def of(cls, situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -> "_Appetites":
+        def in_slots(offered_kwh: Floats) -> Floats:
+            later_kwh = np.maximum(offered_kwh - situation.at_once_kwh[:, None], 0)[cars.car]
+            return groups.sum(later_kwh) / (pool.power_kw[:, None] * SLOT_H)
+
+        wanted = in_slots(situation.appetites_kwh * situation.stretch[:, None])
+        is_sure = (wanted[:, -1] - wanted[:, 0]).max() < 0.1
+        return cls(wanted[:, -1:] if is_sure else wanted, in_slots(situation.owed_kwh[:, None]))
+
+
+def _water_line(
+    situation: Situation, pool: _Pooled, appetites: _Appetites, extra_per_mwh: Floats
+) -> Floats:
+    """The mean line over prices and needs; infinite for a promise that has no slot to spare."""
+    slots, (wanted, owed) = extra_per_mwh.shape[1], appetites
     paths = situation.prices.scenarios[:, 1:slots]
-    wanted = need = pool.need_slots[:, None]
-    usable = np.minimum(pool.stay_slots, slots)[:, None] - 1
-    if situation.drivers.overstate:
-        # A car may be full before its request is met, yet the promise holds its last slots.
-        paths = paths if len(paths) > 1 else paths.repeat(APPETITES, axis=0)
-        done = pool.share_delivered[:, None]
-        asked_h = need * SLOT_H / (1 - done)
-        share = situation.drivers.share_wanted(asked_h[:, 0], pool.share_delivered, len(paths))
-        wanted = need * np.maximum(share - done, 0) / (1 - done)
-        usable = usable - (need - wanted)
+    paths = paths[np.arange(max(len(paths), wanted.shape[1])) % len(paths)]
+    wanted = wanted[:, np.arange(len(paths)) % wanted.shape[1]]
+    later = np.minimum(pool.stay_slots, slots)[:, None] - 1
+    # A car may be full before its request is met, yet the promise holds its last slots.
+    usable = later - np.maximum(owed - wanted, 0)
     cost = paths + extra_per_mwh[:, None, 1:]
     np.copyto(cost, np.inf, where=np.arange(1, slots) > usable[:, :, None] + 0.5)
     cost.sort()
     rank = np.maximum(wanted - 0.5, 0).astype(int)
     line = cost[np.arange(len(cost))[:, None], np.arange(len(paths)), np.minimum(rank, slots - 2)]
-    mean: Floats = np.where(rank > slots - 2, np.inf, line).sum(axis=1) / len(paths)
-    return mean
+    missed_per_mwh = situation.prices.expected[:slots].mean() + pool.missed_per_mwh[:, None]
+    line = np.where((rank > slots - 2) | np.isinf(line), missed_per_mwh, line)
+    is_due = (owed > 0) & (np.maximum(owed - 0.5, 0).astype(int) + 1 > later + 0.5)
+    return np.where(is_due[:, 0], np.inf, line.sum(axis=1) / len(paths))
 
 
 def _together(
@@ -148,7 +169,7 @@ def _together(
     most_kwh = demands.max_kw[:, None] * demands.hours_in(edges_s)
     most_kwh[:count] = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
     extra = np.zeros_like(most_kwh)
-    extra[:count] = whole_stay.leave_risk(situation, pool.arrival_s, pool.end_s, edges_s[:-1])
+    extra[:count] = whole_stay.leave_risk(pool.leaves_s, pool.missed_per_mwh, edges_s[:-1])
     lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
     extra[:count] += SLACK_WORTH * situation.prices.spread_per_mwh * lateness
     extra[:count] += _scatter(situation, edges)
@@ -157,11 +178,11 @@ def _together(
 
     plan_kw = solution.power_kw[:count]
     # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
-    tie = TIE_PER_MWH * (plan_kw[:, 0] / problem.most_kw[:count, 0] - 0.5)
+    tie = TIE_PER_MWH * (plan_kw[:, 0] / np.maximum(problem.most_kw[:count, 0], 1e-9) - 0.5)
     return Tuning(
         solution.value_per_mwh[:count] - extra[:count, 0] + tie,
         plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
-        whole_stay.first_start_s(plan_kw, edges_s),
+        *whole_stay.span_s(plan_kw, edges_s),
         np.maximum(solution.peak_kw - situation.building_kw[:window], 0),
     )
 

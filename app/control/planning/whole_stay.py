@@ -7,14 +7,19 @@ from app.control.planning.demands import Demands
 from app.control.planning.lp import PeakCharge, Problem, Solar
 from app.control.planning.situation import Situation
 from app.control.state.cars import IDLE_KW
+from app.control.state.expected import interpolate
+from app.forecast.visits import LEVELS
 from app.model.arrays import Floats, Ints
 from app.model.slots import DAY_SLOTS, SLOT_S
 
 EARLY_PER_MWH = 1e-3
 """Added to the price for each slot of waiting, so that equal prices mean charging early."""
 UNMET_PER_MWH = 1e5
-MISSED_PRICES = 1.7
-"""At `caution` 1, energy that a driver leaves without is worth this many mean prices."""
+MISSED_SWINGS, MISSED_MEANS = 9, 0.5
+"""At `caution` 1, energy that a car leaves without costs so many of the next day's standard
+deviations of price, and so many mean prices. Waiting gains in step with the first."""
+EARLY_LEAVER_SHARE = 0.5
+"""A driver who leaves before the time that they stated knows the risk, so it counts for less."""
 EXPECTED_BID = 0.3
 """Cars that may not come get their room, but bid only this share of a price for the cheap room."""
 EXPECTED_IN_PEAK = 0.9
@@ -50,15 +55,22 @@ def block_means(per_slot: Floats, edges: Ints) -> Floats:
     return means
 
 
-def leave_risk(situation: Situation, arrival_s: Floats, end_s: Floats, times_s: Floats) -> Floats:
-    """Takers × times: what waiting until then costs in drivers who will have left."""
-    worth_per_mwh = (
-        situation.site.caution
-        * MISSED_PRICES
-        * float(abs(situation.prices.expected[:DAY_SLOTS]).sum())
-        / DAY_SLOTS
-    )
-    return worth_per_mwh * situation.drivers.gone_by(arrival_s, end_s, situation.now_s, times_s)
+def missed_per_mwh(situation: Situation) -> Floats:
+    """Per car: the cost, beyond its price, of energy that it would take but leaves without."""
+    day = situation.prices.expected[:DAY_SLOTS]
+    mean = day.sum() / DAY_SLOTS
+    swing = np.sqrt((day - mean) @ (day - mean) / DAY_SLOTS)
+    worth = situation.site.caution * (MISSED_SWINGS * swing + MISSED_MEANS * abs(mean))
+    return np.where(situation.cars.asked.has_departure, EARLY_LEAVER_SHARE * worth, worth)
+
+
+def leave_risk(leaves_s: Floats, missed_per_mwh: Floats, times_s: Floats) -> Floats:
+    """Demands × times, from now on: what waiting until then costs in cars that will have left."""
+    ahead_s = times_s - times_s[0]
+    # Just before each time, so that a car which leaves at that very time is still there.
+    gone = interpolate(ahead_s - 1, np.maximum(leaves_s - times_s[0], 0), LEVELS)
+    risk: Floats = missed_per_mwh[:, None] * gone
+    return risk
 
 
 def with_rivals(situation: Situation, present: Demands) -> Demands | None:
@@ -117,7 +129,9 @@ def edges_s(situation: Situation, edges: Ints) -> Floats:
     return np.maximum((situation.slot + edges) * SLOT_S, situation.now_s, dtype=np.float64)
 
 
-def first_start_s(power_kw: Floats, times_s: Floats) -> Floats:
-    """Per row: the first of `times_s` with power; NaN if there is none."""
+def span_s(power_kw: Floats, edges_s: Floats) -> tuple[Floats, Floats]:
+    """Per row: when the first block with power starts and the last one ends; NaN for none."""
     is_on = power_kw > IDLE_KW
-    return np.where(is_on.any(axis=1), times_s[is_on.argmax(axis=1)], np.nan)
+    first, last = is_on.argmax(axis=1), is_on.shape[1] - is_on[:, ::-1].argmax(axis=1)
+    start_s, end_s = np.where(is_on.any(axis=1), edges_s[np.array([first, last])], np.nan)
+    return start_s, end_s

@@ -10,3 +10,4 @@ POLICIES: dict[str, Policy] = {
     "mpc": mpc.propose,
     "mpc-paper": mpc_paper.propose,
 }
+USE_ESTIMATES = ("lyapunov", "mpc")

@@ -51,6 +51,7 @@ def propose(situation: Situation) -> Proposal:
         group=demands.group_per_car(situation, groups.of, names),
         planned_kw=tuning.planned_kw,
         start_s=demands.per_car(situation, tuning.start_s[groups.of], np.nan),
+        end_s=demands.per_car(situation, tuning.end_s[groups.of], np.nan),
         cap_kw=np.inf if tuning.cap_kw is None else float(tuning.cap_kw[0]),
         degraded=degraded,
     )

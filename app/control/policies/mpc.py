@@ -18,17 +18,21 @@ def propose(situation: Situation) -> Proposal:
     edges_s = whole_stay.edges_s(situation, edges)
     hours = demands.hours_in(edges_s)
     risk = np.zeros_like(hours)
-    arrival_s = situation.cars.asked.arrival_s[present.car]
-    risk[: len(present)] = whole_stay.leave_risk(situation, arrival_s, present.end_s, edges_s[:-1])
+    leaves_s, missed = situation.leaves_s, whole_stay.missed_per_mwh(situation)
+    risk[: len(present)] = whole_stay.leave_risk(
+        leaves_s[present.car], missed[present.car], edges_s[:-1]
+    )
     problem = whole_stay.problem(situation, demands, demands.max_kw[:, None] * hours, risk, edges)
     solution = solve(problem, situation.site.solve_time_limit_s)
 
     plan_kw = solution.power_kw[: len(present)]
     # The plan is a mean over the slot; a car that leaves within it has less time.
-    power_kw = plan_kw[:, 0] * problem.hours[0] / hours[: len(present), 0]
+    power_kw = plan_kw[:, 0] * problem.hours[0] / np.maximum(hours[: len(present), 0], 1e-9)
+    start_s, end_s = whole_stay.span_s(plan_kw, edges_s)
     return Proposal(
         present.per_car(situation, power_kw),
         planned_kw=np.repeat(plan_kw.sum(axis=0), np.diff(edges)),
-        start_s=present.per_car(situation, whole_stay.first_start_s(plan_kw, edges_s), np.nan),
+        start_s=present.per_car(situation, start_s, np.nan),
+        end_s=present.per_car(situation, end_s, np.nan),
         cap_kw=solution.peak_kw - situation.building_kw[0],
     )

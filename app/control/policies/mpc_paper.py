@@ -27,5 +27,5 @@ def propose(situation: Situation) -> Proposal:
         unmet_per_mwh=np.where(leaves, whole_stay.UNMET_PER_MWH + 2 * abs(price).max(), 1e-4),
     )
     plan_kw = solve(problem, situation.site.solve_time_limit_s).power_kw
-    power_kw = plan_kw[:, 0] * block_h[0] / hours[:, 0]
+    power_kw = plan_kw[:, 0] * block_h[0] / np.maximum(hours[:, 0], 1e-9)
     return Proposal(demands.per_car(situation, power_kw), planned_kw=plan_kw.sum(axis=0))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from app.control.limits.limits import Limits, less_until_departure
-from app.control.limits.sharing import fill, level
+from app.control.limits.sharing import evenly, fill
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints
@@ -97,15 +97,8 @@ class Handover:
 
 def _fallbacks_kw(limits: Limits, wants_power: Bools, order: Ints) -> Floats:
     """Equal shares of the room that is safe with no controller, after each car's minimum."""
-    most_kw, room = limits.max_kw * wants_power, limits.blind_room
-    if (limits.draw @ most_kw <= room).all():
-        return most_kw
-    least_kw = fill(limits, np.zeros(len(most_kw)), limits.min_kw * wants_power, order, room)
-    more_kw = np.where(least_kw >= limits.min_kw, most_kw - least_kw, 0)
-    left = np.maximum(room - limits.draw @ least_kw, 0)
-    return limits.round_down(
-        least_kw + level(limits.draw, -least_kw, np.ones(len(more_kw)), more_kw, left)
-    )
+    none_kw = np.zeros(len(wants_power))
+    return evenly(limits, none_kw, limits.max_kw * wants_power, order, limits.blind_room)
 
 
 def _release(

@@ -6,10 +6,10 @@ from itertools import takewhile
 import numpy as np
 
 from app.control.planning.situation import Situation
-from app.control.safety import taper
+from app.control.safety import priority, taper
 from app.control.safety.reserve import Attempt, ReserveBuilder
 from app.control.state.cars import DONE_KWH, Cars, LimitedBy
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Bools, Floats, Ints
 
 TRIES = 4
 RAISES = 10
@@ -21,18 +21,25 @@ def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -
     """Set the promises of `askers`, first come first served, and keep the reserve behind them.
 
     Before them come the cars that were promised too little, in case room has come free since.
+    Promises of a lower priority are no obstacle.
     """
     cars, stretch = situation.cars, situation.stretch
     cars.answered.promised_kwh[askers] = 0
-    asked_kwh = np.minimum(cars.remaining_kwh * stretch, reserves.reach_kwh)
+    askers = [car for car in askers if cars.asked.has_departure[car]]
+    asked_kwh = np.minimum(cars.lacking_kwh * stretch, reserves.reach_kwh)
     could_have_more = asked_kwh > cars.owed_kwh * stretch + WORTH_RAISING_KWH
     could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
     could_have_more[askers] = False
-    waiting = np.flatnonzero(could_have_more).tolist()
-    if not (askers or waiting):
-        return
+    waiting, levels = np.flatnonzero(could_have_more).tolist(), cars.asked.priority
+    for level in sorted(set(levels[waiting + askers].tolist()), reverse=True):
+        book = _Book(situation, reserves, asked_kwh, counts=levels >= level)
+        own = [[car for car in queue if levels[car] == level] for queue in (waiting, askers)]
+        _promise_in_turn(situation, book, *own)
 
-    book = _Book(situation, reserves, asked_kwh)
+
+def _promise_in_turn(
+    situation: Situation, book: "_Book", waiting: list[int], askers: list[int]
+) -> None:
     if book.take_all(waiting + askers):
         answered = waiting + askers
     else:
@@ -40,18 +47,28 @@ def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -
         if not (waiting and askers and book.take_all(askers)):
             for car in askers:
                 book.take_most(car)
-    cause = np.where(book.booked_kwh < asked_kwh - DONE_KWH, LimitedBy.LIMIT, LimitedBy.STAY)
-    _answer(cars, answered, book.booked_kwh / stretch, cause)
+                book.answer([car])
+            answered = answered[: len(answered) - len(askers)]
+    book.answer(answered)
 
 
 class _Book:
     """What the reserve holds for each car, as one after another asks."""
 
-    def __init__(self, situation: Situation, reserves: ReserveBuilder, asked_kwh: Floats) -> None:
-        self._reserves, self._asked_kwh = reserves, asked_kwh
-        self.booked_kwh = situation.owed_kwh
+    def __init__(
+        self, situation: Situation, reserves: ReserveBuilder, asked_kwh: Floats, counts: Bools
+    ) -> None:
+        self._situation, self._reserves, self._asked_kwh = situation, reserves, asked_kwh
+        self.booked_kwh = priority.kept_kwh(reserves, situation.owed_kwh) * counts
         self._extra_share = taper.extra_share(situation) * bool(situation.limits.rows)
-        self._allowance_kwh = taper.allowance_kwh(situation)
+        self._allowance_kwh = taper.allowance_kwh(situation) * counts
+
+    def answer(self, cars: list[int]) -> None:
+        """Make what is booked for these cars their promise. The next asker gets the rounding."""
+        situation, is_cut = self._situation, self.booked_kwh < self._asked_kwh - DONE_KWH
+        cause = np.where(is_cut, LimitedBy.LIMIT, LimitedBy.STAY)
+        _answer(situation.cars, cars, self.booked_kwh / situation.stretch, cause)
+        self.booked_kwh[cars] = np.minimum(self.booked_kwh, situation.owed_kwh)[cars]
 
     def take_all(self, cars: list[int]) -> bool:
         """Give these cars all that they ask for, if that fits."""
@@ -133,7 +150,7 @@ def _most_for(
 
 def _answer(cars: Cars, askers: list[int], granted_kwh: Floats, cause: Ints) -> None:
     """`cause` counts for the cars that get less than they asked for."""
-    is_whole = granted_kwh >= cars.remaining_kwh - DONE_KWH
+    is_whole = granted_kwh >= cars.lacking_kwh - DONE_KWH
     # Rounded down to a watt-hour, so that the figure we answer is the figure we keep.
     partial_kwh = np.floor((cars.done.delivered_kwh + granted_kwh) * 1000 + 1e-6) / 1000
     promised_kwh = np.where(is_whole, cars.asked.request_kwh, partial_kwh)

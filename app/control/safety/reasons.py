@@ -15,12 +15,15 @@ def explain(
 ) -> Ints:
     """`is_forced` marks the cars that got more than anyone wished, to keep their promise."""
     cars = situation.cars
-    has_no_slack = situation.latest_start_s <= situation.now_s + SLOT_S
+    has_no_slack = (situation.latest_start_s <= situation.now_s + SLOT_S) & cars.asked.has_departure
     had_no_choice = situation.prices.degraded == "no_prices" or proposal.degraded
     charging = _first_that_applies(
+        (cars.was_full, Reason.WARMING),
         (cars.response.takes_kw < power_kw, Reason.CAR_TAPERING),
         (situation.is_overdue, Reason.OVERDUE),
         (cars.asked.charge_now, Reason.CHARGE_NOW),
+        (wishes.first_kw > 0, Reason.FIRST_KWH),
+        (situation.is_unknown, Reason.NOT_KNOWN),
         (is_forced | has_no_slack, Reason.DEADLINE),
         (wishes.stays_on & (wishes.proposed_kw == 0), Reason.NOT_PAUSING),
         otherwise=Reason.CHEAP if proposal.minds_prices and not had_no_choice else Reason.AT_ONCE,

@@ -40,7 +40,8 @@ class ReserveBuilder:
     def __init__(self, cars: Cars, limits: Limits, now_s: float, kept: Reserve | None) -> None:
         self.cars, self.limits, self.now_s, self.kept = cars, limits, now_s, kept
         self.slot = slot_of(now_s)
-        self.stay_h = np.maximum(cars.asked.departure_s - now_s, 0) / 3600
+        self._deadline_s = cars.asked.deadline_s(now_s)
+        self.stay_h = np.maximum(self._deadline_s - now_s, 0) / 3600
         self.now_h = np.minimum(self.stay_h, ((self.slot + 1) * SLOT_S - now_s) / 3600)
         self.reach_kwh = limits.max_kw * self.stay_h
 
@@ -70,6 +71,18 @@ class ReserveBuilder:
     def squeeze_in(self, need_kwh: Floats, car: int) -> Attempt | None:
         """Give one car all the room that the kept reserve leaves, moving nobody."""
         return self._kept(np.minimum(need_kwh, self.reach_kwh), car)
+
+    def beside(self, held: Attempt, held_kwh: Floats, need_kwh: Floats) -> tuple[Attempt, Floats]:
+        """Add other cars to a reserve, moving nobody. Returns it, and what those still lack."""
+        edges = held.reserve.edges if held.reserve else self._edges
+        hours, room = self._blocks(edges)
+        power_kw = held.reserve.power_kw * (held_kwh > 0) if held.reserve else 0 * hours
+        left = np.maximum(room - power_kw @ self.limits.draw.T, 0)
+        for block in reversed(range(len(hours))):
+            more_kw = self._share(need_kwh, hours[block], left[block])
+            power_kw[block] += more_kw
+            need_kwh = np.maximum(need_kwh - more_kw * hours[block], 0)
+        return held._replace(reserve=Reserve(edges, self.cars.serial, power_kw)), need_kwh
 
     def _fresh_and_kept(self, need_kwh: Floats) -> tuple[Attempt, Attempt | None]:
         """The kept reserve is looked at only if a fresh one falls short."""
@@ -155,13 +168,14 @@ class ReserveBuilder:
         limits = self.limits
         if not limits.rows:
             return True
-        full_load = limits.draw @ np.where(self.cars.remaining_kwh > 0, limits.max_kw, 0)
-        slots = slot_of(self.cars.asked.departure_s.max(initial=self.now_s)) - self.slot + 1
+        may_be_owed = (self.cars.lacking_kwh > 0) & self.cars.asked.has_departure
+        full_load = limits.draw @ (limits.max_kw * may_be_owed)
+        slots = slot_of(self._deadline_s.max(initial=self.now_s)) - self.slot + 1
         return bool((full_load[:, None] <= limits.room[:, :slots] + EPS).all())
 
     @cached_property
     def _edges(self) -> Ints:
-        leaves = np.maximum(self.cars.asked.departure_s / SLOT_S - self.slot, 1)
+        leaves = np.maximum(self._deadline_s / SLOT_S - self.slot, 1)
         last = int(np.ceil(leaves.max(initial=1)))
         room = self.limits.room[:, :last]
         marks = np.zeros(last + 1, bool)

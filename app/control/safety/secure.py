@@ -4,6 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.planning.situation import Proposal, Situation
+from app.control.safety import priority
 from app.control.safety.reasons import explain
 from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.wishes import Wishes
@@ -28,6 +29,7 @@ def secure(
     grace_s: float,
 ) -> Secured:
     """Grant the wishes if every promise can still be kept; else the promises go first."""
+    promised_kwh, owed_kwh = owed_kwh, priority.kept_kwh(reserves, owed_kwh)
     wishes = Wishes(situation, proposal, owed_kwh, _due_kw(situation, reserves, owed_kwh, grace_s))
     power_kw = wished_kw = wishes.granted_kw(np.zeros(len(owed_kwh)))
     attempt = reserves.after(owed_kwh, wished_kw)
@@ -40,7 +42,7 @@ def secure(
     return Secured(
         power_kw=power_kw,
         reason=explain(situation, proposal, wishes, power_kw, is_forced),
-        unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh,
+        unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh + promised_kwh - owed_kwh,
         reserve=attempt.reserve,
         acted=bool(is_forced.any()) or _overloads(situation, proposal),
     )

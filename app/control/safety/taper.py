@@ -19,7 +19,7 @@ LEAST_SHARE = 0.05
 
 def extra_share(situation: Situation) -> Floats:
     """Per car: the room to keep for a slow finish, for each kWh promised."""
-    return np.where(situation.may_be_metered, SLOW_FINISH * situation.drivers.taper_chance, 0.0)
+    return np.where(situation.may_be_metered, SLOW_FINISH * situation.taper.chance, 0.0)
 
 
 def allowance_kwh(situation: Situation) -> Floats:
@@ -38,4 +38,4 @@ def promised_first(situation: Situation, owed_kwh: Floats) -> tuple[Floats, Ints
     needs_s = 3600 * (owed_kwh + allowance_kwh(situation)) / np.maximum(max_kw, 1e-9)
     latest_s = np.where(cars.response.is_slowing, -np.inf, cars.asked.departure_s - needs_s)
     may_taper = (owed_kwh > 0) & (extra_share(situation) > LEAST_SHARE)
-    return max_kw * may_taper, latest_s.round(3).argsort(kind="stable")
+    return max_kw * may_taper, np.lexsort((latest_s.round(3), -cars.asked.priority))

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import structs
 
 from app.control.limits.limits import Limits
-from app.control.limits.sharing import fill, is_crowded_out
+from app.control.limits.sharing import evenly, fill, is_crowded_out
 from app.control.planning.situation import Proposal, Situation
 from app.control.safety import taper
 from app.control.state.cars import IDLE_KW
@@ -19,6 +19,8 @@ TRIAL_SLOWNESS = 1.4
 """A car may need this many times as long as its stated power says, or one time for each phase."""
 TRIAL_KWH = 4
 """A trial ends with the first sample, or else here."""
+TURN_KWH = 3
+"""Where not all can have their minimum, a car gives way to one that has had this much less."""
 
 
 class Wishes:
@@ -37,14 +39,19 @@ class Wishes:
         power_kw = self._grant(power_kw, np.minimum(self._due_kw, usable_kw) * ~is_overdue)
         power_kw = self._grant(power_kw, self._keep_awake_kw)
         power_kw = self._grant(power_kw, usable_kw * self._cars.asked.charge_now)
+        power_kw = self._grant(power_kw, self.first_kw)
         if self._situation.slot % PROBE_EVERY_SLOTS == 0:
             power_kw = self._grant(power_kw, self._probe_kw)
+        settled_kw = power_kw
+        power_kw = self._grant(power_kw, usable_kw * (self._situation.is_unknown & ~self.rests))
         power_kw = self._grant_proposal(power_kw)
         power_kw = self._grant(power_kw, self._trial_kw)
         if self._situation.is_short_of_room:  # the charge comes before the bill
             power_kw = self._grant(power_kw, usable_kw * ~self.rests)
         power_kw = self._grant(power_kw, usable_kw * is_overdue)
+        power_kw = self._even_out(settled_kw, power_kw)
         power_kw = self._grant(power_kw, self._probe_kw)
+        power_kw = self._grant(power_kw, usable_kw * self._cars.was_full)
         return self._grant_spare(power_kw)
 
     def _grant(self, power_kw: Floats, want_kw: Floats) -> Floats:
@@ -69,6 +76,22 @@ class Wishes:
             room = np.append(room, self._proposal.cap_kw + 1e-6)
         want_kw = self.proposed_kw * ~self.rests
         return fill(limits, power_kw, want_kw, self._situation.by_laxity, room)
+
+    def _even_out(self, settled_kw: Floats, power_kw: Floats) -> Floats:
+        """Where room is scarce, cars of unknown need pool what they got beyond `settled_kw`."""
+        cars, limits, room = self._cars, self._limits, self._limits.room[:, 0]
+        if cars.asked.is_capped.all() or not limits.rows:
+            return power_kw
+        shares = ~cars.asked.is_capped & ~cars.was_full & (self._usable_kw > 0) & ~self.rests
+        shares &= is_crowded_out(limits, power_kw)
+        turn_kwh = cars.done.delivered_kwh - TURN_KWH * (cars.done.held_kw > IDLE_KW)
+        order = turn_kwh.argsort(kind="stable")
+        power_kw = np.where(shares, settled_kw, power_kw)
+        for priority in np.unique(cars.asked.priority[shares])[::-1]:
+            want_kw = self._usable_kw * (shares & (cars.asked.priority == priority))
+            power_kw = evenly(limits, power_kw, want_kw, order, room)
+            power_kw = fill(limits, power_kw, want_kw, order, room)  # what whole steps left over
+        return power_kw
 
     def _grant_spare(self, power_kw: Floats) -> Floats:
         """A slow car that has all it seems to take gets what nobody wants: it may take more."""
@@ -110,7 +133,11 @@ class Wishes:
         if site.max_pauses is not None:
             barred |= cars.done.pauses >= site.max_pauses
         if limits.is_stepped:  # to make room, throttle before pausing
-            barred |= (limits.min_kw > 0) & is_crowded_out(limits, self.proposed_kw)
+            barred |= (
+                cars.asked.is_capped
+                & (limits.min_kw > 0)
+                & is_crowded_out(limits, self.proposed_kw)
+            )
         return barred & (cars.done.held_kw > IDLE_KW)
 
     @cached_property
@@ -123,6 +150,15 @@ class Wishes:
         return self._limits.round_up(energy_kwh / self._situation.now_h)
 
     @cached_property
+    def first_kw(self) -> Floats:
+        energy_kwh = self._cars.first_left_kwh * self._situation.stretch
+        if not energy_kwh.any():
+            return energy_kwh
+        return np.minimum(
+            self._limits.round_up(energy_kwh / self._situation.now_h), self._usable_kw
+        )
+
+    @cached_property
     def _keep_awake_kw(self) -> Floats:
         return np.minimum(self._limits.trickle_kw, self._usable_kw) * self.stays_on
 
@@ -133,10 +169,14 @@ class Wishes:
 
     @cached_property
     def _trial_kw(self) -> Floats:
-        """A metered car is tried while it could still finish if it proved slow."""
+        """A metered car is tried while it could still finish if it proved slow.
+
+        One whose power nobody stated is tried as it comes.
+        """
         situation, cars = self._situation, self._cars
+        is_new = (cars.asked.arrival_s > situation.now_s - SLOT_S) & ~cars.asked.knows_power
         is_untried = (
-            cars.is_metered
+            (cars.is_metered | is_new)
             & (cars.response.highest_kw == 0)
             & (cars.done.delivered_kwh < TRIAL_KWH)
         )
@@ -144,7 +184,8 @@ class Wishes:
             return np.zeros(len(cars))
         slowness = np.maximum(self._limits.legs, TRIAL_SLOWNESS)
         latest_s = cars.asked.departure_s - slowness * situation.charge_s - 2 * SLOT_S
-        is_due = is_untried & (latest_s < situation.now_s + SLOT_S) & (situation.need_kwh > 0)
+        is_due = (latest_s < situation.now_s + SLOT_S) | ~cars.asked.knows_power
+        is_due &= is_untried & (situation.need_kwh > 0)
         return np.where(is_due, self._usable_kw, 0.0)
 
 

@@ -1,4 +1,4 @@
-"""The open sessions of one run: what was asked, answered, done and metered, and each response."""
+"""The open sessions of one run: what was asked, expected, answered, done and metered."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -7,13 +7,19 @@ from typing import Self
 import numpy as np
 
 from app.control.state.columns import Columns
+from app.control.state.expected import Expected
 from app.control.state.response import Response
 from app.model.arrays import Bools, Floats, Ints
-from app.model.events import Arrival
+from app.model.events import MAX_STAY_S, Arrival
+from app.model.slots import SLOT_S
 
 DONE_KWH = 1e-4
 IDLE_KW = 0.01
 """At or below this a car is paused."""
+NO_CAP_KWH = 1e8
+MEDIAN = np.array([0.5])
+FULL_S = 900
+"""A car that refuses power for this long is full, not slow to wake."""
 
 
 class LimitedBy(IntEnum):
@@ -29,23 +35,53 @@ class Asked(Columns):
 
     arrival_s: Floats
     departure_s: Floats
+    """The limit on stays, for a car that has no departure."""
     request_kwh: Floats
+    """What may be promised; zero if nobody said."""
     max_kw: Floats
     min_kw: Floats
     never_pause: Bools
     charge_now: Bools
+    first_kwh: Floats
+    priority: Ints
+    has_departure: Bools
+    stays_open: Bools
+    """Its session lasts until the car leaves, whatever its departure."""
+    is_capped: Bools
+    """It gets no more than its request. Only the driver's own word is a cap."""
+    knows_power: Bools
 
     @classmethod
     def by(cls, arrivals: Sequence[Arrival], now_s: float) -> Self:
+        def stated(field: str) -> Bools:
+            return np.array([field not in car.unstated for car in arrivals], bool)
+
         return cls(
             arrival_s=np.full(len(arrivals), now_s, float),
-            departure_s=np.array([car.departure_s for car in arrivals], float),
-            request_kwh=np.array([car.energy_kwh for car in arrivals], float),
+            departure_s=np.array(
+                [car.departure_s or now_s + MAX_STAY_S for car in arrivals], float
+            ),
+            request_kwh=np.array([car.energy_kwh or 0 for car in arrivals], float),
             max_kw=np.array([car.max_power_kw for car in arrivals], float),
             min_kw=np.array([car.min_power_kw for car in arrivals], float),
             never_pause=np.array([car.never_pause for car in arrivals], bool),
             charge_now=np.array([car.charge_now for car in arrivals], bool),
+            first_kwh=np.array([car.first_kwh for car in arrivals], float),
+            priority=np.array([car.priority for car in arrivals], int),
+            has_departure=np.array([car.departure_s is not None for car in arrivals], bool),
+            stays_open=~stated("departure"),
+            is_capped=stated("energy_kwh"),
+            knows_power=stated("max_power_kw"),
         )
+
+    def deadline_s(self, now_s: float) -> Floats:
+        """By when each promise falls due. Now, for a car that can have none."""
+        return np.where(self.has_departure, self.departure_s, now_s)
+
+    def closes_s(self, overstay_hours: Floats | float) -> Floats:
+        """When each car is taken to have left, if nobody says so."""
+        late_s = self.departure_s + overstay_hours * 3600
+        return np.where(self.stays_open, self.arrival_s + MAX_STAY_S, late_s)
 
 
 class Answered(Columns):
@@ -60,6 +96,7 @@ class Answered(Columns):
     """Whether the setpoint is valid for a slot longer than the others; see `safety/handover.py`."""
     reason: Ints
     planned_start_s: Floats
+    planned_end_s: Floats
     group: list[str]
 
     @classmethod
@@ -73,6 +110,7 @@ class Answered(Columns):
             outlasts=np.zeros(count, bool),
             reason=np.zeros(count, int),
             planned_start_s=np.full(count, np.nan),
+            planned_end_s=np.full(count, np.nan),
             group=[""] * count,
         )
 
@@ -93,6 +131,8 @@ class Done(Columns):
     """When it last went on or off."""
     last_draw_s: Floats
     pauses: Ints
+    full_for_s: Floats
+    """How long it has refused power, having had some."""
 
     @classmethod
     def blank(cls, count: int, now_s: float) -> Self:
@@ -107,6 +147,7 @@ class Done(Columns):
             switched_s=np.full(count, now_s, float),
             last_draw_s=np.full(count, np.nan),
             pauses=np.zeros(count, int),
+            full_for_s=np.zeros(count),
         )
 
 
@@ -150,6 +191,7 @@ class Cars(Columns):
     charger_id: list[str]
     serial: Ints
     asked: Asked
+    expected: Expected
     answered: Answered
     done: Done
     metered: Metered
@@ -165,6 +207,7 @@ class Cars(Columns):
             charger_id=[car.charger_id for car in arrivals],
             serial=np.arange(first_serial, first_serial + count),
             asked=Asked.by(arrivals, now_s),
+            expected=Expected.of([car.estimate for car in arrivals]),
             answered=Answered.blank(count),
             done=Done.blank(count, now_s),
             metered=Metered.blank(count, now_s),
@@ -176,17 +219,56 @@ class Cars(Columns):
         return (self.metered.register_s > self.asked.arrival_s) | (self.metered.sampled_s > 0)
 
     @property
+    def was_full(self) -> Bools:
+        return self.done.full_for_s >= FULL_S
+
+    @property
     def wanted_kwh(self) -> Floats:
-        """The request, or what the car took before it was full."""
-        return np.minimum(self.asked.request_kwh, self.response.full_kwh)
+        """The most that it may have: its cap, or what it took before it was full."""
+        cap_kwh = np.where(self.asked.is_capped, self.asked.request_kwh, NO_CAP_KWH)
+        return np.minimum(cap_kwh, self.response.full_kwh)
 
     @property
     def remaining_kwh(self) -> Floats:
-        remaining = self.wanted_kwh - self.done.delivered_kwh
-        return np.where(remaining > DONE_KWH, remaining, 0.0)
+        """What it may still take."""
+        return self._short_of(self.wanted_kwh)
+
+    @property
+    def lacking_kwh(self) -> Floats:
+        """The part of the request still to deliver."""
+        return self._short_of(self.asked.request_kwh)
 
     @property
     def owed_kwh(self) -> Floats:
         """The part of the promise still to deliver."""
-        owed = np.minimum(self.answered.promised_kwh, self.wanted_kwh) - self.done.delivered_kwh
-        return np.where(owed > DONE_KWH, owed, 0.0)
+        return self._short_of(np.minimum(self.answered.promised_kwh, self.asked.request_kwh))
+
+    @property
+    def first_left_kwh(self) -> Floats:
+        return self._short_of(self.asked.first_kwh)
+
+    @property
+    def likely_kwh(self) -> Floats:
+        """The request, or else the median of what the car will have taken in the end."""
+        if self.asked.is_capped.all():
+            return self.asked.request_kwh
+        delivered_kwh = self.done.delivered_kwh
+        more_kwh = self.expected.kwh_left(delivered_kwh, MEDIAN)[:, 0]
+        total_kwh = delivered_kwh + more_kwh * ((self.remaining_kwh > 0) & ~self.was_full)
+        return np.where(self.has_request, self.asked.request_kwh, total_kwh.round(3))
+
+    @property
+    def has_request(self) -> Bools:
+        return self.asked.is_capped | (self.asked.request_kwh > 0)
+
+    def likely_departure_s(self, now_s: float) -> Floats:
+        asked = self.asked
+        if asked.has_departure.all():
+            return asked.departure_s
+        left_h = self.expected.hours_left((now_s - asked.arrival_s) / 3600, MEDIAN)[:, 0]
+        median_s = np.ceil((now_s + 3600 * left_h + 1) / SLOT_S) * SLOT_S
+        return np.minimum(np.where(asked.has_departure, np.inf, median_s), asked.departure_s)
+
+    def _short_of(self, total_kwh: Floats) -> Floats:
+        short_kwh = np.minimum(total_kwh, self.response.full_kwh) - self.done.delivered_kwh
+        return np.where(short_kwh > DONE_KWH, short_kwh, 0.0)

@@ -10,7 +10,7 @@ from app.control.state.peak import Peak
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
 from app.forecast.building import Meter
-from app.forecast.drivers import DriverHabits
+from app.forecast.taper import TaperHabits
 from app.model.arrays import Floats, Ints
 from app.model.codec import plain
 from app.model.events import Arrival
@@ -47,7 +47,7 @@ class Checkpoint(Struct):
     """By circuit; the empty name is the whole site."""
     peak: Peak = field(default_factory=Peak)
     arrivals: ArrivalHabits = field(default_factory=ArrivalHabits)
-    drivers: DriverHabits = field(default_factory=DriverHabits)
+    taper: TaperHabits = field(name="drivers", default_factory=TaperHabits)
     planned_kw: Floats = field(default_factory=lambda: np.zeros(0))
     degraded: tuple[str, ...] = ()
     wake_s: float | None = None

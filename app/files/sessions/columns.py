@@ -21,6 +21,10 @@ _PATTERNS = {
         "(charger|evse|cp|chargepoint|chargebox|(charging)?station)id",
         "(charger|evse|chargepoint|(charging)?station)(name)?|ladepunkt|ladestation",
     ),
+    "driver_id": (
+        "(driver|user|customer)(id|number|no)?",
+        "idtag|idtoken|(rfid|tag|card|token)(id|uid|number|no)?",
+    ),
     "connector": ("(connector|port|outlet|socket)(id|number|no)?",),
     "arrival": (
         f"(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",

@@ -86,6 +86,7 @@ class RowReader:
             self._power_kw(row, energy_kwh * 3600 / (departure_s - arrival_s)),
             self._stated_departure_s(row, arrival_s),
             self._optional("stated_energy_kwh", row, MAX_ENERGY_KWH) or None,
+            _name(self._text("driver_id", row)) or None,
         )
 
     def _texts(self, field: str) -> list[str]:

@@ -3,12 +3,12 @@
 from msgspec.structs import replace
 
 from app.control.limits.wiring import wiring_of
-from app.control.metering.accounting import Ledger, spread
+from app.control.metering.accounting import Ledger
 from app.control.metering.car_readings import most_kw
 from app.control.metering.counter import Count, Counter
 from app.model.results import Reason, Session
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import ledger, sessions
+from app.store.postgres.queries import draws, ledger, sessions
 from app.store.postgres.queries.sessions import Register
 from app.store.postgres.tables import LIVE
 
@@ -36,7 +36,9 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     bound_kwh = total_kwh + old.max_power_kw * max(end_s - at_s, 0) / 3600
     delivered_kwh = min(max(old.delivered_kwh, total_kwh), bound_kwh)
     is_full = old.reason == Reason.CAR_FULL and delivered_kwh > 0
-    short_kwh = 0 if is_full else max(old.energy_kwh - delivered_kwh, 0)
+    short_kwh = (
+        0 if is_full or "energy_kwh" in old.estimated else max(old.energy_kwh - delivered_kwh, 0)
+    )
     new = replace(old, delivered_kwh=delivered_kwh, short_kwh=short_kwh)
     # The delay follows, so that the record still says when the car last drew.
     new = replace(new, delay_s=max(end_s - _full_power_end_s(new), 0) if delivered_kwh else 0)
@@ -47,9 +49,10 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
 
     book = Ledger()
     start_s = last.at_s if last.at_s < end_s else old.arrival_s
-    spread(book.cars_kwh, delivered_kwh - old.delivered_kwh, start_s, end_s)
+    book.correct(session_id, delivered_kwh - old.delivered_kwh, start_s, end_s)
     sessions.close(conn, site_id, [new], {session_id: register})
     ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), book.usage(), [new])
+    draws.add(conn, site_id, book.draws)
     return True
 
 

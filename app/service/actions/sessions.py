@@ -2,76 +2,54 @@
 
 import uuid
 
-from msgspec import Struct, convert, field, to_builtins
+from msgspec import convert
+from msgspec.structs import replace
 
 from app.control import readout
+from app.control.requests import arrival_of, with_estimate
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Arrival, Departure, Edit
+from app.model.requests import ArrivalRequest
 from app.model.results import Session
-from app.model.site import Site
 from app.model.slots import iso
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import sessions, sites
+from app.store.postgres.queries import drivers, sessions, sites
 
 MAX_CARS = 20_000
 
 
-class ArrivalRequest(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """As it was posted. It is stored, to tell a retry from a clash of ids."""
-
-    session_id: str | None = None
-    charger_id: str
-    departure_s: float = field(name="departure")
-    energy_kwh: float | None = None
-    battery_kwh: float | None = None
-    soc_percent: float | None = None
-    target_soc_percent: float | None = None
-    max_power_kw: float
-    min_power_kw: float = 0
-    never_pause: bool = False
-    charge_now: bool = False
-
-
 def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
+    session_id = request.session_id or str(uuid.uuid4())
     with lock_site(service, site_id) as locked:
-        arrival = _arrival(locked.site, request)
-        if known := sessions.read(locked.conn, site_id, arrival.session_id):
-            if convert(known.request, ArrivalRequest) != request:
+        if known := sessions.read(locked.conn, site_id, session_id):
+            is_same = convert(known.request, ArrivalRequest) == replace(request, driver_id=None)
+            # Its driver may have been forgotten since.
+            if not is_same or known.driver_id not in (None, request.driver_id):
                 raise ConflictError("session_id", "already used for an arrival with other values")
             return _view(known, locked.checkpoint)
-        _check_departure(arrival.departure_s, locked.now_s, locked.now_s)
-        cars = locked.checkpoint.cars
-        if len(cars) >= MAX_CARS and arrival.charger_id not in cars.charger_id:
-            raise ConflictError("site", f"has {MAX_CARS:,} cars, which is the limit")
-        sessions.add(locked.conn, site_id, arrival, locked.now_s, to_builtins(request))
-        locked.decide("arrival", arrival)
-        session = _after(locked, arrival.session_id)
+        locked.decide("arrival", opened(locked, session_id, request))
+        session = _after(locked, session_id)
     log.info("arrival", site=site_id, session=session.session_id, kwh=session.promised_kwh)
     return session
 
 
-def _arrival(site: Site, request: ArrivalRequest) -> Arrival:
-    energy_kwh = request.energy_kwh
-    if energy_kwh is None:
-        target = 100 if request.target_soc_percent is None else request.target_soc_percent
-        share = max(0, target - (request.soc_percent or 0)) / 100
-        energy_kwh = share * (request.battery_kwh or 0) / site.efficiency
-    return Arrival(
-        session_id=request.session_id or str(uuid.uuid4()),
-        charger_id=request.charger_id,
-        departure_s=request.departure_s,
-        energy_kwh=energy_kwh,
-        max_power_kw=request.max_power_kw,
-        min_power_kw=request.min_power_kw,
-        never_pause=request.never_pause,
-        charge_now=request.charge_now,
-    )
+def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
+    """Store a new session. The decision that follows must be given the event."""
+    conn, site_id, cars = locked.conn, locked.row.id, locked.checkpoint.cars
+    if request.departure_s is not None:
+        _check_departure(request.departure_s, locked.now_s, locked.now_s)
+    if len(cars) >= MAX_CARS and request.charger_id not in cars.charger_id:
+        raise ConflictError("site", f"has {MAX_CARS:,} cars, which is the limit")
+    sessions.add(conn, site_id, session_id, request, locked.now_s)
+    driver = drivers.settings(conn, site_id, request.driver_id)
+    past = drivers.past(conn, site_id, request.charger_id, request.driver_id)
+    return arrival_of(locked.site, session_id, request, driver, past, locked.now_s)
 
 
 def depart(service: Service, site_id: str, session_id: str, only_charger: str | None) -> Session:
@@ -89,18 +67,24 @@ def depart(service: Service, site_id: str, session_id: str, only_charger: str | 
 
 def edit(service: Service, site_id: str, change: Edit) -> Session:
     with lock_site(service, site_id) as locked:
-        row = _found(
-            sessions.read(locked.conn, site_id, change.session_id), change.session_id, None
-        )
-        if row.record:
-            raise ConflictError("session_id", f"the session has closed ({row.record.closed_by})")
-        session = _view(row, locked.checkpoint)
-        if change.departure_s is not None and change.departure_s != session.departure_s:
-            _check_departure(change.departure_s, session.arrival_s, locked.now_s)
-        if change.max_power_kw is not None and change.max_power_kw < session.min_power_kw:
-            raise InputError("max_power_kw", f"is below the minimum of {session.min_power_kw} kW")
-        locked.decide("edit", change)
+        locked.decide("edit", checked_edit(locked, change))
         return _after(locked, change.session_id)
+
+
+def checked_edit(locked: LockedSite, change: Edit) -> Edit:
+    """The event for the decision, with its new estimate."""
+    conn, site_id, cars = locked.conn, locked.row.id, locked.checkpoint.cars
+    row = _found(sessions.read(conn, site_id, change.session_id), change.session_id, None)
+    if row.record:
+        raise ConflictError("session_id", f"the session has closed ({row.record.closed_by})")
+    session = _view(row, locked.checkpoint)
+    if change.departure_s is not None and change.departure_s != session.departure_s:
+        _check_departure(change.departure_s, session.arrival_s, locked.now_s)
+    if change.max_power_kw is not None and change.max_power_kw < session.min_power_kw:
+        raise InputError("max_power_kw", f"is below the minimum of {session.min_power_kw} kW")
+    past = drivers.past(conn, site_id, row.charger_id, row.driver_id)
+    is_capped = cars.asked.is_capped[cars.session_id.index(row.id)]
+    return with_estimate(locked.site, change, session, is_capped, past)
 
 
 def get(service: Service, site_id: str, session_id: str, only_charger: str | None) -> Session:
@@ -127,7 +111,7 @@ def page(
     if site is None:
         raise no_site(site_id)
     running = {s.session_id: s for s in readout.sessions(decode(site.checkpoint, Checkpoint))}
-    found = [row.record or running[row.id] for row in rows[:limit]]
+    found = [replace(r.record or running[r.id], driver_id=r.driver_id) for r in rows[:limit]]
     return found, rows[limit - 1].number if len(rows) > limit else None
 
 
@@ -158,11 +142,9 @@ def _found(
 def _view(row: sessions.SessionRow, checkpoint: Checkpoint) -> Session:
     session = row.record or readout.session(checkpoint, row.id)
     assert session, "a session that has not closed is in the checkpoint"
-    return session
+    return replace(session, driver_id=row.driver_id)
 
 
 def _after(locked: LockedSite, session_id: str) -> Session:
-    return readout.session(locked.checkpoint, session_id) or _view(
-        _found(sessions.read(locked.conn, locked.row.id, session_id), session_id, None),
-        locked.checkpoint,
-    )
+    row = _found(sessions.read(locked.conn, locked.row.id, session_id), session_id, None)
+    return _view(row, locked.checkpoint)

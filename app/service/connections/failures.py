@@ -26,31 +26,27 @@ BUCKETS = 2**16
 Result = TypeVar("Result")
 
 
-class Failures:
-    def __init__(self, service: Service, redis: Any) -> None:
-        self._redis = redis
-        self._live = service.live
-        self._lane = asyncio.Lock()
+class RateLimit:
+    """Counts something by name and minute."""
+
+    def __init__(self, service: Service, redis: Any, what: str) -> None:
+        self._redis, self._live, self._what = redis, service.live, what
         # What this process has seen of the shared counts; all there is while Redis is down.
         self._window, self._counts = 0, Counter[int]()
 
-    async def look_up(self, address: str, find: Callable[[], Result]) -> Result:
-        """Run `find` in a thread, leaving threads and connections for other addresses."""
-        is_over = self._present()[_bucket(address)] > MAX_FAILURES
-        async with self._lane if is_over else nullcontext():
-            return await to_thread.run_sync(find)
+    def seen(self, name: str) -> int:
+        return self._present()[_bucket(name)]
 
-    async def count(self, address: str) -> int:
-        """Note a failure. Returns the seconds to wait, or zero within the limit."""
-        counts, bucket = self._present(), _bucket(address)
+    async def count(self, name: str, most: int) -> int:
+        """Note one more. Returns the seconds to wait, or zero within the limit."""
+        counts, bucket = self._present(), _bucket(name)
         counts[bucket] += 1
-        if counts[bucket] <= MAX_FAILURES:
+        if counts[bucket] <= most:
             with suppress(RedisError):
-                shared = await self._live.count_failure(
-                    self._redis, self._window, bucket, 2 * WINDOW_S
-                )
+                counter = f"{self._what}:{self._window}"
+                shared = await self._live.count(self._redis, counter, bucket, 2 * WINDOW_S)
                 counts[bucket] = max(counts[bucket], shared)
-        return math.ceil(WINDOW_S - now_s() % WINDOW_S) if counts[bucket] > MAX_FAILURES else 0
+        return math.ceil(WINDOW_S - now_s() % WINDOW_S) if counts[bucket] > most else 0
 
     def _present(self) -> Counter[int]:
         if (window := int(now_s() // WINDOW_S)) != self._window:
@@ -58,5 +54,20 @@ class Failures:
         return self._counts
 
 
-def _bucket(address: str) -> int:
-    return zlib.crc32(address.encode()) % BUCKETS
+class Failures:
+    def __init__(self, service: Service, redis: Any) -> None:
+        self._limit = RateLimit(service, redis, "failures")
+        self._lane = asyncio.Lock()
+
+    async def look_up(self, address: str, find: Callable[[], Result]) -> Result:
+        """Run `find` in a thread, leaving threads and connections for other addresses."""
+        async with self._lane if self._limit.seen(address) > MAX_FAILURES else nullcontext():
+            return await to_thread.run_sync(find)
+
+    async def count(self, address: str) -> int:
+        """Note a failure. Returns the seconds to wait, or zero within the limit."""
+        return await self._limit.count(address, MAX_FAILURES)
+
+
+def _bucket(name: str) -> int:
+    return zlib.crc32(name.encode()) % BUCKETS

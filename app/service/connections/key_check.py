@@ -12,7 +12,7 @@ from app.model.keys import Key
 from app.service.actions import keys, sign_ins
 from app.service.connections import failures
 from app.service.context import Service
-from app.service.errors import TooManyFailuresError, UnknownKeyError
+from app.service.errors import TooManyError, UnknownKeyError
 from app.service.running.loops import contained
 
 MOST_REMEMBERED = 200_000
@@ -28,7 +28,7 @@ class Caller(NamedTuple):
 class KeyCheck:
     def __init__(self, service: Service, redis: Any) -> None:
         self._service, self._redis = service, redis
-        self._failures = failures.Failures(service, redis)
+        self.failures = failures.Failures(service, redis)
         self._last_seen: dict[str, Key] = {}
         self._revoked: frozenset[str] = frozenset()
 
@@ -62,7 +62,7 @@ class KeyCheck:
             key = await self._service.live.key(self._redis, caller.digest)
         if key is None or key.digest in self._revoked:
             find = partial(keys.find, self._service, caller.digest)
-            key = await self._failures.look_up(caller.address, find)
+            key = await self.failures.look_up(caller.address, find)
         if key is None or key.revoked_s is not None:
             self._last_seen.pop(caller.digest, None)
             raise await self._refusal(caller.address)
@@ -79,15 +79,15 @@ class KeyCheck:
         """The caller behind a console's cookie. A token of None is not checked."""
         find = partial(sign_ins.key_digest, self._service, cookie, token)
         try:
-            return Caller(await self._failures.look_up(address, find), address)
+            return Caller(await self.failures.look_up(address, find), address)
         except UnknownKeyError:
             # Never "too many": the plain refusal is what makes the console ask for a key.
-            await self._failures.count(address)
+            await self.failures.count(address)
             raise
 
     async def _refusal(self, address: str) -> Exception:
-        if wait_s := await self._failures.count(address):
+        if wait_s := await self.failures.count(address):
             most = failures.MAX_FAILURES
             cause = f"This address has had over {most} failed sign-ins in a minute."
-            return TooManyFailuresError(f"This key is unknown or revoked. {cause}", wait_s)
+            return TooManyError(f"This key is unknown or revoked. {cause}", wait_s)
         return UnknownKeyError("Authorization", "this key is unknown or revoked")

@@ -18,7 +18,7 @@ from app.service.clock import really_before_s
 from app.service.context import Service
 from app.service.summary import Summary
 from app.store.postgres import database
-from app.store.postgres.queries import decisions, ledger, prices, sessions, sites
+from app.store.postgres.queries import decisions, draws, drivers, ledger, prices, sessions, sites
 
 
 def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
@@ -32,16 +32,24 @@ def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
     runs = {row[0]: np.zeros((2, len(slots))) for row in (*used, *closed)}
     for run, slot, cars_kwh, building_kwh in used:
         runs[run][:, slot - slots.start] = cars_kwh, building_kwh
-    history = prices.load(conn, site_id, slots.start, slots.stop)
-    posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
     totals = []
-    for site, period_s, piece in _pieces(ledger.terms_of(conn, site_id), slots):
+    for site, period_s, piece, price in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
-        price = retail_prices(site, piece.start, posted[part])
         for run, energy in runs.items():
             ends = [row for row in closed if row.run == run and row.slot in piece]
             totals.append(_total(site, run, period_s, piece.start, energy[:, part], price, ends))
     return totals
+
+
+def priced_pieces(
+    conn: Connection, site_id: str, slots: range
+) -> Iterator[tuple[Site, float, range, Floats]]:
+    """Each with its terms, the start of its billing period, and its prices; NaN where none."""
+    history = prices.load(conn, site_id, slots.start, slots.stop)
+    posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
+    for site, period_s, piece in _pieces(ledger.terms_of(conn, site_id), slots):
+        own = posted[piece.start - slots.start : piece.stop - slots.start]
+        yield site, period_s, piece, retail_prices(site, piece.start, own)
 
 
 def _pieces(changes: list[tuple[int, str]], slots: range) -> Iterator[tuple[Site, float, range]]:
@@ -119,4 +127,6 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         ledger.prune(conn, row.id, day)
         prices.prune(conn, row.id, day)
         decisions.prune(conn, row.id, day * DAY_SLOTS)
+        draws.prune(conn, row.id, day * DAY_SLOTS)
+        drivers.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

@@ -123,6 +123,7 @@ sessions = Table(
     Column("record", JSONB),
     # Its meter's last reading, from which a late one counts on. Null for none.
     Column("register", JSONB),
+    Column("driver_id", Text),
     Index("sessions_by_charger", "site_id", "charger_id", "closed_s"),
     Index("sessions_in_order", "site_id", "number"),
 )
@@ -131,6 +132,49 @@ Index(
     sessions.c.site_id,
     sessions.c.number,
     postgresql_where=sessions.c.closed_s.is_(None),
+)
+
+Index(
+    "sessions_by_driver",
+    sessions.c.site_id,
+    sessions.c.driver_id,
+    postgresql_where=sessions.c.driver_id.is_not(None),
+)
+
+# What estimates are made from: sessions that have closed, and those imported.
+visits = Table(
+    "visits",
+    metadata,
+    _key("site_id", Text),
+    _key("charger_id", Text),
+    _key("arrival_s", Double),
+    Column("driver_id", Text),
+    _required("stay_h", Double),
+    _required("energy_kwh", Double),
+    _required("was_full", Boolean),
+    Column("stated_stay_h", Double),
+    Column("stated_energy_kwh", Double),
+    # Retention counts from here, or an old export would be gone by midnight.
+    _required("stored_s", Double),
+    Index("visits_in_order", "site_id", "arrival_s"),
+    Index("visits_by_driver", "site_id", "driver_id", "arrival_s"),
+)
+
+drivers = Table(
+    "drivers",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("settings", Text),
+)
+
+# A token is printed on a wall, and must be printable again, so it is not hashed.
+driver_links = Table(
+    "driver_links",
+    metadata,
+    _key("site_id", Text),
+    _key("charger_id", Text),
+    Column("token", Text, nullable=False, unique=True),
 )
 
 # Each array is a UTC day of little-endian doubles, NaN where nothing was posted.
@@ -191,6 +235,15 @@ usage = Table(
     _key("run", Text),
     _required("cars_kwh", Double),
     _required("building_kwh", Double),
+)
+
+# The live run's `cars_kwh` in `usage`, by session.
+draws = Table(
+    "draws",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _required("by_session", LargeBinary),
 )
 
 outcomes = Table(

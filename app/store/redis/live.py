@@ -6,6 +6,7 @@
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
     PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
+    PREFIX:links:N    hash: the same for the uses of each driver's link
     PREFIX:probe      hash: written to see that Redis takes writes
     PREFIX:changes    channel: the id of a site whose setpoints have changed
 
@@ -146,9 +147,9 @@ class LiveState:
         reply = await self._ask(client, call)
         return Published(*reply) if reply else None
 
-    async def count_failure(self, client: Any, window: int, bucket: int, keep_s: int) -> int:
-        """Add a failed sign-in to the bucket, in a hash that expires."""
-        name = f"{self._prefix}:failures:{window}"
+    async def count(self, client: Any, counter: str, bucket: int, keep_s: int) -> int:
+        """Add one to the bucket, in a hash that expires."""
+        name = f"{self._prefix}:{counter}"
         async with client.pipeline() as together:
             count, _ = await together.hincrby(name, bucket).expire(name, keep_s).execute()
         return int(count)

@@ -56,4 +56,4 @@ def test_a_car_that_stops_within_a_slot_teaches_no_taper():
     rig = charging()
     for register_kwh in (1, 1.2, 1.2):
         rig.wait(300, CarReading("a", rig.now_s + 300, register_kwh))
-    assert rig.tell(Departure("a")).checkpoint.drivers.taper.tolist() == [1] + [0] * 20
+    assert rig.tell(Departure("a")).checkpoint.taper.counts.tolist() == [1] + [0] * 20

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct
 from sqlalchemy import Connection, Row, bindparam, delete, exists, insert, select, update
 
-from app.model.events import Arrival
+from app.model.requests import ArrivalRequest
 from app.model.results import Session
 from app.store.postgres.tables import sessions
 
@@ -28,11 +28,12 @@ class SessionRow(Struct, frozen=True):
     number: int
     charger_id: str
     request: dict[str, Any]
-    """The arrival as it was posted, to tell a retry from a clash of ids."""
+    """The arrival as it was posted, less its driver, to tell a retry from a clash of ids."""
     departed: bool
     record: Session | None
     """None while it is open."""
     register: Register | None
+    driver_id: str | None
 
 
 _ROW = select(*sessions.c[SessionRow.__struct_fields__])
@@ -52,10 +53,21 @@ def read(conn: Connection, site_id: str, session_id: str) -> SessionRow | None:
 
 
 def add(
-    conn: Connection, site_id: str, arrival: Arrival, now_s: float, request: dict[str, Any]
+    conn: Connection, site_id: str, session_id: str, request: ArrivalRequest, now_s: float
 ) -> None:
-    names = {"site_id": site_id, "id": arrival.session_id, "charger_id": arrival.charger_id}
-    conn.execute(_INSERT, {**names, "arrival_s": now_s, "request": request, "departed": False})
+    names = {"site_id": site_id, "id": session_id, "charger_id": request.charger_id}
+    stored = msgspec.to_builtins(msgspec.structs.replace(request, driver_id=None))
+    values = {"arrival_s": now_s, "request": stored, "driver_id": request.driver_id}
+    conn.execute(_INSERT, {**names, **values, "departed": False})
+
+
+def drivers_of(conn: Connection, site_id: str, ids: Collection[str]) -> dict[str, str | None]:
+    query = select(sessions.c.id, sessions.c.driver_id).filter_by(site_id=site_id)
+    return dict(conn.execute(query.where(sessions.c.id.in_(ids))).all())
+
+
+def chargers_used(conn: Connection, site_id: str) -> list[str]:
+    return list(conn.scalars(select(sessions.c.charger_id).filter_by(site_id=site_id).distinct()))
 
 
 def mark_departed(conn: Connection, site_id: str, session_id: str) -> None:

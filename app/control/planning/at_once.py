@@ -1,0 +1,53 @@
+"""Energy that no policy may put off. A policy plans the rest around it, as around a building."""
+
+from dataclasses import replace
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.limits import EPS
+from app.control.planning.situation import Policy, Proposal, Situation
+from app.model.arrays import Floats
+from app.model.slots import SLOT_H, SLOT_S
+
+
+def around(policy: Policy, situation: Situation) -> Proposal:
+    """The policy's proposal, with the energy that goes at once added to its plan."""
+    if not situation.at_once_kwh.any():
+        return policy(situation)
+    limits, weight = situation.limits, situation.limits.max_kw * (situation.at_once_kwh > 0)
+    draw = limits.draw @ weight / weight.sum()
+    load_kw = _load_kw(situation, draw)
+    if (situation.at_once_kwh >= situation.need_kwh).all():
+        return Proposal(np.zeros(len(weight)), planned_kw=np.trim_zeros(load_kw, "b"))
+
+    room = np.maximum(limits.room - np.outer(draw, load_kw), 0)
+    room[:, 0] = limits.room[:, 0]  # the safety layer shares out the present slot exactly
+    beside = structs.replace(limits, room=room)
+    proposal = policy(
+        replace(situation, limits=beside, building_kw=situation.building_kw + load_kw)
+    )
+    planned_kw = None
+    if proposal.planned_kw is not None:
+        planned_kw = load_kw.copy()
+        planned_kw[: len(proposal.planned_kw)] += proposal.planned_kw
+        planned_kw = np.trim_zeros(planned_kw, "b")
+    return structs.replace(proposal, planned_kw=planned_kw, cap_kw=proposal.cap_kw + load_kw[0])
+
+
+def _load_kw(situation: Situation, draw: Floats) -> Floats:
+    """By slot: each car at full power until it has that energy, held back by the limits."""
+    limits, slots = situation.limits, situation.limits.room.shape[1]
+    edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
+    hours = np.diff(edges_s) / 3600
+    charge_s = 3600 * situation.at_once_kwh / np.maximum(limits.max_kw, EPS)
+    ends_s = np.minimum(situation.now_s + charge_s, situation.end_s)[charge_s > 0]
+    drawing_s = np.minimum(edges_s[:, None], ends_s) - situation.now_s
+    asked_kwh = drawing_s @ limits.max_kw[charge_s > 0] / 3600
+
+    most_kw = (limits.room[draw > 0] / draw[draw > 0, None]).min(axis=0, initial=np.inf)
+    most_kw = np.minimum(most_kw, asked_kwh[-1] / min(hours[0], SLOT_H))
+    fits_kwh = np.append(0, np.cumsum(most_kw * hours))
+    given_kwh = fits_kwh + np.minimum.accumulate(asked_kwh - fits_kwh)
+    load_kw: Floats = (np.diff(given_kwh) / hours).round(6)
+    return load_kw

@@ -1,0 +1,89 @@
+"""The kinds of value that settings are made of."""
+
+import re
+from datetime import datetime, time
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WithJsonSchema,
+)
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError, TypeError):
+        raise ValueError("not an IANA time zone, such as Europe/Oslo") from None
+    return name
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _spelt_out(value: Any) -> Any:
+    """Left to pydantic, a number would count as a Unix time."""
+    if isinstance(value, datetime) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
+        return value
+    raise ValueError("must be a time with an offset, such as 2026-05-04T08:00:00+02:00")
+
+
+def _in_range(value: datetime) -> datetime:
+    if not 1970 < value.year < 2200:
+        raise ValueError("must be in the years 1971 to 2199")
+    return value
+
+
+def _currency_code(code: str) -> str:
+    if not re.fullmatch("[A-Za-z]{3}", code):
+        raise ValueError("must be a code of three letters, such as EUR")
+    return code.upper()
+
+
+def _no_number(value: Any) -> Any:
+    """Left to pydantic, 7 would be seven seconds past midnight."""
+    if not isinstance(value, str | time):
+        raise ValueError("must be a time of day, such as 07:00")
+    return value
+
+
+def _without_offset(value: time) -> time:
+    if value.tzinfo is not None:
+        raise ValueError("hours are in the site's zone and take no offset")
+    return value
+
+
+NUMBER = BeforeValidator(_not_boolean)
+"""Goes after a type's bounds, so that they stay in its schema."""
+
+Time = Annotated[AwareDatetime, BeforeValidator(_spelt_out), AfterValidator(_in_range)]
+# JSON Schema's own format `time` requires an offset.
+LocalTime = Annotated[
+    time,
+    BeforeValidator(_no_number),
+    AfterValidator(_without_offset),
+    WithJsonSchema({"type": "string", "pattern": r"^\d\d:\d\d(:\d\d(\.\d+)?)?$"}),
+]
+Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
+Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
+Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
+Positive = Annotated[float, Field(ge=1e-6, le=1e7), NUMBER]
+PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
+Priority = Annotated[int, Field(ge=-1_000_000, le=1_000_000), NUMBER]
+Currency = Annotated[str, Field(max_length=16), AfterValidator(_currency_code)]
+Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )

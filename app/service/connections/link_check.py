@@ -1,0 +1,32 @@
+"""Whose link this is, and whether it is being used too often."""
+
+from functools import partial
+from typing import Any
+
+from app.service.actions import driver_links
+from app.service.connections.failures import Failures, RateLimit
+from app.service.context import Service
+from app.service.errors import NotFoundError, TooManyError
+
+MOST_LOOKS, MOST_CHANGES = 60, 10
+"""For each link in a minute."""
+
+
+class LinkCheck:
+    def __init__(self, service: Service, redis: Any, failures: Failures) -> None:
+        self._service, self._failures = service, failures
+        self._uses = RateLimit(service, redis, "links")
+
+    async def link_of(self, token: str, address: str, *, changes: bool) -> driver_links.Link:
+        try:
+            link = await self._failures.look_up(
+                address, partial(driver_links.find, self._service, token)
+            )
+        except NotFoundError:
+            if wait_s := await self._failures.count(address):
+                raise TooManyError("This address has tried too many wrong links.", wait_s) from None
+            raise
+        most = MOST_CHANGES if changes else MOST_LOOKS
+        if wait_s := await self._uses.count(f"{token} {changes}", most):
+            raise TooManyError(f"That was too often. Try again in {wait_s} seconds.", wait_s)
+        return link

@@ -1,0 +1,37 @@
+"""What a charger's link shows: its present session, and nothing of any other."""
+
+from typing import NamedTuple
+
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
+from app.model.codec import decode
+from app.model.results import Session
+from app.model.site import Site
+from app.service.actions.driver_links import Link
+from app.service.context import Service
+from app.service.errors import no_site
+from app.service.reports import session_costs
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries import sites
+
+
+class DriverView(NamedTuple):
+    site: Site
+    now_s: float
+    session: Session | None = None
+    cost: session_costs.Cost | None = None
+
+
+def of_link(service: Service, link: Link) -> DriverView:
+    with snapshot(service.db) as conn:
+        if (row := sites.read(conn, link.site_id)) is None:
+            raise no_site(link.site_id)
+        checkpoint, now_s = decode(row.checkpoint, Checkpoint), service.clock.now_s(conn)
+        cars = checkpoint.cars
+        if link.charger_id not in cars.charger_id:
+            return DriverView(row.site, now_s)
+        session_id = cars.session_id[cars.charger_id.index(link.charger_id)]
+        session = readout.session(checkpoint, session_id)
+        assert session
+        costs = session_costs.of_sessions(conn, row.id, [session], checkpoint.now_s)
+    return DriverView(row.site, now_s, session, costs.get(session_id))

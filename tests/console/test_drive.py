@@ -1,0 +1,60 @@
+"""The driver's page at phone size, reached through the printed sheet."""
+
+import re
+
+from playwright.sync_api import expect
+
+from tests.console.conftest import KEY, MARKUP
+
+PHONE = {"width": 360, "height": 740}
+
+
+def scan(page, server, site):
+    page.goto(f"{server.url}/?site={site.id}#key={KEY}")
+    page.get_by_role("button", name="QR codes").click()
+    expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
+    code = page.get_by_role("img")
+    assert code.evaluate("image => image.decode().then(() => true)")
+    page.context.clear_cookies()
+    page.set_viewport_size(PHONE)
+    code.click()
+    expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP)
+
+
+def test_a_driver_turns_our_estimate_into_a_promise(page, server, site):
+    hours = [("18", "20", 300), ("20", "23", 50)]
+    prices = [
+        {"start": f"2026-10-24T{a}:00:00Z", "end": f"2026-10-24T{b}:00:00Z", "price_per_mwh": p}
+        for a, b, p in hours
+    ]
+    site.call("POST", "/prices", {"intervals": prices})
+    site.call("POST", "/arrivals", {"session_id": "s", "charger_id": MARKUP, "max_power_kw": 11})
+    scan(page, server, site)
+    expect(page.locator("#state")).to_have_text("Charging at up to 11 kW")
+    expect(page.locator("#energy")).to_have_text("0 of about 20 kWh")
+    button = page.get_by_role("button", name="Promise me this")
+    expect(button).to_be_in_viewport(ratio=1)
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+
+    page.get_by_label("I leave at").fill("2026-10-24T19:00")
+    button.click()
+    expect(page.locator("#plan .error")).to_have_text("The time is not in the future.")
+    page.get_by_label("I leave at").fill("2026-10-25T01:00")
+    button.click()
+    expect(page.locator("#promise")).to_have_text("Promised: 20 kWh by tomorrow 01:00.")
+    expect(page.locator("#state")).to_have_text("Waiting until about 22:00")
+    assert site.call("GET", "/sessions/s")["departure"] == "2026-10-24T23:00:00Z"
+
+    page.get_by_role("button", name="Charge now").click()
+    expect(page.locator("#state")).to_have_text(re.compile("Charging"))
+
+
+def test_a_replaced_link_shows_no_car(page, server, site):
+    site.call("PATCH", "/site", {"drivers_may_charge_now": False})
+    site.call("POST", "/arrivals", {"charger_id": MARKUP})
+    scan(page, server, site)
+    expect(page.get_by_role("button")).to_have_text(["Promise me this"])
+    site.call("POST", "/driver-links", {"replace": True})
+    page.reload()
+    expect(page.get_by_role("alert")).to_contain_text("This link is not in use")
+    expect(page.locator("#car")).to_be_hidden()
