@@ -99,7 +99,7 @@ class Rig:
 
     @contextmanager
     def serve(self, role: str, script: str = __file__) -> Iterator[Server]:
-        settings = self.config.model_dump(exclude_none=True).items()
+        settings = self.config.model_dump(exclude_none=True, exclude={"trusted_proxies"}).items()
         env = os.environ | {f"DRIFTCHARGE_{name.upper()}": str(value) for name, value in settings}
         line = [sys.executable, script, role]
         with subprocess.Popen(line, env=env, stdout=subprocess.PIPE, text=True) as child:

@@ -20,13 +20,16 @@ from app.api.routes import (
     drivers,
     forecasts,
     health,
+    ocpp,
     pages,
     polls,
     readings,
     sessions,
     setpoints,
     sites,
+    stations,
 )
+from app.ocpp.hub import Hub
 from app.service.actions import sign_ins
 from app.service.connections.key_check import KeyCheck
 from app.service.connections.link_check import LinkCheck
@@ -37,7 +40,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(drivers, driver_links, drive, admin, console, pages, health),
+    *(stations, ocpp, drivers, driver_links, drive, admin, console, pages, health),
 )
 
 
@@ -60,7 +63,11 @@ def create_app(
             key_check = KeyCheck(service, redis)
             await stack.enter_async_context(waiters.listening(redis))
             await stack.enter_async_context(key_check.watching_revocations())
+            feed = SetpointFeed(service, redis, key_check, waiters)
+            hub = Hub(service, redis, feed)
+            await stack.enter_async_context(hub.running())
             yield {
+                "hub": hub,
                 "service": service,
                 "role": role,
                 "cookie_name": sign_ins.cookie_name(service),
@@ -68,7 +75,7 @@ def create_app(
                 "key_check": key_check,
                 "link_check": LinkCheck(service, redis, key_check.failures),
                 "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
-                "setpoints": SetpointFeed(service, redis, key_check, waiters),
+                "setpoints": feed,
             }
 
     app = _Application(

@@ -98,7 +98,7 @@ def in_body() -> Iterator[None]:
 
 def _allowed(app: FastAPI, path: str) -> str:
     """Starlette would name only the methods of the first route that has this path."""
-    routes = [r for r in iter_route_contexts(app.routes) if r.path_regex.match(path)]
+    routes = [r for r in iter_route_contexts(app.routes) if r.methods and r.path_regex.match(path)]
     methods = {method for route in routes for method in route.methods or ()}
     return ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))
 

@@ -13,6 +13,7 @@ from fastapi import FastAPI
 from app.api.app import ProcessRole, create_app
 from app.api.protocol import BoundedProtocol
 from app.model.errors import InputError
+from app.ocpp.wire import frames
 from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
@@ -74,7 +75,11 @@ def running(
                 server_header=False,
                 proxy_headers=bool(config.trusted_proxies),
                 forwarded_allow_ips=list(config.trusted_proxies),
-                ws="none",
+                ws="websockets-sansio",
+                ws_max_size=frames.MAX_BYTES,
+                ws_per_message_deflate=False,
+                # Some chargers answer no ping. Any frame is a sign of life; see ocpp/link.py.
+                ws_ping_interval=None,
                 timeout_keep_alive=75,
                 timeout_graceful_shutdown=10,
             )

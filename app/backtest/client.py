@@ -36,7 +36,7 @@ class Client:
             kind = OutOfReachError if isinstance(error, _PASSING) else InputError
             raise kind("--url", f"no answer from {self._http.base_url}: {error}") from None
         try:
-            content = answer.json()
+            content = {} if answer.status_code == httpx.codes.NO_CONTENT else answer.json()
         except ValueError:
             content = None
         if answer.status_code in _BUSY:

@@ -1,6 +1,7 @@
 """A case played through a running service, slot by slot, as its operator would have."""
 
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from datetime import datetime
 from itertools import groupby
 from typing import Any
@@ -11,6 +12,7 @@ from msgspec import to_builtins
 from app.backtest.case import Case
 from app.backtest.client import Client
 from app.backtest.world.site import Report, World
+from app.backtest.yard import Yard
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.events import CarReading, Departure
@@ -20,19 +22,31 @@ from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of, slot_start
 INTERVALS_PER_POST = 2000
 
 
-def replay(case: Case, client: Client, watch: Callable[[int], None] | None = None) -> list[Floats]:
+def replay(
+    case: Case, client: Client, watch: Callable[[int], None] | None = None, *, ocpp: bool = False
+) -> list[Floats]:
     """Each stay's power in each of its slots. `watch` is called as each slot is settled."""
     world, start = World(case), _present_slot(case, client)
-    for slot in play(world, client, start, lambda _: client.call("POST", "/clock/advance")):
-        if watch:
-            watch(slot)
+    with Yard(world, client) if ocpp else nullcontext() as yard:
+        for slot in play(
+            world, client, start, lambda _: client.call("POST", "/clock/advance"), yard
+        ):
+            if watch:
+                watch(slot)
     return world.drawn_kw
 
 
 def play(
-    world: World, client: Client, start: int, advance: Callable[[int], object]
+    world: World,
+    client: Client,
+    start: int,
+    advance: Callable[[int], object],
+    yard: Yard | None = None,
 ) -> Iterator[int]:
-    """Yields each slot once it is settled. `advance` brings the service to the slot given."""
+    """Yields each slot once it is settled. `advance` brings the service to the slot given.
+
+    With a yard the cars are on its stations. Without, they are posted and polled for.
+    """
     case, prices = world.case, world.case.prices
     _post_prices(client, "/forecasts/prices", prices.first_slot, prices.forecast)
     posted = 0
@@ -44,7 +58,9 @@ def play(
             posted = known
         if slot > start:
             advance(slot)
-        if not is_idle:
+        if yard and not is_idle:
+            yard.play(slot)
+        elif not is_idle:
             _post_events(client, world.events(slot))
             setpoints = client.call("GET", "/setpoints")["setpoints"]
             world.draw(slot, {point["session_id"]: point["power_kw"] for point in setpoints})

@@ -17,6 +17,7 @@ from app.backtest.client import Client
 from app.backtest.replay import play
 from app.backtest.world import generated
 from app.backtest.world.site import World
+from app.backtest.yard import Yard
 from app.cli.options import remote
 from app.model.errors import InputError
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of, slot_start
@@ -37,6 +38,9 @@ class _Time:
     def __init__(self, start_s: float) -> None:
         self.at_s = start_s
         self.running_since: float | None = None
+
+    def is_hurried(self) -> bool:
+        return self.running_since is None
 
     def __call__(self) -> float:
         since = self.running_since
@@ -65,21 +69,24 @@ def demo(
         # Never the stores that the environment names: those hold real sites.
         config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
         with (
-            running(config, WallClock(now), port=port) as server,
+            running(config, WallClock(now, 0, is_hurried=now.is_hurried), port=port) as server,
             remote.connect(server.url, key) as client,
+            Yard(world, client) as yard,
         ):
             address = f"{server.url}/#key={key}"
             client.call("PATCH", "/site", {"limit_kw": LIMIT_KW})
-            print(f"A generated workplace: {CARS} cars a day behind a {LIMIT_KW} kW fuse.")
+            print(f"A generated workplace: {CARS} cars a day on OCPP chargers, {LIMIT_KW} kW fuse.")
             print(f"Watch it in the console: {address}\n", flush=True)
-            slots = _slots(world, client, server, now)
+            slots = _slots(world, client, server, now, yard)
             _first_day(world, client, slots)
             if not exit_after:
                 _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
                 server.wait()
 
 
-def _slots(world: World, client: Client, server: "Running", now: _Time) -> Iterator[int]:
+def _slots(
+    world: World, client: Client, server: "Running", now: _Time, yard: Yard
+) -> Iterator[int]:
     from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
@@ -91,7 +98,7 @@ def _slots(world: World, client: Client, server: "Running", now: _Time) -> Itera
             now.at_s = slot * SLOT_S
         tick_due(server.service, wait=True)
 
-    return play(world, client, world.case.first_slot, advance)
+    return play(world, client, world.case.first_slot, advance, yard)
 
 
 def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:

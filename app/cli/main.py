@@ -4,7 +4,20 @@ import sys
 
 import typer
 
-from app.cli import backup, demo, keys, prices, replay, serve, sessions, simulate, site, study, tune
+from app.cli import (
+    backup,
+    chargers,
+    demo,
+    keys,
+    prices,
+    replay,
+    serve,
+    sessions,
+    simulate,
+    site,
+    study,
+    tune,
+)
 from app.model.errors import InputError
 
 cli = typer.Typer(
@@ -15,6 +28,7 @@ cli = typer.Typer(
 )
 cli.command()(demo.demo)
 cli.command()(serve.serve)
+cli.command()(chargers.chargers)
 cli.command()(replay.replay)
 cli.command()(simulate.simulate)
 cli.command()(tune.tune)

@@ -1,5 +1,8 @@
 """`driftcharge replay`."""
 
+from typing import Annotated
+
+import typer
 from msgspec import structs
 
 from app.backtest.case import KNOWN_SLOTS
@@ -18,6 +21,9 @@ def replay(
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,
     blind: cases.BlindOption = False,
+    ocpp: Annotated[
+        bool, typer.Option("--ocpp", help="Put the cars on simulated stations that speak OCPP.")
+    ] = False,
     schedule: cases.ScheduleOption = None,
     timezone: flags.TimezoneOption = None,
     column: flags.ColumnOption = None,
@@ -38,6 +44,7 @@ def replay(
                 case,
                 client,
                 lambda slot: bar.update(task, completed=max(slot - case.first_slot, 0)),
+                ocpp=ocpp,
             )
         if out:
             cases.write_schedule(out, case, drawn_kw)

@@ -4,6 +4,7 @@ import gc
 import signal
 import sys
 import time
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
@@ -13,6 +14,7 @@ import typer
 from app.model.errors import InputError
 from app.model.slots import SLOT_S, slot_of
 
+MOST_FILES = 65_536
 DataDir = Annotated[
     Path | None,
     typer.Option(
@@ -54,6 +56,7 @@ def serve(
     from app.service.config import from_environment
 
     config = from_environment(data_dir)
+    _allow_many_sockets()
     logs.configure(config.log_level)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     source = ManualClock(start_s) if clock == "manual" else WallClock(uptime=host_uptime)
@@ -68,6 +71,16 @@ def serve(
         except KeyboardInterrupt:
             return
     raise typer.Exit(1)
+
+
+def _allow_many_sockets() -> None:
+    """Each station takes one, and the usual soft limit is 1,024."""
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        most = MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, MOST_FILES)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
 
 
 def _start_s(text: str | None) -> float:

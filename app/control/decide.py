@@ -9,6 +9,7 @@ from app.control.planning import at_once
 from app.control.planning.lp import SolveError
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
+from app.control.safety.bays import Bays
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.reserve import ReserveBuilder
@@ -34,12 +35,13 @@ def decide(
     cars, now_s = checkpoint.cars, checkpoint.now_s
     checkpoint.wake_s = _meter_goes_stale_s(site, checkpoint)
     checkpoint.degraded = _missing_inputs(site, checkpoint, inputs)
-    if not (len(cars) or inputs.bookings):
+    if not (len(cars) or inputs.bookings or inputs.bays):
         _rest(checkpoint, served)
         return False
 
     all_limits = build_limits(site, cars, checkpoint.meters, now_s, horizon_slots(cars, now_s))
-    handover = Handover(all_limits, cars, inputs.polls, now_s)
+    bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
+    handover = Handover(all_limits, cars, inputs.polls, bays, now_s)
     situation = _situation(site, checkpoint, inputs, handover.beside_silent(), served)
 
     reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
@@ -59,7 +61,7 @@ def decide(
 
 def _rest(checkpoint: Checkpoint, served: dict[str, float]) -> None:
     checkpoint.queues = checkpoint.queues.idle(slot_of(checkpoint.now_s), served)
-    checkpoint.reserve = None
+    checkpoint.reserve, checkpoint.shares_kw = None, {}
     checkpoint.planned_kw = np.zeros(0)
 
 
@@ -98,6 +100,7 @@ def _record_setpoints(checkpoint: Checkpoint, offer: Offer, at_risk_kwh: Floats)
     answered = checkpoint.cars.answered
     answered.power_kw = _to_milliwatts(offer.power_kw)
     answered.fallback_kw = _to_milliwatts(offer.fallback_kw)
+    checkpoint.shares_kw = offer.shares_kw
     answered.outlasts = offer.outlasts
     answered.reason = offer.reason
     answered.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)

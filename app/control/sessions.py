@@ -55,7 +55,7 @@ def _close_those_past_departure(
     is_done = is_charged & (cars.response.defiant_kw == 0)
     if inputs.polls:
         # A charger that still holds power stays on the books until it has fetched its zero.
-        holds_power = Fetched.by(cars, inputs.polls).worst_kw(now_s) > 0
+        holds_power = Fetched.by(cars.charger_id, inputs.polls).worst_kw(now_s) > 0
         is_done &= ~holds_power
     closes_s = cars.asked.closes_s(np.where(is_done, 0, site.overstay_hours))
     for car in np.flatnonzero(closes_s <= now_s).tolist():

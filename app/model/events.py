@@ -5,6 +5,7 @@ from msgspec import Struct
 from app.model.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
+LEAST_CURRENT_A = 6
 MAY_BE_UNSTATED = ("departure", "energy_kwh", "max_power_kw")
 
 
@@ -31,6 +32,8 @@ class Arrival(Struct, frozen=True, tag=True):
     unstated: tuple[str, ...] = ()
     """Those of `MAY_BE_UNSTATED` that the driver did not state. A default may stand in."""
     estimate: Estimate = Estimate()
+    since_s: float | None = None
+    """When it came, if its charger was out of touch then."""
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -106,6 +109,27 @@ class Poll(Struct, frozen=True):
     power_kw: float
     fallback_kw: float
     valid_until_s: float
+    power_until_s: float = 0
+    """If later: a renewal was sent that may have arrived, so the power may hold this long."""
+
+
+class Bay(Struct, frozen=True):
+    """A charger that keeps a fallback of its own while it is empty, for the next car.
+
+    The figures are what counts if the site's wiring does not declare it.
+    """
+
+    kw_per_a: float
+    phases: int
+    max_current_a: float
+
+    @property
+    def min_kw(self) -> float:
+        return LEAST_CURRENT_A * self.kw_per_a
+
+    @property
+    def max_kw(self) -> float:
+        return self.max_current_a * self.kw_per_a
 
 
 class Inputs(Struct, frozen=True):
@@ -119,3 +143,5 @@ class Inputs(Struct, frozen=True):
     """By charger id."""
     grace_s: float = 0
     """How late the next decision may reach a charger. Zero on a simulated clock."""
+    bays: dict[str, Bay] = {}
+    """By charger id. Each has an entry in `polls`."""

@@ -2,6 +2,8 @@
 
 from msgspec import Struct
 
+from app.model.events import Bay
+
 
 class PollRecord(Struct, frozen=True, array_like=True):
     """One charger's latest poll. The Redis script writes these fields in this order."""
@@ -11,6 +13,8 @@ class PollRecord(Struct, frozen=True, array_like=True):
     power_kw: float
     fallback_kw: float
     valid_until_s: float
+    """Zero for a setpoint that was sent and not confirmed: it adds to the record before it."""
+    power_until_s: float = 0
 
 
 class PollBook(Struct, frozen=True):
@@ -21,3 +25,23 @@ class PollBook(Struct, frozen=True):
     """Chargers whose next poll may free power for others, or for themselves."""
     redis_since: int | None = None
     """Changes when Redis loses its records. None if Redis gave none."""
+    bays: dict[str, Bay] = {}
+    """The connectors of the site's stations, by charger id."""
+
+
+class BayOffer(Struct, frozen=True):
+    """What a decision wants of one connector."""
+
+    has_car: bool
+    power_kw: float
+    until_s: float
+    """When the car goes from its power to its fallback."""
+    fallback_kw: float
+    share_kw: float
+    """For a car that plugs in unheard. It is no less than the fallback."""
+    hold_s: float
+    """How long such a car must get nothing first."""
+    valid_until_s: float
+    """That of the decision."""
+    wiring: Bay
+    is_awaited: bool

@@ -167,6 +167,8 @@ class Driver(Settings):
     priority: Priority | None = None
     default_departure: LocalTime | None = None
     default_energy_kwh: Amount | None = None
+    blocked: bool = False
+    """Stations refuse this card."""
 
 
 class Site(Settings):
@@ -209,6 +211,8 @@ class Site(Settings):
     """For a car that states no power, on a charger that is not declared."""
     drivers_may_charge_now: bool = True
     """Whether the driver's page offers it."""
+    only_listed_drivers: bool = False
+    """Stations accept only the cards that were added with `PUT /drivers/{id}`."""
     min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     min_off_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None

@@ -41,6 +41,8 @@ class WallClock:
     read: Callable[[], float] = time.time
     grace_s: float = 30
     uptime: Callable[[], Uptime | None] = lambda: None
+    is_hurried: Callable[[], bool] = lambda: False
+    """Whether slots pass faster than in life, so that no work should wait on purpose."""
 
     def now_s(self, _conn: Connection) -> float:
         return self.read()
@@ -65,6 +67,9 @@ class ManualClock:
 
     def uptime(self) -> None:
         return None
+
+    def is_hurried(self) -> bool:
+        return True
 
 
 Clock = WallClock | ManualClock

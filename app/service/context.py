@@ -46,6 +46,7 @@ class Instruments:
             "eviction",
             "restart",
             "revocations",
+            "ocpp",
         ):
             self.failures.labels(task)
 

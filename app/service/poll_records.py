@@ -1,9 +1,9 @@
 """What a decision knows of the chargers' polls, and which polls it then waits for."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 
-from msgspec.structs import replace
+from msgspec.structs import astuple, replace
 from redis import RedisError
 from sqlalchemy import Connection
 
@@ -11,7 +11,7 @@ from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.model.codec import decode
 from app.model.events import Arrival, Event, Poll
 from app.model.polls import PollBook, PollRecord
-from app.model.results import Reason, Setpoint
+from app.model.results import Reason
 from app.model.slots import SLOT_S, slot_of
 from app.service.context import Service
 from app.service.publish import render_row
@@ -38,33 +38,50 @@ def gather(
         fresh = found
     records = dict(last.records)
     if last.redis_since not in (None, fresh.since):
-        _allow_for_lost_polls(records, checkpoint)
-    for name, record in (*polls.take(conn, row.id).items(), *fresh.records.items()):
+        _allow_for_lost_polls(records, checkpoint, last.bays)
+    news = *polls.take(conn, row.id).items(), *fresh.records.items()
+    return replace(last, records=updated(records, news), redis_since=fresh.since)
+
+
+def updated(
+    records: dict[str, PollRecord], news: Iterable[tuple[str, PollRecord]]
+) -> dict[str, PollRecord]:
+    records = dict(records)
+    for name, record in news:
         if name not in records or record.serial >= records[name].serial:
-            records[name] = record
-    return PollBook(records, last.awaited, fresh.since)
+            is_unconfirmed = name in records and not record.valid_until_s
+            records[name] = _highest(record, records[name]) if is_unconfirmed else record
+    return records
 
 
-def _allow_for_lost_polls(records: dict[str, PollRecord], checkpoint: Checkpoint) -> None:
+def _highest(one: PollRecord, other: PollRecord) -> PollRecord:
+    return PollRecord(*map(max, astuple(one), astuple(other)))
+
+
+def _allow_for_lost_polls(
+    records: dict[str, PollRecord], checkpoint: Checkpoint, bays: Collection[str]
+) -> None:
     """Each charger that was listening may or may not have fetched the last decision."""
     offers = _offers(checkpoint)
     for name, record in records.items():
         if not _is_silent(record, checkpoint.now_s):
-            power_kw, fallback_kw = offers.get(name, (0, 0))
-            records[name] = PollRecord(
-                record.serial,
-                max(record.power_kw, power_kw),
-                max(record.fallback_kw, fallback_kw),
-                checkpoint.valid_until_s,
-            )
+            # A station says again what it has accepted. A charger that polls gets a slot for that.
+            valid_until_s = checkpoint.valid_until_s * (name not in bays)
+            last = PollRecord(0, *offers.get(name, (0, 0)), valid_until_s, checkpoint.valid_until_s)
+            records[name] = _highest(record, last)
 
 
 def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: int) -> PollBook:
     """Move the records with the clock. `serial` outranks their undated copies in Redis."""
     records, shift_s = dict(book.records), redated.valid_until_s - checkpoint.valid_until_s
-    _allow_for_lost_polls(records, checkpoint)
+    _allow_for_lost_polls(records, checkpoint, book.bays)
     moved = {
-        name: replace(record, serial=serial, valid_until_s=record.valid_until_s + shift_s)
+        name: replace(
+            record,
+            serial=serial,
+            valid_until_s=record.valid_until_s + shift_s,
+            power_until_s=record.power_until_s + shift_s,
+        )
         for name, record in records.items()
     }
     return replace(book, records=moved)
@@ -73,9 +90,15 @@ def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: 
 def frees_power(book: PollBook, checkpoint: Checkpoint) -> bool:
     """Whether a charger that the last decision waits for has caught up with it."""
     offers = _offers(checkpoint)
+
+    def has_offer(name: str, record: PollRecord) -> bool:
+        power_kw, fallback_kw = offers.get(name, (None, None))
+        # A station may refuse its default profile, and still take its cut.
+        has_fallback = record.fallback_kw == fallback_kw or name in book.bays
+        return record.power_kw == power_kw and has_fallback
+
     return any(
-        (record.power_kw, record.fallback_kw) == offers.get(name)
-        and record.valid_until_s == checkpoint.valid_until_s
+        has_offer(name, record) and record.valid_until_s == checkpoint.valid_until_s
         for name in book.awaited
         if (record := book.records.get(name))
     )
@@ -89,7 +112,7 @@ def for_decision(
     events: Iterable[Event],
     now_s: float,
 ) -> tuple[PollBook, dict[str, Poll]]:
-    """The records to keep, and the polls of the chargers with a car."""
+    """The records to keep, and the polls of the bays and of the chargers with a car."""
     if not book.records:
         return book, {}
     arrivals_s = dict(
@@ -99,8 +122,7 @@ def for_decision(
     kept = {
         name: record
         for name, record in book.records.items()
-        if record.valid_until_s + FORGET_IDLE_S > arrivals_s.get(name, now_s)
-        and record.valid_until_s + FORGET_SILENT_S > now_s
+        if name in book.bays or not _is_forgotten(record, arrivals_s.get(name, now_s), now_s)
     }
     if len(kept) < len(book.records) and book.redis_since is not None:
         with suppress(RedisError):
@@ -110,7 +132,13 @@ def for_decision(
         for name in kept.keys() & arrivals_s
         if (poll := _as_poll(kept[name], arrivals_s[name]))
     }
+    found |= {name: Poll(*astuple(kept[name])[1:]) for name in book.bays}
     return replace(book, records=kept), found
+
+
+def _is_forgotten(record: PollRecord, idle_until_s: float, now_s: float) -> bool:
+    valid_until_s = record.valid_until_s
+    return valid_until_s + FORGET_IDLE_S <= idle_until_s or valid_until_s + FORGET_SILENT_S <= now_s
 
 
 def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
@@ -124,34 +152,37 @@ def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
 
 
 def awaited(
-    fetched: dict[str, Poll], before: Checkpoint, setpoints: Sequence[Setpoint], *, has_limits: bool
+    fetched: dict[str, Poll], before: Checkpoint, after: Checkpoint, *, has_limits: bool
 ) -> tuple[str, ...]:
     """The silent chargers, and those with a cut to fetch that holds something back."""
     if not fetched:
         return ()
-    offers = _offers(before)
-    holds_power = any(point.reason == Reason.HANDOVER for point in setpoints)
+    earlier = _offers(before)
+    holds_power = bool((after.cars.answered.reason == Reason.HANDOVER).any())
 
-    def is_awaited(point: Setpoint, poll: Poll) -> bool:
-        power_kw, fallback_kw = offers.get(point.charger_id, (0, 0))
+    def is_awaited(name: str, poll: Poll, power_kw: float, fallback_kw: float) -> bool:
+        earlier_power_kw, earlier_fallback_kw = earlier.get(name, (0, 0))
         return (
-            point.reason == Reason.CHARGER_SILENT
-            or (holds_power and max(poll.power_kw, power_kw) > point.power_kw + 1e-3)
-            or (has_limits and max(poll.fallback_kw, fallback_kw) > point.fallback_kw + 1e-3)
+            _is_silent(poll, after.now_s)
+            or (holds_power and max(poll.power_kw, earlier_power_kw) > power_kw + 1e-3)
+            or (has_limits and max(poll.fallback_kw, earlier_fallback_kw) > fallback_kw + 1e-3)
         )
 
     return tuple(
-        point.charger_id
-        for point in setpoints
-        if (poll := fetched.get(point.charger_id)) and is_awaited(point, poll)
+        name
+        for name, offer in _offers(after).items()
+        if (poll := fetched.get(name)) and is_awaited(name, poll, *offer)
     )
 
 
-def _is_silent(record: PollRecord, at_s: float) -> bool:
+def _is_silent(record: PollRecord | Poll, at_s: float) -> bool:
     return record.valid_until_s < (slot_of(at_s) + 1) * SLOT_S
 
 
 def _offers(checkpoint: Checkpoint) -> dict[str, tuple[float, float]]:
     cars = checkpoint.cars
     powers = zip(cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist(), strict=True)
-    return dict(zip(cars.charger_id, powers, strict=True))
+    offers = dict(zip(cars.charger_id, powers, strict=True))
+    for name, share_kw in checkpoint.shares_kw.items():
+        offers[name] = offers.get(name, (0, 0))[0], share_kw
+    return offers

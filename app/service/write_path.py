@@ -10,12 +10,12 @@ from sqlalchemy import Connection
 
 from app.control import readout
 from app.control.requests import visit_of
-from app.control.state.checkpoint import Checkpoint
+from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode, encode
-from app.model.events import Event, Inputs, Poll
-from app.model.polls import PollBook
+from app.model.events import Bay, Event, Inputs, Poll
+from app.model.polls import PollBook, PollRecord
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.results import Session, Setpoint
 from app.model.site import Site
@@ -25,7 +25,7 @@ from app.service.clock import redated_s
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
-from app.service.publish import ensure_published, publish, render
+from app.service.publish import as_wired, ensure_published, publish, render
 from app.service.summary import Summary, summarise
 from app.store.postgres import eviction
 from app.store.postgres.queries import (
@@ -43,7 +43,16 @@ from app.store.postgres.tables import LIVE
 from app.store.redis.live import Publication
 
 Cause = Literal[
-    "tick", "arrival", "departure", "edit", "price", "settings", "reading", "poll", "history"
+    "tick",
+    "arrival",
+    "departure",
+    "edit",
+    "price",
+    "settings",
+    "reading",
+    "poll",
+    "history",
+    "station",
 ]
 
 
@@ -92,6 +101,22 @@ class LockedSite:
         self.site = site
         self._changes = {"settings": settings, "shadow_ids": ids}
 
+    @property
+    def bays(self) -> dict[str, Bay]:
+        return self._polls.bays
+
+    def set_bays(self, bays: dict[str, Bay]) -> None:
+        """For the decision that follows. Until a new one takes a profile, it may give anything."""
+        records = {
+            name: record
+            for name, record in self._polls.records.items()
+            if name in bays or name not in self.bays
+        }
+        for name in bays.keys() - self.bays.keys():
+            rated_kw = as_wired(self.site, name, bays[name]).max_kw
+            records[name] = PollRecord(self.row.serial + 1, 0, rated_kw, valid_until_s(self.now_s))
+        self._polls = replace(self._polls, records=records, bays=bays)
+
     def decide_for_polls(self) -> None:
         """Decide if the last decision waits for a poll that has come since."""
         if self._redated_s is not None or poll_records.frees_power(self._polls, self.checkpoint):
@@ -114,12 +139,15 @@ class LockedSite:
 
         setpoints = readout.setpoints(self.site, self.checkpoint)
         summary = summarise(self._last, self.site, inputs, outcome, setpoints, self._uptime)
-        awaited = poll_records.awaited(fetched, before, setpoints, has_limits=bool(summary.loads))
+        awaited = poll_records.awaited(
+            fetched, before, self.checkpoint, has_limits=bool(summary.loads)
+        )
         decision = self._record(cause, before, outcome, setpoints)
         self._tell_shadows(decision, inputs, outcome)
-        self._save(decision, summary, replace(book, awaited=awaited))
+        book = replace(book, awaited=awaited)
+        self._save(decision, summary, book)
         self.publication = render(
-            self.row.id, decision.serial, self.site, self.checkpoint, setpoints, awaited
+            self.row.id, decision.serial, self.site, self.checkpoint, setpoints, book
         )
 
     def _record(
@@ -139,16 +167,18 @@ class LockedSite:
             safety_acted=outcome.safety_acted,
         )
         # Readings and polls can come every few seconds, and mostly change nothing.
-        is_same = cause in ("reading", "poll") and setpoints == readout.setpoints(self.site, before)
+        is_same = cause in ("reading", "poll", "station") and setpoints == readout.setpoints(
+            self.site, before
+        )
         decisions.add(conn, decision, () if is_same else setpoints)
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         draws.add(conn, row.id, outcome.draws)
         if outcome.closed:
-            self._learn_from(outcome.closed)
+            self.learn_from(outcome.closed)
         return decision
 
-    def _learn_from(self, closed: list[Session]) -> None:
+    def learn_from(self, closed: list[Session]) -> None:
         driver_of = sessions.drivers_of(self.conn, self.row.id, [s.session_id for s in closed])
         visits = [visit_of(session, driver_of.get(session.session_id)) for session in closed]
         drivers.add_visits(self.conn, self.row.id, list(filter(None, visits)), self.now_s)
@@ -158,7 +188,7 @@ class LockedSite:
             return
         theirs = b""
         if decision.cause != "poll" or outcome.shadow_events or self._is_tick_too():
-            theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}))
+            theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}, bays={}))
         settings = self._changes.get("settings")
         entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
         shadows.append(self.conn, self.row.id, entry)
@@ -209,6 +239,7 @@ class LockedSite:
             bookings=bookings.between(self.conn, self.row.id, self.now_s, end * SLOT_S),
             polls=fetched,
             grace_s=self._service.clock.grace_s,
+            bays=self._polls.bays,
         )
 
     def _next_due_s(self) -> float:

@@ -56,6 +56,20 @@ groups:
         annotations:
           summary: At site {{ $labels.site }}, {{ $value }} of the chargers draw more than they are told.
 
+      - alert: DriftchargeStationOffline
+        expr: max by (site) (driftcharge_stations{state="offline"}) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: At site {{ $labels.site }}, {{ $value }} of the stations are offline.
+
+      - alert: DriftchargeStationFaulted
+        expr: max by (site) (driftcharge_faulted_stations) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: At site {{ $labels.site }}, {{ $value }} of the stations report a fault.
+
       - alert: DriftchargeStaleMeter
         expr: max by (site, circuit) (driftcharge_meter_stale) > 0
         for: 5m

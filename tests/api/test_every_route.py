@@ -46,6 +46,13 @@ ROUTES = {
     "GET /drivers/{driver_id}": (VIEWERS, None),
     "GET /driver-links": (OPERATORS, None),
     "GET /driver-sheet": (OPERATORS, None),
+    "GET /stations": (VIEWERS, None),
+    "GET /stations/{station_id}": (VIEWERS, None),
+    "GET /stations/{station_id}/frames": (OPERATORS, None),
+    "POST /stations": (OPERATORS, {"id": "new"}),
+    "PATCH /stations/{station_id}": (OPERATORS, {"unit": "W"}),
+    "POST /stations/{station_id}/password": (OPERATORS, None),
+    "DELETE /stations/{station_id}": (OPERATORS, None),
     "PUT /drivers/{driver_id}": (OPERATORS, {"priority": 3}),
     "DELETE /drivers/{driver_id}": (OPERATORS, None),
     "POST /driver-links": (OPERATORS, {"replace": True}),
@@ -79,7 +86,7 @@ NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
 
 NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
-NAMES |= {"charger_id": "bay-a"}
+NAMES |= {"charger_id": "bay-a", "station_id": "s"}
 
 
 class Walk:
@@ -88,6 +95,7 @@ class Walk:
         api.post("/sites", {"id": "other"}, status=201)
         api.arrive("a", driver_id="d")
         api.post("/driver-links", {})
+        api.post("/stations", {"id": "s"}, status=201)
         api.post("/curtailments", {"end": api.at(60), "limit_kw": 50}, status=201)
         self.spare = self.make("viewer", sites=["default"])["id"]
 
@@ -136,7 +144,7 @@ def test_every_route_has_an_expectation(api):
     served = {
         f"{method.replace('HEAD', 'GET')} {route.path_format}"
         for route in iter_route_contexts(api.client.app.routes)
-        for method in route.methods
+        for method in route.methods or ()
     }
     assert served == set(ROUTES) | BY_LINK
 

@@ -134,3 +134,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, store: redis}
             exp_annotations: {summary: A process cannot reach redis.}
+
+  - name: a station is offline or faulted for long enough
+    interval: 1m
+    input_series:
+      - {series: 'driftcharge_stations{site="s",state="online"}', values: 5x12}
+      - {series: 'driftcharge_stations{site="s",state="offline"}', values: 0 2x11}
+      - {series: 'driftcharge_faulted_stations{site="s"}', values: 0 1x11}
+    alert_rule_test:
+      - {alertname: DriftchargeStationOffline, eval_time: 10m}
+      - alertname: DriftchargeStationOffline
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: s}
+            exp_annotations: {summary: "At site s, 2 of the stations are offline."}
+      - {alertname: DriftchargeStationFaulted, eval_time: 5m}
+      - alertname: DriftchargeStationFaulted
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: s}
+            exp_annotations: {summary: "At site s, 1 of the stations report a fault."}

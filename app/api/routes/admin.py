@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
+from fastapi.concurrency import run_in_threadpool
 from msgspec import structs
 from pydantic import Field
 
@@ -83,7 +84,10 @@ def revoke_key(access: Admin, key_id: Name) -> None:
 
 
 @router.post("/clock/advance")
-def advance_clock(access: Annotated[Access, Depends(anywhere(*OPERATORS))]) -> ClockAnswer:
+async def advance_clock(
+    request: Request, access: Annotated[Access, Depends(anywhere(*OPERATORS))]
+) -> ClockAnswer:
     """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
     require_every_site(access.key)
-    return ClockAnswer(now=to_datetime(ticker.advance(access.service)))
+    await request.state.hub.flush()
+    return ClockAnswer(now=to_datetime(await run_in_threadpool(ticker.advance, access.service)))

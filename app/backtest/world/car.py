@@ -47,13 +47,13 @@ class Car:
         if charger and not charger.neutral and self._legs < charger.legs:
             self._legs = 2  # a one-phase car hangs between two of the three lines
 
-    def power_kw(self, now_s: float) -> float:
-        """Once it has followed the offer."""
+    def power_kw(self, now_s: float, offer_kw: float | None = None) -> float:
+        """Once it has followed the offer, or would have followed another."""
         stay, quirks, charger = self.stay, self.quirks, self.charger
         left_kwh = stay.energy_kwh - self.energy_kwh
         if left_kwh <= 1e-9 or now_s < stay.arrival_s + quirks.timer_s:
             return 0
-        power_kw = self.offer_kw
+        power_kw = self.offer_kw if offer_kw is None else offer_kw
         if charger:
             power_kw = (
                 max(power_kw - quirks.offset_a * charger.kw_per_a, 0) * self._legs / charger.legs

@@ -57,7 +57,7 @@ def account_cars(
     cars, start_s, now_s = after.cars, before.now_s, after.now_s
     if not len(cars):
         return
-    fetched, valid_until_s = Fetched.by(cars, polls), before.valid_until_s
+    fetched, valid_until_s = Fetched.by(cars.charger_id, polls), before.valid_until_s
     gone_s = cars.asked.closes_s(site.overstay_hours)
     # A charger that fetched nothing in that slot went on with what it had.
     is_behind = fetched.valid_until_s < valid_until_s

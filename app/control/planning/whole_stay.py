@@ -60,7 +60,7 @@ def missed_per_mwh(situation: Situation) -> Floats:
     day = situation.prices.expected[:DAY_SLOTS]
     mean = day.sum() / DAY_SLOTS
     swing = np.sqrt((day - mean) @ (day - mean) / DAY_SLOTS)
-    worth = situation.site.caution * (MISSED_SWINGS * swing + MISSED_MEANS * abs(mean))
+    worth: float = situation.site.caution * (MISSED_SWINGS * swing + MISSED_MEANS * abs(mean))
     return np.where(situation.cars.asked.has_departure, EARLY_LEAVER_SHARE * worth, worth)
 
 

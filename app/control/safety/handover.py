@@ -1,6 +1,7 @@
 """Chargers that have not heard the news: fallbacks, silence, and passing power between them."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from msgspec import structs
 
 from app.control.limits.limits import Limits, less_until_departure
 from app.control.limits.sharing import evenly, fill
+from app.control.safety.bays import Bays
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints
@@ -23,15 +25,18 @@ class Offer(NamedTuple):
     fallback_kw: Floats
     outlasts: Bools
     reason: Ints
+    shares_kw: dict[str, float]
 
 
 class Handover:
     """What the chargers may still be doing, at the moment of one decision."""
 
-    def __init__(self, limits: Limits, cars: Cars, polls: Mapping[str, Poll], now_s: float) -> None:
+    def __init__(
+        self, limits: Limits, cars: Cars, polls: Mapping[str, Poll], bays: Bays | None, now_s: float
+    ) -> None:
         self._limits, self._cars, self._now_s = limits, cars, now_s
-        self._any_polls = bool(polls)
-        self._fetched = Fetched.by(cars, polls)
+        self._any_polls, self._bays = bool(polls), bays
+        self._fetched = Fetched.by(cars.charger_id, polls)
         self.is_silent = self._fetched.silent((slot_of(now_s) + 1) * SLOT_S)
         self._silent_kw = np.where(self.is_silent, self._fetched.worst_kw(now_s), 0.0)
 
@@ -44,6 +49,9 @@ class Handover:
     def beside_silent(self) -> Limits:
         """The limits for the chargers that listen. A silent one is a load until its car leaves."""
         limits, is_silent, now_s = self._limits, self.is_silent, self._now_s
+        if self._bays and self._bays.silent_load.any():
+            room = np.maximum(limits.room - self._bays.silent_load[:, None], 0)
+            limits = structs.replace(limits, room=room)
         if not is_silent.any():
             return limits
         room = less_until_departure(limits.room, limits.draw * self._silent_kw, self._cars, now_s)
@@ -51,36 +59,74 @@ class Handover:
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """As much of the targets as is free already, and a fallback for each car."""
-        fallback_kw = _fallbacks_kw(self._limits, self._cars.remaining_kwh > 0, order)
-        offer = Offer(target_kw, fallback_kw, np.zeros(len(target_kw), bool), reason)
+        wants_power, is_silent = self._cars.remaining_kwh > 0, self.is_silent
+        if self._bays:
+            fallback_kw, shares_kw = self._with_bays(self._bays, wants_power, order)
+        else:
+            fallback_kw, shares_kw = self._fallbacks_kw(wants_power, order), {}
+        offer = Offer(target_kw, fallback_kw, np.zeros_like(is_silent), reason, shares_kw)
         if self._any_polls:
             offer = self._as_fetched(offer, order)
         if self._cars.response.defiant_kw.any():
             offer = self._with_defiant(offer)
         return offer
 
+    @cached_property
+    def _widest(self) -> Limits:
+        limits = self._limits
+        return structs.replace(limits, max_kw=np.maximum(limits.max_kw, limits.spare_kw))
+
+    def _fallbacks_kw(self, wants_power: Bools, order: Ints) -> Floats:
+        """Equal shares of the room that is safe with no controller, after each car's minimum."""
+        limits, room = self._limits, self._limits.blind_room
+        target_kw = evenly(limits, 0 * limits.max_kw, limits.max_kw * wants_power, order, room)
+        if not self._any_polls:
+            return target_kw
+        fetched_kw, offered_kw = self._fetched.fallback_kw, self._cars.answered.fallback_kw
+        return _release(self._widest, target_kw, fetched_kw, offered_kw, order, room)
+
+    def _with_bays(
+        self, bays: Bays, wants_power: Bools, order: Ints
+    ) -> tuple[Floats, dict[str, float]]:
+        """The same, with each bay in the place of its car. A silent bay keeps what it has."""
+        count, limits, room = len(order), bays.after(self._limits), self._limits.blind_room
+        is_own = ~np.isin(np.arange(count), bays.car)
+        order = np.append(order, count + bays.order(wants_power))
+        fetched_kw = np.append(self._fetched.fallback_kw * is_own, bays.fetched.fallback_kw)
+        offered_kw = np.append(self._cars.answered.fallback_kw * is_own, bays.offered_kw)
+        is_fixed = np.append(np.zeros(count, bool), bays.is_silent)
+        want_kw = limits.max_kw * np.append(wants_power & is_own, ~bays.is_silent)
+        left = np.maximum(room - limits.draw @ np.where(is_fixed, fetched_kw, 0), 0)
+        target_kw = limits.round_down(evenly(limits, 0 * want_kw, want_kw, order, left))
+        target_kw[is_fixed] = np.minimum(fetched_kw, offered_kw)[is_fixed]
+        released_kw = _release(limits, target_kw, fetched_kw, offered_kw, order, room)
+
+        fallback_kw, shares_kw = released_kw[:count], released_kw[count:]
+        fallback_kw[bays.car[bays.car >= 0]] = shares_kw[bays.car >= 0]
+        # A car that has stopped drawing may start again.
+        is_full = (self._cars.response.takes_kw == 0) & ~is_own
+        most_kw = np.where(is_full, self._limits.trickle_kw, self._widest.max_kw * wants_power)
+        fallback_kw = self._widest.round_down(np.minimum(fallback_kw, most_kw))
+        return fallback_kw, dict(zip(bays.names, shares_kw.round(6).tolist(), strict=True))
+
     def _as_fetched(self, target: Offer, order: Ints) -> Offer:
-        limits, fetched, answered = self._limits, self._fetched, self._cars.answered
-        limits = structs.replace(limits, max_kw=np.maximum(limits.max_kw, limits.spare_kw))
+        limits, fetched, offered_kw = self._widest, self._fetched, self._cars.answered.power_kw
         # A silent charger that wakes may keep what is set aside for it, and no more.
-        target_kw = np.where(self.is_silent, limits.round_down(self._silent_kw), target.power_kw)
+        kept_kw, room = self._silent_kw, limits.room[:, 0]
+        if bays := self._bays:
+            is_on_bay = np.isin(np.arange(len(order)), bays.car)
+            kept_kw = np.where(is_on_bay, np.minimum(kept_kw, offered_kw), kept_kw)
+            room = room - bays.silent_load - bays.lingering_load
+        target_kw = np.where(self.is_silent, limits.round_down(kept_kw), target.power_kw)
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
-        power_kw = _release(limits, target_kw, held_kw, answered.power_kw, order, limits.room[:, 0])
-        fallback_kw = _release(
-            limits,
-            target.fallback_kw,
-            fetched.fallback_kw,
-            answered.fallback_kw,
-            order,
-            limits.blind_room,
-        )
+        power_kw = _release(limits, target_kw, held_kw, offered_kw, order, room)
         reason = np.where(power_kw < target_kw - 1e-3, Reason.HANDOVER, target.reason)
         # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
         # raise must not begin before that one's setpoint has expired, so it begins a slot later.
         is_polling = ~np.isnan(fetched.power_kw)
-        outlasts = is_polling & (fallback_kw > power_kw + 1e-3) & bool(limits.rows)
+        outlasts = is_polling & (target.fallback_kw > power_kw + 1e-3) & bool(limits.rows)
         reason = np.where(self.is_silent, Reason.CHARGER_SILENT, reason)
-        return Offer(power_kw, fallback_kw, outlasts, reason)
+        return target._replace(power_kw=power_kw, outlasts=outlasts, reason=reason)
 
     def _with_defiant(self, offer: Offer) -> Offer:
         """Its draw is counted already, so it keeps its setpoint unless its limit is full."""
@@ -93,12 +139,6 @@ class Handover:
             power_kw=np.maximum(offer.power_kw, kept_kw),
             reason=np.where(is_named, Reason.CHARGER_DISOBEYS, offer.reason),
         )
-
-
-def _fallbacks_kw(limits: Limits, wants_power: Bools, order: Ints) -> Floats:
-    """Equal shares of the room that is safe with no controller, after each car's minimum."""
-    none_kw = np.zeros(len(wants_power))
-    return evenly(limits, none_kw, limits.max_kw * wants_power, order, limits.blind_room)
 
 
 def _release(

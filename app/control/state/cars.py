@@ -56,11 +56,11 @@ class Asked(Columns):
         def stated(field: str) -> Bools:
             return np.array([field not in car.unstated for car in arrivals], bool)
 
+        arrival_s = np.array([car.since_s or now_s for car in arrivals], float)
+        departure_s = np.array([car.departure_s for car in arrivals], float)
         return cls(
-            arrival_s=np.full(len(arrivals), now_s, float),
-            departure_s=np.array(
-                [car.departure_s or now_s + MAX_STAY_S for car in arrivals], float
-            ),
+            arrival_s=arrival_s,
+            departure_s=np.where(np.isnan(departure_s), arrival_s + MAX_STAY_S, departure_s),
             request_kwh=np.array([car.energy_kwh or 0 for car in arrivals], float),
             max_kw=np.array([car.max_power_kw for car in arrivals], float),
             min_kw=np.array([car.min_power_kw for car in arrivals], float),
@@ -68,7 +68,7 @@ class Asked(Columns):
             charge_now=np.array([car.charge_now for car in arrivals], bool),
             first_kwh=np.array([car.first_kwh for car in arrivals], float),
             priority=np.array([car.priority for car in arrivals], int),
-            has_departure=np.array([car.departure_s is not None for car in arrivals], bool),
+            has_departure=~np.isnan(departure_s),
             stays_open=~stated("departure"),
             is_capped=stated("energy_kwh"),
             knows_power=stated("max_power_kw"),
@@ -170,15 +170,16 @@ class Metered(Columns):
     """When its power was last read."""
 
     @classmethod
-    def blank(cls, count: int, now_s: float) -> Self:
+    def blank(cls, arrival_s: Floats) -> Self:
+        count = len(arrival_s)
         return cls(
-            register_s=np.full(count, now_s, float),
+            register_s=arrival_s.copy(),
             register_kwh=np.zeros(count),
             register_offset_kwh=np.zeros(count),
             rival_s=np.full(count, np.nan),
             rival_kwh=np.zeros(count),
             rival_offset_kwh=np.zeros(count),
-            paced_s=np.full(count, now_s, float),
+            paced_s=arrival_s.copy(),
             paced_kwh=np.zeros(count),
             sampled_s=np.zeros(count),
         )
@@ -201,16 +202,16 @@ class Cars(Columns):
     def arriving(
         cls, arrivals: Sequence[Arrival] = (), now_s: float = 0, first_serial: int = 0
     ) -> Self:
-        count = len(arrivals)
+        count, asked = len(arrivals), Asked.by(arrivals, now_s)
         return cls(
             session_id=[car.session_id for car in arrivals],
             charger_id=[car.charger_id for car in arrivals],
             serial=np.arange(first_serial, first_serial + count),
-            asked=Asked.by(arrivals, now_s),
+            asked=asked,
             expected=Expected.of([car.estimate for car in arrivals]),
             answered=Answered.blank(count),
             done=Done.blank(count, now_s),
-            metered=Metered.blank(count, now_s),
+            metered=Metered.blank(asked.arrival_s),
             response=Response.blank(count),
         )
 

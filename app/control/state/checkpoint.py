@@ -55,6 +55,8 @@ class Checkpoint(Struct):
     doubted: tuple[SetAside, ...] = ()
     """The latest readings that were set aside."""
     doubted_count: int = 0
+    shares_kw: dict[str, float] = {}
+    """Each bay's fallback; see `safety/bays.py`."""
 
     @property
     def valid_until_s(self) -> float:

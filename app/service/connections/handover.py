@@ -47,4 +47,5 @@ class Reviser:
             await asyncio.to_thread(revise, self._service, site_id)
             # A site that is slow to decide stays unlocked half the time, for its other events.
             ended = time.monotonic()
-            self._rests_until[site_id] = ended + max(GAP_S, ended - began)
+            rest_s = 0 if self._service.clock.is_hurried() else max(GAP_S, ended - began)
+            self._rests_until[site_id] = ended + rest_s

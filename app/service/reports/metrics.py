@@ -10,6 +10,7 @@ from prometheus_client import generate_latest
 
 from app.model.codec import decode
 from app.service.context import Service
+from app.service.reports import stations
 from app.service.reports.health import check_stores
 from app.service.running import lifetime
 from app.service.running.figures import Figures
@@ -33,6 +34,8 @@ HELP = {
     "silent_chargers": "Chargers with a car that have stopped polling",
     "disobedient_chargers": "Chargers that draw more than their setpoints",
     "undeclared_chargers": "Chargers with a car that the wiring of a site with circuits lacks",
+    "stations": "Stations that have ever connected, by whether they are online now",
+    "faulted_stations": "Stations that report a fault",
     "readings_set_aside_total": "Readings that were too doubtful to count",
     "sessions_at_risk": "Open sessions whose promise no longer fits",
     "at_risk_kwh": "The part of the promises that no longer fits",
@@ -101,9 +104,13 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
         samples.add("clock_timestamp_seconds", service.clock.now_s(conn))
         for state in shadows.states(conn, site_ids):
             states[state.site_id].append(state)
+        connected = stations.counts(conn, site_ids)
         heads, kept = sites.heads(conn, site_ids), lifetimes.by_site(conn, site_ids)
     for head in heads:
         _add_state(samples, head, states[head.id])
+        for state_name in ("online", "offline"):
+            samples.add("stations", connected[head.id][state_name], site=head.id, state=state_name)
+        samples.add("faulted_stations", connected[head.id]["faulted"], site=head.id)
 
     figures = {name: decode(row.figures, list[Figures]) for name, row in kept.items()}
     stamps = {name: row.stamp for name, row in kept.items()}

@@ -18,7 +18,16 @@ from app.service.clock import really_before_s
 from app.service.context import Service
 from app.service.summary import Summary
 from app.store.postgres import database
-from app.store.postgres.queries import decisions, draws, drivers, ledger, prices, sessions, sites
+from app.store.postgres.queries import (
+    decisions,
+    draws,
+    drivers,
+    ledger,
+    prices,
+    sessions,
+    sites,
+    transactions,
+)
 
 
 def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
@@ -129,4 +138,5 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         decisions.prune(conn, row.id, day * DAY_SLOTS)
         draws.prune(conn, row.id, day * DAY_SLOTS)
         drivers.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
+        transactions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

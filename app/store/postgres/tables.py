@@ -106,6 +106,63 @@ polls = Table(
     _required("power_kw", Double),
     _required("fallback_kw", Double),
     _required("valid_until_s", Double),
+    Column("power_until_s", Double, nullable=False, server_default="0"),
+)
+
+stations = Table(
+    "stations",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("digest", Text),
+    _required("settings", Text),
+    # We must send it, so it cannot be hashed.
+    Column("upstream_password", Text),
+    # The newest socket: its process's id in `hubs`, a space, and a number.
+    Column("connection", Text),
+    Column("changed_s", Double),
+    _required("facts", JSONB),
+    _required("connectors", JSONB),
+)
+
+# Processes that hold stations' sockets. One that has not written for a while has died.
+hubs = Table(
+    "hubs",
+    metadata,
+    _key("id", Text),
+    _required("alive_s", Double),
+)
+
+strangers = Table(
+    "strangers",
+    metadata,
+    _key("site_id", Text),
+    _key("identity", Text),
+    _required("cause", Text),
+    _required("address", Text),
+    _required("at_s", Double),
+)
+
+transactions = Table(
+    "transactions",
+    metadata,
+    _key("number", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("station_id", Text),
+    Column("connector", Integer),
+    Column("ocpp_id", Text),
+    Column("fingerprint", Text),
+    Column("driver_id", Text),
+    _required("has_car", Boolean),
+    _required("has_start", Boolean),
+    _required("start_s", Double),
+    Column("start_kwh", Double),
+    Column("end_s", Double),
+    Column("end_kwh", Double),
+    Column("session_id", Text),
+    Index("transactions_by_id", "site_id", "station_id", "ocpp_id"),
+    Index("transactions_by_fingerprint", "site_id", "station_id", "fingerprint"),
+    Index("transactions_by_end", "site_id", "end_s"),
 )
 
 sessions = Table(

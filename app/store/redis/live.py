@@ -2,7 +2,9 @@
 
     PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
     PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, queues with their plans;
-                      c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited
+                      c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited;
+                      bays, and b:CHARGER for each: what stations' connectors are to be sent
+    PREFIX:frames:SITE/STATION  list: its latest OCPP frames
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
     PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
@@ -16,7 +18,7 @@ A process that has failed to write does the same at once, or else before it read
 """
 
 import hashlib
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
 
@@ -45,6 +47,8 @@ _SILENT = "Redis does not answer"
 
 SETPOINTS = "setpoints"
 QUEUES = "queues"
+BAYS = "bays"
+LOGGED_FRAMES, LOG_KEEP_S = 60, 86_400
 
 Recording = Literal["none", "fetched", "sent"]
 """What a poll says of its charger: nothing; that it has this setpoint; or that it may have this or
@@ -53,6 +57,10 @@ its last one, since the link may have died while it waited."""
 
 def charger_field(charger_id: str) -> str:
     return "c:" + charger_id
+
+
+def bay_field(charger_id: str) -> str:
+    return "b:" + charger_id
 
 
 def awaited_field(charger_id: str) -> str:
@@ -147,6 +155,32 @@ class LiveState:
         reply = await self._ask(client, call)
         return Published(*reply) if reply else None
 
+    async def record(
+        self, client: Any, site_id: str, charger_id: str, record: PollRecord, if_offer: str
+    ) -> int | None:
+        """What a connector was sent or has accepted. See the script for the answer."""
+        args = site_id, charger_id, if_offer, msgspec.msgpack.encode(record)
+        answer: int | None = await self._ask(client, self._call("record", site_id, *args))
+        return answer
+
+    async def log_frames(self, client: Any, frames: Mapping[tuple[str, str], list[bytes]]) -> None:
+        """By site and station."""
+        async with client.pipeline(transaction=False) as together:
+            for station, lines in frames.items():
+                name = self._frames(*station)
+                together.rpush(name, *lines).ltrim(name, -LOGGED_FRAMES, -1).expire(
+                    name, LOG_KEEP_S
+                )
+            await together.execute()
+
+    def frames(self, site_id: str, station_id: str) -> list[bytes]:
+        with self._guarded():
+            lines: Any = self._redis.lrange(self._frames(site_id, station_id), 0, -1)
+        return list(lines)
+
+    def _frames(self, site_id: str, station_id: str) -> str:
+        return f"{self._prefix}:frames:{site_id}/{station_id}"
+
     async def count(self, client: Any, counter: str, bucket: int, keep_s: int) -> int:
         """Add one to the bucket, in a hash that expires."""
         name = f"{self._prefix}:{counter}"
@@ -196,7 +230,8 @@ class LiveState:
     def publish(self, new: Publication) -> int:
         """Store it unless a later one is there. Returns the serial found, zero for none."""
         # Long polls are woken only when the stamp changes.
-        stamp = hashlib.blake2b((new.slot_start + new.fields[SETPOINTS]).encode()).hexdigest()
+        news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS]
+        stamp = hashlib.blake2b(news.encode()).hexdigest()
         flat = ["slot_start", new.slot_start, "valid_until_s", repr(new.valid_until_s)]
         flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
         args = new.site_id, new.serial, msgspec.msgpack.encode(flat), self._channel

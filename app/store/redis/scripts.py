@@ -59,6 +59,22 @@ if awaited then answer[3] = 1 end
 return answer
 """
 
+# ARGV: site, charger, the offer that must still stand or '', and a record.
+# Answers 0 if the offer has changed, 2 if the last decision waits for this charger, and else 1.
+_RECORD = """
+local serial = redis.call('HGET', KEYS[1], ARGV[1])
+if not serial then return false end
+local offer, awaited = unpack(redis.call('HMGET', KEYS[2], 'b:' .. ARGV[2], 'w:' .. ARGV[2]))
+if ARGV[3] ~= '' and offer ~= ARGV[3] then return 0 end
+local new = {tonumber(serial), unpack(cmsgpack.unpack(ARGV[4]), 2)}
+local last = redis.call('HGET', KEYS[4], ARGV[2])
+if last and new[4] == 0 then
+    for i, old in ipairs(cmsgpack.unpack(last)) do new[i] = math.max(new[i], old) end
+end
+redis.call('HSET', KEYS[4], ARGV[2], cmsgpack.pack(new))
+return awaited and 2 or 1
+"""
+
 # ARGV: site
 _POLLS = """
 local serial = redis.call('HGET', KEYS[1], ARGV[1])
@@ -70,6 +86,7 @@ SCRIPTS = {
     "publish": _PUBLISH,
     "read": _READ,
     "poll": _POLL,
+    "record": _RECORD,
     "polls": _POLLS,
     "serial": "return redis.call('HGET', KEYS[1], ARGV[1])",
     "serials": "return redis.call('HGETALL', KEYS[1])",

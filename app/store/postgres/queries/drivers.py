@@ -10,7 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
 from app.model.history import Visit
 from app.model.site import Driver
-from app.store.postgres.tables import drivers, sessions, visits
+from app.store.postgres.tables import drivers, sessions, transactions, visits
 
 
 class DriverRow(Struct, frozen=True):
@@ -53,6 +53,11 @@ def settings(conn: Connection, site_id: str, driver_id: str | None) -> Driver:
     return _parse(conn.scalar(query) if driver_id is not None else None)
 
 
+def may_charge(conn: Connection, site_id: str, driver_id: str, *, only_listed: bool) -> bool:
+    stored = conn.scalar(select(drivers.c.settings).filter_by(site_id=site_id, id=driver_id))
+    return not _parse(stored).blocked if stored else not only_listed
+
+
 def _parse(stored: str | None) -> Driver:
     return Driver.model_validate_json(stored or "{}")
 
@@ -86,8 +91,9 @@ def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[Driv
 def forget(conn: Connection, site_id: str, driver_id: str) -> None:
     conn.execute(delete(drivers).filter_by(site_id=site_id, id=driver_id))
     conn.execute(delete(visits).filter_by(site_id=site_id, driver_id=driver_id))
-    theirs = sessions.update().filter_by(site_id=site_id, driver_id=driver_id)
-    conn.execute(theirs.values(driver_id=None))
+    for table in (sessions, transactions):
+        theirs = table.update().filter_by(site_id=site_id, driver_id=driver_id)
+        conn.execute(theirs.values(driver_id=None))
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

@@ -1,7 +1,7 @@
 """Polls that were answered without Redis, until the site's next decision takes them."""
 
 from msgspec import structs
-from sqlalchemy import Connection, bindparam, delete
+from sqlalchemy import Connection, bindparam, case, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.polls import PollRecord
@@ -10,7 +10,13 @@ from app.store.postgres.tables import polls
 _NEW = insert(polls)
 _SAVE = _NEW.on_conflict_do_update(
     index_elements=["site_id", "charger_id"],
-    set_={name: _NEW.excluded[name] for name in PollRecord.__struct_fields__},
+    set_={
+        name: case(
+            (_NEW.excluded.valid_until_s == 0, func.greatest(polls.c[name], _NEW.excluded[name])),
+            else_=_NEW.excluded[name],
+        )
+        for name in PollRecord.__struct_fields__
+    },
     where=polls.c.serial <= _NEW.excluded.serial,
 )
 _TAKE = (
@@ -27,3 +33,9 @@ def save(conn: Connection, site_id: str, charger_id: str, record: PollRecord) ->
 
 def take(conn: Connection, site_id: str) -> dict[str, PollRecord]:
     return {name: PollRecord(*values) for name, *values in conn.execute(_TAKE, {"site": site_id})}
+
+
+def peek(conn: Connection, site_id: str) -> dict[str, PollRecord]:
+    query = select(polls.c.charger_id, *polls.c[PollRecord.__struct_fields__])
+    rows = conn.execute(query.filter_by(site_id=site_id))
+    return {name: PollRecord(*values) for name, *values in rows}

@@ -61,6 +61,10 @@ def add(
     conn.execute(_INSERT, {**names, **values, "departed": False})
 
 
+def set_driver(conn: Connection, site_id: str, session_id: str, driver_id: str) -> None:
+    conn.execute(_UPDATE, {"site": site_id, "session": session_id, "driver_id": driver_id})
+
+
 def drivers_of(conn: Connection, site_id: str, ids: Collection[str]) -> dict[str, str | None]:
     query = select(sessions.c.id, sessions.c.driver_id).filter_by(site_id=site_id)
     return dict(conn.execute(query.where(sessions.c.id.in_(ids))).all())

@@ -1,0 +1,143 @@
+"""Charging stations that speak OCPP: their settings, and what they report."""
+
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Struct
+from pydantic import AfterValidator, Field
+
+from app.model.values import NUMBER, Settings, Voltage
+
+Protocol = Literal["ocpp1.6", "ocpp2.0.1"]
+MAX_CONNECTORS = 64
+WITH_A_CAR = ("Charging", "SuspendedEV", "SuspendedEVSE")
+"""The statuses of a connector that has a transaction."""
+
+
+def _socket_address(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("ws", "wss") or not parts.hostname or parts.port == 0:
+        raise ValueError("must be a ws:// or wss:// address")
+    if parts.username is not None or parts.fragment:
+        raise ValueError("takes no # and no password; give that as upstream_password")
+    return url
+
+
+class Quirks(Settings):
+    """How a station wants its profiles. Null takes its model's preset, or else what it accepts."""
+
+    unit: Literal["A", "W"] | None = None
+    kind: Literal["Absolute", "Relative"] | None = None
+    purpose: Literal["TxProfile", "TxDefaultProfile"] | None = None
+    """That of the profile which carries a car's setpoint."""
+    stack_level: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None
+    single_period: bool | None = None
+    """It takes only one period in a profile, so it has no fallback but zero."""
+    skip_setup: bool | None = None
+    """Neither read nor change its configuration."""
+    start_on_plug_in: bool | None = None
+    """Start a transaction for every car that is plugged in, with no card."""
+
+
+class Station(Quirks):
+    protocol: Protocol | None = None
+    """Null takes what it offers, 1.6 first."""
+    phases: Literal[1, 2, 3] = 3
+    """With the next two, this stands in for connectors that the site's wiring lacks."""
+    voltage_v: Voltage = 230
+    max_current_a: Annotated[float, Field(ge=6, le=2000), NUMBER] = 32
+    upstream_url: (
+        Annotated[str, Field(max_length=500, pattern=r"^[!-~]+$"), AfterValidator(_socket_address)]
+        | None
+    ) = None
+    """The billing back end's address for this station, its identity included."""
+    when_upstream_is_down: Literal["stay", "close"] = "stay"
+
+
+def charger_of(station_id: str, connector: int) -> str:
+    return f"{station_id}/{connector}"
+
+
+class Connected(Struct, frozen=True):
+    connection: str
+
+
+class Disconnected(Struct, frozen=True):
+    connection: str
+
+
+class Facts(Struct, frozen=True):
+    """Such as its vendor. They replace those of the same names."""
+
+    values: dict[str, str | float | None]
+
+
+class Status(Struct, frozen=True):
+    connector: int
+    at_s: float
+    status: str | None = None
+    """None only says that the connector exists."""
+    error: str | None = None
+
+
+class Shown(Struct, frozen=True):
+    """A card, which asks whether it may charge."""
+
+    tag: str
+
+
+class Transaction(Struct, frozen=True, kw_only=True):
+    """A transaction has started, or is heard of. Each field may be news, or a repeat."""
+
+    at_s: float
+    connector: int | None
+    ocpp_id: str | None = None
+    fingerprint: str | None = None
+    """Tells a repeat of a start that has no id yet."""
+    needs_id: bool = False
+    is_start: bool = False
+    has_car: bool = True
+    """False while there may be only a cable or a card."""
+    tag: str | None = None
+    start_kwh: float | None = None
+
+
+class Sampled(Struct, frozen=True):
+    connector: int
+    ocpp_id: str | None
+    at_s: float
+    register_kwh: float | None = None
+    power_kw: float | None = None
+    current_a: tuple[float, ...] | None = None
+
+
+class Stopped(Struct, frozen=True):
+    ocpp_id: str
+    at_s: float
+    register_kwh: float | None
+
+
+class Needs(Struct, frozen=True):
+    """What an ISO 15118 car says of itself."""
+
+    connector: int
+    departure_s: float | None
+    more_kwh: float | None
+
+
+class Refused(Struct, frozen=True):
+    """A connector takes no profile, so the others must make room at once."""
+
+
+Report = (
+    Connected
+    | Disconnected
+    | Facts
+    | Status
+    | Shown
+    | Transaction
+    | Sampled
+    | Stopped
+    | Needs
+    | Refused
+)

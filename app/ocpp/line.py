@@ -1,0 +1,44 @@
+"""One station's socket, on which only one call of ours may be open at a time."""
+
+import asyncio
+import itertools
+import secrets
+from collections.abc import Awaitable, Callable
+
+from app.ocpp.wire import frames
+from app.ocpp.wire.dialect import Request
+from app.ocpp.wire.frames import Reply
+
+
+class Line:
+    def __init__(self, send: Callable[[str], Awaitable[None]]) -> None:
+        self.send = send
+        # So that an id of ours is never a back end's, nor one from an earlier socket.
+        self._prefix = f"dc-{secrets.token_hex(4)}-"
+        self._numbers = itertools.count(1)
+        self._open: tuple[str, asyncio.Future[Reply]] | None = None
+
+    async def call(self, request: Request, timeout_s: float) -> Reply | None:
+        """None if no answer came in time."""
+        call_id = f"{self._prefix}{next(self._numbers)}"
+        return await self.forward(call_id, frames.call(call_id, *request), timeout_s)
+
+    async def forward(self, call_id: str, frame: str, timeout_s: float) -> Reply | None:
+        answer: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
+        self._open = call_id, answer
+        try:
+            async with asyncio.timeout(timeout_s):
+                await self.send(frame)
+                return await answer
+        except TimeoutError:
+            return None
+        finally:
+            self._open = None
+
+    def answered(self, reply: Reply) -> None:
+        """One that nobody waits for is dropped."""
+        if self._open and self._open[0] == reply.id and not self._open[1].done():
+            self._open[1].set_result(reply)
+
+    def is_ours(self, call_id: str) -> bool:
+        return call_id.startswith("dc-")

@@ -1,0 +1,276 @@
+"""One station's connection: a loop that answers its calls, and one that makes ours."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
+
+from msgspec import structs
+
+from app.model.slots import iso, slot_of
+from app.model.stations import Connected, Disconnected, Facts, Report, Status, Transaction
+from app.ocpp.desk import Desk, NotStoredError
+from app.ocpp.line import Line
+from app.ocpp.listening import Listening
+from app.ocpp.presets import with_preset
+from app.ocpp.relay import Relay
+from app.ocpp.steering import ANSWER_S, MOST_UNANSWERED, DeafError, Steering, View
+from app.ocpp.wire import frames, v16, v201
+from app.ocpp.wire.dialect import HEARTBEAT_S, Request, Verdict
+from app.ocpp.wire.frames import Call, Reply
+from app.service.actions.station_reports import Standing
+from app.service.running.loops import RETRY_S
+from app.store.postgres.database import UNAVAILABLE
+from app.store.postgres.queries.stations import StationRow
+
+DIALECTS = {"ocpp1.6": v16.DIALECT, "ocpp2.0.1": v201.DIALECT}
+SETUP_ANSWER_S = 3
+"""No failed setting is fatal, and a cut may be waiting behind it."""
+QUIET_S = 1.5 * HEARTBEAT_S
+"""A station that has said nothing for this long is asked whether it is there."""
+FRAMES_PER_S, FRAME_BURST = 20, 1000
+"""Past these, a station's frames are read no faster."""
+BOOT_S = 0.3
+"""A station that has just connected gets this long to boot, before we call it."""
+_slow_down = asyncio.sleep
+
+
+class Link:
+    def __init__(
+        self,
+        desk: Desk,
+        row: StationRow,
+        protocol: str,
+        send: Callable[[str], Awaitable[None]],
+        relay: Relay | None,
+    ) -> None:
+        self._desk, self._row, self._protocol, self._relay = desk, row, protocol, relay
+        self._dialect, self._line = DIALECTS[protocol], Line(send)
+        self._steering = Steering(desk, row.id, self._line, self._dialect)
+        self._listening = Listening(desk, row.id, self._steering)
+        self._settings = row.station
+        self._quirks = with_preset(self._settings, row.facts.get("vendor"), row.facts.get("model"))
+        self._wake, self._is_idle, self._has_booted = (asyncio.Event() for _ in range(3))
+        self._heard_s, self._heard_at = 0.0, time.monotonic()
+        self._setup, self._needs_setup = deque[Request](), True
+        self._probes, self._probed = 0, 0.0
+        self._unconfirmed: dict[str, Transaction] = {}
+        self.is_stored = False
+        """Whether the station's row names this connection."""
+
+    def hears(self, standing: Standing | None) -> None:
+        if standing:
+            self._listening.stands(standing)
+        self._wake.set()
+
+    async def run(self, incoming: AsyncIterator[str], connection: str) -> None:
+        """Until the socket closes, or the station or its back end is lost."""
+        facts = Facts({"protocol": self._protocol, "profile_trouble": None, "skew_s": 0})
+        self._heard_s = self._listening.clock.now_s = await self._desk.now_s()
+        tasks: list[asyncio.Task[None]] = []
+        try:
+            if await self._desk.report(self._row.id, [Connected(connection), facts]):
+                self.is_stored = True
+                self._is_idle.set()
+                jobs = [self._listen(incoming), self._speak()]
+                jobs += [self._relay_back()] if self._relay else []
+                tasks = [asyncio.create_task(job) for job in jobs]
+                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+                done.pop().result()
+        except (NotStoredError, DeafError):
+            pass
+        finally:
+            for task in tasks:
+                task.cancel()
+            self._desk.gather(self._row.id, [Disconnected(connection)], is_urgent=True)
+
+    async def _listen(self, incoming: AsyncIterator[str]) -> None:
+        allowance = float(FRAME_BURST)
+        async for frame in incoming:
+            passed_s, self._heard_at = time.monotonic() - self._heard_at, time.monotonic()
+            allowance = min(allowance + passed_s * FRAMES_PER_S, FRAME_BURST) - 1
+            await self._hear(frame)
+            if allowance < 0:
+                await _slow_down(-allowance / FRAMES_PER_S)
+
+    async def _hear(self, frame: str) -> None:
+        last_s, self._probes = self._heard_s, 0
+        message = frames.parse(frame)
+        now_s = await self._desk.now_s() if isinstance(message, Call) else self._desk.last_known_s()
+        self._heard_s = self._listening.clock.now_s = now_s
+        if slot_of(now_s) != slot_of(last_s):
+            self._wake.set()
+        if isinstance(message, Call):
+            await self._called(message, frame)
+            return
+        self._line.answered(message)
+        if self._relay and not self._line.is_ours(message.id):
+            await self._relay.send(frame)
+
+    async def _called(self, call: Call, frame: str) -> None:
+        """No profile goes out meanwhile: it could name a transaction before our answer does."""
+        reports = self._dialect.reports(call.action, call.payload, self._listening)
+        self._is_idle.clear()
+        try:
+            if self._relay:
+                await self._pass_up(self._relay, call, frame, reports)
+            else:
+                await self._line.send(await self._answer(call, reports))
+        finally:
+            self._is_idle.set()
+        for report in reports:
+            self._follow(call, report)
+
+    async def _answer(self, call: Call, reports: list[Report]) -> str:
+        if not call.action:
+            return frames.error(call.id, self._dialect.malformed, "The frame cannot be read.")
+        try:
+            standing = await self._listening.take(reports)
+        except NotStoredError:
+            return frames.error(call.id, "InternalError", "It was not stored. Send it again.")
+        verdict = Verdict(iso(int(self._heard_s)))
+        if standing:
+            verdict = Verdict(verdict.now, standing.may_charge, standing.ocpp_id)
+        if (payload := self._dialect.answer(call.action, call.payload, verdict)) is None:
+            return frames.error(call.id, "NotImplemented", "This action is not known.")
+        return frames.result(call.id, payload)
+
+    def _follow(self, call: Call, report: Report) -> None:
+        if call.action == "BootNotification" and isinstance(report, Facts):
+            vendor, model = (str(report.values[name]) for name in ("vendor", "model"))
+            self._quirks, self._needs_setup = with_preset(self._settings, vendor, model), True
+            self._steering.forget()
+            self._has_booted.set()
+            self._wake.set()
+        elif isinstance(report, Status) and self._quirks.start_on_plug_in:
+            is_waiting = report.status in ("Preparing", "Occupied")
+            if is_waiting and report.connector and report.connector not in self._listening.present:
+                self._setup.appendleft(self._dialect.remote_start(report.connector))
+                self._wake.set()
+
+    async def _pass_up(self, relay: Relay, call: Call, frame: str, reports: list[Report]) -> None:
+        """In 1.6 the back end picks a transaction's id, so we learn it from the answer."""
+        for place, report in enumerate(reports):
+            if isinstance(report, Transaction) and report.needs_id:
+                reports[place] = start = structs.replace(report, needs_id=False)
+                self._unconfirmed = {call.id: start}
+        with suppress(NotStoredError):  # billing goes on, and the car's status will tell us again
+            await self._listening.take(reports)
+        await relay.send(frame)
+
+    async def _pass_down(self, reply: Reply, frame: str) -> None:
+        await self._line.send(frame)
+        if start := self._unconfirmed.pop(reply.id, None):
+            named = structs.replace(start, ocpp_id=v16.transaction_id(reply.payload))
+            self._desk.gather(self._row.id, [named], is_urgent=True)
+
+    async def _relay_back(self) -> None:
+        assert self._relay
+        relay = self._relay
+
+        def note(trouble: str | None) -> None:
+            self._desk.gather(self._row.id, [Facts({"upstream_trouble": trouble})])
+
+        def on_call() -> None:
+            self._desk.gather(self._row.id, [Facts({"caps": relay.caps.stored})])
+            self._wake.set()
+
+        while True:
+            if relay.is_up:
+                note(None)
+                await relay.listen(self._pass_down, on_call)
+            note("not connected")
+            if self._settings.when_upstream_is_down == "close":
+                return
+            await relay.redial(note)
+
+    async def _speak(self) -> None:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._has_booted.wait(), BOOT_S)
+        while True:
+            self._wake.clear()
+            wait_s = RETRY_S
+            with suppress(*UNAVAILABLE):
+                wait_s = await self._next_call()
+            if wait_s > 0:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(wait_s):
+                        await self._wake.wait()
+
+    async def _next_call(self) -> float:
+        """Make the most urgent call, if any is due. Returns how long to wait for news."""
+        if self._needs_setup:
+            self._needs_setup = False
+            await self._begin_setup()
+        elif await self._steering.step(self._view):
+            pass
+        elif self._relay and self._relay.calls:
+            await self._line.forward(*self._relay.calls.popleft(), ANSWER_S)
+        elif self._setup:
+            await self._line.call(self._setup.popleft(), SETUP_ANSWER_S)
+        elif self._should_probe(await self._view()):
+            await self._probe()
+        else:
+            quiet_s = QUIET_S - (time.monotonic() - max(self._heard_at, self._probed))
+            return min(quiet_s, self._steering.retry_in_s(), self._listening.adopt() or math.inf)
+        return 0
+
+    async def _begin_setup(self) -> None:
+        """Safe to cancel and repeat. What the profiles depend on comes first; the rest can wait."""
+        dialect, listening = self._dialect, self._listening
+        self._setup.clear()
+        if not (self._relay or self._quirks.skip_setup):
+            reply = await self._line.call(dialect.ask_configuration, SETUP_ANSWER_S)
+            known = dialect.configuration(reply.payload if reply else {})
+            self._steering.allowed_unit = known.unit
+            numbers = set(range(1, known.connectors + 1)).difference(listening.connectors)
+            if numbers:
+                self._desk.gather(self._row.id, [Status(n, 0) for n in numbers], is_urgent=True)
+            self._setup += dialect.setup(known)
+            if reply and not self._row.connectors:
+                # An earlier back end's profiles could outrank ours. The station's maximum stays.
+                self._row.connectors = {"1": {}}
+                for purpose in ("TxDefaultProfile", "TxProfile"):
+                    await self._line.call(dialect.clear_profiles(purpose), SETUP_ANSWER_S)
+        if not self._has_booted.is_set():  # after a boot it sends its status unasked
+            self._setup.extendleft(map(dialect.trigger_status, (*listening.connectors, None)))
+            if not (self._relay or "vendor" in self._row.facts):
+                self._setup.append(("TriggerMessage", {"requestedMessage": "BootNotification"}))
+
+    def _should_probe(self, view: View) -> bool:
+        quiet_s = time.monotonic() - max(self._heard_at, self._probed)
+        is_hurried = self._desk.service.clock.is_hurried() and not self._probes
+        return quiet_s >= QUIET_S or (is_hurried and self._steering.is_unheard(view))
+
+    async def _probe(self) -> None:
+        """Any answer will do, even an error."""
+        if self._probes >= MOST_UNANSWERED - 1:
+            raise DeafError
+        self._probes, self._probed = self._probes + 1, time.monotonic()
+        await self._line.call(("TriggerMessage", {"requestedMessage": "Heartbeat"}), SETUP_ANSWER_S)
+
+    async def _view(self) -> View:
+        await self._is_idle.wait()
+        now_s, listening = self._desk.last_known_s(), self._listening
+        return View(
+            quirks=self._quirks,
+            present=listening.present,
+            connectors=listening.connectors,
+            now_s=now_s,
+            heard_s=self._heard_s,
+            is_skewed=bool(listening.clock.skew_s),
+            caps_kw=self._caps_kw(now_s),
+        )
+
+    def _caps_kw(self, now_s: float) -> dict[int, float]:
+        caps_kw, connectors = {}, self._listening.connectors
+        for connector in connectors:
+            if self._relay and (offer := self._steering.offer(connector)):
+                row = self._listening.present.get(connector)
+                transaction = (row.ocpp_id, row.start_s) if row else (None, now_s)
+                caps_kw[connector] = self._relay.caps.limit_kw(
+                    connector, len(connectors), offer.wiring, transaction, now_s
+                )
+        return caps_kw

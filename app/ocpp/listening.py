@@ -1,0 +1,133 @@
+"""What one station says, on its way to the site."""
+
+import time
+
+from msgspec import structs
+
+from app.model.stations import (
+    WITH_A_CAR,
+    Facts,
+    Needs,
+    Report,
+    Sampled,
+    Status,
+    Transaction,
+)
+from app.ocpp.desk import Desk
+from app.ocpp.steering import Steering
+from app.ocpp.wire.stamps import StationClock
+from app.service.actions.station_reports import Standing
+from app.store.postgres.queries.transactions import TransactionRow
+
+ADOPT_S = 3
+"""A connector that says it is charging gets this long to report its transaction."""
+HURRY_EVERY_S = 10
+
+
+class Listening:
+    def __init__(self, desk: Desk, station_id: str, steering: Steering) -> None:
+        self._desk, self._station_id, self._steering = desk, station_id, steering
+        self.clock = StationClock()
+        self.connectors: list[int] = []
+        self.present: dict[int, TransactionRow] = {}
+        self.plug_in_use: dict[int, float | None] = {}
+        self.statuses: dict[int, str] = {}
+        self._unexplained_s: dict[int, float] = {}
+        self._early_needs: dict[int, Needs] = {}
+        self._told_skew_s, self._hurried = 0.0, (0.0, 0.0)
+
+    def connector_of(self, ocpp_id: str | None) -> int | None:
+        return next((c for c, row in self.present.items() if row.ocpp_id == ocpp_id), None)
+
+    def stands(self, standing: Standing) -> None:
+        self.connectors, self.present = standing.connectors, standing.present
+        for connector in self.present:
+            self._unexplained_s.pop(connector, None)
+            if needs := self._early_needs.pop(connector, None):
+                self._desk.gather(self._station_id, [needs], is_urgent=True)
+
+    async def take(self, reports: list[Report]) -> Standing | None:
+        """Returns once they are stored. Only a present car's samples are left for later."""
+        reports = [passed for report in reports for passed in self._passed_on(report)]
+        if self.clock.skew_s != self._told_skew_s:
+            self._told_skew_s = self.clock.skew_s
+            self._desk.gather(self._station_id, [Facts({"skew_s": self.clock.skew_s})])
+        if not reports:
+            return None
+        samples = [r for r in reports if isinstance(r, Sampled) and self._is_of_present_car(r)]
+        if len(samples) < len(reports):
+            return await self._desk.report(self._station_id, reports)
+        is_urgent = any(self._steering.is_overdrawn(s.connector, s.power_kw or 0) for s in samples)
+        self._desk.gather(self._station_id, reports, is_urgent=is_urgent and self._is_news(samples))
+        return None
+
+    def adopt(self) -> float | None:
+        """Give a session to each car that charges with no transaction that we know.
+
+        Returns the seconds until the next one is due.
+        """
+        now_s = time.monotonic()
+        for connector in [c for c, due_s in self._unexplained_s.items() if due_s <= now_s]:
+            del self._unexplained_s[connector]
+            guess = Transaction(at_s=self.clock.now_s, connector=connector)
+            self._desk.gather(self._station_id, [guess], is_urgent=True)
+        return min((due_s - now_s for due_s in self._unexplained_s.values()), default=None)
+
+    def _is_news(self, samples: list[Sampled]) -> bool:
+        """A charger that goes on disobeying does not hurry the site with every sample."""
+        drawn_kw = max(sample.power_kw or 0 for sample in samples)
+        had_s, had_kw = self._hurried
+        if is_news := drawn_kw > had_kw + 0.5 or time.monotonic() > had_s + HURRY_EVERY_S:
+            self._hurried = time.monotonic(), drawn_kw
+        return is_news
+
+    def _is_of_present_car(self, sample: Sampled) -> bool:
+        row = self.present.get(sample.connector)
+        return row is not None and sample.ocpp_id in (None, row.ocpp_id)
+
+    def _passed_on(self, report: Report) -> list[Report]:
+        match report:
+            case Sampled() if report.ocpp_id or report.connector in self.present:
+                return self._usable(report)
+            case Sampled():
+                return []
+            case Status() if report.status:
+                return self._status(report, report.status)
+            case Needs() if report.connector not in self.present:
+                self._early_needs[report.connector] = report
+                return []
+        return [report]
+
+    def _status(self, report: Status, status: str) -> list[Report]:
+        connector = report.connector
+        is_repeat = self.statuses.get(connector) == status and status in WITH_A_CAR
+        self.statuses[connector] = status
+        if connector and connector not in self.present and status in WITH_A_CAR:
+            self._unexplained_s.setdefault(connector, time.monotonic() + ADOPT_S)
+        else:
+            self._unexplained_s.pop(connector, None)
+        if status == "Available":
+            self._early_needs.pop(connector, None)
+        # Some send no closing zero, so that the last power would linger.
+        zero = Sampled(connector, None, report.at_s, power_kw=0)
+        if connector not in self.present:
+            return [report]
+        zeros: list[Report] = [zero] if status == "SuspendedEV" else []
+        zeros += self._usable(zero) if status == "SuspendedEVSE" else []
+        return [] if is_repeat and not report.error else [report, *zeros]
+
+    def _usable(self, sample: Sampled) -> list[Report]:
+        power_kw, offer = sample.power_kw, self._steering.offer(sample.connector)
+        if power_kw is None and sample.current_a and offer:
+            wiring = offer.wiring
+            power_kw = sum(sample.current_a[: wiring.phases]) * wiring.kw_per_a / wiring.phases
+            if len(sample.current_a) < wiring.phases:  # it may be one phase's, or each one's
+                power_kw = None
+        if power_kw is not None and self._steering.is_stale(
+            sample.connector, sample.at_s, power_kw
+        ):
+            power_kw = None
+        if power_kw is None:
+            sample = structs.replace(sample, power_kw=None, current_a=None)
+            return [] if sample.register_kwh is None else [sample]
+        return [structs.replace(sample, power_kw=power_kw)]

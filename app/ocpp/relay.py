@@ -1,0 +1,121 @@
+"""A station's billing back end. It gets every frame unchanged, and answers the station itself.
+
+We never answer in its place. While it is down the station's messages go unconfirmed, so the station
+keeps them and sends them again.
+"""
+
+import asyncio
+import base64
+import itertools
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from urllib.parse import unquote, urlsplit
+
+from websockets import ClientConnection, Subprotocol, WebSocketException
+from websockets.asyncio.client import connect
+
+from app.ocpp.wire import frames
+from app.ocpp.wire.caps import Caps
+from app.ocpp.wire.frames import Call, Reply
+
+REDIAL_S = (1, 2, 5, 10, 30)
+MOST_WAITING = 20
+_OWN_KEYS = ("authorizationkey", "basicauthpassword")
+
+
+class _Connect(connect):
+    def process_redirect(self, exc: Exception) -> Exception:
+        """The password goes only to the address that an admin gave."""
+        return exc
+
+
+class Relay:
+    def __init__(self, url: str, password: str | None, protocol: str, caps: Caps) -> None:
+        self._url, self._protocol, self.caps = url, protocol, caps
+        user = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
+        basic = base64.b64encode(f"{user}:{password}".encode()).decode()
+        self._headers = {"Authorization": f"Basic {basic}"} if password else {}
+        self._socket: ClientConnection | None = None
+        self.calls = deque[tuple[str, str]](maxlen=MOST_WAITING)
+        """The back end's own, with their ids, waiting for the line to the station."""
+
+    async def dial(self) -> str | None:
+        """Returns what went wrong."""
+        try:
+            self._socket = await _Connect(
+                self._url,
+                subprotocols=[Subprotocol(self._protocol)],
+                additional_headers=self._headers,
+                compression=None,
+                proxy=None,
+                open_timeout=5,
+                close_timeout=1,
+                ping_timeout=60,
+                max_size=frames.MAX_BYTES,
+            )
+        except (OSError, WebSocketException, TimeoutError) as error:
+            return frames.text(str(error)) or type(error).__name__
+        return None
+
+    @property
+    def is_up(self) -> bool:
+        return self._socket is not None
+
+    async def close(self) -> None:
+        if self._socket:
+            await self._socket.close()
+
+    async def send(self, frame: str) -> None:
+        if self._socket:
+            with suppress(WebSocketException):
+                await self._socket.send(frame)
+
+    async def listen(
+        self, on_reply: Callable[[Reply, str], Awaitable[None]], on_call: Callable[[], None]
+    ) -> None:
+        """Until the back end is lost."""
+        assert self._socket
+        with suppress(WebSocketException):
+            async for data in self._socket:
+                frame = data if isinstance(data, str) else data.decode(errors="replace")
+                if isinstance(message := frames.parse(frame), Reply):
+                    await on_reply(message, frame)
+                else:
+                    await self._take(message, frame)
+                    on_call()
+        self._socket = None
+        self.calls.clear()
+
+    async def redial(self, on_failure: Callable[[str], None]) -> None:
+        for attempt in itertools.count():
+            await asyncio.sleep(REDIAL_S[min(attempt, len(REDIAL_S) - 1)])
+            if (trouble := await self.dial()) is None:
+                return
+            on_failure(trouble)
+
+    async def _take(self, call: Call, frame: str) -> None:
+        """Its profiles would override ours, so they become caps on ours."""
+        if call.action == "SetChargingProfile":
+            status = "Accepted" if self.caps.add(call.payload) else "Rejected"
+            await self.send(frames.result(call.id, {"status": status}))
+        elif call.action == "ClearChargingProfile":
+            status = "Accepted" if self.caps.clear(call.payload) else "Unknown"
+            await self.send(frames.result(call.id, {"status": status}))
+        elif _changes_password(call):
+            await self.send(frames.error(call.id, "SecurityError", "The password is the relay's."))
+        else:
+            if call.payload.pop("chargingProfile", None) is not None:
+                frame = frames.call(*call)
+            self.calls.append((call.id, frame))
+
+
+def _changes_password(call: Call) -> bool:
+    """That would lock the station out of us."""
+    variables = frames.parts(call.payload.get("setVariableData"))
+    names = [
+        call.payload.get("key"),
+        *(frames.part(v.get("variable")).get("name") for v in variables),
+    ]
+    is_change = call.action in ("ChangeConfiguration", "SetVariables")
+    return is_change and any(str(name).lower() in _OWN_KEYS for name in names)

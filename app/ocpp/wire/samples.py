@@ -1,0 +1,66 @@
+"""Meter values, of either version, as a register, a power and currents."""
+
+from typing import Any
+
+from app.model.stations import Sampled
+from app.ocpp.wire.frames import Payload, number, part, parts
+from app.ocpp.wire.stamps import StationClock
+
+ENERGY, POWER, CURRENT = "Energy.Active.Import.Register", "Power.Active.Import", "Current.Import"
+MEASURANDS = ENERGY, POWER, CURRENT
+BEGIN = "Transaction.Begin"
+_BY_NAME = {name.lower(): name for name in MEASURANDS}
+_PHASES = {"": 0, "L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
+_SCALES = {
+    ENERGY: {"": 1e-3, "wh": 1e-3, "kwh": 1.0},
+    POWER: {"": 1e-3, "w": 1e-3, "kw": 1.0},
+    CURRENT: {"": 1.0, "a": 1.0},
+}
+
+
+def samples(
+    connector: int,
+    ocpp_id: str | None,
+    meter_values: Any,
+    clock: StationClock,
+    *,
+    begin: bool = False,
+) -> list[Sampled]:
+    """In order of time. A sample of a transaction's beginning may be false, so it counts only if
+    `begin` asks for it."""
+    found = []
+    for meter_value in parts(meter_values):
+        values: dict[str, dict[int, float]] = {ENERGY: {}, POWER: {}, CURRENT: {}}
+        for sample in parts(meter_value.get("sampledValue")):
+            if begin or sample.get("context") != BEGIN:
+                _note(sample, values)
+        if any(values.values()):
+            at_s, amps = clock.time_s(meter_value.get("timestamp")), values[CURRENT]
+            by_phase = tuple(amps.get(n, 0) for n in range(1, max(amps, default=0) + 1))
+            current_a = by_phase or tuple(amps.values()) or None
+            totals = _total(values[ENERGY]), _total(values[POWER])
+            found.append(Sampled(connector, ocpp_id, at_s, *totals, current_a))
+    return sorted(found, key=lambda sample: sample.at_s)
+
+
+def _note(sample: Payload, values: dict[str, dict[int, float]]) -> None:
+    """Whatever cannot be read is dropped, and the rest of the message still counts."""
+    measurand = _BY_NAME.get(_word(sample.get("measurand") or ENERGY).lower())
+    phase, value = _PHASES.get(_word(sample.get("phase")).upper()), number(sample.get("value"))
+    if measurand is None or phase is None or value is None or sample.get("format") == "SignedData":
+        return
+    measure = part(sample.get("unitOfMeasure"))
+    scale = _SCALES[measurand].get(_word(sample.get("unit") or measure.get("unit")).lower())
+    exponent = number(measure.get("multiplier")) or 0
+    if scale is not None and abs(exponent) < 10:
+        is_outlet = sample.get("location") in (None, "Outlet")
+        if is_outlet or phase not in values[measurand]:
+            values[measurand][phase] = max(value * scale * 10**exponent, 0)
+
+
+def _word(value: Any) -> str:
+    return value.strip() if isinstance(value, str) else ""
+
+
+def _total(by_phase: dict[int, float]) -> float | None:
+    return by_phase.get(0, sum(by_phase.values())) if by_phase else None

@@ -1,0 +1,109 @@
+"""What a site's stations have reported, applied together in one decision."""
+
+from collections.abc import Mapping, Sequence
+
+from msgspec import Struct, structs
+
+from app.model.events import Event
+from app.model.stations import (
+    MAX_CONNECTORS,
+    Connected,
+    Disconnected,
+    Facts,
+    Needs,
+    Refused,
+    Report,
+    Sampled,
+    Shown,
+    Status,
+    Stopped,
+    Transaction,
+    charger_of,
+)
+from app.service.actions.stations import put_bays
+from app.service.actions.transactions import Transactions
+from app.service.context import Service
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres.queries import stations, transactions
+from app.store.postgres.queries.stations import StationRow
+from app.store.postgres.queries.transactions import TransactionRow
+
+
+class Standing(Struct):
+    """How a station stands after its reports."""
+
+    connectors: list[int]
+    present: dict[int, TransactionRow]
+    may_charge: bool = True
+    """For the last card that it showed."""
+    ocpp_id: str | None = None
+    """Of the last transaction that it reported."""
+
+
+def apply(
+    service: Service, site_id: str, reports: Mapping[str, Sequence[Report]]
+) -> dict[str, Standing]:
+    """By station. One that has been removed is left out."""
+    standings, events, must_decide = {}, list[Event](), False
+    with lock_site(service, site_id) as locked:
+        unended = transactions.unended(locked.conn, site_id, reports.keys())
+        for row in stations.read(locked.conn, site_id, reports.keys()):
+            book = Transactions(locked, row, [t for t in unended if t.station_id == row.id])
+            before = structs.astuple(row)
+            standings[row.id] = _apply_each(locked, row, book, reports[row.id])
+            if structs.astuple(row) != before:
+                stations.save(locked.conn, row)
+                must_decide |= put_bays(locked, row)
+            events += book.events
+            must_decide |= book.has_corrected or Refused() in reports[row.id]
+        if events or must_decide:
+            locked.decide("station", *events)
+    return standings
+
+
+def _apply_each(
+    locked: LockedSite, row: StationRow, book: Transactions, reports: Sequence[Report]
+) -> Standing:
+    may_charge, ocpp_id = True, None
+    for report in reports:
+        if (number := getattr(report, "connector", None)) is not None:
+            _note_connector(row, number)
+        match report:
+            case Connected():
+                _connect(locked, row, report.connection)
+            case Disconnected() if report.connection == row.connection:
+                row.connection, row.changed_s = None, locked.now_s
+            case Facts():
+                row.facts = row.facts | report.values
+            case Status() if report.status:
+                state = {"status": report.status, "error": report.error}
+                row.connectors = row.connectors | {str(report.connector): state}
+                book.status(report)
+            case Shown():
+                may_charge = book.may_charge(report.tag)
+            case Transaction():
+                ocpp_id, may_charge = book.heard(report).ocpp_id, book.may_charge(report.tag)
+            case Sampled():
+                book.sampled(report)
+            case Stopped():
+                book.stopped(report)
+            case Needs():
+                book.needs(report)
+    connectors = sorted(int(number) for number in row.connectors if number != "0")
+    return Standing(connectors, book.present, may_charge, ocpp_id)
+
+
+def _connect(locked: LockedSite, row: StationRow, connection: str) -> None:
+    """Every station has a first connector, and the wiring may declare more."""
+    row.connection, row.changed_s = connection, locked.now_s
+    # What it said before it lost touch tells nothing of the cars that are there now.
+    row.connectors = {number: {} for number in row.connectors}
+    declared = {charger.id for charger in locked.site.chargers}
+    for number in range(1, MAX_CONNECTORS + 1):
+        if number == 1 or charger_of(row.id, number) in declared:
+            _note_connector(row, number)
+
+
+def _note_connector(row: StationRow, number: int) -> None:
+    if str(number) not in row.connectors:
+        row.connectors = row.connectors | {str(number): {}}

@@ -1,0 +1,142 @@
+"""Stations: adding, changing and removing them, and who may connect as one."""
+
+import hashlib
+import hmac
+import secrets
+from typing import Any
+
+from app.model.events import Bay, Departure
+from app.model.site import watts_per_amp
+from app.model.stations import Station, charger_of
+from app.service.context import Service
+from app.service.errors import ConflictError, NotFoundError, UnknownKeyError
+from app.service.logs import log
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres.queries import sites, stations, transactions
+from app.store.postgres.queries.stations import StationRow, Stranger
+
+MAX_STATIONS = 10_000
+_LETTERS = "abcdefghijkmnpqrstuvwxyzABCDEFGHJKLMNPQRSTUVWXYZ23456789"
+
+
+def _new_password() -> str:
+    """Twenty characters, none of them easy to mistype. No charger takes them for hex digits."""
+    return "dk" + "".join(secrets.choice(_LETTERS) for _ in range(18))
+
+
+def _digest(password: bytes) -> str:
+    # A fast hash will do: the passwords that we make are over 100 random bits.
+    return hashlib.sha256(password).hexdigest()
+
+
+def create(
+    service: Service, site_id: str, station_id: str, station: Station, upstream_password: str | None
+) -> str:
+    """Returns its password, which is not kept."""
+    password = _new_password()
+    row = StationRow(
+        site_id,
+        station_id,
+        _digest(password.encode()),
+        station.model_dump_json(),
+        upstream_password,
+    )
+    with lock_site(service, site_id) as locked:
+        if stations.count(locked.conn, site_id) >= MAX_STATIONS:
+            raise ConflictError("site", f"has {MAX_STATIONS:,} stations, which is the limit")
+        if not stations.add(locked.conn, row):
+            raise ConflictError("id", f"there is a station {station_id!r} already")
+    log.info("station added", site=site_id, station=station_id)
+    return password
+
+
+def change(service: Service, site_id: str, station_id: str, changes: dict[str, Any]) -> None:
+    """Null restores a default. The station is disconnected, to come back under the new settings."""
+    with lock_site(service, site_id) as locked:
+        row = _found(locked, station_id)
+        if "upstream_url" in changes:  # a password goes only to the address that it was given for
+            row.upstream_password = None
+        row.upstream_password = changes.pop("upstream_password", row.upstream_password)
+        settings = row.station.model_dump() | changes
+        settings = {name: value for name, value in settings.items() if value is not None}
+        row.settings = Station.model_validate(settings).model_dump_json()
+        stations.save(locked.conn, row)
+        if put_bays(locked, row):
+            locked.decide("settings")
+
+
+def replace_password(service: Service, site_id: str, station_id: str) -> str:
+    password = _new_password()
+    with lock_site(service, site_id) as locked:
+        row = _found(locked, station_id)
+        row.digest = _digest(password.encode())
+        stations.save(locked.conn, row)
+    log.info("station's password replaced", site=site_id, station=station_id)
+    return password
+
+
+def remove(service: Service, site_id: str, station_id: str) -> None:
+    """Its sessions end, and no room is kept for it any more."""
+    with lock_site(service, site_id) as locked:
+        row = _found(locked, station_id)
+        stations.remove(locked.conn, site_id, station_id)
+        for transaction in transactions.unended(locked.conn, site_id, [station_id]):
+            transaction.end_s = locked.now_s
+            transactions.save(locked.conn, transaction)
+        gone, cars = bays_of(row).keys(), locked.checkpoint.cars
+        locked.set_bays({name: bay for name, bay in locked.bays.items() if name not in gone})
+        places = zip(cars.session_id, cars.charger_id, strict=True)
+        locked.decide("settings", *(Departure(name) for name, bay in places if bay in gone))
+    log.info("station removed", site=site_id, station=station_id)
+
+
+def bays_of(row: StationRow) -> dict[str, Bay]:
+    station = row.station
+    kw_per_a = watts_per_amp(station.voltage_v, station.phases, neutral=True) / 1000
+    bay = Bay(kw_per_a, station.phases, station.max_current_a)
+    return {charger_of(row.id, int(number)): bay for number in row.connectors if number != "0"}
+
+
+def put_bays(locked: LockedSite, row: StationRow) -> bool:
+    """Whether any is new or has changed."""
+    bays = locked.bays | bays_of(row)
+    if is_changed := bays != locked.bays:
+        locked.set_bays(bays)
+    return is_changed
+
+
+def _found(locked: LockedSite, station_id: str) -> StationRow:
+    for row in stations.read(locked.conn, locked.row.id, [station_id]):
+        return row
+    raise no_station(station_id)
+
+
+def no_station(station_id: str) -> NotFoundError:
+    return NotFoundError("station_id", f"there is no station {station_id!r}")
+
+
+def admit(
+    service: Service, site_id: str, identity: str, credentials: bytes | None, address: str
+) -> StationRow:
+    """`credentials` are `user:password`. A refusal is listed for the site's operator."""
+    with service.db.begin() as conn:
+        rows = stations.read(conn, site_id, [identity])
+        if (cause := _refusal(rows[0] if rows else None, credentials)) is None:
+            stations.forget_stranger(conn, site_id, identity)
+            return rows[0]
+        if sites.serial(conn, site_id) is not None:
+            stranger = Stranger(identity, cause, address, service.clock.now_s(conn))
+            stations.note_stranger(conn, site_id, stranger)
+    raise UnknownKeyError("Authorization", "this identity or its password is not known")
+
+
+def _refusal(row: StationRow | None, credentials: bytes | None) -> str | None:
+    if row is None:
+        return "unknown_identity"
+    if credentials is None:
+        return "no_password"
+    user = row.id.encode() + b":"
+    if not credentials.startswith(user):
+        return "wrong_user"
+    is_right = hmac.compare_digest(_digest(credentials.removeprefix(user)), row.digest)
+    return None if is_right else "wrong_password"

@@ -1,0 +1,110 @@
+"""Who is online, faulted, out of step or disobedient."""
+
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+import msgspec
+from msgspec import Struct
+from redis import RedisError
+from sqlalchemy import Connection
+
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
+from app.model.codec import decode
+from app.model.polls import BayOffer, PollBook, PollRecord
+from app.model.results import Setpoint
+from app.model.stations import charger_of
+from app.service import poll_records
+from app.service.actions.stations import no_station
+from app.service.context import Service
+from app.service.errors import UnavailableError, no_site
+from app.service.publish import bay_offers
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries import polls, sites, stations
+from app.store.postgres.queries.stations import StationRow, Stranger
+
+
+class Connector(Struct, frozen=True):
+    number: int
+    charger_id: str
+    status: str | None
+    error: str | None
+    setpoint: Setpoint | None
+    offer: BayOffer
+    accepted: PollRecord
+
+    @property
+    def is_in_step(self) -> bool:
+        """It has the latest decision, and no other is about to follow from that."""
+        offer, accepted = self.offer, self.accepted
+        has_power = abs(accepted.power_kw - offer.power_kw) < 1e-6
+        has_share = abs(accepted.fallback_kw - offer.share_kw) < 1e-6
+        is_current = accepted.valid_until_s == offer.valid_until_s
+        return has_power and has_share and is_current and not offer.is_awaited
+
+
+class StationState(Struct, frozen=True):
+    row: StationRow
+    is_online: bool
+    connectors: list[Connector]
+
+
+def at_site(
+    service: Service, site_id: str, station_id: str | None = None
+) -> tuple[list[StationState], list[Stranger]]:
+    with snapshot(service.db) as conn:
+        if (site := sites.read(conn, site_id)) is None:
+            raise no_site(site_id)
+        rows = stations.read(conn, site_id, None if station_id is None else [station_id])
+        hubs, strangers = stations.live_hubs(conn), stations.strangers_at(conn, site_id)
+        news = list(polls.peek(conn, site_id).items())
+    if station_id is not None and not rows:
+        raise no_station(station_id)
+    with suppress(RedisError):
+        news += service.live.polls(site_id).records.items()
+    checkpoint, book = decode(site.checkpoint, Checkpoint), decode(site.polls, PollBook)
+    records = poll_records.updated(book.records, news)
+    setpoints = readout.setpoints(site.site, checkpoint)
+    offers = bay_offers(site.site, checkpoint, setpoints, book)
+    points = {point.charger_id: point for point in setpoints}
+
+    def connector(row: StationRow, number: int) -> Connector:
+        name, state = charger_of(row.id, number), row.connectors[str(number)]
+        said = state.get("status"), state.get("error")
+        return Connector(number, name, *said, points.get(name), offers[name], records[name])
+
+    def state(row: StationRow) -> StationState:
+        connectors = [connector(row, n) for n in sorted(map(int, row.connectors)) if n]
+        return StationState(row, _is_online(row.connection, hubs), connectors)
+
+    return [state(row) for row in rows], strangers
+
+
+def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Counter[str]]:
+    """By site: how many stations are `online`, `offline` and `faulted`."""
+    found, hubs = defaultdict[str, Counter[str]](Counter), stations.live_hubs(conn)
+    for site_id, connection, connectors in stations.states(conn, site_ids):
+        # One that has never connected is still being installed.
+        if connectors:
+            found[site_id]["online" if _is_online(connection, hubs) else "offline"] += 1
+            found[site_id]["faulted"] += is_faulted(connectors)
+    return found
+
+
+def is_faulted(connectors: dict[str, dict[str, str]]) -> bool:
+    return any(state.get("status") == "Faulted" for state in connectors.values())
+
+
+def _is_online(connection: str | None, hubs: set[str]) -> bool:
+    return connection is not None and connection.partition(" ")[0] in hubs
+
+
+def frames(service: Service, site_id: str, station_id: str) -> list[tuple[float, str, str]]:
+    """Each frame's time, who sent it, and its text; oldest first."""
+    with service.db.begin() as conn:
+        if not stations.read(conn, site_id, [station_id]):
+            raise no_station(station_id)
+    try:
+        return [msgspec.json.decode(line) for line in service.live.frames(site_id, station_id)]
+    except RedisError:
+        raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None
