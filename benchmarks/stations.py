@@ -85,7 +85,7 @@ class Charger:
             if frame[0] != 2:
                 self._replies.put_nowait(frame)
                 continue
-            if '"TxProfile"' in text:
+            if frame[2] == "SetChargingProfile" and '"TxProfile"' in text:
                 limit_a = float(re.search(r'"limit":([\d.]+)', text)[1])
                 self.cut_at = time.perf_counter() if limit_a < self.limit_a else self.cut_at
                 self.limit_a = limit_a

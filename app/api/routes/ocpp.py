@@ -94,7 +94,5 @@ async def _frames(socket: WebSocket) -> AsyncIterator[str]:
 
 
 async def _send(socket: WebSocket, frame: str) -> None:
-    try:
+    with suppress(RuntimeError, WebSocketDisconnect):  # it has closed, which ends `_frames` too
         await socket.send_text(frame)
-    except RuntimeError:  # it has closed
-        raise WebSocketDisconnect from None
