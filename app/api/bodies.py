@@ -73,7 +73,8 @@ def _query_names(dependant: Dependant) -> list[str]:
 def _check_query(request: Request, known: list[str]) -> None:
     """Ignored, a misspelt parameter would send a write to the wrong site or circuit."""
     for name in request.query_params:
-        if name not in known or len(set(request.query_params.getlist(name))) > 1:
+        is_twice = len(set(request.query_params.getlist(name))) > 1 and name != "map"
+        if name not in known or is_twice:
             unknown = f"is not one of the parameters {', '.join(known)}"
             raise InputError(name[:200], "is given twice" if name in known else unknown)
 

@@ -10,11 +10,10 @@ from python_multipart.multipart import Field, File, FormParser
 from app.api import bodies
 from app.api.access import Access, Operator
 from app.files.limits import MAX_FILE_BYTES
-from app.files.prices.read import read_prices
-from app.files.tables.options import DateOrder, DecimalMark
+from app.files.prices.read import PriceFile, read_prices
+from app.files.tables.options import DateOrder, DecimalMark, column_map
 from app.files.tables.unclear import UnclearError, as_query
 from app.model.errors import InputError
-from app.model.prices import PriceInterval
 from app.model.values import Name
 from app.service.actions import sites
 
@@ -50,6 +49,9 @@ class FileQuery:
     decimal: Annotated[
         DecimalMark | None, Query(description="The decimal mark, where the numbers do not tell")
     ] = None
+    map: Annotated[
+        list[Name] | None, Query(max_length=6, description="FIELD=COLUMN, such as end=Time")
+    ] = None
     preview: Annotated[bool, Query(description="Answer with what was read; store nothing")] = False
 
 
@@ -64,7 +66,7 @@ class Upload:
     def is_own_json(self) -> bool:
         return bool(_OWN_JSON.match(self.data))
 
-    def prices(self) -> list[PriceInterval]:
+    def prices(self) -> PriceFile:
         query, access = self.query, self.access
         name, data = _unwrapped(self.data)
         timezone = query.timezone or sites.settings(access.service, access.site_id).timezone
@@ -77,6 +79,7 @@ class Upload:
                 unit=query.unit,
                 date_order=query.date_order,
                 decimal=query.decimal,
+                mapping=column_map(query.map),
             )
         except MemoryError:
             raise HTTPException(413, "The service lacks the memory for this file.") from None

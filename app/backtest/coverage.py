@@ -29,7 +29,7 @@ def priced_case(
 ) -> Case:
     """Only the stays with a price in every slot; its notes count the others."""
     notes = []
-    if align and stays and (weeks := _best_shift_weeks(stays, prices)):
+    if align and stays and prices and (weeks := _best_shift_weeks(stays, prices)):
         stays = [_moved(site, stay, weeks) for stay in stays]
         notes.append(
             f"sessions moved {abs(weeks)} week{'s' * (abs(weeks) > 1)} "
@@ -40,6 +40,8 @@ def priced_case(
     is_missing = np.isnan(retail_prices(site, case.first_slot, case.true_per_mwh))
     kept = [stay for stay in case.stays if not is_missing[case.span(stay)].any()]
     if lost := len(case.stays) - len(kept):
+        if not prices:
+            raise InputError("--prices", "is needed, unless the site's tariff prices every hour")
         spans = (
             f"the sessions run {period(site, case.first_slot * SLOT_S, case.end_slot * SLOT_S)} "
             f"and the prices {period(site, prices[0].start_s, prices[-1].end_s)} ({site.timezone})"

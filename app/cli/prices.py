@@ -10,6 +10,7 @@ from app.cli.options.reading import (
     DateOrderOption,
     DecimalOption,
     FileArgument,
+    MapOption,
     PriceReading,
     TimezoneOption,
     UnitOption,
@@ -36,9 +37,12 @@ def show(
     unit: UnitOption = None,
     date_order: DateOrderOption = None,
     decimal: DecimalOption = None,
+    mapping: MapOption = None,
 ) -> None:
     """Print a price file as it is read: CSV, per MWh, in UTC."""
-    intervals = PriceReading(timezone, column, unit, date_order, decimal).prices(file)
+    read = PriceReading(timezone, column, unit, date_order, decimal, mapping).price_file(file)
+    print(*read.notes, sep="\n  ", file=sys.stderr)
+    intervals = read.intervals
     rows = ((to_datetime(i.start_s), to_datetime(i.end_s), i.price_per_mwh) for i in intervals)
     sys.stdout.writelines(csv_lines(("start", "end", "price_per_mwh"), rows))
 
@@ -57,6 +61,7 @@ def push(
     unit: UnitOption = None,
     date_order: DateOrderOption = None,
     decimal: DecimalOption = None,
+    mapping: MapOption = None,
 ) -> None:
     """Send a price file to a running service, whole or not at all. Silent unless it fails.
 
@@ -64,13 +69,14 @@ def push(
     """
     with connect(url, key, site) as client:
         timezone = timezone or client.retrying(RETRY_PAUSES_S, "GET", "/site")["timezone"]
+        reading = PriceReading(timezone, column, unit, date_order, decimal, mapping)
         rows = [
             {
                 "start": to_datetime(interval.start_s).isoformat(),
                 "end": to_datetime(interval.end_s).isoformat(),
                 "price_per_mwh": interval.price_per_mwh,
             }
-            for interval in PriceReading(timezone, column, unit, date_order, decimal).prices(file)
+            for interval in reading.price_file(file).intervals
         ]
         path = "/forecasts/prices" if forecast else "/prices"
         client.retrying(RETRY_PAUSES_S, "POST", path, {"intervals": rows})

@@ -13,7 +13,7 @@ from app.cli.options import reading as flags
 
 def replay(
     sessions: cases.SessionsOption,
-    prices: cases.PricesOption,
+    prices: cases.PricesOption = None,
     url: remote.UrlOption = remote.DEFAULT_URL,
     key: remote.KeyOption = None,
     site: remote.SiteOption = "default",

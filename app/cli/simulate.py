@@ -40,7 +40,7 @@ NoSafetyOption = Annotated[
 
 def simulate(
     sessions: cases.SessionsOption,
-    prices: cases.PricesOption,
+    prices: cases.PricesOption = None,
     forecast: cases.ForecastOption = None,
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,

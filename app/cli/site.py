@@ -8,7 +8,6 @@ import typer
 
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
 from app.files.site import read_settings, to_site, to_toml
-from app.model.errors import InputError
 from app.model.site import Site
 from app.model.site_limits import loosened
 from app.model.site_patch import merged
@@ -33,9 +32,7 @@ def apply(
     ] = False,
 ) -> None:
     """Replace all of a site's settings with the file's. Makes the site if need be."""
-    if not (settings := read_settings(file)):
-        # More often a failed export than a wish to lift every limit.
-        raise InputError(str(file), 'holds no settings; for the defaults, write timezone = "UTC"')
+    settings = read_settings(file)
     with connect(url, key, site) as client:
         exists = any(line["id"] == site for line in client.call("GET", "/sites")["sites"])
         old = Site.model_validate(client.call("GET", "/site")) if exists else None

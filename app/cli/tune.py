@@ -10,7 +10,7 @@ from app.cli.options import reading as flags
 
 def tune(
     sessions: cases.SessionsOption,
-    prices: cases.PricesOption,
+    prices: cases.PricesOption = None,
     forecast: cases.ForecastOption = None,
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,

@@ -42,6 +42,9 @@ def read_settings(path: Path) -> dict[str, Any]:
             raise InputError(str(path), f"is not TOML: {error}") from None
     if not isinstance(settings, dict):
         raise InputError(str(path), 'must hold settings by name, as in {"limit_kw": 50}')
+    if not settings:
+        # More often a failed export than a wish to lift every limit.
+        raise InputError(str(path), 'holds no settings; for the defaults, write timezone = "UTC"')
     return {name: None if value == NONE else value for name, value in settings.items()}
 
 

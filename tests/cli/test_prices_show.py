@@ -1,8 +1,8 @@
 import pytest
 from typer.testing import CliRunner
 
-from app.cli.options.reading import column_map
 from app.cli.prices import cli
+from app.files.tables.options import column_map
 from app.model.errors import InputError
 
 

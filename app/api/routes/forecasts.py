@@ -13,6 +13,7 @@ from app.api.problems import in_body
 from app.api.uploads import FILE_BODIES, Upload, receive
 from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
+from app.files.prices.read import PriceFile
 from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
 from app.model.slots import to_datetime
@@ -69,6 +70,8 @@ class PricesPreview(Answer):
     slots: int
     summary: PriceSummary
     intervals: list[ReadInterval]
+    notes: list[str]
+    """How a file was read."""
 
 
 class ExpectedCar(Body):
@@ -111,15 +114,17 @@ class ExpectedCarsAnswer(Answer):
     """How many of the posted cars are still to arrive."""
 
 
-def _intervals(upload: Upload) -> list[PriceInterval]:
+def _read(upload: Upload) -> PriceFile:
     if not upload.is_own_json():
         return upload.prices()
     with in_body():
         posted = Prices.model_validate(parse_json(upload.data, "body")).intervals
-    return [PriceInterval(i.start.timestamp(), i.end.timestamp(), i.price_per_mwh) for i in posted]
+    rows = [PriceInterval(i.start.timestamp(), i.end.timestamp(), i.price_per_mwh) for i in posted]
+    return PriceFile(rows, None, [])
 
 
-def _preview(intervals: list[PriceInterval], slots: int) -> Response:
+def _preview(file: PriceFile, slots: int) -> Response:
+    intervals = file.intervals
     values = [i.price_per_mwh for i in intervals]
     summary = PriceSummary(
         count=len(intervals),
@@ -134,15 +139,15 @@ def _preview(intervals: list[PriceInterval], slots: int) -> Response:
         )
         for i in intervals
     ]
-    answer = PricesPreview(slots=slots, summary=summary, intervals=rows)
+    answer = PricesPreview(slots=slots, summary=summary, intervals=rows, notes=file.notes)
     return Response(answer.model_dump_json(), media_type="application/json")
 
 
 def _post(upload: Upload, kind: Kind) -> PricesAnswer | Response:
-    service, site_id, intervals = upload.access.service, upload.access.site_id, _intervals(upload)
+    service, site_id, file = upload.access.service, upload.access.site_id, _read(upload)
     if upload.query.preview:
-        return _preview(intervals, prices.preview(service, site_id, intervals))
-    slots, revised = prices.post(service, site_id, kind, intervals)
+        return _preview(file, prices.preview(service, site_id, file.intervals))
+    slots, revised = prices.post(service, site_id, kind, file.intervals)
     return PricesAnswer(slots=slots, revised=revised)
 
 

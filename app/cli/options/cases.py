@@ -13,18 +13,24 @@ from rich.progress import Progress
 from app.backtest.case import Case
 from app.backtest.coverage import priced_case
 from app.backtest.world.site import schedule_rows
-from app.cli.options.reading import PriceReading, column_map
+from app.cli.options.reading import PriceReading
 from app.files.export import csv_lines
 from app.files.limits import read_file
+from app.files.prices.mapping import FIELDS as PRICE_FIELDS
 from app.files.sessions.read import read_sessions
+from app.files.tables.options import column_map
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.history import Stay
+from app.model.prices import PriceInterval
 from app.model.site import Site
 from app.model.slots import slot_start
 
 SessionsOption = Annotated[Path, typer.Option(metavar="FILE", help="Past charging sessions.")]
-PricesOption = Annotated[Path, typer.Option(metavar="FILE", help="The prices that were paid.")]
+PricesOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="The prices that were paid. A fixed tariff needs none."),
+]
 ForecastOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Prices known in advance, such as day-ahead.")
 ]
@@ -54,15 +60,24 @@ notices = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_
 class Reading(PriceReading):
     """The same for a session file beside the prices."""
 
-    mapping: list[str] | None = None
     max_power_kw: float | None = None
+
+    def price_columns(self) -> dict[str, str]:
+        return {k: v for k, v in column_map(self.mapping).items() if k in PRICE_FIELDS}
+
+    def prices(self, path: Path | None) -> list[PriceInterval]:
+        if path is None:
+            return []
+        file = self.price_file(path)
+        notices.print("\n  ".join(file.notes))
+        return file.intervals
 
     def stays(self, path: Path) -> list[Stay]:
         file = read_sessions(
             read_file(path),
             "standard input" if str(path) == "-" else str(path),
             timezone=self.timezone,
-            columns=column_map(self.mapping),
+            columns={k: v for k, v in column_map(self.mapping).items() if k not in PRICE_FIELDS},
             default_max_power_kw=self.max_power_kw,
             date_order=self.date_order,
             decimal=self.decimal,
@@ -73,7 +88,7 @@ class Reading(PriceReading):
     def case(
         self,
         sessions: Path,
-        prices: Path,
+        prices: Path | None,
         forecast: Path | None,
         known_slots: int,
         days: float | None,
@@ -92,7 +107,7 @@ class Reading(PriceReading):
                 raise InputError("--days", "must be above 0")
             if len(stays) < len(every):
                 notices.print(f"--days keeps the first {len(stays):,} of them.")
-        expected = self.prices(forecast) if forecast else []
+        expected = self.prices(forecast)
         if site:
             case = priced_case(site, stays, self.prices(prices), expected, known_slots, align=align)
         else:

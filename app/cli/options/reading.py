@@ -7,13 +7,11 @@ from typing import Annotated
 import typer
 
 from app.files.limits import read_file
-from app.files.prices.read import read_prices
+from app.files.prices.mapping import FIELDS as PRICE_FIELDS
+from app.files.prices.read import PriceFile, read_prices
 from app.files.sessions.columns import FIELDS
 from app.files.sessions.read import DEFAULT_MAX_POWER_KW
-from app.files.tables.names import quoted
-from app.files.tables.options import DateOrder, DecimalMark
-from app.model.errors import InputError
-from app.model.prices import PriceInterval
+from app.files.tables.options import DateOrder, DecimalMark, column_map
 
 TimezoneOption = Annotated[
     str | None,
@@ -23,7 +21,9 @@ TimezoneOption = Annotated[
 ]
 DateOrderOption = Annotated[
     DateOrder | None,
-    typer.Option("--date-order", help="Day or month first, where the dates do not tell."),
+    typer.Option(
+        "--date-order", help="The order of day, month and year, where the dates do not tell."
+    ),
 ]
 DecimalOption = Annotated[
     DecimalMark | None,
@@ -46,7 +46,8 @@ MapOption = Annotated[
     typer.Option(
         "--map",
         metavar="FIELD=COLUMN",
-        help=f"A column of the session file; repeat as needed. Fields: {', '.join(FIELDS)}.",
+        help=f"Name a column; repeat as needed. Of sessions: {', '.join(FIELDS)}. "
+        f"Of prices: {', '.join(PRICE_FIELDS)}.",
     ),
 ]
 MaxPowerOption = Annotated[
@@ -72,8 +73,9 @@ class PriceReading:
     unit: str | None = None
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
+    mapping: list[str] | None = None
 
-    def prices(self, path: Path) -> list[PriceInterval]:
+    def price_file(self, path: Path) -> PriceFile:
         return read_prices(
             read_file(path),
             "standard input" if str(path) == "-" else str(path),
@@ -82,15 +84,8 @@ class PriceReading:
             unit=self.unit,
             date_order=self.date_order,
             decimal=self.decimal,
+            mapping=self.price_columns(),
         )
 
-
-def column_map(pairs: list[str] | None) -> dict[str, str]:
-    """The values of `--map`, as `read_sessions` takes them."""
-    columns = {}
-    for pair in pairs or []:
-        field, _, name = pair.partition("=")
-        if not name.strip():
-            raise InputError("--map", f"{quoted(pair)} is not FIELD=COLUMN, such as arrival=Start")
-        columns[field.strip()] = name.strip()
-    return columns
+    def price_columns(self) -> dict[str, str]:
+        return column_map(self.mapping)

@@ -23,6 +23,10 @@ class Format:
     date_order: str | None = None
     ending: str | None = None
     """A time column that holds each interval's end without saying so."""
+    ending_if: Callable[[Table], bool] | None = None
+    """Whether a table's one time column holds ends."""
+    label: str | None = None
+    """The series to take, unless another is asked for."""
     length_s: Callable[[float], float] | None = None
     """The length of the interval with this stamp."""
 
@@ -53,10 +57,26 @@ FORMATS = {
         ),
         zone="Europe/Berlin",
     ),
-    "Octopus API": Format(marks=("validfrom", "valueincvat"), price="valueincvat", unit="p/kWh"),
+    "NYISO": Format(
+        marks=("timestamp", "ptid", "lbmp.*"),
+        zone="America/New_York",
+        date_order="mdy",
+        # Day ahead it stamps each hour's start; in real time, each interval's end, to the second.
+        ending_if=lambda table: (
+            any(cell.count(":") == 2 for cell in table.probe(0))
+            and any(":00:00" not in cell for cell in table.probe(0))
+        ),
+    ),
+    "Tibber": Format(marks=("startsat", "total"), price="total", unit="kWh"),
+    "Amber": Format(
+        marks=("perkwh", "spotperkwh"), price="perkwh", unit="AUD cents/kWh", label="general"
+    ),
+    "Octopus API": Format(
+        marks=("validfrom", "valueincvat"), price="valueincvat", unit="GBP pence/kWh"
+    ),
     "Octopus export": Format(marks=("periodfrom", "agileimport.*"), price="agileimport.*"),
     "Octopus from energy-stats.uk": Format(
-        marks=("agileregion",), unit="p/kWh", zone="UTC", length_s=lambda _: 1800
+        marks=("agileregion",), unit="GBP pence/kWh", zone="UTC", length_s=lambda _: 1800
     ),
 }
 

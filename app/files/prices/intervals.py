@@ -1,5 +1,6 @@
 """From stamps to intervals in UTC: repeated and skipped hours, lengths, gaps."""
 
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime, timedelta, tzinfo
@@ -8,6 +9,7 @@ from itertools import groupby, pairwise
 from app.files.prices.formats import Format
 from app.files.prices.times import Stamps
 from app.files.tables.names import quoted
+from app.files.tables.numbers import is_missing
 from app.files.tables.options import Options
 from app.files.tables.stamps import is_clock, is_day_first, parse_stamp
 from app.files.tables.table import Table
@@ -50,22 +52,40 @@ def spans(
             found.append((time_s, row))
     if not (starts and ends):
         stamps_s = sorted({time_s for time_s in times_s if time_s is not None})
-        length_s = _lengths_s(stamps_s, starts is None, known.length_s, lead.where)
+        length_s = _lengths_s(
+            stamps_s,
+            starts is None,
+            known.length_s,
+            lead.where,
+            starts is None and known.ending_if is not None,
+        )
         if starts:
             return [(time_s, time_s + length_s[time_s], row) for time_s, row in found]
         return [(time_s - length_s[time_s], time_s, row) for time_s, row in found]
-    result = []
+    result, starts_s = [], sorted({start_s for start_s, _ in found})
     for start_s, row in found:
         text, start = ends.texts[row], moments[row]
         assert start is not None
+        if is_missing(text):  # it holds until further notice
+            result.append((start_s, _open_end_s(start_s, starts_s), row))
+            continue
         end = parse_stamp(text, day_first, zone) or _next_on_clock(start, text)
         if end is None:
             raise InputError(table.where(row), f"the end {quoted(text)} is not a date and time")
         end_s = _end_s(start, start_s, end, ends.zone or zone or start.tzinfo)
         if end_s <= start_s:
             raise InputError(table.where(row), f"the end {quoted(text)} is not after the start")
-        result.append((start_s, end_s, row))
+        is_late = start_s % 60 == 1 and not end_s % 60  # so that it is not the last one's end
+        result.append((start_s - is_late, end_s, row))
     return result
+
+
+def _open_end_s(start_s: float, starts_s: list[float]) -> float:
+    """The next start. The last price lasts as long as the one before it, or else a day."""
+    place = bisect_right(starts_s, start_s)
+    if place < len(starts_s):
+        return starts_s[place]
+    return start_s + (start_s - starts_s[-2] if len(starts_s) > 1 else 24 * _HOUR_S)
 
 
 def _in_utc(
@@ -116,9 +136,13 @@ def _end_s(start: datetime, start_s: float, end: datetime, zone: tzinfo | None) 
 
 
 def _lengths_s(
-    stamps_s: list[float], are_ends: bool, rule: Callable[[float], float] | None, where: str
+    stamps_s: list[float],
+    are_ends: bool,
+    rule: Callable[[float], float] | None,
+    where: str,
+    is_irregular: bool,
 ) -> dict[float, float]:
-    """How long each interval is, by its one stamp."""
+    """How long each interval is, by its one stamp. `is_irregular` allows steps of any length."""
     ordered = stamps_s[::-1] if are_ends else stamps_s
     steps = [abs(b - a) for a, b in pairwise(ordered)]
     if rule:
@@ -128,6 +152,8 @@ def _lengths_s(
             return dict(zip(ordered, ruled, strict=True))
     if not steps:
         raise InputError(where, "one time does not tell how long a price holds; add an end column")
+    if is_irregular and max(steps) <= _HOUR_S / 4:
+        return dict(zip(ordered, [*steps, _MARKET_STEPS_S[0]], strict=True))
     lengths = _resolutions_s(steps)
     gaps = sum(length < step for length, step in zip(lengths, steps, strict=False))
     if (gaps > 2 and 2 * gaps > len(steps)) or (min(steps) > _HOUR_S and 3 * gaps >= len(steps)):

@@ -1,24 +1,43 @@
 """Read prices from a publisher's download or from any table of times and prices."""
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from statistics import median
 
 from app.files import limits
+from app.files.prices import summary
 from app.files.prices.formats import Format, columns_named, format_of, with_header
 from app.files.prices.intervals import spans
+from app.files.prices.mapping import mapped
 from app.files.prices.series import PRICE_WORD, choose_series
 from app.files.prices.times import time_columns
-from app.files.prices.units import Unit, factor, given_unit, price_unit_in, unit_in
+from app.files.prices.units import Unit, agreed, check_money, given_unit, price_unit_in, unit_in
+from app.files.tables import swapped_dates
 from app.files.tables.load import load_table
 from app.files.tables.names import listed, quoted, words
 from app.files.tables.numbers import is_number
-from app.files.tables.options import checked
+from app.files.tables.options import Options, checked
 from app.files.tables.table import Table
 from app.model.errors import InputError
 from app.model.prices import PriceInterval
 from app.model.slots import to_datetime
 
 MAX_PRICE_PER_MWH = 1e7
+
+
+@dataclass(frozen=True)
+class PriceFile:
+    intervals: list[PriceInterval]
+    """At least one, in order and without overlaps. A gap in the file stays a gap."""
+    currency: str | None
+    notes: list[str]
+    """How it was read, in sentences. They quote the file, so they are not markup."""
+
+
+class NoPricesError(InputError):
+    """The file is in order, and has no price."""
 
 
 def read_prices(
@@ -30,41 +49,80 @@ def read_prices(
     unit: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> list[PriceInterval]:
-    """At least one interval, in order and without overlaps. A gap in the file stays a gap.
-
-    The options settle what the file leaves open; none overrides what it states.
-    """
+    mapping: Mapping[str, str] | None = None,
+) -> PriceFile:
+    """The options settle what the file leaves open; none overrides what it states."""
     options, given = checked(timezone, date_order, decimal), given_unit(unit)
-    table = with_header(load_table(data, name, _has_prices))
-    for place, cause in table.faults.items():
+    whole = with_header(load_table(data, name, partial(_has_prices, options)))
+    for place, cause in whole.faults.items():
         raise InputError(f"{name}, {place}", cause)
-    known = format_of(table)
-    times = time_columns(table, known)
+    known = format_of(whole)
+    table, price = mapped(whole, mapping or {}, time_columns(whole, known, options).all)
+    times = time_columns(table, known, options)
     if not times.dates:
-        raise InputError(name, f"has no column of dates and times among {listed(table.header)}")
+        cause = f"has no column of dates and times among {listed(table.header)}"
+        raise InputError(name, f"{cause}; name it with --map start=COLUMN")
     table = _without_footnotes(table, times.dates[0])
-    table, price = choose_series(table, known, times.all, column)
+    table, price = choose_series(table, known, times.all, column, price)
+    table, notes = _with_dates_mended(table, times.dates, options)
+
+    amounts, suffix = _amounts(table, price, decimal)
+    priced = [not math.isnan(amount) for amount in amounts]
+    starts, ends = replace(times, table=table).stamps()
+    found = spans(table, starts, ends, priced, known, options)
+    units = _units(table, price, suffix, priced, known, given)
+    usual_unit = units[priced.index(True)]
+    typical = median(abs(amount) for amount in amounts if not math.isnan(amount))
+    check_money(usual_unit, typical, table.where_column(price))
+    # Rounding takes off what binary fractions add to a converted price.
+    prices = [
+        a if u.factor == 1 else round(a * u.factor, 9) for a, u in zip(amounts, units, strict=True)
+    ]
+    intervals = _in_order(table, found, prices)
+
+    usual_unit = usual_unit._replace(currency=usual_unit.currency or _currency(table))
+    notes = [
+        summary.of_prices(whole, price, usual_unit, intervals),
+        summary.of_times(starts, ends, options),
+        *notes,
+        *summary.left_out(whole, table, [price, *times.all]),
+        *summary.doubts(usual_unit, typical * usual_unit.factor, intervals),
+    ]
+    return PriceFile(intervals, usual_unit.currency, notes)
+
+
+def _has_prices(options: Options, table: Table) -> bool:
+    known = format_of(table)
+    named = any(map(PRICE_WORD.search, table.keys)) or any(map(price_unit_in, table.header))
+    return bool((named or known.marks) and time_columns(table, known, options).dates)
+
+
+def _with_dates_mended(table: Table, dates: list[int], options: Options) -> tuple[Table, list[str]]:
+    where = table.where_column(dates[0])
+    if not swapped_dates.are_swapped(table.cells(dates[0]), [], options.date_order, where):
+        return table, []
+    rows = [
+        [swapped_dates.swapped(c) if i in dates else c for i, c in enumerate(row)]
+        for row in table.rows
+    ]
+    return replace(table, rows=rows), [swapped_dates.NOTE]
+
+
+def _amounts(table: Table, price: int, decimal: str | None) -> tuple[list[float], str]:
+    """NaN where a row has none; and the unit that is written in the cells."""
     values, suffix = table.numbers(price, decimal)
     if None in values:
         row = values.index(None)
         raise InputError(table.where(row), f"{quoted(table.rows[row][price])} is not a price")
     amounts = [math.nan if value is None else value for value in values]
-    priced = [not math.isnan(amount) for amount in amounts]
-    if not any(priced):
-        raise InputError(table.where_column(price), "holds no prices")
-    starts, ends = replace(times, table=table).stamps()
-    found = spans(table, starts, ends, priced, known, options)
-    factors = _factors(table, price, suffix, priced, known, given)
-    # Rounding takes off what binary fractions add to a converted price.
-    prices = [a if f == 1 else round(a * f, 9) for a, f in zip(amounts, factors, strict=True)]
-    return _in_order(table, found, prices)
+    if all(map(math.isnan, amounts)):
+        raise NoPricesError(table.where_column(price), "holds no prices")
+    return amounts, suffix
 
 
-def _has_prices(table: Table) -> bool:
-    known = format_of(table)
-    named = any(map(PRICE_WORD.search, table.keys)) or any(map(price_unit_in, table.header))
-    return bool((named or known.marks) and time_columns(table, known).dates)
+def _currency(table: Table) -> str | None:
+    codes = (cell for i in columns_named(table, "currency") for cell in table.probe(i))
+    return next((code.upper() for code in codes if len(code) == 3 and code.isalpha()), None)
 
 
 def _without_footnotes(table: Table, time: int) -> Table:
@@ -76,10 +134,10 @@ def _without_footnotes(table: Table, time: int) -> Table:
     return table.only(range(end))
 
 
-def _factors(
+def _units(
     table: Table, price: int, suffix: str, priced: list[bool], known: Format, given: Unit | None
-) -> list[float]:
-    """Each row's factor to a price per MWh, from the nearest place that states a unit."""
+) -> list[Unit]:
+    """Each row's, from the nearest place that states one."""
     heading = table.header[price]
     in_titles = {price_unit_in(line) for line in table.title.splitlines()} - {None}
     stated = (
@@ -89,14 +147,16 @@ def _factors(
         or unit_in(known.unit or "")
         or (unit_in("MWh") if "lmp" in words(heading) and not given else None)
     )
+    if stated and stated.money is None and (fixed := unit_in(known.unit or "")):
+        stated = fixed if fixed.per_mwh == stated.per_mwh else stated
     where = table.where_column(price)
-    unit_columns = columns_named(table, "(price)?units?|einheit")
+    unit_columns = columns_named(table, "(price)?units?|einheit") or columns_named(table, "series")
     if not unit_columns or price_unit_in(heading):
-        return [factor(stated, given, where)] * len(table.rows)
+        return [agreed(stated, given, where)] * len(table.rows)
     cells = table.cells(unit_columns[0])
     used = {cell for cell, has_price in zip(cells, priced, strict=True) if has_price}
-    by_cell = {cell: factor(unit_in(cell) or stated, given, where) for cell in used}
-    return [by_cell.get(cell, 1) for cell in cells]
+    by_cell = {cell: agreed(unit_in(cell) or stated, given, where) for cell in used}
+    return [by_cell.get(cell, Unit(1, 1)) for cell in cells]
 
 
 def _in_order(

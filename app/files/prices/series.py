@@ -27,10 +27,11 @@ _LABELS = (
     "sequence",
     "currency",
     "paymentmethod",
+    "channeltype",
     _IN_TURN,
 )
 _WHOLE_PRICE = {"lmp", "lmpprc"}
-_COMPONENT = re.compile("(congestion|loss|losses)(price.*)?$")
+_COMPONENT = re.compile("(congestion|loss|losses)(price.*|[$€£/]*[km]wh)?$")
 
 
 class _Wishes:
@@ -60,7 +61,7 @@ class _Wishes:
 
 
 def choose_series(
-    table: Table, known: Format, times: Collection[int], column: str | None
+    table: Table, known: Format, times: Collection[int], column: str | None, price: int | None
 ) -> tuple[Table, int]:
     """The rows of the chosen series, and the column that holds its prices."""
     wishes = _Wishes(column, table.header)
@@ -69,8 +70,9 @@ def choose_series(
     # OASIS names a component twice over, and once is enough.
     twins = columns_named(table, _PRICE_PART)[1:]
     for label in (i for i in labels if i not in twins):
-        table = _one_label(table, label, min(times), wishes)
-    price = _price_column(table, known, free, wishes)
+        table = _one_label(table, label, times, wishes, known.label)
+    table = _by_other_labels(table, [i for i in free if i != price], times, wishes)
+    price = _price_column(table, known, free, wishes) if price is None else price
     if wishes.unused:
         offered = listed(dict.fromkeys(filter(None, wishes.offered)))
         cause = f"{table.name} has no {listed(wishes.unused)}, only {offered}"
@@ -78,13 +80,47 @@ def choose_series(
     return table, price
 
 
-def _one_label(table: Table, column: int, time: int, wishes: _Wishes) -> Table:
+def _by_other_labels(
+    table: Table, free: list[int], times: Collection[int], wishes: _Wishes
+) -> Table:
+    """While many rows share their times, any column of words that tells them apart is a label."""
+
+    def is_label(column: int) -> bool:
+        stamps, cells = _stamps(table, times), table.cells(column)
+        apart = len(set(zip(stamps, cells, strict=True)))
+        repeats = len(set(cells)) < len(cells) or len(set(stamps)) == 1
+        return 2 * apart >= 3 * len(set(stamps)) and repeats
+
+    def is_wished(column: int) -> bool:
+        labels = list(dict.fromkeys(table.cells(column)))[: limits.MAX_COLUMNS]
+        return any(matches(part, labels) for part in wishes.unused)
+
+    words = [i for i in free if not all(map(is_number, table.probe(i)))]
+    ids = [i for i in free if i not in words and re.search("id$|number$|code$", table.keys[i])]
+    wished = [
+        i
+        for i in words + ids
+        if not matches(",".join(wishes.unused), table.header) and is_wished(i)
+    ]
+    for column in dict.fromkeys(wished + words + ids):
+        if (column in wished and is_wished(column)) or is_label(column):
+            table = _one_label(table, column, times, wishes, None)
+    return table
+
+
+def _stamps(table: Table, times: Collection[int]) -> list[tuple[str, ...]]:
+    return [tuple(row[i] for i in times) for row in table.rows]
+
+
+def _one_label(
+    table: Table, column: int, times: Collection[int], wishes: _Wishes, usual: str | None
+) -> Table:
     name, cells = table.keys[column], table.cells(column)
     spelled = {cell: _sequence(cell) if name == "sequence" else cell for cell in set(cells)}
     keys = {cell: key(label) for cell, label in spelled.items()}
     by_key = {keys[cell]: spelled[cell] for cell in dict.fromkeys(cells) if keys[cell]}
     names, labels = list(by_key), list(by_key.values())
-    found = wishes.among(labels)
+    found = wishes.among(labels) or matches(usual or "", labels)
     if not found and labels and re.fullmatch(_PRICE_PART, name):
         # OASIS lists the price's components, which are no prices to pay, in rows of their own.
         found = [i for i, label in enumerate(names) if label in _WHOLE_PRICE]
@@ -92,7 +128,7 @@ def _one_label(table: Table, column: int, time: int, wishes: _Wishes) -> Table:
             raise wishes.ask(table.name, "no LMP rows, only", labels)
     found = found or list(range(len(labels)))
     if len(found) > 1:
-        stamps = table.cells(time)
+        stamps = _stamps(table, [i for i in times if not table.keys[i].startswith("end")] or times)
         in_turn = len(set(stamps)) == len(set(zip(stamps, cells, strict=True)))
         if re.fullmatch(_IN_TURN, name) and in_turn:
             return table

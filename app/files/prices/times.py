@@ -6,17 +6,22 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from zoneinfo import ZoneInfo
 
+from app.files.prices import periods
 from app.files.prices.formats import Format, columns_named
-from app.files.tables.names import listed, quoted, words
+from app.files.tables.names import listed, words
+from app.files.tables.options import Options
 from app.files.tables.stamps import (
     has_zone,
     is_clock,
     is_date,
+    is_day_first,
     is_serial,
+    parse_stamp,
     split_range,
     without_midnight,
 )
 from app.files.tables.table import TIME_WORD, Table, is_time
+from app.files.tables.unclear import UnclearError
 from app.files.tables.zones import heading_zone, title_zone
 from app.model.errors import InputError
 
@@ -25,8 +30,6 @@ _END = re.compile("end(time|date)|(interval|period|hour|delivery|time)end|validt
 _START = re.compile("start|begin|from|anfang|von$|fra$")
 _ASIDE = re.compile("updat|creat|publish|issue|modif|retriev|fetch|export|lastchanged")
 _ZONE = "timezone|tz|utcoffset"
-_HOUR = re.compile("hour(ending|beginning|number)?|he|hr|stunde|hora|heure|time")
-_HOUR_CELL = re.compile(r"(\d\d?)(?:\.0|:00(?::00)?| ?[-–] ?\d\d?)?", re.ASCII)
 _LIKE_OFFSET = re.compile(r"\d-\d\d:\d\d$")
 _ENDING_TITLE = re.compile(r"(interval|hour|period)[- ]ending", re.IGNORECASE)
 
@@ -39,26 +42,29 @@ class Stamps:
     zone: tzinfo | None
     """The zone that the file or its format fixes for texts without an offset."""
     where: str
+    heading: str
 
 
 @dataclass(frozen=True)
 class TimeColumns:
     table: Table
     known: Format
+    options: Options
     dates: list[int]
     """Columns with dates, with or without a time of day."""
     clocks: list[int]
     hours: list[int]
+    periods: list[int]
 
     @property
     def all(self) -> list[int]:
-        return self.dates + self.clocks + self.hours
+        return self.dates + self.clocks + self.hours + self.periods
 
     def stamps(self) -> tuple[Stamps | None, Stamps | None]:
         """The starts and the ends; a table may lack either."""
         table = self.table
         timed = [i for i in self.dates if not _are_days(table.probe(i))]
-        if not timed and (self.clocks or self.hours):
+        if not timed and (self.clocks or self.hours or self.periods):
             return self._from_date_and_clock()
         columns = timed or self.dates
         if not table.has_header and len(columns) == 2:
@@ -85,8 +91,29 @@ class TimeColumns:
             not _START.search(self.table.keys[column])
             and (_ENDING_TITLE.search(self.table.title) or any(" 24:00" in t for t in texts))
         )
+        if not (ending or _START.search(self.table.keys[column])):
+            ending = self._look_like_ends(column, texts)
         stamps = self._stamps(column, texts)
         return (None, stamps) if ending else (stamps, None)
+
+    def _look_like_ends(self, column: int, texts: list[str]) -> bool:
+        """Local days that run from one step past midnight to midnight may be stamped by ends."""
+        if self.known.ending_if:
+            return self.known.ending_if(self.table)
+        moments = [
+            parse_stamp(text, True) or parse_stamp(text, False) for text in texts[:2] + texts[-1:]
+        ]
+        if len(texts) < 24 or self._is_fixed(column) or not all(moments):
+            return False
+        first, second, last = (60 * moment.hour + moment.minute for moment in moments if moment)
+        if last == 0 < first == second - first <= 60:
+            name = self.table.header[column]
+            cause = "the times run up to midnight, so each may be an interval's end; "
+            cause += "give --map end=COLUMN if it is, or --map start=COLUMN if not"
+            raise UnclearError(
+                self.table.where_column(column), cause, "map", (f"end={name}", f"start={name}")
+            )
+        return False
 
     def _from_date_and_clock(self) -> tuple[Stamps | None, Stamps | None]:
         table = self.table
@@ -95,35 +122,49 @@ class TimeColumns:
         start = self._best([i for i in self.clocks if not self._is_end(i)])
         end = self._best([i for i in self.clocks if self._is_end(i)])
         clock = end if start is None else start
-        if clock is None or (self.hours and table.keys[clock] == "hourending"):
-            return self._from_hours(days, self.hours[0])
+        if clock is None or (clock in self.hours and table.keys[clock].startswith("hourending")):
+            return self._from_numbers(days)
         texts = [f"{day} {time}" for day, time in zip(days, table.cells(clock), strict=True)]
         if start is not None and end is not None:
             return self._stamps(start, texts), self._whole(end)
         return self._one_column(clock, texts)
 
-    def _from_hours(self, days: list[str], column: int) -> tuple[Stamps, Stamps]:
-        """Hours are numbered 0 to 23 by their start, or 1 to 24 by their end."""
-        table = self.table
-        hours = []
-        for row, cell in enumerate(table.cells(column)):
-            if not (found := _HOUR_CELL.fullmatch(cell)) or int(found[1]) > 24:
-                cause = f"{quoted(cell)} is no hour of the clock; use a column of full times"
-                raise InputError(table.where(row), cause)
-            hours.append(int(found[1]))
-        ranges = any(re.search("[-–]", cell) for cell in table.probe(column))
-        if ranges or 0 in hours or _START.search(table.keys[column]):
-            first = 0
-        elif 24 in hours or self._is_end(column):
-            first = 1
-        else:
-            raise InputError(
-                table.where_column(column),
-                "could count from 0 or from 1; name it 'hour beginning' or 'hour ending'",
-            )
-        starts = [f"{day} {hour - first}:00" for day, hour in zip(days, hours, strict=True)]
-        ends = [f"{hour - first + 1}:00" for hour in hours]
+    def _from_numbers(self, days: list[str]) -> tuple[Stamps, Stamps]:
+        table, column = self.table, (self.hours or self.periods)[0]
+        offsets, minutes = [0] * len(days), 24 * 60
+        if self.hours:
+            first, minutes = self._first_hour(column), 60
+            offsets = [60 * (hour - first) for hour in periods.numbers_in(table, column)]
+        for period in self.periods[:1]:
+            numbers = periods.numbers_in(table, period)
+            if self.hours and max(numbers) > 12:  # they run through the day, beside the hours
+                offsets, minutes = [0] * len(days), 24 * 60
+            minutes, first = periods.period_minutes(table, period, minutes), min(*numbers, 1)
+            offsets = [at + minutes * (n - first) for at, n in zip(offsets, numbers, strict=True)]
+        order = self.known.date_order or self.options.date_order
+        day_first = is_day_first(days, [], order, table.where_column(self.dates[0]))
+        zone = self._zone(column) or self.options.zone
+        starts, ends = periods.spans(table, days, offsets, minutes, day_first, zone)
         return self._stamps(column, starts), self._stamps(column, ends)
+
+    def _first_hour(self, column: int) -> int:
+        """Hours are numbered from 0 by their start, or from 1 by their end."""
+        table, hours = self.table, periods.numbers_in(self.table, column)
+        ranges = any(re.search("[-–]", cell) for cell in table.probe(column))
+        if ranges or 0 in hours or _START.search(table.keys[column]) or table.keys[column] == "hb":
+            return 0
+        counts_from_one = self.periods and 0 not in periods.numbers_in(table, self.periods[0])
+        if (
+            max(hours) >= 24
+            or set(hours) == set(range(1, 24))
+            or self._is_end(column)
+            or counts_from_one
+        ):
+            return 1
+        raise InputError(
+            table.where_column(column),
+            "could count from 0 or from 1; name it 'hour beginning' or 'hour ending'",
+        )
 
     def _whole(self, column: int) -> Stamps:
         return self._stamps(column, self.table.cells(column))
@@ -133,7 +174,9 @@ class TimeColumns:
             # An offset or abbreviation in a column of its own belongs to the time.
             joined = (f"{text} {zone}" for text, zone in zip(texts, zones, strict=True))
             texts = [j if has_zone(j) else text for j, text in zip(joined, texts, strict=True)]
-        return Stamps(texts, self._zone(column), self.table.where_column(column))
+        return Stamps(
+            texts, self._zone(column), self.table.where_column(column), self.table.header[column]
+        )
 
     def _zone(self, column: int) -> tzinfo | None:
         table = self.table
@@ -165,15 +208,15 @@ class TimeColumns:
 
         best = max(map(rank, columns), default=None)
         tied = [column for column in columns if rank(column) == best]
-        if any(self.table.cells(i) != self.table.cells(tied[0]) for i in tied[1:]):
+        if not all(self.table.agree(i, tied[0]) for i in tied[1:]):
             names = listed(self.table.header[i] for i in tied)
-            cause = f"has several time columns: {names}; name the right one 'start' or 'end'"
-            raise InputError(self.table.name, cause)
+            cause = f"has several time columns: {names}; choose with --map start=COLUMN"
+            raise UnclearError(self.table.name, cause, "map")
         return tied[0] if tied else None
 
 
-def time_columns(table: Table, known: Format) -> TimeColumns:
-    dates, clocks, hours = [], [], []
+def time_columns(table: Table, known: Format, options: Options) -> TimeColumns:
+    dates, clocks, hours, numbered = [], [], [], []
     for column, name in enumerate(table.keys):
         probe = table.probe(column)
         timely = TIME_WORD.search(name) is not None
@@ -185,9 +228,11 @@ def time_columns(table: Table, known: Format) -> TimeColumns:
             continue
         if _most(lambda cell: is_clock((split_range(cell) or [cell])[0]), probe):
             clocks.append(column)
-        if _HOUR.fullmatch(name) and _most(_HOUR_CELL.fullmatch, probe):
+        if periods.HOUR.fullmatch(name) and _most(periods.NUMBER.fullmatch, probe):
             hours.append(column)
-    return TimeColumns(table, known, dates, clocks, hours)
+        elif periods.PERIOD.fullmatch(name) and _most(str.isdigit, probe):
+            numbered.append(column)
+    return TimeColumns(table, known, options, dates, clocks, hours, numbered)
 
 
 def _most(test: Callable[[str], object], cells: list[str]) -> bool:

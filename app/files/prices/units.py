@@ -12,6 +12,13 @@ _MINOR = r"¢|cts?|(?:euro?|us|usd)?(?:cents?|ct)|centimes?|pence|gbx|[oø]re|oe
 _MAJOR = r"[€$£]|euros?|dollars?|pounds?|eur|usd|gbp|aud|nzd|cad|chf|[nsd]ok|sek|dkk|kr|pln|czk|huf"
 _IS_MINOR = re.compile(rf"(?:^| )(?:{_MINOR}|[cp](?: [€$])?(?: /| per)? [km]wh)(?: |$)")
 _IS_MAJOR = re.compile(rf"(?:^| )(?:{_MAJOR})(?: |$)")
+_CODES = {"€": "eur", "euro": "eur", "£": "gbp", "pence": "gbp"}
+_CURRENCIES = {
+    *("eur", "usd", "gbp", "aud", "nzd", "cad", "chf", "nok", "sek", "dkk", "pln", "czk", "huf"),
+    *("ron", "bgn", "isk", "jpy", "inr", "krw", "brl", "mxn", "zar", "sgd", "uah"),
+}
+LIKE_CENTS_PER_KWH = 6
+"""Few prices in whole units are above this, and few in cents below."""
 _RUN_TOGETHER = re.compile(r"(?<=\w)(?=[km]wh\b)|(?<=price)(?=\w)|(?=per[km]wh)")
 
 
@@ -19,6 +26,7 @@ class Unit(NamedTuple):
     per_mwh: float
     money: float | None
     """0.01 for cents, 1 for a named currency, None where the text names neither."""
+    currency: str | None = None
 
     @property
     def factor(self) -> float:
@@ -32,7 +40,9 @@ def unit_in(text: str) -> Unit | None:
     if len(energies) != 1:
         return None
     money = 0.01 if _IS_MINOR.search(spaced) else 1 if _IS_MAJOR.search(spaced) else None
-    return Unit(energies.pop(), money)
+    codes = {_CODES.get(word, word) for word in spaced.split()} & _CURRENCIES
+    currency = codes.pop().upper() if len(codes) == 1 else None
+    return Unit(energies.pop(), money or (1 if currency else None), currency)
 
 
 def price_unit_in(text: str) -> Unit | None:
@@ -50,15 +60,30 @@ def given_unit(text: str | None) -> Unit | None:
     return unit
 
 
-def factor(stated: Unit | None, given: Unit | None, where: str) -> float:
-    """What to multiply by for a price per MWh."""
+def agreed(stated: Unit | None, given: Unit | None, where: str) -> Unit:
     if stated and given:
         monies = {stated.money, given.money} - {None}
         if stated.per_mwh != given.per_mwh or len(monies) > 1:
             cause = "the file states another unit than --unit; leave --unit out"
             raise UnclearError(where, cause, "unit")
-        return max(stated, given, key=lambda unit: unit.money is not None).factor
-    if unit := stated or given:
-        return unit.factor
+        return Unit(
+            stated.per_mwh, stated.money or given.money or 1, stated.currency or given.currency
+        )
+    if given:
+        return given._replace(money=given.money or 1)
+    if stated:
+        return stated
     cause = "the file does not state the unit; give --unit, such as EUR/MWh, $/kWh or ct/kWh"
     raise UnclearError(where, cause, "unit", _CHOICES)
+
+
+def check_money(unit: Unit, typical: float, where: str) -> None:
+    """`typical` is the size of a usual price, as it is written."""
+    if unit.money is None and unit.per_mwh > 1 and typical > LIKE_CENTS_PER_KWH:
+        cause = f"{typical:g} per kWh may be cents; give --unit, such as ct/kWh or EUR/kWh"
+        raise UnclearError(where, cause, "unit", _CHOICES[1:])
+
+
+def in_words(unit: Unit) -> str:
+    money = " ".join(filter(None, (unit.currency, "cents" * (unit.money == 0.01))))
+    return f"{money} per {'kWh' if unit.per_mwh > 1 else 'MWh'}".strip()

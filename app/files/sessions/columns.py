@@ -4,45 +4,53 @@ import re
 from collections.abc import Mapping
 
 from app.files.tables.names import listed, matches, quoted
+from app.files.tables.numbers import is_number
 from app.files.tables.stamps import is_clock, is_date, without_midnight
 from app.files.tables.table import Table
 from app.model.errors import InputError
 
-_OF = "(session|transaction|charge|charging)?"
+_OF = "(utc|gmt|local)?(session|transaction|charge|charging)?"
 _WHEN = "(date|time|datetime|timestamp|at|dateandtime)?(utc|gmt|local|cet|cetcest)?"
+_CHARGER = "(charger|evse|(charg(e|ing)|load)(point|box|post|pole)|(charg(e|ing))?station|wallbox)"
+_ZONE = "(utc|gmt|local)?"
+_METER = "(meter|register|counter|odometer|zahlerstand)?(value|reading)?"
 _WH = "(in)?([km]?wh)?"
 # For each field, patterns for `names.key` of a column's name, the surest first.
 _PATTERNS = {
     "session_id": (
-        "(charging)?(session|transaction|event)(id|number|no)?|chargingevent|plugineventid",
+        "(charging)?(session|transaction|event)(id|number|no)?|chargingevent|plugineventid|transactionpk",
         "id|objectid",
     ),
     "charger_id": (
-        "(charger|evse|cp|chargepoint|chargebox|(charging)?station)id",
-        "(charger|evse|chargepoint|(charging)?station)(name)?|ladepunkt|ladestation",
+        f"(cp|{_CHARGER})(id|identity|identifier)",
+        f"{_CHARGER}(name|number|no|serial(number)?)?",
+        "ladepunkt|ladestation|ladesaule|borne|pointde(re)?charge|laadpaal|laadpunt|lader|laddare",
     ),
     "driver_id": (
         "(driver|user|customer)(id|number|no)?",
-        "idtag|idtoken|(rfid|tag|card|token)(id|uid|number|no)?",
+        "idtag|idtoken|startcard|(rfid|tag|card|token)(id|uid|number|no)?",
     ),
     "connector": ("(connector|port|outlet|socket)(id|number|no)?",),
     "arrival": (
-        f"(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
-        f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit",
+        f"{_ZONE}(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
+        f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit|(datede)?debut",
         "date|time|datetime",
+        f"created{_WHEN}",
     ),
     "departure": (
-        f"(departure|depart(ed)?|disconnect(ion|ed)?|(end)?plug(ged)?out|unplug(ged)?){_WHEN}",
-        f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt",
+        f"{_ZONE}(departure|depart(ed)?|disconnect(ion|ed)?|(end)?plug(ged)?out|unplug(ged)?){_WHEN}",
+        f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt|(datede)?fin",
     ),
     "duration": (
         "(total|session|connection|parking)?duration(hhmm(ss)?|h(ours)?|min(utes)?|s(econds)?)?",
     ),
     "energy_kwh": (
-        f"(total|delivered|charged)?energ(y|ie|i)(delivered|charged|consumed|used)?{_WH}",
+        f"(total|delivered|charged)?l?energ(y|ie|i)(delivered|charged|consumed|used)?{_WH}",
         "(total|el|delivered|charged)?k?wh(delivered|total|charged|consumed)?",
         f"(consumption|consum(ed)?|usage|volume|verbrauch){_WH}",
     ),
+    "meter_start": (f"{_METER}(start|begin|initial|anfang){_METER}{_WH}",),
+    "meter_stop": (f"{_METER}(stop|ende?|final){_METER}{_WH}",),
     "max_power_kw": ("(max(imum)?|rated|peak|charger)(charging)?(power(k?w)?|kw)",),
     "stated_departure": (f"(userinputs)?(stated|requested|planned)departure{_WHEN}",),
     "stated_energy_kwh": (f"(stated|requested)energy{_WH}|(userinputs)?kwhrequested",),
@@ -84,8 +92,13 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
         found["charger_id"] = [table.keys.index("sharedid"), table.keys.index("userid")]
     if "departure" in found:
         found.pop("duration", None)
+    if "energy_kwh" in found and not {"meter_start", "meter_stop"} <= mapping.keys():
+        found = {
+            field: columns for field, columns in found.items() if not field.startswith("meter_")
+        }
+    stand_ins = {"departure": {"duration"}, "energy_kwh": {"meter_start", "meter_stop"}}
     for field in ("arrival", "departure", "energy_kwh"):
-        if field not in found and not (field == "departure" and "duration" in found):
+        if field not in found and not stand_ins.get(field, {field}) <= found.keys():
             raise InputError(
                 table.name,
                 f"has no column that is known to hold {field}; "
@@ -114,6 +127,8 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
         [i for i, name in enumerate(table.keys) if i not in taken and re.fullmatch(pattern, name)]
         for pattern in patterns
     ]
+    if field.startswith("meter_"):  # "Start" alone is a time
+        named = [[i for i in group if _are_counts(table, i)] for group in named]
     columns = next(filter(None, named), [])
     if field in _TIMES:
         every = [i for group in named for i in group if table.probe(i)]
@@ -124,11 +139,16 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
             return dates[:1] + clocks[:1]
         columns = [i for i in whole if "utc" in table.keys[i]] or whole or columns
     needed = field in (*_TIMES, "energy_kwh", "max_power_kw")
-    if needed and any(table.cells(i) != table.cells(columns[0]) for i in columns[1:]):
+    if needed and not all(table.agree(i, columns[0]) for i in columns[1:]):
         names = listed(table.header[i] for i in columns)
         cause = f"has several columns for {field}: {names}; choose with --map {field}=COLUMN"
         raise InputError(table.name, cause)
     return columns[:1]
+
+
+def _are_counts(table: Table, column: int) -> bool:
+    is_bare = table.keys[column] in ("start", "begin", "stop", "end", "ende", "anfang")
+    return not is_bare and all(map(is_number, table.probe(column)))
 
 
 def _all_but_few(table: Table, column: int, clock: bool) -> bool:

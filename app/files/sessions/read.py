@@ -11,7 +11,7 @@ from app.files import limits
 from app.files.sessions.columns import Columns, find_columns, has_sessions
 from app.files.sessions.rows import MAX_POWER_KW, RowReader, UnusableError
 from app.files.tables.load import load_table
-from app.files.tables.names import quoted
+from app.files.tables.names import listed, quoted
 from app.files.tables.options import checked
 from app.files.tables.table import Table
 from app.model.errors import InputError
@@ -146,7 +146,12 @@ def _columns_used(table: Table, found: Columns) -> list[str]:
         for name, columns in found.items()
         if table.header[columns[0]] != name and not name.endswith("_zone")
     ]
-    return [f"Columns: {', '.join(renamed)}."] if renamed else []
+    used = {i for columns in found.values() for i in columns}
+    unused = [name for i, name in enumerate(table.header) if name and i not in used]
+    return [
+        *([f"Columns: {', '.join(renamed)}."] if renamed else []),
+        *([f"Other columns: {listed(unused)}."] if unused else []),
+    ]
 
 
 def _count(count: int, noun: str) -> str:

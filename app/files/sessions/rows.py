@@ -8,6 +8,7 @@ from statistics import median
 from zoneinfo import ZoneInfo
 
 from app.files.sessions.columns import Columns, format_zone
+from app.files.tables import swapped_dates
 from app.files.tables.names import quoted, words
 from app.files.tables.numbers import is_missing
 from app.files.tables.options import Options
@@ -49,6 +50,11 @@ class RowReader:
                 cause = f"needs a date and a time; join two columns with --map {field}=DATE+TIME"
                 raise InputError(table.where_column(columns[field][0]), cause)
         where = table.where_column(columns["arrival"][0])
+        starts, ends = self.texts["arrival"], self.texts.get("departure", [])
+        if swapped_dates.are_swapped(starts, ends, options.date_order, where):
+            self.notes.append(swapped_dates.NOTE)
+            for field in self.texts.keys() & {"arrival", "departure", "stated_departure"}:
+                self.texts[field] = list(map(swapped_dates.swapped, self.texts[field]))
         self.day_first = is_day_first(
             self.texts["arrival"], self.texts.get("departure", []), options.date_order, where
         )
@@ -58,6 +64,8 @@ class RowReader:
             for field in ("energy_kwh", "max_power_kw", "stated_energy_kwh", "duration")
             if field in columns
         }
+        if "meter_start" in columns and "meter_stop" in columns:
+            self.texts["energy_kwh"], self.amounts["energy_kwh"] = self._between_meter_values()
 
     def stay(self, row: int) -> Stay:
         """Ids are as the file has them: perhaps empty, perhaps not unique."""
@@ -142,6 +150,26 @@ class RowReader:
         if factor in (None, 1):
             return values
         return [value and round(value * (factor or 1), 9) for value in values]
+
+    def _between_meter_values(self) -> tuple[list[str], list[float | None]]:
+        """The text and the value of each row's energy."""
+        columns = self.columns["meter_start"][0], self.columns["meter_stop"][0]
+        starts, stops = (self.table.numbers(column, self.options.decimal)[0] for column in columns)
+        pairs = zip(starts, stops, strict=True)
+        gains = [None if start is None or stop is None else stop - start for start, stop in pairs]
+        factor = next(
+            (_SCALES[w] for w in words(self.table.header[columns[1]]) if w in _SCALES), None
+        )
+        if factor is None:
+            factor = 1e-3 if median([g for g in gains if g and g > 0] or [0]) > 200 else 1
+            self.notes.append(
+                f"The meter values name no unit and are taken as {'k' * (factor == 1)}Wh."
+            )
+        texts = zip(self.texts["meter_start"], self.texts["meter_stop"], strict=True)
+        return (
+            [start and stop and f"{start} to {stop}" for start, stop in texts],
+            [gain and round(gain * factor, 9) for gain in gains],
+        )
 
     def _amount(self, field: str, row: int, most: float) -> float:
         text, value = self._text(field, row), self.amounts[field][row]

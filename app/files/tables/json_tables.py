@@ -1,4 +1,4 @@
-"""JSON as tables: each list of objects is one, with a column for each key."""
+"""JSON as tables: a list of objects, lists side by side, or an object whose keys are times."""
 
 import json
 from collections.abc import Iterator
@@ -6,8 +6,9 @@ from typing import Any
 
 from app.files import limits
 from app.files.tables.names import key
-from app.files.tables.numbers import exact
-from app.files.tables.table import Table
+from app.files.tables.numbers import exact, is_number
+from app.files.tables.stamps import is_date
+from app.files.tables.table import Table, is_time
 from app.model.errors import InputError
 
 # Where a document has one of these lists, its other lists are summaries or details.
@@ -16,6 +17,7 @@ _MAIN_LISTS = ("intervals", "multiareaentries", "prices", "sessions", "items", "
 _INHERITED = {"unit", "currency", "deliveryarea", "area", "market", "timezone"}
 
 Record = dict[str, str]
+Path = tuple[str, ...]
 
 
 def json_tables(text: str, name: str, part: str) -> list[Table]:
@@ -30,29 +32,90 @@ def json_tables(text: str, name: str, part: str) -> list[Table]:
         raise limits.exceeded(name, limits.MAX_DEPTH, "levels of nesting") from None
     except ValueError:
         raise InputError(name, "holds a number with too many digits") from None
-    lists: dict[str, list[tuple[Record, Any]]] = {}
-    for label, inherited, items in _lists(document, "", {}, name, 0):
-        lists.setdefault(label, []).extend((inherited, item) for item in items)
+    lists: dict[Path, list[tuple[Record, Any]]] = {}
+    for path, inherited, items in _lists(document, (), {}, name):
+        lists.setdefault(path, []).extend((inherited, item) for item in items)
     limits.check(name, len(lists), limits.MAX_MEMBERS, "lists")
-    main = next((label for main in _MAIN_LISTS for label in lists if key(label) == main), None)
-    return [_table(lists[label], name, part) for label in (lists if main is None else [main])]
+    return [_table(lists[path], name, part) for path in _chosen(lists)]
+
+
+def _chosen(lists: dict[Path, list[tuple[Record, Any]]]) -> list[Path]:
+    """The lists whose records have times of their own; of those, the ones that a name points to."""
+    timed = [path for path, items in lists.items() if any(_has_time(*item) for item in items[:20])]
+    for main in _MAIN_LISTS:
+        if named := [path for path in timed if path and key(path[-1]) == main]:
+            return named
+    outermost = [path for path in timed if not any(path[:n] in timed for n in range(len(path)))]
+    priced = [path for path in outermost if any("price" in key(step) for step in path)]
+    return priced or outermost or list(lists)
+
+
+def _has_time(inherited: Record, item: Any) -> bool:
+    """A record that only holds lists, such as a day with its hours, is not yet a row."""
+    if not isinstance(item, dict):
+        return False
+    own = [text for _, text in _fields(item, "", into_lists=False)]
+    is_leaf = not any(isinstance(value, list) and value for value in item.values())
+    has_number = any(is_number(text) and not is_time(text) for text in own)
+    return any(map(is_time, [*own, *inherited.values()] if is_leaf else own)) and (
+        is_leaf or has_number
+    )
 
 
 def _lists(
-    value: Any, label: str, inherited: Record, name: str, depth: int
-) -> Iterator[tuple[str, Record, list[Any]]]:
+    value: Any, path: Path, inherited: Record, name: str, depth: int = 0, is_item: bool = False
+) -> Iterator[tuple[Path, Record, list[Any]]]:
     limits.check(name, depth, limits.MAX_DEPTH, "levels of nesting")
     if isinstance(value, list):
         if any(isinstance(item, dict) for item in value):
-            yield label, inherited, value
-        inner = [(label, item) for item in value if isinstance(item, dict | list)]
+            yield path, inherited, value
+        elif value and all(_is_flat(item) for item in value):
+            yield path, inherited, [_by_position(row) for row in value]
+        inner = [(path, item) for item in value if isinstance(item, dict | list)]
     else:
-        inner = [(k, item) for k, item in value.items() if isinstance(item, dict | list)]
+        inner = [((*path, k), item) for k, item in value.items() if isinstance(item, dict | list)]
         if inner:
-            stated = {key(k): _text(v) for k, v in value.items() if isinstance(v, str)}
-            inherited = inherited | {k: v for k, v in stated.items() if k in _INHERITED}
-    for inner_label, item in inner:
-        yield from _lists(item, inner_label, inherited, name, depth + 1)
+            inherited = inherited | _stated(value, is_item)
+        if records := _side_by_side(value) or _by_time(value):
+            yield path, inherited, records
+            return
+    for inner_path, item in inner:
+        yield from _lists(item, inner_path, inherited, name, depth + 1, isinstance(value, list))
+
+
+def _stated(value: dict[str, Any], is_item: bool) -> Record:
+    """One of several objects in a list may say in any word what its records are of."""
+    texts = {k: _text(v) for k, v in value.items() if isinstance(v, str)}
+    labels = {k: v for k, v in list(texts.items())[:20] if is_date(v) or not is_time(v)}
+    return (labels if is_item else {}) | {k: v for k, v in texts.items() if key(k) in _INHERITED}
+
+
+def _is_flat(value: Any) -> bool:
+    return isinstance(value, list) and not any(isinstance(item, dict | list) for item in value)
+
+
+def _by_position(row: list[Any]) -> dict[str, Any]:
+    return {f"{'time' if is_time(_text(v)) else 'value'} {n}": v for n, v in enumerate(row, 1)}
+
+
+def _side_by_side(value: dict[str, Any]) -> list[dict[str, Any]]:
+    """Lists of equal length, one of which holds times."""
+    flat = {k: v for k, v in value.items() if v and _is_flat(v)}
+    times: list[Any] = next((v for v in flat.values() if is_time(_text(v[0]))), [])
+    columns = {k: v for k, v in flat.items() if len(v) == len(times)}
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows] if len(columns) > 1 else []
+
+
+def _by_time(value: dict[str, Any]) -> list[dict[str, Any]]:
+    """An object whose keys are times."""
+    if (
+        len(value) < 2
+        or not all(map(is_time, value))
+        or any(isinstance(v, list) for v in value.values())
+    ):
+        return []
+    return [{"time": k} | (v if isinstance(v, dict) else {"value": v}) for k, v in value.items()]
 
 
 def _table(items: list[tuple[Record, Any]], name: str, part: str) -> Table:
@@ -70,13 +133,13 @@ def _table(items: list[tuple[Record, Any]], name: str, part: str) -> Table:
     return Table(name, header, rows, places, faults=faults)
 
 
-def _fields(value: Any, path: str) -> Iterator[tuple[str, str]]:
+def _fields(value: Any, path: str, *, into_lists: bool = True) -> Iterator[tuple[str, str]]:
     """A record's values by path. A list inside it counts by its first item."""
     if isinstance(value, dict):
         for inner, item in value.items():
-            yield from _fields(item, f"{path} {_text(inner)}".lstrip()[:200])
+            yield from _fields(item, f"{path} {_text(inner)}".lstrip()[:200], into_lists=into_lists)
     elif isinstance(value, list):
-        if value:
+        if value and into_lists:
             yield from _fields(value[0], path)
     elif path:
         yield path, _text(value)

@@ -5,8 +5,10 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
-_ENERGY = re.compile(r"[kKM]Wh|(?<![A-Za-z])(?:kW(?![a-z])|(?i:[km][ _]wh?(?![a-z])))")
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
+_ENERGY = re.compile(
+    r"[kKM]W[hH]r?s?(?![a-z])|[kKM]Wh|(?<![A-Za-z])(?:kW(?![a-z])|(?i:[km][ _]wh?(?![a-z])))"
+)
 _WORD = re.compile(r"[^\W_]+|[€$£¢/]")
 _LONGEST = 500
 
@@ -19,7 +21,7 @@ def words(text: str) -> tuple[str, ...]:
 @lru_cache(maxsize=4096)
 def _words(text: str) -> tuple[str, ...]:
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    text = _ENERGY.sub(lambda unit: f" {re.sub('[ _]', '', unit[0]).lower()} ", text)
+    text = _ENERGY.sub(lambda unit: f" {re.sub('[ _]', '', unit[0]).lower()[:3]} ", text)
     return tuple(_WORD.findall(_CAMEL.sub(" ", text).casefold()))
 
 

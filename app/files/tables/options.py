@@ -8,7 +8,7 @@ from app.files.tables.names import quoted
 from app.files.tables.zones import given_zone
 from app.model.errors import InputError
 
-DateOrder = Literal["dmy", "mdy"]
+DateOrder = Literal["dmy", "mdy", "ymd", "ydm"]
 DecimalMark = Literal["point", "comma"]
 
 
@@ -27,3 +27,14 @@ def checked(timezone: str | None, date_order: str | None, decimal: str | None) -
         if value is not None and value not in allowed:
             raise InputError(flag, f"{quoted(value)} is neither {' nor '.join(allowed)}")
     return Options(given_zone(timezone), date_order, decimal)
+
+
+def column_map(pairs: list[str] | None) -> dict[str, str]:
+    """The values of `--map`, as the readers take them."""
+    columns = {}
+    for pair in pairs or []:
+        field, _, name = pair.partition("=")
+        if not name.strip():
+            raise InputError("--map", f"{quoted(pair)} is not FIELD=COLUMN, such as arrival=Start")
+        columns[field.strip()] = name.strip()
+    return columns

@@ -36,10 +36,14 @@ _SERIAL = re.compile(r"[3-7]\d{4}([.,]\d+)?", re.ASCII)
 _DAY_MONTH = re.compile(r"(?:[A-Za-z]+,? )?(\d\d?)([-/.])(\d\d?)\2\d\d", re.ASCII)
 _PARTS = re.compile(r"\d+|[a-zä]+")
 _MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")
+_ZONE_NAME = re.compile(r"(GMT[-+]\d{4}) \([^()]*\)$")
+"""JavaScript writes the zone's name after its offset."""
 _LONGEST = 80
 
 
 def _tidy(text: str) -> str:
+    if text.endswith(")"):
+        text = _ZONE_NAME.sub(r"\1", text[:200])
     if len(text) > _LONGEST:
         return ""
     if not text.isascii():
@@ -148,6 +152,7 @@ def is_day_first(
     starts: Sequence[str], ends: Sequence[str], date_order: str | None, where: str
 ) -> bool:
     """Settle 01/02/2025: by what the dates allow, then `date_order`, then the dots of 01.02."""
+    date_order = date_order if date_order in ("dmy", "mdy") else None
     dates = {found[0]: found for text in (*starts, *ends) if (found := _DAY_MONTH.match(text))}
     day_first = [d.string for d in dates.values() if int(d[3]) <= 12 < int(d[1]) <= 31]
     month_first = [d.string for d in dates.values() if int(d[1]) <= 12 < int(d[3]) <= 31]

@@ -7,15 +7,16 @@ from functools import cached_property
 from itertools import chain, islice
 
 from app.files import limits
+from app.files.tables.across import made_long
 from app.files.tables.names import key, quoted, words
 from app.files.tables.numbers import is_missing, is_number, read_numbers
-from app.files.tables.stamps import is_stamp, split_range
+from app.files.tables.stamps import is_stamp, parse_stamp, split_range
 
 HEAD_ROWS = 100
 """The header is among this many first rows."""
 TIME_WORD = re.compile(
     "time|date|start|begin|from|end|hour|period|interval|mtu|stamp|arriv|depart|plug"
-    "|datum|dato|zeit|tid|tijd|fecha|hora|heure"
+    "|datum|dato|zeit|tid|tijd|fecha|hora|heure|unix|epoch|millis|^dia$"
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "average", "mean", "min", "max"}
 _UNIT_WORDS = {"kwh", "mwh", "wh", "kw", "mw", "utc", "cet", "€", "$", "£", "eur", "usd", "ct"}
@@ -58,6 +59,13 @@ class Table:
         where = self.where_column(column)
         return read_numbers(self.cells(column), others, self.separator, decimal, where)
 
+    def agree(self, one: int, other: int) -> bool:
+        """Whether two columns hold the same values, or the same instants written in two ways."""
+        return all(
+            a == b or ((moment := parse_stamp(a, True)) and moment == parse_stamp(b, True))
+            for a, b in zip(self.cells(one), self.cells(other), strict=True)
+        )
+
     def only(self, rows: Sequence[int]) -> "Table":
         return replace(
             self, rows=[self.rows[i] for i in rows], places=[self.places[i] for i in rows]
@@ -78,6 +86,7 @@ def find_table(
     name: str, grid: list[tuple[int, list[str]]], separator: str = "", part: str = ""
 ) -> Table | None:
     """The table in a grid of numbered rows, none empty. `part` names a sheet or a zip's file."""
+    grid = made_long(name, grid)
     head = [cells for _, cells in grid[:HEAD_ROWS]]
     limits.check(name, max(map(len, head), default=0), limits.MAX_COLUMNS, "columns")
     first_data = next((i for i, cells in enumerate(head) if is_data(cells)), None)

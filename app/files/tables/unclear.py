@@ -8,7 +8,8 @@ from app.model.errors import InputError
 # Quoted text is the user's own, and stays as it is.
 _FLAG = re.compile(
     r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
-    r"|--(timezone|column|unit|date-order|decimal)\b(?: (dmy|mdy|point|comma|[A-Z]\w+/\w+))?"
+    r"|--(timezone|column|unit|date-order|decimal|map)\b"
+    r"(?: (dmy|mdy|ymd|ydm|[a-z]+=[A-Z]+|point|comma|[A-Z]\w+/\w+))?"
 )
 
 

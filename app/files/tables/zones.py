@@ -19,6 +19,9 @@ _REGIONS = {
     **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
     **{"wet": "Europe/Lisbon", "bst": "Europe/London", "aedt": "Australia/Sydney"},
     **{"aest": "Etc/GMT-10", "utc": "UTC", "gmt": "UTC"},
+    **dict.fromkeys(("ept", "edt"), "America/New_York"),
+    **dict.fromkeys(("ppt", "pdt"), "America/Los_Angeles"),
+    "cpt": "America/Chicago",
 }
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?):?([0-5]\d)?", re.IGNORECASE | re.ASCII)
 _NAMED_OFFSET = re.compile(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?", re.IGNORECASE | re.ASCII)
@@ -66,7 +69,7 @@ def heading_zone(text: str) -> tzinfo | None:
             return None
     present = words(text)
     named = (zone for word, zone in _REGIONS.items() if word in present)
-    return _iana(next(named, "UTC" if "".join(present).endswith("utc") else ""))
+    return _iana(next(named, "UTC" if re.search("^(utc|gmt)|(utc|gmt)$", "".join(present)) else ""))
 
 
 def title_zone(title: str) -> tzinfo | None:

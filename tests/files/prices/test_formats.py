@@ -16,7 +16,7 @@ def read(text, column=None):
             (i.end_s - i.start_s) / 60,
             i.price_per_mwh,
         )
-        for i in read_prices(text.encode(), "f", timezone="Asia/Tokyo", column=column)
+        for i in read_prices(text.encode(), "f", timezone="Asia/Tokyo", column=column).intervals
     ]
 
 

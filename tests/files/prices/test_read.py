@@ -22,7 +22,7 @@ def read(content, **options):
             (i.end_s - i.start_s) / 60,
             i.price_per_mwh,
         )
-        for i in read_prices(data, "f", **options)
+        for i in read_prices(data, "f", **options).intervals
     ]
 
 
@@ -218,7 +218,7 @@ def test_local_times_round_trip_through_a_change_of_the_clocks(change, step_s, h
         local = (f"{datetime.fromtimestamp(s, ZoneInfo(zone)):%Y-%m-%d %H:%M}" for s in stamps)
         lines.append(",".join([*local, str(price)]))
     data = "\n".join([f"{header},price_per_mwh", *lines]).encode()
-    found = read_prices(data, "f", timezone=zone)
+    found = read_prices(data, "f", timezone=zone).intervals
     assert [(i.start_s, i.end_s, i.price_per_mwh) for i in found] == truth
 
 
@@ -233,7 +233,7 @@ def test_damage_raises_nothing_but_input_errors(content, at, cut, junk):
     data = content.encode() if isinstance(content, str) else content
     at %= len(data)
     try:
-        found = read_prices(data[:at] + junk + data[at + cut :], "f", **OSLO)
+        found = read_prices(data[:at] + junk + data[at + cut :], "f", **OSLO).intervals
     except InputError:
         return
     edges = [edge for i in found for edge in (i.start_s, i.end_s)]

@@ -1,0 +1,45 @@
+"""How a price file was read, and what looks wrong with the result."""
+
+from collections.abc import Collection, Iterator
+from itertools import pairwise
+
+from app.files.prices.times import Stamps
+from app.files.prices.units import Unit, in_words
+from app.files.tables.names import listed, quoted
+from app.files.tables.options import Options
+from app.files.tables.stamps import has_zone
+from app.files.tables.table import Table
+from app.model.prices import PriceInterval
+from app.model.slots import iso
+
+USUAL_PER_MWH = 2, 2000
+"""A typical price in the large currencies lies between these."""
+_LARGE = (None, "EUR", "USD", "GBP", "CHF", "AUD", "NZD", "CAD")
+
+
+def of_prices(table: Table, column: int, unit: Unit, intervals: list[PriceInterval]) -> str:
+    span = f"from {iso(intervals[0].start_s)} to {iso(intervals[-1].end_s)}"
+    source = f"{quoted(table.header[column])}, {in_words(unit)}"
+    return f"Read {len(intervals):,} prices {span}, in {source}."
+
+
+def of_times(starts: Stamps | None, ends: Stamps | None, options: Options) -> str:
+    lead = starts or ends
+    assert lead
+    zone = "with its own offset" if has_zone(lead.texts[0]) else f"in {lead.zone or options.zone}"
+    return f"Each interval's {'start' if starts else 'end'} is from {quoted(lead.heading)}, {zone}."
+
+
+def left_out(whole: Table, chosen: Table, used: Collection[int]) -> Iterator[str]:
+    if others := len(whole.rows) - len(chosen.rows):
+        yield f"Left out {others:,} rows of other series or of footnotes."
+    if unused := [name for i, name in enumerate(whole.header) if name and i not in used]:
+        yield f"Other columns: {listed(unused)}."
+
+
+def doubts(unit: Unit, typical_per_mwh: float, intervals: list[PriceInterval]) -> Iterator[str]:
+    low, high = USUAL_PER_MWH
+    if unit.currency in _LARGE and typical_per_mwh and not low < typical_per_mwh < high:
+        yield f"Check the unit: a typical price comes to {typical_per_mwh:g} per MWh."
+    if gaps := [a.end_s for a, b in pairwise(intervals) if b.start_s > a.end_s]:
+        yield f"Gaps: {len(gaps):,}, the first at {iso(gaps[0])}."

@@ -1,0 +1,67 @@
+"""Year-first dates whose day and month were swapped wherever they could be.
+
+A spreadsheet in the wrong locale does that: 2 October becomes 2023-02-10, and 13 October stays.
+"""
+
+import re
+from collections.abc import Sequence
+from datetime import date
+from itertools import pairwise
+
+from app.files.tables.unclear import UnclearError
+
+_YEAR_FIRST = re.compile(r"(\d{4}[-/.])(\d\d?)([-/.])(\d\d?)(?!\d)", re.ASCII)
+LONGEST_ROW_DAYS, STRAY_DAYS = 14, 25
+NOTE = "Dates up to the 12th have day and month swapped, and are read as year, day, month."
+
+
+def swapped(text: str) -> str:
+    found = _YEAR_FIRST.match(text)
+    if not found or int(found[4]) > 12:
+        return text
+    return f"{found[1]}{found[4]}{found[3]}{found[2]}{text[found.end() :]}"
+
+
+def are_swapped(
+    starts: Sequence[str], ends: Sequence[str], date_order: str | None, where: str
+) -> bool:
+    """They are if the file makes far more sense that way. If it makes only some more, ask."""
+    if date_order in ("ymd", "ydm"):
+        return date_order == "ydm"
+    as_written = _oddities(list(map(_day, starts)), list(map(_day, ends)))
+    if as_written < 2:
+        return False
+    other = _oddities(*([_day(swapped(text)) for text in texts] for texts in (starts, ends)))
+    if as_written >= 4 and 5 * other <= as_written:
+        return True
+    if 2 * other < as_written:
+        cause = "the dates make more sense with day and month swapped up to the 12th; "
+        cause += "give --date-order ydm if they are, or --date-order ymd if not"
+        raise UnclearError(where, cause, "date_order", ("ymd", "ydm"))
+    return False
+
+
+def _day(text: str) -> tuple[int, bool] | None:
+    """Its ordinal, and whether it could be read in no other way."""
+    if not (found := _YEAR_FIRST.match(text)):
+        return None
+    try:
+        return date(int(found[1][:4]), int(found[2]), int(found[4])).toordinal(), int(found[4]) > 12
+    except ValueError:
+        return None
+
+
+def _oddities(starts: list[tuple[int, bool] | None], ends: list[tuple[int, bool] | None]) -> int:
+    """Rows that end before they start or weeks after, leaps against the order, and strays."""
+    odd = sum(
+        not 0 <= end[0] - start[0] <= LONGEST_ROW_DAYS
+        for start, end in zip(starts, ends, strict=False)
+        if start and end
+    )
+    days = [start for start in starts if start]
+    steps = [later[0] - earlier[0] for earlier, later in pairwise(days)]
+    odd += min(sum(step > STRAY_DAYS for step in steps), sum(step < -STRAY_DAYS for step in steps))
+    if sure := [day for day, is_sure in days if is_sure]:
+        near = range(min(sure) - STRAY_DAYS, max(sure) + STRAY_DAYS)
+        odd += sum(day not in near for day, _ in set(days))
+    return odd
