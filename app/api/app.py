@@ -18,6 +18,7 @@ from app.api.routes import (
     drive,
     driver_links,
     drivers,
+    feeds,
     forecasts,
     health,
     ocpp,
@@ -40,7 +41,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(stations, ocpp, drivers, driver_links, drive, admin, console, pages, health),
+    *(stations, feeds, ocpp, drivers, driver_links, drive, admin, console, pages, health),
 )
 
 

@@ -18,6 +18,8 @@ from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
+from app.service.running.meters import Meters
+from app.service.running.price_feeds import PriceFeeds
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
@@ -62,9 +64,9 @@ def running(
         stack.callback(watchdog.stop)
         prepare(service)
         if role != "api":
-            ticker = Ticker(service)
-            ticker.start()
-            stack.callback(ticker.stop)
+            for loops in (Ticker(service), PriceFeeds(service, config.publishers), Meters(service)):
+                loops.start()
+                stack.callback(loops.stop)
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")
         server = _Server(
             uvicorn.Config(

@@ -8,7 +8,9 @@ from app.cli import (
     backup,
     chargers,
     demo,
+    feeds,
     keys,
+    meter,
     prices,
     replay,
     serve,
@@ -36,6 +38,8 @@ cli.command()(study.study)
 cli.command()(backup.backup)
 cli.command()(backup.restore)
 cli.add_typer(prices.cli, name="prices")
+cli.add_typer(feeds.cli, name="feeds")
+cli.add_typer(meter.cli, name="meter")
 cli.add_typer(sessions.cli, name="sessions")
 cli.add_typer(site.cli, name="site")
 cli.add_typer(keys.cli, name="keys")

@@ -297,6 +297,10 @@ class Site(Settings):
         above = [circuit.phases for circuit in self.circuits if circuit.id in chain]
         return tuple(phase for phase in PHASES if all(phase in phases for phases in above))
 
+    def takes_amps(self, circuit_name: str | None) -> bool:
+        circuit = self.circuit(circuit_name)
+        return bool(circuit and (circuit.limit_a, circuit.max_imbalance_a) != (None, None))
+
     def circuit(self, circuit_id: str | None) -> Circuit | None:
         return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)
 

@@ -3,6 +3,7 @@
 import re
 from datetime import datetime, time
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import (
@@ -62,6 +63,13 @@ def _without_offset(value: time) -> time:
     return value
 
 
+def _web_address(text: str) -> str:
+    parts = urlsplit(text)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("must be an address that starts with http:// or https://")
+    return text
+
+
 NUMBER = BeforeValidator(_not_boolean)
 """Goes after a type's bounds, so that they stay in its schema."""
 
@@ -80,6 +88,10 @@ Positive = Annotated[float, Field(ge=1e-6, le=1e7), NUMBER]
 PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
 Priority = Annotated[int, Field(ge=-1_000_000, le=1_000_000), NUMBER]
 Currency = Annotated[str, Field(max_length=16), AfterValidator(_currency_code)]
+WebAddress = Annotated[
+    str, Field(max_length=2000, pattern=r"^[!-~]+$"), AfterValidator(_web_address)
+]
+Token = Annotated[str, Field(max_length=2000, pattern=r"^[!-~]+$")]
 Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
 
 

@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 from ipaddress import ip_network
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.model.errors import InputError
+from app.model.feeds import Publisher
 from app.store.embedded import default_data_dir
 
 PREFIX = "DRIFTCHARGE_"
@@ -29,6 +30,7 @@ def _web_address(value: str | None) -> str | None:
     return value and value.rstrip("/")
 
 
+Base = Annotated[str, AfterValidator(_web_address)]
 Networks = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_networks)]
 
 
@@ -45,6 +47,18 @@ class Config(BaseSettings):
     log_level: LogLevel = "info"
     trusted_proxies: Networks = ()
     public_url: Annotated[str | None, AfterValidator(_web_address)] = None
+    energy_charts_url: Base = "https://api.energy-charts.info"
+    entsoe_url: Base = "https://web-api.tp.entsoe.eu/api"
+    octopus_url: Base = "https://api.octopus.energy/v1"
+    caiso_url: Base = "https://oasis.caiso.com/oasisapi"
+    tibber_url: Base = "https://api.tibber.com/v1-beta/gql"
+    amber_url: Base = "https://api.amber.com.au/v1"
+
+    @property
+    def publishers(self) -> dict[str, str]:
+        """Each kind of feed's base address."""
+        kinds = (kind for kind in get_args(Publisher) if kind != "url")
+        return {kind: getattr(self, f"{kind.replace('-', '_')}_url") for kind in kinds}
 
 
 def from_environment(data_dir: Path | None) -> Config:

@@ -47,6 +47,8 @@ class Instruments:
             "restart",
             "revocations",
             "ocpp",
+            "feeds",
+            "meters",
         ):
             self.failures.labels(task)
 

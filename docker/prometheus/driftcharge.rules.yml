@@ -42,6 +42,21 @@ groups:
         annotations:
           summary: Site {{ $labels.site }} has cars but no true price.
 
+      - alert: DriftchargeFeedRunningOut
+        # Seven hours are left when the latest day-ahead publisher is due.
+        expr: max by (site, feed) (driftcharge_feed_hours_left) < 4
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Site {{ $labels.site }} has under 4 hours of prices from {{ $labels.feed }}.
+
+      - alert: DriftchargeFeedFailing
+        expr: max by (site, feed) (driftcharge_feed_failing) > 0
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: Feed {{ $labels.feed }} of site {{ $labels.site }} keeps failing.
+
       - alert: DriftchargeSilentCharger
         expr: max by (site) (driftcharge_silent_chargers) > 0
         for: 5m

@@ -17,6 +17,7 @@ ROLES = sorted(VIEWERS | CHARGER | {"metrics"})
 OPEN = None
 STAY = {"departure": Api.at(600), "energy_kwh": 5, "max_power_kw": 11}
 PAST = {"charger_id": "c", "arrival": Api.at(-60), "departure": Api.at(-5), "energy_kwh": 5}
+METER = {"kind": "sdm630", "host": "127.0.0.1"}
 PRICES = {"intervals": [{"start": Api.at(0), "end": Api.at(60), "price_per_mwh": 7}]}
 
 # Who may call it, and a body that would change something. Writes come in an order that works.
@@ -49,6 +50,12 @@ ROUTES = {
     "GET /stations": (VIEWERS, None),
     "GET /stations/{station_id}": (VIEWERS, None),
     "GET /stations/{station_id}/frames": (OPERATORS, None),
+    "GET /feeds": (VIEWERS, None),
+    "GET /meters": (VIEWERS, None),
+    "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),
+    "DELETE /feeds/{feed_id}": (OPERATORS, None),
+    "DELETE /meters/{meter_id}": (OPERATORS, None),
+    "POST /meters": (ADMINS, METER),
     "POST /stations": (OPERATORS, {"id": "new"}),
     "PATCH /stations/{station_id}": (OPERATORS, {"unit": "W"}),
     "POST /stations/{station_id}/password": (OPERATORS, None),
@@ -97,6 +104,8 @@ class Walk:
         api.post("/driver-links", {})
         api.post("/stations", {"id": "s"}, status=201)
         api.post("/curtailments", {"end": api.at(60), "limit_kw": 50}, status=201)
+        feed = api.post("/feeds", {"kind": "energy-charts", "zone": "BE"}, status=201)
+        self.ids = {"feed_id": feed["id"], "meter_id": api.post("/meters", METER, status=201)["id"]}
         self.spare = self.make("viewer", sites=["default"])["id"]
 
     def make(self, role, **scope):
@@ -114,7 +123,7 @@ class Walk:
 
     def ask(self, route, headers, content=None, **query):
         method, path = route.split()
-        path = path.format(key_id=self.spare, **NAMES)
+        path = path.format(key_id=self.spare, **self.ids, **NAMES)
         body = ROUTES[route][1]
         answer = self.api.client.request(
             method,

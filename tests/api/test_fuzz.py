@@ -17,6 +17,8 @@ from schemathesis.specs.openapi import checks
 from app.api.server import running
 from app.service.clock import ManualClock
 from app.service.connections import handover
+from app.service.running.meters import Meters
+from app.service.running.price_feeds import PriceFeeds
 from tests.conftest import ADMIN_KEY, START_S, Api
 
 SCALE, SEED = int(os.environ.get("FUZZ_SCALE", 1)), int(os.environ.get("FUZZ_SEED", 0))
@@ -63,6 +65,8 @@ class Target:
 @pytest.fixture
 def target(config, monkeypatch):
     monkeypatch.setattr(handover, "GAP_S", 0)
+    for loops in (PriceFeeds, Meters):  # they would call the addresses that are generated
+        monkeypatch.setattr(loops, "_round", lambda _: 60)
     with running(config, ManualClock(START_S)) as server, requests.Session() as session:
         session.trust_env = False
         yield Target(server.url, session)

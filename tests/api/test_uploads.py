@@ -31,7 +31,9 @@ def test_a_file_is_previewed_in_the_sites_zone_and_then_stored(api):
     api.configure(timezone="Europe/Oslo")
     span = {"start": api.at(0), "end": api.at(120)}
     summary = span | {"count": 2, "lowest_per_mwh": -5, "highest_per_mwh": 95}
-    assert send(api, LOCAL, preview=True) == {"slots": 24, "summary": summary, "intervals": READ}
+    preview = send(api, LOCAL, preview=True)
+    assert "in Europe/Oslo" in preview.pop("notes")[1]
+    assert preview == {"slots": 24, "summary": summary, "intervals": READ}
     assert send(api, LOCAL, preview=True, timezone="UTC")["summary"]["start"] == api.at(120)
     assert send(api, '{"intervals": []}', preview=True)["summary"]["count"] == 0
     send(api, '{"intervals": []}', preview=True, site="nowhere", status=404)

@@ -53,7 +53,7 @@ def test_degraded_slots_are_shown(run):
     ],
 )
 def test_flags_outrank_the_site_file(run, site, flags, demand_cost):
-    Path("site").write_text(site, encoding="utf-8-sig")
+    Path("site").write_text(site or 'timezone = "UTC"', encoding="utf-8-sig")
     found = policies(run, f"--policy greedy --site site {flags}")
     assert found["greedy"]["demand_cost"] == pytest.approx(demand_cost)
 
@@ -91,7 +91,7 @@ def test_sessions_of_another_period_need_align(run):
     ],
 )
 def test_bad_input_is_named(run, flags, site, message):
-    Path("site").write_text(site)
+    Path("site").write_text(site or 'timezone = "UTC"')
     assert f"Error: {message}" in run(f"simulate --site site {flags}", status=2).err
     assert {path.name for path in Path().iterdir()} == {"site", "sessions.csv", "prices.csv"}
 

@@ -65,6 +65,25 @@ tests:
           - exp_labels: {severity: warning, site: s}
             exp_annotations: {summary: Site s has cars but no true price.}
 
+  - name: a feed alerts when it runs low or keeps failing
+    interval: 1m
+    input_series:
+      - {series: 'driftcharge_feed_hours_left{site="s",feed="f"}', values: 9x9 3x130}
+      - {series: 'driftcharge_feed_failing{site="s",feed="f"}', values: 1x140}
+    alert_rule_test:
+      - {alertname: DriftchargeFeedRunningOut, eval_time: 39m}
+      - alertname: DriftchargeFeedRunningOut
+        eval_time: 41m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: s, feed: f}
+            exp_annotations: {summary: Site s has under 4 hours of prices from f.}
+      - {alertname: DriftchargeFeedFailing, eval_time: 119m}
+      - alertname: DriftchargeFeedFailing
+        eval_time: 121m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: s, feed: f}
+            exp_annotations: {summary: Feed f of site s keeps failing.}
+
   - name: promises, chargers and meters alert after five minutes
     interval: 1m
     input_series:

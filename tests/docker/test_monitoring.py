@@ -72,6 +72,7 @@ def test_every_query_fits_a_real_scrape_and_counts_each_site_once(api):
     circuit = {"id": "main", "limit_kw": 30, "limit_a": 40, "voltage_v": 230}
     api.configure(limit_kw=40, circuits=[circuit])
     api.prices((0, 60, 50), (60, 240, 100))
+    api.post("/feeds", {"kind": "energy-charts", "zone": "NL"}, status=201)
     api.arrive("a", charge_now=True)
     api.arrive("b")
     api.read(circuit="main", load_a=[5, 5, 5], includes_chargers=False)

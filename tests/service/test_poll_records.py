@@ -1,5 +1,6 @@
 import asyncio
 import random
+from types import SimpleNamespace
 
 import pytest
 from pytest import approx
@@ -7,6 +8,7 @@ from pytest import approx
 from app.model.codec import decode
 from app.model.polls import PollBook
 from app.service import publish, write_path
+from app.service.clock import WallClock
 from app.service.connections import handover
 from app.service.running import ticker
 from tests.conftest import stopped
@@ -158,7 +160,7 @@ def test_many_polls_share_few_revisions(monkeypatch):
     monkeypatch.setattr(handover, "GAP_S", 0.2)
 
     async def polls():
-        reviser = handover.Reviser(None)
+        reviser = handover.Reviser(SimpleNamespace(clock=WallClock()))
         await reviser.finish("a")
         for _ in range(300):
             reviser.start("a")

@@ -11,6 +11,7 @@ from app.api.access import Access, Admin, Operator, Viewer, anywhere
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, example
 from app.api.problems import in_body
+from app.api.routes.feeds import FeedAnswer, feeds_of
 from app.model.keys import ADMINS, VIEWERS
 from app.model.site import Site
 from app.model.slots import slot_start, to_datetime
@@ -80,6 +81,7 @@ class SetAsideAnswer(Answer):
 class StatusAnswer(Answer):
     now: datetime
     manual_clock: bool
+    feeds: list[FeedAnswer]
     slot_start: datetime
     """The slot of the latest decision."""
     last_tick: datetime
@@ -191,6 +193,7 @@ def get_status(access: Viewer) -> StatusAnswer:
     return StatusAnswer(
         now=to_datetime(found.now_s),
         manual_clock=isinstance(access.service.clock, ManualClock),
+        feeds=feeds_of(access),
         slot_start=slot_start(row.slot),
         last_tick=to_datetime(summary.tick_s),
         last_decision=to_datetime(summary.at_s),

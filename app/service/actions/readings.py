@@ -26,19 +26,19 @@ MAX_LATE = 2000
 
 
 class Posted(Struct, frozen=True):
-    prefix: str
+    prefix: str = ""
     """What goes before a field's name in an error."""
-    at_s: float | None
-    session_id: str | None
-    charger_id: str | None
-    energy_kwh: float | None
-    power_kw: float | None
-    current_a: tuple[float, ...] | None
-    circuit: str | None
-    load_kw: float | None
-    solar_kw: float | None
-    load_a: tuple[float, float, float] | None
-    includes_chargers: bool
+    at_s: float | None = None
+    session_id: str | None = None
+    charger_id: str | None = None
+    energy_kwh: float | None = None
+    power_kw: float | None = None
+    current_a: tuple[float, ...] | None = None
+    circuit: str | None = None
+    load_kw: float | None = None
+    solar_kw: float | None = None
+    load_a: tuple[float, float, float] | None = None
+    includes_chargers: bool = False
 
 
 def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger: str | None) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import encode
 from app.model.errors import InputError
+from app.model.feeds import RETAIL, Feed
 from app.model.polls import PollBook
 from app.model.site import Site
 from app.model.site_patch import patched
@@ -17,7 +18,7 @@ from app.service.logs import log
 from app.service.publish import publish
 from app.service.summary import Summary
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import ledger, sites
+from app.store.postgres.queries import feeds, ledger, sites
 
 DEFAULT = "default"
 Versions = Collection[str] | None
@@ -85,6 +86,9 @@ def _check_version(site: Site, versions: Versions) -> None:
 def put_in_force(locked: LockedSite, site: Site) -> None:
     if site == locked.site:
         return
+    for row in feeds.of_sites(locked.conn, (locked.row.id,)):
+        check_tax(site, row.feed)
+    feeds.offer_again(locked.conn, locked.row.id)
     if ledger.terms_in(site) != ledger.terms_in(locked.site):
         ledger.set_terms(locked.conn, locked.row.id, locked.slot, ledger.terms_in(site))
     locked.configure(site)
@@ -92,13 +96,17 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
     log.info("settings changed", site=locked.row.id)
 
 
+def check_tax(site: Site, feed: Feed) -> None:
+    if feed.kind in RETAIL and site.tariff.tax_percent:
+        cause = f"must be 0 beside a feed from {feed.kind}, whose prices include tax"
+        raise InputError("tariff.tax_percent", cause)
+
+
 def check_circuit(site: Site, name: str | None, prefix: str, amps_field: str | None = None) -> None:
     """`amps_field` names a value in amps that was given for the circuit."""
-    circuit = site.circuit(name)
-    if name is not None and circuit is None:
+    if name is not None and site.circuit(name) is None:
         raise InputError(f"{prefix}circuit", f"there is no circuit {name!r}")
-    is_in_amps = circuit and (circuit.limit_a, circuit.max_imbalance_a) != (None, None)
-    if amps_field and not is_in_amps:
+    if amps_field and not site.takes_amps(name):
         raise InputError(prefix + amps_field, "needs a circuit with a limit_a")
 
 

@@ -16,7 +16,7 @@ from app.service.running import lifetime
 from app.service.running.figures import Figures
 from app.service.summary import DEGRADATIONS, Summary
 from app.store.postgres.database import UNAVAILABLE, snapshot
-from app.store.postgres.queries import lifetimes, shadows, sites
+from app.store.postgres.queries import feeds, lifetimes, shadows, sites
 
 HELP = {
     "store_up": "1 if this process can reach the store",
@@ -27,6 +27,8 @@ HELP = {
     "power_kw": "The sum of a run's setpoints",
     "peak_kw": "The billing period's peak so far",
     "price_per_mwh": "What the site expects to pay in this slot",
+    "feed_hours_left": "Hours until the last price that a feed has given the site",
+    "feed_failing": "1 if a feed's last fetch failed, or the site refused its prices",
     "limit_kw": "A limit in force",
     "load_kw": "What is on a limit in kW",
     "limit_amperes": "A limit in force on one phase",
@@ -101,7 +103,11 @@ def scrape(service: Service, site_ids: tuple[str, ...] | None, *, with_process: 
 def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | None) -> None:
     states = defaultdict(list)
     with snapshot(service.db) as conn:
-        samples.add("clock_timestamp_seconds", service.clock.now_s(conn))
+        samples.add("clock_timestamp_seconds", now_s := service.clock.now_s(conn))
+        for row in feeds.of_sites(conn, site_ids):
+            where = {"site": row.site_id, "feed": row.id}
+            samples.add("feed_hours_left", row.hours_left(now_s), **where)
+            samples.add("feed_failing", bool(row.refusal or row.error), **where)
         for state in shadows.states(conn, site_ids):
             states[state.site_id].append(state)
         connected = stations.counts(conn, site_ids)

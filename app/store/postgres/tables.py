@@ -372,6 +372,54 @@ lifetimes = Table(
     _required("figures", LargeBinary),
 )
 
+# What is fetched once for all the sites that want it. The id is a digest of settings and token.
+price_sources = Table(
+    "price_sources",
+    metadata,
+    _key("id", Text),
+    _required("kind", Text),
+    _required("settings", Text),
+    Column("token", Text),
+    _required("due_s", Double),
+    Column("fetched_s", Double),
+    Column("until_s", Double),
+    Column("licence", Text),
+    Column("error", Text),
+    _required("failures", Integer),
+    # Counts the changes to `prices`. The last one changed nothing before `changed_s`.
+    _required("version", BigInteger),
+    _required("changed_s", Double),
+    Column("prices", LargeBinary),
+)
+
+feeds = Table(
+    "feeds",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("source_id", Text),
+    # The source's versions that the site last had offered, and last took.
+    _required("offered", BigInteger),
+    _required("taken", BigInteger),
+    Column("taken_until_s", Double),
+    Column("refusal", Text),
+)
+
+meters = Table(
+    "meters",
+    metadata,
+    _key("site_id", Text),
+    _key("id", Text),
+    _required("settings", Text),
+    Column("password", Text),
+    # The one process that reads it, until then by the database's clock.
+    Column("reader", Text),
+    _required("held_until_s", Double),
+    Column("read_s", Double),
+    Column("load_kw", Double),
+    Column("error", Text),
+)
+
 api_keys = Table(
     "api_keys",
     metadata,

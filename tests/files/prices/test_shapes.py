@@ -96,3 +96,14 @@ def test_the_notes_say_how_it_was_read_and_what_looks_wrong():
         "Other columns: 'remark'.",
         "Check the unit: a typical price comes to 0.045 per MWh.",
     ]
+
+
+def test_an_open_ended_valid_to():
+    def rate(start, end, pence):
+        return {"valid_from": start, "valid_to": end, "value_inc_vat": pence}
+
+    found = read(json.dumps({"results": [rate(ELEVEN, None, 5.5), rate(TEN, ELEVEN, 4)]}))
+    assert [(start, price) for start, _, price in found] == [
+        ("06-02 10:00", 40),
+        ("06-02 11:00", 55),
+    ]

@@ -1,0 +1,82 @@
+"""`driftcharge feeds`."""
+
+import time
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from app.backtest.client import Client
+from app.cli.options.reading import ColumnOption, TimezoneOption, UnitOption
+from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.model.feeds import Publisher
+
+cli = typer.Typer(help="Have a running service fetch its own prices.", no_args_is_help=True)
+
+WAIT_S, EVERY_S = 20, 0.25
+
+
+@cli.command()
+def add(
+    kind: Annotated[Publisher, typer.Argument(help="The publisher.")],
+    where: Annotated[
+        str | None, typer.Argument(metavar="[ZONE]", help="The zone; for url, the address.")
+    ] = None,
+    token: Annotated[
+        str | None, typer.Option(envvar="DRIFTCHARGE_FEED_TOKEN", help="The publisher's token.")
+    ] = None,
+    product: Annotated[str | None, typer.Option(help="Octopus's product code.")] = None,
+    forecast: Annotated[bool, typer.Option("--forecast", help="The url has forecasts.")] = False,
+    column: ColumnOption = None,
+    unit: UnitOption = None,
+    timezone: TimezoneOption = None,
+    url: UrlOption = DEFAULT_URL,
+    key: KeyOption = None,
+    site: SiteOption = "default",
+) -> None:
+    """Add a feed, and print how its first fetch went."""
+    feed = {"kind": kind, "url" if kind == "url" else "zone": where, "token": token}
+    reading = {"product": product, "column": column, "unit": unit, "timezone": timezone}
+    with connect(url, key, site) as client:
+        added = client.call("POST", "/feeds", {**feed, **reading, "forecast": forecast})
+        state = _after_first_fetch(client, added)
+    print(_line(state))
+    raise typer.Exit(2 if state["last_error"] else 0)
+
+
+def _after_first_fetch(client: Client, state: dict[str, Any]) -> dict[str, Any]:
+    for _ in range(int(WAIT_S / EVERY_S)):
+        if state["hours_left"] or state["last_error"]:
+            break
+        time.sleep(EVERY_S)
+        feeds = client.call("GET", "/feeds")["feeds"]
+        state = next((feed for feed in feeds if feed["id"] == state["id"]), state)
+    return state
+
+
+def _line(feed: dict[str, Any]) -> str:
+    hours = f"{feed['hours_left']:.1f} hours of prices left"
+    parts = feed["id"], feed["zone"] or feed["host"], hours, feed["last_error"], feed["licence"]
+    return "  ".join(filter(None, parts))
+
+
+@cli.command("list")
+def list_feeds(
+    url: UrlOption = DEFAULT_URL, key: KeyOption = None, site: SiteOption = "default"
+) -> None:
+    """Show each feed, with its hours of prices left and its last error."""
+    with connect(url, key, site) as client:
+        lines = map(_line, client.call("GET", "/feeds")["feeds"])
+        print("\n".join(lines) or "The site has no feeds.")
+
+
+@cli.command()
+def remove(
+    feed_id: Annotated[str, typer.Argument(metavar="ID", help="From `feeds list`.")],
+    url: UrlOption = DEFAULT_URL,
+    key: KeyOption = None,
+    site: SiteOption = "default",
+) -> None:
+    """End a feed. The site keeps the prices that it has."""
+    with connect(url, key, site) as client:
+        client.call("DELETE", f"/feeds/{quote(feed_id, safe='')}")

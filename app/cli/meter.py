@@ -1,0 +1,99 @@
+"""`driftcharge meter`: reads a meter from the site's own network."""
+
+import json
+import signal
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from pydantic import ValidationError
+
+from app.backtest.client import Client, OutOfReachError
+from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.feeds import meters
+from app.feeds.web import FetchError
+from app.files.site import read_settings
+from app.model.errors import InputError
+from app.model.meters import Meter, MeterKind
+from app.model.site import Site
+
+cli = typer.Typer(help="Read the building's meter.", no_args_is_help=True)
+
+Kind = Annotated[MeterKind, typer.Argument(help="A preset; modbus and http need --settings.")]
+Host = Annotated[str | None, typer.Argument(help="The meter's name or address.")]
+Port = Annotated[int | None, typer.Option(help="502 for Modbus and 80 for HTTP by default.")]
+Invert = Annotated[bool, typer.Option("--invert", help="The meter counts export as positive.")]
+SettingsFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The meter's other settings, as TOML or JSON.")
+]
+Password = Annotated[
+    str | None, typer.Option(envvar="DRIFTCHARGE_METER_PASSWORD", help="For an HTTP meter.")
+]
+
+
+def _meter(settings: Path | None, **flags: object) -> Meter:
+    given = {name: value for name, value in flags.items() if value}
+    try:
+        return Meter.model_validate((read_settings(settings) if settings else {}) | given)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        field = ".".join(map(str, fault["loc"])) or "meter"
+        raise InputError(field, fault["msg"].removeprefix("Value error, ")) from None
+
+
+@cli.command()
+def read(
+    kind: Kind,
+    host: Host = None,
+    port: Port = None,
+    invert: Invert = False,
+    settings: SettingsFile = None,
+    password: Password = None,
+) -> None:
+    """Print one reading. While the building imports, it must be positive."""
+    meter = _meter(settings, kind=kind, host=host, port=port, invert=invert)
+    try:
+        print(json.dumps(meters.read(meter, password)._asdict()))
+    except FetchError as error:
+        raise InputError(meter.host or "meter", str(error)) from None
+
+
+@cli.command()
+def run(
+    kind: Kind,
+    host: Host = None,
+    port: Port = None,
+    invert: Invert = False,
+    circuit: Annotated[str | None, typer.Option(help="Where the meter is.")] = None,
+    settings: SettingsFile = None,
+    password: Password = None,
+    url: UrlOption = DEFAULT_URL,
+    key: KeyOption = None,
+    site: SiteOption = "default",
+) -> None:
+    """Post the meter's readings to a running service, until Ctrl-C. Needs an operator's key."""
+    meter = _meter(settings, kind=kind, host=host, port=port, invert=invert, circuit=circuit)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    with connect(url, key, site) as client, suppress(KeyboardInterrupt):
+        _forward(client, meter, password)
+
+
+def _forward(client: Client, meter: Meter, password: str | None) -> None:
+    where = {"circuit": meter.circuit, "includes_chargers": meter.includes_chargers}
+    site, last, posted_s, trouble = None, None, 0.0, ""
+    while True:
+        try:
+            site = site or Site.model_validate(client.call("GET", "/site"))
+            load = meters.as_reading(meters.read(meter, password), meter, site)
+            if meters.is_news(load, last, time.monotonic() - posted_s, site):
+                client.call("POST", "/readings", {**where, **load._asdict()})
+                # The settings are read again, since the circuit may change.
+                site, last, posted_s, trouble = None, load, time.monotonic(), ""
+        except (FetchError, OutOfReachError) as error:
+            if str(error) != trouble:
+                print(f"Nothing is posted: {error}", file=sys.stderr, flush=True)
+            last, trouble = None, str(error)
+        time.sleep(meter.every_s)

@@ -1,0 +1,1 @@
+"""Asks publishers for prices, and meters for readings. Stores nothing."""

@@ -1,0 +1,111 @@
+"""Values from a Modbus meter, by a map of registers or by SunSpec."""
+
+import logging
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from pymodbus import FramerType, ModbusException
+from pymodbus.client import ModbusTcpClient
+
+from app.feeds.web import FetchError
+from app.model.meters import Meter, Registers
+
+TIMEOUT_S, MAX_MODELS = 2, 30
+_FORMS = {"float32": ">f", "int32": ">i", "int16": ">h"}
+_SUNSPEC_MARK, _SUNSPEC_END, _NOT_IMPLEMENTED = [0x5375, 0x6E53], 0xFFFF, -0x8000
+
+# It would log every failed read; we report a failure when it begins.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+
+class Values(NamedTuple):
+    """As the meter counts them. Lists are by phase, and empty where it gives none."""
+
+    power: float
+    phase_amps: list[float]
+    phase_power: list[float]
+
+
+class _RefusedError(FetchError):
+    pass
+
+
+class Device:
+    def __init__(self, client: ModbusTcpClient, device_id: int) -> None:
+        self._client, self._id = client, device_id
+
+    def words(self, address: int, count: int, table: str = "holding") -> list[int]:
+        client = self._client
+        read = client.read_input_registers if table == "input" else client.read_holding_registers
+        answer = read(address, count=count, device_id=self._id)
+        if answer.isError() or len(answer.registers) != count:
+            raise _RefusedError(f"the meter refuses to give {table} register {address}")
+        return list(answer.registers)
+
+
+@contextmanager
+def connected(meter: Meter) -> Iterator[Device]:
+    """For one reading only, since gateways take few connections."""
+    framer = FramerType.RTU if meter.rtu else FramerType.SOCKET
+    host, port = meter.host or "", meter.port or 502
+    try:
+        with ModbusTcpClient(
+            host, port=port, framer=framer, timeout=TIMEOUT_S, retries=0
+        ) as client:
+            yield Device(client, meter.device_id)
+    except (ModbusException, OSError, ValueError) as error:
+        raise FetchError(f"no answer from the meter ({type(error).__name__})") from None
+
+
+def _number(words: list[int], form: str) -> float:
+    return float(struct.unpack(form, struct.pack(f">{len(words)}H", *words))[0])
+
+
+def by_map(device: Device, layout: Registers) -> Values:
+    form = _FORMS[layout.number]
+
+    def at(address: int) -> float:
+        words = device.words(address, struct.calcsize(form) // 2, layout.table)
+        value = _number(words[::-1] if layout.low_word_first else words, form)
+        if layout.number == "int32" and value >= 0x7FFF0000:  # the EM24's mark of an overflow
+            raise FetchError(f"register {address} has overflowed")
+        return value
+
+    amps, power = ([*map(at, three or ())] for three in (layout.phase_amps, layout.phase_power))
+    return Values(at(layout.power), amps, power)
+
+
+def by_sunspec(device: Device) -> Values:
+    """Offsets count from the model's id."""
+    address = _sunspec_base(device) + 2
+    for _ in range(MAX_MODELS):
+        model, length = device.words(address, 2)
+        if 201 <= model <= 204:
+            words = device.words(address, 23)
+            amps, watts = _scaled(words[3:6], words[6]), _scaled(words[18:22], words[22])
+            return Values(watts[0], amps, watts[1:])
+        if 211 <= model <= 214:
+            words = device.words(address, 36)
+            floats = [_number(words[at : at + 2], ">f") for at in (28, 4, 6, 8, 30, 32, 34)]
+            return Values(floats[0], floats[1:4], floats[4:])
+        if model == _SUNSPEC_END:
+            break
+        address += length + 2
+    raise FetchError("the device has no SunSpec meter model")
+
+
+def _sunspec_base(device: Device) -> int:
+    for base in (40_000, 0, 50_000):
+        with suppress(_RefusedError):
+            if device.words(base, 2) == _SUNSPEC_MARK:
+                return base
+    raise FetchError("the device does not speak SunSpec")
+
+
+def _scaled(words: list[int], scale_word: int) -> list[float]:
+    """NaN for what the meter does not have."""
+    *values, scale = (_number([word], ">h") for word in (*words, scale_word))
+    factor = 10**scale if abs(scale) <= 10 else float("nan")
+    return [float("nan") if value == _NOT_IMPLEMENTED else value * factor for value in values]

@@ -1,0 +1,240 @@
+"""Each publisher's request, and its way of saying "not yet". The file reader does the rest."""
+
+import io
+import json
+import re
+import time
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec import Struct
+
+from app.feeds.web import FetchError, Web
+from app.files.prices.read import NoPricesError, read_prices
+from app.files.tables.unclear import UnclearError
+from app.model.errors import InputError
+from app.model.feeds import CURRENCIES, ENTSOE_ZONES, Feed
+from app.model.prices import PriceInterval
+from app.model.slots import to_datetime
+
+MAX_BYTES, MAX_S, MAX_PAGES = 20_000_000, 120, 50
+DAY_S = 86_400
+CAISO_PAUSE_S = 5
+ENTSOE_PAGE = 100
+
+
+class Prices(Struct, frozen=True):
+    actual: list[PriceInterval] = []
+    forecast: list[PriceInterval] = []
+    currency: str | None = None
+    licence: str | None = None
+
+
+@dataclass(frozen=True)
+class Errand:
+    feed: Feed
+    token: str | None
+    since_s: float
+    now_s: float
+    forecast_is_due: bool
+
+    def span(self, form: str) -> tuple[str, str]:
+        """In whole hours of UTC, up to the end of any zone's tomorrow."""
+        ends = (self.since_s, self.now_s + 2 * DAY_S)
+        start, end = (to_datetime(s // 3600 * 3600).strftime(form) for s in ends)
+        return start, end
+
+
+def fetch(errand: Errand, base: str) -> Prices:
+    """Empty if nothing is published yet. The error's text holds no token."""
+    bearer = None if errand.feed.kind == "entsoe" else errand.token
+    try:
+        return _ASKERS[errand.feed.kind](Web(base, MAX_BYTES, MAX_S, bearer=bearer), errand)
+    except (KeyError, IndexError, TypeError, AttributeError, zipfile.BadZipFile):
+        raise FetchError("the reply does not have the publisher's usual shape") from None
+    except (FetchError, InputError) as error:
+        failure = error if isinstance(error, FetchError) else FetchError("")
+        failure.args = (_without_secrets(str(error), errand)[:500],)
+        raise failure from None
+
+
+def _without_secrets(text: str, errand: Errand) -> str:
+    """A reply may echo its request, and a message may quote only the start of it."""
+    in_url = re.findall(r"[^/?&=@:]{8,}", (errand.feed.url or "").partition("//")[2])
+    for secret in filter(None, (errand.token, *in_url)):
+        text = re.sub(re.escape(secret[:8]) + r"[^\s'\"&<]*", "…", text)
+    return text
+
+
+def _read(content: Any, **options: str | None) -> Prices:
+    data = content if isinstance(content, bytes) else json.dumps(content).encode()
+    try:
+        file = read_prices(data, "the reply", **options, mapping=None) if content else None
+    except NoPricesError:
+        file = None
+    return Prices(file.intervals, currency=file.currency) if file else Prices()
+
+
+def _energy_charts(web: Web, errand: Errand) -> Prices:
+    start, end = errand.span("%Y-%m-%dT%H:%MZ")
+    reply = web.ask(f"{web.base}/price", {"bzn": errand.feed.zone, "start": start, "end": end})
+    if reply.status == 404:
+        return Prices()
+    found = reply.json()
+    # Its own `unit` has been wrong.
+    columns = {name: found[name] for name in ("unix_seconds", "price")}
+    if len(columns["unix_seconds"]) != len(columns["price"]):
+        raise FetchError("the reply has not as many prices as times")
+    read = _read(columns if columns["price"] else None, unit="EUR/MWh")
+    licence = found.get("license_info")
+    return Prices(read.actual, currency="EUR", licence=licence and str(licence)[:500])
+
+
+def _entsoe(web: Web, errand: Errand) -> Prices:
+    zone = ENTSOE_ZONES.get(errand.feed.zone or "", errand.feed.zone)
+    start, end = errand.span("%Y%m%d%H%M")
+    query: dict[str, Any] = {"documentType": "A44", "in_Domain": zone, "out_Domain": zone}
+    query |= {"periodStart": start, "periodEnd": end, "securityToken": errand.token}
+    if zone in (ENTSOE_ZONES["DE-LU"], ENTSOE_ZONES["AT"]):
+        query["classificationSequence_AttributeInstanceComponent.position"] = 1
+    found = Prices()
+    for page in range(MAX_PAGES):
+        reply = web.ask(web.base, query | {"offset": page * ENTSOE_PAGE})
+        if b"Acknowledgement_MarketDocument" in reply.data[:1000] and not reply.retry_after:
+            if b"No matching data" in reply.data:
+                return found
+            raise FetchError(f"ENTSO-E says: {_element(reply.data, 'text')}")
+        read = _read_finest(reply.content())
+        found = Prices(merged(found.actual, read.actual), currency=read.currency)
+        if reply.data.count(b"</TimeSeries>") < ENTSOE_PAGE:
+            return found
+    raise FetchError("the reply has too many pages")
+
+
+def _read_finest(data: bytes) -> Prices:
+    """Some zones have hours beside their quarter hours."""
+    try:
+        return _read(data)
+    except UnclearError as error:
+        if "PT15M" not in error.choices:
+            raise
+        return _read(data, column="PT15M")
+
+
+def _element(xml: bytes, name: str) -> str:
+    found = re.search(f"{name}>([^<]{{1,300}})<", xml.decode(errors="replace"))
+    return found[1].strip() if found else "nothing"
+
+
+def _octopus(web: Web, errand: Errand) -> Prices:
+    product = errand.feed.product or "AGILE-24-10-01"
+    tariff = f"products/{product}/electricity-tariffs/E-1R-{product}-{errand.feed.zone}"
+    start, end = errand.span("%Y-%m-%dT%H:%MZ")
+    query = {"period_from": start, "period_to": end}
+    first = web.ask(f"{web.base}/{tariff}/standard-unit-rates/", query).json()
+    return _read(_all_results(web, first))
+
+
+def _all_results(web: Web, page: Any) -> list[Any]:
+    results = []
+    for _ in range(MAX_PAGES):
+        results += page["results"]
+        if not page.get("next"):
+            return results
+        page = web.ask(page["next"]).json()
+    raise FetchError("the reply has too many pages")
+
+
+def _caiso(web: Web, errand: Errand) -> Prices:
+    forecast = []
+    if errand.forecast_is_due:
+        forecast = _oasis(web, errand, queryname="PRC_LMP", version=12, market_run_id="DAM")
+        time.sleep(CAISO_PAUSE_S)
+    actual = _oasis(web, errand, queryname="PRC_INTVL_LMP", version=3, market_run_id="RTM")
+    return Prices(actual, forecast, CURRENCIES["caiso"])
+
+
+def _oasis(web: Web, errand: Errand, **market: Any) -> list[PriceInterval]:
+    start, end = errand.span("%Y%m%dT%H:%M-0000")
+    query = {
+        "resultformat": 6,
+        "node": errand.feed.zone,
+        "startdatetime": start,
+        "enddatetime": end,
+    }
+    data = web.ask(f"{web.base}/SingleZip", query | market).content()
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open(archive.namelist()[0]) as file:
+        head = file.read(10_000)
+    if b"ERR_CODE" not in head:
+        return _read(data).actual
+    if _element(head, "ERR_CODE") == "1000":  # no data
+        return []
+    raise FetchError(f"OASIS says: {_element(head, 'ERR_DESC')}")
+
+
+def _tibber(web: Web, errand: Errand) -> Prices:
+    days = " ".join(f"{day} {{ startsAt total currency }}" for day in ("today", "tomorrow"))
+    info = f"currentSubscription {{ priceInfo(resolution: QUARTER_HOURLY) {{ {days} }} }}"
+    found = web.ask(web.base, body={"query": f"{{ viewer {{ homes {{ id {info} }} }} }}"}).json()
+    if found.get("errors"):
+        raise FetchError(f"Tibber says: {found['errors'][0]['message']}")
+    homes = [home for home in found["data"]["viewer"]["homes"] if home["currentSubscription"]]
+    prices = _one(homes, errand.feed.zone)["currentSubscription"]["priceInfo"]
+    rows = prices["today"] + prices["tomorrow"]
+    return _read(rows, unit=f"{rows[0]['currency']}/kWh") if rows else Prices()
+
+
+def _one(places: list[Any], wanted: str | None) -> Any:
+    found = [place for place in places if wanted in (None, place["id"])]
+    if len(found) != 1:
+        ids = ", ".join(place["id"] for place in places) or "none"
+        raise FetchError(f"zone must be the id of one of the account's places: {ids}")
+    return found[0]
+
+
+def _amber(web: Web, errand: Errand) -> Prices:
+    place = errand.feed.zone or _one(web.ask(f"{web.base}/sites").json(), None)["id"]
+    # It counts in intervals, of 5 minutes at the shortest. One request stays under 2,000.
+    query = {"previous": min(int(errand.now_s - errand.since_s) // 300, 1700), "next": 288}
+    rows = web.ask(f"{web.base}/sites/{place}/prices/current", query).json()
+    general = [row for row in rows if row["channelType"] == "general"]
+    actual = _on_the_minute([row for row in general if row["type"] != "ForecastInterval"])
+    forecast = _on_the_minute([row for row in general if row["type"] == "ForecastInterval"])
+    return Prices(actual, forecast, CURRENCIES["amber"])
+
+
+def _on_the_minute(rows: list[Any]) -> list[PriceInterval]:
+    """Amber's starts are a second late."""
+    plain = [{"start": r["startTime"], "end": r["endTime"], "price": r["perKwh"]} for r in rows]
+    read = _read(plain, unit="ct/kWh").actual
+    return [PriceInterval(i.start_s // 60 * 60, i.end_s, i.price_per_mwh) for i in read]
+
+
+def _url(web: Web, errand: Errand) -> Prices:
+    feed, reply = errand.feed, web.ask(web.base)
+    content: Any = reply.content()
+    if re.match(rb'\s*\{.{0,200}"next"', content, re.DOTALL) and "results" in reply.json():
+        content = _all_results(web, reply.json())
+    read = _read(content, timezone=feed.timezone, column=feed.column, unit=feed.unit)
+    return Prices([], read.actual, read.currency) if feed.forecast else read
+
+
+def merged(old: list[PriceInterval], new: list[PriceInterval]) -> list[PriceInterval]:
+    """The new ones replace the old over their span."""
+    if not new:
+        return old
+    before = [i for i in old if i.end_s <= new[0].start_s]
+    return [*before, *new, *(i for i in old if i.start_s >= new[-1].end_s)]
+
+
+_ASKERS: dict[str, Callable[[Web, Errand], Prices]] = {
+    "energy-charts": _energy_charts,
+    "entsoe": _entsoe,
+    "octopus": _octopus,
+    "caiso": _caiso,
+    "tibber": _tibber,
+    "amber": _amber,
+    "url": _url,
+}

@@ -1,0 +1,53 @@
+"""When to ask a publisher again."""
+
+import random
+from datetime import datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from app.model.feeds import Feed
+from app.model.slots import SLOT_S
+
+AGAIN_S, JITTER_S, LONGEST_WAIT_S = 900, 120, 86_400
+SLACK_S = 2 * 3600
+"""Octopus's day ends at 23:00, and Finland's an hour before the auction's."""
+GAPS_S = {"energy-charts": 31, "caiso": 10, "entsoe": 1, "tibber": 4, "amber": 12}
+"""Between two zones' fetches, since a publisher's limit counts all of them."""
+
+_PUBLISHED = {
+    "energy-charts": ("Europe/Berlin", time(13, 15)),
+    "entsoe": ("Europe/Berlin", time(13, 15)),
+    "tibber": ("Europe/Berlin", time(13, 15)),
+    "octopus": ("Europe/London", time(16)),
+    "caiso": ("America/Los_Angeles", time(13)),
+}
+_INTO_THE_SLOT_S = {"caiso": 5, "amber": 35}
+
+
+def lacks_a_day(feed: Feed, until_s: float, now_s: float) -> bool:
+    """Whether prices that should be out by now are missing."""
+    if feed.kind not in _PUBLISHED:
+        return False
+    day_end = datetime.combine((due := _next_publication(feed, now_s)).date(), time(), due.tzinfo)
+    return until_s < (day_end + timedelta(1)).timestamp() - SLACK_S
+
+
+def after_a_fetch_s(feed: Feed, until_s: float, now_s: float) -> float:
+    if feed.kind == "url":
+        return now_s + 60 * feed.every_minutes
+    if feed.kind in _INTO_THE_SLOT_S:
+        return (now_s // SLOT_S + 1) * SLOT_S + _INTO_THE_SLOT_S[feed.kind]
+    is_late = lacks_a_day(feed, until_s, now_s)
+    due_s = now_s + AGAIN_S if is_late else _next_publication(feed, now_s).timestamp()
+    return due_s + random.uniform(0, JITTER_S)
+
+
+def after_failures_s(count: int, asked_s: float, now_s: float) -> float:
+    """1, 2, 4 and up to 32 minutes, or as long as the publisher asked."""
+    return now_s + max(30 << min(count, 6), min(asked_s, LONGEST_WAIT_S))
+
+
+def _next_publication(feed: Feed, now_s: float) -> datetime:
+    name, clock = _PUBLISHED[feed.kind]
+    now = datetime.fromtimestamp(now_s, ZoneInfo(name))
+    today = datetime.combine(now.date(), clock, now.tzinfo)
+    return today if now < today else today + timedelta(1)

@@ -1,0 +1,116 @@
+"""Requests to other people's servers: bounded in size and time, and kept on one host."""
+
+import asyncio
+import json
+import logging
+import time
+from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from typing import Any, NamedTuple
+
+import httpx
+
+from app.files.json_text import parse_json
+
+MAX_REDIRECTS = 5
+
+# They log each address, and some addresses hold a token.
+for _name in ("httpx", "httpcore"):
+    logging.getLogger(_name).setLevel(logging.WARNING)
+
+
+class FetchError(Exception):
+    def __init__(self, cause: str, retry_after: str = "") -> None:
+        super().__init__(cause)
+        self._retry_after = retry_after.strip()
+
+    def wait_s(self, now_s: float) -> float:
+        """What the server asked for, in seconds or as a date."""
+        with suppress(ValueError, OverflowError):
+            if self._retry_after.isdecimal():
+                return float(self._retry_after)
+            return parsedate_to_datetime(self._retry_after).timestamp() - now_s
+        return 0
+
+
+class Reply(NamedTuple):
+    status: int
+    data: bytes
+    retry_after: str
+
+    def content(self) -> bytes:
+        if not httpx.codes.is_success(self.status):
+            cause = (
+                f"the server answered {self.status} {httpx.codes.get_reason_phrase(self.status)}"
+            )
+            raise FetchError(cause.strip(), self.retry_after)
+        return self.data
+
+    def json(self) -> Any:
+        return parse_json(self.content(), "the reply")
+
+
+class Web:
+    """One errand to one server. The bounds hold for all of its requests together."""
+
+    def __init__(
+        self,
+        base: str,
+        max_bytes: int,
+        max_s: float,
+        *,
+        bearer: str | None = None,
+        auth: httpx.Auth | None = None,
+    ) -> None:
+        self.base, self._auth = base, auth
+        self._left_bytes, self._end_s = max_bytes, time.monotonic() + max_s
+        # A packed reply could swell past the bound in one step.
+        self._headers = {"Accept-Encoding": "identity", "User-Agent": "driftcharge"}
+        self._headers |= {"Authorization": f"Bearer {bearer}"} if bearer else {}
+
+    def ask(self, url: str, query: dict[str, Any] | None = None, body: Any = None) -> Reply:
+        """A GET, or a POST of `body`."""
+        try:
+            address = httpx.URL(self.base).join(url)
+            return asyncio.run(
+                self._ask(address.copy_merge_params(query) if query else address, body)
+            )
+        except TimeoutError:
+            raise FetchError("the server took too long") from None
+        except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
+            raise FetchError(f"no answer from the server ({type(error).__name__})") from None
+
+    async def _ask(self, url: httpx.URL, body: Any) -> Reply:
+        method, content = ("GET", None) if body is None else ("POST", json.dumps(body))
+        headers = self._headers | ({"Content-Type": "application/json"} if content else {})
+        # A proxy from the environment is for the internet, not for this machine or its network.
+        is_far = url.scheme == "https"
+        async with (
+            asyncio.timeout(self._end_s - time.monotonic()),
+            httpx.AsyncClient(auth=self._auth, timeout=None, trust_env=is_far) as http,
+        ):
+            for _ in range(MAX_REDIRECTS + 1):
+                self._check_host(url)
+                async with http.stream(method, url, content=content, headers=headers) as answer:
+                    if not answer.has_redirect_location:
+                        wait = answer.headers.get("Retry-After", "")
+                        return Reply(answer.status_code, await self._read(answer), wait)
+                    url = url.join(answer.headers["Location"])
+        raise FetchError("the server redirects without end")
+
+    def _check_host(self, url: httpx.URL) -> None:
+        home = httpx.URL(self.base)
+        is_same = (url.scheme, url.port) in ((home.scheme, home.port), ("https", None))
+        if url.host != home.host or not is_same:
+            raise FetchError("the reply points to another host, which is not followed")
+
+    async def _read(self, answer: httpx.Response) -> bytes:
+        if answer.headers.get("Content-Encoding", "identity") != "identity":
+            raise FetchError("the reply is compressed, although that was not asked for")
+        parts = []
+        async for part in answer.aiter_bytes():
+            self._left_bytes -= len(part)
+            if self._left_bytes < 0:
+                raise FetchError("the reply is too large")
+            parts.append(part)
+        return b"".join(parts)

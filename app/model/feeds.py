@@ -1,0 +1,81 @@
+"""Where a site's prices come from."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.model.values import NUMBER, Name, Settings, WebAddress, Zone
+
+Publisher = Literal["energy-charts", "entsoe", "octopus", "caiso", "tibber", "amber", "url"]
+
+RETAIL = ("octopus", "tibber", "amber")
+"""Their prices include tax."""
+NEED_TOKENS = ("entsoe", "tibber", "amber")
+CURRENCIES = {"energy-charts": "EUR", "octopus": "GBP", "caiso": "USD", "amber": "AUD"}
+"""Other publishers state theirs in each reply."""
+
+ENTSOE_ZONES = {
+    "AT": "10YAT-APG------L",
+    "BE": "10YBE----------2",
+    "CH": "10YCH-SWISSGRIDZ",
+    "CZ": "10YCZ-CEPS-----N",
+    "DE-LU": "10Y1001A1001A82H",
+    "DK1": "10YDK-1--------W",
+    "DK2": "10YDK-2--------M",
+    "ES": "10YES-REE------0",
+    "FI": "10YFI-1--------U",
+    "FR": "10YFR-RTE------C",
+    "NL": "10YNL----------L",
+    "NO1": "10YNO-1--------2",
+    "NO2": "10YNO-2--------T",
+    "NO3": "10YNO-3--------J",
+    "NO4": "10YNO-4--------9",
+    "NO5": "10Y1001A1001A48H",
+    "PL": "10YPL-AREA-----S",
+    "PT": "10YPT-REN------W",
+    "SE1": "10Y1001A1001A44P",
+    "SE2": "10Y1001A1001A45N",
+    "SE3": "10Y1001A1001A46L",
+    "SE4": "10Y1001A1001A47J",
+}
+_ZONES = {
+    "energy-charts": (r"[\w-]+", "a bidding zone, such as DE-LU"),
+    "entsoe": ("|".join([*ENTSOE_ZONES, "[0-9A-Z-]{16}"]), "a bidding zone such as NO1, or an EIC"),
+    "octopus": ("[A-HJ-NP]", "a region's letter, A to P"),
+    "caiso": (r"[\w.-]+", "a node, such as DLAP_PGAE-APND"),
+    "tibber": (r"[\w-]*", "a home's id"),
+    "amber": (r"\w*", "a site's id"),
+    "url": ("", "left out"),
+}
+_OF_URLS = ("url", "column", "unit", "timezone", "forecast", "every_minutes")
+
+
+class Feed(Settings):
+    kind: Publisher
+    zone: Name | None = None
+    """The bidding zone, Octopus's region, CAISO's node, or one of an account's homes."""
+    product: Annotated[str, Field(pattern=r"^[A-Z0-9-]{1,40}$")] | None = None
+    """Octopus's product; AGILE-24-10-01 if left out."""
+    url: WebAddress | None = Field(None, repr=False)
+    """It may hold a key, so only its host is shown again."""
+    column: Name | None = None
+    unit: Name | None = None
+    timezone: Zone | None = None
+    """Of a reply's local times; the site's if left out."""
+    forecast: bool = False
+    every_minutes: Annotated[int, Field(ge=5, le=1440), NUMBER] = 60
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        pattern, what = _ZONES[self.kind]
+        if not re.fullmatch(pattern, self.zone or "", re.ASCII):
+            raise ValueError(f"zone: for {self.kind} it must be {what}")
+        if self.product and self.kind != "octopus":
+            raise ValueError("product: is only for the kind octopus")
+        if self.kind == "url" and not self.url:
+            raise ValueError("url: is needed for the kind url")
+        for name in _OF_URLS if self.kind != "url" else ():
+            if getattr(self, name) != Feed.model_fields[name].default:
+                raise ValueError(f"{name}: is only for the kind url")
+        return self

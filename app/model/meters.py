@@ -1,0 +1,71 @@
+"""A building's meter that is read over the network, and where its values are."""
+
+import re
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.model.values import NUMBER, Amount, Name, Positive, Settings, WebAddress
+
+Register = Annotated[int, Field(ge=0, le=65_534), NUMBER]
+MeterKind = Literal[
+    "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http"
+]
+
+
+class Scales(Settings):
+    watts_per_unit: Positive = 1
+    amps_per_unit: Positive = 1
+    margin_a: Amount = 0
+    """Added to each phase, for a meter that rounds its amps."""
+
+
+class Registers(Scales):
+    """Addresses count from 0."""
+
+    power: Register
+    phase_amps: tuple[Register, Register, Register] | None = None
+    phase_power: tuple[Register, Register, Register] | None = None
+    """Gives the amps their signs."""
+    table: Literal["input", "holding"] = "input"
+    number: Literal["float32", "int32", "int16"] = "float32"
+    low_word_first: bool = False
+
+
+class Paths(Scales):
+    """Into a JSON reply, with dots between the steps, as in `meters.0.power`."""
+
+    power: Name
+    phase_amps: tuple[Name, Name, Name] | None = None
+    phase_power: tuple[Name, Name, Name] | None = None
+
+
+class Meter(Settings):
+    kind: MeterKind
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] | None = None
+    port: Annotated[int, Field(ge=1, le=65_535), NUMBER] | None = None
+    """502 for Modbus and 80 for HTTP, if left out."""
+    device_id: Annotated[int, Field(ge=0, le=255), NUMBER] = 1
+    rtu: bool = False
+    """The gateway passes RTU frames over TCP."""
+    registers: Registers | None = None
+    url: WebAddress | None = Field(None, repr=False)
+    paths: Paths | None = None
+    invert: bool = False
+    """The meter counts export as positive."""
+    circuit: Name | None = None
+    includes_chargers: bool = True
+    every_s: Annotated[float, Field(ge=1, le=60), NUMBER] = 3
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        needs = {"http": ("url", "paths"), "modbus": ("host", "registers")}.get(
+            self.kind, ("host",)
+        )
+        for name in ("host", "registers", "url", "paths"):
+            if (name in needs) != (getattr(self, name) is not None):
+                cause = "is needed for" if name in needs else "does not go with"
+                raise ValueError(f"{name}: {cause} the kind {self.kind}")
+        if re.fullmatch("[^:]*:[^:]*", self.host or ""):
+            raise ValueError("host: takes no port; give that as port")
+        return self

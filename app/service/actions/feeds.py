@@ -1,0 +1,85 @@
+"""A site's price feeds and meters: adding, listing and removing."""
+
+import secrets
+
+from sqlalchemy import Connection
+
+from app.model.errors import InputError
+from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
+from app.model.meters import Meter
+from app.model.site import Site
+from app.service.actions.sites import check_circuit, check_tax
+from app.service.context import Service
+from app.service.errors import ConflictError, NotFoundError, no_site
+from app.service.write_path import lock_site
+from app.store.postgres.queries import feeds, meters, sites
+
+MAX_FEEDS = 10
+
+
+def add_feed(service: Service, site_id: str, feed: Feed, token: str | None) -> str:
+    """Returns its id."""
+    if feed.kind in NEED_TOKENS and not token:
+        raise InputError("token", f"is needed for {feed.kind}")
+    if token and feed.kind not in (*NEED_TOKENS, "url"):
+        raise InputError("token", f"{feed.kind} takes none")
+    with lock_site(service, site_id) as locked:
+        check_tax(locked.site, feed)
+        check_currency(locked.site, CURRENCIES.get(feed.kind))
+        if feed.kind == "url" and not feed.timezone:
+            feed = feed.model_copy(update={"timezone": locked.site.timezone})
+        others = feeds.of_sites(locked.conn, (site_id,))
+        for other in (other for other in others if other.feed == feed):
+            raise ConflictError("kind", f"the site has this feed already, as {other.id}")
+        if len(others) >= MAX_FEEDS:
+            raise ConflictError("site", f"has {MAX_FEEDS} feeds already")
+        name = f"{feed.kind}-{secrets.token_hex(3)}"
+        feeds.add(locked.conn, site_id, name, feed, token, locked.now_s)
+        return name
+
+
+def check_currency(site: Site, currency: str | None) -> None:
+    if currency and site.currency not in (None, currency):
+        raise InputError("currency", f"the feed's is {currency}, and the site's {site.currency}")
+
+
+def list_feeds(service: Service, site_id: str) -> tuple[float, list[feeds.FeedRow]]:
+    """With the time now."""
+    with service.db.begin() as conn:
+        _check_site(conn, site_id)
+        return service.clock.now_s(conn), feeds.of_sites(conn, (site_id,))
+
+
+def remove_feed(service: Service, site_id: str, name: str) -> None:
+    with service.db.begin() as conn:
+        if not feeds.remove(conn, site_id, name):
+            raise NotFoundError("feed_id", f"there is no feed {name!r}")
+
+
+def add_meter(service: Service, site_id: str, meter: Meter, password: str | None) -> str:
+    """Returns its id."""
+    with lock_site(service, site_id) as locked:
+        check_circuit(locked.site, meter.circuit, "")
+        for other in meters.of_site(locked.conn, site_id):
+            if other.meter.circuit == meter.circuit:
+                raise ConflictError("circuit", f"has the meter {other.id} already")
+        name = f"{meter.kind}-{secrets.token_hex(3)}"
+        meters.add(locked.conn, site_id, name, meter, password)
+        return name
+
+
+def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
+    with service.db.begin() as conn:
+        _check_site(conn, site_id)
+        return meters.of_site(conn, site_id)
+
+
+def remove_meter(service: Service, site_id: str, name: str) -> None:
+    with service.db.begin() as conn:
+        if not meters.remove(conn, site_id, name):
+            raise NotFoundError("meter_id", f"there is no meter {name!r}")
+
+
+def _check_site(conn: Connection, site_id: str) -> None:
+    if not sites.heads(conn, (site_id,)):
+        raise no_site(site_id)

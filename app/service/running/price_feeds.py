@@ -1,0 +1,140 @@
+"""Fetches each source of prices when it is due, and hands its news to its sites."""
+
+import threading
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+from msgspec import structs
+
+from app.feeds import publishers, schedule
+from app.feeds.publishers import Errand, Prices
+from app.feeds.web import FetchError
+from app.model.codec import decode, encode
+from app.model.errors import InputError
+from app.model.feeds import Feed
+from app.model.prices import PriceInterval
+from app.service.actions import prices, sites
+from app.service.actions.feeds import check_currency
+from app.service.context import Service
+from app.service.errors import UnavailableError
+from app.service.logs import log
+from app.service.running.loops import Loops, contained
+from app.store.postgres.queries import feeds
+
+HISTORY_S, OVERLAP_S = 21 * 86_400, 2 * 3600
+LEASE_S, IDLE_S, MAX_FETCHES = 300, 0.5, 8
+
+
+def claim(service: Service) -> feeds.Source | None:
+    with service.db.begin() as conn:
+        return feeds.claim_due(conn, service.clock.now_s(conn), LEASE_S, schedule.GAPS_S)
+
+
+def fetch(service: Service, source: feeds.Source, bases: Mapping[str, str]) -> None:
+    """Holds no connection and no lock while the publisher answers."""
+    feed = Feed.model_validate_json(source.settings)
+    kept = decode(source.prices, Prices) if source.prices else Prices()
+    errand = _errand(feed, source.token, kept, _now_s(service))
+    try:
+        news = publishers.fetch(errand, feed.url or bases[feed.kind])
+    except FetchError as error:
+        cause, now_s = "".join(filter(str.isprintable, str(error))), _now_s(service)
+        log.warning("a price feed failed", kind=feed.kind, error=cause)
+        due_s = schedule.after_failures_s(source.failures + 1, error.wait_s(now_s), now_s)
+        values = {"error": cause, "failures": source.failures + 1, "due_s": due_s}
+    else:
+        values = _after(source, feed, kept, news, _now_s(service))
+    with service.db.begin() as conn:
+        feeds.save_source(conn, source.id, **values)
+
+
+def _now_s(service: Service) -> float:
+    with service.db.begin() as conn:
+        return service.clock.now_s(conn)
+
+
+def _end_s(intervals: list[PriceInterval]) -> float:
+    return intervals[-1].end_s if intervals else 0
+
+
+def _unbroken_until_s(intervals: list[PriceInterval], now_s: float) -> float:
+    """The end of the prices to come, or the first gap among them."""
+    coming = [interval for interval in intervals if interval.end_s > now_s]
+    gaps_s = (one.end_s for one, following in pairwise(coming) if following.start_s > one.end_s)
+    return next(gaps_s, _end_s(coming))
+
+
+def _errand(feed: Feed, token: str | None, kept: Prices, now_s: float) -> Errand:
+    since_s = max(min(_end_s(kept.actual), now_s) - OVERLAP_S, now_s - HISTORY_S)
+    forecast_is_due = schedule.lacks_a_day(feed, _unbroken_until_s(kept.forecast, now_s), now_s)
+    return Errand(feed, token, since_s, now_s, forecast_is_due)
+
+
+def _after(
+    source: feeds.Source, feed: Feed, kept: Prices, news: Prices, now_s: float
+) -> dict[str, Any]:
+    """The source's columns after a good reply."""
+    actual, forecast = (
+        publishers.merged([i for i in old if i.end_s > now_s - HISTORY_S], new)
+        for old, new in ((kept.actual, news.actual), (kept.forecast, news.forecast))
+    )
+    until_s = max(_unbroken_until_s(actual, now_s), _unbroken_until_s(forecast, now_s))
+    values = {"error": None, "failures": 0, "fetched_s": now_s, "until_s": until_s}
+    values["due_s"] = schedule.after_a_fetch_s(feed, until_s, now_s)
+    changed = (set(actual) - set(kept.actual)) | (set(forecast) - set(kept.forecast))
+    if not changed:
+        return values
+    return values | {
+        "prices": encode(structs.replace(news, actual=actual, forecast=forecast)),
+        "licence": news.licence and "".join(filter(str.isprintable, news.licence)),
+        "version": source.version + 1,
+        "changed_s": min(interval.start_s for interval in changed),
+    }
+
+
+def deliver_next(service: Service) -> bool:
+    """Give one site its source's news. False if every site has them."""
+    with service.db.begin() as conn:
+        if (offer := feeds.claim_offer(conn)) is None:
+            return False
+        source = feeds.source(conn, offer.source_id)
+        try:
+            _post(service, offer, source)
+            outcome = {"taken": source.version, "taken_until_s": source.until_s, "refusal": None}
+            feeds.save(conn, offer.site_id, offer.id, offered=source.version, **outcome)
+        except UnavailableError:
+            raise  # the site is busy, so the offer stands
+        except InputError as error:
+            feeds.save(conn, offer.site_id, offer.id, offered=source.version, refusal=str(error))
+    return True
+
+
+def _post(service: Service, offer: feeds.Offer, source: feeds.Source) -> None:
+    kept = decode(source.prices or b"", Prices)
+    check_currency(sites.settings(service, offer.site_id), kept.currency)
+    since_s = source.changed_s if offer.taken == source.version - 1 else 0
+    if forecast := [i for i in kept.forecast if i.end_s >= since_s]:
+        prices.post(service, offer.site_id, "forecast", forecast)
+    if actual := [i for i in kept.actual if i.end_s >= since_s]:
+        prices.post(service, offer.site_id, "actual", actual)
+
+
+class PriceFeeds(Loops):
+    """Each fetch has a thread, so a slow publisher holds up neither a tick nor another."""
+
+    def __init__(self, service: Service, bases: Mapping[str, str]) -> None:
+        self._bases = bases
+        self._fetches: list[threading.Thread] = []
+        super().__init__(service, {"feeds": self._round})
+
+    def _round(self) -> float:
+        self._fetches = [thread for thread in self._fetches if thread.is_alive()]
+        while len(self._fetches) < MAX_FETCHES and (source := claim(self._service)):
+            self._fetches.append(threading.Thread(target=self._fetch, args=[source], daemon=True))
+            self._fetches[-1].start()
+        return 0 if deliver_next(self._service) else IDLE_S
+
+    def _fetch(self, source: feeds.Source) -> None:
+        with contained(self._service, "feeds"):
+            fetch(self._service, source, self._bases)

@@ -1,0 +1,187 @@
+"""Meters, against pymodbus's own server and made-up pages."""
+
+import asyncio
+import json
+import socket
+import struct
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+
+import httpx
+import pytest
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+from typer.testing import CliRunner
+
+from app.api.server import running
+from app.cli.main import cli
+from app.feeds.meters import read
+from app.feeds.web import FetchError
+from app.model.meters import Meter
+from app.service.clock import WallClock
+from app.service.running.meters import Watch
+from app.store.postgres.queries import meters
+from tests.conftest import ADMIN_KEY, START_S, Api
+
+HOST = "127.0.0.1"
+WANTED = 4.6, (20, 5, -5)
+"""L3 exports."""
+
+
+def words(form, *values):
+    data = struct.pack(f">{len(values)}{form}", *values)
+    return list(struct.unpack(f">{len(data) // 2}H", data))
+
+
+def low_first(*values):
+    return [word for value in values for word in reversed(words("i", value))]
+
+
+def sunspec(model, body):
+    return {40_000: [0x5375, 0x6E53, 1, 3, 0, 0, 0, model, len(body), *body, 0xFFFF, 0]}
+
+
+SDM630 = {6: words("f", 20, 5, 5, 4600, 1150, -1150), 52: words("f", 4600)}
+EM24 = {12: low_first(20_000, 5000, 5000, 46_000, 11_500, -11_500), 40: low_first(46_000)}
+SCALED = sunspec(203, words("h", 300, 200, 50, 50, -1, *[0] * 11, 460, 460, 115, -115, 1))
+FLOATS = sunspec(213, words("f", 30, 20, 5, 5, *[0] * 9, 4600, 4600, 1150, -1150))
+
+
+@contextmanager
+def modbus_server(blocks):
+    data = [
+        SimData(at, values=values, datatype=DataType.REGISTERS) for at, values in blocks.items()
+    ]
+    with socket.create_server((HOST, 0)) as free:
+        port = free.getsockname()[1]
+
+    async def start():
+        server = ModbusTcpServer(SimDevice(1, simdata=data), address=(HOST, port))
+        await server.serve_forever(background=True)
+        return server
+
+    loop = asyncio.new_event_loop()
+    server = loop.run_until_complete(start())
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+    try:
+        yield port
+    finally:
+        asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result(5)
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+def shelly(watts=4600):
+    amps = {"a_current": 20, "b_current": 5, "c_current": 5}
+    power = {"a_act_power": 4600, "b_act_power": 1150, "c_act_power": -1150}
+    return amps | power | {"total_act_power": watts}
+
+
+@pytest.mark.parametrize(
+    ("kind", "blocks"),
+    [("sdm630", SDM630), ("em24", EM24), ("sunspec", SCALED), ("sunspec", FLOATS)],
+)
+def test_each_modbus_preset(kind, blocks):
+    with modbus_server(blocks) as port:
+        assert read(Meter(kind=kind, host=HOST, port=port), None) == WANTED
+        assert read(Meter(kind=kind, host=HOST, port=port, invert=True), None) == (
+            -4.6,
+            (-20, -5, 5),
+        )
+
+
+@pytest.mark.parametrize(
+    ("kind", "blocks", "cause"),
+    [
+        ("sdm630", {200: [0]}, "refuses"),
+        ("sdm630", SDM630 | {52: words("f", float("nan"))}, "no number"),
+        ("em24", EM24 | {40: low_first(0x7FFFFFFF)}, "overflowed"),
+        ("sunspec", SDM630, "does not speak"),
+        ("sunspec", sunspec(203, [0x8000] * 21), "no number"),
+    ],
+)
+def test_a_failed_modbus_read_is_an_error(kind, blocks, cause):
+    with modbus_server(blocks) as port, pytest.raises(FetchError, match=cause):
+        read(Meter(kind=kind, host=HOST, port=port), None)
+    with pytest.raises(FetchError, match="no answer"):
+        read(Meter(kind=kind, host=HOST, port=port), None)
+
+
+def test_shelly_with_a_password(far):
+    challenge = 401, {"WWW-Authenticate": 'Digest qop="auth", realm="r", nonce="1"'}, ""
+    far.reply = lambda request: shelly() if "Authorization" in request.headers else challenge
+    assert read(Meter(kind="shelly-pro-3em", host=HOST, port=far.port), "word") == WANTED
+    assert far.asked[0].path == "/rpc/EM.GetStatus"
+
+
+def test_p1_amps_get_a_margin_and_may_be_missing(far):
+    meter = Meter(kind="homewizard-p1", host=HOST, port=far.port)
+    far.reply = {"active_power_w": 4600}
+    assert read(meter, None) == (4.6, None)
+    for phase, amps in enumerate((20, 5, -5), 1):
+        far.reply |= {
+            f"active_current_l{phase}_a": abs(amps),
+            f"active_power_l{phase}_w": amps * 230,
+        }
+    assert read(meter, None) == (4.6, (21, 6, -4))
+
+
+def test_any_json_by_its_paths(far):
+    far.reply = {"meters": [{"kw": "4.6"}]}
+    paths = {"power": "meters.0.kw", "watts_per_unit": 1000}
+    assert read(Meter(kind="http", url=far.url, paths=paths), None) == (4.6, None)
+
+
+def test_only_a_change_that_matters_is_a_decision_and_a_failure_is_none(wall, far):
+    wall.configure(limit_kw=20, circuits=[{"id": "main", "limit_a": 63, "voltage_v": 230}])
+    meter = {"kind": "shelly-pro-3em", "host": HOST, "port": far.port, "circuit": "main"}
+    assert "word" not in str(wall.post("/meters", meter | {"password": "word"}, status=201))
+    wall.post("/meters", meter, status=409)
+    with wall.service.db.begin() as conn:
+        [row] = meters.hold(conn, "one")
+        assert not meters.hold(conn, "another")
+    watch = Watch(wall.service, row)
+
+    def decisions(reply, minutes=0):
+        far.reply, wall.minutes = reply, minutes
+        [before] = wall.metric("decisions_total")
+        watch.read_once()
+        return wall.metric("decisions_total")[0] - before
+
+    assert [decisions(shelly(watts)) for watts in (4600, 4700, 4800, 4950)] == [1, 0, 0, 1]
+    assert wall.metric("load_amperes", phase="L1", source="building") == [20]
+    assert [decisions(shelly(4950), minutes) for minutes in (0.9, 1)] == [0, 1]
+    assert [decisions(bad, 3) for bad in (shelly(None), "<html>", (500, {}, ""))] == [0, 0, 0]
+    [state] = wall.get("/meters")["meters"]
+    assert (state["load_kw"], state["last_reading"]) == (4.95, wall.at(1))
+    assert "500" in state["last_error"]
+
+
+def test_the_installer_sees_one_reading():
+    with modbus_server(EM24) as port:
+        shown = CliRunner().invoke(cli, ["meter", "read", "em24", HOST, "--port", str(port)])
+    assert json.loads(shown.stdout) == {"load_kw": 4.6, "load_a": [20, 5, -5]}
+
+
+@pytest.mark.parametrize("reader", ["service", "command"])
+def test_the_load_reaches_a_running_site(config, reader):
+    with ExitStack() as stack:
+        port = stack.enter_context(modbus_server(SDM630))
+        up = stack.enter_context(running(config, WallClock(lambda: START_S)))
+        api = Api(up.service, stack.enter_context(httpx.Client(base_url=up.url, trust_env=False)))
+        api.configure(limit_kw=20)
+        if reader == "service":
+            api.post("/meters", {"kind": "sdm630", "host": HOST, "port": port}, status=201)
+        else:
+            line = f"meter run sdm630 {HOST} --port {port} --url {up.url} --key {ADMIN_KEY}"
+            main = [sys.executable, "-c", "from app.cli.main import main; main()"]
+            stack.callback(stack.enter_context(subprocess.Popen(main + line.split())).terminate)
+        end_s = time.monotonic() + 30
+        while api.metric("load_kw", source="building") != [4.6]:
+            assert time.monotonic() < end_s
+            time.sleep(0.1)
