@@ -28,6 +28,7 @@ from app.api.routes import (
     sessions,
     setpoints,
     sites,
+    statement,
     stations,
 )
 from app.ocpp.hub import Hub
@@ -41,7 +42,19 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(stations, feeds, ocpp, drivers, driver_links, drive, admin, console, pages, health),
+    *(
+        statement,
+        stations,
+        feeds,
+        ocpp,
+        drivers,
+        driver_links,
+        drive,
+        admin,
+        console,
+        pages,
+        health,
+    ),
 )
 
 

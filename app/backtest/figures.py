@@ -108,7 +108,7 @@ def paid_per_mwh(case: Case, site: Site) -> Floats:
 def energy_costs(case: Case, site: Site, load: Floats) -> Floats:
     """By slot."""
     prices = np.nan_to_num(paid_per_mwh(case, site))
-    return billing.energy_cost(site, load * SLOT_H, np.zeros(len(load)), prices)
+    return billing.energy_cost(load * SLOT_H, np.zeros(len(load)), prices, 0)
 
 
 def demand_costs(case: Case, site: Site, load: Floats) -> Floats:

@@ -15,10 +15,9 @@ from app.backtest.compare import (
     PAPER_POLICIES,
     YARDSTICKS,
     Comparison,
-    Result,
-    run_policy,
 )
 from app.backtest.report import report as report_page
+from app.backtest.side_by_side import run_policies
 from app.cli.options import cases, realism, site_settings
 from app.cli.options import reading as flags
 from app.files.tables.names import quoted
@@ -122,19 +121,13 @@ def _check(names: list[str], *, no_safety: bool, has_schedule: bool) -> None:
 
 
 def _compare(case: Case, site: Site, names: list[str], *, safety: bool, trace: bool) -> Comparison:
-    results: dict[str, Result] = {}
-    slots = case.end_slot - case.first_slot
     with cases.progress_bar() as bar:
-        task = bar.add_task("", total=slots * len(names))
+        task = bar.add_task("Simulating", total=(case.end_slot - case.first_slot) * len(names))
 
-        def advance(slot: int) -> None:
-            bar.update(task, completed=slots * len(results) + slot)
+        def advance(slots: int) -> None:
+            bar.update(task, completed=slots)
 
-        for name in names:
-            bar.update(task, description=name)
-            results[name] = run_policy(
-                case, site, name, safety=safety, trace=trace, on_slot=advance
-            )
+        results = run_policies(case, site, names, advance, safety=safety, trace=trace)
     return Comparison.of(case, site, results)
 
 

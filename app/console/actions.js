@@ -118,10 +118,11 @@ onSubmit(settings, async () => {
 });
 
 onOpen($("#download"), () => {
-  for (const link of $$("#download a")) {
+  for (const link of $$("#download a[download]")) {
     const rows = link.dataset.path === "sessions" ? { state: "all" } : { start: periodStart() };
     link.href = address(link.dataset.path, { format: "csv", ...rows });
   }
+  $("#statement").href = address("statement-page");
 });
 
 $("#codes").addEventListener("click", async () => {

@@ -13,12 +13,11 @@ from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
 
 
 def energy_cost(
-    site: Site, cars_kwh: Floats, building_kwh: Floats, price_per_mwh: Floats
+    cars_kwh: Floats, building_kwh: Floats, price_per_mwh: Floats, export_per_mwh: Floats | float
 ) -> Floats:
     """The cars' cost in each slot. Surplus solar costs what exporting it would have earned."""
     solar_kwh = np.clip(-building_kwh, 0, np.maximum(cars_kwh, 0))
-    export = site.tariff.export_price_per_mwh
-    return ((cars_kwh - solar_kwh) * price_per_mwh + solar_kwh * export) / 1000
+    return ((cars_kwh - solar_kwh) * price_per_mwh + solar_kwh * export_per_mwh) / 1000
 
 
 def peak_kw(site: Site, first_slot: int, total_kwh: Floats) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.forecast.calendar import clock_slots
-from app.forecast.tariff import retail_prices
+from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats, Ints
 from app.model.prices import HORIZON_SLOTS, PriceHistory, PriceOutlook
 from app.model.site import Site
@@ -65,11 +65,12 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         return PriceOutlook(flat, flat[None], degraded and "no_prices")
     expected, errors, spread, known_slots = _spot(site.timezone, history, now)
     paths = retail_prices(site, slot, np.concatenate([expected + errors, expected - errors]))
+    export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
     if not errors.any():
         paths = expected[None]
-    return PriceOutlook(expected, paths, degraded, spread, known_slots)
+    return PriceOutlook(expected, paths, degraded, spread, known_slots, export=export)
 
 
 class _Spot(NamedTuple):

@@ -4,11 +4,15 @@ from datetime import time
 from typing import get_args
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.forecast.calendar import local_slots, weekday
 from app.model.arrays import Floats
-from app.model.site import Site, Weekday
+from app.model.public_holidays import public_holidays
+from app.model.site import Site, Tariff, Weekday
 from app.model.slots import DAY_SLOTS, SLOT_S
+
+_SUNDAY = get_args(Weekday).index("sun")
 
 
 def retail_prices(site: Site, first_slot: int, posted: Floats) -> Floats:
@@ -25,12 +29,20 @@ def retail_prices(site: Site, first_slot: int, posted: Floats) -> Floats:
     return posted
 
 
+def export_prices(site: Site, posted: Floats) -> Floats:
+    """What surplus solar earns in each slot. An unknown posted price counts as zero."""
+    tariff = site.tariff
+    return tariff.export_price_per_mwh + tariff.export_at_spot * np.nan_to_num(posted)
+
+
 def time_of_use(site: Site, first_slot: int, count: int) -> Floats:
     local = local_slots(site.timezone, first_slot, count)
-    month = (local // DAY_SLOTS).astype("datetime64[D]").astype("datetime64[M]").astype(
-        int
-    ) % 12 + 1
+    dates = (local // DAY_SLOTS).astype("datetime64[D]")
+    month = dates.astype("datetime64[M]").astype(int) % 12 + 1
     day, clock_s = weekday(local), local % DAY_SLOTS * SLOT_S
+    if count and (site.tariff.holidays or site.tariff.holiday_country):
+        years = range(dates[0].item().year, dates[-1].item().year + 1)
+        day = np.where(np.isin(dates, _holidays(site.tariff, years)), _SUNDAY, day)
     prices = np.full(count, np.nan)
     for period in reversed(site.tariff.periods):
         start_s, end_s = _seconds(period.start), _seconds(period.end)
@@ -42,6 +54,12 @@ def time_of_use(site: Site, first_slot: int, count: int) -> Floats:
             applies &= np.array([name in period.weekdays for name in get_args(Weekday)])[day]
         prices[applies] = period.price_per_mwh
     return prices
+
+
+def _holidays(tariff: Tariff, years: range) -> NDArray[np.datetime64]:
+    code = tariff.holiday_country
+    public = [day for year in years for day in public_holidays(code, year)] if code else []
+    return np.array([*tariff.holidays, *public], "datetime64[D]")
 
 
 def _seconds(clock: time) -> int:

@@ -8,3 +8,7 @@ class InputError(ValueError):
         super().__init__(f"{where}: {cause}")
         self.where = where
         self.cause = cause
+
+    def __reduce__(self) -> tuple[type["InputError"], tuple[str, str]]:
+        """So that it can come back from another process."""
+        return InputError, (self.where, self.cause)

@@ -41,6 +41,8 @@ class PriceOutlook(Struct, frozen=True):
     """The size of a large forecast error."""
     known_slots: int = 0
     """How many slots from the present one have a true price."""
+    export: Floats | None = None
+    """What surplus solar is expected to earn; None where the tariff fixes that."""
 
 
 def to_slots(intervals: Sequence[PriceInterval]) -> tuple[Ints, Floats]:

@@ -15,7 +15,9 @@ from pydantic import (
 from app.model.values import (
     NUMBER,
     Amount,
+    Country,
     Currency,
+    Day,
     LocalTime,
     Name,
     Positive,
@@ -154,10 +156,16 @@ class Tariff(Settings):
     """Time-of-use prices; the first period that matches counts. Other hours use posted prices."""
     adds_to_spot: bool = False
     """Add `periods` to the posted prices, as a network fee, in place of replacing them."""
+    holidays: tuple[Day, ...] = Field((), max_length=1000, fail_fast=True)
+    """Local dates that count as Sundays in `periods`."""
+    holiday_country: Country | None = None
+    """So do this country's public holidays: NO, or DE-BY with a region."""
     fee_per_mwh: PricePerMwh = 0
     tax_percent: Annotated[float, Field(ge=0, le=1000), NUMBER] = 0
     export_price_per_mwh: PricePerMwh = 0
     """What surplus solar would earn, and so what charging from it costs."""
+    export_at_spot: bool = False
+    """It would earn the posted price, plus `export_price_per_mwh`, which may be negative."""
 
 
 class Driver(Settings):

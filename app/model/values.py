@@ -1,7 +1,7 @@
 """The kinds of value that settings are made of."""
 
 import re
-from datetime import datetime, time
+from datetime import date, datetime, time
 from typing import Annotated, Any
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -15,6 +15,8 @@ from pydantic import (
     Field,
     WithJsonSchema,
 )
+
+from app.model.public_holidays import public_holidays
 
 
 def _known_zone(name: str) -> str:
@@ -70,6 +72,23 @@ def _web_address(text: str) -> str:
     return text
 
 
+def _written_date(value: Any) -> Any:
+    """Left to pydantic, a number would count as a Unix time."""
+    if isinstance(value, date) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
+        return value
+    raise ValueError("must be a date, such as 2026-12-25")
+
+
+def _country_with_holidays(code: str) -> str:
+    try:
+        public_holidays(code, 2026)
+    except NotImplementedError:
+        raise ValueError(
+            "is no country or region with known holidays, such as NO or DE-BY"
+        ) from None
+    return code
+
+
 NUMBER = BeforeValidator(_not_boolean)
 """Goes after a type's bounds, so that they stay in its schema."""
 
@@ -92,6 +111,10 @@ WebAddress = Annotated[
     str, Field(max_length=2000, pattern=r"^[!-~]+$"), AfterValidator(_web_address)
 ]
 Token = Annotated[str, Field(max_length=2000, pattern=r"^[!-~]+$")]
+Day = Annotated[date, BeforeValidator(_written_date)]
+Country = Annotated[
+    str, Field(pattern=r"^[A-Z]{2}(-[A-Z0-9]{1,3})?$"), AfterValidator(_country_with_holidays)
+]
 Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
 
 

@@ -35,6 +35,8 @@ ROUTES = {
     "GET /baselines/{policy}/setpoints": (VIEWERS, None),
     "GET /queues": (VIEWERS, None),
     "GET /comparison": (VIEWERS, None),
+    "GET /statement": (VIEWERS, None),
+    "GET /statement-page": (VIEWERS, None),
     "GET /status": (VIEWERS, None),
     "GET /site": (VIEWERS, None),
     "GET /sites": (VIEWERS, None),

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from app.backtest import compare, side_by_side
+
 
 def policies(run, flags=""):
     return {p["policy"]: p for p in json.loads(run(f"simulate --json {flags}").out)["policies"]}
@@ -111,3 +113,11 @@ def test_energy_withheld_in_a_dear_hour_is_no_saving(run, tmp_path):
     own = json.loads(run("simulate --policy lyapunov --json").out)["policies"][0]
     assert (own["cars_short"], own["saving"]) == (1, pytest.approx(12 * 0.15))
     assert own["saving_captured"] == pytest.approx(1)
+
+
+def test_policies_in_processes_give_what_they_give_in_turn(run, monkeypatch):
+    in_turn = policies(run, "")
+    monkeypatch.setattr(side_by_side, "LEAST_SLOTS", 0)
+    monkeypatch.setattr(side_by_side, "_cores", lambda: 2)
+    monkeypatch.setattr(compare, "simulate", None)  # only a fresh process still has it
+    assert policies(run, "") == in_turn

@@ -231,3 +231,15 @@ def test_the_routes_page_needs_no_other_host(page, server):
     assert "script-src 'self';" in answer.headers["content-security-policy"]
     page.get_by_text("/arrivals", exact=True).click()
     expect(page.get_by_text("A car is plugged in now")).to_be_visible()
+
+
+def test_the_statement_opens_from_the_console_and_fits_a_phone(page, server, site):
+    site.call("PATCH", "/site", {"tariff": {"periods": [{"price_per_mwh": 200}]}})
+    arrive(site, "a", departure="2026-11-01T00:00:00Z", charge_now=True, driver_id=MARKUP)
+    site.call("POST", "/clock/advance")
+    visit(page, server, site)
+    press(page, "Download")
+    page.get_by_role("link", name="This month's statement").click()
+    page.set_viewport_size({"width": 360, "height": 740})
+    expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("0.18")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

@@ -2,7 +2,6 @@
 
 import math
 from datetime import datetime
-from functools import partial
 from typing import Annotated, Any, Self
 
 from fastapi import APIRouter, Depends, Query, Response
@@ -21,6 +20,7 @@ from app.model.values import NUMBER, Amount, Name, Positive, Priority, Time
 from app.service.actions import sessions
 from app.service.actions.keys import require_charger
 from app.service.publish import REASON_NAMES
+from app.service.reports import session_costs
 from app.store.postgres.queries.sessions import State
 
 router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
@@ -133,6 +133,10 @@ class SessionAnswer(Answer):
     priority: int
     planned_end: datetime | None
     """When the car is expected to have its energy."""
+    cost: float | None
+    """Of its energy so far; null if that is not on record by slot."""
+    saving: float | None
+    """Against the same energy at full power from arrival."""
 
 
 class SessionPage(Answer):
@@ -141,8 +145,10 @@ class SessionPage(Answer):
     """Pass as `cursor` for the next page."""
 
 
-def _present(session: Session) -> SessionAnswer:
+def _present(session: Session, money: session_costs.Cost | None) -> SessionAnswer:
     shown = {
+        "cost": money.cost if money else None,
+        "saving": money.saving if money else None,
         "arrival": moment(session.arrival_s),
         "departure": moment(session.departure_s),
         "promise_text": PROMISE_TEXT.get(session.promise_limited_by or ""),
@@ -156,17 +162,25 @@ def _present(session: Session) -> SessionAnswer:
     return SessionAnswer.model_validate(structs.asdict(session) | shown)
 
 
+def _priced(access: Access, found: list[Session]) -> list[SessionAnswer]:
+    costs = session_costs.now(access.service, access.site_id, found)
+    return [_present(session, costs.get(session.session_id)) for session in found]
+
+
+def _one(access: Access, session: Session) -> SessionAnswer:
+    return _priced(access, [session])[0]
+
+
 _HISTORY = (
     *("session_id", "charger_id", "arrival", "departure", "energy_kwh", "max_power_kw"),
     *("stated_departure", "stated_energy_kwh", "min_power_kw", "never_pause", "charge_now"),
     *("promised_kwh", "short_kwh", "pauses", "delay_minutes", "reason", "closed_by"),
-    "driver_id",
+    *("driver_id", "cost", "saving"),
 )
 
 
-def _as_history(session: Session) -> dict[str, Any]:
+def _as_history(shown: SessionAnswer) -> dict[str, Any]:
     """In a charging history, `departure` and `energy_kwh` are what happened."""
-    shown = _present(session)
     return dict(shown) | {
         "departure": shown.closed_at,
         "energy_kwh": round(shown.delivered_kwh, 6),
@@ -179,14 +193,16 @@ def _as_history(session: Session) -> dict[str, Any]:
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     """A car is plugged in now. Any session still open on its charger ends."""
     require_charger(access.key, body.charger_id)
-    return _present(sessions.arrive(access.service, access.site_id, body.request()))
+    return _one(access, sessions.arrive(access.service, access.site_id, body.request()))
 
 
 @router.post("/departures")
 def post_departure(access: Reporter, body: NewDeparture) -> SessionAnswer:
     """A car has left. Repeating it is harmless."""
     charger_id = access.key.charger_id
-    return _present(sessions.depart(access.service, access.site_id, body.session_id, charger_id))
+    return _one(
+        access, sessions.depart(access.service, access.site_id, body.session_id, charger_id)
+    )
 
 
 @router.get("/sessions", response_model=SessionPage, responses=CSV_ANSWER)
@@ -202,7 +218,11 @@ def list_sessions(
 ) -> SessionPage | Response:
     """In order of arrival. The CSV is a charging history, which `simulate` reads."""
     state = state or ("all" if as_csv else "open")
-    page = partial(sessions.page, access.service, access.site_id, state, charger_id)
+
+    def page(after: int, limit: int) -> tuple[list[SessionAnswer], int | None]:
+        found, more = sessions.page(access.service, access.site_id, state, charger_id, after, limit)
+        return _priced(access, found), more
+
     # A cursor names a session: their numbers run across sites, and would tell of the others.
     after = 0
     if cursor != "0":
@@ -212,16 +232,17 @@ def list_sessions(
         return csv_answer("sessions", _HISTORY, map(_as_history, every_row(page, after)))
     found, has_more = page(after, limit)
     following = found[-1].session_id.encode().hex() if has_more else None
-    return SessionPage(sessions=[_present(s) for s in found], next=following)
+    return SessionPage(sessions=found, next=following)
 
 
 @router.get("/sessions/{session_id:path}")
 def get_session(access: Reader, session_id: Name) -> SessionAnswer:
-    return _present(sessions.get(access.service, access.site_id, session_id, access.key.charger_id))
+    found = sessions.get(access.service, access.site_id, session_id, access.key.charger_id)
+    return _one(access, found)
 
 
 @router.patch("/sessions/{session_id:path}")
 def change_session(access: Operator, session_id: Name, body: SessionChange) -> SessionAnswer:
     """A new departure, energy, power or priority earns a new promise."""
     change = Edit(session_id, seconds(body.departure), **body.model_dump(exclude={"departure"}))
-    return _present(sessions.edit(access.service, access.site_id, change))
+    return _one(access, sessions.edit(access.service, access.site_id, change))

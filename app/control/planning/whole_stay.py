@@ -89,9 +89,9 @@ def with_rivals(situation: Situation, present: Demands) -> Demands | None:
 def solar(situation: Situation, edges: Ints) -> Solar | None:
     if situation.building_kw[: edges[-1]].min() >= 0:
         return None
-    saving = (
-        block_means(situation.prices.expected, edges) - situation.site.tariff.export_price_per_mwh
-    )
+    prices, fixed = situation.prices, situation.site.tariff.export_price_per_mwh
+    export = fixed if prices.export is None else block_means(prices.export, edges)
+    saving = block_means(prices.expected, edges) - export
     return Solar(block_means(np.maximum(-situation.building_kw, 0), edges), saving)
 
 

@@ -10,7 +10,9 @@ from app.control import billing
 from app.model.arrays import Floats
 from app.model.results import Session
 from app.model.slots import SLOT_S, slot_of
+from app.service.context import Service
 from app.service.running.daily_totals import priced_pieces
+from app.store.postgres.database import snapshot
 from app.store.postgres.queries import draws, ledger
 from app.store.postgres.tables import LIVE
 
@@ -30,22 +32,40 @@ def of_sessions(
         return {}
     # A correction at the instant of arrival is booked just before it.
     first = min(slot_of(session.arrival_s) for session in sessions) - 1
-    slots = range(first, max(slot_of(session.closed_s or now_s) for session in sessions) + 1)
-    per_kwh = price_per_kwh(conn, site_id, slots)
-    drawn_kwh = {session.session_id: 0.0 for session in sessions}
-    cost = drawn_kwh.copy()
+    last = max(slot_of(max(s.closed_s or now_s, s.arrival_s)) for s in sessions)
+    slots = range(first, last + 1)
+    per_kwh = _price_per_kwh(conn, site_id, slots)
+    drawn, costs = _drawn(conn, site_id, slots, per_kwh), {}
+    for session in sessions:
+        energy_kwh, cost = drawn.get(session.session_id, (0, 0))
+        if abs(energy_kwh - session.delivered_kwh) < 0.01:
+            costs[session.session_id] = Cost(cost, _at_once(session, per_kwh, first) - cost)
+    return costs
+
+
+def now(service: Service, site_id: str, sessions: Sequence[Session]) -> dict[str, Cost]:
+    with snapshot(service.db) as conn:
+        return of_sessions(conn, site_id, sessions, service.clock.now_s(conn))
+
+
+def drawn_in(conn: Connection, site_id: str, slots: range) -> dict[str, tuple[float, float]]:
+    """Each session's kWh within the slots, and their cost."""
+    return _drawn(conn, site_id, slots, _price_per_kwh(conn, site_id, slots))
+
+
+def _drawn(
+    conn: Connection, site_id: str, slots: range, per_kwh: Floats
+) -> dict[str, tuple[float, float]]:
+    drawn: dict[str, tuple[float, float]] = {}
     for slot, by_session in draws.in_slots(conn, site_id, slots):
-        for name in by_session.keys() & cost.keys():
-            drawn_kwh[name] += by_session[name]
-            cost[name] += by_session[name] * per_kwh.item(slot - first)
-    return {
-        s.session_id: Cost(cost[s.session_id], _at_once(s, per_kwh, first) - cost[s.session_id])
-        for s in sessions
-        if abs(drawn_kwh[s.session_id] - s.delivered_kwh) < 0.01
-    }
+        price = per_kwh.item(slot - slots.start)
+        for name, kwh in by_session.items():
+            energy_kwh, cost = drawn.get(name, (0, 0))
+            drawn[name] = energy_kwh + kwh, cost + kwh * price
+    return drawn
 
 
-def price_per_kwh(conn: Connection, site_id: str, slots: range) -> Floats:
+def _price_per_kwh(conn: Connection, site_id: str, slots: range) -> Floats:
     """By slot: what the cars together paid for a kWh, solar included. Zero where none is known."""
     cars_kwh, building_kwh = used = np.zeros((2, len(slots)))
     for run, slot, *energy_kwh in ledger.usage_in(conn, site_id, slots):
@@ -53,10 +73,10 @@ def price_per_kwh(conn: Connection, site_id: str, slots: range) -> Floats:
             used[:, slot - slots.start] = energy_kwh
     cars_kwh[np.abs(cars_kwh) < 1e-9] = 1e-9
     cost = np.zeros(len(slots))
-    for site, _, piece, price in priced_pieces(conn, site_id, slots):
+    for *_, piece, (price, export) in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
         cost[part] = billing.energy_cost(
-            site, cars_kwh[part], building_kwh[part], np.nan_to_num(price)
+            cars_kwh[part], building_kwh[part], np.nan_to_num(price), export
         )
     per_kwh: Floats = cost / cars_kwh
     return per_kwh

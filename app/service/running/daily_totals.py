@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, Row
 
 from app.control import billing
-from app.forecast.tariff import retail_prices
+from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.results import SHORT_KWH
@@ -42,23 +42,31 @@ def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
     for run, slot, cars_kwh, building_kwh in used:
         runs[run][:, slot - slots.start] = cars_kwh, building_kwh
     totals = []
-    for site, period_s, piece, price in priced_pieces(conn, site_id, slots):
+    for site, period_s, piece, rates in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
         for run, energy in runs.items():
             ends = [row for row in closed if row.run == run and row.slot in piece]
-            totals.append(_total(site, run, period_s, piece.start, energy[:, part], price, ends))
+            totals.append(_total(site, run, period_s, piece.start, energy[:, part], rates, ends))
     return totals
 
 
 def priced_pieces(
     conn: Connection, site_id: str, slots: range
 ) -> Iterator[tuple[Site, float, range, Floats]]:
-    """Each with its terms, the start of its billing period, and its prices; NaN where none."""
+    """Each with its terms, the start of its billing period, and two rows of prices.
+
+    The first is what is paid, NaN where unknown, and the second what export earns.
+    """
     history = prices.load(conn, site_id, slots.start, slots.stop)
     posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
     for site, period_s, piece in _pieces(ledger.terms_of(conn, site_id), slots):
         own = posted[piece.start - slots.start : piece.stop - slots.start]
-        yield site, period_s, piece, retail_prices(site, piece.start, own)
+        yield (
+            site,
+            period_s,
+            piece,
+            np.array([retail_prices(site, piece.start, own), export_prices(site, own)]),
+        )
 
 
 def _pieces(changes: list[tuple[int, str]], slots: range) -> Iterator[tuple[Site, float, range]]:
@@ -82,12 +90,13 @@ def _total(
     period_s: float,
     slot: int,
     energy: Floats,
-    price: Floats,
+    rates: Floats,
     ends: Sequence[Row[Any]],
 ) -> ledger.Total:
     cars_kwh, building_kwh = energy
+    price, export = rates
     unpriced = np.isnan(price)
-    cost = billing.energy_cost(site, cars_kwh, building_kwh, np.where(unpriced, 0, price))
+    cost = billing.energy_cost(cars_kwh, building_kwh, np.where(unpriced, 0, price), export)
     peak_kw = float(billing.peak_kw(site, slot, cars_kwh + building_kwh))
     return ledger.Total(
         run=run,

@@ -100,6 +100,13 @@ def closed_since(
     return [_parse(row) for row in conn.execute(query)]
 
 
+def between(conn: Connection, site_id: str, start_s: float, end_s: float) -> list[SessionRow]:
+    """Those that were open at some time in the span."""
+    lasted = sessions.c.closed_s.is_(None) | (sessions.c.closed_s >= start_s)
+    query = _ROW.where(sessions.c.site_id == site_id, sessions.c.arrival_s <= end_s, lasted)
+    return [_parse(row) for row in conn.execute(query)]
+
+
 def any_at(conn: Connection, site_id: str) -> bool:
     return bool(conn.scalar(select(exists().where(sessions.c.site_id == site_id))))
 

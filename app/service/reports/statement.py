@@ -1,0 +1,119 @@
+"""A calendar month's energy and money, by driver and by charger."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from msgspec import Struct
+from msgspec.structs import replace
+from sqlalchemy import Connection
+
+from app.control import readout
+from app.control.state.checkpoint import Checkpoint
+from app.model.codec import decode
+from app.model.errors import InputError
+from app.model.results import Session
+from app.model.slots import SLOT_S, slot_of
+from app.service.context import Service
+from app.service.errors import no_site
+from app.service.reports import session_costs
+from app.service.running.daily_totals import settle
+from app.service.running.figures import measure
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries import sessions, sites
+
+
+class Line(Struct, frozen=True):
+    name: str | None
+    sessions: int
+    energy_kwh: float
+    cost: float
+    saving: float
+
+
+class Statement(Struct, frozen=True):
+    month: str
+    currency: str | None
+    energy_kwh: float
+    unpriced_kwh: float
+    energy_cost: float
+    demand_cost: float
+    drivers: list[Line]
+    chargers: list[Line]
+
+    @property
+    def unassigned_cost(self) -> float:
+        return round(self.energy_cost - sum(line.cost for line in self.chargers), 6) + 0.0
+
+
+def of_month(service: Service, site_id: str, month: str | None) -> Statement:
+    """`month` is YYYY-MM in the site's zone; None for the present one."""
+    settle(service, site_id)
+    with snapshot(service.db) as conn:
+        if (row := sites.read(conn, site_id)) is None:
+            raise no_site(site_id)
+        zone, checkpoint = ZoneInfo(row.site.timezone), decode(row.checkpoint, Checkpoint)
+        month = month or f"{datetime.fromtimestamp(checkpoint.now_s, zone):%Y-%m}"
+        start_s, end_s = _span_s(month, zone)
+        if start_s > checkpoint.now_s:
+            raise InputError("month", "has not begun")
+        _, [live] = measure(conn, sites.heads(conn, (site_id,))[0], [], start_s, end_s)
+        shares = _shares(conn, site_id, checkpoint, range(slot_of(start_s), slot_of(end_s)))
+    return Statement(
+        month,
+        row.site.currency,
+        live.energy_kwh,
+        live.unpriced_kwh,
+        live.energy_cost,
+        live.demand_cost,
+        drivers=_summed(shares, lambda session: session.driver_id),
+        chargers=_summed(shares, lambda session: session.charger_id),
+    )
+
+
+def _span_s(month: str, zone: ZoneInfo) -> tuple[float, float]:
+    year, number = map(int, month.split("-"))
+    start = datetime(year, number, 1, tzinfo=zone)
+    end = datetime(year + number // 12, number % 12 + 1, 1, tzinfo=zone)
+    return start.timestamp(), end.timestamp()
+
+
+def _shares(
+    conn: Connection, site_id: str, checkpoint: Checkpoint, slots: range
+) -> list[tuple[Session, Line]]:
+    """What each session drew in the slots. Its saving is shared out by energy."""
+    running = {session.session_id: session for session in readout.sessions(checkpoint)}
+    rows = sessions.between(conn, site_id, slots.start * SLOT_S, (slots.stop + 1) * SLOT_S)
+    drawn = session_costs.drawn_in(conn, site_id, slots)
+    found = [
+        replace(row.record or running[row.id], driver_id=row.driver_id)
+        for row in rows
+        if row.id in drawn
+    ]
+    whole = session_costs.of_sessions(conn, site_id, found, checkpoint.now_s)
+    shares = []
+    for session in found:
+        energy_kwh, cost = drawn[name := session.session_id]
+        share = energy_kwh / session.delivered_kwh if session.delivered_kwh else 0
+        saving = whole[name].saving * share if name in whole else 0
+        shares.append((session, Line(name, 1, energy_kwh, cost, saving)))
+    return shares
+
+
+def _summed(
+    shares: list[tuple[Session, Line]], name_of: Callable[[Session], str | None]
+) -> list[Line]:
+    groups = defaultdict(list)
+    for session, line in shares:
+        groups[name_of(session)].append(line)
+    return [
+        Line(
+            name,
+            len(lines),
+            sum(line.energy_kwh for line in lines),
+            sum(line.cost for line in lines),
+            sum(line.saving for line in lines),
+        )
+        for name, lines in sorted(groups.items(), key=lambda group: group[0] or "")
+    ]
