@@ -3,7 +3,7 @@
     python benchmarks/savings.py CASE_DIR...
 
 Each folder holds sessions.csv, prices.csv, case.json (timezone, known_slots and
-optionally limit_kw and demand_charge) and optionally forecast.csv.
+optionally limit_kw, demand_charge, monthly and blind) and optionally forecast.csv.
 """
 
 import json
@@ -29,6 +29,10 @@ def command(case: Path, policies: list[str]) -> list[str]:
     flags = [f"--policy={policy}" for policy in policies]
     flags += [f"--{path.stem}={path}" for path in case.glob("*.csv")]
     settings = json.loads((case / "case.json").read_text())
+    if settings.pop("blind", False):
+        flags.append("--blind")
+    if settings.pop("monthly", False):
+        settings |= {"billing_day": 1, "demand_window_minutes": 5}
     flags += [f"--{name.replace('_', '-')}={value}" for name, value in settings.items()]
     return [sys.executable, "-m", "app", "simulate", *flags]
 
