@@ -43,7 +43,7 @@ def test_the_documented_site_is_applied_and_controls_a_car(api, command):
 
 def test_the_documented_tariffs_give_the_documented_prices(api, command):
     api.prices((0, 60, 100))
-    for text, price in zip(examples("tariffs.md"), (180, 200), strict=True):
+    for text, price in zip(examples("tariffs.md"), (180, 100, 200), strict=True):
         command("apply", text=text)
         assert api.get("/status")["price_per_mwh"] == pytest.approx(price)
 
