@@ -42,19 +42,8 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(
-        statement,
-        stations,
-        feeds,
-        ocpp,
-        drivers,
-        driver_links,
-        drive,
-        admin,
-        console,
-        pages,
-        health,
-    ),
+    *(statement, stations, feeds, ocpp, drivers, driver_links, drive),
+    *(admin, console, pages, health),
 )
 
 

@@ -45,17 +45,13 @@ class Desk:
         asked_s = time.monotonic()
         async with self._looking:  # one look at Postgres serves all who asked before it began
             if self._manual[0] < asked_s:
-                self._manual = time.monotonic(), await asyncio.to_thread(self._read_clock)
+                self._manual = time.monotonic(), await asyncio.to_thread(self.service.now_s)
             return self._manual[1]
 
     def last_known_s(self) -> float:
         """A manual clock's time is as of the latest offers or call."""
         clock = self.service.clock
         return clock.read() if isinstance(clock, WallClock) else self._manual[1]
-
-    def _read_clock(self) -> float:
-        with self.service.db.begin() as conn:
-            return self.service.clock.now_s(conn)
 
     async def close(self) -> None:
         await self.flush()

@@ -64,3 +64,8 @@ class Service:
     site_queues: SiteQueues = field(default_factory=SiteQueues)
     unpublished: dict[str, Publication] = field(default_factory=dict)
     """What Redis could not take, so that it is not rendered again for each poll."""
+
+    def now_s(self) -> float:
+        """For a caller that has no transaction open."""
+        with self.db.begin() as conn:
+            return self.clock.now_s(conn)

@@ -10,7 +10,7 @@ from pydantic import Field
 from app.api.access import Operator, public_url
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example
-from app.api.routes.pages import GUARDS, template
+from app.api.routes.pages import filled
 from app.model.values import Name
 from app.service.actions import driver_links
 
@@ -63,8 +63,7 @@ def get_sheet(request: Request, access: Operator, charger_id: Name | None = None
     """A page to print, with a QR code for each link."""
     links = list_links(request, access).links
     cards = [_card(link) for link in links if charger_id in (None, link.charger_id)]
-    page = template("sheet.html").replace("<!-- cards -->", "".join(cards))
-    return HTMLResponse(page, headers=GUARDS | {"Cache-Control": "no-store"})
+    return filled("sheet.html", "".join(cards))
 
 
 def _card(link: LinkAnswer) -> str:

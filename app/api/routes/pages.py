@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi.responses import HTMLResponse
 
 router = APIRouter(include_in_schema=False)
 
@@ -62,8 +63,10 @@ def get_file(request: Request, name: str) -> Response:
     return Response(gzip.decompress(packed), media_type=kind, headers=headers)
 
 
-def template(name: str) -> str:
-    return _paths()[name].read_text(encoding="utf-8")
+def filled(name: str, markup: str) -> Response:
+    """A page to print, with `markup` in its place. Users' text in that must be escaped."""
+    page = _paths()[name].read_text(encoding="utf-8").replace("<!-- content -->", markup)
+    return HTMLResponse(page, headers=GUARDS | {"Cache-Control": "no-store"})
 
 
 @cache

@@ -193,7 +193,10 @@ def _as_history(shown: SessionAnswer) -> dict[str, Any]:
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     """A car is plugged in now. Any session still open on its charger ends."""
     require_charger(access.key, body.charger_id)
-    return _one(access, sessions.arrive(access.service, access.site_id, body.request()))
+    session = sessions.arrive(access.service, access.site_id, body.request())
+    if session.delivered_kwh:  # a retry
+        return _one(access, session)
+    return _present(session, session_costs.Cost(0, 0))
 
 
 @router.post("/departures")

@@ -9,7 +9,7 @@ from fastapi.responses import HTMLResponse
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer
-from app.api.routes.pages import GUARDS, template
+from app.api.routes.pages import filled
 from app.service.reports import statement
 
 router = APIRouter(tags=["Comparison"])
@@ -74,8 +74,7 @@ def get_statement_page(access: Viewer, month: Month = None) -> Response:
         _table("Driver", found.drivers, found.currency),
         _table("Charger", found.chargers, found.currency),
     )
-    page = template("statement.html").replace("<!-- statement -->", "".join(parts))
-    return HTMLResponse(page, headers=GUARDS | {"Cache-Control": "no-store"})
+    return filled("statement.html", "".join(parts))
 
 
 def _totals(found: statement.Statement) -> str:

@@ -34,6 +34,12 @@ class Verdict(NamedTuple):
     may_charge: bool = True
     ocpp_id: str | None = None
 
+    def to_heartbeat(self) -> Payload:
+        return {"currentTime": self.now}
+
+    def to_boot(self) -> Payload:
+        return {"status": "Accepted", "currentTime": self.now, "interval": HEARTBEAT_S}
+
 
 class Configuration(NamedTuple):
     connectors: int = 0

@@ -84,13 +84,9 @@ def _answer(action: str, _payload: Payload, verdict: Verdict) -> Payload | None:
     tag_info = {"idTagInfo": {"status": "Accepted" if verdict.may_charge else "Invalid"}}
     match action:
         case "Heartbeat":
-            return {"currentTime": verdict.now}
+            return verdict.to_heartbeat()
         case "BootNotification":
-            return {
-                "status": "Accepted",
-                "currentTime": verdict.now,
-                "interval": dialect.HEARTBEAT_S,
-            }
+            return verdict.to_boot()
         case "Authorize":
             return tag_info
         case "StartTransaction":

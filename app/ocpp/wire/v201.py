@@ -121,13 +121,9 @@ def _answer(action: str, payload: Payload, verdict: Verdict) -> Payload | None:
     token_info = {"idTokenInfo": {"status": "Accepted" if verdict.may_charge else "Invalid"}}
     match action:
         case "Heartbeat":
-            return {"currentTime": verdict.now}
+            return verdict.to_heartbeat()
         case "BootNotification":
-            return {
-                "status": "Accepted",
-                "currentTime": verdict.now,
-                "interval": dialect.HEARTBEAT_S,
-            }
+            return verdict.to_boot()
         case "Authorize":
             return token_info
         case "TransactionEvent":

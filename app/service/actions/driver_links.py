@@ -9,10 +9,11 @@ from msgspec import structs
 
 from app.model.events import Edit
 from app.service.actions.sessions import checked_edit
+from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import ConflictError, ForbiddenError, NotFoundError, no_site
+from app.service.errors import ConflictError, ForbiddenError, NotFoundError
 from app.service.write_path import lock_site
-from app.store.postgres.queries import driver_links, sessions, sites
+from app.store.postgres.queries import driver_links, sessions
 
 
 class Link(NamedTuple):
@@ -27,8 +28,7 @@ class Link(NamedTuple):
 
 def tokens(service: Service, site_id: str) -> dict[str, str]:
     with service.db.begin() as conn:
-        if not sites.heads(conn, (site_id,)):
-            raise no_site(site_id)
+        check_exists(conn, site_id)
         return driver_links.tokens(conn, site_id)
 
 

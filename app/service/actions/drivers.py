@@ -7,11 +7,12 @@ from app.model.events import PastArrivals
 from app.model.history import Stay, Visit
 from app.model.site import Driver
 from app.model.slots import iso
+from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import NotFoundError, no_site
+from app.service.errors import NotFoundError
 from app.service.logs import log
 from app.service.write_path import lock_site
-from app.store.postgres.queries import drivers, sites
+from app.store.postgres.queries import drivers
 from app.store.postgres.queries.drivers import DriverRow
 
 RECENT_S = 28 * 86_400
@@ -20,8 +21,7 @@ RECENT_S = 28 * 86_400
 
 def page(service: Service, site_id: str, first_id: str, limit: int) -> list[DriverRow]:
     with service.db.begin() as conn:
-        if not sites.heads(conn, (site_id,)):
-            raise no_site(site_id)
+        check_exists(conn, site_id)
         return drivers.page(conn, site_id, first_id, limit)
 
 

@@ -2,17 +2,15 @@
 
 import secrets
 
-from sqlalchemy import Connection
-
 from app.model.errors import InputError
 from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
 from app.model.meters import Meter
 from app.model.site import Site
-from app.service.actions.sites import check_circuit, check_tax
+from app.service.actions.sites import check_circuit, check_exists, check_tax
 from app.service.context import Service
-from app.service.errors import ConflictError, NotFoundError, no_site
+from app.service.errors import ConflictError, NotFoundError
 from app.service.write_path import lock_site
-from app.store.postgres.queries import feeds, meters, sites
+from app.store.postgres.queries import feeds, meters
 
 MAX_FEEDS = 10
 
@@ -46,7 +44,7 @@ def check_currency(site: Site, currency: str | None) -> None:
 def list_feeds(service: Service, site_id: str) -> tuple[float, list[feeds.FeedRow]]:
     """With the time now."""
     with service.db.begin() as conn:
-        _check_site(conn, site_id)
+        check_exists(conn, site_id)
         return service.clock.now_s(conn), feeds.of_sites(conn, (site_id,))
 
 
@@ -70,7 +68,7 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
 
 def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
     with service.db.begin() as conn:
-        _check_site(conn, site_id)
+        check_exists(conn, site_id)
         return meters.of_site(conn, site_id)
 
 
@@ -78,8 +76,3 @@ def remove_meter(service: Service, site_id: str, name: str) -> None:
     with service.db.begin() as conn:
         if not meters.remove(conn, site_id, name):
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
-
-
-def _check_site(conn: Connection, site_id: str) -> None:
-    if not sites.heads(conn, (site_id,)):
-        raise no_site(site_id)

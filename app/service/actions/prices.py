@@ -8,8 +8,8 @@ import numpy as np
 from app.model.errors import InputError
 from app.model.prices import PriceInterval, to_slots
 from app.model.slots import DAY_SLOTS
+from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import no_site
 from app.service.write_path import lock_site
 from app.store.postgres.queries import ledger, prices, sites
 
@@ -43,8 +43,7 @@ def preview(service: Service, site_id: str, intervals: Sequence[PriceInterval]) 
     """How many slots a post would cover. Refuses what a post would, and stores nothing."""
     _check(intervals)
     with service.db.begin() as conn:
-        if not sites.heads(conn, (site_id,)):
-            raise no_site(site_id)
+        check_exists(conn, site_id)
     return len(to_slots(intervals)[0]) if intervals else 0
 
 

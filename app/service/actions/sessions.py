@@ -110,8 +110,7 @@ def page(
         rows = sessions.page(conn, site_id, state, charger_id, after, limit + 1)
     if site is None:
         raise no_site(site_id)
-    running = {s.session_id: s for s in readout.sessions(decode(site.checkpoint, Checkpoint))}
-    found = [replace(r.record or running[r.id], driver_id=r.driver_id) for r in rows[:limit]]
+    found = views(rows[:limit], decode(site.checkpoint, Checkpoint))
     return found, rows[limit - 1].number if len(rows) > limit else None
 
 
@@ -137,6 +136,12 @@ def _found(
     if row is None or only_charger not in (None, row.charger_id):
         raise NotFoundError("session_id", f"there is no session {session_id!r}")
     return row
+
+
+def views(rows: list[sessions.SessionRow], checkpoint: Checkpoint) -> list[Session]:
+    """Closed ones as they were recorded, and open ones as they stand."""
+    running = {session.session_id: session for session in readout.sessions(checkpoint)}
+    return [replace(row.record or running[row.id], driver_id=row.driver_id) for row in rows]
 
 
 def _view(row: sessions.SessionRow, checkpoint: Checkpoint) -> Session:

@@ -4,6 +4,8 @@ import hashlib
 from collections.abc import Collection
 from typing import Any
 
+from sqlalchemy import Connection
+
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import encode
 from app.model.errors import InputError
@@ -108,6 +110,11 @@ def check_circuit(site: Site, name: str | None, prefix: str, amps_field: str | N
         raise InputError(f"{prefix}circuit", f"there is no circuit {name!r}")
     if amps_field and not site.takes_amps(name):
         raise InputError(prefix + amps_field, "needs a circuit with a limit_a")
+
+
+def check_exists(conn: Connection, site_id: str) -> None:
+    if sites.serial(conn, site_id) is None:
+        raise no_site(site_id)
 
 
 def settings(service: Service, site_id: str) -> Site:

@@ -6,15 +6,14 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from msgspec import Struct
-from msgspec.structs import replace
 from sqlalchemy import Connection
 
-from app.control import readout
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
 from app.model.errors import InputError
 from app.model.results import Session
 from app.model.slots import SLOT_S, slot_of
+from app.service.actions.sessions import views
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.reports import session_costs
@@ -83,14 +82,9 @@ def _shares(
     conn: Connection, site_id: str, checkpoint: Checkpoint, slots: range
 ) -> list[tuple[Session, Line]]:
     """What each session drew in the slots. Its saving is shared out by energy."""
-    running = {session.session_id: session for session in readout.sessions(checkpoint)}
     rows = sessions.between(conn, site_id, slots.start * SLOT_S, (slots.stop + 1) * SLOT_S)
     drawn = session_costs.drawn_in(conn, site_id, slots)
-    found = [
-        replace(row.record or running[row.id], driver_id=row.driver_id)
-        for row in rows
-        if row.id in drawn
-    ]
+    found = views([row for row in rows if row.id in drawn], checkpoint)
     whole = session_costs.of_sessions(conn, site_id, found, checkpoint.now_s)
     shares = []
     for session in found:

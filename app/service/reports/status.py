@@ -7,6 +7,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.slots import SLOT_S
+from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
@@ -60,8 +61,7 @@ def history(
     limit: int,
 ) -> list[decisions.PastSetpoint]:
     with snapshot(service.db) as conn:
-        if not sites.heads(conn, (site_id,)):
-            raise no_site(site_id)
+        check_exists(conn, site_id)
         return decisions.history(
             conn,
             site_id,

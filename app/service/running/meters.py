@@ -38,8 +38,7 @@ class Watch:
     def _post(self, load: reader.Load) -> None:
         service, meter = self._service, self._meter
         site = sites.settings(service, self._row.site_id)
-        with service.db.begin() as conn:
-            now_s = service.clock.now_s(conn)
+        now_s = service.now_s()
         load = reader.as_reading(load, meter, site)
         if not reader.is_news(load, self._last, abs(now_s - self._posted_s), site):
             return

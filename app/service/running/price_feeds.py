@@ -35,23 +35,18 @@ def fetch(service: Service, source: feeds.Source, bases: Mapping[str, str]) -> N
     """Holds no connection and no lock while the publisher answers."""
     feed = Feed.model_validate_json(source.settings)
     kept = decode(source.prices, Prices) if source.prices else Prices()
-    errand = _errand(feed, source.token, kept, _now_s(service))
+    errand = _errand(feed, source.token, kept, service.now_s())
     try:
         news = publishers.fetch(errand, feed.url or bases[feed.kind])
     except FetchError as error:
-        cause, now_s = "".join(filter(str.isprintable, str(error))), _now_s(service)
+        cause, now_s = "".join(filter(str.isprintable, str(error))), service.now_s()
         log.warning("a price feed failed", kind=feed.kind, error=cause)
         due_s = schedule.after_failures_s(source.failures + 1, error.wait_s(now_s), now_s)
         values = {"error": cause, "failures": source.failures + 1, "due_s": due_s}
     else:
-        values = _after(source, feed, kept, news, _now_s(service))
+        values = _after(source, feed, kept, news, service.now_s())
     with service.db.begin() as conn:
         feeds.save_source(conn, source.id, **values)
-
-
-def _now_s(service: Service) -> float:
-    with service.db.begin() as conn:
-        return service.clock.now_s(conn)
 
 
 def _end_s(intervals: list[PriceInterval]) -> float:

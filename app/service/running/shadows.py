@@ -14,8 +14,9 @@ from app.model.codec import decode, encode
 from app.model.events import Inputs
 from app.model.results import Setpoint
 from app.model.slots import slot_of
+from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import NotFoundError, UnavailableError, no_site
+from app.service.errors import NotFoundError, UnavailableError
 from app.service.logs import log
 from app.store.postgres import eviction
 from app.store.postgres.database import UNAVAILABLE
@@ -49,8 +50,7 @@ def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Se
     """The slot of the shadow's latest decision, and its setpoints."""
     catch_up(service, site_id)
     with service.db.begin() as conn:
-        if not sites.heads(conn, (site_id,)):
-            raise no_site(site_id)
+        check_exists(conn, site_id)
         states = {state.policy: state for state in shadows.states(conn, (site_id,))}
         row = shadows.read(conn, states[policy].id) if policy in states else None
     if row is None:

@@ -5,6 +5,8 @@ from sqlalchemy import Connection, exists, func, select, update
 from app.model.slots import SLOT_S
 from app.store.postgres.tables import installation, sites
 
+DATABASE_NOW_S = func.extract("epoch", func.clock_timestamp())
+"""For leases, which must run out on the manual clock too."""
 _NOW = installation.c.manual_now_s
 _READ = select(_NOW)
 _LOCK = _READ.with_for_update()

@@ -3,13 +3,13 @@
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import Connection, delete, func, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 
 from app.model.meters import Meter
+from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import meters
 
 LEASE_S = 15
-_NOW_S = func.extract("epoch", func.clock_timestamp())
 
 
 class Connected(Struct, frozen=True):
@@ -47,8 +47,10 @@ def of_site(conn: Connection, site_id: str) -> list[MeterRow]:
 
 def hold(conn: Connection, reader: str) -> set[Connected]:
     """Keep this reader's meters, and take over those whose reader has gone silent."""
-    mine = update(meters).where((meters.c.reader == reader) | (meters.c.held_until_s < _NOW_S))
-    held = mine.values(reader=reader, held_until_s=_NOW_S + LEASE_S)
+    mine = update(meters).where(
+        (meters.c.reader == reader) | (meters.c.held_until_s < DATABASE_NOW_S)
+    )
+    held = mine.values(reader=reader, held_until_s=DATABASE_NOW_S + LEASE_S)
     rows = conn.execute(held.returning(*meters.c[Connected.__struct_fields__]))
     return {Connected(*row) for row in rows}
 

@@ -8,11 +8,11 @@ from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.stations import Station
+from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import hubs, stations, strangers
 
 HUB_DEAD_S = 15
 MOST_STRANGERS = 50
-_NOW_S = func.extract("epoch", func.clock_timestamp())
 
 
 class StationRow(Struct):
@@ -82,9 +82,9 @@ def held_by(conn: Connection, hub_id: str) -> dict[str, tuple[Any, ...]]:
 
 
 def beat(conn: Connection, hub_id: str) -> None:
-    new = insert(hubs).values(id=hub_id, alive_s=_NOW_S)
-    conn.execute(new.on_conflict_do_update(index_elements=["id"], set_={"alive_s": _NOW_S}))
-    conn.execute(delete(hubs).where(hubs.c.alive_s < _NOW_S - 86_400))
+    new = insert(hubs).values(id=hub_id, alive_s=DATABASE_NOW_S)
+    conn.execute(new.on_conflict_do_update(index_elements=["id"], set_={"alive_s": DATABASE_NOW_S}))
+    conn.execute(delete(hubs).where(hubs.c.alive_s < DATABASE_NOW_S - 86_400))
 
 
 def end_hub(conn: Connection, hub_id: str) -> None:
@@ -92,7 +92,7 @@ def end_hub(conn: Connection, hub_id: str) -> None:
 
 
 def live_hubs(conn: Connection) -> set[str]:
-    return set(conn.scalars(select(hubs.c.id).where(hubs.c.alive_s > _NOW_S - HUB_DEAD_S)))
+    return set(conn.scalars(select(hubs.c.id).where(hubs.c.alive_s > DATABASE_NOW_S - HUB_DEAD_S)))
 
 
 def states(conn: Connection, site_ids: tuple[str, ...] | None) -> list[tuple[Any, ...]]:
