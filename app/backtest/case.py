@@ -7,10 +7,11 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.model.arrays import Floats
+from app.model.building import BuildingInterval, by_slot
 from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory, PriceInterval, on_grid
-from app.model.slots import SLOT_S, slot_of
+from app.model.slots import SLOT_S, iso, slot_of
 
 KNOWN_SLOTS = 12
 
@@ -42,6 +43,8 @@ class Case(Struct, frozen=True):
     """The share of the time for which a charger is out of touch."""
     building_kw: Floats | None = None
     """Other load behind the site's limit, in each slot of the run."""
+    solar_kw: Floats | None = None
+    """Only beside `building_kw`."""
     faults: Faults = Faults()
     is_blind: bool = False
     """Whether the controller hears only who plugged in, where, and the car's power."""
@@ -70,8 +73,24 @@ class Case(Struct, frozen=True):
 
     @property
     def other_kw(self) -> Floats:
-        slots = self.end_slot - self.first_slot
-        return np.zeros(slots) if self.building_kw is None else self.building_kw
+        """The building's load less its solar output."""
+        if self.building_kw is None:
+            return np.zeros(self.end_slot - self.first_slot)
+        return self.building_kw if self.solar_kw is None else self.building_kw - self.solar_kw
+
+    def with_building(self, intervals: Sequence[BuildingInterval], name: str) -> "Case":
+        """A load that is given must cover every stay. Solar output that is left out is zero."""
+        load_kw, solar_kw = by_slot(intervals, self.first_slot, self.end_slot - self.first_slot)
+        has_load = any(interval.load_kw is not None for interval in intervals)
+        if not has_load and np.isnan(solar_kw).all():
+            raise InputError(name, "has no value for the time of the sessions")
+        for stay in self.stays if has_load else ():
+            if np.isnan(load_kw[self.span(stay)]).any():
+                when = iso(stay.arrival_s)
+                raise InputError(name, f"does not cover the whole of the stay that begins {when}")
+        return structs.replace(
+            self, building_kw=np.nan_to_num(load_kw), solar_kw=np.nan_to_num(solar_kw)
+        )
 
     def span(self, stay: Stay) -> slice:
         """A stay's slots, counted from the first of the run."""

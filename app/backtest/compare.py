@@ -136,7 +136,7 @@ class Comparison(Struct, frozen=True):
             else f"All {own.cars:,} cars in the backtest got the energy that fits their stay."
         )
         greedy_kw = self.results["greedy"].figures.peak_kw
-        if own.peak_kw > 1.01 * greedy_kw and not self.site.demand_charge_per_kw:
+        if own.peak_kw > 1.01 * greedy_kw and not self.site.peak_charges:
             charged += (
                 f" The peak rose from {greedy_kw:,.1f} to {own.peak_kw:,.1f} kW;"
                 " if the bill prices peaks, give --demand-charge."
@@ -203,6 +203,8 @@ class Comparison(Struct, frozen=True):
                 f"Costs include {charge:g} per kW of the highest "
                 f"{self.site.demand_window_minutes}-minute mean of {span}."
             )
+        if self.site.demand_charges:
+            lines.append("Costs include the site file's demand_charges.")
         return lines
 
     def as_json(self) -> dict[str, Any]:

@@ -6,12 +6,13 @@ from msgspec import Struct
 from app.backtest.case import Case
 from app.control import billing
 from app.control.state.cars import IDLE_KW
-from app.forecast.tariff import retail_prices
-from app.model.arrays import Floats, Ints
+from app.forecast.calendar import local_slots
+from app.forecast.tariff import export_prices, retail_prices
+from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.results import SHORT_KWH
 from app.model.site import Site
-from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
+from app.model.slots import DAY_SLOTS, SLOT_H, slot_of, slot_start
 
 COMPARABLE_SHARE = 0.99
 """Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""
@@ -105,30 +106,29 @@ def paid_per_mwh(case: Case, site: Site) -> Floats:
     return prices
 
 
+def earned_per_mwh(case: Case, site: Site) -> Floats:
+    """What surplus solar earns in each slot of the run."""
+    return export_prices(site, case.true_per_mwh)
+
+
 def energy_costs(case: Case, site: Site, load: Floats) -> Floats:
     """By slot."""
-    prices = np.nan_to_num(paid_per_mwh(case, site))
-    return billing.energy_cost(load * SLOT_H, np.zeros(len(load)), prices, 0)
+    prices = np.nan_to_num(paid_per_mwh(case, site)), earned_per_mwh(case, site)
+    return billing.energy_cost(load * SLOT_H, case.other_kw * SLOT_H, *prices)
 
 
 def demand_costs(case: Case, site: Site, load: Floats) -> Floats:
-    """By slot: each rise of a billing period's peak is charged when it happens."""
-    costs = np.zeros(len(load))
-    if site.demand_charge_per_kw:
-        window, period = metering(case, site)
-        mean_kw = (
-            np.bincount(window, load + case.other_kw) * SLOT_S / (60 * site.demand_window_minutes)
-        )
-        for slots in (period == each for each in range(period[-1] + 1)):
-            rises_kw = np.diff(np.maximum.accumulate(mean_kw[window[slots]]), prepend=0)
-            costs[slots] = rises_kw * site.demand_charge_per_kw
-    return costs
-
-
-def metering(case: Case, site: Site) -> tuple[Ints, Ints]:
-    """Each slot's metering window and billing period, numbered from 0. No window spans periods."""
+    """By slot: what a day adds to the demand charges is booked at its highest load."""
+    costs, total_kw = np.zeros(len(load)), load + case.other_kw
     slots = np.arange(case.first_slot, case.end_slot)
-    starts_s = [billing.period_start_s(site, slot * SLOT_S) for slot in slots.tolist()]
-    period = np.unique(starts_s, return_inverse=True)[1]
-    width = site.demand_window_minutes * 60 // SLOT_S
-    return np.unique(slots // width + period, return_inverse=True)[1], period
+    days = local_slots(site.timezone, case.first_slot, len(load)) // DAY_SLOTS
+    for charge in site.peak_charges:
+        peaks = billing.daily_peaks(site, charge, slots, total_kw * SLOT_H)
+        booked: dict[int, float] = {}
+        for day in np.unique(days).tolist():
+            period = billing.period_of(site.billing_day, day)
+            so_far = {each: kw for each, kw in peaks.items() if each <= day}
+            cost = billing.demand_cost(site, charge, so_far, period)
+            costs[np.where(days == day, total_kw, -np.inf).argmax()] += cost - booked.get(period, 0)
+            booked[period] = cost
+    return costs

@@ -58,9 +58,9 @@ def simulate(
         )
         if not (
             events
-            or checkpoint.cars.remaining_kwh.any()
-            or checkpoint.cars.answered.power_kw.any()
             or checkpoint.queues.groups
+            or checkpoint.cars.answered.power_kw.any()
+            or checkpoint.cars.remaining_kwh.any()
         ):
             continue
         inputs = Inputs(slot * SLOT_S, forecast_prices(site, case.known_at(slot), slot), events)

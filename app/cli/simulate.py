@@ -41,6 +41,7 @@ def simulate(
     sessions: cases.SessionsOption,
     prices: cases.PricesOption = None,
     forecast: cases.ForecastOption = None,
+    building: cases.BuildingFileOption = None,
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
     days: cases.DaysOption = None,
     align: cases.AlignOption = False,
@@ -83,8 +84,10 @@ def simulate(
     )
     names = list(dict.fromkeys(policy or [settings.policy, *ALL_POLICIES]))
     _check(names, no_safety=no_safety, has_schedule=schedule is not None)
+    if building and building_kw:
+        raise InputError("--building-kw", "generates a load, so it cannot go with --building")
     cases.check_outputs(
-        {"--schedule": schedule, "--report": report}, [sessions, prices, forecast, site]
+        {"--schedule": schedule, "--report": report}, [sessions, prices, forecast, building, site]
     )
     if as_json or report or not schedule:
         names += [name for name in YARDSTICKS if name not in names]
@@ -93,6 +96,8 @@ def simulate(
     case = structs.replace(case, is_blind=blind)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
     case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
+    if building:
+        case = reading.with_building(case, building, settings)
     case = realism.with_faults(case, odd_cars, stuck_chargers, bad_readings)
     with (
         cases.output_file(schedule, "--schedule") as schedule_file,

@@ -1,15 +1,24 @@
-"""What energy and peaks cost."""
+"""What energy and peaks cost. A day is a local date, as days since 1 January 1970."""
 
 from calendar import monthrange
-from datetime import datetime
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from app.model.arrays import Floats
+from app.forecast.calendar import local_day, to_local
+from app.forecast.tariff import within
+from app.model.arrays import Bools, Floats, Ints
 from app.model.site import Site
-from app.model.slots import SLOT_H, SLOT_S, slot_of, slot_start
+from app.model.slots import DAY_SLOTS, SLOT_H, slot_of
+from app.model.tariffs import DemandCharge
+
+DailyPeaks = dict[int, float]
+"""By day: the highest mean power of a metering window."""
+_EPOCH = date(1970, 1, 1)
 
 
 def energy_cost(
@@ -22,29 +31,118 @@ def energy_cost(
 
 def peak_kw(site: Site, first_slot: int, total_kwh: Floats) -> float:
     """The highest mean power over a metering window."""
-    width = site.demand_window_minutes * 60 // SLOT_S
+    width = site.window_width_slots
     window = (first_slot % width + np.arange(len(total_kwh))) // width
     return float(np.bincount(window, total_kwh).max(initial=0) / (width * SLOT_H))
 
 
+def counts(site: Site, charge: DemandCharge, slots: Ints) -> Bools:
+    """The slots whose metering window begins within the charge's hours."""
+    if charge.start == charge.end and not (charge.months or charge.weekdays):
+        return np.ones(len(slots), bool)
+    return within(site, charge, to_local(site.timezone, slots - slots % site.window_width_slots))
+
+
+def daily_peaks(site: Site, charge: DemandCharge, slots: Ints, total_kwh: Floats) -> DailyPeaks:
+    """Within the charge's hours. `slots` are in order."""
+    width, counted = site.window_width_slots, counts(site, charge, slots)
+    slots, total_kwh = slots[counted], total_kwh[counted]
+    _, first, window = np.unique(slots // width, return_index=True, return_inverse=True)
+    days = to_local(site.timezone, slots[first]) // DAY_SLOTS
+    mean_kw = np.bincount(window, total_kwh) / (width * SLOT_H)
+    return highest(zip(days.tolist(), mean_kw.tolist(), strict=True))
+
+
+def highest(peaks: Iterable[tuple[int, float]]) -> DailyPeaks:
+    by_day: DailyPeaks = {}
+    for day, kw in peaks:
+        by_day[day] = max(by_day.get(day, 0.0), kw)
+    return by_day
+
+
+def by_period(site: Site, peaks: DailyPeaks) -> dict[int, list[float]]:
+    """Each billing period's daily peaks, the highest first."""
+    periods = defaultdict[int, list[float]](list)
+    for day in sorted(peaks, key=peaks.__getitem__, reverse=True):
+        periods[period_of(site.billing_day, day)].append(peaks[day])
+    return periods
+
+
+def measured_kw(charge: DemandCharge, highest_first: list[float]) -> float:
+    """A period's own peak. Days still to come count as zero."""
+    return sum(highest_first[: charge.top_days]) / charge.top_days
+
+
+def earlier_kw(charge: DemandCharge, periods: dict[int, list[float]], period: int) -> float:
+    """The highest peak that the ratchet looks back on."""
+    before = range(period - charge.ratchet_months, period)
+    return max(
+        (measured_kw(charge, periods[each]) for each in periods if each in before), default=0
+    )
+
+
+def least_billed_kw(charge: DemandCharge, periods: dict[int, list[float]], period: int) -> float:
+    return max(charge.min_kw, charge.ratchet_percent / 100 * earlier_kw(charge, periods, period))
+
+
+def billed_kw(charge: DemandCharge, periods: dict[int, list[float]], period: int) -> float:
+    own_kw = measured_kw(charge, periods.get(period, []))
+    return round(max(own_kw, least_billed_kw(charge, periods, period)), 9)
+
+
+def demand_cost(site: Site, charge: DemandCharge, peaks: DailyPeaks, period: int) -> float:
+    if not is_billed(site, charge, period):
+        return 0
+    kw = billed_kw(charge, by_period(site, peaks), period)
+    return charge.price_per_kw * kw + charge.step_price(kw)
+
+
+def is_billed(site: Site, charge: DemandCharge, period: int) -> bool:
+    """Not in a period that lies outside the charge's months."""
+    if site.billing_day is None or not charge.months:
+        return True
+    days = period_days(site.billing_day, period)
+    return any(_date(day).month in charge.months for day in (days[0], days[-1]))
+
+
+@lru_cache(maxsize=4096)
+def period_of(billing_day: int | None, day: int) -> int:
+    """Periods are numbered by the month in which they begin. With no billing day there is one."""
+    if billing_day is None:
+        return 0
+    month = _date(day).year * 12 + _date(day).month - 1
+    return month if day >= _first_day(billing_day, month) else month - 1
+
+
+def period_days(billing_day: int, period: int) -> range:
+    return range(_first_day(billing_day, period), _first_day(billing_day, period + 1))
+
+
+def days_left(site: Site, day: int) -> int:
+    """After this one, in its period. A peak that never resets is weighed month by month."""
+    billing_day = site.billing_day or 1
+    return period_days(billing_day, period_of(billing_day, day))[-1] - day
+
+
 def period_start_s(site: Site, time_s: float) -> float:
     """When the billing period that holds `time_s` began."""
-    return _period_s(site.timezone, site.billing_day, slot_of(time_s))[0]
-
-
-def period_left_s(site: Site, time_s: float) -> float:
-    """How long a higher peak would serve. A peak that never resets is weighed month by month."""
-    return _period_s(site.timezone, site.billing_day or 1, slot_of(time_s))[1] - time_s
+    if site.billing_day is None:
+        return 0
+    period = period_of(site.billing_day, local_day(site.timezone, slot_of(time_s)))
+    return _start_s(site.timezone, site.billing_day, period)
 
 
 @lru_cache(maxsize=1024)
-def _period_s(timezone: str, billing_day: int | None, slot: int) -> tuple[float, float]:
-    if billing_day is None:
-        return 0, np.inf
-    local = slot_start(slot).astimezone(ZoneInfo(timezone))
-    starts = []
-    for shift in (-1, 0, 1):
-        year, month = divmod(local.year * 12 + local.month - 1 + shift, 12)
-        day = min(billing_day, monthrange(year, month + 1)[1])
-        starts.append(datetime(year, month + 1, day, tzinfo=local.tzinfo).timestamp())
-    return (starts[1], starts[2]) if slot * SLOT_S >= starts[1] else (starts[0], starts[1])
+def _start_s(timezone: str, billing_day: int, period: int) -> float:
+    first = _date(_first_day(billing_day, period))
+    return datetime.combine(first, time(0), ZoneInfo(timezone)).timestamp()
+
+
+@lru_cache(maxsize=1024)
+def _first_day(billing_day: int, period: int) -> int:
+    year, month = divmod(period, 12)
+    return (date(year, month + 1, min(billing_day, monthrange(year, month + 1)[1])) - _EPOCH).days
+
+
+def _date(day: int) -> date:
+    return _EPOCH + timedelta(day)

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import building_kw
+from app.control.limits.building import Meters, building_kw, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots
 from app.control.planning import at_once
 from app.control.planning.lp import SolveError
@@ -39,10 +39,11 @@ def decide(
         _rest(checkpoint, served)
         return False
 
-    all_limits = build_limits(site, cars, checkpoint.meters, now_s, horizon_slots(cars, now_s))
+    meters = meters_ahead(site, checkpoint)
+    all_limits = build_limits(site, cars, meters, now_s, horizon_slots(cars, now_s))
     bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
     handover = Handover(all_limits, cars, inputs.polls, bays, now_s)
-    situation = _situation(site, checkpoint, inputs, handover.beside_silent(), served)
+    situation = _situation(site, checkpoint, inputs, handover.beside_silent(), meters, served)
 
     reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
     promise(situation, reserves, askers)
@@ -66,7 +67,12 @@ def _rest(checkpoint: Checkpoint, served: dict[str, float]) -> None:
 
 
 def _situation(
-    site: Site, checkpoint: Checkpoint, inputs: Inputs, limits: Limits, served: dict[str, float]
+    site: Site,
+    checkpoint: Checkpoint,
+    inputs: Inputs,
+    limits: Limits,
+    meters: Meters,
+    served: dict[str, float],
 ) -> Situation:
     return Situation(
         site=site,
@@ -75,8 +81,9 @@ def _situation(
         limits=limits,
         prices=inputs.prices,
         bookings=inputs.bookings,
-        building_kw=building_kw(site, checkpoint.meters, checkpoint.now_s, limits.room.shape[1]),
-        paid_peak_kw=checkpoint.peak.paid_kw,
+        building_kw=building_kw(site, meters, checkpoint.now_s, limits.room.shape[1]),
+        peak=checkpoint.peak,
+        past_days=checkpoint.past_days,
         arrivals=checkpoint.arrivals,
         taper=checkpoint.taper,
         queues=checkpoint.queues,

@@ -10,9 +10,11 @@ from app.control.metering.car_readings import CarMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
+from app.forecast.building import merged
 from app.model.arrays import Floats
 from app.model.events import (
     Arrival,
+    BuildingForecast,
     BuildingReading,
     CarReading,
     Departure,
@@ -51,6 +53,8 @@ def _close_those_past_departure(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, changes: Changes
 ) -> None:
     cars, now_s = checkpoint.cars, checkpoint.now_s
+    if not (cars.asked.closes_s(0) <= now_s).any():
+        return
     is_charged = cars.remaining_kwh == 0
     is_done = is_charged & (cars.response.defiant_kw == 0)
     if inputs.polls:
@@ -96,6 +100,10 @@ class _Applier:
         """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
             return building_readings.read(self._site, self._checkpoint, event, self._ledger)
+        if isinstance(event, BuildingForecast):
+            posted, name = self._checkpoint.building_forecasts, event.circuit or ""
+            posted[name] = merged(posted.get(name), event)
+            return event
         if isinstance(event, PastArrivals):
             checkpoint = self._checkpoint
             checkpoint.arrivals = checkpoint.arrivals.or_from(self._site, event, checkpoint.now_s)

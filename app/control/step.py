@@ -9,6 +9,7 @@ from app.control import readout
 from app.control.decide import decide
 from app.control.metering.accounting import Ledger, account_building, account_cars
 from app.control.metering.car_readings import taper_loss_s
+from app.control.planning import hindsight
 from app.control.sessions import Changes, apply_events
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
@@ -46,6 +47,7 @@ def step(
 
     usage = ledger.usage()
     checkpoint.peak = before.peak.after(site, usage, checkpoint.now_s)
+    checkpoint.past_days = hindsight.remember(site, before, checkpoint, inputs.prices, usage)
     served = _served_by_group(before.cars, checkpoint.cars)
     closed, askers = _close_sessions(checkpoint, changes)
 
@@ -62,6 +64,7 @@ def _writable_copy(site: Site, policy: str, before: Checkpoint, now_s: float) ->
         policy=policy,
         cars=before.cars.copy(),
         meters={name: meter for name, meter in before.meters.items() if name in circuits},
+        building_forecasts={n: f for n, f in before.building_forecasts.items() if n in circuits},
         queues=before.queues if policy == before.policy else Queues(),
     )
 
@@ -85,7 +88,7 @@ def _close_sessions(checkpoint: Checkpoint, changes: Changes) -> tuple[list[Sess
     closed = readout.closed_sessions(gone, checkpoint.now_s, causes)
     checkpoint.taper = checkpoint.taper.after(closed, taper_loss_s(gone))
 
-    staying = np.setdiff1d(np.arange(len(checkpoint.cars)), rows)
+    staying = np.delete(np.arange(len(checkpoint.cars)), rows)
     checkpoint.cars = checkpoint.cars.take(staying)
     askers = [row for row in changes.askers if row not in changes.closed_by]
     return closed, np.searchsorted(staying, askers).tolist()

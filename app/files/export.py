@@ -30,6 +30,8 @@ def csv_lines(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Iterat
 def _cell(value: object) -> str:
     if value is None:
         return ""
+    if isinstance(value, float):
+        return str(value)
     if isinstance(value, datetime):
         return value.isoformat().replace("+00:00", "Z")
     text = str(value)

@@ -62,6 +62,13 @@ class ArrivalHabits(Struct, frozen=True):
             ended = np.zeros(_DAY)
         return ArrivalHabits(day, np.zeros(_DAY), past, days)
 
+    def cars_of(self, day: int | None) -> Floats:
+        """Pooled, if that is still today: rows of local hours in and out, energy and power."""
+        hour, stay = np.nonzero(self.today[:, :, CARS] * (day == self.day))
+        energy_kwh, power_kw, power_hours, _ = self.today[hour, stay].T
+        departure_h = hour + 0.5 + power_hours / power_kw
+        return np.column_stack([hour + 0.5, departure_h, energy_kwh, power_kw])
+
     def usual(self, day: int) -> Floats:
         kind = _kind(day)
         kind = kind if self.days[kind] else 1 - kind
@@ -111,10 +118,10 @@ def expected_arrivals(
 
 
 def _busyness(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> float:
-    """Today's cars so far against a usual day's."""
+    """Today's cars so far against a usual day's. More than usual mostly means earlier."""
     by_hour = usual[:, :, CARS].sum(axis=1)
     so_far, prior = by_hour[: hour + 1].sum() - by_hour[hour] * left, 3 + by_hour.sum() / 4
-    return float(min((habits.today[:, :, CARS].sum() + prior) / (so_far + prior), 2))
+    return float(min((habits.today[:, :, CARS].sum() + prior) / (so_far + prior), 1))
 
 
 def _filling(habits: ArrivalHabits, empty_bays: int) -> Floats:

@@ -1,11 +1,11 @@
 """Other load less solar output, from a meter's last reading and its past days."""
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import Struct, field, structs
 
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats, Ints
-from app.model.events import BuildingReading
+from app.model.events import BuildingForecast, BuildingReading
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, slot_of
 
@@ -42,6 +42,9 @@ class Meter(Struct, frozen=True):
     has_amps: bool = True
     """Whether `net_a` was read. If not, the load is taken to be even across the phases."""
     doubt: Doubt | None = None
+    usual_solar_kw: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
+    posted: BuildingForecast | None = None
+    """Set only for a decision; see `with_posted`."""
 
     @classmethod
     def new(cls, at_s: float) -> "Meter":
@@ -76,28 +79,78 @@ def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
     load_kw = last.load_kw if reading.load_kw is None else reading.load_kw
 
     usual_kw, seen_s = last.usual_kw.copy(), last.seen_s.copy()
+    usual_solar_kw = last.usual_solar_kw.copy()
     held_s = min(at_s - last.at_s, 1800)
     if held_s > 0:
         place = _bins(site, slot_of(last.at_s), 1)[0]
         seen_s[place] = min(seen_s[place] + held_s, MEMORY_S)
         known_kw = np.nan_to_num(usual_kw[place])
         usual_kw[place] = known_kw + (last.net_kw - known_kw) * held_s / seen_s[place]
+        usual_solar_kw[place] += (last.solar_kw - usual_solar_kw[place]) * held_s / seen_s[place]
     faded = last.highest * np.exp((last.at_s - at_s) / HIGHEST_FADES_S)
     highest = np.maximum(faded, [load_kw, *net_a])
+    has_amps = reading.load_a is not None
     return Meter(
-        at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s, reading.load_a is not None
+        at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s, has_amps, None, usual_solar_kw
     )
 
 
 def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Floats:
-    """The last reading, fading into the usual day. With no past day, the last reading."""
+    """The last reading, fading into the posted forecast or the usual day.
+
+    With no past day, the last reading.
+    """
     bins = _bins(site, slot_of(now_s), slots)
     usual_kw = meter.usual_kw[bins]
     usual_kw = np.where(np.isnan(usual_kw), meter.usual_kw[(bins + BINS) % (2 * BINS)], usual_kw)
+    if meter.posted:
+        usual_kw = _as_posted(meter, meter.posted, slot_of(now_s), usual_kw, bins)
     deviation_kw = np.nan_to_num(meter.net_kw - usual_kw[0])
     fading = np.exp(-np.arange(slots) / DEVIATION_FADES_SLOTS)
     forecast: Floats = np.where(np.isnan(usual_kw), meter.net_kw, usual_kw + deviation_kw * fading)
     return forecast
+
+
+def _as_posted(
+    meter: Meter, posted: BuildingForecast, slot: int, usual_kw: Floats, bins: Ints
+) -> Floats:
+    """The posted load and solar output, each in the place of its usual value."""
+    is_new = np.isnan(usual_kw)
+    seen_bins = np.where(np.isnan(meter.usual_kw[bins]), (bins + BINS) % (2 * BINS), bins)
+    solar_kw = np.where(is_new, meter.solar_kw, meter.usual_solar_kw[seen_bins])
+    usual = np.array([np.where(is_new, meter.load_kw, usual_kw + solar_kw), solar_kw])
+    told = _from_slot(posted, slot, len(bins))
+    load_kw, solar_kw = np.where(np.isnan(told), usual, told)
+    net_kw: Floats = load_kw - solar_kw
+    return net_kw
+
+
+def merged(old: BuildingForecast | None, new: BuildingForecast) -> BuildingForecast:
+    """The old one holds where the new one does not say."""
+    if old is None:
+        return new
+    told, kept = (_from_slot(each, new.first_slot, len(new.load_kw)) for each in (new, old))
+    return BuildingForecast(new.circuit, new.first_slot, *np.where(np.isnan(told), kept, told))
+
+
+def with_posted(meter: Meter | None, posted: BuildingForecast, now_s: float) -> Meter | None:
+    """Where there is no meter, the forecast stands in for its reading until it has run out."""
+    told = _from_slot(posted, slot_of(now_s), len(posted.load_kw))
+    if np.isnan(told).all():
+        return meter
+    if meter is None:
+        load_kw, solar_kw = np.nan_to_num(told[:, 0]).tolist()
+        nothing = structs.replace(Meter.new(now_s), usual_kw=np.zeros(2 * BINS))
+        meter = structs.replace(nothing, load_kw=load_kw, solar_kw=solar_kw)
+    return structs.replace(meter, posted=posted)
+
+
+def _from_slot(posted: BuildingForecast, slot: int, count: int) -> Floats:
+    """A row of load and a row of solar output."""
+    place = slot - posted.first_slot + np.arange(count)
+    is_inside = (place >= 0) & (place < len(posted.load_kw))
+    values = np.array([posted.load_kw, posted.solar_kw]).take(place, axis=1, mode="clip")
+    return np.where(is_inside, values, np.nan)
 
 
 def _bins(site: Site, first_slot: int, count: int) -> Ints:

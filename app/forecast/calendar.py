@@ -18,11 +18,15 @@ def local_slots(timezone: str, first_slot: int, count: int) -> Ints:
 
 
 def to_local(timezone: str, slots: Ints) -> Ints:
-    """The same for any slots. Within a day of a change of the clocks it may be an hour off."""
+    """The same for any slots."""
     days, place = np.unique(slots // DAY_SLOTS, return_inverse=True)
-    offsets = [_local_day(timezone, day)[0] - day * DAY_SLOTS for day in days.tolist()]
-    local: Ints = slots + np.array(offsets, int)[place]
+    table = np.array([_local_day(timezone, day) for day in days.tolist()], int)
+    local: Ints = table.reshape(-1, DAY_SLOTS)[place, slots % DAY_SLOTS]
     return local
+
+
+def local_day(timezone: str, slot: int) -> int:
+    return int(_local_day(timezone, slot // DAY_SLOTS)[slot % DAY_SLOTS]) // DAY_SLOTS
 
 
 def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:

@@ -6,6 +6,7 @@ errors, each taken both ways, give the scenarios. Spikes are clipped wherever a 
 come back as a premium on the hours in which they happened.
 """
 
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -64,11 +65,11 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
         return PriceOutlook(flat, flat[None], degraded and "no_prices")
     expected, errors, spread, known_slots = _spot(site.timezone, history, now)
-    paths = retail_prices(site, slot, np.concatenate([expected + errors, expected - errors]))
+    paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
     export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
-    if not errors.any():
+    if not (spread and errors.any()):
         paths = expected[None]
     return PriceOutlook(expected, paths, degraded, spread, known_slots, export=export)
 
@@ -83,16 +84,21 @@ class _Spot(NamedTuple):
     known_slots: int
 
 
+@dataclass(frozen=True)
+class _Past:
+    """A key for the cache. To hash the prices would take longer than to compare them."""
+
+    start: tuple[str, int]
+    """The zone, and the first slot."""
+    prices: tuple[bytes, bytes] = field(hash=False)
+
+
 def _fit_before(timezone: str, history: PriceHistory, now: int) -> _Fit:
     # The same past gives the same fit, so it is cached by content.
     anchor = now - (history.first_slot + now) % REFIT_SLOTS
     past = slice(max(anchor - LEARN_SLOTS, 0), anchor)
-    return _fit(
-        timezone,
-        history.first_slot + past.start,
-        history.actual[past].tobytes(),
-        history.forecast[past].tobytes(),
-    )
+    prices = history.actual[past].tobytes(), history.forecast[past].tobytes()
+    return _fit(_Past((timezone, history.first_slot + past.start), prices))
 
 
 def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) -> Floats:
@@ -128,21 +134,21 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
     starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
     starts = starts[starts >= seen[0]]
-    lasting = clipped[np.maximum(starts[:, None] - _AGES, 0)] @ _MEANS.T @ _FADES
+    lasting = clipped.take(starts[:, None] - _AGES, mode="clip") @ _MEANS.T @ _FADES
     lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
     is_open = ~is_known[now:]
     spike = min(max(error[last] - spread, 0), 10 * spread) * _SPIKE_FADE[lead]
     premium = SPIKE_SHARE * fit.spikes[clock[now:]] + DRIFT_PER_SLOT * spread * lead
     expected += is_open * (lasting[0, lead] + spike + premium)
     days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
-    misses = (days - lasting[1:, :DAY_SLOTS]).take(lead, axis=1, mode="wrap")
-    return _Spot(expected, SCENARIO_SCALE * misses * is_open, spread, known_slots)
+    misses = SCENARIO_SCALE * (days - lasting[1:, :DAY_SLOTS])
+    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread, known_slots)
 
 
 @lru_cache(maxsize=64)
-def _fit(timezone: str, first_slot: int, actual_bytes: bytes, forecast_bytes: bytes) -> _Fit:
-    actual, forecast = np.frombuffer(actual_bytes), np.frombuffer(forecast_bytes)
-    clock = clock_slots(timezone, first_slot, len(actual))
+def _fit(past: _Past) -> _Fit:
+    actual, forecast = map(np.frombuffer, past.prices)
+    clock = clock_slots(*past.start, len(actual))
     weight = 0.5 ** (np.arange(len(actual))[::-1] / HALF_LIFE_SLOTS)
 
     usual = np.full(DAY_SLOTS, np.nan)

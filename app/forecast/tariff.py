@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.forecast.calendar import local_slots, weekday
-from app.model.arrays import Floats
+from app.model.arrays import Bools, Floats, Ints
 from app.model.public_holidays import public_holidays
-from app.model.site import Site, Tariff, Weekday
+from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S
+from app.model.tariffs import Hours, Tariff, Weekday
 
 _SUNDAY = get_args(Weekday).index("sun")
 
@@ -36,24 +37,36 @@ def export_prices(site: Site, posted: Floats) -> Floats:
 
 
 def time_of_use(site: Site, first_slot: int, count: int) -> Floats:
-    local = local_slots(site.timezone, first_slot, count)
-    dates = (local // DAY_SLOTS).astype("datetime64[D]")
-    month = dates.astype("datetime64[M]").astype(int) % 12 + 1
-    day, clock_s = weekday(local), local % DAY_SLOTS * SLOT_S
-    if count and (site.tariff.holidays or site.tariff.holiday_country):
-        years = range(dates[0].item().year, dates[-1].item().year + 1)
-        day = np.where(np.isin(dates, _holidays(site.tariff, years)), _SUNDAY, day)
+    calendar = _Calendar(site.tariff, local_slots(site.timezone, first_slot, count))
     prices = np.full(count, np.nan)
     for period in reversed(site.tariff.periods):
-        start_s, end_s = _seconds(period.start), _seconds(period.end)
-        after, before = clock_s >= start_s, clock_s < end_s
-        applies = after & before if start_s < end_s else after | before
-        if period.months:
-            applies &= np.array([n in period.months for n in range(13)])[month]
-        if period.weekdays:
-            applies &= np.array([name in period.weekdays for name in get_args(Weekday)])[day]
-        prices[applies] = period.price_per_mwh
+        prices[calendar.within(period)] = period.price_per_mwh
     return prices
+
+
+def within(site: Site, hours: Hours, local: Ints) -> Bools:
+    """Which of these local slots lie in the hours."""
+    return _Calendar(site.tariff, local).within(hours)
+
+
+class _Calendar:
+    def __init__(self, tariff: Tariff, local: Ints) -> None:
+        dates = (local // DAY_SLOTS).astype("datetime64[D]")
+        self._month = dates.astype("datetime64[M]").astype(int) % 12 + 1
+        self._weekday, self._clock_s = weekday(local), local % DAY_SLOTS * SLOT_S
+        if len(local) and (tariff.holidays or tariff.holiday_country):
+            years = range(dates.min().item().year, dates.max().item().year + 1)
+            self._weekday[np.isin(dates, _holidays(tariff, years))] = _SUNDAY
+
+    def within(self, hours: Hours) -> Bools:
+        start_s, end_s = _seconds(hours.start), _seconds(hours.end)
+        after, before = self._clock_s >= start_s, self._clock_s < end_s
+        applies: Bools = after & before if start_s < end_s else after | before
+        if hours.months:
+            applies &= np.array([n in hours.months for n in range(13)])[self._month]
+        if hours.weekdays:
+            applies &= np.array([day in hours.weekdays for day in get_args(Weekday)])[self._weekday]
+        return applies
 
 
 def _holidays(tariff: Tariff, years: range) -> NDArray[np.datetime64]:

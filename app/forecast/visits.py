@@ -6,6 +6,7 @@ visits in all, so they decide only while the driver is new.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ KEEPS_CLOCK = 0.3
 """A driver who arrives an hour later than before stays this many hours less."""
 DOUBT = 0.1
 """The weight, in visits, of "anything may happen"."""
+KEPT_SHARE = 0.99
+"""A driver who stays or takes this much of what they stated has kept their word."""
 _ANY_SHARE = (np.arange(10) + 0.5) / 10
 
 
@@ -55,6 +58,8 @@ def estimate(
     """`stay_h` and `energy_kwh` are what the driver stated, and so the most that counts."""
     if len(past.site) < LEAST_VISITS:
         return Estimate(_as_stated(stay_h), None)
+    if stay_h and energy_kwh and all(map(_was_as_stated, chain(*past))):
+        return Estimate()
     visits = _Visits(timezone, past, arrival_s)
     stays_h = visits.stays_h() if stay_h is None else visits.stays_within_h(stay_h)
     needs_kwh = visits.needs_kwh() if energy_kwh is None else visits.needs_within_kwh(energy_kwh)
@@ -62,6 +67,14 @@ def estimate(
 
 
 Quantiles = tuple[float, ...] | None
+
+
+def _was_as_stated(visit: Visit) -> bool:
+    return (
+        visit.stay_h > KEPT_SHARE * (visit.stated_stay_h or 0)
+        and visit.energy_kwh > KEPT_SHARE * (visit.stated_energy_kwh or 0)
+        and visit.stated_stay_h is not None
+    )
 
 
 def _as_stated(stay_h: float | None) -> Quantiles:
@@ -128,7 +141,7 @@ def _shares_of(stated: float, shares: Floats, weight: Floats) -> Quantiles:
         return None
     shares, weight = np.minimum(shares[weight > 0], 1), weight[weight > 0]
     # Those who kept their word did so exactly.
-    blurred = np.where(shares[:, None] > 0.99, 1, np.minimum(np.outer(shares, BLUR), 1))
+    blurred = np.where(shares[:, None] > KEPT_SHARE, 1, np.minimum(np.outer(shares, BLUR), 1))
     return _quantiles(stated * blurred, weight, None)
 
 

@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from app.model.arrays import Floats
 from app.model.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
@@ -77,6 +78,15 @@ class BuildingReading(Struct, frozen=True, tag=True):
     includes_chargers: bool = False
 
 
+class BuildingForecast(Struct, frozen=True, tag=True):
+    """What the same readings are expected to be, by slot; NaN where it does not say."""
+
+    circuit: str | None
+    first_slot: int
+    load_kw: Floats
+    solar_kw: Floats
+
+
 class Observed(Struct, frozen=True, tag=True):
     """What a live car's meter showed of the car itself, for its twin in a shadow run."""
 
@@ -91,7 +101,16 @@ class PastArrivals(Struct, frozen=True, tag=True):
     cars: tuple[tuple[float, float, float, float], ...]
 
 
-Event = Arrival | Departure | Edit | CarReading | BuildingReading | Observed | PastArrivals
+Event = (
+    Arrival
+    | Departure
+    | Edit
+    | CarReading
+    | BuildingReading
+    | BuildingForecast
+    | Observed
+    | PastArrivals
+)
 
 
 class Booking(Struct, frozen=True):

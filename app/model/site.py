@@ -1,7 +1,7 @@
 """A site's settings: what `PATCH /site` accepts."""
 
 import math
-from datetime import time
+from functools import lru_cache
 from typing import Annotated, Literal, Self, get_args
 from zoneinfo import ZoneInfo
 
@@ -12,16 +12,15 @@ from pydantic import (
     model_validator,
 )
 
+from app.model.slots import SLOT_S
+from app.model.tariffs import DemandCharge, Tariff
 from app.model.values import (
     NUMBER,
     Amount,
-    Country,
     Currency,
-    Day,
     LocalTime,
     Name,
     Positive,
-    PricePerMwh,
     Priority,
     Settings,
     Time,
@@ -32,7 +31,6 @@ from app.model.values import (
 LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 MAX_CIRCUIT_DEPTH = 10
 
 
@@ -136,38 +134,6 @@ class Curtailment(Settings):
         return self
 
 
-class TariffPeriod(Settings):
-    """A price for some local hours of some days."""
-
-    price_per_mwh: PricePerMwh
-    months: tuple[Annotated[int, Field(ge=1, le=12), NUMBER], ...] = Field((), max_length=12)
-    """Empty for all year."""
-    weekdays: tuple[Weekday, ...] = Field((), max_length=7)
-    """Empty for every day."""
-    start: LocalTime = time(0)
-    end: LocalTime = time(0)
-    """An end at or before the start means the hours around midnight."""
-
-
-class Tariff(Settings):
-    """The price paid is (posted or time-of-use price + fee) × (1 + tax)."""
-
-    periods: tuple[TariffPeriod, ...] = Field((), max_length=200, fail_fast=True)
-    """Time-of-use prices; the first period that matches counts. Other hours use posted prices."""
-    adds_to_spot: bool = False
-    """Add `periods` to the posted prices, as a network fee, in place of replacing them."""
-    holidays: tuple[Day, ...] = Field((), max_length=1000, fail_fast=True)
-    """Local dates that count as Sundays in `periods`."""
-    holiday_country: Country | None = None
-    """So do this country's public holidays: NO, or DE-BY with a region."""
-    fee_per_mwh: PricePerMwh = 0
-    tax_percent: Annotated[float, Field(ge=0, le=1000), NUMBER] = 0
-    export_price_per_mwh: PricePerMwh = 0
-    """What surplus solar would earn, and so what charging from it costs."""
-    export_at_spot: bool = False
-    """It would earn the posted price, plus `export_price_per_mwh`, which may be negative."""
-
-
 class Driver(Settings):
     """One driver's defaults. Each outranks the site's; null leaves it to the site."""
 
@@ -177,6 +143,11 @@ class Driver(Settings):
     default_energy_kwh: Amount | None = None
     blocked: bool = False
     """Stations refuse this card."""
+
+
+@lru_cache(maxsize=256)
+def _at_any_hour(price_per_kw: float) -> DemandCharge:
+    return DemandCharge(price_per_kw=price_per_kw)
 
 
 class Site(Settings):
@@ -199,7 +170,9 @@ class Site(Settings):
 
     tariff: Tariff = Tariff()
     demand_charge_per_kw: Amount = 0
-    """The price of each kW of the billing period's peak."""
+    """The price of each kW of the billing period's peak, at any hour."""
+    demand_charges: tuple[DemandCharge, ...] = Field((), max_length=10, fail_fast=True)
+    """Further charges, each on the peak within its own hours."""
     demand_window_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     """The peak is the highest mean power over a window of this length."""
     billing_day: Annotated[int, Field(ge=1, le=31), NUMBER] | None = 1
@@ -311,6 +284,19 @@ class Site(Settings):
 
     def circuit(self, circuit_id: str | None) -> Circuit | None:
         return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)
+
+    @property
+    def peak_charges(self) -> tuple[DemandCharge, ...]:
+        """`demand_charge_per_kw` and `demand_charges`, but for those that cost nothing."""
+        priced = tuple(c for c in self.demand_charges if c.price_per_kw or c.steps)
+        if not self.demand_charge_per_kw:
+            return priced
+        return (_at_any_hour(self.demand_charge_per_kw), *priced)
+
+    @property
+    def window_width_slots(self) -> int:
+        """Of a metering window."""
+        return self.demand_window_minutes * 60 // SLOT_S
 
     @property
     def zone(self) -> ZoneInfo:

@@ -52,6 +52,7 @@ Cause = Literal[
     "reading",
     "poll",
     "history",
+    "forecast",
     "station",
 ]
 

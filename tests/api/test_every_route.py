@@ -18,7 +18,8 @@ OPEN = None
 STAY = {"departure": Api.at(600), "energy_kwh": 5, "max_power_kw": 11}
 PAST = {"charger_id": "c", "arrival": Api.at(-60), "departure": Api.at(-5), "energy_kwh": 5}
 METER = {"kind": "sdm630", "host": "127.0.0.1"}
-PRICES = {"intervals": [{"start": Api.at(0), "end": Api.at(60), "price_per_mwh": 7}]}
+HOUR = {"start": Api.at(0), "end": Api.at(60)}
+PRICES = {"intervals": [HOUR | {"price_per_mwh": 7}]}
 
 # Who may call it, and a body that would change something. Writes come in an order that works.
 ROUTES = {
@@ -74,6 +75,7 @@ ROUTES = {
     "POST /prices": (OPERATORS, PRICES),
     "POST /forecasts/prices": (OPERATORS, PRICES),
     "POST /forecasts/arrivals": (OPERATORS, {"arrivals": [STAY | {"arrival": Api.at(300)}]}),
+    "POST /forecasts/building": (OPERATORS, {"intervals": [HOUR | {"load_kw": 2}]}),
     "POST /curtailments": (OPERATORS, {"end": Api.at(600), "limit_kw": 3}),
     "DELETE /curtailments": (OPERATORS, None),
     "PATCH /site": (OPERATORS, {"limit_kw": 4}),

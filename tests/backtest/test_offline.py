@@ -8,6 +8,8 @@ from app.backtest.case import Case
 from app.backtest.figures import load_kw, measure
 from app.backtest.offline import offline
 from app.backtest.simulate import simulate
+from app.model.building import BuildingInterval
+from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import PriceInterval
 from app.model.site import Site
@@ -70,3 +72,14 @@ def test_no_policy_does_better(prices, cars, limit_kw, charge):
     assert load_kw(case, drawn_kw).max() <= (limit_kw or 1e9) + 1e-6
     assert best.energy_kwh >= rival.energy_kwh - 1e-6
     assert best.cost <= rival.cost + 1e-3 or best.energy_kwh > rival.energy_kwh + 1e-5
+
+
+def test_surplus_solar_costs_what_export_would_earn_and_lifts_no_limit():
+    solar = [BuildingInterval(T, T + 600, 2, 0), BuildingInterval(T + 600, T + 900, 2, 20)]
+    case = case_of([50, 60, 200], (0, 3, 1.5)).with_building(solar, "b.csv")
+    site = {"limit_kw": 10, "tariff": {"export_price_per_mwh": 20}}
+    assert best_load(case, **site) == [8, 0, 10]
+    figures = measure(case, Site(**site), offline(case, Site(**site)).drawn_kw)
+    assert figures.cost == pytest.approx((8 * 50 + 10 * 20) / 12_000)
+    with pytest.raises(InputError, match=r"b\.csv: does not cover the whole of the stay"):
+        case.with_building(solar[:1], "b.csv")

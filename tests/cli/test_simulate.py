@@ -121,3 +121,12 @@ def test_policies_in_processes_give_what_they_give_in_turn(run, monkeypatch):
     monkeypatch.setattr(side_by_side, "_cores", lambda: 2)
     monkeypatch.setattr(compare, "simulate", None)  # only a fresh process still has it
     assert policies(run, "") == in_turn
+
+
+def test_a_file_of_building_load_and_solar_counts_in_the_cost_and_the_peak(run):
+    Path("b.csv").write_text(
+        "start,load_kw,solar_kw\n2026-05-04T08:00Z,3,9\n2026-05-04T09:00Z,30,0\n"
+    )
+    best = policies(run, "--building b.csv --policy greedy")["offline"]
+    assert best["cost"] == pytest.approx(4 * 0.05) and best["peak_kw"] > 30
+    assert "cannot go with --building" in run("simulate --building b.csv --building-kw 5", 2).err

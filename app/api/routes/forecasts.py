@@ -1,4 +1,4 @@
-"""Prices and expected cars."""
+"""Prices, expected cars and expected building load."""
 
 from datetime import datetime
 from typing import Annotated, Any, Self
@@ -8,17 +8,18 @@ from pydantic import Field, model_validator
 
 from app.api.access import Operator
 from app.api.bodies import BoundedRoute
-from app.api.fields import Answer, Body, example, moment
+from app.api.fields import Answer, Body, Signed, example, moment
 from app.api.problems import in_body
 from app.api.uploads import FILE_BODIES, Upload, receive
 from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
 from app.files.prices.read import PriceFile
+from app.model.building import BuildingInterval
 from app.model.events import MAX_STAY_S, Booking
 from app.model.prices import PriceInterval
 from app.model.slots import to_datetime
 from app.model.values import Amount, Name, Positive, PricePerMwh, Time
-from app.service.actions import bookings, prices
+from app.service.actions import bookings, building_forecasts, prices
 from app.store.postgres.queries.prices import Kind
 
 router = APIRouter(tags=["Prices and forecasts"], route_class=BoundedRoute)
@@ -114,6 +115,36 @@ class ExpectedCarsAnswer(Answer):
     """How many of the posted cars are still to arrive."""
 
 
+class ExpectedLoad(Body):
+    start: Time
+    end: Time
+    load_kw: Signed | None = None
+    """The building's, without the cars."""
+    solar_kw: Amount | None = None
+    """Output that `load_kw` is not already net of."""
+
+    @model_validator(mode="after")
+    def _says_something(self) -> Self:
+        if self.load_kw is None and self.solar_kw is None:
+            raise ValueError("needs load_kw or solar_kw")
+        return self
+
+
+class ExpectedLoads(Body):
+    model_config = example(
+        intervals=[{"start": "2026-05-04T10:00:00Z", "end": "2026-05-04T11:00:00Z", "solar_kw": 18}]
+    )
+
+    intervals: list[ExpectedLoad] = Field(max_length=20_000, fail_fast=True)
+    circuit: Name | None = None
+    """Where the building's meter is; null for the site's connection."""
+
+
+class ExpectedLoadsAnswer(Answer):
+    slots: int
+    """How many 5-minute slots of the next seven days it covers. The rest is not kept."""
+
+
 def _read(upload: Upload) -> PriceFile:
     if not upload.is_own_json():
         return upload.prices()
@@ -182,3 +213,14 @@ def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnsw
     posted = [(car.booking_id, car.to_booking()) for car in body.arrivals]
     expected = bookings.post(access.service, access.site_id, posted)
     return ExpectedCarsAnswer(expected=expected)
+
+
+@router.post("/forecasts/building")
+def post_building_forecast(access: Operator, body: ExpectedLoads) -> ExpectedLoadsAnswer:
+    """Plans use it in place of the usual day. A later post outranks an earlier one."""
+    intervals = [
+        BuildingInterval(i.start.timestamp(), i.end.timestamp(), i.load_kw, i.solar_kw)
+        for i in body.intervals
+    ]
+    slots = building_forecasts.post(access.service, access.site_id, body.circuit, intervals)
+    return ExpectedLoadsAnswer(slots=slots)

@@ -51,7 +51,9 @@ class World:
         """What happens as `slot` begins: readings, then departures, then arrivals."""
         stays, events = self.case.stays, list[Report]()
         if self.case.building_kw is not None and slot < self.case.end_slot:
-            events.append(BuildingReading(slot * SLOT_S, load_kw=self._building_kw(slot)))
+            place, solar = slot - self.case.first_slot, self.case.solar_kw
+            solar_kw = None if solar is None else float(solar[place])
+            events.append(BuildingReading(slot * SLOT_S, None, self._building_kw(slot), solar_kw))
         for meter in self.meters.values():
             events += meter.readings(slot * SLOT_S)
         for car in self._leaving.get(slot, ()):

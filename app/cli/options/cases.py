@@ -14,6 +14,7 @@ from app.backtest.case import Case
 from app.backtest.coverage import priced_case
 from app.backtest.world.site import schedule_rows
 from app.cli.options.reading import PriceReading
+from app.files.building import read_building
 from app.files.export import csv_lines
 from app.files.limits import read_file
 from app.files.prices.mapping import FIELDS as PRICE_FIELDS
@@ -33,6 +34,9 @@ PricesOption = Annotated[
 ]
 ForecastOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Prices known in advance, such as day-ahead.")
+]
+BuildingFileOption = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="The building's load and solar output.")
 ]
 KnownSlotsOption = Annotated[
     int,
@@ -84,6 +88,17 @@ class Reading(PriceReading):
         )
         notices.print(file.summary())
         return file.stays
+
+    def with_building(self, case: Case, path: Path, site: Site) -> Case:
+        timezone = site.timezone if "timezone" in site.model_fields_set else None
+        intervals = read_building(
+            read_file(path),
+            str(path),
+            timezone=timezone,
+            date_order=self.date_order,
+            decimal=self.decimal,
+        )
+        return case.with_building(intervals, str(path))
 
     def case(
         self,

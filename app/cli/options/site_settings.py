@@ -31,7 +31,7 @@ BillingDayOption = Annotated[
 def read_site(path: Path | None, **flags: Any) -> Site:
     """`flags` are by setting; None for one that was not given."""
     settings = read_settings(path) if path else {}
-    if not settings.get("demand_charge_per_kw"):
+    if not (settings.get("demand_charge_per_kw") or settings.get("demand_charges")):
         # A file with a demand charge of its own means what it would mean to the service.
         settings = {"demand_window_minutes": 5, "billing_day": None} | settings
     given = {name: value for name, value in flags.items() if value is not None}

@@ -8,7 +8,8 @@ import numpy as np
 
 from app.control.limits.phasors import turns_ratio
 from app.control.limits.wiring import Row
-from app.forecast.building import Meter, forecast_net_kw
+from app.control.state.checkpoint import Checkpoint
+from app.forecast.building import Meter, forecast_net_kw, with_posted
 from app.model.arrays import Floats
 from app.model.site import PHASES, Site, watts_per_amp
 from app.model.slots import DAY_SLOTS
@@ -34,6 +35,16 @@ def meters_on(site: Site, circuit: str | None, meters: Meters) -> list[str]:
     return [found for name in below for found in meters_on(site, name, meters)]
 
 
+def meters_ahead(site: Site, checkpoint: Checkpoint) -> Meters:
+    """The meters with their posted forecasts. No forecast takes the place of meters below it."""
+    meters = dict(checkpoint.meters)
+    for name, posted in checkpoint.building_forecasts.items():
+        applies = name in meters or not meters_on(site, posted.circuit, checkpoint.meters)
+        if applies and (meter := with_posted(meters.get(name), posted, checkpoint.now_s)):
+            meters[name] = meter
+    return meters
+
+
 def building_kw(site: Site, meters: Meters, now_s: float, slots: int) -> Floats:
     """The whole site's other load less its solar output, in each slot from the present one."""
     total = np.zeros(slots)
@@ -46,6 +57,8 @@ def room_beside(
     site: Site, rows: tuple[Row, ...], limit: Floats, meters: Meters, now_s: float
 ) -> tuple[Floats, Floats]:
     """Each row's room by slot, and its room for a day with no controller."""
+    if not rows:
+        return limit, np.zeros(0)
     room, blind = limit.copy(), limit[:, :DAY_SLOTS].min(axis=1)
     for place, other in enumerate(other_loads(site, rows, meters, now_s, limit.shape[1])):
         if other is None:

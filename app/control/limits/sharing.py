@@ -70,7 +70,7 @@ def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room:
 
 def evenly(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
     """Raise the cars to their minimums in turn, and those that got one to equal powers."""
-    if (limits.draw @ np.maximum(want_kw, power_kw) <= room).all():
+    if not limits.rows or (limits.draw @ np.maximum(want_kw, power_kw) <= room).all():
         return np.maximum(want_kw, power_kw)
     least_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, room)
     more_kw = np.where(least_kw >= limits.min_kw, np.maximum(want_kw - least_kw, 0), 0)

@@ -57,15 +57,9 @@ def account_cars(
     cars, start_s, now_s = after.cars, before.now_s, after.now_s
     if not len(cars):
         return
-    fetched, valid_until_s = Fetched.by(cars.charger_id, polls), before.valid_until_s
-    gone_s = cars.asked.closes_s(site.overstay_hours)
-    # A charger that fetched nothing in that slot went on with what it had.
-    is_behind = fetched.valid_until_s < valid_until_s
-    power_kw = np.where(is_behind, fetched.power_kw, cars.answered.power_kw)
-    fallback_kw = np.where(is_behind, fetched.fallback_kw, cars.answered.fallback_kw)
-    expiry_s = np.where(is_behind, fetched.valid_until_s, valid_until_s)
-    expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
-    cuts_s = sorted({time_s for time_s in expiry_s.tolist() if start_s < time_s < now_s})
+    valid_until_s, gone_s = before.valid_until_s, cars.asked.closes_s(site.overstay_hours)
+    power_kw, fallback_kw, expiry_s = _in_force(cars, polls, valid_until_s)
+    cuts_s = sorted(time_s for time_s in set(expiry_s.tolist()) if start_s < time_s < now_s)
 
     session_ids = before.cars.session_id
     while start_s < now_s:
@@ -82,6 +76,23 @@ def account_cars(
         start_s = end_s
 
 
+def _in_force(
+    cars: Cars, polls: Mapping[str, Poll], valid_until_s: float
+) -> tuple[Floats, Floats, Floats]:
+    """Each charger's setpoint, its fallback, and when the one gives way to the other."""
+    power_kw, fallback_kw = cars.answered.power_kw, cars.answered.fallback_kw
+    expiry_s = np.full(len(cars), valid_until_s, float)
+    if polls:
+        # A charger that fetched nothing in that slot went on with what it had.
+        fetched = Fetched.by(cars.charger_id, polls)
+        is_behind = fetched.valid_until_s < valid_until_s
+        power_kw = np.where(is_behind, fetched.power_kw, power_kw)
+        fallback_kw = np.where(is_behind, fetched.fallback_kw, fallback_kw)
+        expiry_s = np.where(is_behind, fetched.valid_until_s, expiry_s)
+    expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
+    return power_kw, fallback_kw, expiry_s
+
+
 def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> Floats:
     draw_kw = cars.response.gain_kw(setpoint_kw)
     drawn_kwh = np.minimum(draw_kw * np.maximum(end_s - start_s, 0) / 3600, cars.remaining_kwh)
@@ -96,18 +107,22 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> Flo
     cars.done.held_since_kwh[is_new] = cars.done.delivered_kwh[is_new]
     cars.done.held_kw = setpoint_kw
 
-    is_full = (cars.response.takes_kw == 0) & (cars.done.delivered_kwh > 1)
-    cars.done.full_for_s += is_full * np.maximum(end_s - start_s, 0)
     draws = drawn_kwh > 0
     cars.done.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
+    if cars.response.takes_kw.min() < np.inf:
+        _count_slowness(cars, setpoint_kw, drawn_kwh, np.maximum(end_s - start_s, 0))
     cars.done.delivered_kwh += drawn_kwh
-    if (
-        tapers := draws
-        & (cars.response.takes_kw < np.minimum(setpoint_kw, 0.9 * cars.response.highest_kw))
-    ).any():
-        lost_h = drawn_kwh[tapers] * (1 / draw_kw[tapers] - 1 / cars.asked.max_kw[tapers])
-        cars.response.tapered_s[tapers] += 3600 * lost_h
     return drawn_kwh
+
+
+def _count_slowness(cars: Cars, setpoint_kw: Floats, drawn_kwh: Floats, held_s: Floats) -> None:
+    response = cars.response
+    cars.done.full_for_s += held_s * ((response.takes_kw == 0) & (cars.done.delivered_kwh > 1))
+    tapers = (drawn_kwh > 0) & response.is_slowing & (response.takes_kw < setpoint_kw)
+    draw_kw = response.gain_kw(setpoint_kw)[tapers]
+    response.tapered_s[tapers] += (
+        3600 * drawn_kwh[tapers] * (1 / draw_kw - 1 / cars.asked.max_kw[tapers])
+    )
 
 
 def account_building(

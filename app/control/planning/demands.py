@@ -59,7 +59,9 @@ class Demands(Struct, frozen=True):
     def _with(self, situation: Situation, more: Floats) -> Self:
         if not (count := len(more)):
             return self
-        start_s, end_s, need_kwh, max_kw = more.T
+        start_s, leaves_s, energy_kwh, max_kw = more.T
+        end_s = np.minimum(leaves_s, (situation.slot + len(situation.building_kw)) * SLOT_S)
+        need_kwh = energy_kwh * ((end_s - start_s) / (leaves_s - start_s))
         # Nobody knows where they will park: spread them as the site's chargers are.
         draw = np.tile(situation.limits.typical_draw[:, None], count)
         return type(self)(
@@ -72,13 +74,13 @@ class Demands(Struct, frozen=True):
         )
 
     def hours_in(self, edges_s: Floats) -> Floats:
-        """Takers × blocks: how long each is plugged in."""
+        """Demands × blocks: how long each is plugged in."""
         inside_s = np.minimum(np.maximum(edges_s, self.start_s[:, None]), self.end_s[:, None])
         hours: Floats = (inside_s[:, 1:] - inside_s[:, :-1]) / 3600
         return hours
 
     def window_kw(self, situation: Situation, slots: int) -> Floats:
-        """Takers × slots: P5's upper bound, cut to the energy that each still needs."""
+        """Demands × slots: P5's upper bound, cut to the energy that each still needs."""
         edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
         hours = self.hours_in(edges_s)
         most_kw = np.minimum(self.max_kw[:, None], self.need_kwh[:, None] / np.maximum(hours, 1e-9))

@@ -7,17 +7,21 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct
 
+from app.control import billing
 from app.control.limits.limits import EPS, Limits
 from app.control.state.cars import Cars, LimitedBy
+from app.control.state.past_days import PastDays
+from app.control.state.peak import Peak
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
+from app.forecast.calendar import local_slots
 from app.forecast.taper import TaperHabits
 from app.forecast.visits import LEVELS
 from app.model.arrays import Bools, Floats, Ints
 from app.model.events import Booking
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.site import Site
-from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 
 APPETITES = (np.arange(8) + 0.5) / 8
 """The levels of the needs that a plan reckons with, each as likely."""
@@ -34,7 +38,8 @@ class Situation:
     prices: PriceOutlook
     bookings: tuple[Booking, ...]
     building_kw: Floats
-    paid_peak_kw: float
+    peak: Peak
+    past_days: PastDays
     arrivals: ArrivalHabits
     taper: TaperHabits
     queues: Queues
@@ -46,6 +51,34 @@ class Situation:
     @cached_property
     def slot(self) -> int:
         return slot_of(self.now_s)
+
+    @cached_property
+    def days(self) -> Ints:
+        """The local day of each slot of the horizon."""
+        return local_slots(self.site.timezone, self.slot, len(self.building_kw)) // DAY_SLOTS
+
+    @cached_property
+    def charged_slots(self) -> list[Bools]:
+        """For each of the site's peak charges, the slots of the horizon that count for it."""
+        slots = self.slot + np.arange(len(self.building_kw))
+        return [billing.counts(self.site, charge, slots) for charge in self.site.peak_charges]
+
+    @cached_property
+    def remaining_kwh(self) -> Floats:
+        return self.cars.remaining_kwh
+
+    @cached_property
+    def lacking_kwh(self) -> Floats:
+        return self.cars.lacking_kwh
+
+    @cached_property
+    def is_as_stated(self) -> bool:
+        """Whether every driver gave a departure and an energy, and nothing casts doubt on them."""
+        asked = self.cars.asked
+        if not (asked.has_departure & asked.is_capped).all():
+            return False
+        stay_h = (asked.departure_s - asked.arrival_s) / 3600
+        return not self.cars.expected.doubts(stay_h, asked.request_kwh)
 
     @cached_property
     def is_overdue(self) -> Bools:
@@ -95,18 +128,20 @@ class Situation:
         cars, delivered_kwh = self.cars, self.cars.done.delivered_kwh
         left_kwh = cars.expected.kwh_left(delivered_kwh, APPETITES)
         left_kwh = np.maximum(left_kwh, (self.limits.max_kw / self.stretch * SLOT_H)[:, None])
-        keeps_word = (cars.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
+        keeps_word = (self.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
         is_settled = keeps_word | cars.was_full
-        left_kwh[is_settled] = cars.lacking_kwh[is_settled, None]
-        return np.minimum(left_kwh, cars.remaining_kwh[:, None])
+        left_kwh[is_settled] = self.lacking_kwh[is_settled, None]
+        return np.minimum(left_kwh, self.remaining_kwh[:, None])
 
     @cached_property
     def is_unknown(self) -> Bools:
         """Cars for which waiting would be a gamble."""
         cars, asked = self.cars, self.cars.asked
+        if self.is_as_stated:
+            return ~asked.is_capped
         knows_stay = cars.expected.knows_stay(self._stayed_h) & self.uses_estimates
         knows_need = cars.expected.knows_need(cars.done.delivered_kwh) & self.uses_estimates
-        has_need = asked.is_capped | knows_need | (cars.lacking_kwh > 0)
+        has_need = asked.is_capped | knows_need | (self.lacking_kwh > 0)
         return ~((asked.has_departure | knows_stay) & has_need) & ~cars.was_full
 
     @cached_property
@@ -116,22 +151,31 @@ class Situation:
         return self.cars.response.coasting_kw * stay_h
 
     def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
+        if not self.cars.response.defiant_kw.any():
+            return gain_kwh * self.stretch
         return np.where(gain_kwh > self.coasting_kwh, gain_kwh * self.stretch, 0.0)
 
     @cached_property
     def need_kwh(self) -> Floats:
         """What to plan for each car; zero for one that is charged or past its departure."""
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
-        gain_kwh = self.cars.lacking_kwh
+        gain_kwh = self.lacking_kwh
         if not (is_capped := self.cars.asked.is_capped).all():
             likely_kwh = np.maximum(self.appetites_kwh.mean(axis=1), self.cars.first_left_kwh)
             gain_kwh = np.where(is_capped, gain_kwh, np.maximum(gain_kwh, likely_kwh))
         return self._to_offer_kwh(gain_kwh) * is_planned
 
     @cached_property
+    def first_kwh(self) -> Floats:
+        """What must still be offered of the energy that each car gets first."""
+        if not self.cars.asked.first_kwh.any():
+            return self.cars.asked.first_kwh
+        return self.cars.first_left_kwh * self.stretch
+
+    @cached_property
     def at_once_kwh(self) -> Floats:
         """The part of `need_kwh` that no policy may put off."""
-        first_kwh = np.minimum(self.cars.first_left_kwh * self.stretch, self.need_kwh)
+        first_kwh = np.minimum(self.first_kwh, self.need_kwh)
         return np.where(self.cars.asked.charge_now | self.is_unknown, self.need_kwh, first_kwh)
 
     @property
@@ -143,6 +187,8 @@ class Situation:
     def is_short_of_room(self) -> bool:
         """Whether a limit keeps some car from all that it asked for."""
         answered = self.cars.answered
+        if not (answered.limited_by.any() or answered.at_risk_kwh.any()):
+            return False
         is_cut = (answered.limited_by == LimitedBy.LIMIT) | (answered.at_risk_kwh > 0)
         return bool((is_cut & (self.need_kwh > 0)).any())
 

@@ -42,9 +42,14 @@ class _Pooled(NamedTuple):
     stay_slots: Floats
     start_s: Floats
     end_s: Floats
-    leaves_s: Floats
-    """Groups × `LEVELS`."""
+    leaves_s: Floats | None
+    """Groups × `LEVELS`; None if no car may leave early."""
     missed_per_mwh: Floats
+
+    def leave_risk(self, times_s: Floats) -> Floats:
+        if self.leaves_s is None:
+            return np.zeros((len(self.power_kw), len(times_s)))
+        return whole_stay.leave_risk(self.leaves_s, self.missed_per_mwh, times_s)
 
 
 def tune(
@@ -67,16 +72,20 @@ def tune(
 def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> _Pooled:
     """Times are means, weighted by power."""
     now_s, power_kw = situation.now_s, groups.sum(cars.max_kw)
-    until_s = groups.mean(cars.end_s - now_s, cars.max_kw)
-    leaves_s = situation.leaves_s[cars.car] - now_s
+    missed_per_mwh = whole_stay.missed_per_mwh(situation)[cars.car]
+    by_car = np.array([cars.start_s - now_s, cars.end_s - now_s, missed_per_mwh]) * cars.max_kw
+    from_s, until_s, missed_per_mwh = groups.sum(by_car.T).T / power_kw
+    leaves_s = None
+    if not situation.is_as_stated:
+        leaves_s = now_s + groups.mean(situation.leaves_s[cars.car] - now_s, cars.max_kw[:, None])
     return _Pooled(
         power_kw=power_kw,
         need_slots=queue_kwh / power_kw / SLOT_H,
         stay_slots=(until_s + now_s % SLOT_S) / SLOT_S,
-        start_s=now_s + groups.mean(cars.start_s - now_s, cars.max_kw),
+        start_s=now_s + from_s,
         end_s=now_s + until_s,
-        leaves_s=now_s + groups.mean(leaves_s, cars.max_kw[:, None]),
-        missed_per_mwh=groups.mean(whole_stay.missed_per_mwh(situation)[cars.car], cars.max_kw),
+        leaves_s=leaves_s,
+        missed_per_mwh=missed_per_mwh,
     )
 
 
@@ -84,7 +93,7 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     prices = situation.prices
     ahead = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS))
     edges_s = whole_stay.edges_s(situation, np.arange(len(ahead) + 1))
-    extra = whole_stay.leave_risk(pool.leaves_s, pool.missed_per_mwh, edges_s[:-1])
+    extra = pool.leave_risk(edges_s[:-1])
     extra += whole_stay.EARLY_PER_MWH * ahead
     cost = prices.expected[: len(ahead)] + extra
     line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
@@ -128,9 +137,12 @@ class _Appetites(NamedTuple):
             later_kwh = np.maximum(offered_kwh - situation.at_once_kwh[:, None], 0)[cars.car]
             return groups.sum(later_kwh) / (pool.power_kw[:, None] * SLOT_H)
 
+        owed = in_slots(situation.owed_kwh[:, None])
+        if situation.is_as_stated:
+            return cls(pool.need_slots[:, None], owed)
         wanted = in_slots(situation.appetites_kwh * situation.stretch[:, None])
         is_sure = (wanted[:, -1] - wanted[:, 0]).max() < 0.1
-        return cls(wanted[:, -1:] if is_sure else wanted, in_slots(situation.owed_kwh[:, None]))
+        return cls(wanted[:, -1:] if is_sure else wanted, owed)
 
 
 def _water_line(
@@ -139,17 +151,18 @@ def _water_line(
     """The mean line over prices and needs; infinite for a promise that has no slot to spare."""
     slots, (wanted, owed) = extra_per_mwh.shape[1], appetites
     paths = situation.prices.scenarios[:, 1:slots]
-    paths = paths[np.arange(max(len(paths), wanted.shape[1])) % len(paths)]
-    wanted = wanted[:, np.arange(len(paths)) % wanted.shape[1]]
+    if wanted.shape[1] > 1:  # each need is paired with a path
+        paths = paths[np.arange(max(len(paths), wanted.shape[1])) % len(paths)]
+        wanted = wanted[:, np.arange(len(paths)) % wanted.shape[1]]
     later = np.minimum(pool.stay_slots, slots)[:, None] - 1
     # A car may be full before its request is met, yet the promise holds its last slots.
     usable = later - np.maximum(owed - wanted, 0)
-    cost = paths + extra_per_mwh[:, None, 1:]
-    np.copyto(cost, np.inf, where=np.arange(1, slots) > usable[:, :, None] + 0.5)
+    is_late = np.arange(1, slots) > usable[:, :, None] + 0.5
+    cost = paths + np.where(is_late, np.inf, extra_per_mwh[:, None, 1:])
     cost.sort()
     rank = np.maximum(wanted - 0.5, 0).astype(int)
     line = cost[np.arange(len(cost))[:, None], np.arange(len(paths)), np.minimum(rank, slots - 2)]
-    missed_per_mwh = situation.prices.expected[:slots].mean() + pool.missed_per_mwh[:, None]
+    missed_per_mwh = situation.prices.expected[:slots].sum() / slots + pool.missed_per_mwh[:, None]
     line = np.where((rank > slots - 2) | np.isinf(line), missed_per_mwh, line)
     is_due = (owed > 0) & (np.maximum(owed - 0.5, 0).astype(int) + 1 > later + 0.5)
     return np.where(is_due[:, 0], np.inf, line.sum(axis=1) / len(paths))
@@ -169,7 +182,7 @@ def _together(
     most_kwh = demands.max_kw[:, None] * demands.hours_in(edges_s)
     most_kwh[:count] = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
     extra = np.zeros_like(most_kwh)
-    extra[:count] = whole_stay.leave_risk(pool.leaves_s, pool.missed_per_mwh, edges_s[:-1])
+    extra[:count] = pool.leave_risk(edges_s[:-1])
     lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
     extra[:count] += SLACK_WORTH * situation.prices.spread_per_mwh * lateness
     extra[:count] += _scatter(situation, edges)
@@ -179,11 +192,12 @@ def _together(
     plan_kw = solution.power_kw[:count]
     # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
     tie = TIE_PER_MWH * (plan_kw[:, 0] / np.maximum(problem.most_kw[:count, 0], 1e-9) - 0.5)
+    beyond_price = problem.cost_per_mwh[:count, 0] - situation.prices.expected[0]
     return Tuning(
-        solution.value_per_mwh[:count] - extra[:count, 0] + tie,
+        solution.value_per_mwh[:count] - beyond_price + tie,
         plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
         *whole_stay.span_s(plan_kw, edges_s),
-        np.maximum(solution.peak_kw - situation.building_kw[:window], 0),
+        whole_stay.cap_kw(situation, problem, solution, edges)[:window],
     )
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.control.billing import period_left_s
 from app.control.planning.demands import Demands
-from app.control.planning.lp import PeakCharge, Problem, Solar
+from app.control.planning.lp import Problem, Solar, Solution
+from app.control.planning.peaks import peak_charges
 from app.control.planning.situation import Situation
 from app.control.state.cars import IDLE_KW
 from app.control.state.expected import interpolate
@@ -22,12 +22,11 @@ EARLY_LEAVER_SHARE = 0.5
 """A driver who leaves before the time that they stated knows the risk, so it counts for less."""
 EXPECTED_BID = 0.3
 """Cars that may not come get their room, but bid only this share of a price for the cheap room."""
-EXPECTED_IN_PEAK = 0.9
-"""Nor do they raise the peak at full weight: it can still be raised when they are here."""
-EXPECTED_KWH_PER_KW = 50
-"""A kW of peak must buy them this much over its days, so none is bought as the period ends."""
-PEAK_DAYS_SHARE = 0.5
-"""A higher peak serves the rest of the period too; about this share of its days will use it."""
+LAST_HOUR_PER_MWH, LAST_HOUR_FADES_H = 10, 0.5
+"""A car that is left until its last hour cannot make way for a surprise, which then sets a new
+peak. That costs so much for each unit of the price per kW, and fades with the time in hand."""
+WAITING_PER_MWH = 0.3
+"""So does using up all of a car's slack. Those with the least then go first."""
 
 
 def block_edges(situation: Situation, until_s: float, widths: tuple[tuple[int, int], ...]) -> Ints:
@@ -37,7 +36,10 @@ def block_edges(situation: Situation, until_s: float, widths: tuple[tuple[int, i
     width = np.ones(last + 1, np.int64)
     for first, slots in widths:
         width[first:] = slots
-    return np.flatnonzero(((situation.slot + ahead) % width == 0) | (ahead == last) | (ahead <= 1))
+    is_edge = ((situation.slot + ahead) % width == 0) | (ahead == last) | (ahead <= 1)
+    for counted in situation.charged_slots:
+        is_edge[1:last] |= (np.diff(counted[:last]) != 0) | (np.diff(situation.days[:last]) != 0)
+    return np.flatnonzero(is_edge)
 
 
 def extended(per_slot: Floats, slots: int) -> Floats:
@@ -76,9 +78,8 @@ def leave_risk(leaves_s: Floats, missed_per_mwh: Floats, times_s: Floats) -> Flo
 def with_rivals(situation: Situation, present: Demands) -> Demands | None:
     """The demands present and those expected; None if none can change what another pays."""
     slots = int(present.end_s.max() // SLOT_S) - situation.slot + 1
-    is_priced_together = (
-        situation.site.demand_charge_per_kw or situation.building_kw[:slots].min() < 0
-    )
+    has_peak = any(counted[:slots].any() for counted in situation.charged_slots)
+    is_priced_together = has_peak or situation.building_kw[:slots].min() < 0
     if not (situation.limits.rows or is_priced_together):
         return None
     demands = present.with_expected(situation)
@@ -99,30 +100,56 @@ def problem(
     situation: Situation, demands: Demands, most_kwh: Floats, risk_per_mwh: Floats, edges: Ints
 ) -> Problem:
     """`most_kwh` and `risk_per_mwh` are demands × blocks."""
-    site = situation.site
-    hours = np.diff(edges_s(situation, edges)) / 3600
+    times_s, is_present = edges_s(situation, edges), demands.car >= 0
+    hours = np.diff(times_s) / 3600
     price = block_means(situation.prices.expected, edges) + EARLY_PER_MWH * edges[:-1]
-    peak, left_out_per_mwh = None, UNMET_PER_MWH / 2
-    if site.demand_charge_per_kw:
-        days = max(PEAK_DAYS_SHARE * period_left_s(site, situation.now_s) / 86_400, 1)
-        left_out_per_mwh = abs(price).max() + 1000 * site.demand_charge_per_kw / EXPECTED_KWH_PER_KW
-        weight = np.where(demands.car >= 0, 1, EXPECTED_IN_PEAK)
-        other_kw = block_means(situation.building_kw, edges)
-        peak = PeakCharge(
-            site.demand_charge_per_kw / days, situation.paid_peak_kw, other_kw, weight
-        )
-    unmet_per_mwh = UNMET_PER_MWH + 2 * abs(price).max() + 12_000 * site.demand_charge_per_kw
+    cost_per_mwh = np.outer(np.where(is_present, 1, EXPECTED_BID), price) + risk_per_mwh
+    peaks = peak_charges(situation, edges)
+    if peaks and not is_present.all():
+        cost_per_mwh += _surprise_risk(situation, demands, edges, times_s)
+    # Above any price, and above the peak that a slot's energy could set.
+    per_kw = sum(peak.price_per_kw[-1] for peak in peaks)
+    unmet_per_mwh = UNMET_PER_MWH + 2 * abs(cost_per_mwh).max() + 12_000 * per_kw
     return Problem(
         hours=hours,
-        cost_per_mwh=np.outer(np.where(demands.car >= 0, 1, EXPECTED_BID), price) + risk_per_mwh,
+        cost_per_mwh=cost_per_mwh,
         most_kw=most_kwh / hours,
         draw=demands.draw,
         room=np.minimum.reduceat(extended(situation.limits.room, edges[-1]), edges[:-1], axis=1),
         need_kwh=np.minimum(demands.need_kwh, most_kwh.sum(axis=1)),
-        unmet_per_mwh=np.where(demands.car >= 0, unmet_per_mwh, left_out_per_mwh),
-        peak=peak,
+        unmet_per_mwh=np.where(is_present, unmet_per_mwh, UNMET_PER_MWH / 2),
+        peaks=peaks,
+        other_kw=block_means(situation.building_kw, edges),
         solar=solar(situation, edges),
     )
+
+
+def _surprise_risk(situation: Situation, demands: Demands, edges: Ints, times_s: Floats) -> Floats:
+    """Demands × blocks, per MWh, for the cars present while more are expected."""
+    per_kw = sum(
+        charge.mean_price_per_kw * counted[edges[:-1]]
+        for charge, counted in zip(
+            situation.site.peak_charges, situation.charged_slots, strict=True
+        )
+    )
+    in_hand_h = np.maximum(demands.end_s[:, None] - times_s[1:], 0) / 3600
+    last_hour = LAST_HOUR_PER_MWH * np.exp(-in_hand_h / LAST_HOUR_FADES_H)
+    slack_h = (demands.end_s - demands.start_s) / 3600 - demands.need_kwh / demands.max_kw
+    waited_h = (times_s[:-1] - times_s[0]) / 3600
+    waiting = WAITING_PER_MWH * waited_h / (np.maximum(slack_h, 0)[:, None] + LAST_HOUR_FADES_H)
+    risk: Floats = per_kw * (last_hour + waiting) * (demands.car >= 0)[:, None]
+    return risk
+
+
+def cap_kw(situation: Situation, problem: Problem, solution: Solution, edges: Ints) -> Floats:
+    """By slot of the horizon: the cars' total that keeps the planned peaks."""
+    by_block = np.full(len(problem.hours), np.inf)
+    for peak, level_kw in zip(problem.peaks, solution.peaks_kw, strict=True):
+        by_block[peak.counts] = np.minimum(by_block[peak.counts], level_kw)
+    by_slot = np.full(len(situation.building_kw), np.inf)
+    by_slot[: edges[-1]] = by_block.repeat(np.diff(edges))
+    cars_kw: Floats = np.maximum(by_slot - situation.building_kw, 0)
+    return cars_kw
 
 
 def edges_s(situation: Situation, edges: Ints) -> Floats:

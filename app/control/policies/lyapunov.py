@@ -11,7 +11,7 @@ from app.control.planning.situation import Proposal, Situation
 from app.control.planning.thresholds import Tuning, tune
 from app.control.state.queues import Basis, Queues
 from app.model.arrays import Floats, Ints
-from app.model.slots import SLOT_H, SLOT_S, to_datetime
+from app.model.slots import SLOT_H, SLOT_S, iso
 
 WINDOW_SLOTS = 3
 GROUP_MINUTES = 15
@@ -110,4 +110,4 @@ def _grouped(demands: Demands, width_minutes: int) -> tuple[Groups, list[str]]:
 
 @lru_cache(maxsize=4096)
 def _name(leaves_minutes: int, needs_minutes: int) -> str:
-    return f"{to_datetime(60 * leaves_minutes):%Y-%m-%dT%H:%MZ}/{duration_name(needs_minutes)}"
+    return f"{iso(60 * leaves_minutes)[:16]}Z/{duration_name(needs_minutes)}"

@@ -34,5 +34,5 @@ def propose(situation: Situation) -> Proposal:
         planned_kw=np.repeat(plan_kw.sum(axis=0), np.diff(edges)),
         start_s=present.per_car(situation, start_s, np.nan),
         end_s=present.per_car(situation, end_s, np.nan),
-        cap_kw=solution.peak_kw - situation.building_kw[0],
+        cap_kw=float(whole_stay.cap_kw(situation, problem, solution, edges)[0]),
     )

@@ -24,9 +24,11 @@ def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -
     Promises of a lower priority are no obstacle.
     """
     cars, stretch = situation.cars, situation.stretch
+    if not (askers or cars.answered.limited_by.any()):
+        return
     cars.answered.promised_kwh[askers] = 0
     askers = [car for car in askers if cars.asked.has_departure[car]]
-    asked_kwh = np.minimum(cars.lacking_kwh * stretch, reserves.reach_kwh)
+    asked_kwh = np.minimum(situation.lacking_kwh * stretch, reserves.reach_kwh)
     could_have_more = asked_kwh > cars.owed_kwh * stretch + WORTH_RAISING_KWH
     could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
     could_have_more[askers] = False
@@ -60,8 +62,10 @@ class _Book:
     ) -> None:
         self._situation, self._reserves, self._asked_kwh = situation, reserves, asked_kwh
         self.booked_kwh = priority.kept_kwh(reserves, situation.owed_kwh) * counts
-        self._extra_share = taper.extra_share(situation) * bool(situation.limits.rows)
-        self._allowance_kwh = taper.allowance_kwh(situation) * counts
+        self._extra_share = taper.extra_share(situation)
+        self._allowance_kwh = np.zeros(len(counts))
+        if self._extra_share.any():
+            self._allowance_kwh = taper.allowance_kwh(situation) * counts
 
     def answer(self, cars: list[int]) -> None:
         """Make what is booked for these cars their promise. The next asker gets the rounding."""

@@ -35,7 +35,7 @@ def explain(
     )
     return _first_that_applies(
         (cars.response.takes_kw == 0, Reason.CAR_FULL),
-        (cars.remaining_kwh == 0, Reason.CHARGED),
+        (situation.remaining_kwh == 0, Reason.CHARGED),
         otherwise=np.where(power_kw > 0, charging, waiting),
     )
 
@@ -43,5 +43,5 @@ def explain(
 def _first_that_applies(*cases: tuple[Bools, Reason], otherwise: Ints | Reason) -> Ints:
     reason = np.full(len(cases[0][0]), otherwise, int)
     for applies, why in reversed(cases):
-        reason[applies] = why
+        reason[applies] = int(why)
     return reason

@@ -53,11 +53,14 @@ def _due_kw(
 ) -> Floats:
     """The next setpoint may come late and a battery may slow down, so a deadline is met early."""
     limits, margin_s = situation.limits, grace_s + situation.taper_s
+    has_margin = (margin_s > 0) | situation.is_slow
+    if not has_margin.any():
+        return np.zeros(len(owed_kwh))
     later_h = np.maximum(reserves.stay_h - reserves.now_h - margin_s / 3600, 0)
     due_kw = limits.round_up((owed_kwh - limits.max_kw * later_h) / situation.now_h)
-    return np.where((margin_s > 0) | situation.is_slow, due_kw, 0.0)
+    return np.where(has_margin, due_kw, 0.0)
 
 
 def _overloads(situation: Situation, proposal: Proposal) -> bool:
     limits = situation.limits
-    return bool((limits.draw @ proposal.power_kw > limits.room[:, 0] + 1e-3).any())
+    return bool(limits.rows and (limits.draw @ proposal.power_kw > limits.room[:, 0] + 1e-3).any())

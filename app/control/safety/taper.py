@@ -19,6 +19,8 @@ LEAST_SHARE = 0.05
 
 def extra_share(situation: Situation) -> Floats:
     """Per car: the room to keep for a slow finish, for each kWh promised."""
+    if not situation.limits.rows:
+        return np.zeros(len(situation.cars))
     return np.where(situation.may_be_metered, SLOW_FINISH * situation.taper.chance, 0.0)
 
 

@@ -55,7 +55,7 @@ class Wishes:
         return self._grant_spare(power_kw)
 
     def _grant(self, power_kw: Floats, want_kw: Floats) -> Floats:
-        if not want_kw.any():
+        if not np.count_nonzero(want_kw):
             return power_kw
         order = self._situation.by_laxity
         return fill(self._limits, power_kw, want_kw, order, self._limits.room[:, 0])
@@ -96,6 +96,8 @@ class Wishes:
     def _grant_spare(self, power_kw: Floats) -> Floats:
         """A slow car that has all it seems to take gets what nobody wants: it may take more."""
         limits = self._limits
+        if not (limits.spare_kw > limits.max_kw).any():
+            return power_kw
         is_maxed = (power_kw >= limits.max_kw - 1e-6) & (power_kw > 0)
         lifts = is_maxed & (limits.spare_kw > limits.max_kw) & (self._cars.response.takes_kw > 0)
         if not lifts.any():
@@ -122,6 +124,8 @@ class Wishes:
     def rests(self) -> Bools:
         """Cars that were paused less than the minimum off time ago."""
         done = self._cars.done
+        if not self._situation.site.min_off_minutes:
+            return np.zeros(len(done), bool)
         was_paused = (done.held_kw <= IDLE_KW) & (done.last_draw_s > 0)
         return was_paused & (self._since_switch_minutes < self._situation.site.min_off_minutes)
 
@@ -146,12 +150,12 @@ class Wishes:
 
     @cached_property
     def _usable_kw(self) -> Floats:
-        energy_kwh = self._cars.remaining_kwh * self._situation.stretch
+        energy_kwh = self._situation.remaining_kwh * self._situation.stretch
         return self._limits.round_up(energy_kwh / self._situation.now_h)
 
     @cached_property
     def first_kw(self) -> Floats:
-        energy_kwh = self._cars.first_left_kwh * self._situation.stretch
+        energy_kwh = self._situation.first_kwh
         if not energy_kwh.any():
             return energy_kwh
         return np.minimum(
@@ -160,12 +164,15 @@ class Wishes:
 
     @cached_property
     def _keep_awake_kw(self) -> Floats:
+        if not self.stays_on.any():
+            return np.zeros(len(self._cars))
         return np.minimum(self._limits.trickle_kw, self._usable_kw) * self.stays_on
 
     @cached_property
     def _probe_kw(self) -> Floats:
         """A full car is offered a little, to show when it draws again."""
-        return np.where(self._cars.response.takes_kw == 0, self._limits.trickle_kw, 0.0)
+        is_full = self._cars.response.takes_kw == 0
+        return self._limits.trickle_kw * is_full if is_full.any() else np.zeros(len(is_full))
 
     @cached_property
     def _trial_kw(self) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct, field, structs
 
 from app.control.state.cars import Cars
+from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
@@ -13,7 +14,7 @@ from app.forecast.building import Meter
 from app.forecast.taper import TaperHabits
 from app.model.arrays import Floats, Ints
 from app.model.codec import plain
-from app.model.events import Arrival
+from app.model.events import Arrival, BuildingForecast
 from app.model.results import SetAside
 from app.model.slots import SLOT_S, slot_of
 
@@ -45,7 +46,10 @@ class Checkpoint(Struct):
     reserve: Reserve | None = None
     meters: dict[str, Meter] = {}
     """By circuit; the empty name is the whole site."""
+    building_forecasts: dict[str, BuildingForecast] = {}
+    """By the same names."""
     peak: Peak = field(default_factory=Peak)
+    past_days: PastDays = field(default_factory=PastDays)
     arrivals: ArrivalHabits = field(default_factory=ArrivalHabits)
     taper: TaperHabits = field(name="drivers", default_factory=TaperHabits)
     planned_kw: Floats = field(default_factory=lambda: np.zeros(0))
@@ -82,7 +86,7 @@ class Checkpoint(Struct):
         ):
             np.minimum(times_s, now_s, out=times_s)
         meters = {name: meter.rewound(now_s) for name, meter in self.meters.items()}
-        peak = Peak(self.peak.period_start_s, settled_kw=self.peak_kw, paid_kw=self.peak_kw)
+        peak = structs.replace(self.peak, settled_kw=self.peak_kw, open_kwh={})
         return structs.replace(
             self, now_s=now_s, cars=cars, queues=Queues(), reserve=None, meters=meters, peak=peak
         )

@@ -31,6 +31,11 @@ class Expected(Columns):
         self.stay_h[car] = estimate.stay_h or np.nan
         self.energy_kwh[car] = estimate.energy_kwh or np.nan
 
+    def doubts(self, stay_h: Floats, energy_kwh: Floats) -> bool:
+        """Whether any car may stay or take less than this."""
+        is_less = self.stay_h[:, 0] < stay_h - 1e-3, self.energy_kwh[:, 0] < energy_kwh - 1e-3
+        return bool((is_less[0] | is_less[1]).any())
+
     def knows_stay(self, stayed_h: Floats) -> Bools:
         """Not for a car that has outlasted every visit."""
         return self.stay_h[:, -1] > stayed_h

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from app.model.building import BuildingInterval
 from app.model.errors import InputError
 from app.model.prices import PriceInterval, to_slots
 from app.model.slots import DAY_SLOTS
@@ -20,7 +21,7 @@ def post(
     service: Service, site_id: str, kind: prices.Kind, intervals: Sequence[PriceInterval]
 ) -> tuple[int, bool]:
     """Returns how many slots the intervals cover, and whether the setpoints were revised."""
-    _check(intervals)
+    check_intervals(intervals)
     with lock_site(service, site_id) as locked:
         if not intervals:
             return 0, False
@@ -41,13 +42,13 @@ def post(
 
 def preview(service: Service, site_id: str, intervals: Sequence[PriceInterval]) -> int:
     """How many slots a post would cover. Refuses what a post would, and stores nothing."""
-    _check(intervals)
+    check_intervals(intervals)
     with service.db.begin() as conn:
         check_exists(conn, site_id)
     return len(to_slots(intervals)[0]) if intervals else 0
 
 
-def _check(intervals: Sequence[PriceInterval]) -> None:
+def check_intervals(intervals: Sequence[PriceInterval | BuildingInterval]) -> None:
     for index, interval in enumerate(intervals):
         if interval.end_s <= interval.start_s:
             raise InputError(f"intervals.{index}.end", "is not after start")

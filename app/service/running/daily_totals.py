@@ -98,6 +98,12 @@ def _total(
     unpriced = np.isnan(price)
     cost = billing.energy_cost(cars_kwh, building_kwh, np.where(unpriced, 0, price), export)
     peak_kw = float(billing.peak_kw(site, slot, cars_kwh + building_kwh))
+    slots = slot + np.arange(len(cars_kwh))
+    daily_peaks = [
+        (charge.hours_key, day, kw)
+        for charge in site.demand_charges
+        for day, kw in billing.daily_peaks(site, charge, slots, cars_kwh + building_kwh).items()
+    ]
     return ledger.Total(
         run=run,
         period_s=period_s,
@@ -113,6 +119,7 @@ def _total(
         peak_kw=peak_kw,
         demand_cost=max(peak_kw, 0) * site.demand_charge_per_kw,
         worst_delay_s=max((end.delay_s for end in ends), default=0),
+        daily_peaks=daily_peaks or None,
     )
 
 

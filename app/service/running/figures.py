@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from app.model.codec import decode
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.running import daily_totals
+from app.service.running.demand_costs import DemandCosts
 from app.service.summary import Summary
 from app.store.postgres.queries import ledger, shadows, sites
 from app.store.postgres.tables import LIVE
@@ -55,10 +56,11 @@ def measure(
         totals = daily_totals.tally(conn, head.id, slots)
     if end_s is None:
         totals += _ahead_of_the_clock(conn, head, slots.start)
-    live = _figures(decode(head.summary, Summary).policy, LIVE, totals)
+    demand = DemandCosts(conn, head.id, slots, totals)
+    live = _figures(decode(head.summary, Summary).policy, LIVE, totals, demand.of(LIVE))
     others = [
         replace(
-            _figures(state.policy, state.policy, totals),
+            _figures(state.policy, state.policy, totals, demand.of(state.policy)),
             complete=state.since_s is None or state.since_s <= slots.start * SLOT_S,
             error=state.error,
         )
@@ -95,13 +97,9 @@ def _slots(conn: Connection, head: sites.Head, start_s: float | None, end_s: flo
     return range(start, max(start, _day_up(stop) if stop < kept else stop))
 
 
-def _figures(policy: str, run: str, totals: Sequence[ledger.Total]) -> Figures:
+def _figures(policy: str, run: str, totals: Sequence[ledger.Total], demand_cost: float) -> Figures:
     own = [total for total in totals if total.run == run]
     sums = {name: sum(getattr(total, name) for total in own) for name in ledger.SUMS}
-    by_period: dict[float, float] = {}
-    for total in own:
-        by_period[total.period_s] = max(by_period.get(total.period_s, 0), total.demand_cost)
-    demand_cost = sum(by_period.values())
     cost = sums["energy_cost"] + demand_cost
     priced_kwh = sums["energy_kwh"] - sums["unpriced_kwh"]
     delay_s = sums.pop("delay_s")

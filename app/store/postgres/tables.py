@@ -343,6 +343,7 @@ totals = Table(
     _required("peak_kw", Double),
     _required("demand_cost", Double),
     _required("worst_delay_s", Double),
+    Column("daily_peaks", JSONB(none_as_null=True)),
 )
 
 # Past days whose totals are out of date. A day may repeat, so that writers never wait here.

@@ -35,4 +35,4 @@ def test_a_solve_out_of_time_gives_the_closed_form():
 
 
 def test_the_solver_starts_no_threads():
-    assert lp._solver(10, 1).getOptionValue("threads")[1] == 1
+    assert lp._solver(10, 1, is_mixed=False).getOptionValue("threads")[1] == 1

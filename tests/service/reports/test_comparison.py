@@ -144,3 +144,25 @@ def test_a_busy_shadow_does_not_hold_up_the_live_run(wall):
         assert [shadow["lag"] for shadow in wall.get("/status")["shadows"]] == [2, 2]
         wall.configure(shadows=["mpc-paper"])
     assert wall.powers() == {"a": 12}
+
+
+def test_demand_charges_are_billed_from_settled_days_and_from_today(wall):
+    """The clock starts on Monday 4 May at 08:00."""
+    evening = {"price_per_kw": 15, "start": "16:00", "end": "20:00", "ratchet_percent": 50}
+    steps = [{"from_kw": 0, "price": 100}, {"from_kw": 30, "price": 300}]
+    wall.configure(
+        demand_charges=[evening, {"steps": steps, "top_days": 2}], demand_window_minutes=5
+    )
+    for name, start, kwh in [("a", 0, 3), ("b", 9 * 60, 2), ("c", DAY, 1)]:
+        charge(wall, name, start, kwh)
+    assert wall.compare()["live"]["demand_cost"] == approx(15 * 24 + 100)
+    charge(wall, "d", 3 * DAY, 2.5)
+    may = 15 * 24 + 300
+    assert [run["demand_cost"] for run in wall.compare().values()] == approx([may] * 3)
+
+    charge(wall, "e", 30 * DAY + 9 * 60, 0.5)
+    june = 15 * 12 + 100
+    assert wall.compare()["live"]["demand_cost"] == approx(may + june)
+    assert wall.compare(start="2026-06-01T00:00Z")["live"]["demand_cost"] == approx(june)
+    wall.configure(demand_charges=[evening | {"price_per_kw": 1}])
+    assert wall.compare()["live"]["demand_cost"] == approx(may + 12)

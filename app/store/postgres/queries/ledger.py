@@ -1,10 +1,20 @@
 """What each run used and achieved: by slot, and summed by day."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 from msgspec import Struct, structs
-from sqlalchemy import Connection, Row, Table, bindparam, delete, func, select, union
+from sqlalchemy import (
+    Connection,
+    Row,
+    Table,
+    bindparam,
+    delete,
+    func,
+    select,
+    union,
+)
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.results import Session, Usage
@@ -17,7 +27,8 @@ SUMS = (
     *("cars", "cars_short", "pauses"),
 )
 PEAKS = ("peak_kw", "demand_cost", "worst_delay_s")
-_TERMS = {"timezone", "tariff", "demand_charge_per_kw", "demand_window_minutes", "billing_day"}
+_TERMS = {"timezone", "tariff", "demand_charge_per_kw", "demand_charges"}
+_TERMS |= {"demand_window_minutes", "billing_day"}
 
 
 class Total(Struct, frozen=True):
@@ -37,6 +48,8 @@ class Total(Struct, frozen=True):
     peak_kw: float
     demand_cost: float
     worst_delay_s: float
+    daily_peaks: Sequence[tuple[str, int, float]] | None = None
+    """For `demand_charges`: the `hours_key`, a local day, and that day's peak in kW."""
 
 
 def _within(table: Table) -> Any:
@@ -69,6 +82,7 @@ _BY_PERIOD = (
         func.min(totals.c.slot),
         *(func.sum(totals.c[name]) for name in SUMS),
         *(func.max(totals.c[name]) for name in PEAKS),
+        func.jsonb_agg(totals.c.daily_peaks).filter(totals.c.daily_peaks.is_not(None)),
     )
     .where(_within(totals))
     .group_by(totals.c.run, totals.c.period_s)
@@ -176,7 +190,9 @@ def replace_totals(conn: Connection, site_id: str, slots: range, new: Sequence[T
 
 def totals_in(conn: Connection, site_id: str, slots: range) -> list[Total]:
     """The stored totals of whole days, merged into one for each run and billing period."""
-    return [Total(*row) for row in conn.execute(_BY_PERIOD, _span(site_id, slots))]
+    rows = conn.execute(_BY_PERIOD, _span(site_id, slots))
+    merged: list[list[Any]] = [[*sums, list(chain(*peaks or ()))] for *sums, peaks in rows]
+    return [Total(*fields) for fields in merged]
 
 
 def first_kept_day(conn: Connection, site_id: str) -> int:

@@ -1,0 +1,105 @@
+"""Each day, once it is over: the lowest peak that its cars allowed, and what a higher one saved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import structs
+
+from app.control import billing
+from app.control.planning.lp import PeakCharge, Problem, SolveError, solve
+from app.control.state.checkpoint import Checkpoint
+from app.control.state.past_days import HALF_HOURS, PastDays
+from app.forecast.calendar import clock_slots, local_day, to_local
+from app.forecast.tariff import within
+from app.model.arrays import Floats
+from app.model.prices import PriceOutlook
+from app.model.results import Usage
+from app.model.site import Site
+from app.model.slots import DAY_SLOTS, slot_of
+from app.model.tariffs import DemandCharge
+
+KEPT_DAYS = 28
+CAPS = 6
+_BIN_SLOTS = DAY_SLOTS // HALF_HOURS
+
+
+def remember(
+    site: Site, before: Checkpoint, after: Checkpoint, prices: PriceOutlook, usage: Sequence[Usage]
+) -> PastDays:
+    if not site.peak_charges:
+        return PastDays()
+    slot = slot_of(after.now_s)
+    past, today = _with_building(site, before.past_days, usage), local_day(site.timezone, slot)
+    if past.day != today:
+        curves = {c.hours_key: _curves(site, c, past, before, today) for c in site.peak_charges}
+        past = _with_building(site, PastDays(today, curves=curves), usage)
+    if past.price_per_mwh is None and after.arrivals.day == today:
+        bins = clock_slots(site.timezone, slot, DAY_SLOTS) // _BIN_SLOTS
+        sums = np.bincount(bins, prices.expected[:DAY_SLOTS], HALF_HOURS)
+        slots = np.maximum(np.bincount(bins, minlength=HALF_HOURS), 1)
+        past = structs.replace(past, price_per_mwh=sums / slots)
+    return past
+
+
+def _with_building(site: Site, past: PastDays, usage: Sequence[Usage]) -> PastDays:
+    if not (used := [each for each in usage if each.building_kwh]):
+        return past
+    local = to_local(site.timezone, np.array([each.slot for each in used]))
+    kwh = np.array([each.building_kwh for each in used]) * (local // DAY_SLOTS == past.day)
+    more_kw = 2 * np.bincount(local % DAY_SLOTS // _BIN_SLOTS, kwh, HALF_HOURS)
+    return structs.replace(past, building_kw=past.building_kw + more_kw)
+
+
+def _curves(
+    site: Site, charge: DemandCharge, past: PastDays, before: Checkpoint, today: int
+) -> Floats:
+    """With the day that has ended, and any empty ones since. They begin with the first car."""
+    curves = past.curves.get(charge.hours_key, np.zeros((0, 2, CAPS)))
+    cars = before.arrivals.cars_of(past.day)
+    if past.day is None or today < past.day or not (len(curves) or len(cars)):
+        return curves
+    try:
+        ended = _curve(_problem(site, charge, past, cars), site.solve_time_limit_s)
+    except SolveError:
+        return curves
+    empty = np.zeros((min(today - past.day - 1, KEPT_DAYS), 2, CAPS))
+    return np.concatenate([curves, ended[None], empty])[-KEPT_DAYS:]
+
+
+def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> Problem:
+    """The day as one of a run of such days: a stay past midnight goes on in the same morning."""
+    arrival_h, departure_h, energy_kwh, power_kw = cars.T
+    days = int(departure_h.max(initial=0) // 24) + 1
+    edges_h = np.arange(days * HALF_HOURS + 1) / 2
+    hours = np.diff(np.clip(edges_h, arrival_h[:, None], departure_h[:, None]))
+    most_kw = 2 * power_kw[:, None] * hours.reshape(len(cars), days, HALF_HOURS).sum(axis=1)
+    price = np.zeros(HALF_HOURS) if past.price_per_mwh is None else past.price_per_mwh
+    local = (past.day or 0) * DAY_SLOTS + np.arange(0, DAY_SLOTS, _BIN_SLOTS)
+    # The season's first month is priced by the weeks before it.
+    counted = within(site, charge.model_copy(update={"months": ()}), local)
+    above_any_gain = 48 * (np.ptp(price) + 1) / 1000
+    return Problem(
+        hours=np.full(HALF_HOURS, 0.5),
+        cost_per_mwh=np.tile(price, (len(cars), 1)),
+        most_kw=most_kw,
+        draw=np.zeros((0, len(cars))),
+        room=np.zeros((0, HALF_HOURS)),
+        need_kwh=np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),
+        unmet_per_mwh=np.full(len(cars), price.max() + 4000 * above_any_gain),
+        peaks=(PeakCharge.flat(counted, 0, above_any_gain),),
+        other_kw=past.building_kw,
+    )
+
+
+def _curve(problem: Problem, time_limit_s: float) -> Floats:
+    peak = problem.peaks[0]
+
+    def cap_and_cost(paid_kw: float, share: float) -> tuple[float, float]:
+        priced = PeakCharge.flat(peak.counts, paid_kw, share * peak.price_per_kw[0])
+        solution = solve(structs.replace(problem, peaks=(priced,)), time_limit_s)
+        cars_kwh = solution.power_kw * problem.hours
+        cost = billing.energy_cost(cars_kwh, np.zeros(1), problem.cost_per_mwh, 0).sum()
+        return solution.peaks_kw[0], float(cost)
+
+    lowest_kw, highest_kw = cap_and_cost(0, 1)[0], cap_and_cost(0, 0.002)[0]
+    return np.array([cap_and_cost(kw, 1) for kw in np.linspace(lowest_kw, highest_kw, CAPS)]).T

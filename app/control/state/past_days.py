@@ -1,0 +1,21 @@
+"""The site's last weeks, as far as they tell what a kW of peak is worth."""
+
+import numpy as np
+from msgspec import Struct, field
+
+from app.model.arrays import Floats
+
+HALF_HOURS = 48
+
+
+class PastDays(Struct, frozen=True):
+    """Kept only under a demand charge; see `planning/hindsight.py`."""
+
+    day: int | None = None
+    """The local day that the next two are of, by half hour."""
+    price_per_mwh: Floats | None = None
+    """As expected when the day's first car came."""
+    building_kw: Floats = field(default_factory=lambda: np.zeros(HALF_HOURS))
+    curves: dict[str, Floats] = {}
+    """By a charge's `hours_key`: for each day, a row of caps in kW and a row of the least energy
+    cost under each. The first cap is the lowest under which the day's cars fit."""
