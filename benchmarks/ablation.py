@@ -33,34 +33,24 @@ WITHOUT = {
     "energy": {
         "The forecast's usual error": {PRICES + "PRIOR_DAYS": 1e9},
         "Trusting only part of it": {PRICES + "BIAS_SHARE": 1},
-        "Newer days count more": {PRICES + "HALF_LIFE_SLOTS": 1e9},
         "Overstated swings": {PRICES + "SLOPE_SHARE": 0},
-        "The hours of past spikes": {PRICES + "SPIKE_SHARE": 0},
-        "A spike that goes on": {PRICES + "_SPIKE_FADE": 0 * prices._SPIKE_FADE},
         "The last error": without_fade(0),
         "The last 20 minutes' errors": without_fade(1),
         "The last 4 hours' errors": without_fade(2),
-        "A far price is less sure": {PRICES + "DRIFT_PER_SLOT": 0},
         "Price scenarios": {PRICES + "SCENARIO_SCALE": 0},
         "Scaled down": {PRICES + "SCENARIO_SCALE": 1},
-        "A premium for little slack": {THRESHOLDS + "SPIKE_RISK": 0},
         "Dropping stale plans": {"app.control.policies.lyapunov.STALE_SPREADS": 1e9},
     },
     "limit": {
         "Expected cars": {ARRIVALS + "ArrivalHabits.after": lambda habits, *_: habits},
         "Their lower bid": {STAY + "EXPECTED_BID": 1},
-        "A quiet day stays quiet": {ARRIVALS + "_busyness": lambda *_: 1},
-        "A rush goes on": {ARRIVALS + "RUSH_SHARE": 0},
+        "The tightest car first": {STAY + "_tightest_first": lambda *_: 0},
         "Dearer last slots": {THRESHOLDS + "SLACK_WORTH": 0},
-        "Cheap slots within an hour": {THRESHOLDS + "_scatter": lambda *_: 0},
     },
     "unstated": {
         "The charger's visits": {VISITS + "CHARGER_WEIGHT": 0},
         "The time of day": {VISITS + "NEAR_HOURS": 1e9},
-        "What was stated": {VISITS + "NEAR_STATED": 1e9},
-        "The kind of day": {VISITS + "OTHER_KIND_OF_DAY": 1},
         "Blurred visits": {VISITS + "BLUR": np.ones(1)},
-        "Leaving by the clock": {VISITS + "KEEPS_CLOCK": 0},
         "Anything may happen": {VISITS + "DOUBT": 1e-9},
         "Early leavers count less": {STAY + "EARLY_LEAVER_SHARE": 1},
         "The price level in missed energy": {STAY + "MISSED_MEANS": 0},
@@ -71,8 +61,6 @@ WITHOUT = {
             PEAKS + "_chance": lambda needed, *_: 0 * needed + 1
         },
         "The risk of the last hour": {STAY + "LAST_HOUR_PER_MWH": 0},
-        "The risk of waiting": {STAY + "WAITING_PER_MWH": 0},
-        "A quiet day stays quiet": {ARRIVALS + "_busyness": lambda *_: 1},
         "A rush goes on": {ARRIVALS + "RUSH_SHARE": 0},
     },
 }
@@ -90,7 +78,7 @@ def score_without(data: Path, kind: str, name: str | None, crossing: Crossing) -
 
 def main() -> None:
     data = Path(sys.argv[1])
-    print("| Cases | Mechanism | Points, mean | Worst case | Pauses |\n|---|---|---|---|---|")
+    print("| Cases | Mechanism | Points, mean | Best case | Pauses |\n|---|---|---|---|---|")
     with Pool() as pool:
         for kind in sys.argv[2:] or WITHOUT:
             runs = {

@@ -62,10 +62,11 @@ class Crossing(NamedTuple):
 CROSSINGS = {
     "peak": [
         Crossing(JPL, "2019-05-01", 31, "summer", per_kw=15.51, limit_kw=200),
-        Crossing(CAMPUS, "2019-09-01", 30, "summer", per_kw=15.51, limit_kw=150),
+        Crossing(CAMPUS, "2019-09-01", 91, "summer", per_kw=15.51, limit_kw=150),
         Crossing("tariff", "2019-09-01", 30, "summer", per_kw=15.51, limit_kw=150),
         Crossing(JPL, "2019-06-03", 28, "summer", every=4, per_kw=15.51),
         Crossing(CAMPUS, "2019-10-01", 28, "winter", per_kw=15.51),
+        Crossing(JPL, "2019-05-13", 61, "summer", every=3, per_kw=5),
         Crossing(JPL, "2019-07-01", 28, "+0", every=2, per_kw=8),
     ],
     "held-out peak": [
@@ -78,7 +79,7 @@ CROSSINGS = {
     ],
     "energy": [
         Crossing(JPL, "2019-05-01", 31, "-12", every=4),
-        Crossing(CAMPUS, "2019-09-01", 30, "-4", every=2),
+        Crossing(CAMPUS, "2019-09-01", 91, "-4", every=2),
         Crossing(JPL, "2019-07-01", 31, "+14", every=4, known_slots=1),
     ],
     "held-out energy": [
@@ -90,6 +91,7 @@ CROSSINGS = {
     "limit": [
         Crossing(JPL, "2019-06-03", 14, "-9", every=3, limit_kw=42),
         Crossing(CAMPUS, "2019-10-01", 14, "-7", limit_kw=45),
+        Crossing("limited", "2019-09-01", 30, "own", limit_kw=120),
     ],
     "unstated": [
         Crossing("blind-campus", "2019-03-18", 42, "own", is_blind=True),

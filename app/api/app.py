@@ -12,6 +12,8 @@ from app.api import middleware, problems
 from app.api.bodies import LARGE_AT_ONCE
 from app.api.routes import (
     admin,
+    alarms,
+    backtests,
     comparison,
     console,
     curtailments,
@@ -24,6 +26,7 @@ from app.api.routes import (
     ocpp,
     pages,
     polls,
+    posted_prices,
     readings,
     sessions,
     setpoints,
@@ -43,7 +46,7 @@ ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
     *(statement, stations, feeds, ocpp, drivers, driver_links, drive),
-    *(admin, console, pages, health),
+    *(posted_prices, backtests, alarms, admin, console, pages, health),
 )
 
 
@@ -79,6 +82,7 @@ def create_app(
                 "link_check": LinkCheck(service, redis, key_check.failures),
                 "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
                 "setpoints": feed,
+                "backtest": asyncio.Lock(),
             }
 
     app = _Application(

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 
 from app.files.tables.unclear import UnclearError
-from app.model.errors import InputError
+from app.model.errors import InputError, in_plain_words
 from app.service import errors
 from app.service.logs import log
 from app.store.postgres.database import UNAVAILABLE
@@ -32,12 +32,6 @@ _STATUS: dict[type, int] = {
     errors.UnavailableError: 503,
 }
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}
-_PLAINER = {
-    "extra_forbidden": "is not a known field",
-    "missing": "is required",
-    "string_pattern_mismatch": "may hold only printable text",
-    "timezone_aware": "needs an offset, as in 2026-05-04T08:00:00+02:00 or 2026-05-04T06:00:00Z",
-}
 
 
 class Fault(BaseModel):
@@ -75,9 +69,7 @@ def problem(
 def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
     place, *path = error["loc"]
     field = ".".join(str(part) for part in path if part not in SHAPES)
-    message = _PLAINER.get(error["type"]) or error["msg"].removeprefix("Value error, ")
-    if error["type"] == "too_long" and "max_length" in error["ctx"]:
-        message = f"has more than {error['ctx']['max_length']:,} items, which is the limit"
+    message = in_plain_words(error)
     if error["type"] == "value_error":
         # A check across fields names the one at fault in its message.
         inner, colon, rest = message.partition(": ")

@@ -23,6 +23,7 @@ from app.service.running.price_feeds import PriceFeeds
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
+from app.service.running.webhooks import Webhooks
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,8 @@ def running(
         stack.callback(watchdog.stop)
         prepare(service)
         if role != "api":
-            for loops in (Ticker(service), PriceFeeds(service, config.publishers), Meters(service)):
+            feeds = PriceFeeds(service, config.publishers)
+            for loops in (Ticker(service), feeds, Meters(service), Webhooks(service)):
                 loops.start()
                 stack.callback(loops.stop)
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")

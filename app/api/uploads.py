@@ -1,6 +1,8 @@
-"""A price file as a request's body. Its content tells its kind, whatever the headers say."""
+"""A file as a request's body. Its content tells its kind, whatever the headers say."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -30,24 +32,28 @@ FILE_BODIES = {
 
 
 @dataclass(frozen=True)
-class FileQuery:
+class TableQuery:
     name: Annotated[Name | None, Query(description="The file's name, for messages")] = None
     timezone: Annotated[
         Name | None,
         Query(description="IANA zone of times for which the file gives none; else the site's"),
-    ] = None
-    column: Annotated[
-        str | None,
-        Query(max_length=1000, description="The price column, area or node, among several"),
-    ] = None
-    unit: Annotated[
-        Name | None, Query(description="Such as EUR/MWh or ct/kWh, where the file does not say")
     ] = None
     date_order: Annotated[
         DateOrder | None, Query(description="Day or month first, where the dates do not tell")
     ] = None
     decimal: Annotated[
         DecimalMark | None, Query(description="The decimal mark, where the numbers do not tell")
+    ] = None
+
+
+@dataclass(frozen=True)
+class FileQuery(TableQuery):
+    column: Annotated[
+        str | None,
+        Query(max_length=1000, description="The price column, area or node, among several"),
+    ] = None
+    unit: Annotated[
+        Name | None, Query(description="Such as EUR/MWh or ct/kWh, where the file does not say")
     ] = None
     map: Annotated[
         list[Name] | None, Query(max_length=6, description="FIELD=COLUMN, such as end=Time")
@@ -68,9 +74,9 @@ class Upload:
 
     def prices(self) -> PriceFile:
         query, access = self.query, self.access
-        name, data = _unwrapped(self.data)
+        name, data = unwrapped(self.data)
         timezone = query.timezone or sites.settings(access.service, access.site_id).timezone
-        try:
+        with in_query_words():
             return read_prices(
                 data,
                 query.name or name,
@@ -81,26 +87,36 @@ class Upload:
                 decimal=query.decimal,
                 mapping=column_map(query.map),
             )
-        except MemoryError:
-            raise HTTPException(413, "The service lacks the memory for this file.") from None
-        except UnclearError as error:
-            where = "" if error.where.startswith("--") else f"{error.where}: "
-            cause = where + as_query(error.cause)
-            raise UnclearError(error.option, cause, error.option, error.choices) from None
-        except InputError as error:
-            raise InputError(error.where, as_query(error.cause)) from None
+
+
+@contextmanager
+def in_query_words() -> Iterator[None]:
+    """A reader's advice names flags. Here they are query parameters."""
+    try:
+        yield
+    except MemoryError:
+        raise HTTPException(413, "The service lacks the memory for this file.") from None
+    except UnclearError as error:
+        where = "" if error.where.startswith("--") else f"{error.where}: "
+        cause = where + as_query(error.cause)
+        raise UnclearError(error.option, cause, error.option, error.choices) from None
+    except InputError as error:
+        raise InputError(error.where, as_query(error.cause)) from None
 
 
 async def receive(
     request: Request, access: Operator, query: Annotated[FileQuery, Depends()]
 ) -> Upload:
     """Runs once the key is accepted, so that a stranger's body is never read."""
+    return Upload(access, query, await file_body(request))
+
+
+async def file_body(request: Request) -> bytes:
     refusal = f"A file is at most {MAX_FILE_BYTES:,} bytes."
-    data = await bodies.read(request, MAX_FILE_BYTES + _FORM_WRAPPING_BYTES, refusal)
-    return Upload(access, query, data)
+    return await bodies.read(request, MAX_FILE_BYTES + _FORM_WRAPPING_BYTES, refusal)
 
 
-def _unwrapped(data: bytes) -> tuple[str, bytes]:
+def unwrapped(data: bytes) -> tuple[str, bytes]:
     """The file's name and content, from a multipart form if the body is one."""
     if not (form := _FORM.match(data)):
         return "file", data

@@ -79,7 +79,7 @@ def run_policy(
 
 def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> Saving:
     own = results[policy]
-    greedy, best = (_for_same_energy(case, site, own, results[name]) for name in YARDSTICKS)
+    greedy, best = (_yardstick(case, site, own, results[name]) for name in YARDSTICKS)
     rival = (greedy.cost_per_mwh or 0) * own.figures.energy_kwh / 1000
     saving = round(rival - own.figures.cost, 9) + 0.0
     return Saving(
@@ -90,17 +90,21 @@ def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> 
     )
 
 
-def _for_same_energy(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
-    """Each car asks for just what the policy gave it, so that withholding energy saves nothing."""
+def _yardstick(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
     given_kwh, usual_kwh = (delivered(case, r.simulation.drawn_kw)[0] for r in (own, yardstick))
     if np.abs(given_kwh - usual_kwh).max() <= SHORT_KWH:
         return yardstick.figures
+    return run_policy(for_same_energy(case, own), site, yardstick.policy).figures
+
+
+def for_same_energy(case: Case, own: Result) -> Case:
+    """Each car asks for just what the policy gave it, so that withholding energy saves nothing."""
+    given_kwh = delivered(case, own.simulation.drawn_kw)[0]
     stays = [
         structs.replace(stay, energy_kwh=kwh, stated_departure_s=None, stated_energy_kwh=None)
         for stay, kwh in zip(case.stays, given_kwh.tolist(), strict=True)
     ]
-    given = structs.replace(case, stays=stays, is_blind=False)
-    return run_policy(given, site, yardstick.policy).figures
+    return structs.replace(case, stays=stays, is_blind=False)
 
 
 class Comparison(Struct, frozen=True):

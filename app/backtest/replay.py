@@ -6,7 +6,6 @@ from datetime import datetime
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 from msgspec import to_builtins
 
 from app.backtest.case import Case
@@ -16,8 +15,9 @@ from app.backtest.yard import Yard
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.events import CarReading, Departure
+from app.model.prices import to_intervals
 from app.model.requests import ArrivalRequest
-from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of, slot_start
+from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of
 
 INTERVALS_PER_POST = 2000
 
@@ -78,15 +78,9 @@ def _present_slot(case: Case, client: Client) -> int:
 
 
 def _post_prices(client: Client, path: str, first_slot: int, prices: Floats) -> None:
-    starts = np.flatnonzero(np.diff(prices, prepend=np.nan) != 0).tolist()
     intervals = [
-        {
-            "start": slot_start(first_slot + start).isoformat(),
-            "end": slot_start(first_slot + end).isoformat(),
-            "price_per_mwh": float(prices[start]),
-        }
-        for start, end in zip(starts, [*starts[1:], len(prices)], strict=False)
-        if not np.isnan(prices[start])
+        {"start": iso(each.start_s), "end": iso(each.end_s), "price_per_mwh": each.price_per_mwh}
+        for each in to_intervals(first_slot, prices)
     ]
     for first in range(0, len(intervals), INTERVALS_PER_POST):
         client.call("POST", path, {"intervals": intervals[first : first + INTERVALS_PER_POST]})

@@ -64,6 +64,11 @@ def _in_processes(
 def _begin(done: Any) -> None:
     global _slots_done
     _slots_done = done
+    follow_parent()
+
+
+def follow_parent() -> None:
+    """For a worker: end when the process that started it does."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a worker without a traceback
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

@@ -16,7 +16,7 @@ from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption
 from app.feeds import meters
 from app.feeds.web import FetchError
 from app.files.site import read_settings
-from app.model.errors import InputError
+from app.model.errors import InputError, in_plain_words
 from app.model.meters import Meter, MeterKind
 from app.model.site import Site
 
@@ -41,7 +41,7 @@ def _meter(settings: Path | None, **flags: object) -> Meter:
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(map(str, fault["loc"])) or "meter"
-        raise InputError(field, fault["msg"].removeprefix("Value error, ")) from None
+        raise InputError(field, in_plain_words(fault)) from None
 
 
 @cli.command()

@@ -2,6 +2,7 @@
 
 import gc
 import signal
+import socket
 import sys
 import time
 from contextlib import suppress
@@ -66,11 +67,24 @@ def serve(
         if server.first_key:
             print(f"Admin key, shown only now: {server.first_key}")
         print(f"Listening on {server.url}", flush=True)
+        if server.first_key:
+            address = config.public_url or _reachable(server.url)
+            print(f"Set up your site at {address}/#key={server.first_key}", flush=True)
         try:
             server.wait()
         except KeyboardInterrupt:
             return
     raise typer.Exit(1)
+
+
+def _reachable(url: str) -> str:
+    """In place of "every address", the one that this machine has on its network."""
+    if "//0.0.0.0:" not in url:
+        return url
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, suppress(OSError):
+        probe.connect(("192.0.2.1", 9))  # only picks a route; nothing is sent
+        return url.replace("0.0.0.0", probe.getsockname()[0])
+    return url.replace("0.0.0.0", "127.0.0.1")
 
 
 def _allow_many_sockets() -> None:

@@ -1,7 +1,7 @@
 // The driver's page. The token after the # in its address stands in for a key.
 
-import { $, money, number, write } from "./dom.js";
-import { fromInput, iso, setClock, toInput, when } from "./time.js";
+import { $, money, number, write } from "./common/dom.js";
+import { fromInput, iso, setClock, toInput, when } from "./common/time.js";
 
 const EVERY_MS = 10_000;
 const FIELDS = { departure: "The time", energy_kwh: "The energy", session: "This session", link: "This link" };

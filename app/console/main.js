@@ -1,21 +1,30 @@
-// Signing in, and keeping the page up to date.
+// Signing in, choosing a page, and keeping it up to date.
 
-import "./actions.js";
-import "./upload.js";
-import * as api from "./api.js";
-import { showCars } from "./cars.js";
-import { showCharts } from "./charts.js";
-import { onSubmit } from "./dialogs.js";
-import { $, $$, make, sync, toast, write } from "./dom.js";
-import { showCircuits, showReadiness, showSafety, showSaving, showTroubles } from "./glance.js";
-import { periodStart, showPolicies } from "./policies.js";
-import * as time from "./time.js";
+import * as api from "./common/api.js";
+import { onSubmit } from "./common/dialogs.js";
+import { $, $$, make, sync, toast, write } from "./common/dom.js";
+import { remember } from "./common/site.js";
+import * as time from "./common/time.js";
+import { showTroubles } from "./overview/glance.js";
+import * as overview from "./overview/overview.js";
+import * as chargers from "./pages/chargers.js";
+import * as drivers from "./pages/drivers.js";
+import * as setup from "./pages/guide.js";
+import * as past from "./pages/history.js";
+import * as keys from "./pages/keys.js";
+import * as prices from "./pages/prices.js";
+import * as settings from "./pages/settings.js";
+import * as sites from "./pages/sites.js";
 
+const PAGES = { overview, chargers, prices, drivers, history: past, settings, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
-let who, timer, heardAt, comparing, showSteps;
+let who, timer, heardAt;
 let round = 0;
-let carsSeen = null;
+
+for (const [name, { parts }] of Object.entries(PAGES)) {
+  $("main").appendChild(make("div", "", { id: `page-${name}`, className: "page", hidden: true })).append(...parts);
+}
 
 function showSignedIn(isIn) {
   $("#sign-in").hidden = isIn;
@@ -35,9 +44,9 @@ function showLost(error) {
   write($("#lost"), `This page has lost the service. ${error.message}${age} Trying again…`);
 }
 
-function showSites(sites) {
-  $("#site").hidden = sites.length < 2;
-  sync($("#site"), sites, (site) => site.id, () => make("option"), (option, site) => {
+function showSites(all) {
+  $("#site").hidden = all.length < 2;
+  sync($("#site"), all, (site) => site.id, () => make("option"), (option, site) => {
     option.value = site.id;
     write(option, site.id + (site.degraded.length ? " (degraded)" : ""));
   });
@@ -45,51 +54,37 @@ function showSites(sites) {
 }
 
 /** Another site in its place would be mistaken for it, and acted on. */
-function showNoSuchSite(sites) {
+function showNoSuchSite(all) {
   showSignedIn(true);
-  showSites(sites);
+  showSites(all);
   $("main").hidden = $("nav").hidden = true;
   $("#site").hidden = $("#lost").hidden = false;
   write($("#lost"), `There is no site “${api.site}” for this key. Choose one from the list above.`);
 }
 
-function show(status, timeline, cars) {
-  time.setClock(Date.parse(status.now), timeline.timezone);
-  heardAt = time.now;
-  showSignedIn(true);
-  document.body.classList.toggle("operator", who.role !== "viewer");
+function showFrame(status) {
+  const isAdmin = who.role === "admin";
+  const roles = { operator: who.role !== "viewer", admin: isAdmin, owner: isAdmin && !who.sites };
+  for (const [role, has] of Object.entries(roles)) document.body.classList.toggle(role, has);
   write($("#who"), who.role === "viewer" ? "viewer, read only" : who.role);
   const manual = status.manual_clock ? " · manual clock" : "";
   write($("#clock"), `${time.date(time.now)}, ${time.clock(time.now)} · ${time.zone}${manual}`);
-  showSteps = () => {
-    const isNew = !cars.length && carsSeen === 0;
-    $("#start").hidden = !isNew;
-    $("#step-limit").classList.toggle("done", status.loads.length > 0);
-    $("#step-prices").classList.toggle("done", !status.degraded.includes("no_prices"));
-    showTroubles(status, !cars.length && !carsSeen);
-  };
-  showSteps();
-  showSafety(status);
-  showReadiness(cars);
-  showCircuits(status);
-  showCars(cars);
-  showCharts(timeline);
 }
 
-/** Apart from the rest, since it waits for the shadows and the site's safety must not. */
-async function compare() {
-  const subject = () => `${api.site} ${$("#period").value}`;
-  const mine = subject();
-  if (comparing === mine) return;
-  comparing = mine;
-  const query = { start: periodStart() };
-  const found = await api.call("GET", "comparison", { query, timeoutS: 60 }).catch(() => null);
-  if (comparing === mine) comparing = null;
-  if (subject() !== mine) return;
-  showPolicies(found?.policies ?? []);
-  showSaving(found && found.policies, query.start && $("#period").selectedOptions[0].text);
-  if (found && !query.start) carsSeen = found.policies[0].cars;
-  showSteps();
+function showPage(name) {
+  for (const page of $$(".page")) page.hidden = page.id !== `page-${name}`;
+  for (const link of $$("a[data-page]")) link.href = api.address("", { page: link.dataset.page });
+  for (const link of $$("nav a")) link.ariaCurrent = link.dataset.page === name ? "page" : null;
+  document.title = `${$("nav [aria-current]").textContent} · ${api.site} · Driftcharge`;
+}
+
+/** A site with no limit and no car opens on its guide, and the address then keeps it there. */
+function pageFor(status) {
+  const asked = new URLSearchParams(location.search).get("page");
+  if (Object.hasOwn(PAGES, asked)) return asked;
+  const page = status.loads.length || status.cars ? "overview" : "setup";
+  history.replaceState(null, "", api.address("", { page }));
+  return page;
 }
 
 async function refresh() {
@@ -98,21 +93,28 @@ async function refresh() {
   let pause = REFRESH_MS;
   try {
     // Another tab may have signed in with another key, so this is asked every time.
-    const [caller, { sites }] = await Promise.all([api.get("console/sign-in"), api.get("sites")]);
+    const [caller, { sites: all }] = await Promise.all([api.get("console/sign-in"), api.get("sites")]);
     if (mine !== round) return;
-    if (!sites.some((site) => site.id === api.site)) {
-      if (new URLSearchParams(location.search).has("site")) return showNoSuchSite(sites);
-      api.chooseSite(sites[0].id);
+    if (!all.some((site) => site.id === api.site)) {
+      if (new URLSearchParams(location.search).has("site") || !all.length) return showNoSuchSite(all);
+      api.chooseSite(all[0].id);
     }
-    const parts = await Promise.all([api.get("status"), api.get("console/timeline"), api.openSessions()]);
+    const [status, site, { alarms }] = await Promise.all(["status", "site", "alarms"].map((path) => api.get(path)));
     if (mine !== round) return;
+    const page = pageFor(status);
     // A clock that is being played forward is followed more closely.
-    if (Date.parse(parts[0].now) - time.now > 2 * REFRESH_MS) pause = QUICK_MS;
-    who = caller;
-    showSites(sites);
-    show(...parts);
+    if (Date.parse(status.now) - time.now > 2 * REFRESH_MS || page === "setup") pause = QUICK_MS;
+    time.setClock(Date.parse(status.now), site.timezone);
+    remember(site);
+    await PAGES[page].refresh(status, { who: caller, sites: all });
+    if (mine !== round) return;
+    [who, heardAt] = [caller, time.now];
+    showSignedIn(true);
+    showFrame(status);
+    showSites(all);
+    showPage(page);
+    showTroubles(status, alarms);
     showLost(null);
-    compare();
   } catch (error) {
     if (mine !== round) return;
     if (error.status === 401 || error.fault?.field === "X-Console-Token") {
@@ -121,6 +123,7 @@ async function refresh() {
       return showSignedIn(false);
     }
     showLost(error);
+    if (!(error instanceof api.Refusal)) reportError(error);
   }
   if (!document.hidden) timer = setTimeout(refresh, pause);
 }
@@ -146,18 +149,18 @@ onSubmit($("#sign-in"), async () => {
 $("#sign-out").addEventListener("click", () =>
   api.signOut().then(() => location.reload(), (error) => toast(`Still signed in. ${error.message}`)),
 );
-// Hidden until it is loaded, so that nothing of one site is ever shown, or acted on, as another's.
-$("#site").addEventListener("change", ({ target }) => {
-  api.chooseSite(target.value);
-  carsSeen = null;
-  $("main").hidden = $("nav").hidden = true;
-  showPolicies([]);
-  showSaving(undefined);
+$("#site").addEventListener("change", ({ target }) => api.openSite(target.value));
+document.addEventListener("click", (event) => {
+  const link = event.target.closest("a[data-page]");
+  if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  event.preventDefault();
+  history.pushState(null, "", link.href);
+  // A link within a page goes out of sight with it.
+  $(`nav [data-page="${link.dataset.page}"]`).focus();
   refresh();
 });
-$("#period").addEventListener("change", compare);
+addEventListener("popstate", enter);
 addEventListener("site-changed", refresh);
-addEventListener("hashchange", enter);
 addEventListener("online", enter);
 document.addEventListener("visibilitychange", () => document.hidden || enter());
 enter();

@@ -11,6 +11,7 @@ from app.control.limits import car_loads
 from app.control.limits.building import other_loads
 from app.control.limits.limits import NO_LIMIT, build_limits
 from app.control.limits.wiring import wiring_of
+from app.control.metering.car_readings import SAMPLES_LAST_S
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
@@ -70,6 +71,8 @@ def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Sess
         structs.replace(
             session,
             power_kw=0.0,
+            measured_kw=None,
+            measured_s=None,
             departure_s=departure_s.item(car),
             energy_kwh=energy_kwh.item(car),
             planned_start_s=None,
@@ -89,11 +92,16 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
     # A car that never drew is short, not full.
     short_kwh = np.where(done.delivered_kwh > 0, cars.lacking_kwh, asked.request_kwh)
     departure_s, energy_kwh = cars.likely_departure_s(now_s), cars.likely_kwh
+    metered, is_metered = cars.metered, cars.is_metered
+    is_fresh = metered.shown_s > now_s - SAMPLES_LAST_S
     is_given = np.column_stack([asked.has_departure, cars.has_request, asked.knows_power])
     return [
         Session(
             session_id=cars.session_id[car],
             charger_id=cars.charger_id[car],
+            is_metered=is_metered.item(car),
+            measured_kw=metered.shown_kw.item(car) if is_fresh[car] else None,
+            measured_s=metered.shown_s.item(car) if is_fresh[car] else None,
             arrival_s=asked.arrival_s.item(car),
             departure_s=departure_s.item(car),
             energy_kwh=energy_kwh.item(car),

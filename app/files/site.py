@@ -12,18 +12,13 @@ from pydantic import ValidationError
 
 from app.files.json_text import parse_json
 from app.files.limits import read_file
-from app.model.errors import InputError
+from app.model.errors import InputError, in_plain_words
 from app.model.site import Site
 
 NONE = "none"
 """Stands for null, which TOML lacks."""
 
-_PLAINER = {
-    "extra_forbidden": "is not a known field",
-    "missing": "is required",
-    "timezone_aware": "needs an offset, as in 2026-05-04T08:00:00+02:00",
-    "tuple_type": "must be a list: [a, b], or [[name]] above each table",
-}
+_NO_LIST = "must be a list: [a, b], or [[name]] above each table"
 
 
 def read_settings(path: Path) -> dict[str, Any]:
@@ -55,7 +50,7 @@ def to_site(settings: dict[str, Any], path: Path | None, flags: Mapping[str, str
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(str(part) for part in fault["loc"])
-        cause = _PLAINER.get(fault["type"]) or fault["msg"].removeprefix("Value error, ")
+        cause = _NO_LIST if fault["type"] == "tuple_type" else in_plain_words(fault)
         where = flags.get(field) or (f"{path}: {field}" if field else str(path))
         raise InputError(where, cause) from None
 

@@ -98,7 +98,7 @@ def expected_arrivals(
     left = 1 - (slot * SLOT_S + SLOT_S - hour_s) / 3600
 
     usual = habits.usual(day)
-    ahead = np.concatenate([usual * _busyness(habits, usual, hour, left), habits.usual(day + 1)])
+    ahead = np.concatenate([usual, habits.usual(day + 1)])
     ahead = np.maximum(ahead[hour : hour + hours], _momentum(habits, usual, hour, left)[:hours])
     if empty_bays and not habits.days.any():
         ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
@@ -115,13 +115,6 @@ def expected_arrivals(
     energy_kwh, power_kw, power_hours, _ = ahead[when, stay].T
     end_s = start_s[when] + 3600 * power_hours / power_kw
     return np.vstack([booked, np.column_stack([start_s[when], end_s, energy_kwh, power_kw])])
-
-
-def _busyness(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> float:
-    """Today's cars so far against a usual day's. More than usual mostly means earlier."""
-    by_hour = usual[:, :, CARS].sum(axis=1)
-    so_far, prior = by_hour[: hour + 1].sum() - by_hour[hour] * left, 3 + by_hour.sum() / 4
-    return float(min((habits.today[:, :, CARS].sum() + prior) / (so_far + prior), 1))
 
 
 def _filling(habits: ArrivalHabits, empty_bays: int) -> Floats:

@@ -2,8 +2,7 @@
 
 A posted forecast is corrected by its usual error at that time of day and by its latest errors,
 which fade with lead time. With none posted, the usual day stands in for it. Past days' remaining
-errors, each taken both ways, give the scenarios. Spikes are clipped wherever a mean is taken, and
-come back as a premium on the hours in which they happened.
+errors, each taken both ways, give the scenarios. Spikes are clipped wherever a mean is taken.
 """
 
 from dataclasses import dataclass, field
@@ -21,28 +20,23 @@ from app.model.slots import DAY_SLOTS, HOUR_SLOTS
 
 LEARN_SLOTS = 21 * DAY_SLOTS
 REFIT_SLOTS = 6 * HOUR_SLOTS
-HALF_LIFE_SLOTS = 10 * DAY_SLOTS
 CLIP_MEDIANS = 4.5
 """An error beyond this many median errors is a spike."""
 PRIOR_DAYS = 1.5
 """The weight of "no usual error" against the days seen."""
 BIAS_SHARE = 0.6
 SLOPE_SHARE = 0.5
-SPIKE_SHARE = 0.3
-"""Of the usual error, slope and spikes, only these shares are trusted to repeat."""
+"""Of the usual error and slope, only these shares are trusted to repeat."""
 SCENARIO_DAYS = 4
 SCENARIO_SCALE = 0.7
 PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
 """Each is (slots of errors averaged, the share of that which lasts, slots over which it fades)."""
-DRIFT_PER_SLOT = 0.001
-"""In spreads: a far price is less sure than a near one."""
 
 _RECENT_SLOTS = 192
 _AGES = np.arange(_RECENT_SLOTS)[::-1]
 _MEANS = np.array([np.exp(-_AGES / width) for width, _, _ in PERSISTENCE])
 _LEADS = np.arange(1, HORIZON_SLOTS + DAY_SLOTS + 1)
 _FADES = np.array([share * np.exp(-_LEADS / slots) for _, share, slots in PERSISTENCE])
-_SPIKE_FADE = 0.3 * np.exp(-_LEADS / 6)
 _MEANS /= _MEANS.sum(axis=1, keepdims=True)
 
 
@@ -51,7 +45,6 @@ class _Fit(NamedTuple):
 
     usual: Floats
     correction: Floats
-    spikes: Floats
     slope: float
     """How much of a forecast's swing from its own usual day fails to happen."""
 
@@ -64,14 +57,14 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         fixed = retail_prices(site, slot, np.full(HORIZON_SLOTS, np.nan))
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
         return PriceOutlook(flat, flat[None], degraded and "no_prices")
-    expected, errors, spread, known_slots = _spot(site.timezone, history, now)
+    expected, errors, spread = _spot(site.timezone, history, now)
     paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
     export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
     if not (spread and errors.any()):
         paths = expected[None]
-    return PriceOutlook(expected, paths, degraded, spread, known_slots, export=export)
+    return PriceOutlook(expected, paths, degraded, spread, export=export)
 
 
 class _Spot(NamedTuple):
@@ -81,7 +74,6 @@ class _Spot(NamedTuple):
     errors: Floats
     """Paths, one a row."""
     spread: float
-    known_slots: int
 
 
 @dataclass(frozen=True)
@@ -129,7 +121,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     spread = CLIP_MEDIANS * _median(np.abs(error[seen])) if len(seen) else 0.0
     # With no past there is nothing to be wrong about, and a long gap outlives any error.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
-        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots)
+        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0)
 
     last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
     starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
@@ -137,19 +129,16 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     lasting = clipped.take(starts[:, None] - _AGES, mode="clip") @ _MEANS.T @ _FADES
     lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
     is_open = ~is_known[now:]
-    spike = min(max(error[last] - spread, 0), 10 * spread) * _SPIKE_FADE[lead]
-    premium = SPIKE_SHARE * fit.spikes[clock[now:]] + DRIFT_PER_SLOT * spread * lead
-    expected += is_open * (lasting[0, lead] + spike + premium)
+    expected += is_open * lasting[0, lead]
     days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
     misses = SCENARIO_SCALE * (days - lasting[1:, :DAY_SLOTS])
-    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread, known_slots)
+    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread)
 
 
 @lru_cache(maxsize=64)
 def _fit(past: _Past) -> _Fit:
     actual, forecast = map(np.frombuffer, past.prices)
     clock = clock_slots(*past.start, len(actual))
-    weight = 0.5 ** (np.arange(len(actual))[::-1] / HALF_LIFE_SLOTS)
 
     usual = np.full(DAY_SLOTS, np.nan)
     posted = np.where(np.isnan(actual), forecast, actual)
@@ -157,28 +146,27 @@ def _fit(past: _Past) -> _Fit:
         level = _median(posted[has])
         reach = 2 * CLIP_MEDIANS * np.abs(posted[has] - level).mean()
         calm = np.clip(posted[has], level - reach, level + reach)
-        usual[clock[has]] = _profile(clock[has], weight[has], calm)[clock[has]]
+        usual[clock[has]] = _profile(clock[has], calm)[clock[has]]
 
     has = ~np.isnan(actual - forecast)
-    error, clock, weight = (actual - forecast)[has], clock[has], weight[has]
+    error, clock = (actual - forecast)[has], clock[has]
     if not has.any() or not (spread := CLIP_MEDIANS * _median(np.abs(error))):
-        return _Fit(usual, np.zeros(DAY_SLOTS), np.zeros(DAY_SLOTS), 0)
-    usual_forecast = _profile(clock, weight, forecast[has])
+        return _Fit(usual, np.zeros(DAY_SLOTS), 0)
+    usual_forecast = _profile(clock, forecast[has])
     swing = forecast[has] - usual_forecast[clock]
     fitted = np.clip(error, -4 * spread, spread) @ swing / (swing @ swing + 72 * spread**2)
     slope = SLOPE_SHARE * float(np.clip(fitted, -0.8, 0)) * bool(len(np.unique(clock)) == DAY_SLOTS)
     rest = error - slope * swing
-    middle = _profile(clock, weight, np.clip(rest, -spread, spread))[clock]
-    bias = _profile(clock, weight, middle + np.clip(rest - middle, -spread, spread), PRIOR_DAYS)
+    middle = _profile(clock, np.clip(rest, -spread, spread))[clock]
+    bias = _profile(clock, middle + np.clip(rest - middle, -spread, spread), PRIOR_DAYS)
     # The pattern within the hour repeats more faithfully than the level does.
     bias -= (1 - BIAS_SHARE) * _smooth(bias, HOUR_SLOTS)
-    spikes = _profile(clock, weight, np.maximum(error - bias[clock] - spread, 0), 2 * PRIOR_DAYS)
-    return _Fit(usual, bias - slope * usual_forecast, _smooth(spikes, 3 * HOUR_SLOTS), slope)
+    return _Fit(usual, bias - slope * usual_forecast, slope)
 
 
-def _profile(clock: Ints, weight: Floats, values: Floats, prior: float = 1e-12) -> Floats:
-    total = np.bincount(clock, weight * values, DAY_SLOTS)
-    return total / (np.bincount(clock, weight, DAY_SLOTS) + prior)
+def _profile(clock: Ints, values: Floats, prior: float = 1e-12) -> Floats:
+    total = np.bincount(clock, values, DAY_SLOTS)
+    return total / (np.bincount(clock, minlength=DAY_SLOTS) + prior)
 
 
 def _smooth(profile: Floats, slots: int) -> Floats:

@@ -1,7 +1,7 @@
 """How long a car will stay and how much it will take, going by past visits.
 
-Past visits count by how like this one they are: the time of day, the kind of day and what the
-driver stated. The driver's own count in full. Those of the charger and of the site count as a few
+Past visits count by how near to this one they began, in the time of day.
+The driver's own count in full. Those of the charger and of the site count as a few
 visits in all, so they decide only while the driver is new.
 """
 
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.forecast.calendar import is_weekend, to_local
+from app.forecast.calendar import to_local
 from app.model.arrays import Bools, Floats
 from app.model.events import Estimate
 from app.model.history import Visit
-from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
+from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S, slot_of
 
 LEVELS = np.array(
     [0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1]
@@ -28,15 +28,12 @@ LEAST_VISITS = 10
 
 SITE_WEIGHT, CHARGER_WEIGHT = 0.6, 0.12
 """What the site's visits count together, and what each at the same charger counts."""
-NEAR_HOURS, NEAR_STATED = 2.0, 0.4
-"""Visits are alike within about so many hours of the day, and this share of what was stated."""
+NEAR_HOURS = 2.0
+"""Visits are alike within about so many hours of the day."""
 UNLIKE = 0.04
 """What a visit counts at the least."""
-OTHER_KIND_OF_DAY = 0.5
 BLUR = np.exp(0.12 * np.array([-1.5, -0.5, 0, 0.5, 1.5]))
 """No visit repeats exactly."""
-KEEPS_CLOCK = 0.3
-"""A driver who arrives an hour later than before stays this many hours less."""
 DOUBT = 0.1
 """The weight, in visits, of "anything may happen"."""
 KEPT_SHARE = 0.99
@@ -94,18 +91,12 @@ class _Visits:
 
         local = to_local(timezone, np.append(times_s // SLOT_S, slot_of(arrival_s)).astype(int))
         later_slots = (local[-1] - local[:-1] + DAY_SLOTS // 2) % DAY_SLOTS - DAY_SLOTS // 2
-        self._later_h: Floats = later_slots * SLOT_H
-        # An evening's stay ends the next morning, so that is the day which counts.
-        weekend = is_weekend(local + 9 * HOUR_SLOTS)
-        self._is_alike_in_time = _near(self._later_h / NEAR_HOURS) * np.where(
-            weekend[:-1] == weekend[-1], 1, OTHER_KIND_OF_DAY
-        )
+        self._is_alike_in_time = UNLIKE + np.exp(-((later_slots * SLOT_H / NEAR_HOURS) ** 2) / 2)
         self._weight = np.where(kind == 1, CHARGER_WEIGHT, 1)
 
     def stays_h(self) -> Quantiles:
-        shifted_h = np.maximum(self._stay_h - KEEPS_CLOCK * self._later_h, self._stay_h / 2)
         weight = self._weighed(self._is_alike_in_time)
-        return _quantiles(np.outer(shifted_h, BLUR), weight, shifted_h.max())
+        return _quantiles(np.outer(self._stay_h, BLUR), weight, self._stay_h.max())
 
     def needs_kwh(self) -> Quantiles:
         """A car that left before it was full is taken to have lacked half a usual charge."""
@@ -114,26 +105,20 @@ class _Visits:
         return _quantiles(np.outer(needs_kwh, BLUR), weight, needs_kwh.max())
 
     def stays_within_h(self, stated_h: float) -> Quantiles:
-        is_alike = _near(np.log(self._stated_h / stated_h) / NEAR_STATED)
-        weight = self._weighed(is_alike * np.sqrt(self._is_alike_in_time))
+        weight = self._weighed((self._stated_h > 0) * np.sqrt(self._is_alike_in_time))
         return _shares_of(stated_h, self._stay_h / self._stated_h, weight) or _as_stated(stated_h)
 
     def needs_within_kwh(self, stated_kwh: float) -> Quantiles:
         """A car that left short does not show its appetite."""
         if not stated_kwh:
             return None
-        is_alike = _near(np.log(self._stated_kwh / stated_kwh) / NEAR_STATED)
-        weight = self._weighed(is_alike * self._was_full)
+        weight = self._weighed(1.0 * (self._stated_kwh > 0) * self._was_full)
         return _shares_of(stated_kwh, self._kwh / self._stated_kwh, weight)
 
     def _weighed(self, is_alike: Floats) -> Floats:
-        weight: Floats = np.nan_to_num(self._weight * is_alike)
+        weight: Floats = self._weight * is_alike
         weight[self._is_of_site] *= SITE_WEIGHT / max(weight[self._is_of_site].sum(), SITE_WEIGHT)
         return weight
-
-
-def _near(distance: Floats) -> Floats:
-    return UNLIKE + np.exp(-(distance**2) / 2)
 
 
 def _shares_of(stated: float, shares: Floats, weight: Floats) -> Quantiles:

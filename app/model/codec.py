@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 import zstandard
 
-VERSION = 2
+VERSION = 3
 T = TypeVar("T")
 
 

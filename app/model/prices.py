@@ -1,6 +1,7 @@
 """Prices as posted, as kept on the slot grid, and as forecast."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from msgspec import Struct
@@ -39,8 +40,6 @@ class PriceOutlook(Struct, frozen=True):
     """`no_prices`, or `stale_prices` when only the present slot's true price is missing."""
     spread_per_mwh: float = 0
     """The size of a large forecast error."""
-    known_slots: int = 0
-    """How many slots from the present one have a true price."""
     export: Floats | None = None
     """What surplus solar is expected to earn; None where the tariff fixes that."""
 
@@ -67,3 +66,15 @@ def on_grid(intervals: Sequence[PriceInterval], first_slot: int, count: int) -> 
     grid = np.full(count, np.nan)
     grid[slots[inside] - first_slot] = prices[inside]
     return grid
+
+
+def to_intervals(first_slot: int, prices: Floats) -> list[PriceInterval]:
+    """The reverse of `on_grid`. Neighbours with the same price are joined."""
+    starts = np.flatnonzero(np.diff(prices, prepend=np.nan) != 0).tolist()
+    return [
+        PriceInterval(
+            (first_slot + start) * SLOT_S, (first_slot + end) * SLOT_S, prices.item(start)
+        )
+        for start, end in pairwise([*starts, len(prices)])
+        if not np.isnan(prices[start])
+    ]

@@ -40,7 +40,7 @@ REASON_TEXT = {
     Reason.CHARGED: "Has all the energy it asked for.",
     Reason.CHEAP: "Charging: now is among the cheapest times before it leaves.",
     Reason.WAITING_FOR_PRICE: "Waiting for cheaper power; there is time to finish.",
-    Reason.WAITING_FOR_ROOM: "Waiting for capacity under a limit; more urgent cars go first.",
+    Reason.WAITING_FOR_ROOM: "Waiting for capacity under a limit.",
     Reason.DEADLINE: "Charging now to be ready by its departure.",
     Reason.CHARGE_NOW: "Charging now, as the driver asked.",
     Reason.OVERDUE: "Past its departure and still short, so it keeps charging.",
@@ -115,6 +115,9 @@ class Session(Struct, frozen=True):
     """The most that it was seen to draw; zero with no meter."""
     driver_id: str | None = None
     """Kept in the session's row alone, so that one place has to forget it."""
+    is_metered: bool = False
+    measured_kw: float | None = None
+    measured_s: float | None = None
 
 
 class Usage(Struct, frozen=True):
@@ -155,6 +158,23 @@ class Load(Struct, frozen=True):
     limit: float
     cars: float
     building: float
+
+    @property
+    def name(self) -> str:
+        return " ".join(filter(None, (self.circuit or "the site", self.phase)))
+
+    @property
+    def unit(self) -> str:
+        return "A" if self.phase else "kW"
+
+    @property
+    def burden(self) -> float:
+        """Exported solar never lifts a limit, so it hides no overload either."""
+        return self.cars + max(self.building, 0)
+
+    @property
+    def is_over(self) -> bool:
+        return self.burden > self.limit + 0.01
 
 
 class SetAside(Struct, frozen=True):

@@ -85,13 +85,5 @@ class DemandCharge(Hours):
         days = ",".join(sorted(set(self.weekdays)))
         return f"{sorted(set(self.months))} {days} {self.start}-{self.end}"
 
-    @property
-    def mean_price_per_kw(self) -> float:
-        """With the steps taken as one straight line."""
-        if not (self.steps and self.steps[-1].from_kw):
-            return self.price_per_kw
-        rise = self.steps[-1].price - self.step_price(0)
-        return self.price_per_kw + rise / self.steps[-1].from_kw
-
     def step_price(self, billed_kw: float) -> float:
         return max((step.price for step in self.steps if step.from_kw <= billed_kw), default=0)

@@ -49,6 +49,7 @@ class Instruments:
             "ocpp",
             "feeds",
             "meters",
+            "webhooks",
         ):
             self.failures.labels(task)
 

@@ -58,6 +58,12 @@ class Summary(Struct, frozen=True):
     set_aside_count: int = 0
     gaps_s: tuple[Gap, ...] = ()
 
+    @property
+    def fullest(self) -> Load | None:
+        return max(
+            self.loads, key=lambda load: (load.burden + 1e-9) / (load.limit + 1e-9), default=None
+        )
+
 
 def summarise(
     last: Summary,

@@ -55,6 +55,15 @@ ROUTES = {
     "GET /stations/{station_id}/frames": (OPERATORS, None),
     "GET /feeds": (VIEWERS, None),
     "GET /meters": (VIEWERS, None),
+    "GET /prices": (VIEWERS, None),
+    "GET /alarms": (VIEWERS, None),
+    "GET /webhook": (VIEWERS, None),
+    "POST /webhook/test": (ADMINS, None),
+    "PUT /webhook": (ADMINS, {"url": "http://127.0.0.1:9/"}),
+    "DELETE /webhook": (ADMINS, None),
+    "POST /backtests": (OPERATORS, [PAST]),
+    "DELETE /prices": (OPERATORS, None),
+    "DELETE /forecasts/prices": (OPERATORS, None),
     "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),
     "DELETE /feeds/{feed_id}": (OPERATORS, None),
     "DELETE /meters/{meter_id}": (OPERATORS, None),
@@ -81,6 +90,7 @@ ROUTES = {
     "PATCH /site": (OPERATORS, {"limit_kw": 4}),
     "PUT /site": (OPERATORS, {"limit_kw": 5}),
     "POST /sites": (ADMINS, {"id": "new"}),
+    "DELETE /sites/{site_id}": (ADMINS, None),
     "POST /keys": (ADMINS, {"role": "viewer", "sites": ["default"]}),
     "DELETE /keys/{key_id}": (ADMINS, None),
     "POST /clock/advance": (OPERATORS, None),
@@ -93,17 +103,21 @@ OF_NO_SITE += ["GET /keys"]
 """These answer a key of any site, about what is its own."""
 BY_LINK = {"GET /drive/car", "PATCH /drive/car"}
 """No key opens these; see routes/test_drivers.py."""
+WITH_A_SPAN = ("GET /prices", "DELETE /prices", "DELETE /forecasts/prices")
 NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
 
 NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
-NAMES |= {"charger_id": "bay-a", "station_id": "s"}
+NAMES |= {"charger_id": "bay-a", "station_id": "s", "site_id": "spare"}
 
 
 class Walk:
-    def __init__(self, api):
+    def __init__(self, api, hook_url):
         self.api = api
         api.post("/sites", {"id": "other"}, status=201)
+        api.post("/sites", {"id": "spare"}, status=201)
+        api.call("PUT", "/webhook", {"url": hook_url})
+        api.prices((-60, 0, 50))
         api.arrive("a", driver_id="d")
         api.post("/driver-links", {})
         api.post("/stations", {"id": "s"}, status=201)
@@ -133,7 +147,7 @@ class Walk:
             method,
             path,
             content=content or (body and json.dumps(body)),
-            params=query,
+            params=query | (HOUR if route in WITH_A_SPAN else {}),
             headers=headers | {"Content-Type": "application/json"},
         )
         self.api.client.cookies.clear()
@@ -141,9 +155,9 @@ class Walk:
 
 
 @pytest.fixture
-def walk(api, monkeypatch):
+def walk(api, far, monkeypatch):
     monkeypatch.setattr(failures, "MAX_FAILURES", 10**6)
-    return Walk(api)
+    return Walk(api, far.url)
 
 
 def stored(api, valkey):

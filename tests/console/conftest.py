@@ -3,6 +3,7 @@
 import re
 import shutil
 from datetime import UTC, datetime
+from pathlib import Path
 
 import httpx
 import pytest
@@ -19,6 +20,7 @@ KEY = "admin-key-for-the-console"
 # In Oslo it is 20:00, and the clocks go back from 03:00 to 02:00 tonight.
 START = datetime(2026, 10, 24, 18, tzinfo=UTC)
 MARKUP = '<img src=x onerror="document.title=1">/?#'
+AXE = Path(__file__).parents[1] / "node_modules/axe-core/axe.min.js"
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 
@@ -66,3 +68,47 @@ def page(browser, server):
     page.close()
     browser.clear_cookies()
     assert not faults
+
+
+def visit(page, server, site, name="overview", key=KEY):
+    page.goto(f"{server.url}/?site={site.id}&page={name}#key={key}")
+    expect(page.locator(f"#page-{name}")).to_be_visible()
+
+
+def press(page, name):
+    """In the topmost dialog, if one is open."""
+    dialogs = page.locator("dialog[open]")
+    within = dialogs.last if dialogs.count() else page
+    within.get_by_role("button", name=name, exact=True).click()
+
+
+def fill(page, button, verb, **values):
+    """Open a form, fill it in by its fields' names, and send it."""
+    press(page, button)
+    form = page.locator("dialog[open]")
+    for name, value in values.items():
+        field = form.locator(f"[name={name}]")
+        if field.evaluate("field => field.tagName") == "SELECT":
+            field.select_option(value)
+        else:
+            field.fill(str(value))
+    press(page, verb)
+
+
+def closed(page):
+    expect(page.locator("dialog[open]")).to_have_count(0)
+
+
+def arrive(site, name, **values):
+    car = {"session_id": name, "charger_id": name, "departure": "2026-10-25T06:00:00Z"}
+    site.call("POST", "/arrivals", car | {"energy_kwh": 11, "max_power_kw": 11} | values)
+
+
+def check_access(page):
+    """It passes axe-core, and nothing sticks out to the side."""
+    if not AXE.exists():
+        pytest.skip("needs `npm install` in tests/")
+    page.evaluate(f"window.axe || (() => {{ {AXE.read_text()} }})()")
+    found = page.evaluate("axe.run()")["violations"]
+    assert [(fault["id"], fault["nodes"][0]["html"]) for fault in found] == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]

@@ -8,26 +8,12 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import httpx
 from playwright.sync_api import expect
 
-from tests.console.conftest import KEY, MARKUP
-
-
-def visit(page, server, site, key=KEY):
-    page.goto(f"{server.url}/?site={site.id}#key={key}")
-    expect(page.locator("main")).to_be_visible()
+from tests.console.conftest import KEY, MARKUP, arrive, press, visit
 
 
 def refresh(page):
     with page.expect_response(re.compile("/comparison")):
         page.evaluate("dispatchEvent(new Event('online'))")
-
-
-def press(page, name):
-    page.get_by_role("button", name=name, exact=True).click()
-
-
-def arrive(site, name, **values):
-    car = {"session_id": name, "charger_id": name, "departure": "2026-10-25T06:00:00Z"}
-    site.call("POST", "/arrivals", car | {"energy_kwh": 11, "max_power_kw": 11} | values)
 
 
 def dear_then_cheap(site):
@@ -44,20 +30,9 @@ def test_from_an_empty_site_to_a_waiting_car(page, server, site):
     expect(page.locator("#sign-in")).to_contain_text("unknown or revoked")
     page.get_by_label("Key").fill(KEY)
     page.keyboard.press("Enter")
-    expect(page.locator("#safe")).to_contain_text("No limit is set")
+    expect(page.locator("#steps")).to_be_visible()
 
-    press(page, "Set the limit")
-    page.get_by_label("Limit, kW").fill("50")
-    page.get_by_label("Time zone").fill("Oslo")
-    page.get_by_label("Live policy").select_option("mpc")
-    press(page, "Save")
-    expect(page.locator("#settings")).to_contain_text("Time zone: not an IANA time zone")
-    page.get_by_label("Time zone").fill("Europe/Oslo")
-    press(page, "Save")
-    expect(page.locator("#safe")).to_contain_text("0 of 50 kW")
-    expect(page.locator("#policies li").first).to_contain_text("mpc live")
-
-    press(page, "Choose a file")
+    press(page, "From a file")
     table = b"time,NO1 price,NO2 price\n" + b"".join(
         b"2026-10-24 %d:00,1,%d\n" % row for row in ((20, 30), (21, 30), (22, 2), (23, 30))
     )
@@ -67,13 +42,15 @@ def test_from_an_empty_site_to_a_waiting_car(page, server, site):
     expect(page.locator("#upload .error")).to_contain_text("does not state the unit")
     page.get_by_label("Unit").fill("ct/kWh")
     expect(page.locator("#preview-text")).to_contain_text("4 prices from Sat 24 Oct 2026 20:00")
-    expect(page.locator("#preview-text")).to_contain_text("between 20 and 300 per MWh")
+    expect(page.locator("#preview-text")).to_contain_text("between 0.02 and 0.30 per kWh")
     expect(page.locator("#preview-chart .js-line")).to_be_attached()
     assert site.call("GET", "/status")["price_per_mwh"] is None
     press(page, "Use these prices")
     expect(page.locator("#step-prices")).to_have_class("done")
 
-    press(page, "Enter a car")
+    page.get_by_role("link", name="Plug in a car").click()
+    expect(page.locator("#safe")).to_contain_text("No limit is set")
+    press(page, "Add a car")
     dialog = page.get_by_role("dialog")
     dialog.get_by_label("Charger").fill("bay-1")
     dialog.get_by_label("Energy").fill("11")
@@ -83,7 +60,6 @@ def test_from_an_empty_site_to_a_waiting_car(page, server, site):
     expect(car).to_contain_text("Starts about 22:00")
     expect(car).to_contain_text("Waiting for cheaper power")
     expect(car).to_contain_text("0 of 11 kWh promised")
-    expect(page.locator("#start")).to_be_hidden()
     expect(page.locator("#load-key")).to_contain_text("Planned")
     assert site.call("GET", "/sessions")["sessions"][0]["departure"] == "2026-10-24T21:30:00Z"
 
@@ -101,10 +77,10 @@ def test_a_car_by_keyboard_across_a_change_of_the_clocks(page, server, site):
     expect(car).to_contain_text("Leaves tomorrow 07:00")
     expect(car.locator(".name strong")).to_have_text(MARKUP)
 
-    page.get_by_label("Find a car").focus()
+    page.get_by_role("button", name="Add a car").focus()
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")
-    expect(car).to_contain_text("Charging now, as the driver asked")
+    expect(car).to_contain_text("Offered 11 kW assumed")
     arrive(site, "!sorts first")
     refresh(page)
     expect(car).to_have_count(2)
@@ -123,18 +99,25 @@ def test_a_car_by_keyboard_across_a_change_of_the_clocks(page, server, site):
     refresh(page)
     expect(departure).to_be_focused()
     departure.press("Enter")
+    expect(page.get_by_role("button", name="Cancel").last).to_be_focused()
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
     expect(car.last).to_contain_text("Leaves tomorrow 02:30 UTC+01:00")
     assert site.call("GET", "/sessions")["sessions"][0]["departure"] == "2026-10-25T01:30:00Z"
     assert page.locator("img").count() == 1
 
     page.keyboard.press("Enter")
     press(page, "Mark as left")
+    press(page, "Cancel")
+    assert len(site.call("GET", "/sessions")["sessions"]) == 2
+    press(page, "Mark as left")
+    press(page, "End the session")
     expect(car).to_have_count(1)
     expect(page.get_by_role("heading", name="Cars", exact=True)).to_be_focused()
 
     press(page, "Download")
     with page.expect_download() as download:
-        page.get_by_role("link", name="Sessions").click()
+        page.get_by_role("link", name="Sessions", exact=True).click()
     rows = csv.DictReader(download.value.path().read_text("utf-8-sig").splitlines())
     assert next(rows)["session_id"] == MARKUP
 
@@ -148,13 +131,14 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
         site.call("POST", "/readings", {"circuit": MARKUP, "load_kw": 510, "time": time})
     made = site.call("POST", "/keys", {"role": "viewer", "sites": [site.id, "default"]})
     page.set_viewport_size({"width": 360, "height": 740})
-    visit(page, server, site, made["key"])
+    visit(page, server, site, key=made["key"])
 
     expect(page.locator("#safe")).to_contain_text("No, over a limit")
     expect(page.locator("#circuits")).to_contain_text(f"{MARKUP}510 of 500 kW")
     expect(page.locator("#notices")).to_contain_text("There are no prices")
     expect(page.locator("#ready")).to_contain_text("23 cars at risk")
-    expect(page.get_by_role("button")).to_have_text(["Sign out", "Show 3 more"])
+    expect(page.get_by_role("button")).to_have_text(["Sign out", "Show 3 more", "Download"])
+    assert page.locator(".car").first.bounding_box()["y"] < 800
     press(page, "Show 3 more")
     expect(page.locator(".car")).to_have_count(23)
     expect(page.locator("#load-chart .js-line").first).to_be_attached()
@@ -167,8 +151,7 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
     expect(page.locator("#lost")).to_contain_text("lost the service")
     page.unroute("**/status?*")
     page.get_by_label("Site", exact=True).select_option("default")
-    expect(page.locator("#start")).to_contain_text("need an operator's key")
-    expect(page.locator("#start")).to_be_visible()
+    expect(page.get_by_text("need an operator's key")).to_be_visible()
     expect(page.locator("#lost")).to_be_hidden()
 
     httpx.delete(
@@ -202,7 +185,7 @@ def test_a_page_on_another_port_cannot_write(page, server, site):
 
 def test_the_saving_is_the_comparisons(page, server, site):
     """Last, since it moves the clock."""
-    site.call("PATCH", "/site", {"policy": "mpc", "shadows": ["greedy"]})
+    site.call("PATCH", "/site", {"policy": "mpc", "shadows": ["greedy"], "currency": "EUR"})
     spans = (("18:00", "18:05", 200), ("18:05", "19:00", 50))
     day = "2026-10-24T{}:00Z".format
     intervals = [{"start": day(a), "end": day(b), "price_per_mwh": p} for a, b, p in spans]
@@ -214,7 +197,9 @@ def test_the_saving_is_the_comparisons(page, server, site):
         site.call("POST", "/clock/advance")
     refresh(page)
     expect(page.locator("#saving")).to_contain_text("75% lower cost")
-    expect(page.locator("#saving")).to_contain_text("1.50 less than charging at once, on 10 kWh")
+    expect(page.locator("#saving")).to_contain_text(
+        "10 kWh (partly assumed) cost 0.50 EUR. At once it would have cost 2.00 EUR: 1.50 EUR saved."
+    )
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
 
 
@@ -223,7 +208,7 @@ def test_a_site_that_does_not_exist_opens_no_other(page, server, site):
     expect(page.locator("#lost")).to_contain_text(f"There is no site “{site.id.upper()}”")
     expect(page.get_by_role("button")).to_have_text(["Sign out"])
     page.get_by_label("Site", exact=True).select_option(site.id)
-    expect(page.locator("#safe")).to_be_visible()
+    expect(page.locator("#steps")).to_be_visible()
 
 
 def test_the_routes_page_needs_no_other_host(page, server):

@@ -1,4 +1,4 @@
-"""The routes that only the console uses. None of them is public."""
+"""A browser's sign-in, and the figures behind the console's charts."""
 
 from typing import Annotated
 
@@ -13,7 +13,7 @@ from app.model.slots import SLOT_S
 from app.service.actions import sign_ins
 from app.service.reports.timeline import timeline
 
-router = APIRouter(include_in_schema=False, route_class=BoundedRoute)
+router = APIRouter(tags=["Console"], route_class=BoundedRoute)
 Anyone = Annotated[Access, Depends(anywhere(*VIEWERS))]
 
 _SERIES = "cars_kw", "building_kw", "greedy_kw", "limit_kw", "price_per_mwh", "expected_per_mwh"
@@ -21,14 +21,34 @@ _SERIES = "cars_kw", "building_kw", "greedy_kw", "limit_kw", "price_per_mwh", "e
 
 class Who(Answer):
     role: str
+    sites: list[str] | None
+    """Null for every site."""
 
 
 class SignedIn(Who):
     token: str
+    """Send it as `X-Console-Token` with each write."""
+
+
+class Timeline(Answer):
+    """One value for each step from `start_s`; null where it is not known."""
+
+    timezone: str
+    start_s: int
+    step_s: int
+    present: int
+    """The index of the latest decision's slot. Later values are planned or expected."""
+    cars_kw: list[float | None]
+    building_kw: list[float | None]
+    greedy_kw: list[float | None]
+    limit_kw: list[float | None]
+    price_per_mwh: list[float | None]
+    expected_per_mwh: list[float | None]
 
 
 @router.post("/console/sign-in")
 def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
+    """Swaps a key for a cookie, which allows its reads, and a token for its writes."""
     bearer_of(request)  # Only a key will do: a cookie that could renew itself would never expire.
     name = request.state.cookie_name
     if earlier := request.cookies.get(name):
@@ -38,7 +58,7 @@ def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
         name, cookie, sign_ins.LIFETIME_S, secure=_is_tls(request), httponly=True, samesite="strict"
     )
     response.headers["Cache-Control"] = "no-store"
-    return SignedIn(role=access.key.role, token=token)
+    return SignedIn(**dict(get_sign_in(access)), token=token)
 
 
 @router.get("/console/sign-in")
@@ -46,7 +66,7 @@ def get_sign_in(access: Anyone) -> Who:
     return Who.model_validate(access.key)
 
 
-@router.delete("/console/sign-in", status_code=204)
+@router.delete("/console/sign-in", status_code=204, response_class=Response)
 def sign_out(request: Request, response: Response, access: Anyone) -> None:
     name = request.state.cookie_name
     sign_ins.end(access.service, request.cookies.get(name, ""))
@@ -59,7 +79,7 @@ def _is_tls(request: Request) -> bool:
     return any(claim.startswith("https") for claim in (request.scope["scheme"], *claims))
 
 
-@router.get("/console/timeline")
+@router.get("/console/timeline", response_model=Timeline)
 def get_timeline(access: Viewer) -> Response:
     found = timeline(access.service, access.site_id)
     body = {

@@ -10,7 +10,7 @@ from app.api.access import address_of
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment, seconds
 from app.model.events import Edit
-from app.model.results import PROMISE_TEXT, REASON_TEXT, Session
+from app.model.results import PROMISE_TEXT, Session
 from app.model.slots import to_datetime
 from app.model.values import Name, Positive, Time
 from app.service.actions import driver_links
@@ -87,12 +87,12 @@ class DriverChange(Body):
     charge_now: bool | None = None
 
 
-def _car(link: driver_links.Link, session: Session, cost: Cost | None) -> CarAnswer:
+def _car(link: driver_links.Link, session: Session, cost: Cost | None, why: str) -> CarAnswer:
     return CarAnswer(
         session=link.mark(session.session_id),
         power_kw=session.power_kw,
         reason=REASON_NAMES[session.reason],
-        reason_text=REASON_TEXT[session.reason],
+        reason_text=why,
         delivered_kwh=session.delivered_kwh,
         departure=to_datetime(session.departure_s),
         energy_kwh=session.energy_kwh,
@@ -119,7 +119,7 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
         timezone=view.site.timezone,
         currency=view.site.currency,
         may_charge_now=view.site.drivers_may_charge_now,
-        car=_car(link, view.session, view.cost) if view.session else None,
+        car=_car(link, view.session, view.cost, view.reason_text) if view.session else None,
     )
 
 

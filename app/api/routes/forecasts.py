@@ -154,6 +154,15 @@ def _read(upload: Upload) -> PriceFile:
     return PriceFile(rows, None, [])
 
 
+def as_read(intervals: list[PriceInterval]) -> list[ReadInterval]:
+    return [
+        ReadInterval(
+            start=to_datetime(i.start_s), end=to_datetime(i.end_s), price_per_mwh=i.price_per_mwh
+        )
+        for i in intervals
+    ]
+
+
 def _preview(file: PriceFile, slots: int) -> Response:
     intervals = file.intervals
     values = [i.price_per_mwh for i in intervals]
@@ -164,13 +173,9 @@ def _preview(file: PriceFile, slots: int) -> Response:
         lowest_per_mwh=min(values, default=None),
         highest_per_mwh=max(values, default=None),
     )
-    rows = [
-        ReadInterval(
-            start=to_datetime(i.start_s), end=to_datetime(i.end_s), price_per_mwh=i.price_per_mwh
-        )
-        for i in intervals
-    ]
-    answer = PricesPreview(slots=slots, summary=summary, intervals=rows, notes=file.notes)
+    answer = PricesPreview(
+        slots=slots, summary=summary, intervals=as_read(intervals), notes=file.notes
+    )
     return Response(answer.model_dump_json(), media_type="application/json")
 
 

@@ -48,7 +48,7 @@ def get_drive(request: Request) -> Response:
     return get_file(request, "drive.html")
 
 
-@router.get("/console/{name}")
+@router.get("/console/{name:path}")
 def get_file(request: Request, name: str) -> Response:
     if name not in _paths():
         raise HTTPException(404)
@@ -71,7 +71,8 @@ def filled(name: str, markup: str) -> Response:
 
 @cache
 def _paths() -> dict[str, Path]:
-    paths = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
+    own = (path for path in _FOLDER.rglob("*") if path.suffix in _TYPES)
+    paths = {path.relative_to(_FOLDER).as_posix(): path for path in own}
     for name, (package, folder) in _FROM_PACKAGES.items():
         found = find_spec(package)
         assert found and found.origin

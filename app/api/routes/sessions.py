@@ -2,7 +2,7 @@
 
 import math
 from datetime import datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Depends, Query, Response
 from msgspec import structs
@@ -15,13 +15,13 @@ from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.events import Edit
 from app.model.keys import SETPOINT_READERS
 from app.model.requests import ArrivalRequest
-from app.model.results import PROMISE_TEXT, REASON_TEXT, Session
+from app.model.results import PROMISE_TEXT, REASON_TEXT, Reason, Session
 from app.model.values import NUMBER, Amount, Name, Positive, Priority, Time
 from app.service.actions import sessions
 from app.service.actions.keys import require_charger
 from app.service.publish import REASON_NAMES
-from app.service.reports import session_costs
-from app.store.postgres.queries.sessions import State
+from app.service.reports import session_costs, standing
+from app.store.postgres.queries.sessions import Selection, State
 
 router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
 Reader = Annotated[Access, Depends(at_site(*SETPOINT_READERS))]
@@ -117,6 +117,14 @@ class SessionAnswer(Answer):
     """Up to the site's latest decision."""
     short_kwh: float
     power_kw: float
+    """The setpoint: what the car is offered."""
+    accepted_kw: float | None
+    """The setpoint that its charger last accepted or fetched; null if none is in force."""
+    measured_kw: float | None
+    """What its meter showed at `measured_at`; null if that is over 15 minutes ago."""
+    measured_at: datetime | None
+    metered: bool
+    """If not, `delivered_kwh` and `cost` assume that the car drew its setpoints."""
     reason: str
     """Why it is or is not charging; for a closed session, how it stood at the end."""
     reason_text: str
@@ -145,15 +153,20 @@ class SessionPage(Answer):
     """Pass as `cursor` for the next page."""
 
 
-def _present(session: Session, money: session_costs.Cost | None) -> SessionAnswer:
+def _present(
+    session: Session, money: session_costs.Cost | None, now: standing.Standing | None
+) -> SessionAnswer:
     shown = {
+        "accepted_kw": now.accepted_kw if now else None,
+        "measured_at": moment(session.measured_s),
+        "metered": session.is_metered,
         "cost": money.cost if money else None,
         "saving": money.saving if money else None,
         "arrival": moment(session.arrival_s),
         "departure": moment(session.departure_s),
         "promise_text": PROMISE_TEXT.get(session.promise_limited_by or ""),
         "reason": REASON_NAMES[session.reason],
-        "reason_text": REASON_TEXT[session.reason],
+        "reason_text": now.reason_text if now else REASON_TEXT[session.reason],
         "planned_start": moment(session.planned_start_s),
         "planned_end": moment(session.planned_end_s),
         "delay_minutes": session.delay_s / 60,
@@ -164,7 +177,8 @@ def _present(session: Session, money: session_costs.Cost | None) -> SessionAnswe
 
 def _priced(access: Access, found: list[Session]) -> list[SessionAnswer]:
     costs = session_costs.now(access.service, access.site_id, found)
-    return [_present(session, costs.get(session.session_id)) for session in found]
+    now = standing.of_sessions(access.service, access.site_id, found)
+    return [_present(s, costs.get(s.session_id), now.get(s.session_id)) for s in found]
 
 
 def _one(access: Access, session: Session) -> SessionAnswer:
@@ -194,9 +208,10 @@ def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     """A car is plugged in now. Any session still open on its charger ends."""
     require_charger(access.key, body.charger_id)
     session = sessions.arrive(access.service, access.site_id, body.request())
-    if session.delivered_kwh:  # a retry
+    # Most answers need no more queries.
+    if session.delivered_kwh or session.reason == Reason.WAITING_FOR_ROOM:
         return _one(access, session)
-    return _present(session, session_costs.Cost(0, 0))
+    return _present(session, session_costs.Cost(0, 0), None)
 
 
 @router.post("/departures")
@@ -218,12 +233,13 @@ def list_sessions(
         str, Query(pattern=r"^(0|([0-9a-f]{2}){1,512})$", description="The last page's `next`")
     ] = "0",
     limit: Limit = PAGE,
+    first: Literal["oldest", "newest"] = "oldest",
 ) -> SessionPage | Response:
     """In order of arrival. The CSV is a charging history, which `simulate` reads."""
-    state = state or ("all" if as_csv else "open")
+    which = Selection(state or ("all" if as_csv else "open"), charger_id, first == "newest")
 
     def page(after: int, limit: int) -> tuple[list[SessionAnswer], int | None]:
-        found, more = sessions.page(access.service, access.site_id, state, charger_id, after, limit)
+        found, more = sessions.page(access.service, access.site_id, which, after, limit)
         return _priced(access, found), more
 
     # A cursor names a session: their numbers run across sites, and would tell of the others.

@@ -13,14 +13,15 @@ from app.api.fields import Answer, example
 from app.api.problems import in_body
 from app.api.routes.feeds import FeedAnswer, feeds_of
 from app.model.keys import ADMINS, VIEWERS
+from app.model.results import Load
 from app.model.site import Site
 from app.model.slots import slot_start, to_datetime
 from app.model.values import Name
-from app.service.actions import sites
-from app.service.actions.keys import require_every_site
+from app.service.actions import site_deletion, sites
+from app.service.actions.keys import require, require_every_site
 from app.service.clock import ManualClock
 from app.service.errors import ChangedError, ConflictError, ForbiddenError, NotFoundError
-from app.service.reports import status
+from app.service.reports import status, waiting
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
@@ -31,18 +32,6 @@ class NewSite(Site):
     id: Name
 
 
-class SiteLine(Answer):
-    id: str
-    policy: str
-    cars: int
-    power_kw: float
-    degraded: list[str]
-
-
-class SiteList(Answer):
-    sites: list[SiteLine]
-
-
 class LoadAnswer(Answer):
     circuit: str | None
     """Null for the site's connection."""
@@ -51,6 +40,23 @@ class LoadAnswer(Answer):
     limit: float
     cars: float
     building: float
+    curtailed_until: datetime | None = None
+    """In `/status`: the end of the curtailment that sets `limit`, if one does."""
+
+
+class SiteLine(Answer):
+    id: str
+    policy: str
+    cars: int
+    power_kw: float
+    degraded: list[str]
+    cars_at_risk: int
+    fullest: LoadAnswer | None
+    """The limit with the least to spare, as a share."""
+
+
+class SiteList(Answer):
+    sites: list[SiteLine]
 
 
 class ShadowAnswer(Answer):
@@ -169,8 +175,8 @@ def replace_site(
 def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteList:
     """The sites that this key may see."""
     lines = [
-        SiteLine(id=i, policy=s.policy, cars=s.cars, power_kw=s.power_kw, degraded=list(s.degraded))
-        for i, s in status.overview(access.service, access.key.sites).items()
+        SiteLine.model_validate(asdict(summary) | {"id": site_id, "fullest": summary.fullest})
+        for site_id, summary in status.overview(access.service, access.key.sites).items()
     ]
     return SiteList(sites=lines)
 
@@ -183,6 +189,21 @@ def create_site(access: Admin, body: NewSite) -> NewSite:
     if not sites.create(access.service, body.id, site):
         raise ConflictError("id", f"there is a site {body.id!r} already")
     return body
+
+
+@router.delete("/sites/{site_id:path}", status_code=204, response_class=Response)
+def delete_site(access: Admin, site_id: Name) -> None:
+    """With its history, its stations and the keys that were only for it. There is no undoing it.
+
+    The site `default` comes back empty.
+    """
+    require(access.key, ADMINS, site_id)
+    site_deletion.delete(access.service, site_id)
+
+
+def _load(site: Site, load: Load, at_s: float) -> LoadAnswer:
+    cut = waiting.curtailment_on(site, load, at_s)
+    return LoadAnswer(**asdict(load), curtailed_until=cut.end if cut else None)
 
 
 @router.get("/status")
@@ -204,7 +225,7 @@ def get_status(access: Viewer) -> StatusAnswer:
         power_kw=summary.power_kw,
         peak_kw=summary.peak_kw,
         price_per_mwh=summary.price_per_mwh,
-        loads=[LoadAnswer.model_validate(load) for load in summary.loads],
+        loads=[_load(row.site, load, summary.at_s) for load in summary.loads],
         meters=[
             MeterAnswer.model_validate(asdict(meter) | {"last_reading": to_datetime(meter.read_s)})
             for meter in summary.meters

@@ -130,6 +130,7 @@ class CarMeter:
             sample = Sample(
                 max(total_kwh - metered.paced_kwh.item(car), 0) * 3600 / (at_s - since_s)
             )
+            metered.shown_s[car], metered.shown_kw[car] = at_s, sample.drawn_kw
             # A second either way is nothing against some minutes.
             began_s = since_s + 2 - self._settle_s
             if done.earlier_since_s[car] <= began_s:
@@ -154,7 +155,8 @@ class CarMeter:
         cars.response.defiant_is_doubted[car] = False
         if offers.steady_kw == cars.done.held_kw[car] and at_s >= cars.done.held_since_s[car]:
             self._count_sample(at_s, sample)
-        cars.metered.sampled_s[car] = at_s
+        cars.metered.sampled_s[car] = cars.metered.shown_s[car] = at_s
+        cars.metered.shown_kw[car] = sample.drawn_kw
         learning.learn_phases(cars.response, car, sample)
         if offers.highest_kw is not None:
             learning.check_obedience(cars, car, charger, sample, offers.highest_kw)

@@ -97,7 +97,7 @@ def _ratchet_per_kw(
 def _step_to_stay_under(
     charge: DemandCharge, outlook: Outlook, billed_kw: float
 ) -> tuple[float, float] | None:
-    """The lowest step that is not worth its rise in price: where it begins, and that rise."""
+    """The lowest step that saves less than it adds to the bill: where it begins, and that rise."""
     ahead = [step for step in charge.steps if step.from_kw > billed_kw]
     saved = np.append(0, np.cumsum(outlook.saving_per_kw * np.diff(outlook.edges_kw)))
     price = charge.step_price(billed_kw)

@@ -13,14 +13,12 @@ from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups
 from app.control.planning.lp import solve
 from app.control.planning.situation import Situation
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats
 from app.model.prices import HORIZON_SLOTS
-from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S
+from app.model.slots import SLOT_H, SLOT_S
 
 BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
-SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
-"""With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
-SLACK_WORTH, SLACK_SLOTS = 0.15, 6
+SLACK_WORTH, SLACK_SLOTS = 0.4, 6
 """Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
 TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
 
@@ -97,20 +95,10 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     extra += whole_stay.EARLY_PER_MWH * ahead
     cost = prices.expected[: len(ahead)] + extra
     line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
-    threshold = line + _spike_premium(situation, pool)
-    threshold = np.where(np.isinf(threshold), cost.max() + 1, threshold)  # any price will do
+    threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
     is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
     on = _likely_slots(pool, is_cheap & (edges_s[1:] > pool.start_s[:, None] + SLOT_S / 2))
     return Tuning(threshold, pool.power_kw @ on, *whole_stay.span_s(on, edges_s))
-
-
-def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
-    prices = situation.prices
-    slack_slots = np.maximum(pool.stay_slots - pool.need_slots, 0)
-    blind_slots = np.minimum(np.maximum(pool.stay_slots - prices.known_slots, 0), pool.need_slots)
-    exposure = np.sqrt(blind_slots) * np.exp(-slack_slots / SPIKE_SLOTS)
-    premium: Floats = SPIKE_RISK * prices.spread_per_mwh * exposure
-    return premium
 
 
 def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
@@ -185,27 +173,15 @@ def _together(
     extra[:count] = pool.leave_risk(edges_s[:-1])
     lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
     extra[:count] += SLACK_WORTH * situation.prices.spread_per_mwh * lateness
-    extra[:count] += _scatter(situation, edges)
     problem = whole_stay.problem(situation, demands, most_kwh, extra, edges)
     solution = solve(problem, situation.site.solve_time_limit_s)
 
     plan_kw = solution.power_kw[:count]
     # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
     tie = TIE_PER_MWH * (plan_kw[:, 0] / np.maximum(problem.most_kw[:count, 0], 1e-9) - 0.5)
-    beyond_price = problem.cost_per_mwh[:count, 0] - situation.prices.expected[0]
     return Tuning(
-        solution.value_per_mwh[:count] - beyond_price + tie,
+        solution.value_per_mwh[:count] - extra[:count, 0] + tie,
         plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
         *whole_stay.span_s(plan_kw, edges_s),
         whole_stay.cap_kw(situation, problem, solution, edges)[:window],
     )
-
-
-def _scatter(situation: Situation, edges: Ints) -> Floats:
-    """Per block: a mean over half an hour hides cheap slots, so sort each later hour's prices."""
-    start = HOUR_SLOTS + -situation.slot % HOUR_SLOTS
-    hours = max(-((start - edges[-1]) // HOUR_SLOTS), 0)
-    paths = whole_stay.extended(situation.prices.scenarios, start + hours * HOUR_SLOTS)[:, start:]
-    ranked = np.sort(paths.reshape(len(paths), hours, HOUR_SLOTS)).reshape(paths.shape)
-    shift = (ranked - paths).mean(axis=0) if situation.prices.spread_per_mwh else 0 * paths[0]
-    return whole_stay.block_means(np.append(np.zeros(start), shift), edges)

@@ -18,15 +18,13 @@ UNMET_PER_MWH = 1e5
 MISSED_SWINGS, MISSED_MEANS = 9, 0.5
 """At `caution` 1, energy that a car leaves without costs so many of the next day's standard
 deviations of price, and so many mean prices. Waiting gains in step with the first."""
-EARLY_LEAVER_SHARE = 0.5
+EARLY_LEAVER_SHARE = 0.65
 """A driver who leaves before the time that they stated knows the risk, so it counts for less."""
 EXPECTED_BID = 0.3
 """Cars that may not come get their room, but bid only this share of a price for the cheap room."""
-LAST_HOUR_PER_MWH, LAST_HOUR_FADES_H = 10, 0.5
-"""A car that is left until its last hour cannot make way for a surprise, which then sets a new
-peak. That costs so much for each unit of the price per kW, and fades with the time in hand."""
-WAITING_PER_MWH = 0.3
-"""So does using up all of a car's slack. Those with the least then go first."""
+LAST_HOUR_PER_MWH, LAST_HOUR_FADES_H = 70, 0.5
+"""A car that is left until its last hour cannot make way for one more, which then sets a new peak.
+That costs so much, times the price per kW and one car's share of the peak."""
 
 
 def block_edges(situation: Situation, until_s: float, widths: tuple[tuple[int, int], ...]) -> Ints:
@@ -100,13 +98,13 @@ def problem(
     situation: Situation, demands: Demands, most_kwh: Floats, risk_per_mwh: Floats, edges: Ints
 ) -> Problem:
     """`most_kwh` and `risk_per_mwh` are demands × blocks."""
-    times_s, is_present = edges_s(situation, edges), demands.car >= 0
-    hours = np.diff(times_s) / 3600
+    hours, is_present = np.diff(edges_s(situation, edges)) / 3600, demands.car >= 0
     price = block_means(situation.prices.expected, edges) + EARLY_PER_MWH * edges[:-1]
     cost_per_mwh = np.outer(np.where(is_present, 1, EXPECTED_BID), price) + risk_per_mwh
+    cost_per_mwh += _tightest_first(demands, edges)
     peaks = peak_charges(situation, edges)
     if peaks and not is_present.all():
-        cost_per_mwh += _surprise_risk(situation, demands, edges, times_s)
+        cost_per_mwh += _last_hour_risk(situation, demands, edges)
     # Above any price, and above the peak that a slot's energy could set.
     per_kw = sum(peak.price_per_kw[-1] for peak in peaks)
     unmet_per_mwh = UNMET_PER_MWH + 2 * abs(cost_per_mwh).max() + 12_000 * per_kw
@@ -124,21 +122,23 @@ def problem(
     )
 
 
-def _surprise_risk(situation: Situation, demands: Demands, edges: Ints, times_s: Floats) -> Floats:
-    """Demands × blocks, per MWh, for the cars present while more are expected."""
-    per_kw = sum(
-        charge.mean_price_per_kw * counted[edges[:-1]]
-        for charge, counted in zip(
-            situation.site.peak_charges, situation.charged_slots, strict=True
-        )
-    )
-    in_hand_h = np.maximum(demands.end_s[:, None] - times_s[1:], 0) / 3600
-    last_hour = LAST_HOUR_PER_MWH * np.exp(-in_hand_h / LAST_HOUR_FADES_H)
-    slack_h = (demands.end_s - demands.start_s) / 3600 - demands.need_kwh / demands.max_kw
-    waited_h = (times_s[:-1] - times_s[0]) / 3600
-    waiting = WAITING_PER_MWH * waited_h / (np.maximum(slack_h, 0)[:, None] + LAST_HOUR_FADES_H)
-    risk: Floats = per_kw * (last_hour + waiting) * (demands.car >= 0)[:, None]
+def _last_hour_risk(situation: Situation, demands: Demands, edges: Ints) -> Floats:
+    """Demands × blocks, per MWh, for the cars present."""
+    charges = zip(situation.site.peak_charges, situation.charged_slots, strict=True)
+    per_kw = sum(charge.price_per_kw * counted[edges[:-1]] for charge, counted in charges)
+    car_kw = situation.limits.max_kw.mean()
+    share = car_kw / max(situation.peak.paid_kw, 4 * car_kw)
+    in_hand_h = np.maximum(demands.end_s[:, None] - edges_s(situation, edges)[1:], 0) / 3600
+    lateness = np.exp(-in_hand_h / LAST_HOUR_FADES_H) * (demands.car >= 0)[:, None]
+    risk: Floats = LAST_HOUR_PER_MWH * per_kw * share * lateness
     return risk
+
+
+def _tightest_first(demands: Demands, edges: Ints) -> Floats:
+    """Demands × blocks. Else equal cars would swap places from plan to plan, and each be paused."""
+    leaves_h = (demands.end_s - demands.end_s.min()) / 3600
+    order: Floats = np.outer(EARLY_PER_MWH / (1 + leaves_h), edges[:-1])
+    return order
 
 
 def cap_kw(situation: Situation, problem: Problem, solution: Solution, edges: Ints) -> Floats:

@@ -168,6 +168,9 @@ class Metered(Columns):
     paced_kwh: Floats
     sampled_s: Floats
     """When its power was last read."""
+    shown_s: Floats
+    shown_kw: Floats
+    """Its latest power, by a reading or by the counter's pace. NaN if there is none."""
 
     @classmethod
     def blank(cls, arrival_s: Floats) -> Self:
@@ -182,6 +185,8 @@ class Metered(Columns):
             paced_s=arrival_s.copy(),
             paced_kwh=np.zeros(count),
             sampled_s=np.zeros(count),
+            shown_s=np.zeros(count),
+            shown_kw=np.full(count, np.nan),
         )
 
 

@@ -83,6 +83,7 @@ class Checkpoint(Struct):
             cars.metered.rival_s,
             cars.metered.paced_s,
             cars.metered.sampled_s,
+            cars.metered.shown_s,
         ):
             np.minimum(times_s, now_s, out=times_s)
         meters = {name: meter.rewound(now_s) for name, meter in self.meters.items()}
@@ -96,12 +97,15 @@ class Checkpoint(Struct):
         self.doubted_count += 1
 
     @staticmethod
-    def upgrade(stored: dict[str, Any], _version: int) -> dict[str, Any]:
-        """Version 1 kept the cars' columns side by side. Those that it lacked start blank."""
+    def upgrade(stored: dict[str, Any], version: int) -> dict[str, Any]:
+        """Version 1 kept the cars' columns side by side. Columns that are new start blank."""
         old, now_s = stored["cars"], stored["now_s"]
         arrivals = [Arrival(name, "", now_s, 0, 1) for name in old["session_id"]]
         cars = plain(Cars.arriving(arrivals, now_s))
-        for name, blank in cars.items():
-            cars[name] = blank | old if isinstance(blank, dict) else old[name]
         cars["metered"]["paced_s"] = plain(np.full(len(arrivals), -np.inf))
+        for name, blank in cars.items():
+            if isinstance(blank, dict):
+                cars[name] = blank | (old if version == 1 else old[name])
+            else:
+                cars[name] = old[name]
         return stored | {"cars": cars}

@@ -38,6 +38,7 @@ def book(
         closed_s=departure_s,
         closed_by="departure",
         estimated=MAY_BE_UNSTATED,
+        is_metered=True,
     )
     energy = Ledger()
     energy.correct(session.session_id, energy_kwh, arrival_s, departure_s)

@@ -99,15 +99,14 @@ def get(service: Service, site_id: str, session_id: str, only_charger: str | Non
 def page(
     service: Service,
     site_id: str,
-    state: sessions.State,
-    charger_id: str | None,
+    which: sessions.Selection,
     after: int,
     limit: int,
 ) -> tuple[list[Session], int | None]:
-    """Sessions in order of arrival, and the `after` of the next page if there is one."""
+    """Sessions by arrival, and the `after` of the next page if there is one."""
     with snapshot(service.db) as conn:
         site = sites.read(conn, site_id)
-        rows = sessions.page(conn, site_id, state, charger_id, after, limit + 1)
+        rows = sessions.page(conn, site_id, which, after, limit + 1)
     if site is None:
         raise no_site(site_id)
     found = views(rows[:limit], decode(site.checkpoint, Checkpoint))

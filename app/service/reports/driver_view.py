@@ -10,7 +10,8 @@ from app.model.site import Site
 from app.service.actions.driver_links import Link
 from app.service.context import Service
 from app.service.errors import no_site
-from app.service.reports import session_costs
+from app.service.reports import session_costs, waiting
+from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import sites
 
@@ -20,6 +21,7 @@ class DriverView(NamedTuple):
     now_s: float
     session: Session | None = None
     cost: session_costs.Cost | None = None
+    reason_text: str = ""
 
 
 def of_link(service: Service, link: Link) -> DriverView:
@@ -34,4 +36,5 @@ def of_link(service: Service, link: Link) -> DriverView:
         session = readout.session(checkpoint, session_id)
         assert session
         costs = session_costs.of_sessions(conn, row.id, [session], checkpoint.now_s)
-    return DriverView(row.site, now_s, session, costs.get(session_id))
+    why = waiting.reason_text(row.site, decode(row.summary, Summary), session)
+    return DriverView(row.site, now_s, session, costs.get(session_id), why)

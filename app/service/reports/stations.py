@@ -1,7 +1,6 @@
 """Who is online, faulted, out of step or disobedient."""
 
 from collections import Counter, defaultdict
-from contextlib import suppress
 
 import msgspec
 from msgspec import Struct
@@ -14,13 +13,13 @@ from app.model.codec import decode
 from app.model.polls import BayOffer, PollBook, PollRecord
 from app.model.results import Setpoint
 from app.model.stations import charger_of
-from app.service import poll_records
 from app.service.actions.stations import no_station
 from app.service.context import Service
 from app.service.errors import UnavailableError, no_site
 from app.service.publish import bay_offers
+from app.service.reports.standing import latest_records
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import polls, sites, stations
+from app.store.postgres.queries import sites, stations
 from app.store.postgres.queries.stations import StationRow, Stranger
 
 
@@ -57,13 +56,10 @@ def at_site(
             raise no_site(site_id)
         rows = stations.read(conn, site_id, None if station_id is None else [station_id])
         hubs, strangers = stations.live_hubs(conn), stations.strangers_at(conn, site_id)
-        news = list(polls.peek(conn, site_id).items())
+        records = latest_records(service, conn, site)
     if station_id is not None and not rows:
         raise no_station(station_id)
-    with suppress(RedisError):
-        news += service.live.polls(site_id).records.items()
     checkpoint, book = decode(site.checkpoint, Checkpoint), decode(site.polls, PollBook)
-    records = poll_records.updated(book.records, news)
     setpoints = readout.setpoints(site.site, checkpoint)
     offers = bay_offers(site.site, checkpoint, setpoints, book)
     points = {point.charger_id: point for point in setpoints}
@@ -75,7 +71,7 @@ def at_site(
 
     def state(row: StationRow) -> StationState:
         connectors = [connector(row, n) for n in sorted(map(int, row.connectors)) if n]
-        return StationState(row, _is_online(row.connection, hubs), connectors)
+        return StationState(row, stations.is_online(row.connection, hubs), connectors)
 
     return [state(row) for row in rows], strangers
 
@@ -86,17 +82,13 @@ def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Coun
     for site_id, connection, connectors in stations.states(conn, site_ids):
         # One that has never connected is still being installed.
         if connectors:
-            found[site_id]["online" if _is_online(connection, hubs) else "offline"] += 1
+            found[site_id]["online" if stations.is_online(connection, hubs) else "offline"] += 1
             found[site_id]["faulted"] += is_faulted(connectors)
     return found
 
 
 def is_faulted(connectors: dict[str, dict[str, str]]) -> bool:
     return any(state.get("status") == "Faulted" for state in connectors.values())
-
-
-def _is_online(connection: str | None, hubs: set[str]) -> bool:
-    return connection is not None and connection.partition(" ")[0] in hubs
 
 
 def frames(service: Service, site_id: str, station_id: str) -> list[tuple[float, str, str]]:

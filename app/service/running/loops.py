@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import TypeVar
 
 from redis import RedisError
 
@@ -11,6 +12,8 @@ from app.service.logs import log
 from app.store.postgres.database import UNAVAILABLE
 
 RETRY_S = 1.0
+MAX_ERRANDS = 8
+T = TypeVar("T")
 
 
 @contextmanager
@@ -54,3 +57,21 @@ class Loops:
             pause_s = RETRY_S
             with contained(self._service, name):
                 pause_s = task()
+
+
+class Errands(Loops):
+    """Each call to another server has a thread, so a slow one holds up nothing else."""
+
+    _errands: tuple[threading.Thread, ...] = ()
+
+    def _start_due(
+        self, task: str, claim: Callable[[Service], T | None], work: Callable[[Service, T], None]
+    ) -> None:
+        def run(claimed: T) -> None:
+            with contained(self._service, task):
+                work(self._service, claimed)
+
+        self._errands = tuple(thread for thread in self._errands if thread.is_alive())
+        while len(self._errands) < MAX_ERRANDS and (claimed := claim(self._service)):
+            self._errands += (threading.Thread(target=run, args=[claimed], daemon=True),)
+            self._errands[-1].start()

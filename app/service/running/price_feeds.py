@@ -1,7 +1,7 @@
 """Fetches each source of prices when it is due, and hands its news to its sites."""
 
-import threading
 from collections.abc import Mapping
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -19,11 +19,11 @@ from app.service.actions.feeds import check_currency
 from app.service.context import Service
 from app.service.errors import UnavailableError
 from app.service.logs import log
-from app.service.running.loops import Loops, contained
+from app.service.running.loops import Errands
 from app.store.postgres.queries import feeds
 
 HISTORY_S, OVERLAP_S = 21 * 86_400, 2 * 3600
-LEASE_S, IDLE_S, MAX_FETCHES = 300, 0.5, 8
+LEASE_S, IDLE_S = 300, 0.5
 
 
 def claim(service: Service) -> feeds.Source | None:
@@ -79,7 +79,9 @@ def _after(
     values["due_s"] = schedule.after_a_fetch_s(feed, until_s, now_s)
     changed = (set(actual) - set(kept.actual)) | (set(forecast) - set(kept.forecast))
     if not changed:
-        return values
+        # The prices reach further once a gap in them has passed, and the sites must hear that.
+        is_news = until_s > (source.until_s or 0)
+        return values | ({"version": source.version + 1, "changed_s": until_s} if is_news else {})
     return values | {
         "prices": encode(structs.replace(news, actual=actual, forecast=forecast)),
         "licence": news.licence and "".join(filter(str.isprintable, news.licence)),
@@ -115,21 +117,11 @@ def _post(service: Service, offer: feeds.Offer, source: feeds.Source) -> None:
         prices.post(service, offer.site_id, "actual", actual)
 
 
-class PriceFeeds(Loops):
-    """Each fetch has a thread, so a slow publisher holds up neither a tick nor another."""
-
+class PriceFeeds(Errands):
     def __init__(self, service: Service, bases: Mapping[str, str]) -> None:
         self._bases = bases
-        self._fetches: list[threading.Thread] = []
         super().__init__(service, {"feeds": self._round})
 
     def _round(self) -> float:
-        self._fetches = [thread for thread in self._fetches if thread.is_alive()]
-        while len(self._fetches) < MAX_FETCHES and (source := claim(self._service)):
-            self._fetches.append(threading.Thread(target=self._fetch, args=[source], daemon=True))
-            self._fetches[-1].start()
+        self._start_due("feeds", claim, partial(fetch, bases=self._bases))
         return 0 if deliver_next(self._service) else IDLE_S
-
-    def _fetch(self, source: feeds.Source) -> None:
-        with contained(self._service, "feeds"):
-            fetch(self._service, source, self._bases)

@@ -421,6 +421,18 @@ meters = Table(
     Column("error", Text),
 )
 
+webhooks = Table(
+    "webhooks",
+    metadata,
+    _key("site_id", Text),
+    _required("url", Text),
+    _required("told", JSONB),
+    # By the database's clock.
+    _required("due_s", Double),
+    Column("sent_s", Double),
+    Column("error", Text),
+)
+
 api_keys = Table(
     "api_keys",
     metadata,

@@ -18,6 +18,7 @@ A process that has failed to write does the same at once, or else before it read
 """
 
 import hashlib
+import re
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
@@ -236,6 +237,13 @@ class LiveState:
         flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
         args = new.site_id, new.serial, msgspec.msgpack.encode(flat), self._channel
         return int(self._write("publish", new.site_id, *args))
+
+    def forget_site(self, site_id: str) -> None:
+        self._write("forget", site_id, site_id)
+        with self._guarded():
+            pattern = re.sub(r"[\\*?[\]]", r"\\\g<0>", self._frames(site_id, "")) + "*"
+            for name in self._redis.scan_iter(pattern, 1000):
+                self._redis.unlink(name)
 
     def serial(self, site_id: str) -> int:
         return int(self._run("serial", site_id, site_id) or 0)

@@ -88,6 +88,7 @@ SCRIPTS = {
     "poll": _POLL,
     "record": _RECORD,
     "polls": _POLLS,
+    "forget": "redis.call('HDEL', KEYS[1], ARGV[1]); redis.call('UNLINK', KEYS[2], KEYS[4])",
     "serial": "return redis.call('HGET', KEYS[1], ARGV[1])",
     "serials": "return redis.call('HGETALL', KEYS[1])",
     "key": "return redis.call('HGET', KEYS[3], ARGV[1])",

@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, Connection, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.keys import Key
+from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import api_keys
 
 
@@ -49,6 +50,16 @@ def revoke(conn: Connection, key_id: str, now_s: float) -> None:
     since_s = func.coalesce(api_keys.c.revoked_s, now_s)
     this = update(api_keys).where(api_keys.c.id == key_id)
     conn.execute(this.values(revoked_s=since_s, revocation_pending=True))
+
+
+def take_off_site(conn: Connection, site_id: str) -> None:
+    """So that no key opens a later site of the same name. One that had no other is revoked."""
+    for key in _where(conn, api_keys.c.sites.contains([site_id]), api_keys.c.revoked_s.is_(None)):
+        others = [name for name in key.sites or () if name != site_id]
+        change = {"sites": others} if others else {"revoked_s": DATABASE_NOW_S}
+        conn.execute(
+            update(api_keys).filter_by(id=key.id).values(**change, revocation_pending=True)
+        )
 
 
 def revoked_digests(conn: Connection) -> frozenset[str]:

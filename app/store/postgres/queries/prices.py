@@ -3,7 +3,7 @@
 from typing import Literal
 
 import numpy as np
-from sqlalchemy import Connection, bindparam, delete, select
+from sqlalchemy import Connection, bindparam, delete, exists, select
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.arrays import Floats, Ints
@@ -55,6 +55,10 @@ def save(conn: Connection, site_id: str, kind: Kind, slots: Ints, values: Floats
     if rows:
         conn.execute(_UPSERT, rows)
     return slots[changed]
+
+
+def any_at(conn: Connection, site_id: str) -> bool:
+    return bool(conn.scalar(select(exists().where(prices.c.site_id == site_id))))
 
 
 def prune(conn: Connection, site_id: str, before_day: int) -> None:

@@ -1,7 +1,7 @@
 """The live run's sessions. A row is written when one opens and when it closes."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -12,6 +12,12 @@ from app.model.results import Session
 from app.store.postgres.tables import sessions
 
 State = Literal["open", "closed", "all"]
+
+
+class Selection(NamedTuple):
+    state: State
+    charger_id: str | None
+    is_newest_first: bool
 
 
 class Register(Struct, frozen=True):
@@ -112,15 +118,21 @@ def any_at(conn: Connection, site_id: str) -> bool:
 
 
 def page(
-    conn: Connection, site_id: str, state: State, charger_id: str | None, after: int, limit: int
+    conn: Connection, site_id: str, which: Selection, after: int, limit: int
 ) -> list[SessionRow]:
-    query = _ROW.where(sessions.c.site_id == site_id, sessions.c.number > after)
+    """`after` is the number of the last one seen, or zero."""
+    state, charger_id, is_newest_first = which
+    number = sessions.c.number
+    query = _ROW.where(sessions.c.site_id == site_id)
+    if after:
+        query = query.where(number < after if is_newest_first else number > after)
     if state != "all":
         is_open = sessions.c.closed_s.is_(None)
         query = query.where(is_open if state == "open" else ~is_open)
     if charger_id is not None:
         query = query.where(sessions.c.charger_id == charger_id)
-    return [_parse(row) for row in conn.execute(query.order_by(sessions.c.number).limit(limit))]
+    query = query.order_by(number.desc() if is_newest_first else number)
+    return [_parse(row) for row in conn.execute(query.limit(limit))]
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

@@ -4,12 +4,12 @@ from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct
-from sqlalchemy import Connection, bindparam, func, or_, select, update
+from sqlalchemy import Connection, bindparam, delete, func, or_, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from app.model.site import Site
 from app.model.slots import SLOT_S
-from app.store.postgres.tables import sites
+from app.store.postgres.tables import metadata, shadows, sites
 
 
 class SiteRow(Struct, frozen=True):
@@ -104,6 +104,14 @@ def postpone(conn: Connection, row: SiteRow, due_s: float, error: str) -> None:
     """Note a failed tick, unless another process has decided since."""
     same = (sites.c.id == row.id) & (sites.c.serial == row.serial)
     conn.execute(update(sites).where(same).values(due_s=due_s, error=error))
+
+
+def delete_all_of(conn: Connection, site_id: str) -> None:
+    """The shadows go first: that waits for one that is at work, and it then adds nothing more."""
+    others = [table for table in metadata.sorted_tables if "site_id" in table.c]
+    for table in (shadows, *others):
+        conn.execute(delete(table).filter_by(site_id=site_id))
+    conn.execute(delete(sites).filter_by(id=site_id))
 
 
 def next_due_s(conn: Connection) -> float:

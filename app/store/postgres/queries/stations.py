@@ -119,3 +119,7 @@ def forget_stranger(conn: Connection, site_id: str, identity: str) -> None:
 def strangers_at(conn: Connection, site_id: str) -> list[Stranger]:
     query = select(*strangers.c[Stranger.__struct_fields__]).filter_by(site_id=site_id)
     return [Stranger(*row) for row in conn.execute(query.order_by(strangers.c.at_s.desc()))]
+
+
+def is_online(connection: str | None, hubs: set[str]) -> bool:
+    return connection is not None and connection.partition(" ")[0] in hubs

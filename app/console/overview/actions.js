@@ -1,13 +1,22 @@
-// What an operator can do to cars and settings.
+// Adding and changing cars, and downloads.
 
-import { Refusal, address, call, changeCar, get } from "./api.js";
+import { address, call, changeCar } from "../common/api.js";
 import { carOn } from "./cars.js";
-import { attempt, changed, onOpen, onSubmit, open } from "./dialogs.js";
-import { $, $$, make, number, toast, write } from "./dom.js";
-import { POLICIES, periodStart } from "./policies.js";
-import * as time from "./time.js";
+import { attempt, changed, confirm, onSubmit, open, refuse } from "../common/dialogs.js";
+import { $, $$, number, toast, write } from "../common/dom.js";
+import { settings } from "../common/site.js";
+import { periodStart } from "./policies.js";
+import * as time from "../common/time.js";
 
-const [add, edit, settings] = ["#add", "#edit", "#settings"].map((id) => $(`${id} form`));
+const [add, edit] = ["#add", "#edit"].map((id) => $(`${id} form`));
+
+/** `prepare` fills the dialog each time that its button opens it. */
+function onOpen(dialog, prepare) {
+  $(`[data-opens="${dialog.id}"]`).addEventListener("click", () => {
+    prepare();
+    open(dialog);
+  });
+}
 
 function setDeparture(form, instant) {
   form.departure.value = time.toInput(instant);
@@ -23,10 +32,9 @@ function offerBoth({ departure, which }) {
 }
 
 function departureOf(form) {
-  const refuse = (message) => new Refusal(422, message, { field: "departure", message });
-  if (!form.which.value) throw refuse("the clocks skip that time; choose one before or after");
+  if (!form.which.value) throw refuse("departure", "the clocks skip that time; choose one before or after");
   const instant = Number(form.which.value);
-  if (instant <= time.now) throw refuse(`must be after the site's present time, ${time.date(time.now)} ${time.clock(time.now)}`);
+  if (instant <= time.now) throw refuse("departure", `must be after the site's present time, ${time.date(time.now)} ${time.clock(time.now)}`);
   return time.iso(instant);
 }
 
@@ -43,14 +51,10 @@ for (const form of [add, edit]) {
 let spareId;
 onOpen($("#add"), () => {
   add.reset();
-  write($(".warning", add), "");
+  $("#sockets").replaceChildren(...settings.chargers.slice(0, 500).map(({ id }) => new Option(id)));
   setDeparture(add, Math.ceil(time.now / time.HOUR + 8) * time.HOUR);
   // One id for every try, so that a retry after a lost answer adds no second car.
   spareId = `car-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
-});
-add.charger_id.addEventListener("input", () => {
-  const there = carOn(add.charger_id.value.trim());
-  write($(".warning", add), there ? `This ends the stay of ${there.session_id}, which is on that charger.` : "");
 });
 onSubmit(add, async () => {
   const body = {
@@ -60,6 +64,10 @@ onSubmit(add, async () => {
     energy_kwh: add.energy_kwh.valueAsNumber,
     max_power_kw: add.max_power_kw.valueAsNumber,
   };
+  const there = carOn(body.charger_id);
+  if (there && there.session_id !== body.session_id) {
+    await confirm(`End the session on ${there.charger_id}?`, `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`, "End it, and add this car");
+  }
   return promise(await call("POST", "arrivals", { body }));
 });
 
@@ -87,35 +95,18 @@ onSubmit(edit, async () => {
   const body = {};
   if (edit.which.value !== shown.which) body.departure = departureOf(edit);
   if (edit.energy_kwh.value !== shown.energy) body.energy_kwh = edit.energy_kwh.valueAsNumber;
+  if (body.energy_kwh < edited.energy_kwh || Date.parse(body.departure) < Date.parse(edited.departure)) {
+    await confirm("This car may get less", "An earlier departure or a smaller amount replaces what it was promised.", "Save anyway");
+  }
   return Object.keys(body).length ? promise(await changeCar(edited.session_id, body)) : "";
 });
 edit.left.addEventListener("click", () =>
   attempt(edit, async () => {
+    await confirm(`End the session on ${edited.charger_id}?`, `The car has had ${number(edited.delivered_kwh)} kWh. It gets no more, even if it is still plugged in.`, "End the session");
     const car = await call("POST", "departures", { body: { session_id: edited.session_id } });
     return `${car.charger_id} has left with ${number(car.delivered_kwh)} kWh.`;
   }),
 );
-
-let before;
-const explainPolicy = () => write($("#policy-text"), POLICIES[settings.policy.value]);
-settings.policy.append(...Object.keys(POLICIES).map((name) => new Option(name)));
-settings.policy.addEventListener("input", explainPolicy);
-$("#zones").append(...["UTC", ...Intl.supportedValuesOf("timeZone")].map((value) => make("option", "", { value })));
-onOpen($("#settings"), async () => {
-  before = await get("site");
-  for (const name of ["limit_kw", "timezone", "policy"]) settings[name].value = before[name] ?? "";
-  explainPolicy();
-});
-onSubmit(settings, async () => {
-  const wanted = {
-    limit_kw: settings.limit_kw.value ? settings.limit_kw.valueAsNumber : null,
-    timezone: settings.timezone.value.trim(),
-    policy: settings.policy.value,
-  };
-  const body = Object.fromEntries(Object.entries(wanted).filter(([name, value]) => value !== before[name]));
-  await call("PATCH", "site", { body });
-  return "The settings are saved.";
-});
 
 onOpen($("#download"), () => {
   for (const link of $$("#download a[download]")) {
@@ -123,13 +114,4 @@ onOpen($("#download"), () => {
     link.href = address(link.dataset.path, { format: "csv", ...rows });
   }
   $("#statement").href = address("statement-page");
-});
-
-$("#codes").addEventListener("click", async () => {
-  try {
-    await call("POST", "driver-links", { body: {} });
-    location.assign(address("driver-sheet"));
-  } catch (error) {
-    toast(error.message);
-  }
 });

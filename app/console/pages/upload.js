@@ -1,11 +1,13 @@
 // Uploading prices. Only a file that has been previewed with the same options can be stored.
 
-import { call } from "./api.js";
-import { showPreview } from "./charts.js";
-import { clearError, onOpen, onSubmit, showError } from "./dialogs.js";
-import { $, count, make, number, write } from "./dom.js";
-import * as time from "./time.js";
+import { call } from "../common/api.js";
+import { showPreview } from "../overview/charts.js";
+import { clearError, onSubmit, open, showError } from "../common/dialogs.js";
+import { $, count, make, write } from "../common/dom.js";
+import { perKwh, price } from "../common/site.js";
+import * as time from "../common/time.js";
 
+export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
 const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
 const form = $("#upload form");
 let previewed = null;
@@ -36,7 +38,7 @@ function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_m
   const stamp = (at) => `${time.date(at, true)} ${time.clock(at)}`;
   return (
     `${count(intervals, "price")} from ${stamp(from)} to ${stamp(to)}, ${time.zone} time, ` +
-    `between ${number(lowest_per_mwh, 2)} and ${number(highest_per_mwh, 2)} per MWh.` +
+    `between ${perKwh(lowest_per_mwh.toFixed(1))} and ${price(highest_per_mwh)}.` +
     (to <= time.now ? " All of them are in the past." : "")
   );
 }
@@ -78,12 +80,15 @@ async function preview() {
   }
 }
 
-onOpen($("#upload"), () => {
+export function openUpload() {
   form.reset();
   form.timezone.placeholder = time.zone;
   $("details", form).open = false;
   clear();
-});
+  open($("#upload"));
+}
+
+form.kind.append(...Object.entries(KINDS).map(([path, text]) => new Option(text, path)));
 let typing;
 form.addEventListener("input", ({ target }) => {
   forget();

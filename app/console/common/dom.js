@@ -39,7 +39,7 @@ export function toast(text) {
   toastTimer = setTimeout(() => write($("#toast"), ""), 8000);
 }
 
-const formats = [0, 1, 2].map(
+const formats = [0, 1, 2, 3].map(
   (digits) => new Intl.NumberFormat("en", { maximumFractionDigits: digits, signDisplay: "negative" }),
 );
 const cents = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 2, signDisplay: "negative" });

@@ -1,16 +1,19 @@
 // The three answers at the top, what is degraded, and the circuits.
 
-import { $, count, fromTemplate, make, money, number, sync, write } from "./dom.js";
-import { isShort, stateOf } from "./cars.js";
-import { when } from "./time.js";
+import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
+import { evidenceOf, isShort, stateOf } from "./cars.js";
+import { cost, isDone, savingOf } from "../common/site.js";
+import { when } from "../common/time.js";
 
 const drawn = (load) => load.cars + load.building;
 // Exported solar never lifts a limit, so it hides no overload here either.
 const burden = (load) => load.cars + Math.max(load.building, 0);
-const isOver = (load) => burden(load) > load.limit + 0.01;
+export const isOver = (load) => burden(load) > load.limit + 0.01;
 const share = (load) => (isOver(load) && !load.limit ? 2 : burden(load) / (load.limit || 1));
-const nameOf = (load) => (load.circuit ?? "Site") + (load.phase ? ` ${load.phase}` : "");
-const usage = (load) => `${number(drawn(load))} of ${number(load.limit)} ${load.phase ? "A" : "kW"}`;
+export const nameOf = (load) => (load.circuit ?? "Site") + (load.phase ? ` ${load.phase}` : "");
+export const usage = (load) => `${number(drawn(load))} of ${number(load.limit)} ${load.phase ? "A" : "kW"}`;
+
+const curtailed = (load) => (load.curtailed_until ? `Curtailed until ${when(Date.parse(load.curtailed_until))}.` : "");
 
 function answer(id, tone, headline, detail) {
   $(id).dataset.tone = tone;
@@ -18,22 +21,29 @@ function answer(id, tone, headline, detail) {
   write($(".detail", $(id)), detail);
 }
 
-export function showSafety({ loads, degraded, power_kw }) {
+/** What the load is known from. */
+function basis(cars, meters) {
+  const known = ["measured", "accepted", "assumed"].map((kind) => [kind, cars.filter((car) => car.power_kw > 0 && evidenceOf(car) === kind).length]);
+  const ofCars = known.filter(([, n]) => n).map(([kind, n]) => `${number(n)} ${kind}`).join(", ");
+  return `${ofCars && `Cars: ${ofCars}. `}${meters.length ? "The building is measured." : "No meter sees other load."}`;
+}
+
+export function showSafety({ loads, degraded, power_kw, meters }, cars) {
   if (!loads.length) {
-    return answer("#safe", "warn", "No limit is set", `Cars draw ${number(power_kw)} kW, and nothing holds them to a fuse.`);
+    return answer("#safe", "warn", "No limit is set", `Cars are offered ${number(power_kw)} kW, and nothing holds them to a fuse.`);
   }
-  const worst = loads.reduce((a, b) => (share(b) > share(a) ? b : a));
-  const detail = worst.circuit === null ? `Drawing ${usage(worst)}.` : `The fullest circuit is ${nameOf(worst)}, at ${usage(worst)}.`;
-  if (isOver(worst)) return answer("#safe", "bad", "No, over a limit", detail);
-  if (degraded.some((name) => name.startsWith("tick_"))) {
-    return answer("#safe", "warn", "Not known", `Decisions are late. At the last one: ${usage(worst)}.`);
-  }
+  const worst = loads.reduce((a, b) => (share(b) > share(a) || (share(b) === share(a) && b.curtailed_until) ? b : a));
+  const say = (tone, headline, more = "") =>
+    answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
+  if (isOver(worst)) return say("bad", "No, over a limit");
+  if (degraded.some((name) => name.startsWith("tick_"))) return say("warn", "Not known", "Updates are late; this is from the last one.");
   if (degraded.includes("stale_meter") || degraded.includes("silent_charger")) {
-    return answer("#safe", "warn", "Yes, as far as we see", `${detail} Capacity is kept for load that cannot be seen.`);
+    return say("warn", "Yes, as far as we see", "Capacity is kept for load that cannot be seen.");
   }
-  const spare = worst.limit - burden(worst);
-  const room = spare < 0.05 ? "Held at the limit." : `${number(spare)} ${worst.phase ? "A" : "kW"} to spare.`;
-  answer("#safe", "good", loads.length > 1 ? "Yes, within every limit" : "Yes, within the limit", `${detail} ${room}`);
+  if (cars.some((car) => !isDone(car) && car.accepted_kw === null && evidenceOf(car) === "assumed")) {
+    return say("warn", "Planned, not confirmed", "Not every charger has taken its limit.");
+  }
+  say("good", loads.length > 1 ? "Yes, within every limit" : "Yes, within the limit");
 }
 
 export function showReadiness(cars) {
@@ -41,7 +51,7 @@ export function showReadiness(cars) {
   const atRisk = cars.filter((car) => car.at_risk_kwh > 0);
   const short = cars.filter(isShort).length;
   const states = ["charging", "waiting", "done"].map(
-    (state) => `${number(cars.filter((car) => stateOf(car) === state).length)} ${state}`,
+    (state) => `${number(cars.filter((car) => stateOf(car) === state).length)} ${state.replace("charging", "with power")}`,
   );
   const detail = `${states.join(", ")}.`;
   if (atRisk.length) {
@@ -49,13 +59,15 @@ export function showReadiness(cars) {
     answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises no longer fit. ${detail}`);
   } else if (short) {
     answer("#ready", "warn", `${count(short, "car")} will be short`, `Not all that was asked for fits in time. ${detail}`);
+  } else if (cars.some((car) => !isDone(car) && (car.estimated.some((field) => field !== "max_power_kw") || (!car.metered && car.accepted_kw === null)))) {
+    answer("#ready", "", "Expected to", `${detail} Some have no promise, or no charger that confirms it.`);
   } else {
     answer("#ready", "good", cars.length > 1 ? `Yes, all ${number(cars.length)}` : "Yes", detail);
   }
 }
 
 /** `policies` is undefined while the comparison loads, and null if it could not be had. */
-export function showSaving(policies, periodName) {
+export function showSaving(policies, periodName, isMetered) {
   const period = periodName ? ` (${periodName.toLowerCase()})` : "";
   const none = (headline, why) => answer("#saving", "", headline, why);
   if (policies === undefined) return none("…", "");
@@ -68,12 +80,11 @@ export function showSaving(policies, periodName) {
   if (live.saving === null || live.cost_per_mwh === null) {
     return none("Nothing yet", "It shows once cars have charged at a known price.");
   }
-  const side = live.saving < -0.005 ? "more" : "less";
-  const amount = money(Math.abs(live.saving));
-  const size = live.saving_percent === null ? amount : `${number(Math.abs(live.saving_percent), 0)}%`;
-  const kwh = number(live.energy_kwh - live.unpriced_kwh, 0);
-  const detail = `${amount} ${side} than charging at once, on ${kwh} kWh${period}.`;
-  answer("#saving", side === "less" ? "good" : "warn", `${size} ${side === "less" ? "lower" : "higher"} cost`, detail);
+  const { paid, less, atOnce } = savingOf(live.cost, live.saving);
+  const size = live.saving_percent === null ? cost(Math.abs(less)) : `${number(Math.abs(live.saving_percent), 0)}%`;
+  const kwh = `${number(live.energy_kwh - live.unpriced_kwh, 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
+  const detail = `${kwh} cost ${cost(paid)}${period}. At once it would have cost ${cost(atOnce)}: ${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}.`;
+  answer("#saving", less < 0 ? "warn" : "good", `${size} ${less < 0 ? "higher" : "lower"} cost`, detail);
 }
 
 function some(names) {
@@ -100,12 +111,16 @@ const TROUBLES = {
     `A comparison failed (${some(shadows.filter((s) => s.error).map((s) => s.policy))}). Charging is not affected; its figures have a gap.`,
 };
 
-export function showTroubles(status, isNew) {
-  // A new site's first steps already say that prices are missing.
-  const names = status.degraded.filter((name) => !(isNew && name === "no_prices"));
-  sync($("#notices"), names, String, () => make("p"), (row, name) => {
+export function showTroubles(status, alarms) {
+  // With no car, the guide and its link say enough about missing prices.
+  const names = status.degraded.filter((name) => status.cars || name !== "no_prices");
+  const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
+  const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject));
+  if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
+  if (!texts.stale_prices && !texts.no_prices) texts.running_out = alarms.find((alarm) => alarm.kind === "prices_running_out")?.text;
+  sync($("#notices"), Object.keys(texts).filter((name) => texts[name]), String, () => make("p"), (row, name) => {
     row.className = /^(tick|promise)_/.test(name) ? "notice bad" : "notice";
-    write(row, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`);
+    write(row, texts[name]);
   });
 }
 
@@ -116,6 +131,7 @@ export function showCircuits({ loads }) {
     row.dataset.tone = isOver(load) ? "bad" : "active";
     write($("strong", row), nameOf(load));
     write($(".figure", row), usage(load));
+    write($(".warning", row), curtailed(load));
     $("progress", row).value = share(load);
   });
 }

@@ -1,14 +1,16 @@
 // Load and price over time. The axis is true elapsed time with labels in site time, so a change
 // of the clocks neither folds nor tears it. No text of a user's is ever handed to Plotly.
 
-import { $, make, number, sync, write } from "./dom.js";
-import * as time from "./time.js";
+import { $, make, number, sync, write } from "../common/dom.js";
+import { priceUnit } from "../common/site.js";
+import * as time from "../common/time.js";
 
 const HOURS = { 12: [4, 8], 24: [12, 12], 48: [30, 18] };
 const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
 const dark = matchMedia("(prefers-color-scheme: dark)");
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 const has = (values) => values.some((value) => value !== null);
+const inKwh = (prices) => prices.map((value) => (value === null ? null : value / 1000));
 let timeline, drawn, loading;
 
 /** Fetched after the figures are up, since it is most of the page's weight. */
@@ -75,19 +77,19 @@ function series() {
   const total = (kw) => kw.map((value, i) => (value === null ? null : value + building_kw[i]));
   const site = total(cars_kw);
   const load = [
-    { name: "Drawn", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
+    { name: "Counted", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
     { name: "Planned", tone: "accent", fill: "accent-faint", dash: "dot", width: 1.5, values: site.map((kw, i) => (i > present ? kw : null)) },
-    { name: "If greedy", tone: "greedy", width: 1.5, values: total(greedy_kw) },
+    { name: "If all at once", tone: "greedy", width: 1.5, values: total(greedy_kw) },
     { name: "Building", tone: "building", width: 1.5, values: building_kw.some(Boolean) ? building_kw : [] },
     { name: "Limit", tone: "bad", dash: "dash", width: 1.25, values: limit_kw },
   ];
   const price = [
-    { name: "True", tone: "price", values: price_per_mwh, width: 1.75 },
-    { name: "Expected", tone: "price", dash: "dot", width: 1.5, values: expected_per_mwh },
+    { name: "Known", tone: "price", values: inKwh(price_per_mwh), width: 1.75 },
+    { name: "Expected", tone: "price", dash: "dot", width: 1.5, values: inKwh(expected_per_mwh) },
   ];
   return [
-    { id: "load", title: "Load, kW", lines: load.filter((line) => has(line.values)) },
-    { id: "price", title: "Price per MWh", lines: price.filter((line) => has(line.values)) },
+    { id: "load", title: "Load, kW", digits: 1, lines: load.filter((line) => has(line.values)) },
+    { id: "price", title: `Price, ${priceUnit()}`, digits: 3, lines: price.filter((line) => has(line.values)) },
   ];
 }
 
@@ -95,20 +97,20 @@ const startOf = (index) => 1000 * (timeline.start_s + index * timeline.step_s);
 
 /** The legends. While a slot is pointed at, they also give its values. */
 function showKeys(index = null) {
-  for (const { id, title, lines } of series()) {
+  for (const { id, title, digits, lines } of series()) {
     const heading = index === null ? title : `${title} · ${time.when(startOf(index))}`;
     sync($(`#${id}-key`), [null, ...lines], (line) => line?.name, () => make("span"), (item, line) => {
       const value = line?.values[index] ?? null;
-      write(item, line ? line.name + (value === null ? "" : ` ${number(value, 0)}`) : heading);
+      write(item, line ? line.name + (value === null ? "" : ` ${number(value, digits)}`) : heading);
       if (line) item.dataset.line = `${line.tone} ${line.dash ?? ""}`;
     });
   }
 }
 
-function describe(title, lines) {
+function describe(title, lines, digits) {
   const ranges = lines.map(({ name, values }) => {
     const known = values.filter((value) => value !== null);
-    return `${name}: ${number(Math.min(...known))} to ${number(Math.max(...known))}.`;
+    return `${name}: ${number(Math.min(...known), digits)} to ${number(Math.max(...known), digits)}.`;
   });
   return [`${title}.`, ...ranges].join(" ");
 }
@@ -124,13 +126,13 @@ export async function showCharts(latest = timeline) {
   const [first, last] = [timeline.present - 12 * before, timeline.present + 12 * after];
   const edges = Array.from({ length: last - first + 1 }, (_, i) => startOf(first + i));
   showKeys();
-  for (const { id, title, lines } of series()) {
+  for (const { id, title, digits, lines } of series()) {
     const node = $(`#${id}-chart`);
     const isNew = !node.data;
     const shown = lines.map((line) => ({ ...line, values: line.values.slice(first, last) })).filter((line) => has(line.values));
     const isBlank = id === "load" && !shown.some((line) => line.values.some(Boolean));
     const traces = isBlank ? [] : shown.map((line) => trace(line, edges, edges.slice(1)));
-    node.ariaLabel = describe(title, shown);
+    node.ariaLabel = describe(title, shown, digits);
     await plot(node, traces, [edges[0], edges.at(-1)], { marksNow: true, empty: `No ${id} in these hours` });
     if (isNew) {
       node.on("plotly_hover", ({ xvals }) => showKeys(Math.floor((xvals[0] / 1000 - timeline.start_s) / timeline.step_s)));
@@ -142,7 +144,7 @@ export async function showCharts(latest = timeline) {
 export async function showPreview(node, intervals) {
   if (!(await plotly().catch(() => false))) return;
   const [starts, ends] = ["start", "end"].map((edge) => intervals.map((row) => Date.parse(row[edge])));
-  const line = { tone: "price", values: intervals.map((row) => row.price_per_mwh) };
+  const line = { tone: "price", values: inKwh(intervals.map((row) => row.price_per_mwh)) };
   await plot(node, [trace(line, starts, ends)], [starts[0], ends.at(-1)]);
 }
 

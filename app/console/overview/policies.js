@@ -1,7 +1,8 @@
 // The live policy beside its shadows.
 
-import { $, $$, fromTemplate, money, number, sync, write } from "./dom.js";
-import { iso, midnight } from "./time.js";
+import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
+import { cost, price } from "../common/site.js";
+import { iso, midnight } from "../common/time.js";
 
 export const POLICIES = {
   lyapunov: "Waits for cheap power while there is time. The default.",
@@ -23,17 +24,19 @@ export function showPolicies(runs) {
     row.dataset.tone = run.live ? "active" : "";
     row.title = POLICIES[run.policy] ?? "";
     write($("strong", row), run.policy);
-    write($(".badge", row), run.live ? "live" : "comparison");
-    write($(".figure", row), run.cost_per_mwh === null ? "–" : `${money(run.cost_per_mwh)} per MWh`);
+    write($(".badge", row), run.live ? "live" : run.policy === "greedy" ? "all at once" : "comparison");
+    write($(".figure", row), run.cost_per_mwh === null ? "–" : price(run.cost_per_mwh));
     $("progress", row).value = (run.cost_per_mwh ?? 0) / dearest;
     const figures = [
-      money(run.cost),
+      cost(run.cost),
       `${number(run.energy_kwh, 0)} kWh`,
       `${number(run.peak_kw, 0)} kW`,
       `${number(run.cars_short)} of ${number(run.cars)}`,
     ];
     $$("dd", row).forEach((cell, i) => write(cell, figures[i]));
+    const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
+      Math.abs(more) > 0.5 && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, so compare the price per kWh.`,
       run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
       !run.complete && "It missed part of this period.",
       run.error && `Its last decision failed: ${run.error}`,

@@ -1,7 +1,8 @@
 // The list of cars. Those in trouble come first, and the rest by charger.
 
-import { $, $$, fromTemplate, number, sync, write } from "./dom.js";
-import { fromNow, when } from "./time.js";
+import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
+import { isDone } from "../common/site.js";
+import { fromNow, when } from "../common/time.js";
 
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
@@ -10,7 +11,7 @@ let cars = [];
 let rows = FIRST_ROWS;
 
 export function stateOf(car) {
-  if (car.reason === "charged" || car.reason === "car_full") return "done";
+  if (isDone(car)) return "done";
   return car.power_kw > 0 ? "charging" : "waiting";
 }
 
@@ -28,7 +29,7 @@ export function showCars(latest) {
 
 function draw() {
   const sought = $("#search").value.trim().toLowerCase();
-  const found = cars.filter((car) => `${car.charger_id}\n${car.session_id}`.toLowerCase().includes(sought));
+  const found = cars.filter((car) => `${car.charger_id}\n${car.session_id}\n${car.driver_id ?? ""}`.toLowerCase().includes(sought));
   const inState = (state) => found.filter((car) => state === "all" || stateOf(car) === state);
   for (const input of $$("#filter input")) write(input.nextElementSibling, number(inState(input.value).length));
   const matches = inState($("#filter :checked").value);
@@ -41,15 +42,35 @@ function draw() {
   write($("#more"), left > MORE_ROWS ? `Show ${MORE_ROWS} more of ${number(left)}` : `Show ${left} more`);
 }
 
+/** How we know what the car draws. A reading counts while it fits what the car is offered. */
+export function evidenceOf({ power_kw, measured_kw, accepted_kw }) {
+  const fits = power_kw > 0 ? measured_kw > 0.1 && measured_kw < 1.15 * power_kw + 0.3 : measured_kw < 0.3;
+  if (measured_kw !== null && fits) return "measured";
+  return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < 0.01 ? "accepted" : "assumed";
+}
+
+function doubt(car) {
+  const evidence = evidenceOf(car);
+  if (evidence !== "measured" && car.measured_kw !== null) return `Its meter showed ${number(car.measured_kw)} kW at ${when(Date.parse(car.measured_at))}.`;
+  return evidence === "assumed" && car.power_kw > 0 ? "No charger has confirmed this." : "";
+}
+
 function headline(car) {
   const state = stateOf(car);
-  if (state === "done") return "Done";
-  if (state === "charging") return `Charging at ${number(car.power_kw)} kW`;
+  if (state === "done") return car.metered ? "Done" : "Should be done";
+  if (state === "charging") {
+    const evidence = evidenceOf(car);
+    if (evidence === "measured") return `Charging at ${number(car.measured_kw)} kW`;
+    return `${evidence === "accepted" ? "Allowed" : "Offered"} ${number(car.power_kw)} kW`;
+  }
   if (!car.planned_start) return "Waiting";
   // Room may come free well before the time that is planned.
   const verb = car.reason === "waiting_for_price" ? "Starts about" : "Should start by";
   return `${verb} ${when(Date.parse(car.planned_start))}`;
 }
+
+/** Only a meter can say that a car is charging. */
+const reasonOf = (car) => (evidenceOf(car) === "measured" ? car.reason_text : car.reason_text.replace(/^Charging/, "To charge"));
 
 function warning(car) {
   if (car.at_risk_kwh > 0) return `${number(car.at_risk_kwh, 2)} kWh of its promise is at risk.`;
@@ -66,10 +87,11 @@ function fill(row, car) {
   const departure = Date.parse(car.departure);
   const texts = {
     ".name strong": car.charger_id,
-    ".name span": car.session_id,
-    ".charge span": `${number(car.delivered_kwh)} of ${goal(car)}`,
+    ".name span": car.driver_id ?? car.session_id,
+    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} of ${goal(car)}`,
     ".why strong": headline(car),
-    ".why .quiet": car.reason_text,
+    ".why .badge": evidenceOf(car),
+    ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),
     ".why .warning": warning(car),
     ".leaves span": `${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`,
     ".leaves .quiet": fromNow(departure),
@@ -77,6 +99,7 @@ function fill(row, car) {
   };
   for (const [selector, text] of Object.entries(texts)) write($(selector, row), text);
   row.car = car;
+  $(".badge", row).dataset.evidence = evidenceOf(car);
   row.dataset.tone = car.at_risk_kwh > 0 ? "bad" : { charging: "active", done: "good", waiting: "" }[state];
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;

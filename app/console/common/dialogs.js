@@ -1,0 +1,133 @@
+// What all dialogs share: running their action, confirming it, and naming a fault by its label.
+
+import { Refusal } from "./api.js";
+import { $, $$, make, toast, write } from "./dom.js";
+import { zone } from "./time.js";
+
+export const changed = () => dispatchEvent(new Event("site-changed"));
+export const refuse = (field, message) => new Refusal(422, message, { field, message });
+
+class Declined extends Error {}
+
+export function open(dialog) {
+  for (const name of $$("[data-zone]", dialog)) write(name, zone);
+  clearError($("form", dialog));
+  dialog.showModal();
+}
+
+let dialogs = 0;
+
+/** A dialog that is made for one use. Returns its form. */
+export function popUp(title, ...parts) {
+  const heading = make("h2", title, { id: `dialog-${++dialogs}` });
+  const [dialog, form] = [make("dialog"), make("form")];
+  dialog.setAttribute("aria-labelledby", heading.id);
+  dialog.addEventListener("close", () => dialog.remove());
+  form.append(heading, ...parts);
+  dialog.append(form);
+  document.body.append(dialog);
+  dialog.showModal();
+  return form;
+}
+
+export function footer(...buttons) {
+  const row = make("footer");
+  row.append(...buttons);
+  return row;
+}
+
+export const closer = (text) =>
+  make("button", text, { type: "button", onclick: ({ target }) => target.closest("dialog").close() });
+
+/** Goes on only if the user agrees. Within `attempt` or `act`, declining ends the action quietly. */
+export function confirm(question, consequence, verb) {
+  return new Promise((resolve, reject) => {
+    const yes = make("button", verb, { type: "button", className: "danger" });
+    const dialog = popUp(question, make("p", consequence), footer(closer("Cancel"), yes)).closest("dialog");
+    yes.onclick = () => dialog.close("yes");
+    dialog.addEventListener("close", () => (dialog.returnValue ? resolve() : reject(new Declined())));
+  });
+}
+
+export function clearError(form) {
+  for (const message of $$(".error", form)) write(message, "");
+  for (const field of form.elements) field.ariaInvalid = null;
+}
+
+const labelOf = (field) => field?.labels?.[0]?.firstChild.textContent.split(/[,(:]/)[0].trim();
+
+/** The service names `circuits.2.limit_a`; the form has `limit_a`. */
+function fieldAt(form, path = "") {
+  const found = path.split(".").reverse().map((name) => form.elements.namedItem(name));
+  return found.find((field) => field?.labels && !field.closest("[hidden]"));
+}
+
+/** Names the field at fault by its label, and returns it. */
+export function showError(form, error) {
+  const field = fieldAt(form, error.fault?.field);
+  const inWords = (name) => {
+    const label = labelOf(fieldAt(form, name));
+    return label ? `“${label}”` : name.replaceAll("_", " ");
+  };
+  // What is in quotes is the user's own text, and stays.
+  const cause = (error.fault?.message ?? error.message).replace(/'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g, (all, name) => (name ? inWords(name) : all));
+  const subject = labelOf(field) ?? error.fault?.field?.replace(/\.\d+/g, "").split(".").at(-1).replaceAll("_", " ");
+  const text = subject ? `${subject}: ${cause}` : cause;
+  write($(".error", form), text[0].toUpperCase() + text.slice(1));
+  if (field) field.ariaInvalid = "true";
+  return field;
+}
+
+/** In place of the browser's own messages, which do not say which field they mean. */
+function checkFields(form) {
+  const field = [...form.elements].find((each) => each.name && !each.closest("[hidden]") && !each.checkValidity());
+  if (!field) return;
+  const { badInput, valueMissing, rangeUnderflow, stepMismatch } = field.validity;
+  if (badInput) throw refuse(field.name, field.type === "number" ? "must be a number" : "is not complete");
+  if (valueMissing) throw refuse(field.name, "is needed");
+  if (rangeUnderflow) throw refuse(field.name, `must be at least ${field.min}`);
+  throw refuse(field.name, stepMismatch ? "must be a whole number" : `must be at most ${field.max}`);
+}
+
+/** Runs `action`, one at a time. It returns what to tell the user; if it throws, the form stays. */
+export async function attempt(form, action) {
+  if (form.ariaBusy) return;
+  form.ariaBusy = "true";
+  clearError(form);
+  try {
+    const news = await action();
+    form.closest("dialog")?.close();
+    if (news) toast(news);
+    changed();
+  } catch (error) {
+    if (!(error instanceof Declined)) showError(form, error)?.focus();
+  } finally {
+    form.ariaBusy = null;
+  }
+}
+
+/** The same for a button that has no form. */
+export async function act(action) {
+  try {
+    const news = await action();
+    if (typeof news === "string") toast(news);
+  } catch (error) {
+    if (!(error instanceof Declined)) toast(error.message);
+  }
+  changed();
+}
+
+export function onSubmit(form, action) {
+  form.noValidate = true;
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    attempt(form, () => {
+      checkFields(form);
+      return action();
+    });
+  });
+}
+
+for (const button of $$("[data-closes]")) {
+  button.addEventListener("click", () => button.closest("dialog").close());
+}

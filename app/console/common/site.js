@@ -1,0 +1,49 @@
+// The site's settings as the page last saw them, changing them, and its money.
+
+import { Refusal, call, openSessions } from "./api.js";
+import { confirm } from "./dialogs.js";
+import { count, money } from "./dom.js";
+
+export let settings;
+export const remember = (latest) => (settings = latest);
+
+/** `change` makes a patch from the settings as they are now. If they move meanwhile, nothing is saved. */
+export async function changeSite(change) {
+  let version;
+  const current = await call("GET", "site", { onAnswer: (answer) => (version = answer.headers.get("ETag")) });
+  remember(await call("PATCH", "site", { body: await change(current), headers: { "If-Match": version } }));
+}
+
+/** The list with `fresh` in the place of `old`. With no `old` it is added; with no `fresh`, removed. */
+export function replaced(list, old, fresh) {
+  if (!old) return [...list, fresh];
+  const index = list.findIndex((item) => JSON.stringify(item) === JSON.stringify(old));
+  if (index < 0) throw new Refusal(409, "Someone has changed this meanwhile. Close this, and look again.");
+  return list.toSpliced(index, 1, ...(fresh ? [fresh] : []));
+}
+
+export const isDone = (car) => car.reason === "charged" || car.reason === "car_full";
+
+/** Before a change that takes capacity away. */
+export async function confirmLessPower(verb) {
+  const waiting = (await openSessions()).filter((car) => !isDone(car)).length;
+  if (!waiting) return;
+  const cars = `${count(waiting, "car")} still ${waiting === 1 ? "needs" : "need"} energy`;
+  await confirm("Cars may leave short", `${cars}. With less power, what was promised may no longer fit.`, verb);
+}
+
+export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
+
+// The service counts prices per MWh, and people per kWh.
+const prices = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 4, signDisplay: "negative" });
+export const perKwh = (perMwh) => Number((perMwh / 1000).toPrecision(12));
+export const perMwh = (price) => Number((1000 * (price ?? 0)).toPrecision(12));
+export const priceUnit = (energy = "kWh") => `${settings.currency ?? ""} per ${energy}`.trim();
+export const price = (perMwh) => `${prices.format(perMwh / 1000)} ${priceUnit()}`;
+export const cost = (amount) => (amount === null ? null : money(amount, settings.currency));
+
+/** Rounded to cents, so that what is paid and what is saved add up on the screen. */
+export function savingOf(amount, saving) {
+  const [paid, less] = [amount, saving].map((value) => Math.round(100 * value));
+  return { paid: paid / 100, less: less / 100, atOnce: (paid + less) / 100 };
+}

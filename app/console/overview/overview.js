@@ -1,0 +1,46 @@
+// The first page: is the site safe, will every car make it, and what are we saving.
+
+import "./actions.js";
+import { call, get, openSessions } from "../common/api.js";
+import { act } from "../common/dialogs.js";
+import { $ } from "../common/dom.js";
+import { showCars } from "./cars.js";
+import { showCharts } from "./charts.js";
+import { addCurtailment, curtailmentsCard, showCurtailments } from "./curtailments.js";
+import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
+import { periodStart, showPolicies } from "./policies.js";
+
+export const parts = [$("#overview")];
+let comparing, isMetered;
+
+/** Apart from the rest, since it waits for the shadows and the site's safety must not. */
+async function compare() {
+  const mine = $("#period").value;
+  if (comparing === mine) return;
+  comparing = mine;
+  const query = { start: periodStart() };
+  const found = await call("GET", "comparison", { query, timeoutS: 60 }).catch(() => null);
+  if (comparing === mine) comparing = null;
+  if ($("#period").value !== mine) return;
+  showPolicies(found?.policies ?? []);
+  showSaving(found && found.policies, query.start && $("#period").selectedOptions[0].text, isMetered);
+}
+
+export async function refresh(status) {
+  const latest = { state: "closed", first: "newest", limit: 20 };
+  const [timeline, cars, past] = await Promise.all([get("console/timeline"), openSessions(), get("sessions", latest)]);
+  isMetered = [...cars, ...past.sessions].every((car) => car.metered || !car.delivered_kwh);
+  $("#unfinished").hidden = status.loads.length > 0 && status.price_per_mwh !== null;
+  showSafety(status, cars);
+  showReadiness(cars);
+  showCircuits(status);
+  showCurtailments();
+  showCars(cars);
+  // Once the page is on show, so that the charts know their width.
+  setTimeout(showCharts, 0, timeline);
+  compare();
+}
+
+$("#circuits").after(curtailmentsCard);
+$("#curtail").addEventListener("click", () => act(addCurtailment));
+$("#period").addEventListener("change", compare);

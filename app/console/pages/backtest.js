@@ -1,0 +1,81 @@
+// Dropping in a file of past sessions, to see what the site would have saved.
+
+import { Refusal, lines } from "../common/api.js";
+import { clearError, showError } from "../common/dialogs.js";
+import { $, $$, count, fromTemplate, make, number, write } from "../common/dom.js";
+import { facts, lit } from "../common/parts.js";
+import { cost, savingOf } from "../common/site.js";
+
+export const backtestCard = fromTemplate("backtest");
+const form = $("form", backtestCard);
+const [progress, news, notes, stop] = ["progress", "[role=status]", "ul", "[name=stop]"].map((part) => $(part, form));
+const verdict = news.insertAdjacentElement("afterend", facts());
+let running;
+
+function queryFor(file) {
+  const map = $$("[data-column]", form).filter((input) => input.value.trim()).map((input) => `${input.name}=${input.value.trim()}`);
+  const options = ["max_power_kw", "date_order", "decimal"].map((name) => [name, form[name].value]);
+  return { ...Object.fromEntries(options), map, name: file.name.slice(-100), blind: String(!form.stated.checked) };
+}
+
+function showResult(result) {
+  const { paid, atOnce, less } = savingOf(result.cost, result.cost_at_once - result.cost);
+  const percent = atOnce > 0 ? ` (${number((100 * Math.abs(less)) / atOnce, 0)}%)` : "";
+  write(news, `The site would have ${less < 0 ? "paid more, by" : "saved"} ${cost(Math.abs(less))}${percent} on ${count(result.sessions, "session")}.`);
+  const energy = `${number(result.energy_kwh, 0)} kWh, ${number(Math.floor(1000 * result.delivered_share + 0.01) / 10)}% of what the cars took`;
+  verdict.show({
+    "With Driftcharge": `${cost(paid)}, peak ${number(result.peak_kw)} kW`,
+    "The same energy at once": `${cost(atOnce)}, peak ${number(result.peak_at_once_kw)} kW`,
+    Energy: energy,
+    "Cars short": result.cars_short ? lit("warn", number(result.cars_short)) : "None",
+  });
+  notes.append(...result.notes.map((note) => make("li", note[0].toUpperCase() + note.slice(1))));
+}
+
+async function run() {
+  const [file] = form.file.files;
+  if (!file || running) return;
+  running = new AbortController();
+  clearError(form);
+  verdict.show({});
+  notes.replaceChildren();
+  progress.removeAttribute("value");
+  progress.hidden = stop.hidden = false;
+  write(news, "Reading the file…");
+  try {
+    for await (const line of lines("backtests", { query: queryFor(file), body: file, signal: running.signal })) {
+      if (line.result) return showResult(line.result);
+      if (line.error) throw new Refusal(500, line.error);
+      progress.value = line.done;
+      write(news, "Playing the sessions through…");
+    }
+    throw new Refusal(0, "The service stopped answering.");
+  } catch (error) {
+    write(news, running.signal.aborted ? "Stopped." : "");
+    if (!running.signal.aborted) explain(error);
+  } finally {
+    if (document.activeElement === stop) form.again.focus();
+    running = null;
+    progress.hidden = stop.hidden = true;
+  }
+}
+
+/** The service's advice names a query parameter; here there are fields for it. */
+function explain(error) {
+  const [advice] = /\?map=\w+=COLUMN|\?(date_order|decimal)=\w*/.exec(error.message) ?? [];
+  if (!advice) return showError(form, error);
+  $("details", form).open = true;
+  write($(".error", form), error.message.replace(/\?map=\w+=COLUMN|\?(date_order|decimal)=\w*( or \S+)?/g, "“How to read the file”"));
+}
+
+form.file.addEventListener("change", run);
+form.again.addEventListener("click", () => (form.file.files.length ? run() : form.file.click()));
+form.addEventListener("submit", (event) => event.preventDefault());
+stop.addEventListener("click", () => running?.abort());
+backtestCard.addEventListener("dragover", (event) => event.preventDefault());
+backtestCard.addEventListener("drop", (event) => {
+  event.preventDefault();
+  if (running || !event.dataTransfer.files.length) return;
+  form.file.files = event.dataTransfer.files;
+  run();
+});

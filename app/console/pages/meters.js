@@ -1,0 +1,59 @@
+// The building's meters.
+
+import { call } from "../common/api.js";
+import { confirm } from "../common/dialogs.js";
+import { number } from "../common/dom.js";
+import { ask, given } from "../common/forms.js";
+import { button, card, lit, table } from "../common/parts.js";
+import { when } from "../common/time.js";
+import { circuitOptions, mainCircuit } from "./circuits.js";
+
+const KINDS = {
+  "shelly-pro-3em": "Shelly Pro 3EM",
+  "homewizard-p1": "HomeWizard P1",
+  sdm630: "Eastron SDM630",
+  em24: "Carlo Gavazzi EM24",
+  sunspec: "A SunSpec meter",
+};
+const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
+
+export function addMeter() {
+  ask({
+    title: "Add a meter",
+    text: "The service must be able to reach it over the network.",
+    fields: [
+      { name: "kind", label: "Meter", type: "select", options: KINDS },
+      { name: "host", label: "Network address", required: true, half: true },
+      { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
+      { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
+      { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
+      { name: "circuit", label: "It measures", type: "select", options: circuitOptions("The whole site, in kW only") },
+      { name: "includes_chargers", label: "The chargers are behind it too", type: "checkbox" },
+      { name: "invert", label: "It shows export as positive", type: "checkbox" },
+    ],
+    values: { device_id: 1, includes_chargers: true, circuit: mainCircuit()?.id },
+    verb: "Add",
+    async run(values) {
+      await call("POST", "meters", { body: given(values) });
+      return "The meter is added. Check that its reading is positive while the building imports.";
+    },
+  });
+}
+
+async function remove({ id }) {
+  await confirm("Remove this meter?", "Without its readings the cars get less power, since the building's load is then unknown.", "Remove");
+  await call("DELETE", `meters/${encodeURIComponent(id)}`);
+}
+
+export function lightOfMeter({ last_error, last_reading, load_kw }) {
+  if (last_error) return lit("bad", last_error);
+  return last_reading ? lit("good", `${number(load_kw)} kW at ${when(Date.parse(last_reading))}`) : lit("", "Not read yet");
+}
+
+export const meters = table({
+  key: (meter) => meter.id,
+  columns: { Meter: (m) => KINDS[m.kind] ?? m.kind, Address: (m) => m.host, Measures: (m) => m.circuit ?? "The whole site", Reading: lightOfMeter },
+  actions: [["Remove", remove]],
+  empty: "The service reads no meter.",
+});
+export const metersCard = card("Meters", "With a meter, the cars get whatever the building leaves of a fuse.", [button("Add a meter", addMeter, "owner")], meters);

@@ -1,0 +1,30 @@
+import json
+import multiprocessing
+
+from pytest import approx
+
+from tests.conftest import ADMIN_KEY
+
+FILE = "from,to,energy_kwh\n2025-05-05 08:00,2025-05-05 10:00,6\n"
+COLUMNS = {"map": ["arrival=from", "departure=to"]}
+
+
+def run(api, file=FILE, **query):
+    headers = {"Authorization": f"Bearer {ADMIN_KEY}"}
+    return api.client.post("/backtests", content=file, params=COLUMNS | query, headers=headers)
+
+
+def test_last_years_sessions_are_moved_onto_the_sites_prices(api):
+    api.prices((0, 60, 200), (60, 180, 50))
+    *progress, last = map(json.loads, run(api, blind=False).text.splitlines())
+    shares = [line["done"] for line in progress]
+    assert shares == sorted(shares) and shares[-1] > 0.7
+    result = last["result"]
+    assert (result["cost"], result["cost_at_once"]) == approx((0.3, 1.2))
+    assert "sessions moved 52 weeks later, by the clock in UTC" in result["notes"]
+    assert api.get("/sessions", state="all")["sessions"] == multiprocessing.active_children() == []
+
+
+def test_what_is_lacking_is_named(api):
+    assert "the site has none; add a feed" in run(api).json()["detail"]
+    assert "?map=energy_kwh=COLUMN" in run(api, FILE.replace("energy_kwh", "x")).json()["detail"]

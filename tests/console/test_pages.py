@@ -1,0 +1,211 @@
+"""The console's other pages, in Chromium."""
+
+import json
+import re
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, press, visit
+
+PAGES = (
+    "Overview",
+    "Chargers",
+    "Prices",
+    "Drivers",
+    "History",
+    "Settings",
+    "Keys",
+    "All sites",
+    "Set up",
+)
+PLAIN = MARKUP.replace("/", "")
+
+
+def settings(site):
+    return site.call("GET", "/site")
+
+
+def row(page, text):
+    return page.get_by_role("row").filter(has_text=text)
+
+
+def furnish(site):
+    """Something on every page, with markup wherever a user can give a name."""
+    wiring = {"circuit": MARKUP, "phases": ["L1"], "voltage_v": 230, "max_current_a": 32}
+    site.call(
+        "PATCH",
+        "/site",
+        {
+            "currency": "NOK",
+            "circuits": [{"id": MARKUP, "limit_a": 25, "voltage_v": 230}],
+            "chargers": [{"id": MARKUP} | wiring],
+            "tariff": {"periods": [{"price_per_mwh": 900, "weekdays": ["sat", "sun"]}]},
+            "demand_charges": [{"top_days": 3, "steps": [{"from_kw": 5, "price": 325}]}],
+        },
+    )
+    site.call("POST", "/stations", {"id": PLAIN})
+    site.call("POST", "/keys", {"name": MARKUP, "role": "viewer"})
+    site.call(
+        "POST", "/curtailments", {"end": "2026-10-24T20:00:00Z", "circuit": MARKUP, "limit_a": 10}
+    )
+    site.call(
+        "POST",
+        "/prices",
+        {
+            "intervals": [
+                {"start": "2026-10-24T00:00Z", "end": "2026-10-26T00:00Z", "price_per_mwh": 9}
+            ]
+        },
+    )
+    site.call("PUT", "/drivers/someone", {"blocked": True})
+    arrive(site, "gone", driver_id=MARKUP)
+    site.call("POST", "/departures", {"session_id": "gone"})
+    arrive(site, MARKUP, driver_id=MARKUP, charge_now=True)
+
+
+@pytest.mark.parametrize(("width", "scheme"), [(1280, "light"), (360, "dark")])
+def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text(
+    page, server, site, width, scheme
+):
+    furnish(site)
+    page.set_viewport_size({"width": width, "height": 740})
+    page.emulate_media(color_scheme=scheme)
+    asked = set()
+    page.on("request", lambda request: request.resource_type == "fetch" and asked.add(request.url))
+    visit(page, server, site)
+    for name in PAGES:
+        page.get_by_role("link", name=name, exact=True).press("Enter")
+        expect(page).to_have_title(re.compile(f"^{name}"))
+        check_access(page)
+        assert page.locator("img").count() == 1
+        for opener in page.locator(".page:visible header button:visible").all():
+            if re.match("Add|Make|Change|Fees|Curtail|Upload", opener.inner_text()):
+                opener.press("Enter")
+                expect(page.get_by_role("dialog")).to_be_visible()
+                check_access(page)
+                page.keyboard.press("Escape")
+                expect(opener).to_be_focused()
+    public = site.call("GET", "/openapi.json")["paths"]
+    assert {url.removeprefix(server.url).partition("?")[0] for url in asked} <= public.keys()
+
+
+def test_a_curtailment_is_confirmed_named_where_it_bites_and_lifted(page, server, site):
+    site.call("PATCH", "/site", {"limit_kw": 20})
+    arrive(site, "a")
+    visit(page, server, site)
+    expect(page.locator("#safe")).to_contain_text("Planned, not confirmed")
+    fill(page, "Curtail", "Curtail", limit_kw=0, end="2026-10-24T21:30")
+    expect(page.get_by_role("dialog").last).to_contain_text("1 car still needs energy")
+    assert settings(site)["curtailments"] == []
+    press(page, "Curtail anyway")
+    expect(page.locator(".car")).to_contain_text(
+        "Held by the curtailment of the site to 0 kW, until 21:30"
+    )
+    expect(page.locator("#safe")).to_contain_text("Curtailed until 21:30")
+    press(page, "Lift: The whole site")
+    press(page, "Lift")
+    expect(page.locator(".car")).to_contain_text("Offered 11 kW")
+
+
+def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page, server, site):
+    visit(page, server, site, "chargers")
+    fill(page, "Add a circuit", "Save", id="panel", supply="Split phase, 120/240 V", limit_a=100)
+    expect(row(page, "panel")).to_contain_text("100 A")
+    fill(page, "Add a charger", "Add", id="wall", sockets=2, lines="L3")
+    error = page.get_by_role("dialog").get_by_role("alert")
+    expect(error).to_have_text("Wired to: this circuit has no L3")
+    page.get_by_label("Wired to").select_option("L1 L2")
+    page.get_by_label("Most current").fill("1e9")
+    press(page, "Add")
+    expect(error).to_have_text("Most current: must be at most 10,000,000")
+    assert site.call("GET", "/stations")["stations"] == []
+    page.get_by_label("Most current").fill("48")
+    press(page, "Add")
+    expect(page.get_by_label("Password")).to_be_visible()
+    press(page, "Done")
+    wired = [(c["id"], c["voltage_v"], c["neutral"]) for c in settings(site)["chargers"]]
+    assert wired == [("wall/1", 240, False), ("wall/2", 240, False)]
+    closed(page)
+    press(page, "Remove: wall")
+    press(page, "Remove")
+    expect(row(page, "wall")).to_have_count(0)
+
+    page.get_by_role("link", name="Overview").click()
+    fill(page, "Add a car", "Add", charger_id="a", max_power_kw=0)
+    expect(error).to_have_text("Most power: must be above 0")
+
+
+def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, site):
+    wrong = {"start": "2026-10-24T18:00:00Z", "end": "2026-10-24T20:00:00Z", "price_per_mwh": 9e4}
+    site.call("POST", "/prices", {"intervals": [wrong]})
+    visit(page, server, site, "prices")
+    fill(page, "Delete prices", "Delete")
+    expect(page.get_by_role("dialog").last).to_contain_text("Delete 2 hours of prices?")
+    press(page, "Delete them")
+    expect(page.get_by_text("No price", exact=True)).to_be_visible()
+    fill(page, "Add a fixed price", "Save", price_per_mwh=0.29)
+    closed(page)
+    fill(page, "Add a fixed price", "Save", price_per_mwh=0.11, start="19:00", end="06:00")
+    closed(page)
+    fill(page, "Fees and tax", "Save", tax_percent=25, holiday_country="no")
+    closed(page)
+    assert site.call("GET", "/status")["price_per_mwh"] == 137.5
+    fill(page, "Add a demand charge", "Save", steps="0: 125\n5: 325", top_days=3)
+    expect(row(page, "3 highest days")).to_contain_text("325.00 from 5 kW")
+    assert settings(site)["demand_charges"][0]["steps"][1] == {"from_kw": 5, "price": 325}
+
+
+def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
+    visit(page, server, site, "drivers")
+    fill(page, "Add a driver", "Save", driver_id=MARKUP, default_departure="06:00")
+    expect(row(page, MARKUP)).to_contain_text("06:00")
+
+    page.get_by_role("link", name="Settings").click()
+    fill(page, "Set the webhook", "Save", url=far.url)
+    closed(page)
+    press(page, "Send a test")
+    expect(page.locator("#toast")).to_have_text("The test message is sent.")
+    assert json.loads(far.asked[0].body)["site"] == site.id
+
+    page.get_by_role("link", name="Keys").click()
+    fill(page, "Make a key", "Make", name="porter")
+    assert page.get_by_label("Key", exact=True).input_value().startswith("dc_")
+    press(page, "Done")
+    expect(row(page, "porter")).to_contain_text(site.id)
+    press(page, "Revoke: porter")
+    press(page, "Revoke")
+    expect(row(page, "porter")).to_have_count(0)
+
+    page.get_by_role("link", name="All sites").click()
+    fill(page, "Add a site", "Add", id="depot")
+    expect(page).to_have_title("Set up · depot · Driftcharge")
+    page.get_by_role("link", name="All sites").click()
+    fill(page, f"Delete: {site.id}", "Delete the site", name="depot")
+    expect(page.get_by_role("dialog")).to_contain_text("that is not this site's name")
+    page.get_by_label("Type its name").fill(site.id)
+    press(page, "Delete the site")
+    expect(row(page, site.id)).to_have_count(0)
+
+
+def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, server, site):
+    periods = [{"start": "09:00", "end": "10:00", "price_per_mwh": 50}, {"price_per_mwh": 200}]
+    site.call("PATCH", "/site", {"currency": "EUR", "tariff": {"periods": periods}})
+    visit(page, server, site, "history")
+    page.get_by_label("Drivers say").check()
+    text = "arrival,departure,taken\n2025-05-05 08:00,2025-05-05 10:00,6\n"
+    drop = """(card, text) => {
+        const dataTransfer = new DataTransfer();
+        dataTransfer.items.add(new File([text], "past.csv"));
+        card.dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true}));
+    }"""
+    page.locator(".drop").evaluate(drop, text)
+    expect(page.locator("#page-history .error")).to_contain_text(
+        "name it with “How to read the file”"
+    )
+    page.get_by_label("Column of the energy").fill("taken")
+    press(page, "Work it out")
+    expect(page.get_by_role("progressbar", name="Progress")).to_be_visible()
+    expect(page.locator(".verdict")).to_have_text(
+        "The site would have saved 0.90 EUR (75%) on 1 session."
+    )
