@@ -72,6 +72,8 @@ def create_app(
             feed = SetpointFeed(service, redis, key_check, waiters)
             hub = Hub(service, redis, feed)
             await stack.enter_async_context(hub.running())
+            loop = asyncio.get_running_loop()
+            app.state.flush = lambda: asyncio.run_coroutine_threadsafe(hub.flush(), loop).result()
             yield {
                 "hub": hub,
                 "service": service,

@@ -3,7 +3,7 @@
 import socket
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -33,6 +33,8 @@ class Running:
     first_key: str | None
     """The admin key that this start made, if there was none."""
     thread: threading.Thread
+    flush: Callable[[], None]
+    """Applies the readings that stations have sent, for a clock that is about to jump."""
 
     def wait(self) -> None:
         """Until a signal's handler raises, or the server fails."""
@@ -70,9 +72,10 @@ def running(
                 loops.start()
                 stack.callback(loops.stop)
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")
+        app = create_app(service, role, config.public_url)
         server = _Server(
             uvicorn.Config(
-                create_app(service, role, config.public_url),
+                app,
                 http=BoundedProtocol,
                 log_config=None,
                 access_log=False,
@@ -97,7 +100,7 @@ def running(
                 thread.join(0.01)
                 if not thread.is_alive():
                     raise RuntimeError("the HTTP server did not start")
-            yield Running(url, service, first_key, thread)
+            yield Running(url, service, first_key, thread, app.state.flush)
         finally:
             server.should_exit = True
             thread.join()

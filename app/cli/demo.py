@@ -74,7 +74,7 @@ def demo(
             Yard(world, client) as yard,
         ):
             address = f"{server.url}/#key={key}"
-            client.call("PATCH", "/site", {"limit_kw": LIMIT_KW})
+            client.call("PATCH", "/site", {"limit_kw": LIMIT_KW, "currency": "EUR"})
             print(f"A generated workplace: {CARS} cars a day on OCPP chargers, {LIMIT_KW} kW fuse.")
             print(f"Watch it in the console: {address}\n", flush=True)
             slots = _slots(world, client, server, now, yard)
@@ -95,6 +95,7 @@ def _slots(
         elif world.is_idle(slot):
             return  # The night passes in one step.
         else:
+            server.flush()
             now.at_s = slot * SLOT_S
         tick_due(server.service, wait=True)
 

@@ -62,7 +62,7 @@ function showCar(currency) {
 
 function state() {
   if (isDone()) return "Charged";
-  if (car.power_kw) return `Charging at up to ${number(car.power_kw)} kW`;
+  if (car.power_kw) return `May charge at up to ${number(car.power_kw)} kW`;
   return car.planned_start ? `Waiting until about ${at(car.planned_start)}` : "Waiting";
 }
 

@@ -95,7 +95,7 @@ def _fit_before(timezone: str, history: PriceHistory, now: int) -> _Fit:
 
 def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) -> Floats:
     """The posted forecast less its usual error, or the usual day where none is posted."""
-    base = forecast * (1 + fit.slope) + fit.correction[clock]
+    base = forecast * (1 + fit.slope) + fit.correction.take(clock)
     if (is_missing := np.isnan(base)).any():
         usual = fit.usual[clock]
         if (is_new := np.isnan(usual)).any():  # a time of day not seen yet
@@ -117,8 +117,8 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     known_slots = int(np.append(is_known[now:], False).argmin())
     error = np.where(is_known, actual - base, 0)
     expected = np.where(is_known, actual, base)[now:]
-    seen = np.flatnonzero(is_known[: now + known_slots])
-    spread = CLIP_MEDIANS * _median(np.abs(error[seen])) if len(seen) else 0.0
+    seen = is_known[: now + known_slots].nonzero()[0]
+    spread = CLIP_MEDIANS * _median(np.abs(error.take(seen))) if len(seen) else 0.0
     # With no past there is nothing to be wrong about, and a long gap outlives any error.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
         return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0)
@@ -126,12 +126,12 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
     starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
     starts = starts[starts >= seen[0]]
-    lasting = clipped.take(starts[:, None] - _AGES, mode="clip") @ _MEANS.T @ _FADES
+    recent = clipped.take(starts[:, None] - _AGES, mode="clip") @ _MEANS.T
     lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
     is_open = ~is_known[now:]
-    expected += is_open * lasting[0, lead]
+    expected += is_open * (recent[0] @ _FADES).take(lead)
     days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
-    misses = SCENARIO_SCALE * (days - lasting[1:, :DAY_SLOTS])
+    misses = SCENARIO_SCALE * (days - recent[1:] @ _FADES[:, :DAY_SLOTS])
     return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread)
 
 

@@ -240,6 +240,7 @@ def test_a_key_learns_nothing_of_other_sites(api, walk):
 
     own = ("POST /keys", "POST /console/sign-in", "DELETE /console/sign-in")
     api.advance()
+    seen()  # a charger's first poll shows in its session
     before = seen()
     api.post("/sites", {"id": "secret", "limit_kw": 9}, status=201)
     api.post("/arrivals", api.car("a"), site="secret", status=201)

@@ -30,7 +30,7 @@ def test_a_driver_turns_our_estimate_into_a_promise(page, server, site):
     site.call("POST", "/prices", {"intervals": prices})
     site.call("POST", "/arrivals", {"session_id": "s", "charger_id": MARKUP, "max_power_kw": 11})
     scan(page, server, site)
-    expect(page.locator("#state")).to_have_text("Charging at up to 11 kW")
+    expect(page.locator("#state")).to_have_text("May charge at up to 11 kW")
     expect(page.locator("#energy")).to_have_text("0 of about 20 kWh")
     button = page.get_by_role("button", name="Promise me this")
     expect(button).to_be_in_viewport(ratio=1)

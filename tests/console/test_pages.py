@@ -45,7 +45,7 @@ def furnish(site):
         },
     )
     site.call("POST", "/stations", {"id": PLAIN})
-    site.call("POST", "/keys", {"name": MARKUP, "role": "viewer"})
+    site.call("POST", "/keys", {"name": MARKUP, "role": "viewer", "sites": [site.id]})
     site.call(
         "POST", "/curtailments", {"end": "2026-10-24T20:00:00Z", "circuit": MARKUP, "limit_a": 10}
     )
@@ -170,7 +170,9 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
 
     page.get_by_role("link", name="Keys").click()
     fill(page, "Make a key", "Make", name="porter")
-    assert page.get_by_label("Key", exact=True).input_value().startswith("dc_")
+    assert (
+        page.get_by_role("dialog").get_by_label("Key", exact=True).input_value().startswith("dc_")
+    )
     press(page, "Done")
     expect(row(page, "porter")).to_contain_text(site.id)
     press(page, "Revoke: porter")

@@ -71,9 +71,8 @@ export function showError(form, error) {
   };
   // What is in quotes is the user's own text, and stays.
   const cause = (error.fault?.message ?? error.message).replace(/'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g, (all, name) => (name ? inWords(name) : all));
-  const subject = labelOf(field) ?? error.fault?.field?.replace(/\.\d+/g, "").split(".").at(-1).replaceAll("_", " ");
-  const text = subject ? `${subject}: ${cause}` : cause;
-  write($(".error", form), text[0].toUpperCase() + text.slice(1));
+  const subject = labelOf(field) ?? error.fault?.field;
+  write($(".error", form), subject ? `${subject}: ${cause}` : cause);
   if (field) field.ariaInvalid = "true";
   return field;
 }

@@ -70,7 +70,7 @@ function headline(car) {
 }
 
 /** Only a meter can say that a car is charging. */
-const reasonOf = (car) => (evidenceOf(car) === "measured" ? car.reason_text : car.reason_text.replace(/^Charging/, "To charge"));
+const reasonOf = (car) => (evidenceOf(car) === "measured" ? car.reason_text : car.reason_text.replace(/^Charging/, "Should charge"));
 
 function warning(car) {
   if (car.at_risk_kwh > 0) return `${number(car.at_risk_kwh, 2)} kWh of its promise is at risk.`;
@@ -100,6 +100,7 @@ function fill(row, car) {
   for (const [selector, text] of Object.entries(texts)) write($(selector, row), text);
   row.car = car;
   $(".badge", row).dataset.evidence = evidenceOf(car);
+  $(".badge", row).hidden = state !== "charging";
   row.dataset.tone = car.at_risk_kwh > 0 ? "bad" : { charging: "active", done: "good", waiting: "" }[state];
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;

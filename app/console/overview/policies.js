@@ -36,7 +36,7 @@ export function showPolicies(runs) {
     $$("dd", row).forEach((cell, i) => write(cell, figures[i]));
     const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
-      Math.abs(more) > 0.5 && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, so compare the price per kWh.`,
+      Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, so compare the price per kWh.`,
       run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
       !run.complete && "It missed part of this period.",
       run.error && `Its last decision failed: ${run.error}`,

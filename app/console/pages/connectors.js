@@ -23,8 +23,8 @@ const linesOf = (charger) => charger.phases.join(" ");
 
 export const wiringFields = (old) => [
   { name: "max_current_a", label: "Most current, A", type: "number", min: 6, required: true, half: true },
-  { name: "circuit", label: "On the circuit", type: "select", options: circuitOptions("Not known"), half: true },
-  { name: "lines", label: "Wired to", type: "select", options: { ...(old && { [linesOf(old)]: linesOf(old) }), ...WAYS }, half: true },
+  { name: "circuit", label: "On the circuit", type: "select", options: circuitOptions("Not known") },
+  { name: "lines", label: "Wired to", type: "select", options: { ...(old && { [linesOf(old)]: linesOf(old) }), ...WAYS } },
 ];
 
 /** Its voltage follows from its circuit's, and from whether it hangs between two lines. */

@@ -35,11 +35,17 @@ const sessions = table({
   },
   empty: "No session has ended yet.",
 });
-const loadSessions = paged(sessions, (limit) => get("sessions", { state: "closed", first: "newest", limit }).then((page) => [page.sessions, page.next]), 20);
+const loadSessions = paged(sessions, (limit) => get("sessions", { state: "closed", first: "newest", limit }).then((page) => [page.sessions, page.next]), 10);
+
+function folded(title, content) {
+  const details = make("details");
+  details.append(make("summary", title), content);
+  return details;
+}
 
 export const parts = [
+  card("Statement", "", [print, byDriver, byCharger, month], totals, folded("By driver", drivers), folded("By charger", chargers)),
   card("Past sessions", "", [everySession], sessions),
-  card("Statement", "", [print, byDriver, byCharger, month], totals, drivers, chargers),
   backtestCard,
 ];
 

@@ -95,7 +95,7 @@ const stations = table({
     Charger: (station) => station.id,
     State: (station) => lightOf(station, refusals),
     Model: (station) => [station.vendor, station.model].filter(Boolean).join(" ") || null,
-    Sockets: (station) => station.connectors.map((each) => `${each.connector}: ${each.status ?? "not reported"}`).join(", ") || null,
+    "Its sockets report": (station) => station.connectors.map((each) => `${each.connector}: ${each.status ?? "not reported"}`).join(", ") || null,
     "Takes our limits": ({ profile_trouble, online, connectors }) =>
       profile_trouble ? lit("bad", `No: ${profile_trouble}`) : online && connectors.length ? (connectors.every((each) => each.in_step) ? "Yes" : "Not the latest yet") : null,
   },

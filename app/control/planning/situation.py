@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from msgspec import Struct
@@ -18,6 +17,7 @@ from app.forecast.calendar import local_slots
 from app.forecast.taper import TaperHabits
 from app.forecast.visits import LEVELS
 from app.model.arrays import Bools, Floats, Ints
+from app.model.cached import cached_property
 from app.model.events import Booking
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.site import Site

@@ -104,11 +104,10 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
 def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
     """Groups × slots, for display: the cheap ones, then as many of the last ones as it takes."""
     slots_left = pool.stay_slots[:, None] - np.arange(is_cheap.shape[1])
-    need_slots, is_there = pool.need_slots[:, None], slots_left > 0
-    is_cheap = is_there & is_cheap
-    is_late = is_cheap.cumsum(axis=1) + slots_left < need_slots + 1
-    is_on = is_cheap | (is_there & is_late)
-    share: Floats = is_on * np.minimum(np.maximum(need_slots + 1 - is_on.cumsum(axis=1), 0), 1)
+    goal, is_there = pool.need_slots[:, None] + 1, slots_left > 0
+    is_late = (is_there & is_cheap).cumsum(axis=1, dtype=np.int16) + slots_left < goal
+    is_on = is_there & (is_cheap | is_late)
+    share: Floats = is_on * (goal - is_on.cumsum(axis=1, dtype=np.int16)).clip(0, 1)
     return share
 
 

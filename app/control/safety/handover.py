@@ -1,7 +1,6 @@
 """Chargers that have not heard the news: fallbacks, silence, and passing power between them."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from app.control.safety.bays import Bays
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints
+from app.model.cached import cached_property
 from app.model.events import Poll
 from app.model.results import Reason
 from app.model.slots import SLOT_S, slot_of

@@ -1,6 +1,5 @@
 """The promise: the most of a request that fits without breaking an earlier promise."""
 
-from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
@@ -10,6 +9,7 @@ from app.control.safety import priority, taper
 from app.control.safety.reserve import Attempt, ReserveBuilder
 from app.control.state.cars import DONE_KWH, Cars, LimitedBy
 from app.model.arrays import Bools, Floats, Ints
+from app.model.cached import cached_property
 
 TRIES = 4
 RAISES = 10

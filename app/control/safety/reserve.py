@@ -5,7 +5,6 @@ exists. Built backwards, longest remaining charge first, it is exact for one lim
 take any power. With circuits or current steps it can miss, so the last one is kept to fall back on.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from app.control.limits.sharing import fill, headroom_kw, level
 from app.control.state.cars import DONE_KWH, Cars
 from app.control.state.checkpoint import Reserve
 from app.model.arrays import Floats, Ints
+from app.model.cached import cached_property
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 

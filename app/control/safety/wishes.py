@@ -1,7 +1,5 @@
 """What the policy and the drivers would like, and how much of it the limits allow."""
 
-from functools import cached_property
-
 import numpy as np
 from msgspec import structs
 
@@ -11,6 +9,7 @@ from app.control.planning.situation import Proposal, Situation
 from app.control.safety import taper
 from app.control.state.cars import IDLE_KW
 from app.model.arrays import Bools, Floats
+from app.model.cached import cached_property
 from app.model.slots import SLOT_S
 
 PROBE_EVERY_SLOTS = 6

@@ -9,7 +9,7 @@ from app.model.errors import InputError
 _FLAG = re.compile(
     r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
     r"|--(timezone|column|unit|date-order|decimal|map)\b"
-    r"(?: (dmy|mdy|ymd|ydm|[a-z]+=[A-Z]+|point|comma|[A-Z]\w+/\w+))?"
+    r"(?: (dmy|mdy|ymd|ydm|[a-z_]+=[A-Z]+|point|comma|[A-Z]\w+/\w+))?"
 )
 
 
