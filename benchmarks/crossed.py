@@ -77,6 +77,7 @@ CROSSINGS = {
         Crossing("apartments", "2019-10-17", 21, "own", every=2, per_kw=10, known_slots=132),
         Crossing(JPL, "2019-06-12", 28, "flat", every=3, per_kw=12),
     ],
+    "first month": [Crossing(CAMPUS, "2019-09-01", 30, "summer", per_kw=15.51, limit_kw=150)],
     "energy": [
         Crossing(JPL, "2019-05-01", 31, "-12", every=4),
         Crossing(CAMPUS, "2019-09-01", 91, "-4", every=2),

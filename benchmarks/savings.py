@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-POLICIES = ["lyapunov", "mpc", "lyapunov-paper", "mpc-paper", "greedy"]
+POLICIES = ["lyapunov", "mpc", "lyapunov-paper", "mpc-paper"]
 CURRENTS = ["--voltage-v", "208", "--min-current-a", "6", "--step-a", "1"]
 
 
@@ -52,9 +52,10 @@ def cell(run: dict) -> str:
 
 
 def table_row(case: Path, name: str) -> str:
-    """A variant of a case runs only the rivals that matter."""
+    """The paper's policies run only on the workplaces, which are most like its own scenario."""
     extra = variants(case)[name]
-    runs = simulate(case, POLICIES[:2] if extra else POLICIES, extra)
+    is_like_the_paper = case.name.startswith("workplace") and not extra
+    runs = simulate(case, POLICIES if is_like_the_paper else POLICIES[:2], extra)
     cells = [cell(runs[policy]) if policy in runs else "" for policy in POLICIES]
     return f"| {name} | {' | '.join(cells)} |"
 

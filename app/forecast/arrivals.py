@@ -99,7 +99,11 @@ def expected_arrivals(
 
     usual = habits.usual(day)
     ahead = np.concatenate([usual, habits.usual(day + 1)])
-    ahead = np.maximum(ahead[hour : hour + hours], _momentum(habits, usual, hour, left)[:hours])
+    ahead = ahead[hour : hour + hours]
+    # Vans that always come on the hour are not still to come in the rest of it.
+    usual_cars, came = usual[hour, :, CARS].sum(), habits.today[hour, :, CARS].sum()
+    ahead[0] *= np.clip((usual_cars - came) / max(usual_cars * left, 1e-9), 0, 1)
+    ahead = np.maximum(ahead, _momentum(habits, usual, hour, left)[:hours])
     if empty_bays and not habits.days.any():
         ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
     ahead[0] *= left

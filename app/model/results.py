@@ -40,7 +40,7 @@ REASON_TEXT = {
     Reason.CHARGED: "Has all the energy it asked for.",
     Reason.CHEAP: "Charging: now is among the cheapest times before it leaves.",
     Reason.WAITING_FOR_PRICE: "Waiting for cheaper power; there is time to finish.",
-    Reason.WAITING_FOR_ROOM: "Waiting for capacity under a limit.",
+    Reason.WAITING_FOR_ROOM: "Waiting for capacity under a limit; more urgent cars go first.",
     Reason.DEADLINE: "Charging now to be ready by its departure.",
     Reason.CHARGE_NOW: "Charging now, as the driver asked.",
     Reason.OVERDUE: "Past its departure and still short, so it keeps charging.",

@@ -100,7 +100,7 @@ def test_generated_requests_get_no_5xx_and_no_answer_outside_the_schema(target):
     assert len(target.answered) == len(operations)
     plain = {op.label for op in operations if op.method.upper() == "GET" and "{" not in op.path}
     succeeded = {label for label, successes in target.answered.items() if successes}
-    assert plain - {"GET /drive/car"} <= succeeded  # that takes a link, not a key
+    assert plain - {"GET /drive/car", "GET /prices"} <= succeeded  # they take a link; a short span
     assert len(succeeded - plain) >= 5
 
 

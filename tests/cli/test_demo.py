@@ -4,7 +4,10 @@ import signal
 import subprocess
 import sys
 
+from typer.testing import CliRunner
+
 from app.cli import demo
+from app.cli.main import cli
 from app.cli.options import remote
 
 
@@ -42,3 +45,9 @@ def test_a_killed_runs_folder_goes_and_a_running_ones_stays(tmp_path, monkeypatc
     (killed / "demo.lock").touch()
     with demo._scratch_folder() as first, demo._scratch_folder() as second:
         assert set(tmp_path.iterdir()) == {first, second}
+
+
+def test_the_version_is_printed():
+    assert re.fullmatch(
+        r"driftcharge \d+\.\d+\.\d+\n", CliRunner().invoke(cli, ["--version"]).stdout
+    )

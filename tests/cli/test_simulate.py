@@ -80,7 +80,7 @@ def test_sessions_of_another_period_need_align(run):
         ("--policy best", "", "--policy: 'best' is not one of"),
         ("--schedule s.csv", "", "--schedule: holds one policy's"),
         ("--policy mpc --no-safety", "", "--no-safety: applies only"),
-        ("--limit-kw -1", "", "--limit-kw: Input should be greater"),
+        ("--limit-kw -1", "", "--limit-kw: must be at least 0"),
         ("--demand-charge nan", "", "--demand-charge: Input should be a finite"),
         ("--timezone Mars", "", "--timezone: not an IANA"),
         ("--days 0", "", "--days: must be above 0"),

@@ -109,6 +109,6 @@ def check_access(page):
     if not AXE.exists():
         pytest.skip("needs `npm install` in tests/")
     page.evaluate(f"window.axe || (() => {{ {AXE.read_text()} }})()")
-    found = page.evaluate("axe.run()")["violations"]
+    found = page.evaluate("axe.run({resultTypes: ['violations']}).then(found => found.violations)")
     assert [(fault["id"], fault["nodes"][0]["html"]) for fault in found] == []
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]

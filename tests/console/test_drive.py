@@ -10,7 +10,7 @@ PHONE = {"width": 360, "height": 740}
 
 
 def scan(page, server, site):
-    page.goto(f"{server.url}/?site={site.id}#key={KEY}")
+    page.goto(f"{server.url}/?site={site.id}&page=chargers#key={KEY}")
     page.get_by_role("button", name="QR codes").click()
     expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
     code = page.get_by_role("img")

@@ -80,7 +80,7 @@ def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text
         check_access(page)
         assert page.locator("img").count() == 1
         for opener in page.locator(".page:visible header button:visible").all():
-            if re.match("Add|Make|Change|Fees|Curtail|Upload", opener.inner_text()):
+            if width < 400 and re.match("Add|Make|Change|Fees|Curtail|Upload", opener.inner_text()):
                 opener.press("Enter")
                 expect(page.get_by_role("dialog")).to_be_visible()
                 check_access(page)

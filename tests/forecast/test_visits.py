@@ -43,7 +43,7 @@ def test_a_car_that_left_before_it_was_full_needed_more_than_it_got():
 def test_what_a_driver_states_is_corrected_by_their_past_and_never_exceeded():
     site, own = visits(50, 12, 30, stated=(8, 30)), visits(9, 4, 6, stated=(8, 30))
     assert medians(Past(site, (), own), 10, 40) == (5, 8)
-    assert estimate("UTC", Past(site), MONDAY_S, 10, 40).stay_h == (10,) * len(LEVELS)
+    assert estimate("UTC", Past(site), MONDAY_S, 10, 40) == Estimate()  # they keep their word
 
 
 def test_an_estimate_is_updated_as_the_car_stays_and_draws():

@@ -25,6 +25,8 @@ class PeakCharge(Struct, frozen=True):
     from_kw: Floats
     price_per_kw: Floats
     """From each of `from_kw` up to the next. It does not fall."""
+    is_step: bool = False
+    """The first kW above what is paid for costs a whole step of the bill."""
 
     @classmethod
     def flat(cls, counts: Bools, paid_kw: float, price_per_kw: float) -> "PeakCharge":

@@ -70,7 +70,8 @@ def _priced(
         priced.append(PeakCharge(blocks, max(paid_kw, least_kw), outlook.edges_kw[:-1], rising))
     if step := _step_to_stay_under(charge, outlook, billing.billed_kw(charge, periods, period)):
         top_kw, rise = step
-        priced.append(PeakCharge.flat(blocks, max(paid_kw, _daily_kw(own_kw, top_kw)), rise))
+        free_kw = max(paid_kw, _daily_kw(own_kw, top_kw))
+        priced.append(PeakCharge(blocks, free_kw, np.zeros(1), np.array([rise]), is_step=True))
     return priced
 
 

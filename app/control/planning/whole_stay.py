@@ -108,6 +108,8 @@ def problem(
     # Above any price, and above the peak that a slot's energy could set.
     per_kw = sum(peak.price_per_kw[-1] for peak in peaks)
     unmet_per_mwh = UNMET_PER_MWH + 2 * abs(cost_per_mwh).max() + 12_000 * per_kw
+    # No step is crossed for a car that may not come, even if a kW served it for two days.
+    rises = [price.max() + 1000 * peak.price_per_kw[0] / 48 for peak in peaks if peak.is_step]
     return Problem(
         hours=hours,
         cost_per_mwh=cost_per_mwh,
@@ -115,7 +117,7 @@ def problem(
         draw=demands.draw,
         room=np.minimum.reduceat(extended(situation.limits.room, edges[-1]), edges[:-1], axis=1),
         need_kwh=np.minimum(demands.need_kwh, most_kwh.sum(axis=1)),
-        unmet_per_mwh=np.where(is_present, unmet_per_mwh, UNMET_PER_MWH / 2),
+        unmet_per_mwh=np.where(is_present, unmet_per_mwh, min([UNMET_PER_MWH / 2, *rises])),
         peaks=peaks,
         other_kw=block_means(situation.building_kw, edges),
         solar=solar(situation, edges),

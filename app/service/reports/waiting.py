@@ -6,11 +6,11 @@ from app.model.site import Curtailment, Site
 from app.model.slots import SLOT_S, slot_of, to_datetime
 from app.service.summary import Summary
 
-FOR_THE_PEAK = "Waiting for cheaper power or to keep the billed peak down; there is time to finish."
+FOR_THE_PEAK = "Waiting, so as not to raise the billed peak; there is time to finish."
 
 
 def reason_text(site: Site, summary: Summary, session: Session) -> str:
-    if session.reason == Reason.WAITING_FOR_PRICE and site.peak_charges:
+    if session.reason == Reason.WAITING_FOR_PRICE and _is_at_the_peak(site, summary):
         return FOR_THE_PEAK
     loads = (
         _loads_above(site, summary, session) if session.reason == Reason.WAITING_FOR_ROOM else []
@@ -23,8 +23,17 @@ def reason_text(site: Site, summary: Summary, session: Session) -> str:
         now, end = (time.astimezone(site.zone) for time in (to_datetime(summary.at_s), cut.end))
         until = f"{end:%H:%M}" if end.date() == now.date() else f"{end.day} {end:%b %H:%M}"
         limit = f"the curtailment of {load.name} to {load.limit:g} {load.unit}, until {until}"
+    elif load.cars > 0:
+        return REASON_TEXT[session.reason]
     cause = _cause(summary, load)
     return f"Held by {limit}: {cause}." if cause else f"Held by {limit}."
+
+
+def _is_at_the_peak(site: Site, summary: Summary) -> bool:
+    total_kw = summary.power_kw + sum(
+        meter.load_kw - meter.solar_kw for meter in summary.meters[:1]
+    )
+    return bool(site.peak_charges) and abs(total_kw - summary.peak_kw) < 0.02 * summary.peak_kw
 
 
 def curtailment_on(site: Site, load: Load, at_s: float) -> Curtailment | None:

@@ -22,7 +22,7 @@ def test_a_setpoint_is_assumed_then_accepted_then_measured_and_each_grows_old(ap
 @pytest.mark.parametrize(
     ("trouble", "text"),
     [
-        (lambda api: api.arrive("b", leaves=60), "10 kW on the site: more urgent cars go first."),
+        (lambda api: api.arrive("b", leaves=60), "more urgent cars go first."),
         (lambda api: api.read(load_kw=10), "10 kW on the site: the building draws 10.0 kW."),
         (lambda api: api.configure(limit_kw=1), "less than this charger's lowest current."),
         (
