@@ -43,9 +43,9 @@ def test_the_documented_site_is_applied_and_controls_a_car(api, command):
 
 def test_the_documented_tariffs_give_the_documented_prices(api, command):
     api.prices((0, 60, 100))
-    for text, price in zip(examples("tariffs.md"), (180, 100, 200), strict=True):
+    for text, price in zip(examples("tariffs.md"), (180, 100, 200, None, None), strict=True):
         command("apply", text=text)
-        assert api.get("/status")["price_per_mwh"] == pytest.approx(price)
+        assert api.get("/status")["price_per_mwh"] == pytest.approx(price or 100)
 
 
 def test_an_export_applies_to_the_same_site(api, command):
