@@ -1,10 +1,12 @@
 """Backtest speed and memory, each beside a baseline from the same run.
 
-    python benchmarks/backtests.py [CASE_DIR...]
+    python benchmarks/backtests.py [--before CHECKOUT] [CASE_DIR...]
 
 A CASE_DIR, as savings.py describes it, is timed as a whole `driftcharge simulate` command.
+CHECKOUT holds an earlier commit, whose code is timed on the same cases.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -31,11 +33,13 @@ def run_s(case: Case, policy: str, site: Site, repeats: int = 3) -> float:
     return best_s(partial(simulate, case, site, policy), repeats)
 
 
-def command_s_mb(folder: Path, policy: str) -> tuple[float, float]:
+def command_s_mb(folder: Path, policy: str, checkout: Path | None = None) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         began = time.perf_counter()
-        line = [*command(folder, [policy]), f"--schedule={scratch}/schedule.csv"]
-        child = subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        line = [*command(folder.resolve(), [policy]), f"--schedule={scratch}/schedule.csv"]
+        child = subprocess.Popen(
+            line, cwd=checkout, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
         _, status, usage = os.wait4(child.pid, 0)
     if status:
         sys.exit(f"failed: {' '.join(line)}")
@@ -43,6 +47,10 @@ def command_s_mb(folder: Path, policy: str) -> tuple[float, float]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("cases", nargs="*", type=Path)
+    parser.add_argument("--before", type=Path)
+    args = parser.parse_args()
     paper = Scenario(*generated.workplace_prices(MONDAY_S, 1, 0), "UTC", 0)
     day, site = paper.case(to_datetime(MONDAY_S).date(), 200), paper.site
     for policy in ("lyapunov-paper", "lyapunov"):
@@ -57,10 +65,13 @@ def main() -> None:
     row("500 cars a day under a limit", workplace_s(500, 2), "s", "50 cars", base_s)
     row("20 days under a limit", workplace_s(50, 20), "s", "2 days", base_s)
 
-    for folder in map(Path, sys.argv[1:]):
+    for folder in args.cases:
         own, greedy = (command_s_mb(folder, policy) for policy in ("lyapunov", "greedy"))
         for unit, value, base in zip(("s", "MB"), own, greedy, strict=True):
             row(f"A month of `{folder.name}`", value, unit, "`greedy`", base)
+        if args.before:
+            before_s, _ = command_s_mb(folder, "lyapunov", args.before)
+            row(f"A month of `{folder.name}`", own[0], "s", "The earlier commit", before_s)
 
 
 if __name__ == "__main__":

@@ -57,14 +57,14 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         fixed = retail_prices(site, slot, np.full(HORIZON_SLOTS, np.nan))
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
         return PriceOutlook(flat, flat[None], degraded and "no_prices")
-    expected, errors, spread = _spot(site.timezone, history, now)
+    expected, errors, spread, known_slots = _spot(site.timezone, history, now)
     paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
     export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
     if not (spread and errors.any()):
         paths = expected[None]
-    return PriceOutlook(expected, paths, degraded, spread, export=export)
+    return PriceOutlook(expected, paths, degraded, spread, known_slots, export)
 
 
 class _Spot(NamedTuple):
@@ -74,6 +74,7 @@ class _Spot(NamedTuple):
     errors: Floats
     """Paths, one a row."""
     spread: float
+    known_slots: int
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     spread = CLIP_MEDIANS * _median(np.abs(error.take(seen))) if len(seen) else 0.0
     # With no past there is nothing to be wrong about, and a long gap outlives any error.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
-        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0)
+        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots)
 
     last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
     starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
@@ -132,7 +133,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     expected += is_open * (recent[0] @ _FADES).take(lead)
     days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
     misses = SCENARIO_SCALE * (days - recent[1:] @ _FADES[:, :DAY_SLOTS])
-    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread)
+    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread, known_slots)
 
 
 @lru_cache(maxsize=64)

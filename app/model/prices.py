@@ -40,6 +40,8 @@ class PriceOutlook(Struct, frozen=True):
     """`no_prices`, or `stale_prices` when only the present slot's true price is missing."""
     spread_per_mwh: float = 0
     """The size of a large forecast error."""
+    known_slots: int = 0
+    """How many slots from the present one have a true price."""
     export: Floats | None = None
     """What surplus solar is expected to earn; None where the tariff fixes that."""
 

@@ -29,7 +29,7 @@ class Rig:
         self.prices = np.array(prices, float)
         self.start_s = self.now_s = start_s
         self.checkpoint, self.closed, self.usage = Checkpoint(), {}, []
-        self.memory = Memory()
+        self.memory, self.doubt = Memory(), {}
         self.bookings, self.polls, self.grace_s, self.keep_promises = (), {}, 0, True
 
     def tell(self, *events):
@@ -37,7 +37,7 @@ class Rig:
         path = self.prices[np.clip(first + np.arange(HORIZON_SLOTS), 0, len(self.prices) - 1)]
         inputs = Inputs(
             self.now_s,
-            PriceOutlook(path, path[None]),
+            PriceOutlook(path, path[None], **self.doubt),
             events,
             self.bookings,
             self.polls,

@@ -31,7 +31,7 @@ def test_a_forecast_stands_in_for_a_missing_price_and_says_so():
 
 def test_true_prices_outrank_the_forecast_in_every_scenario():
     found = outlook(DAY + NOISE, DAY, known=12)
-    assert (found.degraded, len(found.scenarios)) == (None, 8)
+    assert (found.degraded, found.known_slots, len(found.scenarios)) == (None, 12, 8)
     assert np.allclose(found.scenarios[:, :12], (DAY + NOISE)[AHEAD][:12])
     assert found.scenarios[:, 12:].std(axis=0).mean() > 1
 

@@ -18,6 +18,8 @@ from app.model.prices import HORIZON_SLOTS
 from app.model.slots import SLOT_H, SLOT_S
 
 BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
+SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
+"""With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
 SLACK_WORTH, SLACK_SLOTS = 0.4, 6
 """Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
 TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
@@ -95,10 +97,20 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     extra += whole_stay.EARLY_PER_MWH * ahead
     cost = prices.expected[: len(ahead)] + extra
     line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
+    line += _spike_premium(situation, pool)
     threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
     is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
     on = _likely_slots(pool, is_cheap & (edges_s[1:] > pool.start_s[:, None] + SLOT_S / 2))
     return Tuning(threshold, pool.power_kw @ on, *whole_stay.span_s(on, edges_s))
+
+
+def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
+    prices = situation.prices
+    slack_slots = np.maximum(pool.stay_slots - pool.need_slots, 0)
+    blind_slots = np.minimum(np.maximum(pool.stay_slots - prices.known_slots, 0), pool.need_slots)
+    exposure = np.sqrt(blind_slots) * np.exp(-slack_slots / SPIKE_SLOTS)
+    premium: Floats = SPIKE_RISK * prices.spread_per_mwh * exposure
+    return premium
 
 
 def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:

@@ -96,3 +96,14 @@ def test_a_booking_at_an_empty_site_decides_nothing(policy, limit_kw, hours):
     rig = Rig(policy=policy, limit_kw=limit_kw)
     rig.bookings = (Booking(rig.now_s + hours * 3600, rig.now_s + 8 * 3600, 10, 7),)
     assert (rig.tell().tick().power_kw, rig.checkpoint.degraded) == ({}, ())
+
+
+@pytest.mark.parametrize(
+    ("hours", "known_slots", "power_kw"), [(1.25, 1, 7), (1.25, 15, 0), (6, 1, 0)]
+)
+def test_a_car_with_little_slack_does_not_wait_for_a_small_gain_that_is_unsure(
+    hours, known_slots, power_kw
+):
+    rig = Rig([53, 50])
+    rig.doubt = {"spread_per_mwh": 20, "known_slots": known_slots}
+    assert rig.arrive("a", hours, 7).power_kw == power_kw
