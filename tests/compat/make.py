@@ -21,6 +21,7 @@ def fill(api):
         timezone="Europe/Oslo",
         limit_kw=20,
         demand_charge_per_kw=2,
+        demand_charges=[{"price_per_kw": 3, "top_days": 2, "ratchet_percent": 50}],
         meter_timeout_s=86_400,
         tariff={"fee_per_mwh": 10},
         circuits=[{"id": "main", "limit_a": 25, "voltage_v": 230}],
@@ -30,6 +31,8 @@ def fill(api):
     api.post("/forecasts/prices", api.intervals((0, 240, 40)))
     booking = {"arrival": api.at(100), "departure": api.at(200), "energy_kwh": 5, "max_power_kw": 7}
     api.post("/forecasts/arrivals", {"arrivals": [booking]})
+    hour = {"start": api.at(60), "end": api.at(120), "load_kw": 4}
+    api.post("/forecasts/building", {"intervals": [hour]})
     api.read(load_kw=3)
     api.arrive("gone", energy_kwh=2, max_power_kw=3, charge_now=True)
     api.arrive("a", leaves=90, energy_kwh=9)
