@@ -129,6 +129,14 @@ def test_a_gap_ends_the_hours_left_and_is_asked_for_again(wall, far, work):
     assert work(30)["hours_left"] == 13.5
 
 
+def test_the_hours_left_count_again_once_a_gap_that_stayed_has_passed(wall, far, work):
+    far.reply = hours(14)
+    far.reply["price"][3] = None
+    add(wall, CHARTS)
+    work()
+    assert work(300)["hours_left"] == 9
+
+
 def test_a_source_is_claimed_once_and_again_if_its_process_dies(wall):
     add(wall, CHARTS)
     add(wall, CHARTS | {"zone": "NL"})

@@ -1,9 +1,9 @@
 // Site time, by the service's clock. Instants are milliseconds since the epoch.
 // A "wall" time is what the site's clocks show, held as if it were UTC.
 
-export const MINUTE = 60_000;
+const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;
-export const DAY = 24 * HOUR;
+const DAY = 24 * HOUR;
 
 export let now = 0;
 export let zone = "UTC";
