@@ -47,9 +47,9 @@ class Client:
             cause = f"{answer.url} is not a Driftcharge service (status {answer.status_code})"
             raise InputError("--url", cause)
         if answer.status_code == httpx.codes.UNAUTHORIZED:
-            raise InputError(
-                "--key", "refused; give a key here or in DRIFTCHARGE_KEY or DRIFTCHARGE_ADMIN_KEY"
-            )
+            lacking = "refused; give a key here or in DRIFTCHARGE_KEY or DRIFTCHARGE_ADMIN_KEY"
+            wrong = "refused; the service does not know this key, or it was revoked"
+            raise InputError("--key", wrong if self._headers else lacking)
         if answer.is_error:
             raise InputError(f"{method} {path}", str(content.get("detail", answer.status_code)))
         self.etag = answer.headers.get("etag")

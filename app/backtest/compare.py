@@ -190,7 +190,9 @@ class Comparison(Struct, frozen=True):
             if run.policy != "offline"
         ]
         if overruled:
-            lines.append(f"Slots in which the safety layer acted: {', '.join(overruled)}.")
+            lines.append(
+                f"Slots in which a limit or a promise overruled the policy: {', '.join(overruled)}."
+            )
         for run in runs:
             if degraded := run.simulation.degraded_slots:
                 causes = ", ".join(f"{cause} {count:,}" for cause, count in degraded.items())

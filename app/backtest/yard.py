@@ -22,16 +22,17 @@ PATIENCE_S = 5
 """The longest wait for the stations and the service to agree, in a slot."""
 
 
-def add_station(
-    client: Client, name: str, number: int, power_kw: float, connectors: int
-) -> Station:
-    """Every other one speaks 2.0.1."""
+def bay_for(power_kw: float) -> Bay:
     phases = 1 if power_kw <= ONE_PHASE_KW else 3
     kw_per_a = phases * VOLTAGE_V / 1000
-    wiring = Bay(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
-    settings = {"id": name, "phases": phases, "max_current_a": wiring.max_current_a}
+    return Bay(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
+
+
+def add_station(client: Client, name: str, number: int, bay: Bay, connectors: int) -> Station:
+    """Every other one speaks 2.0.1."""
+    settings = {"id": name, "phases": bay.phases, "max_current_a": bay.max_current_a}
     credentials = client.call("POST", "/stations", settings)
-    return Station(credentials, Version201() if number % 2 else Version16(), connectors, wiring)
+    return Station(credentials, Version201() if number % 2 else Version16(), connectors, bay)
 
 
 class Yard:
@@ -42,9 +43,9 @@ class Yard:
         self._loss = min(lost_share / (1 - lost_share) / OUTAGE_SLOTS, 1)
         self._rng = np.random.default_rng(0)
         chargers = list(dict.fromkeys(stay.charger_id for stay in stays))
-        power_kw = max(stay.max_power_kw for stay in stays)
+        bay = bay_for(max(stay.max_power_kw for stay in stays))
         self.stations = [
-            add_station(client, f"station-{number + 1:02}", number, power_kw, CONNECTORS)
+            add_station(client, f"station-{number + 1:02}", number, bay, CONNECTORS)
             for number in range(math.ceil(len(chargers) / CONNECTORS))
         ]
         self._bays = {

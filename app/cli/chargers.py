@@ -15,11 +15,14 @@ import typer
 from app.backtest.client import Client, OutOfReachError
 from app.backtest.world.car import Car, Quirks
 from app.backtest.world.station import Station
-from app.backtest.yard import add_station
+from app.backtest.yard import add_station, bay_for
 from app.cli.options import remote
+from app.model.events import Bay
 from app.model.history import Stay
+from app.model.site import Charger, Site
+from app.model.stations import charger_of
 
-POWER_KW, EVERY_S = 11, 5
+POWER_KW, CURRENT_A, EVERY_S = 11, 16, 5
 
 
 def chargers(
@@ -38,12 +41,32 @@ def chargers(
         ExitStack() as stack,
         suppress(KeyboardInterrupt),
     ):
-        stations, prefix = [], f"simulated-{secrets.token_hex(2)}"
-        for number in range(count):
-            stations.append(add_station(client, f"{prefix}-{number + 1}", number, POWER_KW, 1))
+        prefix = f"simulated-{secrets.token_hex(2)}"
+        names = [f"{prefix}-{number + 1}" for number in range(count)]
+        bay = _declare(client, names, stack)
+        stations = []
+        for number, name in enumerate(names):
+            stations.append(add_station(client, name, number, bay, 1))
             stack.callback(_remove, client, stations[-1])
-        print(f"Added {', '.join(s.id for s in stations)}. Ctrl-C removes them.", flush=True)
+        print(f"Added {', '.join(names)}. Ctrl-C removes them.", flush=True)
         _run(client, stations)
+
+
+def _declare(client: Client, names: list[str], stack: ExitStack) -> Bay:
+    """At a site with a fuse in amps, wire them to its supply until `stack` closes."""
+    site, ids = Site.model_validate(client.call("GET", "/site")), [charger_of(n, 1) for n in names]
+    wired = list(filter(None, (site.on_every_phase(i, max_current_a=CURRENT_A) for i in ids)))
+    if not wired:
+        return bay_for(POWER_KW)
+    _replace_chargers(client, ids, wired)
+    stack.callback(_replace_chargers, client, ids, [])
+    return Bay(wired[0].kw_per_a, wired[0].legs, CURRENT_A)
+
+
+def _replace_chargers(client: Client, ids: list[str], new: list[Charger]) -> None:
+    kept = [each for each in client.call("GET", "/site")["chargers"] if each["id"] not in ids]
+    chargers = kept + [charger.model_dump(mode="json") for charger in new]
+    client.call("PATCH", "/site", {"chargers": chargers}, if_match=client.etag)
 
 
 def _remove(client: Client, station: Station) -> None:

@@ -44,16 +44,19 @@ function show(charger) {
 }
 
 const isGuess = (field) => car.estimated.includes(field);
+const isUnknown = (field) => car.unknown.includes(field);
 const isDone = () => ["charged", "car_full"].includes(car.reason);
+const about = () => (isGuess("energy_kwh") ? "about " : "");
+const wantedKwh = () => (isGuess("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1)));
 const at = (time) => when(Date.parse(time));
 
 function showCar(currency) {
   write($("#state"), state());
   write($("#why"), car.reason_text);
-  Object.assign($("#progress"), { max: car.energy_kwh || 1, value: car.delivered_kwh });
-  const about = isGuess("energy_kwh") ? "about " : "";
-  write($("#energy"), `${number(car.delivered_kwh)} of ${about}${number(car.energy_kwh, about ? 0 : 1)} kWh`);
-  write($("#ready"), isDone() ? "Now" : car.planned_end ? `${about}${at(car.planned_end)}` : "Not known");
+  Object.assign($("#progress"), { max: car.energy_kwh || 1, value: car.delivered_kwh, hidden: isUnknown("energy_kwh") });
+  const goal = isUnknown("energy_kwh") ? "" : ` of ${about()}${number(wantedKwh())}`;
+  write($("#energy"), `${number(car.delivered_kwh)}${goal} kWh`);
+  write($("#ready"), ready());
   write($("#saved"), car.saving === null ? "Not known" : `${money(car.saving, currency)} so far`);
   const isWhole = !car.promise_text && !car.at_risk_kwh;
   $("#promise").dataset.tone = isWhole ? "good" : "warn";
@@ -66,6 +69,12 @@ function state() {
   return car.planned_start ? `Waiting until about ${at(car.planned_start)}` : "Waiting";
 }
 
+function ready() {
+  if (isDone()) return "Now";
+  if (car.promise_text || car.at_risk_kwh) return "Perhaps not in full";
+  return car.planned_end && !isUnknown("energy_kwh") ? `${about()}${at(car.planned_end)}` : "Not known";
+}
+
 function promise() {
   if (isGuess("departure") || isGuess("energy_kwh")) return "";
   const risk = car.at_risk_kwh ? `The site has lost capacity, so ${number(car.at_risk_kwh)} kWh of that is at risk.` : "";
@@ -75,9 +84,10 @@ function promise() {
 function showForm(mayChargeNow) {
   const { departure, energy_kwh: energy, now } = form.elements;
   $("#guess").hidden = !isGuess("departure") && !isGuess("energy_kwh");
+  write($("#guess"), car.unknown.length ? "Say when you leave and what you need, to get a promise." : "These are our estimates. Confirm or change them to get a promise.");
   if (!isEdited) {
     departure.value = toInput(Date.parse(car.departure));
-    energy.value = isGuess("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1));
+    energy.value = wantedKwh();
   }
   now.hidden = !mayChargeNow && !car.charge_now;
   write(now, car.charge_now ? "Wait for cheaper power again" : "Charge now");

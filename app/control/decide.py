@@ -120,24 +120,34 @@ def _to_milliwatts(power_kw: Floats) -> Floats:
 
 def _record_plan(checkpoint: Checkpoint, situation: Situation, proposal: Proposal) -> None:
     answered = checkpoint.cars.answered
-    start_s = situation.latest_start_s
-    if proposal.start_s is not None:
-        start_s = np.fmin(start_s, proposal.start_s)
-    waits = (situation.need_kwh > 0) & (answered.power_kw == 0)
-    next_tick_s = (situation.slot + 1) * SLOT_S
-    answered.planned_start_s = np.where(waits, np.maximum(start_s, next_tick_s), np.nan)
+    answered.planned_start_s = _planned_start_s(situation, proposal)
     answered.planned_end_s = _planned_end_s(situation, proposal)
     answered.group = proposal.group or [""] * len(answered)
     checkpoint.queues = proposal.queues or checkpoint.queues.idle(situation.slot, situation.served)
     checkpoint.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
 
 
+def _planned_start_s(situation: Situation, proposal: Proposal) -> Floats:
+    """By the plan, or as late as a whole promise allows. Else it is not known."""
+    cars = situation.cars
+    is_promised = cars.answered.promised_kwh > np.maximum(cars.asked.request_kwh - SHORT_KWH, 0)
+    is_sure = is_promised & (cars.answered.at_risk_kwh == 0)
+    start_s = np.where(is_sure, situation.latest_start_s, np.nan)
+    if proposal.start_s is not None:
+        start_s = np.fmin(start_s, proposal.start_s)
+    waits = (situation.need_kwh > 0) & (cars.answered.power_kw == 0)
+    return np.where(waits, np.maximum(start_s, (situation.slot + 1) * SLOT_S), np.nan)
+
+
 def _planned_end_s(situation: Situation, proposal: Proposal) -> Floats:
-    """As soon as it can be, if nothing is put off; else by the plan, or the departure."""
-    soonest_s = situation.now_s + situation.charge_s
+    """At the power that it has now, if nothing is put off; else by the plan, or the departure."""
+    power_kw = situation.cars.answered.power_kw
+    left_s = 3600 * situation.need_kwh / np.where(power_kw > 0, power_kw, np.nan)
+    end_s = situation.end_s
+    if proposal.end_s is not None:
+        end_s = np.maximum(np.fmin(proposal.end_s, end_s), situation.now_s + situation.charge_s)
     is_at_once = (situation.at_once_kwh >= situation.need_kwh) | (not proposal.minds_prices)
-    end_s = situation.end_s if proposal.end_s is None else np.fmin(proposal.end_s, situation.end_s)
-    end_s = np.where(is_at_once, np.minimum(soonest_s, situation.end_s), end_s)
+    end_s = np.minimum(np.where(is_at_once, situation.now_s + left_s, end_s), situation.end_s)
     return np.where(situation.need_kwh > 0, end_s, np.nan)
 
 

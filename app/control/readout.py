@@ -73,6 +73,7 @@ def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Sess
             power_kw=0.0,
             measured_kw=None,
             measured_s=None,
+            unknown=(),
             departure_s=departure_s.item(car),
             energy_kwh=energy_kwh.item(car),
             planned_start_s=None,
@@ -95,6 +96,9 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
     metered, is_metered = cars.metered, cars.is_metered
     is_fresh = metered.shown_s > now_s - SAMPLES_LAST_S
     is_given = np.column_stack([asked.has_departure, cars.has_request, asked.knows_power])
+    has_basis = is_given.copy()
+    has_basis[:, 0] |= cars.expected.knows_stay((now_s - asked.arrival_s) / 3600)
+    has_basis[:, 1] |= cars.expected.knows_need(done.delivered_kwh) | cars.was_full
     return [
         Session(
             session_id=cars.session_id[car],
@@ -123,6 +127,7 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             first_kwh=asked.first_kwh.item(car),
             priority=asked.priority.item(car),
             estimated=tuple(compress(MAY_BE_UNSTATED, ~is_given[car])),
+            unknown=tuple(compress(MAY_BE_UNSTATED, ~has_basis[car, :2])),
             planned_end_s=_known(answered.planned_end_s.item(car)),
         )
         for car in range(len(cars))

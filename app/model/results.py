@@ -49,7 +49,7 @@ REASON_TEXT = {
     Reason.CAR_FULL: "The car has stopped drawing; it gets power back if it draws again.",
     Reason.CAR_TAPERING: "The car takes less than it was offered; the rest goes to others.",
     Reason.CHARGER_SILENT: "The charger has stopped polling; capacity is kept for its fallback.",
-    Reason.HANDOVER: "Waiting for another charger to fetch its cut.",
+    Reason.HANDOVER: "Waiting a moment, until another charger has lowered its power.",
     Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
     Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",
     Reason.CHARGER_DISOBEYS: "The charger draws more than it is told; others make way for it.",
@@ -60,7 +60,7 @@ REASON_TEXT = {
 }
 PROMISE_TEXT = {
     "stay": "The stay is too short for the whole request at this power.",
-    "limit": "The site's limits leave no capacity for the whole request beside earlier promises.",
+    "limit": "The site has too little capacity to promise it all. The rest comes if there is room.",
 }
 
 
@@ -118,6 +118,8 @@ class Session(Struct, frozen=True):
     is_metered: bool = False
     measured_kw: float | None = None
     measured_s: float | None = None
+    unknown: tuple[str, ...] = ()
+    """Those of the estimated departure and energy that no past visit backs."""
 
 
 class Usage(Struct, frozen=True):

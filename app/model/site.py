@@ -278,6 +278,14 @@ class Site(Settings):
         above = [circuit.phases for circuit in self.circuits if circuit.id in chain]
         return tuple(phase for phase in PHASES if all(phase in phases for phases in above))
 
+    def on_every_phase(self, charger_id: str, **currents_a: float) -> Charger | None:
+        """A charger wired as most are. None if no main circuit counts amps."""
+        main = next((c for c in self.circuits if c.parent is None and c.voltage_v), None)
+        if main is None:
+            return None
+        supply = main.model_dump(include={"phases", "voltage_v", "neutral"})
+        return Charger(id=charger_id, circuit=main.id, **supply, **currents_a)
+
     def takes_amps(self, circuit_name: str | None) -> bool:
         circuit = self.circuit(circuit_name)
         return bool(circuit and (circuit.limit_a, circuit.max_imbalance_a) != (None, None))

@@ -1,7 +1,5 @@
 """The driver's page at phone size, reached through the printed sheet."""
 
-import re
-
 from playwright.sync_api import expect
 
 from tests.console.conftest import KEY, MARKUP
@@ -13,6 +11,7 @@ def scan(page, server, site):
     page.goto(f"{server.url}/?site={site.id}&page=chargers#key={KEY}")
     page.get_by_role("button", name="QR codes").click()
     expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
+    expect(page.get_by_text("These codes work only on this computer")).to_be_visible()
     code = page.get_by_role("img")
     assert code.evaluate("image => image.decode().then(() => true)")
     page.context.clear_cookies()
@@ -31,7 +30,8 @@ def test_a_driver_turns_our_estimate_into_a_promise(page, server, site):
     site.call("POST", "/arrivals", {"session_id": "s", "charger_id": MARKUP, "max_power_kw": 11})
     scan(page, server, site)
     expect(page.locator("#state")).to_have_text("May charge at up to 11 kW")
-    expect(page.locator("#energy")).to_have_text("0 of about 20 kWh")
+    expect(page.locator("#energy")).to_have_text("0 kWh")
+    expect(page.locator("#ready")).to_have_text("Not known")
     button = page.get_by_role("button", name="Promise me this")
     expect(button).to_be_in_viewport(ratio=1)
     assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
@@ -46,7 +46,7 @@ def test_a_driver_turns_our_estimate_into_a_promise(page, server, site):
     assert site.call("GET", "/sessions/s")["departure"] == "2026-10-24T23:00:00Z"
 
     page.get_by_role("button", name="Charge now").click()
-    expect(page.locator("#state")).to_have_text(re.compile("Charging"))
+    expect(page.locator("#state")).to_have_text("May charge at up to 11 kW")
 
 
 def test_a_replaced_link_shows_no_car(page, server, site):

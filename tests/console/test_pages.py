@@ -118,9 +118,12 @@ def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page,
     page.get_by_label("Wired to").select_option("L1 L2")
     page.get_by_label("Most current").fill("1e9")
     press(page, "Add")
-    expect(error).to_have_text("Most current: must be at most 10,000,000")
-    assert site.call("GET", "/stations")["stations"] == []
+    expect(error).to_have_text("Most current: must be at most 2000")
     page.get_by_label("Most current").fill("48")
+    page.route(re.compile(r"/site\?"), lambda route: route.abort(), times=1)
+    press(page, "Add")
+    expect(error).to_contain_text("answer")
+    assert site.call("GET", "/stations")["stations"] == []
     press(page, "Add")
     expect(page.get_by_label("Password")).to_be_visible()
     press(page, "Done")
@@ -144,9 +147,21 @@ def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, si
     expect(page.get_by_role("dialog").last).to_contain_text("Delete 2 hours of prices?")
     press(page, "Delete them")
     expect(page.get_by_text("No price", exact=True)).to_be_visible()
-    fill(page, "Add a fixed price", "Save", price_per_mwh=0.29)
+    fill(page, "Add a fixed price", "Save", price_per_mwh=29)
+    expect(page.get_by_role("dialog").last).to_contain_text("divide by 100")
+    press(page, "Cancel")
+    expect(page.get_by_role("dialog")).to_have_count(1)
+    page.get_by_role("spinbutton").fill("0.29")
+    press(page, "Save")
     closed(page)
-    fill(page, "Add a fixed price", "Save", price_per_mwh=0.11, start="19:00", end="06:00")
+    fill(page, "Add a fixed price", "Save", price_per_mwh=0.11, start="19:00")
+    expect(page.get_by_role("dialog")).to_contain_text("Until: give both times")
+    page.get_by_label("Until").fill("06:00")
+    press(page, "Save")
+    closed(page)
+    press(page, "Add a feed")
+    expect(page.get_by_role("dialog")).to_contain_text("fixed prices replace these")
+    press(page, "Cancel")
     closed(page)
     fill(page, "Fees and tax", "Save", tax_percent=25, holiday_country="no")
     closed(page)
@@ -185,7 +200,7 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     page.get_by_role("link", name="All sites").click()
     fill(page, f"Delete: {site.id}", "Delete the site", name="depot")
     expect(page.get_by_role("dialog")).to_contain_text("that is not this site's name")
-    page.get_by_label("Type its name").fill(site.id)
+    page.get_by_label("to confirm").fill(site.id)
     press(page, "Delete the site")
     expect(row(page, site.id)).to_have_count(0)
 
@@ -203,7 +218,7 @@ def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, 
     }"""
     page.locator(".drop").evaluate(drop, text)
     expect(page.locator("#page-history .error")).to_contain_text(
-        "name it with “How to read the file”"
+        "name it under “How to read the file”"
     )
     page.get_by_label("Column of the energy").fill("taken")
     press(page, "Work it out")

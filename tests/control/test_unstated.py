@@ -135,3 +135,19 @@ def test_a_full_car_may_warm_its_cabin_when_there_is_room(limit_kw, power_kw):
     car = rig.wait(60, CarReading("a", rig.now_s + 60, power_kw=1.4))["a"]
     assert car.power_kw == power_kw
     assert not power_kw or car.reason == Reason.WARMING
+
+
+def test_a_car_that_waits_for_room_with_no_promise_is_given_no_times():
+    rig = Rig(limit_kw=5)
+    first, second = (rig.plug(name, max_power_kw=11, min_power_kw=4) for name in "ab")
+    assert (second.power_kw, second.planned_start_s, second.planned_end_s) == (0, None, None)
+    assert first.planned_end_s == pytest.approx(rig.now_s + 3600 * first.energy_kwh / 5)
+
+
+def test_a_guess_that_no_visit_backs_is_marked_as_unknown():
+    rig = Rig()
+    assert rig.plug("a").unknown == ("departure", "energy_kwh")
+    assert rig.plug("b", 3).unknown == ("energy_kwh",)
+    for day in range(1, 11):
+        rig.memory.add(Visit("c", None, rig.now_s - day * 86_400, 8, 10, True, None, None))
+    assert rig.plug("c").unknown == ()

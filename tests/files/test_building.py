@@ -13,6 +13,7 @@ def read(header, *cells):
 def test_power_or_energy_in_any_unit_becomes_kw():
     assert read("load_kw,solar_kw", "4,1.5", "5,") == [(900, 4, 1.5), (900, 5, None)]
     assert read("PV (W),Consumption (kWh)", "500,1", "0,2") == [(900, 4, 0.5), (900, 8, 0)]
+    assert read("load,solar\n,kW,W", "4,500", "5,0") == [(900, 4, 0.5), (900, 5, 0)]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from app.backtest.replay import play
 from app.backtest.world import generated
 from app.backtest.world.car import Car, Quirks
 from app.backtest.world.site import World
-from app.backtest.yard import Yard, add_station
+from app.backtest.yard import Yard, add_station, bay_for
 from app.model.history import Stay
 from tests.conftest import ADMIN_KEY, START_S, stopped
 from tests.faults.rig import Cluster, until
@@ -40,7 +40,7 @@ def test_after_a_kill_the_session_carries_on_in_another_process(stores, number):
     with Cluster(stores) as cluster:
         first, second = cluster.start("api"), cluster.start("both")
         second.configure(limit_kw=6.9)
-        station = add_station(Client(first.client, ADMIN_KEY), "s", number, 11, 1)
+        station = add_station(Client(first.client, ADMIN_KEY), "s", number, bay_for(11), 1)
         car = Car(Stay("card", "", START_S, START_S + 9000, 20, 11), None, Quirks())
         station.connect(START_S)
         station.plug_in(1, car, START_S)
@@ -72,11 +72,21 @@ def test_power_is_still_handed_on_while_redis_is_down(site, stores):
     site.tick(first, second)
 
 
-def test_the_command_attaches_chargers_and_takes_them_away(site):
+@pytest.mark.parametrize(
+    ("circuits", "power_kw"),
+    [
+        ([], 11.04),
+        ([{"id": "main", "limit_a": 32, "voltage_v": 230}], 11.04),
+        ([{"id": "main", "limit_a": 32, "voltage_v": 120, "phases": ["L1", "L2"]}], 3.84),
+    ],
+)
+def test_the_command_attaches_chargers_and_takes_them_away(site, circuits, power_kw):
+    before = site.configure(circuits=circuits)
     line = ["chargers", "--url", str(site.client.base_url), "--key", ADMIN_KEY]
     with subprocess.Popen([sys.executable, "-m", "app", *line]) as process:
         try:
-            until(lambda: [car["power_kw"] for car in site.cars()] == [11.04] * 2)
+            until(lambda: [car["power_kw"] for car in site.cars()] == [power_kw] * 2)
         finally:
             process.send_signal(signal.SIGTERM)
     assert (process.returncode, site.get("/stations")["stations"]) == (0, [])
+    assert site.get("/site") == before

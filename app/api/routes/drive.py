@@ -56,6 +56,7 @@ class CarAnswer(Answer):
     departure: datetime
     energy_kwh: float
     estimated: list[str]
+    unknown: list[str]
     promised_kwh: float
     promise_text: str | None
     at_risk_kwh: float
@@ -97,6 +98,7 @@ def _car(link: driver_links.Link, session: Session, cost: Cost | None, why: str)
         departure=to_datetime(session.departure_s),
         energy_kwh=session.energy_kwh,
         estimated=list(session.estimated),
+        unknown=list(session.unknown),
         promised_kwh=session.promised_kwh,
         promise_text=PROMISE_TEXT.get(session.promise_limited_by or ""),
         at_risk_kwh=session.at_risk_kwh,

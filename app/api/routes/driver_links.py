@@ -1,5 +1,6 @@
 """The links in the chargers' QR codes, and the sheet to print."""
 
+import re
 from html import escape
 
 import segno
@@ -15,6 +16,12 @@ from app.model.values import Name
 from app.service.actions import driver_links
 
 router = APIRouter(tags=["Drivers"], route_class=BoundedRoute)
+
+_OWN_COMPUTER = re.compile(r"https?://(localhost|127\.|\[::1\])")
+_OUT_OF_REACH = (
+    '<li class="notice">These codes work only on this computer. Before you print them, open the '
+    "console by an address that phones can reach.</li>"
+)
 
 
 class NewLinks(Body):
@@ -63,6 +70,8 @@ def get_sheet(request: Request, access: Operator, charger_id: Name | None = None
     """A page to print, with a QR code for each link."""
     links = list_links(request, access).links
     cards = [_card(link) for link in links if charger_id in (None, link.charger_id)]
+    if _OWN_COMPUTER.match(public_url(request)):
+        cards.insert(0, _OUT_OF_REACH)
     return filled("sheet.html", "".join(cards))
 
 

@@ -129,6 +129,7 @@ class SessionAnswer(Answer):
     """Why it is or is not charging; for a closed session, how it stood at the end."""
     reason_text: str
     planned_start: datetime | None
+    """Null unless it waits, and a plan or a promise tells until when."""
     pauses: int
     delay_minutes: float
     closed_at: datetime | None
@@ -137,6 +138,8 @@ class SessionAnswer(Answer):
     driver_id: str | None
     estimated: list[str]
     """Which of `departure`, `energy_kwh` and `max_power_kw` are estimates: no cap, no promise."""
+    unknown: list[str]
+    """Those of `departure` and `energy_kwh` that are mere stand-ins: no past visit backs them."""
     first_kwh: float
     priority: int
     planned_end: datetime | None

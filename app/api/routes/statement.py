@@ -59,9 +59,15 @@ def get_statement(
         return answer
     shared = {"month": found.month, "currency": found.currency}
     lines = answer.drivers if by == "driver" else answer.chargers
-    rows = (shared | dict(line) | {f"{by}_id": line.name} for line in lines)
+    rows = (shared | _rounded(line) | {f"{by}_id": line.name} for line in lines)
     columns = "month", f"{by}_id", "sessions", "energy_kwh", "cost", "saving", "currency"
     return csv_answer(f"statement-{found.month}", columns, rows)
+
+
+def _rounded(line: StatementLine) -> dict[str, str]:
+    """Finer than cents, so that the rows still add up."""
+    money = {"cost": f"{line.cost:z.4f}", "saving": f"{line.saving:z.4f}"}
+    return {"sessions": str(line.sessions), "energy_kwh": f"{line.energy_kwh:z.3f}", **money}
 
 
 @router.get("/statement-page", response_class=HTMLResponse)

@@ -83,7 +83,7 @@ function checkFields(form) {
   if (!field) return;
   const { badInput, valueMissing, rangeUnderflow, stepMismatch } = field.validity;
   if (badInput) throw refuse(field.name, field.type === "number" ? "must be a number" : "is not complete");
-  if (valueMissing) throw refuse(field.name, "is needed");
+  if (valueMissing) throw refuse(field.name, "must be filled in");
   if (rangeUnderflow) throw refuse(field.name, `must be at least ${field.min}`);
   throw refuse(field.name, stepMismatch ? "must be a whole number" : `must be at most ${field.max}`);
 }

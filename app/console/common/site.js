@@ -47,3 +47,7 @@ export function savingOf(amount, saving) {
   const [paid, less] = [amount, saving].map((value) => Math.round(100 * value));
   return { paid: paid / 100, less: less / 100, atOnce: (paid + less) / 100 };
 }
+
+/** A warning for whoever adds market prices that the site would not pay. */
+export const ifOverruled = ({ tariff } = settings) =>
+  tariff.periods.length && !tariff.adds_to_spot ? " The site's fixed prices replace these in the hours that they cover. Remove those under Prices to pay these." : "";

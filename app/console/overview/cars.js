@@ -16,7 +16,8 @@ export function stateOf(car) {
 }
 
 const isGuess = (car, field) => car.estimated.includes(field);
-const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "energy_kwh");
+const isUnknown = (car, field) => car.unknown.includes(field);
+export const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "energy_kwh");
 export const isShort = (car) =>
   stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
@@ -70,7 +71,10 @@ function headline(car) {
 }
 
 /** Only a meter can say that a car is charging. */
-const reasonOf = (car) => (evidenceOf(car) === "measured" ? car.reason_text : car.reason_text.replace(/^Charging/, "Should charge"));
+function reasonOf(car) {
+  const text = car.reason === "charge_now" ? "Charging now, as asked." : car.reason_text; // here it may have been the operator
+  return evidenceOf(car) === "measured" ? text : text.replace(/^Charging/, "Should charge");
+}
 
 function warning(car) {
   if (car.at_risk_kwh > 0) return `${number(car.at_risk_kwh, 2)} kWh of its promise is at risk.`;
@@ -78,23 +82,30 @@ function warning(car) {
 }
 
 function goal(car) {
-  if (hasPromise(car)) return `${number(car.promised_kwh)} kWh promised`;
-  return isGuess(car, "energy_kwh") ? `about ${number(car.energy_kwh, 0)} kWh, estimated` : `${number(car.energy_kwh)} kWh`;
+  if (isUnknown(car, "energy_kwh")) return "kWh; need not known";
+  if (hasPromise(car)) return `of ${number(car.promised_kwh)} kWh promised`;
+  return isGuess(car, "energy_kwh") ? `of about ${number(car.energy_kwh, 0)} kWh, estimated` : `of ${number(car.energy_kwh)} kWh`;
+}
+
+function leaving(car) {
+  const departure = Date.parse(car.departure);
+  if (isUnknown(car, "departure")) return ["Departure", "not known"];
+  return [`${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`, fromNow(departure)];
 }
 
 function fill(row, car) {
   const state = stateOf(car);
-  const departure = Date.parse(car.departure);
+  const [leaves, leavesIn] = leaving(car);
   const texts = {
     ".name strong": car.charger_id,
     ".name span": car.driver_id ?? car.session_id,
-    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} of ${goal(car)}`,
+    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}`,
     ".why strong": headline(car),
     ".why .badge": evidenceOf(car),
     ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),
     ".why .warning": warning(car),
-    ".leaves span": `${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`,
-    ".leaves .quiet": fromNow(departure),
+    ".leaves span": leaves,
+    ".leaves .quiet": leavesIn,
     ".hurry": car.charge_now ? "Let it wait" : "Charge now",
   };
   for (const [selector, text] of Object.entries(texts)) write($(selector, row), text);
@@ -105,6 +116,7 @@ function fill(row, car) {
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;
   $("progress", row).value = goalKwh ? car.delivered_kwh / goalKwh : 0;
+  $("progress", row).hidden = isUnknown(car, "energy_kwh");
   $("progress", row).ariaLabel = `Progress of ${car.charger_id}`;
   for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${car.charger_id}`;
   const hurry = $(".hurry", row);

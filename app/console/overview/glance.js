@@ -1,7 +1,7 @@
 // The three answers at the top, what is degraded, and the circuits.
 
 import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
-import { evidenceOf, isShort, stateOf } from "./cars.js";
+import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
 import { cost, isDone, savingOf } from "../common/site.js";
 import { when } from "../common/time.js";
 
@@ -50,6 +50,7 @@ export function showReadiness(cars) {
   if (!cars.length) return answer("#ready", "", "No cars", "None is plugged in.");
   const atRisk = cars.filter((car) => car.at_risk_kwh > 0);
   const short = cars.filter(isShort).length;
+  const silent = cars.filter((car) => !isDone(car) && !hasPromise(car));
   const states = ["charging", "waiting", "done"].map(
     (state) => `${number(cars.filter((car) => stateOf(car) === state).length)} ${state.replace("charging", "with power")}`,
   );
@@ -59,8 +60,11 @@ export function showReadiness(cars) {
     answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises no longer fit. ${detail}`);
   } else if (short) {
     answer("#ready", "warn", `${count(short, "car")} will be short`, `Not all that was asked for fits in time. ${detail}`);
-  } else if (cars.some((car) => !isDone(car) && (car.estimated.some((field) => field !== "max_power_kw") || (!car.metered && car.accepted_kw === null)))) {
-    answer("#ready", "", "Expected to", `${detail} Some have no promise, or no charger that confirms it.`);
+  } else if (silent.length) {
+    const isOpen = silent.some((car) => car.unknown.length || car.reason === "waiting_for_room");
+    answer("#ready", "", isOpen ? "Not known" : "Expected to", `${detail} No promise for ${count(silent.length, "car")}: that takes a departure and an energy.`);
+  } else if (cars.some((car) => !isDone(car) && !car.metered && car.accepted_kw === null)) {
+    answer("#ready", "", "Expected to", `${detail} Not every charger has confirmed its power.`);
   } else {
     answer("#ready", "good", cars.length > 1 ? `Yes, all ${number(cars.length)}` : "Yes", detail);
   }
@@ -82,8 +86,10 @@ export function showSaving(policies, periodName, isMetered) {
   }
   const { paid, less, atOnce } = savingOf(live.cost, live.saving);
   const size = live.saving_percent === null ? cost(Math.abs(less)) : `${number(Math.abs(live.saving_percent), 0)}%`;
-  const kwh = `${number(live.energy_kwh - live.unpriced_kwh, 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
+  const priced = live.energy_kwh - live.unpriced_kwh;
+  const kwh = `${number(priced, priced < 10 ? 1 : 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
   const detail = `${kwh} cost ${cost(paid)}${period}. At once it would have cost ${cost(atOnce)}: ${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}.`;
+  if (!less) return none("Nothing yet", `${kwh} cost ${cost(paid)}${period}, the same as at once.`);
   answer("#saving", less < 0 ? "warn" : "good", `${size} ${less < 0 ? "higher" : "lower"} cost`, detail);
 }
 
@@ -117,6 +123,9 @@ export function showTroubles(status, alarms) {
   const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
   const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject));
   if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
+  if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
+    texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers)}.`;
+  }
   if (!texts.stale_prices && !texts.no_prices) texts.running_out = alarms.find((alarm) => alarm.kind === "prices_running_out")?.text;
   sync($("#notices"), Object.keys(texts).filter((name) => texts[name]), String, () => make("p"), (row, name) => {
     row.className = /^(tick|promise)_/.test(name) ? "notice bad" : "notice";

@@ -29,7 +29,7 @@ export function showPolicies(runs) {
     $("progress", row).value = (run.cost_per_mwh ?? 0) / dearest;
     const figures = [
       cost(run.cost),
-      `${number(run.energy_kwh, 0)} kWh`,
+      `${number(run.energy_kwh, run.energy_kwh < 10 ? 1 : 0)} kWh`,
       `${number(run.peak_kw, 0)} kW`,
       `${number(run.cars_short)} of ${number(run.cars)}`,
     ];

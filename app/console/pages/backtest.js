@@ -65,7 +65,7 @@ function explain(error) {
   const [advice] = /\?map=\w+=COLUMN|\?(date_order|decimal)=\w*/.exec(error.message) ?? [];
   if (!advice) return showError(form, error);
   $("details", form).open = true;
-  write($(".error", form), error.message.replace(/\?map=\w+=COLUMN|\?(date_order|decimal)=\w*( or \S+)?/g, "“How to read the file”"));
+  write($(".error", form), error.message.replace(/(with )?(\?map=\w+=COLUMN|\?(date_order|decimal)=\w*( or \S+)?)/g, (_all, by) => `${by ? "under " : ""}“How to read the file”`));
 }
 
 form.file.addEventListener("change", run);

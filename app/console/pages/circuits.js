@@ -16,6 +16,7 @@ const SUPPLIES = {
   "Three phases, 277/480 V": { phases: LINES, voltage_v: 277, neutral: true },
 };
 const OTHER = "Another";
+const LEAST_A = 6; // no car charges on less
 
 export const mainCircuit = () => settings.circuits.find((circuit) => !circuit.parent);
 export const circuitOptions = (first, except) => ({
@@ -41,7 +42,7 @@ const SUPPLY_FIELDS = [
   { name: "voltage_v", label: "Voltage, V", type: "number", when: isOther, hint: "From phase to neutral; with no neutral, between two lines." },
   { name: "neutral", label: "It has a neutral", type: "checkbox", when: isOther },
 ];
-const FUSE = { name: "limit_a", label: "Fuse, A on each phase", type: "number", min: 0 };
+const FUSE = { name: "limit_a", label: "Fuse, A on each phase", type: "number", min: 0, max: 10_000 };
 
 async function save(old, { supply, ...values }) {
   const fresh = { ...old, ...values, ...SUPPLIES[supply] };
@@ -57,7 +58,7 @@ export function editSupply() {
   const hint = "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
   ask({
     title: "The supply",
-    fields: [...SUPPLY_FIELDS, { ...FUSE, required: true, hint }],
+    fields: [...SUPPLY_FIELDS, { ...FUSE, min: LEAST_A, required: true, hint }],
     values: old ? { ...old, supply: supplyOf(old) } : { phases: LINES, neutral: true },
     run: (values) => save(old, { id: old?.id ?? "main", ...values }),
   });

@@ -22,7 +22,7 @@ const WAYS = {
 const linesOf = (charger) => charger.phases.join(" ");
 
 export const wiringFields = (old) => [
-  { name: "max_current_a", label: "Most current, A", type: "number", min: 6, required: true, half: true },
+  { name: "max_current_a", label: "Most current, A", type: "number", min: 6, max: 2000, required: true, half: true },
   { name: "circuit", label: "On the circuit", type: "select", options: circuitOptions("Not known") },
   { name: "lines", label: "Wired to", type: "select", options: { ...(old && { [linesOf(old)]: linesOf(old) }), ...WAYS } },
 ];

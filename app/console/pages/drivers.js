@@ -81,7 +81,7 @@ export async function refresh() {
     Departure: settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
     Energy: kwh(settings.default_energy_kwh) ?? "Estimated from past visits",
     "Given at once": kwh(settings.first_kwh),
-    Caution: number(settings.caution, 2),
+    "Caution against early departures": `${number(settings.caution, 2)} (1 is usual)`,
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All but the blocked",
   });
   await load();

@@ -5,6 +5,7 @@ import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask, given } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
+import { ifOverruled } from "../common/site.js";
 import { when } from "../common/time.js";
 
 const PUBLISHERS = {
@@ -22,7 +23,7 @@ export function addFeed() {
   const hint = "A bidding zone such as DE-LU, NL or NO2; Octopus's region letter, such as C; or a node such as DLAP_PGAE-APND. With Tibber or Amber, leave it empty unless the account has several homes.";
   ask({
     title: "Add a price feed",
-    text: "Check the publisher's terms: some zones' prices are not for commercial use.",
+    text: `Check the publisher's terms: some zones' prices are not for commercial use.${ifOverruled()}`,
     fields: [
       { name: "kind", label: "Publisher", type: "select", options: PUBLISHERS },
       { name: "zone", label: "Zone", hint, when: (values) => values.kind !== "url" },

@@ -1,5 +1,7 @@
 // Some hours of some days, as tariff periods and demand charges have them.
 
+import { refuse } from "../common/dialogs.js";
+
 const WEEKDAYS = { mon: "Mon", tue: "Tue", wed: "Wed", thu: "Thu", fri: "Fri", sat: "Sat", sun: "Sun" };
 const MONTHS = Object.fromEntries("Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ").map((name, i) => [i + 1, name]));
 
@@ -15,7 +17,10 @@ const isAllDay = (hours) => hours.start === hours.end;
 export const hoursIn = (hours) =>
   hours && { ...hours, start: isAllDay(hours) ? null : hours.start.slice(0, 5), end: isAllDay(hours) ? null : hours.end.slice(0, 5) };
 
-export const hoursOut = ({ start, end, weekdays, months }) => ({ start: start ?? "00:00", end: end ?? "00:00", weekdays, months: months.map(Number) });
+export function hoursOut({ start, end, weekdays, months }) {
+  if (!start !== !end) throw refuse(start ? "end" : "start", "give both times, or neither for all day");
+  return { start: start ?? "00:00", end: end ?? "00:00", weekdays, months: months.map(Number) };
+}
 
 export const coversAll = (hours) => isAllDay(hours) && !hours.weekdays.length && !hours.months.length;
 

@@ -25,7 +25,7 @@ function remove({ id, cars }) {
   ask({
     title: `Delete the site ${id}?`,
     text: `${now}Its chargers are disconnected, and its settings, history and own keys are deleted for good.${after}`,
-    fields: [{ name: "name", label: "Type its name to confirm", required: true }],
+    fields: [{ name: "name", label: "The site's name, to confirm", required: true }],
     verb: "Delete the site",
     async run({ name }) {
       if (name !== id.trim()) throw refuse("name", "that is not this site's name");

@@ -7,6 +7,8 @@ import { button, card, facts, table } from "../common/parts.js";
 import { changeSite, perKwh, perMwh, price, priceUnit, replaced, settings } from "../common/site.js";
 import { HOURS_FIELDS, coversAll, describeHours, hoursIn, hoursOut } from "./hours.js";
 
+const DEAR_PER_KWH = 5;
+
 /** The first period that matches counts, so one for any time must come last. */
 const changePeriods = (old, fresh) =>
   changeSite(({ tariff }) => ({ tariff: { periods: replaced(tariff.periods, old, fresh).sort((a, b) => coversAll(a) - coversAll(b)) } }));
@@ -18,6 +20,7 @@ export function editPeriod(old) {
     fields: [{ name: "price_per_mwh", label: `Price, ${priceUnit()}`, type: "number", required: true, min: -10_000, max: 10_000 }, ...HOURS_FIELDS],
     values: old && { ...hoursIn(old), price_per_mwh: perKwh(old.price_per_mwh) },
     async run(values) {
+      if (values.price_per_mwh > DEAR_PER_KWH) await confirm(`${price(perMwh(values.price_per_mwh))}?`, "If your bill gives cents or pence, divide by 100.", "Save anyway");
       await changePeriods(old, { ...hoursOut(values), price_per_mwh: perMwh(values.price_per_mwh) });
       return "The price is saved.";
     },

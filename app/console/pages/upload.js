@@ -4,7 +4,7 @@ import { call } from "../common/api.js";
 import { showPreview } from "../overview/charts.js";
 import { clearError, onSubmit, open, showError } from "../common/dialogs.js";
 import { $, count, make, write } from "../common/dom.js";
-import { perKwh, price } from "../common/site.js";
+import { ifOverruled, perKwh, price } from "../common/site.js";
 import * as time from "../common/time.js";
 
 export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
@@ -39,7 +39,8 @@ function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_m
   return (
     `${count(intervals, "price")} from ${stamp(from)} to ${stamp(to)}, ${time.zone} time, ` +
     `between ${perKwh(lowest_per_mwh.toFixed(1))} and ${price(highest_per_mwh)}.` +
-    (to <= time.now ? " All of them are in the past." : "")
+    (to <= time.now ? " All of them are in the past." : "") +
+    ifOverruled()
   );
 }
 

@@ -6,10 +6,11 @@ from msgspec import structs
 
 from app.backtest.case import KNOWN_SLOTS, Case
 from app.backtest.coverage import priced_case
+from app.forecast.visits import LEAST_VISITS
 from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import to_intervals
-from app.model.site import Site
+from app.model.site import Charger, Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, slot_of
 from app.service.actions import prices, sites
 from app.service.context import Service
@@ -18,6 +19,10 @@ MOST_DAYS, MOST_SESSIONS = 92, 10_000
 PRICE_DAYS = 400
 DAY_AHEAD_SLOTS = 11 * HOUR_SLOTS
 """The least that a day-ahead market shows: just before 13:00, the rest of the day."""
+BLIND_NOTE = (
+    f"drivers are taken to say nothing, so nothing is saved on the first {LEAST_VISITS} visits, "
+    "and little until their habits are known"
+)
 
 
 def case_of(
@@ -43,4 +48,15 @@ def case_of(
         cause = error.cause if actual else "the site has none; add a feed, a file or a tariff first"
         raise InputError("prices", cause) from None
     notes = [f"only the latest {len(latest):,} sessions count"] * (len(latest) < len(stays))
+    notes += [BLIND_NOTE] * blind
+    if assumed := _assumed_chargers(site, latest):
+        site = site.model_copy(update={"chargers": (*site.chargers, *assumed)})
+        notes.append(f"the file's chargers are taken to use every phase of {assumed[0].circuit}")
     return structs.replace(case, is_blind=blind, notes=notes + case.notes), site
+
+
+def _assumed_chargers(site: Site, stays: Sequence[Stay]) -> list[Charger]:
+    """Left undeclared, each would count as one phase, and a third of the fuse would be used."""
+    names = {stay.charger_id for stay in stays} - {charger.id for charger in site.chargers}
+    currents_a = {"min_current_a": 0, "max_current_a": 2000, "step_a": 0}
+    return list(filter(None, (site.on_every_phase(name, **currents_a) for name in sorted(names))))

@@ -28,3 +28,11 @@ def test_last_years_sessions_are_moved_onto_the_sites_prices(api):
 def test_what_is_lacking_is_named(api):
     assert "the site has none; add a feed" in run(api).json()["detail"]
     assert "?map=energy_kwh=COLUMN" in run(api, FILE.replace("energy_kwh", "x")).json()["detail"]
+
+
+def test_the_files_chargers_use_every_phase_and_the_notes_say_what_is_assumed(api):
+    api.prices((0, 180, 50))
+    api.configure(circuits=[{"id": "main", "limit_a": 16, "voltage_v": 230}])
+    result = json.loads(run(api).text.splitlines()[-1])["result"]
+    assert result["peak_kw"] == approx(7.4)
+    assert "every phase of main" in str(result["notes"]) and "say nothing" in str(result["notes"])
