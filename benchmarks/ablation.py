@@ -33,7 +33,6 @@ WITHOUT = {
     "energy": {
         "The forecast's usual error": {PRICES + "PRIOR_DAYS": 1e9},
         "Trusting only part of it": {PRICES + "BIAS_SHARE": 1},
-        "Overstated swings": {PRICES + "SLOPE_SHARE": 0},
         "The last error": without_fade(0),
         "The last 20 minutes' errors": without_fade(1),
         "The last 4 hours' errors": without_fade(2),

@@ -25,8 +25,7 @@ CLIP_MEDIANS = 4.5
 PRIOR_DAYS = 1.5
 """The weight of "no usual error" against the days seen."""
 BIAS_SHARE = 0.6
-SLOPE_SHARE = 0.5
-"""Of the usual error and slope, only these shares are trusted to repeat."""
+"""Of the usual error, only this share is trusted to repeat."""
 SCENARIO_DAYS = 4
 SCENARIO_SCALE = 0.7
 PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
@@ -45,8 +44,6 @@ class _Fit(NamedTuple):
 
     usual: Floats
     correction: Floats
-    slope: float
-    """How much of a forecast's swing from its own usual day fails to happen."""
 
 
 def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutlook:
@@ -96,7 +93,7 @@ def _fit_before(timezone: str, history: PriceHistory, now: int) -> _Fit:
 
 def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) -> Floats:
     """The posted forecast less its usual error, or the usual day where none is posted."""
-    base = forecast * (1 + fit.slope) + fit.correction.take(clock)
+    base = forecast + fit.correction.take(clock)
     if (is_missing := np.isnan(base)).any():
         usual = fit.usual[clock]
         if (is_new := np.isnan(usual)).any():  # a time of day not seen yet
@@ -152,17 +149,12 @@ def _fit(past: _Past) -> _Fit:
     has = ~np.isnan(actual - forecast)
     error, clock = (actual - forecast)[has], clock[has]
     if not has.any() or not (spread := CLIP_MEDIANS * _median(np.abs(error))):
-        return _Fit(usual, np.zeros(DAY_SLOTS), 0)
-    usual_forecast = _profile(clock, forecast[has])
-    swing = forecast[has] - usual_forecast[clock]
-    fitted = np.clip(error, -4 * spread, spread) @ swing / (swing @ swing + 72 * spread**2)
-    slope = SLOPE_SHARE * float(np.clip(fitted, -0.8, 0)) * bool(len(np.unique(clock)) == DAY_SLOTS)
-    rest = error - slope * swing
-    middle = _profile(clock, np.clip(rest, -spread, spread))[clock]
-    bias = _profile(clock, middle + np.clip(rest - middle, -spread, spread), PRIOR_DAYS)
+        return _Fit(usual, np.zeros(DAY_SLOTS))
+    middle = _profile(clock, np.clip(error, -spread, spread))[clock]
+    bias = _profile(clock, middle + np.clip(error - middle, -spread, spread), PRIOR_DAYS)
     # The pattern within the hour repeats more faithfully than the level does.
     bias -= (1 - BIAS_SHARE) * _smooth(bias, HOUR_SLOTS)
-    return _Fit(usual, bias - slope * usual_forecast, slope)
+    return _Fit(usual, bias)
 
 
 def _profile(clock: Ints, values: Floats, prior: float = 1e-12) -> Floats:
