@@ -32,14 +32,15 @@ class Running:
     service: Service
     first_key: str | None
     """The admin key that this start made, if there was none."""
-    thread: threading.Thread
+    ended: threading.Event
     flush: Callable[[], None]
     """Applies the readings that stations have sent, for a clock that is about to jump."""
 
     def wait(self) -> None:
         """Until a signal's handler raises, or the server fails."""
-        while self.thread.is_alive():
-            self.thread.join(0.5)
+        # Not the thread's `join`: once a signal interrupts it, the next returns without waiting.
+        while not self.ended.wait(0.5):
+            pass
 
 
 class _Server(uvicorn.Server):
@@ -91,19 +92,33 @@ def running(
                 timeout_graceful_shutdown=10,
             )
         )
-        thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
         name = f"[{host}]" if ":" in host else host
         url = f"http://{name}:{listener.getsockname()[1]}"
-        thread.start()
+        ended = stack.enter_context(_serving(server, listener))
+        yield Running(url, service, first_key, ended, app.state.flush)
+
+
+@contextmanager
+def _serving(server: _Server, listener: socket.socket) -> Iterator[threading.Event]:
+    """Gives the event of the server's end. Leaving waits for the requests under way."""
+    ended = threading.Event()
+
+    def run() -> None:
         try:
-            while not server.started:
-                thread.join(0.01)
-                if not thread.is_alive():
-                    raise RuntimeError("the HTTP server did not start")
-            yield Running(url, service, first_key, thread, app.state.flush)
+            server.run([listener])
         finally:
-            server.should_exit = True
-            thread.join()
+            ended.set()
+
+    thread = threading.Thread(target=run, name="http", daemon=True)
+    thread.start()
+    try:
+        while not server.started:
+            if ended.wait(0.01):
+                raise RuntimeError("the HTTP server did not start")
+        yield ended
+    finally:
+        server.should_exit = True
+        thread.join()
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -3,6 +3,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import httpx
 import pytest
@@ -19,7 +20,9 @@ from app.service.connections import failures
 SERVE = "import typer; from app.cli.serve import serve; typer.run(serve)"
 
 
-def test_serve_shows_the_first_key_and_stops_cleanly(config):
+@contextmanager
+def served(config):
+    """The process, its first key and its URL."""
     urls = {
         "DRIFTCHARGE_DATABASE_URL": config.database_url,
         "DRIFTCHARGE_REDIS_URL": config.redis_url,
@@ -30,15 +33,40 @@ def test_serve_shows_the_first_key_and_stops_cleanly(config):
         env=os.environ | urls | {"DRIFTCHARGE_ADMIN_KEY": ""},
         stdout=subprocess.PIPE,
         text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            key, url = (process.stdout.readline().split()[-1] for _ in range(2))
-            assert url.startswith("http://127.0.0.1:")
-            answer = httpx.post(f"{url}/clock/advance", headers={"Authorization": f"Bearer {key}"})
-            assert answer.json() == {"now": "2019-05-01T07:05:00Z"}
+            key, url, _ = (process.stdout.readline().split()[-1] for _ in range(3))
+            yield process, key, url
         finally:
             process.send_signal(signal.SIGTERM)
+
+
+def test_serve_shows_the_first_key_and_stops_cleanly(config):
+    with served(config) as (process, key, url):
+        assert url.startswith("http://127.0.0.1:")
+        answer = httpx.post(f"{url}/clock/advance", headers={"Authorization": f"Bearer {key}"})
+        assert answer.json() == {"now": "2019-05-01T07:05:00Z"}
     assert process.returncode == 0
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_request_under_way_is_answered_before_serve_stops(config, number):
+    body = b'{"limit_kw": 40}'
+    with served(config) as (process, key, url):
+        with socket.create_connection(("127.0.0.1", httpx.URL(url).port), 30) as connection:
+            connection.sendall(
+                f"PATCH /site HTTP/1.1\r\nHost: site\r\nAuthorization: Bearer {key}\r\n"
+                f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n"
+                "Expect: 100-continue\r\n\r\n".encode()
+            )
+            assert connection.recv(1000).startswith(b"HTTP/1.1 100")
+            process.send_signal(number)
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(3)
+            connection.sendall(body)
+            assert connection.recv(1000).startswith(b"HTTP/1.1 200")
+        assert process.wait(30) == 0
 
 
 def test_a_ticker_serves_only_health_and_its_own_metrics(config):

@@ -1,8 +1,10 @@
 """Background threads that outlive their failures."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import TypeVar
 
 from redis import RedisError
@@ -12,6 +14,7 @@ from app.service.logs import log
 from app.store.postgres.database import UNAVAILABLE
 
 RETRY_S = 1.0
+STOP_S = 15.0
 MAX_ERRANDS = 8
 T = TypeVar("T")
 
@@ -41,15 +44,29 @@ class Loops:
             threading.Thread(target=self._repeat, args=task, name=task[0], daemon=True)
             for task in tasks.items()
         ]
+        self._workers: list[threading.Thread] = []
 
     def start(self) -> None:
         for thread in self._threads:
             thread.start()
 
     def stop(self) -> None:
+        """Waits for the work under way, since the stores close next."""
         self._stop.set()
-        for thread in self._threads:
-            thread.join(15)
+        _join(self._threads)
+        self._release_workers()
+        _join(self._workers)
+
+    def _release_workers(self) -> None:
+        """Tell those that would not end by themselves."""
+
+    def _start_worker(self, work: Callable[[], None]) -> None:
+        worker = threading.Thread(target=work, name=threading.current_thread().name, daemon=True)
+        worker.start()
+        self._workers = [worker, *filter(threading.Thread.is_alive, self._workers)]
+
+    def _at_work(self) -> int:
+        return sum(worker.is_alive() for worker in self._workers)
 
     def _repeat(self, name: str, task: Callable[[], float]) -> None:
         pause_s = 0.0
@@ -59,10 +76,14 @@ class Loops:
                 pause_s = task()
 
 
+def _join(threads: list[threading.Thread]) -> None:
+    deadline_s = time.monotonic() + STOP_S
+    for thread in threads:
+        thread.join(max(0, deadline_s - time.monotonic()))
+
+
 class Errands(Loops):
     """Each call to another server has a thread, so a slow one holds up nothing else."""
-
-    _errands: tuple[threading.Thread, ...] = ()
 
     def _start_due(
         self, task: str, claim: Callable[[Service], T | None], work: Callable[[Service, T], None]
@@ -71,7 +92,5 @@ class Errands(Loops):
             with contained(self._service, task):
                 work(self._service, claimed)
 
-        self._errands = tuple(thread for thread in self._errands if thread.is_alive())
-        while len(self._errands) < MAX_ERRANDS and (claimed := claim(self._service)):
-            self._errands += (threading.Thread(target=run, args=[claimed], daemon=True),)
-            self._errands[-1].start()
+        while self._at_work() < MAX_ERRANDS and (claimed := claim(self._service)):
+            self._start_worker(partial(run, claimed))

@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+from functools import partial
 
 from app.feeds import meters as reader
 from app.feeds.web import FetchError
@@ -60,8 +61,7 @@ class Meters(Loops):
         self._stops: dict[meters.Connected, threading.Event] = {}
         super().__init__(service, {"meters": self._round})
 
-    def stop(self) -> None:
-        super().stop()
+    def _release_workers(self) -> None:
         for stop in self._stops.values():
             stop.set()
 
@@ -72,5 +72,5 @@ class Meters(Loops):
             self._stops.pop(row).set()
         for row in held - self._stops.keys():
             self._stops[row] = stop = threading.Event()
-            threading.Thread(target=Watch(self._service, row).run, args=[stop], daemon=True).start()
+            self._start_worker(partial(Watch(self._service, row).run, stop))
         return IDLE_S

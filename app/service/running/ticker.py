@@ -102,7 +102,6 @@ class Ticker(Loops):
 
     def __init__(self, service: Service) -> None:
         self._between_ticks = threading.Event()
-        self._workers: list[threading.Thread] = []
         self._moved_s = 0.0
         tasks = {"tick": self._tick, "publish": self._reconcile}
         # On the manual clock each advance runs the shadows, which keeps a replay repeatable.
@@ -110,21 +109,14 @@ class Ticker(Loops):
             tasks["upkeep"] = self._follow_up
         super().__init__(service, tasks)
 
-    def stop(self) -> None:
-        super().stop()
-        for worker in self._workers:
-            worker.join(15)
-
     def _tick(self) -> float:
         """One worker at a time is fastest, so another starts only beside those that are stuck."""
         service = self._service
         self._between_ticks.clear()
         while not self._between_ticks.is_set() and not self._stop.is_set():
-            self._workers = [worker for worker in self._workers if worker.is_alive()]
-            if time.monotonic() > self._moved_s + SLOW_S and len(self._workers) < MAX_WORKERS:
+            if time.monotonic() > self._moved_s + SLOW_S and self._at_work() < MAX_WORKERS:
                 self._moved_s = time.monotonic()
-                self._workers.append(threading.Thread(target=self._work, name="tick", daemon=True))
-                self._workers[-1].start()
+                self._start_worker(self._work)
             self._between_ticks.wait(SLOW_S / 4)
         self._between_ticks.set()
         self._moved_s = 0

@@ -48,4 +48,4 @@ class Webhooks(Errands):
 
     def _round(self) -> float:
         self._start_due("webhooks", claim, tell)
-        return IDLE_S / 10 if self._errands else IDLE_S
+        return IDLE_S / 10 if self._at_work() else IDLE_S
