@@ -43,7 +43,6 @@ WITHOUT = {
     },
     "limit": {
         "Expected cars": {ARRIVALS + "ArrivalHabits.after": lambda habits, *_: habits},
-        "Their lower bid": {STAY + "EXPECTED_BID": 1},
         "The tightest car first": {STAY + "_tightest_first": lambda *_: 0},
         "Dearer last slots": {THRESHOLDS + "SLACK_WORTH": 0},
     },
@@ -61,6 +60,7 @@ WITHOUT = {
             PEAKS + "_chance": lambda needed, *_: 0 * needed + 1
         },
         "The risk of the last hour": {STAY + "LAST_HOUR_PER_MWH": 0},
+        "A lower bid for expected cars": {STAY + "EXPECTED_BID": 1},
         "A rush goes on": {ARRIVALS + "RUSH_SHARE": 0},
     },
 }

@@ -48,6 +48,7 @@ class Crossing(NamedTuple):
     limit_kw: float | None = None
     known_slots: int = 12
     is_blind: bool = False
+    has_cards: bool = True
 
     def __str__(self) -> str:
         defaults = self._field_defaults
@@ -90,6 +91,9 @@ CROSSINGS = {
         Crossing(JPL, "2019-07-01", 28, "-10", every=3),
         Crossing(CAMPUS, "2019-10-01", 28, "-13"),
         Crossing(JPL, "2019-05-01", 28, "+20", every=3),
+        Crossing("workplace-may", "2019-05-01", 31, "own"),
+        Crossing("workplace-july", "2019-07-01", 31, "own"),
+        Crossing("workplace-september", "2019-09-01", 30, "own"),
     ],
     "held-out energy": [
         Crossing(JPL, "2019-06-01", 30, "-20", every=2),
@@ -106,6 +110,14 @@ CROSSINGS = {
         Crossing("blind-campus", "2019-03-18", 42, "own", is_blind=True),
         Crossing(FLATS, "2024-08-01", 35, "own", known_slots=132, is_blind=True),
         Crossing("stated-campus", "2019-03-18", 42, "own"),
+        Crossing(FLATS, "2024-08-01", 35, "own", known_slots=132, is_blind=True, has_cards=False),
+    ],
+    "unstated peak": [
+        Crossing("blind-campus", "2019-03-18", 28, "flat", every=2, per_kw=10, is_blind=True),
+        Crossing("blind-campus", "2019-03-18", 28, "summer", every=2, per_kw=15.51, is_blind=True),
+        Crossing("blind-campus", "2019-04-01", 28, "own", every=2, per_kw=5, is_blind=True),
+        Crossing("blind-campus", "2019-04-01", 28, "summer", per_kw=15.51, is_blind=True),
+        Crossing(FLATS, "2024-08-01", 28, "own", 2, per_kw=5, known_slots=132, is_blind=True),
     ],
 }
 
@@ -143,6 +155,8 @@ def build(data: Path, crossing: Crossing) -> tuple[Case, Site]:
     ]
     if crossing.per_kw:
         stays = [structs.replace(s, stated_departure_s=None, stated_energy_kwh=None) for s in stays]
+    if not crossing.has_cards:
+        stays = [structs.replace(stay, driver_id=None) for stay in stays]
     settings = {"timezone": zone, "limit_kw": crossing.limit_kw, "demand_window_minutes": 5}
     settings |= {"demand_charge_per_kw": crossing.per_kw, "billing_day": None}
     files = [folder / "prices.csv", folder / "forecast.csv"]

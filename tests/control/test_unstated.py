@@ -54,6 +54,23 @@ def test_more_caution_charges_sooner():
     assert [car.power_kw for car in waits] == [0, 7]
 
 
+@pytest.mark.parametrize("policy", ["lyapunov", "mpc"])
+def test_a_low_peak_is_not_bought_with_the_charge_of_a_driver_who_often_leaves_soon(policy):
+    rig = Rig((100,), policy=policy, demand_charge_per_kw=10)
+    for week in range(1, 31):
+        arrival_s, stay_h = MONDAY_S - week * 7 * 86_400, (3, 9)[week % 2]
+        rig.memory.add(Visit("d", "a", arrival_s, stay_h, 10, True, None, None))
+    assert rig.plug("a", driver_id="d", max_power_kw=7).power_kw < 7
+    assert drive(rig, {"a": 10}, 36)["a"] > 8
+
+
+def test_below_a_peak_that_is_paid_a_driver_known_to_stay_still_waits():
+    rig = knowing(demand_charge_per_kw=10)
+    rig.arrive("rushed", 1, 22, kw=22)
+    rig.tick(12)
+    assert rig.plug("a", driver_id="long", max_power_kw=7).power_kw == 0
+
+
 @pytest.mark.parametrize("policy", POLICIES)
 def test_an_estimate_is_no_cap_and_the_session_lasts_until_the_car_leaves(policy):
     rig = knowing(policy=policy)

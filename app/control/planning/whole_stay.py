@@ -18,6 +18,9 @@ UNMET_PER_MWH = 1e5
 MISSED_SWINGS, MISSED_MEANS = 9, 0.5
 """At `caution` 1, energy that a car leaves without costs so many of the next day's standard
 deviations of price, and so many mean prices. Waiting gains in step with the first."""
+MISSED_PEAK_KW_PER_MWH = 1000
+"""If a car stated no departure, its missed energy also costs as much as so many kW of peak.
+A peak that is too low costs cars some energy on every day of the period, and a plan sees one."""
 EARLY_LEAVER_SHARE = 0.65
 """A driver who leaves before the time that they stated knows the risk, so it counts for less."""
 EXPECTED_BID = 0.3
@@ -57,11 +60,22 @@ def block_means(per_slot: Floats, edges: Ints) -> Floats:
 
 def missed_per_mwh(situation: Situation) -> Floats:
     """Per car: the cost, beyond its price, of energy that it would take but leaves without."""
-    day = situation.prices.expected[:DAY_SLOTS]
+    site, day = situation.site, situation.prices.expected[:DAY_SLOTS]
     mean = day.sum() / DAY_SLOTS
     swing = np.sqrt((day - mean) @ (day - mean) / DAY_SLOTS)
-    worth: float = situation.site.caution * (MISSED_SWINGS * swing + MISSED_MEANS * abs(mean))
-    return np.where(situation.cars.asked.has_departure, EARLY_LEAVER_SHARE * worth, worth)
+    worth: float = MISSED_SWINGS * swing + MISSED_MEANS * abs(mean)
+    unstated = worth + MISSED_PEAK_KW_PER_MWH * _peak_at_stake_per_kw(situation)
+    has_departure = situation.cars.asked.has_departure
+    return site.caution * np.where(has_departure, EARLY_LEAVER_SHARE * worth, unstated)
+
+
+def _peak_at_stake_per_kw(situation: Situation) -> float:
+    """Zero while all the cars could charge at once without setting a new peak."""
+    if not (charges := situation.site.peak_charges):
+        return 0
+    if situation.most_kw.sum() + situation.building_kw[0] <= situation.peak.paid_kw:
+        return 0
+    return sum(charge.price_per_kw for charge in charges)
 
 
 def leave_risk(leaves_s: Floats, missed_per_mwh: Floats, times_s: Floats) -> Floats:
