@@ -44,11 +44,11 @@ def decision_s(rig: Rig, policy: str, repeats: int) -> float:
         stored = sites.read(conn, SITE)
         history = prices.load(conn, SITE, slot - HISTORY_SLOTS, slot + HORIZON_SLOTS)
     assert stored
-    site, run = stored.site, decode(stored.checkpoint, Checkpoint)
+    site, checkpoint = stored.site, decode(stored.checkpoint, Checkpoint)
     inputs = Inputs(now_s, forecast_prices(site, history, slot), grace_s=rig.service.clock.grace_s)
 
     def decide() -> None:
-        if degraded := step(site, policy, run, inputs).run.degraded:
+        if degraded := step(site, policy, checkpoint, inputs).checkpoint.degraded:
             print(f"`{policy}` was degraded: {', '.join(degraded)}")
 
     return best_s(decide, repeats)

@@ -11,6 +11,7 @@ from sqlalchemy import Table
 from app.backtest.world import generated
 from app.model.codec import decode
 from app.model.events import Arrival
+from app.model.requests import ArrivalRequest
 from app.model.site import Site
 from app.service.actions import prices, sites
 from app.service.publish import reconcile
@@ -57,7 +58,8 @@ def add(rig: Rig, site_id: str, count: int, seed: int = 0, **settings: object) -
     with lock_site(rig.service, site_id) as locked:
         arrivals = cars(count, seed)
         for arrival in arrivals:
-            sessions.add(locked.conn, site_id, arrival, locked.now_s, {})
+            request = ArrivalRequest(charger_id=arrival.charger_id)
+            sessions.add(locked.conn, site_id, arrival.session_id, request, locked.now_s)
         locked.decide("arrival", *arrivals)
 
 
