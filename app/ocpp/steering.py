@@ -85,7 +85,8 @@ class Steering:
         """Whether a sample shows the setpoint before a raise, and so says nothing of the car."""
         held, offer = self._held.get(connector, _Held()), self.offer(connector)
         raised_s, from_kw = held.raised
-        if offer and offer.power_kw > held.power_kw:
+        # A new car's offer may not have come yet.
+        if held.car is None or (offer and offer.power_kw > held.power_kw):
             raised_s, from_kw = math.inf, held.power_kw
         return at_s <= raised_s and power_kw <= 1.1 * from_kw + 0.1
 

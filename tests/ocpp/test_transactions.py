@@ -3,6 +3,7 @@
 import pytest
 
 from app.ocpp import listening
+from app.ocpp.steering import Steering
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
 
@@ -144,11 +145,17 @@ def test_a_suspended_car_is_full_and_not_gone(site):
     assert site.cars()[0]["reason"] == "car_full"
 
 
-def test_a_zero_from_before_the_first_profile_says_nothing_of_the_car(site):
+@pytest.mark.parametrize("has_offer", [True, False])
+def test_a_zero_from_before_the_first_profile_says_nothing_of_the_car(site, has_offer):
     charger = site.online()
-    charger.start()
-    charger.status("SuspendedEVSE")
-    charger.sample(watts=0)
+    with pytest.MonkeyPatch.context() as patch:
+        if not has_offer:  # the decision for the new car has yet to reach its station's process
+            patch.setattr(Steering, "offer", lambda *_: None)
+        charger.start()
+        if has_offer:
+            until(lambda: charger.limit_kw() > 0 and charger.settled(), 10)
+        charger.status("SuspendedEVSE")
+        charger.sample(watts=0)
     site.tick(charger)
     assert site.cars()[0]["reason"] == "not_known"
 
