@@ -33,12 +33,20 @@ def solved(wall, monkeypatch):
     done.set()
 
 
+@pytest.fixture
+def quick_eviction(stores, monkeypatch):
+    monkeypatch.setattr(eviction, "FROZEN_AFTER_S", 1.0)
+    yield
+    # A connection keeps the timeouts that it was opened with, and later tests share the pool.
+    stores.engine.pool.dispose()
+
+
+@pytest.mark.usefixtures("quick_eviction")
 @pytest.mark.parametrize(("longest_s", "is_evicted"), [(600, False), (0, True)])
 def test_slow_solves_delay_no_other_tick_and_pass_for_frozen_only_if_endless(
     wall, solved, monkeypatch, longest_s, is_evicted
 ):
     monkeypatch.setattr(eviction, "LONGEST_COMPUTE_S", longest_s)
-    monkeypatch.setattr(eviction, "FROZEN_AFTER_S", 1.0)
     wall.sql("UPDATE sites SET due_s = due_s - 1 WHERE id <> 'default' RETURNING id")
     wall.minutes = 5
     threads = ticker.Ticker(wall.service), Watchdog(wall.service)
