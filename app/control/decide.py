@@ -30,6 +30,7 @@ def decide(
     served: dict[str, float],
     *,
     keep_promises: bool,
+    shows_plan: bool,
 ) -> bool:
     """Write the decision into `checkpoint`. True if the safety layer overruled the policy."""
     cars, now_s = checkpoint.cars, checkpoint.now_s
@@ -43,7 +44,8 @@ def decide(
     all_limits = build_limits(site, cars, meters, now_s, horizon_slots(cars, now_s))
     bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
     handover = Handover(all_limits, cars, inputs.polls, bays, now_s)
-    situation = _situation(site, checkpoint, inputs, handover.beside_silent(), meters, served)
+    limits = handover.beside_silent()
+    situation = _situation(site, checkpoint, inputs, limits, meters, served, shows_plan=shows_plan)
 
     reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
     promise(situation, reserves, askers)
@@ -54,7 +56,9 @@ def decide(
 
     at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
     _record_setpoints(checkpoint, offer, at_risk_kwh)
-    _record_plan(checkpoint, situation, proposal)
+    _record_queues(checkpoint, situation, proposal)
+    if shows_plan:
+        _record_plan(checkpoint, situation, proposal)
     checkpoint.reserve = secured.reserve
     checkpoint.degraded += _troubles(checkpoint, proposal, handover)
     return secured.acted
@@ -73,6 +77,8 @@ def _situation(
     limits: Limits,
     meters: Meters,
     served: dict[str, float],
+    *,
+    shows_plan: bool,
 ) -> Situation:
     return Situation(
         site=site,
@@ -89,6 +95,7 @@ def _situation(
         queues=checkpoint.queues,
         served=served,
         uses_estimates=checkpoint.policy in USE_ESTIMATES,
+        shows_plan=shows_plan,
     )
 
 
@@ -118,12 +125,15 @@ def _to_milliwatts(power_kw: Floats) -> Floats:
     return np.floor(power_kw * 1e6 + 1e-4) / 1e6
 
 
+def _record_queues(checkpoint: Checkpoint, situation: Situation, proposal: Proposal) -> None:
+    checkpoint.cars.answered.group = proposal.group or [""] * len(checkpoint.cars)
+    checkpoint.queues = proposal.queues or checkpoint.queues.idle(situation.slot, situation.served)
+
+
 def _record_plan(checkpoint: Checkpoint, situation: Situation, proposal: Proposal) -> None:
     answered = checkpoint.cars.answered
     answered.planned_start_s = _planned_start_s(situation, proposal)
     answered.planned_end_s = _planned_end_s(situation, proposal)
-    answered.group = proposal.group or [""] * len(answered)
-    checkpoint.queues = proposal.queues or checkpoint.queues.idle(situation.slot, situation.served)
     checkpoint.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
 
 

@@ -32,12 +32,19 @@ class Outcome(Struct, frozen=True):
 
 
 def step(
-    site: Site, policy: str, before: Checkpoint, inputs: Inputs, *, keep_promises: bool = True
+    site: Site,
+    policy: str,
+    before: Checkpoint,
+    inputs: Inputs,
+    *,
+    keep_promises: bool = True,
+    shows_plan: bool = True,
 ) -> Outcome:
     """Account for the time since the last decision, apply the events, and decide.
 
     The first call in a slot is its tick; later ones revise it. Events at one instant give the same
     result in one call as in several. Only a backtest turns `keep_promises` off; limits always hold.
+    The plan that is shown to people changes no setpoint, so backtests turn `shows_plan` off.
     """
     checkpoint, ledger = _writable_copy(site, policy, before, inputs.now_s), Ledger()
 
@@ -51,7 +58,9 @@ def step(
     served = _served_by_group(before.cars, checkpoint.cars)
     closed, askers = _close_sessions(checkpoint, changes)
 
-    acted = decide(site, checkpoint, inputs, askers, served, keep_promises=keep_promises)
+    acted = decide(
+        site, checkpoint, inputs, askers, served, keep_promises=keep_promises, shows_plan=shows_plan
+    )
     return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted, ledger.draws)
 
 

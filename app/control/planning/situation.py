@@ -47,6 +47,8 @@ class Situation:
     """What each group drew since the last decision, in kW-slots."""
     uses_estimates: bool
     """If not, a car that did not state its departure and energy charges at once."""
+    shows_plan: bool
+    """If not, a proposal may leave out its planned load and times."""
 
     @cached_property
     def slot(self) -> int:

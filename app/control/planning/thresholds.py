@@ -25,11 +25,17 @@ SLACK_WORTH, SLACK_SLOTS = 0.4, 6
 TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
 
 
-class Tuning(NamedTuple):
-    threshold_per_mwh: Floats
+class Shown(NamedTuple):
+    """The plan as people see it: the load by slot, and each group's first and last charging."""
+
     planned_kw: Floats
     start_s: Floats
     end_s: Floats
+
+
+class Tuning(NamedTuple):
+    threshold_per_mwh: Floats
+    shown: Shown | None
     cap_kw: Floats | None = None
     """If groups compete: for each slot of the window, the total that keeps the planned peak."""
 
@@ -99,9 +105,11 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
     line += _spike_premium(situation, pool)
     threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
+    if not situation.shows_plan:
+        return Tuning(threshold, None)
     is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
     on = _likely_slots(pool, is_cheap & (edges_s[1:] > pool.start_s[:, None] + SLOT_S / 2))
-    return Tuning(threshold, pool.power_kw @ on, *whole_stay.span_s(on, edges_s))
+    return Tuning(threshold, Shown(pool.power_kw @ on, *whole_stay.span_s(on, edges_s)))
 
 
 def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
@@ -190,9 +198,12 @@ def _together(
     plan_kw = solution.power_kw[:count]
     # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
     tie = TIE_PER_MWH * (plan_kw[:, 0] / np.maximum(problem.most_kw[:count, 0], 1e-9) - 0.5)
+    shown = None
+    if situation.shows_plan:
+        planned_kw = plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1])
+        shown = Shown(planned_kw, *whole_stay.span_s(plan_kw, edges_s))
     return Tuning(
         solution.value_per_mwh[:count] - extra[:count, 0] + tie,
-        plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1]),
-        *whole_stay.span_s(plan_kw, edges_s),
+        shown,
         whole_stay.cap_kw(situation, problem, solution, edges)[:window],
     )

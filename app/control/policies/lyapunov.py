@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from msgspec import structs
 
 from app.control.planning import p5, whole_stay
 from app.control.planning.demands import Demands
@@ -45,15 +46,20 @@ def propose(situation: Situation) -> Proposal:
     queues.buffer(rows, plan_kw, basis)
     group_kw = _average_kw(situation, queues, rows, together=tuning.cap_kw is not None)
     power_kw = groups.dispatch(group_kw, most_kw[:, 0], situation.latest_start_s[demands.car])
-    return Proposal(
+    proposal = Proposal(
         power_kw=demands.per_car(situation, power_kw),
         queues=queues,
         group=demands.group_per_car(situation, groups.of, names),
-        planned_kw=tuning.planned_kw,
-        start_s=demands.per_car(situation, tuning.start_s[groups.of], np.nan),
-        end_s=demands.per_car(situation, tuning.end_s[groups.of], np.nan),
         cap_kw=np.inf if tuning.cap_kw is None else float(tuning.cap_kw[0]),
         degraded=degraded,
+    )
+    if not (shown := tuning.shown):
+        return proposal
+    return structs.replace(
+        proposal,
+        planned_kw=shown.planned_kw,
+        start_s=demands.per_car(situation, shown.start_s[groups.of], np.nan),
+        end_s=demands.per_car(situation, shown.end_s[groups.of], np.nan),
     )
 
 
