@@ -46,6 +46,16 @@ def command_s_mb(folder: Path, policy: str, checkout: Path | None = None) -> tup
     return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
+def in_turn_s(folder: Path, before: Path) -> tuple[float, float]:
+    """This code's best time and the earlier one's. They take turns, as a host's speed drifts."""
+    times_s = [
+        [command_s_mb(folder, "lyapunov", checkout)[0] for checkout in (None, before)]
+        for _ in range(5)
+    ]
+    now_s, before_s = map(min, zip(*times_s, strict=True))
+    return now_s, before_s
+
+
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("cases", nargs="*", type=Path)
@@ -70,8 +80,8 @@ def main() -> None:
         for unit, value, base in zip(("s", "MB"), own, greedy, strict=True):
             row(f"A month of `{folder.name}`", value, unit, "`greedy`", base)
         if args.before:
-            before_s, _ = command_s_mb(folder, "lyapunov", args.before)
-            row(f"A month of `{folder.name}`", own[0], "s", "The earlier commit", before_s)
+            now_s, before_s = in_turn_s(folder, args.before)
+            row(f"A month of `{folder.name}`", now_s, "s", "The earlier commit", before_s)
 
 
 if __name__ == "__main__":

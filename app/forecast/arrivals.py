@@ -102,7 +102,7 @@ def expected_arrivals(
     ahead = ahead[hour : hour + hours]
     # Vans that always come on the hour are not still to come in the rest of it.
     usual_cars, came = usual[hour, :, CARS].sum(), habits.today[hour, :, CARS].sum()
-    ahead[0] *= np.clip((usual_cars - came) / max(usual_cars * left, 1e-9), 0, 1)
+    ahead[0] *= min(max((usual_cars - came) / max(usual_cars * left, 1e-9), 0), 1)
     ahead = np.maximum(ahead, _momentum(habits, usual, hour, left)[:hours])
     if empty_bays and not habits.days.any():
         ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
@@ -110,15 +110,22 @@ def expected_arrivals(
     start_s = hour_s + 3600 * (np.arange(hours) + 0.5)
     start_s[0] = hour_s + 3600 * (1 - left / 2)
 
-    # A booked car is one of the usual ones, not one more.
-    booked_kwh = np.bincount(((booked[:, 0] - hour_s) // 3600).astype(int), booked[:, 2], hours)
-    usual_kwh = ahead[:, :, ENERGY].sum(axis=1)
-    ahead *= np.clip(1 - booked_kwh[:hours] / np.maximum(usual_kwh, 1e-9), 0, 1)[:, None, None]
+    if len(booked):
+        ahead *= _unbooked_share(ahead, booked, hour_s)[:, None, None]
 
     when, stay = np.nonzero(ahead[:, :, CARS] > 0.1)
     energy_kwh, power_kw, power_hours, _ = ahead[when, stay].T
     end_s = start_s[when] + 3600 * power_hours / power_kw
     return np.vstack([booked, np.column_stack([start_s[when], end_s, energy_kwh, power_kw])])
+
+
+def _unbooked_share(ahead: Floats, booked: Floats, hour_s: float) -> Floats:
+    """By hour. A booked car is one of the usual ones, not one more."""
+    hours = len(ahead)
+    booked_kwh = np.bincount(((booked[:, 0] - hour_s) // 3600).astype(int), booked[:, 2], hours)
+    usual_kwh = ahead[:, :, ENERGY].sum(axis=1)
+    share: Floats = np.clip(1 - booked_kwh[:hours] / np.maximum(usual_kwh, 1e-9), 0, 1)
+    return share
 
 
 def _filling(habits: ArrivalHabits, empty_bays: int) -> Floats:

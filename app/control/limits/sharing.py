@@ -18,7 +18,7 @@ def fill(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: F
         alone_kw = power_kw[order] + headroom_kw(draw, left)
         most_kw = np.minimum(want_kw[order], limits.round_down(alone_kw, order))
         want_kw[order] = np.maximum(most_kw, power_kw[order])
-        used = np.cumsum(draw * (want_kw - power_kw)[order], axis=1)
+        used = (draw * (want_kw - power_kw)[order]).cumsum(axis=1)
         served = order[: max((used <= left[:, None] + EPS).all(axis=0).sum(), 1)]
         power_kw[served] = want_kw[served]
     return power_kw
@@ -42,30 +42,34 @@ def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
 def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room: Floats) -> Floats:
     """Max-min fair shares: clip((height − line) × slope, 0, most), each line as low as fits."""
     power_kw, left = most_kw.copy(), room
-    free = np.flatnonzero(most_kw > 0)
+    free = (most_kw > 0).nonzero()[0]
     while len(free):
-        own = draw[:, free]
-        over = np.flatnonzero(own @ most_kw[free] > left + EPS)
-        if not len(over):
+        own, most = draw.take(free, axis=1), most_kw[free]
+        over = (own @ most > left + EPS).nonzero()[0].tolist()
+        if not over:
             break
-        top, slope, most = height[free], slope_kw[free], most_kw[free]
+        top, slope = height[free], slope_kw[free]
         # A row's load is piecewise linear in the line: it bends where a car starts or tops out.
         bends = np.concatenate([top, top - most / slope])
-        down = np.argsort(-bends)
-        bends = bends[down]
-        gains = (np.concatenate([own[over] * slope, own[over] * -slope], axis=1))[:, down]
-        loads = np.zeros_like(gains)
-        loads[:, 1:] = np.cumsum(gains.cumsum(axis=1)[:, :-1] * (bends[:-1] - bends[1:]), axis=1)
-        lines = [np.interp(left[row], load, bends) for row, load in zip(over, loads, strict=True)]
-        row = over[np.argmax(lines)]
+        down = (-bends).argsort()
+        lines = [_line(bends[down], down, own[row] * slope, left[row]) for row in over]
+        row = over[lines.index(max(lines))]
         on_row = own[row] > 0
-        share_kw = np.clip((top - max(lines)) * slope, 0, most)[on_row]
-        if (load := own[row, on_row] @ share_kw) > left[row]:  # rounding
+        share_kw = np.minimum(np.maximum((top - max(lines)) * slope, 0), most)[on_row]
+        if (load := own[row][on_row] @ share_kw) > left[row]:  # rounding
             share_kw *= left[row] / load
         power_kw[free[on_row]] = share_kw
-        left = np.maximum(left - own[:, on_row] @ share_kw, 0)
-        free = free[~on_row]
+        if len(free := free[~on_row]):
+            left = np.maximum(left - own[:, on_row] @ share_kw, 0)
     return power_kw
+
+
+def _line(bends: Floats, down: Ints, gain: Floats, left: float) -> float:
+    """Where one row is full. `down` sorts the cars' starts, then their tops, into `bends`."""
+    slopes = np.concatenate([gain, -gain])[down].cumsum()
+    loads = np.zeros(len(bends))
+    loads[1:] = (slopes[:-1] * (bends[:-1] - bends[1:])).cumsum()
+    return float(np.interp(left, loads, bends))
 
 
 def evenly(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:

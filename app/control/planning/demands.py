@@ -63,7 +63,7 @@ class Demands(Struct, frozen=True):
         end_s = np.minimum(leaves_s, (situation.slot + len(situation.building_kw)) * SLOT_S)
         need_kwh = energy_kwh * ((end_s - start_s) / (leaves_s - start_s))
         # Nobody knows where they will park: spread them as the site's chargers are.
-        draw = np.tile(situation.limits.typical_draw[:, None], count)
+        draw = situation.limits.typical_draw[:, None].repeat(count, axis=1)
         return type(self)(
             car=np.append(self.car, np.full(count, -1)),
             start_s=np.append(self.start_s, start_s),

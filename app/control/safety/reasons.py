@@ -41,7 +41,9 @@ def explain(
 
 
 def _first_that_applies(*cases: tuple[Bools, Reason], otherwise: Ints | Reason) -> Ints:
-    reason = np.full(len(cases[0][0]), otherwise, int)
+    # As plain numbers: NumPy takes several times as long over an enum.
+    reason = np.empty(len(cases[0][0]), int)
+    reason[:] = int(otherwise) if isinstance(otherwise, Reason) else otherwise
     for applies, why in reversed(cases):
         reason[applies] = int(why)
     return reason

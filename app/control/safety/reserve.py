@@ -116,7 +116,7 @@ class ReserveBuilder:
         """One block's room, longest remaining charge first."""
         limits = self.limits
         want_kw = self._power_for(left_kwh, held_h)
-        if not (limits.draw @ want_kw > room + EPS).any():
+        if not np.count_nonzero(limits.draw @ want_kw > room + EPS):
             return want_kw
         max_kw = np.maximum(limits.max_kw, EPS)
         needs_h = left_kwh / max_kw

@@ -231,13 +231,16 @@ class Cars(Columns):
     @property
     def wanted_kwh(self) -> Floats:
         """The most that it may have: its cap, or what it took before it was full."""
-        cap_kwh = np.where(self.asked.is_capped, self.asked.request_kwh, NO_CAP_KWH)
-        return np.minimum(cap_kwh, self.response.full_kwh)
+        return np.minimum(self._cap_kwh, self.response.full_kwh)
+
+    @property
+    def _cap_kwh(self) -> Floats:
+        return np.where(self.asked.is_capped, self.asked.request_kwh, NO_CAP_KWH)
 
     @property
     def remaining_kwh(self) -> Floats:
         """What it may still take."""
-        return self._short_of(self.wanted_kwh)
+        return self._short_of(self._cap_kwh)
 
     @property
     def lacking_kwh(self) -> Floats:
@@ -277,4 +280,5 @@ class Cars(Columns):
 
     def _short_of(self, total_kwh: Floats) -> Floats:
         short_kwh = np.minimum(total_kwh, self.response.full_kwh) - self.done.delivered_kwh
-        return np.where(short_kwh > DONE_KWH, short_kwh, 0.0)
+        short_kwh[short_kwh <= DONE_KWH] = 0
+        return short_kwh

@@ -27,7 +27,7 @@ class Columns(Struct):
 
 def _take(column: Any, rows: Ints) -> Any:
     if isinstance(column, list):
-        return [column[row] for row in rows]
+        return [column[row] for row in rows.tolist()]
     return column.take(rows) if isinstance(column, Columns) else column[rows]
 
 

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from psycopg import pq
-
 from app.model.errors import InputError
 from app.store.embedded.folders import claim, is_ours, server_folder, socket_dir
 from app.store.embedded.process import Server, make_empty, unprivileged_account
@@ -41,7 +39,7 @@ def postgres(data_dir: Path) -> Iterator[Server]:
                 url,
                 folder,
                 [str(part) for part in command],
-                answers=lambda: pq.PGconn.ping(url.encode()) == pq.Ping.OK,
+                answers=lambda: _postgres_answers(url),
                 prepare=_prepare_cluster,
                 account=unprivileged_account(program, folder),
             )
@@ -109,6 +107,12 @@ def _serve(server: Server) -> Iterator[Server]:
         yield server
     finally:
         server.stop()
+
+
+def _postgres_answers(url: str) -> bool:
+    from psycopg import pq  # slow to import, and most commands have no use for it
+
+    return pq.PGconn.ping(url.encode()) == pq.Ping.OK
 
 
 def _prepare_cluster(server: Server) -> None:
