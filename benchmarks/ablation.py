@@ -36,8 +36,6 @@ WITHOUT = {
         "The last error": without_fade(0),
         "The last 20 minutes' errors": without_fade(1),
         "The last 4 hours' errors": without_fade(2),
-        "Price scenarios": {PRICES + "SCENARIO_SCALE": 0},
-        "Scaled down": {PRICES + "SCENARIO_SCALE": 1},
         "A premium for little slack": {THRESHOLDS + "SPIKE_RISK": 0},
         "Dropping stale plans": {"app.control.policies.lyapunov.STALE_SPREADS": 1e9},
     },

@@ -15,7 +15,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.results import SHORT_KWH
 from app.model.site import Site
-from app.model.slots import HOUR_SLOTS, slot_start
+from app.model.slots import slot_start
 
 Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
 ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)
@@ -65,7 +65,7 @@ def run_policy(
             )
         if watcher:
             watcher(slot, checkpoint)
-        if on_slot and slot % HOUR_SLOTS == 0:
+        if on_slot:
             on_slot(slot - case.first_slot)
 
     if policy == "offline":

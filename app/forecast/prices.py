@@ -1,8 +1,8 @@
 """The prices to plan with, learnt from the site's own last three weeks.
 
 A posted forecast is corrected by its usual error at that time of day and by its latest errors,
-which fade with lead time. With none posted, the usual day stands in for it. Past days' remaining
-errors, each taken both ways, give the scenarios. Spikes are clipped wherever a mean is taken.
+which fade with lead time. With none posted, the usual day stands in for it. Spikes are clipped
+wherever a mean is taken.
 """
 
 from dataclasses import dataclass, field
@@ -20,14 +20,14 @@ from app.model.slots import DAY_SLOTS, HOUR_SLOTS
 
 LEARN_SLOTS = 21 * DAY_SLOTS
 REFIT_SLOTS = 6 * HOUR_SLOTS
+SPREAD_SLOTS = 5 * DAY_SLOTS
+"""The size of a large error is judged from this far back."""
 CLIP_MEDIANS = 4.5
 """An error beyond this many median errors is a spike."""
 PRIOR_DAYS = 1.5
 """The weight of "no usual error" against the days seen."""
 BIAS_SHARE = 0.6
 """Of the usual error, only this share is trusted to repeat."""
-SCENARIO_DAYS = 4
-SCENARIO_SCALE = 0.7
 PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
 """Each is (slots of errors averaged, the share of that which lasts, slots over which it fades)."""
 
@@ -53,23 +53,18 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
     if np.isnan(history.actual[now]) and np.isnan([history.actual, history.forecast]).all():
         fixed = retail_prices(site, slot, np.full(HORIZON_SLOTS, np.nan))
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
-        return PriceOutlook(flat, flat[None], degraded and "no_prices")
-    expected, errors, spread, known_slots = _spot(site.timezone, history, now)
-    paths = retail_prices(site, slot, expected + np.concatenate([errors, -errors]))
+        return PriceOutlook(flat, degraded and "no_prices")
+    expected, spread, known_slots = _spot(site.timezone, history, now)
     export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
     spread *= 1 + site.tariff.tax_percent / 100
-    if not (spread and errors.any()):
-        paths = expected[None]
-    return PriceOutlook(expected, paths, degraded, spread, known_slots, export)
+    return PriceOutlook(expected, degraded, spread, known_slots, export)
 
 
 class _Spot(NamedTuple):
     """The outlook for posted prices, before fees and tax."""
 
     expected: Floats
-    errors: Floats
-    """Paths, one a row."""
     spread: float
     known_slots: int
 
@@ -105,7 +100,7 @@ def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) 
 
 def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     fit = _fit_before(timezone, history, now)
-    first = max(now - (SCENARIO_DAYS + 1) * DAY_SLOTS - _RECENT_SLOTS, 0)
+    first = max(now - SPREAD_SLOTS, 0)
     span, now = slice(first, now + HORIZON_SLOTS), now - first
     actual = history.actual[span]
     clock = clock_slots(timezone, history.first_slot + first, len(actual))
@@ -119,18 +114,14 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     spread = CLIP_MEDIANS * _median(np.abs(error.take(seen))) if len(seen) else 0.0
     # With no past there is nothing to be wrong about, and a long gap outlives any error.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
-        return _Spot(expected, np.zeros((1, HORIZON_SLOTS)), 0.0, known_slots)
+        return _Spot(expected, 0.0, known_slots)
 
-    last, clipped = int(seen[-1]), np.minimum(np.maximum(error, -spread), spread)
-    starts = last - DAY_SLOTS * np.arange(SCENARIO_DAYS + 1)
-    starts = starts[starts >= seen[0]]
-    recent = clipped.take(starts[:, None] - _AGES, mode="clip") @ _MEANS.T
+    last = int(seen[-1])
+    latest = error.take(last - _AGES, mode="clip")
+    recent = _MEANS @ np.minimum(np.maximum(latest, -spread), spread)
     lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
-    is_open = ~is_known[now:]
-    expected += is_open * (recent[0] @ _FADES).take(lead)
-    days = clipped[starts[-1] + 1 : last + 1].reshape(-1, DAY_SLOTS)[::-1]
-    misses = SCENARIO_SCALE * (days - recent[1:] @ _FADES[:, :DAY_SLOTS])
-    return _Spot(expected, misses.take(lead % DAY_SLOTS, axis=1) * is_open, spread, known_slots)
+    expected += ~is_known[now:] * (recent @ _FADES).take(lead)
+    return _Spot(expected, spread, known_slots)
 
 
 @lru_cache(maxsize=64)

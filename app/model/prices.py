@@ -34,8 +34,6 @@ class PriceOutlook(Struct, frozen=True):
     """What the site expects to pay per MWh in each of HORIZON_SLOTS slots from the present one."""
 
     expected: Floats
-    scenarios: Floats
-    """Equally likely price paths, one a row."""
     degraded: str | None = None
     """`no_prices`, or `stale_prices` when only the present slot's true price is missing."""
     spread_per_mwh: float = 0

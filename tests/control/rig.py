@@ -37,7 +37,7 @@ class Rig:
         path = self.prices[np.clip(first + np.arange(HORIZON_SLOTS), 0, len(self.prices) - 1)]
         inputs = Inputs(
             self.now_s,
-            PriceOutlook(path, path[None], **self.doubt),
+            PriceOutlook(path, **self.doubt),
             events,
             self.bookings,
             self.polls,

@@ -29,11 +29,11 @@ def test_a_forecast_stands_in_for_a_missing_price_and_says_so():
     assert found.expected == pytest.approx(DAY[AHEAD])
 
 
-def test_true_prices_outrank_the_forecast_in_every_scenario():
+def test_true_prices_outrank_the_forecast():
     found = outlook(DAY + NOISE, DAY, known=12)
-    assert (found.degraded, found.known_slots, len(found.scenarios)) == (None, 12, 8)
-    assert np.allclose(found.scenarios[:, :12], (DAY + NOISE)[AHEAD][:12])
-    assert found.scenarios[:, 12:].std(axis=0).mean() > 1
+    assert (found.degraded, found.known_slots) == (None, 12)
+    assert np.allclose(found.expected[:12], (DAY + NOISE)[AHEAD][:12])
+    assert not np.allclose(found.expected[12:], (DAY + NOISE)[AHEAD][12:])
 
 
 def test_a_forecast_that_was_always_right_is_left_alone():
@@ -75,8 +75,8 @@ def test_any_pattern_of_gaps_gives_finite_prices(seed):
         )
 
     found = outlook(gappy(DAY + NOISE), gappy(DAY), known=HORIZON_SLOTS)
-    assert found.scenarios.shape[1] == len(found.expected) == HORIZON_SLOTS
-    assert np.isfinite(found.scenarios).all() and np.isfinite(found.expected).all()
+    assert len(found.expected) == HORIZON_SLOTS
+    assert np.isfinite(found.expected).all()
 
 
 def test_fees_and_tax_come_on_top_of_spot_and_time_of_use_prices():

@@ -13,10 +13,16 @@ def test_a_slot_shared_by_two_prices_gets_their_time_weighted_mean():
 
 
 def test_data_from_a_newer_release_is_refused():
-    stored = codec.encode(PriceOutlook(np.ones(2), np.ones((1, 2))))
-    assert codec.decode(stored, PriceOutlook).scenarios.tolist() == [[1, 1]]
+    stored = codec.encode(PriceOutlook(np.ones(2)))
+    assert codec.decode(stored, PriceOutlook).expected.tolist() == [1, 1]
     with pytest.raises(ValueError, match="newer release"):
         codec.decode(bytes([codec.VERSION + 1]) + stored[1:], PriceOutlook)
+
+
+def test_a_stored_outlook_with_price_scenarios_still_opens():
+    stored = codec.encode({"expected": np.ones(2), "scenarios": np.ones((8, 2)), "known_slots": 1})
+    found = codec.decode(bytes([2]) + stored[1:], PriceOutlook)
+    assert (found.expected.tolist(), found.known_slots) == ([1, 1], 1)
 
 
 CHARGER = {"id": "c", "phases": ["L1"], "voltage_v": 230, "max_current_a": 16}

@@ -102,7 +102,7 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     extra = pool.leave_risk(edges_s[:-1])
     extra += whole_stay.EARLY_PER_MWH * ahead
     cost = prices.expected[: len(ahead)] + extra
-    line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), extra)
+    line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), cost)
     line += _spike_premium(situation, pool)
     threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
     if not situation.shows_plan:
@@ -153,26 +153,22 @@ class _Appetites(NamedTuple):
 
 
 def _water_line(
-    situation: Situation, pool: _Pooled, appetites: _Appetites, extra_per_mwh: Floats
+    situation: Situation, pool: _Pooled, appetites: _Appetites, cost_per_mwh: Floats
 ) -> Floats:
-    """The mean line over prices and needs; infinite for a promise that has no slot to spare."""
-    slots, (wanted, owed) = extra_per_mwh.shape[1], appetites
-    paths = situation.prices.scenarios[:, 1:slots]
-    if wanted.shape[1] > 1:  # each need is paired with a path
-        paths = paths[np.arange(max(len(paths), wanted.shape[1])) % len(paths)]
-        wanted = wanted[:, np.arange(len(paths)) % wanted.shape[1]]
+    """The mean line over the needs; infinite for a promise that has no slot to spare."""
+    slots, (wanted, owed) = cost_per_mwh.shape[1], appetites
     later = np.minimum(pool.stay_slots, slots)[:, None] - 1
     # A car may be full before its request is met, yet the promise holds its last slots.
     usable = later - np.maximum(owed - wanted, 0)
     is_late = np.arange(1, slots) > usable[:, :, None] + 0.5
-    cost = paths + np.where(is_late, np.inf, extra_per_mwh[:, None, 1:])
+    cost = np.where(is_late, np.inf, cost_per_mwh[:, None, 1:])
     cost.sort()
-    rank = np.maximum(wanted - 0.5, 0).astype(int)
-    line = cost[np.arange(len(cost))[:, None], np.arange(len(paths)), np.minimum(rank, slots - 2)]
+    rank, (groups, needs) = np.maximum(wanted - 0.5, 0).astype(int), wanted.shape
+    line = cost[np.arange(groups)[:, None], np.arange(needs), np.minimum(rank, slots - 2)]
     missed_per_mwh = situation.prices.expected[:slots].sum() / slots + pool.missed_per_mwh[:, None]
     line = np.where((rank > slots - 2) | np.isinf(line), missed_per_mwh, line)
     is_due = (owed > 0) & (np.maximum(owed - 0.5, 0).astype(int) + 1 > later + 0.5)
-    return np.where(is_due[:, 0], np.inf, line.sum(axis=1) / len(paths))
+    return np.where(is_due[:, 0], np.inf, line.sum(axis=1) / needs)
 
 
 def _together(
