@@ -88,7 +88,7 @@ def _forward(client: Client, meter: Meter, password: str | None) -> None:
         try:
             site = site or Site.model_validate(client.call("GET", "/site"))
             load = meters.as_reading(meters.read(meter, password), meter, site)
-            if meters.is_news(load, last, time.monotonic() - posted_s, site):
+            if meters.is_news(load, last, time.monotonic() - posted_s, meter, site):
                 client.call("POST", "/readings", {**where, **load._asdict()})
                 # The settings are read again, since the circuit may change.
                 site, last, posted_s, trouble = None, load, time.monotonic(), ""

@@ -22,6 +22,8 @@ from app.model.events import (
     Estimate,
     Event,
     Inputs,
+    MeterAdded,
+    MeterRemoved,
     Observed,
     PastArrivals,
 )
@@ -100,9 +102,8 @@ class _Applier:
         """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
             return building_readings.read(self._site, self._checkpoint, event, self._ledger)
-        if isinstance(event, BuildingForecast):
-            posted, name = self._checkpoint.building_forecasts, event.circuit or ""
-            posted[name] = merged(posted.get(name), event)
+        if isinstance(event, BuildingForecast | MeterAdded | MeterRemoved):
+            self._note_of_building(event)
             return event
         if isinstance(event, PastArrivals):
             checkpoint = self._checkpoint
@@ -116,6 +117,15 @@ class _Applier:
             # Its twin in a shadow run may still be open.
             return event if isinstance(event, Departure) else None
         return self._change(car, event)
+
+    def _note_of_building(self, event: BuildingForecast | MeterAdded | MeterRemoved) -> None:
+        if isinstance(event, MeterAdded):
+            building_readings.add_meter(self._site, self._checkpoint, event)
+        elif isinstance(event, MeterRemoved):
+            building_readings.remove_meter(self._checkpoint, event)
+        else:
+            posted, name = self._checkpoint.building_forecasts, event.circuit or ""
+            posted[name] = merged(posted.get(name), event)
 
     def _arrive(self, arrival: Arrival) -> None:
         car = self._arriving.pop(arrival.session_id, None)

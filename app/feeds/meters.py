@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import httpx
 
+from app.control.limits.building import fuse_limits
 from app.feeds import modbus
 from app.feeds.modbus import Values
 from app.feeds.web import FetchError, Web
@@ -14,6 +15,8 @@ from app.model.site import Site
 
 MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
 CHANGE_KW, CHANGE_A, CHANGE_SHARE, REPEAT_S = 0.3, 0.5, 0.01, 60
+OVERLOAD_REPEAT_S = 10
+"""A load that is still over its limit shows that the last cut was not enough."""
 
 _REGISTERS = {
     "sdm630": Registers(power=52, phase_amps=(6, 8, 10), phase_power=(12, 14, 16)),
@@ -118,12 +121,18 @@ def as_reading(load: Load, meter: Meter, site: Site) -> Load:
     return Load(max(load.load_kw, least), (l1, l2, l3))
 
 
-def is_news(load: Load, last: Load | None, since_s: float, site: Site) -> bool:
+def is_news(load: Load, last: Load | None, since_s: float, meter: Meter, site: Site) -> bool:
     """Each posted reading is a decision. `last` is the one that was posted `since_s` ago."""
-    if last is None or since_s >= min(REPEAT_S, site.meter_timeout_s / 3):
+    repeat_s = OVERLOAD_REPEAT_S if _is_over(load, meter, site) else REPEAT_S
+    if last is None or since_s >= min(repeat_s, site.meter_timeout_s / 3):
         return True
     pairs = zip(load.load_a or (), last.load_a or (), strict=False)
     changes = [(load.load_kw, last.load_kw, CHANGE_KW), *((*pair, CHANGE_A) for pair in pairs)]
     return any(
         abs(now - then) >= max(least, CHANGE_SHARE * abs(then)) for now, then, least in changes
     )
+
+
+def _is_over(load: Load, meter: Meter, site: Site) -> bool:
+    most_kw, most_a = fuse_limits(site, meter.circuit)
+    return bool(load.load_kw > most_kw or max(load.load_a or [0]) > most_a)

@@ -87,6 +87,18 @@ class BuildingForecast(Struct, frozen=True, tag=True):
     solar_kw: Floats
 
 
+class MeterAdded(Struct, frozen=True, tag=True):
+    """There is other load here, so the cars may not have it all while no reading has come."""
+
+    circuit: str | None
+
+
+class MeterRemoved(Struct, frozen=True, tag=True):
+    circuit: str | None
+    forgets_load: bool
+    """If not, room is still kept for the load that it has shown."""
+
+
 class Observed(Struct, frozen=True, tag=True):
     """What a live car's meter showed of the car itself, for its twin in a shadow run."""
 
@@ -108,6 +120,8 @@ Event = (
     | CarReading
     | BuildingReading
     | BuildingForecast
+    | MeterAdded
+    | MeterRemoved
     | Observed
     | PastArrivals
 )

@@ -26,6 +26,7 @@ class MeterState(Struct, frozen=True):
     stale: bool
     load_kw: float
     solar_kw: float
+    has_answered: bool = True
 
 
 class Summary(Struct, frozen=True):
@@ -111,4 +112,6 @@ def summarise(
 def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterState:
     latest = meter.without_absurd_doubt().doubt or meter
     is_stale = meter.is_stale(site, now_s)
-    return MeterState(name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw)
+    return MeterState(
+        name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw, meter.is_read
+    )

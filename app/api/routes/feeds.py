@@ -135,5 +135,6 @@ def add_meter(access: Operator, body: NewMeter) -> BuildingMeter:
 
 
 @router.delete("/meters/{meter_id}", status_code=204, response_class=Response)
-def remove_meter(access: Operator, meter_id: Name) -> None:
-    feeds.remove_meter(access.service, access.site_id, meter_id)
+def remove_meter(access: Operator, meter_id: Name, forget_load: bool = False) -> None:
+    """Room is still kept for the load that it has shown, unless `forget_load` is true."""
+    feeds.remove_meter(access.service, access.site_id, meter_id, forget_load=forget_load)

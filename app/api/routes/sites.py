@@ -73,6 +73,8 @@ class MeterAnswer(Answer):
     load_kw: float
     """Without the chargers."""
     solar_kw: float
+    has_answered: bool
+    """If not, `last_reading` is when it was added, and it has shown no load."""
 
 
 class SetAsideAnswer(Answer):

@@ -153,3 +153,21 @@ def amps_per_kw(site: Site, circuit_id: str | None) -> Floats:
             watts = watts_per_amp(circuit.voltage_v, len(phases), neutral=circuit.neutral)
             return np.array([1000 / watts * (phase in phases) for phase in PHASES])
     return np.zeros(3)
+
+
+def fuse_limits(site: Site, circuit_id: str | None) -> Floats:
+    """The most that the fuses let through at a meter: in kW, and in amps on one phase."""
+
+    def kw_of(name: str) -> float:
+        circuit, per_kw = site.circuit(name), amps_per_kw(site, name).max()
+        assert circuit
+        by_amps = circuit.limit_a / per_kw if circuit.limit_a and per_kw else np.inf
+        return min(circuit.limit_kw or np.inf, by_amps)
+
+    above = [kw_of(name) for name in site.feeders(circuit_id)]
+    if circuit_id is None:
+        mains = [c.id for c in site.circuits if c.parent is None and not c.chargers_only]
+        above = [sum(map(kw_of, mains))] if mains else []
+    circuit = site.circuit(circuit_id)
+    limit_a = circuit.limit_a if circuit else None
+    return np.array([min([site.limit_kw or np.inf, *above]), limit_a or np.inf])

@@ -3,13 +3,12 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import amps_per_kw, meters_on
+from app.control.limits.building import amps_per_kw, fuse_limits, meters_on
 from app.control.metering.accounting import Ledger, spread
 from app.control.metering.own_draw import cars_on
 from app.control.state.checkpoint import Checkpoint
 from app.forecast.building import Doubt, Meter, learn
-from app.model.arrays import Floats
-from app.model.events import BuildingReading
+from app.model.events import BuildingReading, MeterAdded, MeterRemoved
 from app.model.results import SetAside
 from app.model.site import Site
 
@@ -29,7 +28,9 @@ def read(
 ) -> BuildingReading | None:
     """Apply it unless a newer one covers it. Returns it for the shadows, without the cars."""
     name, at_s = reading.circuit or "", min(reading.at_s, checkpoint.now_s)
-    meter = checkpoint.meters.get(name) or Meter.new(at_s)
+    meter = checkpoint.meters.get(name)
+    if not (meter and meter.is_read):
+        meter = Meter.new(at_s)
     if at_s < meter.at_s or (meter.doubt and at_s < meter.doubt.at_s):
         return None
     shown = _with_kw(site, structs.replace(reading, at_s=at_s))
@@ -45,6 +46,19 @@ def read(
         meter = _believe_doubt(site, checkpoint, name, at_s, ledger)
     checkpoint.meters[name] = learn(site, _without_absurd_memory(site, name, meter), other)
     return other
+
+
+def add_meter(site: Site, checkpoint: Checkpoint, added: MeterAdded) -> None:
+    """It is stale until it answers. Meters that already tell of that load are not displaced."""
+    if not meters_on(site, added.circuit, checkpoint.meters):
+        unread = structs.replace(Meter.new(checkpoint.now_s), is_read=False)
+        checkpoint.meters[added.circuit or ""] = unread
+
+
+def remove_meter(checkpoint: Checkpoint, removed: MeterRemoved) -> None:
+    meter = checkpoint.meters.get(name := removed.circuit or "")
+    if meter and (removed.forgets_load or not meter.is_read):
+        del checkpoint.meters[name]
 
 
 def _with_kw(site: Site, reading: BuildingReading) -> BuildingReading:
@@ -78,7 +92,7 @@ def _doubted_value(
     site: Site, meter: Meter, shown: BuildingReading, is_dead: bool
 ) -> tuple[str, float] | None:
     """The field and value that make the reading doubtful, if any."""
-    limits = _limits(site, shown.circuit)
+    limits = fuse_limits(site, shown.circuit)
     highest_kw = max(meter.highest[0], abs(meter.load_kw), meter.solar_kw)
     usual_kw = JUMP_FACTOR * highest_kw + JUMP_KW if highest_kw else FIRST_KW
     # A grid meter has the cars in it, and is over a limit whenever the building's load jumps.
@@ -94,28 +108,10 @@ def _doubted_value(
     return None
 
 
-def _limits(site: Site, circuit_id: str | None) -> Floats:
-    """The most that the fuses let through at a meter: in kW, and in amps on one phase."""
-
-    def kw_of(name: str) -> float:
-        circuit, per_kw = site.circuit(name), amps_per_kw(site, name).max()
-        assert circuit
-        by_amps = circuit.limit_a / per_kw if circuit.limit_a and per_kw else np.inf
-        return min(circuit.limit_kw or np.inf, by_amps)
-
-    above = [kw_of(name) for name in site.feeders(circuit_id)]
-    if circuit_id is None:
-        mains = [c.id for c in site.circuits if c.parent is None and not c.chargers_only]
-        above = [sum(map(kw_of, mains))] if mains else []
-    circuit = site.circuit(circuit_id)
-    limit_a = circuit.limit_a if circuit else None
-    return np.array([min([site.limit_kw or np.inf, *above]), limit_a or np.inf])
-
-
 def _doubt(site: Site, meter: Meter, other: BuildingReading) -> Doubt:
     load_kw = meter.load_kw if other.load_kw is None else other.load_kw
     solar_kw = meter.solar_kw if other.solar_kw is None else other.solar_kw
-    most_kw, most_a = IMPOSSIBLE_LIMITS * _limits(site, other.circuit)
+    most_kw, most_a = IMPOSSIBLE_LIMITS * fuse_limits(site, other.circuit)
     worst_a = max(map(abs, other.load_a or [0]))
     is_possible = bool(max(abs(load_kw), solar_kw) <= most_kw and worst_a <= most_a)
     return Doubt(other.at_s, load_kw, solar_kw, other.load_a, is_possible)
@@ -149,6 +145,6 @@ def _believe_doubt(
 
 def _without_absurd_memory(site: Site, name: str, meter: Meter) -> Meter:
     """One that was believed while the site had no limit would keep the fallbacks at zero."""
-    if meter.highest[0] <= IMPOSSIBLE_LIMITS * _limits(site, name or None)[0]:
+    if meter.highest[0] <= IMPOSSIBLE_LIMITS * fuse_limits(site, name or None)[0]:
         return meter
     return Meter.new(meter.at_s)

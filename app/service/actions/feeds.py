@@ -3,6 +3,7 @@
 import secrets
 
 from app.model.errors import InputError
+from app.model.events import MeterAdded, MeterRemoved
 from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
 from app.model.meters import Meter
 from app.model.site import Site
@@ -63,6 +64,7 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
                 raise ConflictError("circuit", f"has the meter {other.id} already")
         name = f"{meter.kind}-{secrets.token_hex(3)}"
         meters.add(locked.conn, site_id, name, meter, password)
+        locked.decide("settings", MeterAdded(meter.circuit))
         return name
 
 
@@ -72,7 +74,8 @@ def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
         return meters.of_site(conn, site_id)
 
 
-def remove_meter(service: Service, site_id: str, name: str) -> None:
-    with service.db.begin() as conn:
-        if not meters.remove(conn, site_id, name):
+def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool) -> None:
+    with lock_site(service, site_id) as locked:
+        if (meter := meters.remove(locked.conn, site_id, name)) is None:
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
+        locked.decide("settings", MeterRemoved(meter.circuit, forget_load))

@@ -44,26 +44,30 @@ class Posted(Struct, frozen=True):
 def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger: str | None) -> int:
     """Returns how many were of use."""
     with lock_site(service, site_id) as locked:
-        timed = sorted(((_time_s(locked, p), p) for p in posted), key=lambda pair: pair[0])
-        owners = _Owners(locked, timed, only_charger)
-        events: list[Event] = []
-        late: list[tuple[str, float, float]] = []
-        for at_s, p in timed:
-            if p.session_id is None and p.charger_id is None:
-                if only_charger is not None:
-                    raise ForbiddenError("Authorization", "this key posts only its car's readings")
-                check_circuit(locked.site, p.circuit, p.prefix, "load_a" if p.load_a else None)
-                loads = p.load_kw, p.solar_kw, p.load_a
-                events.append(BuildingReading(at_s, p.circuit, *loads, p.includes_chargers))
-            elif (name := owners.session_id(p, at_s)) in owners.open:
-                events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw, p.current_a))
-            elif name is not None and p.energy_kwh is not None:
-                late.append((name, at_s, p.energy_kwh))
-                limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")
-        corrected = sum(late_readings.correct(locked, *reading) for reading in late)
-        if events or corrected:
-            locked.decide("reading", *events)
-        return len(events) + corrected
+        return apply(locked, posted, only_charger)
+
+
+def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None) -> int:
+    timed = sorted(((_time_s(locked, p), p) for p in posted), key=lambda pair: pair[0])
+    owners = _Owners(locked, timed, only_charger)
+    events: list[Event] = []
+    late: list[tuple[str, float, float]] = []
+    for at_s, p in timed:
+        if p.session_id is None and p.charger_id is None:
+            if only_charger is not None:
+                raise ForbiddenError("Authorization", "this key posts only its car's readings")
+            check_circuit(locked.site, p.circuit, p.prefix, "load_a" if p.load_a else None)
+            loads = p.load_kw, p.solar_kw, p.load_a
+            events.append(BuildingReading(at_s, p.circuit, *loads, p.includes_chargers))
+        elif (name := owners.session_id(p, at_s)) in owners.open:
+            events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw, p.current_a))
+        elif name is not None and p.energy_kwh is not None:
+            late.append((name, at_s, p.energy_kwh))
+            limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")
+    corrected = sum(late_readings.correct(locked, *reading) for reading in late)
+    if events or corrected:
+        locked.decide("reading", *events)
+    return len(events) + corrected
 
 
 def _time_s(locked: LockedSite, reading: Posted) -> float:

@@ -161,7 +161,8 @@ def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowS
     for meter in summary.meters:
         where = {"site": site, "circuit": meter.circuit or ""}
         samples.add("meter_stale", meter.stale, **where)
-        samples.add("meter_reading_timestamp_seconds", meter.read_s, **where)
+        if meter.has_answered:
+            samples.add("meter_reading_timestamp_seconds", meter.read_s, **where)
     # Groups can be named after departure times, which as labels would never stop growing.
     samples.add("queue_groups", len(summary.queues), site=site)
     samples.add("queue_demand", sum(queue.q for queue in summary.queues), site=site)

@@ -75,7 +75,7 @@ def _cause(summary: Summary, load: Load) -> str | None:
     if load.cars > 0:
         return "more urgent cars go first"
     if "stale_meter" in summary.degraded:
-        return "a meter has stopped reporting, so capacity is kept for the building"
+        return "a meter is not reporting, so capacity is kept for the building"
     if "doubtful_reading" in summary.degraded:
         return "a meter's last reading was very high"
     if load.building > 0:

@@ -11,6 +11,7 @@ from app.model.meters import Meter
 from app.service.actions import readings, sites
 from app.service.context import Service
 from app.service.running.loops import Loops, contained
+from app.service.write_path import lock_site
 from app.store.postgres.queries import meters
 
 IDLE_S = 1.0
@@ -41,12 +42,15 @@ class Watch:
         site = sites.settings(service, self._row.site_id)
         now_s = service.now_s()
         load = reader.as_reading(load, meter, site)
-        if not reader.is_news(load, self._last, abs(now_s - self._posted_s), site):
+        if not reader.is_news(load, self._last, abs(now_s - self._posted_s), meter, site):
             return
         reading = readings.Posted(
             circuit=meter.circuit, includes_chargers=meter.includes_chargers, **load._asdict()
         )
-        readings.post(service, self._row.site_id, [reading], None)
+        with lock_site(service, self._row.site_id) as locked:
+            # A reading that was under way must not bring back a meter that has been removed.
+            if self._row.id in (row.id for row in meters.of_site(locked.conn, locked.row.id)):
+                readings.apply(locked, [reading], None)
         self._last, self._posted_s = load, now_s
         self._save(error=None, read_s=now_s, load_kw=load.load_kw)
 

@@ -36,8 +36,10 @@ def add(conn: Connection, site_id: str, name: str, meter: Meter, password: str |
     conn.execute(insert(meters).values(**row, password=password, held_until_s=0))
 
 
-def remove(conn: Connection, site_id: str, name: str) -> bool:
-    return bool(conn.execute(delete(meters).filter_by(site_id=site_id, id=name)).rowcount)
+def remove(conn: Connection, site_id: str, name: str) -> Meter | None:
+    gone = delete(meters).filter_by(site_id=site_id, id=name).returning(meters.c.settings)
+    settings = conn.scalar(gone)
+    return None if settings is None else Meter.model_validate_json(settings)
 
 
 def of_site(conn: Connection, site_id: str) -> list[MeterRow]:
