@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from app.model.errors import InputError
 from app.model.slots import to_datetime
-from app.model.values import NUMBER, Time
+from app.model.values import NUMBER, Time, if_mismatched
 
 # In a query string, an unescaped + arrives as a space.
 _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
@@ -22,6 +22,7 @@ def _with_its_plus(value: Any) -> Any:
 QueryTime = Annotated[Time, BeforeValidator(_with_its_plus)]
 Signed = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
 
+FROM_NEXT = if_mismatched("must be the last page's `next`, as it was given")
 Start = Annotated[QueryTime | None, Query(description="From this time")]
 End = Annotated[QueryTime | None, Query(description="Up to this time")]
 Limit = Annotated[int, Query(ge=1, le=10_000, description="The most rows in a page")]

@@ -151,7 +151,9 @@ class Comparison(Struct, frozen=True):
         if saving.saving_percent is not None:
             amount += f" ({abs(saving.saving_percent):.1f}%)"
         verdict = f"saved {amount} against" if saving.saving >= 0 else f"cost {amount} more than"
-        return f"{policy} would have {verdict} charging at once. {charged}"
+        greedy_kwh = self.results["greedy"].figures.energy_kwh
+        what = "" if abs(own.energy_kwh - greedy_kwh) < 0.01 else " the same energy"
+        return f"{policy} would have {verdict} charging{what} at once. {charged}"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """Column headings, and a row for each policy."""

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.model.values import NUMBER, Name, Settings, WebAddress, Zone
+from app.model.values import NUMBER, Name, Settings, WebAddress, Zone, if_mismatched
 
 Publisher = Literal["energy-charts", "entsoe", "octopus", "caiso", "tibber", "amber", "url"]
 
@@ -55,7 +55,14 @@ class Feed(Settings):
     kind: Publisher
     zone: Name | None = None
     """The bidding zone, Octopus's region, CAISO's node, or one of an account's homes."""
-    product: Annotated[str, Field(pattern=r"^[A-Z0-9-]{1,40}$")] | None = None
+    product: (
+        Annotated[
+            str,
+            Field(pattern=r"^[A-Z0-9-]{1,40}$"),
+            if_mismatched("must be a code of capitals, digits and hyphens"),
+        ]
+        | None
+    ) = None
     """Octopus's product; AGILE-24-10-01 if left out."""
     url: WebAddress | None = Field(None, repr=False)
     """It may hold a key, so only its host is shown again."""

@@ -5,9 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.model.values import NUMBER, Amount, Name, Positive, Settings, WebAddress
+from app.model.values import NUMBER, Amount, Name, Positive, Settings, WebAddress, if_mismatched
 
 Register = Annotated[int, Field(ge=0, le=65_534), NUMBER]
+Host = Annotated[
+    str,
+    Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$"),
+    if_mismatched("must be a name or an IP address alone, such as 192.168.1.20, with no http://"),
+]
 MeterKind = Literal[
     "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http"
 ]
@@ -42,7 +47,7 @@ class Paths(Scales):
 
 class Meter(Settings):
     kind: MeterKind
-    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$")] | None = None
+    host: Host | None = None
     port: Annotated[int, Field(ge=1, le=65_535), NUMBER] | None = None
     """502 for Modbus and 80 for HTTP, if left out."""
     device_id: Annotated[int, Field(ge=0, le=255), NUMBER] = 1

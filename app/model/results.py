@@ -48,7 +48,7 @@ REASON_TEXT = {
     Reason.RESTING: "Resting after a pause, for the minimum off time.",
     Reason.CAR_FULL: "The car has stopped drawing; it gets power back if it draws again.",
     Reason.CAR_TAPERING: "The car takes less than it was offered; the rest goes to others.",
-    Reason.CHARGER_SILENT: "The charger has stopped polling; capacity is kept for its fallback.",
+    Reason.CHARGER_SILENT: "The charger is out of touch, and may be giving its fallback.",
     Reason.HANDOVER: "Waiting a moment, until another charger has lowered its power.",
     Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
     Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from msgspec import Struct
 from pydantic import AfterValidator, Field
 
-from app.model.values import NUMBER, Settings, Voltage
+from app.model.values import NO_SPACES, NUMBER, Settings, Voltage
 
 Protocol = Literal["ocpp1.6", "ocpp2.0.1"]
 MAX_CONNECTORS = 64
@@ -47,7 +47,12 @@ class Station(Quirks):
     voltage_v: Voltage = 230
     max_current_a: Annotated[float, Field(ge=6, le=2000), NUMBER] = 32
     upstream_url: (
-        Annotated[str, Field(max_length=500, pattern=r"^[!-~]+$"), AfterValidator(_socket_address)]
+        Annotated[
+            str,
+            Field(max_length=500, pattern=r"^[!-~]+$"),
+            NO_SPACES,
+            AfterValidator(_socket_address),
+        ]
         | None
     ) = None
     """The billing back end's address for this station, its identity included."""

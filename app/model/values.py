@@ -13,10 +13,27 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
     WithJsonSchema,
+    WrapValidator,
 )
 
 from app.model.public_holidays import public_holidays
+
+
+def if_mismatched(cause: str) -> WrapValidator:
+    """Goes after a field's pattern, to say in words what that asks for."""
+
+    def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
+        try:
+            return handler(value)
+        except ValidationError as error:
+            if error.errors()[0]["type"] == "string_pattern_mismatch":
+                raise ValueError(cause) from None
+            raise
+
+    return WrapValidator(check)
 
 
 def _known_zone(name: str) -> str:
@@ -100,6 +117,7 @@ LocalTime = Annotated[
     AfterValidator(_without_offset),
     WithJsonSchema({"type": "string", "pattern": r"^\d\d:\d\d(:\d\d(\.\d+)?)?$"}),
 ]
+NO_SPACES = if_mismatched("may hold only ASCII letters, digits and signs, with no spaces")
 Name = Annotated[str, Field(min_length=1, max_length=128, pattern=r"^[^\x00-\x1f\x7f]+$")]
 Zone = Annotated[str, Field(max_length=64), AfterValidator(_known_zone)]
 Amount = Annotated[float, Field(ge=0, le=1e7), NUMBER]
@@ -108,12 +126,15 @@ PricePerMwh = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
 Priority = Annotated[int, Field(ge=-1_000_000, le=1_000_000), NUMBER]
 Currency = Annotated[str, Field(max_length=16), AfterValidator(_currency_code)]
 WebAddress = Annotated[
-    str, Field(max_length=2000, pattern=r"^[!-~]+$"), AfterValidator(_web_address)
+    str, Field(max_length=2000, pattern=r"^[!-~]+$"), NO_SPACES, AfterValidator(_web_address)
 ]
-Token = Annotated[str, Field(max_length=2000, pattern=r"^[!-~]+$")]
+Token = Annotated[str, Field(max_length=2000, pattern=r"^[!-~]+$"), NO_SPACES]
 Day = Annotated[date, BeforeValidator(_written_date)]
 Country = Annotated[
-    str, Field(pattern=r"^[A-Z]{2}(-[A-Z0-9]{1,3})?$"), AfterValidator(_country_with_holidays)
+    str,
+    Field(pattern=r"^[A-Z]{2}(-[A-Z0-9]{1,3})?$"),
+    if_mismatched("must be a country's code, such as NO, or a region's, such as DE-BY"),
+    AfterValidator(_country_with_holidays),
 ]
 Voltage = Annotated[float, Field(ge=50, le=1500), NUMBER]
 

@@ -54,7 +54,7 @@ def _overload(load: Load) -> Alarm:
 def _cars_at_risk(row: sites.SiteRow) -> Iterator[Alarm]:
     for car in readout.sessions(decode(row.checkpoint, Checkpoint)):
         if car.at_risk_kwh:
-            lack = f"may leave {car.at_risk_kwh:.1f} kWh short of its promise"
+            lack = f"may leave {car.at_risk_kwh:.2f} kWh short of its promise"
             yield Alarm("car_at_risk", car.charger_id, f"The car on {car.charger_id} {lack}.")
 
 

@@ -5,6 +5,7 @@ import subprocess
 from datetime import UTC, datetime
 
 import pytest
+from msgspec import structs
 
 from app.backtest import report
 from app.backtest.charts import Page
@@ -76,3 +77,13 @@ def test_the_headline_counts_the_cars_and_owns_up_to_a_higher_peak():
     headline = Comparison.of(case, Site(), results).headline()
     assert "All 12 cars" in headline
     assert f"to {results['offline'].figures.peak_kw:.1f} kW" in headline
+
+
+def test_the_headline_says_when_it_compares_equal_energy():
+    case, site = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12), Site()
+    results = {name: run_policy(case, site, name) for name in ("offline", "greedy")}
+    assert "charging at once" in Comparison.of(case, site, results).headline()
+    own = results["offline"]
+    less = structs.replace(own.figures, energy_kwh=own.figures.energy_kwh - 0.1)
+    results["offline"] = structs.replace(own, figures=less)
+    assert "charging the same energy at once" in Comparison.of(case, site, results).headline()

@@ -162,6 +162,68 @@ def test_only_a_change_that_matters_is_a_decision_and_a_failure_is_none(wall, fa
     assert "500" in state["last_error"]
 
 
+def added(api, far, **settings):
+    meter = {"kind": "shelly-pro-3em", "host": HOST, "port": far.port} | settings
+    name = api.post("/meters", meter, status=201)["id"]
+    with api.service.db.begin() as conn:
+        [row] = meters.hold(conn, "one")
+    return name, Watch(api.service, row)
+
+
+def test_a_meter_that_has_never_answered_does_not_leave_the_cars_the_whole_fuse(wall, far):
+    wall.configure(limit_kw=12)
+    wall.arrive("a", charge_now=True)
+    _, watch = added(wall, far)
+    status = wall.get("/status")
+    assert (status["power_kw"], status["meters"][0]["has_answered"]) == (6, False)
+    assert "stale_meter" in status["degraded"]
+    assert wall.metric("meter_reading_timestamp_seconds") == []
+    far.reply = shelly(8000)  # of which the car's are 6 kW
+    watch.read_once()
+    assert wall.powers() == {"a": 10}
+
+
+def test_a_new_meter_does_not_hide_the_load_that_one_below_it_shows(wall, far):
+    wall.configure(limit_kw=12, circuits=[{"id": "hall"}])
+    wall.read(circuit="hall", load_kw=9)
+    wall.arrive("a", charge_now=True)
+    added(wall, far)
+    assert wall.powers() == {"a": pytest.approx(3)}
+
+
+@pytest.mark.parametrize(
+    ("has_answered", "forget_load", "power_kw"), [(0, False, 12), (1, False, 4), (1, True, 12)]
+)
+def test_room_is_kept_for_a_removed_meters_load_unless_that_is_forgotten(
+    api, far, has_answered, forget_load, power_kw
+):
+    api.configure(limit_kw=12)
+    name, watch = added(api, far, includes_chargers=False)
+    far.reply = shelly(4000)
+    if has_answered:
+        watch.read_once()
+    api.call("DELETE", f"/meters/{name}", status=204, forget_load=forget_load)
+    far.reply = shelly(5000)
+    watch.read_once()  # one that was under way
+    api.advance(2)
+    assert api.arrive("a", charge_now=True)["power_kw"] == pytest.approx(power_kw, abs=0.01)
+
+
+def test_an_overload_that_a_cut_did_not_end_is_posted_again_soon(wall, far):
+    wall.configure(limit_kw=20)
+    wall.arrive("drawing nothing", charge_now=True)
+    _, watch = added(wall, far)
+    far.reply = shelly(25_000)
+    for wall.minutes in (0, 0.2, 0.4, 0.6):
+        watch.read_once()
+    assert "overload" in [alarm["kind"] for alarm in wall.get("/alarms")["alarms"]]
+
+
+def test_an_address_in_the_wrong_form_is_told_the_right_one(api):
+    meter = {"kind": "shelly-pro-3em", "host": "http://meter.example"}
+    assert "with no http://" in api.post("/meters", meter, status=422)["detail"]
+
+
 def test_the_installer_sees_one_reading():
     with modbus_server(EM24) as port:
         shown = CliRunner().invoke(cli, ["meter", "read", "em24", HOST, "--port", str(port)])

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from app.api.access import Access, Operator, Reporter, Viewer, at_site
 from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
-from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
+from app.api.fields import FROM_NEXT, PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.events import Edit
 from app.model.keys import SETPOINT_READERS
 from app.model.requests import ArrivalRequest
@@ -233,7 +233,9 @@ def list_sessions(
     state: Annotated[State | None, Query(description="By default `open`; in CSV, `all`")] = None,
     charger_id: Name | None = None,
     cursor: Annotated[
-        str, Query(pattern=r"^(0|([0-9a-f]{2}){1,512})$", description="The last page's `next`")
+        str,
+        Query(pattern=r"^(0|([0-9a-f]{2}){1,512})$", description="The last page's `next`"),
+        FROM_NEXT,
     ] = "0",
     limit: Limit = PAGE,
     first: Literal["oldest", "newest"] = "oldest",

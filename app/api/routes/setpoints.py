@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
-from app.api.fields import PAGE, Answer, End, Limit, Start, example, period
+from app.api.fields import FROM_NEXT, PAGE, Answer, End, Limit, Start, example, period
 from app.model.slots import SLOT_S, iso, slot_of
 from app.model.values import Name
 from app.service.publish import setpoint_fields
@@ -120,7 +120,9 @@ def get_setpoint_history(
     charger_id: Name | None = None,
     session_id: Name | None = None,
     cursor: Annotated[
-        str, Query(pattern=r"^[0-9]{1,18}-[0-9]{1,9}$", description="The last page's `next`")
+        str,
+        Query(pattern=r"^[0-9]{1,18}-[0-9]{1,9}$", description="The last page's `next`"),
+        FROM_NEXT,
     ] = "0-0",
     limit: Limit = PAGE,
 ) -> SetpointPage | Response:

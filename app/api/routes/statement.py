@@ -1,5 +1,6 @@
 """The monthly statement, as JSON, CSV and a page."""
 
+from collections.abc import Sequence
 from html import escape
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer
 from app.api.routes.pages import filled
+from app.model.values import if_mismatched
 from app.service.reports import statement
 
 router = APIRouter(tags=["Comparison"])
@@ -20,6 +22,7 @@ Month = Annotated[
         pattern=r"^(19[7-9][0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])$",
         description="Such as 2026-05, in the site's zone; by default, the present one",
     ),
+    if_mismatched("must be a year and a month, such as 2026-05"),
 ]
 By = Annotated[Literal["driver", "charger"], Query(description="The rows of the CSV")]
 
@@ -31,12 +34,22 @@ class StatementLine(Answer):
     energy_kwh: float
     cost: float
     saving: float
+    assumed_kwh: float
+    """The part of `energy_kwh` from sessions that no meter reported on."""
+
+
+class BilledPeak(Answer):
+    index: int | None
+    """Its place in the setting `demand_charges`, from 0; null for `demand_charge_per_kw`."""
+    billed_kw: float
+    cost: float
 
 
 class StatementAnswer(Answer):
     month: str
     currency: str | None
     energy_kwh: float
+    assumed_kwh: float
     unpriced_kwh: float
     energy_cost: float
     """The sum of either list's costs, and `unassigned_cost`."""
@@ -44,6 +57,8 @@ class StatementAnswer(Answer):
     """Of energy that is no longer, or never was, on record by session."""
     demand_cost: float
     """The whole site's, as `/comparison` gives it for the month."""
+    demand_charges: list[BilledPeak]
+    """The parts of `demand_cost`: one for each charge in each billing period, in order."""
     drivers: list[StatementLine]
     chargers: list[StatementLine]
 
@@ -60,14 +75,16 @@ def get_statement(
     shared = {"month": found.month, "currency": found.currency}
     lines = answer.drivers if by == "driver" else answer.chargers
     rows = (shared | _rounded(line) | {f"{by}_id": line.name} for line in lines)
-    columns = "month", f"{by}_id", "sessions", "energy_kwh", "cost", "saving", "currency"
+    figures = "sessions", "energy_kwh", "cost", "saving", "currency", "assumed_kwh"
+    columns = "month", f"{by}_id", *figures
     return csv_answer(f"statement-{found.month}", columns, rows)
 
 
 def _rounded(line: StatementLine) -> dict[str, str]:
     """Finer than cents, so that the rows still add up."""
     money = {"cost": f"{line.cost:z.4f}", "saving": f"{line.saving:z.4f}"}
-    return {"sessions": str(line.sessions), "energy_kwh": f"{line.energy_kwh:z.3f}", **money}
+    energy = {"energy_kwh": f"{line.energy_kwh:z.3f}", "assumed_kwh": f"{line.assumed_kwh:z.3f}"}
+    return {"sessions": str(line.sessions), **energy, **money}
 
 
 @router.get("/statement-page", response_class=HTMLResponse)
@@ -77,8 +94,9 @@ def get_statement_page(access: Viewer, month: Month = None) -> Response:
     parts = (
         f"<h1>Charging at {escape(access.site_id)}, {found.month}</h1>",
         _totals(found),
-        _table("Driver", found.drivers, found.currency),
-        _table("Charger", found.chargers, found.currency),
+        _sessions_by("Driver", found.drivers, found.currency),
+        _sessions_by("Charger", found.chargers, found.currency),
+        _peaks(found) if found.demand_charges else "",
     )
     return filled("statement.html", "".join(parts))
 
@@ -88,6 +106,9 @@ def _totals(found: statement.Statement) -> str:
         return f"{amount:z,.2f} {found.currency or ''}".strip()
 
     text = f"The cars took {found.energy_kwh:,.1f} kWh, which cost {money(found.energy_cost)}."
+    if round(found.assumed_kwh, 1):
+        text += f" No meter counted {found.assumed_kwh:,.1f} kWh, in the rows marked *."
+        text += " That energy is assumed from the setpoints."
     if round(found.unassigned_cost, 2):
         text += f" Of that, {money(found.unassigned_cost)} is not on record by session."
     if round(found.unpriced_kwh, 1):
@@ -97,14 +118,44 @@ def _totals(found: statement.Statement) -> str:
     return f"<p>{text}</p>"
 
 
-def _table(what: str, lines: list[statement.Line], currency: str | None) -> str:
+def _sessions_by(what: str, lines: list[statement.Line], currency: str | None) -> str:
     unit = f" ({currency})" if currency else ""
     headings = what, "Sessions", "kWh", f"Cost{unit}", f"Saving{unit}"
-    head = "".join(f'<th scope="col">{heading}</th>' for heading in headings)
-    rows = "".join(
-        f'<tr><th scope="row">{escape(line.name or "Not named")}</th><td>{line.sessions:,}</td>'
-        f"<td>{line.energy_kwh:z,.1f}</td><td>{line.cost:z,.2f}</td><td>{line.saving:z,.2f}</td></tr>"
+    rows = [
+        (
+            line.name or "Not named",
+            f"{line.sessions:,}",
+            _energy(line),
+            f"{line.cost:z,.2f}",
+            f"{line.saving:z,.2f}",
+        )
         for line in lines
+    ]
+    return _table(f"By {what.lower()}", headings, rows)
+
+
+def _energy(line: statement.Line) -> str:
+    return f"{line.energy_kwh:z,.1f}{'*' if round(line.assumed_kwh, 1) else ''}"
+
+
+def _peaks(found: statement.Statement) -> str:
+    unit = f" ({found.currency})" if found.currency else ""
+    rows = [
+        (
+            "At any time" if line.index is None else f"Charge {line.index + 1}",
+            f"{line.billed_kw:,.2f}",
+            f"{line.cost:,.2f}",
+        )
+        for line in found.demand_charges
+    ]
+    return _table("Demand charges", ("Charge", "kW billed", f"Cost{unit}"), rows)
+
+
+def _table(caption: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    head = "".join(f'<th scope="col">{heading}</th>' for heading in headings)
+    body = "".join(
+        f'<tr><th scope="row">{escape(name)}</th><td>{"</td><td>".join(cells)}</td></tr>'
+        for name, *cells in rows
     )
-    caption = f"<caption>By {what.lower()}</caption>"
-    return f"<table>{caption}<thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
+    parts = f"<caption>{caption}</caption><thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
+    return f"<table>{parts}</table>"

@@ -30,6 +30,7 @@ _LABELS = (
     "channeltype",
     _IN_TURN,
 )
+_OF_SESSIONS = "(session|charger|transaction)(id)?|arrival|departure|(energy|total)kwh"
 _WHOLE_PRICE = {"lmp", "lmpprc"}
 _COMPONENT = re.compile("(congestion|loss|losses)(price.*|[$€£/]*[km]wh)?$")
 
@@ -153,6 +154,8 @@ def _price_column(table: Table, known: Format, free: list[int], wishes: _Wishes)
         if (PRICE_WORD.search(table.keys[i]) or price_unit_in(table.header[i]))
         and not _COMPONENT.search(table.keys[i])
     ]
+    if not (named or wishes.parts) and columns_named(table, _OF_SESSIONS):
+        raise InputError(table.name, "seems to hold charging sessions, and no column of prices")
     likely = [i for i in named if i in numeric] or named[:1] or numeric
     # A column asked for by its full name wins over a likely one that only contains that name.
     exact = [i for i in free if any(key(part) == table.keys[i] for part in wishes.unused)]

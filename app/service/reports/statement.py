@@ -18,6 +18,7 @@ from app.service.context import Service
 from app.service.errors import no_site
 from app.service.reports import session_costs
 from app.service.running.daily_totals import settle
+from app.service.running.demand_costs import DemandLine
 from app.service.running.figures import measure
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import sessions, sites
@@ -29,6 +30,7 @@ class Line(Struct, frozen=True):
     energy_kwh: float
     cost: float
     saving: float
+    assumed_kwh: float
 
 
 class Statement(Struct, frozen=True):
@@ -38,8 +40,13 @@ class Statement(Struct, frozen=True):
     unpriced_kwh: float
     energy_cost: float
     demand_cost: float
+    demand_charges: list[DemandLine]
     drivers: list[Line]
     chargers: list[Line]
+
+    @property
+    def assumed_kwh(self) -> float:
+        return sum(line.assumed_kwh for line in self.chargers)
 
     @property
     def unassigned_cost(self) -> float:
@@ -66,6 +73,7 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
         live.unpriced_kwh,
         live.energy_cost,
         live.demand_cost,
+        live.demand_lines,
         drivers=_summed(shares, lambda session: session.driver_id),
         chargers=_summed(shares, lambda session: session.charger_id),
     )
@@ -91,7 +99,8 @@ def _shares(
         energy_kwh, cost = drawn[name := session.session_id]
         share = energy_kwh / session.delivered_kwh if session.delivered_kwh else 0
         saving = whole[name].saving * share if name in whole else 0
-        shares.append((session, Line(name, 1, energy_kwh, cost, saving)))
+        assumed_kwh = 0 if session.is_metered else energy_kwh
+        shares.append((session, Line(name, 1, energy_kwh, cost, saving, assumed_kwh)))
     return shares
 
 
@@ -108,6 +117,7 @@ def _summed(
             sum(line.energy_kwh for line in lines),
             sum(line.cost for line in lines),
             sum(line.saving for line in lines),
+            sum(line.assumed_kwh for line in lines),
         )
         for name, lines in sorted(groups.items(), key=lambda group: group[0] or "")
     ]

@@ -1,8 +1,9 @@
 """What a run's peaks cost, from its totals."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from msgspec import Struct
 from sqlalchemy import Connection
 
 from app.control import billing
@@ -11,6 +12,13 @@ from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.running import daily_totals
 from app.store.postgres.queries import ledger, sites
+
+
+class DemandLine(Struct, frozen=True):
+    index: int | None
+    """In `demand_charges`; None for `demand_charge_per_kw`."""
+    billed_kw: float
+    cost: float
 
 
 class DemandCosts:
@@ -38,24 +46,13 @@ class DemandCosts:
             self._earlier = ledger.totals_in(conn, site_id, whole_days)
             self._earlier += daily_totals.tally(conn, site_id, range(midnight, slots.start))
 
-    def of(self, run: str) -> float:
+    def of(self, run: str) -> list[DemandLine]:
         own = [total for total in self._totals if total.run == run]
-        at_any_hour: dict[float, float] = {}
-        for total in own:
-            at_any_hour[total.period_s] = max(at_any_hour.get(total.period_s, 0), total.demand_cost)
-        cost = sum(at_any_hour.values())
-        for site, start_s in self._periods:
+        lines = _at_any_hour(own)
+        for site, start_s in reversed(self._periods):
             earlier = [t for t in self._earlier if t.run == run and t.period_s < start_s]
-            period = billing.period_of(site.billing_day, local_day(site.timezone, slot_of(start_s)))
-            for charge in site.demand_charges:
-                peaks = billing.highest(
-                    (day, kw)
-                    for total in (*own, *earlier)
-                    for key, day, kw in total.daily_peaks or ()
-                    if key == charge.hours_key
-                )
-                cost += billing.demand_cost(site, charge, peaks, period)
-        return cost
+            lines += _by_charge(site, start_s, [*own, *earlier])
+        return lines
 
     def _charged_periods(self) -> list[tuple[Site, float]]:
         """Each one's last terms, and its start."""
@@ -68,3 +65,26 @@ class DemandCosts:
                 periods.append((site, start_s))
             slot = slot_of(start_s) - 1
         return periods
+
+
+def _at_any_hour(totals: Sequence[ledger.Total]) -> list[DemandLine]:
+    dearest = {total.period_s: total for total in sorted(totals, key=lambda t: t.demand_cost)}
+    return [
+        DemandLine(None, total.peak_kw, total.demand_cost)
+        for _, total in sorted(dearest.items())
+        if total.demand_cost
+    ]
+
+
+def _by_charge(site: Site, start_s: float, totals: Sequence[ledger.Total]) -> Iterator[DemandLine]:
+    period = billing.period_of(site.billing_day, local_day(site.timezone, slot_of(start_s)))
+    for index, charge in enumerate(site.demand_charges):
+        peaks = billing.highest(
+            (day, kw)
+            for total in totals
+            for key, day, kw in total.daily_peaks or ()
+            if key == charge.hours_key
+        )
+        if cost := billing.demand_cost(site, charge, peaks, period):
+            billed_kw = billing.billed_kw(charge, billing.by_period(site, peaks), period)
+            yield DemandLine(index, billed_kw, cost)

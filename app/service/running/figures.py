@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from app.model.codec import decode
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.running import daily_totals
-from app.service.running.demand_costs import DemandCosts
+from app.service.running.demand_costs import DemandCosts, DemandLine
 from app.service.summary import Summary
 from app.store.postgres.queries import ledger, shadows, sites
 from app.store.postgres.tables import LIVE
@@ -24,6 +24,7 @@ class Figures(Struct, frozen=True):
     cost: float
     energy_cost: float
     demand_cost: float
+    demand_lines: list[DemandLine]
     energy_kwh: float
     unpriced_kwh: float
     cost_per_mwh: float | None
@@ -97,9 +98,12 @@ def _slots(conn: Connection, head: sites.Head, start_s: float | None, end_s: flo
     return range(start, max(start, _day_up(stop) if stop < kept else stop))
 
 
-def _figures(policy: str, run: str, totals: Sequence[ledger.Total], demand_cost: float) -> Figures:
+def _figures(
+    policy: str, run: str, totals: Sequence[ledger.Total], demand: list[DemandLine]
+) -> Figures:
     own = [total for total in totals if total.run == run]
     sums = {name: sum(getattr(total, name) for total in own) for name in ledger.SUMS}
+    demand_cost = sum(line.cost for line in demand)
     cost = sums["energy_cost"] + demand_cost
     priced_kwh = sums["energy_kwh"] - sums["unpriced_kwh"]
     delay_s = sums.pop("delay_s")
@@ -110,6 +114,7 @@ def _figures(policy: str, run: str, totals: Sequence[ledger.Total], demand_cost:
         error=None,
         cost=cost,
         demand_cost=demand_cost,
+        demand_lines=demand,
         cost_per_mwh=1000 * cost / priced_kwh if priced_kwh > 1e-6 else None,
         mean_delay_minutes=delay_s / 60 / sums["cars"] if sums["cars"] else None,
         worst_delay_minutes=max((total.worst_delay_s for total in own), default=0) / 60,

@@ -66,7 +66,33 @@ def test_a_drivers_name_stays_text(site):
     assert "6.0 kWh, which cost 1.20 NOK" in page
 
 
+def test_energy_that_no_meter_counted_is_marked(site):
+    site.arrive("metered", MIDNIGHT + 120, energy_kwh=1, charge_now=True, driver_id=CARD)
+    site.advance()
+    site.read(session_id="metered", energy_kwh=1)
+    assert site.get("/statement")["assumed_kwh"] == pytest.approx(9)
+    rows = csv.DictReader(site.get("/statement", format="csv").splitlines())
+    energy = [(row["energy_kwh"], row["assumed_kwh"]) for row in rows]
+    assert energy == [("6.000", "6.000"), ("4.000", "3.000")]
+    page = site.get("/statement-page")
+    assert "No meter counted 9.0 kWh" in page
+    assert "<td>4.0*</td>" in page and "<td>1.0</td>" in page
+
+
+def test_each_demand_charge_has_its_line(api):
+    charges = [{"price_per_kw": 7, "months": [1]}, {"price_per_kw": 3, "min_kw": 20}]
+    api.configure(demand_charge_per_kw=2, demand_charges=charges)
+    api.arrive("a", charge_now=True)
+    api.advance(6)
+    found = api.get("/statement")
+    lines = [tuple(line.values()) for line in found["demand_charges"]]
+    assert lines == [pytest.approx((None, 12, 24)), (1, 20, 60)]
+    assert found["demand_cost"] == pytest.approx(84)
+    assert "Charge 2</th><td>20.00</td><td>60.00" in api.get("/statement-page")
+
+
 def test_months_without_charging(site):
     assert site.get("/statement", month="2025-12")["energy_kwh"] == 0
     for month in ("2026-07", "2026-13", "May"):
         assert site.get("/statement", month=month, status=422)["errors"][0]["field"] == "month"
+    assert "such as 2026-05" in site.get("/statement", month="May", status=422)["detail"]

@@ -238,3 +238,12 @@ def test_damage_raises_nothing_but_input_errors(content, at, cut, junk):
         return
     edges = [edge for i in found for edge in (i.start_s, i.end_s)]
     assert edges and edges == sorted(edges)
+
+
+@pytest.mark.parametrize("columns", ["energy_kwh", "energy_kwh,max_power_kw"])
+def test_a_file_of_sessions_is_not_taken_for_prices(columns):
+    figures = ",".join("7" for _ in columns.split(","))
+    rows = [f"s{n},2026-05-04T0{n}:00Z,2026-05-04T0{n + 1}:00Z,{figures}" for n in range(3)]
+    text = "\n".join([f"session_id,arrival,departure,{columns}", *rows])
+    with pytest.raises(InputError, match="seems to hold charging sessions"):
+        read_prices(text.encode(), "export.csv")
