@@ -2,6 +2,7 @@
 
 import json
 import re
+from datetime import datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect
@@ -106,6 +107,35 @@ def test_a_curtailment_is_confirmed_named_where_it_bites_and_lifted(page, server
     press(page, "Lift: The whole site")
     press(page, "Lift")
     expect(page.locator(".car")).to_contain_text("Offered 11 kW")
+
+
+def test_a_higher_fuse_a_new_currency_and_a_huge_request_are_confirmed(page, server, site):
+    circuits = [{"id": "main", "limit_a": 32, "voltage_v": 230}]
+    site.call("PATCH", "/site", {"circuits": circuits, "currency": "EUR"})
+    visit(page, server, site, "setup")
+    fill(page, "Set the supply", "Save", limit_a=320)
+    expect(page.get_by_role("dialog").last).to_contain_text("Can the wiring carry this?")
+    assert settings(site)["circuits"][0]["limit_a"] == 32
+    press(page, "Raise the limit")
+    closed(page)
+    fill(page, "Set the place", "Save", currency="NOK")
+    press(page, "Change it")
+    expect(page.locator("#step-place")).to_contain_text("NOK")
+    page.get_by_role("link", name="Overview", exact=True).click()
+    fill(page, "Add a car", "Add", charger_id="a", energy_kwh=20_000)
+    expect(page.get_by_role("dialog").last).to_contain_text("Does it need 20,000 kWh?")
+
+
+def test_a_meter_that_shows_less_than_the_cars_draw_is_not_called_safe(page, server, site):
+    site.call("PATCH", "/site", {"limit_kw": 20})
+    arrive(site, "a")
+    site.call("POST", "/readings", {"load_kw": 4, "includes_chargers": True})
+    visit(page, server, site)
+    expect(page.locator("#safe")).to_contain_text("Check the meter")
+    expect(page.locator("#notices")).to_contain_text("the building gives 7 kW back")
+    site.call("PATCH", "/site", {"tariff": {"export_price_per_mwh": 30}})
+    page.reload()
+    expect(page.locator("#safe")).to_contain_text("Planned, not confirmed")
 
 
 def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page, server, site):
@@ -226,3 +256,15 @@ def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, 
     expect(page.locator(".verdict")).to_have_text(
         "The site would have saved 0.90 EUR (75%) on 1 session."
     )
+
+
+def test_a_peak_is_no_loss_while_cars_have_had_little_of_their_energy(page, server, site):
+    charges = [{"price_per_kw": 20, "steps": [{"from_kw": 0, "price": 125}]}]
+    tariff = {"periods": [{"price_per_mwh": 100}]}
+    site.call("PATCH", "/site", {"demand_charges": charges, "tariff": tariff})
+    now = datetime.fromisoformat(site.call("GET", "/status")["now"])
+    arrive(site, "a", departure=(now + timedelta(hours=10)).isoformat())
+    for _ in range(3):
+        site.call("POST", "/clock/advance")
+    visit(page, server, site)
+    expect(page.locator("#saving")).to_contain_text("Too early to say")

@@ -32,6 +32,10 @@ export async function confirmLessPower(verb) {
   await confirm("Cars may leave short", `${cars}. With less power, what was promised may no longer fit.`, verb);
 }
 
+/** Before a limit is raised or taken away. */
+export const confirmMorePower = (verb) =>
+  confirm("Can the wiring carry this?", "The cars may take all of the new limit at once. If it is above the real fuse, that will trip.", verb);
+
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
 
 // The service counts prices per MWh, and people per kWh.

@@ -58,6 +58,7 @@ function doubt(car) {
 
 function headline(car) {
   const state = stateOf(car);
+  if (car.reason === "charger_silent") return "Not known";
   if (state === "done") return car.metered ? "Done" : "Should be done";
   if (state === "charging") {
     const evidence = evidenceOf(car);

@@ -2,7 +2,7 @@
 
 import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
 import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
-import { cost, isDone, savingOf } from "../common/site.js";
+import { cost, isDone, savingOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 
 const drawn = (load) => load.cars + load.building;
@@ -25,7 +25,14 @@ function answer(id, tone, headline, detail) {
 function basis(cars, meters) {
   const known = ["measured", "accepted", "assumed"].map((kind) => [kind, cars.filter((car) => car.power_kw > 0 && evidenceOf(car) === kind).length]);
   const ofCars = known.filter(([, n]) => n).map(([kind, n]) => `${number(n)} ${kind}`).join(", ");
-  return `${ofCars && `Cars: ${ofCars}. `}${meters.length ? "The building is measured." : "No meter sees other load."}`;
+  const ofBuilding = meters.some((meter) => meter.stale) ? "The building's load is not known." : "The building is measured.";
+  return `${ofCars && `Cars: ${ofCars}. `}${meters.length ? ofBuilding : "No meter sees other load."}`;
+}
+
+/** Power comes out of a building that is not known to have any to give. */
+function falseExport(meters) {
+  const { export_price_per_mwh, export_at_spot } = settings.tariff;
+  return !export_price_per_mwh && !export_at_spot && meters.find((meter) => !meter.stale && !meter.solar_kw && meter.load_kw < -1);
 }
 
 export function showSafety({ loads, degraded, power_kw, meters }, cars) {
@@ -37,6 +44,7 @@ export function showSafety({ loads, degraded, power_kw, meters }, cars) {
     answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
   if (isOver(worst)) return say("bad", "No, over a limit");
   if (degraded.some((name) => name.startsWith("tick_"))) return say("warn", "Not known", "Updates are late; this is from the last one.");
+  if (falseExport(meters)) return say("warn", "Check the meter");
   if (degraded.includes("stale_meter") || degraded.includes("silent_charger")) {
     return say("warn", "Yes, as far as we see", "Capacity is kept for load that cannot be seen.");
   }
@@ -56,7 +64,7 @@ export function showReadiness(cars) {
   );
   const detail = `${states.join(", ")}.`;
   if (atRisk.length) {
-    const kwh = number(atRisk.reduce((sum, car) => sum + car.at_risk_kwh, 0));
+    const kwh = number(atRisk.reduce((sum, car) => sum + car.at_risk_kwh, 0), 2);
     answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises no longer fit. ${detail}`);
   } else if (short) {
     answer("#ready", "warn", `${count(short, "car")} will be short`, `Not all that was asked for fits in time. ${detail}`);
@@ -85,11 +93,16 @@ export function showSaving(policies, periodName, isMetered) {
     return none("Nothing yet", "It shows once cars have charged at a known price.");
   }
   const { paid, less, atOnce } = savingOf(live.cost, live.saving);
+  // A peak is paid in full from the first kWh, so it swamps a price per kWh until the cars have caught up.
+  if (less < 0 && live.demand_cost && live.energy_kwh < 0.9 * greedy.energy_kwh) {
+    return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}${period}, against ${cost(greedy.demand_cost)} at once. Cars are still to get much of their energy.`);
+  }
   const size = live.saving_percent === null ? cost(Math.abs(less)) : `${number(Math.abs(live.saving_percent), 0)}%`;
   const priced = live.energy_kwh - live.unpriced_kwh;
   const kwh = `${number(priced, priced < 10 ? 1 : 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
-  const detail = `${kwh} cost ${cost(paid)}${period}. At once it would have cost ${cost(atOnce)}: ${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}.`;
-  if (!less) return none("Nothing yet", `${kwh} cost ${cost(paid)}${period}, the same as at once.`);
+  const peaks = live.demand_cost ? `, ${cost(live.demand_cost)} of it for peaks` : "";
+  const detail = `${kwh} cost ${cost(paid)}${peaks}${period}. At once it would have cost ${cost(atOnce)}: ${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}.`;
+  if (!less) return none("Nothing yet", `${kwh} cost ${cost(paid)}${peaks}${period}, the same as at once.`);
   answer("#saving", less < 0 ? "warn" : "good", `${size} ${less < 0 ? "higher" : "lower"} cost`, detail);
 }
 
@@ -99,11 +112,11 @@ function some(names) {
 
 const TROUBLES = {
   no_prices: () => "There are no prices, so cars charge at once and nothing is saved.",
-  stale_prices: () => "The price for now has not come. Cars still charge, planned on a forecast.",
+  stale_prices: () => "The price for now has not come. Cars still charge, planned on an estimate.",
   solve_failed: () => "The solver failed, so a simpler rule decided. Limits and promises still hold.",
   solve_timeout: () => "The solver ran out of time, so a simpler rule decided. Limits and promises still hold.",
   stale_meter: ({ meters }) =>
-    `A meter has stopped reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it is back.`,
+    `A meter is not reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it does.`,
   silent_charger: ({ silent_chargers }) =>
     `Not heard from: ${some(silent_chargers)}. Capacity is kept for what a silent charger may be drawing.`,
   disobedient_charger: ({ disobedient_chargers }) =>
@@ -125,6 +138,10 @@ export function showTroubles(status, alarms) {
   if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
   if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
     texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers)}.`;
+  }
+  const meter = falseExport(status.meters);
+  if (meter) {
+    texts.false_export = `By its meter, the building gives ${number(-meter.load_kw)} kW back. If it has solar, set what export earns under Prices. If not, the meter is reversed, the chargers are not behind it, or cars draw less than is assumed, and the fuse may be overloaded unseen.`;
   }
   if (!texts.stale_prices && !texts.no_prices) texts.running_out = alarms.find((alarm) => alarm.kind === "prices_running_out")?.text;
   sync($("#notices"), Object.keys(texts).filter((name) => texts[name]), String, () => make("p"), (row, name) => {

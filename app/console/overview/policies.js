@@ -37,6 +37,7 @@ export function showPolicies(runs) {
     const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
       Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, so compare the price per kWh.`,
+      run.demand_cost > 0 && `Demand charges are ${cost(run.demand_cost)} of the cost, and count in the price per kWh.`,
       run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
       !run.complete && "It missed part of this period.",
       run.error && `Its last decision failed: ${run.error}`,

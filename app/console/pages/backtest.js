@@ -21,8 +21,10 @@ function queryFor(file) {
 function showResult(result) {
   const { paid, atOnce, less } = savingOf(result.cost, result.cost_at_once - result.cost);
   const percent = atOnce > 0 ? ` (${number((100 * Math.abs(less)) / atOnce, 0)}%)` : "";
-  write(news, `The site would have ${less < 0 ? "paid more, by" : "saved"} ${cost(Math.abs(less))}${percent} on ${count(result.sessions, "session")}.`);
-  const energy = `${number(result.energy_kwh, 0)} kWh, ${number(Math.floor(1000 * result.delivered_share + 0.01) / 10)}% of what the cars took`;
+  const share = `${number(Math.floor(1000 * result.delivered_share + 0.01) / 10)}%`;
+  const lack = result.delivered_share < 0.97 ? ` But the cars would have got only ${share} of their energy: the site's limit is too low for them, or its caution.` : "";
+  write(news, `The site would have ${less < 0 ? "paid more, by" : "saved"} ${cost(Math.abs(less))}${percent} on ${count(result.sessions, "session")}.${lack}`);
+  const energy = `${number(result.energy_kwh, 0)} kWh, ${share} of what the cars took`;
   verdict.show({
     "With Driftcharge": `${cost(paid)}, peak ${number(result.peak_kw)} kW`,
     "The same energy at once": `${cost(atOnce)}, peak ${number(result.peak_at_once_kw)} kW`,

@@ -4,7 +4,7 @@ import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
 import { button, card, table } from "../common/parts.js";
-import { changeSite, confirmLessPower, isLower, replaced, settings } from "../common/site.js";
+import { changeSite, confirmLessPower, confirmMorePower, isLower, replaced, settings } from "../common/site.js";
 
 export const LINES = ["L1", "L2", "L3"];
 const SUPPLIES = {
@@ -43,10 +43,12 @@ const SUPPLY_FIELDS = [
   { name: "neutral", label: "It has a neutral", type: "checkbox", when: isOther },
 ];
 const FUSE = { name: "limit_a", label: "Fuse, A on each phase", type: "number", min: 0, max: 10_000 };
+const LIMITS = ["limit_a", "limit_kw", "max_imbalance_a"];
 
 async function save(old, { supply, ...values }) {
   const fresh = { ...old, ...values, ...SUPPLIES[supply] };
-  const isTighter = ["limit_a", "limit_kw", "max_imbalance_a"].some((name) => isLower(fresh[name], old?.[name]));
+  const isTighter = LIMITS.some((name) => isLower(fresh[name], old?.[name]));
+  if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) await confirmMorePower("Raise the limit");
   if (isTighter || (old && supply !== supplyOf(old))) await confirmLessPower("Save anyway");
   await changeSite((site) => ({ circuits: replaced(site.circuits, old, fresh) }));
   return `The circuit ${fresh.id} is saved.`;

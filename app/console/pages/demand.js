@@ -76,7 +76,7 @@ function describeRule({ top_days, min_kw, ratchet_percent, ratchet_months }) {
 
 const charges = table({
   key: (charge) => settings.demand_charges.indexOf(charge),
-  columns: { When: describeHours, Price: describePrice, "Billed on": describeRule },
+  columns: { Charge: (charge) => `${settings.demand_charges.indexOf(charge) + 1}. ${describeHours(charge)}`, Price: describePrice, "Billed on": describeRule },
   actions: [["Edit", edit], ["Remove", remove]],
   empty: "",
 });

@@ -49,7 +49,7 @@ async function remove({ id }) {
 export function lightOfFeed({ last_error, last_fetch, hours_left }) {
   if (last_error) return lit("bad", `The last fetch failed: ${last_error}`);
   if (!last_fetch) return lit("", "Fetching");
-  return hours_left ? lit("good", `Prices for the next ${number(hours_left)} h`) : lit("warn", "No prices ahead");
+  return hours_left ? lit("good", `It has fetched the next ${number(hours_left)} h`) : lit("warn", "No prices ahead");
 }
 
 export const feeds = table({

@@ -12,13 +12,19 @@ const MONTHS_OFFERED = 24;
 const month = make("select", "", { ariaLabel: "Month", oninput: changed });
 const totals = facts();
 const kwh = (energy) => `${number(energy)} kWh`;
+const energyOf = ({ energy_kwh, assumed_kwh }) => kwh(energy_kwh) + (assumed_kwh < 0.05 ? "" : energy_kwh - assumed_kwh < 0.05 ? ", assumed" : `, ${number(assumed_kwh)} of it assumed`);
 const linesBy = (heading) =>
   table({
     key: (line) => line.name,
-    columns: { [heading]: (l) => l.name ?? "Not named", Sessions: (l) => number(l.sessions), Energy: (l) => kwh(l.energy_kwh), Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
+    columns: { [heading]: (l) => l.name ?? "Not named", Sessions: (l) => number(l.sessions), Energy: energyOf, Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
     empty: "",
   });
 const [drivers, chargers] = [linesBy("Driver"), linesBy("Charger")];
+const peaks = table({
+  key: (line) => line.place,
+  columns: { "Demand charge": (l) => (l.index === null ? "At any time" : `Charge ${l.index + 1}`), Billed: (l) => `${number(l.billed_kw, 2)} kW`, Cost: (l) => cost(l.cost) },
+  empty: "",
+});
 const [print, byDriver, byCharger, everySession] = ["Page to print", "CSV by driver", "CSV by charger", "All as CSV"].map((text) => make("a", text));
 
 const sessions = table({
@@ -44,7 +50,7 @@ function folded(title, content) {
 }
 
 export const parts = [
-  card("Statement", "", [print, byDriver, byCharger, month], totals, folded("By driver", drivers), folded("By charger", chargers)),
+  card("Statement", "", [print, byDriver, byCharger, month], totals, peaks, folded("By driver", drivers), folded("By charger", chargers)),
   card("Past sessions", "", [everySession], sessions),
   backtestCard,
 ];
@@ -66,12 +72,13 @@ export async function refresh() {
   const [statement] = await Promise.all([get("statement", query), loadSessions()]);
   if (query.month !== month.value) return;
   totals.show({
-    Energy: kwh(statement.energy_kwh),
+    Energy: energyOf(statement),
     "Energy cost": cost(statement.energy_cost),
     "Demand charges": cost(statement.demand_cost),
     ...(statement.unpriced_kwh > 0.05 && { "Without a price": lit("warn", kwh(statement.unpriced_kwh)) }),
     ...(Math.abs(statement.unassigned_cost) >= 0.005 && { "Not on record by session": cost(statement.unassigned_cost) }),
   });
+  peaks.show(statement.demand_charges.map((line, place) => ({ ...line, place })));
   drivers.show(statement.drivers);
   chargers.show(statement.chargers);
 }

@@ -1,7 +1,6 @@
 // The building's meters.
 
 import { call } from "../common/api.js";
-import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask, given } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
@@ -15,6 +14,7 @@ const KINDS = {
   em24: "Carlo Gavazzi EM24",
   sunspec: "A SunSpec meter",
 };
+const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
 const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
 
 export function addMeter() {
@@ -28,21 +28,31 @@ export function addMeter() {
       { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
       { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
       { name: "circuit", label: "It measures", type: "select", options: circuitOptions("The whole site, in kW only") },
-      { name: "includes_chargers", label: "The chargers are behind it too", type: "checkbox" },
+      { name: "includes_chargers", label: "What it counts", type: "select", options: COUNTS, required: true, hint: "A meter at the grid connection counts both." },
       { name: "invert", label: "It shows export as positive", type: "checkbox" },
     ],
-    values: { device_id: 1, includes_chargers: true, circuit: mainCircuit()?.id },
+    values: { device_id: 1, circuit: mainCircuit()?.id },
     verb: "Add",
     async run(values) {
-      await call("POST", "meters", { body: given(values) });
+      await call("POST", "meters", { body: given({ ...values, includes_chargers: values.includes_chargers === "both" }) });
       return "The meter is added. Check that its reading is positive while the building imports.";
     },
   });
 }
 
-async function remove({ id }) {
-  await confirm("Remove this meter?", "Without its readings the cars get less power, since the building's load is then unknown.", "Remove");
-  await call("DELETE", `meters/${encodeURIComponent(id)}`);
+function remove({ id }) {
+  ask({
+    title: "Remove this meter?",
+    text: "Without its readings the cars get less power, since the building's load is then unknown.",
+    fields: [
+      { name: "forget_load", label: "Forget the building's load", type: "checkbox", hint: "The cars may then take the whole fuse. First lower its amps to what the building always leaves." },
+    ],
+    verb: "Remove",
+    async run({ forget_load }) {
+      await call("DELETE", `meters/${encodeURIComponent(id)}`, { query: { forget_load: String(forget_load) } });
+      return "The meter is removed.";
+    },
+  });
 }
 
 export function lightOfMeter({ last_error, last_reading, load_kw }) {

@@ -48,9 +48,14 @@ export const parts = [
   demandCard,
 ];
 
+function until(intervals) {
+  if (!intervals.length) return "None";
+  const end = Date.parse(intervals.at(-1).end);
+  return end > time.now ? time.when(end) : lit("warn", `Ran out at ${time.when(end)}`);
+}
+
 export async function refresh(status) {
   const { prices, forecast } = await get("prices", { start: time.iso(time.midnight(7)), end: time.iso(time.midnight(-8)) });
-  const until = (intervals) => (intervals.length ? time.when(Date.parse(intervals.at(-1).end)) : "None");
   const isGuess = status.degraded.includes("stale_prices");
   posted.show({
     "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : price(status.price_per_mwh) + (isGuess ? ", estimated" : ""),

@@ -5,7 +5,7 @@ import { confirm } from "../common/dialogs.js";
 import { $, make, number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts, lit } from "../common/parts.js";
-import { changeSite, confirmLessPower, isLower, settings } from "../common/site.js";
+import { changeSite, confirmLessPower, confirmMorePower, isLower, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 import { POLICIES } from "../overview/policies.js";
 
@@ -23,6 +23,9 @@ export function editPlace() {
     ],
     values: isUnset ? { timezone: Intl.DateTimeFormat().resolvedOptions().timeZone } : settings,
     async run(values) {
+      if (settings.currency && values.currency.toUpperCase() !== settings.currency) {
+        await confirm("Change the currency?", `Nothing is converted: every price and past cost in ${settings.currency} keeps its figure, and is shown in the new currency.`, "Change it");
+      }
       await changeSite(() => values);
       return "The time zone and the currency are saved.";
     },
@@ -45,6 +48,7 @@ function editCharging() {
     values: before,
     async run(values) {
       if (isLower(values.limit_kw, before.limit_kw)) await confirmLessPower("Lower the limit");
+      if (isLower(before.limit_kw, values.limit_kw)) await confirmMorePower("Raise the limit");
       await changeSite(() => Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== before[name])));
       return "The settings are saved.";
     },
