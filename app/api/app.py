@@ -3,10 +3,11 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import cache
 from importlib.metadata import version
 from typing import Any, Literal
 
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 
 from app.api import middleware, problems
 from app.api.bodies import LARGE_AT_ONCE
@@ -57,6 +58,15 @@ class _Application(FastAPI):
         return schema
 
 
+@cache
+def _router(*, is_ticker: bool) -> APIRouter:
+    """Made once in a process, since FastAPI analyses every route anew for each inclusion."""
+    router = APIRouter(generate_unique_id_function=lambda route: route.name)
+    for topic in (health,) if is_ticker else _TOPICS:
+        router.include_router(topic.router)
+    return router
+
+
 def create_app(
     service: Service, role: ProcessRole = "both", public_url: str | None = None
 ) -> FastAPI:
@@ -96,12 +106,10 @@ def create_app(
         docs_url=None,
         redoc_url=None,
         swagger_ui_oauth2_redirect_url=None,
-        generate_unique_id_function=lambda route: route.name,
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.waiters = waiters
-    for topic in (health,) if role == "ticker" else _TOPICS:
-        app.include_router(topic.router)
+    app.router.routes += _router(is_ticker=role == "ticker").routes
     problems.install(app)
     app.add_middleware(middleware.RelativeRedirects)
     app.add_middleware(middleware.AlwaysJson)
