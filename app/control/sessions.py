@@ -120,7 +120,7 @@ class _Applier:
 
     def _note_of_building(self, event: BuildingForecast | MeterAdded | MeterRemoved) -> None:
         if isinstance(event, MeterAdded):
-            building_readings.add_meter(self._site, self._checkpoint, event)
+            building_readings.add_meter(self._checkpoint, event)
         elif isinstance(event, MeterRemoved):
             building_readings.remove_meter(self._checkpoint, event)
         else:

@@ -45,7 +45,7 @@ class Meter(Struct, frozen=True):
     usual_solar_kw: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
     posted: BuildingForecast | None = None
     """Set only for a decision; see `with_posted`."""
-    is_read: bool = True
+    has_answered: bool = True
     """If not, it was added at `at_s` and has yet to answer."""
 
     @classmethod
@@ -58,7 +58,7 @@ class Meter(Struct, frozen=True):
         return self.load_kw - self.solar_kw
 
     def is_stale(self, site: Site, now_s: float) -> bool:
-        return not self.is_read or now_s >= self.at_s + site.meter_timeout_s
+        return not self.has_answered or now_s >= self.at_s + site.meter_timeout_s
 
     def doubt_in_force(self, site: Site, now_s: float) -> Doubt | None:
         is_fresh = self.doubt and now_s < self.doubt.at_s + site.meter_timeout_s
@@ -140,10 +140,12 @@ def with_posted(meter: Meter | None, posted: BuildingForecast, now_s: float) -> 
     told = _from_slot(posted, slot_of(now_s), len(posted.load_kw))
     if np.isnan(told).all():
         return meter
-    if meter is None or not meter.is_read:
+    if meter is None or not meter.has_answered:
         load_kw, solar_kw = np.nan_to_num(told[:, 0]).tolist()
         nothing = structs.replace(Meter.new(now_s), usual_kw=np.zeros(2 * BINS))
-        meter = structs.replace(nothing, load_kw=load_kw, solar_kw=solar_kw, is_read=meter is None)
+        meter = structs.replace(
+            nothing, load_kw=load_kw, solar_kw=solar_kw, has_answered=meter is None
+        )
     return structs.replace(meter, posted=posted)
 
 

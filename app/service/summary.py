@@ -113,5 +113,5 @@ def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterStat
     latest = meter.without_absurd_doubt().doubt or meter
     is_stale = meter.is_stale(site, now_s)
     return MeterState(
-        name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw, meter.is_read
+        name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw, meter.has_answered
     )

@@ -191,6 +191,17 @@ def test_a_new_meter_does_not_hide_the_load_that_one_below_it_shows(wall, far):
     assert wall.powers() == {"a": pytest.approx(3)}
 
 
+@pytest.mark.parametrize(("silent", "other", "power_kw"), [(None, "hall", 3), ("hall", None, 1.5)])
+def test_a_meter_that_has_never_answered_hides_no_other(wall, far, silent, other, power_kw):
+    """The hall has 3 kW left. With its own meter stale, the cars get half of that."""
+    wall.configure(limit_kw=30, circuits=[{"id": "hall", "limit_kw": 12}])
+    added(wall, far, circuit=silent)
+    wall.read(circuit=other, load_kw=9)
+    loads = wall.get("/status")["loads"]
+    assert [load["building"] for load in loads] == [9, 9]
+    assert wall.arrive("a", charge_now=True)["power_kw"] == pytest.approx(power_kw)
+
+
 @pytest.mark.parametrize(
     ("has_answered", "forget_load", "power_kw"), [(0, False, 12), (1, False, 4), (1, True, 12)]
 )

@@ -1,6 +1,6 @@
 """The building's own load on the limits."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import groupby
 from typing import NamedTuple
 
@@ -28,18 +28,26 @@ class Other(NamedTuple):
 
 
 def meters_on(site: Site, circuit: str | None, meters: Meters) -> list[str]:
-    """The circuit's own meter or, without one, the nearest meters below it."""
-    if (circuit or "") in meters:
-        return [circuit or ""]
-    below = [c.id for c in site.circuits if c.parent == circuit] if meters else []
-    return [found for name in below for found in meters_on(site, name, meters)]
+    """The circuit's own meter or, until that has answered, the nearest meters below it."""
+    own = [circuit or ""] if (circuit or "") in meters else []
+    if not meters or _any_answered(own, meters):
+        return own
+    below = [c.id for c in site.circuits if c.parent == circuit]
+    found = [name for each in below for name in meters_on(site, each, meters)]
+    return found if _any_answered(found, meters) else own or found
+
+
+def _any_answered(names: Iterable[str], meters: Meters) -> bool:
+    """One that has not knows nothing, so it may not take the place of anything that does."""
+    return any(name in meters and meters[name].has_answered for name in names)
 
 
 def meters_ahead(site: Site, checkpoint: Checkpoint) -> Meters:
     """The meters with their posted forecasts. No forecast takes the place of meters below it."""
     meters = dict(checkpoint.meters)
     for name, posted in checkpoint.building_forecasts.items():
-        applies = name in meters or not meters_on(site, posted.circuit, checkpoint.meters)
+        nearest = meters_on(site, posted.circuit, checkpoint.meters)
+        applies = name in meters or not _any_answered(nearest, checkpoint.meters)
         if applies and (meter := with_posted(meters.get(name), posted, checkpoint.now_s)):
             meters[name] = meter
     return meters
@@ -95,7 +103,7 @@ def _accounts(site: Site, circuit_id: str | None, meters: Meters) -> list[list[s
     accounts = [names] if (names := meters_on(site, circuit_id, meters)) else []
     circuit = site.circuit(circuit_id)
     is_main = circuit and circuit.parent is None and not circuit.chargers_only
-    if is_main and "" in meters and circuit_id not in meters:
+    if is_main and "" in meters and not _any_answered([circuit_id or ""], meters):
         accounts.append([""])
     return accounts
 

@@ -29,7 +29,7 @@ def read(
     """Apply it unless a newer one covers it. Returns it for the shadows, without the cars."""
     name, at_s = reading.circuit or "", min(reading.at_s, checkpoint.now_s)
     meter = checkpoint.meters.get(name)
-    if not (meter and meter.is_read):
+    if not (meter and meter.has_answered):
         meter = Meter.new(at_s)
     if at_s < meter.at_s or (meter.doubt and at_s < meter.doubt.at_s):
         return None
@@ -48,16 +48,15 @@ def read(
     return other
 
 
-def add_meter(site: Site, checkpoint: Checkpoint, added: MeterAdded) -> None:
-    """It is stale until it answers. Meters that already tell of that load are not displaced."""
-    if not meters_on(site, added.circuit, checkpoint.meters):
-        unread = structs.replace(Meter.new(checkpoint.now_s), is_read=False)
-        checkpoint.meters[added.circuit or ""] = unread
+def add_meter(checkpoint: Checkpoint, added: MeterAdded) -> None:
+    """It is stale until it answers."""
+    unread = structs.replace(Meter.new(checkpoint.now_s), has_answered=False)
+    checkpoint.meters.setdefault(added.circuit or "", unread)
 
 
 def remove_meter(checkpoint: Checkpoint, removed: MeterRemoved) -> None:
     meter = checkpoint.meters.get(name := removed.circuit or "")
-    if meter and (removed.forgets_load or not meter.is_read):
+    if meter and (removed.forgets_load or not meter.has_answered):
         del checkpoint.meters[name]
 
 
