@@ -106,11 +106,11 @@ def _totals(found: statement.Statement) -> str:
         return f"{amount:z,.2f} {found.currency or ''}".strip()
 
     text = f"The cars took {found.energy_kwh:,.1f} kWh, which cost {money(found.energy_cost)}."
+    if round(found.unassigned_cost, 2):
+        text += f" Of that, {money(found.unassigned_cost)} is not on record by session."
     if round(found.assumed_kwh, 1):
         text += f" No meter counted {found.assumed_kwh:,.1f} kWh, in the rows marked *."
         text += " That energy is assumed from the setpoints."
-    if round(found.unassigned_cost, 2):
-        text += f" Of that, {money(found.unassigned_cost)} is not on record by session."
     if round(found.unpriced_kwh, 1):
         text += f" {found.unpriced_kwh:,.1f} kWh has no price, and so no cost."
     if found.demand_cost:

@@ -33,8 +33,8 @@ export async function confirmLessPower(verb) {
 }
 
 /** Before a limit is raised or taken away. */
-export const confirmMorePower = (verb) =>
-  confirm("Can the wiring carry this?", "The cars may take all of the new limit at once. If it is above the real fuse, that will trip.", verb);
+export const confirmMorePower = () =>
+  confirm("Can the wiring carry this?", "The cars may take all of the new limit at once. If it is above the real fuse, that will trip.", "Raise the limit");
 
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
 

@@ -48,7 +48,7 @@ const LIMITS = ["limit_a", "limit_kw", "max_imbalance_a"];
 async function save(old, { supply, ...values }) {
   const fresh = { ...old, ...values, ...SUPPLIES[supply] };
   const isTighter = LIMITS.some((name) => isLower(fresh[name], old?.[name]));
-  if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) await confirmMorePower("Raise the limit");
+  if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) await confirmMorePower();
   if (isTighter || (old && supply !== supplyOf(old))) await confirmLessPower("Save anyway");
   await changeSite((site) => ({ circuits: replaced(site.circuits, old, fresh) }));
   return `The circuit ${fresh.id} is saved.`;

@@ -12,7 +12,12 @@ const MONTHS_OFFERED = 24;
 const month = make("select", "", { ariaLabel: "Month", oninput: changed });
 const totals = facts();
 const kwh = (energy) => `${number(energy)} kWh`;
-const energyOf = ({ energy_kwh, assumed_kwh }) => kwh(energy_kwh) + (assumed_kwh < 0.05 ? "" : energy_kwh - assumed_kwh < 0.05 ? ", assumed" : `, ${number(assumed_kwh)} of it assumed`);
+
+function energyOf({ energy_kwh, assumed_kwh }) {
+  if (assumed_kwh < 0.05) return kwh(energy_kwh);
+  return `${kwh(energy_kwh)}, ${energy_kwh - assumed_kwh < 0.05 ? "assumed" : `${number(assumed_kwh)} of it assumed`}`;
+}
+
 const linesBy = (heading) =>
   table({
     key: (line) => line.name,

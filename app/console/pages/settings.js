@@ -48,7 +48,7 @@ function editCharging() {
     values: before,
     async run(values) {
       if (isLower(values.limit_kw, before.limit_kw)) await confirmLessPower("Lower the limit");
-      if (isLower(before.limit_kw, values.limit_kw)) await confirmMorePower("Raise the limit");
+      if (isLower(before.limit_kw, values.limit_kw)) await confirmMorePower();
       await changeSite(() => Object.fromEntries(Object.entries(values).filter(([name, value]) => value !== before[name])));
       return "The settings are saved.";
     },

@@ -52,7 +52,8 @@ def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room:
         # A row's load is piecewise linear in the line: it bends where a car starts or tops out.
         bends = np.concatenate([top, top - most / slope])
         down = (-bends).argsort()
-        lines = [_line(bends[down], down, own[row] * slope, left[row]) for row in over]
+        bends = bends[down]
+        lines = [_line(bends, down, own[row] * slope, left[row]) for row in over]
         row = over[lines.index(max(lines))]
         on_row = own[row] > 0
         share_kw = np.minimum(np.maximum((top - max(lines)) * slope, 0), most)[on_row]
