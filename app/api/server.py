@@ -18,7 +18,8 @@ from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
-from app.service.running.meters import Meters
+from app.service.running.loops import Loops
+from app.service.running.meters import Meters, StaleMeters
 from app.service.running.price_feeds import PriceFeeds
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
@@ -67,11 +68,13 @@ def running(
         watchdog.start()
         stack.callback(watchdog.stop)
         prepare(service)
+        background: list[Loops] = [StaleMeters(service)]
         if role != "api":
             feeds = PriceFeeds(service, config.publishers)
-            for loops in (Ticker(service), feeds, Meters(service), Webhooks(service)):
-                loops.start()
-                stack.callback(loops.stop)
+            background += [Ticker(service), feeds, Meters(service), Webhooks(service)]
+        for loops in background:
+            loops.start()
+            stack.callback(loops.stop)
         first_key = keys.bootstrap(service, config, make_first=role != "ticker")
         app = create_app(service, role, config.public_url)
         server = _Server(

@@ -4,13 +4,19 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 
 import numpy as np
+from msgspec import structs
 
 from app.backtest.memory import Memory
-from app.control import readout
+from app.control.regulator import feedback
+from app.control.regulator.observe import observe
+from app.control.regulator.plan import plan_of
+from app.control.regulator.regulate import regulate
 from app.control.state.checkpoint import Checkpoint
+from app.control.state.regulation import Regulation
 from app.control.step import step
 from app.model.arrays import Floats
 from app.model.events import BuildingReading, CarReading, Departure, Event, Inputs, MeterAdded
+from app.model.meters import timeout_s
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.requests import ArrivalRequest
 from app.model.site import Site
@@ -31,10 +37,12 @@ class ClosedLoop:
     def __init__(self, scenario: Scenario, site: Site | None = None) -> None:
         self.site, self.checkpoint = site or scenario.settings(), Checkpoint()
         self.decisions = 0
-        self._memory = Memory()
+        self.faults: list[tuple[float, str]] = []
+        """Each second in which a meter came under doubt, with what was thought wrong."""
+        self._memory, self._doubt = Memory(), ""
         self._present: dict[str, Car] = {}
         self._batch: list[Event] = []
-        self._limits_a: dict[str, float] = {}
+        self._state, self._timeout_s = Regulation(), timeout_s(scenario.meter.every_s)
         self._decide(START_S, [MeterAdded(MAIN)])
 
     def hear(self, second: int, cars: list[Car], grid_a: Floats | None) -> Mapping[str, float]:
@@ -45,10 +53,22 @@ class ClosedLoop:
             events, self._batch = self._batch + events, []
         if grid_a is not None:
             l1, l2, l3 = grid_a.tolist()
-            events.append(BuildingReading(now_s, MAIN, None, None, (l1, l2, l3), True))
+            self._regulate(
+                now_s, BuildingReading(now_s, MAIN, None, None, (l1, l2, l3), True, self._timeout_s)
+            )
+        elif (meter := self._state.meters.get(MAIN)) and now_s == meter.read_s + self._timeout_s:
+            self._regulate(now_s, None)
         if events or now_s % SLOT_S == 0:
             self._decide(now_s, events)
-        return self._limits_a
+        amps = self._state.log.offered_kw[-1] / (3 * KW_PER_A)
+        return dict(zip(self._plan.charger_id, amps.round(2).tolist(), strict=True))
+
+    def _regulate(self, now_s: float, reading: BuildingReading | None) -> None:
+        site, plan = self.site, self._plan
+        state = observe(site, plan, self._state, reading) if reading else self._state
+        self._state = regulate(site, plan, state, np.full(len(plan.session_id), np.nan), now_s)
+        if feedback.has_news(site, plan.meters, self._state, plan.timing, now_s):
+            self._decide(now_s, [])
 
     def _comings_and_goings(self, cars: list[Car], now_s: float) -> list[Event]:
         before, self._present = self._present, {car.session_id: car for car in cars}
@@ -61,11 +81,16 @@ class ClosedLoop:
     def _decide(self, now_s: float, events: list[Event]) -> None:
         prices = PriceOutlook(np.full(HORIZON_SLOTS, PRICE_PER_MWH))
         inputs = Inputs(now_s, prices, tuple(events), grace_s=GRACE_S)
-        outcome = step(self.site, self.site.policy, self.checkpoint, inputs, shows_plan=False)
-        self.checkpoint = outcome.checkpoint
+        before = structs.replace(self.checkpoint, regulation=self._state)
+        self.checkpoint = step(self.site, self.site.policy, before, inputs).checkpoint
+        assert self.checkpoint.bounds
+        self._plan = plan_of(self.site, self.checkpoint, self.checkpoint.bounds)
+        self._state = self.checkpoint.regulation
         self.decisions += 1
-        points = readout.setpoints(self.site, self.checkpoint)
-        self._limits_a = {point.charger_id: point.current_a or 0 for point in points}
+        meter = self.checkpoint.meters[MAIN]
+        if (doubt := meter.fault or "doubted" * meter.is_distrusted) != self._doubt and doubt:
+            self.faults.append((now_s - START_S, doubt))
+        self._doubt = doubt
 
 
 def _request(car: Car) -> ArrivalRequest:

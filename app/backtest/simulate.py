@@ -47,7 +47,9 @@ def simulate(
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
     world, checkpoint = world or World(case, site), Checkpoint()
     links, memory = world.links, Memory()
-    decide = partial(step, site, policy, keep_promises=keep_promises, shows_plan=False)
+    decide = partial(
+        step, site, policy, keep_promises=keep_promises, shows_plan=False, regulates=False
+    )
     safety_slots, overload_slots, degraded = 0, 0, Counter[str]()
     for slot in range(case.first_slot, case.end_slot):
         events = tuple(

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -55,6 +56,10 @@ class Yard:
         self._cars: dict[int, Car] = {}
         self._down: set[str] = set()
         self._now_s = 0.0
+        self.read_meter: Callable[[float], None] | None = None
+        """Posts a grid meter's reading, at a site that has one."""
+        self.is_live = False
+        """The clock runs at real speed, and the caller lets the cars charge."""
         self.peak_kw = 0.0
         """The true peak: looked at each minute, and whenever a profile or a car has come."""
         for station in self.stations:
@@ -81,7 +86,12 @@ class Yard:
         for place in sorted(self._world.cars.keys() - self._cars.keys()):
             self._cars[place] = self._world.cars[place]
             self._plug_in(self._cars[place])
+        if self.is_live:
+            return
         self._settle()
+        if self.read_meter:  # what the cuts have freed is handed on once the meter has shown it
+            self.read_meter(now_s)
+            self._settle()
         for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
             self._draw(at_s)
 

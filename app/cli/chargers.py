@@ -13,10 +13,13 @@ import numpy as np
 import typer
 
 from app.backtest.client import Client, OutOfReachError
+from app.backtest.live_site import LiveSite
 from app.backtest.world.car import Car, Quirks
 from app.backtest.world.station import Station
 from app.backtest.yard import add_station, bay_for
 from app.cli.options import remote
+from app.control.limits.building import fuse_limits
+from app.model.errors import InputError
 from app.model.events import Bay
 from app.model.history import Stay
 from app.model.site import Charger, Site
@@ -27,6 +30,9 @@ POWER_KW, CURRENT_A, EVERY_S = 11, 16, 5
 
 def chargers(
     count: Annotated[int, typer.Option(min=1, max=200, help="How many stations.")] = 2,
+    building: Annotated[
+        bool, typer.Option("--building", help="Add a generated building behind a grid meter.")
+    ] = False,
     url: remote.UrlOption = remote.DEFAULT_URL,
     key: remote.KeyOption = None,
     site: remote.SiteOption = "default",
@@ -41,6 +47,7 @@ def chargers(
         ExitStack() as stack,
         suppress(KeyboardInterrupt),
     ):
+        fuse_kw = _fuse_kw(client, stack) if building else None
         prefix = f"simulated-{secrets.token_hex(2)}"
         names = [f"{prefix}-{number + 1}" for number in range(count)]
         bay = _declare(client, names, stack)
@@ -49,7 +56,23 @@ def chargers(
             stations.append(add_station(client, name, number, bay, 1))
             stack.callback(_remove, client, stations[-1])
         print(f"Added {', '.join(names)}. Ctrl-C removes them.", flush=True)
-        _run(client, stations)
+        _run(client, stations, LiveSite(client, stations, fuse_kw))
+
+
+def _fuse_kw(client: Client, stack: ExitStack) -> float:
+    """Return the limit that the building shares. Its readings are forgotten when `stack` closes."""
+    fuse_kw = fuse_limits(Site.model_validate(client.call("GET", "/site")), None).item(0)
+    if fuse_kw == np.inf:
+        raise InputError("--building", "needs a site with a limit or a main fuse")
+    if client.call("GET", "/status")["meters"]:
+        raise InputError("--building", "the site has a meter already")
+    stack.callback(_forget_building, client)
+    return fuse_kw
+
+
+def _forget_building(client: Client) -> None:
+    if client.call("GET", "/status")["meters"]:
+        client.call("DELETE", "/readings")
 
 
 def _declare(client: Client, names: list[str], stack: ExitStack) -> Bay:
@@ -74,21 +97,22 @@ def _remove(client: Client, station: Station) -> None:
     client.call("DELETE", f"/stations/{station.id}")
 
 
-def _run(client: Client, stations: list[Station]) -> None:
+def _run(client: Client, stations: list[Station], site: LiveSite) -> None:
     rng, now_s = np.random.default_rng(0), _now_s(client)
-    for turn in itertools.count():
-        then_s, now_s = now_s, now_s + EVERY_S
+    for second in itertools.count():
+        then_s, now_s = now_s, now_s + 1
         with suppress(OutOfReachError):
             now_s = _now_s(client)
-        for station in stations:
-            for charge in station.charges.values() if now_s > then_s else ():
-                charge.car.charge(station.offer_kw(charge, then_s), then_s, now_s - then_s)
+        with suppress(OutOfReachError):
+            if now_s > then_s:
+                site.live(now_s, now_s - then_s)
+        for station in stations if second == 0 or second % EVERY_S == 1 else ():
             if not station.is_online:
                 station.connect(now_s)
-            if turn:  # by now it has its default profile
+            if second:  # by now it has its default profile
                 _come_and_go(station, rng, now_s)
                 station.report(now_s)
-        time.sleep(EVERY_S if turn else 1)
+        time.sleep(1 - time.time() % 1 if second else 1)
 
 
 def _now_s(client: Client) -> float:

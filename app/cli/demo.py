@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.backtest.client import Client
+from app.backtest.live_site import LiveSite
 from app.backtest.replay import play
 from app.backtest.world import generated
 from app.backtest.world.site import World
@@ -26,7 +27,8 @@ from app.store.embedded.folders import is_ours, try_lock
 if TYPE_CHECKING:
     from app.api.server import Running
 
-CARS, LIMIT_KW, DAYS = 40, 180, 14
+CARS, LIMIT_KW, DAYS = 40, 250, 14
+REPORT_EVERY_S = 60
 LIVELY_SLOT = DAY_SLOTS + 10 * HOUR_SLOTS + 6
 """Mid-morning of the second day, when some cars charge and others wait for noon."""
 _PREFIX, _LOCK = "driftcharge-demo-", "demo.lock"
@@ -69,29 +71,38 @@ def demo(
         # Never the stores that the environment names: those hold real sites.
         config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
         with (
-            running(config, WallClock(now, 0, is_hurried=now.is_hurried), port=port) as server,
+            running(config, WallClock(now, is_hurried=now.is_hurried), port=port) as server,
             remote.connect(server.url, key) as client,
             Yard(world, client) as yard,
         ):
             address = f"{server.url}/#key={key}"
             client.call("PATCH", "/site", {"limit_kw": LIMIT_KW, "currency": "EUR"})
-            print(f"A generated workplace: {CARS} cars a day on OCPP chargers, {LIMIT_KW} kW fuse.")
+            print(
+                f"A generated workplace: {CARS} cars a day on OCPP chargers, and a building, "
+                f"behind one grid meter and a {LIMIT_KW} kW fuse."
+            )
             print(f"Watch it in the console: {address}\n", flush=True)
-            slots = _slots(world, client, server, now, yard)
+            site = LiveSite(client, yard.stations, LIMIT_KW)
+            yard.read_meter = site.read_meter
+            slots = _slots(world, client, server, now, yard, site)
             _first_day(world, client, slots)
+            print(
+                f"Highest load at the grid meter: {site.peak_kw:.0f} of {LIMIT_KW} kW", flush=True
+            )
             if not exit_after:
                 _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
                 server.wait()
 
 
 def _slots(
-    world: World, client: Client, server: "Running", now: _Time, yard: Yard
+    world: World, client: Client, server: "Running", now: _Time, yard: Yard, site: LiveSite
 ) -> Iterator[int]:
     from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
         if now.running_since is not None:
-            time.sleep(max(slot * SLOT_S - now(), 0))
+            yard.is_live = True
+            _live_until(slot * SLOT_S, now, yard, site)
         elif world.is_idle(slot):
             return  # The night passes in one step.
         else:
@@ -100,6 +111,14 @@ def _slots(
         tick_due(server.service, wait=True)
 
     return play(world, client, world.case.first_slot, advance, yard)
+
+
+def _live_until(end_s: float, now: _Time, yard: Yard, site: LiveSite) -> None:
+    while now() < end_s:
+        time.sleep(1 - now() % 1)
+        site.live(now_s := now(), 1)
+        for station in yard.stations if int(now_s) % REPORT_EVERY_S == 0 else ():
+            station.report(now_s)
 
 
 def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 from pydantic import ValidationError
 
@@ -19,6 +20,8 @@ from app.files.site import read_settings
 from app.model.errors import InputError, in_plain_words
 from app.model.meters import Meter, MeterKind
 from app.model.site import Site
+
+SETTINGS_EVERY_S = 60
 
 cli = typer.Typer(help="Read the building's meter.", no_args_is_help=True)
 
@@ -56,9 +59,13 @@ def read(
     """Print one reading. While the building imports, it must be positive."""
     meter = _meter(settings, kind=kind, host=host, port=port, invert=invert)
     try:
-        print(json.dumps(meters.read(meter, password)._asdict()))
+        load = meters.read(meter, password)
     except FetchError as error:
         raise InputError(meter.host or "meter", str(error)) from None
+    shown: dict[str, object] = {"load_kw": load.load_kw, "load_a": load.load_a}
+    if load.load_a is None and not np.isnan(load.phase_kw).any():
+        shown["phase_kw"] = load.phase_kw.round(4).tolist()
+    print(json.dumps(shown))
 
 
 @cli.command()
@@ -82,18 +89,21 @@ def run(
 
 
 def _forward(client: Client, meter: Meter, password: str | None) -> None:
-    where = {"circuit": meter.circuit, "includes_chargers": meter.includes_chargers}
-    site, last, posted_s, trouble = None, None, 0.0, ""
+    site, asked_s, trouble = None, 0.0, ""
     while True:
+        began_s = time.monotonic()
+        # The settings are read again, since the circuit may change. The old ones do meanwhile.
+        if site is None or began_s > asked_s + SETTINGS_EVERY_S:
+            with suppress(OutOfReachError):
+                asked_s, site = began_s, Site.model_validate(client.call("GET", "/site"))
         try:
-            site = site or Site.model_validate(client.call("GET", "/site"))
-            load = meters.as_reading(meters.read(meter, password), meter, site)
-            if meters.is_news(load, last, time.monotonic() - posted_s, meter, site):
-                client.call("POST", "/readings", {**where, **load._asdict()})
-                # The settings are read again, since the circuit may change.
-                site, last, posted_s, trouble = None, load, time.monotonic(), ""
+            if site is None:
+                raise OutOfReachError("--url", "the service does not give the site's settings")
+            load = meters.read(meter, password)
+            client.call("POST", "/readings", meters.as_reading(load, meter, site))
+            trouble = ""
         except (FetchError, OutOfReachError) as error:
             if str(error) != trouble:
                 print(f"Nothing is posted: {error}", file=sys.stderr, flush=True)
-            last, trouble = None, str(error)
-        time.sleep(meter.every_s)
+            trouble = str(error)
+        time.sleep(max(began_s + meter.every_s - time.monotonic(), 0))

@@ -3,18 +3,20 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import Meters, building_kw, meters_ahead
-from app.control.limits.limits import Limits, build_limits, horizon_slots
+from app.control.limits.building import Meters, building_kw, lacks_phases, meters_ahead
+from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.planning import at_once
 from app.control.planning.lp import SolveError
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.safety.bays import Bays
+from app.control.safety.bounds import bounds_of
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.secure import secure
 from app.control.state.checkpoint import Checkpoint
+from app.control.state.regulation import Bounds
 from app.model.arrays import Floats
 from app.model.events import Inputs
 from app.model.results import SHORT_KWH
@@ -31,6 +33,7 @@ def decide(
     *,
     keep_promises: bool,
     shows_plan: bool,
+    regulates: bool,
 ) -> bool:
     """Write the decision into `checkpoint`. True if the safety layer overruled the policy."""
     cars, now_s = checkpoint.cars, checkpoint.now_s
@@ -38,6 +41,7 @@ def decide(
     checkpoint.degraded = _missing_inputs(site, checkpoint, inputs)
     if not (len(cars) or inputs.bookings or inputs.bays):
         _rest(checkpoint, served)
+        checkpoint.bounds = Bounds.of(cars, inputs.grace_s) if regulates else None
         return False
 
     meters = meters_ahead(site, checkpoint)
@@ -56,6 +60,8 @@ def decide(
 
     at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
     _record_setpoints(checkpoint, offer, at_risk_kwh)
+    if regulates:
+        checkpoint.bounds = bounds_of(situation, secured, handover, inputs.grace_s)
     _record_queues(checkpoint, situation, proposal)
     if shows_plan:
         _record_plan(checkpoint, situation, proposal)
@@ -112,17 +118,12 @@ def _propose(policy: str, situation: Situation) -> Proposal:
 
 def _record_setpoints(checkpoint: Checkpoint, offer: Offer, at_risk_kwh: Floats) -> None:
     answered = checkpoint.cars.answered
-    answered.power_kw = _to_milliwatts(offer.power_kw)
-    answered.fallback_kw = _to_milliwatts(offer.fallback_kw)
+    answered.power_kw = to_milliwatts(offer.power_kw)
+    answered.fallback_kw = to_milliwatts(offer.fallback_kw)
     checkpoint.shares_kw = offer.shares_kw
     answered.outlasts = offer.outlasts
     answered.reason = offer.reason
     answered.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
-
-
-def _to_milliwatts(power_kw: Floats) -> Floats:
-    """Rounded down, so that float noise never carries a sum over a limit."""
-    return np.floor(power_kw * 1e6 + 1e-4) / 1e6
 
 
 def _record_queues(checkpoint: Checkpoint, situation: Situation, proposal: Proposal) -> None:
@@ -164,7 +165,11 @@ def _planned_end_s(situation: Situation, proposal: Proposal) -> Floats:
 def _meter_goes_stale_s(site: Site, checkpoint: Checkpoint) -> float | None:
     """The first time before the next tick at which one does."""
     next_tick_s = (slot_of(checkpoint.now_s) + 1) * SLOT_S
-    times_s = (meter.at_s + site.meter_timeout_s for meter in checkpoint.meters.values())
+    # One with a timeout of its own is nearly always about to, and the regulator watches it.
+    watched = {name for name, meter in checkpoint.regulation.meters.items() if meter.timeout_s}
+    times_s = (
+        m.fresh_until_s(site) for name, m in checkpoint.meters.items() if name not in watched
+    )
     return min((at_s for at_s in times_s if checkpoint.now_s < at_s < next_tick_s), default=None)
 
 
@@ -174,9 +179,12 @@ def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple
         missing.append("stale_meter")
     is_doubted = checkpoint.cars.response.defiant_is_doubted.any()
     if is_doubted or any(
-        m.doubt_in_force(site, checkpoint.now_s) for m in checkpoint.meters.values()
+        meter.doubt_in_force(site, checkpoint.now_s) or meter.is_distrusted or meter.fault
+        for meter in checkpoint.meters.values()
     ):
         missing.append("doubtful_reading")
+    if any(lacks_phases(site, name, meter) for name, meter in checkpoint.meters.items()):
+        missing.append("meter_without_phases")
     return tuple(missing)
 
 

@@ -34,7 +34,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
             charger_id=charger,
             session_id=cars.session_id[car],
             power_kw=power_kw[car],
-            current_a=_amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
+            current_a=amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
             fallback_kw=fallback_kw[car],
             valid_until_s=valid_until_s + SLOT_S * outlasts[car],
             reason=_REASONS[reasons[car]],
@@ -43,7 +43,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
     ]
 
 
-def _amps(power_kw: float, kw_per_a: float) -> float:
+def amps(power_kw: float, kw_per_a: float) -> float:
     return math.floor(power_kw / kw_per_a * 100 + 0.01) / 100
 
 

@@ -101,7 +101,7 @@ class _Applier:
     def apply(self, event: Event) -> Event | None:
         """Returns what a shadow run is told in its place."""
         if isinstance(event, BuildingReading):
-            return building_readings.read(self._site, self._checkpoint, event, self._ledger)
+            return None  # see `building.py`: these come after the cars' own readings
         if isinstance(event, BuildingForecast | MeterAdded | MeterRemoved):
             self._note_of_building(event)
             return event

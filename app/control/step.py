@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from msgspec import Struct, structs
 
-from app.control import readout
+from app.control import building, readout
 from app.control.decide import decide
 from app.control.metering.accounting import Ledger, account_building, account_cars
 from app.control.metering.car_readings import taper_loss_s
@@ -14,6 +14,7 @@ from app.control.sessions import Changes, apply_events
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.queues import Queues
+from app.control.state.regulation import Regulation
 from app.model.events import Event, Inputs
 from app.model.results import Draw, Session, Usage
 from app.model.site import Site
@@ -39,18 +40,24 @@ def step(
     *,
     keep_promises: bool = True,
     shows_plan: bool = True,
+    regulates: bool = True,
 ) -> Outcome:
     """Account for the time since the last decision, apply the events, and decide.
 
     The first call in a slot is its tick; later ones revise it. Events at one instant give the same
     result in one call as in several. Only a backtest turns `keep_promises` off; limits always hold.
     The plan that is shown to people changes no setpoint, so backtests turn `shows_plan` off.
+    Simulated cars that need no regulator, as in shadows and backtests, turn `regulates` off.
     """
     checkpoint, ledger = _writable_copy(site, policy, before, inputs.now_s), Ledger()
 
+    if not regulates:
+        checkpoint.regulation = Regulation()
     account_cars(site, before, checkpoint, inputs.polls, ledger)
     account_building(site, checkpoint.meters, ledger, before.now_s, checkpoint.now_s)
     changes = apply_events(site, checkpoint, inputs, ledger)
+    apply_readings = building.apply_regulated if regulates else building.apply_directly
+    changes.shadow_events += apply_readings(site, checkpoint, inputs, ledger)
 
     usage = ledger.usage()
     checkpoint.peak = before.peak.after(site, usage, checkpoint.now_s)
@@ -58,9 +65,10 @@ def step(
     served = _served_by_group(before.cars, checkpoint.cars)
     closed, askers = _close_sessions(checkpoint, changes)
 
-    acted = decide(
-        site, checkpoint, inputs, askers, served, keep_promises=keep_promises, shows_plan=shows_plan
-    )
+    checkpoint.bounds, regulates = None, regulates and bool(checkpoint.meters)
+    options = {"keep_promises": keep_promises, "shows_plan": shows_plan, "regulates": regulates}
+    acted = decide(site, checkpoint, inputs, askers, served, **options)
+    building.regulate_decision(site, checkpoint, inputs)
     return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted, ledger.draws)
 
 

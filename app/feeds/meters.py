@@ -1,22 +1,22 @@
-"""One reading of a building's meter, and whether it is worth a decision."""
+"""One reading of a building's meter."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import httpx
+import numpy as np
 
-from app.control.limits.building import fuse_limits
+from app.control.limits.building import amps_per_kw
 from app.feeds import modbus
 from app.feeds.modbus import Values
 from app.feeds.web import FetchError, Web
+from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.meters import Meter, Paths, Registers, Scales
 from app.model.site import Site
 
 MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
-CHANGE_KW, CHANGE_A, CHANGE_SHARE, REPEAT_S = 0.3, 0.5, 0.01, 60
-OVERLOAD_REPEAT_S = 10
-"""A load that is still over its limit shows that the last cut was not enough."""
 
 _REGISTERS = {
     "sdm630": Registers(power=52, phase_amps=(6, 8, 10), phase_power=(12, 14, 16)),
@@ -52,29 +52,34 @@ _PAGES = {
 
 
 class Load(NamedTuple):
-    """Import is positive."""
+    """Import is positive. A phase that the meter does not give is NaN."""
 
     load_kw: float
-    load_a: tuple[float, float, float] | None
+    phase_a: Floats
+    phase_kw: Floats
+
+    @property
+    def load_a(self) -> list[float] | None:
+        return None if np.isnan(self.phase_a).any() else self.phase_a.tolist()
 
 
 def read(meter: Meter, password: str | None) -> Load:
     """Raises `FetchError`: a failed read is never a zero."""
     values, scales = _values(meter, password)
-    sign = -1 if meter.invert else 1
-    load_kw = sign * values.power * scales.watts_per_unit / 1000
+    kw_per_unit = (-1 if meter.invert else 1) * scales.watts_per_unit / 1000
+    load_kw = values.power * kw_per_unit
     if not abs(load_kw) < MAX_KW:
         raise FetchError("the meter gives no number for its power")
-    amps = [value * scales.amps_per_unit for value in values.phase_amps]
-    if not amps or not all(abs(value) < MAX_KW for value in amps):
-        return Load(round(load_kw, 4), None)
+    phase_kw = _by_phase(values.phase_power, kw_per_unit)
     # Amps have no sign of their own. Where a phase's power is unknown, import is the safe guess.
-    exports = [sign * power < 0 for power in values.phase_power] or [False] * 3
-    l1, l2, l3 = (
-        round((-abs(value) if is_export else abs(value)) + scales.margin_a, 3)
-        for value, is_export in zip(amps, exports, strict=True)
-    )
-    return Load(round(load_kw, 4), (l1, l2, l3))
+    amps = np.abs(_by_phase(values.phase_amps, scales.amps_per_unit))
+    phase_a = np.where(phase_kw < 0, -amps, amps) + scales.margin_a
+    return Load(round(load_kw, 4), phase_a.round(3), phase_kw)
+
+
+def _by_phase(values: Sequence[float], scale: float) -> Floats:
+    scaled = np.array(values or [math.nan] * 3, float) * scale
+    return np.where(np.abs(scaled) < MAX_KW, scaled, np.nan)
 
 
 def _values(meter: Meter, password: str | None) -> tuple[Values, Scales]:
@@ -112,27 +117,27 @@ def _at(value: Any, path: str) -> float:
         return math.nan
 
 
-def as_reading(load: Load, meter: Meter, site: Site) -> Load:
-    """What `/readings` takes of it: amps only on a circuit in amps, and export only at the grid."""
+def as_reading(load: Load, meter: Meter, site: Site) -> dict[str, Any]:
+    """Return the body for `/readings`. Only a grid meter can show export."""
+    if meter.circuit is not None and site.circuit(meter.circuit) is None:
+        raise InputError("circuit", f"there is no circuit {meter.circuit!r}")
     least = -math.inf if meter.includes_chargers else 0
-    if not (load.load_a and site.takes_amps(meter.circuit)):
-        return Load(max(load.load_kw, least), None)
-    l1, l2, l3 = (max(value, least) for value in load.load_a)
-    return Load(max(load.load_kw, least), (l1, l2, l3))
+    amps = _amps(load, site, meter.circuit)
+    return {
+        "circuit": meter.circuit,
+        "includes_chargers": meter.includes_chargers,
+        "every_s": meter.every_s,
+        "load_kw": max(load.load_kw, least),
+        "load_a": None if amps is None else tuple(np.maximum(amps, least).tolist()),
+    }
 
 
-def is_news(load: Load, last: Load | None, since_s: float, meter: Meter, site: Site) -> bool:
-    """Each posted reading is a decision. `last` is the one that was posted `since_s` ago."""
-    repeat_s = OVERLOAD_REPEAT_S if _is_over(load, meter, site) else REPEAT_S
-    if last is None or since_s >= min(repeat_s, site.meter_timeout_s / 3):
-        return True
-    pairs = zip(load.load_a or (), last.load_a or (), strict=False)
-    changes = [(load.load_kw, last.load_kw, CHANGE_KW), *((*pair, CHANGE_A) for pair in pairs)]
-    return any(
-        abs(now - then) >= max(least, CHANGE_SHARE * abs(then)) for now, then, least in changes
-    )
-
-
-def _is_over(load: Load, meter: Meter, site: Site) -> bool:
-    most_kw, most_a = fuse_limits(site, meter.circuit)
-    return bool(load.load_kw > most_kw or max(load.load_a or [0]) > most_a)
+def _amps(load: Load, site: Site, circuit_id: str | None) -> Floats | None:
+    """Return the current on each phase, from the phase's power where the meter gives no amps."""
+    if not site.takes_amps(circuit_id):
+        return None
+    even_a = amps_per_kw(site, circuit_id)
+    is_there = even_a > 0
+    from_power_a = (load.phase_kw * even_a * is_there.sum()).round(3)
+    amps = np.where(np.isnan(load.phase_a), from_power_a, load.phase_a)
+    return None if np.isnan(amps[is_there]).any() else np.nan_to_num(amps)

@@ -15,6 +15,8 @@ MEMORY_S = 4 * 1800
 """A half hour's mean rests on about its last four days."""
 HIGHEST_FADES_S = 30 * 86_400
 DEVIATION_FADES_SLOTS = 24
+LATELY_S, CLOUD_SLOTS = 1800, 2
+"""A surplus that has just gone is expected back at its mean of that span, within these slots."""
 
 
 class Doubt(Struct, frozen=True):
@@ -47,6 +49,22 @@ class Meter(Struct, frozen=True):
     """Set only for a decision; see `with_posted`."""
     has_answered: bool = True
     """If not, it was added at `at_s` and has yet to answer."""
+    stale_s: float | None = None
+    """When it goes stale, if not `meter_timeout_s` after `at_s`."""
+    is_distrusted: bool = False
+    """It has failed to show what the cars did, so it counts as stale."""
+    fault: str | None = None
+    """What is wrong with it, once that is sure."""
+    is_any_phase: bool = False
+    """The cars behind it may be on other phases than the declared ones."""
+    taught_s: float = 0
+    """The time of the last decision that learned from its readings."""
+    synced_s: float = 0
+    """The time of the last decision that took its state from the regulator."""
+    lately_kw: float | None = None
+    """The mean net load of the last half hour, for a meter that is read every few seconds."""
+    has_settled_highest: bool = False
+    """Earlier releases counted cars that were still following a cut into `highest`."""
 
     @classmethod
     def new(cls, at_s: float) -> "Meter":
@@ -58,7 +76,10 @@ class Meter(Struct, frozen=True):
         return self.load_kw - self.solar_kw
 
     def is_stale(self, site: Site, now_s: float) -> bool:
-        return not self.has_answered or now_s >= self.at_s + site.meter_timeout_s
+        return not self.has_answered or self.is_distrusted or now_s >= self.fresh_until_s(site)
+
+    def fresh_until_s(self, site: Site) -> float:
+        return self.at_s + site.meter_timeout_s if self.stale_s is None else self.stale_s
 
     def doubt_in_force(self, site: Site, now_s: float) -> Doubt | None:
         is_fresh = self.doubt and now_s < self.doubt.at_s + site.meter_timeout_s
@@ -69,7 +90,7 @@ class Meter(Struct, frozen=True):
 
     def rewound(self, now_s: float) -> "Meter":
         doubt = self.doubt and structs.replace(self.doubt, at_s=min(self.doubt.at_s, now_s))
-        return structs.replace(self, at_s=min(self.at_s, now_s), doubt=doubt)
+        return structs.replace(self, at_s=min(self.at_s, now_s), doubt=doubt, stale_s=None)
 
 
 def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
@@ -90,11 +111,39 @@ def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
         usual_kw[place] = known_kw + (last.net_kw - known_kw) * held_s / seen_s[place]
         usual_solar_kw[place] += (last.solar_kw - usual_solar_kw[place]) * held_s / seen_s[place]
     faded = last.highest * np.exp((last.at_s - at_s) / HIGHEST_FADES_S)
-    highest = np.maximum(faded, [load_kw, *net_a])
-    has_amps = reading.load_a is not None
     return Meter(
-        at_s, load_kw, solar_kw, net_a, highest, usual_kw, seen_s, has_amps, None, usual_solar_kw
+        at_s=at_s,
+        load_kw=load_kw,
+        solar_kw=solar_kw,
+        net_a=net_a,
+        highest=np.maximum(faded, reading.highest or [load_kw, *net_a]),
+        usual_kw=usual_kw,
+        seen_s=seen_s,
+        has_amps=reading.load_a is not None,
+        usual_solar_kw=usual_solar_kw,
+        stale_s=reading.timeout_s and at_s + reading.timeout_s,
+        lately_kw=_lately_kw(last, held_s) if reading.timeout_s else None,
+        has_settled_highest=True,
     )
+
+
+def _lately_kw(last: Meter, held_s: float) -> float:
+    before_kw = last.net_kw if last.lately_kw is None else last.lately_kw
+    return before_kw + (last.net_kw - before_kw) * held_s / LATELY_S
+
+
+def with_passing_clouds_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Floats:
+    """Return the forecast of the net load, in which a recent surplus comes back soon."""
+    forecast_kw = forecast_net_kw(site, meter, now_s, slots)
+    if meter.lately_kw is None or meter.lately_kw >= min(meter.net_kw, 0):
+        return forecast_kw
+    sunny = structs.replace(meter, load_kw=meter.lately_kw + meter.solar_kw)
+    sunny_kw, fading = (
+        forecast_net_kw(site, sunny, now_s, slots),
+        np.exp(-np.arange(slots) / CLOUD_SLOTS),
+    )
+    passing_kw: Floats = sunny_kw + (forecast_kw - sunny_kw) * fading
+    return passing_kw
 
 
 def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Floats:

@@ -76,6 +76,16 @@ class BuildingReading(Struct, frozen=True, tag=True):
     load_a: tuple[float, float, float] | None = None
     """On L1, L2 and L3. Without it, `load_kw` is taken to be spread evenly."""
     includes_chargers: bool = False
+    timeout_s: float | None = None
+    """How long it stays fresh, if not for the site's `meter_timeout_s`."""
+    highest: tuple[float, ...] | None = None
+    """Where it is the mean of several readings: the highest of them, in kW and then in amps."""
+    is_from_grid_meter: bool = False
+    """The cars have been taken out of it already."""
+
+    @property
+    def has_load(self) -> bool:
+        return self.load_kw is not None or self.load_a is not None
 
 
 class BuildingForecast(Struct, frozen=True, tag=True):

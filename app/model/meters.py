@@ -16,6 +16,12 @@ Host = Annotated[
 MeterKind = Literal[
     "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http"
 ]
+MISSED_READS, LEAST_TIMEOUT_S = 3, 10
+
+
+def timeout_s(every_s: float) -> float:
+    """Return how long the reading of a meter that is read this often stays fresh."""
+    return max(MISSED_READS * every_s + 1, LEAST_TIMEOUT_S)
 
 
 class Scales(Settings):

@@ -1,6 +1,9 @@
 """What chargers have fetched. Redis takes the records; each decision keeps those that it knew."""
 
+from collections.abc import Iterable
+
 from msgspec import Struct
+from msgspec.structs import astuple
 
 from app.model.events import Bay
 
@@ -15,6 +18,21 @@ class PollRecord(Struct, frozen=True, array_like=True):
     valid_until_s: float
     """Zero for a setpoint that was sent and not confirmed: it adds to the record before it."""
     power_until_s: float = 0
+
+
+def updated(
+    records: dict[str, PollRecord], news: Iterable[tuple[str, PollRecord]]
+) -> dict[str, PollRecord]:
+    records = dict(records)
+    for name, record in news:
+        if name not in records or record.serial >= records[name].serial:
+            is_unconfirmed = name in records and not record.valid_until_s
+            records[name] = highest(record, records[name]) if is_unconfirmed else record
+    return records
+
+
+def highest(one: PollRecord, other: PollRecord) -> PollRecord:
+    return PollRecord(*map(max, astuple(one), astuple(other)))
 
 
 class PollBook(Struct, frozen=True):

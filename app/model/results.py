@@ -58,6 +58,13 @@ REASON_TEXT = {
     Reason.WARMING: "The car was full and draws again, as it does to warm its cabin.",
     Reason.LEFT: "The car left before it was full; nobody had said how much it needed.",
 }
+METER_FAULT_TEXT = {
+    "frozen": "It repeats one value, whatever the cars draw. Cars are limited until it moves.",
+    "reversed": "It falls when cars draw more. Check its clamps' direction. Cars are limited.",
+    "not_following": "It does not show what the cars draw. Check where it is. Cars are limited.",
+    "wrong_phases": "Cars draw on other phases than declared, so each now counts on all phases.",
+    "no_phases": "It gives no values by phase, so one phase can overload the fuse unseen.",
+}
 PROMISE_TEXT = {
     "stay": "The stay is too short for the whole request at this power.",
     "limit": "The site has too little capacity to promise it all. The rest comes if there is room.",

@@ -80,6 +80,10 @@ class Circuit(Settings):
             raise ValueError("phases: with no neutral there must be two or three")
         return self
 
+    @property
+    def counts_amps(self) -> bool:
+        return self.limit_a is not None or self.max_imbalance_a is not None
+
 
 class Charger(Settings):
     """How one charger is wired, and the currents it can apply."""
@@ -286,9 +290,19 @@ class Site(Settings):
         supply = main.model_dump(include={"phases", "voltage_v", "neutral"})
         return Charger(id=charger_id, circuit=main.id, **supply, **currents_a)
 
-    def takes_amps(self, circuit_name: str | None) -> bool:
-        circuit = self.circuit(circuit_name)
-        return bool(circuit and (circuit.limit_a, circuit.max_imbalance_a) != (None, None))
+    @property
+    def mains(self) -> list[Circuit]:
+        """The circuits on which the site's own meter counts."""
+        return [c for c in self.circuits if c.parent is None and not c.chargers_only]
+
+    @property
+    def main_in_amps(self) -> str | None:
+        return next((main.id for main in self.mains if main.counts_amps), None)
+
+    def takes_amps(self, circuit_id: str | None) -> bool:
+        """Return whether a meter there counts on any limit in amps. None is the site's meter."""
+        chain = self.feeders(circuit_id or self.main_in_amps)
+        return any(circuit.counts_amps for circuit in self.circuits if circuit.id in chain)
 
     def circuit(self, circuit_id: str | None) -> Circuit | None:
         return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)

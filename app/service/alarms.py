@@ -13,13 +13,14 @@ from app.forecast.tariff import retail_prices
 from app.model.codec import decode
 from app.model.results import Load
 from app.model.slots import HOUR_SLOTS, slot_of
+from app.service import present
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import feeds, prices, sites, stations
 
-Kind = Literal["charger_offline", "car_at_risk", "overload", "prices_running_out"]
+Kind = Literal["charger_offline", "car_at_risk", "overload", "prices_running_out", "meter_fault"]
 
 OFFLINE_S = 120
 """A station that is back within this time has only restarted."""
@@ -37,10 +38,12 @@ def of_site(service: Service, site_id: str) -> list[Alarm]:
     with snapshot(service.db) as conn:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
-        now_s, summary = service.clock.now_s(conn), decode(row.summary, Summary)
+        now_s = service.clock.now_s(conn)
+        summary = present.summary_of(row, present.checkpoint_of(service, row))
         return [
             *(_overload(load) for load in summary.loads if load.is_over),
             *(_cars_at_risk(row) if summary.cars_at_risk else ()),
+            *_meters(summary),
             *_offline(conn, site_id, summary, now_s),
             *_prices_running_out(conn, row, now_s),
         ]
@@ -49,6 +52,13 @@ def of_site(service: Service, site_id: str) -> list[Alarm]:
 def _overload(load: Load) -> Alarm:
     figures = f"{load.burden:.1f} {load.unit} against a limit of {load.limit:g}"
     return Alarm("overload", load.name, f"Overload on {load.name}: {figures}.")
+
+
+def _meters(summary: Summary) -> Iterator[Alarm]:
+    for meter in summary.meters:
+        if meter.fault_text:
+            place = meter.circuit or "the site"
+            yield Alarm("meter_fault", place, f"The meter of {place}: {meter.fault_text}")
 
 
 def _cars_at_risk(row: sites.SiteRow) -> Iterator[Alarm]:

@@ -39,10 +39,15 @@ def host_uptime() -> Uptime | None:
 @dataclass(frozen=True)
 class WallClock:
     read: Callable[[], float] = time.time
-    grace_s: float = 30
+    real_grace_s: float = 30
     uptime: Callable[[], Uptime | None] = lambda: None
     is_hurried: Callable[[], bool] = lambda: False
     """Whether slots pass faster than in life, so that no work should wait on purpose."""
+
+    @property
+    def grace_s(self) -> float:
+        """How late a decision may reach a car."""
+        return 0 if self.is_hurried() else self.real_grace_s
 
     def now_s(self, _conn: Connection) -> float:
         return self.read()

@@ -1,5 +1,6 @@
 """What every use case is handed. It holds nothing that a restart would miss."""
 
+import threading
 from dataclasses import dataclass, field
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
@@ -49,6 +50,7 @@ class Instruments:
             "ocpp",
             "feeds",
             "meters",
+            "regulator",
             "webhooks",
         ):
             self.failures.labels(task)
@@ -65,6 +67,9 @@ class Service:
     site_queues: SiteQueues = field(default_factory=SiteQueues)
     unpublished: dict[str, Publication] = field(default_factory=dict)
     """What Redis could not take, so that it is not rendered again for each poll."""
+
+    replans: dict[str, threading.Thread] = field(default_factory=dict)
+    """By site: the latest decision that its regulator has asked for."""
 
     def now_s(self) -> float:
         """For a caller that has no transaction open."""

@@ -10,11 +10,12 @@ from sqlalchemy import Connection
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.model.codec import decode
 from app.model.events import Arrival, Event, Poll
-from app.model.polls import PollBook, PollRecord
+from app.model.polls import PollBook, PollRecord, highest, updated
 from app.model.results import Reason
 from app.model.slots import SLOT_S, slot_of
+from app.service import regulator
 from app.service.context import Service
-from app.service.publish import render_row
+from app.service.render import render_row
 from app.store.postgres.queries import polls, sites
 from app.store.redis.live import LivePolls
 
@@ -33,7 +34,7 @@ def gather(
         found = service.live.polls(row.id)
         if found.records and found.serial < row.serial:
             # A decision allows for a poll of the one before it, but not of any older.
-            service.live.publish(render_row(row))
+            regulator.publish(service, render_row(row))
             found = service.live.polls(row.id)
         fresh = found
     records = dict(last.records)
@@ -41,21 +42,6 @@ def gather(
         _allow_for_lost_polls(records, checkpoint, last.bays)
     news = *polls.take(conn, row.id).items(), *fresh.records.items()
     return replace(last, records=updated(records, news), redis_since=fresh.since)
-
-
-def updated(
-    records: dict[str, PollRecord], news: Iterable[tuple[str, PollRecord]]
-) -> dict[str, PollRecord]:
-    records = dict(records)
-    for name, record in news:
-        if name not in records or record.serial >= records[name].serial:
-            is_unconfirmed = name in records and not record.valid_until_s
-            records[name] = _highest(record, records[name]) if is_unconfirmed else record
-    return records
-
-
-def _highest(one: PollRecord, other: PollRecord) -> PollRecord:
-    return PollRecord(*map(max, astuple(one), astuple(other)))
 
 
 def _allow_for_lost_polls(
@@ -68,7 +54,7 @@ def _allow_for_lost_polls(
             # A station says again what it has accepted. A charger that polls gets a slot for that.
             valid_until_s = checkpoint.valid_until_s * (name not in bays)
             last = PollRecord(0, *offers.get(name, (0, 0)), valid_until_s, checkpoint.valid_until_s)
-            records[name] = _highest(record, last)
+            records[name] = highest(record, last)
 
 
 def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: int) -> PollBook:
@@ -95,7 +81,8 @@ def frees_power(book: PollBook, checkpoint: Checkpoint) -> bool:
         power_kw, fallback_kw = offers.get(name, (None, None))
         # A station may refuse its default profile, and still take its cut.
         has_fallback = record.fallback_kw == fallback_kw or name in book.bays
-        return record.power_kw == power_kw and has_fallback
+        # The regulator may have changed the offer since.
+        return (record.power_kw == power_kw or checkpoint.bounds is not None) and has_fallback
 
     return any(
         has_offer(name, record) and record.valid_until_s == checkpoint.valid_until_s

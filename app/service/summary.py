@@ -4,11 +4,13 @@ from collections import Counter
 
 from msgspec import Struct
 
-from app.control import readout
+from app.control import building, readout
+from app.control.limits.building import lacks_phases
+from app.control.state.checkpoint import Checkpoint
 from app.control.step import Outcome
 from app.forecast.building import Meter
 from app.model.events import Inputs
-from app.model.results import Load, Queue, Reason, SetAside, Setpoint
+from app.model.results import METER_FAULT_TEXT, Load, Queue, Reason, SetAside, Setpoint
 from app.model.site import Site
 from app.model.slots import slot_of
 from app.service.clock import Gap, Uptime, gaps_after
@@ -16,7 +18,7 @@ from app.service.clock import Gap, Uptime, gaps_after
 DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
-    *("disobedient_charger", "doubtful_reading"),
+    *("disobedient_charger", "doubtful_reading", "meter_without_phases"),
 )
 
 
@@ -27,6 +29,11 @@ class MeterState(Struct, frozen=True):
     load_kw: float
     solar_kw: float
     has_answered: bool = True
+    fault: str | None = None
+
+    @property
+    def fault_text(self) -> str | None:
+        return METER_FAULT_TEXT.get(self.fault or "")
 
 
 class Summary(Struct, frozen=True):
@@ -74,7 +81,7 @@ def summarise(
     setpoints: list[Setpoint],
     uptime: Uptime | None,
 ) -> Summary:
-    checkpoint, prices = outcome.checkpoint, inputs.prices
+    checkpoint, prices = building.as_regulated(site, outcome.checkpoint), inputs.prices
     return Summary(
         at_s=inputs.now_s,
         uptime=uptime,
@@ -102,16 +109,25 @@ def summarise(
         set_aside_count=checkpoint.doubted_count,
         cars_at_risk=int((checkpoint.cars.answered.at_risk_kwh > 0).sum()),
         at_risk_kwh=float(checkpoint.cars.answered.at_risk_kwh.sum()),
-        meters=tuple(
-            _meter_state(site, name, meter, checkpoint.now_s)
-            for name, meter in checkpoint.meters.items()
-        ),
+        meters=meter_states(site, checkpoint),
+    )
+
+
+def meter_states(site: Site, checkpoint: Checkpoint) -> tuple[MeterState, ...]:
+    return tuple(
+        _meter_state(site, name, meter, checkpoint.now_s)
+        for name, meter in checkpoint.meters.items()
     )
 
 
 def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterState:
     latest = meter.without_absurd_doubt().doubt or meter
-    is_stale = meter.is_stale(site, now_s)
     return MeterState(
-        name or None, latest.at_s, is_stale, latest.load_kw, latest.solar_kw, meter.has_answered
+        circuit=name or None,
+        read_s=latest.at_s,
+        stale=meter.is_stale(site, now_s),
+        load_kw=latest.load_kw,
+        solar_kw=latest.solar_kw,
+        has_answered=meter.has_answered,
+        fault=meter.fault or ("no_phases" if lacks_phases(site, name, meter) else None),
     )

@@ -20,12 +20,13 @@ from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.results import Session, Setpoint
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
-from app.service import poll_records
+from app.service import poll_records, regulator
 from app.service.clock import redated_s
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.logs import log
-from app.service.publish import as_wired, ensure_published, publish, render
+from app.service.publish import ensure_published, publish
+from app.service.render import as_wired, render
 from app.service.summary import Summary, summarise
 from app.store.postgres import eviction
 from app.store.postgres.queries import (
@@ -83,6 +84,11 @@ class LockedSite:
     def checkpoint(self) -> Checkpoint:
         return self._stored if self._redated_s is None else self._stored.rewound(self._redated_s)
 
+    @property
+    def latest(self) -> Checkpoint:
+        """The checkpoint with what the regulator has seen and done since."""
+        return regulator.with_latest(self._service, self.row.id, self.checkpoint)
+
     @cached_property
     def _polls(self) -> PollBook:
         book = poll_records.gather(self._service, self.conn, self.row, self._stored)
@@ -127,7 +133,7 @@ class LockedSite:
 
     def decide(self, cause: Cause, *events: Event) -> None:
         """Decide, and write all that follows from it. The caller commits and publishes."""
-        before = self.checkpoint
+        before = self.latest
         book, fetched = poll_records.for_decision(
             self._service, self.row.id, self._polls, before, events, self.now_s
         )
@@ -167,11 +173,10 @@ class LockedSite:
             degraded=outcome.checkpoint.degraded,
             safety_acted=outcome.safety_acted,
         )
-        # Readings and polls can come every few seconds, and mostly change nothing.
-        is_same = cause in ("reading", "poll", "station") and setpoints == readout.setpoints(
-            self.site, before
-        )
-        decisions.add(conn, decision, () if is_same else setpoints)
+        if cause in ("reading", "poll", "station"):  # these can come every few seconds
+            listed = set(readout.setpoints(self.site, before))
+            setpoints = [point for point in setpoints if point not in listed]
+        decisions.add(conn, decision, setpoints)
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         draws.add(conn, row.id, outcome.draws)

@@ -28,10 +28,13 @@ def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
                 shown += line
             url, key = re.search(r"(http://\S+)/#key=(\S+)", shown.splitlines()[1]).groups()
             assert int(re.search(r"Saving against greedy charging: (\d+)%", shown)[1]) > 20
+            peak_kw, fuse_kw = re.search(r"grid meter: (\d+) of (\d+) kW", shown).groups()
+            assert 40 < int(peak_kw) <= int(fuse_kw)
             with remote.connect(url, key) as client:
                 first, second = client.call("GET", "/status"), client.call("GET", "/status")
             assert "T10:30" in first["now"] and first["now"] != second["now"]
             assert first["cars"] >= 4 and first["degraded"] == []
+            assert first["meters"][0]["load_kw"] > 10
         finally:
             process.send_signal(signal.SIGINT)
         assert (process.wait(60), process.stderr.read()) == (0, "")

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 import httpx
 import pytest
@@ -18,17 +18,23 @@ from typer.testing import CliRunner
 
 from app.api.server import running
 from app.cli.main import cli
-from app.feeds.meters import read
+from app.feeds import meters as reader
 from app.feeds.web import FetchError
 from app.model.meters import Meter
 from app.service.clock import WallClock
 from app.service.running.meters import Watch
 from app.store.postgres.queries import meters
 from tests.conftest import ADMIN_KEY, START_S, Api
+from tests.control.rig import charger, fuse
 
-HOST = "127.0.0.1"
-WANTED = 4.6, (20, 5, -5)
+HOST, ALL = "127.0.0.1", ["L1", "L2", "L3"]
+WANTED = 4.6, [20, 5, -5]
 """L3 exports."""
+
+
+def read(meter, password):
+    load = reader.read(meter, password)
+    return load.load_kw, load.load_a
 
 
 def words(form, *values):
@@ -91,7 +97,7 @@ def test_each_modbus_preset(kind, blocks):
         assert read(Meter(kind=kind, host=HOST, port=port), None) == WANTED
         assert read(Meter(kind=kind, host=HOST, port=port, invert=True), None) == (
             -4.6,
-            (-20, -5, 5),
+            [-20, -5, 5],
         )
 
 
@@ -128,7 +134,7 @@ def test_p1_amps_get_a_margin_and_may_be_missing(far):
             f"active_current_l{phase}_a": abs(amps),
             f"active_power_l{phase}_w": amps * 230,
         }
-    assert read(meter, None) == (4.6, (21, 6, -4))
+    assert read(meter, None) == (4.6, [21, 6, -4])
 
 
 def test_any_json_by_its_paths(far):
@@ -137,8 +143,8 @@ def test_any_json_by_its_paths(far):
     assert read(Meter(kind="http", url=far.url, paths=paths), None) == (4.6, None)
 
 
-def test_only_a_change_that_matters_is_a_decision_and_a_failure_is_none(wall, far):
-    wall.configure(limit_kw=20, circuits=[{"id": "main", "limit_a": 63, "voltage_v": 230}])
+def test_a_meter_is_read_by_one_process_and_shows_each_failure(wall, far, monkeypatch):
+    wall.configure(limit_kw=20, circuits=[fuse(63)])
     meter = {"kind": "shelly-pro-3em", "host": HOST, "port": far.port, "circuit": "main"}
     assert "word" not in str(wall.post("/meters", meter | {"password": "word"}, status=201))
     wall.post("/meters", meter, status=409)
@@ -147,19 +153,63 @@ def test_only_a_change_that_matters_is_a_decision_and_a_failure_is_none(wall, fa
         assert not meters.hold(conn, "another")
     watch = Watch(wall.service, row)
 
-    def decisions(reply, minutes=0):
+    def shown(reply, minutes):
         far.reply, wall.minutes = reply, minutes
-        [before] = wall.metric("decisions_total")
-        watch.read_once()
-        return wall.metric("decisions_total")[0] - before
+        with suppress(KeyError):
+            watch.read_once()
+        watch.save()
+        [state] = wall.get("/meters")["meters"]
+        return state["load_kw"], state["last_reading"], state["last_error"]
 
-    assert [decisions(shelly(watts)) for watts in (4600, 4700, 4800, 4950)] == [1, 0, 0, 1]
-    assert wall.metric("load_amperes", phase="L1", source="building") == [20]
-    assert [decisions(shelly(4950), minutes) for minutes in (0.9, 1)] == [0, 1]
-    assert [decisions(bad, 3) for bad in (shelly(None), "<html>", (500, {}, ""))] == [0, 0, 0]
-    [state] = wall.get("/meters")["meters"]
-    assert (state["load_kw"], state["last_reading"]) == (4.95, wall.at(1))
-    assert "500" in state["last_error"]
+    assert shown(shelly(4950), 1) == (4.95, wall.at(1), None)
+    for bad, cause in ((shelly(None), "no number"), ("<html>", "JSON"), ((500, {}, ""), "500")):
+        *last_good, error = shown(bad, 2)
+        assert last_good == [4.95, wall.at(1)] and cause in error
+    monkeypatch.setattr(reader, "as_reading", lambda *_: {}["a fault of ours"])
+    assert "KeyError" in shown(shelly(), 2)[2]
+
+
+@pytest.mark.parametrize("circuit", ["main", None])
+@pytest.mark.parametrize(
+    ("kind", "reply", "phases"),
+    [
+        ("shelly-pro-3em", shelly(), ALL),
+        ("homewizard-p1", {f"active_power_l{n}_w": 4600 * (n == 1) for n in (1, 2, 3)}, ALL),
+        ("homewizard-p1", {"active_power_l1_w": 4600}, ["L1"]),
+    ],
+)
+def test_a_load_on_one_phase_counts_there(wall, far, kind, reply, phases, circuit):
+    wall.configure(circuits=[fuse(32, phases=phases)], chargers=[charger("bay-a", phases)])
+    _, watch = added(wall, far, kind=kind, circuit=circuit)
+    far.reply = reply | {"active_power_w": 4600}
+    watch.read_once()
+    wall.service.replans["default"].join()
+    wall.arrive("a", charge_now=True, max_power_kw=22)
+    assert wall.points()["a"]["current_a"] == 12
+    assert wall.get("/alarms")["alarms"] == []
+
+
+def test_a_limit_in_amps_that_gets_no_phases_says_so(wall, far):
+    wall.configure(circuits=[fuse(32)])
+    _, watch = added(wall, far, kind="homewizard-p1")
+    far.reply = {"active_power_w": 4600}
+    watch.read_once()
+    wall.service.replans["default"].join()
+    assert "meter_without_phases" in wall.get("/status")["degraded"]
+    assert "no values by phase" in wall.get("/meters")["meters"][0]["last_error"]
+    assert [alarm["kind"] for alarm in wall.get("/alarms")["alarms"]] == ["meter_fault"]
+
+
+def test_a_change_that_takes_a_meters_circuit_away_is_refused(wall, far):
+    wall.configure(circuits=[fuse(63), fuse(32, "hall")])
+    name, _ = added(wall, far, circuit="main")
+    wall.read(circuit="hall", load_kw=3)
+    for kept, cause in (("hall", name), ("main", "DELETE /readings")):
+        renamed = {"circuits": [fuse(63, kept), fuse(63, "new")]}
+        assert cause in wall.call("PATCH", "/site", renamed, status=422)["detail"]
+    wall.call("DELETE", "/readings", status=409, circuit="main")
+    wall.call("DELETE", "/readings", status=204, circuit="hall")
+    wall.call("PATCH", "/site", renamed)
 
 
 def added(api, far, **settings):
@@ -178,8 +228,9 @@ def test_a_meter_that_has_never_answered_does_not_leave_the_cars_the_whole_fuse(
     assert (status["power_kw"], status["meters"][0]["has_answered"]) == (6, False)
     assert "stale_meter" in status["degraded"]
     assert wall.metric("meter_reading_timestamp_seconds") == []
-    far.reply = shelly(8000)  # of which the car's are 6 kW
+    far.reply, wall.minutes = shelly(8000), 1  # of which the car's are 6 kW
     watch.read_once()
+    wall.service.replans["default"].join()
     assert wall.powers() == {"a": 10}
 
 
@@ -213,14 +264,14 @@ def test_room_is_kept_for_a_removed_meters_load_unless_that_is_forgotten(
     far.reply = shelly(4000)
     if has_answered:
         watch.read_once()
+        api.service.replans["default"].join()
     api.call("DELETE", f"/meters/{name}", status=204, forget_load=forget_load)
-    far.reply = shelly(5000)
     watch.read_once()  # one that was under way
     api.advance(2)
     assert api.arrive("a", charge_now=True)["power_kw"] == pytest.approx(power_kw, abs=0.01)
 
 
-def test_an_overload_that_a_cut_did_not_end_is_posted_again_soon(wall, far):
+def test_an_overload_that_a_cut_did_not_end_is_an_alarm(wall, far):
     wall.configure(limit_kw=20)
     wall.arrive("drawing nothing", charge_now=True)
     _, watch = added(wall, far)

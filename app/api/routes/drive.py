@@ -15,7 +15,7 @@ from app.model.slots import to_datetime
 from app.model.values import Name, Positive, Time
 from app.service.actions import driver_links
 from app.service.connections.link_check import LinkCheck
-from app.service.publish import REASON_NAMES
+from app.service.render import REASON_NAMES
 from app.service.reports import driver_view
 from app.service.reports.session_costs import Cost
 

@@ -16,6 +16,7 @@ from app.model.slots import to_datetime
 from app.model.values import Name, Token
 from app.service.actions import feeds
 from app.service.actions.keys import require_admin_of_every_site
+from app.service.reports import status
 
 router = APIRouter(tags=["Feeds"], route_class=BoundedRoute)
 
@@ -60,9 +61,9 @@ class BuildingMeter(Answer):
     host: str | None
     circuit: str | None
     last_reading: datetime | None
-    """The last one that was worth a decision."""
     load_kw: float | None
     last_error: str | None
+    """Why it could not be read, or else what is wrong with its readings."""
 
 
 class MeterList(Answer):
@@ -110,6 +111,8 @@ def remove_feed(access: Operator, feed_id: Name) -> None:
 
 @router.get("/meters")
 def list_meters(access: Viewer) -> MeterList:
+    states = status.of_site(access.service, access.site_id).summary.meters
+    faults = {state.circuit: state.fault_text for state in states}
     answers = [
         BuildingMeter(
             id=row.id,
@@ -118,7 +121,7 @@ def list_meters(access: Viewer) -> MeterList:
             circuit=row.meter.circuit,
             last_reading=moment(row.read_s),
             load_kw=row.load_kw,
-            last_error=row.error,
+            last_error=row.error or faults.get(row.meter.circuit),
         )
         for row in feeds.list_meters(access.service, access.site_id)
     ]

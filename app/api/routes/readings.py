@@ -2,22 +2,22 @@
 
 from typing import Annotated, Any, Self
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Response
 from fastapi import Body as Json
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from app.api.access import Reporter
+from app.api.access import Operator, Reporter
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
-from app.model.values import Amount, Name, Time
-from app.service.actions import readings
+from app.model.values import NUMBER, Amount, Name, Time
+from app.service.actions import feeds, readings
 
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
 _OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a")
-_OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit")
+_OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit", "every_s")
 
 
 class Reading(Body):
@@ -45,6 +45,8 @@ class Reading(Body):
     """On L1, L2 and L3."""
     includes_chargers: bool = False
     """The load is a grid meter's: it has the cars in it, and is negative while exporting."""
+    every_s: Annotated[float, Field(ge=1, le=3600), NUMBER] | None = None
+    """How often this meter is posted. It is then stale once three readings are missing."""
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -91,6 +93,12 @@ def _shape(body: Any) -> str:
 OneOrMany = Annotated[
     Annotated[Reading, Tag(ONE)] | Annotated[Readings, Tag(BATCH)], Discriminator(_shape)
 ]
+
+
+@router.delete("/readings", status_code=204, response_class=Response)
+def forget_building_readings(access: Operator, circuit: Name | None = None) -> None:
+    """Forget a posted meter and the building's load. The cars may then take the whole fuse."""
+    feeds.forget_posted_meter(access.service, access.site_id, circuit)
 
 
 @router.post("/readings")

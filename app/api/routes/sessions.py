@@ -19,7 +19,7 @@ from app.model.results import PROMISE_TEXT, REASON_TEXT, Reason, Session
 from app.model.values import NUMBER, Amount, Name, Positive, Priority, Time
 from app.service.actions import sessions
 from app.service.actions.keys import require_charger
-from app.service.publish import REASON_NAMES
+from app.service.render import REASON_NAMES
 from app.service.reports import session_costs, standing
 from app.store.postgres.queries.sessions import Selection, State
 

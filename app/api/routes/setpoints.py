@@ -11,7 +11,7 @@ from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import FROM_NEXT, PAGE, Answer, End, Limit, Start, example, period
 from app.model.slots import SLOT_S, iso, slot_of
 from app.model.values import Name
-from app.service.publish import setpoint_fields
+from app.service.render import setpoint_fields
 from app.service.reports import status
 from app.service.running import shadows
 from app.store.postgres.queries.decisions import PastSetpoint

@@ -75,6 +75,9 @@ class MeterAnswer(Answer):
     solar_kw: float
     has_answered: bool
     """If not, `last_reading` is when it was added, and it has shown no load."""
+    fault: str | None
+    """`frozen`, `reversed`, `not_following`, `wrong_phases` or `no_phases`."""
+    fault_text: str | None
 
 
 class SetAsideAnswer(Answer):
@@ -229,7 +232,10 @@ def get_status(access: Viewer) -> StatusAnswer:
         price_per_mwh=summary.price_per_mwh,
         loads=[_load(row.site, load, summary.at_s) for load in summary.loads],
         meters=[
-            MeterAnswer.model_validate(asdict(meter) | {"last_reading": to_datetime(meter.read_s)})
+            MeterAnswer.model_validate(
+                asdict(meter)
+                | {"last_reading": to_datetime(meter.read_s), "fault_text": meter.fault_text}
+            )
             for meter in summary.meters
         ],
         silent_chargers=list(summary.silent_chargers),

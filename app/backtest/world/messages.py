@@ -19,6 +19,8 @@ class Charge:
     start_wh: int
     ocpp_id: str | None = None
     messages: int = 0
+    followed_kw: float | None = None
+    """The limit that its car has reached, where cars are simulated by the second."""
 
     @property
     def register_wh(self) -> int:

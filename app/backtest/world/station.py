@@ -18,7 +18,7 @@ class Station:
     ) -> None:
         """`credentials` are as `POST /stations` gives them."""
         self.id, self.credentials = credentials["id"], credentials
-        self.version, self._connectors, self._wiring = version, range(1, connectors + 1), wiring
+        self.version, self._connectors, self.wiring = version, range(1, connectors + 1), wiring
         self.profiles = Profiles(wiring.kw_per_a)
         self.charges: dict[int, Charge] = {}
         self.socket: Socket | None = None
@@ -79,11 +79,13 @@ class Station:
 
     def offer_kw(self, charge: Charge, now_s: float) -> float:
         limit_kw = self.profiles.limit_kw(charge.connector, charge.started_s, now_s)
-        is_enough = limit_kw >= LEAST_CURRENT_A * self._wiring.kw_per_a - 1e-9
-        return min(limit_kw, self._wiring.max_kw) * is_enough
+        is_enough = limit_kw >= LEAST_CURRENT_A * self.wiring.kw_per_a - 1e-9
+        return min(limit_kw, self.wiring.max_kw) * is_enough
 
     def power_kw(self, charge: Charge, now_s: float) -> float:
-        return charge.car.power_kw(now_s, self.offer_kw(charge, now_s))
+        followed_kw = charge.followed_kw
+        offer_kw = self.offer_kw(charge, now_s) if followed_kw is None else followed_kw
+        return charge.car.power_kw(now_s, offer_kw)
 
     def _send_queue(self) -> None:
         """A message leaves the queue only once it is confirmed."""

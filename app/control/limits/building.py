@@ -9,8 +9,9 @@ import numpy as np
 from app.control.limits.phasors import turns_ratio
 from app.control.limits.wiring import Row
 from app.control.state.checkpoint import Checkpoint
-from app.forecast.building import Meter, forecast_net_kw, with_posted
+from app.forecast.building import Meter, forecast_net_kw, with_passing_clouds_kw, with_posted
 from app.model.arrays import Floats
+from app.model.events import BuildingReading
 from app.model.site import PHASES, Site, watts_per_amp
 from app.model.slots import DAY_SLOTS
 
@@ -42,6 +43,13 @@ def _any_answered(names: Iterable[str], meters: Meters) -> bool:
     return any(name in meters and meters[name].has_answered for name in names)
 
 
+def lacks_phases(site: Site, name: str, meter: Meter) -> bool:
+    """Return whether a limit in amps on several phases gets only this meter's total."""
+    has_several = len(site.phases_of(name or site.main_in_amps)) > 1
+    has_load = meter.has_answered and meter.highest.any()
+    return bool(has_load and not meter.has_amps and has_several and site.takes_amps(name or None))
+
+
 def meters_ahead(site: Site, checkpoint: Checkpoint) -> Meters:
     """The meters with their posted forecasts. No forecast takes the place of meters below it."""
     meters = dict(checkpoint.meters)
@@ -57,7 +65,7 @@ def building_kw(site: Site, meters: Meters, now_s: float, slots: int) -> Floats:
     """The whole site's other load less its solar output, in each slot from the present one."""
     total = np.zeros(slots)
     for name in meters_on(site, None, meters):
-        total += forecast_net_kw(site, meters[name], now_s, slots)
+        total += with_passing_clouds_kw(site, meters[name], now_s, slots)
     return total
 
 
@@ -155,6 +163,7 @@ def _amps_on(site: Site, row: Row, name: str, load_kw: float, load_a: Floats | N
 
 def amps_per_kw(site: Site, circuit_id: str | None) -> Floats:
     """On L1, L2 and L3, at the voltage of the circuit or of the nearest above that has one."""
+    circuit_id = circuit_id or site.main_in_amps
     phases = site.phases_of(circuit_id)
     for circuit in map(site.circuit, site.feeders(circuit_id)):
         if circuit and circuit.voltage_v:
@@ -174,8 +183,23 @@ def fuse_limits(site: Site, circuit_id: str | None) -> Floats:
 
     above = [kw_of(name) for name in site.feeders(circuit_id)]
     if circuit_id is None:
-        mains = [c.id for c in site.circuits if c.parent is None and not c.chargers_only]
-        above = [sum(map(kw_of, mains))] if mains else []
-    circuit = site.circuit(circuit_id)
-    limit_a = circuit.limit_a if circuit else None
+        above = [sum(kw_of(main.id) for main in site.mains)] if site.mains else []
+    circuits = [site.circuit(circuit_id)] if circuit_id else site.mains
+    limit_a = sum((circuit and circuit.limit_a) or np.inf for circuit in circuits)
     return np.array([min([site.limit_kw or np.inf, *above]), limit_a or np.inf])
+
+
+def fuse_load(site: Site, circuit_id: str | None) -> Floats:
+    """Return the same as a meter's load: kW, then amps on L1, L2 and L3."""
+    return fuse_limits(site, circuit_id)[[0, 1, 1, 1]]
+
+
+def load_of(site: Site, reading: BuildingReading) -> tuple[Floats, bool]:
+    """Return a reading's kW and its amps on L1, L2 and L3, and whether the amps count."""
+    load_kw, load_a = reading.load_kw, reading.load_a
+    if load_kw is None:
+        per_kw = amps_per_kw(site, reading.circuit)
+        load_kw = np.sum(load_a or 0, where=per_kw > 0) / per_kw.sum() if per_kw.any() else 0
+    if load_a is None or not site.takes_amps(reading.circuit):
+        return np.array([load_kw, 0, 0, 0], float), False
+    return np.array([load_kw, *load_a], float), True

@@ -1,15 +1,21 @@
-"""The worst that each car may put on each limit, by what is known of it now."""
+"""The load that each car puts on each limit and each meter, by what is known of it now."""
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from app.control.limits.wiring import Wiring
+from app.control.limits import phasors
+from app.control.limits.building import amps_per_kw
+from app.control.limits.wiring import Row, Wiring, currents_by_circuit, wiring_of
 from app.control.state.cars import Cars
 from app.model.arrays import Bools, Floats, Ints
+from app.model.site import Site
 
 OVERDRAW_STEP = 0.025
 """Coarse, so that cars which overdraw about alike stay in one group."""
 TWO_PHASES_KW = 7.8
 """Two phases of 16 A, with an allowance for the voltage."""
+NO_CEILING_KW = 1e9
 ALL_PHASES_SHARE = 0.72
 """A car that takes more of its offer than this cannot be leaving a phase out."""
 
@@ -57,3 +63,79 @@ def of_defiant(wiring: Wiring, cars: Cars, draw: Floats) -> Floats:
     response = cars.response
     in_kw = (draw > 0) * response.defiant_kw
     return np.where(wiring.is_kw[:, None], in_kw, draw * response.defiant_offer_kw)
+
+
+def on_every_phase(rows: tuple[Row, ...], draw: Floats) -> Floats:
+    """Return rows × cars, with each car's highest current counted on every phase."""
+    draw = draw.copy()
+    for circuit in {row.circuit for row in rows}:
+        own = [row.circuit == circuit and row.kind == "amps" for row in rows]
+        draw[own] = draw[own].max(axis=0, initial=0)
+    return draw
+
+
+class Share(NamedTuple):
+    """The cars' part of one meter's load. Each table has rows for kW, L1, L2 and L3, by car."""
+
+    per_kw_offered: Floats
+    least: Floats
+    """What a charger that disobeys draws, whatever it is offered."""
+    most: Floats
+    """What a car with a ceiling of its own takes at most."""
+
+    def load(self, offer_kw: Floats) -> Floats:
+        by_car = np.maximum(np.minimum(self.per_kw_offered * offer_kw, self.most), self.least)
+        load: Floats = by_car.sum(axis=1)
+        return load
+
+    def without_amps(self) -> Self:
+        return type(self)(*(table * [[1], [0], [0], [0]] for table in self))
+
+    def on_every_phase(self) -> Self:
+        return type(self)(*(np.vstack([t[0], *[t[1:].max(axis=0)] * 3]) for t in self))
+
+
+def knows_phases(site: Site, cars: Cars) -> Bools:
+    wiring, response = wiring_of(site), cars.response
+    kinds = wiring.kinds(cars.charger_id)
+    known: Bools = (response.legs > 0) | (response.leg_share == 1) | (wiring.legs[kinds] == 1)
+    return known & (kinds >= 0)
+
+
+def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> Share:
+    """Return the cars' part of the meter on this circuit, or of the site's own.
+
+    A car whose phases are not known counts on each that it may use, as it does on the limits.
+    """
+    wiring, response = wiring_of(site), cars.response
+    kinds, is_known = wiring.kinds(cars.charger_id), knows_phases(site, cars)
+    is_behind, leg_amps = _behind(site, wiring, circuit_id)
+    bits = response.legs[:, None]
+    may_use = (bits == 0) | (bits >> np.arange(3) & 1 == 1)
+    amps = (leg_amps[kinds] * may_use[:, None]).sum(axis=2).T
+
+    # The offer whose currents amount to one kW that the car gains.
+    offer_kw = np.where(is_known, 1 / np.fmin(response.leg_share, 1), wiring.legs[kinds])
+    per_kw_gained = np.vstack([is_behind[kinds], amps * offer_kw])
+    followed = np.minimum(response.draw_share * offer_kw, np.maximum(response.draw_share, 1))
+    defiant_kw = np.vstack([response.defiant_kw, *[response.defiant_offer_kw] * 3])
+    return Share(
+        per_kw_offered=np.vstack([is_behind[kinds] * response.draw_share, amps * followed]),
+        least=np.vstack([is_behind[kinds], amps]) * defiant_kw * ~response.defiant_is_doubted,
+        most=per_kw_gained * np.minimum(response.takes_kw, NO_CEILING_KW),
+    )
+
+
+def _behind(site: Site, wiring: Wiring, circuit_id: str | None) -> tuple[Floats, Floats]:
+    """For each kind of charger: whether it is behind the meter, and lines × legs of amps per kW."""
+    names = [circuit_id] if circuit_id else [c.id for c in site.circuits if c.parent is None]
+    is_behind = np.full(len(wiring.legs), float(circuit_id is None))
+    leg_amps = np.zeros((len(wiring.legs), 3, 3))
+    for kind, charger in enumerate(wiring.models):
+        path = currents_by_circuit(site, charger)
+        if currents := next((path[name] for name in names if name in path), None):
+            is_behind[kind], leg_amps[kind] = 1, phasors.in_phase(currents) / charger.kw_per_a
+    # An undeclared charger is surely behind a meter only if that is the site's, or as good as.
+    if circuit_id is None or [c.id for c in site.circuits if c.parent is None] == names:
+        is_behind[-1], leg_amps[-1, :, 0] = 1, amps_per_kw(site, circuit_id)
+    return is_behind, leg_amps

@@ -66,6 +66,11 @@ class Limits(Struct, frozen=True):
         return np.minimum(np.maximum(power_kw, 0), self.max_kw)
 
 
+def to_milliwatts(power_kw: Floats) -> Floats:
+    """Round down, so that float noise never carries a sum over a limit."""
+    return np.floor(power_kw * 1e6 + 1e-4) / 1e6
+
+
 def _snap(power_kw: Floats, step_kw: Floats, *, up: bool) -> Floats:
     steps = power_kw / np.maximum(step_kw, EPS)
     whole = np.ceil(steps - 1e-6) if up else np.floor(steps + 1e-6)
@@ -80,6 +85,8 @@ def build_limits(
     min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
     step_kw = wiring.step_kw[kinds]
     draw = car_loads.per_kw_offered(wiring, cars, kinds)
+    if any(meter.is_any_phase for meter in meters.values()):
+        draw = car_loads.on_every_phase(wiring.rows, draw)
     limit = _in_force(site, wiring.rows, slot_of(now_s), slots)
     room, blind_room = room_beside(site, wiring.rows, limit, meters, now_s)
     if cars.response.defiant_kw.any():

@@ -61,6 +61,13 @@ def turns_ratio(site: Site, circuit: Circuit) -> float:
     return own / watts_per_amp(parent.voltage_v, 3, neutral=parent.neutral)
 
 
+def in_phase(currents: Currents) -> Floats:
+    """Return lines × legs: the part of each current that adds to other loads on its line."""
+    if not currents.is_angle_known:
+        return np.abs(currents.amps)
+    return np.maximum((currents.amps / _VOLTAGES[:, None]).real, 0).round(12)
+
+
 def sides(line: int, loads: list[Currents]) -> Floats:
     """Sides × loads × legs: the amps with which each leg counts against each side of the limit."""
     amps = np.array([load.amps[line] for load in loads]).reshape(-1, 3) / _VOLTAGES[line]

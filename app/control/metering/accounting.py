@@ -58,13 +58,18 @@ def account_cars(
     if not len(cars):
         return
     valid_until_s, gone_s = before.valid_until_s, cars.asked.closes_s(site.overstay_hours)
-    power_kw, fallback_kw, expiry_s = _in_force(cars, polls, valid_until_s)
-    cuts_s = sorted(time_s for time_s in set(expiry_s.tolist()) if start_s < time_s < now_s)
+    # The regulator may have changed the setpoints since.
+    log = after.regulation.log.for_cars(cars.session_id, cars.answered.power_kw)
+    cars.answered.power_kw = log.offered_kw[-1].copy()
+    unheard_kw, fallback_kw, expiry_s = _in_force(cars, polls, valid_until_s)
+    times_s = {*expiry_s.tolist(), *log.times_s.tolist()}
+    cuts_s = sorted(time_s for time_s in times_s if start_s < time_s < now_s)
 
     session_ids = before.cars.session_id
     while start_s < now_s:
         slot = slot_of(start_s)
         end_s = min(now_s, (slot + 1) * SLOT_S, *(time_s for time_s in cuts_s if time_s > start_s))
+        power_kw = np.where(np.isnan(unheard_kw), log.offered_at(start_s), unheard_kw)
         setpoint_kw = np.where(start_s < expiry_s, power_kw, fallback_kw)
         drawn_kwh = _hold(cars, setpoint_kw, start_s, np.minimum(end_s, gone_s))
         if has_drawn := drawn_kwh.any():
@@ -79,18 +84,19 @@ def account_cars(
 def _in_force(
     cars: Cars, polls: Mapping[str, Poll], valid_until_s: float
 ) -> tuple[Floats, Floats, Floats]:
-    """Each charger's setpoint, its fallback, and when the one gives way to the other."""
-    power_kw, fallback_kw = cars.answered.power_kw, cars.answered.fallback_kw
+    """Return what each charger holds if it is out of touch, its fallback, and when that begins."""
+    unheard_kw, fallback_kw = np.full(len(cars), np.nan), cars.answered.fallback_kw
     expiry_s = np.full(len(cars), valid_until_s, float)
     if polls:
         # A charger that fetched nothing in that slot went on with what it had.
         fetched = Fetched.by(cars.charger_id, polls)
         is_behind = fetched.valid_until_s < valid_until_s
-        power_kw = np.where(is_behind, fetched.power_kw, power_kw)
+        unheard_kw = np.where(is_behind, fetched.power_kw, np.nan)
         fallback_kw = np.where(is_behind, fetched.fallback_kw, fallback_kw)
         expiry_s = np.where(is_behind, fetched.valid_until_s, expiry_s)
+    power_kw = np.where(np.isnan(unheard_kw), cars.answered.power_kw, unheard_kw)
     expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
-    return power_kw, fallback_kw, expiry_s
+    return unheard_kw, fallback_kw, expiry_s
 
 
 def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> Floats:

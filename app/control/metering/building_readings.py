@@ -1,11 +1,13 @@
-"""Readings of the building's load and solar output, and which of them to doubt."""
+"""What the planner learns of the building's load and solar output, and which readings it doubts.
+
+The cars have been taken out of these readings already; see `regulator/observe.py`.
+"""
 
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import amps_per_kw, fuse_limits, meters_on
+from app.control.limits.building import amps_per_kw, fuse_limits, load_of, meters_on
 from app.control.metering.accounting import Ledger, spread
-from app.control.metering.own_draw import cars_on
 from app.control.state.checkpoint import Checkpoint
 from app.forecast.building import Doubt, Meter, learn
 from app.model.events import BuildingReading, MeterAdded, MeterRemoved
@@ -26,26 +28,26 @@ ABOVE_HIGHEST = 1.2
 def read(
     site: Site, checkpoint: Checkpoint, reading: BuildingReading, ledger: Ledger
 ) -> BuildingReading | None:
-    """Apply it unless a newer one covers it. Returns it for the shadows, without the cars."""
+    """Apply it unless a newer one covers it. Returns it for the shadows."""
     name, at_s = reading.circuit or "", min(reading.at_s, checkpoint.now_s)
     meter = checkpoint.meters.get(name)
     if not (meter and meter.has_answered):
         meter = Meter.new(at_s)
     if at_s < meter.at_s or (meter.doubt and at_s < meter.doubt.at_s):
         return None
-    shown = _with_kw(site, structs.replace(reading, at_s=at_s))
-    other = _without_chargers(site, checkpoint, shown) if reading.includes_chargers else shown
+    load_kw = load_of(site, reading)[0].item(0) if reading.has_load else None
+    reading = structs.replace(reading, at_s=at_s, load_kw=load_kw)
+    meter = _without_false_highs(site, meter, reading)
 
-    is_dead = _reads_dead(shown, other, meter)
-    if doubted := _doubted_value(site, meter, shown, is_dead):
-        doubt = _doubt(site, meter, other)
+    if doubted := _doubted_value(site, meter, reading):
+        doubt = _doubt(site, meter, reading)
         if not _confirms(meter.doubt, doubt):
             checkpoint.meters[name] = structs.replace(meter, doubt=doubt)
             checkpoint.set_aside(SetAside(at_s, None, reading.circuit, *doubted))
-            return None if is_dead else other
+            return reading
         meter = _believe_doubt(site, checkpoint, name, at_s, ledger)
-    checkpoint.meters[name] = learn(site, _without_absurd_memory(site, name, meter), other)
-    return other
+    checkpoint.meters[name] = learn(site, meter, reading)
+    return reading
 
 
 def add_meter(checkpoint: Checkpoint, added: MeterAdded) -> None:
@@ -58,49 +60,38 @@ def remove_meter(checkpoint: Checkpoint, removed: MeterRemoved) -> None:
     meter = checkpoint.meters.get(name := removed.circuit or "")
     if meter and (removed.forgets_load or not meter.has_answered):
         del checkpoint.meters[name]
+        kept = {
+            other: seen for other, seen in checkpoint.regulation.meters.items() if other != name
+        }
+        checkpoint.regulation = structs.replace(checkpoint.regulation, meters=kept)
 
 
-def _with_kw(site: Site, reading: BuildingReading) -> BuildingReading:
-    if reading.load_kw is not None or reading.load_a is None:
-        return reading
-    per_kw = amps_per_kw(site, reading.circuit)
-    load_kw = np.sum(reading.load_a, where=per_kw > 0) / per_kw.sum() if per_kw.any() else 0
-    return structs.replace(reading, load_kw=float(load_kw))
+def _without_false_highs(site: Site, meter: Meter, reading: BuildingReading) -> Meter:
+    """Forget what would keep the fallbacks at zero for weeks, and was never the building's load.
+
+    That is a load which no fuse here carries, or a high that came from unsettled readings.
+    """
+    if meter.highest[0] > IMPOSSIBLE_LIMITS * fuse_limits(site, reading.circuit)[0]:
+        return Meter.new(meter.at_s)
+    if meter.has_settled_highest or not reading.is_from_grid_meter:
+        return meter
+    usual_kw = np.nanmax(np.append(meter.usual_kw + meter.usual_solar_kw, 0))
+    usual = usual_kw * np.append(1, amps_per_kw(site, reading.circuit))
+    return structs.replace(meter, highest=np.minimum(meter.highest, usual))
 
 
-def _without_chargers(
-    site: Site, checkpoint: Checkpoint, reading: BuildingReading
-) -> BuildingReading:
-    """The cars' own draw is headroom, not other load."""
-    cars_kw, cars_a = cars_on(site, checkpoint, reading.circuit, reading.at_s)
-    load_kw, load_a = reading.load_kw, reading.load_a
-    if load_kw is not None:
-        load_kw -= cars_kw
-    if load_a is not None:
-        l1, l2, l3 = (load_a - cars_a).tolist()
-        load_a = l1, l2, l3
-    return structs.replace(reading, load_kw=load_kw, load_a=load_a, includes_chargers=False)
-
-
-def _reads_dead(shown: BuildingReading, other: BuildingReading, meter: Meter) -> bool:
-    """A grid meter shows exactly nothing while cars charge, and no solar has explained such."""
-    return shown.load_kw == 0 and (other.load_kw or 0) < -1 and meter.net_kw > 0
-
-
-def _doubted_value(
-    site: Site, meter: Meter, shown: BuildingReading, is_dead: bool
-) -> tuple[str, float] | None:
+def _doubted_value(site: Site, meter: Meter, shown: BuildingReading) -> tuple[str, float] | None:
     """The field and value that make the reading doubtful, if any."""
     limits = fuse_limits(site, shown.circuit)
     highest_kw = max(meter.highest[0], abs(meter.load_kw), meter.solar_kw)
     usual_kw = JUMP_FACTOR * highest_kw + JUMP_KW if highest_kw else FIRST_KW
-    # A grid meter has the cars in it, and is over a limit whenever the building's load jumps.
-    most = limits * (2 if shown.includes_chargers else 1)
+    # Solar export, or a car that is not where it is thought to be, may be in a grid meter's load.
+    most = limits * (2 if shown.is_from_grid_meter else 1)
     most_kw = max(most[0], ABOVE_HIGHEST * highest_kw) if most[0] < np.inf else usual_kw
     worst_a = max(shown.load_a or [0], key=abs)
     if abs(worst_a) > max(most[1], ABOVE_HIGHEST * meter.highest[1:].max()):
         return "load_a", worst_a
-    if is_dead or abs(shown.load_kw or 0) > most_kw:
+    if abs(shown.load_kw or 0) > most_kw:
         return "load_kw", shown.load_kw or 0
     if (shown.solar_kw or 0) > 2 * most_kw:
         return "solar_kw", shown.solar_kw or 0
@@ -140,10 +131,3 @@ def _believe_doubt(
         spread(ledger.building_kwh, missed_kw * (until_s - doubt.at_s) / 3600, doubt.at_s, until_s)
     reading = BuildingReading(doubt.at_s, name or None, doubt.load_kw, doubt.solar_kw, doubt.load_a)
     return learn(site, meter, reading)
-
-
-def _without_absurd_memory(site: Site, name: str, meter: Meter) -> Meter:
-    """One that was believed while the site had no limit would keep the fallbacks at zero."""
-    if meter.highest[0] <= IMPOSSIBLE_LIMITS * fuse_limits(site, name or None)[0]:
-        return meter
-    return Meter.new(meter.at_s)

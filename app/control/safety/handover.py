@@ -57,6 +57,12 @@ class Handover:
         room = less_until_departure(limits.room, limits.draw * self._silent_kw, self._cars, now_s)
         return structs.replace(limits, room=room, max_kw=limits.max_kw * ~is_silent)
 
+    @property
+    def set_aside(self) -> Floats:
+        """Per row: the load of the chargers that are silent, and of sessions that have ended."""
+        load: Floats = self._limits.draw @ self._silent_kw
+        return load + self._bays.silent_load + self._bays.lingering_load if self._bays else load
+
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """As much of the targets as is free already, and a fallback for each car."""
         wants_power, is_silent = self._cars.remaining_kwh > 0, self.is_silent

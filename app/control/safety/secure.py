@@ -15,6 +15,8 @@ from app.model.arrays import Floats, Ints
 class Secured(Struct, frozen=True):
     power_kw: Floats
     reason: Ints
+    wanted_kw: Floats
+    """What each car would take if the limits left it more headroom."""
     unmet_kwh: Floats
     reserve: Reserve | None
     acted: bool
@@ -42,6 +44,7 @@ def secure(
     return Secured(
         power_kw=power_kw,
         reason=explain(situation, proposal, wishes, power_kw, is_forced),
+        wanted_kw=wishes.wanted_kw(power_kw),
         unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh + promised_kwh - owed_kwh,
         reserve=attempt.reserve,
         acted=bool(is_forced.any()) or _overloads(situation, proposal),

@@ -53,6 +53,13 @@ class Wishes:
         power_kw = self._grant(power_kw, usable_kw * self._cars.was_full)
         return self._grant_spare(power_kw)
 
+    def wanted_kw(self, granted_kw: Floats) -> Floats:
+        """Return all that is of use to the cars that charge, or would if there were headroom."""
+        situation, asked = self._situation, self._cars.asked
+        would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_room
+        would_start |= asked.charge_now | situation.is_overdue | (self._due_kw > 0)
+        return self._usable_kw * ((granted_kw > 0) | would_start & ~self.rests)
+
     def _grant(self, power_kw: Floats, want_kw: Floats) -> Floats:
         if not np.count_nonzero(want_kw):
             return power_kw
@@ -83,7 +90,8 @@ class Wishes:
             return power_kw
         shares = ~cars.asked.is_capped & ~cars.was_full & (self._usable_kw > 0) & ~self.rests
         shares &= is_crowded_out(limits, power_kw)
-        turn_kwh = cars.done.delivered_kwh - TURN_KWH * (cars.done.held_kw > IDLE_KW)
+        # As of the slot's start, so that turns change with the tick and not with each revision.
+        turn_kwh = cars.done.slot_start_kwh - TURN_KWH * (cars.done.held_kw > IDLE_KW)
         order = turn_kwh.argsort(kind="stable")
         power_kw = np.where(shares, settled_kw, power_kw)
         for priority in np.unique(cars.asked.priority[shares])[::-1]:

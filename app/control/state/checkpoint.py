@@ -9,6 +9,7 @@ from app.control.state.cars import Cars
 from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
 from app.control.state.queues import Queues
+from app.control.state.regulation import Bounds, Regulation
 from app.forecast.arrivals import ArrivalHabits
 from app.forecast.building import Meter
 from app.forecast.taper import TaperHabits
@@ -61,6 +62,9 @@ class Checkpoint(Struct):
     doubted_count: int = 0
     shares_kw: dict[str, float] = {}
     """Each bay's fallback; see `safety/bays.py`."""
+    bounds: Bounds | None = None
+    """None if the site has no meter, or the run no regulator."""
+    regulation: Regulation = field(default_factory=Regulation)
 
     @property
     def valid_until_s(self) -> float:
@@ -88,9 +92,10 @@ class Checkpoint(Struct):
             np.minimum(times_s, now_s, out=times_s)
         meters = {name: meter.rewound(now_s) for name, meter in self.meters.items()}
         peak = structs.replace(self.peak, settled_kw=self.peak_kw, open_kwh={})
-        return structs.replace(
+        rewound = structs.replace(
             self, now_s=now_s, cars=cars, queues=Queues(), reserve=None, meters=meters, peak=peak
         )
+        return structs.replace(rewound, bounds=None, regulation=Regulation())
 
     def set_aside(self, reading: SetAside) -> None:
         self.doubted = (*self.doubted, reading)[-MOST_DOUBTED:]

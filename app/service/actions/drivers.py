@@ -9,10 +9,10 @@ from app.model.site import Driver
 from app.model.slots import iso
 from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import NotFoundError
+from app.service.errors import NotFoundError, no_site
 from app.service.logs import log
 from app.service.write_path import lock_site
-from app.store.postgres.queries import drivers
+from app.store.postgres.queries import drivers, sites
 from app.store.postgres.queries.drivers import DriverRow
 
 RECENT_S = 28 * 86_400
@@ -47,14 +47,20 @@ def forget(service: Service, site_id: str, driver_id: str) -> None:
 
 def import_history(service: Service, site_id: str, stays: Sequence[Stay]) -> int:
     """Returns how many were new. They teach the site, and enter no bill."""
-    with lock_site(service, site_id) as locked:
+    with service.db.begin() as conn:  # this can take a minute, so the site is not locked
+        check_exists(conn, site_id)
+        now_s = service.clock.now_s(conn)
         for index, stay in enumerate(stays):
-            if stay.departure_s > locked.now_s:
-                cause = f"is not in the past; it is now {iso(locked.now_s)}"
+            if stay.departure_s > now_s:
+                cause = f"is not in the past; it is now {iso(now_s)}"
                 raise InputError(f"sessions.{index}.departure", cause)
-        added = drivers.add_visits(locked.conn, site_id, list(map(_visit, stays)), locked.now_s)
-        if added:
-            locked.decide("history", _recent_arrivals(stays))
+        added = drivers.add_visits(conn, site_id, list(map(_visit, stays)), now_s)
+        if sites.read(conn, site_id, lock=True) is None:  # deleted meanwhile
+            raise no_site(site_id)
+    if added:
+        recent = _recent_arrivals(stays)
+        with lock_site(service, site_id) as locked:
+            locked.decide("history", recent)
     return added
 
 

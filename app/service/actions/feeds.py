@@ -79,3 +79,13 @@ def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool
         if (meter := meters.remove(locked.conn, site_id, name)) is None:
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
         locked.decide("settings", MeterRemoved(meter.circuit, forget_load))
+
+
+def forget_posted_meter(service: Service, site_id: str, circuit: str | None) -> None:
+    with lock_site(service, site_id) as locked:
+        for row in meters.of_site(locked.conn, site_id):
+            if row.meter.circuit == circuit:
+                raise ConflictError("circuit", f"has the meter {row.id}; remove that")
+        if (circuit or "") not in locked.checkpoint.meters:
+            raise NotFoundError("circuit", "no readings have been posted for it")
+        locked.decide("settings", MeterRemoved(circuit, forgets_load=True))

@@ -1,19 +1,26 @@
 """Posted meter readings: whose they are, and whether they revise the site or correct the past."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 
 from msgspec import Struct
+from redis import RedisError
 
 from app.files import limits
 from app.model.errors import InputError
 from app.model.events import BuildingReading, CarReading, Event
+from app.model.meters import timeout_s
 from app.model.results import Session
+from app.model.site import Site
 from app.model.slots import iso
+from app.service import regulator
 from app.service.actions import late_readings
 from app.service.actions.sites import check_circuit
 from app.service.context import Service
 from app.service.errors import ForbiddenError, NotFoundError
+from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.queries import sessions
 
@@ -21,6 +28,8 @@ SKEW_S = 60
 """A meter's clock may be this far ahead of ours."""
 LAST_WORD_S = 300
 """A charger's reading is its last car's for this long after that session closed."""
+REPLAN_S = 1.0
+"""How long a post waits for the new plan that it calls for. Its cut has gone out before."""
 MAX_LATE = 2000
 """Readings of closed sessions in one post. Each costs queries while the site is locked."""
 
@@ -39,12 +48,89 @@ class Posted(Struct, frozen=True):
     solar_kw: float | None = None
     load_a: tuple[float, float, float] | None = None
     includes_chargers: bool = False
+    every_s: float | None = None
+
+    @property
+    def is_of_a_car(self) -> bool:
+        return self.session_id is not None or self.charger_id is not None
+
+    def of_building(self, site: Site, at_s: float) -> BuildingReading:
+        check_circuit(site, self.circuit, self.prefix, "load_a" if self.load_a else None)
+        loads, fresh_s = (
+            (self.load_kw, self.solar_kw, self.load_a),
+            self.every_s and timeout_s(self.every_s),
+        )
+        return BuildingReading(at_s, self.circuit, *loads, self.includes_chargers, fresh_s)
 
 
 def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger: str | None) -> int:
-    """Returns how many were of use."""
+    """Return how many were of use. On the wall clock the building's go to the regulator first."""
+    rest = posted
+    if (
+        only_charger is None
+        and service.clock.grace_s
+        and regulate(service, site_id, posted, REPLAN_S)
+    ):
+        rest = [reading for reading in posted if reading.is_of_a_car]
+        if not rest:
+            return len(posted)
     with lock_site(service, site_id) as locked:
-        return apply(locked, posted, only_charger)
+        return len(posted) - len(rest) + apply(locked, rest, only_charger)
+
+
+def regulate(service: Service, site_id: str, posted: Sequence[Posted], wait_s: float) -> bool:
+    """Give the building's readings to the regulator, with no lock and no Postgres.
+
+    Returns False, and does nothing, if they need a decision. If they call for a new plan as well,
+    it waits for that for up to `wait_s`.
+    """
+    if all(reading.is_of_a_car for reading in posted):
+        return False
+    with suppress(RedisError):
+        found = regulator.current(service, site_id)
+        if found and all(_is_plain(reading, found) for reading in posted):
+            site, now_s = found.live.site, found.now_s
+            of_building = [
+                p.of_building(site, p.at_s or now_s) for p in posted if not p.is_of_a_car
+            ]
+            has_news = regulator.step(service, found, sorted(of_building, key=lambda r: r.at_s))
+            if has_news:
+                replan(service, site_id).join(wait_s)
+            return has_news is not None
+    return False
+
+
+def _is_plain(reading: Posted, found: regulator.Current) -> bool:
+    """Return whether it is recent, and of a car or a meter that the plan knows."""
+    plan = found.live.plan
+    if abs((reading.at_s or found.now_s) - found.now_s) > SKEW_S:
+        return False
+    if reading.session_id is not None:
+        charger_id = dict(zip(plan.session_id, plan.charger_id, strict=True)).get(
+            reading.session_id
+        )
+        return charger_id is not None and reading.charger_id in (None, charger_id)
+    has_load = reading.load_kw is not None or reading.load_a is not None
+    return reading.is_of_a_car or has_load or (reading.circuit or "") in found.state.meters
+
+
+def replan(service: Service, site_id: str) -> threading.Thread:
+    """Start a decision for what the regulator has seen, unless one is under way."""
+
+    def decide() -> None:
+        try:
+            with lock_site(service, site_id) as locked:
+                locked.decide("reading")
+        except Exception as error:  # the next reading asks again
+            service.instruments.failures.labels("regulator").inc()
+            log.warning("not replanned", site=site_id, error=str(error).partition("\n")[0])
+
+    thread = service.replans.get(site_id)
+    if thread is None or not thread.is_alive():
+        thread = threading.Thread(target=decide, name="replan", daemon=True)
+        thread.start()
+        service.replans[site_id] = thread
+    return thread
 
 
 def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None) -> int:
@@ -53,12 +139,10 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
     events: list[Event] = []
     late: list[tuple[str, float, float]] = []
     for at_s, p in timed:
-        if p.session_id is None and p.charger_id is None:
+        if not p.is_of_a_car:
             if only_charger is not None:
                 raise ForbiddenError("Authorization", "this key posts only its car's readings")
-            check_circuit(locked.site, p.circuit, p.prefix, "load_a" if p.load_a else None)
-            loads = p.load_kw, p.solar_kw, p.load_a
-            events.append(BuildingReading(at_s, p.circuit, *loads, p.includes_chargers))
+            events.append(p.of_building(locked.site, at_s))
         elif (name := owners.session_id(p, at_s)) in owners.open:
             events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw, p.current_a))
         elif name is not None and p.energy_kwh is not None:

@@ -8,12 +8,12 @@ from msgspec.structs import replace
 from app.control import readout
 from app.control.requests import arrival_of, with_estimate
 from app.control.state.checkpoint import Checkpoint
-from app.model.codec import decode
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Arrival, Departure, Edit
 from app.model.requests import ArrivalRequest
 from app.model.results import Session
 from app.model.slots import iso
+from app.service import present
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
@@ -93,7 +93,7 @@ def get(service: Service, site_id: str, session_id: str, only_charger: str | Non
         row = sessions.read(conn, site_id, session_id)
     if site is None:
         raise no_site(site_id)
-    return _view(_found(row, session_id, only_charger), decode(site.checkpoint, Checkpoint))
+    return _view(_found(row, session_id, only_charger), present.checkpoint_of(service, site))
 
 
 def page(
@@ -109,7 +109,7 @@ def page(
         rows = sessions.page(conn, site_id, which, after, limit + 1)
     if site is None:
         raise no_site(site_id)
-    found = views(rows[:limit], decode(site.checkpoint, Checkpoint))
+    found = views(rows[:limit], present.checkpoint_of(service, site))
     return found, rows[limit - 1].number if len(rows) > limit else None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
+from app.control.regulator import headroom
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import encode
 from app.model.errors import InputError
@@ -20,7 +21,7 @@ from app.service.logs import log
 from app.service.publish import publish
 from app.service.summary import Summary
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import feeds, ledger, sites
+from app.store.postgres.queries import feeds, ledger, meters, sites
 
 DEFAULT = "default"
 Versions = Collection[str] | None
@@ -88,6 +89,7 @@ def _check_version(site: Site, versions: Versions) -> None:
 def put_in_force(locked: LockedSite, site: Site) -> None:
     if site == locked.site:
         return
+    _check_meters(locked, site)
     for row in feeds.of_sites(locked.conn, (locked.row.id,)):
         check_tax(site, row.feed)
     feeds.offer_again(locked.conn, locked.row.id)
@@ -96,6 +98,19 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
     locked.configure(site)
     locked.decide("settings")
     log.info("settings changed", site=locked.row.id)
+
+
+def _check_meters(locked: LockedSite, site: Site) -> None:
+    """Refuse settings in which a meter that is in use has lost its circuit."""
+    gone = {circuit.id for circuit in locked.site.circuits} - {c.id for c in site.circuits}
+    for row in meters.of_site(locked.conn, locked.row.id) if gone else ():
+        if row.meter.circuit in gone:
+            cause = f"the meter {row.id} is on {row.meter.circuit!r}; remove the meter first"
+            raise InputError("circuits", cause)
+    for name, meter in locked.latest.regulation.meters.items() if gone and site.circuits else ():
+        if name in gone and locked.now_s < headroom.stale_s(locked.site, meter):
+            cause = f"a meter's readings are posted for {name!r}; stop them, and DELETE /readings"
+            raise InputError("circuits", f"{cause} for that circuit first")
 
 
 def check_tax(site: Site, feed: Feed) -> None:

@@ -11,7 +11,7 @@ from app.model.stations import WITH_A_CAR, Needs, Sampled, Status, Stopped, Tran
 from app.service.actions import late_readings, past_sessions
 from app.service.actions.sessions import checked_edit, opened
 from app.service.actions.stations import bays_of
-from app.service.publish import as_wired
+from app.service.render import as_wired
 from app.service.write_path import LockedSite
 from app.store.postgres.queries import drivers, sessions, transactions
 from app.store.postgres.queries.stations import StationRow

@@ -10,7 +10,8 @@ from redis import RedisError
 from app.model.polls import BayOffer, PollRecord
 from app.service.connections.handover import Reviser
 from app.service.context import Service
-from app.service.publish import offer_mark, rebuild
+from app.service.publish import rebuild
+from app.service.render import offer_mark
 from app.store.postgres.queries import polls
 from app.store.redis.live import BAYS, awaited_field, bay_field
 

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from app.control import readout
-from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
 from app.model.results import Session
 from app.model.site import Site
+from app.service import present
 from app.service.actions.driver_links import Link
 from app.service.context import Service
 from app.service.errors import no_site
@@ -28,7 +28,7 @@ def of_link(service: Service, link: Link) -> DriverView:
     with snapshot(service.db) as conn:
         if (row := sites.read(conn, link.site_id)) is None:
             raise no_site(link.site_id)
-        checkpoint, now_s = decode(row.checkpoint, Checkpoint), service.clock.now_s(conn)
+        checkpoint, now_s = present.checkpoint_of(service, row), service.clock.now_s(conn)
         cars = checkpoint.cars
         if link.charger_id not in cars.charger_id:
             return DriverView(row.site, now_s)

@@ -8,12 +8,11 @@ from redis import RedisError
 from sqlalchemy import Connection
 
 from app.model.codec import decode
-from app.model.polls import PollBook, PollRecord
+from app.model.polls import PollBook, PollRecord, updated
 from app.model.results import Session
-from app.service import poll_records
+from app.service import present
 from app.service.context import Service
 from app.service.reports import waiting
-from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import polls, sites
 
@@ -31,7 +30,7 @@ def of_sessions(service: Service, site_id: str, found: Sequence[Session]) -> dic
         if (row := sites.read(conn, site_id)) is None:
             return {}
         now_s, records = service.clock.now_s(conn), latest_records(service, conn, row)
-    site, summary = row.site, decode(row.summary, Summary)
+    site, summary = row.site, present.summary_of(row, present.checkpoint_of(service, row))
 
     def standing(session: Session) -> Standing:
         record = records.get(session.charger_id)
@@ -46,4 +45,4 @@ def latest_records(service: Service, conn: Connection, row: sites.SiteRow) -> di
     news = list(polls.peek(conn, row.id).items())
     with suppress(RedisError):
         news += service.live.polls(row.id).records.items()
-    return poll_records.updated(decode(row.polls, PollBook).records, news)
+    return updated(decode(row.polls, PollBook).records, news)

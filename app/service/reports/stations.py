@@ -8,15 +8,15 @@ from redis import RedisError
 from sqlalchemy import Connection
 
 from app.control import readout
-from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
 from app.model.polls import BayOffer, PollBook, PollRecord
 from app.model.results import Setpoint
 from app.model.stations import charger_of
+from app.service import present
 from app.service.actions.stations import no_station
 from app.service.context import Service
 from app.service.errors import UnavailableError, no_site
-from app.service.publish import bay_offers
+from app.service.render import bay_offers
 from app.service.reports.standing import latest_records
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import sites, stations
@@ -59,7 +59,7 @@ def at_site(
         records = latest_records(service, conn, site)
     if station_id is not None and not rows:
         raise no_station(station_id)
-    checkpoint, book = decode(site.checkpoint, Checkpoint), decode(site.polls, PollBook)
+    checkpoint, book = present.checkpoint_of(service, site), decode(site.polls, PollBook)
     setpoints = readout.setpoints(site.site, checkpoint)
     offers = bay_offers(site.site, checkpoint, setpoints, book)
     points = {point.charger_id: point for point in setpoints}

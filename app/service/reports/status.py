@@ -3,10 +3,10 @@
 from msgspec import Struct
 
 from app.control import readout
-from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.slots import SLOT_S
+from app.service import present
 from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import no_site
@@ -46,8 +46,9 @@ def of_site(service: Service, site_id: str) -> Status:
         now_s = service.clock.now_s(conn)
     if row is None:
         raise no_site(site_id)
-    planned_kw = readout.planned_kw(decode(row.checkpoint, Checkpoint))
-    return Status(now_s, row, decode(row.summary, Summary), planned_kw, states)
+    checkpoint = present.checkpoint_of(service, row)
+    summary = present.summary_of(row, checkpoint)
+    return Status(now_s, row, summary, readout.planned_kw(checkpoint), states)
 
 
 def history(

@@ -107,7 +107,7 @@ def _follow(
         if entry.redated_s is not None:
             checkpoint = checkpoint.rewound(entry.redated_s)
         with eviction.computing(conn):
-            outcome = step(site, row.policy, checkpoint, inputs)
+            outcome = step(site, row.policy, checkpoint, inputs, regulates=False)
         checkpoint = outcome.checkpoint
         ledger.record(conn, row.site_id, row.policy, slots, outcome.usage, outcome.closed)
         if time.monotonic() > end_s:

@@ -3,7 +3,9 @@
     PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
     PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, queues with their plans;
                       c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited;
-                      bays, and b:CHARGER for each: what stations' connectors are to be sent
+                      bays, and b:CHARGER for each: what stations' connectors are to be sent;
+                      plan, regulation and its version, if the site has a meter
+    PREFIX:due        sorted set: site → when one of its meters goes stale
     PREFIX:frames:SITE/STATION  list: its latest OCPP frames
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
@@ -17,6 +19,7 @@ finds one missing discards the serials and keys before loading it, so old data i
 A process that has failed to write does the same at once, or else before it reads again.
 """
 
+import base64
 import hashlib
 import re
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
@@ -49,6 +52,8 @@ _SILENT = "Redis does not answer"
 SETPOINTS = "setpoints"
 QUEUES = "queues"
 BAYS = "bays"
+PLAN, REGULATION = "plan", "regulation"
+OVERTAKEN = -1
 LOGGED_FRAMES, LOG_KEEP_S = 60, 86_400
 
 Recording = Literal["none", "fetched", "sent"]
@@ -75,6 +80,26 @@ class Publication(Struct, frozen=True):
     valid_until_s: float
     fields: dict[str, str]
     """Each is JSON objects joined by commas, ready to stand between brackets."""
+    plan: bytes | None = None
+    """For the regulator, if the site has a meter."""
+
+
+class Regulated(Struct, frozen=True):
+    """A step of the regulator, to be stored unless another has come first."""
+
+    after_version: int
+    state: bytes
+    due_s: float | None
+
+
+class Regulator(Struct, frozen=True):
+    """What Redis holds for a site's regulator."""
+
+    serial: int = 0
+    version: int = 0
+    plan: bytes | None = None
+    state: bytes | None = None
+    records: dict[str, PollRecord] = {}
 
 
 class Published(Struct, frozen=True):
@@ -91,6 +116,11 @@ class LivePolls(Struct, frozen=True):
     """Of the site's publication."""
     since: int | None = None
     records: dict[str, PollRecord] = {}
+
+
+def _as_text(value: str | bytes) -> str:
+    """The MessagePack in Redis's Lua has no type for bytes."""
+    return value if isinstance(value, str) else base64.b64encode(value).decode()
 
 
 class LiveState:
@@ -228,15 +258,43 @@ class LiveState:
         with self._guarded():
             self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
 
-    def publish(self, new: Publication) -> int:
-        """Store it unless a later one is there. Returns the serial found, zero for none."""
-        # Long polls are woken only when the stamp changes.
-        news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS]
-        stamp = hashlib.blake2b(news.encode()).hexdigest()
-        flat = ["slot_start", new.slot_start, "valid_until_s", repr(new.valid_until_s)]
-        flat += ["stamp", stamp, *(x for pair in new.fields.items() for x in pair)]
-        args = new.site_id, new.serial, msgspec.msgpack.encode(flat), self._channel
+    def publish(self, new: Publication, step: Regulated | None = None) -> int:
+        """Store it unless a later one is there.
+
+        Returns the serial found, zero for none, or `OVERTAKEN` if `step` is out of date.
+        """
+        fields = {"slot_start": new.slot_start, "valid_until_s": repr(new.valid_until_s)}
+        args = self._to_store(new, fields | ({PLAN: new.plan} if new.plan else {}), step)
         return int(self._write("publish", new.site_id, *args))
+
+    def regulator(self, site_id: str) -> Regulator:
+        serial, version, plan, state, flat = self._run("regulator", site_id, site_id)
+        pairs = zip(flat[::2], flat[1::2], strict=True)
+        records = {name.decode(): _decode_record(value) for name, value in pairs if name}
+        plan, state = (text and base64.b64decode(text) for text in (plan, state))
+        return Regulator(int(serial), int(version or 0), plan, state, records)
+
+    def regulate(self, changes: Publication, step: Regulated) -> bool:
+        """Change some fields of a publication. False if `step` is out of date."""
+        return bool(self._write("regulate", changes.site_id, *self._to_store(changes, {}, step)))
+
+    def take_due(self, now_s: float) -> list[str]:
+        """Return the sites with a meter that has gone stale by now, each to one caller."""
+        return [site_id.decode() for site_id in self._run("take_due", "", repr(now_s))]
+
+    def _to_store(
+        self, new: Publication, more: Mapping[str, str | bytes], step: Regulated | None
+    ) -> tuple[Any, ...]:
+        fields: dict[str, str | bytes] = {**new.fields, **more}
+        if SETPOINTS in new.fields:  # long polls are woken only when the stamp changes
+            news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS]
+            fields["stamp"] = hashlib.blake2b(news.encode()).hexdigest()
+        if step:
+            fields |= {"version": str(step.after_version + 1), REGULATION: step.state}
+        flat = [_as_text(x) for pair in fields.items() for x in pair]
+        version = step.after_version if step else ""
+        due_s = repr(step.due_s) if step and step.due_s else ""
+        return new.site_id, new.serial, msgspec.msgpack.encode(flat), self._channel, version, due_s
 
     def forget_site(self, site_id: str) -> None:
         self._write("forget", site_id, site_id)
@@ -274,7 +332,8 @@ class LiveState:
 
     def _call(self, script: str, site_id: str, *args: Any) -> tuple[Any, ...]:
         site, polls = f"{self._prefix}:site:{site_id}", f"{self._prefix}:polls:{site_id}"
-        return "EVALSHA", self._shas[script], 4, self._serials, site, self._keys, polls, *args
+        keys = self._serials, site, self._keys, polls, f"{self._prefix}:due"
+        return "EVALSHA", self._shas[script], len(keys), *keys, *args
 
     def _run(self, script: str, site_id: str, *args: Any) -> Any:
         client: Any = self._redis

@@ -1,15 +1,26 @@
-"""The Lua that runs in Redis. KEYS are the serials, the site, the API keys and the site's polls."""
+"""The Lua that runs in Redis.
 
-# ARGV: site, serial, fields, channel
-_PUBLISH = """
-local held = tonumber(redis.call('HGET', KEYS[1], ARGV[1]))
-if held and held >= tonumber(ARGV[2]) then return held end
-local before = redis.call('HGET', KEYS[2], 'stamp')
-redis.call('UNLINK', KEYS[2])
+KEYS are the serials, the site, the API keys, the site's polls, and the sites' regulator times.
+"""
+
+# ARGV: site, serial, fields, channel, the regulator's version that was read or '', its time or ''
+_STORE = """
 local fields = cmsgpack.unpack(ARGV[3])
 for i = 1, #fields, 2000 do
     redis.call('HSET', KEYS[2], unpack(fields, i, math.min(i + 1999, #fields)))
 end
+if ARGV[6] == '' then redis.call('ZREM', KEYS[5], ARGV[1])
+else redis.call('ZADD', KEYS[5], ARGV[6], ARGV[1]) end
+"""
+
+# Answers the serial that it found, or -1 if the regulator has moved on since it was read.
+_PUBLISH = f"""
+local held = tonumber(redis.call('HGET', KEYS[1], ARGV[1]))
+if held and held >= tonumber(ARGV[2]) then return held end
+local before, version = unpack(redis.call('HMGET', KEYS[2], 'stamp', 'version'))
+if held and ARGV[5] ~= '' and (version or '0') ~= ARGV[5] then return -1 end
+redis.call('UNLINK', KEYS[2])
+{_STORE}
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[2])
 if not held then redis.call('UNLINK', KEYS[4]) end
 redis.call('HSETNX', KEYS[4], '', ARGV[2])
@@ -17,6 +28,23 @@ if not held or before ~= redis.call('HGET', KEYS[2], 'stamp') then
     redis.pcall('PUBLISH', ARGV[4], ARGV[1])
 end
 return held or 0
+"""
+
+# ARGV as for a publication. Answers 0 if a decision or the regulator has been quicker.
+_REGULATE = f"""
+local before, version = unpack(redis.call('HMGET', KEYS[2], 'stamp', 'version'))
+if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] or version ~= ARGV[5] then return 0 end
+{_STORE}
+if before ~= redis.call('HGET', KEYS[2], 'stamp') then redis.pcall('PUBLISH', ARGV[4], ARGV[1]) end
+return 1
+"""
+
+# ARGV: site
+_REGULATOR = """
+local serial = redis.call('HGET', KEYS[1], ARGV[1])
+if not serial then return {0, false, false, false, {}} end
+local version, plan, state = unpack(redis.call('HMGET', KEYS[2], 'version', 'plan', 'regulation'))
+return {serial, version, plan, state, plan and redis.call('HGETALL', KEYS[4]) or {}}
 """
 
 # ARGV: site, field
@@ -82,8 +110,18 @@ if not serial then return {0, {}} end
 return {serial, redis.call('HGETALL', KEYS[4])}
 """
 
+# ARGV: the time
+_TAKE_DUE = """
+local due = redis.call('ZRANGEBYSCORE', KEYS[5], '-inf', ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[5], '-inf', ARGV[1])
+return due
+"""
+
 SCRIPTS = {
     "publish": _PUBLISH,
+    "regulate": _REGULATE,
+    "regulator": _REGULATOR,
+    "take_due": _TAKE_DUE,
     "read": _READ,
     "poll": _POLL,
     "record": _RECORD,

@@ -52,7 +52,7 @@ def test_a_bad_reading_names_its_field_and_undoes_the_batch(api):
         ({"load_kw": -1}, "load_kw", 422),
         ({"load_kw": 1, "time": api.at(7)}, "time", 422),
         ({"load_kw": 1, "circuit": "x"}, "circuit", 422),
-        ({"load_a": [1, 2, 3]}, "load_a", 422),
+        ({"load_kw": 1, "every_s": 0}, "every_s", 422),
         ({"load_a": [1, 2, 3], "circuit": "shed"}, "load_a", 422),
         ({"load_a": [1, 2], "circuit": "main"}, "load_a.2", 422),
     ]:

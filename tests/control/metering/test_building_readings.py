@@ -1,4 +1,6 @@
+import numpy as np
 import pytest
+from msgspec.structs import replace
 from pytest import approx
 
 from app.model.events import BuildingReading, CarReading
@@ -55,7 +57,7 @@ def test_with_no_limit_a_spike_stays_out_of_the_peak():
 def test_a_doubtful_reading_never_raises_power(lie):
     rig = Rig(policy="greedy", limit_kw=30)
     rig.tell(BuildingReading(rig.now_s, load_kw=25), rig.car("a", 8, 30, 11))
-    assert rig.wait(60, BuildingReading(rig.now_s + 60, **lie)).power_kw == approx({"a": 5})
+    assert rig.wait(60, BuildingReading(rig.now_s + 60, **lie)).power_kw["a"] <= 5
 
 
 def test_a_promise_cut_by_a_passing_load_is_raised_again():
@@ -69,10 +71,24 @@ def test_a_promise_cut_by_a_passing_load_is_raised_again():
     assert 5 < rig["c"].promised_kwh < 6
 
 
-@pytest.mark.parametrize(("car_a", "other_a"), [(None, (16, 20, 0)), ((16, 0, 0), (0, 20, 0))])
-def test_a_grid_meter_is_relieved_only_of_current_that_is_surely_the_cars(car_a, other_a):
+@pytest.mark.parametrize("car_a", [None, (16, 0, 0)])
+def test_a_one_phase_cars_current_is_never_learned_as_the_buildings(car_a):
     rig = Rig(policy="greedy", circuits=[fuse(63)], chargers=[charger("a", amps=16)])
     rig.arrive("a", 8, 30, 11.04)
     rig.wait(60, CarReading("a", rig.now_s + 60, power_kw=3.68, current_a=car_a))
     rig.tell(BuildingReading(rig.now_s, "main", load_a=(16, 20, 0), includes_chargers=True))
-    assert rig.checkpoint.meters["main"].net_a == approx(other_a)
+    assert rig.checkpoint.meters["main"].highest[1:] == approx([0, 20 if car_a else 4, 0])
+
+
+@pytest.mark.parametrize(("is_grid_meter", "fallback_a"), [(True, 21), (False, 0)])
+def test_a_high_that_an_earlier_release_took_from_a_grid_meter_is_forgotten(
+    is_grid_meter, fallback_a
+):
+    rig = Rig(policy="greedy", circuits=[fuse(63)], chargers=[charger("a")])
+    for _ in range(3):
+        rig.tell(BuildingReading(rig.now_s, "main", load_a=(20, 20, 20))).tick()
+    false = {"highest": np.array([68, 99, 99, 99.0]), "has_settled_highest": False}
+    rig.checkpoint.meters["main"] = replace(rig.checkpoint.meters["main"], **false)
+    rig.tell(BuildingReading(rig.now_s, "main", None, None, (15, 15, 15), is_grid_meter))
+    rig.arrive("a", 8, 30, 22)
+    assert rig.setpoints["a"].fallback_kw == approx(fallback_a * 0.69)

@@ -118,10 +118,10 @@ def test_a_lagging_shadow_uses_the_settings_of_the_time(wall, monkeypatch):
 def test_a_failing_shadow_is_reported_and_breaks_nothing_else(api, monkeypatch):
     step = shadows.step
 
-    def broken(site, policy, run, inputs):
+    def broken(site, policy, run, inputs, **options):
         if policy == "mpc":
             raise ArithmeticError("no good")
-        return step(site, policy, run, inputs)
+        return step(site, policy, run, inputs, **options)
 
     with monkeypatch.context() as patch:
         patch.setattr(shadows, "step", broken)

@@ -1,0 +1,166 @@
+"""What the regulator tells the planner: the meters' state, and their settled readings."""
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.building import fuse_load, meters_on
+from app.control.metering import building_readings
+from app.control.metering.accounting import Ledger, spread
+from app.control.regulator import headroom, meter_check
+from app.control.regulator.timing import INSTANT, Timing, timing_of
+from app.control.state.checkpoint import Checkpoint
+from app.control.state.regulation import Bounds, Observation, Regulation
+from app.forecast.building import Meter
+from app.model.arrays import Bools, Floats
+from app.model.events import BuildingReading
+from app.model.site import Site
+from app.model.slots import SLOT_S, slot_of
+
+NEWS_FUSE_SHARE = 0.1
+LEAST_NEWS = np.array([1.0, 3, 3, 3])
+"""A lasting change is worth a new plan from that share of the fuse, and from these kW and amps."""
+
+
+def with_state(site: Site, planned: Meter, meter: Observation, now_s: float) -> Meter:
+    """Return the planner's meter, with the freshness and the trust that the regulator knows."""
+    trust = meter.trust
+    is_any_phase = now_s < trust.any_phase_until_s
+    fault = meter_check.confirmed_fault(trust)
+    return structs.replace(
+        planned,
+        stale_s=headroom.stale_s(site, meter),
+        is_distrusted=bool(trust.fault),
+        fault=fault or ("wrong_phases" if is_any_phase and trust.is_miswired else None),
+        is_any_phase=is_any_phase,
+    )
+
+
+def with_reading(site: Site, planned: Meter, meter: Observation) -> Meter:
+    """Return the planner's meter with the latest reading, unless that is in doubt."""
+    if planned.doubt:
+        return planned
+    load_kw, l1, l2, l3 = meter.building[-1].tolist()
+    return structs.replace(
+        planned,
+        at_s=meter.read_s,
+        load_kw=load_kw,
+        solar_kw=meter.solar_kw,
+        net_a=(l1, l2, l3),
+        has_amps=meter.has_amps,
+        has_answered=True,
+        stale_s=headroom.stale_s(site, meter),
+    )
+
+
+def has_news(
+    site: Site, meters: dict[str, Meter], state: Regulation, timing: Timing, now_s: float
+) -> bool:
+    """Return whether the meters have shown something that the last plan should know."""
+    for name, meter in state.meters.items():
+        planned = meters[name]
+        live = with_state(site, planned, meter, now_s)
+        was_stale = planned.stale_s is not None and planned.stale_s <= planned.synced_s
+        if (
+            (live.is_distrusted, live.fault, live.is_any_phase)
+            != (planned.is_distrusted, planned.fault, planned.is_any_phase)
+            or was_stale != (now_s >= headroom.stale_s(site, meter))
+            or _has_moved(site, name, planned, meter, timing)
+        ):
+            return True
+    return False
+
+
+def teach(
+    site: Site,
+    checkpoint: Checkpoint,
+    bounds: Bounds,
+    ledger: Ledger,
+    reading: BuildingReading | None = None,
+) -> list[BuildingReading]:
+    """Bring the checkpoint's meters up to date: once in a slot, or for a lasting change.
+
+    `reading` is one that has just been observed. Returns the readings for the shadows.
+    """
+    for_shadows, timing, now_s = [], timing_of(bounds), checkpoint.now_s
+    for name, meter in checkpoint.regulation.meters.items():
+        planned = checkpoint.meters[name]
+        is_taught = _unlearned(planned, meter)
+        if _has_moved(site, name, planned, meter, timing):
+            is_taught = _recent(meter, timing)
+        elif slot_of(planned.taught_s) == slot_of(now_s if reading is None else reading.at_s):
+            is_taught &= timing == INSTANT
+        if is_taught.any():
+            _correct_books(site, checkpoint, name, ledger)
+            mean = _as_one_reading(site, name, meter, is_taught)
+            for_shadows.append(building_readings.read(site, checkpoint, mean, ledger))
+            taught_s = now_s if reading is None else reading.at_s
+            planned = structs.replace(checkpoint.meters[name], taught_s=taught_s)
+        planned = structs.replace(planned, synced_s=now_s)
+        checkpoint.meters[name] = with_state(site, planned, meter, now_s)
+    return list(filter(None, for_shadows))
+
+
+def _recent(meter: Observation, timing: Timing) -> Bools:
+    return meter.is_settled & (meter.times_s >= meter.read_s - timing.calm_s)
+
+
+def _unlearned(planned: Meter, meter: Observation) -> Bools:
+    return meter.is_settled & (meter.times_s > (planned.doubt or planned).at_s)
+
+
+def _has_moved(site: Site, name: str, planned: Meter, meter: Observation, timing: Timing) -> bool:
+    """Return whether all of the last minutes' settled readings lie to one side of the plan's."""
+    is_recent = _recent(meter, timing)
+    if not is_recent.any():
+        return False
+    if not planned.has_answered and not planned.doubt:
+        return True
+    known = planned.doubt or planned
+    known_a = planned.doubt.load_a if planned.doubt else planned.net_a
+    change = meter.building[is_recent] - [known.load_kw, *(known_a or (0, 0, 0))]
+    change[:, 0] -= meter.solar_kw - known.solar_kw
+    fuse = np.nan_to_num(fuse_load(site, name or None), posinf=planned.highest[0])
+    band = np.maximum(NEWS_FUSE_SHARE * fuse, LEAST_NEWS)
+    if timing == INSTANT or planned.doubt:
+        band = np.full(4, 1e-9) if timing == INSTANT else band
+        return bool((np.abs(change[-1]) > band).any())
+    is_new = _unlearned(planned, meter).any() or len(change) == 1
+    return bool(is_new and ((change.min(axis=0) > band) | (change.max(axis=0) < -band)).any())
+
+
+def _without_spikes(loads: Floats) -> Floats:
+    """Clip the loads to the highest and the lowest that two readings in a row have reached."""
+    if len(loads) < 3:
+        return loads[-1:]
+    highest = np.minimum(loads[1:], loads[:-1]).max(axis=0)
+    lowest = np.maximum(loads[1:], loads[:-1]).min(axis=0)
+    return np.clip(loads, np.minimum(lowest, highest), np.maximum(lowest, highest))
+
+
+def _as_one_reading(site: Site, name: str, meter: Observation, is_taught: Bools) -> BuildingReading:
+    loads = _without_spikes(meter.building[is_taught])
+    load_kw, l1, l2, l3 = loads.mean(axis=0).tolist()
+    is_summary = len(loads) > 1
+    return BuildingReading(
+        at_s=float(meter.times_s[is_taught][-1]),
+        circuit=name or None,
+        load_kw=load_kw,
+        solar_kw=meter.solar_kw,
+        load_a=(l1, l2, l3) if meter.has_amps else None,
+        timeout_s=max(site.meter_timeout_s, SLOT_S + 60) if is_summary else None,
+        highest=tuple(loads.max(axis=0).tolist()),
+        is_from_grid_meter=meter.includes_chargers,
+    )
+
+
+def _correct_books(site: Site, checkpoint: Checkpoint, name: str, ledger: Ledger) -> None:
+    """The books have counted the plan's load since it was taught. Count the readings instead."""
+    planned, meter = checkpoint.meters[name], checkpoint.regulation.meters[name]
+    is_new = _unlearned(planned, meter)
+    if is_new.sum() < 3 or planned.doubt or name not in meters_on(site, None, checkpoint.meters):
+        return
+    times_s, now_s = meter.times_s[is_new], checkpoint.now_s
+    held_s = np.diff(times_s, append=min(now_s, headroom.stale_s(site, meter))).clip(0)
+    error_kw = _without_spikes(meter.building[is_new])[:, 0] - planned.load_kw
+    if np.abs(error_kw).max() <= 2 * fuse_load(site, name or None)[0]:
+        spread(ledger.building_kwh, error_kw @ held_s / 3600, times_s[0], now_s)

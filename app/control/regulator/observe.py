@@ -1,0 +1,148 @@
+"""From a meter's reading to the building's load.
+
+A grid meter has the cars in it. While they follow a change, their part is known only within a
+range. The building is then taken to have moved as little as that range allows.
+"""
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.building import fuse_load, load_of
+from app.control.limits.car_loads import Share
+from app.control.regulator import meter_check
+from app.control.regulator.plan import Plan
+from app.control.regulator.regulate import adopt
+from app.control.state.regulation import Observation, Regulation, Trust
+from app.model.arrays import Floats
+from app.model.events import BuildingReading
+from app.model.site import Site
+from app.model.slots import SLOT_S
+
+KEPT_S = SLOT_S + 60
+"""Readings are kept until the next tick has learned from them."""
+LARGE_FALL_SHARE = 0.06
+"""Of the fuse. A smaller fall of the building's load is followed only once it has lasted."""
+SETTLED_FUSE_SHARE = 0.02
+"""A reading is settled if the cars' part of it is known within this share of the fuse."""
+SEEN = np.array([0.35, 0.5, 0.5, 0.5])
+"""A cut is seen once the meter is within this many kW and amps of it."""
+
+
+def observe(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Regulation:
+    """Return the state with this reading, unless a newer one covers it."""
+    name, state = reading.circuit or "", adopt(plan, state, plan.at_s)
+    last = state.meters.get(name)
+    if last and reading.at_s < last.read_s:
+        return state
+    if reading.has_load:
+        meter = _with_load(site, plan, state, reading)
+    elif last:
+        meter = structs.replace(last, solar_kw=reading.solar_kw or 0)
+    else:
+        return state
+    meter = structs.replace(meter, serial=(meter.read_s, last.serial[1] + 1 if last else 0))
+    return structs.replace(state, meters=state.meters | {name: meter})
+
+
+def _with_load(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Observation:
+    name, at_s = reading.circuit or "", reading.at_s
+    shown, has_amps = load_of(site, reading)
+    last = state.meters.get(name)
+    solar_kw = (
+        (last or plan.meters[name]).solar_kw if reading.solar_kw is None else reading.solar_kw
+    )
+    if last and last.has_amps != has_amps:
+        last = None
+    meter = Observation(
+        read_s=at_s,
+        timeout_s=reading.timeout_s,
+        includes_chargers=reading.includes_chargers,
+        has_amps=has_amps,
+        shown=shown,
+        solar_kw=solar_kw,
+        offered_kw=plan.by_session(state.log.offered_at(at_s)),
+        times_s=np.array([at_s]),
+        building=shown[None],
+        is_settled=np.array([True]),
+        reserved=shown,
+    )
+    fuse = fuse_load(site, reading.circuit)
+    if reading.includes_chargers:
+        trust = meter_check.check(plan, state, name, last, meter, fuse) if last else Trust()
+        share = meter_check.share_of(plan, name, structs.replace(meter, trust=trust))
+        meter = _without_cars(plan, state, share, last, structs.replace(meter, trust=trust), fuse)
+    return _with_history(plan, last, meter, fuse)
+
+
+def _without_cars(
+    plan: Plan,
+    state: Regulation,
+    share: Share,
+    last: Observation | None,
+    meter: Observation,
+    fuse: Floats,
+) -> Observation:
+    """Take the cars' part off a grid meter's reading."""
+    at_s, trust = meter.read_s, meter.trust
+    lowest_kw, highest_kw = state.log.between(at_s - plan.timing.follow_s, at_s)
+    least_kw = np.minimum(lowest_kw.min(axis=0), plan.by_car((trust.test or meter).offered_kw))
+    least = share.load(least_kw)
+    unknown = share.load(highest_kw.max(axis=0)) - least
+    is_settled = (
+        (unknown <= SETTLED_FUSE_SHARE * np.nan_to_num(fuse, posinf=0) + 1e-6).all()
+        and not (trust.test or trust.fault)
+        and at_s >= state.departure_s + plan.timing.follow_s
+    )
+    building, cuts_seen_s = meter.shown - least, 0.0
+    if last and (trust.fault == "frozen" or meter_check.fell_to_zero(last, meter)):
+        building, is_settled = last.building[-1], False
+    elif last:
+        most = _most_of_cars(plan, state, share, last, at_s, bool((meter.shown > fuse).any()))
+        rise = meter_check.margin(last.shown, trust) - meter_check.margin(meter.shown, trust)
+        building = np.clip(last.building[-1] + rise, meter.shown - most, building)
+        is_seen = meter.shown - building <= share.load(highest_kw[-1]) + SEEN
+        cuts_seen_s = at_s if is_seen.all() else last.cuts_seen_s
+    return structs.replace(
+        meter, building=building[None], is_settled=np.array([is_settled]), cuts_seen_s=cuts_seen_s
+    )
+
+
+def _most_of_cars(
+    plan: Plan, state: Regulation, share: Share, last: Observation, at_s: float, is_overloaded: bool
+) -> Floats:
+    """Return the most that the cars may be drawing: a cut takes a while, unless it was seen."""
+    # Just before it was seen, since the next cut may bear the same time.
+    rows = state.log.rows(max(at_s - plan.timing.cut_s, last.cuts_seen_s - 1e-3), at_s)
+    most_kw = state.log.offered_kw[rows].max(axis=0)
+    if not is_overloaded:  # an overload does not wait for a charger to fetch its cut
+        most_kw = np.maximum(most_kw, state.log.fetched_kw[rows].max(axis=0))
+    most = share.load(most_kw)
+    if at_s < state.departure_s + plan.timing.cut_s:
+        most = np.maximum(most, last.shown - last.building[-1])
+    return most
+
+
+def _with_history(
+    plan: Plan, last: Observation | None, meter: Observation, fuse: Floats
+) -> Observation:
+    """Add the earlier readings, and reserve for the building: more at once, less after a while."""
+    at_s, timing = meter.read_s, plan.timing
+    margin = meter_check.margin(meter.shown, meter.trust) * meter.includes_chargers
+    if last is None:
+        return structs.replace(meter, reserved=meter.building[-1] + margin)
+    kept = (last.times_s > at_s - KEPT_S) & (last.times_s < at_s)
+    times_s = np.append(last.times_s[kept], at_s)
+    building = np.vstack([last.building[kept], meter.building])
+    lately = building[times_s >= at_s - timing.raise_s].max(axis=0)
+    for_long = building[times_s >= at_s - timing.calm_s].max(axis=0)
+    has_fallen = last.reserved - lately >= LARGE_FALL_SHARE * fuse
+    reserved = np.where(has_fallen, lately, np.minimum(last.reserved, for_long))
+    if meter.trust.fault:  # a fall on such a meter frees nothing
+        reserved = last.reserved
+    return structs.replace(
+        meter,
+        times_s=times_s,
+        building=building,
+        is_settled=np.append(last.is_settled[kept], meter.is_settled),
+        reserved=np.maximum(reserved, building[-1] + margin),
+    )

@@ -1,0 +1,123 @@
+"""The regulator: what each car may draw in this second.
+
+It follows one rule: a command is not a measurement. A cut goes out immediately. A raise goes only
+into headroom that a meter has shown, less the raises that the meter may not have seen yet.
+"""
+
+from itertools import compress
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.car_loads import on_every_phase
+from app.control.limits.limits import Limits, to_milliwatts
+from app.control.limits.sharing import fill
+from app.control.regulator import headroom
+from app.control.regulator.plan import Plan
+from app.control.state.regulation import Bounds, Pause, Regulation
+from app.model.arrays import Bools, Floats, Ints
+from app.model.results import Reason
+from app.model.site import Site
+
+LONGEST_LOG_S = 1800
+
+
+def regulate(
+    site: Site, plan: Plan, before: Regulation, fetched_kw: Floats, now_s: float
+) -> Regulation:
+    """Return the regulator's next state. The last row of its log has the setpoints.
+
+    `fetched_kw` is what each charger has last heard, or NaN where that is not known.
+    """
+    state = adopt(plan, before, now_s)
+    limits, offered_kw = _limits(plan, state, now_s), state.log.offered_kw[-1]
+    allowance = headroom.beside_building(site, plan, state, now_s)
+    wanted_kw = _share_out(plan, limits, allowance, offered_kw, _rests(plan, state, now_s))
+
+    # A charger that has yet to fetch its cut may still be drawing what it had.
+    kept_kw = np.minimum(offered_kw, wanted_kw)
+    held_kw = np.where(np.isnan(fetched_kw), kept_kw, np.maximum(fetched_kw, offered_kw))
+    shown = headroom.on_meters(site, plan, state, limits, now_s)
+    raise_to = np.minimum(allowance, limits.draw @ held_kw + shown)
+    raised_kw = fill(limits, held_kw, wanted_kw, plan.bounds.order, raise_to)
+    power_kw = to_milliwatts(np.minimum(raised_kw, wanted_kw))
+
+    heard_kw = np.where(np.isnan(fetched_kw), power_kw, fetched_kw)
+    log = state.log.after(now_s, power_kw, heard_kw, _needed_since_s(plan, state, now_s))
+    is_stopped = (offered_kw > 0) & (power_kw == 0) & (plan.bounds.ceiling_kw > 0)
+    pauses = _pauses(site, plan, state, is_stopped, now_s)
+    waiting = frozenset(compress(plan.session_id, power_kw < wanted_kw - 1e-3))
+    return structs.replace(state, log=log, pauses=pauses, waiting=waiting)
+
+
+def adopt(plan: Plan, state: Regulation, now_s: float) -> Regulation:
+    """Return the state with the plan's cars and meters, and no others."""
+    meters = {name: meter for name, meter in state.meters.items() if name in plan.shares}
+    if state.log.session_id == plan.session_id:
+        return structs.replace(state, meters=meters)
+    present = set(plan.session_id)
+    has_left = np.array([name not in present for name in state.log.session_id], bool)
+    _, highest_kw = state.log.between(now_s - plan.timing.cut_s, now_s)
+    return Regulation(
+        log=state.log.for_cars(plan.session_id),
+        meters=meters,
+        pauses={name: pause for name, pause in state.pauses.items() if name in present},
+        departure_s=now_s if highest_kw[:, has_left].any() else state.departure_s,
+    )
+
+
+def reasons(bounds: Bounds, state: Regulation) -> Ints:
+    """Return the plan's reasons, changed where the regulator has stopped, started or held a car."""
+    power_kw = state.log.offered_kw[-1]
+    is_overruled = ((power_kw > 0) != (bounds.target_kw > 0)) & ~bounds.is_uncontrolled
+    own = np.where(power_kw > 0, int(Reason.AT_ONCE), int(Reason.WAITING_FOR_ROOM))
+    is_waiting = [name in state.waiting for name in state.log.session_id]
+    return np.where(is_waiting, int(Reason.HANDOVER), np.where(is_overruled, own, bounds.reason))
+
+
+def _limits(plan: Plan, state: Regulation, now_s: float) -> Limits:
+    limits, draw = plan.limits, plan.limits.draw * ~plan.bounds.is_uncontrolled
+    if any(now_s < meter.trust.any_phase_until_s for meter in state.meters.values()):
+        draw = on_every_phase(limits.rows, draw)
+    return structs.replace(limits, draw=draw, max_kw=plan.bounds.ceiling_kw)
+
+
+def _share_out(
+    plan: Plan, limits: Limits, allowance: Floats, offered_kw: Floats, rests: Bools
+) -> Floats:
+    """Share the allowance by rank: floors first, then targets, then ceilings."""
+    bounds, is_running = plan.bounds, offered_kw > 0
+    target_kw, ceiling_kw = bounds.target_kw * ~rests, bounds.ceiling_kw * ~rests
+    floor_kw = np.minimum(limits.min_kw, target_kw)
+    power_kw = np.zeros(len(offered_kw))
+    for want_kw in (
+        floor_kw * is_running,
+        floor_kw,
+        target_kw,
+        ceiling_kw * is_running,
+        ceiling_kw,
+    ):
+        power_kw = fill(limits, power_kw, want_kw, bounds.order, allowance)
+    is_on_full_row = (plan.limits.draw[allowance <= 0] > 0).any(axis=0)
+    return np.where(bounds.is_uncontrolled, bounds.target_kw * ~is_on_full_row, power_kw)
+
+
+def _rests(plan: Plan, state: Regulation, now_s: float) -> Bools:
+    return now_s < plan.by_car({name: p.rests_until_s for name, p in state.pauses.items()})
+
+
+def _pauses(
+    site: Site, plan: Plan, state: Regulation, is_stopped: Bools, now_s: float
+) -> dict[str, Pause]:
+    """Note the cars that were stopped. Cars bear few restarts, so a second stop earns a rest."""
+    pauses, rest_s = dict(state.pauses), plan.timing.rest_s
+    for name in (plan.session_id[car] for car in np.flatnonzero(is_stopped)):
+        is_repeat = name in pauses and now_s < pauses[name].rests_until_s + 2 * rest_s
+        pauses[name] = Pause(now_s, now_s + max(60 * site.min_off_minutes, rest_s * is_repeat))
+    return pauses
+
+
+def _needed_since_s(plan: Plan, state: Regulation, now_s: float) -> float:
+    """Return from when the next decision's accounts, and the next readings, need the log."""
+    oldest_s = min([plan.at_s, *(meter.read_s for meter in state.meters.values())])
+    return max(oldest_s - plan.timing.follow_s, now_s - LONGEST_LOG_S)

@@ -1,0 +1,27 @@
+"""How long the regulator waits for cars and meters."""
+
+from typing import NamedTuple
+
+from app.control.state.regulation import Bounds
+
+
+class Timing(NamedTuple):
+    follow_s: float = 30
+    """By then a car has followed a raise, and the meter shows it."""
+    cut_s: float = 10
+    """The same for a cut: 5 s for the car, and the rest for the link and the meter."""
+    raise_s: float = 20
+    """A large fall of the building's load must last this long before cars are raised."""
+    calm_s: float = 180
+    """The same for a small fall, and for any change before it is worth a new plan."""
+    rest_s: float = 300
+    """A car that is stopped twice within twice this time rests for this long."""
+
+
+REAL = Timing()
+INSTANT = Timing(0, 0, 0, 0, 0)
+"""On a simulated clock, cars follow immediately."""
+
+
+def timing_of(bounds: Bounds) -> Timing:
+    return REAL if bounds.grace_s else INSTANT
