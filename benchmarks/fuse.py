@@ -44,7 +44,7 @@ def paused_postgres(rig: Rig):
 
 
 async def cuts(rig: Rig, rounds: int = 30) -> None:
-    """The building's load takes the site 5 kW over its limit at a random moment, again and again."""
+    """At random moments the building's load takes the site 5 kW over its limit."""
     building_kw, rng = 20.0, np.random.default_rng(0)
 
     def cars_kw() -> float:

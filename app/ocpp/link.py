@@ -10,7 +10,7 @@ from contextlib import suppress
 from msgspec import structs
 
 from app.model.slots import iso, slot_of
-from app.model.stations import Connected, Disconnected, Facts, Report, Status, Transaction
+from app.model.stations import Connected, Disconnected, Facts, Report, Status, Stopped, Transaction
 from app.ocpp.desk import Desk, NotStoredError
 from app.ocpp.line import Line
 from app.ocpp.listening import Listening
@@ -110,9 +110,10 @@ class Link:
             await self._relay.send(frame)
 
     async def _called(self, call: Call, frame: str) -> None:
-        """No profile goes out meanwhile: it could name a transaction before our answer does."""
+        """Answer a call. A cut may overtake any but one that starts or ends a transaction."""
         reports = self._dialect.reports(call.action, call.payload, self._listening)
-        self._is_idle.clear()
+        if any(isinstance(report, Transaction | Stopped) for report in reports):
+            self._is_idle.clear()  # a profile could name the transaction before our answer does
         try:
             if self._relay:
                 await self._pass_up(self._relay, call, frame, reports)
