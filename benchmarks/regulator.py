@@ -15,7 +15,7 @@ from app.simulation import figures, generated
 from app.simulation.equal_share import EqualShare
 from app.simulation.site import play
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 KINDS = ("steady", "lively", "sunny")
 RENEWALS_PER_MINUTE = 0.2
 """Each tick renews a charger's profile, whether or not its limit has changed."""

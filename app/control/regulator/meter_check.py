@@ -65,6 +65,8 @@ def check(
     """Return the trust in a meter after its new reading, `meter`."""
     share, offered_kw = share_of(plan, name, last), plan.by_car(meter.offered_kw)
     trust = _after_repeats(last, meter)
+    if trust.fault and not confirmed_fault(trust) and meter.read_s > trust.fault_s + TRIAL_S:
+        trust = structs.replace(trust, fault=None, misses=np.zeros(4, int))
     trust = _after_overload(plan, trust, meter, fuse)
     is_mirrored = (last.shown > LEAST_STEP) & (np.abs(meter.shown + last.shown) < ONE_AMP)
     trust = structs.replace(trust, is_verified=trust.is_verified & ~is_mirrored)
@@ -168,11 +170,11 @@ def _after_test(
 
 
 def _least_step(last: Observation, test: StepTest) -> Floats:
-    if last.trust.fault:  # its readings tell nothing of the building's swing
-        return SMALL_STEP
     is_before = (last.times_s <= test.since_s) & (last.times_s >= test.since_s - NOISE_S)
-    rises = np.abs(np.diff(last.building[is_before], axis=0))
-    least: Floats = np.maximum(LEAST_STEP, NOISE_FACTOR * rises.max(axis=0, initial=0))
+    swings = np.abs(np.diff(last.building[is_before], axis=0))
+    least: Floats = np.maximum(LEAST_STEP, NOISE_FACTOR * swings.max(axis=0, initial=0))
+    if last.trust.fault and len(swings):  # the largest swings may be the meter's own fault
+        least = np.maximum(SMALL_STEP, 2 * NOISE_FACTOR * np.median(swings, axis=0))
     return least
 
 

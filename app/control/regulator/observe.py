@@ -20,8 +20,10 @@ from app.model.slots import SLOT_S
 
 KEPT_S = SLOT_S + 60
 """Readings are kept until the next tick has learned from them."""
-LARGE_FALL_SHARE = 0.06
-"""Of the fuse. A smaller fall of the building's load is followed only once it has lasted."""
+LARGE_FALL_SHARE, SMALL_FALL_SHARE = 0.06, 0.005
+"""Of the fuse: a fall of the building's load that is followed soon, and one that is at all."""
+CLIMB_S, CLIMB_FROM_SHARE, CLIMB_SHARE = 11, 0.08, 0.2
+"""An overload that has grown in that time by that share of the fuse may grow by up to this one."""
 SETTLED_FUSE_SHARE = 0.02
 """A reading is settled if the cars' part of it is known within this share of the fuse."""
 SEEN = np.array([0.35, 0.5, 0.5, 0.5])
@@ -97,7 +99,7 @@ def _without_cars(
     if last and (trust.fault == "frozen" or meter_check.fell_to_zero(last, meter)):
         building, is_settled = last.building[-1], False
     elif last:
-        most = _most_of_cars(plan, state, share, last, at_s, bool((meter.shown > fuse).any()))
+        most = _most_of_cars(plan, state, share, last, meter, fuse)
         rise = meter_check.margin(last.shown, trust) - meter_check.margin(meter.shown, trust)
         building = np.clip(last.building[-1] + rise, meter.shown - most, building)
         is_seen = meter.shown - building <= share.load(highest_kw[-1]) + SEEN
@@ -108,11 +110,15 @@ def _without_cars(
 
 
 def _most_of_cars(
-    plan: Plan, state: Regulation, share: Share, last: Observation, at_s: float, is_overloaded: bool
+    plan: Plan, state: Regulation, share: Share, last: Observation, meter: Observation, fuse: Floats
 ) -> Floats:
     """Return the most that the cars may be drawing: a cut takes a while, unless it was seen."""
+    at_s, is_overloaded = meter.read_s, (meter.shown > fuse).any()
     # Just before it was seen, since the next cut may bear the same time.
-    rows = state.log.rows(max(at_s - plan.timing.cut_s, last.cuts_seen_s - 1e-3), at_s)
+    since_s = max(at_s - plan.timing.cut_s, last.cuts_seen_s - 1e-3)
+    if is_overloaded and not (last.shown > fuse).any():
+        since_s = at_s  # a new overload is never put down to an earlier cut
+    rows = state.log.rows(since_s, at_s)
     most_kw = state.log.offered_kw[rows].max(axis=0)
     if not is_overloaded:  # an overload does not wait for a charger to fetch its cut
         most_kw = np.maximum(most_kw, state.log.fetched_kw[rows].max(axis=0))
@@ -136,7 +142,9 @@ def _with_history(
     lately = building[times_s >= at_s - timing.raise_s].max(axis=0)
     for_long = building[times_s >= at_s - timing.calm_s].max(axis=0)
     has_fallen = last.reserved - lately >= LARGE_FALL_SHARE * fuse
-    reserved = np.where(has_fallen, lately, np.minimum(last.reserved, for_long))
+    has_eased = last.reserved - for_long >= SMALL_FALL_SHARE * np.nan_to_num(fuse, posinf=0)
+    reserved = np.where(has_fallen, lately, np.where(has_eased, for_long, last.reserved))
+    climb = _climb(building[times_s >= at_s - CLIMB_S], fuse) * (meter.shown > fuse)
     if meter.trust.fault:  # a fall on such a meter frees nothing
         reserved = last.reserved
     return structs.replace(
@@ -144,5 +152,17 @@ def _with_history(
         times_s=times_s,
         building=building,
         is_settled=np.append(last.is_settled[kept], meter.is_settled),
-        reserved=np.maximum(reserved, building[-1] + margin),
+        reserved=np.maximum(reserved, building[-1] + margin + climb),
     )
+
+
+def _climb(building: Floats, fuse: Floats) -> Floats:
+    """Return how much further a load that keeps rising may go, as when a cloud covers the sun.
+
+    The cars' cuts hide such a rise for some seconds, so it is reserved for ahead.
+    """
+    if len(building) < 3:
+        return np.zeros(4)
+    rise, noise = building[-1] - building[0], CLIMB_FROM_SHARE * fuse
+    is_climbing = (np.diff(building[-3:], axis=0) > 0).all(axis=0) & (rise > noise)
+    return np.where(is_climbing, np.minimum(rise, CLIMB_SHARE * fuse), 0)

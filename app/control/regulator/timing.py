@@ -8,7 +8,7 @@ from app.control.state.regulation import Bounds
 class Timing(NamedTuple):
     follow_s: float = 30
     """By then a car has followed a raise, and the meter shows it."""
-    cut_s: float = 10
+    cut_s: float = 8
     """The same for a cut: 5 s for the car, and the rest for the link and the meter."""
     raise_s: float = 20
     """A large fall of the building's load must last this long before cars are raised."""
