@@ -18,13 +18,13 @@ from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
+from app.service.running.alarms import Alarms
 from app.service.running.loops import Loops
 from app.service.running.meters import Meters, StaleMeters
 from app.service.running.price_feeds import PriceFeeds
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
-from app.service.running.webhooks import Webhooks
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def running(
         background: list[Loops] = [StaleMeters(service)]
         if role != "api":
             feeds = PriceFeeds(service, config.publishers)
-            background += [Ticker(service), feeds, Meters(service), Webhooks(service)]
+            background += [Ticker(service), feeds, Meters(service), Alarms(service)]
         for loops in background:
             loops.start()
             stack.callback(loops.stop)

@@ -5,6 +5,7 @@ import { fromInput, iso, setClock, toInput, when } from "./common/time.js";
 
 const EVERY_MS = 10_000;
 const FIELDS = { departure: "The time", energy_kwh: "The energy", session: "This session", link: "This link" };
+const TROUBLES = { faulted: "Not charging", offline: "Not known", stopped_short: "Stopped early", paused: "The car is not drawing" };
 const form = $("#plan");
 let car = null;
 let isEdited = false;
@@ -35,7 +36,8 @@ function show(charger) {
   write($("#charger"), charger.charger_id);
   if (charger.car?.session !== car?.session) isEdited = false;
   car = charger.car;
-  $("#trouble").hidden = true;
+  write($("#trouble"), charger.trouble ?? "");
+  $("#trouble").hidden = !charger.trouble;
   $("#empty").hidden = Boolean(car);
   $("#car").hidden = form.hidden = !car;
   if (!car) return;
@@ -58,18 +60,20 @@ function showCar(currency) {
   write($("#energy"), `${number(car.delivered_kwh)}${goal} kWh`);
   write($("#ready"), ready());
   write($("#saved"), car.saving === null ? "Not known" : `${money(car.saving, currency)} so far`);
-  const isWhole = !car.promise_text && !car.at_risk_kwh;
+  const isWhole = !car.promise_text && !car.at_risk_kwh && !TROUBLES[car.state];
   $("#promise").dataset.tone = isWhole ? "good" : "warn";
   write($("#promise"), promise());
 }
 
 function state() {
+  if (TROUBLES[car.state]) return TROUBLES[car.state];
   if (isDone()) return "Charged";
   if (car.power_kw) return `May charge at up to ${number(car.power_kw)} kW`;
   return car.planned_start ? `Waiting until about ${at(car.planned_start)}` : "Waiting";
 }
 
 function ready() {
+  if (TROUBLES[car.state]) return "Not known";
   if (isDone()) return "Now";
   if (car.promise_text || car.at_risk_kwh) return "Perhaps not in full";
   return car.planned_end && !isUnknown("energy_kwh") ? `${about()}${at(car.planned_end)}` : "Not known";
@@ -77,7 +81,7 @@ function ready() {
 
 function promise() {
   if (isGuess("departure") || isGuess("energy_kwh")) return "";
-  const risk = car.at_risk_kwh ? `The site has lost capacity, so ${number(car.at_risk_kwh)} kWh of that is at risk.` : "";
+  const risk = car.at_risk_kwh ? `${TROUBLES[car.state] ? "" : "The site has lost capacity, so "}${number(car.at_risk_kwh)} kWh of that is at risk.` : "";
   return [`Promised: ${number(car.promised_kwh)} kWh by ${at(car.departure)}.`, car.promise_text, risk].join(" ").trim();
 }
 

@@ -7,6 +7,7 @@ import { remember } from "./common/site.js";
 import * as time from "./common/time.js";
 import { showTroubles } from "./overview/glance.js";
 import * as overview from "./overview/overview.js";
+import * as alarmsPage from "./pages/alarms.js";
 import * as chargers from "./pages/chargers.js";
 import * as drivers from "./pages/drivers.js";
 import * as setup from "./pages/guide.js";
@@ -16,7 +17,7 @@ import * as prices from "./pages/prices.js";
 import * as settings from "./pages/settings.js";
 import * as sites from "./pages/sites.js";
 
-const PAGES = { overview, chargers, prices, drivers, history: past, settings, keys, sites, setup };
+const PAGES = { overview, alarms: alarmsPage, chargers, prices, drivers, history: past, settings, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, heardAt;
@@ -106,7 +107,7 @@ async function refresh() {
     if (Date.parse(status.now) - time.now > 2 * REFRESH_MS || page === "setup") pause = QUICK_MS;
     time.setClock(Date.parse(status.now), site.timezone);
     remember(site);
-    await PAGES[page].refresh(status, { who: caller, sites: all });
+    await PAGES[page].refresh(status, { who: caller, sites: all, alarms });
     if (mine !== round) return;
     [who, heardAt] = [caller, time.now];
     showSignedIn(true);

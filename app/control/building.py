@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.metering import building_readings
+from app.control.metering import building_readings, states
 from app.control.metering.accounting import Ledger
 from app.control.regulator import feedback
 from app.control.regulator.observe import observe
@@ -72,6 +72,7 @@ def as_regulated(site: Site, checkpoint: Checkpoint) -> Checkpoint:
     if state.log.session_id == cars.session_id:  # or else this decision is not published yet
         cars.answered.power_kw = state.log.offered_kw[-1]
         cars.answered.reason = reasons(checkpoint.bounds, state)
+        states.note_offers(cars, max(checkpoint.now_s, state.log.times_s[-1]))
     meters = {
         name: feedback.with_reading(site, meter, state.meters[name])
         if name in state.meters

@@ -5,6 +5,7 @@ from msgspec import structs
 
 from app.control.limits.building import Meters, building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
+from app.control.metering import states
 from app.control.planning import at_once
 from app.control.planning.lp import SolveError
 from app.control.planning.situation import Proposal, Situation
@@ -18,10 +19,16 @@ from app.control.safety.secure import secure
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
 from app.model.arrays import Floats
+from app.model.car_states import CarState
 from app.model.events import Inputs
 from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
+
+TROUBLES = {
+    CarState.FAULTED: "faulted_charger",
+    CarState.STOPPED_SHORT: "car_stopped_short",
+}
 
 
 def decide(
@@ -48,6 +55,8 @@ def decide(
     all_limits = build_limits(site, cars, meters, now_s, horizon_slots(cars, now_s))
     bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
     handover = Handover(all_limits, cars, inputs.polls, bays, now_s)
+    states.hear_silence(cars, handover.is_silent, inputs.statuses, now_s)
+    states.note_failed_wakes(cars, now_s)
     limits = handover.beside_silent()
     situation = _situation(site, checkpoint, inputs, limits, meters, served, shows_plan=shows_plan)
 
@@ -59,6 +68,8 @@ def decide(
     offer = handover.offer(secured.power_kw, secured.reason, situation.by_laxity)
 
     at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
+    if cars.condition.stop.any() or cars.condition.is_unreachable.any():
+        at_risk_kwh = np.maximum(at_risk_kwh, states.at_risk_kwh(cars, now_s))
     _record_setpoints(checkpoint, offer, at_risk_kwh)
     if regulates:
         checkpoint.bounds = bounds_of(situation, secured, handover, inputs.grace_s)
@@ -190,8 +201,11 @@ def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple
 
 def _troubles(checkpoint: Checkpoint, proposal: Proposal, handover: Handover) -> tuple[str, ...]:
     troubles = list(proposal.degraded)
-    if handover.is_silent.any():
+    if (handover.is_silent | checkpoint.cars.condition.is_in(CarState.OFFLINE)).any():
         troubles.append("silent_charger")
+    for state, trouble in TROUBLES.items():
+        if checkpoint.cars.condition.is_in(state).any():
+            troubles.append(trouble)
     if checkpoint.cars.response.coasting_kw.any():
         troubles.append("disobedient_charger")
     if checkpoint.cars.answered.at_risk_kwh.any():

@@ -14,14 +14,20 @@ from app.control.limits.wiring import wiring_of
 from app.control.metering.car_readings import SAMPLES_LAST_S
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint
+from app.control.state.condition import Stop
 from app.model.arrays import Floats
+from app.model.car_states import CarState, Evidence
 from app.model.events import MAY_BE_UNSTATED
 from app.model.results import Load, Queue, Reason, Session, Setpoint
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S
 
-_REASONS = list(Reason)
-_LIMITED_BY: dict[int, str] = {LimitedBy.STAY: "stay", LimitedBy.LIMIT: "limit"}
+_REASONS, _STATES, _EVIDENCE = list(Reason), list(CarState), list(Evidence)
+_LIMITED_BY: dict[int, str] = {
+    LimitedBy.STAY: "stay",
+    LimitedBy.LIMIT: "limit",
+    LimitedBy.CHARGER: "charger",
+}
 
 
 def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
@@ -63,7 +69,9 @@ def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Sess
     reason[(cars.remaining_kwh == 0) & (cars.response.takes_kw > 0)] = Reason.CHARGED
     reason[cars.remaining_kwh > 0] = Reason.LEFT
     reason[cars.was_full & (cars.remaining_kwh > 0)] = Reason.CAR_FULL
-    reason[cars.lacking_kwh > 0] = Reason.LEFT_SHORT
+    reason[cars.condition.stop == Stop.BY_ITSELF] = Reason.CAR_FULL  # the likeliest, in the end
+    reason[cars.has_failed] = Reason.LEFT
+    reason[_short_kwh(cars) > 0] = Reason.LEFT_SHORT
     # What was estimated is now known.
     departure_s = np.where(cars.asked.has_departure, cars.asked.departure_s, now_s)
     energy_kwh = np.where(cars.has_request, cars.asked.request_kwh, cars.done.delivered_kwh)
@@ -90,8 +98,7 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
     asked, answered, done = cars.asked, cars.answered, cars.done
     earliest_end_s = asked.arrival_s + 3600 * done.delivered_kwh / asked.max_kw
     delay_s = np.fmax(done.last_draw_s - earliest_end_s, 0)
-    # A car that never drew is short, not full.
-    short_kwh = np.where(done.delivered_kwh > 0, cars.lacking_kwh, asked.request_kwh)
+    short_kwh, condition = _short_kwh(cars), cars.condition
     departure_s, energy_kwh = cars.likely_departure_s(now_s), cars.likely_kwh
     metered, is_metered = cars.metered, cars.is_metered
     is_fresh = metered.shown_s > now_s - SAMPLES_LAST_S
@@ -129,9 +136,20 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             estimated=tuple(compress(MAY_BE_UNSTATED, ~is_given[car])),
             unknown=tuple(compress(MAY_BE_UNSTATED, ~has_basis[car, :2])),
             planned_end_s=_known(answered.planned_end_s.item(car)),
+            state=_STATES[condition.state[car]],
+            evidence=_EVIDENCE[condition.evidence[car]],
+            state_since_s=condition.since_s.item(car),
+            evidence_s=condition.heard_s.item(car),
+            earlier_kwh=asked.earlier_kwh.item(car),
+            soc_percent=_known(condition.soc_percent.item(car)),
         )
         for car in range(len(cars))
     ]
+
+
+def _short_kwh(cars: Cars) -> Floats:
+    unmet_kwh = np.maximum(cars.asked.request_kwh - cars.done.delivered_kwh, 0)
+    return np.where(cars.has_failed, unmet_kwh, cars.lacking_kwh)
 
 
 def _known(value: float) -> float | None:
@@ -171,7 +189,14 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
     cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
     limits = build_limits(site, cars, {}, now_s, 1)
     defiant = car_loads.of_defiant(wiring, cars, limits.draw) * ~cars.response.defiant_is_doubted
-    of_cars = np.maximum(limits.draw * cars.answered.power_kw, defiant).sum(axis=1)
+    # A charger that takes no limit counts at what its meter shows.
+    is_shown = (cars.answered.reason == Reason.CHARGER_SILENT) & (
+        cars.metered.shown_s > now_s - SLOT_S
+    )
+    offered_kw = np.fmax(
+        cars.answered.power_kw, cars.metered.shown_kw * is_shown / cars.response.share
+    )
+    of_cars = np.maximum(limits.draw * offered_kw, defiant).sum(axis=1)
     meters = {name: m.without_absurd_doubt() for name, m in checkpoint.meters.items()}
     others = other_loads(site, limits.rows, meters, now_s, 1)
     found: dict[object, Load] = {}

@@ -11,10 +11,11 @@ from app.forecast.visits import Past, estimate
 from app.model.events import MAY_BE_UNSTATED, Arrival, Edit
 from app.model.history import Visit
 from app.model.requests import ArrivalRequest
-from app.model.results import Reason, Session
+from app.model.results import SHORT_KWH, Reason, Session
 from app.model.site import Driver, Site
 
 T = TypeVar("T")
+REPLUG_S = 600
 
 
 def arrival_of(
@@ -33,13 +34,41 @@ def arrival_of(
         energy_kwh=_first(stated_kwh, driver.default_energy_kwh, site.default_energy_kwh),
         max_power_kw=request.max_power_kw or _rated_kw(site, request),
         min_power_kw=request.min_power_kw,
-        never_pause=request.never_pause,
+        never_pause=request.never_pause or (driver.never_pause and not request.may_pause),
         charge_now=request.charge_now,
         first_kwh=_first(request.first_kwh, driver.first_kwh, site.first_kwh) or 0,
         priority=_first(request.priority, driver.priority, site.priority) or 0,
         unstated=tuple(compress(MAY_BE_UNSTATED, is_unstated)),
         estimate=estimate(site.timezone, past, now_s, stay_h, stated_kwh),
     )
+
+
+def after_last_visit(
+    request: ArrivalRequest, last: Session, now_s: float
+) -> tuple[ArrivalRequest, float]:
+    """Return the request with what carries over from the driver's last session, and its energy.
+
+    `never_pause` always does. The rest does if the plug was only pushed in again, or moved.
+    """
+    request = structs.replace(
+        request, never_pause=request.never_pause or (last.never_pause and not request.may_pause)
+    )
+    if now_s > (last.closed_s or now_s) + REPLUG_S:
+        return request, 0
+    has_departure = "departure" not in last.estimated and last.departure_s > now_s
+    has_energy = "energy_kwh" not in last.estimated and request.battery_kwh is None
+    left_kwh = last.energy_kwh - last.delivered_kwh
+    carried = structs.replace(
+        request,
+        departure_s=_first(request.departure_s, last.departure_s if has_departure else None),
+        energy_kwh=_first(
+            request.energy_kwh, left_kwh if has_energy and left_kwh > SHORT_KWH else None
+        ),
+        first_kwh=_first(request.first_kwh, max(last.first_kwh - last.delivered_kwh, 0)),
+        priority=_first(request.priority, last.priority),
+        charge_now=request.charge_now or last.charge_now,
+    )
+    return carried, last.delivered_kwh + last.earlier_kwh
 
 
 def with_estimate(site: Site, edit: Edit, session: Session, is_capped: bool, past: Past) -> Edit:

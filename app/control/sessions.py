@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.limits.wiring import wiring_of
-from app.control.metering import building_readings, twins
+from app.control.metering import building_readings, states, twins
 from app.control.metering.accounting import Ledger
 from app.control.metering.car_readings import CarMeter
 from app.control.state.cars import Cars
@@ -42,8 +42,9 @@ class Changes(Struct):
 def apply_events(site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger) -> Changes:
     """Change `checkpoint` in place. Closed sessions are named, not yet removed."""
     changes = Changes()
-    if inputs.events:
+    if inputs.events or inputs.statuses:
         applier = _Applier(site, checkpoint, inputs, ledger, changes)
+        states.hear_chargers(checkpoint.cars, inputs.statuses, checkpoint.now_s)
         for event in inputs.events:
             if for_shadows := applier.apply(event):
                 changes.shadow_events.append(for_shadows)
@@ -57,7 +58,7 @@ def _close_those_past_departure(
     cars, now_s = checkpoint.cars, checkpoint.now_s
     if not (cars.asked.closes_s(0) <= now_s).any():
         return
-    is_charged = cars.remaining_kwh == 0
+    is_charged = (cars.remaining_kwh == 0) & ~cars.has_failed
     is_done = is_charged & (cars.response.defiant_kw == 0)
     if inputs.polls:
         # A charger that still holds power stays on the books until it has fetched its zero.

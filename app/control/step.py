@@ -7,6 +7,7 @@ from msgspec import Struct, structs
 
 from app.control import building, readout
 from app.control.decide import decide
+from app.control.metering import states
 from app.control.metering.accounting import Ledger, account_building, account_cars
 from app.control.metering.car_readings import taper_loss_s
 from app.control.planning import hindsight
@@ -69,6 +70,7 @@ def step(
     options = {"keep_promises": keep_promises, "shows_plan": shows_plan, "regulates": regulates}
     acted = decide(site, checkpoint, inputs, askers, served, **options)
     building.regulate_decision(site, checkpoint, inputs)
+    states.note_offers(checkpoint.cars, checkpoint.now_s)
     return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted, ledger.draws)
 
 

@@ -38,8 +38,21 @@ class Reply(NamedTuple):
     data: bytes
     retry_after: str
 
+    @property
+    def is_success(self) -> bool:
+        return httpx.codes.is_success(self.status)
+
+    @property
+    def summary(self) -> str:
+        """The status and the start of the body, on one line."""
+        said = "".join(
+            filter(str.isprintable, " ".join(self.data[:400].decode(errors="replace").split()))
+        )
+        status = f"{self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
+        return f"{status}: {said}" if said else status
+
     def content(self) -> bytes:
-        if not httpx.codes.is_success(self.status):
+        if not self.is_success:
             cause = (
                 f"the server answered {self.status} {httpx.codes.get_reason_phrase(self.status)}"
             )
@@ -69,7 +82,7 @@ class Web:
         self._headers |= {"Authorization": f"Bearer {bearer}"} if bearer else {}
 
     def ask(self, url: str, query: dict[str, Any] | None = None, body: Any = None) -> Reply:
-        """A GET, or a POST of `body`."""
+        """A GET, or a POST of `body`: as JSON, or as text if it is bytes."""
         try:
             address = httpx.URL(self.base).join(url)
             return asyncio.run(
@@ -81,8 +94,12 @@ class Web:
             raise FetchError(f"no answer from the server ({type(error).__name__})") from None
 
     async def _ask(self, url: httpx.URL, body: Any) -> Reply:
-        method, content = ("GET", None) if body is None else ("POST", json.dumps(body))
-        headers = self._headers | ({"Content-Type": "application/json"} if content else {})
+        method, content, headers = "GET", None, self._headers
+        if body is not None:
+            is_text = isinstance(body, bytes)
+            method, content = "POST", body if is_text else json.dumps(body).encode()
+            kind = "text/plain" if is_text else "application/json"
+            headers = headers | {"Content-Type": f"{kind}; charset=UTF-8"}
         # A proxy from the environment is for the internet, not for this machine or its network.
         is_far = url.scheme == "https"
         async with (

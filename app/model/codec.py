@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 import zstandard
 
-VERSION = 3
+VERSION = 4
 T = TypeVar("T")
 
 

@@ -7,6 +7,7 @@ from app.model.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
 LEAST_CURRENT_A = 6
+OFFLINE = "Offline"
 MAY_BE_UNSTATED = ("departure", "energy_kwh", "max_power_kw")
 
 
@@ -35,6 +36,8 @@ class Arrival(Struct, frozen=True, tag=True):
     estimate: Estimate = Estimate()
     since_s: float | None = None
     """When it came, if its charger was out of touch then."""
+    earlier_kwh: float = 0
+    """What the same driver had just before, if the plug was only pushed in again."""
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -64,6 +67,10 @@ class CarReading(Struct, frozen=True, tag=True):
     power_kw: float | None = None
     current_a: tuple[float, ...] | None = None
     """On each of the charger's phases, in the order in which they are declared."""
+    soc_percent: float | None = None
+    status: str | None = None
+    """As OCPP names it."""
+    error: str | None = None
 
 
 class BuildingReading(Struct, frozen=True, tag=True):
@@ -175,6 +182,13 @@ class Bay(Struct, frozen=True):
         return self.max_current_a * self.kw_per_a
 
 
+class ConnectorStatus(Struct, frozen=True):
+    """What a station last said of a connector, as OCPP names it; or `OFFLINE`."""
+
+    status: str
+    error: str | None = None
+
+
 class Inputs(Struct, frozen=True):
     """Everything that one decision may know beyond the settings and its own checkpoint."""
 
@@ -188,3 +202,5 @@ class Inputs(Struct, frozen=True):
     """How late the next decision may reach a charger. Zero on a simulated clock."""
     bays: dict[str, Bay] = {}
     """By charger id. Each has an entry in `polls`."""
+    statuses: dict[str, ConnectorStatus] = {}
+    """Of the stations' connectors, by charger id."""

@@ -17,6 +17,8 @@ class ArrivalRequest(Struct, frozen=True, kw_only=True, omit_defaults=True):
     max_power_kw: float | None = None
     min_power_kw: float = 0
     never_pause: bool = False
+    may_pause: bool = False
+    """`never_pause` was given as false, which outranks the driver's."""
     charge_now: bool = False
     first_kwh: float | None = None
     priority: int | None = None

@@ -6,6 +6,7 @@ from enum import IntEnum
 from msgspec import Struct
 
 from app.model.arrays import Floats
+from app.model.car_states import CarState, Evidence
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
@@ -34,6 +35,10 @@ class Reason(IntEnum):
     NOT_KNOWN = 17
     WARMING = 18
     LEFT = 19
+    CHARGER_FAULTED = 20
+    CAR_PAUSED = 21
+    STOPPED_SHORT = 22
+    TRIAL = 23
 
 
 REASON_TEXT = {
@@ -46,7 +51,7 @@ REASON_TEXT = {
     Reason.OVERDUE: "Past its departure and still short, so it keeps charging.",
     Reason.NOT_PAUSING: "Charging slowly, to spare the car a pause.",
     Reason.RESTING: "Resting after a pause, for the minimum off time.",
-    Reason.CAR_FULL: "The car has stopped drawing; it gets power back if it draws again.",
+    Reason.CAR_FULL: "The car seems full. It gets power back if it draws again.",
     Reason.CAR_TAPERING: "The car takes less than it was offered; the rest goes to others.",
     Reason.CHARGER_SILENT: "The charger is out of touch, and may be giving its fallback.",
     Reason.HANDOVER: "Waiting a moment, until another charger has lowered its power.",
@@ -57,6 +62,10 @@ REASON_TEXT = {
     Reason.NOT_KNOWN: "Charging at once, since nothing tells when it leaves or what it needs.",
     Reason.WARMING: "The car was full and draws again, as it does to warm its cabin.",
     Reason.LEFT: "The car left before it was full; nobody had said how much it needed.",
+    Reason.CHARGER_FAULTED: "This charger has a fault; use another.",
+    Reason.CAR_PAUSED: "The car takes no power, and may be on its own timer. We keep offering.",
+    Reason.STOPPED_SHORT: "The car takes no power, and did not wake. Plug it in again.",
+    Reason.TRIAL: "Charging for a moment, to learn how fast this car is.",
 }
 METER_FAULT_TEXT = {
     "frozen": "It repeats one value, whatever the cars draw. Cars are limited until it moves.",
@@ -68,6 +77,7 @@ METER_FAULT_TEXT = {
 PROMISE_TEXT = {
     "stay": "The stay is too short for the whole request at this power.",
     "limit": "The site has too little capacity to promise it all. The rest comes if there is room.",
+    "charger": "Nothing is promised while the charger is faulted or out of touch.",
 }
 
 
@@ -96,7 +106,7 @@ class Session(Struct, frozen=True):
     charge_now: bool
     promised_kwh: float
     promise_limited_by: str | None
-    """Why the promise is below the request: `stay` (too short at this power) or `limit`."""
+    """Why the promise is below the request: `stay` (too short), `limit` or `charger`."""
     at_risk_kwh: float
     """The part of the promise that no longer fits, since capacity was taken away."""
     delivered_kwh: float
@@ -127,6 +137,12 @@ class Session(Struct, frozen=True):
     measured_s: float | None = None
     unknown: tuple[str, ...] = ()
     """Those of the estimated departure and energy that no past visit backs."""
+    state: CarState = CarState.NOT_KNOWN
+    evidence: Evidence = Evidence.NO_READING
+    state_since_s: float | None = None
+    evidence_s: float | None = None
+    soc_percent: float | None = None
+    earlier_kwh: float = 0
 
 
 class Usage(Struct, frozen=True):

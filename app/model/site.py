@@ -145,6 +145,7 @@ class Driver(Settings):
     priority: Priority | None = None
     default_departure: LocalTime | None = None
     default_energy_kwh: Amount | None = None
+    never_pause: bool = False
     blocked: bool = False
     """Stations refuse this card."""
 

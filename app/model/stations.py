@@ -114,6 +114,7 @@ class Sampled(Struct, frozen=True):
     register_kwh: float | None = None
     power_kw: float | None = None
     current_a: tuple[float, ...] | None = None
+    soc_percent: float | None = None
 
 
 class Stopped(Struct, frozen=True):

@@ -128,6 +128,15 @@ Currency = Annotated[str, Field(max_length=16), AfterValidator(_currency_code)]
 WebAddress = Annotated[
     str, Field(max_length=2000, pattern=r"^[!-~]+$"), NO_SPACES, AfterValidator(_web_address)
 ]
+
+
+def _mail_address(value: str) -> str:
+    if not re.fullmatch(r"[\w.+'=-]{1,64}@[A-Za-z0-9.-]{1,190}", value, re.ASCII):
+        raise ValueError("must be an e-mail address such as name@example.com")
+    return value
+
+
+MailAddress = Annotated[str, AfterValidator(_mail_address)]
 Token = Annotated[str, Field(max_length=2000, pattern=r"^[!-~]+$"), NO_SPACES]
 Day = Annotated[date, BeforeValidator(_written_date)]
 Country = Annotated[

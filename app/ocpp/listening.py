@@ -129,5 +129,5 @@ class Listening:
             power_kw = None
         if power_kw is None:
             sample = structs.replace(sample, power_kw=None, current_a=None)
-            return [] if sample.register_kwh is None else [sample]
+            return [] if (sample.register_kwh, sample.soc_percent) == (None, None) else [sample]
         return [structs.replace(sample, power_kw=power_kw)]

@@ -1,52 +1,65 @@
-"""What an operator must hear of: a charger offline, a car at risk, an overload, no more prices."""
+"""The one list of alarms, for `/alarms`, the console, the channels and Prometheus."""
 
+import shutil
 from collections.abc import Iterator
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct
 from sqlalchemy import Connection
 
-from app.control import readout
-from app.control.state.checkpoint import Checkpoint
+from app.control.state.cars import Cars
 from app.forecast.tariff import retail_prices
-from app.model.codec import decode
+from app.model.alarms import Alarm
+from app.model.car_states import CarState
 from app.model.results import Load
-from app.model.slots import HOUR_SLOTS, slot_of
+from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
+from app.model.stations import charger_of
 from app.service import present
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import feeds, prices, sites, stations
-
-Kind = Literal["charger_offline", "car_at_risk", "overload", "prices_running_out", "meter_fault"]
+from app.store.postgres.queries.stations import StationRow
 
 OFFLINE_S = 120
-"""A station that is back within this time has only restarted."""
+"""A station with no car that is back within this time has only restarted."""
+TICK_LATE_S = 30
+FEED_FAILING_S = 7200
 LEAST_PRICE_HOURS = 6
+LEAST_FREE_SHARE, ENOUGH_FREE_BYTES = 0.05, 5e9
 
 
-class Alarm(Struct, frozen=True):
-    kind: Kind
-    subject: str | None
-    """The station, charger or limit; None for the whole site."""
-    text: str
+class Standing(NamedTuple):
+    now_s: float
+    alarms: list[Alarm]
+    has_unheard_outage: bool
+    """A station with a car is offline, and no decision knows: the process that held it died."""
 
 
-def of_site(service: Service, site_id: str) -> list[Alarm]:
+def of_site(service: Service, site_id: str) -> Standing:
     with snapshot(service.db) as conn:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
-        now_s = service.clock.now_s(conn)
-        summary = present.summary_of(row, present.checkpoint_of(service, row))
-        return [
-            *(_overload(load) for load in summary.loads if load.is_over),
-            *(_cars_at_risk(row) if summary.cars_at_risk else ()),
-            *_meters(summary),
-            *_offline(conn, site_id, summary, now_s),
-            *_prices_running_out(conn, row, now_s),
-        ]
+        now_s, checkpoint = service.clock.now_s(conn), present.checkpoint_of(service, row)
+        rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
+        of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
+    summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
+    offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
+    settled_s = now_s - service.clock.grace_s
+    found = [
+        *(_overload(load) for load in summary.loads if load.is_over),
+        *_cars(cars, settled_s),
+        *_offline(offline, rows, cars, now_s, settled_s),
+        *(alarm for own in rows for alarm in _station(own)),
+        *_chargers(cars, rows),
+        *_meters(summary, settled_s),
+        *of_prices,
+        *_service(service, row, now_s),
+    ]
+    heard = cars.condition.is_unreachable
+    unheard = {name.rpartition("/")[0] for name in np.compress(~heard, cars.charger_id)}
+    return Standing(now_s, found, any(own.id in unheard and own.connectors for own in offline))
 
 
 def _overload(load: Load) -> Alarm:
@@ -54,33 +67,97 @@ def _overload(load: Load) -> Alarm:
     return Alarm("overload", load.name, f"Overload on {load.name}: {figures}.")
 
 
-def _meters(summary: Summary) -> Iterator[Alarm]:
-    for meter in summary.meters:
-        if meter.fault_text:
-            place = meter.circuit or "the site"
-            yield Alarm("meter_fault", place, f"The meter of {place}: {meter.fault_text}")
+def _cars(cars: Cars, settled_s: float) -> Iterator[Alarm]:
+    condition, at_risk_kwh = cars.condition, cars.answered.at_risk_kwh
+    is_short = condition.is_in(CarState.STOPPED_SHORT)
+    may_be_blink = condition.is_in(CarState.OFFLINE) & (condition.since_s > settled_s)
+    for car in np.flatnonzero(is_short | (at_risk_kwh > 0) & ~may_be_blink):
+        name, delivered_kwh = cars.charger_id[car], cars.done.delivered_kwh[car]
+        if is_short[car]:
+            cause = f"has stopped at {delivered_kwh:.1f} kWh, and did not wake"
+            yield Alarm("car_stopped_short", name, f"The car on {name} {cause}.")
+        else:
+            lack = f"may leave {at_risk_kwh[car]:.2f} kWh short of its promise"
+            yield Alarm("car_at_risk", name, f"The car on {name} {lack}.")
 
 
-def _cars_at_risk(row: sites.SiteRow) -> Iterator[Alarm]:
-    for car in readout.sessions(decode(row.checkpoint, Checkpoint)):
-        if car.at_risk_kwh:
-            lack = f"may leave {car.at_risk_kwh:.2f} kWh short of its promise"
-            yield Alarm("car_at_risk", car.charger_id, f"The car on {car.charger_id} {lack}.")
-
-
-def _offline(conn: Connection, site_id: str, summary: Summary, now_s: float) -> Iterator[Alarm]:
+def _offline(
+    offline: list[StationRow], rows: list[StationRow], cars: Cars, now_s: float, settled_s: float
+) -> Iterator[Alarm]:
     """A station that has never connected is still being installed."""
-    rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
+    is_lost = cars.condition.is_in(CarState.OFFLINE) & (cars.condition.since_s <= settled_s)
+    lost = np.compress(is_lost, cars.charger_id).tolist()
+    with_car, own = {name.rpartition("/")[0] for name in lost}, {row.id for row in rows}
     names = [
         row.id
-        for row in rows
-        if row.changed_s is not None
-        and not stations.is_online(row.connection, hubs)
-        and now_s >= row.changed_s + OFFLINE_S
+        for row in offline
+        if row.changed_s is not None and (row.id in with_car or now_s >= row.changed_s + OFFLINE_S)
     ]
-    own = {row.id for row in rows}
-    names += [name for name in summary.silent_chargers if name.partition("/")[0] not in own]
+    names += [name for name in lost if name.rpartition("/")[0] not in own]
     return (Alarm("charger_offline", name, f"The charger {name} is offline.") for name in names)
+
+
+def _station(row: StationRow) -> Iterator[Alarm]:
+    for number, said in row.connectors.items():
+        if said.get("status") == "Faulted":
+            yield _fault(
+                row.id if number == "0" else charger_of(row.id, int(number)), said["error"]
+            )
+    if answer := row.facts.get("profile_trouble"):
+        text = f"The charger {row.id} does not accept its limit: {answer}."
+        yield Alarm("charger_refuses_limits", row.id, text)
+
+
+def _fault(name: str, code: str | None) -> Alarm:
+    text = f"The charger {name} reports a fault{f': {code}' if code else ''}."
+    return Alarm("charger_faulted", name, text)
+
+
+def _chargers(cars: Cars, rows: list[StationRow]) -> Iterator[Alarm]:
+    """What the cars' readings show of their chargers."""
+    condition, doubted_kw, own = cars.condition, cars.metered.doubted_kw, {row.id for row in rows}
+    for car in np.flatnonzero(condition.is_in(CarState.FAULTED)):
+        name = cars.charger_id[car]
+        if name.rpartition("/")[0] not in own or condition.status[car] == "Unavailable":
+            yield _fault(name, condition.error[car] or condition.status[car])
+    for car in np.flatnonzero(cars.response.coasting_kw):
+        name, drawn_kw = cars.charger_id[car], cars.response.coasting_kw[car]
+        text = f"The charger {name} draws {drawn_kw:.1f} kW, which is more than its limit."
+        yield Alarm("charger_ignores_limits", name, text)
+    is_charging = condition.is_in(CarState.CHARGING)
+    for car in np.flatnonzero((doubted_kw > 1) | ~np.isnan(doubted_kw) & is_charging):
+        name, shown = cars.charger_id[car], f"keeps showing {doubted_kw[car]:.1f} kW"
+        text = f"The charger {name} {shown}, against its own counter. We go by the counter."
+        yield Alarm("charger_meter_doubted", name, text)
+
+
+def _meters(summary: Summary, settled_s: float) -> Iterator[Alarm]:
+    for meter in summary.meters:
+        place = meter.circuit or "the site"
+        if meter.fault_text:
+            yield Alarm("meter_fault", place, f"The meter of {place}: {meter.fault_text}")
+        elif meter.silent_since_s is not None and meter.silent_since_s <= settled_s:
+            text = f"The meter of {place} gives no readings, so cars get less power."
+            yield Alarm("meter_silent", place, text)
+
+
+def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
+    """A publisher may be down for a while with no harm done."""
+    for row in feeds.of_sites(conn, (site_id,)):
+        has_lasted = row.fetched_s is None or now_s >= row.fetched_s + FEED_FAILING_S
+        if cause := row.refusal or (has_lasted and row.error):
+            yield Alarm("feed_failing", row.id, f"The price feed {row.id} fails: {cause}")
+
+
+def _service(service: Service, row: sites.SiteRow, now_s: float) -> Iterator[Alarm]:
+    if row.error or now_s > (row.slot + 1) * SLOT_S + TICK_LATE_S:
+        cause = row.error or "no process has made one in this slot"
+        yield Alarm("tick_failing", None, f"There is no new plan: {cause}")
+    if service.data_dir:
+        disk = shutil.disk_usage(service.data_dir)
+        if disk.free < min(LEAST_FREE_SHARE * disk.total, ENOUGH_FREE_BYTES):
+            text = f"The disk of the database has only {disk.free / 1e9:.1f} GB free."
+            yield Alarm("disk_nearly_full", None, text)
 
 
 def _prices_running_out(conn: Connection, row: sites.SiteRow, now_s: float) -> Iterator[Alarm]:

@@ -11,6 +11,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.model.errors import InputError
 from app.model.feeds import Publisher
+from app.model.values import MailAddress
 from app.store.embedded import default_data_dir
 
 PREFIX = "DRIFTCHARGE_"
@@ -30,6 +31,14 @@ def _web_address(value: str | None) -> str | None:
     return value and value.rstrip("/")
 
 
+def _mail_server(value: str | None) -> str | None:
+    if value is not None and not re.fullmatch(
+        r"smtps?://([^\s/@]+@)?[^\s/@:]+(:\d{1,5})?/?", value
+    ):
+        raise ValueError("must be an address such as smtps://user:password@mail.example.com")
+    return value
+
+
 Base = Annotated[str, AfterValidator(_web_address)]
 Networks = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_networks)]
 
@@ -47,12 +56,18 @@ class Config(BaseSettings):
     log_level: LogLevel = "info"
     trusted_proxies: Networks = ()
     public_url: Annotated[str | None, AfterValidator(_web_address)] = None
+    smtp_url: Annotated[str | None, AfterValidator(_mail_server), Field(repr=False)] = None
+    smtp_from: MailAddress | None = None
     energy_charts_url: Base = "https://api.energy-charts.info"
     entsoe_url: Base = "https://web-api.tp.entsoe.eu/api"
     octopus_url: Base = "https://api.octopus.energy/v1"
     caiso_url: Base = "https://oasis.caiso.com/oasisapi"
     tibber_url: Base = "https://api.tibber.com/v1-beta/gql"
     amber_url: Base = "https://api.amber.com.au/v1"
+
+    @property
+    def mail_server(self) -> tuple[str, str] | None:
+        return (self.smtp_url, self.smtp_from) if self.smtp_url and self.smtp_from else None
 
     @property
     def publishers(self) -> dict[str, str]:

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from sqlalchemy import Engine
@@ -51,6 +52,7 @@ class Instruments:
             "feeds",
             "meters",
             "regulator",
+            "alarms",
             "webhooks",
         ):
             self.failures.labels(task)
@@ -64,6 +66,10 @@ class Service:
     instruments: Instruments = field(default_factory=Instruments)
     servers: tuple[Server, ...] = ()
     """The embedded stores that this process runs."""
+    data_dir: Path | None = None
+    """The folder of the embedded Postgres, if that is the one in use."""
+    mail_server: tuple[str, str] | None = None
+    """Its address, and the sender's."""
     site_queues: SiteQueues = field(default_factory=SiteQueues)
     unpublished: dict[str, Publication] = field(default_factory=dict)
     """What Redis could not take, so that it is not rendered again for each poll."""

@@ -19,6 +19,7 @@ DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
     *("disobedient_charger", "doubtful_reading", "meter_without_phases"),
+    *("faulted_charger", "car_stopped_short"),
 )
 
 
@@ -30,6 +31,7 @@ class MeterState(Struct, frozen=True):
     solar_kw: float
     has_answered: bool = True
     fault: str | None = None
+    silent_since_s: float | None = None
 
     @property
     def fault_text(self) -> str | None:
@@ -122,6 +124,7 @@ def meter_states(site: Site, checkpoint: Checkpoint) -> tuple[MeterState, ...]:
 
 def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterState:
     latest = meter.without_absurd_doubt().doubt or meter
+    silent_s = meter.fresh_until_s(site) if meter.has_answered or meter.doubt else meter.at_s
     return MeterState(
         circuit=name or None,
         read_s=latest.at_s,
@@ -129,5 +132,6 @@ def _meter_state(site: Site, name: str, meter: Meter, now_s: float) -> MeterStat
         load_kw=latest.load_kw,
         solar_kw=latest.solar_kw,
         has_answered=meter.has_answered,
+        silent_since_s=silent_s if silent_s <= now_s else None,
         fault=meter.fault or ("no_phases" if lacks_phases(site, name, meter) else None),
     )

@@ -39,6 +39,7 @@ from app.store.postgres.queries import (
     sessions,
     shadows,
     sites,
+    stations,
 )
 from app.store.postgres.tables import LIVE
 from app.store.redis.live import Publication
@@ -194,7 +195,9 @@ class LockedSite:
             return
         theirs = b""
         if decision.cause != "poll" or outcome.shadow_events or self._is_tick_too():
-            theirs = encode(replace(inputs, events=outcome.shadow_events, polls={}, bays={}))
+            theirs = encode(
+                replace(inputs, events=outcome.shadow_events, polls={}, bays={}, statuses={})
+            )
         settings = self._changes.get("settings")
         entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
         shadows.append(self.conn, self.row.id, entry)
@@ -246,6 +249,7 @@ class LockedSite:
             polls=fetched,
             grace_s=self._service.clock.grace_s,
             bays=self._polls.bays,
+            statuses=stations.statuses(self.conn, self.row.id) if self._polls.bays else {},
         )
 
     def _next_due_s(self) -> float:

@@ -1,6 +1,6 @@
 """A simulated car on an AC charger. It follows its limit late, and ramps up."""
 
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 from msgspec import Struct
@@ -9,6 +9,11 @@ VOLTAGE_V = 230
 KW_PER_A = VOLTAGE_V / 1000
 """On one phase."""
 MINIMUM_A = 6
+
+
+Trouble = Literal["ground_fault", "stops", "sleeps", "needs_8_a", "reads_zero"]
+"""From `trouble_s` on: the charger trips; the car stops for good; it does not start after a pause;
+it takes nothing under 8 A; or the charger shows no power while its counter runs."""
 
 
 class Lag(Struct, frozen=True):
@@ -66,6 +71,8 @@ class Visit(Struct, frozen=True):
     """How often its charger sends a reading; None for one with no meter."""
     states_need: bool = False
     """Its driver says when it leaves and what it needs."""
+    trouble: Trouble | None = None
+    trouble_s: float = 0
 
 
 class Car:
@@ -73,7 +80,8 @@ class Car:
         self.visit = visit
         self.session_id = f"{visit.charger_id}@{visit.arrives_s}"
         self.current_a = self.energy_kwh = 0.0
-        self._follower = Follower(visit.lag)
+        self.trouble: Trouble | None = None
+        self._follower, self._is_asleep = Follower(visit.lag), False
 
     @property
     def wants_a(self) -> float:
@@ -85,5 +93,10 @@ class Car:
 
     def charge(self, limit_a: float, now_s: float) -> None:
         """Live one second under this limit."""
+        self.trouble = self.visit.trouble if now_s >= self.visit.trouble_s else None
+        self._is_asleep |= self.trouble == "sleeps" and limit_a < MINIMUM_A
+        is_too_low = self.trouble == "needs_8_a" and limit_a < 8
+        if self._is_asleep or is_too_low or self.trouble in ("ground_fault", "stops"):
+            limit_a = 0
         self.current_a = min(self._follower.follow(limit_a, now_s), self.wants_a)
         self.energy_kwh += self.power_kw / 3600

@@ -1,20 +1,23 @@
 # What to do about each is in docs/alerts.md.
+# A site's alarms come from the service's own list. The other rules cover what that cannot know.
 # Every API process exports the same series for a site, so each rule takes their max first.
 groups:
   - name: sites
     rules:
       - alert: DriftchargeLimitExceeded
-        # The allowance is for rounding: a site often runs exactly at its limit.
-        expr: |
-          sum by (site, circuit) (max by (site, circuit, source) (driftcharge_load_kw))
-            > max by (site, circuit) (driftcharge_limit_kw) + 0.05
-          or
-          sum by (site, circuit, phase) (max by (site, circuit, phase, source) (driftcharge_load_amperes))
-            > max by (site, circuit, phase) (driftcharge_limit_amperes) + 0.05
+        expr: max by (site) (driftcharge_alarms{kind="overload"}) > 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: 'Site {{ $labels.site }} is over the limit of {{ or $labels.circuit "its connection" }}{{ with $labels.phase }} on {{ . }}{{ end }}.'
+          summary: Site {{ $labels.site }} is over a limit.
+
+      - alert: DriftchargeAlarm
+        expr: |
+          max by (site, kind) (driftcharge_alarms{kind!="overload"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Site {{ $labels.site }} has the alarm {{ $labels.kind }}: {{ $value }} standing.'
 
       - alert: DriftchargeTickLate
         expr: |
@@ -25,13 +28,6 @@ groups:
         annotations:
           summary: Site {{ $labels.site }} last ticked {{ $value | humanizeDuration }} ago.
 
-      - alert: DriftchargePromiseAtRisk
-        expr: max by (site) (driftcharge_sessions_at_risk) > 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: Site {{ $labels.site }} may miss its promise to {{ $value }} of its cars.
-
       - alert: DriftchargeStalePrices
         # A site without cars needs no prices, and the site `default` exists even if unused.
         expr: |
@@ -41,56 +37,6 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Site {{ $labels.site }} has cars but no true price.
-
-      - alert: DriftchargeFeedRunningOut
-        # Seven hours are left when the latest day-ahead publisher is due.
-        expr: max by (site, feed) (driftcharge_feed_hours_left) < 4
-        for: 30m
-        labels: {severity: warning}
-        annotations:
-          summary: Site {{ $labels.site }} has under 4 hours of prices from {{ $labels.feed }}.
-
-      - alert: DriftchargeFeedFailing
-        expr: max by (site, feed) (driftcharge_feed_failing) > 0
-        for: 2h
-        labels: {severity: warning}
-        annotations:
-          summary: Feed {{ $labels.feed }} of site {{ $labels.site }} keeps failing.
-
-      - alert: DriftchargeSilentCharger
-        expr: max by (site) (driftcharge_silent_chargers) > 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: Site {{ $labels.site }} no longer hears from {{ $value }} of its chargers.
-
-      - alert: DriftchargeDisobedientCharger
-        expr: max by (site) (driftcharge_disobedient_chargers) > 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: At site {{ $labels.site }}, {{ $value }} of the chargers draw more than they are told.
-
-      - alert: DriftchargeStationOffline
-        expr: max by (site) (driftcharge_stations{state="offline"}) > 0
-        for: 10m
-        labels: {severity: warning}
-        annotations:
-          summary: At site {{ $labels.site }}, {{ $value }} of the stations are offline.
-
-      - alert: DriftchargeStationFaulted
-        expr: max by (site) (driftcharge_faulted_stations) > 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: At site {{ $labels.site }}, {{ $value }} of the stations report a fault.
-
-      - alert: DriftchargeStaleMeter
-        expr: max by (site, circuit) (driftcharge_meter_stale) > 0
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: Site {{ $labels.site }} has no recent reading for {{ or $labels.circuit "its connection" }}.
 
       - alert: DriftchargeSolverFallback
         expr: |

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import httpx
 from playwright.sync_api import expect
 
-from tests.console.conftest import KEY, MARKUP, arrive, press, visit
+from tests.console.conftest import KEY, MARKUP, arrive, check_access, press, visit
 
 
 def refresh(page):
@@ -228,3 +228,19 @@ def test_the_statement_opens_from_the_console_and_fits_a_phone(page, server, sit
     page.set_viewport_size({"width": 360, "height": 740})
     expect(page.get_by_role("row").filter(has_text=MARKUP)).to_contain_text("0.18")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_car_on_a_faulted_charger_is_green_nowhere(page, server, site):
+    site.call("PATCH", "/site", {"limit_kw": 50})
+    arrive(site, "van", energy_kwh=45)
+    fault = {"session_id": "van", "power_kw": 0, "status": "Faulted", "error": "GroundFailure"}
+    site.call("POST", "/readings", fault)
+    visit(page, server, site)
+    expect(page.locator("#ready")).to_have_attribute("data-tone", "bad")
+    expect(page.locator("#car-list li")).to_contain_text("This charger has a fault; use another")
+    expect(page.locator("#notices")).to_contain_text("GroundFailure")
+    page.get_by_role("link", name="Alarms").click()
+    expect(page.locator("#page-alarms")).to_contain_text("van reports a fault")
+    check_access(page)
+    page.get_by_role("link", name="All sites").click()
+    expect(page.get_by_role("row", name=site.id)).to_contain_text("1 car at risk")

@@ -206,11 +206,11 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     fill(page, "Add a driver", "Save", driver_id=MARKUP, default_departure="06:00")
     expect(row(page, MARKUP)).to_contain_text("06:00")
 
-    page.get_by_role("link", name="Settings").click()
+    page.get_by_role("link", name="Alarms").click()
     fill(page, "Set the webhook", "Save", url=far.url)
     closed(page)
-    press(page, "Send a test")
-    expect(page.locator("#toast")).to_have_text("The test message is sent.")
+    press(page, "Send a test: Webhook")
+    expect(page.locator("#toast")).to_have_text("The test arrived. The answer: 200 OK")
     assert json.loads(far.asked[0].body)["site"] == site.id
 
     page.get_by_role("link", name="Keys").click()

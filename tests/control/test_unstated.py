@@ -146,8 +146,9 @@ def test_a_depots_defaults_are_promised_and_are_no_cap():
 @pytest.mark.parametrize(("limit_kw", "power_kw"), [(20, 7), (7, 0)])
 def test_a_full_car_may_warm_its_cabin_when_there_is_room(limit_kw, power_kw):
     rig = Rig(hourly(10, 10, 900, 10), limit_kw=limit_kw)
-    rig.plug("a", 9, energy_kwh=30, max_power_kw=7, charge_now=True)
+    rig.plug("a", 9, energy_kwh=6, max_power_kw=7, charge_now=True)
     drive(rig, {"a": 5}, 25)
+    rig.tell(Edit("a", energy_kwh=30))
     rig.tell(Edit("a", charge_now=False), rig.car("b", 1, 7))
     car = rig.wait(60, CarReading("a", rig.now_s + 60, power_kw=1.4))["a"]
     assert car.power_kw == power_kw

@@ -137,12 +137,37 @@ def test_a_lone_meter_on_connector_zero_and_a_missing_id_still_count(site):
     site.counts(0.9)
 
 
-def test_a_suspended_car_is_full_and_not_gone(site):
+@pytest.mark.parametrize(("soc_percent", "state"), [(None, "full"), (40, "paused"), (99, "full")])
+def test_a_suspended_car_is_judged_by_its_state_of_charge(site, soc_percent, state):
     charger = site.online()
     charger.start()
     site.tick(charger)
+    charger.sample(6800, 22_000, values=[{"value": soc_percent or 0, "measurand": "SoC"}])
     charger.status("SuspendedEV")
-    assert site.cars()[0]["reason"] == "car_full"
+    assert site.cars()[0]["state"] == state
+
+
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+@pytest.mark.parametrize("state", ["faulted", "offline"])
+def test_a_car_on_a_charger_that_is_out_of_order_is_at_risk_until_that_is_back(
+    site, version, state
+):
+    charger = site.online(version=version)
+    charger.start()
+    path = f"/sessions/{site.cars()[0]['session_id']}"
+    site.call("PATCH", path, {"departure": site.at(600), "energy_kwh": 20})
+    charger.status("Faulted") if state == "faulted" else charger.socket.close()
+    until(lambda: site.get(path)["state"] == state, 10)
+    car = site.call("PATCH", path, {"energy_kwh": 45})
+    assert (car["promised_kwh"], car["at_risk_kwh"], car["promise_limited_by"]) == (
+        20,
+        20,
+        "charger",
+    )
+    kinds = {alarm["kind"] for alarm in site.get("/alarms")["alarms"]}
+    assert kinds == {"car_at_risk", f"charger_{state}"}
+    (charger if state == "faulted" else charger.connect()).status("Occupied")
+    until(lambda: site.get(path)["promised_kwh"] == 45 and not site.get("/alarms")["alarms"], 10)
 
 
 @pytest.mark.parametrize("has_offer", [True, False])

@@ -1,25 +1,32 @@
-"""Alarms, and the webhook that hears of them. Its address may hold a secret, so it stays in."""
+"""Alarms, and the channels that hear of them. A web address may hold a secret, so it stays in."""
 
 from datetime import datetime
+from typing import Annotated
 from urllib.parse import urlsplit
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Query, Response
+from msgspec import structs
+from pydantic import Field
 
-from app.api.access import Operator, Viewer
+from app.api.access import Access, Operator, Viewer
 from app.api.bodies import BoundedRoute
-from app.api.fields import Answer, Body, example, moment
-from app.model.values import WebAddress
+from app.api.fields import FROM_NEXT, PAGE, Answer, Body, Limit, example, moment
+from app.model.alarms import Channel, Format, Kind
+from app.model.values import MailAddress, WebAddress
 from app.service import alarms
-from app.service.actions import webhooks
+from app.service.actions import alarm_channels
 from app.service.actions.keys import require_admin_of_every_site
+from app.service.errors import ConflictError
+from app.service.reports import status
+from app.store.postgres.queries.alarms import ChannelRow
 
 router = APIRouter(tags=["Alarms"], route_class=BoundedRoute)
 
 
 class AlarmAnswer(Answer):
-    kind: alarms.Kind
+    kind: Kind
     subject: str | None
-    """The station, charger or limit; null for the whole site."""
+    """The station, charger, limit, meter or feed; null for the whole site."""
     text: str
 
 
@@ -27,10 +34,56 @@ class AlarmList(Answer):
     alarms: list[AlarmAnswer]
 
 
+class PastAlarmAnswer(AlarmAnswer):
+    raised: datetime
+    cleared: datetime | None
+    times: int
+    """How often it was raised. One that comes back within half an hour is the same alarm."""
+
+
+class AlarmPage(Answer):
+    alarms: list[PastAlarmAnswer]
+    next: str | None
+    """Pass as `cursor` for the next page."""
+
+
+class NewHeartbeat(Body):
+    model_config = example(url="https://monitor.example/ping/abc")
+
+    url: WebAddress
+
+
+class NewRecipients(Body):
+    model_config = example(to=["depot@example.com"])
+
+    to: list[MailAddress] = Field(min_length=1, max_length=10)
+
+
+class ChannelAnswer(Answer):
+    channel: Channel
+    to: str
+    """The recipients, or the host of the web address."""
+    format: Format | None
+    last_sent: datetime | None
+    last_error: str | None
+
+
+class ChannelList(Answer):
+    channels: list[ChannelAnswer]
+
+
+class Delivery(Answer):
+    arrived: bool
+    answer: str
+    """What the other side said."""
+
+
 class NewWebhook(Body):
     model_config = example(url="https://chat.example/hooks/abc")
 
     url: WebAddress
+    format: Format | None = None
+    """The body to send. If left out it goes by the address's host."""
 
 
 class WebhookAnswer(Answer):
@@ -43,34 +96,99 @@ class WebhookAnswer(Answer):
 @router.get("/alarms")
 def list_alarms(access: Viewer) -> AlarmList:
     """Those that stand now."""
-    found = alarms.of_site(access.service, access.site_id)
+    found = alarms.of_site(access.service, access.site_id).alarms
     return AlarmList(alarms=[AlarmAnswer.model_validate(alarm) for alarm in found])
+
+
+@router.get("/alarms/history")
+def list_past_alarms(
+    access: Viewer,
+    cursor: Annotated[
+        str, Query(pattern=r"^[0-9]{1,9}$", description="The last page's `next`"), FROM_NEXT
+    ] = "0",
+    limit: Limit = PAGE,
+) -> AlarmPage:
+    """The newest first."""
+    found = status.past_alarms(access.service, access.site_id, int(cursor), limit + 1)
+    rows = [
+        structs.asdict(past) | {"raised": moment(past.raised_s), "cleared": moment(past.cleared_s)}
+        for past in found[:limit]
+    ]
+    following = str(int(cursor) + limit) if len(found) > limit else None
+    return AlarmPage.model_validate({"alarms": rows, "next": following})
+
+
+def _channel(row: ChannelRow) -> ChannelAnswer:
+    return ChannelAnswer(
+        channel=row.channel,
+        to=row.address if row.channel == "email" else urlsplit(row.address).hostname or "",
+        format=alarm_channels.format_of(row) if row.channel == "webhook" else None,
+        last_sent=moment(row.sent_s),
+        last_error=row.error,
+    )
+
+
+def _put(access: Access, channel: Channel, address: str, body_format: Format | None = None) -> None:
+    require_admin_of_every_site(access.key, "to" if channel == "email" else "url")
+    alarm_channels.put(access.service, access.site_id, channel, address, body_format)
+
+
+@router.get("/alarm-channels")
+def list_alarm_channels(access: Viewer) -> ChannelList:
+    rows = alarm_channels.of_site(access.service, access.site_id)
+    return ChannelList(channels=[_channel(rows[name]) for name in sorted(rows)])
+
+
+@router.put("/alarm-email")
+def put_alarm_email(access: Operator, body: NewRecipients) -> ChannelList:
+    """Needs an admin of every site, and a service that has a mail server."""
+    _put(access, "email", ",".join(body.to))
+    return list_alarm_channels(access)
+
+
+@router.put("/heartbeat")
+def put_heartbeat(access: Operator, body: NewHeartbeat) -> ChannelList:
+    """The address is fetched each minute while the site's plans are on time."""
+    _put(access, "heartbeat", body.url)
+    return list_alarm_channels(access)
+
+
+@router.delete("/alarm-channels/{channel}", status_code=204, response_class=Response)
+def remove_alarm_channel(access: Operator, channel: Channel) -> None:
+    require_admin_of_every_site(access.key, "url")
+    alarm_channels.remove(access.service, access.site_id, channel)
+
+
+@router.post("/alarm-channels/{channel}/test")
+def send_alarm_test(access: Operator, channel: Channel) -> Delivery:
+    """Sends a message now."""
+    require_admin_of_every_site(access.key, "url")
+    arrived, answer = alarm_channels.send_test(access.service, access.site_id, channel)
+    return Delivery(arrived=arrived, answer=answer)
 
 
 @router.get("/webhook")
 def get_webhook(access: Viewer) -> WebhookAnswer:
-    if (hook := webhooks.get(access.service, access.site_id)) is None:
+    if (row := alarm_channels.of_site(access.service, access.site_id).get("webhook")) is None:
         return WebhookAnswer()
-    host = urlsplit(hook.url).hostname
-    return WebhookAnswer(host=host, last_sent=moment(hook.sent_s), last_error=hook.error)
+    shown = _channel(row)
+    return WebhookAnswer(host=shown.to, last_sent=shown.last_sent, last_error=shown.last_error)
 
 
 @router.put("/webhook")
 def put_webhook(access: Operator, body: NewWebhook) -> WebhookAnswer:
     """Needs an admin of every site, since it names an address."""
-    require_admin_of_every_site(access.key, "url")
-    webhooks.put(access.service, access.site_id, body.url)
+    _put(access, "webhook", body.url, body.format)
     return get_webhook(access)
 
 
 @router.delete("/webhook", status_code=204, response_class=Response)
 def remove_webhook(access: Operator) -> None:
-    require_admin_of_every_site(access.key, "url")
-    webhooks.remove(access.service, access.site_id)
+    remove_alarm_channel(access, "webhook")
 
 
 @router.post("/webhook/test", status_code=204, response_class=Response)
 def send_webhook_test(access: Operator) -> None:
     """Sends a message now. A 409 says why it did not arrive."""
-    require_admin_of_every_site(access.key, "url")
-    webhooks.send_test(access.service, access.site_id)
+    if not (delivery := send_alarm_test(access, "webhook")).arrived:
+        raise ConflictError("url", delivery.answer)

@@ -50,6 +50,8 @@ class CarAnswer(Answer):
     session: str
     """Send it back with a change."""
     power_kw: float
+    measured_kw: float | None
+    state: str
     reason: str
     reason_text: str
     delivered_kwh: float
@@ -74,6 +76,8 @@ class ChargerAnswer(Answer):
     timezone: str
     currency: str | None
     may_charge_now: bool
+    trouble: str | None
+    """Why this charger cannot be used, with or without a car on it."""
     car: CarAnswer | None
 
 
@@ -92,6 +96,8 @@ def _car(link: driver_links.Link, session: Session, cost: Cost | None, why: str)
     return CarAnswer(
         session=link.mark(session.session_id),
         power_kw=session.power_kw,
+        measured_kw=session.measured_kw,
+        state=session.state.name.lower(),
         reason=REASON_NAMES[session.reason],
         reason_text=why,
         delivered_kwh=session.delivered_kwh,
@@ -121,6 +127,7 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
         timezone=view.site.timezone,
         currency=view.site.currency,
         may_charge_now=view.site.drivers_may_charge_now,
+        trouble=view.trouble,
         car=_car(link, view.session, view.cost, view.reason_text) if view.session else None,
     )
 

@@ -1,6 +1,6 @@
 """Meter readings, of cars and of the building."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Response
 from fastapi import Body as Json
@@ -16,7 +16,8 @@ from app.service.actions import feeds, readings
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
-_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a")
+_SAID = ("soc_percent", "status", "error")
+_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", *_SAID)
 _OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit", "every_s")
 
 
@@ -35,6 +36,11 @@ class Reading(Body):
     power_kw: Amount | None = None
     current_a: Annotated[tuple[Amount, ...], Field(min_length=1, max_length=3)] | None = None
     """On each of the charger's `phases`, in the order in which they are declared."""
+    soc_percent: Annotated[float, Field(ge=0, le=100), NUMBER] | None = None
+    status: Literal["Charging", "SuspendedEV", "SuspendedEVSE", "Faulted"] | None = None
+    """What the charger says. It stands until it says something else."""
+    error: Name | None = None
+    """The code that goes with `Faulted`."""
 
     circuit: Name | None = None
     """Where the building's meter is; null for the site's connection."""
@@ -59,7 +65,7 @@ class Reading(Body):
                     "session_id: a car's reading needs this or charger_id; "
                     "the building's takes load_kw"
                 )
-            if not given & {"energy_kwh", "power_kw", "current_a"}:
+            if not given & {"energy_kwh", "power_kw", "current_a", "soc_percent", "status"}:
                 raise ValueError("energy_kwh: a car's reading needs this, power_kw or current_a")
         elif not given & {"load_kw", "solar_kw", "load_a"}:
             raise ValueError("load_kw: the building's reading needs this, solar_kw or load_a")

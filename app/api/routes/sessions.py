@@ -12,6 +12,7 @@ from app.api.access import Access, Operator, Reporter, Viewer, at_site
 from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import FROM_NEXT, PAGE, Answer, Body, Limit, example, moment, seconds
+from app.model.car_states import EVIDENCE_TEXT
 from app.model.events import Edit
 from app.model.keys import SETPOINT_READERS
 from app.model.requests import ArrivalRequest
@@ -55,6 +56,7 @@ class NewArrival(Body):
     max_power_kw: Positive | None = None
     min_power_kw: Amount | None = None
     never_pause: bool = False
+    """As the driver's last session had it, if left out."""
     charge_now: bool = False
     first_kwh: Amount | None = None
     """Given at once, whatever the price. The driver's or the site's if left out."""
@@ -74,7 +76,8 @@ class NewArrival(Body):
 
     def request(self) -> ArrivalRequest:
         given = self.model_dump(exclude={"departure"}, exclude_none=True)
-        return ArrivalRequest(departure_s=seconds(self.departure), **given)
+        may_pause = "never_pause" in self.model_fields_set and not self.never_pause
+        return ArrivalRequest(departure_s=seconds(self.departure), may_pause=may_pause, **given)
 
 
 class NewDeparture(Body):
@@ -109,7 +112,7 @@ class SessionAnswer(Answer):
     promised_kwh: float
     """What the car gets if it stays until its departure."""
     promise_limited_by: str | None
-    """Why that is less than it asked for: `stay` or `limit`."""
+    """Why that is less than it asked for: `stay`, `limit` or `charger`."""
     promise_text: str | None
     at_risk_kwh: float
     """The part of the promise that no longer fits, since capacity was taken away."""
@@ -125,6 +128,13 @@ class SessionAnswer(Answer):
     measured_at: datetime | None
     metered: bool
     """If not, `delivered_kwh` and `cost` assume that the car drew its setpoints."""
+    state: str | None
+    """Null for a closed session. Else `charging`, `waiting`, `paused`, `full`, `stopped_short`,
+    `faulted`, `offline` or `not_known`."""
+    state_since: datetime | None
+    evidence: str | None
+    evidence_at: datetime | None
+    soc_percent: float | None
     reason: str
     """Why it is or is not charging; for a closed session, how it stood at the end."""
     reason_text: str
@@ -174,7 +184,13 @@ def _present(
         "planned_end": moment(session.planned_end_s),
         "delay_minutes": session.delay_s / 60,
         "closed_at": moment(session.closed_s),
+        "state": session.state.name.lower(),
+        "state_since": moment(session.state_since_s),
+        "evidence": EVIDENCE_TEXT[session.evidence],
+        "evidence_at": moment(session.evidence_s),
     }
+    if session.closed_s is not None:
+        shown |= dict.fromkeys(("state", "state_since", "evidence", "evidence_at"))
     return SessionAnswer.model_validate(structs.asdict(session) | shown)
 
 

@@ -51,6 +51,8 @@ class SiteLine(Answer):
     power_kw: float
     degraded: list[str]
     cars_at_risk: int
+    alarms: dict[str, int]
+    """How many stood at the last look, by kind."""
     fullest: LoadAnswer | None
     """The limit with the least to spare, as a share."""
 
@@ -179,8 +181,11 @@ def replace_site(
 @router.get("/sites")
 def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteList:
     """The sites that this key may see."""
+    alarms = status.alarm_counts(access.service, access.key.sites)
     lines = [
-        SiteLine.model_validate(asdict(summary) | {"id": site_id, "fullest": summary.fullest})
+        SiteLine.model_validate(
+            asdict(summary) | {"id": site_id, "fullest": summary.fullest, "alarms": alarms[site_id]}
+        )
         for site_id, summary in status.overview(access.service, access.key.sites).items()
     ]
     return SiteList(sites=lines)

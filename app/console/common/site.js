@@ -23,6 +23,7 @@ export function replaced(list, old, fresh) {
 }
 
 export const isDone = (car) => car.reason === "charged" || car.reason === "car_full";
+export const isStuck = (car) => ["faulted", "offline", "stopped_short"].includes(car.state);
 
 /** Before a change that takes capacity away. */
 export async function confirmLessPower(verb) {

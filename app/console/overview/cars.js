@@ -1,18 +1,19 @@
 // The list of cars. Those in trouble come first, and the rest by charger.
 
 import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
-import { isDone } from "../common/site.js";
+import { isDone, isStuck } from "../common/site.js";
 import { fromNow, when } from "../common/time.js";
 
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
+const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped short", paused: "Not drawing" };
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 let cars = [];
 let rows = FIRST_ROWS;
 
 export function stateOf(car) {
   if (isDone(car)) return "done";
-  return car.power_kw > 0 ? "charging" : "waiting";
+  return car.power_kw > 0 && !isStuck(car) && car.state !== "paused" ? "charging" : "waiting";
 }
 
 const isGuess = (car, field) => car.estimated.includes(field);
@@ -21,7 +22,7 @@ export const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "
 export const isShort = (car) =>
   stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
-const urgency = (car) => (car.at_risk_kwh > 0 ? 2 : Number(isShort(car)));
+const urgency = (car) => (car.at_risk_kwh > 0 || isStuck(car) ? 2 : Number(isShort(car) || car.state === "paused"));
 
 export function showCars(latest) {
   cars = latest.sort((a, b) => urgency(b) - urgency(a) || byName(a.charger_id, b.charger_id));
@@ -52,13 +53,14 @@ export function evidenceOf({ power_kw, measured_kw, accepted_kw }) {
 
 function doubt(car) {
   const evidence = evidenceOf(car);
+  if (TROUBLES[car.state]) return `${car.evidence}.`;
   if (evidence !== "measured" && car.measured_kw !== null) return `Its meter showed ${number(car.measured_kw)} kW at ${when(Date.parse(car.measured_at))}.`;
   return evidence === "assumed" && car.power_kw > 0 ? "No charger has confirmed this." : "";
 }
 
 function headline(car) {
   const state = stateOf(car);
-  if (car.reason === "charger_silent") return "Not known";
+  if (TROUBLES[car.state]) return `${TROUBLES[car.state]} since ${when(Date.parse(car.state_since))}`;
   if (state === "done") return car.metered ? "Done" : "Should be done";
   if (state === "charging") {
     const evidence = evidenceOf(car);
@@ -94,6 +96,12 @@ function leaving(car) {
   return [`${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`, fromNow(departure)];
 }
 
+function toneOf(car) {
+  if (car.at_risk_kwh > 0 || isStuck(car)) return "bad";
+  if (car.state === "paused") return "warn";
+  return car.state === "full" ? "good" : stateOf(car) === "charging" ? "active" : "";
+}
+
 function fill(row, car) {
   const state = stateOf(car);
   const [leaves, leavesIn] = leaving(car);
@@ -113,7 +121,8 @@ function fill(row, car) {
   row.car = car;
   $(".badge", row).dataset.evidence = evidenceOf(car);
   $(".badge", row).hidden = state !== "charging";
-  row.dataset.tone = car.at_risk_kwh > 0 ? "bad" : { charging: "active", done: "good", waiting: "" }[state];
+  row.dataset.tone = toneOf(car);
+  $(".why", row).title = `${car.evidence}, at ${when(Date.parse(car.evidence_at))}`;
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;
   $("progress", row).value = goalKwh ? car.delivered_kwh / goalKwh : 0;

@@ -2,7 +2,7 @@
 
 import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
 import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
-import { cost, isDone, savingOf, settings } from "../common/site.js";
+import { cost, isDone, isStuck, savingOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 
 const drawn = (load) => load.cars + load.building;
@@ -35,7 +35,7 @@ function falseExport(meters) {
   return !export_price_per_mwh && !export_at_spot && meters.find((meter) => !meter.stale && !meter.solar_kw && meter.load_kw < -1);
 }
 
-export function showSafety({ loads, degraded, power_kw, meters }, cars) {
+export function showSafety({ loads, degraded, power_kw, meters }, cars, alarms) {
   if (!loads.length) {
     return answer("#safe", "warn", "No limit is set", `Cars are offered ${number(power_kw)} kW, and nothing holds them to a fuse.`);
   }
@@ -44,8 +44,10 @@ export function showSafety({ loads, degraded, power_kw, meters }, cars) {
     answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
   if (isOver(worst)) return say("bad", "No, over a limit");
   if (degraded.some((name) => name.startsWith("tick_"))) return say("warn", "Not known", "Updates are late; this is from the last one.");
-  if (falseExport(meters)) return say("warn", "Check the meter");
-  if (degraded.includes("stale_meter") || degraded.includes("silent_charger")) {
+  const has = (...kinds) => alarms.some((alarm) => kinds.includes(alarm.kind));
+  if (has("charger_refuses_limits", "charger_ignores_limits")) return say("warn", "Not certain", "A charger does not keep to its limit.");
+  if (falseExport(meters) || has("meter_fault") || degraded.includes("doubtful_reading")) return say("warn", "Check the meter");
+  if (degraded.includes("stale_meter") || degraded.includes("silent_charger") || has("charger_offline")) {
     return say("warn", "Yes, as far as we see", "Capacity is kept for load that cannot be seen.");
   }
   if (cars.some((car) => !isDone(car) && car.accepted_kw === null && evidenceOf(car) === "assumed")) {
@@ -57,7 +59,8 @@ export function showSafety({ loads, degraded, power_kw, meters }, cars) {
 export function showReadiness(cars) {
   if (!cars.length) return answer("#ready", "", "No cars", "None is plugged in.");
   const atRisk = cars.filter((car) => car.at_risk_kwh > 0);
-  const short = cars.filter(isShort).length;
+  const [short, stuck] = [cars.filter(isShort).length, cars.filter(isStuck).length];
+  const paused = cars.filter((car) => car.state === "paused").length;
   const silent = cars.filter((car) => !isDone(car) && !hasPromise(car));
   const states = ["charging", "waiting", "done"].map(
     (state) => `${number(cars.filter((car) => stateOf(car) === state).length)} ${state.replace("charging", "with power")}`,
@@ -65,9 +68,13 @@ export function showReadiness(cars) {
   const detail = `${states.join(", ")}.`;
   if (atRisk.length) {
     const kwh = number(atRisk.reduce((sum, car) => sum + car.at_risk_kwh, 0), 2);
-    answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises no longer fit. ${detail}`);
+    answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises may be missed. ${detail}`);
+  } else if (stuck) {
+    answer("#ready", "bad", `${count(stuck, "car")} in trouble`, `On a charger that is faulted or offline, or stopped short. ${detail}`);
   } else if (short) {
     answer("#ready", "warn", `${count(short, "car")} will be short`, `Not all that was asked for fits in time. ${detail}`);
+  } else if (paused) {
+    answer("#ready", "warn", "Not certain", `${count(paused, "car")} offered power and not drawing. ${detail}`);
   } else if (silent.length) {
     const isOpen = silent.some((car) => car.unknown.length || car.reason === "waiting_for_room");
     answer("#ready", "", isOpen ? "Not known" : "Expected to", `${detail} No promise for ${count(silent.length, "car")}: that takes a departure and an energy.`);
@@ -121,8 +128,8 @@ const TROUBLES = {
     `Not heard from: ${some(silent_chargers)}. Capacity is kept for what a silent charger may be drawing.`,
   disobedient_charger: ({ disobedient_chargers }) =>
     `Drawing more than they are told: ${some(disobedient_chargers)}. Other cars get less to make up for it.`,
-  doubtful_reading: () => "A meter's last reading is hard to believe. Power is cut to be safe, until the next one.",
-  promise_at_risk: () => "Capacity was taken away, and not every promise fits. The cars at risk are listed first.",
+  doubtful_reading: () => "A meter or its last reading is hard to believe. Power is cut to be safe.",
+  promise_at_risk: () => "Not every promise can be kept. The cars at risk are listed first.",
   tick_late: ({ last_decision }) =>
     `No update since ${when(Date.parse(last_decision))}: is the service running? Chargers go to their safe fallback when their setpoints expire.`,
   tick_failed: ({ error }) => `The last update failed, and will be tried again: ${error}`,
@@ -130,14 +137,21 @@ const TROUBLES = {
     `A comparison failed (${some(shadows.filter((s) => s.error).map((s) => s.policy))}). Charging is not affected; its figures have a gap.`,
 };
 
+const TOLD_BY_ALARMS = ["faulted_charger", "car_stopped_short", "meter_without_phases"];
+const SHOWN_ALARMS = ["charger_faulted", "car_stopped_short", "charger_refuses_limits", "charger_meter_doubted", "meter_fault", "feed_failing", "disk_nearly_full"];
+
 export function showTroubles(status, alarms) {
   // With no car, the guide and its link say enough about missing prices.
-  const names = status.degraded.filter((name) => status.cars || name !== "no_prices");
+  const names = status.degraded.filter((name) => (status.cars || name !== "no_prices") && !TOLD_BY_ALARMS.includes(name));
   const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
-  const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject));
+  const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.some((name) => [name, name.split("/")[0]].includes(alarm.subject)));
   if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
   if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
     texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers)}.`;
+  }
+  for (const kind of SHOWN_ALARMS) {
+    const [first, ...more] = alarms.filter((alarm) => alarm.kind === kind);
+    if (first) texts[kind] = first.text + (more.length ? ` And ${more.length} more; see Alarms.` : "");
   }
   const meter = falseExport(status.meters);
   if (meter) {
@@ -145,7 +159,7 @@ export function showTroubles(status, alarms) {
   }
   if (!texts.stale_prices && !texts.no_prices) texts.running_out = alarms.find((alarm) => alarm.kind === "prices_running_out")?.text;
   sync($("#notices"), Object.keys(texts).filter((name) => texts[name]), String, () => make("p"), (row, name) => {
-    row.className = /^(tick|promise)_/.test(name) ? "notice bad" : "notice";
+    row.className = /^(tick_|promise_|charger_faulted|car_stopped)/.test(name) ? "notice bad" : "notice";
     write(row, texts[name]);
   });
 }

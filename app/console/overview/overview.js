@@ -26,12 +26,12 @@ async function compare() {
   showSaving(found && found.policies, query.start && $("#period").selectedOptions[0].text, isMetered);
 }
 
-export async function refresh(status) {
+export async function refresh(status, { alarms }) {
   const latest = { state: "closed", first: "newest", limit: 20 };
   const [timeline, cars, past] = await Promise.all([get("console/timeline"), openSessions(), get("sessions", latest)]);
   isMetered = [...cars, ...past.sessions].every((car) => car.metered || !car.delivered_kwh);
   $("#unfinished").hidden = status.loads.length > 0 && status.price_per_mwh !== null;
-  showSafety(status, cars);
+  showSafety(status, cars, alarms);
   showReadiness(cars);
   showCircuits(status);
   showCurtailments();

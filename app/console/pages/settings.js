@@ -1,12 +1,10 @@
-// The page of the site's own settings, and its webhook.
+// The page of the site's own settings.
 
-import { call, get } from "../common/api.js";
 import { confirm } from "../common/dialogs.js";
 import { $, make, number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
-import { button, card, facts, lit } from "../common/parts.js";
+import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, settings } from "../common/site.js";
-import { when } from "../common/time.js";
 import { POLICIES } from "../overview/policies.js";
 
 const offer = (list, values) => $(list).append(...values.map((value) => make("option", "", { value })));
@@ -55,38 +53,11 @@ function editCharging() {
   });
 }
 
-function editWebhook() {
-  ask({
-    title: "Set the webhook",
-    fields: [{ name: "url", label: "Web address", required: true, hint: "Such as an incoming webhook of your chat. It may hold a secret, so only its host is shown again." }],
-    async run(body) {
-      await call("PUT", "webhook", { body });
-      return "The webhook is set.";
-    },
-  });
-}
-
-async function removeWebhook() {
-  await confirm("Remove the webhook?", "Nobody will be told of an overload, or of a car at risk.", "Remove");
-  await call("DELETE", "webhook");
-}
-
-async function testWebhook() {
-  return call("POST", "webhook/test").then(() => "The test message is sent.", (error) => `It did not arrive: ${error.fault.message ?? error.message}`);
-}
-
-const [place, charging, webhook] = [facts(), facts(), facts()];
-const withWebhook = [button("Send a test", testWebhook, "owner"), button("Remove the webhook", removeWebhook, "owner")];
+const [place, charging] = [facts(), facts()];
 
 export const parts = [
   card("Place", "", [button("Change the place", editPlace)], place),
   card("Charging", "", [button("Change the charging", editCharging)], charging),
-  card(
-    "Alerts",
-    "The webhook hears when a charger is offline, a car is at risk, a limit is overloaded or prices are running out, and again when that is over. Only an admin of every site may set it.",
-    [...withWebhook, button("Set the webhook", editWebhook, "owner")],
-    webhook,
-  ),
 ];
 
 export async function refresh() {
@@ -97,8 +68,4 @@ export async function refresh() {
     "Least time on and off": `${number(settings.min_on_minutes)} and ${number(settings.min_off_minutes)} minutes`,
     "Most pauses for a car": settings.max_pauses ?? "Any number",
   });
-  const { host, last_sent, last_error } = await get("webhook");
-  for (const each of withWebhook) each.hidden = !host;
-  const last = last_error ? lit("bad", `Failed: ${last_error}`) : last_sent ? when(Date.parse(last_sent)) : "None yet";
-  webhook.show({ Webhook: host ?? "None", ...(host && { "Last alert": last }) });
 }

@@ -36,10 +36,11 @@ function remove({ id, cars }) {
   });
 }
 
-function stateOf({ fullest, cars_at_risk, degraded }) {
-  if (fullest && isOver(fullest)) return lit("bad", "Over a limit");
+function stateOf({ fullest, cars_at_risk, degraded, alarms }) {
+  const troubles = [...new Set([...Object.keys(alarms), ...degraded])];
+  if (alarms.overload || (fullest && isOver(fullest))) return lit("bad", "Over a limit");
   if (cars_at_risk) return lit("bad", `${count(cars_at_risk, "car")} at risk`);
-  if (degraded.length) return lit("warn", degraded.join(", ").replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase()));
+  if (troubles.length) return lit("warn", troubles.join(", ").replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase()));
   return fullest ? lit("good", "No trouble") : lit("warn", "No limit is set");
 }
 

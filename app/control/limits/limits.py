@@ -11,6 +11,7 @@ from app.control.limits.wiring import Row, Wiring, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.building import Meter
 from app.model.arrays import Floats, Ints
+from app.model.car_states import CarState
 from app.model.prices import HORIZON_SLOTS
 from app.model.site import Site
 from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
@@ -83,6 +84,8 @@ def build_limits(
     wiring = wiring_of(site)
     kinds = wiring.kinds(cars.charger_id)
     min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
+    if (is_faulted := cars.condition.is_in(CarState.FAULTED)).any():
+        max_kw, spare_kw = max_kw * ~is_faulted, spare_kw * ~is_faulted
     step_kw = wiring.step_kw[kinds]
     draw = car_loads.per_kw_offered(wiring, cars, kinds)
     if any(meter.is_any_phase for meter in meters.values()):
@@ -127,6 +130,8 @@ def _offers_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats,
     max_kw = spare_kw = np.minimum(cars.asked.max_kw, rated_kw)
     if cars.response.highest_kw.any():
         min_kw, max_kw, spare_kw = _by_response_kw(cars, wiring, kinds)
+    if cars.response.needs_kw.any():
+        min_kw = np.maximum(min_kw, np.minimum(cars.response.needs_kw, rated_kw))
     if min_kw.any() or step_kw.any():
         top_kw = _snap(np.minimum(rated_kw, NO_LIMIT), step_kw, up=False)
         min_kw = np.minimum(_snap(np.maximum(min_kw, step_kw), step_kw, up=True), top_kw)

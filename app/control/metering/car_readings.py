@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.control.metering import learning
+from app.control.metering import learning, power_check, states
 from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Count, Counter
 from app.control.metering.learning import FULL_KW, Sample
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
-from app.model.events import CarReading
+from app.model.events import CarReading, ConnectorStatus
 from app.model.results import SetAside
 from app.model.site import Charger
 from app.model.slots import SLOT_S, slot_of
@@ -58,11 +58,29 @@ class CarMeter:
         """Apply each part of it that no newer reading covers."""
         metered, car = self._cars.metered, self._car
         at_s, sample = min(reading.at_s, self._now_s), self._sample(reading)
+        if reading.status:
+            said = ConnectorStatus(reading.status, reading.error)
+            states.hear_charger(self._cars, car, said, self._now_s)
+        if reading.soc_percent is not None:
+            self._cars.condition.soc_percent[car] = reading.soc_percent
+        if sample and sample.drawn_kw == metered.doubted_kw[car]:
+            sample = None
         is_old = at_s < metered.register_s[car] or at_s < metered.rival_s[car]
         if reading.energy_kwh is not None and not is_old:
             self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
-        if sample and at_s >= metered.sampled_s[car]:
+        if not sample or at_s < metered.sampled_s[car]:
+            return
+        if power_check.is_false(metered, car, self._charger, sample.drawn_kw, at_s):
+            self._doubt_power(at_s, sample.drawn_kw)
+        else:
             self._read_sample(at_s, sample)
+
+    def _doubt_power(self, at_s: float, shown_kw: float) -> None:
+        """From now on the counter's pace stands in for this value."""
+        metered, response, car = self._cars.metered, self._cars.response, self._car
+        metered.doubted_kw[car], metered.sampled_s[car] = shown_kw, 0
+        response.defiant_kw[car] = response.defiant_offer_kw[car] = 0
+        self._set_aside(at_s, "power_kw", shown_kw)
 
     def _sample(self, reading: CarReading) -> Sample | None:
         charger, amps, power_kw = self._charger, reading.current_a, reading.power_kw
@@ -83,6 +101,10 @@ class CarMeter:
                 self._set_aside(at_s, "energy_kwh", shown_kwh)
             return
         self._correct(verdict.total_kwh - assumed_kwh, counter.believed.at_s, at_s)
+        gained_kwh = verdict.total_kwh - counter.believed.total_kwh
+        power_check.note_counter(
+            self._cars.metered, self._car, gained_kwh, counter.believed.at_s, at_s
+        )
         is_sampled = has_sample or self._cars.metered.sampled_s[self._car] > at_s - SAMPLES_LAST_S
         is_plain = not (counter.rival or verdict.rival)
         self._pace(at_s, verdict.total_kwh, tells=is_plain and not is_sampled)
@@ -130,7 +152,7 @@ class CarMeter:
             sample = Sample(
                 max(total_kwh - metered.paced_kwh.item(car), 0) * 3600 / (at_s - since_s)
             )
-            metered.shown_s[car], metered.shown_kw[car] = at_s, sample.drawn_kw
+            self._show(at_s, sample)
             # A second either way is nothing against some minutes.
             began_s = since_s + 2 - self._settle_s
             if done.earlier_since_s[car] <= began_s:
@@ -142,7 +164,7 @@ class CarMeter:
             if done.held_since_s[car] <= began_s or (was_offered and sample.drawn_kw < FULL_KW):
                 steady_kw = done.held_kw.item(car)
                 sample = Sample(min(sample.drawn_kw, steady_kw))
-                learning.learn_response(self._cars, car, self._charger, sample, steady_kw)
+                learning.learn_response(self._cars, car, self._charger, sample, steady_kw, at_s)
         metered.paced_s[car], metered.paced_kwh[car] = at_s, total_kwh
 
     def _read_sample(self, at_s: float, sample: Sample) -> None:
@@ -155,13 +177,23 @@ class CarMeter:
         cars.response.defiant_is_doubted[car] = False
         if offers.steady_kw == cars.done.held_kw[car] and at_s >= cars.done.held_since_s[car]:
             self._count_sample(at_s, sample)
-        cars.metered.sampled_s[car] = cars.metered.shown_s[car] = at_s
-        cars.metered.shown_kw[car] = sample.drawn_kw
+        cars.metered.sampled_s[car], cars.metered.doubted_kw[car] = at_s, np.nan
+        self._show(at_s, sample)
         learning.learn_phases(cars.response, car, sample)
         if offers.highest_kw is not None:
             learning.check_obedience(cars, car, charger, sample, offers.highest_kw)
-        if offers.steady_kw is not None:
-            learning.learn_response(cars, car, charger, sample, offers.steady_kw)
+        is_said = cars.condition.status[car].startswith("Suspended")
+        if offers.steady_kw is not None and (
+            is_said
+            or not power_check.is_contradicted(cars.metered, car, charger, sample.drawn_kw, at_s)
+        ):
+            learning.learn_response(cars, car, charger, sample, offers.steady_kw, at_s)
+
+    def _show(self, at_s: float, sample: Sample) -> None:
+        metered, car = self._cars.metered, self._car
+        metered.shown_s[car], metered.shown_kw[car] = at_s, sample.drawn_kw
+        if not learning.is_idle(self._charger, sample.drawn_kw):
+            states.saw_power(self._cars, car, at_s)
 
     def _cut_to_possible(self, at_s: float, sample: Sample) -> Sample | None:
         """For an absurd sample, the most that could be true. That cuts others, and no more."""

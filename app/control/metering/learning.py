@@ -12,12 +12,15 @@ import numpy as np
 
 from app.control.limits.car_loads import ALL_PHASES_SHARE
 from app.control.limits.limits import HEADROOM_KW
+from app.control.metering import states
 from app.control.state.cars import Cars
 from app.control.state.response import Response
 from app.model.site import Charger
 
 FULL_KW = 0.1
-"""A car that draws less while it is offered power has stopped."""
+"""The noise of a power reading."""
+STANDBY_KW, STANDBY_SHARE = 0.5, 0.25
+"""A car has stopped if it draws less than that, or than this share of its charger's minimum."""
 FOLLOWS_SHARE = 0.9
 """Of what was expected. A car that takes less has a ceiling, or follows at a greater distance."""
 DEFIANT_SHARE, DEFIANT_KW = 1.1, 0.25
@@ -26,12 +29,27 @@ LOW_VOLTAGE = 0.86
 """208 V where 240 V was declared."""
 IN_USE_A, TELLING_A = 1.5, 4.0
 """A phase with the first current is in use. Once any has the second, the idle ones are not."""
+SAME_OFFER = 0.03
+"""Offers that differ by less than this share are the same."""
+RISE_SHARE = 0.5
+"""A car follows a raise if it takes this much of what it would have at its last share."""
+IN_STEP, LOST_PHASE, LARGE_CUT_SHARE = (0.8, 1.02), (0.85, 1.02), 0.8
+"""How its share may change in a cut that it follows: at first, and later in a cut this large."""
+PHASE_SHARE, PHASE_TOLERANCE = 0.95, 0.1
+"""What a car takes of the offer on each phase that it uses."""
 
 
 class Sample(NamedTuple):
     drawn_kw: float
     legs_a: tuple[float, ...] | None = None
     """On each of the charger's legs."""
+
+
+def is_idle(charger: Charger | None, drawn_kw: float, offer_kw: float = math.inf) -> bool:
+    """Return whether this is at most what a full car takes to keep itself warm."""
+    minimum_kw = charger.kw_per_a * charger.min_current_a if charger else 0
+    most_kw = min(max(STANDBY_KW, STANDBY_SHARE * minimum_kw), STANDBY_SHARE * offer_kw)
+    return drawn_kw < max(most_kw, FULL_KW)
 
 
 def learn_phases(response: Response, car: int, sample: Sample) -> None:
@@ -54,7 +72,10 @@ def check_obedience(
     if charger:
         if sample.legs_a is not None:
             offer_kw = max(sample.legs_a) * charger.kw_per_a
-        elif response.leg_share[car] < 1 and sample.drawn_kw <= 1.1 * response.highest_kw[car]:
+        elif (
+            response.leg_share[car] < 1
+            and sample.drawn_kw <= DEFIANT_SHARE * response.highest_kw[car]
+        ):
             offer_kw = sample.drawn_kw / response.leg_share[car]
     if offer_kw <= DEFIANT_SHARE * allowed_kw + DEFIANT_KW:
         response.defiant_kw[car] = response.defiant_offer_kw[car] = 0
@@ -62,7 +83,8 @@ def check_obedience(
     if charger and sample.legs_a is None:
         offer_kw = _offer_behind(response, car, charger, sample.drawn_kw)
     response.defiant_kw[car], response.defiant_offer_kw[car] = sample.drawn_kw, offer_kw
-    response.takes_kw[car] = response.full_kwh[car] = np.inf
+    response.takes_kw[car] = np.inf
+    states.drew(cars, car, 0)
 
 
 def _offer_behind(response: Response, car: int, charger: Charger, drawn_kw: float) -> float:
@@ -76,7 +98,7 @@ def _offer_behind(response: Response, car: int, charger: Charger, drawn_kw: floa
 
 
 def learn_response(
-    cars: Cars, car: int, charger: Charger | None, sample: Sample, offer_kw: float
+    cars: Cars, car: int, charger: Charger | None, sample: Sample, offer_kw: float, at_s: float
 ) -> None:
     """`offer_kw` has held long enough for the car to follow it."""
     response, drawn_kw = cars.response, sample.drawn_kw
@@ -86,10 +108,10 @@ def learn_response(
         response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
     elif offer_kw <= 2 * FULL_KW or response.defiant_kw[car]:
         return
-    elif drawn_kw < FULL_KW:
-        response.takes_kw[car], response.full_kwh[car] = 0, cars.done.delivered_kwh[car]
+    elif is_idle(charger, drawn_kw, offer_kw):
+        states.refused(cars, car, offer_kw, at_s)
     else:
-        response.full_kwh[car] = np.inf
+        states.drew(cars, car, offer_kw)
         _learn_from_draw(response, car, charger, sample, offer_kw)
         response.last_offer_kw[car], response.last_drawn_kw[car] = offer_kw, drawn_kw
 
@@ -127,25 +149,28 @@ def _keeps_up(response: Response, car: int, offer_kw: float, drawn_kw: float) ->
 def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
     """Only for a car that fell short of its last offer too."""
     last_offer_kw, last_kw = response.last_offer_kw[car], response.last_drawn_kw[car]
-    if not 0 < response.takes_kw[car] < np.inf or abs(offer_kw - last_offer_kw) < 0.03 * offer_kw:
+    if (
+        not 0 < response.takes_kw[car] < np.inf
+        or abs(offer_kw - last_offer_kw) < SAME_OFFER * offer_kw
+    ):
         return False
     last_share = last_kw / last_offer_kw
     change = drawn_kw / offer_kw / last_share
     if offer_kw > last_offer_kw:
-        return bool(drawn_kw - last_kw >= 0.5 * last_share * (offer_kw - last_offer_kw))
+        return bool(drawn_kw - last_kw >= RISE_SHARE * last_share * (offer_kw - last_offer_kw))
     if not response.best_share[car]:
-        return bool(0.8 < change < 1.02)
+        return bool(IN_STEP[0] < change < IN_STEP[1])
     # A taper falls along with the offer too. After a good start, only a lost phase is believed.
-    return bool(
-        last_share < ALL_PHASES_SHARE and 0.85 < change < 1.02 and offer_kw < 0.8 * last_offer_kw
-    )
+    is_in_step = LOST_PHASE[0] < change < LOST_PHASE[1]
+    is_large_cut = offer_kw < LARGE_CUT_SHARE * last_offer_kw
+    return bool(last_share < ALL_PHASES_SHARE and is_in_step and is_large_cut)
 
 
 def _is_at_pilot(charger: Charger | None, sample: Sample, offer_kw: float) -> bool:
     """Its amps show that it takes all the current offered, if not all the power."""
     if charger is None or sample.legs_a is None:
         return False
-    return max(sample.legs_a) * charger.kw_per_a >= 0.97 * offer_kw
+    return max(sample.legs_a) * charger.kw_per_a >= (1 - SAME_OFFER) * offer_kw
 
 
 def _frees_nothing(response: Response, car: int, charger: Charger | None, offer_kw: float) -> bool:
@@ -164,7 +189,7 @@ def _note_share(response: Response, car: int, offer_kw: float, drawn_kw: float, 
     response.draw_share[car] = share
     if share > max(ALL_PHASES_SHARE, (legs - 1) / legs):
         response.leg_share[car] = 1
-    elif share > 1.1 * response.leg_share[car]:
+    elif share > DEFIANT_SHARE * response.leg_share[car]:
         response.leg_share[car], response.legs[car] = np.nan, 0
 
 
@@ -174,5 +199,5 @@ def _count_phases(response: Response, car: int, legs: int) -> None:
         last_share = response.last_drawn_kw[car] / response.last_offer_kw[car]
         shares = np.array([response.draw_share[car], last_share])
         for used in range(1, legs):
-            if (np.abs(shares * legs / used - 0.95) < 0.1).all():
+            if (np.abs(shares * legs / used - PHASE_SHARE) < PHASE_TOLERANCE).all():
                 response.leg_share[car] = used / legs

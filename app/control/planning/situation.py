@@ -192,6 +192,7 @@ class Situation:
         if not (answered.limited_by.any() or answered.at_risk_kwh.any()):
             return False
         is_cut = (answered.limited_by == LimitedBy.LIMIT) | (answered.at_risk_kwh > 0)
+        is_cut &= ~self.cars.condition.is_unreachable
         return bool((is_cut & (self.need_kwh > 0)).any())
 
     @cached_property

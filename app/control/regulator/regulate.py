@@ -20,6 +20,8 @@ from app.model.results import Reason
 from app.model.site import Site
 
 LONGEST_LOG_S = 1800
+OF_THE_CAR = (Reason.CAR_FULL, Reason.CAR_PAUSED, Reason.STOPPED_SHORT, Reason.CHARGER_SILENT)
+"""These reasons stand, whatever the car is offered."""
 
 
 def regulate(
@@ -72,7 +74,8 @@ def reasons(bounds: Bounds, state: Regulation) -> Ints:
     is_overruled = ((power_kw > 0) != (bounds.target_kw > 0)) & ~bounds.is_uncontrolled
     own = np.where(power_kw > 0, int(Reason.AT_ONCE), int(Reason.WAITING_FOR_ROOM))
     is_waiting = [name in state.waiting for name in state.log.session_id]
-    return np.where(is_waiting, int(Reason.HANDOVER), np.where(is_overruled, own, bounds.reason))
+    reason = np.where(is_waiting, int(Reason.HANDOVER), np.where(is_overruled, own, bounds.reason))
+    return np.where(np.isin(bounds.reason, OF_THE_CAR), bounds.reason, reason)
 
 
 def _limits(plan: Plan, state: Regulation, now_s: float) -> Limits:

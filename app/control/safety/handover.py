@@ -126,7 +126,8 @@ class Handover:
         target_kw = np.where(self.is_silent, limits.round_down(kept_kw), target.power_kw)
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
         power_kw = _release(limits, target_kw, held_kw, offered_kw, order, room)
-        reason = np.where(power_kw < target_kw - 1e-3, Reason.HANDOVER, target.reason)
+        is_held = (power_kw < target_kw - 1e-3) & (self._cars.response.takes_kw > 0)
+        reason = np.where(is_held, Reason.HANDOVER, target.reason)
         # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
         # raise must not begin before that one's setpoint has expired, so it begins a slot later.
         is_polling = ~np.isnan(fetched.power_kw)

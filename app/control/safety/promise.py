@@ -26,11 +26,18 @@ def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -
     cars, stretch = situation.cars, situation.stretch
     if not (askers or cars.answered.limited_by.any()):
         return
-    cars.answered.promised_kwh[askers] = 0
-    askers = [car for car in askers if cars.asked.has_departure[car]]
+    is_unreachable = cars.condition.is_unreachable
+    for car in askers:  # on a charger that is out of order, a car keeps only what it was promised
+        if is_unreachable[car] and cars.asked.has_departure[car]:
+            cars.answered.limited_by[car] = LimitedBy.CHARGER
+        else:
+            cars.answered.promised_kwh[car] = 0
+    askers = [car for car in askers if cars.asked.has_departure[car] and not is_unreachable[car]]
     asked_kwh = np.minimum(situation.lacking_kwh * stretch, reserves.reach_kwh)
     could_have_more = asked_kwh > cars.owed_kwh * stretch + WORTH_RAISING_KWH
     could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
+    could_have_more |= cars.answered.limited_by == LimitedBy.CHARGER
+    could_have_more &= ~is_unreachable
     could_have_more[askers] = False
     waiting, levels = np.flatnonzero(could_have_more).tolist(), cars.asked.priority
     for level in sorted(set(levels[waiting + askers].tolist()), reverse=True):

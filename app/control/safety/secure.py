@@ -1,4 +1,4 @@
-"""The one safety layer: whatever a policy proposes, limits hold, then promises, then wishes."""
+"""The one safety layer: whatever a policy proposes, limits hold, then promises, then the tiers."""
 
 import numpy as np
 from msgspec import Struct
@@ -6,8 +6,9 @@ from msgspec import Struct
 from app.control.planning.situation import Proposal, Situation
 from app.control.safety import priority
 from app.control.safety.reasons import explain
+from app.control.safety.requests import Requests
 from app.control.safety.reserve import ReserveBuilder
-from app.control.safety.wishes import Wishes
+from app.control.safety.tiers import grant
 from app.control.state.checkpoint import Reserve
 from app.model.arrays import Floats, Ints
 
@@ -30,21 +31,23 @@ def secure(
     owed_kwh: Floats,
     grace_s: float,
 ) -> Secured:
-    """Grant the wishes if every promise can still be kept; else the promises go first."""
+    """Serve the tiers if every promise can still be kept; else the promises go first."""
     promised_kwh, owed_kwh = owed_kwh, priority.kept_kwh(reserves, owed_kwh)
-    wishes = Wishes(situation, proposal, owed_kwh, _due_kw(situation, reserves, owed_kwh, grace_s))
-    power_kw = wished_kw = wishes.granted_kw(np.zeros(len(owed_kwh)))
-    attempt = reserves.after(owed_kwh, wished_kw)
+    requests = Requests(
+        situation, proposal, owed_kwh, _due_kw(situation, reserves, owed_kwh, grace_s)
+    )
+    power_kw, reason = grant(requests, np.zeros(len(owed_kwh)))
+    requested_kw, attempt = power_kw, reserves.after(owed_kwh, power_kw)
     if not attempt.is_whole:
         attempt = reserves.sparing(owed_kwh)
-        power_kw = wishes.granted_kw(attempt.floor_kw)
+        power_kw, reason = grant(requests, attempt.floor_kw)
 
-    is_forced = power_kw > wished_kw + 1e-3
+    is_forced = power_kw > requested_kw + 1e-3
     out_of_reach_kwh = np.maximum(owed_kwh - reserves.reach_kwh, 0) * ~situation.is_slow
     return Secured(
         power_kw=power_kw,
-        reason=explain(situation, proposal, wishes, power_kw, is_forced),
-        wanted_kw=wishes.wanted_kw(power_kw),
+        reason=explain(requests, power_kw, reason),
+        wanted_kw=requests.wanted_kw(power_kw),
         unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh + promised_kwh - owed_kwh,
         reserve=attempt.reserve,
         acted=bool(is_forced.any()) or _overloads(situation, proposal),

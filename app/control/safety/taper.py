@@ -7,7 +7,7 @@ leave room for it, a car that is slowing down is not paused, and promised energy
 import numpy as np
 
 from app.control.planning.situation import Situation
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Bools, Floats, Ints
 
 TAPER_FROM = 0.7
 """The share of its request up to which a car is taken not to taper."""
@@ -34,10 +34,13 @@ def allowance_kwh(situation: Situation) -> Floats:
     return np.where(reaches_taper, left_h * situation.limits.max_kw, 0.0)
 
 
-def promised_first(situation: Situation, owed_kwh: Floats) -> tuple[Floats, Ints]:
-    """Full power for the cars that are owed energy, and the order in which they get it."""
+def may_taper(situation: Situation, owed_kwh: Floats) -> Bools:
+    return (owed_kwh > 0) & (extra_share(situation) > LEAST_SHARE)
+
+
+def finishing_order(situation: Situation, owed_kwh: Floats) -> Ints:
+    """Return the cars by priority, then those that are slowing, then by their latest start."""
     cars, max_kw = situation.cars, situation.limits.max_kw
     needs_s = 3600 * (owed_kwh + allowance_kwh(situation)) / np.maximum(max_kw, 1e-9)
     latest_s = np.where(cars.response.is_slowing, -np.inf, cars.asked.departure_s - needs_s)
-    may_taper = (owed_kwh > 0) & (extra_share(situation) > LEAST_SHARE)
-    return max_kw * may_taper, np.lexsort((latest_s.round(3), -cars.asked.priority))
+    return np.lexsort((latest_s.round(3), -cars.asked.priority))

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from app.control.state.columns import Columns
+from app.control.state.condition import Condition, Stop
 from app.control.state.expected import Expected
 from app.control.state.response import Response
 from app.model.arrays import Bools, Floats, Ints
@@ -28,6 +29,7 @@ class LimitedBy(IntEnum):
     NOTHING = 0
     STAY = 1
     LIMIT = 2
+    CHARGER = 3
 
 
 class Asked(Columns):
@@ -50,6 +52,8 @@ class Asked(Columns):
     is_capped: Bools
     """It gets no more than its request. Only the driver's own word is a cap."""
     knows_power: Bools
+    earlier_kwh: Floats
+    """Counts towards its turn, after a replug."""
 
     @classmethod
     def by(cls, arrivals: Sequence[Arrival], now_s: float) -> Self:
@@ -72,6 +76,7 @@ class Asked(Columns):
             stays_open=~stated("departure"),
             is_capped=stated("energy_kwh"),
             knows_power=stated("max_power_kw"),
+            earlier_kwh=np.array([car.earlier_kwh for car in arrivals], float),
         )
 
     def deadline_s(self, now_s: float) -> Floats:
@@ -171,6 +176,13 @@ class Metered(Columns):
     shown_s: Floats
     shown_kw: Floats
     """Its latest power, by a reading or by the counter's pace. NaN if there is none."""
+    counted_kw: Floats
+    """The counter's pace between its last two values, and when the first of them was read."""
+    counted_since_s: Floats
+    unchanged_s: Floats
+    """Since when both the counter and the power have stood still."""
+    doubted_kw: Floats
+    """A power that the counter has shown to be false. NaN if there is none."""
 
     @classmethod
     def blank(cls, arrival_s: Floats) -> Self:
@@ -187,6 +199,10 @@ class Metered(Columns):
             sampled_s=np.zeros(count),
             shown_s=np.zeros(count),
             shown_kw=np.full(count, np.nan),
+            counted_kw=np.zeros(count),
+            counted_since_s=arrival_s.copy(),
+            unchanged_s=arrival_s.copy(),
+            doubted_kw=np.full(count, np.nan),
         )
 
 
@@ -202,6 +218,7 @@ class Cars(Columns):
     done: Done
     metered: Metered
     response: Response
+    condition: Condition
 
     @classmethod
     def arriving(
@@ -218,6 +235,7 @@ class Cars(Columns):
             done=Done.blank(count, now_s),
             metered=Metered.blank(asked.arrival_s),
             response=Response.blank(count),
+            condition=Condition.blank(count, now_s),
         )
 
     @property
@@ -227,6 +245,11 @@ class Cars(Columns):
     @property
     def was_full(self) -> Bools:
         return self.done.full_for_s >= FULL_S
+
+    @property
+    def has_failed(self) -> Bools:
+        """Cars that take nothing, and are surely not full."""
+        return self.condition.stop >= Stop.AFTER_OUR_CHANGE
 
     @property
     def wanted_kwh(self) -> Floats:

@@ -88,6 +88,12 @@ class Checkpoint(Struct):
             cars.metered.paced_s,
             cars.metered.sampled_s,
             cars.metered.shown_s,
+            cars.metered.counted_since_s,
+            cars.metered.unchanged_s,
+            cars.condition.since_s,
+            cars.condition.heard_s,
+            cars.condition.drew_s,
+            cars.condition.refused_s,
         ):
             np.minimum(times_s, now_s, out=times_s)
         meters = {name: meter.rewound(now_s) for name, meter in self.meters.items()}
@@ -110,7 +116,7 @@ class Checkpoint(Struct):
         cars["metered"]["paced_s"] = plain(np.full(len(arrivals), -np.inf))
         for name, blank in cars.items():
             if isinstance(blank, dict):
-                cars[name] = blank | (old if version == 1 else old[name])
+                cars[name] = blank | (old if version == 1 else old.get(name, {}))
             else:
                 cars[name] = old[name]
         return stored | {"cars": cars}

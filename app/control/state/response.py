@@ -21,6 +21,8 @@ class Response(Columns):
     """The least by which it has stayed under an offer that it followed."""
     takes_kw: Floats
     """A ceiling of the car's own: infinite while there is none, and zero once it is full."""
+    needs_kw: Floats
+    """The least offer at which it starts, if it has refused a lower one. Else zero."""
     full_kwh: Floats
     highest_kw: Floats
     tapered_s: Floats
@@ -48,6 +50,7 @@ class Response(Columns):
             best_share=np.zeros(count),
             gap_kw=np.zeros(count),
             takes_kw=np.full(count, np.inf),
+            needs_kw=np.zeros(count),
             full_kwh=np.full(count, np.inf),
             highest_kw=np.zeros(count),
             tapered_s=np.zeros(count),

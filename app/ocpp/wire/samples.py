@@ -8,13 +8,15 @@ from app.ocpp.wire.stamps import StationClock
 
 ENERGY, POWER, CURRENT = "Energy.Active.Import.Register", "Power.Active.Import", "Current.Import"
 MEASURANDS = ENERGY, POWER, CURRENT
+SOC = "SoC"
 BEGIN = "Transaction.Begin"
-_BY_NAME = {name.lower(): name for name in MEASURANDS}
+_BY_NAME = {name.lower(): name for name in (*MEASURANDS, SOC)}
 _PHASES = {"": 0, "L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
 _SCALES = {
     ENERGY: {"": 1e-3, "wh": 1e-3, "kwh": 1.0},
     POWER: {"": 1e-3, "w": 1e-3, "kw": 1.0},
     CURRENT: {"": 1.0, "a": 1.0},
+    SOC: {"": 1.0, "percent": 1.0},
 }
 
 
@@ -30,7 +32,7 @@ def samples(
     `begin` asks for it."""
     found = []
     for meter_value in parts(meter_values):
-        values: dict[str, dict[int, float]] = {ENERGY: {}, POWER: {}, CURRENT: {}}
+        values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
         for sample in parts(meter_value.get("sampledValue")):
             if begin or sample.get("context") != BEGIN:
                 _note(sample, values)
@@ -39,7 +41,9 @@ def samples(
             by_phase = tuple(amps.get(n, 0) for n in range(1, max(amps, default=0) + 1))
             current_a = by_phase or tuple(amps.values()) or None
             totals = _total(values[ENERGY]), _total(values[POWER])
-            found.append(Sampled(connector, ocpp_id, at_s, *totals, current_a))
+            # An AC charger that cannot ask the car often sends a zero.
+            soc_percent = min(values[SOC].get(0, 0), 100) or None
+            found.append(Sampled(connector, ocpp_id, at_s, *totals, current_a, soc_percent))
     return sorted(found, key=lambda sample: sample.at_s)
 
 

@@ -43,6 +43,9 @@ class Posted(Struct, frozen=True):
     energy_kwh: float | None = None
     power_kw: float | None = None
     current_a: tuple[float, ...] | None = None
+    soc_percent: float | None = None
+    status: str | None = None
+    error: str | None = None
     circuit: str | None = None
     load_kw: float | None = None
     solar_kw: float | None = None
@@ -53,6 +56,11 @@ class Posted(Struct, frozen=True):
     @property
     def is_of_a_car(self) -> bool:
         return self.session_id is not None or self.charger_id is not None
+
+    def of_car(self, session_id: str, at_s: float) -> CarReading:
+        is_bare = self.status == "SuspendedEV" and self.power_kw is None and not self.current_a
+        shown = self.energy_kwh, 0 if is_bare else self.power_kw, self.current_a
+        return CarReading(session_id, at_s, *shown, self.soc_percent, self.status, self.error)
 
     def of_building(self, site: Site, at_s: float) -> BuildingReading:
         check_circuit(site, self.circuit, self.prefix, "load_a" if self.load_a else None)
@@ -144,7 +152,7 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
                 raise ForbiddenError("Authorization", "this key posts only its car's readings")
             events.append(p.of_building(locked.site, at_s))
         elif (name := owners.session_id(p, at_s)) in owners.open:
-            events.append(CarReading(str(name), at_s, p.energy_kwh, p.power_kw, p.current_a))
+            events.append(p.of_car(str(name), at_s))
         elif name is not None and p.energy_kwh is not None:
             late.append((name, at_s, p.energy_kwh))
             limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")

@@ -6,7 +6,7 @@ from msgspec import convert
 from msgspec.structs import replace
 
 from app.control import readout
-from app.control.requests import arrival_of, with_estimate
+from app.control.requests import after_last_visit, arrival_of, with_estimate
 from app.control.state.checkpoint import Checkpoint
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Arrival, Departure, Edit
@@ -28,7 +28,8 @@ def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
     session_id = request.session_id or str(uuid.uuid4())
     with lock_site(service, site_id) as locked:
         if known := sessions.read(locked.conn, site_id, session_id):
-            is_same = convert(known.request, ArrivalRequest) == replace(request, driver_id=None)
+            stored = replace(convert(known.request, ArrivalRequest), may_pause=request.may_pause)
+            is_same = stored == replace(request, driver_id=None)
             # Its driver may have been forgotten since.
             if not is_same or known.driver_id not in (None, request.driver_id):
                 raise ConflictError("session_id", "already used for an arrival with other values")
@@ -46,10 +47,24 @@ def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arri
         _check_departure(request.departure_s, locked.now_s, locked.now_s)
     if len(cars) >= MAX_CARS and request.charger_id not in cars.charger_id:
         raise ConflictError("site", f"has {MAX_CARS:,} cars, which is the limit")
+    last, earlier_kwh = _last_session(locked, request), 0.0
     sessions.add(conn, site_id, session_id, request, locked.now_s)
+    if last:
+        request, earlier_kwh = after_last_visit(request, last, locked.now_s)
     driver = drivers.settings(conn, site_id, request.driver_id)
     past = drivers.past(conn, site_id, request.charger_id, request.driver_id)
-    return arrival_of(locked.site, session_id, request, driver, past, locked.now_s)
+    arrival = arrival_of(locked.site, session_id, request, driver, past, locked.now_s)
+    return replace(arrival, earlier_kwh=earlier_kwh)
+
+
+def _last_session(locked: LockedSite, request: ArrivalRequest) -> Session | None:
+    """Return the driver's last one, unless that is another car, which is still on its charger."""
+    if request.driver_id is None:
+        return None
+    row = sessions.latest_of_driver(locked.conn, locked.row.id, request.driver_id)
+    if row and row.record is None and (row.departed or row.charger_id == request.charger_id):
+        return readout.session(locked.checkpoint, row.id)
+    return row.record if row else None
 
 
 def depart(service: Service, site_id: str, session_id: str, only_charger: str | None) -> Session:

@@ -49,12 +49,13 @@ def apply(
         unended = transactions.unended(locked.conn, site_id, reports.keys())
         for row in stations.read(locked.conn, site_id, reports.keys()):
             book = Transactions(locked, row, [t for t in unended if t.station_id == row.id])
-            before = structs.astuple(row)
+            before, was_said = structs.astuple(row), (row.connection, row.connectors)
             standings[row.id] = _apply_each(locked, row, book, reports[row.id])
             if structs.astuple(row) != before:
                 stations.save(locked.conn, row)
                 must_decide |= put_bays(locked, row)
             events += book.events
+            must_decide |= bool(book.present) and (row.connection, row.connectors) != was_said
             must_decide |= book.has_corrected or Refused() in reports[row.id]
         if events or must_decide:
             locked.decide("station", *events)

@@ -209,7 +209,14 @@ class Transactions:
         is_present = row.connector and self.present.get(row.connector) is row
         if is_present and (session_id := self._session_on(row.connector or 0)):
             self.events.append(
-                CarReading(session_id, at_s, total_kwh, sample.power_kw, sample.current_a)
+                CarReading(
+                    session_id,
+                    at_s,
+                    total_kwh,
+                    sample.power_kw,
+                    sample.current_a,
+                    sample.soc_percent,
+                )
             )
         elif row.session_id and total_kwh is not None:
             stored = sessions.read(self._locked.conn, row.site_id, row.session_id)

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 from app.control import readout
+from app.control.metering.states import OUT_OF_ORDER
 from app.model.codec import decode
-from app.model.results import Session
+from app.model.events import OFFLINE
+from app.model.results import REASON_TEXT, Reason, Session
 from app.model.site import Site
 from app.service import present
 from app.service.actions.driver_links import Link
@@ -13,7 +15,12 @@ from app.service.errors import no_site
 from app.service.reports import session_costs, waiting
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import sites
+from app.store.postgres.queries import sites, stations
+
+_TROUBLES = {
+    **dict.fromkeys(OUT_OF_ORDER, REASON_TEXT[Reason.CHARGER_FAULTED]),
+    OFFLINE: "This charger is out of touch. Use another if you can.",
+}
 
 
 class DriverView(NamedTuple):
@@ -22,6 +29,7 @@ class DriverView(NamedTuple):
     session: Session | None = None
     cost: session_costs.Cost | None = None
     reason_text: str = ""
+    trouble: str | None = None
 
 
 def of_link(service: Service, link: Link) -> DriverView:
@@ -30,11 +38,13 @@ def of_link(service: Service, link: Link) -> DriverView:
             raise no_site(link.site_id)
         checkpoint, now_s = present.checkpoint_of(service, row), service.clock.now_s(conn)
         cars = checkpoint.cars
+        said = stations.statuses(conn, link.site_id).get(link.charger_id)
+        trouble = _TROUBLES.get(said.status) if said else None
         if link.charger_id not in cars.charger_id:
-            return DriverView(row.site, now_s)
+            return DriverView(row.site, now_s, trouble=trouble)
         session_id = cars.session_id[cars.charger_id.index(link.charger_id)]
         session = readout.session(checkpoint, session_id)
         assert session
         costs = session_costs.of_sessions(conn, row.id, [session], checkpoint.now_s)
     why = waiting.reason_text(row.site, decode(row.summary, Summary), session)
-    return DriverView(row.site, now_s, session, costs.get(session_id), why)
+    return DriverView(row.site, now_s, session, costs.get(session_id), why, trouble)

@@ -5,9 +5,11 @@ from collections import defaultdict
 from contextlib import suppress
 from functools import lru_cache
 from itertools import starmap
+from typing import get_args
 
 from prometheus_client import generate_latest
 
+from app.model.alarms import Kind
 from app.model.codec import decode
 from app.service.context import Service
 from app.service.reports import stations
@@ -16,12 +18,13 @@ from app.service.running import lifetime
 from app.service.running.figures import Figures
 from app.service.summary import DEGRADATIONS, Summary
 from app.store.postgres.database import UNAVAILABLE, snapshot
-from app.store.postgres.queries import feeds, lifetimes, shadows, sites
+from app.store.postgres.queries import alarms, feeds, lifetimes, shadows, sites
 
 HELP = {
     "store_up": "1 if this process can reach the store",
     "clock_timestamp_seconds": "The service's time, which on the manual clock is not the host's",
     "last_tick_timestamp_seconds": "When the site last ticked, by the service's clock",
+    "alarms": "Alarms of this kind that stand",
     "tick_failing": "1 if the site's last attempt at a tick failed",
     "sessions": "Open sessions",
     "power_kw": "The sum of a run's setpoints",
@@ -110,10 +113,12 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
             samples.add("feed_failing", bool(row.refusal or row.error), **where)
         for state in shadows.states(conn, site_ids):
             states[state.site_id].append(state)
-        connected = stations.counts(conn, site_ids)
+        connected, standing = stations.counts(conn, site_ids), alarms.counts(conn, site_ids)
         heads, kept = sites.heads(conn, site_ids), lifetimes.by_site(conn, site_ids)
     for head in heads:
         _add_state(samples, head, states[head.id])
+        for kind in get_args(Kind):
+            samples.add("alarms", standing.get((head.id, kind), 0), site=head.id, kind=kind)
         for state_name in ("online", "offline"):
             samples.add("stations", connected[head.id][state_name], site=head.id, state=state_name)
         samples.add("faulted_stations", connected[head.id]["faulted"], site=head.id)

@@ -1,5 +1,7 @@
 """How a site stands, and its past setpoints."""
 
+from collections import defaultdict
+
 from msgspec import Struct
 
 from app.control import readout
@@ -8,13 +10,12 @@ from app.model.codec import decode
 from app.model.slots import SLOT_S
 from app.service import present
 from app.service.actions.sites import check_exists
+from app.service.alarms import TICK_LATE_S
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import decisions, shadows, sites
-
-LATE_S = 30
+from app.store.postgres.queries import alarms, decisions, shadows, sites
 
 
 class Status(Struct, frozen=True):
@@ -27,7 +28,7 @@ class Status(Struct, frozen=True):
     @property
     def degraded(self) -> tuple[str, ...]:
         faults = {
-            "tick_late": self.now_s > (self.row.slot + 1) * SLOT_S + LATE_S,
+            "tick_late": self.now_s > (self.row.slot + 1) * SLOT_S + TICK_LATE_S,
             "tick_failed": self.row.error is not None,
             "shadow_failed": any(state.error for state in self.shadows),
         }
@@ -37,6 +38,21 @@ class Status(Struct, frozen=True):
 def overview(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, Summary]:
     with service.db.begin() as conn:
         return {head.id: decode(head.summary, Summary) for head in sites.heads(conn, site_ids)}
+
+
+def alarm_counts(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, dict[str, int]]:
+    """Return how many alarms stood at the last look, by site and kind."""
+    found = defaultdict[str, dict[str, int]](dict)
+    with service.db.begin() as conn:
+        for (site_id, kind), count in alarms.counts(conn, site_ids).items():
+            found[site_id][kind] = count
+    return found
+
+
+def past_alarms(service: Service, site_id: str, skip: int, limit: int) -> list[alarms.PastAlarm]:
+    with service.db.begin() as conn:
+        check_exists(conn, site_id)
+        return alarms.page(conn, site_id, skip, limit)
 
 
 def of_site(service: Service, site_id: str) -> Status:

@@ -19,6 +19,7 @@ from app.service.context import Service
 from app.service.summary import Summary
 from app.store.postgres import database
 from app.store.postgres.queries import (
+    alarms,
     decisions,
     draws,
     drivers,
@@ -155,4 +156,5 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         draws.prune(conn, row.id, day * DAY_SLOTS)
         drivers.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         transactions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
+        alarms.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

@@ -53,7 +53,14 @@ def open_service(
             database.migrate(engine)
             live = LiveState(redis_url, database.installation_token(engine))
         stack.callback(live.close)
-        yield Service(engine, live, clock, servers=tuple(servers))
+        yield Service(
+            engine,
+            live,
+            clock,
+            servers=tuple(servers),
+            data_dir=None if config.database_url else config.data_dir,
+            mail_server=config.mail_server,
+        )
 
 
 def _refuse_a_second_redis(database_url: str) -> None:

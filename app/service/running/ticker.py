@@ -9,7 +9,7 @@ from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.logs import log
 from app.service.publish import publish, reconcile
-from app.service.running import daily_totals, lifetime
+from app.service.running import alarms, daily_totals, lifetime
 from app.service.running.loops import Loops, contained
 from app.service.running.shadows import catch_up
 from app.service.write_path import LockedSite
@@ -94,6 +94,7 @@ def advance(service: Service) -> float:
             now_s = clock.advance(conn)
         tick_due(service, wait=True)
     follow_up(service, wait=True)
+    alarms.record_all(service)
     return now_s
 
 

@@ -421,16 +421,33 @@ meters = Table(
     Column("error", Text),
 )
 
-webhooks = Table(
-    "webhooks",
+alarm_channels = Table(
+    "alarm_channels",
     metadata,
     _key("site_id", Text),
-    _required("url", Text),
+    _key("channel", Text),
+    _required("address", Text),
+    Column("format", Text),
     _required("told", JSONB),
     # By the database's clock.
     _required("due_s", Double),
     Column("sent_s", Double),
     Column("error", Text),
+)
+
+alarms = Table(
+    "alarms",
+    metadata,
+    _key("number", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("kind", Text),
+    Column("subject", Text),
+    _required("text", Text),
+    _required("raised_s", Double),
+    Column("cleared_s", Double),
+    _required("times", Integer),
+    Index("alarms_in_order", "site_id", "number"),
+    Index("alarms_by_end", "cleared_s", "site_id"),
 )
 
 api_keys = Table(

@@ -116,3 +116,20 @@ def test_a_departure_must_be_ahead_and_within_two_weeks(api, stay):
     refusal = api.post("/arrivals", api.car("a", leaves=stay), status=422)
     assert refusal["errors"][0]["field"] == "departure"
     assert api.get("/sessions", state="all")["sessions"] == []
+
+
+@pytest.mark.parametrize("charger_id", ["bay-a", "bay-b"])
+@pytest.mark.parametrize(("slots_away", "keeps_promise"), [(0, True), (3, False)])
+def test_a_replug_keeps_the_promise_and_never_pause_stays_with_the_driver(
+    api, charger_id, slots_away, keeps_promise
+):
+    api.arrive("a", driver_id="anna", never_pause=True, charge_now=True)
+    api.advance(2)
+    api.post("/departures", {"session_id": "a"})
+    if slots_away:
+        api.advance(slots_away)
+    back = {"charger_id": charger_id, "driver_id": "anna"}
+    car = api.post("/arrivals", back, status=201)
+    assert (car["promised_kwh"], car["never_pause"]) == (pytest.approx(10 * keeps_promise), True)
+    assert (car["departure"] == api.at(240)) == keeps_promise
+    assert not api.post("/arrivals", back | {"never_pause": False}, status=201)["never_pause"]

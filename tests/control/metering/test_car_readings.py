@@ -36,7 +36,7 @@ def test_of_a_lifetime_counter_only_the_gains_count():
 def test_a_car_that_takes_less_gives_up_its_power_and_gets_it_back(drawn_kw, reason):
     rig = charging(limit_kw=16)
     rig.arrive("b", 12, 20, 12)
-    rig.wait(60, CarReading("a", rig.now_s + 60, power_kw=drawn_kw))
+    rig.wait(60, CarReading("a", rig.now_s + 60, power_kw=drawn_kw, soc_percent=96))
     assert (rig["a"].reason, rig.power_kw["b"]) == (reason, 12)
     offered_kw = rig.power_kw["a"]
     assert drawn_kw < offered_kw < drawn_kw + 2

@@ -76,6 +76,12 @@ def drivers_of(conn: Connection, site_id: str, ids: Collection[str]) -> dict[str
     return dict(conn.execute(query.where(sessions.c.id.in_(ids))).all())
 
 
+def latest_of_driver(conn: Connection, site_id: str, driver_id: str) -> SessionRow | None:
+    theirs = _ROW.filter_by(site_id=site_id, driver_id=driver_id)
+    row = conn.execute(theirs.order_by(sessions.c.number.desc()).limit(1)).first()
+    return _parse(row) if row else None
+
+
 def chargers_used(conn: Connection, site_id: str) -> list[str]:
     return list(conn.scalars(select(sessions.c.charger_id).filter_by(site_id=site_id).distinct()))
 

@@ -7,7 +7,8 @@ from msgspec import Struct, field, structs
 from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from app.model.stations import Station
+from app.model.events import OFFLINE, ConnectorStatus
+from app.model.stations import Station, charger_of
 from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import hubs, stations, strangers
 
@@ -123,3 +124,16 @@ def strangers_at(conn: Connection, site_id: str) -> list[Stranger]:
 
 def is_online(connection: str | None, hubs: set[str]) -> bool:
     return connection is not None and connection.partition(" ")[0] in hubs
+
+
+def statuses(conn: Connection, site_id: str) -> dict[str, ConnectorStatus]:
+    """Return each connector's status, by charger id. A fault of the whole station counts on all."""
+    query = select(*stations.c["id", "connection", "connectors"]).filter_by(site_id=site_id)
+    found, alive = {}, live_hubs(conn)
+    for station_id, connection, connectors in conn.execute(query):
+        whole = connectors.get("0", {})
+        for number, own in connectors.items():
+            said = whole if whole.get("status") == "Faulted" else own
+            status = said.get("status", "") if is_online(connection, alive) else OFFLINE
+            found[charger_of(station_id, int(number))] = ConnectorStatus(status, said.get("error"))
+    return found

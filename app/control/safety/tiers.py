@@ -1,0 +1,134 @@
+"""Who gets the headroom, in order. The last tier that raised a car is its reason."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.sharing import evenly, fill, is_crowded_out
+from app.control.safety import taper
+from app.control.safety.requests import Requests
+from app.model.arrays import Floats, Ints
+from app.model.results import Reason
+
+TURN_KWH = 3
+"""Where not all can have their minimum, a car gives way to one that has had this much less."""
+
+Granted = Mapping[str, Floats]
+"""The power after each tier so far, by the tier's name."""
+
+
+def _by_rank(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    return fill(r.limits, power_kw, want_kw, r.situation.by_laxity, r.limits.room[:, 0])
+
+
+def _slowest_first(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    order = taper.finishing_order(r.situation, r.owed_kwh)
+    return fill(r.limits, power_kw, want_kw, order, r.limits.room[:, 0])
+
+
+def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """The car that has gone longest without an offer goes first."""
+    order = r.cars.condition.refused_s.argsort(kind="stable")
+    return fill(r.check_limits, power_kw, want_kw, order, r.limits.room[:, 0])
+
+
+def _beside_charging_cars(
+    r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted
+) -> Floats:
+    """Throttle the cars that charge or are about to, but take no car's minimum."""
+    charges = r.is_running | r.situation.is_unknown | (r.proposed_kw > 0)
+    kept_kw = np.maximum(power_kw, np.minimum(r.limits.trickle_kw, r.usable_kw) * charges)
+    return np.where(want_kw > 0, _as_checks(r, kept_kw, want_kw, granted), power_kw)
+
+
+def _under_the_cap(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """Only the policy's own proposal stays under its cap on the total."""
+    limits, room = r.limits, r.limits.room[:, 0]
+    if r.proposal.cap_kw < np.inf:
+        limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
+        room = np.append(room, r.proposal.cap_kw + 1e-6)
+    return fill(limits, power_kw, want_kw, r.situation.by_laxity, room)
+
+
+def _in_turns(r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted) -> Floats:
+    """Where headroom is scarce, these cars pool what they got after the checks, and share it."""
+    cars, limits, room = r.cars, r.limits, r.limits.room[:, 0]
+    shares = (want_kw > 0) & is_crowded_out(limits, power_kw)
+    # As of the slot's start, so that turns change with the tick and not with each revision.
+    had_kwh = cars.asked.earlier_kwh + cars.done.slot_start_kwh
+    order = (had_kwh - TURN_KWH * r.is_running).argsort(kind="stable")
+    power_kw = np.where(shares, granted["check"], power_kw)
+    for priority in np.unique(cars.asked.priority[shares])[::-1]:
+        own_kw = want_kw * (shares & (cars.asked.priority == priority))
+        power_kw = evenly(limits, power_kw, own_kw, order, room)
+        power_kw = fill(limits, power_kw, own_kw, order, room)  # what whole steps left over
+    return power_kw
+
+
+def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """A slow car that has all it seems to take gets what nobody wants: it may take more."""
+    limits, response = r.limits, r.cars.response
+    want_kw = want_kw * ((power_kw >= limits.max_kw - 1e-6) & (power_kw > 0))
+    wider = structs.replace(limits, max_kw=limits.spare_kw)
+    lifted_kw = fill(wider, power_kw, want_kw, r.situation.by_laxity, limits.room[:, 0])
+    # The same part offer again would never show whether the car follows it.
+    is_repeat = np.isclose(lifted_kw, response.last_offer_kw, rtol=0.03)
+    shows_nothing = is_repeat & (response.best_share == 0) & (lifted_kw < want_kw - 1e-6)
+    return np.where(shows_nothing, power_kw, lifted_kw)
+
+
+def _slow_finish_kw(r: Requests) -> Floats:
+    if not (r.situation.is_short_of_room and r.situation.may_be_metered.any()):
+        return r.nothing_kw
+    return r.usable_kw * (taper.may_taper(r.situation, r.owed_kwh) & ~r.situation.is_overdue)
+
+
+def _spare_kw(r: Requests) -> Floats:
+    spare_kw = r.limits.spare_kw
+    return np.where((spare_kw > r.limits.max_kw) & (r.cars.response.takes_kw > 0), spare_kw, 0)
+
+
+class Tier(NamedTuple):
+    name: str
+    reason: Reason | None
+    """None leaves the car the reason that it has."""
+    want_kw: Callable[[Requests], Floats]
+    share: Callable[[Requests, Floats, Floats, Granted], Floats] = _by_rank
+
+
+TIERS = (
+    Tier("slow finish", Reason.DEADLINE, _slow_finish_kw, _slowest_first),
+    Tier("deadline", Reason.DEADLINE, lambda r: r.due_kw),
+    Tier("keep awake", Reason.NOT_PAUSING, lambda r: r.keep_awake_kw),
+    Tier("charge now", Reason.CHARGE_NOW, lambda r: r.usable_kw * r.cars.asked.charge_now),
+    Tier("first kWh", Reason.FIRST_KWH, lambda r: r.first_kw),
+    Tier("overdue check", None, lambda r: r.overdue_check_kw, _as_checks),
+    Tier("check", None, lambda r: r.urgent_check_kw, _beside_charging_cars),
+    Tier("unknown", Reason.NOT_KNOWN, lambda r: r.usable_kw * (r.situation.is_unknown & ~r.rests)),
+    Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_cap),
+    Tier("trial", Reason.TRIAL, lambda r: r.trial_kw),
+    Tier(
+        "scarce", Reason.AT_ONCE, lambda r: r.usable_kw * (r.situation.is_short_of_room & ~r.rests)
+    ),
+    Tier("overdue", Reason.OVERDUE, lambda r: r.usable_kw * r.situation.is_overdue),
+    Tier("turns", None, lambda r: r.usable_kw * ~(r.cars.asked.is_capped | r.rests), _in_turns),
+    Tier("spare check", None, lambda r: r.check_kw, _as_checks),
+    Tier("warming", Reason.WARMING, lambda r: r.usable_kw * r.cars.was_full),
+    Tier("spare", None, _spare_kw, _above_ceilings),
+)
+
+
+def grant(requests: Requests, floor_kw: Floats) -> tuple[Floats, Ints]:
+    """Return each car's power and reason. `floor_kw` is what the promises need."""
+    power_kw, granted = floor_kw, dict[str, Floats]()
+    reason = np.where(requests.situation.is_unknown, int(Reason.NOT_KNOWN), int(Reason.AT_ONCE))
+    reason[floor_kw > 0] = int(Reason.DEADLINE)
+    for tier in TIERS:
+        if np.count_nonzero(want_kw := tier.want_kw(requests)):
+            before_kw, power_kw = power_kw, tier.share(requests, power_kw, want_kw, granted)
+            if tier.reason is not None:
+                reason[power_kw > before_kw + 1e-6] = int(tier.reason)
+        granted[tier.name] = power_kw
+    return power_kw, reason

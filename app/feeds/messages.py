@@ -1,0 +1,145 @@
+"""Sends a message about alarms: to a chat in the body that it requires, or as e-mail."""
+
+import html
+import re
+import smtplib
+import ssl
+from collections.abc import Sequence
+from email.message import EmailMessage
+from email.utils import formatdate, make_msgid
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from msgspec import to_builtins
+
+from app.feeds.web import FetchError, Web
+from app.model.alarms import Alarm, Format
+from app.model.slots import iso
+
+MAX_REPLY_BYTES, MAX_S = 100_000, 10
+MOST_LINES = 20
+DISCORD_CHARACTERS, NTFY_BYTES = 2000, 4096
+_HOSTS: dict[Format, tuple[str, ...]] = {
+    "discord": ("discord.com", "discordapp.com"),
+    "google-chat": ("chat.googleapis.com",),
+    "slack": ("hooks.slack.com",),
+    "teams": ("logic.azure.com", "powerplatform.com", "webhook.office.com"),
+    "ntfy": ("ntfy.sh",),
+}
+
+
+class Message(NamedTuple):
+    """With no alarms, it is a test."""
+
+    site_id: str
+    at_s: float
+    raised: Sequence[Alarm] = ()
+    cleared: Sequence[Alarm] = ()
+
+    @property
+    def lines(self) -> list[str]:
+        lines = [a.text for a in self.raised] + [f"Cleared: {a.text}" for a in self.cleared]
+        if len(lines) > MOST_LINES:
+            lines[MOST_LINES:] = [f"And {len(lines) - MOST_LINES} more."]
+        return [f"Driftcharge, site {self.site_id}:", *(lines or ["This is a test."])]
+
+
+class MailServer(NamedTuple):
+    url: str
+    sender: str
+
+
+def format_for(url: str) -> Format:
+    host = f".{urlsplit(url).hostname}"
+    known = (name for name, hosts in _HOSTS.items() for own in hosts if host.endswith(f".{own}"))
+    return next(known, "driftcharge")
+
+
+def body_of(message: Message, body_format: Format) -> dict[str, Any] | bytes:
+    """A name may hold anything, so each format's markup for links and mentions is disarmed."""
+    text = "\n".join(message.lines)
+    match body_format:
+        case "discord":
+            plain = re.sub(r"[\\*_~`|<\[]", r"\\\g<0>", text)
+            short = plain.encode("utf-16-le")[: 2 * DISCORD_CHARACTERS].decode(
+                "utf-16-le", "ignore"
+            )
+            return {"content": short, "allowed_mentions": {"parse": []}}
+        case "google-chat":  # it refuses any field that it does not know, and has no escapes
+            return {"text": text.replace("<", "\N{FULLWIDTH LESS-THAN SIGN}")}
+        case "slack":
+            return {"text": html.escape(text, quote=False), "mrkdwn": False}
+        case "teams":
+            return _adaptive_card(message.lines)
+        case "ntfy":  # a longer message would become an attachment
+            return text.encode()[: NTFY_BYTES - 1].decode(errors="ignore").encode()
+    return {
+        "site": message.site_id,
+        "time": iso(message.at_s),
+        "text": html.escape(text, quote=False),
+        "raised": to_builtins(message.raised),
+        "cleared": to_builtins(message.cleared),
+    }
+
+
+def _adaptive_card(lines: list[str]) -> dict[str, Any]:
+    """A text run, unlike a text block, is not read as Markdown."""
+    blocks = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": t}]} for t in lines]
+    card = {"type": "AdaptiveCard", "version": "1.2", "body": blocks}
+    attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "content": card}
+    return {"type": "message", "attachments": [attachment]}
+
+
+def call(url: str, body: dict[str, Any] | bytes | None) -> str:
+    """POST the body, or GET with none. Return the answer, or raise `FetchError` with it."""
+    reply = Web(url, MAX_REPLY_BYTES, MAX_S).ask(url, body=body)
+    if not reply.is_success:
+        raise FetchError(f"the server answered {reply.summary}")
+    return reply.summary
+
+
+def mail(server: MailServer, recipients: Sequence[str], message: Message) -> str:
+    """Return the mail server's answer, or raise `FetchError` with it."""
+    lines, letter = message.lines, EmailMessage()
+    letter["Subject"] = " ".join(" ".join(lines[:2]).split())[:200]
+    letter["From"], letter["To"] = server.sender, ", ".join(recipients)
+    letter["Date"] = formatdate(message.at_s)
+    letter["Message-ID"] = make_msgid(domain=server.sender.rpartition("@")[2])
+    letter.set_content("\n".join(lines))
+    try:
+        with _connected(server.url) as smtp:
+            refused = smtp.send_message(letter)
+    except smtplib.SMTPRecipientsRefused as error:
+        raise FetchError(_refusals(error.recipients)) from None
+    except smtplib.SMTPResponseException as error:
+        raise FetchError(_refusals({"the message": (error.smtp_code, error.smtp_error)})) from None
+    except OSError as error:
+        raise FetchError(f"no mail could be sent: {error}") from None
+    return _refusals(refused) if refused else "The mail server took the message."
+
+
+def _connected(url: str) -> smtplib.SMTP:
+    """A password is sent only over TLS."""
+    parts, context = urlsplit(url), ssl.create_default_context()
+    host, smtp = parts.hostname or "", smtplib.SMTP()
+    if parts.scheme == "smtps":
+        smtp = smtplib.SMTP_SSL(host, parts.port or 465, timeout=MAX_S, context=context)
+    else:
+        smtp = smtplib.SMTP(host, parts.port or 587, timeout=MAX_S)
+    try:
+        if parts.username and parts.scheme == "smtp":
+            smtp.starttls(context=context)
+        if parts.username:
+            smtp.login(unquote(parts.username), unquote(parts.password or ""))
+    except OSError:
+        smtp.close()
+        raise
+    return smtp
+
+
+def _refusals(answers: dict[str, Any]) -> str:
+    said = (
+        f"{name}: {code} {text.decode(errors='replace') if isinstance(text, bytes) else text}"
+        for name, (code, text) in answers.items()
+    )
+    return f"the mail server refused {'; '.join(said)}"[:500]

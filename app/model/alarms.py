@@ -1,0 +1,35 @@
+"""Alarms, and the channels through which people hear of them."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Kind = Literal[
+    "overload",
+    "car_at_risk",
+    "car_stopped_short",
+    "charger_faulted",
+    "charger_offline",
+    "charger_refuses_limits",
+    "charger_ignores_limits",
+    "charger_meter_doubted",
+    "meter_silent",
+    "meter_fault",
+    "prices_running_out",
+    "feed_failing",
+    "tick_failing",
+    "disk_nearly_full",
+]
+Channel = Literal["webhook", "email", "heartbeat"]
+Format = Literal["driftcharge", "discord", "google-chat", "slack", "teams", "ntfy"]
+
+
+class Alarm(Struct, frozen=True):
+    kind: Kind
+    subject: str | None
+    """The station, charger, limit, meter or feed; None for the whole site."""
+    text: str
+
+    @property
+    def key(self) -> tuple[str, str | None]:
+        return self.kind, self.subject

@@ -1,0 +1,106 @@
+"""Keeps each site's history of alarms, and tells its channels what is raised and has cleared."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from msgspec import convert, to_builtins
+
+from app.feeds.messages import Message
+from app.feeds.web import FetchError
+from app.model.alarms import Alarm
+from app.service import alarms
+from app.service.actions import readings
+from app.service.actions.alarm_channels import send
+from app.service.context import Service
+from app.service.errors import NotFoundError
+from app.service.logs import log
+from app.service.running.loops import Errands, contained
+from app.store.postgres import database
+from app.store.postgres.queries import alarms as stored
+from app.store.postgres.queries import sites
+from app.store.postgres.queries.alarms import ChannelRow
+
+EVERY_S, RETRY_S, HEARTBEAT_S, IDLE_S = 10, 60, 60, 1
+LONGEST_PAUSE_S, PAUSE_FACTOR = 40, 9
+"""With many sites, a round is followed by a pause of this many times its length, up to that."""
+FLAP_S = 1800
+"""An alarm that comes back within this time is the same one, and clears only after as long."""
+
+
+def record(service: Service, site_id: str) -> None:
+    """Bring the site's history up to date with the alarms that stand."""
+    found = alarms.of_site(service, site_id)
+    if found.has_unheard_outage:
+        readings.replan(service, site_id)
+    standing, now_s = {alarm.key: alarm for alarm in found.alarms}, found.now_s
+    with service.db.begin() as conn:
+        database.lock_name(conn, f"settle {site_id}")  # as the site's deletion does
+        if sites.serial(conn, site_id) is None:
+            return
+        for past in stored.recent(conn, site_id, now_s - FLAP_S)[::-1]:
+            alarm = standing.pop(past.key, None)
+            if alarm is None and past.cleared_s is None:
+                stored.change(conn, past.number, cleared_s=now_s)
+            elif alarm and past.cleared_s is not None:
+                stored.change(conn, past.number, cleared_s=None, times=past.times + 1)
+        stored.add(conn, site_id, standing.values(), now_s)
+
+
+def record_all(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:
+    with service.db.begin() as conn:
+        site_ids = list(sites.serials(conn))
+    for site_id in site_ids:
+        with contained(service, "alarms", site_id), suppress(NotFoundError):
+            if go_on():
+                record(service, site_id)
+
+
+def claim(service: Service) -> ChannelRow | None:
+    with service.db.begin() as conn:
+        return stored.claim_due(conn, RETRY_S)
+
+
+def tell(service: Service, row: ChannelRow) -> None:
+    """What could not be sent is sent at the next try, if it still stands."""
+    record(service, row.site_id)
+    with service.db.begin() as conn:
+        now_s = service.clock.now_s(conn)
+        recent = stored.recent(conn, row.site_id, now_s - FLAP_S)
+    standing = [past.alarm for past in recent if past.cleared_s is None or past.times > 1]
+    told = convert(row.told, list[Alarm])
+    message = Message(row.site_id, now_s, _beyond(standing, told), _beyond(told, standing))
+    due_in_s, is_due = EVERY_S, bool(message.raised or message.cleared)
+    if row.channel == "heartbeat":
+        is_failing = any(past.kind == "tick_failing" and past.cleared_s is None for past in recent)
+        due_in_s, is_due = HEARTBEAT_S, not is_failing
+    values = dict[str, Any]()
+    try:
+        if is_due:
+            send(service, row, message)
+            values = {"told": to_builtins(standing), "sent_s": now_s, "error": None}
+    except FetchError as error:
+        log.warning("an alarm was not sent", site=row.site_id, to=row.channel, error=str(error))
+        due_in_s, values = RETRY_S, {"error": str(error)}
+    with service.db.begin() as conn:
+        stored.save_channel(conn, row, due_in_s, **values)
+
+
+def _beyond(these: Sequence[Alarm], those: Sequence[Alarm]) -> list[Alarm]:
+    known = {alarm.key for alarm in those}
+    return [alarm for alarm in these if alarm.key not in known]
+
+
+class Alarms(Errands):
+    def __init__(self, service: Service) -> None:
+        super().__init__(service, {"alarms": self._record, "webhooks": self._tell})
+
+    def _record(self) -> float:
+        began_s = time.monotonic()
+        record_all(self._service, go_on=lambda: not self._stop.is_set())
+        return min(max(EVERY_S, PAUSE_FACTOR * (time.monotonic() - began_s)), LONGEST_PAUSE_S)
+
+    def _tell(self) -> float:
+        self._start_due("webhooks", claim, tell)
+        return IDLE_S / 10 if self._at_work() else IDLE_S
