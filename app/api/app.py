@@ -15,6 +15,7 @@ from app.api.routes import (
     admin,
     alarms,
     backtests,
+    commands,
     comparison,
     console,
     curtailments,
@@ -34,6 +35,7 @@ from app.api.routes import (
     sites,
     statement,
     stations,
+    transactions,
 )
 from app.ocpp.hub import Hub
 from app.service.actions import sign_ins
@@ -46,7 +48,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(statement, stations, feeds, ocpp, drivers, driver_links, drive),
+    *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, alarms, admin, console, pages, health),
 )
 

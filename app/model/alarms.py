@@ -13,6 +13,7 @@ Kind = Literal[
     "charger_refuses_limits",
     "charger_ignores_limits",
     "charger_meter_doubted",
+    "transaction_flagged",
     "meter_silent",
     "meter_fault",
     "prices_running_out",

@@ -38,6 +38,8 @@ class Arrival(Struct, frozen=True, tag=True):
     """When it came, if its charger was out of touch then."""
     earlier_kwh: float = 0
     """What the same driver had just before, if the plug was only pushed in again."""
+    resumed_kwh: float = 0
+    """What it has had, if the session was closed by mistake and goes on."""
 
 
 class Departure(Struct, frozen=True, tag=True):

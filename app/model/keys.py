@@ -29,3 +29,8 @@ class Key(Struct, frozen=True):
     def covers(self, site_ids: Sequence[str] | None) -> bool:
         """None stands for every site, present and future."""
         return self.sites is None or (site_ids is not None and set(site_ids) <= set(self.sites))
+
+    @property
+    def signature(self) -> str:
+        """How a record names who did something."""
+        return f"{self.name} ({self.id})"

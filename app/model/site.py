@@ -199,6 +199,8 @@ class Site(Settings):
     """Whether the driver's page offers it."""
     only_listed_drivers: bool = False
     """Stations accept only the cards that were added with `PUT /drivers/{id}`."""
+    stop_overloading_chargers: bool = False
+    """As a last resort, stop the transaction of a station that overloads a limit for 30 s."""
     min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     min_off_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
     max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None

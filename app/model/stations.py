@@ -12,6 +12,14 @@ Protocol = Literal["ocpp1.6", "ocpp2.0.1"]
 MAX_CONNECTORS = 64
 WITH_A_CAR = ("Charging", "SuspendedEV", "SuspendedEVSE")
 """The statuses of a connector that has a transaction."""
+NO_START, NO_STOP, FELL, TOO_FAST = "no_start", "no_stop", "register_fell", "too_fast"
+FLAGS = {
+    NO_START: "its first register never came",
+    NO_STOP: "its last register never came",
+    FELL: "its last register is below an earlier one",
+    TOO_FAST: "it has more energy than the charger could give in that time",
+}
+"""Why a person should check a transaction's energy."""
 
 
 def _socket_address(url: str) -> str:
@@ -35,6 +43,8 @@ class Quirks(Settings):
     """It takes only one period in a profile, so it has no fallback but zero."""
     skip_setup: bool | None = None
     """Neither read nor change its configuration."""
+    dc: bool | None = None
+    """It is a DC charger: its limits are in watts, with no number of phases."""
     start_on_plug_in: bool | None = None
     """Start a transaction for every car that is plugged in, with no card."""
 
@@ -42,6 +52,8 @@ class Quirks(Settings):
 class Station(Quirks):
     protocol: Protocol | None = None
     """Null takes what it offers, 1.6 first."""
+    needs_password: bool = True
+    """False admits whoever connects under its identity."""
     phases: Literal[1, 2, 3] = 3
     """With the next two, this stands in for connectors that the site's wiring lacks."""
     voltage_v: Voltage = 230
@@ -83,6 +95,8 @@ class Status(Struct, frozen=True):
     status: str | None = None
     """None only says that the connector exists."""
     error: str | None = None
+    vendor_error: str | None = None
+    is_after_boot: bool = False
 
 
 class Shown(Struct, frozen=True):
@@ -105,6 +119,8 @@ class Transaction(Struct, frozen=True, kw_only=True):
     """False while there may be only a cable or a card."""
     tag: str | None = None
     start_kwh: float | None = None
+    signed: tuple[str, ...] = ()
+    """Signed meter values, each as the JSON that it came in."""
 
 
 class Sampled(Struct, frozen=True):
@@ -118,9 +134,27 @@ class Sampled(Struct, frozen=True):
 
 
 class Stopped(Struct, frozen=True):
-    ocpp_id: str
+    ocpp_id: str | None
+    """None if the station never learnt it."""
     at_s: float
     register_kwh: float | None
+    tag: str | None = None
+    signed: tuple[str, ...] = ()
+    soc_percent: float | None = None
+
+
+class Forgotten(Struct, frozen=True):
+    """The station says that a transaction is over, and that it has nothing more to send of it."""
+
+    ocpp_id: str
+
+
+class Answered(Struct, frozen=True):
+    """The station's answer to a command. A status of None means that none came in time."""
+
+    number: int
+    status: str | None
+    values: dict[str, str] = {}
 
 
 class Needs(Struct, frozen=True):
@@ -132,7 +166,7 @@ class Needs(Struct, frozen=True):
 
 
 class Refused(Struct, frozen=True):
-    """A connector takes no profile, so the others must make room at once."""
+    """A connector does not hold its limit, so the others must be cut immediately."""
 
 
 Report = (
@@ -144,6 +178,8 @@ Report = (
     | Transaction
     | Sampled
     | Stopped
+    | Forgotten
+    | Answered
     | Needs
     | Refused
 )

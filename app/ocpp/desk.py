@@ -7,7 +7,7 @@ from collections.abc import Callable
 from itertools import groupby
 
 from app.model.polls import BayOffer
-from app.model.stations import Report, Sampled
+from app.model.stations import Answered, Disconnected, Facts, Report, Sampled, Status
 from app.service.actions import station_reports
 from app.service.actions.station_reports import Standing
 from app.service.clock import WallClock
@@ -15,11 +15,13 @@ from app.service.connections.bays import BayFeed
 from app.service.connections.waiting import Waiters
 from app.service.context import Service
 from app.service.running.loops import RETRY_S, contained
+from app.store.postgres.database import UNAVAILABLE
 
 BURST_S = 0.05
 """A reading waits this long for others that were sent at the same moment."""
 GAP_PER_STATION_S, LEAST_GAP_S, MOST_GAP_S = 0.25, 1.0, 15.0
 """Readings that show nothing wrong cause a decision at most this often."""
+MOST_KEPT = 200
 MOST_SAMPLES = 12
 """Of one connector in one decision. A register's latest value holds all the earlier ones."""
 
@@ -107,13 +109,26 @@ class Desk:
         """None if that failed."""
         with contained(self.service, "ocpp"):
             batch = {name: _thinned(own) for name, own in reports.items()}
-            standings = await asyncio.to_thread(
-                station_reports.apply, self.service, self.site_id, batch
-            )
+            try:
+                standings = await asyncio.to_thread(
+                    station_reports.apply, self.service, self.site_id, batch
+                )
+            except UNAVAILABLE:
+                self._keep_for_later(batch)
+                raise
             for name in standings.keys() & self.listeners.keys():
                 self.listeners[name](standings[name])
             return standings
         return None
+
+    def _keep_for_later(self, batch: dict[str, list[Report]]) -> None:
+        """Hold on to what no station sends twice, until Postgres is back."""
+        for name, own in batch.items():
+            kept = [r for r in own if isinstance(r, Status | Facts | Disconnected | Answered)]
+            if kept:
+                self._reports[name][:0] = kept[-MOST_KEPT:]
+        if self._reports and self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(RETRY_S, self._is_due.set)
 
     async def _follow(self) -> None:
         while True:

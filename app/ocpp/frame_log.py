@@ -2,36 +2,50 @@
 
 import re
 from collections import defaultdict, deque
-from functools import partial
 
 import msgspec
 
+from app.model.commands import without_login
 from app.store.redis.live import LOGGED_FRAMES
 
 MOST_CHARACTERS = 1000
 _CARD = re.compile(
     r'("(?:idTag|idToken|parentIdTag|additionalIdToken)"\s*:\s*)(?:"(?:[^"\\]|\\.)*"?|\d+)', re.I
 )
-_PASSWORD = re.compile(r"AuthorizationKey|BasicAuthPassword", re.I)
+_PASSWORD = re.compile(r"AuthorizationKey|passw|secret|psk|signed(Data|MeterValue)", re.I)
+_ROUTINE = re.compile(r'"(?:Heartbeat|MeterValues|MeterValuePeriodic|MeterValueClock)"')
+_ID = re.compile(r'\s*\[\s*\d\s*,\s*"([^"]*)')
 
 
 class FrameLog:
     def __init__(self) -> None:
         self._held = defaultdict[tuple[str, str], deque[tuple[float, str, str]]](
-            partial(deque, maxlen=LOGGED_FRAMES)
+            lambda: deque(maxlen=LOGGED_FRAMES["day"])
         )
+        self._routine_ids: dict[tuple[str, str], str | None] = {}
 
     def add(self, station: tuple[str, str], at_s: float, sender: str, frame: str) -> None:
         self._held[station].append((at_s, sender, frame[:MOST_CHARACTERS]))
 
-    def take(self) -> dict[tuple[str, str], list[bytes]]:
-        held = dict(self._held)
+    def take(self) -> dict[tuple[str, str, str], list[bytes]]:
+        """Return the new lines by site, station and log. The day's log has no routine calls."""
+        logs = defaultdict[tuple[str, str, str], list[bytes]](list)
+        for station, frames in self._held.items():
+            for at_s, sender, frame in frames:
+                line = msgspec.json.encode((at_s, sender, _bare(frame)))
+                logs[*station, "latest"].append(line)
+                if not self._is_routine(station, frame):
+                    logs[*station, "day"].append(line)
         self._held.clear()
-        return {
-            station: [msgspec.json.encode((at_s, by, _bare(frame))) for at_s, by, frame in frames]
-            for station, frames in held.items()
-        }
+        return logs
+
+    def _is_routine(self, station: tuple[str, str], frame: str) -> bool:
+        call_id = found[1] if (found := _ID.match(frame)) else None
+        if _ROUTINE.search(frame):
+            self._routine_ids[station] = call_id
+        return call_id is not None and call_id == self._routine_ids.get(station)
 
 
 def _bare(frame: str) -> str:
-    return "(a frame with a password)" if _PASSWORD.search(frame) else _CARD.sub(r'\1"…"', frame)
+    frame = without_login(_CARD.sub(r'\1"…"', frame))
+    return "(a frame with a password or a signed value)" if _PASSWORD.search(frame) else frame

@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import secrets
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from app.service.connections.bays import BayFeed
 from app.service.connections.setpoints import SetpointFeed
 from app.service.context import Service
 from app.service.running.loops import contained
-from app.store.postgres.queries import stations
+from app.store.postgres.queries import commands, stations
 from app.store.postgres.queries.stations import StationRow
 
 UPKEEP_S = 2
@@ -54,6 +55,19 @@ class Hub:
     async def flush(self) -> None:
         """Apply the readings that are being gathered."""
         await asyncio.gather(*(desk.flush() for desk in self._desks.values()))
+
+    async def fetch_commands(self) -> None:
+        """Queue the commands that wait for this process's stations."""
+
+        def claim() -> list[commands.Claimed]:
+            with self.service.db.begin() as conn:
+                return commands.claim(conn, self._id)
+
+        for own in await asyncio.to_thread(claim):
+            if held := self._held.get((own.site_id, own.station_id)):
+                until_s = time.monotonic() + own.left_s
+                held.link.caller.commands.append((own.number, own.command, until_s))
+                held.link.hears(None)
 
     async def write_log(self) -> None:
         with suppress(RedisError):
@@ -108,13 +122,18 @@ class Hub:
                 with contained(self.service, "ocpp"):
                     current = await asyncio.to_thread(self._beat)
                     for held in stored:
-                        if current.get(held.connection) != held.terms:
+                        terms, cards_version = current.get(held.connection, (None, 0))
+                        if terms != held.terms:
                             held.task.cancel()
+                        elif cards_version != held.link.caller.cards_version:
+                            held.link.caller.cards_version = cards_version
+                            held.link.hears(None)
+                    await self.fetch_commands()
             else:
                 self._has_beaten = False
             await self.write_log()
 
-    def _beat(self) -> dict[str, tuple[Any, ...]]:
+    def _beat(self) -> dict[str, tuple[tuple[Any, ...], int]]:
         with self.service.db.begin() as conn:
             stations.beat(conn, self._id)
             self._has_beaten = True

@@ -10,6 +10,10 @@ from app.ocpp.wire.dialect import Request
 from app.ocpp.wire.frames import Reply
 
 
+class LostError(Exception):
+    """The connection is over, or must end so that the station makes a new one."""
+
+
 class Line:
     def __init__(self, send: Callable[[str], Awaitable[None]]) -> None:
         self.send = send
@@ -17,6 +21,22 @@ class Line:
         self._prefix = f"dc-{secrets.token_hex(4)}-"
         self._numbers = itertools.count(1)
         self._open: tuple[str, asyncio.Future[Reply]] | None = None
+        self._deadline: asyncio.Timeout | None = None
+        self._is_closed = False
+
+    def close(self) -> None:
+        self._is_closed = True
+
+    def check_open(self) -> None:
+        """Raise once closed. Cancelling a task is not enough: the Redis client can swallow that."""
+        if self._is_closed:
+            raise LostError
+
+    def wait_at_most(self, wait_s: float) -> None:
+        """Give up on the open call sooner."""
+        if self._deadline and not self._deadline.expired():
+            sooner = asyncio.get_running_loop().time() + wait_s
+            self._deadline.reschedule(min(self._deadline.when() or sooner, sooner))
 
     async def call(self, request: Request, timeout_s: float) -> Reply | None:
         """None if no answer came in time."""
@@ -24,16 +44,17 @@ class Line:
         return await self.forward(call_id, frames.call(call_id, *request), timeout_s)
 
     async def forward(self, call_id: str, frame: str, timeout_s: float) -> Reply | None:
+        self.check_open()
         answer: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
         self._open = call_id, answer
         try:
-            async with asyncio.timeout(timeout_s):
+            async with asyncio.timeout(timeout_s) as self._deadline:
                 await self.send(frame)
                 return await answer
         except TimeoutError:
             return None
         finally:
-            self._open = None
+            self._open = self._deadline = None
 
     def answered(self, reply: Reply) -> None:
         """One that nobody waits for is dropped."""

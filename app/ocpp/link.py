@@ -1,24 +1,33 @@
-"""One station's connection: a loop that answers its calls, and one that makes ours."""
+"""One station's connection: a loop that answers its calls, and one that runs its `Caller`."""
 
 import asyncio
-import math
 import time
-from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import suppress
 
 from msgspec import structs
 
 from app.model.slots import iso, slot_of
-from app.model.stations import Connected, Disconnected, Facts, Report, Status, Stopped, Transaction
+from app.model.stations import (
+    Connected,
+    Disconnected,
+    Facts,
+    Needs,
+    Report,
+    Status,
+    Stopped,
+    Transaction,
+)
+from app.ocpp.caller import Caller
 from app.ocpp.desk import Desk, NotStoredError
-from app.ocpp.line import Line
-from app.ocpp.listening import Listening
+from app.ocpp.line import Line, LostError
+from app.ocpp.listening import Listening, needs_storing
 from app.ocpp.presets import with_preset
 from app.ocpp.relay import Relay
-from app.ocpp.steering import ANSWER_S, MOST_UNANSWERED, DeafError, Steering, View
+from app.ocpp.steering import Steering
+from app.ocpp.wanted import View
 from app.ocpp.wire import frames, v16, v201
-from app.ocpp.wire.dialect import HEARTBEAT_S, Request, Verdict
+from app.ocpp.wire.dialect import Verdict
 from app.ocpp.wire.frames import Call, Reply
 from app.service.actions.station_reports import Standing
 from app.service.running.loops import RETRY_S
@@ -26,14 +35,12 @@ from app.store.postgres.database import UNAVAILABLE
 from app.store.postgres.queries.stations import StationRow
 
 DIALECTS = {"ocpp1.6": v16.DIALECT, "ocpp2.0.1": v201.DIALECT}
-SETUP_ANSWER_S = 3
-"""No failed setting is fatal, and a cut may be waiting behind it."""
-QUIET_S = 1.5 * HEARTBEAT_S
-"""A station that has said nothing for this long is asked whether it is there."""
 FRAMES_PER_S, FRAME_BURST = 20, 1000
 """Past these, a station's frames are read no faster."""
 BOOT_S = 0.3
 """A station that has just connected gets this long to boot, before we call it."""
+AFTER_BOOT_S = 1
+"""A call of ours that is open when a station boots was probably ignored."""
 _slow_down = asyncio.sleep
 
 
@@ -49,25 +56,26 @@ class Link:
         self._desk, self._row, self._protocol, self._relay = desk, row, protocol, relay
         self._dialect, self._line = DIALECTS[protocol], Line(send)
         self._steering = Steering(desk, row.id, self._line, self._dialect)
-        self._listening = Listening(desk, row.id, self._steering)
+        self._listening = Listening(desk, row.id, self._steering, row.facts)
+        parts = self._line, self._steering, self._listening, relay
+        self.caller = Caller(desk, row, self._dialect, parts, self._view)
         self._settings = row.station
         self._quirks = with_preset(self._settings, row.facts.get("vendor"), row.facts.get("model"))
         self._wake, self._is_idle, self._has_booted = (asyncio.Event() for _ in range(3))
         self._heard_s, self._heard_at = 0.0, time.monotonic()
-        self._setup, self._needs_setup = deque[Request](), True
-        self._probes, self._probed = 0, 0.0
         self._unconfirmed: dict[str, Transaction] = {}
         self.is_stored = False
         """Whether the station's row names this connection."""
 
     def hears(self, standing: Standing | None) -> None:
         if standing:
+            self.caller.starts.started(standing.present.keys() - self._listening.present.keys())
             self._listening.stands(standing)
         self._wake.set()
 
     async def run(self, incoming: AsyncIterator[str], connection: str) -> None:
         """Until the socket closes, or the station or its back end is lost."""
-        facts = Facts({"protocol": self._protocol, "profile_trouble": None, "skew_s": 0})
+        facts = Facts({"protocol": self._protocol, "profile_trouble": None})
         self._heard_s = self._listening.clock.now_s = await self._desk.now_s()
         tasks: list[asyncio.Task[None]] = []
         try:
@@ -79,9 +87,10 @@ class Link:
                 tasks = [asyncio.create_task(job) for job in jobs]
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 done.pop().result()
-        except (NotStoredError, DeafError):
+        except (NotStoredError, LostError):
             pass
         finally:
+            self._line.close()
             for task in tasks:
                 task.cancel()
             self._desk.gather(self._row.id, [Disconnected(connection)], is_urgent=True)
@@ -96,7 +105,8 @@ class Link:
                 await _slow_down(-allowance / FRAMES_PER_S)
 
     async def _hear(self, frame: str) -> None:
-        last_s, self._probes = self._heard_s, 0
+        last_s = self._heard_s
+        self.caller.heard()
         message = frames.parse(frame)
         now_s = await self._desk.now_s() if isinstance(message, Call) else self._desk.last_known_s()
         self._heard_s = self._listening.clock.now_s = now_s
@@ -130,7 +140,10 @@ class Link:
         try:
             standing = await self._listening.take(reports)
         except NotStoredError:
-            return frames.error(call.id, "InternalError", "It was not stored. Send it again.")
+            # Offline, it decides on cards by its list, and keeps its transactions for us.
+            if needs_storing(reports) or not self._can_steer():
+                raise
+            standing = None
         verdict = Verdict(iso(int(self._heard_s)))
         if standing:
             verdict = Verdict(verdict.now, standing.may_charge, standing.ocpp_id)
@@ -138,18 +151,24 @@ class Link:
             return frames.error(call.id, "NotImplemented", "This action is not known.")
         return frames.result(call.id, payload)
 
+    def _can_steer(self) -> bool:
+        offers = filter(None, map(self._steering.offer, self._listening.connectors))
+        return all(offer.valid_until_s > self._heard_s for offer in offers)
+
     def _follow(self, call: Call, report: Report) -> None:
         if call.action == "BootNotification" and isinstance(report, Facts):
             vendor, model = (str(report.values[name]) for name in ("vendor", "model"))
-            self._quirks, self._needs_setup = with_preset(self._settings, vendor, model), True
+            self._quirks = with_preset(self._settings, vendor, model)
+            self._line.wait_at_most(AFTER_BOOT_S)
             self._steering.forget()
+            self._listening.booted()
+            self.caller.booted()
             self._has_booted.set()
-            self._wake.set()
-        elif isinstance(report, Status) and self._quirks.start_on_plug_in:
-            is_waiting = report.status in ("Preparing", "Occupied")
-            if is_waiting and report.connector and report.connector not in self._listening.present:
-                self._setup.appendleft(self._dialect.remote_start(report.connector))
-                self._wake.set()
+        elif isinstance(report, Status) and report.status:
+            self.caller.starts.heard(report.connector, report.status)
+        elif isinstance(report, Needs):  # the car waits for a schedule
+            self._steering.send_again(report.connector)
+        self._wake.set()
 
     async def _pass_up(self, relay: Relay, call: Call, frame: str, reports: list[Report]) -> None:
         """In 1.6 the back end picks a transaction's id, so we learn it from the answer."""
@@ -194,63 +213,11 @@ class Link:
             self._wake.clear()
             wait_s = RETRY_S
             with suppress(*UNAVAILABLE):
-                wait_s = await self._next_call()
+                wait_s = await self.caller.next_call()
             if wait_s > 0:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(wait_s):
                         await self._wake.wait()
-
-    async def _next_call(self) -> float:
-        """Make the most urgent call, if any is due. Returns how long to wait for news."""
-        if self._needs_setup:
-            self._needs_setup = False
-            await self._begin_setup()
-        elif await self._steering.step(self._view):
-            pass
-        elif self._relay and self._relay.calls:
-            await self._line.forward(*self._relay.calls.popleft(), ANSWER_S)
-        elif self._setup:
-            await self._line.call(self._setup.popleft(), SETUP_ANSWER_S)
-        elif self._should_probe(await self._view()):
-            await self._probe()
-        else:
-            quiet_s = QUIET_S - (time.monotonic() - max(self._heard_at, self._probed))
-            return min(quiet_s, self._steering.retry_in_s(), self._listening.adopt() or math.inf)
-        return 0
-
-    async def _begin_setup(self) -> None:
-        """Safe to cancel and repeat. What the profiles depend on comes first; the rest can wait."""
-        dialect, listening = self._dialect, self._listening
-        self._setup.clear()
-        if not (self._relay or self._quirks.skip_setup):
-            reply = await self._line.call(dialect.ask_configuration, SETUP_ANSWER_S)
-            known = dialect.configuration(reply.payload if reply else {})
-            self._steering.allowed_unit = known.unit
-            numbers = set(range(1, known.connectors + 1)).difference(listening.connectors)
-            if numbers:
-                self._desk.gather(self._row.id, [Status(n, 0) for n in numbers], is_urgent=True)
-            self._setup += dialect.setup(known)
-            if reply and not self._row.connectors:
-                # An earlier back end's profiles could outrank ours. The station's maximum stays.
-                self._row.connectors = {"1": {}}
-                for purpose in ("TxDefaultProfile", "TxProfile"):
-                    await self._line.call(dialect.clear_profiles(purpose), SETUP_ANSWER_S)
-        if not self._has_booted.is_set():  # after a boot it sends its status unasked
-            self._setup.extendleft(map(dialect.trigger_status, (*listening.connectors, None)))
-            if not (self._relay or "vendor" in self._row.facts):
-                self._setup.append(("TriggerMessage", {"requestedMessage": "BootNotification"}))
-
-    def _should_probe(self, view: View) -> bool:
-        quiet_s = time.monotonic() - max(self._heard_at, self._probed)
-        is_hurried = self._desk.service.clock.is_hurried() and not self._probes
-        return quiet_s >= QUIET_S or (is_hurried and self._steering.is_unheard(view))
-
-    async def _probe(self) -> None:
-        """Any answer will do, even an error."""
-        if self._probes >= MOST_UNANSWERED - 1:
-            raise DeafError
-        self._probes, self._probed = self._probes + 1, time.monotonic()
-        await self._line.call(("TriggerMessage", {"requestedMessage": "Heartbeat"}), SETUP_ANSWER_S)
 
     async def _view(self) -> View:
         await self._is_idle.wait()
@@ -258,10 +225,11 @@ class Link:
         return View(
             quirks=self._quirks,
             present=listening.present,
+            unstopped=listening.unstopped,
             connectors=listening.connectors,
             now_s=now_s,
             heard_s=self._heard_s,
-            is_skewed=bool(listening.clock.skew_s),
+            clock=listening.clock,
             caps_kw=self._caps_kw(now_s),
         )
 

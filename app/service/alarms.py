@@ -7,25 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
+from app.control.limits.wiring import currents_by_circuit, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.tariff import retail_prices
 from app.model.alarms import Alarm
 from app.model.car_states import CarState
 from app.model.results import Load
+from app.model.site import Site
 from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
-from app.model.stations import charger_of
+from app.model.stations import FLAGS, charger_of
 from app.service import present
 from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import feeds, prices, sites, stations
+from app.store.postgres.queries import feeds, prices, sites, stations, transactions
 from app.store.postgres.queries.stations import StationRow
 
 OFFLINE_S = 120
 """A station with no car that is back within this time has only restarted."""
 TICK_LATE_S = 30
 FEED_FAILING_S = 7200
+STOP_LATE_S = 600
+"""A stop may follow its connector's status by this much."""
+MOST_FLAGGED = 20
 LEAST_PRICE_HOURS = 6
 LEAST_FREE_SHARE, ENOUGH_FREE_BYTES = 0.05, 5e9
 
@@ -35,6 +40,8 @@ class Standing(NamedTuple):
     alarms: list[Alarm]
     has_unheard_outage: bool
     """A station with a car is offline, and no decision knows: the process that held it died."""
+    to_stop: dict[str, list[str]]
+    """By overloaded limit: the connectors on it that do not hold their own, if we may stop them."""
 
 
 def of_site(service: Service, site_id: str) -> Standing:
@@ -44,6 +51,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         now_s, checkpoint = service.clock.now_s(conn), present.checkpoint_of(service, row)
         rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
+        flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
     offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
     settled_s = now_s - service.clock.grace_s
@@ -54,12 +62,47 @@ def of_site(service: Service, site_id: str) -> Standing:
         *(alarm for own in rows for alarm in _station(own)),
         *_chargers(cars, rows),
         *_meters(summary, settled_s),
+        *flagged,
         *of_prices,
         *_service(service, row, now_s),
     ]
+    found = [_labelled(alarm, labels) for alarm in found]
     heard = cars.condition.is_unreachable
     unheard = {name.rpartition("/")[0] for name in np.compress(~heard, cars.charger_id)}
-    return Standing(now_s, found, any(own.id in unheard and own.connectors for own in offline))
+    has_outage = any(own.id in unheard and own.connectors for own in offline)
+    to_stop = _to_stop(row.site, summary, cars, rows) if row.site.stop_overloading_chargers else {}
+    return Standing(now_s, found, has_outage, to_stop)
+
+
+def _to_stop(
+    site: Site, summary: Summary, cars: Cars, rows: list[StationRow]
+) -> dict[str, list[str]]:
+    """A reading must show the excess: a charger that only refuses its profile may draw little."""
+    own, wiring = {row.id for row in rows}, wiring_of(site)
+    ignoring = np.compress(cars.response.coasting_kw > 0, cars.charger_id).tolist()
+    ignoring = [name for name in ignoring if name.rpartition("/")[0] in own]
+
+    def is_on(name: str, circuit: str | None) -> bool:
+        charger = wiring.charger(name)
+        return not (circuit and charger) or circuit in currents_by_circuit(site, charger)
+
+    over = (load for load in summary.loads if load.is_over)
+    return {load.name: [name for name in ignoring if is_on(name, load.circuit)] for load in over}
+
+
+def _labelled(alarm: Alarm, labels: dict[str, str]) -> Alarm:
+    """Call a charger by its label in the text. The subject stays its id."""
+    if not (alarm.kind.startswith(("car_", "charger_")) and alarm.subject in labels):
+        return alarm
+    text = alarm.text.replace(f" {alarm.subject} ", f" {labels[alarm.subject or '']} ", 1)
+    return Alarm(alarm.kind, alarm.subject, text)
+
+
+def _flagged(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
+    for row in transactions.page(conn, site_id, 0, MOST_FLAGGED, flagged=True):
+        if row.has_stop or now_s >= (row.end_s or now_s) + STOP_LATE_S:
+            text = f"Check transaction {row.number} of {row.station_id}: {FLAGS[row.flag or '']}."
+            yield Alarm("transaction_flagged", str(row.number), text)
 
 
 def _overload(load: Load) -> Alarm:
@@ -101,7 +144,8 @@ def _station(row: StationRow) -> Iterator[Alarm]:
     for number, said in row.connectors.items():
         if said.get("status") == "Faulted":
             yield _fault(
-                row.id if number == "0" else charger_of(row.id, int(number)), said["error"]
+                row.id if number == "0" else charger_of(row.id, int(number)),
+                stations.error_of(said),
             )
     if answer := row.facts.get("profile_trouble"):
         text = f"The charger {row.id} does not accept its limit: {answer}."

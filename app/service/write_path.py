@@ -106,6 +106,8 @@ class LockedSite:
                 copy = shadows.ShadowRow(row.id, policy, settings, row.checkpoint, row.serial)
                 since_s = self.now_s if sessions.any_at(self.conn, row.id) else None
                 ids[policy] = shadows.add(self.conn, copy, since_s)
+        if site.only_listed_drivers != self.site.only_listed_drivers:
+            stations.cards_changed(self.conn, row.id)
         self.site = site
         self._changes = {"settings": settings, "shadow_ids": ids}
 

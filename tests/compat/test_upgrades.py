@@ -1,15 +1,20 @@
 """What has changed shape since version 1 comes through with every value."""
 
+import json
 from pathlib import Path
 
 import msgspec
 import numpy as np
 import zstandard
+from alembic.config import Config
 from msgspec import structs
+from sqlalchemy import create_engine, text
 
+from alembic import command
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
 from app.service.running.backup import restore
+from app.store.postgres.queries import cards, drivers
 from tests.faults.test_backup import serving, settings
 
 V1 = Path(__file__).parent / "v1"
@@ -33,3 +38,36 @@ def test_an_arrival_posted_before_an_upgrade_can_be_retried_after_it(tmp_path):
     with serving(settings(tmp_path)) as api:
         assert api.arrive("a", leaves=90, energy_kwh=9)["delivered_kwh"] > 0
         api.post("/arrivals", api.car("a", 90, energy_kwh=8), status=409)
+
+
+def test_drivers_that_differ_only_by_case_are_merged_and_lose_nothing(stores):
+    engine = create_engine(stores.engine.url.set(database="merging"))
+    with stores.engine.connect().execution_options(isolation_level="AUTOCOMMIT") as conn:
+        conn.execute(text("CREATE DATABASE merging"))
+    config = Config()
+    config.set_main_option("script_location", str(Path(__file__).parents[2] / "alembic"))
+    old = {
+        "04AB": {"priority": 2, "blocked": False},
+        "04ab": {"priority": 1, "first_kwh": 3, "blocked": True},
+    }
+    with engine.begin() as conn:
+        config.attributes["connection"] = conn
+        command.upgrade(config, "0007")
+        for name, own in old.items():
+            conn.execute(
+                text("INSERT INTO drivers VALUES ('s', :n, :s)"), {"n": name, "s": json.dumps(own)}
+            )
+        for site_id in "st":
+            columns = (
+                "site_id, charger_id, arrival_s, driver_id, stay_h, energy_kwh, was_full, stored_s"
+            )
+            conn.execute(
+                text(f"INSERT INTO visits ({columns}) VALUES (:s, 'c', 0, '04aB', 1, 1, true, 0)"),
+                {"s": site_id},
+            )
+        command.upgrade(config, "head")
+        [row] = drivers.page(conn, "s", "", 10)
+        assert cards.driver_of(conn, "t", "04AB") == "04aB"
+    engine.dispose()
+    assert (row.id, row.visits, row.merged) == ("04AB", 1, old)
+    assert (row.settings.priority, row.settings.first_kwh, row.settings.blocked) == (2, 3, True)

@@ -19,7 +19,7 @@ from websockets.sync.client import connect
 
 from app.api.server import running
 from app.backtest.world.profiles import Profiles
-from app.ocpp import desk, link
+from app.ocpp import caller, desk, steering
 from app.service.clock import ManualClock
 from tests.conftest import START_S, Api
 from tests.faults.rig import until
@@ -82,6 +82,12 @@ class Charger:
     def obey(self, payload):
         return {"status": "Accepted" if self.profiles.set(payload, self.ids) else "Rejected"}
 
+    def clear(self, payload):
+        self.profiles.clear(
+            payload.get("chargingProfileCriteria", payload)["chargingProfilePurpose"]
+        )
+        return {"status": "Accepted"}
+
     def raw(self, text):
         self.socket.send(text)
         return json.loads(self.replies.get(timeout=20))
@@ -113,9 +119,10 @@ class Charger:
         metered = {"meterValue": [{"timestamp": stamp, "sampledValue": values}]} if values else {}
         return self.call("TransactionEvent", said | metered | more)
 
-    def start(self, connector=1, wh=5000, tag="card", minutes=None):
+    def start(self, connector=1, wh=5000, tag="card", minutes=None, keeps_profiles=False):
         self._starting, self.started_s[connector] = connector, self.site.seconds(minutes)
-        self.profiles.clear("TxProfile", connector)
+        if not keeps_profiles:
+            self.profiles.clear("TxProfile", connector)
         if self.version == "1.6":
             said = {"connectorId": connector, "idTag": tag, "meterStart": wh}
             return self.call("StartTransaction", said | {"timestamp": self.site.stamp(minutes)})
@@ -160,7 +167,7 @@ class Charger:
 
 
 class Site(Api):
-    minutes = 0
+    minutes, may_fail = 0, False
 
     def __init__(self, server, stack):
         client = stack.enter_context(httpx.Client(base_url=server.url, trust_env=False, timeout=30))
@@ -198,10 +205,11 @@ class Site(Api):
 @pytest.fixture
 def site(config, monkeypatch):
     monkeypatch.setattr(desk, "LEAST_GAP_S", 0.2)
-    monkeypatch.setattr(link, "SETUP_ANSWER_S", 0.5)
+    for module in (caller, steering):
+        monkeypatch.setattr(module, "SETUP_ANSWER_S", 0.5)
     with running(config, ManualClock(START_S), role="api") as server, ExitStack() as stack:
         site = Site(server, stack)
         site.configure(shadows=[])
         yield site
         assert not [fault for charger in site.chargers for fault in charger.faults]
-        assert site.metric("failures_total", task="ocpp") == [0]
+        assert site.may_fail or site.metric("failures_total", task="ocpp") == [0]

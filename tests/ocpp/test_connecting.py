@@ -5,7 +5,7 @@ import json
 import pytest
 from websockets import InvalidStatus
 
-from app.ocpp import hub, link, steering
+from app.ocpp import caller, hub, link, steering
 from app.ocpp.wire import frames
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS, Charger
@@ -88,7 +88,7 @@ def test_a_station_that_answers_no_call_is_dropped_so_that_it_reconnects(site, m
 
 
 def test_a_quiet_station_is_asked_and_any_answer_keeps_it(site, monkeypatch):
-    monkeypatch.setattr(link, "QUIET_S", 0.1)
+    monkeypatch.setattr(caller, "QUIET_S", 0.1)
     charger = site.online()
     until(lambda: len(charger.sent("TriggerMessage")) > 4)
     assert not charger.closed.is_set()
@@ -135,7 +135,7 @@ def test_profiles_are_sent_again_after_a_boot(site, version):
 
 def test_a_preset_spares_a_station_the_setup_that_it_cannot_bear(site):
     charger = site.add().connect().boot("ABB", "Terra AC").settled()
-    assert {action for action, _ in charger.calls} == {"SetChargingProfile"}
+    assert {action for action, _ in charger.calls} == {"ClearChargingProfile", "SetChargingProfile"}
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_frames_pass_unchanged_and_only_our_profiles_are_added(back_end, site):
     until(lambda: "'transactionId': 4711" in str(charger.sent()))
     charger.stop(5000)
     assert not site.cars() and [json.loads(frame)[0] for frame in back_end.frames] == [2] * 4
-    assert {action for action, _ in charger.calls} == {"SetChargingProfile"}
+    assert {action for action, _ in charger.calls} == {"ClearChargingProfile", "SetChargingProfile"}
     assert back_end.headers["Authorization"] == "Basic dGhlaXJzOmhpZGRlbg=="
     assert "hidden" not in str(site.get("/stations"))
 

@@ -72,6 +72,7 @@ class CarAnswer(Answer):
 
 class ChargerAnswer(Answer):
     charger_id: str
+    label: str | None
     now: datetime
     timezone: str
     currency: str | None
@@ -123,6 +124,7 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
     response.headers["Cache-Control"] = "no-store"
     return ChargerAnswer(
         charger_id=link.charger_id,
+        label=view.label,
         now=to_datetime(view.now_s),
         timezone=view.site.timezone,
         currency=view.site.currency,

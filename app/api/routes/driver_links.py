@@ -14,6 +14,7 @@ from app.api.fields import Answer, Body, example
 from app.api.routes.pages import filled
 from app.model.values import Name
 from app.service.actions import driver_links
+from app.service.reports import stations
 
 router = APIRouter(tags=["Drivers"], route_class=BoundedRoute)
 
@@ -69,15 +70,16 @@ def remove_link(access: Operator, charger_id: Name) -> None:
 def get_sheet(request: Request, access: Operator, charger_id: Name | None = None) -> Response:
     """A page to print, with a QR code for each link."""
     links = list_links(request, access).links
-    cards = [_card(link) for link in links if charger_id in (None, link.charger_id)]
+    labels = stations.labels(access.service, access.site_id)
+    cards = [_card(link, labels) for link in links if charger_id in (None, link.charger_id)]
     if _OWN_COMPUTER.match(public_url(request)):
         cards.insert(0, _OUT_OF_REACH)
     return filled("sheet.html", "".join(cards))
 
 
-def _card(link: LinkAnswer) -> str:
+def _card(link: LinkAnswer, labels: dict[str, str]) -> str:
     code = segno.make(link.url, error="m").svg_data_uri(omitsize=True, light="#fff")
-    name = escape(link.charger_id)
+    name = escape(labels.get(link.charger_id, link.charger_id))
     return (
         f'<li><h2>{name}</h2><a href="{escape(link.url)}">'
         f'<img src="{escape(code)}" alt="The page of {name}"></a>'

@@ -1,7 +1,7 @@
 """Drivers, and the history that a site starts from."""
 
 from datetime import datetime
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from fastapi import APIRouter, Query, Response
 from pydantic import Field, model_validator
@@ -12,6 +12,7 @@ from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.events import MAX_STAY_S
 from app.model.history import MAX_IMPORTED, Stay
 from app.model.site import Driver
+from app.model.slots import to_datetime
 from app.model.values import Name, Positive, Time
 from app.service.actions import drivers
 from app.store.postgres.queries.drivers import DriverRow
@@ -24,6 +25,19 @@ class DriverAnswer(Driver):
     visits: int
     """Past sessions that estimates can draw on."""
     last_visit: datetime | None
+    listed: bool
+    """False for a card that was only seen. `only_listed_drivers` refuses it."""
+    merged: dict[str, dict[str, Any]] | None
+    """If it was once stored under ids that differed only by case: the settings under each."""
+
+
+class RefusedCard(Answer):
+    card: str
+    time: datetime
+
+
+class RefusedCards(Answer):
+    cards: list[RefusedCard]
 
 
 class DriverPage(Answer):
@@ -88,7 +102,8 @@ class HistoryAnswer(Answer):
 
 def _present(row: DriverRow) -> DriverAnswer:
     seen = {"driver_id": row.id, "visits": row.visits, "last_visit": moment(row.last_arrival_s)}
-    return DriverAnswer.model_validate(dict(row.settings) | seen)
+    listed = {"listed": row.is_listed, "merged": row.merged}
+    return DriverAnswer.model_validate(dict(row.settings) | seen | listed)
 
 
 @router.post("/history")
@@ -108,6 +123,13 @@ def list_drivers(
     rows = drivers.page(access.service, access.site_id, cursor or "", limit + 1)
     following = rows[limit].id if len(rows) > limit else None
     return DriverPage(drivers=[_present(row) for row in rows[:limit]], next=following)
+
+
+@router.get("/refused-cards")
+def list_refused_cards(access: Viewer) -> RefusedCards:
+    """The latest 50 cards that stations turned away. `PUT /drivers/{card}` takes one off."""
+    found = drivers.refused(access.service, access.site_id)
+    return RefusedCards(cards=[RefusedCard(card=c, time=to_datetime(at_s)) for c, at_s in found])
 
 
 @router.get("/drivers/{driver_id:path}")

@@ -21,6 +21,7 @@ from app.model.values import Name
 from app.service.actions import stations
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.reports import stations as reports
+from app.store.postgres.queries.stations import StationRow
 
 router = APIRouter(tags=["Stations"], route_class=BoundedRoute)
 
@@ -36,11 +37,28 @@ class _Upstream(Body):
     """For the back end. It can be written, and never read."""
 
 
-class NewStation(Station, _Upstream):
+class NewPassword(Body):
+    password: str | None = Field(None, min_length=8, max_length=40, pattern=r"^[!-~]+$", repr=False)
+    """One that you choose. With null we make one."""
+
+
+class NewStation(Station, _Upstream, NewPassword):
     model_config = example(id="garage-1")
 
     id: Annotated[Name, Field(max_length=100), AfterValidator(_fits_an_address)]
     """The identity that the charger connects under."""
+    label: Annotated[Name, Field(max_length=60)] | None = None
+    """What people call it, such as "Bay 7"."""
+
+    def new(self) -> stations.New:
+        station = Station.model_validate(self.model_dump(include=set(Station.model_fields)))
+        return stations.New(self.id, station, self.label, self.password, self.upstream_password)
+
+
+class NewStations(Body):
+    model_config = example(stations=[{"id": "garage-1"}, {"id": "garage-2", "label": "Bay 2"}])
+
+    stations: list[NewStation] = Field(min_length=1, max_length=200, fail_fast=True)
 
 
 class Credentials(Answer):
@@ -50,12 +68,17 @@ class Credentials(Answer):
     """Shown only now."""
 
 
+class CredentialList(Answer):
+    stations: list[Credentials]
+
+
 class ConnectorAnswer(Answer):
     connector: int
     charger_id: str
     status: str | None
     """As the station last reported it."""
     error: str | None
+    vendor_error: str | None
     session_id: str | None
     power_kw: float
     """The setpoint."""
@@ -63,6 +86,8 @@ class ConnectorAnswer(Answer):
     """The most that its profile may allow a car that is there."""
     fallback_kw: float
     """What it gives with no word from us."""
+    in_force_kw: float | None
+    """The limit that the station itself last reported for its car, if it can."""
     in_step: bool
     """It has accepted the latest decision."""
     disobedient: bool
@@ -70,6 +95,7 @@ class ConnectorAnswer(Answer):
 
 class StationAnswer(Answer):
     id: str
+    label: str | None
     url: str
     online: bool
     since: datetime | None
@@ -82,9 +108,15 @@ class StationAnswer(Answer):
     firmware: str | None = None
     skew_s: float = 0
     """How far its clock is ahead."""
+    clock_is_unset: bool = False
     profile_trouble: str | None = None
-    """Its answer to the last profile, if it did not accept that."""
+    """Its answer to the last profile, if it did not accept that, or a limit above ours."""
     upstream_trouble: str | None = None
+    cards_trouble: str | None = None
+    """Its answer to the list of cards, if it did not accept that."""
+    refused_measurands: str | None = None
+    firmware_status: str | None = None
+    diagnostics_status: str | None = None
     connectors: list[ConnectorAnswer]
     settings: Station
 
@@ -119,17 +151,21 @@ def _url(request: Request, site_id: str, station_id: str) -> str:
     return f"{base}/ocpp/{quote(site_id, safe='')}/{quote(station_id, safe='')}"
 
 
-def _connector(connector: reports.Connector) -> ConnectorAnswer:
-    point = connector.setpoint
+def _connector(row: StationRow, connector: reports.Connector) -> ConnectorAnswer:
+    point, number = connector.setpoint, connector.number
+    # Its share is kept free, though a charger that takes only one period cannot use it.
+    lower_kw = row.facts.get(f"fallback_kw_{number}")
     return ConnectorAnswer(
         connector=connector.number,
         charger_id=connector.charger_id,
         status=connector.status,
         error=connector.error,
+        vendor_error=row.connectors[str(number)].get("vendor_error"),
         session_id=point.session_id if point else None,
         power_kw=connector.offer.power_kw,
         accepted_kw=connector.accepted.power_kw,
-        fallback_kw=connector.accepted.fallback_kw,
+        fallback_kw=connector.accepted.fallback_kw if lower_kw is None else lower_kw,
+        in_force_kw=row.facts.get(f"in_force_kw_{number}"),
         in_step=connector.is_in_step,
         disobedient=point is not None and point.reason == Reason.CHARGER_DISOBEYS,
     )
@@ -139,11 +175,12 @@ def _present(request: Request, state: reports.StationState) -> StationAnswer:
     row = state.row
     return StationAnswer(
         id=row.id,
+        label=row.label,
         url=_url(request, row.site_id, row.id),
         online=state.is_online,
         since=moment(row.changed_s),
         faulted=reports.is_faulted(row.connectors),
-        connectors=[_connector(connector) for connector in state.connectors],
+        connectors=[_connector(row, connector) for connector in state.connectors],
         settings=row.station,
         **row.facts,
     )
@@ -158,12 +195,21 @@ def _check_upstream(access: Access, given: set[str]) -> None:
 @router.post("/stations", status_code=201)
 def add_station(request: Request, access: Operator, body: NewStation) -> Credentials:
     """Type the URL and the password into the charger. Its connector N is the charger `ID/N`."""
-    _check_upstream(access, set(body.model_dump(exclude_none=True)))
-    station = Station.model_validate(body.model_dump(include=set(Station.model_fields)))
-    password = stations.create(
-        access.service, access.site_id, body.id, station, body.upstream_password
+    return add_stations(request, access, NewStations(stations=[body])).stations[0]
+
+
+@router.post("/station-batches", status_code=201)
+def add_stations(request: Request, access: Operator, body: NewStations) -> CredentialList:
+    """Add up to 200 stations: all of them, or none."""
+    for own in body.stations:
+        _check_upstream(access, set(own.model_dump(exclude_none=True)))
+    passwords = stations.create(access.service, access.site_id, [s.new() for s in body.stations])
+    return CredentialList(
+        stations=[
+            Credentials(id=own.id, url=_url(request, access.site_id, own.id), password=password)
+            for own, password in zip(body.stations, passwords, strict=True)
+        ]
     )
-    return Credentials(id=body.id, url=_url(request, access.site_id, body.id), password=password)
 
 
 @router.get("/stations")
@@ -178,6 +224,12 @@ def list_stations(request: Request, access: Viewer) -> StationList:
     return StationList(stations=[_present(request, state) for state in states], refused=refused)
 
 
+@router.get("/station-labels")
+def list_labels(access: Viewer) -> dict[str, str]:
+    """The labels that were given, by station id and by charger id."""
+    return reports.labels(access.service, access.site_id)
+
+
 @router.get("/stations/{station_id}")
 def get_station(request: Request, access: Viewer, station_id: Name) -> StationAnswer:
     return _present(request, reports.at_site(access.service, access.site_id, station_id)[0][0])
@@ -190,21 +242,26 @@ def change_station(
     station_id: Name,
     patch: Annotated[dict[str, Any], Json(examples=[{"unit": "W"}])],
 ) -> StationAnswer:
-    """Any of its settings; null restores a default. The station then reconnects."""
+    """Any of its settings; null restores a default. The station then reconnects, unless only its
+    `label` has changed."""
     _check_upstream(access, set(patch))
     with in_body():
         given = {name: value for name, value in patch.items() if value is not None}
         NewStation.model_validate({"id": "any"} | given)
-        for name in patch.keys() - Station.model_fields.keys() - {"upstream_password"}:
+        for name in patch.keys() - Station.model_fields.keys() - {"upstream_password", "label"}:
             raise InputError(name[:200], "is not a setting of a station")
         stations.change(access.service, access.site_id, station_id, patch)
     return get_station(request, access, station_id)
 
 
 @router.post("/stations/{station_id}/password")
-def replace_password(request: Request, access: Operator, station_id: Name) -> Credentials:
+def replace_password(
+    request: Request, access: Operator, station_id: Name, body: NewPassword | None = None
+) -> Credentials:
     """The old one stops working, and the station is disconnected."""
-    password = stations.replace_password(access.service, access.site_id, station_id)
+    password = stations.replace_password(
+        access.service, access.site_id, station_id, body.password if body else None
+    )
     url = _url(request, access.site_id, station_id)
     return Credentials(id=station_id, url=url, password=password)
 
@@ -220,9 +277,10 @@ async def _logged_so_far(request: Request, _access: Operator) -> None:
 
 
 @router.get("/stations/{station_id}/frames", dependencies=[Depends(_logged_so_far)])
-def get_frames(access: Operator, station_id: Name) -> FrameList:
-    """Its latest 60, of the last day, without cards or passwords."""
-    found = reports.frames(access.service, access.site_id, station_id)
+def get_frames(access: Operator, station_id: Name, day: bool = False) -> FrameList:
+    """Its latest 60, without cards or passwords. With `day`, also up to 1,000 earlier ones of the
+    last day, less heartbeats and meter values."""
+    found = reports.frames(access.service, access.site_id, station_id, day=day)
     return FrameList(
         frames=[FrameAnswer(time=to_datetime(t), sender=by, frame=text) for t, by, text in found]
     )

@@ -225,6 +225,9 @@ class Cars(Columns):
         cls, arrivals: Sequence[Arrival] = (), now_s: float = 0, first_serial: int = 0
     ) -> Self:
         count, asked = len(arrivals), Asked.by(arrivals, now_s)
+        done = Done.blank(count, now_s)
+        for column in (done.delivered_kwh, done.slot_start_kwh, done.held_since_kwh):
+            column[:] = [car.resumed_kwh for car in arrivals]
         return cls(
             session_id=[car.session_id for car in arrivals],
             charger_id=[car.charger_id for car in arrivals],
@@ -232,7 +235,7 @@ class Cars(Columns):
             asked=asked,
             expected=Expected.of([car.estimate for car in arrivals]),
             answered=Answered.blank(count),
-            done=Done.blank(count, now_s),
+            done=done,
             metered=Metered.blank(asked.arrival_s),
             response=Response.blank(count),
             condition=Condition.blank(count, now_s),

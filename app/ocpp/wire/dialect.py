@@ -1,21 +1,30 @@
 """What the two versions each provide, and what they share."""
 
 import re
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
-from app.model.stations import MAX_CONNECTORS, Report
-from app.ocpp.wire.frames import Payload, number
-from app.ocpp.wire.profiles import Profile
-from app.ocpp.wire.samples import MEASURANDS
+from app.model.commands import Command
+from app.model.stations import MAX_CONNECTORS, Facts, Report, Shown
+from app.ocpp.wire.frames import Payload, Reply, number, part, parts, text
+from app.ocpp.wire.profiles import Profile, Unit
+from app.ocpp.wire.samples import samples
 from app.ocpp.wire.stamps import StationClock
 
-HEARTBEAT_S, SAMPLE_S, PING_S = 60, 60, 30
+HEARTBEAT_S = 60
 START_TAG = "DRIFTCHARGE"
 """The card of a transaction that we start. It is no driver."""
 
 Request = tuple[str, Payload]
 """An action and its payload."""
+Cards = Sequence[tuple[str, bool]]
+"""Each card, and whether it may charge."""
+_FACTS = "vendor", "model", "serial", "firmware"
+_CONFIRMED = {
+    *("StatusNotification", "MeterValues", "FirmwareStatusNotification", "LogStatusNotification"),
+    "SecurityEventNotification",
+}
+_STATUSES = {"DataTransfer": "UnknownVendorId", "SignCertificate": "Rejected"}
 
 
 class Listener(Protocol):
@@ -28,38 +37,57 @@ class Listener(Protocol):
     def connector_of(self, ocpp_id: str | None) -> int | None:
         """None unless that transaction has a session now."""
 
+    def is_main_meter_the_cars(self, register_kwh: float | None) -> bool:
+        """Whether a reading of connector 0 stands in for the car's own."""
+
+    def saw_own_meter(self) -> None: ...
+
+    def saw_sequence(self, ocpp_id: str, sequence: int) -> None: ...
+
 
 class Verdict(NamedTuple):
     now: str
     may_charge: bool = True
     ocpp_id: str | None = None
 
-    def to_heartbeat(self) -> Payload:
-        return {"currentTime": self.now}
-
-    def to_boot(self) -> Payload:
-        return {"status": "Accepted", "currentTime": self.now, "interval": HEARTBEAT_S}
+    @property
+    def card_status(self) -> Payload:
+        return {"status": "Accepted" if self.may_charge else "Invalid"}
 
 
-class Configuration(NamedTuple):
-    connectors: int = 0
-    unit: Literal["A", "W"] | None = None
-    measurands: tuple[str, ...] = ()
+class Keys(NamedTuple):
+    """The names of the configuration that we use. In 2.0.1 each is `Component.Variable`."""
+
+    connectors: str | None
+    units: str
+    measurands: str
+    sample_interval: str
+    ping_interval: str
+    card_list_enabled: str
+    cards_when_offline: str
+    unknown_cards_when_offline: str
 
 
 class Dialect(NamedTuple):
     malformed: str
     """The error code for a frame that cannot be read."""
+    keys: Keys
+    card_length: int
     reports: Callable[[str, Payload, Listener], list[Report]]
     answer: Callable[[str, Payload, Verdict], Payload | None]
     """None for an action that is not known."""
     set_profile: Callable[[Profile], Request]
     clear_profiles: Callable[[str], Request]
-    ask_configuration: Request
-    configuration: Callable[[Payload], Configuration]
-    setup: Callable[[Configuration], list[Request]]
+    get_schedule: Callable[[int, Unit], Request]
+    get_values: Callable[[Sequence[str]], Request]
+    values: Callable[[Payload], dict[str, str]]
+    set_value: Callable[[str, str], Request]
     trigger_status: Callable[[int | None], Request]
-    remote_start: Callable[[int], Request]
+    send_cards: Callable[[Cards, int, str], Request]
+    """With the list's version, and `Full` or `Differential`."""
+    command: Callable[[Command, int, str], Request]
+    """With a number for the request, and the present time."""
+    has_transaction_status: bool = False
 
 
 def connector(value: Any) -> int | None:
@@ -67,21 +95,85 @@ def connector(value: Any) -> int | None:
     return int(found) if found is not None and 0 <= found <= MAX_CONNECTORS else None
 
 
-def metered_connector(value: Any, station: Listener) -> int | None:
-    """Zero is the whole station, which is a connector only if there is just one."""
+def car_connector(value: Any, station: Listener) -> int | None:
+    """Return the connector of a car. Zero is the whole station, and counts if it has just one."""
     found = connector(value)
     return found or (1 if not found and station.connectors == [1] else None)
 
 
-def listed(value: Any) -> tuple[str, ...]:
-    return tuple(re.findall(r"[A-Za-z.]+", value)) if isinstance(value, str) else ()
+def meter_values(place: Any, ocpp_id: str | None, values: Any, station: Listener) -> list[Report]:
+    """Read a MeterValues. The main meter may see a house too, so it is the last resort."""
+    if (at := car_connector(place, station)) is None:
+        return []
+    if connector(place):
+        station.saw_own_meter()
+    if connector(place) or ocpp_id:
+        return [*samples(at, ocpp_id, values, station.clock)]
+    found = samples(at, None, values, station.clock, only_outlet=True)
+    return [sample for sample in found if station.is_main_meter_the_cars(sample.register_kwh)]
 
 
-def unit_of(value: Any) -> Literal["A", "W"] | None:
+def card(value: Any) -> str | None:
+    tag = text(value)
+    return None if tag and tag.upper() == START_TAG else tag
+
+
+def shown(tag: str | None) -> list[Report]:
+    return [Shown(tag)] if tag else []
+
+
+def booted(said: Payload, keys: tuple[str, str, str, str]) -> list[Report]:
+    """`keys` name the vendor, the model, the serial number and the firmware."""
+    return [Facts({name: text(said.get(key)) for name, key in zip(_FACTS, keys, strict=True)})]
+
+
+def progress(action: str, payload: Payload) -> list[Report]:
+    """Read how far a firmware update or an upload of diagnostics has got."""
+    if action in ("FirmwareStatusNotification", "SignedFirmwareStatusNotification"):
+        return [Facts({"firmware_status": text(payload.get("status"))})]
+    if action in ("DiagnosticsStatusNotification", "LogStatusNotification"):
+        return [Facts({"diagnostics_status": text(payload.get("status"))})]
+    return []
+
+
+def common_answer(action: str, verdict: Verdict) -> Payload | None:
+    """Answer a call that both versions have alike."""
+    if action == "Heartbeat":
+        return {"currentTime": verdict.now}
+    if action == "BootNotification":
+        return {"status": "Accepted", "currentTime": verdict.now, "interval": HEARTBEAT_S}
+    if action in _STATUSES:
+        return {"status": _STATUSES[action]}
+    return {} if action in _CONFIRMED else None
+
+
+def status_of(reply: Reply | None) -> str | None:
+    """Return a reply's status or error code. An empty reply is a yes, and None is no reply."""
+    if reply is None:
+        return None
+    first = next(iter(parts(reply.payload.get("setVariableResult"))), {})
+    said = reply.error or text(reply.payload.get("status") or first.get("attributeStatus"))
+    return said[:50] if said else "Accepted"
+
+
+def is_accepted(reply: Reply | None) -> bool:
+    return (status_of(reply) or "").lower() in ("accepted", "rebootrequired")
+
+
+def limit_in_force(reply: Payload, unit: Unit) -> float | None:
+    """Read a composite schedule's first limit. None if it has none in that unit."""
+    schedule = part(reply.get("chargingSchedule") or reply.get("schedule"))
+    periods = parts(schedule.get("chargingSchedulePeriod"))
+    if not periods or schedule.get("chargingRateUnit") != unit:
+        return None
+    return number(min(periods, key=lambda p: number(p.get("startPeriod")) or 0).get("limit"))
+
+
+def listed(value: str | None) -> tuple[str, ...]:
+    return tuple(re.findall(r"[A-Za-z][\w.-]*", value or ""))
+
+
+def units_of(value: str | None) -> tuple[Unit, ...]:
     names = {name.lower() for name in listed(value)}
-    return "A" if names & {"a", "current"} else "W" if names & {"w", "power"} else None
-
-
-def with_our_measurands(theirs: tuple[str, ...]) -> str | None:
-    """None if it samples them already."""
-    return None if set(MEASURANDS) <= set(theirs) else ",".join(dict.fromkeys(MEASURANDS + theirs))
+    spellings: dict[Unit, set[str]] = {"A": {"a", "current"}, "W": {"w", "power"}}
+    return tuple(unit for unit, own in spellings.items() if names & own)

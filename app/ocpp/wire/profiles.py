@@ -8,28 +8,63 @@ from app.model.slots import iso
 from app.model.stations import Quirks
 from app.ocpp.wire.frames import Payload
 
-BACKDATED_S = 60
-"""A schedule that starts now may not have started yet by the charger's clock."""
+BACKDATED_S = 16 * 3600
+"""A schedule must have begun by the charger's clock, which may be slow without our knowing."""
+Unit = Literal["A", "W"]
 
 
 class Form(NamedTuple):
     """How a station takes its profiles."""
 
-    unit: Literal["A", "W"] = "A"
+    unit: Unit = "A"
     kind: Literal["Absolute", "Relative"] = "Absolute"
     single_period: bool = False
+    is_dc: bool = False
+    skew_s: float = 0
+    """What is added to each time, for a clock that is wrong."""
+    suspected_s: float = 0
+    """The same for a clock that may be slow. It moves only a step down, which is safe too early."""
 
 
-def forms(quirks: Quirks, allowed_unit: Literal["A", "W"] | None) -> list[Form]:
-    """Those to try, the likeliest first."""
-    unit = quirks.unit or allowed_unit or "A"
-    first = Form(unit, quirks.kind or "Absolute", bool(quirks.single_period))
+def forms(quirks: Quirks, allowed_units: tuple[Unit, ...]) -> list[Form]:
+    """Return those to try, the likeliest first."""
+    units: tuple[Unit, ...] = ("W",) if quirks.dc else allowed_units or ("A", "W")
+    units = (quirks.unit,) if quirks.unit else units
+    first = Form(units[0], quirks.kind or "Absolute", bool(quirks.single_period), bool(quirks.dc))
     others = [
-        None if quirks.unit else first._replace(unit="W" if unit == "A" else "A"),
+        first._replace(unit=units[1]) if len(units) > 1 else None,
+        first._replace(unit="W", is_dc=True) if "W" in units and quirks.dc is None else None,
         None if quirks.kind else first._replace(kind="Relative"),
         None if quirks.single_period is not None else first._replace(single_period=True),
     ]
     return [first, *filter(None, others)]
+
+
+class FormSearch:
+    """Finds the form that a station takes. A refusal may pass, so one success proves little."""
+
+    WINS = 3
+
+    def __init__(self) -> None:
+        self._number, self._winner, self._wins = 0, 0, 0
+
+    def current(self, forms: list[Form]) -> Form:
+        return forms[self._number % len(forms)]
+
+    def accepted(self) -> None:
+        self._wins = self._wins + 1 if self._number == self._winner else 1
+        self._winner = self._number
+        if self._number == 0:
+            self._wins = self.WINS
+        if self._wins < self.WINS:
+            self._number = 0
+
+    def refused(self, forms: list[Form]) -> bool:
+        """Move on to the next form. False if there is none to try now."""
+        if self._wins >= self.WINS:
+            return False
+        self._number = (self._number + 1) % len(forms)
+        return self._number > 0
 
 
 class Steps(NamedTuple):
@@ -46,6 +81,10 @@ class Steps(NamedTuple):
             return False
         is_later_raise = self.first < self.then and self.until_s > wanted.until_s
         return self.first == self.then or self.until_s == wanted.until_s or is_later_raise
+
+
+def power_kw(limit: float, wiring: Bay, form: Form) -> float:
+    return limit * wiring.kw_per_a if form.unit == "A" else limit / 1000
 
 
 def limit(power_kw: float, wiring: Bay, form: Form) -> float:
@@ -86,7 +125,8 @@ def for_car(
     start_s = math.floor(start_s) - BACKDATED_S * (form.kind == "Absolute")
     schedule = _schedule(steps._replace(until_s=steps.until_s - start_s), form, phases)
     if form.kind == "Absolute":
-        schedule["startSchedule"] = iso(start_s)
+        shift_s = form.skew_s + form.suspected_s * (steps.first > steps.then)
+        schedule["startSchedule"] = iso(start_s + shift_s)
     if form.single_period and steps.first != steps.then:
         schedule["duration"] = int(steps.until_s - start_s)
     if ocpp_id is None:
@@ -102,10 +142,10 @@ def _schedule(steps: Steps, form: Form, phases: int) -> Payload:
     periods = [(0, steps.first)]
     if steps.then != steps.first and not form.single_period:
         periods.append((max(int(steps.until_s), 1), steps.then))
+    of_phases = {} if form.is_dc else {"numberPhases": phases}
     return {
         "chargingRateUnit": form.unit,
         "chargingSchedulePeriod": [
-            {"startPeriod": start_s, "limit": value, "numberPhases": phases}
-            for start_s, value in periods
+            {"startPeriod": start_s, "limit": value, **of_phases} for start_s, value in periods
         ],
     }

@@ -1,5 +1,6 @@
 """Meter values, of either version, as a register, a power and currents."""
 
+import json
 from typing import Any
 
 from app.model.stations import Sampled
@@ -10,6 +11,8 @@ ENERGY, POWER, CURRENT = "Energy.Active.Import.Register", "Power.Active.Import",
 MEASURANDS = ENERGY, POWER, CURRENT
 SOC = "SoC"
 BEGIN = "Transaction.Begin"
+MOST_SIGNED, MOST_SIGNED_CHARACTERS = 10, 20_000
+_AT_THE_CAR = None, "Outlet", "Cable", "EV"
 _BY_NAME = {name.lower(): name for name in (*MEASURANDS, SOC)}
 _PHASES = {"": 0, "L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
 _SCALES = {
@@ -27,6 +30,7 @@ def samples(
     clock: StationClock,
     *,
     begin: bool = False,
+    only_outlet: bool = False,
 ) -> list[Sampled]:
     """In order of time. A sample of a transaction's beginning may be false, so it counts only if
     `begin` asks for it."""
@@ -34,7 +38,8 @@ def samples(
     for meter_value in parts(meter_values):
         values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
         for sample in parts(meter_value.get("sampledValue")):
-            if begin or sample.get("context") != BEGIN:
+            is_placed = not only_outlet or sample.get("location") in _AT_THE_CAR
+            if is_placed and (begin or sample.get("context") != BEGIN):
                 _note(sample, values)
         if any(values.values()):
             at_s, amps = clock.time_s(meter_value.get("timestamp")), values[CURRENT]
@@ -45,6 +50,35 @@ def samples(
             soc_percent = min(values[SOC].get(0, 0), 100) or None
             found.append(Sampled(connector, ocpp_id, at_s, *totals, current_a, soc_percent))
     return sorted(found, key=lambda sample: sample.at_s)
+
+
+def _entries(meter_values: Any) -> list[tuple[Any, Payload]]:
+    return [
+        (meter_value.get("timestamp"), sample)
+        for meter_value in parts(meter_values)
+        for sample in parts(meter_value.get("sampledValue"))
+    ]
+
+
+def first_register_kwh(meter_values: Any) -> float | None:
+    """Return the register that is marked as the transaction's first."""
+    values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
+    for _, sample in _entries(meter_values):
+        if sample.get("context") == BEGIN:
+            _note(sample, values)
+    return _total(values[ENERGY])
+
+
+def signed(meter_values: Any, *, only_first: bool = False) -> tuple[str, ...]:
+    """Return the signed values as they came, each with its time. Of many, the first and last."""
+    found = [
+        json.dumps({"timestamp": stamp, "sampledValue": sample})
+        for stamp, sample in _entries(meter_values)
+        if sample.get("format") == "SignedData" or "signedMeterValue" in sample
+        if not only_first or sample.get("context") == BEGIN
+    ]
+    found = [text for text in found if len(text) <= MOST_SIGNED_CHARACTERS]
+    return tuple(found if len(found) <= MOST_SIGNED else found[:5] + found[-5:])
 
 
 def _note(sample: Payload, values: dict[str, dict[int, float]]) -> None:

@@ -1,5 +1,6 @@
 """The times in a station's messages. Its clock may be unset, wrong, or in another zone."""
 
+import math
 from collections import deque
 from datetime import UTC, datetime
 from typing import Any
@@ -26,25 +27,32 @@ class StationClock:
     so a clock counts as slow only when three messages, sent at different times, are equally late.
     """
 
-    def __init__(self) -> None:
-        self.skew_s = 0.0
+    def __init__(self, skew_s: float = 0, *, is_unset: bool = False) -> None:
+        self.skew_s, self.is_unset = skew_s, is_unset
+        self.skewed_since_s = -math.inf
+        self._most_ahead_s = -math.inf
         self.now_s = 0.0
         """When the message in hand was received, by the service's clock."""
         self._latest = deque[tuple[float, float]](maxlen=3)
 
     def time_s(self, stamp: Any) -> float:
         """The time of receipt, if the stamp is absurd."""
-        if (said_s := self.said_s(stamp)) is None:
+        if (said_s := to_seconds(stamp)) is None:
+            return self.now_s
+        self.is_unset = not -MAX_STAY_S + 86_400 < said_s - self.now_s < MOST_SKEW_S
+        if self.is_unset:
             return self.now_s
         self._learn(said_s - self.now_s)
         return min(said_s - self.skew_s, self.now_s)
 
-    def said_s(self, stamp: Any) -> float | None:
-        said_s = to_seconds(stamp)
-        is_possible = said_s and -MAX_STAY_S + 86_400 < said_s - self.now_s < MOST_SKEW_S
-        return said_s if is_possible else None
+    @property
+    def suspected_s(self) -> float:
+        """How far the clock is behind at worst, while its messages may also be merely late."""
+        is_suspect = not self.skew_s and -MOST_SKEW_S < self._most_ahead_s < -SKEWED_S
+        return 60 * math.floor(self._most_ahead_s / 60) if is_suspect else 0
 
     def _learn(self, ahead_s: float) -> None:
+        self._most_ahead_s = max(self._most_ahead_s, ahead_s)
         if not self._latest or self.now_s > self._latest[-1][0] + STEADY_S:
             self._latest.append((self.now_s, ahead_s))
         offsets_s = [offset_s for _, offset_s in self._latest]
@@ -53,3 +61,4 @@ class StationClock:
             seen_s = max(ahead_s, *offsets_s)
             if abs(seen_s - self.skew_s) > STEADY_S:
                 self.skew_s = round(seen_s) if SKEWED_S < abs(seen_s) < MOST_SKEW_S else 0
+                self.skewed_since_s = self.now_s

@@ -1,61 +1,65 @@
 """OCPP 1.6J."""
 
 import hashlib
+from collections.abc import Sequence
 
-from app.model.stations import Facts, Report, Shown, Status, Stopped, Transaction
+from app.model.commands import Command
+from app.model.stations import Report, Status, Stopped, Transaction
 from app.ocpp.wire import dialect
-from app.ocpp.wire.dialect import Configuration, Dialect, Listener, Request, Verdict
+from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, parts, text
 from app.ocpp.wire.profiles import Profile
-from app.ocpp.wire.samples import samples
+from app.ocpp.wire.samples import signed
 
-_FACTS = {
-    "vendor": "chargePointVendor",
-    "model": "chargePointModel",
-    "serial": "chargePointSerialNumber",
-    "firmware": "firmwareVersion",
-}
-_UNIT, _MEASURANDS = "ChargingScheduleAllowedChargingRateUnit", "MeterValuesSampledData"
-_CONFIRMED = {
-    *("StatusNotification", "MeterValues", "StopTransaction", "DiagnosticsStatusNotification"),
-    *("FirmwareStatusNotification", "SecurityEventNotification", "LogStatusNotification"),
-    "SignedFirmwareStatusNotification",
-}
+_BOOT_KEYS = "chargePointVendor", "chargePointModel", "chargePointSerialNumber", "firmwareVersion"
+_CONFIRMED = "StopTransaction", "DiagnosticsStatusNotification", "SignedFirmwareStatusNotification"
 
 
 def _reports(action: str, payload: Payload, station: Listener) -> list[Report]:
     match action:
-        case "MeterValues" if at := dialect.metered_connector(payload.get("connectorId"), station):
-            ocpp_id = transaction_id(payload)
-            return [*samples(at, ocpp_id, payload.get("meterValue"), station.clock)]
+        case "MeterValues":
+            return _meter_values(payload, station)
         case "StatusNotification":
             return _status(payload, station)
         case "StartTransaction":
             return [_start(payload, station)]
-        case "StopTransaction" if ocpp_id := transaction_id(payload):
-            at_s = station.clock.time_s(payload.get("timestamp"))
-            return [Stopped(ocpp_id, at_s, _kwh(payload.get("meterStop")))]
+        case "StopTransaction":
+            at_s, kwh = station.clock.time_s(payload.get("timestamp")), payload.get("meterStop")
+            values = signed(payload.get("transactionData"))
+            return [Stopped(transaction_id(payload), at_s, _kwh(kwh), _tag(payload), values)]
         case "Authorize":
-            return [Shown(tag)] if (tag := _tag(payload)) else []
+            return dialect.shown(_tag(payload))
         case "BootNotification":
-            return [Facts({name: text(payload.get(key)) for name, key in _FACTS.items()})]
-    return []
+            return dialect.booted(payload, _BOOT_KEYS)
+    return dialect.progress(action, payload)
+
+
+def _meter_values(payload: Payload, station: Listener) -> list[Report]:
+    ocpp_id, values = transaction_id(payload), payload.get("meterValue")
+    reports = dialect.meter_values(payload.get("connectorId"), ocpp_id, values, station)
+    first = signed(values, only_first=True)
+    if first and (at := station.connector_of(ocpp_id)):
+        now_s = station.clock.now_s
+        reports.append(Transaction(at_s=now_s, connector=at, ocpp_id=ocpp_id, signed=first))
+    return reports
 
 
 def _status(payload: Payload, station: Listener) -> list[Report]:
     if (connector := dialect.connector(payload.get("connectorId"))) is None:
         return []
     at_s, error = station.clock.time_s(payload.get("timestamp")), text(payload.get("errorCode"))
-    return [
-        Status(connector, at_s, text(payload.get("status")), None if error == "NoError" else error)
-    ]
+    status = text(payload.get("status"))
+    if error == "NoError" and status != "Faulted":
+        return [Status(connector, at_s, status)]
+    vendor_error = text(payload.get("vendorErrorCode") or payload.get("info"))
+    return [Status(connector, at_s, status, None if error == "NoError" else error, vendor_error)]
 
 
 def _start(payload: Payload, station: Listener) -> Transaction:
     same = [payload.get(key) for key in ("connectorId", "idTag", "timestamp", "meterStart")]
     return Transaction(
         at_s=station.clock.time_s(payload.get("timestamp")),
-        connector=dialect.metered_connector(payload.get("connectorId"), station),
+        connector=dialect.car_connector(payload.get("connectorId"), station),
         fingerprint=hashlib.blake2b(ascii(same).encode(), digest_size=12).hexdigest(),
         needs_id=True,
         is_start=True,
@@ -71,8 +75,7 @@ def transaction_id(payload: Payload) -> str | None:
 
 
 def _tag(payload: Payload) -> str | None:
-    tag = text(payload.get("idTag"))
-    return None if tag == dialect.START_TAG else tag
+    return dialect.card(payload.get("idTag"))
 
 
 def _kwh(watt_hours: object) -> float | None:
@@ -81,21 +84,11 @@ def _kwh(watt_hours: object) -> float | None:
 
 
 def _answer(action: str, _payload: Payload, verdict: Verdict) -> Payload | None:
-    tag_info = {"idTagInfo": {"status": "Accepted" if verdict.may_charge else "Invalid"}}
-    match action:
-        case "Heartbeat":
-            return verdict.to_heartbeat()
-        case "BootNotification":
-            return verdict.to_boot()
-        case "Authorize":
-            return tag_info
-        case "StartTransaction":
-            return tag_info | {"transactionId": int(verdict.ocpp_id or 0)}
-        case "DataTransfer":
-            return {"status": "UnknownVendorId"}
-        case "SignCertificate":
-            return {"status": "Rejected"}
-    return {} if action in _CONFIRMED else None
+    if action == "Authorize":
+        return {"idTagInfo": verdict.card_status}
+    if action == "StartTransaction":
+        return {"idTagInfo": verdict.card_status, "transactionId": int(verdict.ocpp_id or 0)}
+    return {} if action in _CONFIRMED else dialect.common_answer(action, verdict)
 
 
 def _set_profile(profile: Profile) -> Request:
@@ -111,23 +104,17 @@ def _set_profile(profile: Profile) -> Request:
     return "SetChargingProfile", {"connectorId": profile.connector, "csChargingProfiles": body}
 
 
-def _configuration(reply: Payload) -> Configuration:
-    keys = parts(reply.get("configurationKey"))
-    values = {str(entry.get("key")).strip().lower(): entry.get("value") for entry in keys}
-    return Configuration(
-        connectors=dialect.connector(values.get("numberofconnectors")) or 0,
-        unit=dialect.unit_of(values.get(_UNIT.lower())),
-        measurands=dialect.listed(values.get(_MEASURANDS.lower())),
-    )
+def _get_values(keys: Sequence[str]) -> Request:
+    return "GetConfiguration", {"key": list(keys)} if keys else {}
 
 
-def _setup(known: Configuration) -> list[Request]:
-    wanted = {
-        _MEASURANDS: dialect.with_our_measurands(known.measurands),
-        "MeterValueSampleInterval": str(dialect.SAMPLE_S),
-        "WebSocketPingInterval": str(dialect.PING_S),
-    }
-    return [("ChangeConfiguration", {"key": k, "value": v}) for k, v in wanted.items() if v]
+def _values(reply: Payload) -> dict[str, str]:
+    entries = parts(reply.get("configurationKey"))
+    return {str(entry.get("key")).strip(): str(entry.get("value") or "") for entry in entries}
+
+
+def _set_value(key: str, value: str) -> Request:
+    return "ChangeConfiguration", {"key": key, "value": value}
 
 
 def _trigger_status(connector: int | None) -> Request:
@@ -135,18 +122,57 @@ def _trigger_status(connector: int | None) -> Request:
     return "TriggerMessage", {"requestedMessage": "StatusNotification", **which}
 
 
+def _send_cards(cards: Cards, version: int, update: str) -> Request:
+    entries = [
+        {"idTag": card, "idTagInfo": {"status": "Accepted" if may_charge else "Blocked"}}
+        for card, may_charge in cards
+    ]
+    listing = {"localAuthorizationList": entries} if entries else {}
+    return "SendLocalList", {"listVersion": version, "updateType": update, **listing}
+
+
+def _command(command: Command, _number: int, now: str) -> Request:
+    at = {"connectorId": command.connector or 0}
+    requests: dict[str, Request] = {
+        "restart": ("Reset", {"type": "Hard" if command.hard else "Soft"}),
+        "stop": ("RemoteStopTransaction", {"transactionId": int(number(command.ocpp_id) or 0)}),
+        "start": ("RemoteStartTransaction", at | {"idTag": command.driver_id or dialect.START_TAG}),
+        "unlock": ("UnlockConnector", at),
+        "take_out_of_service": ("ChangeAvailability", at | {"type": "Inoperative"}),
+        "put_in_service": ("ChangeAvailability", at | {"type": "Operative"}),
+        "get_configuration": _get_values([command.key] if command.key else []),
+        "set_configuration": _set_value(command.key or "", command.value or ""),
+        "update_firmware": ("UpdateFirmware", {"location": command.url, "retrieveDate": now}),
+        "get_diagnostics": ("GetDiagnostics", {"location": command.url}),
+    }
+    return requests[command.name]
+
+
 DIALECT = Dialect(
     malformed="FormationViolation",
+    keys=Keys(
+        connectors="NumberOfConnectors",
+        units="ChargingScheduleAllowedChargingRateUnit",
+        measurands="MeterValuesSampledData",
+        sample_interval="MeterValueSampleInterval",
+        ping_interval="WebSocketPingInterval",
+        card_list_enabled="LocalAuthListEnabled",
+        cards_when_offline="LocalAuthorizeOffline",
+        unknown_cards_when_offline="AllowOfflineTxForUnknownId",
+    ),
+    card_length=20,
     reports=_reports,
     answer=_answer,
     set_profile=_set_profile,
     clear_profiles=lambda purpose: ("ClearChargingProfile", {"chargingProfilePurpose": purpose}),
-    ask_configuration=("GetConfiguration", {"key": ["NumberOfConnectors", _UNIT, _MEASURANDS]}),
-    configuration=_configuration,
-    setup=_setup,
-    trigger_status=_trigger_status,
-    remote_start=lambda connector: (
-        "RemoteStartTransaction",
-        {"connectorId": connector, "idTag": dialect.START_TAG},
+    get_schedule=lambda connector, unit: (
+        "GetCompositeSchedule",
+        {"connectorId": connector, "duration": 60, "chargingRateUnit": unit},
     ),
+    get_values=_get_values,
+    values=_values,
+    set_value=_set_value,
+    trigger_status=_trigger_status,
+    send_cards=_send_cards,
+    command=_command,
 )

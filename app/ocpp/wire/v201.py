@@ -1,44 +1,45 @@
 """OCPP 2.0.1. What it calls an EVSE is a connector here: one car at a time."""
 
+import re
+from collections.abc import Sequence
+
 from msgspec import structs
 
-from app.model.stations import (
-    WITH_A_CAR,
-    Facts,
-    Needs,
-    Report,
-    Shown,
-    Status,
-    Stopped,
-    Transaction,
-)
+from app.model.commands import Command
+from app.model.stations import WITH_A_CAR, Needs, Report, Status, Stopped, Transaction
 from app.ocpp.wire import dialect
-from app.ocpp.wire.dialect import Configuration, Dialect, Listener, Request, Verdict
+from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, part, parts, text
 from app.ocpp.wire.profiles import Profile
-from app.ocpp.wire.samples import samples
+from app.ocpp.wire.samples import first_register_kwh, samples, signed
 from app.ocpp.wire.stamps import to_seconds
 
-_FACTS = {
-    "vendor": "vendorName",
-    "model": "model",
-    "serial": "serialNumber",
-    "firmware": "firmwareVersion",
-}
-_UNIT, _MEASURANDS = ("SmartChargingCtrlr", "RateUnit"), ("SampledDataCtrlr", "TxUpdatedMeasurands")
+_BOOT_KEYS = "vendorName", "model", "serialNumber", "firmwareVersion"
+_KEYS = Keys(
+    connectors=None,
+    units="SmartChargingCtrlr.RateUnit",
+    measurands="SampledDataCtrlr.TxUpdatedMeasurands",
+    sample_interval="SampledDataCtrlr.TxUpdatedInterval",
+    ping_interval="OCPPCommCtrlr.WebSocketPingInterval",
+    card_list_enabled="LocalAuthListCtrlr.Enabled",
+    cards_when_offline="AuthCtrlr.LocalAuthorizeOffline",
+    unknown_cards_when_offline="AuthCtrlr.OfflineTxForUnknownIdEnabled",
+)
+_USUAL_KEYS = (
+    *filter(None, _KEYS),
+    *("OCPPCommCtrlr.HeartbeatInterval", "AuthCtrlr.AuthorizeRemoteStart", "TxCtrlr.TxStartPoint"),
+    *("TxCtrlr.TxStopPoint", "TxCtrlr.EVConnectionTimeOut", "SmartChargingCtrlr.Enabled"),
+)
 _CONFIRMED = {
-    *("StatusNotification", "MeterValues", "FirmwareStatusNotification", "LogStatusNotification"),
-    *("SecurityEventNotification", "NotifyEvent", "NotifyReport", "NotifyMonitoringReport"),
-    *("NotifyChargingLimit", "ClearedChargingLimit", "ReportChargingProfiles"),
-    *("NotifyCustomerInformation", "NotifyDisplayMessages", "ReservationStatusUpdate"),
-    "PublishFirmwareStatusNotification",
+    *("NotifyEvent", "NotifyReport", "NotifyMonitoringReport", "NotifyChargingLimit"),
+    *("ClearedChargingLimit", "ReportChargingProfiles", "NotifyCustomerInformation"),
+    *("NotifyDisplayMessages", "ReservationStatusUpdate", "PublishFirmwareStatusNotification"),
 }
-_STATUSES = {
-    "NotifyEVChargingNeeds": "Accepted",
-    "NotifyEVChargingSchedule": "Accepted",
-    "DataTransfer": "UnknownVendorId",
-    "SignCertificate": "Rejected",
-    "GetCertificateStatus": "Failed",
+_ANSWERS = {
+    "NotifyEVChargingNeeds": {"status": "Accepted"},
+    "NotifyEVChargingSchedule": {"status": "Accepted"},
+    "GetCertificateStatus": {"status": "Failed"},
+    "Get15118EVCertificate": {"status": "Failed", "exiResponse": ""},
 }
 
 
@@ -46,18 +47,33 @@ def _reports(action: str, payload: Payload, station: Listener) -> list[Report]:
     match action:
         case "TransactionEvent":
             return _transaction_event(payload, station)
-        case "MeterValues" if at := dialect.metered_connector(payload.get("evseId"), station):
-            return [*samples(at, None, payload.get("meterValue"), station.clock)]
+        case "MeterValues":
+            values = payload.get("meterValue")
+            return dialect.meter_values(payload.get("evseId"), None, values, station)
         case "StatusNotification" if (at := dialect.connector(payload.get("evseId"))) is not None:
             return _status(at, payload, station)
+        case "NotifyEvent":
+            return _faults(payload, station)
         case "NotifyEVChargingNeeds" if at := dialect.connector(payload.get("evseId")):
             return [_needs(at, part(payload.get("chargingNeeds")))]
         case "Authorize":
-            return [Shown(tag)] if (tag := _tag(payload)) else []
+            return dialect.shown(_tag(payload))
         case "BootNotification":
-            said = part(payload.get("chargingStation"))
-            return [Facts({name: text(said.get(key)) for name, key in _FACTS.items()})]
-    return []
+            return dialect.booted(part(payload.get("chargingStation")), _BOOT_KEYS)
+    return dialect.progress(action, payload)
+
+
+def _faults(payload: Payload, station: Listener) -> list[Report]:
+    """Read the codes of faults, which come apart from the status."""
+    found: list[Report] = []
+    for event in parts(payload.get("eventData")):
+        component, variable = part(event.get("component")), part(event.get("variable"))
+        is_on = str(event.get("actualValue")).lower() == "true" and not event.get("cleared")
+        if is_on and variable.get("name") in ("Problem", "Tripped", "Overload"):
+            at = dialect.connector(part(component.get("evse")).get("id")) or 0
+            code = text(event.get("techCode") or f"{component.get('name')} {variable['name']}")
+            found.append(Status(at, station.clock.now_s, vendor_error=code))
+    return found
 
 
 def _status(evse: int, payload: Payload, station: Listener) -> list[Report]:
@@ -78,31 +94,35 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
     state, tag = text(info.get("chargingState")), _tag(payload)
     at = known_at or dialect.connector(part(payload.get("evse")).get("id"))
     if not at and state in WITH_A_CAR:
-        at = dialect.metered_connector(0, station)
+        at = dialect.car_connector(0, station)
+    if (sequence := number(payload.get("seqNo"))) is not None:
+        station.saw_sequence(ocpp_id, int(sequence))
     values = payload.get("meterValue")
     sampled = samples(at or 0, ocpp_id, values, station.clock, begin=kind == "Started")
     registers_kwh = [s.register_kwh for s in sampled if s.register_kwh is not None]
+    if sampled:
+        station.saw_own_meter()
     news = Transaction(
         at_s=at_s,
         connector=at or None,
         ocpp_id=ocpp_id,
         has_car=state in WITH_A_CAR or (state != "Idle" and bool(tag or not state)),
         tag=tag,
+        start_kwh=first_register_kwh(values),
+        signed=signed(values, only_first=kind != "Started"),
     )
     if kind == "Started":
         return [structs.replace(news, is_start=True, start_kwh=next(iter(registers_kwh), None))]
-    reports: list[Report] = [news] if tag or not known_at else []
+    is_news = tag or not known_at or news.start_kwh is not None or news.signed
     if kind == "Ended":
         last_kwh = registers_kwh[-1] if registers_kwh else None
-        return [*map(_as_over, reports), Stopped(ocpp_id, at_s, last_kwh)]
+        soc_percent = next((s.soc_percent for s in reversed(sampled) if s.soc_percent), None)
+        stop = Stopped(ocpp_id, at_s, last_kwh, tag, signed(values), soc_percent)
+        # An end that comes before its start must not open a session.
+        return [structs.replace(news, has_car=False), stop] if is_news else [stop]
+    reports: list[Report] = [news] if is_news else []
     is_current = at and state in WITH_A_CAR and not payload.get("offline")
     return [*reports, *([Status(at, at_s, state)] if at and is_current else []), *sampled]
-
-
-def _as_over(news: Report) -> Report:
-    """An end that comes before its start must not open a session."""
-    assert isinstance(news, Transaction)
-    return structs.replace(news, has_car=False)
 
 
 def _needs(evse: int, needs: Payload) -> Needs:
@@ -113,26 +133,16 @@ def _needs(evse: int, needs: Payload) -> Needs:
 
 
 def _tag(payload: Payload) -> str | None:
-    tag = text(part(payload.get("idToken")).get("idToken"))
-    return None if tag == dialect.START_TAG else tag
+    return dialect.card(part(payload.get("idToken")).get("idToken"))
 
 
 def _answer(action: str, payload: Payload, verdict: Verdict) -> Payload | None:
-    token_info = {"idTokenInfo": {"status": "Accepted" if verdict.may_charge else "Invalid"}}
-    match action:
-        case "Heartbeat":
-            return verdict.to_heartbeat()
-        case "BootNotification":
-            return verdict.to_boot()
-        case "Authorize":
-            return token_info
-        case "TransactionEvent":
-            return token_info if payload.get("idToken") else {}
-        case "Get15118EVCertificate":
-            return {"status": "Failed", "exiResponse": ""}
-    if action in _STATUSES:
-        return {"status": _STATUSES[action]}
-    return {} if action in _CONFIRMED else None
+    if action in ("Authorize", "TransactionEvent"):
+        is_asked = action == "Authorize" or payload.get("idToken")
+        return {"idTokenInfo": verdict.card_status} if is_asked else {}
+    if action in _CONFIRMED:
+        return {}
+    return _ANSWERS.get(action) or dialect.common_answer(action, verdict)
 
 
 def _set_profile(profile: Profile) -> Request:
@@ -148,32 +158,26 @@ def _set_profile(profile: Profile) -> Request:
     return "SetChargingProfile", {"evseId": profile.connector, "chargingProfile": body}
 
 
-def _variable(component: str, variable: str) -> Payload:
+def _variable(key: str) -> Payload:
+    component, _, variable = key.partition(".")
     return {"component": {"name": component}, "variable": {"name": variable}}
 
 
-def _configuration(reply: Payload) -> Configuration:
-    values = {
-        str(part(entry.get("variable")).get("name")).lower(): entry.get("attributeValue")
-        for entry in parts(reply.get("getVariableResult"))
-    }
-    return Configuration(
-        unit=dialect.unit_of(values.get(_UNIT[1].lower())),
-        measurands=dialect.listed(values.get(_MEASURANDS[1].lower())),
-    )
+def _get_values(keys: Sequence[str]) -> Request:
+    return "GetVariables", {"getVariableData": [_variable(key) for key in keys or _USUAL_KEYS]}
 
 
-def _setup(known: Configuration) -> list[Request]:
-    wanted = {
-        _MEASURANDS: dialect.with_our_measurands(known.measurands),
-        ("SampledDataCtrlr", "TxUpdatedInterval"): str(dialect.SAMPLE_S),
-        ("OCPPCommCtrlr", "WebSocketPingInterval"): str(dialect.PING_S),
-    }
-    return [
-        ("SetVariables", {"setVariableData": [_variable(*name) | {"attributeValue": value}]})
-        for name, value in wanted.items()
-        if value
-    ]
+def _values(reply: Payload) -> dict[str, str]:
+    found = {}
+    for entry in parts(reply.get("getVariableResult")):
+        component, variable = part(entry.get("component")), part(entry.get("variable"))
+        if (value := entry.get("attributeValue")) is not None:
+            found[f"{component.get('name')}.{variable.get('name')}"] = str(value)
+    return found
+
+
+def _set_value(key: str, value: str) -> Request:
+    return "SetVariables", {"setVariableData": [_variable(key) | {"attributeValue": value}]}
 
 
 def _trigger_status(evse: int | None) -> Request:
@@ -181,13 +185,46 @@ def _trigger_status(evse: int | None) -> Request:
     return "TriggerMessage", {"requestedMessage": "StatusNotification", **which}
 
 
-def _remote_start(evse: int) -> Request:
-    token = {"idToken": dialect.START_TAG, "type": "Central"}
-    return "RequestStartTransaction", {"evseId": evse, "remoteStartId": evse, "idToken": token}
+def _token(card: str) -> Payload:
+    """We do not keep a card's type. An RFID card's id is hexadecimal."""
+    is_rfid = re.fullmatch(r"[0-9A-Fa-f]{8,20}", card)
+    return {"idToken": card, "type": "ISO14443" if is_rfid else "Central"}
+
+
+def _send_cards(cards: Cards, version: int, update: str) -> Request:
+    entries = [
+        {"idToken": _token(card), "idTokenInfo": {"status": "Accepted" if may else "Blocked"}}
+        for card, may in cards
+    ]
+    listing = {"localAuthorizationList": entries} if entries else {}
+    return "SendLocalList", {"versionNumber": version, "updateType": update, **listing}
+
+
+def _command(command: Command, request_id: int, now: str) -> Request:
+    evse, token = command.connector, _token(command.driver_id or dialect.START_TAG)
+    which: Payload = {"evse": {"id": evse}} if evse else {}
+    start = {"evseId": evse, "remoteStartId": request_id, "idToken": token}
+    firmware = {"location": command.url, "retrieveDateTime": now}
+    log = {"logType": "DiagnosticsLog", "log": {"remoteLocation": command.url}}
+    requests: dict[str, Request] = {
+        "restart": ("Reset", {"type": "Immediate"}),
+        "stop": ("RequestStopTransaction", {"transactionId": command.ocpp_id}),
+        "start": ("RequestStartTransaction", start),
+        "unlock": ("UnlockConnector", {"evseId": evse, "connectorId": 1}),
+        "take_out_of_service": ("ChangeAvailability", which | {"operationalStatus": "Inoperative"}),
+        "put_in_service": ("ChangeAvailability", which | {"operationalStatus": "Operative"}),
+        "get_configuration": _get_values([command.key] if command.key else []),
+        "set_configuration": _set_value(command.key or "", command.value or ""),
+        "update_firmware": ("UpdateFirmware", {"requestId": request_id, "firmware": firmware}),
+        "get_diagnostics": ("GetLog", log | {"requestId": request_id}),
+    }
+    return requests[command.name]
 
 
 DIALECT = Dialect(
     malformed="FormatViolation",
+    keys=_KEYS,
+    card_length=36,
     reports=_reports,
     answer=_answer,
     set_profile=_set_profile,
@@ -195,12 +232,15 @@ DIALECT = Dialect(
         "ClearChargingProfile",
         {"chargingProfileCriteria": {"chargingProfilePurpose": purpose}},
     ),
-    ask_configuration=(
-        "GetVariables",
-        {"getVariableData": [_variable(*_UNIT), _variable(*_MEASURANDS)]},
+    get_schedule=lambda evse, unit: (
+        "GetCompositeSchedule",
+        {"evseId": evse, "duration": 60, "chargingRateUnit": unit},
     ),
-    configuration=_configuration,
-    setup=_setup,
+    get_values=_get_values,
+    values=_values,
+    set_value=_set_value,
     trigger_status=_trigger_status,
-    remote_start=_remote_start,
+    send_cards=_send_cards,
+    command=_command,
+    has_transaction_status=True,
 )

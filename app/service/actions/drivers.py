@@ -12,7 +12,7 @@ from app.service.context import Service
 from app.service.errors import NotFoundError, no_site
 from app.service.logs import log
 from app.service.write_path import lock_site
-from app.store.postgres.queries import drivers, sites
+from app.store.postgres.queries import cards, drivers, sites, stations
 from app.store.postgres.queries.drivers import DriverRow
 
 RECENT_S = 28 * 86_400
@@ -26,6 +26,8 @@ def page(service: Service, site_id: str, first_id: str, limit: int) -> list[Driv
 
 
 def get(service: Service, site_id: str, driver_id: str) -> DriverRow:
+    with service.db.begin() as conn:
+        driver_id = cards.driver_of(conn, site_id, driver_id)
     found = page(service, site_id, driver_id, 1)
     if not found or found[0].id != driver_id:
         raise NotFoundError("driver_id", "nothing is stored of this driver")
@@ -35,26 +37,53 @@ def get(service: Service, site_id: str, driver_id: str) -> DriverRow:
 def put(service: Service, site_id: str, driver_id: str, driver: Driver) -> DriverRow:
     """It holds from the driver's next arrival."""
     with lock_site(service, site_id) as locked:
+        driver_id = cards.register(locked.conn, site_id, [driver_id])[driver_id]
+        before = drivers.page(locked.conn, site_id, driver_id, 1)
         drivers.save(locked.conn, site_id, driver_id, driver)
+        cards.note_refusal(locked.conn, site_id, driver_id, None)
+        if (driver_id, True, driver.blocked) not in [
+            (d.id, d.is_listed, d.settings.blocked) for d in before
+        ]:
+            stations.cards_changed(locked.conn, site_id)
         return drivers.page(locked.conn, site_id, driver_id, 1)[0]
 
 
 def forget(service: Service, site_id: str, driver_id: str) -> None:
     with lock_site(service, site_id) as locked:
-        drivers.forget(locked.conn, site_id, driver_id)
+        drivers.forget(locked.conn, site_id, cards.driver_of(locked.conn, site_id, driver_id))
+        stations.cards_changed(locked.conn, site_id)
     log.info("driver forgotten", site=site_id)
+
+
+def refused(service: Service, site_id: str) -> list[tuple[str, float]]:
+    """Return the cards that stations have turned away, and when; the latest first."""
+    with service.db.begin() as conn:
+        check_exists(conn, site_id)
+        return cards.refused(conn, site_id)
+
+
+def card_list(service: Service, site_id: str) -> tuple[list[tuple[str, bool]], bool]:
+    """Return each listed card with whether it may charge, and whether only those may."""
+    with service.db.begin() as conn:
+        row = sites.read(conn, site_id)
+        return drivers.card_list(conn, site_id), bool(row and row.site.only_listed_drivers)
 
 
 def import_history(service: Service, site_id: str, stays: Sequence[Stay]) -> int:
     """Returns how many were new. They teach the site, and enter no bill."""
-    with service.db.begin() as conn:  # this can take a minute, so the site is not locked
-        check_exists(conn, site_id)
-        now_s = service.clock.now_s(conn)
+    with lock_site(service, site_id) as locked:
+        now_s = locked.now_s
         for index, stay in enumerate(stays):
             if stay.departure_s > now_s:
                 cause = f"is not in the past; it is now {iso(now_s)}"
                 raise InputError(f"sessions.{index}.departure", cause)
-        added = drivers.add_visits(conn, site_id, list(map(_visit, stays)), now_s)
+        names = dict.fromkeys(stay.driver_id for stay in stays if stay.driver_id)
+        driver_of = cards.register(locked.conn, site_id, names)
+    visits = [
+        _visit(stay)._replace(driver_id=driver_of.get(stay.driver_id or "")) for stay in stays
+    ]
+    with service.db.begin() as conn:  # this can take a minute, so the site is not locked
+        added = drivers.add_visits(conn, site_id, visits, now_s)
         if sites.read(conn, site_id, lock=True) is None:  # deleted meanwhile
             raise no_site(site_id)
     if added:

@@ -1,18 +1,20 @@
-"""A session that began and ended while its charger was out of touch."""
+"""Closed sessions: booking one that nobody saw, and correcting one's end and energy."""
+
+from msgspec.structs import replace
 
 from app.control.metering.accounting import Ledger
 from app.model.events import MAY_BE_UNSTATED
 from app.model.requests import ArrivalRequest
-from app.model.results import Reason, Session
+from app.model.results import SHORT_KWH, Reason, Session
+from app.model.slots import SLOT_S, slot_of
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import draws, ledger, sessions
+from app.store.postgres.queries import draws, drivers, ledger, sessions
+from app.store.postgres.queries.sessions import Register, SessionRow
 from app.store.postgres.tables import LIVE
 
 
-def book(
-    locked: LockedSite, request: ArrivalRequest, stay_s: tuple[float, float], energy_kwh: float
-) -> None:
-    """Its energy is spread evenly over its stay, since nothing says when it flowed."""
+def add(locked: LockedSite, request: ArrivalRequest, stay_s: tuple[float, float]) -> None:
+    """Store a session that began and ended unseen. `rebook` gives it its energy."""
     assert request.session_id and request.max_power_kw
     conn, site_id, (arrival_s, departure_s) = locked.conn, locked.row.id, stay_s
     session = Session(
@@ -20,7 +22,7 @@ def book(
         charger_id=request.charger_id,
         arrival_s=arrival_s,
         departure_s=departure_s,
-        energy_kwh=energy_kwh,
+        energy_kwh=0,
         max_power_kw=request.max_power_kw,
         min_power_kw=0,
         never_pause=False,
@@ -28,7 +30,7 @@ def book(
         promised_kwh=0,
         promise_limited_by=None,
         at_risk_kwh=0,
-        delivered_kwh=energy_kwh,
+        delivered_kwh=0,
         short_kwh=0,
         power_kw=0,
         reason=Reason.LEFT,
@@ -40,10 +42,63 @@ def book(
         estimated=MAY_BE_UNSTATED,
         is_metered=True,
     )
-    energy = Ledger()
-    energy.correct(session.session_id, energy_kwh, arrival_s, departure_s)
     sessions.add(conn, site_id, session.session_id, request, arrival_s)
     sessions.close(conn, site_id, [session], {})
-    ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), energy.usage(), [session])
-    draws.add(conn, site_id, energy.draws)
-    locked.learn_from([session])
+    ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), [], [session])
+
+
+def rebook(
+    locked: LockedSite, row: SessionRow, end_s: float, energy_kwh: float, *, teaches: bool
+) -> None:
+    """Give a closed session its true end and energy, in its record and in the site's totals."""
+    conn, site_id, old = locked.conn, locked.row.id, row.record
+    assert old and old.closed_s is not None
+    end_s = max(end_s, old.arrival_s)
+    new = _with_energy(replace(old, closed_s=end_s), energy_kwh)
+    span = range(slot_of(old.arrival_s - 1), slot_of(max(end_s, old.closed_s, locked.now_s)) + 1)
+    booked = {slot: own.get(row.id, 0) for slot, own in draws.in_slots(conn, site_id, span)}
+    read_s = row.register.at_s if row.register else old.arrival_s
+    wanted = _by_slot(booked, new, read_s if read_s < end_s else old.arrival_s)
+    change = Ledger()
+    for slot in booked.keys() | wanted.keys():
+        change_kwh = wanted.get(slot, 0) - booked.get(slot, 0)
+        change.correct(row.id, change_kwh, slot * SLOT_S, (slot + 1) * SLOT_S)
+    sessions.close(conn, site_id, [new], {row.id: Register(end_s, energy_kwh, energy_kwh)})
+    ledger.remove_outcome(conn, site_id, LIVE, old, locked.slot)
+    ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), change.usage(), [new])
+    draws.add(conn, site_id, change.draws)
+    drivers.remove_visit(conn, site_id, old.charger_id, old.arrival_s)
+    if teaches:
+        locked.learn_from([new])
+
+
+def _with_energy(old: Session, energy_kwh: float) -> Session:
+    if "energy_kwh" in old.estimated:
+        return replace(old, energy_kwh=energy_kwh, delivered_kwh=energy_kwh, is_metered=True)
+    short_kwh = 0 if old.reason == Reason.CAR_FULL else max(old.energy_kwh - energy_kwh, 0)
+    reason = Reason.LEFT_SHORT if short_kwh > SHORT_KWH else old.reason
+    reason = Reason.LEFT if reason == Reason.LEFT_SHORT and short_kwh <= SHORT_KWH else reason
+    return replace(
+        old, delivered_kwh=energy_kwh, short_kwh=short_kwh, reason=reason, is_metered=True
+    )
+
+
+def _by_slot(booked: dict[int, float], session: Session, read_s: float) -> dict[int, float]:
+    """Return the session's energy by slot.
+
+    Up to its last reading, what was booked stands. The rest follows the setpoints that it had
+    until it left, or is spread evenly if it had none.
+    """
+    assert session.closed_s is not None
+    kept = {slot: kwh for slot, kwh in booked.items() if slot < slot_of(read_s)}
+    if sum(kept.values()) > session.delivered_kwh:
+        kept, read_s = {}, session.arrival_s
+    rest_kwh, even = session.delivered_kwh - sum(kept.values()), Ledger()
+    even.correct(session.session_id, 1, max(read_s, session.arrival_s), session.closed_s)
+    weights = {slot: max(booked.get(slot, 0), 0) for slot in even.cars_kwh}
+    if sum(weights.values()) < rest_kwh / 2 or not any(weights.values()):
+        weights = even.cars_kwh
+    total = sum(weights.values())
+    return kept | {
+        slot: kept.get(slot, 0) + rest_kwh * own / total for slot, own in weights.items()
+    }

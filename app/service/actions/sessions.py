@@ -19,7 +19,8 @@ from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import drivers, sessions, sites
+from app.store.postgres.queries import cards, drivers, ledger, sessions, sites
+from app.store.postgres.tables import LIVE
 
 MAX_CARS = 20_000
 
@@ -31,7 +32,10 @@ def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
             stored = replace(convert(known.request, ArrivalRequest), may_pause=request.may_pause)
             is_same = stored == replace(request, driver_id=None)
             # Its driver may have been forgotten since.
-            if not is_same or known.driver_id not in (None, request.driver_id):
+            driver_id = request.driver_id and cards.driver_of(
+                locked.conn, site_id, request.driver_id
+            )
+            if not is_same or known.driver_id not in (None, driver_id):
                 raise ConflictError("session_id", "already used for an arrival with other values")
             return _view(known, locked.checkpoint)
         locked.decide("arrival", opened(locked, session_id, request))
@@ -47,14 +51,39 @@ def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arri
         _check_departure(request.departure_s, locked.now_s, locked.now_s)
     if len(cars) >= MAX_CARS and request.charger_id not in cars.charger_id:
         raise ConflictError("site", f"has {MAX_CARS:,} cars, which is the limit")
+    if card := request.driver_id:
+        request = replace(request, driver_id=cards.register(conn, site_id, [card])[card])
     last, earlier_kwh = _last_session(locked, request), 0.0
     sessions.add(conn, site_id, session_id, request, locked.now_s)
     if last:
         request, earlier_kwh = after_last_visit(request, last, locked.now_s)
-    driver = drivers.settings(conn, site_id, request.driver_id)
-    past = drivers.past(conn, site_id, request.charger_id, request.driver_id)
-    arrival = arrival_of(locked.site, session_id, request, driver, past, locked.now_s)
-    return replace(arrival, earlier_kwh=earlier_kwh)
+    return replace(_arrival(locked, session_id, request), earlier_kwh=earlier_kwh)
+
+
+def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arrival:
+    """Open a session again that was closed by mistake. It keeps its energy and its request."""
+    conn, site_id = locked.conn, locked.row.id
+    sessions.reopen(conn, site_id, old.session_id)
+    ledger.remove_outcome(conn, site_id, LIVE, old, locked.slot)
+    drivers.remove_visit(conn, site_id, old.charger_id, old.arrival_s)
+    has_departure = "departure" not in old.estimated and old.departure_s > locked.now_s
+    request = replace(
+        request,
+        departure_s=old.departure_s if has_departure else None,
+        energy_kwh=None if "energy_kwh" in old.estimated else old.energy_kwh,
+        never_pause=old.never_pause,
+        charge_now=old.charge_now,
+        first_kwh=old.first_kwh,
+        priority=old.priority,
+    )
+    arrival = _arrival(locked, old.session_id, request)
+    return replace(arrival, since_s=old.arrival_s, resumed_kwh=old.delivered_kwh)
+
+
+def _arrival(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
+    driver = drivers.settings(locked.conn, locked.row.id, request.driver_id)
+    past = drivers.past(locked.conn, locked.row.id, request.charger_id, request.driver_id)
+    return arrival_of(locked.site, session_id, request, driver, past, locked.now_s)
 
 
 def _last_session(locked: LockedSite, request: ArrivalRequest) -> Session | None:

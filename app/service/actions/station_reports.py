@@ -7,9 +7,11 @@ from msgspec import Struct, structs
 from app.model.events import Event
 from app.model.stations import (
     MAX_CONNECTORS,
+    Answered,
     Connected,
     Disconnected,
     Facts,
+    Forgotten,
     Needs,
     Refused,
     Report,
@@ -21,10 +23,10 @@ from app.model.stations import (
     charger_of,
 )
 from app.service.actions.stations import put_bays
-from app.service.actions.transactions import Transactions
+from app.service.actions.transactions import RESUMES_S, Transactions
 from app.service.context import Service
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import stations, transactions
+from app.store.postgres.queries import commands, stations, transactions
 from app.store.postgres.queries.stations import StationRow
 from app.store.postgres.queries.transactions import TransactionRow
 
@@ -34,6 +36,7 @@ class Standing(Struct):
 
     connectors: list[int]
     present: dict[int, TransactionRow]
+    unstopped: dict[int, TransactionRow]
     may_charge: bool = True
     """For the last card that it showed."""
     ocpp_id: str | None = None
@@ -45,8 +48,11 @@ def apply(
 ) -> dict[str, Standing]:
     """By station. One that has been removed is left out."""
     standings, events, must_decide = {}, list[Event](), False
+    books = []
     with lock_site(service, site_id) as locked:
-        unended = transactions.unended(locked.conn, site_id, reports.keys())
+        unended = transactions.unended(
+            locked.conn, site_id, reports.keys(), locked.now_s - RESUMES_S
+        )
         for row in stations.read(locked.conn, site_id, reports.keys()):
             book = Transactions(locked, row, [t for t in unended if t.station_id == row.id])
             before, was_said = structs.astuple(row), (row.connection, row.connectors)
@@ -55,10 +61,13 @@ def apply(
                 stations.save(locked.conn, row)
                 must_decide |= put_bays(locked, row)
             events += book.events
+            books.append(book)
             must_decide |= bool(book.present) and (row.connection, row.connectors) != was_said
-            must_decide |= book.has_corrected or Refused() in reports[row.id]
+            must_decide |= bool(book.ended) or Refused() in reports[row.id]
         if events or must_decide:
             locked.decide("station", *events)
+        for book in books:
+            book.settle_books()
     return standings
 
 
@@ -76,9 +85,8 @@ def _apply_each(
                 row.connection, row.changed_s = None, locked.now_s
             case Facts():
                 row.facts = row.facts | report.values
-            case Status() if report.status:
-                state = {"status": report.status, "error": report.error}
-                row.connectors = row.connectors | {str(report.connector): state}
+            case Status():
+                _note_status(row, report)
                 book.status(report)
             case Shown():
                 may_charge = book.may_charge(report.tag)
@@ -88,10 +96,25 @@ def _apply_each(
                 book.sampled(report)
             case Stopped():
                 book.stopped(report)
+            case Forgotten():
+                book.forgotten(report.ocpp_id)
+            case Answered():
+                commands.finish(locked.conn, report.number, report.status, report.values)
             case Needs():
                 book.needs(report)
     connectors = sorted(int(number) for number in row.connectors if number != "0")
-    return Standing(connectors, book.present, may_charge, ocpp_id)
+    return Standing(connectors, book.present, book.unstopped, may_charge, ocpp_id)
+
+
+def _note_status(row: StationRow, report: Status) -> None:
+    """In 2.0.1 the vendor's code comes in a message of its own, before or after the status."""
+    old, state = row.connectors[str(report.connector)], dict[str, str | None]()
+    if report.status:
+        state = {"status": report.status, "error": report.error}
+    kept = old.get("vendor_error") if report.status == "Faulted" else None
+    if vendor_error := report.vendor_error or kept:
+        state = (state or old) | {"vendor_error": vendor_error}
+    row.connectors = row.connectors | {str(report.connector): state or old}
 
 
 def _connect(locked: LockedSite, row: StationRow, connection: str) -> None:

@@ -3,7 +3,8 @@
 import hashlib
 import hmac
 import secrets
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from app.model.events import Bay, Departure
 from app.model.site import watts_per_amp
@@ -29,25 +30,43 @@ def _digest(password: bytes) -> str:
     return hashlib.sha256(password).hexdigest()
 
 
-def create(
-    service: Service, site_id: str, station_id: str, station: Station, upstream_password: str | None
-) -> str:
-    """Returns its password, which is not kept."""
+def _slow_digest(password: bytes, salt: str) -> str:
+    """For a password that a person chose, which may be guessable."""
+    return f"{salt}${hashlib.scrypt(password, salt=salt.encode(), n=2**14, r=8, p=1).hex()}"
+
+
+def _credentials(chosen: str | None) -> tuple[str, str]:
+    """Return the password and its digest."""
+    if chosen:
+        return chosen, _slow_digest(chosen.encode(), secrets.token_hex(8))
     password = _new_password()
-    row = StationRow(
-        site_id,
-        station_id,
-        _digest(password.encode()),
-        station.model_dump_json(),
-        upstream_password,
-    )
+    return password, _digest(password.encode())
+
+
+class New(NamedTuple):
+    id: str
+    station: Station
+    label: str | None = None
+    password: str | None = None
+    upstream_password: str | None = None
+
+
+def create(service: Service, site_id: str, added: Sequence[New]) -> list[str]:
+    """Add all of them or none. Returns their passwords, which are not kept."""
+    credentials = [_credentials(new.password) for new in added]
     with lock_site(service, site_id) as locked:
-        if stations.count(locked.conn, site_id) >= MAX_STATIONS:
+        if stations.count(locked.conn, site_id) + len(added) > MAX_STATIONS:
             raise ConflictError("site", f"has {MAX_STATIONS:,} stations, which is the limit")
-        if not stations.add(locked.conn, row):
-            raise ConflictError("id", f"there is a station {station_id!r} already")
-    log.info("station added", site=site_id, station=station_id)
-    return password
+        for new, (_, digest) in zip(added, credentials, strict=True):
+            settings = new.station.model_dump_json()
+            row = StationRow(
+                site_id, new.id, digest, settings, new.upstream_password, label=new.label
+            )
+            if not stations.add(locked.conn, row):
+                raise ConflictError("id", f"there is a station {new.id!r} already")
+    for new in added:
+        log.info("station added", site=site_id, station=new.id)
+    return [password for password, _ in credentials]
 
 
 def change(service: Service, site_id: str, station_id: str, changes: dict[str, Any]) -> None:
@@ -57,19 +76,21 @@ def change(service: Service, site_id: str, station_id: str, changes: dict[str, A
         if "upstream_url" in changes:  # a password goes only to the address that it was given for
             row.upstream_password = None
         row.upstream_password = changes.pop("upstream_password", row.upstream_password)
+        row.label = changes.pop("label", row.label)
         settings = row.station.model_dump() | changes
         settings = {name: value for name, value in settings.items() if value is not None}
-        row.settings = Station.model_validate(settings).model_dump_json()
+        if (station := Station.model_validate(settings)) != row.station:
+            row.settings = station.model_dump_json()
         stations.save(locked.conn, row)
         if put_bays(locked, row):
             locked.decide("settings")
 
 
-def replace_password(service: Service, site_id: str, station_id: str) -> str:
-    password = _new_password()
+def replace_password(service: Service, site_id: str, station_id: str, chosen: str | None) -> str:
+    password, digest = _credentials(chosen)
     with lock_site(service, site_id) as locked:
         row = _found(locked, station_id)
-        row.digest = _digest(password.encode())
+        row.digest = digest
         stations.save(locked.conn, row)
     log.info("station's password replaced", site=site_id, station=station_id)
     return password
@@ -133,10 +154,14 @@ def admit(
 def _refusal(row: StationRow | None, credentials: bytes | None) -> str | None:
     if row is None:
         return "unknown_identity"
+    if not row.station.needs_password:
+        return None
     if credentials is None:
         return "no_password"
     user = row.id.encode() + b":"
     if not credentials.startswith(user):
         return "wrong_user"
-    is_right = hmac.compare_digest(_digest(credentials.removeprefix(user)), row.digest)
+    password, salt = credentials.removeprefix(user), row.digest.rpartition("$")[0]
+    digest = _slow_digest(password, salt) if salt else _digest(password)
+    is_right = hmac.compare_digest(digest, row.digest)
     return None if is_right else "wrong_password"

@@ -1,37 +1,48 @@
 """A station's transactions become sessions. Any report may be a repeat, late or out of order."""
 
 import uuid
+from typing import Any
 
 from msgspec import structs
 
 from app.control import readout
-from app.model.events import MAX_STAY_S, CarReading, Departure, Edit, Event
+from app.model.events import MAX_STAY_S, Arrival, CarReading, Departure, Edit, Event
 from app.model.requests import ArrivalRequest
-from app.model.stations import WITH_A_CAR, Needs, Sampled, Status, Stopped, Transaction, charger_of
-from app.service.actions import late_readings, past_sessions
-from app.service.actions.sessions import checked_edit, opened
+from app.model.stations import (
+    NO_START,
+    WITH_A_CAR,
+    Needs,
+    Sampled,
+    Status,
+    Stopped,
+    Transaction,
+    charger_of,
+)
+from app.service.actions import past_sessions, registers
+from app.service.actions.registers import MOST_SESSION_KWH, PROMPT_S
+from app.service.actions.sessions import checked_edit, opened, reopened
 from app.service.actions.stations import bays_of
 from app.service.render import as_wired
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import drivers, sessions, transactions
+from app.store.postgres.queries import cards, drivers, sessions, transactions
 from app.store.postgres.queries.stations import StationRow
 from app.store.postgres.queries.transactions import TransactionRow
 
 FRESH_S = 300
 """A start that is older came from the station's queue, and its car may have gone since."""
-PROMPT_S = 60
-"""A car whose start is reported this soon is taken to arrive now."""
+RESUMES_S = 3600
+"""For so long after its connector seemed free, a transaction with no stop is expected back."""
+MOST_SIGNED = 20
 
 
 class Transactions:
     """One station's, for one decision. `events` gathers what that decision must be given."""
 
-    def __init__(
-        self, locked: LockedSite, station: StationRow, unended: list[TransactionRow]
-    ) -> None:
-        self._locked, self._station, self._unended = locked, station, unended
+    def __init__(self, locked: LockedSite, station: StationRow, rows: list[TransactionRow]) -> None:
+        self._locked, self._station, self._rows = locked, station, rows
         self.events: list[Event] = []
-        self.has_corrected = False
+        self.ended: dict[int, TransactionRow] = {}
+        """By number: those whose books are to be settled after the decision."""
         self._changed: dict[str, str | None] = {}
         """The session that each charger will have after the events, where that is news."""
 
@@ -40,61 +51,95 @@ class Transactions:
         """By connector."""
         return {
             row.connector: row
-            for row in self._unended
+            for row in self._rows
             if row.connector and row.session_id and row.end_s is None
+        }
+
+    @property
+    def unstopped(self) -> dict[int, TransactionRow]:
+        """By connector: its last transaction, if that only seems to have ended."""
+        last = {row.connector: row for row in self._rows if row.connector}
+        return {
+            connector: row
+            for connector, row in last.items()
+            if row.end_s is not None and row.end_kwh is None and not row.has_stop
+            if row.ocpp_id and row.session_id and connector not in self.present
         }
 
     def may_charge(self, tag: str | None) -> bool:
         if tag is None or self._station.station.upstream_url:  # then the back end decides
             return True
-        locked, only_listed = self._locked, self._locked.site.only_listed_drivers
-        return drivers.may_charge(locked.conn, locked.row.id, tag, only_listed=only_listed)
+        conn, site_id = self._locked.conn, self._locked.row.id
+        only_listed, driver_id = (
+            self._locked.site.only_listed_drivers,
+            cards.driver_of(conn, site_id, tag),
+        )
+        if not (may := drivers.may_charge(conn, site_id, driver_id, only_listed=only_listed)):
+            cards.note_refusal(conn, site_id, tag, self._locked.now_s)
+        return may
 
     def heard(self, news: Transaction) -> TransactionRow:
         row = self._known(news) or self._new(news.at_s)
         row.connector, row.ocpp_id = row.connector or news.connector, news.ocpp_id or row.ocpp_id
-        row.fingerprint, row.has_car = (
-            row.fingerprint or news.fingerprint,
-            row.has_car | news.has_car,
-        )
-        if news.is_start and not row.has_start:
+        row.fingerprint = row.fingerprint or news.fingerprint
+        row.has_car |= news.has_car
+        if is_new_start := news.is_start and not row.has_start:
             row.has_start, row.start_s = True, news.at_s
-            row.start_kwh = None if row.session_id else news.start_kwh
+        if news.start_kwh is not None and (is_new_start or row.start_kwh is None):
+            row.start_kwh = news.start_kwh
+        _keep_signed(row, news.signed)
         if news.tag and not row.driver_id:
             self._name_driver(row, news.tag)
         self._save(row)
         if news.needs_id and row.ocpp_id is None:
             row.ocpp_id = self._free_id(row.number)
-        self._settle(row, is_there=news.at_s > self._locked.now_s - FRESH_S)
+        if is_new_start:
+            self._end_the_one_before(row)
+        if news.has_car and not news.is_start:
+            self._resume(row, news.at_s)
+        self._settle(row, is_there=self._is_fresh(news.at_s))
         return row
 
     def stopped(self, stop: Stopped) -> None:
-        """A stop for a transaction that is not this station's changes nothing."""
-        row = self._find(ocpp_id=stop.ocpp_id)
-        if row is None or row.end_kwh is not None:
+        row = (stop.ocpp_id and self._find(ocpp_id=stop.ocpp_id)) or self._stopped_by(stop)
+        if row is None or row.has_stop:
             return
-        row.end_kwh = stop.register_kwh
-        if stop.register_kwh is not None:
+        row.has_stop, row.end_kwh, row.reviewed_by = True, stop.register_kwh, None
+        row.end_soc_percent = stop.soc_percent or row.end_soc_percent
+        _keep_signed(row, stop.signed)
+        if stop.register_kwh is not None and stop.at_s >= self._locked.now_s - PROMPT_S:
             self._read(row, Sampled(0, None, self._locked.now_s, stop.register_kwh))
         self._end(row, stop.at_s)
         self._settle(row)
+
+    def forgotten(self, ocpp_id: str) -> None:
+        if (row := self._find(ocpp_id=ocpp_id)) and row.end_s is None:
+            self._end(row, self._locked.now_s)
 
     def sampled(self, sample: Sampled) -> None:
         row = self.present.get(sample.connector)
         if sample.ocpp_id and not (row and row.ocpp_id == sample.ocpp_id):
             row = self._find(ocpp_id=sample.ocpp_id) or self._adopt(sample, row)
-        if row and not row.session_id:
-            self._settle(row, is_there=sample.at_s > self._locked.now_s - FRESH_S)
-        if row:
-            self._read(row, sample)
+        if row is None:
+            return
+        if sample.power_kw:
+            self._resume(row, sample.at_s)
+        if not row.session_id:
+            self._settle(row, is_there=self._is_fresh(sample.at_s))
+        self._read(row, sample)
 
     def status(self, status: Status) -> None:
-        own = [r for r in self._unended if r.connector == status.connector and r.end_s is None]
+        own = [r for r in self._rows if r.connector == status.connector and r.end_s is None]
+        # After a boot, a 1.6 station that still has its transaction does not say Preparing.
+        is_idle = status.status == "Available" or (
+            status.is_after_boot and status.status == "Preparing"
+        )
         for row in own:
             is_guess = not (row.ocpp_id or row.fingerprint)
-            is_free = status.status == "Available" or (is_guess and status.status == "Finishing")
+            is_free = is_idle or (is_guess and status.status == "Finishing")
             if is_free and status.at_s >= row.start_s:
                 self._end(row, status.at_s)
+                self._settle(row)
         if own and status.status in (*WITH_A_CAR, "Occupied"):
             self._settle(max(own, key=lambda row: row.start_s))
 
@@ -110,21 +155,72 @@ class Transactions:
         if row and self.may_charge(row.driver_id):
             self.events.append(checked_edit(locked, Edit(session_id, leaves_s, total_kwh)))
 
+    def _is_fresh(self, at_s: float) -> bool:
+        return at_s > self._locked.now_s - FRESH_S
+
     def _known(self, news: Transaction) -> TransactionRow | None:
         if news.fingerprint:
             return self._find(fingerprint=news.fingerprint)
         if news.ocpp_id:
             return self._find(ocpp_id=news.ocpp_id)
-        return self.present.get(news.connector or 0)
+        return (self.unstopped | self.present).get(news.connector or 0)
 
-    def _find(self, **known: str) -> TransactionRow | None:
-        row = transactions.latest(self._locked.conn, self._locked.row.id, self._station.id, **known)
-        return next((own for own in self._unended if row and own.number == row.number), row)
+    def _find(self, **known: Any) -> TransactionRow | None:
+        site_id, station_id = self._locked.row.id, self._station.id
+        row = transactions.latest(self._locked.conn, site_id, station_id=station_id, **known)
+        return self._shared(row) if row else None
+
+    def _shared(self, row: TransactionRow) -> TransactionRow:
+        """Return the one copy of a row that this decision works on."""
+        if (own := next((own for own in self._rows if own.number == row.number), None)) is None:
+            self._rows.insert(0, own := row)
+        return own
 
     def _new(self, at_s: float) -> TransactionRow:
         row = TransactionRow(site_id=self._locked.row.id, station_id=self._station.id, start_s=at_s)
-        self._unended.append(row)
+        self._rows.append(row)
         return row
+
+    def _stopped_by(self, stop: Stopped) -> TransactionRow | None:
+        """Find the transaction of a stop whose id we do not know. None for a repeat."""
+        if (register_kwh := stop.register_kwh) is None:
+            return None
+
+        def fits(row: TransactionRow) -> bool:
+            has_begun = row.start_s <= stop.at_s and (row.start_kwh or 0) <= register_kwh
+            # One that runs under an id that the station knows would be stopped under that.
+            is_unnamed = not (stop.ocpp_id and row.ocpp_id and row.session_id and not row.end_s)
+            return has_begun and is_unnamed and not row.has_stop
+
+        last = self._find(end_kwh=register_kwh, has_stop=True)
+        if last and last.end_s is not None and abs(last.end_s - stop.at_s) < 1:
+            return None
+        driver_id = stop.tag and cards.driver_of(self._locked.conn, self._locked.row.id, stop.tag)
+        if fitting := list(filter(fits, self._rows)):
+            return max(fitting, key=lambda r: (r.driver_id == driver_id, r.start_kwh or 0))
+        if last:
+            return None
+        row = self._new(stop.at_s)
+        row.ocpp_id = stop.ocpp_id
+        if stop.tag:
+            self._name_driver(row, stop.tag)
+        return row
+
+    def _end_the_one_before(self, row: TransactionRow) -> None:
+        """A start's register stands in for the last one's stop, until that comes."""
+        place: dict[str, Any] = {"station_id": row.station_id, "connector": row.connector}
+        earlier = transactions.page(self._locked.conn, row.site_id, row.number, 1, **place)
+        for last in map(self._shared, earlier if row.connector else ()):
+            if (
+                last.has_stop
+                or last.start_s > row.start_s
+                or None in (last.start_kwh, row.start_kwh)
+            ):
+                return
+            if 0 < (row.start_kwh or 0) - (last.start_kwh or 0) < MOST_SESSION_KWH:
+                last.end_kwh = row.start_kwh
+                self._end(last, min(last.end_s or row.start_s, row.start_s))
+                self._settle(last)
 
     def _adopt(self, sample: Sampled, present: TransactionRow | None) -> TransactionRow:
         """An id that is first seen in a meter value."""
@@ -142,20 +238,22 @@ class Transactions:
         return str(number)
 
     def _name_driver(self, row: TransactionRow, tag: str) -> None:
-        row.driver_id = tag
+        row.driver_id = driver_id = cards.register(self._locked.conn, row.site_id, [tag])[tag]
         if row.session_id:
-            sessions.set_driver(self._locked.conn, row.site_id, row.session_id, tag)
+            sessions.set_driver(self._locked.conn, row.site_id, row.session_id, driver_id)
             if row.end_s is None and not self.may_charge(tag):
                 self.events.append(Edit(row.session_id, energy_kwh=0))
 
     def _settle(self, row: TransactionRow, *, is_there: bool = False) -> None:
         """Give it its session, once enough is known."""
-        if row.connector and row.has_car and not row.session_id:
+        if row.connector and not row.session_id:
             status = self._station.connectors.get(str(row.connector), {}).get("status")
             if row.end_s is not None:
-                self._book(row)
-            elif is_there or status in (*WITH_A_CAR, "Occupied"):
+                self._book(row, row.connector, row.end_s)
+            elif row.has_car and (is_there or status in (*WITH_A_CAR, "Occupied")):
                 self._open(row, row.connector)
+        if row.has_stop and not row.session_id:
+            row.flag = NO_START if row.end_kwh and row.start_kwh is None else None
         self._save(row)
 
     def _open(self, row: TransactionRow, connector: int) -> None:
@@ -163,24 +261,47 @@ class Transactions:
         if other and other.has_start and other.start_s > row.start_s + FRESH_S:
             return
         if other:
-            self._end(other, row.start_s)
+            self._end(other, max(row.start_s, other.start_s))
         request = self._request(row, connector)
         if not self.may_charge(row.driver_id):  # it may go on though it was refused
             request = structs.replace(request, energy_kwh=0)
-        row.session_id = self._changed[request.charger_id] = str(request.session_id)
+        row.session_id = str(request.session_id)
         since_s = row.start_s if row.start_s < locked.now_s - PROMPT_S else None
-        arrival = opened(locked, row.session_id, request)
-        unstated = (*arrival.unstated, "max_power_kw")
-        self.events.append(structs.replace(arrival, since_s=since_s, unstated=unstated))
+        self._arrive(structs.replace(opened(locked, row.session_id, request), since_s=since_s))
 
-    def _book(self, row: TransactionRow) -> None:
-        assert row.connector and row.end_s
-        if row.has_start and row.start_kwh is not None and row.end_kwh is not None:
-            request, energy_kwh = self._request(row, row.connector), row.total_kwh(row.end_kwh)
-            stay_s = row.start_s, max(row.end_s, row.start_s + 1)
-            is_possible = energy_kwh <= (request.max_power_kw or 0) * (stay_s[1] - stay_s[0]) / 1800
-            past_sessions.book(self._locked, request, stay_s, energy_kwh * is_possible)
-            row.session_id, self.has_corrected = request.session_id, True
+    def _resume(self, row: TransactionRow, at_s: float) -> None:
+        """Take back the end of a transaction that was only guessed, if it shows itself after it."""
+        if row.has_stop or row.end_s is None or at_s < row.end_s or not self._is_fresh(at_s):
+            return
+        other = self.present.get(row.connector or 0)
+        if row.end_kwh is not None or (other and other.has_start):
+            return
+        if other:
+            self._end(other, at_s)
+        row.end_s = row.flag = None
+        self.ended.pop(row.number, None)
+        stored = sessions.read(self._locked.conn, row.site_id, row.session_id or "")
+        if stored and stored.record and row.connector:
+            self._arrive(reopened(self._locked, stored.record, self._request(row, row.connector)))
+        elif stored and Departure(stored.id) in self.events:
+            sessions.reopen(self._locked.conn, row.site_id, stored.id)
+            self.events.remove(Departure(stored.id))
+            self._changed[stored.charger_id] = stored.id
+        self._save(row)
+
+    def _arrive(self, arrival: Arrival) -> None:
+        self._changed[arrival.charger_id] = arrival.session_id
+        self.events.append(structs.replace(arrival, unstated=(*arrival.unstated, "max_power_kw")))
+
+    def _book(self, row: TransactionRow, connector: int, end_s: float) -> None:
+        """Record one that ended before we saw it run, once it shows some energy or both ends."""
+        last_kwh = row.last_kwh if row.end_kwh is None else row.end_kwh
+        if row.start_kwh is None or last_kwh is None:
+            return
+        if row.total_kwh(last_kwh) or (row.has_car and row.has_stop):
+            request = self._request(row, connector)
+            past_sessions.add(self._locked, request, (row.start_s, max(end_s, row.start_s + 1)))
+            row.session_id, self.ended[row.number] = request.session_id, row
 
     def _request(self, row: TransactionRow, connector: int) -> ArrivalRequest:
         name = charger_of(row.station_id, connector)
@@ -195,35 +316,41 @@ class Transactions:
         )
 
     def _end(self, row: TransactionRow, at_s: float) -> None:
+        session_id = row.session_id
         if row.connector and self.present.get(row.connector) is row:
-            if session_id := self._session_on(row.connector):
-                sessions.mark_departed(self._locked.conn, row.site_id, session_id)
-                self.events.append(Departure(session_id))
+            if on_charger := self._session_on(row.connector):
+                sessions.mark_departed(self._locked.conn, row.site_id, on_charger)
+                self.events.append(Departure(session_id := on_charger))
             self._changed[charger_of(row.station_id, row.connector)] = None
         row.end_s = at_s
         self._save(row)
+        if session_id and session_id == row.session_id:  # else two sessions share its energy
+            self.ended[row.number] = row
 
     def _read(self, row: TransactionRow, sample: Sampled) -> None:
-        register_kwh, at_s = sample.register_kwh, min(sample.at_s, self._locked.now_s)
-        total_kwh = None if register_kwh is None else row.total_kwh(register_kwh)
+        register_kwh, soc_percent = sample.register_kwh, sample.soc_percent
         is_present = row.connector and self.present.get(row.connector) is row
+        before = structs.astuple(row)
         if is_present and (session_id := self._session_on(row.connector or 0)):
-            self.events.append(
-                CarReading(
-                    session_id,
-                    at_s,
-                    total_kwh,
-                    sample.power_kw,
-                    sample.current_a,
-                    sample.soc_percent,
-                )
+            total_kwh = None if register_kwh is None else row.total_kwh(register_kwh)
+            at_s, drawn = min(sample.at_s, self._locked.now_s), (sample.power_kw, sample.current_a)
+            self.events.append(CarReading(session_id, at_s, total_kwh, *drawn, soc_percent))
+        elif register_kwh is not None and not row.has_stop:
+            row.last_kwh = max(register_kwh, row.last_kwh or 0)
+            if row.start_kwh is None and not row.session_id:
+                row.start_kwh = register_kwh
+        if soc_percent and not row.has_stop:
+            row.start_soc_percent, row.end_soc_percent = (
+                row.start_soc_percent or soc_percent,
+                soc_percent,
             )
-        elif row.session_id and total_kwh is not None:
-            stored = sessions.read(self._locked.conn, row.site_id, row.session_id)
-            if stored and stored.record:
-                self.has_corrected |= late_readings.correct(
-                    self._locked, row.session_id, at_s, total_kwh
-                )
+        if structs.astuple(row) != before:
+            self._save(row)
+
+    def settle_books(self) -> None:
+        """Call it after the decision, which closes the sessions."""
+        for row in self.ended.values():
+            registers.settle(self._locked, row)
 
     def _session_on(self, connector: int) -> str | None:
         """Not always the transaction's own: an operator may have ended or replaced that."""
@@ -234,3 +361,7 @@ class Transactions:
 
     def _save(self, row: TransactionRow) -> None:
         transactions.save(self._locked.conn, row)
+
+
+def _keep_signed(row: TransactionRow, signed: tuple[str, ...]) -> None:
+    row.signed = list(dict.fromkeys([*row.signed, *signed]))[:MOST_SIGNED]

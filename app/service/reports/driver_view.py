@@ -30,6 +30,7 @@ class DriverView(NamedTuple):
     cost: session_costs.Cost | None = None
     reason_text: str = ""
     trouble: str | None = None
+    label: str | None = None
 
 
 def of_link(service: Service, link: Link) -> DriverView:
@@ -40,11 +41,12 @@ def of_link(service: Service, link: Link) -> DriverView:
         cars = checkpoint.cars
         said = stations.statuses(conn, link.site_id).get(link.charger_id)
         trouble = _TROUBLES.get(said.status) if said else None
+        label = stations.labels(conn, link.site_id).get(link.charger_id)
         if link.charger_id not in cars.charger_id:
-            return DriverView(row.site, now_s, trouble=trouble)
+            return DriverView(row.site, now_s, trouble=trouble, label=label)
         session_id = cars.session_id[cars.charger_id.index(link.charger_id)]
         session = readout.session(checkpoint, session_id)
         assert session
         costs = session_costs.of_sessions(conn, row.id, [session], checkpoint.now_s)
     why = waiting.reason_text(row.site, decode(row.summary, Summary), session)
-    return DriverView(row.site, now_s, session, costs.get(session_id), why, trouble)
+    return DriverView(row.site, now_s, session, costs.get(session_id), why, trouble, label)

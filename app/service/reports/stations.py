@@ -21,6 +21,7 @@ from app.service.reports.standing import latest_records
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import sites, stations
 from app.store.postgres.queries.stations import StationRow, Stranger
+from app.store.redis.live import LOG_KEEP_S
 
 
 class Connector(Struct, frozen=True):
@@ -76,6 +77,11 @@ def at_site(
     return [state(row) for row in rows], strangers
 
 
+def labels(service: Service, site_id: str) -> dict[str, str]:
+    with service.db.begin() as conn:
+        return stations.labels(conn, site_id)
+
+
 def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Counter[str]]:
     """By site: how many stations are `online`, `offline` and `faulted`."""
     found, hubs = defaultdict[str, Counter[str]](Counter), stations.live_hubs(conn)
@@ -91,12 +97,19 @@ def is_faulted(connectors: dict[str, dict[str, str]]) -> bool:
     return any(state.get("status") == "Faulted" for state in connectors.values())
 
 
-def frames(service: Service, site_id: str, station_id: str) -> list[tuple[float, str, str]]:
+def frames(
+    service: Service, site_id: str, station_id: str, *, day: bool
+) -> list[tuple[float, str, str]]:
     """Each frame's time, who sent it, and its text; oldest first."""
     with service.db.begin() as conn:
         if not stations.read(conn, site_id, [station_id]):
             raise no_station(station_id)
+        since_s = service.clock.now_s(conn) - LOG_KEEP_S
     try:
-        return [msgspec.json.decode(line) for line in service.live.frames(site_id, station_id)]
+        lines = service.live.frames(site_id, station_id, "latest")
+        if day:
+            latest, of_day = set(lines), service.live.frames(site_id, station_id, "day")
+            lines = [line for line in of_day if line not in latest] + lines
     except RedisError:
         raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None
+    return [frame for frame in map(msgspec.json.decode, lines) if frame[0] >= since_s]

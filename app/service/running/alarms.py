@@ -11,10 +11,10 @@ from app.feeds.messages import Message
 from app.feeds.web import FetchError
 from app.model.alarms import Alarm
 from app.service import alarms
-from app.service.actions import readings
+from app.service.actions import commands, readings
 from app.service.actions.alarm_channels import send
 from app.service.context import Service
-from app.service.errors import NotFoundError
+from app.service.errors import ConflictError, NotFoundError
 from app.service.logs import log
 from app.service.running.loops import Errands, contained
 from app.store.postgres import database
@@ -25,6 +25,7 @@ from app.store.postgres.queries.alarms import ChannelRow
 EVERY_S, RETRY_S, HEARTBEAT_S, IDLE_S = 10, 60, 60, 1
 LONGEST_PAUSE_S, PAUSE_FACTOR = 40, 9
 """With many sites, a round is followed by a pause of this many times its length, up to that."""
+STOP_AFTER_S = 30
 FLAP_S = 1800
 """An alarm that comes back within this time is the same one, and clears only after as long."""
 
@@ -35,6 +36,7 @@ def record(service: Service, site_id: str) -> None:
     if found.has_unheard_outage:
         readings.replan(service, site_id)
     standing, now_s = {alarm.key: alarm for alarm in found.alarms}, found.now_s
+    to_stop = set[str]()
     with service.db.begin() as conn:
         database.lock_name(conn, f"settle {site_id}")  # as the site's deletion does
         if sites.serial(conn, site_id) is None:
@@ -45,7 +47,12 @@ def record(service: Service, site_id: str) -> None:
                 stored.change(conn, past.number, cleared_s=now_s)
             elif alarm and past.cleared_s is not None:
                 stored.change(conn, past.number, cleared_s=None, times=past.times + 1)
+            elif alarm and past.kind == "overload" and now_s >= past.raised_s + STOP_AFTER_S:
+                to_stop.update(found.to_stop.get(past.subject or "", ()))
         stored.add(conn, site_id, standing.values(), now_s)
+    for charger_id in to_stop:
+        with suppress(ConflictError):  # it is offline, or we do not know its transaction
+            commands.stop_against_overload(service, site_id, charger_id)
 
 
 def record_all(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:

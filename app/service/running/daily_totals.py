@@ -20,6 +20,8 @@ from app.service.summary import Summary
 from app.store.postgres import database
 from app.store.postgres.queries import (
     alarms,
+    cards,
+    commands,
     decisions,
     draws,
     drivers,
@@ -158,3 +160,5 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         transactions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         alarms.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
+        commands.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
+        cards.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

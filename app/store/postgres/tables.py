@@ -123,6 +123,26 @@ stations = Table(
     Column("changed_s", Double),
     _required("facts", JSONB),
     _required("connectors", JSONB),
+    Column("label", Text),
+    # Counts the changes to the site's list of cards.
+    Column("cards_version", Integer, nullable=False, server_default="0"),
+)
+
+commands = Table(
+    "commands",
+    metadata,
+    _key("number", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("station_id", Text),
+    _required("command", JSONB),
+    _required("sender", Text),
+    _required("at_s", Double),
+    # By the database's clock. Null once a process has taken it to send.
+    Column("send_by_s", Double),
+    Column("status", Text),
+    Column("answer", JSONB(none_as_null=True)),
+    Index("commands_in_order", "site_id", "station_id", "number"),
+    Index("commands_waiting", "send_by_s"),
 )
 
 # Processes that hold stations' sockets. One that has not written for a while has died.
@@ -160,9 +180,23 @@ transactions = Table(
     Column("end_s", Double),
     Column("end_kwh", Double),
     Column("session_id", Text),
+    Column("has_stop", Boolean, nullable=False, server_default="false"),
+    Column("last_kwh", Double),
+    Column("start_soc_percent", Double),
+    Column("end_soc_percent", Double),
+    Column("signed", ARRAY(Text), nullable=False, server_default="{}"),
+    Column("flag", Text),
+    Column("reviewed_by", Text),
+    Index("transactions_by_session", "site_id", "session_id"),
     Index("transactions_by_id", "site_id", "station_id", "ocpp_id"),
     Index("transactions_by_fingerprint", "site_id", "station_id", "fingerprint"),
     Index("transactions_by_end", "site_id", "end_s"),
+)
+
+Index(
+    "transactions_flagged",
+    transactions.c.site_id,
+    postgresql_where=transactions.c.flag.is_not(None) & transactions.c.reviewed_by.is_(None),
 )
 
 sessions = Table(
@@ -223,6 +257,19 @@ drivers = Table(
     _key("site_id", Text),
     _key("id", Text),
     _required("settings", Text),
+    # The settings that it had under each spelling, if ids that differed by case were merged.
+    Column("merged", JSONB(none_as_null=True)),
+)
+
+# Every id that means a driver, in lower case.
+cards = Table(
+    "cards",
+    metadata,
+    _key("site_id", Text),
+    _key("card", Text),
+    _required("driver_id", Text),
+    Column("refused_s", Double),
+    Index("cards_by_driver", "site_id", "driver_id"),
 )
 
 # A token is printed on a wall, and must be printable again, so it is not hashed.

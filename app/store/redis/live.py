@@ -6,7 +6,7 @@
                       bays, and b:CHARGER for each: what stations' connectors are to be sent;
                       plan, regulation and its version, if the site has a meter
     PREFIX:due        sorted set: site → when one of its meters goes stale
-    PREFIX:frames:SITE/STATION  list: its latest OCPP frames
+    PREFIX:frames:SITE/STATION/LOG  list: its latest OCPP frames, or the day's
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
     PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
@@ -54,7 +54,7 @@ QUEUES = "queues"
 BAYS = "bays"
 PLAN, REGULATION = "plan", "regulation"
 OVERTAKEN = -1
-LOGGED_FRAMES, LOG_KEEP_S = 60, 86_400
+LOGGED_FRAMES, LOG_KEEP_S = {"latest": 60, "day": 1000}, 86_400
 
 Recording = Literal["none", "fetched", "sent"]
 """What a poll says of its charger: nothing; that it has this setpoint; or that it may have this or
@@ -194,23 +194,25 @@ class LiveState:
         answer: int | None = await self._ask(client, self._call("record", site_id, *args))
         return answer
 
-    async def log_frames(self, client: Any, frames: Mapping[tuple[str, str], list[bytes]]) -> None:
-        """By site and station."""
+    async def log_frames(
+        self, client: Any, frames: Mapping[tuple[str, str, str], list[bytes]]
+    ) -> None:
+        """By site, station and log."""
         async with client.pipeline(transaction=False) as together:
             for station, lines in frames.items():
                 name = self._frames(*station)
-                together.rpush(name, *lines).ltrim(name, -LOGGED_FRAMES, -1).expire(
+                together.rpush(name, *lines).ltrim(name, -LOGGED_FRAMES[station[2]], -1).expire(
                     name, LOG_KEEP_S
                 )
             await together.execute()
 
-    def frames(self, site_id: str, station_id: str) -> list[bytes]:
+    def frames(self, site_id: str, station_id: str, log: str) -> list[bytes]:
         with self._guarded():
-            lines: Any = self._redis.lrange(self._frames(site_id, station_id), 0, -1)
+            lines: Any = self._redis.lrange(self._frames(site_id, station_id, log), 0, -1)
         return list(lines)
 
-    def _frames(self, site_id: str, station_id: str) -> str:
-        return f"{self._prefix}:frames:{site_id}/{station_id}"
+    def _frames(self, site_id: str, station_id: str, log: str) -> str:
+        return f"{self._prefix}:frames:{site_id}/{station_id}/{log}"
 
     async def count(self, client: Any, counter: str, bucket: int, keep_s: int) -> int:
         """Add one to the bucket, in a hash that expires."""
@@ -299,7 +301,7 @@ class LiveState:
     def forget_site(self, site_id: str) -> None:
         self._write("forget", site_id, site_id)
         with self._guarded():
-            pattern = re.sub(r"[\\*?[\]]", r"\\\g<0>", self._frames(site_id, "")) + "*"
+            pattern = re.sub(r"[\\*?[\]]", r"\\\g<0>", self._frames(site_id, "", "")[:-1]) + "*"
             for name in self._redis.scan_iter(pattern, 1000):
                 self._redis.unlink(name)
 

@@ -10,7 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
 from app.model.history import Visit
 from app.model.site import Driver
-from app.store.postgres.tables import drivers, sessions, transactions, visits
+from app.store.postgres.tables import cards, drivers, sessions, transactions, visits
 
 
 class DriverRow(Struct, frozen=True):
@@ -18,6 +18,8 @@ class DriverRow(Struct, frozen=True):
     settings: Driver
     visits: int
     last_arrival_s: float | None
+    is_listed: bool
+    merged: dict[str, Any] | None
 
 
 def _latest(kind: int, count: int, *conditions: Any) -> Any:
@@ -77,23 +79,42 @@ def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[Driv
         )
     )
     names = list(conn.scalars(ids.order_by("id").limit(limit)))
-    own = select(drivers.c.id, drivers.c.settings).filter_by(site_id=site_id)
-    stored = dict(conn.execute(own.where(drivers.c.id.in_(names))).all())
+    own = select(drivers).filter_by(site_id=site_id).where(drivers.c.id.in_(names))
+    rows = conn.execute(own).all()
+    stored, merged = {r.id: r.settings for r in rows}, {r.id: r.merged for r in rows}
     counts = (
         select(visits.c.driver_id, func.count(), func.max(visits.c.arrival_s))
         .where(visits.c.site_id == site_id, visits.c.driver_id.in_(names))
         .group_by(visits.c.driver_id)
     )
     seen = {name: (count, last_s) for name, count, last_s in conn.execute(counts)}
-    return [DriverRow(n, _parse(stored.get(n)), *seen.get(n, (0, None))) for n in names]
+    return [
+        DriverRow(n, _parse(stored.get(n)), *seen.get(n, (0, None)), n in stored, merged.get(n))
+        for n in names
+    ]
+
+
+def card_list(conn: Connection, site_id: str) -> list[tuple[str, bool]]:
+    """Return each listed card, and whether it may charge."""
+    query = select(drivers.c.id, drivers.c.settings).filter_by(site_id=site_id).order_by("id")
+    return [(name, not _parse(stored).blocked) for name, stored in conn.execute(query)]
+
+
+def remove_visit(conn: Connection, site_id: str, charger_id: str, arrival_s: float) -> None:
+    this = delete(visits).filter_by(site_id=site_id, charger_id=charger_id, arrival_s=arrival_s)
+    conn.execute(this)
 
 
 def forget(conn: Connection, site_id: str, driver_id: str) -> None:
     conn.execute(delete(drivers).filter_by(site_id=site_id, id=driver_id))
-    conn.execute(delete(visits).filter_by(site_id=site_id, driver_id=driver_id))
+    for table in (visits, cards):
+        conn.execute(delete(table).filter_by(site_id=site_id, driver_id=driver_id))
     for table in (sessions, transactions):
         theirs = table.update().filter_by(site_id=site_id, driver_id=driver_id)
-        conn.execute(theirs.values(driver_id=None))
+        # A signed value may name the card.
+        conn.execute(
+            theirs.values({"driver_id": None} | ({"signed": []} if "signed" in table.c else {}))
+        )
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

@@ -118,6 +118,14 @@ def record(
     unsettle(conn, site_id, (day for day in days if day < now // DAY_SLOTS))
 
 
+def remove_outcome(conn: Connection, site_id: str, run: str, session: Session, now: int) -> None:
+    slot = slot_of(session.closed_s or 0)
+    this = delete(outcomes).filter_by(site_id=site_id, slot=slot, run=run)
+    conn.execute(this.filter_by(session_id=session.session_id))
+    if slot // DAY_SLOTS < now // DAY_SLOTS:
+        unsettle(conn, site_id, [slot // DAY_SLOTS])
+
+
 def usage_in(conn: Connection, site_id: str, slots: range) -> Sequence[Row[str, int, float, float]]:
     return conn.execute(_USAGE, _span(site_id, slots)).all()
 

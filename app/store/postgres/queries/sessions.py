@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import msgspec
 from msgspec import Struct
-from sqlalchemy import Connection, Row, bindparam, delete, exists, insert, select, update
+from sqlalchemy import Connection, Row, bindparam, delete, exists, insert, null, select, update
 
 from app.model.requests import ArrivalRequest
 from app.model.results import Session
@@ -88,6 +88,11 @@ def chargers_used(conn: Connection, site_id: str) -> list[str]:
 
 def mark_departed(conn: Connection, site_id: str, session_id: str) -> None:
     conn.execute(_UPDATE, {"site": site_id, "session": session_id, "departed": True})
+
+
+def reopen(conn: Connection, site_id: str, session_id: str) -> None:
+    this = update(sessions).filter_by(site_id=site_id, id=session_id)
+    conn.execute(this.values(departed=False, closed_s=None, record=null(), register=null()))
 
 
 def close(

@@ -27,7 +27,9 @@ class StationRow(Struct):
     """When it last connected or disconnected."""
     facts: dict[str, Any] = field(default_factory=dict)
     connectors: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """By number: `status` and `error`."""
+    """By number: `status`, `error` and `vendor_error`."""
+    label: str | None = None
+    cards_version: int = 0
 
     @property
     def station(self) -> Station:
@@ -75,11 +77,28 @@ def remove(conn: Connection, site_id: str, station_id: str) -> None:
     conn.execute(delete(stations).filter_by(site_id=site_id, id=station_id))
 
 
-def held_by(conn: Connection, hub_id: str) -> dict[str, tuple[Any, ...]]:
-    """The terms of each of a process's sockets that is still its station's newest."""
-    query = select(*stations.c["connection", "digest", "settings", "upstream_password"])
-    rows = conn.execute(query.where(stations.c.connection.startswith(hub_id + " ")))
-    return {connection: tuple(terms) for connection, *terms in rows}
+def held_by(conn: Connection, hub_id: str) -> dict[str, tuple[tuple[Any, ...], int]]:
+    """Return the terms and the cards' version of each of a process's sockets, by connection."""
+    names = "connection", "cards_version", "digest", "settings", "upstream_password"
+    query = select(*stations.c[names]).where(stations.c.connection.startswith(hub_id + " "))
+    return {name: (tuple(terms), version) for name, version, *terms in conn.execute(query)}
+
+
+def cards_changed(conn: Connection, site_id: str) -> None:
+    own = update(stations).filter_by(site_id=site_id)
+    conn.execute(own.values(cards_version=stations.c.cards_version + 1))
+
+
+def labels(conn: Connection, site_id: str) -> dict[str, str]:
+    """Return the labels that were given, by station id and by charger id."""
+    query = select(*stations.c["id", "label", "connectors"]).filter_by(site_id=site_id)
+    found = {}
+    for station_id, label, connectors in conn.execute(query.where(stations.c.label.is_not(None))):
+        numbers = [int(number) for number in connectors if number != "0"] or [1]
+        found[station_id] = label
+        for number in numbers:
+            found[charger_of(station_id, number)] = f"{label}/{number}" if numbers != [1] else label
+    return found
 
 
 def beat(conn: Connection, hub_id: str) -> None:
@@ -135,5 +154,10 @@ def statuses(conn: Connection, site_id: str) -> dict[str, ConnectorStatus]:
         for number, own in connectors.items():
             said = whole if whole.get("status") == "Faulted" else own
             status = said.get("status", "") if is_online(connection, alive) else OFFLINE
-            found[charger_of(station_id, int(number))] = ConnectorStatus(status, said.get("error"))
+            found[charger_of(station_id, int(number))] = ConnectorStatus(status, error_of(said))
     return found
+
+
+def error_of(said: dict[str, Any]) -> str | None:
+    """Return a connector's error with its vendor's code."""
+    return ", ".join(filter(None, (said.get("error"), said.get("vendor_error")))) or None

@@ -1,9 +1,11 @@
 """Stations' transactions. Writers hold the site's lock."""
 
+import math
 from collections.abc import Collection
+from typing import Any
 
-from msgspec import Struct, structs
-from sqlalchemy import Connection, delete, insert, select, update
+from msgspec import Struct, field, structs
+from sqlalchemy import Connection, Select, delete, insert, select, update
 
 from app.store.postgres.tables import transactions
 
@@ -25,6 +27,16 @@ class TransactionRow(Struct, kw_only=True):
     """When it stopped, or its connector was found free."""
     end_kwh: float | None = None
     session_id: str | None = None
+    has_stop: bool = False
+    """Whether its stop was reported. If not, its end is a guess, and it may yet go on."""
+    last_kwh: float | None = None
+    """The latest register, kept only while it has no session."""
+    start_soc_percent: float | None = None
+    end_soc_percent: float | None = None
+    signed: list[str] = field(default_factory=list)
+    flag: str | None = None
+    """Why a person should check its energy."""
+    reviewed_by: str | None = None
 
     def total_kwh(self, register_kwh: float) -> float:
         """Some registers count for life and some from each start, whatever the start said."""
@@ -33,16 +45,33 @@ class TransactionRow(Struct, kw_only=True):
         return max(register_kwh - self.start_kwh, 0)
 
 
-def unended(conn: Connection, site_id: str, station_ids: Collection[str]) -> list[TransactionRow]:
-    query = select(transactions).filter_by(site_id=site_id, end_s=None)
-    query = query.where(transactions.c.station_id.in_(station_ids)).order_by("number")
+def _rows(conn: Connection, query: Select[Any]) -> list[TransactionRow]:
     return [TransactionRow(**row._asdict()) for row in conn.execute(query)]
 
 
-def latest(conn: Connection, site_id: str, station_id: str, **known: str) -> TransactionRow | None:
-    query = select(transactions).filter_by(site_id=site_id, station_id=station_id, **known)
-    row = conn.execute(query.order_by(transactions.c.number.desc()).limit(1)).first()
-    return TransactionRow(**row._asdict()) if row else None
+def unended(
+    conn: Connection, site_id: str, station_ids: Collection[str], guessed_since_s: float = math.inf
+) -> list[TransactionRow]:
+    """Return those that run, and those whose end since that time is only a guess."""
+    is_guess = (transactions.c.end_s >= guessed_since_s) & ~transactions.c.has_stop
+    query = select(transactions).filter_by(site_id=site_id).order_by("number")
+    query = query.where(transactions.c.station_id.in_(station_ids))
+    return _rows(conn, query.where(transactions.c.end_s.is_(None) | is_guess))
+
+
+def latest(conn: Connection, site_id: str, **known: Any) -> TransactionRow | None:
+    return next(iter(page(conn, site_id, 0, 1, **known)), None)
+
+
+def page(
+    conn: Connection, site_id: str, before: int, limit: int, *, flagged: bool = False, **known: Any
+) -> list[TransactionRow]:
+    """Return the newest first. `before` is the number of the last one seen, or zero."""
+    number, query = transactions.c.number, select(transactions).filter_by(site_id=site_id, **known)
+    if flagged:
+        query = query.where(transactions.c.flag.is_not(None), transactions.c.reviewed_by.is_(None))
+    query = query.where(number < before) if before else query
+    return _rows(conn, query.order_by(number.desc()).limit(limit))
 
 
 def save(conn: Connection, row: TransactionRow) -> None:

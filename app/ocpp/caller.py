@@ -1,0 +1,176 @@
+"""Our calls to one station, one at a time and the most urgent first."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from app.model.commands import ANSWER_WITHIN_S, SECRET_KEY, Command, without_login
+from app.model.slots import iso
+from app.model.stations import Answered, Facts, Quirks, Report, Status
+from app.ocpp import jobs
+from app.ocpp.desk import Desk
+from app.ocpp.line import Line, LostError
+from app.ocpp.listening import Listening
+from app.ocpp.relay import Relay
+from app.ocpp.steering import ANSWER_S, MOST_UNANSWERED, SETUP_ANSWER_S, Steering
+from app.ocpp.wanted import View
+from app.ocpp.wire.dialect import HEARTBEAT_S, Dialect, Request, connector, status_of, units_of
+from app.ocpp.wire.frames import text
+from app.service.actions import drivers
+from app.store.postgres.queries.stations import StationRow
+
+QUIET_S = 1.5 * HEARTBEAT_S
+"""A station that has said nothing for this long is asked whether it is there."""
+MOST_VALUES = 1000
+
+
+class Caller:
+    def __init__(
+        self,
+        desk: Desk,
+        row: StationRow,
+        dialect: Dialect,
+        parts: tuple[Line, Steering, Listening, Relay | None],
+        look: Callable[[], Awaitable[View]],
+    ) -> None:
+        self._desk, self._row, self._dialect, self._look = desk, row, dialect, look
+        self._line, self._steering, self._listening, self._relay = parts
+        self.starts = jobs.RemoteStarts()
+        self.cards_version = row.cards_version
+        self.commands = deque[tuple[int, Command, float]]()
+        """Each with its number, and the monotonic time after which it must not be sent."""
+        self._jobs = deque[tuple[jobs.Job, Request]]()
+        self._needs_setup, self._has_booted = True, False
+        self._is_cleared = bool(row.facts.get("is_cleared"))
+        self._cards_tried = row.facts.get("cards_sent")
+        self._probes, self._quiet_since_s = 0, time.monotonic()
+
+    def heard(self) -> None:
+        self._probes, self._quiet_since_s = 0, time.monotonic()
+
+    def booted(self) -> None:
+        self._needs_setup = self._has_booted = True
+        self.starts = jobs.RemoteStarts()
+
+    async def next_call(self) -> float:
+        """Make the most urgent call, if any is due. Returns how long to wait for news."""
+        self._line.check_open()
+        began_s = time.monotonic()
+        if self._needs_setup:
+            self._needs_setup = False
+            await self._begin_setup(await self._look())
+        elif await self._steering.step(self._look):
+            pass
+        elif self.commands:
+            await self._command(*self.commands.popleft())
+        elif self._relay and self._relay.calls:
+            await self._line.forward(*self._relay.calls.popleft(), ANSWER_S)
+        elif not await self._call_that_can_wait(await self._look()):
+            times_s = *self._steering.due_times_s(), *self.starts.due_times_s()
+            next_s = min([self._quiet_since_s + QUIET_S, *(t for t in times_s if t > began_s)])
+            return min(next_s - time.monotonic(), self._listening.adopt() or math.inf)
+        return 0
+
+    async def _call_that_can_wait(self, view: View) -> bool:
+        listening = self._listening
+        statuses = listening.statuses if view.quirks.start_on_plug_in else {}
+        if waiting := self.starts.take_due(statuses, view.present):
+            start = Command(name="start", connector=waiting)
+            await self._line.call(self._dialect.command(start, waiting, ""), SETUP_ANSWER_S)
+        elif self._jobs:
+            await self._advance(*self._jobs.popleft())
+        elif listening.doubted:
+            self._add(jobs.check_transaction(listening.doubted.pop(), self._tell))
+        elif self._cards_tried != self.cards_version and self._may_configure(view.quirks):
+            await self._add_cards()
+        elif self._should_probe(view):
+            await self._probe()
+        else:
+            return await self._steering.read_back(view)
+        return True
+
+    def _add(self, job: jobs.Job) -> None:
+        self._jobs.append((job, next(job)))
+
+    async def _advance(self, job: jobs.Job, request: Request) -> None:
+        reply = await self._line.call(request, SETUP_ANSWER_S)
+        with suppress(StopIteration):
+            self._jobs.appendleft((job, job.send(reply)))
+
+    def _tell(self, report: Report) -> None:
+        self._desk.gather(self._row.id, [report], is_urgent=not isinstance(report, Facts))
+
+    def _may_configure(self, quirks: Quirks) -> bool:
+        return not (self._relay or quirks.skip_setup)
+
+    async def _begin_setup(self, view: View) -> None:
+        """Safe to cancel and repeat. What the profiles depend on comes first; the rest can wait."""
+        dialect, listening = self._dialect, self._listening
+        if self._jobs:  # the card list may be among them
+            self._cards_tried = self._row.facts.get("cards_sent")
+            self._jobs.clear()
+        may_configure = self._may_configure(view.quirks)
+        measurands = await self._read_configuration() if may_configure else None
+        if not self._is_cleared and await self._steering.clear(view):
+            self._is_cleared = True
+            self._desk.gather(self._row.id, [Facts({"is_cleared": True})], is_urgent=True)
+        if not self._has_booted:  # after a boot it sends its status unasked
+            self._add(jobs.calls(map(dialect.trigger_status, (None, *listening.connectors))))
+            if not (self._relay or "vendor" in self._row.facts):
+                boot = "TriggerMessage", {"requestedMessage": "BootNotification"}
+                self._add(jobs.calls([boot]))
+        if may_configure:
+            self._add(jobs.setup(dialect, measurands, self._tell))
+        if dialect.has_transaction_status:  # messages may have been lost with the last socket
+            listening.doubted = [row.ocpp_id for row in view.present.values() if row.ocpp_id]
+
+    async def _read_configuration(self) -> str | None:
+        """Learn its connectors and units, and return its measurands."""
+        dialect, keys = self._dialect, self._dialect.keys
+        wanted = [key for key in (keys.connectors, keys.units, keys.measurands) if key]
+        reply = await self._line.call(dialect.get_values(wanted), SETUP_ANSWER_S)
+        said = dialect.values(reply.payload if reply else {})
+        values = {key.lower(): value for key, value in said.items()}
+        self._steering.allowed_units = units_of(values.get(keys.units.lower()))
+        count = connector(values.get(str(keys.connectors).lower())) or 0
+        if numbers := set(range(1, count + 1)).difference(self._listening.connectors):
+            self._desk.gather(self._row.id, [Status(n, 0) for n in numbers], is_urgent=True)
+        return values.get(keys.measurands.lower())
+
+    async def _add_cards(self) -> None:
+        """A station of a site that never had a list keeps its own settings."""
+        desk, version = self._desk, self.cards_version
+        cards, only_listed = await asyncio.to_thread(drivers.card_list, desk.service, desk.site_id)
+        self._cards_tried = version
+        if cards or only_listed or version:
+            self._add(jobs.send_cards(self._dialect, cards, version, only_listed, self._tell))
+
+    async def _command(self, number: int, command: Command, until_s: float) -> None:
+        if time.monotonic() > until_s:
+            self._tell(Answered(number, None))
+            return
+        request = self._dialect.command(command, number, iso(int(self._desk.last_known_s())))
+        reply = await self._line.call(request, ANSWER_WITHIN_S)
+        said = reply.payload if reply else {}
+        values = {
+            text(key) or "": "…" if SECRET_KEY.search(key) else without_login(value[:1000])
+            for key, value in list(self._dialect.values(said).items())[:MOST_VALUES]
+        }
+        if file_name := text(said.get("fileName") or said.get("filename")):
+            values["file"] = file_name
+        self._tell(Answered(number, status_of(reply), values))
+
+    def _should_probe(self, view: View) -> bool:
+        is_quiet = time.monotonic() - self._quiet_since_s >= QUIET_S
+        is_hurried = self._desk.service.clock.is_hurried() and not self._probes
+        return is_quiet or (is_hurried and self._steering.is_unheard(view))
+
+    async def _probe(self) -> None:
+        """Any answer will do, even an error."""
+        if self._probes >= MOST_UNANSWERED - 1:
+            raise LostError
+        self._probes, self._quiet_since_s = self._probes + 1, time.monotonic()
+        await self._line.call(("TriggerMessage", {"requestedMessage": "Heartbeat"}), SETUP_ANSWER_S)

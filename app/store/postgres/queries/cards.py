@@ -1,0 +1,57 @@
+"""The ids that mean each driver. Case does not count, since makes of charger differ in it."""
+
+from collections.abc import Collection
+
+from sqlalchemy import Connection, delete, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from app.store.postgres.tables import cards, drivers, sessions, transactions, visits
+
+MOST_REFUSED = 50
+
+
+def driver_of(conn: Connection, site_id: str, card: str) -> str:
+    """Return the driver's id as it is stored, or the card if it is not known."""
+    query = select(cards.c.driver_id).filter_by(site_id=site_id, card=card.lower())
+    return conn.scalar(query) or card
+
+
+def register(conn: Connection, site_id: str, names: Collection[str]) -> dict[str, str]:
+    """Return each one's driver. One that is new becomes a driver, in that spelling."""
+    first = {name.lower(): name for name in reversed(list(names))}
+    rows = [{"site_id": site_id, "card": card, "driver_id": first[card]} for card in sorted(first)]
+    if not rows:
+        return {}
+    conn.execute(insert(cards).on_conflict_do_nothing(), rows)
+    query = select(cards.c.card, cards.c.driver_id).filter_by(site_id=site_id)
+    stored = dict(conn.execute(query.where(cards.c.card.in_(first))).all())
+    return {name: stored[name.lower()] for name in names}
+
+
+def note_refusal(conn: Connection, site_id: str, card: str, at_s: float | None) -> None:
+    """Put a card on the list of refused ones, or with None take it off."""
+    register(conn, site_id, [card])
+    conn.execute(update(cards).filter_by(site_id=site_id, card=card.lower()).values(refused_s=at_s))
+
+
+def refused(conn: Connection, site_id: str) -> list[tuple[str, float]]:
+    query = select(cards.c.driver_id, cards.c.refused_s).filter_by(site_id=site_id)
+    query = query.where(cards.c.refused_s.is_not(None)).order_by(cards.c.refused_s.desc())
+    return [(row[0], row[1]) for row in conn.execute(query.limit(MOST_REFUSED))]
+
+
+def prune(conn: Connection, site_id: str, before_s: float) -> None:
+    """Forget the cards of which nothing else is kept."""
+    old = delete(cards).filter_by(site_id=site_id)
+    old = old.where(cards.c.refused_s.is_(None) | (cards.c.refused_s < before_s))
+    for column in (
+        drivers.c.id,
+        visits.c.driver_id,
+        sessions.c.driver_id,
+        transactions.c.driver_id,
+    ):
+        theirs = select(column).where(
+            column.table.c.site_id == site_id, column == cards.c.driver_id
+        )
+        old = old.where(~theirs.exists())
+    conn.execute(old)
