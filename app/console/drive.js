@@ -33,7 +33,7 @@ function inWords({ detail, errors: [fault] = [] }) {
 
 function show(charger) {
   setClock(Date.parse(charger.now), charger.timezone);
-  write($("#charger"), charger.charger_id);
+  write($("#charger"), charger.label ?? charger.charger_id);
   if (charger.car?.session !== car?.session) isEdited = false;
   car = charger.car;
   write($("#trouble"), charger.trouble ?? "");

@@ -3,7 +3,7 @@
 import * as api from "./common/api.js";
 import { onSubmit } from "./common/dialogs.js";
 import { $, $$, make, sync, toast, write } from "./common/dom.js";
-import { remember } from "./common/site.js";
+import { remember, rememberLabels } from "./common/site.js";
 import * as time from "./common/time.js";
 import { showTroubles } from "./overview/glance.js";
 import * as overview from "./overview/overview.js";
@@ -100,13 +100,14 @@ async function refresh() {
       if (new URLSearchParams(location.search).has("site") || !all.length) return showNoSuchSite(all);
       api.chooseSite(all[0].id);
     }
-    const [status, site, { alarms }] = await Promise.all(["status", "site", "alarms"].map((path) => api.get(path)));
+    const [status, site, { alarms }, labels] = await Promise.all(["status", "site", "alarms", "station-labels"].map((path) => api.get(path)));
     if (mine !== round) return;
     const page = pageFor(status);
     // A clock that is being played forward is followed more closely.
     if (Date.parse(status.now) - time.now > 2 * REFRESH_MS || page === "setup") pause = QUICK_MS;
     time.setClock(Date.parse(status.now), site.timezone);
     remember(site);
+    rememberLabels(labels);
     await PAGES[page].refresh(status, { who: caller, sites: all, alarms });
     if (mine !== round) return;
     [who, heardAt] = [caller, time.now];

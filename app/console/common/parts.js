@@ -66,8 +66,16 @@ export function table({ columns, key, actions = [], empty }) {
 
 /** A value that is shown to be copied. */
 export function copyable(label, value) {
-  const row = make("label", label);
-  row.append(make("input", "", { value, readOnly: true, className: "copy", onfocus: ({ target }) => target.select() }));
+  const [row, named] = [make("div", "", { className: "copy-row" }), make("label", label)];
+  const field = named.appendChild(make("input", "", { value, readOnly: true, className: "copy", onfocus: () => field.select() }));
+  const copy = make("button", "Copy", { type: "button" });
+  copy.onclick = async () => {
+    field.select();
+    // A page on plain http has no clipboard API.
+    await (navigator.clipboard?.writeText(value) ?? Promise.reject()).catch(() => document.execCommand("copy"));
+    write(copy, "Copied");
+  };
+  row.append(named, copy);
   return row;
 }
 

@@ -7,6 +7,11 @@ import { count, money } from "./dom.js";
 export let settings;
 export const remember = (latest) => (settings = latest);
 
+let labels = new Map();
+export const rememberLabels = (latest) => (labels = new Map(Object.entries(latest)));
+/** What people call a station or a charger. */
+export const nameOf = (id) => labels.get(id) ?? id;
+
 /** `change` makes a patch from the settings as they are now. If they move meanwhile, nothing is saved. */
 export async function changeSite(change) {
   let version;

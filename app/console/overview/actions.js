@@ -4,7 +4,7 @@ import { address, call, changeCar } from "../common/api.js";
 import { carOn } from "./cars.js";
 import { attempt, changed, confirm, onSubmit, open, refuse } from "../common/dialogs.js";
 import { $, $$, number, toast, write } from "../common/dom.js";
-import { settings } from "../common/site.js";
+import { nameOf, settings } from "../common/site.js";
 import { periodStart } from "./policies.js";
 import * as time from "../common/time.js";
 
@@ -39,7 +39,7 @@ function departureOf(form) {
 }
 
 function promise(car) {
-  const text = `${car.charger_id} is promised ${number(car.promised_kwh)} kWh by ${time.when(Date.parse(car.departure))}.`;
+  const text = `${nameOf(car.charger_id)} is promised ${number(car.promised_kwh)} kWh by ${time.when(Date.parse(car.departure))}.`;
   return `${text} ${car.promise_text ?? ""}`.trim();
 }
 
@@ -73,7 +73,7 @@ onSubmit(add, async () => {
   await confirmIfLarge(body.energy_kwh, "Add it");
   const there = carOn(body.charger_id);
   if (there && there.session_id !== body.session_id) {
-    await confirm(`End the session on ${there.charger_id}?`, `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`, "End it, and add this car");
+    await confirm(`End the session on ${nameOf(there.charger_id)}?`, `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`, "End it, and add this car");
   }
   return promise(await call("POST", "arrivals", { body }));
 });
@@ -83,7 +83,7 @@ let edited, shown;
 $("#car-list").addEventListener("click", async ({ target }) => {
   const car = target.closest(".car")?.car;
   if (target.matches(".edit")) {
-    write($("h2", edit), `${car.charger_id} · ${car.session_id}`);
+    write($("h2", edit), `${nameOf(car.charger_id)} · ${car.session_id}`);
     setDeparture(edit, Date.parse(car.departure));
     edit.energy_kwh.value = Number(car.energy_kwh.toFixed(3));
     [edited, shown] = [car, { which: edit.which.value, energy: edit.energy_kwh.value }];
@@ -91,9 +91,9 @@ $("#car-list").addEventListener("click", async ({ target }) => {
   } else if (target.matches(".hurry")) {
     try {
       const { reason_text } = await changeCar(car.session_id, { charge_now: !car.charge_now });
-      toast(`${car.charger_id}: ${reason_text}`);
+      toast(`${nameOf(car.charger_id)}: ${reason_text}`);
     } catch (error) {
-      toast(`${car.charger_id}: ${error.message}`);
+      toast(`${nameOf(car.charger_id)}: ${error.message}`);
     }
     changed();
   }
@@ -110,9 +110,9 @@ onSubmit(edit, async () => {
 });
 edit.left.addEventListener("click", () =>
   attempt(edit, async () => {
-    await confirm(`End the session on ${edited.charger_id}?`, `The car has had ${number(edited.delivered_kwh)} kWh. It gets no more, even if it is still plugged in.`, "End the session");
+    await confirm(`End the session on ${nameOf(edited.charger_id)}?`, `The car has had ${number(edited.delivered_kwh)} kWh. It gets no more, even if it is still plugged in.`, "End the session");
     const car = await call("POST", "departures", { body: { session_id: edited.session_id } });
-    return `${car.charger_id} has left with ${number(car.delivered_kwh)} kWh.`;
+    return `${nameOf(car.charger_id)} has left with ${number(car.delivered_kwh)} kWh.`;
   }),
 );
 

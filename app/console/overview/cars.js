@@ -1,7 +1,7 @@
 // The list of cars. Those in trouble come first, and the rest by charger.
 
 import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
-import { isDone, isStuck } from "../common/site.js";
+import { isDone, isStuck, nameOf } from "../common/site.js";
 import { fromNow, when } from "../common/time.js";
 
 const FIRST_ROWS = 20;
@@ -25,13 +25,13 @@ export const carOn = (charger) => cars.find((car) => car.charger_id === charger)
 const urgency = (car) => (car.at_risk_kwh > 0 || isStuck(car) ? 2 : Number(isShort(car) || car.state === "paused"));
 
 export function showCars(latest) {
-  cars = latest.sort((a, b) => urgency(b) - urgency(a) || byName(a.charger_id, b.charger_id));
+  cars = latest.sort((a, b) => urgency(b) - urgency(a) || byName(nameOf(a.charger_id), nameOf(b.charger_id)));
   draw();
 }
 
 function draw() {
   const sought = $("#search").value.trim().toLowerCase();
-  const found = cars.filter((car) => `${car.charger_id}\n${car.session_id}\n${car.driver_id ?? ""}`.toLowerCase().includes(sought));
+  const found = cars.filter((car) => `${nameOf(car.charger_id)}\n${car.charger_id}\n${car.session_id}\n${car.driver_id ?? ""}`.toLowerCase().includes(sought));
   const inState = (state) => found.filter((car) => state === "all" || stateOf(car) === state);
   for (const input of $$("#filter input")) write(input.nextElementSibling, number(inState(input.value).length));
   const matches = inState($("#filter :checked").value);
@@ -106,7 +106,7 @@ function fill(row, car) {
   const state = stateOf(car);
   const [leaves, leavesIn] = leaving(car);
   const texts = {
-    ".name strong": car.charger_id,
+    ".name strong": nameOf(car.charger_id),
     ".name span": car.driver_id ?? car.session_id,
     ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}`,
     ".why strong": headline(car),
@@ -127,8 +127,8 @@ function fill(row, car) {
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;
   $("progress", row).value = goalKwh ? car.delivered_kwh / goalKwh : 0;
   $("progress", row).hidden = isUnknown(car, "energy_kwh");
-  $("progress", row).ariaLabel = `Progress of ${car.charger_id}`;
-  for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${car.charger_id}`;
+  $("progress", row).ariaLabel = `Progress of ${nameOf(car.charger_id)}`;
+  for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${nameOf(car.charger_id)}`;
   const hurry = $(".hurry", row);
   hurry.hidden = state === "done" && hurry !== document.activeElement;
 }

@@ -1,12 +1,13 @@
 // The page of drivers.
 
-import { call, get, segment } from "../common/api.js";
-import { confirm } from "../common/dialogs.js";
+import { call, get, openSessions, segment } from "../common/api.js";
+import { act, confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask } from "../common/forms.js";
 import { button, card, facts, lit, paged, table } from "../common/parts.js";
-import { changeSite, settings } from "../common/site.js";
+import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
+import { send } from "./station.js";
 
 const DEFAULTS = [
   { name: "default_departure", label: "Usually leaves at", type: "time", half: true },
@@ -15,6 +16,16 @@ const DEFAULTS = [
   { name: "priority", label: "Priority (higher goes first)", type: "number", step: 1, half: true },
 ];
 
+/** Blocking a card refuses its next start, and leaves a running session alone. */
+async function offerToStop(driver_id) {
+  const car = (await openSessions()).find((each) => each.driver_id === driver_id);
+  const [, station, connector] = /^(.+)\/(\d+)$/.exec(car?.charger_id ?? "") ?? [];
+  if (!station) return;
+  await confirm(`Stop the session on ${nameOf(car.charger_id)} too?`, `${driver_id} is blocked, but is still charging there.`, "Stop it");
+  const { status } = await send(station, { command: "stop", connector: Number(connector) });
+  return `${nameOf(car.charger_id)} answered: ${status}.`;
+}
+
 function edit(old) {
   ask({
     title: old ? `The driver ${old.driver_id}` : "Add a driver",
@@ -22,7 +33,8 @@ function edit(old) {
     fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, default_departure: old.default_departure?.slice(0, 5) },
     async run({ driver_id = old.driver_id, ...body }) {
-      await call("PUT", `drivers/${segment(driver_id)}`, { body });
+      const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body: { never_pause: old?.never_pause, ...body } });
+      if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
       return `${driver_id} is saved, from their next arrival on.`;
     },
   });
@@ -56,15 +68,39 @@ function editRules() {
 
 const kwh = (energy) => (energy === null ? null : `${number(energy)} kWh`);
 const rules = facts();
+
+function cardOf({ blocked, listed }) {
+  if (blocked) return lit("bad", "Blocked");
+  if (listed) return lit("good", "Allowed");
+  return settings.only_listed_drivers ? lit("warn", "Only seen, so refused") : lit("", "Only seen");
+}
+
+async function allow({ card: id }) {
+  const known = await get(`drivers/${segment(id)}`).catch((error) => {
+    if (error.status !== 404) throw error;
+  });
+  if (known?.blocked) return edit(known);
+  await call("PUT", `drivers/${segment(id)}`, { body: {} });
+  return `${id} may charge now.`;
+}
+
+const refused = table({
+  key: (each) => each.card,
+  columns: { Card: (each) => each.card, Refused: (each) => when(Date.parse(each.time)) },
+  actions: [["Add", allow]],
+  empty: "",
+});
+const refusedCard = card("Refused cards", "To add a new card, show it to a charger and find it here.", [], refused);
 const drivers = table({
   key: (driver) => driver.driver_id,
   columns: {
     Driver: (d) => d.driver_id,
+    Card: cardOf,
     Visits: (d) => number(d.visits),
     "Last visit": (d) => d.last_visit && when(Date.parse(d.last_visit)),
     "Usually leaves": (d) => d.default_departure?.slice(0, 5),
     "Usually needs": (d) => kwh(d.default_energy_kwh),
-    Priority: (d) => (d.blocked ? lit("bad", "Blocked") : d.priority),
+    Priority: (d) => d.priority,
   },
   actions: [["Edit", edit], ["Forget", forget]],
   empty: "A driver shows here after their first visit with a card.",
@@ -73,6 +109,7 @@ const load = paged(drivers, (limit) => get("drivers", { limit }).then((page) => 
 
 export const parts = [
   card("Drivers who say nothing", "", [button("Change the rules", editRules)], rules),
+  refusedCard,
   card("Drivers", "", [button("Add a driver", () => edit())], drivers),
 ];
 
@@ -84,5 +121,7 @@ export async function refresh() {
     "Caution against early departures": `${number(settings.caution, 2)} (1 is usual)`,
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All but the blocked",
   });
-  await load();
+  const [{ cards }] = await Promise.all([get("refused-cards"), load()]);
+  refused.show(cards);
+  refusedCard.hidden = !cards.length;
 }

@@ -4,9 +4,10 @@ import { address, get } from "../common/api.js";
 import { changed } from "../common/dialogs.js";
 import { make, number } from "../common/dom.js";
 import { card, facts, lit, paged, table } from "../common/parts.js";
-import { cost } from "../common/site.js";
+import { cost, nameOf } from "../common/site.js";
 import * as time from "../common/time.js";
 import { backtestCard } from "./backtest.js";
+import { flaggedCard, showFlagged } from "./transactions.js";
 
 const MONTHS_OFFERED = 24;
 const month = make("select", "", { ariaLabel: "Month", oninput: changed });
@@ -35,7 +36,7 @@ const [print, byDriver, byCharger, everySession] = ["Page to print", "CSV by dri
 const sessions = table({
   key: (car) => car.session_id,
   columns: {
-    Charger: (car) => car.charger_id,
+    Charger: (car) => nameOf(car.charger_id),
     Driver: (car) => car.driver_id,
     Arrived: (car) => time.when(Date.parse(car.arrival)),
     Ended: (car) => time.when(Date.parse(car.closed_at)),
@@ -55,6 +56,7 @@ function folded(title, content) {
 }
 
 export const parts = [
+  flaggedCard,
   card("Statement", "", [print, byDriver, byCharger, month], totals, peaks, folded("By driver", drivers), folded("By charger", chargers)),
   card("Past sessions", "", [everySession], sessions),
   backtestCard,
@@ -74,7 +76,7 @@ export async function refresh() {
   byDriver.href = address("statement", { ...query, format: "csv", by: "driver" });
   byCharger.href = address("statement", { ...query, format: "csv", by: "charger" });
   everySession.href = address("sessions", { format: "csv" });
-  const [statement] = await Promise.all([get("statement", query), loadSessions()]);
+  const [statement] = await Promise.all([get("statement", query), loadSessions(), showFlagged()]);
   if (query.month !== month.value) return;
   totals.show({
     Energy: energyOf(statement),

@@ -42,6 +42,7 @@ function editCharging() {
       { name: "min_on_minutes", label: "Least time on, minutes", ...minutes },
       { name: "min_off_minutes", label: "Least time off, minutes", ...minutes },
       { name: "max_pauses", label: "Most pauses for a car (empty for any number)", type: "number", min: 0, step: 1 },
+      { name: "stop_overloading_chargers", label: "As a last resort, stop a charger that overloads a limit", type: "checkbox" },
     ],
     values: before,
     async run(values) {
@@ -67,5 +68,6 @@ export async function refresh() {
     Policy: `${settings.policy}. ${POLICIES[settings.policy]}`,
     "Least time on and off": `${number(settings.min_on_minutes)} and ${number(settings.min_off_minutes)} minutes`,
     "Most pauses for a car": settings.max_pauses ?? "Any number",
+    "A charger that overloads a limit": settings.stop_overloading_chargers ? "Is stopped" : "Raises an alarm",
   });
 }

@@ -1,11 +1,11 @@
 // Chargers that connect over OCPP: adding one, and what to type into it.
 
-import { call, get } from "../common/api.js";
+import { address, call, get } from "../common/api.js";
 import { closer, confirm, footer, popUp } from "../common/dialogs.js";
 import { make } from "../common/dom.js";
-import { ask } from "../common/forms.js";
+import { ask, given } from "../common/forms.js";
 import { button, card, copyable, lit, show, table } from "../common/parts.js";
-import { changeSite } from "../common/site.js";
+import { changeSite, nameOf } from "../common/site.js";
 import { when } from "../common/time.js";
 import { chargerFrom, wiringFields } from "./connectors.js";
 import { mainCircuit } from "./circuits.js";
@@ -17,7 +17,7 @@ const REFUSALS = {
   wrong_user: "its user name must be the same as its name",
   wrong_password: "the password is wrong",
 };
-const pathOf = (id) => `stations/${encodeURIComponent(id)}`;
+export const pathOf = (id) => `stations/${encodeURIComponent(id)}`;
 
 export function lightOf(station, refused = []) {
   if (station.online) return station.faulted ? lit("bad", "Connected, and reports a fault") : lit("good", "Connected");
@@ -51,35 +51,71 @@ function showCredentials({ id, url, password }) {
   watch();
 }
 
-export function addStation() {
+/** A cell that a spreadsheet keeps as text. */
+const csvCell = (text) => `"${(/^[=+\-@]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
+
+function showMany(made) {
+  const rows = [["id", "url", "password"], ...made.map(({ id, url, password }) => [id, url, password])];
+  const file = new Blob([rows.map((row) => `${row.map(csvCell).join(",")}\r\n`).join("")], { type: "text/csv" });
+  popUp(
+    `Type these into the ${made.length} chargers`,
+    make("p", "Each one's user name is its name. The passwords are shown only now.", { className: "quiet" }),
+    make("a", "Download them as CSV", { href: URL.createObjectURL(file), download: "chargers.csv" }),
+    ...made.flatMap(({ id, url, password }) => [copyable(`Address of ${id}`, url), copyable(`Password of ${id}`, password)]),
+    footer(closer("Done")),
+  );
+}
+
+/** `stationsOf` turns the values of `fields` into the stations to add. All are wired alike. */
+function askToAdd(title, fields, stationsOf) {
   const form = ask({
-    title: "Add a charger",
-    fields: [
-      { name: "id", label: "Name", required: true, hint: "Chargers call this their identity or charge point id, such as garage-1." },
-      { name: "sockets", label: "Sockets", type: "number", min: 1, max: 64, step: 1, required: true, half: true },
-      ...wiringFields(),
-    ],
+    title,
+    fields: [...fields, { name: "sockets", label: "Sockets", type: "number", min: 1, max: 64, step: 1, required: true, half: true }, ...wiringFields()],
     values: { sockets: 1, circuit: mainCircuit()?.id, max_current_a: 16, lines: (mainCircuit()?.phases ?? ["L1", "L2", "L3"]).join(" ") },
     verb: "Add",
-    async run({ id, sockets, ...wiring }) {
-      const charger = chargerFrom(wiring);
-      const fresh = Array.from({ length: sockets }, (_, i) => ({ id: `${id}/${i + 1}`, ...charger }));
-      const made = await call("POST", "stations", { body: { id } });
+    async run({ sockets, max_current_a, circuit, lines, ...values }) {
+      const [charger, stations] = [chargerFrom({ max_current_a, circuit, lines }), stationsOf(values)];
+      const fresh = stations.flatMap(({ id }) => Array.from({ length: sockets }, (_, i) => ({ id: `${id}/${i + 1}`, ...charger })));
+      const { stations: made } = await call("POST", "station-batches", { body: { stations } });
       try {
         await changeSite((site) => ({ chargers: [...site.chargers.filter((old) => !fresh.some((each) => each.id === old.id)), ...fresh] }));
       } catch (error) {
-        await call("DELETE", pathOf(id));
+        for (const { id } of made) await call("DELETE", pathOf(id));
         throw error;
       }
+      form.closest("dialog").addEventListener("close", () => (made.length > 1 ? showMany(made) : showCredentials(made[0])));
+    },
+  });
+}
+
+export function addStation() {
+  const hint = "Chargers call this their identity or charge point id, such as garage-1.";
+  askToAdd("Add a charger", [{ name: "id", label: "Name", required: true, hint }], (values) => [values]);
+}
+
+function addMany() {
+  const field = { name: "stations", label: "Names", type: "textarea", rows: 6, required: true, hint: "One on each line, with a label after a comma if you like: garage-7, Bay 7" };
+  const station = (line) => {
+    const [id, ...label] = line.split(",");
+    return given({ id: id.trim(), label: label.join(",").trim() || null });
+  };
+  askToAdd("Add many chargers", [field], ({ stations }) => stations.split("\n").filter((line) => line.trim()).map(station));
+}
+
+export function newPassword({ id }) {
+  const form = ask({
+    title: `Give ${nameOf(id)} a new password?`,
+    text: "It is disconnected until you have typed the new one in. Its cars get only their fallback power meanwhile.",
+    fields: [{ name: "password", label: "Password (empty to get one)", hint: "8 to 40 characters, with no spaces." }],
+    verb: "Replace the password",
+    async run(body) {
+      const made = await call("POST", `${pathOf(id)}/password`, { body });
       form.closest("dialog").addEventListener("close", () => showCredentials(made));
     },
   });
 }
 
-async function newPassword({ id }) {
-  await confirm(`Give ${id} a new password?`, "It is disconnected until you have typed the new one in. Its cars get only their fallback power meanwhile.", "Replace the password");
-  showCredentials(await call("POST", `${pathOf(id)}/password`));
-}
+const openPage = ({ id }) => history.pushState(null, "", address("", { page: "chargers", station: id }));
 
 async function remove({ id }) {
   await confirm(`Remove ${id}?`, "Its sessions end, and no capacity is kept for it. Switch it off first: it may go on charging by itself.", "Remove");
@@ -92,14 +128,14 @@ let refusals = [];
 const stations = table({
   key: (station) => station.id,
   columns: {
-    Charger: (station) => station.id,
+    Charger: (station) => nameOf(station.id),
     State: (station) => lightOf(station, refusals),
     Model: (station) => [station.vendor, station.model].filter(Boolean).join(" ") || null,
     "Its sockets report": (station) => station.connectors.map((each) => `${each.connector}: ${each.status ?? "not reported"}`).join(", ") || null,
     "Takes our limits": ({ profile_trouble, online, connectors }) =>
       profile_trouble ? lit("bad", `No: ${profile_trouble}`) : online && connectors.length ? (connectors.every((each) => each.in_step) ? "Yes" : "Not the latest yet") : null,
   },
-  actions: [["New password", newPassword], ["Remove", remove]],
+  actions: [["Open", openPage, "viewer"], ["New password", newPassword], ["Remove", remove]],
   empty: "No charger has been added.",
 });
 const strangers = make("ul", "", { className: "warning small" });
@@ -111,4 +147,4 @@ export function showStations({ stations: all, refused }) {
   strangers.replaceChildren(...unknown.map((each) => make("li", `“${each.identity}” tried to connect from ${each.address}, but ${REFUSALS[each.cause]}.`)));
 }
 
-export const stationsCard = card("Chargers", "", [button("Add a charger", addStation)], stations, strangers);
+export const stationsCard = card("Chargers", "", [button("Add many", addMany), button("Add a charger", addStation)], stations, strangers);

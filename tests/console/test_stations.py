@@ -1,0 +1,84 @@
+"""A station's page, and its cards, in Chromium."""
+
+import re
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.console.conftest import MARKUP, START, check_access, closed, fill, press, visit
+from tests.console.test_pages import row
+from tests.faults.rig import until
+from tests.ocpp.conftest import Charger
+
+ACCEPTED = {"status": "Accepted"}
+
+
+@pytest.fixture
+def charger(site):
+    with ExitStack() as stack:
+        now = {"stamp": lambda _: START.isoformat(), "seconds": lambda _: START.timestamp()}
+        charger = Charger(SimpleNamespace(stack=stack, **now), "s", "1.6")
+        charger.credentials = site.call("POST", "/stations", {"id": "s"})
+        yield charger.connect().boot()
+
+
+def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
+    said = [{"key": "Light", "value": MARKUP}]
+    charger.answers = {"Reset": ACCEPTED, "GetConfiguration": {"configurationKey": said}}
+    charger.start()
+    visit(page, server, site, "chargers")
+    press(page, "Open: s")
+    fill(page, "Label", "Save", label="Bay 7")
+    expect(page.get_by_role("heading", name="Bay 7")).to_be_visible()
+    press(page, "Restart")
+    press(page, "Restart")
+    expect(row(page, "Restart").filter(has_text="Accepted").first).to_be_visible()
+    press(page, "Read it")
+    expect(row(page, "Light").first).to_contain_text(MARKUP)
+    fill(page, "Change the quirks", "Save", unit="W", start_on_plug_in="true")
+    closed(page)
+    assert site.call("GET", "/stations/s")["settings"]["start_on_plug_in"] is True
+    for width in (1280, 390):
+        page.set_viewport_size({"width": width, "height": 900})
+        check_access(page)
+    visit(page, server, site)
+    expect(page.locator(".name strong")).to_have_text("Bay 7")
+
+
+def test_many_stations_are_added_with_a_file_of_their_addresses(page, server, site):
+    visit(page, server, site, "chargers")
+    fill(page, "Add many", "Add", stations="a, Bay 1\n=b")
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download them as CSV").click()
+    lines = download.value.path().read_text().splitlines()
+    assert [line.split(",")[0] for line in lines] == ['"id"', '"a"', '"\'=b"']
+    assert [own["id"] for own in site.call("GET", "/site")["chargers"]] == ["a/1", "=b/1"]
+
+
+def test_a_refused_card_is_added_and_a_blocked_one_is_stopped(page, server, site, charger):
+    site.call("PATCH", "/site", {"only_listed_drivers": True})
+    charger.call("Authorize", {"idTag": "04AB"})
+    visit(page, server, site, "drivers")
+    press(page, "Add: 04AB")
+    expect(row(page, "04AB")).to_have_text([re.compile("Allowed")])
+    charger.start(tag="04ab")
+    press(page, "Edit: 04AB")
+    page.get_by_label("Chargers refuse this card").check()
+    press(page, "Save")
+    expect(page.get_by_role("heading", name="Stop the session on s/1 too?")).to_be_visible()
+    press(page, "Stop it")
+    until(lambda: page.wait_for_timeout(50) or charger.sent("RemoteStopTransaction"), 10)
+
+
+def test_a_flagged_transaction_is_corrected(page, server, site, charger):
+    charger.start()
+    charger.stop(95_000)
+    visit(page, server, site, "history")
+    [flagged] = site.call("GET", "/transactions")["transactions"]
+    press(page, f"Check: {flagged['number']}")
+    page.locator("[name=energy_kwh]:visible").fill("9")
+    press(page, "Mark as checked")
+    expect(page.get_by_role("heading", name="Transactions to check")).to_be_hidden()
+    assert site.call("GET", f"/sessions/{flagged['session_id']}")["delivered_kwh"] == 9
