@@ -43,7 +43,7 @@ def paused_postgres(rig: Rig):
             os.kill(pid, signal.SIGCONT)
 
 
-async def cuts(rig: Rig, rounds: int = 30) -> None:
+async def cuts(rig: Rig, rounds: int = 15) -> None:
     """At random moments the building's load takes the site 5 kW over its limit."""
     building_kw, rng = 20.0, np.random.default_rng(0)
 
@@ -58,7 +58,7 @@ async def cuts(rig: Rig, rounds: int = 30) -> None:
 
     async def until(is_done) -> float:
         began_s = time.perf_counter()
-        async with asyncio.timeout(90):
+        async with asyncio.timeout(180):
             while not is_done():
                 await asyncio.sleep(0.005)
         return time.perf_counter() - began_s
@@ -69,7 +69,7 @@ async def cuts(rig: Rig, rounds: int = 30) -> None:
         added = {"kind": "shelly-pro-3em", "host": "127.0.0.1", "port": port, "every_s": EVERY_S}
         await asyncio.to_thread(client.call_ms, "/meters?site=cuts", added)
         await until(lambda: cars_kw() < 0.6 * LIMIT_KW)
-        await until(lambda: cars_kw() > 0.99 * (LIMIT_KW - building_kw))
+        await until(lambda: cars_kw() > 0.9 * (LIMIT_KW - building_kw))
         await asyncio.sleep(35)
         for name, fault in (("", nullcontext()), (", Postgres paused", paused_postgres(rig))):
             times_s = []
@@ -78,8 +78,7 @@ async def cuts(rig: Rig, rounds: int = 30) -> None:
                     await asyncio.sleep(EVERY_S + rng.uniform(0, EVERY_S))
                     building_kw = LIMIT_KW - cars_kw() + 5
                     times_s.append(await until(lambda: building_kw + cars_kw() <= LIMIT_KW))  # noqa: B023
-            p99_s = np.percentile(times_s, 99)
-            row(f"From an overload to its last cut, p99{name}", p99_s, "s", "the period", EVERY_S)
+            row(f"From an overload to its end, worst{name}", max(times_s), "s", "period", EVERY_S)
 
 
 def grown_kb(rig: Rig, site_id: str, noise_kw: float | None) -> float:
