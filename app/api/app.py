@@ -15,12 +15,15 @@ from app.api.routes import (
     admin,
     alarms,
     backtests,
+    bills,
     commands,
     comparison,
     console,
     curtailments,
+    depot,
     drive,
     driver_links,
+    driver_lists,
     drivers,
     feeds,
     forecasts,
@@ -48,6 +51,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
+    *(bills, depot, driver_lists),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, alarms, admin, console, pages, health),
 )

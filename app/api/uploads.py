@@ -111,6 +111,11 @@ async def receive(
     return Upload(access, query, await file_body(request))
 
 
+async def receive_list(request: Request, _access: Operator) -> tuple[str, bytes]:
+    """Return the name and content of a file that takes no options."""
+    return unwrapped(await file_body(request))
+
+
 async def file_body(request: Request) -> bytes:
     refusal = f"A file is at most {MAX_FILE_BYTES:,} bytes."
     return await bodies.read(request, MAX_FILE_BYTES + _FORM_WRAPPING_BYTES, refusal)

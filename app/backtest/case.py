@@ -48,6 +48,8 @@ class Case(Struct, frozen=True):
     faults: Faults = Faults()
     is_blind: bool = False
     """Whether the controller hears only who plugged in, where, and the car's power."""
+    confirms_plans: bool = False
+    """Whether each driver confirms the weekly plan that is proposed after two weeks."""
 
     @classmethod
     def build(

@@ -7,7 +7,14 @@ import numpy as np
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
-from app.backtest.figures import Figures, delivered, is_comparable, measure, saving_captured
+from app.backtest.figures import (
+    Figures,
+    delivered,
+    is_comparable,
+    let_down,
+    measure,
+    saving_captured,
+)
 from app.backtest.offline import offline
 from app.backtest.paper.guarantees import Guarantee, Watcher
 from app.backtest.simulate import Simulation, simulate
@@ -20,6 +27,7 @@ from app.model.slots import slot_start
 Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
 ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)
 PAPER_POLICIES = ("lyapunov-paper", "mpc-paper")
+MOST_NAMED = 20
 YARDSTICKS: tuple[Policy, ...] = ("greedy", "offline")
 
 
@@ -204,6 +212,7 @@ class Comparison(Struct, frozen=True):
                 lines.append(
                     f"Slots in which {run.policy}'s true load was over a limit: {count:,}."
                 )
+        lines += self._of_drivers(self.results[self.subject])
         if charge := self.site.demand_charge_per_kw:
             day = self.site.billing_day
             span = "the whole run" if day is None else f"each month from day {day}"
@@ -215,12 +224,38 @@ class Comparison(Struct, frozen=True):
             lines.append("Costs include the site file's demand_charges.")
         return lines
 
+    def _of_drivers(self, run: Result) -> list[str]:
+        stays, lines = {stay.session_id: stay for stay in self.case.stays}, []
+        if ids := self._let_down(run):
+            names = [f"{n} ({d})" if (d := stays[n].driver_id) else n for n in ids[:MOST_NAMED]]
+            more = f" and {len(ids) - MOST_NAMED} more" if len(ids) > MOST_NAMED else ""
+            lines.append(
+                f"{run.policy} let down {len(ids):,} of {len(stays):,} cars, which got much less "
+                f"than with plain load balancing: {', '.join(names)}{more}."
+            )
+        if planned := len(run.simulation.ready_by_s):
+            lines.append(
+                f"{planned:,} cars came under a weekly plan, and {self._left_early(run):,} of them "
+                "left before its time."
+            )
+        return lines
+
+    def _let_down(self, run: Result) -> list[str]:
+        return let_down(self.case, self.site, run.simulation.drawn_kw)
+
+    def _left_early(self, run: Result) -> int:
+        ready_by_s = run.simulation.ready_by_s
+        return sum(s.departure_s < ready_by_s.get(s.session_id, 0) for s in self.case.stays)
+
     def as_json(self) -> dict[str, Any]:
         policies = [
             {
                 "policy": name,
                 **structs.asdict(run.figures),
                 **structs.asdict(self.saving(name)),
+                "let_down": self._let_down(run),
+                "cars_with_plan": len(run.simulation.ready_by_s),
+                "cars_left_before_plan": self._left_early(run),
                 "safety": run.has_safety,
                 "safety_slots": run.simulation.safety_slots,
                 "overload_slots": run.simulation.overload_slots,

@@ -6,6 +6,7 @@ from msgspec import Struct
 from app.backtest.case import Case
 from app.control import billing
 from app.control.state.cars import IDLE_KW
+from app.control.state.let_downs import is_let_down
 from app.forecast.calendar import local_slots
 from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats
@@ -86,6 +87,31 @@ def delivered(case: Case, drawn_kw: list[Floats]) -> tuple[Floats, Floats]:
     delivered_kwh = np.array([power_kw.sum() for power_kw in drawn_kw]) * SLOT_H
     lacks_kwh = np.array([stay.energy_kwh for stay in case.stays]) - delivered_kwh
     return delivered_kwh, np.where(lacks_kwh > SHORT_KWH, lacks_kwh, 0.0)
+
+
+def let_down(case: Case, site: Site, drawn_kw: list[Floats]) -> list[str]:
+    """Return the sessions that got much less than equal shares of `limit_kw` would have given."""
+    got_kwh, short_kwh = delivered(case, drawn_kw)
+    if not is_let_down(got_kwh, short_kwh).any():
+        return []
+    plain_kwh = _by_equal_shares_kwh(case, np.inf if site.limit_kw is None else site.limit_kw)
+    found = np.flatnonzero(is_let_down(got_kwh, plain_kwh - got_kwh))
+    return [case.stays[car].session_id for car in found]
+
+
+def _by_equal_shares_kwh(case: Case, limit_kw: float) -> Floats:
+    need_kwh, max_kw = np.array([(s.energy_kwh, s.max_power_kw) for s in case.stays]).T
+    first, end = np.array([(case.span(s).start, case.span(s).stop) for s in case.stays]).T
+    left_kwh = need_kwh.copy()
+    for slot, headroom_kw in enumerate(np.maximum(limit_kw - np.maximum(case.other_kw, 0), 0)):
+        here = np.flatnonzero((first <= slot) & (slot < end) & (left_kwh > 1e-9))
+        wanted_kw = np.minimum(max_kw[here], left_kwh[here] / SLOT_H)
+        for served, car in enumerate(wanted_kw.argsort()):
+            power_kw = min(wanted_kw[car], headroom_kw / (len(here) - served))
+            left_kwh[here[car]] -= power_kw * SLOT_H
+            headroom_kw -= power_kw
+    plain_kwh: Floats = need_kwh - left_kwh
+    return plain_kwh
 
 
 def load_kw(case: Case, drawn_kw: list[Floats]) -> Floats:

@@ -6,15 +6,25 @@ from functools import partial
 
 from app.control.requests import arrival_of, visit_of
 from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
+from app.forecast.weekly_plan import proposed
+from app.model.drivers import Driver
 from app.model.events import Arrival
 from app.model.history import Visit
 from app.model.requests import ArrivalRequest
 from app.model.results import Session
-from app.model.site import Driver, Site
+from app.model.site import Site
+
+CONFIRMS_AFTER_S = 14 * 86_400
+_SILENT = Driver()
 
 
 class Memory:
-    def __init__(self) -> None:
+    def __init__(self, *, confirms_plans: bool = False) -> None:
+        self._confirms_plans = confirms_plans
+        self._first_seen_s: dict[str, float] = {}
+        self._plans: dict[str | None, Driver] = {}
+        self.ready_by_s: dict[str, float] = {}
+        """By session, for the cars that came under a weekly plan."""
         self._site = deque[Visit](maxlen=OF_SITE)
         self._chargers = defaultdict[str, deque[Visit]](partial(deque, maxlen=OF_CHARGER))
         self._drivers = defaultdict[str | None, deque[Visit]](partial(deque, maxlen=OF_DRIVER))
@@ -26,7 +36,18 @@ class Memory:
         past = Past(
             self._site, self._chargers[request.charger_id], self._drivers[request.driver_id]
         )
-        return arrival_of(site, session_id, request, Driver(), past, now_s)
+        driver = self._driver(site, request.driver_id, now_s)
+        arrival = arrival_of(site, session_id, request, driver, past, now_s)
+        if driver.ready_by and request.departure_s is None and arrival.departure_s:
+            self.ready_by_s[session_id] = arrival.departure_s
+        return arrival
+
+    def _driver(self, site: Site, driver_id: str | None, now_s: float) -> Driver:
+        if self._confirms_plans and driver_id and driver_id not in self._plans:
+            is_due = now_s >= self._first_seen_s.setdefault(driver_id, now_s) + CONFIRMS_AFTER_S
+            if is_due and (plan := proposed(self._drivers[driver_id], site.zone)):
+                self._plans[driver_id] = Driver(ready_by=plan)
+        return self._plans.get(driver_id, _SILENT)
 
     def learn(self, closed: Iterable[Session]) -> None:
         for session in closed:

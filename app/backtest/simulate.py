@@ -33,6 +33,8 @@ class Simulation(Struct, frozen=True):
     degraded_slots: dict[str, int] = {}
     overload_slots: int = 0
     """Slots that ended with a true load over its limit. Counted only where there are faults."""
+    ready_by_s: dict[str, float] = {}
+    """By session, for the cars that came under a weekly plan."""
 
 
 def simulate(
@@ -46,7 +48,7 @@ def simulate(
 ) -> Simulation:
     """`watch` sees the checkpoint after each decision. Slots with nothing to do are skipped."""
     world, checkpoint = world or World(case, site), Checkpoint()
-    links, memory = world.links, Memory()
+    links, memory = world.links, Memory(confirms_plans=case.confirms_plans)
     decide = partial(
         step, site, policy, keep_promises=keep_promises, shows_plan=False, regulates=False
     )
@@ -83,7 +85,9 @@ def simulate(
         degraded.update(checkpoint.degraded)
         if watch:
             watch(slot, checkpoint)
-    return Simulation(world.drawn_kw, safety_slots, dict(degraded), overload_slots)
+    return Simulation(
+        world.drawn_kw, safety_slots, dict(degraded), overload_slots, memory.ready_by_s
+    )
 
 
 def _with_polls(

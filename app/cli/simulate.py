@@ -32,6 +32,10 @@ ReportOption = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write one page with the charts.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+PlansOption = Annotated[
+    bool,
+    typer.Option("--weekly-plans", help="With --blind: drivers confirm a plan after two weeks."),
+]
 NoSafetyOption = Annotated[
     bool, typer.Option("--no-safety", help="Let the two paper policies leave cars short.")
 ]
@@ -46,6 +50,7 @@ def simulate(
     days: cases.DaysOption = None,
     align: cases.AlignOption = False,
     blind: cases.BlindOption = False,
+    weekly_plans: PlansOption = False,
     policy: PolicyOption = None,
     no_safety: NoSafetyOption = False,
     as_json: JsonOption = False,
@@ -84,6 +89,8 @@ def simulate(
     )
     names = list(dict.fromkeys(policy or [settings.policy, *ALL_POLICIES]))
     _check(names, no_safety=no_safety, has_schedule=schedule is not None)
+    if weekly_plans and not blind:
+        raise InputError("--weekly-plans", "is for drivers who say nothing else, so give --blind")
     if building and building_kw:
         raise InputError("--building-kw", "generates a load, so it cannot go with --building")
     cases.check_outputs(
@@ -93,7 +100,7 @@ def simulate(
         names += [name for name in YARDSTICKS if name not in names]
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
-    case = structs.replace(case, is_blind=blind)
+    case = structs.replace(case, is_blind=blind, confirms_plans=weekly_plans)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
     case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
     if building:

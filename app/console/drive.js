@@ -1,131 +1,226 @@
 // The driver's page. The token after the # in its address stands in for a key.
 
-import { $, money, number, write } from "./common/dom.js";
-import { fromInput, iso, setClock, toInput, when } from "./common/time.js";
+import { $, $$, make, write } from "./common/dom.js";
+import * as time from "./common/time.js";
+import { language, number, say } from "./common/words.js";
 
 const EVERY_MS = 10_000;
-const FIELDS = { departure: "The time", energy_kwh: "The energy", session: "This session", link: "This link" };
-const TROUBLES = { faulted: "Not charging", offline: "Not known", stopped_short: "Stopped early", paused: "The car is not drawing" };
-const form = $("#plan");
-let car = null;
-let isEdited = false;
+const KWH_PER_KM = 0.2;
+const DAYS = { weekdays: ["mon", "tue", "wed", "thu", "fri"], weekends: ["sat", "sun"] };
+const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
+const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_room", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer" };
+const [form, week, mail] = ["#plan", "#week", "#mail"].map((id) => $(id));
+const edited = new Set();
+let shown, car;
 let asked = 0;
 
-async function call(method, body) {
+async function call(method, path, body) {
   const turn = ++asked;
-  const answer = await fetch("drive/car", {
+  const answer = await fetch(`drive/${path}`, {
     method,
     headers: { "X-Driver-Link": encodeURIComponent(location.hash.slice(1)), "Content-Type": "application/json" },
     body: JSON.stringify(body),
     signal: AbortSignal.timeout(15_000),
-  }).catch(() => {
-    throw new Error("The site does not answer. What you see may be out of date.");
-  });
-  const content = await answer.json().catch(() => ({ detail: "The site does not answer." }));
-  if (!answer.ok) throw Object.assign(new Error(inWords(content)), { status: answer.status });
+  }).catch(() => null);
+  const content = await answer?.json().catch(() => null);
+  if (!content) throw new Error(say("no_answer"));
+  if (!answer.ok) throw Object.assign(new Error(inWords(content, answer.status)), { status: answer.status });
   if (turn === asked) show(content);
 }
 
-function inWords({ detail, errors: [fault] = [] }) {
-  if (!FIELDS[fault?.field]) return detail;
-  return `${FIELDS[fault.field]} ${fault.message.replace(/; it is now.*/, "").replace(/^a stay/, "is too far off: a stay")}.`;
-}
-
-function show(charger) {
-  setClock(Date.parse(charger.now), charger.timezone);
-  write($("#charger"), charger.label ?? charger.charger_id);
-  if (charger.car?.session !== car?.session) isEdited = false;
-  car = charger.car;
-  write($("#trouble"), charger.trouble ?? "");
-  $("#trouble").hidden = !charger.trouble;
-  $("#empty").hidden = Boolean(car);
-  $("#car").hidden = form.hidden = !car;
-  if (!car) return;
-  showCar(charger.currency);
-  showForm(charger.may_charge_now);
+function inWords({ detail, errors: [fault] = [] }, status) {
+  if (status === 404) return say("bad_link");
+  if (fault?.field === "departure") return say(fault.message.includes("future") ? "bad_time" : "far_time");
+  return fault?.message === "has ended" ? say("ended") : `${say("refused")} ${detail}`;
 }
 
 const isGuess = (field) => car.estimated.includes(field);
 const isUnknown = (field) => car.unknown.includes(field);
 const isDone = () => ["charged", "car_full"].includes(car.reason);
-const about = () => (isGuess("energy_kwh") ? "about " : "");
+const about = (what) => (isGuess("energy_kwh") ? say("about", { what }) : what);
 const wantedKwh = () => (isGuess("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1)));
-const at = (time) => when(Date.parse(time));
+const money = (amount, digits = 2) => `${number(amount, digits, 2)} ${shown.currency ?? ""}`.trim();
 
-function showCar(currency) {
+function at(stamp) {
+  const instant = new Date(stamp).getTime();
+  const [day, clock] = time.toInput(instant).split("T");
+  if (day === time.toInput(time.now).slice(0, 10)) return clock;
+  if (day === time.toInput(time.midnight(-1)).slice(0, 10)) return say("tomorrow", { time: clock });
+  return `${new Date(instant).toLocaleDateString(language, { timeZone: time.zone, weekday: "short", day: "numeric", month: "short" })} ${clock}`;
+}
+
+function show(charger) {
+  time.setClock(Date.parse(charger.now), charger.timezone);
+  write($("#charger"), charger.label || charger.charger_id || charger.personal?.name || say("your_car"));
+  if (charger.car?.session !== car?.session) edited.clear();
+  [shown, car] = [charger, charger.car];
+  write($("#trouble"), charger.trouble ? say(charger.is_offline ? "charger_offline" : "charger_fault") : "");
+  $("#trouble").hidden = !charger.trouble;
+  $("#empty").hidden = Boolean(car);
+  $("#car").hidden = form.hidden = !car;
+  if (car) showCar();
+  if (car) showForm();
+  showWeek();
+  showPersonal();
+}
+
+/** A line of the car's list, which is left out if it has no text. */
+function fact(id, text) {
+  write($(id), text || "");
+  $(id).hidden = $(id).previousElementSibling.hidden = !text;
+}
+
+function showCar() {
+  const { price } = shown;
+  const why = car.state === "faulted" ? "charger_fault" : WHY[car.reason];
   write($("#state"), state());
-  write($("#why"), car.reason_text);
+  write($("#why"), why && !shown.trouble ? say(why) : "");
   Object.assign($("#progress"), { max: car.energy_kwh || 1, value: car.delivered_kwh, hidden: isUnknown("energy_kwh") });
-  const goal = isUnknown("energy_kwh") ? "" : ` of ${about()}${number(wantedKwh())}`;
-  write($("#energy"), `${number(car.delivered_kwh)}${goal} kWh`);
-  write($("#ready"), ready());
-  write($("#saved"), car.saving === null ? "Not known" : `${money(car.saving, currency)} so far`);
+  const had = number(car.delivered_kwh);
+  const energy = isUnknown("energy_kwh") ? had : say("of", { had, wanted: about(number(wantedKwh())) });
+  fact("#energy", `${energy} kWh${car.soc_percent === null ? "" : ` · ${number(car.soc_percent, 0)} %`}`);
+  fact("#ready", ready());
+  const isFixed = price && price.per_kwh !== null;
+  const cost = price ? car.owed : car.cost;
+  fact("#price", price && say(isFixed ? "per_kwh" : "cost_plus", { amount: money(price.per_kwh ?? price.cost_plus_per_kwh, 4) }));
+  fact("#cost", cost !== null && say("so_far", { amount: money(cost) }));
+  // At a fixed price, the saving is the site's.
+  fact("#saved", !isFixed && car.saving !== null && say("so_far", { amount: money(car.saving) }));
   const isWhole = !car.promise_text && !car.at_risk_kwh && !TROUBLES[car.state];
   $("#promise").dataset.tone = isWhole ? "good" : "warn";
   write($("#promise"), promise());
 }
 
 function state() {
-  if (TROUBLES[car.state]) return TROUBLES[car.state];
-  if (isDone()) return "Charged";
-  if (car.power_kw) return `May charge at up to ${number(car.power_kw)} kW`;
-  return car.planned_start ? `Waiting until about ${at(car.planned_start)}` : "Waiting";
+  if (TROUBLES[car.state]) return say(TROUBLES[car.state]);
+  if (isDone()) return say("charged");
+  if (car.power_kw) return say("may_charge", { kw: number(car.power_kw) });
+  return car.planned_start ? say("waiting_until", { time: at(car.planned_start) }) : say("waiting");
 }
 
 function ready() {
-  if (TROUBLES[car.state]) return "Not known";
-  if (isDone()) return "Now";
-  if (car.promise_text || car.at_risk_kwh) return "Perhaps not in full";
-  return car.planned_end && !isUnknown("energy_kwh") ? `${about()}${at(car.planned_end)}` : "Not known";
+  if (TROUBLES[car.state]) return say("not_known");
+  if (isDone()) return say("now");
+  if (car.promise_text || car.at_risk_kwh) return say("perhaps_not");
+  return car.planned_end && !isUnknown("energy_kwh") ? about(at(car.planned_end)) : say("not_known");
 }
 
 function promise() {
   if (isGuess("departure") || isGuess("energy_kwh")) return "";
-  const risk = car.at_risk_kwh ? `${TROUBLES[car.state] ? "" : "The site has lost capacity, so "}${number(car.at_risk_kwh)} kWh of that is at risk.` : "";
-  return [`Promised: ${number(car.promised_kwh)} kWh by ${at(car.departure)}.`, car.promise_text, risk].join(" ").trim();
+  const promised = say("promised", { kwh: number(car.promised_kwh), time: at(car.departure) });
+  return [promised, car.promise_text && say("no_more"), car.at_risk_kwh && say("at_risk", { kwh: number(car.at_risk_kwh) })].filter(Boolean).join(" ");
 }
 
-function showForm(mayChargeNow) {
-  const { departure, energy_kwh: energy, now } = form.elements;
+function quickChoices() {
+  const next = (clock) => [0, -1].flatMap((days) => time.fromInput(`${time.toInput(time.midnight(days)).slice(0, 10)}T${clock}`)).find((instant) => instant > time.now);
+  const named = ["17:00", "07:00"].map(next).filter(Boolean).sort((a, b) => a - b);
+  return [[say("in_hours", { hours: 2 }), time.now + 2 * time.HOUR], ...named.map((instant) => [at(instant), instant])];
+}
+
+function showForm() {
+  const { departure, amount, unit, battery_kwh, soc_percent, now } = form.elements;
   $("#guess").hidden = !isGuess("departure") && !isGuess("energy_kwh");
-  write($("#guess"), car.unknown.length ? "Say when you leave and what you need, to get a promise." : "These are our estimates. Confirm or change them to get a promise.");
-  if (!isEdited) {
-    departure.value = toInput(Date.parse(car.departure));
-    energy.value = wantedKwh();
+  write($("#guess"), say(car.unknown.length ? "say" : "estimates"));
+  if (!edited.has(form)) {
+    [departure.value, amount.value, unit.value] = [time.toInput(Date.parse(car.departure)), wantedKwh(), "kwh"];
+    [battery_kwh.value, soc_percent.value] = [shown.battery_kwh ?? "", car.soc_percent ?? ""];
+    showUnit();
   }
-  now.hidden = !mayChargeNow && !car.charge_now;
-  write(now, car.charge_now ? "Wait for cheaper power again" : "Charge now");
+  quickChoices().forEach(([text, instant], place) => {
+    const choice = $("#quick").children[place] ?? $("#quick").appendChild(make("button", "", { type: "button" }));
+    write(choice, text);
+    choice.onclick = () => {
+      departure.value = time.toInput(instant);
+      edited.add(form);
+    };
+  });
+  now.hidden = !shown.may_charge_now && !car.charge_now;
+  write(now, say(car.charge_now ? "wait_again" : "charge_now"));
 }
 
-async function change(body) {
-  write($(".error", form), "");
+function showUnit() {
+  const { battery, unit, amount } = form.elements;
+  battery.hidden = battery.disabled = unit.value !== "percent";
+  amount.max = battery.hidden ? "" : 100;
+}
+
+/** What was typed, as a total for this stay. A percent follows the charger's own figure, if it sends one. */
+function wanted() {
+  const { amount, unit, battery_kwh, soc_percent } = form.elements;
+  if (unit.value === "kwh") return { energy_kwh: amount.valueAsNumber };
+  if (unit.value === "km") return { energy_kwh: car.delivered_kwh + amount.valueAsNumber * KWH_PER_KM };
+  const more = (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, 0.1) / 100) * battery_kwh.valueAsNumber;
+  return { energy_kwh: car.delivered_kwh + more, target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
+}
+
+const lineFor = (plan, days) => plan.find(({ weekdays }) => !weekdays.length || days.some((day) => weekdays.includes(day)));
+
+function showWeek() {
+  week.hidden = !shown.ready_by;
+  if (week.hidden) return;
+  const plan = shown.ready_by.length ? shown.ready_by : shown.proposed_ready_by;
+  write($("#week-text"), say(shown.ready_by.length ? "has_plan" : plan.length ? "proposal" : "no_plan"));
+  if (edited.has(week)) return;
+  for (const [name, days] of Object.entries(DAYS)) week.elements[name].value = lineFor(plan, days)?.time.slice(0, 5) ?? "";
+}
+
+function showPersonal() {
+  const { personal } = shown;
+  mail.hidden = !personal;
+  $("#past").hidden = !personal?.past.length;
+  if (!personal) return;
+  if (!edited.has(mail)) [mail.elements.email.value, mail.elements.mail_when_stopped.checked] = [personal.email ?? "", personal.mail_when_stopped];
+  const lines = personal.past.flatMap(({ arrival, energy_kwh, owed }) => [make("dt", at(arrival)), make("dd", `${number(energy_kwh)} kWh${owed === null ? "" : ` · ${money(owed)}`}`)]);
+  $("#past dl").replaceChildren(...lines);
+}
+
+/** Returns whether it was accepted. */
+async function change(within, path, body) {
+  write($(".error", within), "");
   try {
-    await call("PATCH", { session: car.session, ...body });
-    $("#car").scrollIntoView({ block: "nearest" });
+    await call("PATCH", path, { session: car?.session, ...body });
+    return true;
   } catch (error) {
-    write($(".error", form), error.message);
+    write($(".error", within), error.message);
+    return false;
   }
 }
 
 async function refresh() {
   try {
-    await call("GET");
+    await call("GET", "car");
   } catch (error) {
     write($("#trouble"), error.message);
     $("#trouble").hidden = false;
-    if (error.status === 404) $("#car").hidden = form.hidden = $("#empty").hidden = true;
+    if (error.status === 404) for (const card of $$(".card")) card.hidden = true;
   }
 }
 
-form.addEventListener("input", () => (isEdited = true));
-form.addEventListener("submit", (event) => {
-  event.preventDefault();
+function onSubmit(own, action) {
+  own.addEventListener("input", () => edited.add(own));
+  own.addEventListener("submit", (event) => {
+    event.preventDefault();
+    action();
+  });
+}
+
+onSubmit(form, async () => {
   // Of a time that the clocks show twice, the first is the safe one.
-  const [leaves] = fromInput(form.elements.departure.value);
-  if (!leaves) return write($(".error", form), "The clocks skip that time.");
-  change({ departure: iso(leaves), energy_kwh: form.elements.energy_kwh.valueAsNumber });
+  const [leaves] = time.fromInput(form.elements.departure.value);
+  if (!leaves) return write($(".error", form), say("skipped_time"));
+  if (await change(form, "car", { departure: time.iso(leaves), ...wanted() })) $("#car").scrollIntoView({ block: "nearest" });
 });
-form.elements.now.addEventListener("click", () => change({ charge_now: !car.charge_now }));
+onSubmit(week, () => {
+  const lines = Object.entries(DAYS).map(([name, weekdays]) => ({ ...lineFor(shown.ready_by, weekdays), weekdays, time: week.elements[name].value }));
+  change(week, "settings", { ready_by: lines.filter((line) => line.time) });
+});
+onSubmit(mail, async () => {
+  const { email, mail_when_stopped } = mail.elements;
+  const isSaved = await change(mail, "settings", { email: email.value || null, mail_when_stopped: mail_when_stopped.checked, language });
+  write($("#mail-saved"), isSaved ? say("is_saved") : "");
+});
+form.elements.unit.addEventListener("change", showUnit);
+form.elements.now.addEventListener("click", () => change(form, "car", { charge_now: !car.charge_now }));
 addEventListener("hashchange", () => location.reload());
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 setInterval(() => document.hidden || refresh(), EVERY_MS);

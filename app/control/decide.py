@@ -11,10 +11,10 @@ from app.control.planning.lp import SolveError
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.safety.bays import Bays
+from app.control.safety.bookings import reserves_beside
 from app.control.safety.bounds import bounds_of
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
-from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.secure import secure
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
@@ -60,7 +60,7 @@ def decide(
     limits = handover.beside_silent()
     situation = _situation(site, checkpoint, inputs, limits, meters, served, shows_plan=shows_plan)
 
-    reserves = ReserveBuilder(cars, situation.limits, now_s, checkpoint.reserve)
+    reserves = reserves_beside(situation, checkpoint.reserve)
     promise(situation, reserves, askers)
     proposal = _propose(checkpoint.policy, situation)
     owed_kwh = situation.owed_kwh * keep_promises
@@ -71,6 +71,8 @@ def decide(
     if cars.condition.stop.any() or cars.condition.is_unreachable.any():
         at_risk_kwh = np.maximum(at_risk_kwh, states.at_risk_kwh(cars, now_s))
     _record_setpoints(checkpoint, offer, at_risk_kwh)
+    if not cars.asked.has_departure.all():
+        cars.answered.plain_kw = situation.plain_kw
     if regulates:
         checkpoint.bounds = bounds_of(situation, secured, handover, inputs.grace_s)
     _record_queues(checkpoint, situation, proposal)
@@ -109,6 +111,7 @@ def _situation(
         past_days=checkpoint.past_days,
         arrivals=checkpoint.arrivals,
         taper=checkpoint.taper,
+        let_downs=checkpoint.let_downs,
         queues=checkpoint.queues,
         served=served,
         uses_estimates=checkpoint.policy in USE_ESTIMATES,

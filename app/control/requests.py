@@ -1,18 +1,19 @@
 """From what a driver said, the defaults and the past, to the event that a decision takes."""
 
-from datetime import datetime, time, timedelta
+from datetime import time
 from itertools import compress
 from typing import TypeVar
 
 from msgspec import structs
 
 from app.control.limits.wiring import wiring_of
-from app.forecast.visits import Past, estimate
-from app.model.events import MAY_BE_UNSTATED, Arrival, Edit
+from app.forecast.visits import Past, estimate, within_plan
+from app.model.drivers import Driver, ReadyBy
+from app.model.events import MAY_BE_UNSTATED, Arrival, Edit, Target
 from app.model.history import Visit
 from app.model.requests import ArrivalRequest
 from app.model.results import SHORT_KWH, Reason, Session
-from app.model.site import Driver, Site
+from app.model.site import Site
 
 T = TypeVar("T")
 REPLUG_S = 600
@@ -22,16 +23,24 @@ def arrival_of(
     site: Site, session_id: str, request: ArrivalRequest, driver: Driver, past: Past, now_s: float
 ) -> Arrival:
     stated_kwh = _stated_kwh(site, request)
-    usual_time = _first(driver.default_departure, site.default_departure)
-    usual_s = None if usual_time is None else _next_s(site, usual_time, now_s)
-    departure_s = _first(request.departure_s, usual_s)
+    plan = _next_plan(site, driver, request.charger_id, now_s)
+    departure_s = _first(request.departure_s, plan.next_s(site.zone, now_s) if plan else None)
+    usual_kwh = _first(
+        plan.energy_kwh if plan else None, driver.default_energy_kwh, site.default_energy_kwh
+    )
+    percent = _first(request.target_soc_percent, plan.target_soc_percent if plan else None)
+    battery_kwh = _first(request.battery_kwh, driver.battery_kwh)
+    is_in_percent = stated_kwh is None or request.target_soc_percent is not None
     stay_h = None if departure_s is None else (departure_s - now_s) / 3600
     is_unstated = [said is None for said in (request.departure_s, stated_kwh, request.max_power_kw)]
+    expected = estimate(site.timezone, past, now_s, stay_h, stated_kwh)
+    if stay_h and request.departure_s is None and driver.ready_by:
+        expected = within_plan(site.timezone, past, now_s, stay_h, expected)
     return Arrival(
         session_id=session_id,
         charger_id=request.charger_id,
         departure_s=departure_s,
-        energy_kwh=_first(stated_kwh, driver.default_energy_kwh, site.default_energy_kwh),
+        energy_kwh=_first(stated_kwh, usual_kwh),
         max_power_kw=request.max_power_kw or _rated_kw(site, request),
         min_power_kw=request.min_power_kw,
         never_pause=request.never_pause or (driver.never_pause and not request.may_pause),
@@ -39,8 +48,21 @@ def arrival_of(
         first_kwh=_first(request.first_kwh, driver.first_kwh, site.first_kwh) or 0,
         priority=_first(request.priority, driver.priority, site.priority) or 0,
         unstated=tuple(compress(MAY_BE_UNSTATED, is_unstated)),
-        estimate=estimate(site.timezone, past, now_s, stay_h, stated_kwh),
+        estimate=expected,
+        target=Target(percent, battery_kwh) if is_in_percent and percent and battery_kwh else None,
     )
+
+
+def _next_plan(site: Site, driver: Driver, charger_id: str, now_s: float) -> ReadyBy | None:
+    """Return the next line of the driver's weekly plan, or else the charger's, or the site's."""
+
+    def daily(clock: time | None) -> tuple[ReadyBy, ...]:
+        return () if clock is None else (ReadyBy(time=clock),)
+
+    of_charger = next((own.ready_by for own in site.chargers if own.id == charger_id), ())
+    own = driver.ready_by or daily(driver.default_departure) or of_charger
+    plan = own or site.ready_by or daily(site.default_departure)
+    return min(plan, key=lambda line: line.next_s(site.zone, now_s), default=None)
 
 
 def after_last_visit(
@@ -105,10 +127,10 @@ def _first(*choices: T | None) -> T | None:
 
 
 def _stated_kwh(site: Site, request: ArrivalRequest) -> float | None:
-    if request.battery_kwh is None:
+    if request.battery_kwh is None or request.soc_percent is None:
         return request.energy_kwh
     target = 100 if request.target_soc_percent is None else request.target_soc_percent
-    share = max(0, target - (request.soc_percent or 0)) / 100
+    share = max(0, target - request.soc_percent) / 100
     return share * request.battery_kwh / site.efficiency
 
 
@@ -116,9 +138,3 @@ def _rated_kw(site: Site, request: ArrivalRequest) -> float:
     charger = wiring_of(site).charger(request.charger_id)
     rated_kw = charger.kw_per_a * charger.max_current_a if charger else site.default_max_power_kw
     return max(rated_kw, request.min_power_kw)
-
-
-def _next_s(site: Site, clock: time, now_s: float) -> float:
-    today = datetime.fromtimestamp(now_s, site.zone).date()
-    times = (datetime.combine(today + timedelta(days), clock, site.zone) for days in range(3))
-    return next(moment.timestamp() for moment in times if moment.timestamp() > now_s)

@@ -29,6 +29,9 @@ from app.model.events import (
 )
 from app.model.site import Site
 
+TARGET_SLACK = 0.015
+"""Of the battery. A state of charge comes in whole percent."""
+
 
 class Changes(Struct):
     """By row in the checkpoint's cars."""
@@ -147,7 +150,23 @@ class _Applier:
             self._close(car, "departure")
         elif _edit(cars, car, event):
             self._changes.askers[car] = None
+        if isinstance(event, Edit) and event.target:
+            self._follow_target(car, cars.condition.soc_percent.item(car))
         return event
+
+    def _follow_target(self, car: int, soc_percent: float) -> None:
+        """Turn a request in percent into an energy, and again whenever that proves wrong."""
+        cars, asked = self._checkpoint.cars, self._checkpoint.cars.asked
+        lacks_kwh = (asked.target_percent[car] - soc_percent) / 100 * asked.battery_kwh[car]
+        if np.isnan(lacks_kwh):
+            return
+        total_kwh = cars.done.delivered_kwh[car] + max(lacks_kwh, 0) / self._site.efficiency
+        is_off = abs(total_kwh - asked.request_kwh[car]) > TARGET_SLACK * asked.battery_kwh[car]
+        if is_off or not asked.is_capped[car]:
+            asked.request_kwh[car], asked.is_capped[car] = total_kwh, True
+            cars.expected.energy_kwh[car] = np.nan
+            self._changes.askers[car] = None
+            self._changes.shadow_events.append(Edit(cars.session_id[car], None, float(total_kwh)))
 
     def _close(self, car: int, cause: str) -> None:
         cars = self._checkpoint.cars
@@ -160,6 +179,8 @@ class _Applier:
         charger = self._wiring.charger(cars.charger_id[car])
         before = twins.observed(cars, car, charger)
         CarMeter(self._checkpoint, car, charger, self._ledger, self._grace_s).read(reading)
+        if reading.soc_percent is not None:
+            self._follow_target(car, reading.soc_percent)
         after = twins.observed(cars, car, charger)
         return None if after == before else after
 
@@ -184,6 +205,11 @@ def _edit(cars: Cars, car: int, edit: Edit) -> bool:
         cars.expected.put(car, edit.estimate or Estimate())
     if edit.priority is not None and edit.priority != asked.priority[car]:
         asked.priority[car], is_new = edit.priority, True
+    if edit.target:
+        asked.target_percent[car] = edit.target.soc_percent
+        asked.battery_kwh[car] = edit.target.battery_kwh
+    elif edit.energy_kwh is not None:
+        asked.target_percent[car] = np.nan
     if edit.never_pause is not None:
         asked.never_pause[car] = edit.never_pause
     if edit.charge_now is not None:

@@ -64,7 +64,7 @@ def step(
     checkpoint.peak = before.peak.after(site, usage, checkpoint.now_s)
     checkpoint.past_days = hindsight.remember(site, before, checkpoint, inputs.prices, usage)
     served = _served_by_group(before.cars, checkpoint.cars)
-    closed, askers = _close_sessions(checkpoint, changes)
+    closed, askers = _close_sessions(site, checkpoint, changes)
 
     checkpoint.bounds, regulates = None, regulates and bool(checkpoint.meters)
     options = {"keep_promises": keep_promises, "shows_plan": shows_plan, "regulates": regulates}
@@ -97,7 +97,9 @@ def _served_by_group(before: Cars, after: Cars) -> dict[str, float]:
     return served
 
 
-def _close_sessions(checkpoint: Checkpoint, changes: Changes) -> tuple[list[Session], list[int]]:
+def _close_sessions(
+    site: Site, checkpoint: Checkpoint, changes: Changes
+) -> tuple[list[Session], list[int]]:
     """Remove the cars that have gone. Returns their sessions, and the new rows of the askers."""
     if not changes.closed_by:
         return [], list(changes.askers)
@@ -106,6 +108,7 @@ def _close_sessions(checkpoint: Checkpoint, changes: Changes) -> tuple[list[Sess
     causes = [changes.closed_by[row] for row in rows]
     closed = readout.closed_sessions(gone, checkpoint.now_s, causes)
     checkpoint.taper = checkpoint.taper.after(closed, taper_loss_s(gone))
+    checkpoint.let_downs = checkpoint.let_downs.after(site, gone)
 
     staying = np.delete(np.arange(len(checkpoint.cars)), rows)
     checkpoint.cars = checkpoint.cars.take(staying)

@@ -99,13 +99,17 @@ def call(url: str, body: dict[str, Any] | bytes | None) -> str:
 
 
 def mail(server: MailServer, recipients: Sequence[str], message: Message) -> str:
+    return send_mail(server, recipients, " ".join(message.lines[:2]), "\n".join(message.lines))
+
+
+def send_mail(server: MailServer, recipients: Sequence[str], subject: str, text: str) -> str:
     """Return the mail server's answer, or raise `FetchError` with it."""
-    lines, letter = message.lines, EmailMessage()
-    letter["Subject"] = " ".join(" ".join(lines[:2]).split())[:200]
+    letter = EmailMessage()
+    letter["Subject"] = " ".join(subject.split())[:200]
     letter["From"], letter["To"] = server.sender, ", ".join(recipients)
-    letter["Date"] = formatdate(message.at_s)
+    letter["Date"] = formatdate()
     letter["Message-ID"] = make_msgid(domain=server.sender.rpartition("@")[2])
-    letter.set_content("\n".join(lines))
+    letter.set_content(text)
     try:
         with _connected(server.url) as smtp:
             refused = smtp.send_message(letter)

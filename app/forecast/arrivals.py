@@ -17,6 +17,7 @@ RUSH_SHARE, RUSH_FADE = 0.5, 0.8
 """How much of an unexplained rush goes on into the next hour, and into each after that."""
 FILLING_HOURS, CARS_PER_BAY = 3, 2
 ENERGY, POWER, POWER_HOURS, CARS = range(4)
+SEEDED_DAYS = 14
 _DAY = (24, len(STAY_CLASSES_H) + 1, 4)
 
 
@@ -28,6 +29,8 @@ class ArrivalHabits(Struct, frozen=True):
     past: Floats = field(default_factory=lambda: np.zeros((2, *_DAY)))
     days: Floats = field(default_factory=lambda: np.zeros(2))
     """The weight of the days in `past`."""
+    history: tuple[Floats, ...] = ()
+    """An imported history's last days with cars, as `cars_of` gives them, for a new site."""
 
     def after(self, site: Site, cars: Floats, now_s: float) -> "ArrivalHabits":
         """`cars` has a row for each arrival: its stay in hours, energy and power."""
@@ -37,18 +40,22 @@ class ArrivalHabits(Struct, frozen=True):
         for stay_h, energy_kwh, power_kw in cars.tolist():
             place = slot // HOUR_SLOTS, sum(stay_h > hours for hours in STAY_CLASSES_H)
             today[place] += min(energy_kwh, power_kw * stay_h), power_kw, power_kw * stay_h, 1
-        return ArrivalHabits(habits.day, today, habits.past, habits.days)
+        history = self.history if self.day in (None, day) or not self.today.any() else ()
+        return ArrivalHabits(habits.day, today, habits.past, habits.days, history)
 
     def or_from(self, site: Site, past: PastArrivals, now_s: float) -> "ArrivalHabits":
         """A site with less than a week of its own takes the history, as if that had just ended."""
         if self.days.sum() >= OWN_DAYS or not past.cars:
             return self
         table, habits = np.array(sorted(past.cars)), ArrivalHabits()
+        by_day = {}
         for arrival_s, car in zip(table[:, 0], table[:, None, 1:], strict=True):
             habits = habits.after(site, car, arrival_s)
+            by_day[habits.day] = habits
+        history = tuple(own.cars_of(day) for day, own in list(by_day.items())[-SEEDED_DAYS:])
         habits = habits._on((habits.day or 0) + 1)
         own = self.after(site, np.zeros((0, 3)), now_s)
-        return ArrivalHabits(own.day, own.today, habits.past, habits.days)
+        return ArrivalHabits(own.day, own.today, habits.past, habits.days, history)
 
     def _on(self, day: int) -> "ArrivalHabits":
         if self.day is None:

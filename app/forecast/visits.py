@@ -34,6 +34,8 @@ UNLIKE = 0.04
 """What a visit counts at the least."""
 BLUR = np.exp(0.12 * np.array([-1.5, -0.5, 0, 0.5, 1.5]))
 """No visit repeats exactly."""
+SAME_TIME_SHARE, LEAST_STAY_H = 0.6, 0.5
+"""So much of a visit speaks for its time of leaving, if that is still ahead by this long."""
 DOUBT = 0.1
 """The weight, in visits, of "anything may happen"."""
 KEPT_SHARE = 0.99
@@ -61,6 +63,16 @@ def estimate(
     stays_h = visits.stays_h() if stay_h is None else visits.stays_within_h(stay_h)
     needs_kwh = visits.needs_kwh() if energy_kwh is None else visits.needs_within_kwh(energy_kwh)
     return Estimate(stays_h, needs_kwh)
+
+
+def within_plan(
+    timezone: str, past: Past, arrival_s: float, stay_h: float, stated: Estimate
+) -> Estimate:
+    """Return the estimate for a weekly plan, which knows nothing of a driver's errands."""
+    if len(past.driver) < LEAST_VISITS:
+        return stated
+    stays_h = _Visits(timezone, past, arrival_s).stays_h() or ()
+    return Estimate(tuple(min(own_h, stay_h) for own_h in stays_h), stated.energy_kwh)
 
 
 Quantiles = tuple[float, ...] | None
@@ -92,11 +104,16 @@ class _Visits:
         local = to_local(timezone, np.append(times_s // SLOT_S, slot_of(arrival_s)).astype(int))
         later_slots = (local[-1] - local[:-1] + DAY_SLOTS // 2) % DAY_SLOTS - DAY_SLOTS // 2
         self._is_alike_in_time = UNLIKE + np.exp(-((later_slots * SLOT_H / NEAR_HOURS) ** 2) / 2)
+        self._later_h = later_slots * SLOT_H
         self._weight = np.where(kind == 1, CHARGER_WEIGHT, 1)
 
     def stays_h(self) -> Quantiles:
+        """A driver may stay as long as before, or come later and yet leave at the same time."""
+        until_h = self._stay_h - np.maximum(self._later_h, 0)
         weight = self._weighed(self._is_alike_in_time)
-        return _quantiles(np.outer(self._stay_h, BLUR), weight, self._stay_h.max())
+        of_time = SAME_TIME_SHARE * weight * (until_h > LEAST_STAY_H)
+        stays_h = np.outer(np.append(self._stay_h, until_h.clip(LEAST_STAY_H)), BLUR)
+        return _quantiles(stays_h, np.append(weight - of_time, of_time), self._stay_h.max())
 
     def needs_kwh(self) -> Quantiles:
         """A car that left before it was full is taken to have lacked half a usual charge."""

@@ -8,6 +8,7 @@ Kind = Literal[
     "overload",
     "car_at_risk",
     "car_stopped_short",
+    "booking_missed",
     "charger_faulted",
     "charger_offline",
     "charger_refuses_limits",

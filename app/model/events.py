@@ -18,6 +18,13 @@ class Estimate(Struct, frozen=True):
     energy_kwh: tuple[float, ...] | None = None
 
 
+class Target(Struct, frozen=True):
+    """A request in percent. It becomes an energy once the charger reports a state of charge."""
+
+    soc_percent: float
+    battery_kwh: float
+
+
 class Arrival(Struct, frozen=True, tag=True):
     """A car is plugged in now. It ends any session open on its charger."""
 
@@ -40,6 +47,9 @@ class Arrival(Struct, frozen=True, tag=True):
     """What the same driver had just before, if the plug was only pushed in again."""
     resumed_kwh: float = 0
     """What it has had, if the session was closed by mistake and goes on."""
+    is_booked: bool = False
+    """It has taken over a booking, so it is promised before others are raised."""
+    target: Target | None = None
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -58,6 +68,7 @@ class Edit(Struct, frozen=True, tag=True):
     first_kwh: float | None = None
     priority: int | None = None
     estimate: Estimate | None = None
+    target: Target | None = None
 
 
 class CarReading(Struct, frozen=True, tag=True):
@@ -147,12 +158,14 @@ Event = (
 
 
 class Booking(Struct, frozen=True):
-    """An expected car. It stops counting once its arrival has passed."""
+    """An expected car. One that names its charger or its driver holds capacity until it comes."""
 
     arrival_s: float
     departure_s: float
     energy_kwh: float
     max_power_kw: float
+    charger_id: str | None = None
+    holds: bool = False
 
 
 class Poll(Struct, frozen=True):

@@ -12,6 +12,7 @@ from pydantic import (
     model_validator,
 )
 
+from app.model.drivers import DriverPrice, WeeklyPlan
 from app.model.slots import SLOT_S
 from app.model.tariffs import DemandCharge, Tariff
 from app.model.values import (
@@ -100,6 +101,8 @@ class Charger(Settings):
     max_current_a: Positive
     step_a: Amount = 1
     """Setpoints are multiples of this; 0 for any current."""
+    ready_by: WeeklyPlan = ()
+    """For a car whose driver has no plan."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -138,18 +141,6 @@ class Curtailment(Settings):
         return self
 
 
-class Driver(Settings):
-    """One driver's defaults. Each outranks the site's; null leaves it to the site."""
-
-    first_kwh: Amount | None = None
-    priority: Priority | None = None
-    default_departure: LocalTime | None = None
-    default_energy_kwh: Amount | None = None
-    never_pause: bool = False
-    blocked: bool = False
-    """Stations refuse this card."""
-
-
 @lru_cache(maxsize=256)
 def _at_any_hour(price_per_kw: float) -> DemandCharge:
     return DemandCharge(price_per_kw=price_per_kw)
@@ -184,11 +175,18 @@ class Site(Settings):
     """The day of the month on which the peak starts anew; null for never."""
 
     caution: Annotated[float, Field(ge=0, le=100), NUMBER] = 1
-    """How much saving to give up for cars that may leave before they are full."""
+    """How much saving to give up for cars that may leave before they are full. Any value but 1
+    holds in place of `let_down_share`."""
+    let_down_share: Annotated[float, Field(gt=0, le=1), NUMBER] | None = 0.005
+    """The share of silent drivers that may leave much shorter than with plain load balancing.
+    The site sets its own caution to hold it. Null fixes that at `caution`."""
     first_kwh: Amount = 0
     """What each car gets at once, whatever the price."""
     priority: Priority = 0
     """That of a car for which neither its arrival nor its driver gives one."""
+    ready_by: WeeklyPlan = ()
+    """For a car whose driver and charger have no plan. It outranks `default_departure`."""
+    driver_prices: tuple[DriverPrice, ...] = Field((), max_length=200, fail_fast=True)
     default_departure: LocalTime | None = None
     """A car that states no departure leaves at the next such time of day."""
     default_energy_kwh: Amount | None = None
@@ -231,6 +229,13 @@ class Site(Settings):
     @classmethod
     def _each_once(cls, names: tuple[LivePolicy, ...]) -> tuple[LivePolicy, ...]:
         return tuple(dict.fromkeys(names))
+
+    @field_validator("driver_prices")
+    @classmethod
+    def _one_price_a_day(cls, prices: tuple[DriverPrice, ...]) -> tuple[DriverPrice, ...]:
+        if len({(price.id, price.start) for price in prices}) < len(prices):
+            raise ValueError("a group has two prices with the same start")
+        return prices
 
     @model_validator(mode="after")
     def _wiring_is_a_tree(self) -> Self:
@@ -317,6 +322,10 @@ class Site(Settings):
         if not self.demand_charge_per_kw:
             return priced
         return (_at_any_hour(self.demand_charge_per_kw), *priced)
+
+    @property
+    def sets_own_caution(self) -> bool:
+        return self.let_down_share is not None and self.caution == 1
 
     @property
     def window_width_slots(self) -> int:

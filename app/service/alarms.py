@@ -11,6 +11,7 @@ from app.control.limits.wiring import currents_by_circuit, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.tariff import retail_prices
 from app.model.alarms import Alarm
+from app.model.bookings import LATE_S
 from app.model.car_states import CarState
 from app.model.results import Load
 from app.model.site import Site
@@ -21,7 +22,7 @@ from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import feeds, prices, sites, stations, transactions
+from app.store.postgres.queries import bookings, feeds, prices, sites, stations, transactions
 from app.store.postgres.queries.stations import StationRow
 
 OFFLINE_S = 120
@@ -52,6 +53,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
+        missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
     offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
     settled_s = now_s - service.clock.grace_s
@@ -62,6 +64,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *(alarm for own in rows for alarm in _station(own)),
         *_chargers(cars, rows),
         *_meters(summary, settled_s),
+        *missed,
         *flagged,
         *of_prices,
         *_service(service, row, now_s),
@@ -96,6 +99,13 @@ def _labelled(alarm: Alarm, labels: dict[str, str]) -> Alarm:
         return alarm
     text = alarm.text.replace(f" {alarm.subject} ", f" {labels[alarm.subject or '']} ", 1)
     return Alarm(alarm.kind, alarm.subject, text)
+
+
+def _missed(conn: Connection, row: sites.SiteRow, now_s: float) -> Iterator[Alarm]:
+    for booked in bookings.in_force(conn, row.id, now_s, now_s, only_named=True):
+        if not all(map(booked.is_taken, booked.stays(row.site.zone, now_s, now_s - LATE_S - 1))):
+            text = f"The car booked as {booked.id} has not come. Its capacity is released."
+            yield Alarm("booking_missed", booked.id, text)
 
 
 def _flagged(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:

@@ -7,6 +7,7 @@ from msgspec import Struct
 from app.control import building, readout
 from app.control.limits.building import lacks_phases
 from app.control.state.checkpoint import Checkpoint
+from app.control.state.let_downs import LetDowns
 from app.control.step import Outcome
 from app.forecast.building import Meter
 from app.model.events import Inputs
@@ -59,6 +60,7 @@ class Summary(Struct, frozen=True):
     meters: tuple[MeterState, ...] = ()
     uptime: Uptime | None = None
     """That of the deciding host at `at_s`."""
+    let_downs: LetDowns = LetDowns()
     top_slot: int = 0
     """The latest slot ever decided. It is ahead of `at_s` after the clock was set back."""
     disobedient_chargers: tuple[str, ...] = ()
@@ -98,6 +100,7 @@ def summarise(
         peak_kw=checkpoint.peak_kw,
         price_per_mwh=None if prices.degraded == "no_prices" else float(prices.expected[0]),
         degraded=checkpoint.degraded,
+        let_downs=checkpoint.let_downs,
         loads=tuple(readout.loads(site, checkpoint)),
         queues=tuple(readout.queues(checkpoint)),
         fallbacks=dict(Counter(last.fallbacks) + Counter(checkpoint.degraded)),

@@ -247,7 +247,9 @@ class LockedSite:
             now_s=self.now_s,
             prices=forecast_prices(self.site, history, self.slot),
             events=events,
-            bookings=bookings.between(self.conn, self.row.id, self.now_s, end * SLOT_S),
+            bookings=bookings.awaited(
+                self.conn, self.row.id, self.site.zone, self.now_s, end * SLOT_S
+            ),
             polls=fetched,
             grace_s=self._service.clock.grace_s,
             bays=self._polls.bays,

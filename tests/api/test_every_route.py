@@ -58,6 +58,33 @@ ROUTES = {
     "GET /prices": (VIEWERS, None),
     "GET /alarms": (VIEWERS, None),
     "GET /webhook": (VIEWERS, None),
+    "GET /alarms/history": (VIEWERS, None),
+    "GET /alarm-channels": (VIEWERS, None),
+    "GET /stations/{station_id}/commands": (VIEWERS, None),
+    "GET /station-labels": (VIEWERS, None),
+    "GET /transactions": (VIEWERS, None),
+    "GET /refused-cards": (VIEWERS, None),
+    "GET /driver-list": (VIEWERS, None),
+    "GET /depot": (VIEWERS, None),
+    "GET /bills": (VIEWERS, None),
+    "GET /bill-page": (VIEWERS, None),
+    "POST /stations/{station_id}/commands": (OPERATORS, {"command": "restart"}),
+    "POST /station-batches": (OPERATORS, {"stations": [{"id": "many"}]}),
+    "POST /transactions/{number}/review": (OPERATORS, {"energy_kwh": 1}),
+    "POST /driver-list": (OPERATORS, "driver_id\nd"),
+    "POST /personal-links/{driver_id}": (OPERATORS, None),
+    "POST /timetable": (
+        OPERATORS,
+        "booking_id,driver_id,arrival,departure,energy_kwh\nb,d,1:00,2:00,3",
+    ),
+    "DELETE /bookings/{booking_id}": (OPERATORS, None),
+    "POST /closed-months": (OPERATORS, {"month": "2026-04"}),
+    "POST /bill-mails": (OPERATORS, {"month": "2026-04"}),
+    "POST /tariff-corrections": (OPERATORS, {"start": "2026-05-01"}),
+    "PUT /alarm-email": (ADMINS, {"to": ["a@example.com"]}),
+    "PUT /heartbeat": (ADMINS, {"url": "http://127.0.0.1:9/"}),
+    "POST /alarm-channels/{channel}/test": (ADMINS, None),
+    "DELETE /alarm-channels/{channel}": (ADMINS, None),
     "POST /webhook/test": (ADMINS, None),
     "PUT /webhook": (ADMINS, {"url": "http://127.0.0.1:9/"}),
     "DELETE /webhook": (ADMINS, None),
@@ -67,6 +94,7 @@ ROUTES = {
     "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),
     "DELETE /feeds/{feed_id}": (OPERATORS, None),
     "DELETE /meters/{meter_id}": (OPERATORS, None),
+    "DELETE /readings": (OPERATORS, None),
     "POST /meters": (ADMINS, METER),
     "POST /stations": (OPERATORS, {"id": "new"}),
     "PATCH /stations/{station_id}": (OPERATORS, {"unit": "W"}),
@@ -101,7 +129,7 @@ GUARDED = [route for route, (roles, _) in ROUTES.items() if roles is not OPEN]
 OF_NO_SITE = [r for r in GUARDED if r.endswith(("/metrics", "/sign-in")) or r == "GET /sites"]
 OF_NO_SITE += ["GET /keys"]
 """These answer a key of any site, about what is its own."""
-BY_LINK = {"GET /drive/car", "PATCH /drive/car"}
+BY_LINK = {"GET /drive/car", "PATCH /drive/car", "PATCH /drive/settings"}
 """No key opens these; see routes/test_drivers.py."""
 WITH_A_SPAN = ("GET /prices", "DELETE /prices", "DELETE /forecasts/prices")
 NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
@@ -109,6 +137,13 @@ NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
 NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
 NAMES |= {"charger_id": "bay-a", "station_id": "s", "site_id": "spare"}
+NAMES |= {"number": 1, "booking_id": "b", "channel": "heartbeat"}
+LACKING = {
+    "POST /stations/{station_id}/commands": "offline",
+    "POST /transactions/{number}/review": "no transaction",
+    "PUT /alarm-email": "SMTP",
+}
+"""These let the caller in, and then lack something that this site does not have."""
 
 
 class Walk:
@@ -118,6 +153,7 @@ class Walk:
         api.post("/sites", {"id": "spare"}, status=201)
         api.call("PUT", "/webhook", {"url": hook_url})
         api.prices((-60, 0, 50))
+        api.configure(driver_prices=[{"id": "default", "per_kwh": 1}])
         api.arrive("a", driver_id="d")
         api.post("/driver-links", {})
         api.post("/stations", {"id": "s"}, status=201)
@@ -146,7 +182,7 @@ class Walk:
         answer = self.api.client.request(
             method,
             path,
-            content=content or (body and json.dumps(body)),
+            content=content or (body if isinstance(body, str) else body and json.dumps(body)),
             params=query | (HOUR if route in WITH_A_SPAN else {}),
             headers=headers | {"Content-Type": "application/json"},
         )
@@ -213,7 +249,10 @@ def test_each_caller_may_do_what_its_role_allows(walk, caller):
     for route, (roles, _) in ROUTES.items():
         if roles is OPEN or (role in roles and not ("Cookie" in who and route in NEVER_BY_COOKIE)):
             answer = walk.ask(route, who)
-            assert answer.is_success, (route, answer.text)
+            assert answer.is_success or LACKING.get(route, "\0") in answer.text, (
+                route,
+                answer.text,
+            )
 
 
 def test_a_strangers_body_is_never_read(walk):

@@ -15,12 +15,11 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from app.api.server import running
-from app.service.actions import webhooks
+from app.feeds import messages
 from app.service.clock import ManualClock
 from app.service.connections import handover
 from app.service.running.meters import Meters
 from app.service.running.price_feeds import PriceFeeds
-from app.service.running.webhooks import Webhooks
 from tests.conftest import ADMIN_KEY, START_S, Api
 
 SCALE, SEED = int(os.environ.get("FUZZ_SCALE", 1)), int(os.environ.get("FUZZ_SEED", 0))
@@ -67,9 +66,10 @@ class Target:
 @pytest.fixture
 def target(config, monkeypatch):
     monkeypatch.setattr(handover, "GAP_S", 0)
-    for loops in (PriceFeeds, Meters, Webhooks):  # they would call the addresses that are generated
+    for loops in (PriceFeeds, Meters):  # they would call the addresses that are generated
         monkeypatch.setattr(loops, "_round", lambda _: 60)
-    monkeypatch.setattr(webhooks, "send", lambda *_: None)
+    for sender in ("call", "send_mail"):
+        monkeypatch.setattr(messages, sender, lambda *_: "")
     with running(config, ManualClock(START_S)) as server, requests.Session() as session:
         session.trust_env = False
         yield Target(server.url, session)

@@ -53,7 +53,9 @@ def test_a_replaced_link_shows_no_car(page, server, site):
     site.call("PATCH", "/site", {"drivers_may_charge_now": False})
     site.call("POST", "/arrivals", {"charger_id": MARKUP})
     scan(page, server, site)
-    expect(page.get_by_role("button")).to_have_text(["Promise me this"])
+    expect(page.get_by_role("button")).to_have_text(
+        ["in 2 hours", "tomorrow 07:00", "tomorrow 17:00", "Promise me this"]
+    )
     site.call("POST", "/driver-links", {"replace": True})
     page.reload()
     expect(page.get_by_role("alert")).to_contain_text("This link is not in use")

@@ -156,3 +156,14 @@ def test_registers_signed_values_and_the_state_of_charge_are_kept(site):
     assert (own["start_register_kwh"], own["stop_register_kwh"]) == (5, 5.1)
     assert (own["start_soc_percent"], own["end_soc_percent"]) == (20, 80)
     assert own["signed_values"] == [{"timestamp": site.at(0), "sampledValue": signed}]
+
+
+def test_an_offline_session_with_no_first_register_waits_for_it_or_for_a_person(site):
+    charger = site.online(version="2.0.1")
+    site.tick(slots=13)
+    charger.ids[1] = "t"
+    charger.event("Started", minutes=5, evse={"id": 1})
+    charger.stop(509_000, minutes=55)
+    assert booked(site) == [0] and flags(site) == ["no_start"]
+    charger.event("Updated", 1, 6, [{"value": 500_000} | BEGIN], offline=True)
+    assert booked(site) == [9] and flags(site) == []

@@ -1,23 +1,25 @@
 """What the driver's page reads and changes. The charger's link stands in for a key."""
 
 from datetime import datetime
-from typing import Annotated
+from decimal import Decimal
+from typing import Annotated, Self
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.security import APIKeyHeader
+from pydantic import model_validator
 
 from app.api.access import address_of
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment, seconds
-from app.model.events import Edit
-from app.model.results import PROMISE_TEXT, Session
+from app.model.drivers import Language, Percent, ReadyBy, WeeklyPlan
+from app.model.events import OFFLINE, Edit, Target
+from app.model.results import PROMISE_TEXT
 from app.model.slots import to_datetime
-from app.model.values import Name, Positive, Time
+from app.model.values import MailAddress, Name, Positive, Time
 from app.service.actions import driver_links
 from app.service.connections.link_check import LinkCheck
 from app.service.render import REASON_NAMES
 from app.service.reports import driver_view
-from app.service.reports.session_costs import Cost
 
 _HEADER = "X-Driver-Link"
 _DOCUMENTED = APIKeyHeader(name=_HEADER, scheme_name="link", auto_error=False)
@@ -36,7 +38,7 @@ async def _link(
 
 
 class _LinkRoute(BoundedRoute):
-    most_bytes = 1000
+    most_bytes = 4000
 
     async def admit(self, request: Request) -> None:
         await _link(request)
@@ -68,6 +70,29 @@ class CarAnswer(Answer):
     cost: float | None
     saving: float | None
     """So far, against the same energy at full power from arrival."""
+    owed: float | None
+    """So far, at the driver's price and with tax. Null if the site sets none."""
+    soc_percent: float | None
+
+
+class PastCharge(Answer):
+    arrival: datetime
+    energy_kwh: float
+    owed: float | None
+
+
+class Personal(Answer):
+    name: str | None
+    email: str | None
+    mail_when_stopped: bool
+    past: list[PastCharge]
+
+
+class OwnPrice(Answer):
+    """With tax. One of the two is null."""
+
+    per_kwh: float | None
+    cost_plus_per_kwh: float | None
 
 
 class ChargerAnswer(Answer):
@@ -79,7 +104,15 @@ class ChargerAnswer(Answer):
     may_charge_now: bool
     trouble: str | None
     """Why this charger cannot be used, with or without a car on it."""
+    is_offline: bool
     car: CarAnswer | None
+    price: OwnPrice | None
+    battery_kwh: float | None
+    ready_by: list[ReadyBy] | None
+    """The driver's weekly plan. Null for a car with no card."""
+    proposed_ready_by: list[ReadyBy]
+    personal: Personal | None
+    """Only for a personal link."""
 
 
 class DriverChange(Body):
@@ -91,9 +124,57 @@ class DriverChange(Body):
     departure: Time | None = None
     energy_kwh: Positive | None = None
     charge_now: bool | None = None
+    target_soc_percent: Percent | None = None
+    """With `battery_kwh`, where the charger reports a state of charge."""
+    battery_kwh: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_a_battery(self) -> Self:
+        if (self.target_soc_percent is None) != (self.battery_kwh is None):
+            raise ValueError("battery_kwh: goes together with target_soc_percent")
+        return self
+
+    def edit(self) -> Edit:
+        percent, battery_kwh = self.target_soc_percent, self.battery_kwh
+        target = Target(percent, battery_kwh) if percent is not None and battery_kwh else None
+        wanted = seconds(self.departure), self.energy_kwh
+        return Edit("", *wanted, charge_now=self.charge_now, target=target)
 
 
-def _car(link: driver_links.Link, session: Session, cost: Cost | None, why: str) -> CarAnswer:
+class OwnSettings(Body):
+    model_config = example(session="8f1c0a7be2d34410", ready_by=[{"time": "07:00"}])
+
+    session: Name | None = None
+    """Needed with a charger's link, which may change only `ready_by`."""
+    ready_by: WeeklyPlan = ()
+    email: MailAddress | None = None
+    mail_when_stopped: bool = False
+    language: Language | None = None
+    battery_kwh: Positive | None = None
+
+
+def _personal(view: driver_view.DriverView) -> Personal | None:
+    past = [
+        PastCharge(arrival=to_datetime(s.arrival_s), energy_kwh=s.delivered_kwh, owed=_float(owed))
+        for s, _, owed in view.past
+    ]
+    return Personal.model_validate(dict(view.driver) | {"past": past}) if view.driver else None
+
+
+def _price(view: driver_view.DriverView) -> OwnPrice | None:
+    if (price := view.price) is None:
+        return None
+    factor, both = 1 + price.tax_percent / 100, (price.per_kwh, price.cost_plus_per_kwh)
+    fixed, plus = (None if own is None else float(own * factor) for own in both)
+    return OwnPrice(per_kwh=fixed, cost_plus_per_kwh=plus)
+
+
+def _float(amount: Decimal | None) -> float | None:
+    return None if amount is None else float(amount)
+
+
+def _car(link: driver_links.Link, car: driver_view.Charged, why: str) -> CarAnswer:
+    session, cost, owed = car
     return CarAnswer(
         session=link.mark(session.session_id),
         power_kw=session.power_kw,
@@ -114,6 +195,8 @@ def _car(link: driver_links.Link, session: Session, cost: Cost | None, why: str)
         charge_now=session.charge_now,
         cost=cost.cost if cost else None,
         saving=cost.saving if cost else None,
+        owed=_float(owed),
+        soc_percent=session.soc_percent,
     )
 
 
@@ -130,7 +213,13 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
         currency=view.site.currency,
         may_charge_now=view.site.drivers_may_charge_now,
         trouble=view.trouble,
-        car=_car(link, view.session, view.cost, view.reason_text) if view.session else None,
+        is_offline=view.status == OFFLINE,
+        car=_car(link, view.car, view.reason_text) if view.car else None,
+        price=_price(view),
+        battery_kwh=view.driver.battery_kwh if view.driver else None,
+        ready_by=list(view.driver.ready_by) if view.driver else None,
+        proposed_ready_by=list(view.proposed),
+        personal=_personal(view) if link.driver_id else None,
     )
 
 
@@ -139,6 +228,15 @@ def change_own_car(
     request: Request, link: Link, body: DriverChange, response: Response
 ) -> ChargerAnswer:
     """A departure and an energy earn a promise."""
-    edit = Edit("", seconds(body.departure), body.energy_kwh, charge_now=body.charge_now)
-    driver_links.change(request.state.service, link, body.session, edit)
+    driver_links.change(request.state.service, link, body.session, body.edit())
+    return get_own_car(request, link, response)
+
+
+@router.patch("/drive/settings")
+def change_own_settings(
+    request: Request, link: Link, body: OwnSettings, response: Response
+) -> ChargerAnswer:
+    """Changes what is given. A new weekly plan also holds for the car that is there now."""
+    changes = {name: getattr(body, name) for name in body.model_fields_set - {"session"}}
+    driver_links.change_driver(request.state.service, link, body.session, changes)
     return get_own_car(request, link, response)

@@ -12,7 +12,9 @@ from app.api.access import Operator, public_url
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example
 from app.api.routes.pages import filled
+from app.model.drivers import Language
 from app.model.values import Name
+from app.service import words
 from app.service.actions import driver_links
 from app.service.reports import stations
 
@@ -71,17 +73,20 @@ def get_sheet(request: Request, access: Operator, charger_id: Name | None = None
     """A page to print, with a QR code for each link."""
     links = list_links(request, access).links
     labels = stations.labels(access.service, access.site_id)
-    cards = [_card(link, labels) for link in links if charger_id in (None, link.charger_id)]
+    language = words.language_for(request.headers.get("accept-language", ""))
+    cards = [
+        _card(link, labels, language) for link in links if charger_id in (None, link.charger_id)
+    ]
     if _OWN_COMPUTER.match(public_url(request)):
         cards.insert(0, _OUT_OF_REACH)
     return filled("sheet.html", "".join(cards))
 
 
-def _card(link: LinkAnswer, labels: dict[str, str]) -> str:
+def _card(link: LinkAnswer, labels: dict[str, str], language: Language) -> str:
     code = segno.make(link.url, error="m").svg_data_uri(omitsize=True, light="#fff")
     name = escape(labels.get(link.charger_id, link.charger_id))
     return (
         f'<li><h2>{name}</h2><a href="{escape(link.url)}">'
         f'<img src="{escape(code)}" alt="The page of {name}"></a>'
-        "<p>Scan to see your car, and to say when you leave.</p></li>"
+        f'<p lang="{language}">{escape(words.of(language)["sticker"])}</p></li>'
     )

@@ -9,9 +9,9 @@ from pydantic import Field, model_validator
 from app.api.access import Operator, Viewer
 from app.api.bodies import BoundedRoute
 from app.api.fields import PAGE, Answer, Body, Limit, example, moment, seconds
+from app.model.drivers import Driver
 from app.model.events import MAX_STAY_S
 from app.model.history import MAX_IMPORTED, Stay
-from app.model.site import Driver
 from app.model.slots import to_datetime
 from app.model.values import Name, Positive, Time
 from app.service.actions import drivers

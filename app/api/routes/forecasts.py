@@ -14,10 +14,13 @@ from app.api.uploads import FILE_BODIES, Upload, receive
 from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
 from app.files.prices.read import PriceFile
+from app.model.bookings import Booked
 from app.model.building import BuildingInterval
-from app.model.events import MAX_STAY_S, Booking
+from app.model.drivers import Percent
+from app.model.events import MAX_STAY_S
 from app.model.prices import PriceInterval
 from app.model.slots import to_datetime
+from app.model.tariffs import Weekday
 from app.model.values import Amount, Name, Positive, PricePerMwh, Time
 from app.service.actions import bookings, building_forecasts, prices
 from app.store.postgres.queries.prices import Kind
@@ -82,6 +85,14 @@ class ExpectedCar(Body):
     departure: Time
     energy_kwh: Amount
     max_power_kw: Positive
+    charger_id: Name | None = None
+    """With this or `driver_id`, capacity is held, and the car's arrival takes the booking over."""
+    driver_id: Name | None = None
+    weekdays: list[Weekday] = Field([], max_length=7)
+    """The days of arrival on which it repeats, at the same local times."""
+    battery_kwh: Positive | None = None
+    target_soc_percent: Percent | None = None
+    """It replaces `energy_kwh` once the charger reports a state of charge."""
 
     @model_validator(mode="after")
     def _is_a_stay(self) -> Self:
@@ -89,9 +100,13 @@ class ExpectedCar(Body):
             raise ValueError(f"departure: must follow arrival within {MAX_STAY_S // 86_400} days")
         return self
 
-    def to_booking(self) -> Booking:
-        times = self.arrival.timestamp(), self.departure.timestamp()
-        return Booking(*times, self.energy_kwh, self.max_power_kw)
+    def booked(self) -> Booked:
+        return Booked(
+            id=self.booking_id or "",
+            arrival_s=self.arrival.timestamp(),
+            departure_s=self.departure.timestamp(),
+            **self.model_dump(exclude={"booking_id", "arrival", "departure"}),
+        )
 
 
 class ExpectedCars(Body):
@@ -215,7 +230,7 @@ def post_price_forecast(upload: Annotated[Upload, Depends(receive)]) -> PricesAn
 @router.post("/forecasts/arrivals")
 def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnswer:
     """The plan keeps room for these cars from the next decision until their arrival time."""
-    posted = [(car.booking_id, car.to_booking()) for car in body.arrivals]
+    posted = [car.booked() for car in body.arrivals]
     expected = bookings.post(access.service, access.site_id, posted)
     return ExpectedCarsAnswer(expected=expected)
 

@@ -91,6 +91,15 @@ class SetAsideAnswer(Answer):
     value: float
 
 
+class LetDownAnswer(Answer):
+    visits: int
+    """By drivers who gave no departure."""
+    cars: float
+    """Those that left much shorter than with plain load balancing. Each counts by its chance."""
+    queue: float
+    """The virtual queue that sets the caution."""
+
+
 class StatusAnswer(Answer):
     now: datetime
     manual_clock: bool
@@ -121,6 +130,7 @@ class StatusAnswer(Answer):
     planned_kw: list[float]
     """The cars' planned load in each slot from `slot_start`."""
     shadows: list[ShadowAnswer]
+    let_down: LetDownAnswer
 
 
 IfMatch = Annotated[
@@ -230,6 +240,11 @@ def get_status(access: Viewer) -> StatusAnswer:
         last_decision=to_datetime(summary.at_s),
         policy=summary.policy,
         degraded=list(found.degraded),
+        let_down=LetDownAnswer(
+            visits=summary.let_downs.visits,
+            cars=summary.let_downs.count,
+            queue=summary.let_downs.length,
+        ),
         error=row.error,
         cars=summary.cars,
         power_kw=summary.power_kw,

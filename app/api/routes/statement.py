@@ -16,10 +16,11 @@ from app.service.reports import statement
 
 router = APIRouter(tags=["Comparison"])
 
+MONTH_PATTERN = r"^(19[7-9][0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])$"
 Month = Annotated[
     str | None,
     Query(
-        pattern=r"^(19[7-9][0-9]|2[01][0-9]{2})-(0[1-9]|1[0-2])$",
+        pattern=MONTH_PATTERN,
         description="Such as 2026-05, in the site's zone; by default, the present one",
     ),
     if_mismatched("must be a year and a month, such as 2026-05"),
@@ -36,6 +37,8 @@ class StatementLine(Answer):
     saving: float
     assumed_kwh: float
     """The part of `energy_kwh` from sessions that no meter reported on."""
+    billed: float | None
+    """What the driver owes, as in `/bills`. Null where no driver price applies."""
 
 
 class BilledPeak(Answer):

@@ -74,6 +74,10 @@ export function ask({ title, text, fields, values = {}, verb = "Save", run }) {
   return form;
 }
 
+/** `run` gets the file that was chosen. */
+export const askForFile = ({ title, text, run }) =>
+  ask({ title, text, verb: "Upload", fields: [{ name: "file", label: "File", type: "file", required: true }], run: (_, form) => run(form.elements.file.files[0]) });
+
 export const optionsOf = (names) => Object.fromEntries(names.map((name) => [name, name]));
 export const given = (values) => Object.fromEntries(Object.entries(values).filter(([, value]) => value !== null));
 

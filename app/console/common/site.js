@@ -50,6 +50,11 @@ export const perKwh = (perMwh) => Number((perMwh / 1000).toPrecision(12));
 export const perMwh = (price) => Number((1000 * (price ?? 0)).toPrecision(12));
 export const priceUnit = (energy = "kWh") => `${settings.currency ?? ""} per ${energy}`.trim();
 export const price = (perMwh) => `${prices.format(perMwh / 1000)} ${priceUnit()}`;
+const HIGH_PER_KWH = 5;
+/** Cents typed as whole units are a hundred times too much. */
+export async function confirmPrice(amountPerKwh) {
+  if (Math.abs(amountPerKwh) > HIGH_PER_KWH) await confirm(`${price(perMwh(amountPerKwh))}?`, "If your bill gives cents or pence, divide by 100.", "Save anyway");
+}
 export const cost = (amount) => (amount === null ? null : money(amount, settings.currency));
 
 /** Rounded to cents, so that what is paid and what is saved add up on the screen. */

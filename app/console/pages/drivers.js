@@ -1,15 +1,31 @@
 // The page of drivers.
 
-import { call, get, openSessions, segment } from "../common/api.js";
-import { act, confirm } from "../common/dialogs.js";
-import { number } from "../common/dom.js";
-import { ask } from "../common/forms.js";
-import { button, card, facts, lit, paged, table } from "../common/parts.js";
+import { address, call, get, openSessions, segment } from "../common/api.js";
+import { act, closer, confirm, footer, popUp } from "../common/dialogs.js";
+import { count, make, number } from "../common/dom.js";
+import { ask, askForFile, optionsOf } from "../common/forms.js";
+import { button, card, copyable, facts, lit, paged, table } from "../common/parts.js";
 import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 import { send } from "./station.js";
 
+const DAYS = { weekdays: ["mon", "tue", "wed", "thu", "fri"], weekends: ["sat", "sun"] };
+const LANGUAGES = { "": "Not set", en: "English", de: "Deutsch", nl: "Nederlands", nb: "Norsk", fr: "Français", es: "Español" };
+const lineFor = (plan, days) => plan.find(({ weekdays }) => !weekdays.length || days.some((day) => weekdays.includes(day)));
+const timesOf = (plan) => Object.fromEntries(Object.entries(DAYS).map(([name, days]) => [name, lineFor(plan, days)?.time.slice(0, 5) ?? null]));
+const describePlan = (plan) => plan.map(({ weekdays, time }) => `${weekdays.join(" ") || "daily"} by ${time.slice(0, 5)}`).join("; ") || null;
+
+/** A plan whose times were left alone stays, since it may be finer than the form. */
+function withPlan({ weekdays, weekends, ...values }, old = []) {
+  const times = { weekdays, weekends };
+  if (JSON.stringify(times) === JSON.stringify(timesOf(old))) return values;
+  const lines = Object.entries(DAYS).map(([name, days]) => ({ ...lineFor(old, days), weekdays: days, time: times[name] }));
+  return { ...values, ready_by: lines.filter((line) => line.time) };
+}
+
 const DEFAULTS = [
+  { name: "weekdays", label: "Ready on weekdays by", type: "time", half: true },
+  { name: "weekends", label: "At weekends by", type: "time", half: true },
   { name: "default_departure", label: "Usually leaves at", type: "time", half: true },
   { name: "default_energy_kwh", label: "Usually needs, kWh", type: "number", min: 0, half: true },
   { name: "first_kwh", label: "Gets at once, kWh", type: "number", min: 0, half: true },
@@ -26,14 +42,26 @@ async function offerToStop(driver_id) {
   return `${nameOf(car.charger_id)} answered: ${status}.`;
 }
 
+const details = (old) => [
+  { name: "name", label: "Name", half: true },
+  { name: "unit", label: "Flat or cost centre", half: true },
+  { name: "email", label: "E-mail", half: true },
+  { name: "language", label: "Language", type: "select", options: LANGUAGES, half: true },
+  { name: "cards", label: "Further cards, with commas between" },
+  { name: "price_group", label: "Price group", type: "select", half: true, options: { "": "Default", ...optionsOf([old?.price_group, ...settings.driver_prices.map(({ id }) => id)].filter(Boolean)) } },
+  { name: "battery_kwh", label: "Battery, kWh", type: "number", min: 1, half: true },
+];
+
 function edit(old) {
+  const { driver_id: oldId, visits, last_visit, listed, merged, ...kept } = old ?? {};
   ask({
-    title: old ? `The driver ${old.driver_id}` : "Add a driver",
+    title: old ? `The driver ${oldId}` : "Add a driver",
     text: "What you leave empty follows the site's rules. With a time and an energy, the car gets a promise.",
-    fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
-    values: old && { ...old, default_departure: old.default_departure?.slice(0, 5) },
-    async run({ driver_id = old.driver_id, ...body }) {
-      const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body: { never_pause: old?.never_pause, ...body } });
+    fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
+    values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
+    async run({ driver_id = oldId, cards, ...values }) {
+      const body = { ...kept, ...withPlan(values, old?.ready_by), cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
+      const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body });
       if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
       return `${driver_id} is saved, from their next arrival on.`;
     },
@@ -41,8 +69,22 @@ function edit(old) {
 }
 
 async function forget({ driver_id }) {
-  await confirm(`Forget ${driver_id}?`, "Their habits and settings are deleted, and their name is taken off past sessions and statements. This cannot be undone.", "Forget");
+  await confirm(`Forget ${driver_id}?`, "Their habits and settings are deleted, and their name is taken off past sessions and statements. A blocked card stays blocked until you add it again. This cannot be undone.", "Forget");
   await call("DELETE", `drivers/${segment(driver_id)}`);
+}
+
+async function personalLink({ driver_id, name }) {
+  await confirm(`Make a personal link for ${name ?? driver_id}?`, "It opens their plan and history. Any earlier link of theirs stops working.", "Make it");
+  const { url } = await call("POST", `personal-links/${segment(driver_id)}`);
+  popUp("Send this to the driver", copyable("Link", url), make("p", "It is shown only now.", { className: "quiet small" }), footer(closer("Done")));
+}
+
+function importList() {
+  askForFile({
+    title: "Import drivers",
+    text: "A file like the export: driver_id, and any of name, unit, email, language, cards, price_group, battery_kwh and blocked.",
+    run: async (body) => `${count((await call("POST", "driver-list", { body })).drivers, "driver")} saved.`,
+  });
 }
 
 function editRules() {
@@ -51,21 +93,24 @@ function editRules() {
     text: "What a driver does not say is estimated from past visits. Give a time and an energy, and it is promised.",
     fields: [
       ...DEFAULTS,
-      { name: "caution", label: "Caution", type: "number", min: 0, required: true, hint: "1 by default. At 2, fewer cars leave short and less is saved; at 0.5, the reverse." },
+      { name: "one_in", label: "May leave short: one visit in", type: "number", min: 1, half: true, hint: "A higher number saves less." },
+      { name: "caution", label: "Caution", type: "number", min: 0, required: true, half: true, hint: "Leave it at 1, and the site sets its own." },
       { name: "drivers_may_charge_now", label: "Drivers may choose to charge at once", type: "checkbox" },
       { name: "only_listed_drivers", label: "Chargers accept only the cards that were added here", type: "checkbox" },
     ],
-    values: { ...settings, default_departure: settings.default_departure?.slice(0, 5) },
-    async run(values) {
+    values: { ...settings, ...timesOf(settings.ready_by), one_in: oneIn(), default_departure: settings.default_departure?.slice(0, 5) },
+    async run({ one_in, ...values }) {
       if (values.only_listed_drivers && !settings.only_listed_drivers) {
         await confirm("Refuse all other cards?", "A driver whom nobody has added or edited here can no longer charge.", "Refuse them");
       }
-      await changeSite(() => values);
+      await changeSite((site) => ({ ...withPlan(values, site.ready_by), let_down_share: one_in && 1 / one_in }));
       return "The rules are saved.";
     },
   });
 }
 
+const oneIn = () => settings.let_down_share && Math.round(1 / settings.let_down_share);
+const exportList = make("a", "Export");
 const kwh = (energy) => (energy === null ? null : `${number(energy)} kWh`);
 const rules = facts();
 
@@ -95,14 +140,15 @@ const drivers = table({
   key: (driver) => driver.driver_id,
   columns: {
     Driver: (d) => d.driver_id,
+    Name: (d) => [d.name, d.unit].filter(Boolean).join(", ") || null,
     Card: cardOf,
     Visits: (d) => number(d.visits),
     "Last visit": (d) => d.last_visit && when(Date.parse(d.last_visit)),
-    "Usually leaves": (d) => d.default_departure?.slice(0, 5),
+    "Usually leaves": (d) => describePlan(d.ready_by) ?? d.default_departure?.slice(0, 5),
     "Usually needs": (d) => kwh(d.default_energy_kwh),
     Priority: (d) => d.priority,
   },
-  actions: [["Edit", edit], ["Forget", forget]],
+  actions: [["Edit", edit], ["Link", personalLink], ["Forget", forget]],
   empty: "A driver shows here after their first visit with a card.",
 });
 const load = paged(drivers, (limit) => get("drivers", { limit }).then((page) => [page.drivers, page.next]));
@@ -110,15 +156,17 @@ const load = paged(drivers, (limit) => get("drivers", { limit }).then((page) => 
 export const parts = [
   card("Drivers who say nothing", "", [button("Change the rules", editRules)], rules),
   refusedCard,
-  card("Drivers", "", [button("Add a driver", () => edit())], drivers),
+  card("Drivers", "", [exportList, button("Import", importList), button("Add a driver", () => edit())], drivers),
 ];
 
-export async function refresh() {
+export async function refresh({ let_down }) {
+  exportList.href = address("driver-list");
   rules.show({
-    Departure: settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
+    Departure: describePlan(settings.ready_by) ?? settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
     Energy: kwh(settings.default_energy_kwh) ?? "Estimated from past visits",
     "Given at once": kwh(settings.first_kwh),
-    "Caution against early departures": `${number(settings.caution, 2)} (1 is usual)`,
+    "May leave short after waiting": oneIn() && settings.caution === 1 ? `One visit in ${number(oneIn())}` : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
+    "Have left short after waiting": `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`,
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All but the blocked",
   });
   const [{ cards }] = await Promise.all([get("refused-cards"), load()]);

@@ -1,13 +1,12 @@
 // Prices by the hour, and what comes on top of every price.
 
+import { call } from "../common/api.js";
 import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask } from "../common/forms.js";
 import { button, card, facts, table } from "../common/parts.js";
-import { changeSite, perKwh, perMwh, price, priceUnit, replaced, settings } from "../common/site.js";
+import { changeSite, confirmPrice, perKwh, perMwh, price, priceUnit, replaced, settings } from "../common/site.js";
 import { HOURS_FIELDS, coversAll, describeHours, hoursIn, hoursOut } from "./hours.js";
-
-const DEAR_PER_KWH = 5;
 
 /** The first period that matches counts, so one for any time must come last. */
 const changePeriods = (old, fresh) =>
@@ -20,7 +19,7 @@ export function editPeriod(old) {
     fields: [{ name: "price_per_mwh", label: `Price, ${priceUnit()}`, type: "number", required: true, min: -10_000, max: 10_000 }, ...HOURS_FIELDS],
     values: old && { ...hoursIn(old), price_per_mwh: perKwh(old.price_per_mwh) },
     async run(values) {
-      if (values.price_per_mwh > DEAR_PER_KWH) await confirm(`${price(perMwh(values.price_per_mwh))}?`, "If your bill gives cents or pence, divide by 100.", "Save anyway");
+      await confirmPrice(values.price_per_mwh);
       await changePeriods(old, { ...hoursOut(values), price_per_mwh: perMwh(values.price_per_mwh) });
       return "The price is saved.";
     },
@@ -48,6 +47,9 @@ function editExtras() {
     ],
     values: { ...tariff, fee_per_mwh: perKwh(tariff.fee_per_mwh), export_price_per_mwh: perKwh(tariff.export_price_per_mwh), holidays: tariff.holidays.join(", ") },
     async run(values) {
+      for (const name of ["fee_per_mwh", "export_price_per_mwh"]) {
+        if (perMwh(values[name]) !== tariff[name]) await confirmPrice(values[name]);
+      }
       const fresh = {
         ...values,
         fee_per_mwh: perMwh(values.fee_per_mwh),
@@ -58,6 +60,16 @@ function editExtras() {
       await changeSite(() => ({ tariff: fresh }));
       return "The tariff is saved.";
     },
+  });
+}
+
+function correctThePast() {
+  ask({
+    title: "Correct past costs",
+    text: "If the tariff was wrong, put it right first. All energy since this day is then priced by the present tariff and demand charges.",
+    fields: [{ name: "start", label: "Since", type: "date", required: true }],
+    verb: "Correct",
+    run: (body) => call("POST", "tariff-corrections", { body }).then(() => "Past costs are corrected."),
   });
 }
 
@@ -84,7 +96,7 @@ export function showTariff() {
 export const tariffCard = card(
   "Tariff",
   "Where fixed prices overlap, the first in the list counts.",
-  [button("Fees and tax", editExtras), button("Add a fixed price", () => editPeriod())],
+  [button("Correct past costs", correctThePast), button("Fees and tax", editExtras), button("Add a fixed price", () => editPeriod())],
   periods,
   extras,
 );

@@ -58,6 +58,7 @@ def account_cars(
     if not len(cars):
         return
     valid_until_s, gone_s = before.valid_until_s, cars.asked.closes_s(site.overstay_hours)
+    cars.done.plain_kwh += cars.answered.plain_kw * (now_s - start_s) / 3600
     # The regulator may have changed the setpoints since.
     log = after.regulation.log.for_cars(cars.session_id, cars.answered.power_kw)
     cars.answered.power_kw = log.offered_kw[-1].copy()

@@ -102,7 +102,9 @@ class Demands(Struct, frozen=True):
 def _booked(situation: Situation, until_s: float) -> Floats:
     """Rows of arrival, departure, energy and power."""
     due = [
-        structs.astuple(b) for b in situation.bookings if situation.now_s < b.arrival_s < until_s
+        structs.astuple(b)[:4]
+        for b in situation.bookings
+        if situation.now_s < b.arrival_s < until_s
     ]
     return np.array(due, float).reshape(-1, 4)
 

@@ -1,6 +1,7 @@
 """Each day, once it is over: the lowest peak that its cars allowed, and what a higher one saved."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from msgspec import structs
@@ -38,7 +39,26 @@ def remember(
         sums = np.bincount(bins, prices.expected[:DAY_SLOTS], HALF_HOURS)
         slots = np.maximum(np.bincount(bins, minlength=HALF_HOURS), 1)
         past = structs.replace(past, price_per_mwh=sums / slots)
+    if past.price_per_mwh is not None and after.arrivals.history:
+        past = _seeded(site, past, after.arrivals.history)
     return past
+
+
+def _seeded(site: Site, past: PastDays, days: tuple[Floats, ...]) -> PastDays:
+    """Give each charge that has no past days those of an imported history, at today's prices."""
+    curves = dict(past.curves)
+    for charge in site.peak_charges:
+        if not len(curves.get(charge.hours_key, ())):
+            with suppress(SolveError):
+                first = (past.day or 0) - len(days)
+                problems = (
+                    _problem(site, charge, structs.replace(past, day=first + number), cars)
+                    for number, cars in enumerate(days)
+                )
+                curves[charge.hours_key] = np.array(
+                    [_curve(p, site.solve_time_limit_s) for p in problems]
+                )
+    return structs.replace(past, curves=curves)
 
 
 def _with_building(site: Site, past: PastDays, usage: Sequence[Usage]) -> PastDays:

@@ -8,7 +8,8 @@ from msgspec import Struct
 
 from app.control import billing
 from app.control.limits.limits import EPS, Limits
-from app.control.state.cars import Cars, LimitedBy
+from app.control.state.cars import APPETITES, Cars, LimitedBy
+from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
 from app.control.state.queues import Queues
@@ -23,8 +24,6 @@ from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 
-APPETITES = (np.arange(8) + 0.5) / 8
-"""The levels of the needs that a plan reckons with, each as likely."""
 LAST_LEVEL = int(LEVELS.searchsorted(0.97))
 """A car that has no departure is planned for until nearly all such cars have left."""
 
@@ -42,6 +41,7 @@ class Situation:
     past_days: PastDays
     arrivals: ArrivalHabits
     taper: TaperHabits
+    let_downs: LetDowns
     queues: Queues
     served: dict[str, float]
     """What each group drew since the last decision, in kW-slots."""
@@ -136,6 +136,32 @@ class Situation:
         return np.minimum(left_kwh, self.remaining_kwh[:, None])
 
     @cached_property
+    def caution(self) -> Floats:
+        """For each car, were it silent."""
+        return self.let_downs.caution(self.site, self.cars.done.delivered_kwh, self.appetites_kwh)
+
+    @cached_property
+    def plans_for_most(self) -> Bools:
+        """Cars that are planned for a large need, and not for their likely one.
+
+        With a departure and no energy, the driver wants a full car. And while the cars fill a
+        limit, one that needs more than was planned cannot catch up.
+        """
+        cars, limits = self.cars, self.limits
+        load = limits.draw @ (limits.max_kw * (cars.response.takes_kw > 0))
+        is_crowded = self.site.sets_own_caution and (load > limits.room[:, 0]).any()
+        return (cars.asked.has_departure | is_crowded) & ~cars.has_request
+
+    @cached_property
+    def plain_kw(self) -> Floats:
+        """What each car would get if all that were not yet full shared the limits from arrival."""
+        limits = self.limits
+        load = limits.draw @ (limits.max_kw * (self.cars.done.plain_kwh < self.cars.likely_kwh))
+        shares = limits.room[:, 0] / np.maximum(load, EPS)
+        plain_kw: Floats = limits.max_kw / self.stretch * max(shares.min(initial=1), 0)
+        return plain_kw
+
+    @cached_property
     def is_unknown(self) -> Bools:
         """Cars for which waiting would be a gamble."""
         cars, asked = self.cars, self.cars.asked
@@ -163,7 +189,9 @@ class Situation:
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
         gain_kwh = self.lacking_kwh
         if not (is_capped := self.cars.asked.is_capped).all():
-            likely_kwh = np.maximum(self.appetites_kwh.mean(axis=1), self.cars.first_left_kwh)
+            needs_kwh = self.appetites_kwh
+            likely_kwh = np.where(self.plans_for_most, needs_kwh[:, -1], needs_kwh.mean(axis=1))
+            likely_kwh = np.maximum(likely_kwh, self.cars.first_left_kwh)
             gain_kwh = np.where(is_capped, gain_kwh, np.maximum(gain_kwh, likely_kwh))
         return self._to_offer_kwh(gain_kwh) * is_planned
 

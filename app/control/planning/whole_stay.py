@@ -66,7 +66,10 @@ def missed_per_mwh(situation: Situation) -> Floats:
     worth: float = MISSED_SWINGS * swing + MISSED_MEANS * abs(mean)
     unstated = worth + MISSED_PEAK_KW_PER_MWH * _peak_at_stake_per_kw(situation)
     has_departure = situation.cars.asked.has_departure
-    return site.caution * np.where(has_departure, EARLY_LEAVER_SHARE * worth, unstated)
+    stated = np.full(len(has_departure), site.caution * EARLY_LEAVER_SHARE * worth)
+    if has_departure.all():
+        return stated
+    return np.where(has_departure, stated, situation.caution * unstated)
 
 
 def _peak_at_stake_per_kw(situation: Situation) -> float:

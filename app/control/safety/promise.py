@@ -43,7 +43,9 @@ def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -
     for level in sorted(set(levels[waiting + askers].tolist()), reverse=True):
         book = _Book(situation, reserves, asked_kwh, counts=levels >= level)
         own = [[car for car in queue if levels[car] == level] for queue in (waiting, askers)]
-        _promise_in_turn(situation, book, *own)
+        if booked := [car for car in own[1] if cars.asked.is_booked[car]]:
+            _promise_in_turn(situation, book, [], booked)
+        _promise_in_turn(situation, book, own[0], [car for car in own[1] if car not in booked])
 
 
 def _promise_in_turn(

@@ -19,6 +19,8 @@ IDLE_KW = 0.01
 """At or below this a car is paused."""
 NO_CAP_KWH = 1e8
 MEDIAN = np.array([0.5])
+APPETITES = (np.arange(8) + 0.5) / 8
+"""The levels of the needs that a plan reckons with, each as likely."""
 FULL_S = 900
 """A car that refuses power for this long is full, not slow to wake."""
 
@@ -54,6 +56,10 @@ class Asked(Columns):
     knows_power: Bools
     earlier_kwh: Floats
     """Counts towards its turn, after a replug."""
+    is_booked: Bools
+    target_percent: Floats
+    """NaN unless its request is in percent."""
+    battery_kwh: Floats
 
     @classmethod
     def by(cls, arrivals: Sequence[Arrival], now_s: float) -> Self:
@@ -77,6 +83,9 @@ class Asked(Columns):
             is_capped=stated("energy_kwh"),
             knows_power=stated("max_power_kw"),
             earlier_kwh=np.array([car.earlier_kwh for car in arrivals], float),
+            is_booked=np.array([car.is_booked for car in arrivals], bool),
+            target_percent=np.array([c.target and c.target.soc_percent for c in arrivals], float),
+            battery_kwh=np.array([c.target and c.target.battery_kwh for c in arrivals], float),
         )
 
     def deadline_s(self, now_s: float) -> Floats:
@@ -103,6 +112,8 @@ class Answered(Columns):
     planned_start_s: Floats
     planned_end_s: Floats
     group: list[str]
+    plain_kw: Floats
+    """What plain load balancing would give it."""
 
     @classmethod
     def blank(cls, count: int) -> Self:
@@ -117,6 +128,7 @@ class Answered(Columns):
             planned_start_s=np.full(count, np.nan),
             planned_end_s=np.full(count, np.nan),
             group=[""] * count,
+            plain_kw=np.zeros(count),
         )
 
 
@@ -138,6 +150,8 @@ class Done(Columns):
     pauses: Ints
     full_for_s: Floats
     """How long it has refused power, having had some."""
+    plain_kwh: Floats
+    """What plain load balancing would have offered it."""
 
     @classmethod
     def blank(cls, count: int, now_s: float) -> Self:
@@ -153,6 +167,7 @@ class Done(Columns):
             last_draw_s=np.full(count, np.nan),
             pauses=np.zeros(count, int),
             full_for_s=np.zeros(count),
+            plain_kwh=np.zeros(count),
         )
 
 
@@ -226,7 +241,12 @@ class Cars(Columns):
     ) -> Self:
         count, asked = len(arrivals), Asked.by(arrivals, now_s)
         done = Done.blank(count, now_s)
-        for column in (done.delivered_kwh, done.slot_start_kwh, done.held_since_kwh):
+        for column in (
+            done.delivered_kwh,
+            done.slot_start_kwh,
+            done.held_since_kwh,
+            done.plain_kwh,
+        ):
             column[:] = [car.resumed_kwh for car in arrivals]
         return cls(
             session_id=[car.session_id for car in arrivals],

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct, field, structs
 
 from app.control.state.cars import Cars
+from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
 from app.control.state.queues import Queues
@@ -65,6 +66,7 @@ class Checkpoint(Struct):
     bounds: Bounds | None = None
     """None if the site has no meter, or the run no regulator."""
     regulation: Regulation = field(default_factory=Regulation)
+    let_downs: LetDowns = field(default_factory=LetDowns)
 
     @property
     def valid_until_s(self) -> float:

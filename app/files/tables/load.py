@@ -52,6 +52,24 @@ def load_table(data: bytes, name: str, fits: Callable[[Table], bool]) -> Table:
     return tables[0]
 
 
+def load_list(data: bytes, name: str) -> Table:
+    """Return a CSV or .xlsx file's table, whose first row is its header."""
+    if data.startswith(b"PK\3\4"):
+        return load_table(data, name, lambda _: True)
+    limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
+    text = _decode(data, name).strip("\r\n")
+    separator = max(",\t;", key=re.split("[\r\n]", text, maxsplit=1)[0].count)
+    lines = io.StringIO(text, newline=None)
+    try:
+        grid = list(_filled(csv.reader(lines, delimiter=separator, strict=True), name))
+    except csv.Error as error:
+        raise InputError(name, f"is not valid CSV; is a quote left open? ({error})") from None
+    if len(grid) < 2:
+        raise InputError(name, "has no rows below its header")
+    places = [f"row {number}" for number, _ in grid[1:]]
+    return Table(name, grid[0][1], [cells for _, cells in grid[1:]], places)
+
+
 def _joined(parts: list[Table]) -> Table:
     return replace(
         parts[0],

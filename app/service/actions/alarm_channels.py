@@ -60,6 +60,10 @@ def send(service: Service, row: ChannelRow, message: Message) -> str:
         return messages.call(row.address, None)
     if row.channel == "webhook":
         return messages.call(row.address, messages.body_of(message, format_of(row)))
+    return messages.mail(mail_server(service), row.address.split(","), message)
+
+
+def mail_server(service: Service) -> MailServer:
     if service.mail_server is None:
         raise FetchError(NO_MAIL_SERVER)
-    return messages.mail(MailServer(*service.mail_server), row.address.split(","), message)
+    return MailServer(*service.mail_server)

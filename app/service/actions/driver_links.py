@@ -1,25 +1,28 @@
-"""A link in a charger's QR code lets whoever has it speak for the car that is there now."""
+"""A charger's link speaks for the car that is there now, and a personal link for one driver."""
 
 import hashlib
 import secrets
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import structs
 
 from app.model.events import Edit
+from app.service.actions.keys import digest_of
 from app.service.actions.sessions import checked_edit
 from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
-from app.service.write_path import lock_site
-from app.store.postgres.queries import driver_links, sessions
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres.queries import cards, driver_links, drivers, sessions
 
 
 class Link(NamedTuple):
     site_id: str
     charger_id: str
     token: str
+    driver_id: str | None = None
+    """Of a personal link. Its charger is the one that their car is on, or empty."""
 
     def mark(self, session_id: str) -> str:
         """Tells one session from the next, and nothing else about it."""
@@ -53,21 +56,67 @@ def remove(service: Service, site_id: str, charger_id: str) -> None:
         driver_links.remove(locked.conn, site_id, charger_id)
 
 
+def make_personal(service: Service, site_id: str, name: str) -> str:
+    """Return a new token for a listed driver, in place of any earlier one."""
+    token = secrets.token_urlsafe(16)
+    with lock_site(service, site_id) as locked:
+        driver_id = cards.driver_of(locked.conn, site_id, name)
+        if not drivers.is_listed(locked.conn, site_id, driver_id):
+            raise NotFoundError("driver_id", "is not a listed driver; add them first")
+        drivers.set_token(locked.conn, site_id, driver_id, digest_of(token))
+    return token
+
+
 def find(service: Service, token: str) -> Link:
     with service.db.begin() as conn:
-        found = driver_links.find(conn, token)
-    if found is None:
-        raise NotFoundError("link", "is not in use; scan the code on the charger again")
-    return Link(*found, token)
+        if found := driver_links.find(conn, token):
+            return Link(*found, token)
+        if found := drivers.by_token(conn, digest_of(token)):
+            last = sessions.latest_of_driver(conn, *found)
+            return Link(
+                found[0], last.charger_id if last and not last.record else "", token, found[1]
+            )
+    raise NotFoundError("link", "is not in use; scan the code on the charger again")
+
+
+def change_driver(service: Service, link: Link, mark: str | None, changes: dict[str, Any]) -> None:
+    """Change a driver's own settings. A charger's link may change only the weekly plan."""
+    if link.driver_id is None and changes.keys() - {"ready_by"}:
+        raise ForbiddenError("link", "is the charger's; this needs your personal link")
+    with lock_site(service, link.site_id) as locked:
+        conn, site = locked.conn, locked.site
+        car = _session_on(locked, link)
+        car = car if link.driver_id else _seen(car, link, mark)
+        owner = sessions.drivers_of(conn, link.site_id, [car or ""]).get(car or "")
+        if (driver_id := link.driver_id or owner) is None:
+            raise ConflictError("session", "has no card, so we cannot keep a plan for it")
+        if not drivers.may_charge(
+            conn, link.site_id, driver_id, only_listed=site.only_listed_drivers
+        ):
+            raise ForbiddenError("link", "is of a card that may not charge")
+        driver = drivers.settings(conn, link.site_id, driver_id).model_copy(update=changes)
+        drivers.save(conn, link.site_id, driver_id, driver, lists=False)
+        if car and owner == driver_id and changes.get("ready_by"):
+            line = min(driver.ready_by, key=lambda own: own.next_s(site.zone, locked.now_s))
+            edit = Edit(car, line.next_s(site.zone, locked.now_s), line.energy_kwh)
+            locked.decide("edit", checked_edit(locked, edit))
+
+
+def _session_on(locked: LockedSite, link: Link) -> str | None:
+    cars = locked.checkpoint.cars
+    return dict(zip(cars.charger_id, cars.session_id, strict=True)).get(link.charger_id)
+
+
+def _seen(session_id: str | None, link: Link, mark: str | None) -> str:
+    """`mark` names the session that the driver saw, so that an old page cannot change the next."""
+    if session_id is None or link.mark(session_id) != mark:
+        raise ConflictError("session", "has ended")
+    return session_id
 
 
 def change(service: Service, link: Link, mark: str, edit: Edit) -> None:
-    """`mark` names the session that the driver saw, so that an old page cannot change the next."""
     with lock_site(service, link.site_id) as locked:
-        cars = locked.checkpoint.cars
-        session_id = dict(zip(cars.charger_id, cars.session_id, strict=True)).get(link.charger_id)
-        if session_id is None or link.mark(session_id) != mark:
-            raise ConflictError("session", "has ended")
+        session_id = _seen(_session_on(locked, link), link, mark)
         if edit.charge_now and not locked.site.drivers_may_charge_now:
             raise ForbiddenError("charge_now", "this site does not offer it")
         locked.decide("edit", checked_edit(locked, structs.replace(edit, session_id=session_id)))

@@ -1,18 +1,19 @@
 """Drivers: their defaults, the history that a site starts from, and forgetting them."""
 
 from collections.abc import Sequence
+from typing import Any
 
+from app.model.drivers import DEFAULT_GROUP, Driver
 from app.model.errors import InputError
 from app.model.events import PastArrivals
 from app.model.history import Stay, Visit
-from app.model.site import Driver
 from app.model.slots import iso
 from app.service.actions.sites import check_exists
 from app.service.context import Service
-from app.service.errors import NotFoundError, no_site
+from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
-from app.service.write_path import lock_site
-from app.store.postgres.queries import cards, drivers, sites, stations
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres.queries import cards, closed_months, drivers, sites, stations
 from app.store.postgres.queries.drivers import DriverRow
 
 RECENT_S = 28 * 86_400
@@ -37,22 +38,58 @@ def get(service: Service, site_id: str, driver_id: str) -> DriverRow:
 def put(service: Service, site_id: str, driver_id: str, driver: Driver) -> DriverRow:
     """It holds from the driver's next arrival."""
     with lock_site(service, site_id) as locked:
-        driver_id = cards.register(locked.conn, site_id, [driver_id])[driver_id]
-        before = drivers.page(locked.conn, site_id, driver_id, 1)
-        drivers.save(locked.conn, site_id, driver_id, driver)
-        cards.note_refusal(locked.conn, site_id, driver_id, None)
-        if (driver_id, True, driver.blocked) not in [
-            (d.id, d.is_listed, d.settings.blocked) for d in before
-        ]:
-            stations.cards_changed(locked.conn, site_id)
+        driver_id = _save(locked, _own_id(locked, driver_id), driver)
         return drivers.page(locked.conn, site_id, driver_id, 1)[0]
 
 
-def forget(service: Service, site_id: str, driver_id: str) -> None:
+def put_many(service: Service, site_id: str, changes: Sequence[tuple[str, dict[str, Any]]]) -> None:
+    """Change only the settings that are given, for all of the drivers or for none."""
     with lock_site(service, site_id) as locked:
-        drivers.forget(locked.conn, site_id, cards.driver_of(locked.conn, site_id, driver_id))
+        for name, values in changes:
+            driver_id = _own_id(locked, name)
+            old = drivers.settings(locked.conn, site_id, driver_id)
+            _save(locked, driver_id, old.model_copy(update=values))
+
+
+def _own_id(locked: LockedSite, name: str) -> str:
+    driver_id = cards.register(locked.conn, locked.row.id, [name])[name]
+    if driver_id.lower() != name.lower():
+        raise ConflictError("driver_id", f"{name!r} is a card of the driver {driver_id!r}")
+    return driver_id
+
+
+def _save(locked: LockedSite, driver_id: str, driver: Driver) -> str:
+    conn, site_id = locked.conn, locked.row.id
+    groups = {price.id for price in locked.site.driver_prices}
+    old = drivers.settings(conn, site_id, driver_id)
+    if driver.price_group not in (None, old.price_group, DEFAULT_GROUP, *groups):
+        raise InputError("price_group", f"the site has no driver price {driver.price_group!r}")
+    for card, owner in cards.register(conn, site_id, driver.cards).items():
+        if owner != driver_id and drivers.is_listed(conn, site_id, owner):
+            raise ConflictError("cards", f"{card!r} belongs to the driver {owner!r}")
+        if owner != driver_id:
+            drivers.merge(conn, site_id, owner, driver_id)
+    cards.keep_only(conn, site_id, driver_id, (driver_id, *driver.cards))
+    is_same = (old.cards, old.blocked) == (driver.cards, driver.blocked)
+    if not (is_same and drivers.is_listed(conn, site_id, driver_id)):
+        stations.cards_changed(conn, site_id)
+    drivers.save(conn, site_id, driver_id, driver)
+    return driver_id
+
+
+def forget(service: Service, site_id: str, name: str) -> None:
+    with lock_site(service, site_id) as locked:
+        driver_id = _own_id(locked, name)
+        drivers.forget(locked.conn, site_id, driver_id)
+        closed_months.forget_driver(locked.conn, site_id, driver_id)
         stations.cards_changed(locked.conn, site_id)
     log.info("driver forgotten", site=site_id)
+
+
+def listed(service: Service, site_id: str) -> dict[str, Driver]:
+    with service.db.begin() as conn:
+        check_exists(conn, site_id)
+        return drivers.listed(conn, site_id)
 
 
 def refused(service: Service, site_id: str) -> list[tuple[str, float]]:

@@ -14,6 +14,7 @@ from app.model.requests import ArrivalRequest
 from app.model.results import Session
 from app.model.slots import iso
 from app.service import present
+from app.service.actions import bookings
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, no_site
 from app.service.logs import log
@@ -55,9 +56,13 @@ def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arri
         request = replace(request, driver_id=cards.register(conn, site_id, [card])[card])
     last, earlier_kwh = _last_session(locked, request), 0.0
     sessions.add(conn, site_id, session_id, request, locked.now_s)
+    booked = bookings.take_over(locked, session_id, request)
+    request = booked or request
     if last:
         request, earlier_kwh = after_last_visit(request, last, locked.now_s)
-    return replace(_arrival(locked, session_id, request), earlier_kwh=earlier_kwh)
+    return replace(
+        _arrival(locked, session_id, request), earlier_kwh=earlier_kwh, is_booked=bool(booked)
+    )
 
 
 def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arrival:

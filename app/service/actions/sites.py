@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection
+from datetime import date, datetime, time
 from typing import Any
 
 from sqlalchemy import Connection
@@ -14,7 +15,7 @@ from app.model.feeds import RETAIL, Feed
 from app.model.polls import PollBook
 from app.model.site import Site
 from app.model.site_patch import patched
-from app.model.slots import slot_of
+from app.model.slots import DAY_SLOTS, slot_of
 from app.service.context import Service
 from app.service.errors import ChangedError, no_site
 from app.service.logs import log
@@ -138,3 +139,18 @@ def settings(service: Service, site_id: str) -> Site:
     if row is None:
         raise no_site(site_id)
     return row.site
+
+
+def correct_tariff(service: Service, site_id: str, start: date) -> None:
+    """Price all energy since that local day by the site's present tariff and demand charges."""
+    with lock_site(service, site_id) as locked:
+        slot = slot_of(datetime.combine(start, time(0), locked.site.zone).timestamp())
+        if slot > locked.slot:
+            raise InputError("start", "is in the future")
+        if slot // DAY_SLOTS < ledger.first_kept_day(locked.conn, site_id):
+            raise InputError("start", "is before the oldest day that is still kept by session")
+        ledger.bring_terms_back(locked.conn, site_id, slot)
+        past = range(slot, locked.slot // DAY_SLOTS * DAY_SLOTS)
+        ledger.unsettle(locked.conn, site_id, ledger.days_in_use(locked.conn, site_id, past))
+        locked.decide("settings")
+    log.info("tariff corrected", site=site_id, start=str(start))

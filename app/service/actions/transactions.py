@@ -87,6 +87,8 @@ class Transactions:
             row.has_start, row.start_s = True, news.at_s
         if news.start_kwh is not None and (is_new_start or row.start_kwh is None):
             row.start_kwh = news.start_kwh
+            if row.session_id and row.end_s is not None:
+                self.ended[row.number] = row
         _keep_signed(row, news.signed)
         if news.tag and not row.driver_id:
             self._name_driver(row, news.tag)
@@ -296,9 +298,8 @@ class Transactions:
     def _book(self, row: TransactionRow, connector: int, end_s: float) -> None:
         """Record one that ended before we saw it run, once it shows some energy or both ends."""
         last_kwh = row.last_kwh if row.end_kwh is None else row.end_kwh
-        if row.start_kwh is None or last_kwh is None:
-            return
-        if row.total_kwh(last_kwh) or (row.has_car and row.has_stop):
+        has_energy = row.start_kwh is not None and last_kwh is not None and row.total_kwh(last_kwh)
+        if has_energy or (row.has_car and row.has_start and row.has_stop):
             request = self._request(row, connector)
             past_sessions.add(self._locked, request, (row.start_s, max(end_s, row.start_s + 1)))
             row.session_id, self.ended[row.number] = request.session_id, row

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable
 from datetime import datetime
+from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from msgspec import Struct
+from msgspec import Struct, structs
 from sqlalchemy import Connection
 
 from app.control.state.checkpoint import Checkpoint
+from app.model.bills import MonthBills
 from app.model.codec import decode
 from app.model.errors import InputError
 from app.model.results import Session
@@ -16,7 +18,7 @@ from app.model.slots import SLOT_S, slot_of
 from app.service.actions.sessions import views
 from app.service.context import Service
 from app.service.errors import no_site
-from app.service.reports import session_costs
+from app.service.reports import bills, session_costs
 from app.service.running.daily_totals import settle
 from app.service.running.demand_costs import DemandLine
 from app.service.running.figures import measure
@@ -31,6 +33,7 @@ class Line(Struct, frozen=True):
     cost: float
     saving: float
     assumed_kwh: float
+    billed: float | None = None
 
 
 class Statement(Struct, frozen=True):
@@ -74,9 +77,24 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
         live.energy_cost,
         live.demand_cost,
         live.demand_lines,
-        drivers=_summed(shares, lambda session: session.driver_id),
+        drivers=_with_bills(
+            _summed(shares, lambda session: session.driver_id),
+            bills.of_month(service, site_id, month),
+        ),
         chargers=_summed(shares, lambda session: session.charger_id),
     )
+
+
+def _with_bills(lines: list[Line], month: MonthBills) -> list[Line]:
+    """Add what each driver owes. One who owes only a fee gets a line too."""
+    owed = defaultdict[str | None, Decimal](Decimal)
+    for bill in month.bills:
+        owed[bill.driver_id] += bill.total
+    by_name = {name: Line(name, 0, 0, 0, 0, 0) for name in owed} | {own.name: own for own in lines}
+    return [
+        structs.replace(by_name[name], billed=float(owed[name]) if name in owed else None)
+        for name in sorted(by_name, key=lambda name: name or "")
+    ]
 
 
 def _span_s(month: str, zone: ZoneInfo) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from app.feeds.messages import Message
 from app.feeds.web import FetchError
 from app.model.alarms import Alarm
 from app.service import alarms
-from app.service.actions import commands, readings
+from app.service.actions import commands, driver_mails, readings
 from app.service.actions.alarm_channels import send
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
@@ -53,6 +53,7 @@ def record(service: Service, site_id: str) -> None:
     for charger_id in to_stop:
         with suppress(ConflictError):  # it is offline, or we do not know its transaction
             commands.stop_against_overload(service, site_id, charger_id)
+    driver_mails.tell_of_stops(service, site_id, standing.values())
 
 
 def record_all(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:

@@ -259,6 +259,26 @@ drivers = Table(
     _required("settings", Text),
     # The settings that it had under each spelling, if ids that differed by case were merged.
     Column("merged", JSONB(none_as_null=True)),
+    # False if only the driver has set anything, which does not put the card on the list.
+    Column("is_listed", Boolean, nullable=False, server_default="true"),
+    # Of their personal link.
+    Column("token_digest", Text, unique=True),
+)
+
+# Digests of the cards of blocked drivers who were forgotten.
+blocked_cards = Table(
+    "blocked_cards",
+    metadata,
+    _key("site_id", Text),
+    _key("digest", Text),
+)
+
+closed_months = Table(
+    "closed_months",
+    metadata,
+    _key("site_id", Text),
+    _key("month", Text),
+    _required("bills", Text),
 )
 
 # Every id that means a driver, in lower case.
@@ -300,6 +320,14 @@ bookings = Table(
     _required("departure_s", Double),
     _required("energy_kwh", Double),
     _required("max_power_kw", Double),
+    Column("charger_id", Text),
+    Column("driver_id", Text),
+    Column("weekdays", ARRAY(Text), nullable=False, server_default="{}"),
+    Column("target_soc_percent", Double),
+    Column("battery_kwh", Double),
+    # The booked arrival that a car last took over, and that car.
+    Column("taken_s", Double),
+    Column("session_id", Text),
     Index("bookings_by_arrival", "site_id", "arrival_s"),
 )
 

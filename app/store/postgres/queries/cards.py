@@ -28,8 +28,15 @@ def register(conn: Connection, site_id: str, names: Collection[str]) -> dict[str
     return {name: stored[name.lower()] for name in names}
 
 
-def note_refusal(conn: Connection, site_id: str, card: str, at_s: float | None) -> None:
-    """Put a card on the list of refused ones, or with None take it off."""
+def keep_only(conn: Connection, site_id: str, driver_id: str, kept: Collection[str]) -> None:
+    """Take a driver's other cards away, and take these off the list of refused ones."""
+    theirs = {"site_id": site_id, "driver_id": driver_id}
+    others = cards.c.card.not_in([card.lower() for card in kept])
+    conn.execute(delete(cards).filter_by(**theirs).where(others))
+    conn.execute(update(cards).filter_by(**theirs).values(refused_s=None))
+
+
+def note_refusal(conn: Connection, site_id: str, card: str, at_s: float) -> None:
     register(conn, site_id, [card])
     conn.execute(update(cards).filter_by(site_id=site_id, card=card.lower()).values(refused_s=at_s))
 

@@ -1,5 +1,6 @@
 """Drivers: their defaults, and the visits that estimates are made from."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,17 @@ from sqlalchemy import Connection, bindparam, delete, func, literal, select, uni
 from sqlalchemy.dialects.postgresql import insert
 
 from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
+from app.model.drivers import Driver
 from app.model.history import Visit
-from app.model.site import Driver
-from app.store.postgres.tables import cards, drivers, sessions, transactions, visits
+from app.store.postgres.tables import (
+    blocked_cards,
+    bookings,
+    cards,
+    drivers,
+    sessions,
+    transactions,
+    visits,
+)
 
 
 class DriverRow(Struct, frozen=True):
@@ -56,18 +65,61 @@ def settings(conn: Connection, site_id: str, driver_id: str | None) -> Driver:
 
 
 def may_charge(conn: Connection, site_id: str, driver_id: str, *, only_listed: bool) -> bool:
-    stored = conn.scalar(select(drivers.c.settings).filter_by(site_id=site_id, id=driver_id))
-    return not _parse(stored).blocked if stored else not only_listed
+    row = conn.execute(select(drivers).filter_by(site_id=site_id, id=driver_id)).first()
+    if row and row.is_listed:
+        return not _parse(row.settings).blocked
+    block = select(blocked_cards).filter_by(site_id=site_id, digest=_digest(site_id, driver_id))
+    return not (only_listed or conn.execute(block).first())
+
+
+def _digest(site_id: str, card: str) -> str:
+    return hashlib.sha256(f"{site_id}/{card.lower()}".encode()).hexdigest()
 
 
 def _parse(stored: str | None) -> Driver:
     return Driver.model_validate_json(stored or "{}")
 
 
-def save(conn: Connection, site_id: str, driver_id: str, driver: Driver) -> None:
-    stored = {"settings": driver.model_dump_json()}
-    new = insert(drivers).values(site_id=site_id, id=driver_id, **stored)
-    conn.execute(new.on_conflict_do_update(index_elements=["site_id", "id"], set_=stored))
+def save(
+    conn: Connection, site_id: str, driver_id: str, driver: Driver, *, lists: bool = True
+) -> None:
+    """Only an operator's save `lists` the driver, which ends any block that was left of them."""
+    stored: dict[str, Any] = {"settings": driver.model_dump_json()}
+    new = insert(drivers).values(site_id=site_id, id=driver_id, is_listed=lists, **stored)
+    changed = stored | ({"is_listed": True} if lists else {})
+    conn.execute(new.on_conflict_do_update(index_elements=["site_id", "id"], set_=changed))
+    if lists:
+        digests = [_digest(site_id, card) for card in (driver_id, *driver.cards)]
+        own = delete(blocked_cards).filter_by(site_id=site_id)
+        conn.execute(own.where(blocked_cards.c.digest.in_(digests)))
+
+
+def listed(conn: Connection, site_id: str) -> dict[str, Driver]:
+    query = select(drivers.c.id, drivers.c.settings).filter_by(site_id=site_id, is_listed=True)
+    return {name: _parse(stored) for name, stored in conn.execute(query.order_by("id"))}
+
+
+def is_listed(conn: Connection, site_id: str, driver_id: str) -> bool:
+    return bool(conn.scalar(select(drivers.c.is_listed).filter_by(site_id=site_id, id=driver_id)))
+
+
+def set_token(conn: Connection, site_id: str, driver_id: str, digest: str | None) -> None:
+    this = drivers.update().filter_by(site_id=site_id, id=driver_id)
+    conn.execute(this.values(token_digest=digest))
+
+
+def by_token(conn: Connection, digest: str) -> tuple[str, str] | None:
+    """Return the site and the driver."""
+    row = conn.execute(select(drivers).filter_by(token_digest=digest)).first()
+    return (row.site_id, row.id) if row else None
+
+
+def merge(conn: Connection, site_id: str, seen_id: str, driver_id: str) -> None:
+    """Give a driver the past of a card that was only seen."""
+    conn.execute(delete(drivers).filter_by(site_id=site_id, id=seen_id))
+    for table in (sessions, transactions, visits, bookings, cards):
+        theirs = table.update().filter_by(site_id=site_id, driver_id=seen_id)
+        conn.execute(theirs.values(driver_id=driver_id))
 
 
 def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[DriverRow]:
@@ -82,6 +134,7 @@ def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[Driv
     own = select(drivers).filter_by(site_id=site_id).where(drivers.c.id.in_(names))
     rows = conn.execute(own).all()
     stored, merged = {r.id: r.settings for r in rows}, {r.id: r.merged for r in rows}
+    on_list = {row.id for row in rows if row.is_listed}
     counts = (
         select(visits.c.driver_id, func.count(), func.max(visits.c.arrival_s))
         .where(visits.c.site_id == site_id, visits.c.driver_id.in_(names))
@@ -89,15 +142,15 @@ def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[Driv
     )
     seen = {name: (count, last_s) for name, count, last_s in conn.execute(counts)}
     return [
-        DriverRow(n, _parse(stored.get(n)), *seen.get(n, (0, None)), n in stored, merged.get(n))
+        DriverRow(n, _parse(stored.get(n)), *seen.get(n, (0, None)), n in on_list, merged.get(n))
         for n in names
     ]
 
 
 def card_list(conn: Connection, site_id: str) -> list[tuple[str, bool]]:
     """Return each listed card, and whether it may charge."""
-    query = select(drivers.c.id, drivers.c.settings).filter_by(site_id=site_id).order_by("id")
-    return [(name, not _parse(stored).blocked) for name, stored in conn.execute(query)]
+    everyone = listed(conn, site_id).items()
+    return [(card, not own.blocked) for name, own in everyone for card in (name, *own.cards)]
 
 
 def remove_visit(conn: Connection, site_id: str, charger_id: str, arrival_s: float) -> None:
@@ -106,15 +159,20 @@ def remove_visit(conn: Connection, site_id: str, charger_id: str, arrival_s: flo
 
 
 def forget(conn: Connection, site_id: str, driver_id: str) -> None:
+    """A blocked driver's cards stay blocked, by their digests."""
+    if (own := settings(conn, site_id, driver_id)).blocked:
+        rows = [
+            {"site_id": site_id, "digest": _digest(site_id, c)} for c in (driver_id, *own.cards)
+        ]
+        conn.execute(insert(blocked_cards).on_conflict_do_nothing(), rows)
     conn.execute(delete(drivers).filter_by(site_id=site_id, id=driver_id))
-    for table in (visits, cards):
-        conn.execute(delete(table).filter_by(site_id=site_id, driver_id=driver_id))
-    for table in (sessions, transactions):
-        theirs = table.update().filter_by(site_id=site_id, driver_id=driver_id)
-        # A signed value may name the card.
-        conn.execute(
-            theirs.values({"driver_id": None} | ({"signed": []} if "signed" in table.c else {}))
-        )
+    theirs = {"site_id": site_id, "driver_id": driver_id}
+    for table in (visits, cards, bookings):
+        conn.execute(delete(table).filter_by(**theirs))
+    conn.execute(sessions.update().filter_by(**theirs).values(driver_id=None))
+    # The fingerprint is made from the card, and a signed value may name it.
+    bare = transactions.update().values(driver_id=None, fingerprint=None, signed=[])
+    conn.execute(bare.filter_by(**theirs))
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

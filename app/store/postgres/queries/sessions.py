@@ -82,6 +82,19 @@ def latest_of_driver(conn: Connection, site_id: str, driver_id: str) -> SessionR
     return _parse(row) if row else None
 
 
+def closed_of_driver(
+    conn: Connection, site_id: str, driver_id: str, limit: int
+) -> list[SessionRow]:
+    """The latest first."""
+    theirs = _ROW.filter_by(site_id=site_id, driver_id=driver_id).where(
+        sessions.c.closed_s.is_not(None)
+    )
+    return [
+        _parse(row)
+        for row in conn.execute(theirs.order_by(sessions.c.arrival_s.desc()).limit(limit))
+    ]
+
+
 def chargers_used(conn: Connection, site_id: str) -> list[str]:
     return list(conn.scalars(select(sessions.c.charger_id).filter_by(site_id=site_id).distinct()))
 

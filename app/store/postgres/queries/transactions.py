@@ -5,7 +5,18 @@ from collections.abc import Collection
 from typing import Any
 
 from msgspec import Struct, field, structs
-from sqlalchemy import Connection, Select, delete, insert, select, update
+from sqlalchemy import (
+    ARRAY,
+    Connection,
+    Select,
+    Text,
+    any_,
+    delete,
+    insert,
+    literal,
+    select,
+    update,
+)
 
 from app.store.postgres.tables import transactions
 
@@ -87,3 +98,14 @@ def save(conn: Connection, row: TransactionRow) -> None:
 def prune(conn: Connection, site_id: str, before_s: float) -> None:
     old = delete(transactions).filter_by(site_id=site_id)
     conn.execute(old.where(transactions.c.end_s < before_s))
+
+
+def registers_of(
+    conn: Connection, site_id: str, session_ids: Collection[str]
+) -> dict[str, tuple[float | None, float | None]]:
+    """Return each session's first and last register."""
+    query = select(*transactions.c["session_id", "start_kwh", "end_kwh"]).filter_by(site_id=site_id)
+    rows = conn.execute(
+        query.where(transactions.c.session_id == any_(literal(list(session_ids), ARRAY(Text))))
+    )
+    return {row[0]: (row[1], row[2]) for row in rows}

@@ -1,0 +1,48 @@
+"""Capacity that is held for booked cars, so that no promise to another car takes it."""
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.wiring import wiring_of
+from app.control.planning.situation import Situation
+from app.control.safety.reserve import ReserveBuilder
+from app.control.state.checkpoint import Reserve
+from app.model.arrays import Floats
+from app.model.slots import SLOT_H, SLOT_S
+
+HELD_SHARES = 1, 0.75, 0.5, 0.25
+"""Tried in turn, since a booking must not break a promise that was made before it."""
+
+
+def reserves_beside(situation: Situation, kept: Reserve | None) -> ReserveBuilder:
+    """Return a builder for the cars present, within the capacity that the bookings leave."""
+    cars, limits, now_s = situation.cars, situation.limits, situation.now_s
+    unheld = ReserveBuilder(cars, limits, now_s, kept)
+    if not (limits.rows and any(booking.holds for booking in situation.bookings)):
+        return unheld
+    held, owed_kwh = _held(situation), situation.owed_kwh
+    unmet_kwh = unheld.best(owed_kwh).unmet_kwh.sum()
+    for share in HELD_SHARES:
+        left = structs.replace(limits, room=np.maximum(limits.room - share * held, 0))
+        reserves = ReserveBuilder(cars, left, now_s, kept)
+        if reserves.best(owed_kwh).unmet_kwh.sum() <= unmet_kwh + 1e-3:
+            return reserves
+    return unheld
+
+
+def _held(situation: Situation) -> Floats:
+    """Rows × slots: each booking's energy, evenly over its stay. None is held in this slot."""
+    limits, wiring = situation.limits, wiring_of(situation.site)
+    held = np.zeros_like(limits.room)
+    for booking in (own for own in situation.bookings if own.holds):
+        first = max(int(np.ceil(booking.arrival_s / SLOT_S)) - situation.slot, 1)
+        if (end := int(booking.departure_s // SLOT_S) - situation.slot) <= first:
+            continue
+        power_kw = min(booking.energy_kwh / ((end - first) * SLOT_H), booking.max_power_kw)
+        draw = limits.typical_draw
+        if (kind := wiring.kind_of.get(booking.charger_id or "")) is not None:
+            draw, step_kw = wiring.draw[:, kind], wiring.step_kw[kind] or 1e-6
+            power_kw = max(np.ceil(power_kw / step_kw - 1e-6) * step_kw, wiring.min_kw[kind])
+            first = max(end - int(np.ceil(booking.energy_kwh / power_kw / SLOT_H)), first)
+        held[:, first:end] += draw[:, None] * power_kw
+    return held

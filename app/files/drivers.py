@@ -1,0 +1,41 @@
+"""The list of drivers, as a spreadsheet."""
+
+from typing import Any
+
+from app.files.records import number_in, read_records
+from app.model.drivers import Driver
+from app.model.errors import InputError
+from app.model.values import Name
+
+COLUMNS = (
+    *("driver_id", "name", "unit", "email", "language", "cards", "price_group", "battery_kwh"),
+    "blocked",
+)
+BETWEEN_CARDS = "|"
+
+
+class _Row(Driver):
+    driver_id: Name
+
+
+def read_drivers(data: bytes, name: str) -> list[tuple[str, dict[str, Any]]]:
+    """Return each driver's id and the settings that the file has columns for. Empty resets one."""
+    seen = set[str]()
+
+    def parse(cells: dict[str, str]) -> tuple[str, dict[str, Any]]:
+        given: dict[str, Any] = {column: cell for column, cell in cells.items() if cell}
+        given["cards"] = [
+            c.strip() for c in given.get("cards", "").split(BETWEEN_CARDS) if c.strip()
+        ]
+        given["battery_kwh"] = number_in(given.get("battery_kwh", ""))
+        row = _Row.model_validate(given)
+        if row.driver_id.lower() in seen:
+            raise InputError("driver_id", "appears twice")
+        seen.add(row.driver_id.lower())
+        return row.driver_id, {c: getattr(row, c) for c in cells if c != "driver_id"}
+
+    return read_records(data, name, COLUMNS, parse)
+
+
+def as_row(driver_id: str, driver: Driver) -> dict[str, Any]:
+    return dict(driver) | {"driver_id": driver_id, "cards": BETWEEN_CARDS.join(driver.cards)}

@@ -1,0 +1,96 @@
+"""A depot's timetable: a booking in each row."""
+
+import re
+from datetime import datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from pydantic import Field
+
+from app.files.records import number_in, read_records
+from app.model.bookings import Booked
+from app.model.drivers import WEEKDAYS, Percent
+from app.model.errors import InputError
+from app.model.events import MAX_STAY_S
+from app.model.site import Site
+from app.model.values import Amount, Name, Positive, Settings
+
+
+class _Row(Settings):
+    booking_id: Name
+    charger_id: Name | None = None
+    driver_id: Name | None = None
+    arrival: str
+    departure: str
+    weekdays: str = Field("", max_length=100)
+    energy_kwh: Amount
+    max_power_kw: Positive | None = None
+    battery_kwh: Positive | None = None
+    target_soc_percent: Percent | None = None
+
+
+_NUMBERS = "energy_kwh", "max_power_kw", "battery_kwh", "target_soc_percent"
+
+
+def read_timetable(data: bytes, name: str, site: Site, now_s: float) -> list[Booked]:
+    """A row with times of day repeats on its `weekdays`, or daily. One with dates holds once."""
+    seen = set[str]()
+
+    def parse(cells: dict[str, str]) -> Booked:
+        given = {c: number_in(cell) if c in _NUMBERS else cell for c, cell in cells.items() if cell}
+        row = _Row.model_validate(given)
+        if row.booking_id in seen:
+            raise InputError("booking_id", "appears twice")
+        if not (row.charger_id or row.driver_id):
+            raise InputError("charger_id", "is needed if there is no driver_id")
+        seen.add(row.booking_id)
+        arrival, departure, repeats = _times(row, site.zone, now_s)
+        return Booked(
+            id=row.booking_id,
+            arrival_s=arrival.timestamp(),
+            departure_s=departure.timestamp(),
+            weekdays=_weekdays(row.weekdays) or _weekdays("mon-sun" if repeats else ""),
+            max_power_kw=row.max_power_kw or site.default_max_power_kw,
+            **row.model_dump(include={"charger_id", "driver_id", *_NUMBERS} - {"max_power_kw"}),
+        )
+
+    return read_records(data, name, _Row.model_fields, parse)
+
+
+def _times(row: _Row, zone: ZoneInfo, now_s: float) -> tuple[datetime, datetime, bool]:
+    """Return the first arrival and departure, and whether they are only times of day."""
+    arrival, departure = _moment("arrival", row.arrival), _moment("departure", row.departure)
+    if isinstance(arrival, time) and isinstance(departure, time):
+        today = datetime.fromtimestamp(now_s, zone).date()
+        first = datetime.combine(today, arrival, zone)
+        day = today + timedelta(days=int(departure <= arrival))
+        return first, datetime.combine(day, departure, zone), True
+    if isinstance(arrival, time) or isinstance(departure, time):
+        raise InputError("departure", "must have a date if the arrival has one, and only then")
+    first, last = (own.replace(tzinfo=own.tzinfo or zone) for own in (arrival, departure))
+    if not (0 < last.timestamp() - first.timestamp() <= MAX_STAY_S and 1970 < first.year < 2200):
+        raise InputError("departure", f"must follow arrival within {MAX_STAY_S // 86_400} days")
+    return first, last, False
+
+
+def _moment(column: str, text: str) -> datetime | time:
+    try:
+        if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text):
+            hour, minute, *_ = map(int, text.split(":"))
+            return time(hour, minute)
+        if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
+            return datetime.fromisoformat(text)
+    except ValueError:
+        pass
+    raise InputError(column, "must be a time such as 18:30, or 2026-05-04 18:30")
+
+
+def _weekdays(text: str) -> list[str]:
+    """Read days such as `mon-fri` or `Sat, Sun`."""
+    days: list[str] = []
+    for part in re.findall(r"[^\s,;]+", re.sub(r"\s*[-–]\s*", "-", text.lower())):
+        ends = [end[:3] for end in part.split("-")]
+        if len(ends) > 2 or not set(ends) <= set(WEEKDAYS):
+            raise InputError("weekdays", "must be days such as mon-fri, or sat sun")
+        first, last = WEEKDAYS.index(ends[0]), WEEKDAYS.index(ends[-1])
+        days += [WEEKDAYS[(first + step) % 7] for step in range((last - first) % 7 + 1)]
+    return list(dict.fromkeys(days))

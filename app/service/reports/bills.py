@@ -1,0 +1,227 @@
+"""What each driver owes for a calendar month."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+from msgspec import structs
+from pydantic import TypeAdapter
+from sqlalchemy import Connection
+
+from app.model.bills import (
+    WATT_HOUR,
+    Bill,
+    Line,
+    MonthBills,
+    energy_amount,
+    price_on,
+    rounded,
+    with_tax,
+)
+from app.model.drivers import Driver, DriverPrice
+from app.model.errors import InputError
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.service import present
+from app.service.actions.sessions import views
+from app.service.context import Service
+from app.service.errors import ConflictError, no_site
+from app.service.reports import session_costs
+from app.service.running.daily_totals import settle
+from app.service.running.figures import measure
+from app.store.postgres import database
+from app.store.postgres.queries import closed_months, drivers, ledger, sessions, sites, transactions
+
+CORRECTED_MONTHS = 6
+"""A change to a closed month's energy or cost is billed if it comes within so many."""
+_PRICES = TypeAdapter(tuple[DriverPrice, ...])
+Owned = tuple[str | None, Line]
+"""A line and its driver."""
+
+
+def of_month(service: Service, site_id: str, month: str | None) -> MonthBills:
+    """`month` is YYYY-MM in the site's zone; None for the present one."""
+    settle(service, site_id)
+    with database.snapshot(service.db) as conn:
+        return _Books(service, conn, site_id).of_month(month)
+
+
+def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
+    """Fix a month's bills for good. Closing it again changes nothing."""
+    settle(service, site_id)
+    with service.db.begin() as conn:
+        database.lock_name(conn, f"settle {site_id}")
+        sites.read(conn, site_id, lock=True)  # so that no late reading falls between the queries
+        books = _Books(service, conn, site_id)
+        if (found := books.of_month(month)).closed_s is not None:
+            return found
+        if _start_s(_days(month)[1], books.row.site.zone) > books.now_s:
+            raise ConflictError("month", "has not ended")
+        if not books.row.site.driver_prices:
+            raise ConflictError("driver_prices", "the site has none, so nothing would be billed")
+        found = structs.replace(found, closed_s=books.now_s, closed_by=by)
+        closed_months.add(conn, site_id, found)
+    return found
+
+
+class _Books:
+    def __init__(self, service: Service, conn: Connection, site_id: str) -> None:
+        if (row := sites.read(conn, site_id)) is None:
+            raise no_site(site_id)
+        self.row, self.now_s = row, service.clock.now_s(conn)
+        self._service, self._conn = service, conn
+        self._drivers = drivers.listed(conn, site_id)
+
+    def of_month(self, month: str | None) -> MonthBills:
+        site = self.row.site
+        month = month or f"{datetime.fromtimestamp(self.now_s, site.zone):%Y-%m}"
+        if _start_s(_days(month)[0], site.zone) > self.now_s:
+            raise InputError("month", "has not begun")
+        closed = closed_months.between(
+            self._conn, self.row.id, _shifted(month, -CORRECTED_MONTHS), month
+        )
+        if month in closed:
+            return closed[month]
+        prices = _PRICES.dump_json(site.driver_prices).decode()
+        terms = MonthBills(month, site.currency, site.timezone, prices, [])
+        groups = {name: driver.price_group for name, driver in self._drivers.items()}
+        energy = list(self._energy(terms, groups)) if site.driver_prices else []
+        lines = defaultdict[str | None, list[Line]](list)
+        for driver_id, line in (
+            *energy,
+            *self._monthly(month, energy),
+            *self._corrections(month, closed),
+        ):
+            lines[driver_id].append(line)
+        bills = [self._bill(name, lines[name]) for name in sorted(lines, key=lambda n: n or "")]
+        return structs.replace(terms, bills=bills)
+
+    def _bill(self, driver_id: str | None, lines: list[Line]) -> Bill:
+        own = self._drivers.get(driver_id or "", Driver())
+        return Bill(driver_id, own.name, own.unit, own.price_group, with_tax(lines))
+
+    def _energy(self, terms: MonthBills, groups: Mapping[str, str | None]) -> Iterator[Owned]:
+        """Yield a line for each session. One that spans a change of its price has two."""
+        prices, zone = _PRICES.validate_json(terms.prices), ZoneInfo(terms.timezone)
+        first, end = _days(terms.month)
+        days = sorted({first, end, *(p.start for p in prices if p.start and first < p.start < end)})
+        conn, site_id, span_s = (
+            self._conn,
+            self.row.id,
+            (_start_s(first, zone), _start_s(end, zone)),
+        )
+        rows = sessions.between(conn, site_id, span_s[0], span_s[1] + SLOT_S)
+        found = views(rows, present.checkpoint_of(self._service, self.row))
+        registers = transactions.registers_of(conn, site_id, [row.id for row in rows])
+        drawn = {
+            day: session_costs.drawn_in(conn, site_id, _slots(day, following, zone))
+            for day, following in pairwise(days)
+        }
+        for session in sorted(found, key=lambda session: session.arrival_s):
+            group = groups.get(session.driver_id or "", groups.get(session.session_id))
+            by_price = defaultdict[DriverPrice, list[float]](lambda: [0, 0])
+            for day, of_day in drawn.items():
+                if session.session_id in of_day and (price := price_on(prices, group, day)):
+                    by_price[price][0] += of_day[session.session_id][0]
+                    by_price[price][1] += of_day[session.session_id][1]
+            start_kwh, stop_kwh = registers.get(session.session_id, (None, None))
+            for price, (kwh, cost) in by_price.items():
+                if energy_kwh := rounded(kwh, WATT_HOUR):
+                    yield (
+                        session.driver_id,
+                        Line(
+                            kind="energy",
+                            amount=energy_amount(price, energy_kwh, cost),
+                            tax_percent=price.tax_percent,
+                            session_id=session.session_id,
+                            charger_id=session.charger_id,
+                            arrival_s=session.arrival_s,
+                            energy_kwh=energy_kwh,
+                            start_register_kwh=start_kwh,
+                            stop_register_kwh=stop_kwh,
+                            is_assumed=not session.is_metered,
+                        ),
+                    )
+
+    def _monthly(self, month: str, energy: Sequence[Owned]) -> Iterator[Owned]:
+        """Yield the fees and the shares of the demand charges, by the prices of the last day."""
+        site, (first, end) = self.row.site, _days(month)
+        used_kwh = defaultdict[str | None, Decimal](Decimal)
+        for driver_id, line in energy:
+            used_kwh[driver_id] += line.energy_kwh
+        per_kwh = self._demand_per_kwh(first, end) if energy else Decimal(0)
+        members = [name for name, driver in self._drivers.items() if not driver.blocked]
+        for driver_id in dict.fromkeys([*used_kwh, *members]):
+            group = self._drivers.get(driver_id or "", Driver()).price_group
+            if (price := price_on(site.driver_prices, group, end - timedelta(days=1))) is None:
+                continue
+            if driver_id and price.per_month:
+                yield (
+                    driver_id,
+                    Line(
+                        kind="fee", amount=rounded(price.per_month), tax_percent=price.tax_percent
+                    ),
+                )
+            if share := rounded(used_kwh[driver_id] * per_kwh * price.demand_charge_percent / 100):
+                yield driver_id, Line(kind="demand", amount=share, tax_percent=price.tax_percent)
+
+    def _demand_per_kwh(self, first: date, end: date) -> Decimal:
+        head, zone = sites.heads(self._conn, (self.row.id,))[0], self.row.site.zone
+        _, [live] = measure(self._conn, head, [], _start_s(first, zone), _start_s(end, zone))
+        return Decimal(live.demand_cost / live.energy_kwh if live.energy_kwh > 0 else 0)
+
+    def _corrections(self, month: str, closed: dict[str, MonthBills]) -> Iterator[Owned]:
+        """Yield what has changed in the closed months just before this one, at their own prices."""
+        kept_slot = ledger.first_kept_day(self._conn, self.row.id) * DAY_SLOTS
+        while old := closed.get(month := _shifted(month, -1)):
+            if _slots(*_days(month), ZoneInfo(old.timezone)).start < kept_slot:
+                return
+            billed = [
+                (bill, line)
+                for later in closed.values()
+                for bill in later.bills
+                for line in bill.lines
+                if line.session_id and (line.month or later.month) == month
+            ]
+            groups = {name: driver.price_group for name, driver in self._drivers.items()}
+            groups |= {b.driver_id or line.session_id or "": b.price_group for b, line in billed}
+            paid = [(bill.driver_id, line) for bill, line in billed]
+            yield from _differences(month, list(self._energy(old, groups)), paid)
+
+
+def _differences(month: str, due: list[Owned], billed: list[Owned]) -> Iterator[Owned]:
+    """Yield a correction for each session whose lines no longer add up to what was billed."""
+    owner = {line.session_id: driver_id for driver_id, line in (*due, *billed)}
+    parts = defaultdict[tuple[str | None, Decimal], list[tuple[int, Line]]](list)
+    for sign, line in (*((-1, line) for _, line in billed), *((1, line) for _, line in due)):
+        parts[line.session_id, line.tax_percent].append((sign, line))
+    for (session_id, _), own in parts.items():
+        if amount := sum((sign * line.amount for sign, line in own), Decimal(0)):
+            energy_kwh = sum((sign * line.energy_kwh for sign, line in own), Decimal(0))
+            change = {
+                "kind": "correction",
+                "month": month,
+                "amount": amount,
+                "energy_kwh": energy_kwh,
+            }
+            yield owner.get(session_id), structs.replace(own[-1][1], **change)
+
+
+def _shifted(month: str, months: int) -> str:
+    year, number = divmod(12 * int(month[:4]) + int(month[5:]) - 1 + months, 12)
+    return f"{year}-{number + 1:02}"
+
+
+def _days(month: str) -> tuple[date, date]:
+    """Return its first day, and the next month's."""
+    return date.fromisoformat(f"{month}-01"), date.fromisoformat(f"{_shifted(month, 1)}-01")
+
+
+def _start_s(day: date, zone: ZoneInfo) -> float:
+    return datetime.combine(day, time(0), zone).timestamp()
+
+
+def _slots(first: date, end: date, zone: ZoneInfo) -> range:
+    return range(slot_of(_start_s(first, zone)), slot_of(_start_s(end, zone)))

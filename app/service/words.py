@@ -1,0 +1,24 @@
+"""What drivers read, in their own language. The driver's page loads the same files."""
+
+import json
+import re
+from functools import cache
+from pathlib import Path
+from typing import get_args
+
+from app.model.drivers import Language
+
+FOLDER = Path(__file__).parents[1] / "console" / "words"
+_KNOWN: dict[str, Language] = {name: name for name in get_args(Language)} | {"no": "nb", "nn": "nb"}
+
+
+@cache
+def of(language: Language) -> dict[str, str]:
+    catalogue: dict[str, str] = json.loads((FOLDER / f"{language}.json").read_text("utf-8"))
+    return catalogue
+
+
+def language_for(accepted: str) -> Language:
+    """Return the first language of an Accept-Language header that we have."""
+    asked = re.findall(r"(?:^|,)\s*([a-z]{2})\b", accepted[:200].lower())
+    return next((_KNOWN[name] for name in asked if name in _KNOWN), "en")
