@@ -167,7 +167,11 @@ def _planned_start_s(situation: Situation, proposal: Proposal) -> Floats:
 def _planned_end_s(situation: Situation, proposal: Proposal) -> Floats:
     """At the power that it has now, if nothing is put off; else by the plan, or the departure."""
     power_kw = situation.cars.answered.power_kw
-    left_s = 3600 * situation.need_kwh / np.where(power_kw > 0, power_kw, np.nan)
+    need_kwh = situation.need_kwh
+    if situation.plans_for_most.any():  # a driver is told what is likely
+        likely_kwh = np.minimum(situation.appetites_kwh.mean(axis=1) * situation.stretch, need_kwh)
+        need_kwh = np.where(situation.plans_for_most, likely_kwh, need_kwh)
+    left_s = 3600 * need_kwh / np.where(power_kw > 0, power_kw, np.nan)
     end_s = situation.end_s
     if proposal.end_s is not None:
         end_s = np.maximum(np.fmin(proposal.end_s, end_s), situation.now_s + situation.charge_s)

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Annotated, Literal, Self, get_args
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, PlainSerializer, model_validator
+from pydantic import Field, PlainSerializer, WithJsonSchema, model_validator
 
 from app.model.tariffs import Weekday
 from app.model.values import (
@@ -28,6 +28,7 @@ Money = Annotated[
     Field(ge=-(10**6), le=10**6, decimal_places=6),
     NUMBER,
     PlainSerializer(float, return_type=float, when_used="json"),
+    WithJsonSchema({"type": "number"}),
 ]
 DEFAULT_GROUP = "default"
 
@@ -93,9 +94,9 @@ class DriverPrice(Settings):
     per_kwh: Money | None = None
     cost_plus_per_kwh: Money | None = None
     """On top of what the site paid for that energy, when it flowed."""
-    per_month: Annotated[Money, Field(ge=0)] = Decimal(0)
-    tax_percent: Annotated[Money, Field(ge=0, le=100)] = Decimal(0)
-    demand_charge_percent: Annotated[Money, Field(ge=0, le=100)] = Decimal(0)
+    per_month: Annotated[Money, Field(ge=0)] = Field(default_factory=Decimal)
+    tax_percent: Annotated[Money, Field(ge=0, le=100)] = Field(default_factory=Decimal)
+    demand_charge_percent: Annotated[Money, Field(ge=0, le=100)] = Field(default_factory=Decimal)
     """So much of their part of the site's demand charges, which goes by energy."""
 
     @model_validator(mode="after")

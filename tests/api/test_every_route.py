@@ -142,6 +142,7 @@ LACKING = {
     "POST /stations/{station_id}/commands": "offline",
     "POST /transactions/{number}/review": "no transaction",
     "PUT /alarm-email": "SMTP",
+    "DELETE /readings": "no readings",
 }
 """These let the caller in, and then lack something that this site does not have."""
 

@@ -73,7 +73,7 @@ def test_no_route_writes_on_the_cookie_alone(api):
         for method in operations.keys() - {"get"}:
             for headers in forgeries:
                 answer = api.client.request(method, path, json={}, headers=headers)
-                assert answer.status_code == (404 if path == "/drive/car" else 403), (
+                assert answer.status_code == (404 if path.startswith("/drive/") else 403), (
                     method,
                     path,
                     headers,

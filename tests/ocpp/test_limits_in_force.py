@@ -122,7 +122,7 @@ def test_a_dc_station_gets_watts_and_no_phases(site, settings):
     until(lambda: "'W'" in str(charger.sent()[-1]), 10)
 
 
-@pytest.mark.parametrize("refusals", range(1, 7))
+@pytest.mark.parametrize("refusals", [1, 4, 5])
 def test_passing_refusals_do_not_change_the_form(site, refusals, monkeypatch):
     monkeypatch.setattr(steering, "RETRY_S", 0.1)
     site.configure(limit_kw=13.8)

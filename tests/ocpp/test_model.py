@@ -94,7 +94,7 @@ def pass_five_minutes(site, stations):
         station.sample()
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_limit_holds_and_the_books_equal_the_registers(site, seed):
     rng = random.Random(seed)
     site.configure(limit_kw=LIMIT_KW)

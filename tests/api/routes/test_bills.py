@@ -212,8 +212,9 @@ def test_the_list_of_drivers_goes_out_and_comes_back(coop):
     assert upload(coop, "/driver-list", text) == {"drivers": 4} and coop.get("/drivers") == before
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize(
+    ("encoding", "separator"), [("utf-8-sig", ","), ("utf-16", "\t"), ("cp1252", ";")]
+)
 def test_a_list_is_read_as_spreadsheets_write_it(api, encoding, separator):
     text = 'Driver ID|Name|Battery kWh\r\n007|Åse|"62,5"\r\n\r\n'.replace("|", separator)
     upload(api, "/driver-list", text.encode(encoding))

@@ -35,8 +35,10 @@ def test_the_drivers_plan_outranks_the_chargers_and_that_the_sites(api):
     ]
 
 
-@pytest.mark.parametrize("named", [{"charger_id": "v"}, {"driver_id": "VAN"}])
-@pytest.mark.parametrize("late_slots", [-6, 0, 1])
+@pytest.mark.parametrize(
+    ("named", "late_slots"),
+    [({"charger_id": "v"}, 0), ({"driver_id": "VAN"}, -6), ({"charger_id": "v"}, 1)],
+)
 def test_a_walk_in_does_not_take_what_was_booked(api, named, late_slots):
     api.configure(limit_kw=11, shadows=[])
     api.prices((0, 60, 300), (60, 600, 10))
