@@ -49,7 +49,7 @@ def arrival_of(
         priority=_first(request.priority, driver.priority, site.priority) or 0,
         unstated=tuple(compress(MAY_BE_UNSTATED, is_unstated)),
         estimate=expected,
-        target=Target(percent, battery_kwh) if is_in_percent and percent and battery_kwh else None,
+        target=Target.of(percent, battery_kwh) if is_in_percent else None,
     )
 
 

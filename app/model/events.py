@@ -1,5 +1,7 @@
 """What the world tells the controller."""
 
+from typing import Self
+
 from msgspec import Struct
 
 from app.model.arrays import Floats
@@ -23,6 +25,11 @@ class Target(Struct, frozen=True):
 
     soc_percent: float
     battery_kwh: float
+
+    @classmethod
+    def of(cls, soc_percent: float | None, battery_kwh: float | None) -> Self | None:
+        """Return None unless both are known."""
+        return cls(soc_percent, battery_kwh) if soc_percent is not None and battery_kwh else None
 
 
 class Arrival(Struct, frozen=True, tag=True):

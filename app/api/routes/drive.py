@@ -135,8 +135,7 @@ class DriverChange(Body):
         return self
 
     def edit(self) -> Edit:
-        percent, battery_kwh = self.target_soc_percent, self.battery_kwh
-        target = Target(percent, battery_kwh) if percent is not None and battery_kwh else None
+        target = Target.of(self.target_soc_percent, self.battery_kwh)
         wanted = seconds(self.departure), self.energy_kwh
         return Edit("", *wanted, charge_now=self.charge_now, target=target)
 

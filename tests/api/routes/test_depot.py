@@ -150,3 +150,14 @@ def test_a_personal_link_shows_only_its_own_driver_and_can_be_replaced(api):
         1,
     )
     assert api.client.get("/drive/car", headers={"X-Driver-Link": first}).status_code == 404
+
+
+def test_a_confirmed_plan_in_percent_holds_for_the_car_that_is_there(api):
+    api.configure(efficiency=1)
+    api.call("PUT", "/drivers/d", {"battery_kwh": 60})
+    name = plug_in(api, driver_id="d")["session_id"]
+    api.read(session_id=name, power_kw=0, soc_percent=30)
+    link = {"X-Driver-Link": api.post("/personal-links/d")["url"].partition("#")[2]}
+    plan = {"ready_by": [{"time": "07:00", "target_soc_percent": 80}]}
+    api.client.patch("/drive/settings", json=plan, headers=link).raise_for_status()
+    assert api.session(name)["promised_kwh"] == pytest.approx(30)
