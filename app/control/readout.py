@@ -17,7 +17,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.state.condition import Stop
 from app.model.arrays import Floats
 from app.model.car_states import CarState, Evidence
-from app.model.events import MAY_BE_UNSTATED
+from app.model.events import MAY_BE_UNSTATED, Target
 from app.model.results import Load, Queue, Reason, Session, Setpoint
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S
@@ -142,6 +142,7 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             evidence_s=condition.heard_s.item(car),
             earlier_kwh=asked.earlier_kwh.item(car),
             soc_percent=_known(condition.soc_percent.item(car)),
+            target=Target.of(_known(asked.target_percent.item(car)), asked.battery_kwh.item(car)),
         )
         for car in range(len(cars))
     ]

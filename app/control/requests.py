@@ -90,7 +90,18 @@ def after_last_visit(
         priority=_first(request.priority, last.priority),
         charge_now=request.charge_now or last.charge_now,
     )
+    if request.energy_kwh is None and request.battery_kwh is None:
+        carried = with_target_of(last, carried)
     return carried, last.delivered_kwh + last.earlier_kwh
+
+
+def with_target_of(session: Session, request: ArrivalRequest) -> ArrivalRequest:
+    """Return the request with the session's target in percent, if it had one."""
+    if (target := session.target) is None:
+        return request
+    return structs.replace(
+        request, target_soc_percent=target.soc_percent, battery_kwh=target.battery_kwh
+    )
 
 
 def with_estimate(site: Site, edit: Edit, session: Session, is_capped: bool, past: Past) -> Edit:

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from app.model.arrays import Floats
 from app.model.car_states import CarState, Evidence
+from app.model.events import Target
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
@@ -143,6 +144,7 @@ class Session(Struct, frozen=True):
     evidence_s: float | None = None
     soc_percent: float | None = None
     earlier_kwh: float = 0
+    target: Target | None = None
 
 
 class Usage(Struct, frozen=True):

@@ -167,3 +167,22 @@ def test_an_offline_session_with_no_first_register_waits_for_it_or_for_a_person(
     assert booked(site) == [0] and flags(site) == ["no_start"]
     charger.event("Updated", 1, 6, [{"value": 500_000} | BEGIN], offline=True)
     assert booked(site) == [9] and flags(site) == []
+
+
+@pytest.mark.parametrize("is_replugged", [False, True])
+def test_a_target_in_percent_outlasts_a_break_in_the_session(site, is_replugged):
+    site.configure(efficiency=1)
+    van = {"charger_id": "s/1", "arrival": site.at(0), "departure": site.at(600), "energy_kwh": 20}
+    van |= {"max_power_kw": 11, "battery_kwh": 60, "target_soc_percent": 80}
+    site.post("/forecasts/arrivals", {"arrivals": [van]})
+    charger = site.online()
+    charger.start()
+    if is_replugged:
+        charger.stop(5000)
+        charger.start(wh=5001)
+    else:
+        charger.status("Available")
+        until(lambda: not site.cars(), 10)
+    charger.sample(watts=1000, values=[{"value": 30, "measurand": "SoC"}])
+    until(lambda: [car["soc_percent"] for car in site.cars()] == [30], 10)
+    assert site.cars()[0]["promised_kwh"] == pytest.approx(30)

@@ -6,7 +6,7 @@ from msgspec import convert
 from msgspec.structs import replace
 
 from app.control import readout
-from app.control.requests import after_last_visit, arrival_of, with_estimate
+from app.control.requests import after_last_visit, arrival_of, with_estimate, with_target_of
 from app.control.state.checkpoint import Checkpoint
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Arrival, Departure, Edit
@@ -81,7 +81,7 @@ def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arriv
         first_kwh=old.first_kwh,
         priority=old.priority,
     )
-    arrival = _arrival(locked, old.session_id, request)
+    arrival = _arrival(locked, old.session_id, with_target_of(old, request))
     return replace(arrival, since_s=old.arrival_s, resumed_kwh=old.delivered_kwh)
 
 
