@@ -5,7 +5,7 @@ from sqlalchemy import Connection
 
 from app.model.commands import Command, why_protected
 from app.model.errors import InputError
-from app.service.actions.stations import no_station
+from app.service.actions.stations import station_row
 from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.logs import log
@@ -21,7 +21,7 @@ STOP_AGAIN_S = 120
 def submit(service: Service, site_id: str, station_id: str, command: Command, sender: str) -> int:
     """Record a command for the station's process to send, and return its number."""
     with service.db.begin() as conn:
-        row = _station(conn, site_id, station_id)
+        row = station_row(conn, site_id, station_id)
         if not stations.is_online(row.connection, stations.live_hubs(conn)):
             raise ConflictError("station_id", "the station is offline")
         command, now_s = _completed(conn, row, command), service.clock.now_s(conn)
@@ -34,7 +34,7 @@ def latest(
     service: Service, site_id: str, station_id: str, limit: int, **known: int
 ) -> list[CommandRow]:
     with service.db.begin() as conn:
-        _station(conn, site_id, station_id)
+        station_row(conn, site_id, station_id)
         return commands.latest(conn, site_id, limit, station_id=station_id, **known)
 
 
@@ -48,12 +48,6 @@ def stop_against_overload(service: Service, site_id: str, charger_id: str) -> No
         submit(
             service, site_id, station_id, Command(name="stop", connector=int(connector)), SERVICE
         )
-
-
-def _station(conn: Connection, site_id: str, station_id: str) -> StationRow:
-    for row in stations.read(conn, site_id, [station_id]):
-        return row
-    raise no_station(station_id)
 
 
 def _completed(conn: Connection, row: StationRow, command: Command) -> Command:

@@ -6,6 +6,8 @@ import secrets
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from sqlalchemy import Connection
+
 from app.model.events import Bay, Departure
 from app.model.site import watts_per_amp
 from app.model.stations import Station, charger_of
@@ -72,7 +74,7 @@ def create(service: Service, site_id: str, added: Sequence[New]) -> list[str]:
 def change(service: Service, site_id: str, station_id: str, changes: dict[str, Any]) -> None:
     """Null restores a default. The station is disconnected, to come back under the new settings."""
     with lock_site(service, site_id) as locked:
-        row = _found(locked, station_id)
+        row = station_row(locked.conn, site_id, station_id)
         if "upstream_url" in changes:  # a password goes only to the address that it was given for
             row.upstream_password = None
         row.upstream_password = changes.pop("upstream_password", row.upstream_password)
@@ -89,7 +91,7 @@ def change(service: Service, site_id: str, station_id: str, changes: dict[str, A
 def replace_password(service: Service, site_id: str, station_id: str, chosen: str | None) -> str:
     password, digest = _credentials(chosen)
     with lock_site(service, site_id) as locked:
-        row = _found(locked, station_id)
+        row = station_row(locked.conn, site_id, station_id)
         row.digest = digest
         stations.save(locked.conn, row)
     log.info("station's password replaced", site=site_id, station=station_id)
@@ -99,7 +101,7 @@ def replace_password(service: Service, site_id: str, station_id: str, chosen: st
 def remove(service: Service, site_id: str, station_id: str) -> None:
     """Its sessions end, and no room is kept for it any more."""
     with lock_site(service, site_id) as locked:
-        row = _found(locked, station_id)
+        row = station_row(locked.conn, site_id, station_id)
         stations.remove(locked.conn, site_id, station_id)
         for transaction in transactions.unended(locked.conn, site_id, [station_id]):
             transaction.end_s = locked.now_s
@@ -126,14 +128,11 @@ def put_bays(locked: LockedSite, row: StationRow) -> bool:
     return is_changed
 
 
-def _found(locked: LockedSite, station_id: str) -> StationRow:
-    for row in stations.read(locked.conn, locked.row.id, [station_id]):
+def station_row(conn: Connection, site_id: str, station_id: str) -> StationRow:
+    """Return the station, or raise that there is none."""
+    for row in stations.read(conn, site_id, [station_id]):
         return row
-    raise no_station(station_id)
-
-
-def no_station(station_id: str) -> NotFoundError:
-    return NotFoundError("station_id", f"there is no station {station_id!r}")
+    raise NotFoundError("station_id", f"there is no station {station_id!r}")
 
 
 def admit(

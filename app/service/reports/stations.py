@@ -13,7 +13,7 @@ from app.model.polls import BayOffer, PollBook, PollRecord
 from app.model.results import Setpoint
 from app.model.stations import charger_of
 from app.service import present
-from app.service.actions.stations import no_station
+from app.service.actions.stations import station_row
 from app.service.context import Service
 from app.service.errors import UnavailableError, no_site
 from app.service.render import bay_offers
@@ -55,11 +55,13 @@ def at_site(
     with snapshot(service.db) as conn:
         if (site := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
-        rows = stations.read(conn, site_id, None if station_id is None else [station_id])
+        rows = (
+            stations.read(conn, site_id)
+            if station_id is None
+            else [station_row(conn, site_id, station_id)]
+        )
         hubs, strangers = stations.live_hubs(conn), stations.strangers_at(conn, site_id)
         records = latest_records(service, conn, site)
-    if station_id is not None and not rows:
-        raise no_station(station_id)
     checkpoint, book = present.checkpoint_of(service, site), decode(site.polls, PollBook)
     setpoints = readout.setpoints(site.site, checkpoint)
     offers = bay_offers(site.site, checkpoint, setpoints, book)
@@ -102,8 +104,7 @@ def frames(
 ) -> list[tuple[float, str, str]]:
     """Each frame's time, who sent it, and its text; oldest first."""
     with service.db.begin() as conn:
-        if not stations.read(conn, site_id, [station_id]):
-            raise no_station(station_id)
+        station_row(conn, site_id, station_id)
         since_s = service.clock.now_s(conn) - LOG_KEEP_S
     try:
         lines = service.live.frames(site_id, station_id, "latest")
