@@ -6,18 +6,19 @@ from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Depends, Query, Response
 from msgspec import structs
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from app.api.access import Access, Operator, Reporter, Viewer, at_site
 from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import FROM_NEXT, PAGE, Answer, Body, Limit, example, moment, seconds
 from app.model.car_states import EVIDENCE_TEXT
+from app.model.drivers import Percent
 from app.model.events import Edit
 from app.model.keys import SETPOINT_READERS
 from app.model.requests import ArrivalRequest
 from app.model.results import PROMISE_TEXT, REASON_TEXT, Reason, Session
-from app.model.values import NUMBER, Amount, Name, Positive, Priority, Time
+from app.model.values import Amount, Name, Positive, Priority, Time
 from app.service.actions import sessions
 from app.service.actions.keys import require_charger
 from app.service.render import REASON_NAMES
@@ -26,7 +27,6 @@ from app.store.postgres.queries.sessions import Selection, State
 
 router = APIRouter(tags=["Sessions"], route_class=BoundedRoute)
 Reader = Annotated[Access, Depends(at_site(*SETPOINT_READERS))]
-Percent = Annotated[float, Field(ge=0, le=100), NUMBER]
 
 
 class NewArrival(Body):
