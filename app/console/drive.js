@@ -2,11 +2,11 @@
 
 import { $, $$, make, write } from "./common/dom.js";
 import * as time from "./common/time.js";
+import { timesOf, withTimes } from "./common/week.js";
 import { language, number, say } from "./common/words.js";
 
 const EVERY_MS = 10_000;
 const KWH_PER_KM = 0.2;
-const DAYS = { weekdays: ["mon", "tue", "wed", "thu", "fri"], weekends: ["sat", "sun"] };
 const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
 const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_room", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer" };
 const [form, week, mail] = ["#plan", "#week", "#mail"].map((id) => $(id));
@@ -153,15 +153,13 @@ function wanted() {
   return { energy_kwh: car.delivered_kwh + more, target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
 }
 
-const lineFor = (plan, days) => plan.find(({ weekdays }) => !weekdays.length || days.some((day) => weekdays.includes(day)));
-
 function showWeek() {
   week.hidden = !shown.ready_by;
   if (week.hidden) return;
   const plan = shown.ready_by.length ? shown.ready_by : shown.proposed_ready_by;
   write($("#week-text"), say(shown.ready_by.length ? "has_plan" : plan.length ? "proposal" : "no_plan"));
   if (edited.has(week)) return;
-  for (const [name, days] of Object.entries(DAYS)) week.elements[name].value = lineFor(plan, days)?.time.slice(0, 5) ?? "";
+  for (const [name, clock] of Object.entries(timesOf(plan))) week.elements[name].value = clock ?? "";
 }
 
 function showPersonal() {
@@ -210,10 +208,7 @@ onSubmit(form, async () => {
   if (!leaves) return write($(".error", form), say("skipped_time"));
   if (await change(form, "car", { departure: time.iso(leaves), ...wanted() })) $("#car").scrollIntoView({ block: "nearest" });
 });
-onSubmit(week, () => {
-  const lines = Object.entries(DAYS).map(([name, weekdays]) => ({ ...lineFor(shown.ready_by, weekdays), weekdays, time: week.elements[name].value }));
-  change(week, "settings", { ready_by: lines.filter((line) => line.time) });
-});
+onSubmit(week, () => change(week, "settings", { ready_by: withTimes(shown.ready_by, Object.fromEntries(new FormData(week))) }));
 onSubmit(mail, async () => {
   const { email, mail_when_stopped } = mail.elements;
   const isSaved = await change(mail, "settings", { email: email.value || null, mail_when_stopped: mail_when_stopped.checked, language });

@@ -7,21 +7,12 @@ import { ask, askForFile, optionsOf } from "../common/forms.js";
 import { button, card, copyable, facts, lit, paged, table } from "../common/parts.js";
 import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
+import { timesOf, withTimes } from "../common/week.js";
 import { send } from "./station.js";
 
-const DAYS = { weekdays: ["mon", "tue", "wed", "thu", "fri"], weekends: ["sat", "sun"] };
 const LANGUAGES = { "": "Not set", en: "English", de: "Deutsch", nl: "Nederlands", nb: "Norsk", fr: "Français", es: "Español" };
-const lineFor = (plan, days) => plan.find(({ weekdays }) => !weekdays.length || days.some((day) => weekdays.includes(day)));
-const timesOf = (plan) => Object.fromEntries(Object.entries(DAYS).map(([name, days]) => [name, lineFor(plan, days)?.time.slice(0, 5) ?? null]));
 const describePlan = (plan) => plan.map(({ weekdays, time }) => `${weekdays.join(" ") || "daily"} by ${time.slice(0, 5)}`).join("; ") || null;
-
-/** A plan whose times were left alone stays, since it may be finer than the form. */
-function withPlan({ weekdays, weekends, ...values }, old = []) {
-  const times = { weekdays, weekends };
-  if (JSON.stringify(times) === JSON.stringify(timesOf(old))) return values;
-  const lines = Object.entries(DAYS).map(([name, days]) => ({ ...lineFor(old, days), weekdays: days, time: times[name] }));
-  return { ...values, ready_by: lines.filter((line) => line.time) };
-}
+const withPlan = ({ weekdays, weekends, ...values }, old = []) => ({ ...values, ready_by: withTimes(old, { weekdays, weekends }) });
 
 const DEFAULTS = [
   { name: "weekdays", label: "Ready on weekdays by", type: "time", half: true },
