@@ -261,6 +261,12 @@ class Cars(Columns):
             condition=Condition.blank(count, now_s),
         )
 
+    def session_on(self, charger_id: str) -> str | None:
+        """Return the id of the session that is open on a charger."""
+        if charger_id not in self.charger_id:
+            return None
+        return self.session_id[self.charger_id.index(charger_id)]
+
     @property
     def is_metered(self) -> Bools:
         return (self.metered.register_s > self.asked.arrival_s) | (self.metered.sampled_s > 0)

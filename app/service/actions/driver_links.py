@@ -13,7 +13,7 @@ from app.service.actions.sessions import checked_edit
 from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import ConflictError, ForbiddenError, NotFoundError
-from app.service.write_path import LockedSite, lock_site
+from app.service.write_path import lock_site
 from app.store.postgres.queries import cards, driver_links, drivers, sessions
 
 
@@ -85,7 +85,7 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
         raise ForbiddenError("link", "is the charger's; this needs your personal link")
     with lock_site(service, link.site_id) as locked:
         conn, site = locked.conn, locked.site
-        car = _session_on(locked, link)
+        car = locked.checkpoint.cars.session_on(link.charger_id)
         car = car if link.driver_id else _seen(car, link, mark)
         owner = sessions.drivers_of(conn, link.site_id, [car or ""]).get(car or "")
         if (driver_id := link.driver_id or owner) is None:
@@ -103,11 +103,6 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
             locked.decide("edit", checked_edit(locked, edit))
 
 
-def _session_on(locked: LockedSite, link: Link) -> str | None:
-    cars = locked.checkpoint.cars
-    return dict(zip(cars.charger_id, cars.session_id, strict=True)).get(link.charger_id)
-
-
 def _seen(session_id: str | None, link: Link, mark: str | None) -> str:
     """`mark` names the session that the driver saw, so that an old page cannot change the next."""
     if session_id is None or link.mark(session_id) != mark:
@@ -117,7 +112,7 @@ def _seen(session_id: str | None, link: Link, mark: str | None) -> str:
 
 def change(service: Service, link: Link, mark: str, edit: Edit) -> None:
     with lock_site(service, link.site_id) as locked:
-        session_id = _seen(_session_on(locked, link), link, mark)
+        session_id = _seen(locked.checkpoint.cars.session_on(link.charger_id), link, mark)
         if edit.charge_now and not locked.site.drivers_may_charge_now:
             raise ForbiddenError("charge_now", "this site does not offer it")
         locked.decide("edit", checked_edit(locked, structs.replace(edit, session_id=session_id)))

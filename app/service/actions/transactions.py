@@ -355,10 +355,8 @@ class Transactions:
 
     def _session_on(self, connector: int) -> str | None:
         """Not always the transaction's own: an operator may have ended or replaced that."""
-        name, cars = charger_of(self._station.id, connector), self._locked.checkpoint.cars
-        if name in self._changed:
-            return self._changed[name]
-        return cars.session_id[cars.charger_id.index(name)] if name in cars.charger_id else None
+        name = charger_of(self._station.id, connector)
+        return self._changed.get(name, self._locked.checkpoint.cars.session_on(name))
 
     def _save(self, row: TransactionRow) -> None:
         transactions.save(self._locked.conn, row)

@@ -59,10 +59,7 @@ def of_link(service: Service, link: Link) -> DriverView:
         if (row := sites.read(conn, link.site_id)) is None:
             raise no_site(link.site_id)
         checkpoint, now_s = present.checkpoint_of(service, row), service.clock.now_s(conn)
-        cars, site = checkpoint.cars, row.site
-        session_id = dict(zip(cars.charger_id, cars.session_id, strict=True)).get(
-            link.charger_id, ""
-        )
+        site, session_id = row.site, checkpoint.cars.session_on(link.charger_id) or ""
         owner = sessions.drivers_of(conn, row.id, [session_id]).get(session_id)
         driver_id = link.driver_id or owner
         session = readout.session(checkpoint, session_id) if driver_id == owner else None
