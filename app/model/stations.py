@@ -9,6 +9,8 @@ from pydantic import AfterValidator, Field
 from app.model.values import NO_SPACES, NUMBER, Settings, Voltage
 
 Protocol = Literal["ocpp1.6", "ocpp2.0.1"]
+CARD_LENGTHS = {"ocpp1.6": 20, "ocpp2.0.1": 36}
+"""The most characters that each protocol allows in a card's id."""
 MAX_CONNECTORS = 64
 WITH_A_CAR = ("Charging", "SuspendedEV", "SuspendedEVSE")
 """The statuses of a connector that has a transaction."""

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 
 from app.model.commands import Command
-from app.model.stations import Report, Status, Stopped, Transaction
+from app.model.stations import CARD_LENGTHS, Report, Status, Stopped, Transaction
 from app.ocpp.wire import dialect
 from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, parts, text
@@ -160,7 +160,7 @@ DIALECT = Dialect(
         cards_when_offline="LocalAuthorizeOffline",
         unknown_cards_when_offline="AllowOfflineTxForUnknownId",
     ),
-    card_length=20,
+    card_length=CARD_LENGTHS["ocpp1.6"],
     reports=_reports,
     answer=_answer,
     set_profile=_set_profile,

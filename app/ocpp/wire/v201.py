@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from msgspec import structs
 
 from app.model.commands import Command
-from app.model.stations import WITH_A_CAR, Needs, Report, Status, Stopped, Transaction
+from app.model.stations import CARD_LENGTHS, WITH_A_CAR, Needs, Report, Status, Stopped, Transaction
 from app.ocpp.wire import dialect
 from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, part, parts, text
@@ -224,7 +224,7 @@ def _command(command: Command, request_id: int, now: str) -> Request:
 DIALECT = Dialect(
     malformed="FormatViolation",
     keys=_KEYS,
-    card_length=36,
+    card_length=CARD_LENGTHS["ocpp2.0.1"],
     reports=_reports,
     answer=_answer,
     set_profile=_set_profile,

@@ -5,6 +5,7 @@ from sqlalchemy import Connection
 
 from app.model.commands import Command, why_protected
 from app.model.errors import InputError
+from app.model.stations import CARD_LENGTHS
 from app.service.actions.stations import station_row
 from app.service.context import Service
 from app.service.errors import ConflictError
@@ -82,7 +83,7 @@ def _check_key(row: StationRow, command: Command, key: str) -> None:
 
 
 def _check_card(conn: Connection, row: StationRow, card: str) -> None:
-    if len(card) > (most := 20 if row.facts.get("protocol") == "ocpp1.6" else 36):
+    if len(card) > (most := CARD_LENGTHS[row.facts["protocol"]]):
         raise InputError(
             "driver_id", f"is longer than the {most} characters that the station takes"
         )
