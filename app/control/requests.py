@@ -8,7 +8,7 @@ from msgspec import structs
 
 from app.control.limits.wiring import wiring_of
 from app.forecast.visits import Past, estimate, within_plan
-from app.model.drivers import Driver, ReadyBy
+from app.model.drivers import Driver, ReadyBy, next_line
 from app.model.events import MAY_BE_UNSTATED, Arrival, Edit, Target
 from app.model.history import Visit
 from app.model.requests import ArrivalRequest
@@ -62,7 +62,7 @@ def _next_plan(site: Site, driver: Driver, charger_id: str, now_s: float) -> Rea
     of_charger = next((own.ready_by for own in site.chargers if own.id == charger_id), ())
     own = driver.ready_by or daily(driver.default_departure) or of_charger
     plan = own or site.ready_by or daily(site.default_departure)
-    return min(plan, key=lambda line: line.next_s(site.zone, now_s), default=None)
+    return next_line(plan, site.zone, now_s)
 
 
 def after_last_visit(

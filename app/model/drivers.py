@@ -50,6 +50,11 @@ class ReadyBy(Settings):
 WeeklyPlan = Annotated[tuple[ReadyBy, ...], Field(max_length=21, fail_fast=True)]
 
 
+def next_line(plan: WeeklyPlan, zone: ZoneInfo, now_s: float) -> ReadyBy | None:
+    """Return the line whose time comes first, or None for an empty plan."""
+    return min(plan, key=lambda line: line.next_s(zone, now_s), default=None)
+
+
 def next_time_s(zone: ZoneInfo, clock: time, weekdays: tuple[Weekday, ...], now_s: float) -> float:
     """Return when the clocks next show that time, on one of those days or with none on any."""
     today = datetime.fromtimestamp(now_s, zone).date()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from msgspec import structs
 
+from app.model.drivers import next_line
 from app.model.events import Edit, Target
 from app.service.actions.keys import digest_of
 from app.service.actions.sessions import checked_edit
@@ -96,8 +97,8 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
             raise ForbiddenError("link", "is of a card that may not charge")
         driver = drivers.settings(conn, link.site_id, driver_id).model_copy(update=changes)
         drivers.save(conn, link.site_id, driver_id, driver, lists=False)
-        if car and owner == driver_id and changes.get("ready_by"):
-            line = min(driver.ready_by, key=lambda own: own.next_s(site.zone, locked.now_s))
+        line = next_line(changes.get("ready_by", ()), site.zone, locked.now_s)
+        if line and car and owner == driver_id:
             target = Target.of(line.target_soc_percent, driver.battery_kwh)
             edit = Edit(car, line.next_s(site.zone, locked.now_s), line.energy_kwh, target=target)
             locked.decide("edit", checked_edit(locked, edit))
