@@ -59,8 +59,10 @@ def _next_plan(site: Site, driver: Driver, charger_id: str, now_s: float) -> Rea
     def daily(clock: time | None) -> tuple[ReadyBy, ...]:
         return () if clock is None else (ReadyBy(time=clock),)
 
-    of_charger = next((own.ready_by for own in site.chargers if own.id == charger_id), ())
-    own = driver.ready_by or daily(driver.default_departure) or of_charger
+    charger = wiring_of(site).charger(charger_id)
+    own = (
+        driver.ready_by or daily(driver.default_departure) or (charger.ready_by if charger else ())
+    )
     plan = own or site.ready_by or daily(site.default_departure)
     return next_line(plan, site.zone, now_s)
 

@@ -28,6 +28,7 @@ class Wiring(NamedTuple):
     rows: tuple[Row, ...]
     is_kw: Bools
     is_imbalance: Bools
+    declared: dict[str, Charger]
     kind_of: dict[str, int]
     models: list[Charger]
     """One charger of each declared kind."""
@@ -48,8 +49,7 @@ class Wiring(NamedTuple):
         return np.array([self.kind_of.get(name, -1) for name in charger_ids], int)
 
     def charger(self, charger_id: str) -> Charger | None:
-        """One that is wired and rated like it."""
-        return self.models[self.kind_of[charger_id]] if charger_id in self.kind_of else None
+        return self.declared.get(charger_id)
 
 
 class _Key:
@@ -89,6 +89,7 @@ def _compile(key: _Key) -> Wiring:
         rows=rows,
         is_kw=np.array([row.kind == "kw" for row in rows], bool),
         is_imbalance=is_imbalance,
+        declared={charger.id: charger for charger in site.chargers},
         kind_of=kind_of,
         models=models,
         leg_draw=leg_draw,
