@@ -60,6 +60,11 @@ class Crossing(NamedTuple):
         return " ".join([self.cars, self.first_day, f"{self.days}d", self.prices, *extras])
 
 
+def _onto_each_month(own_week: int) -> list[int]:
+    """Return the moves, in weeks, that put four weeks of cars on each month of the year."""
+    return [round(month * 47.5 / 11) - own_week for month in range(12)]
+
+
 CROSSINGS = {
     "peak": [
         Crossing(JPL, "2019-05-01", 31, "summer", per_kw=15.51, limit_kw=200),
@@ -94,6 +99,13 @@ CROSSINGS = {
         Crossing("workplace-may", "2019-05-01", 31, "own"),
         Crossing("workplace-july", "2019-07-01", 31, "own"),
         Crossing("workplace-september", "2019-09-01", 30, "own"),
+    ],
+    "year": [
+        *(Crossing(CAMPUS, "2019-10-01", 28, f"{weeks:+}") for weeks in _onto_each_month(39)),
+    ],
+    "tight year": [
+        Crossing(JPL, "2019-06-03", 28, f"{weeks:+}", every=4, limit_kw=33)
+        for weeks in _onto_each_month(22)
     ],
     "held-out energy": [
         Crossing(JPL, "2019-06-01", 30, "-20", every=2),
