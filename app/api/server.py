@@ -19,9 +19,11 @@ from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
 from app.service.running.alarms import Alarms
+from app.service.running.job_kinds import all_kinds
+from app.service.running.jobs import Jobs
 from app.service.running.loops import Loops
-from app.service.running.meters import Meters, StaleMeters
-from app.service.running.price_feeds import PriceFeeds
+from app.service.running.meters import StaleMeters
+from app.service.running.price_feeds import PriceDelivery
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
@@ -70,8 +72,8 @@ def running(
         prepare(service)
         background: list[Loops] = [StaleMeters(service)]
         if role != "api":
-            feeds = PriceFeeds(service, config.publishers)
-            background += [Ticker(service), feeds, Meters(service), Alarms(service)]
+            jobs = Jobs(service, all_kinds(config.publishers))
+            background += [Ticker(service), PriceDelivery(service), jobs, Alarms(service)]
         for loops in background:
             loops.start()
             stack.callback(loops.stop)

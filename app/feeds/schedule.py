@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from app.model.feeds import Feed
 from app.model.slots import SLOT_S
 
-AGAIN_S, JITTER_S, LONGEST_WAIT_S = 900, 120, 86_400
+AGAIN_S, JITTER_S = 900, 120
 SLACK_S = 2 * 3600
 """Octopus's day ends at 23:00, and Finland's an hour before the auction's."""
 GAPS_S = {"energy-charts": 31, "caiso": 10, "entsoe": 1, "tibber": 4, "amber": 12}
@@ -39,11 +39,6 @@ def after_a_fetch_s(feed: Feed, until_s: float, now_s: float) -> float:
     is_late = lacks_a_day(feed, until_s, now_s)
     due_s = now_s + AGAIN_S if is_late else _next_publication(feed, now_s).timestamp()
     return due_s + random.uniform(0, JITTER_S)
-
-
-def after_failures_s(count: int, asked_s: float, now_s: float) -> float:
-    """1, 2, 4 and up to 32 minutes, or as long as the publisher asked."""
-    return now_s + max(30 << min(count, 6), min(asked_s, LONGEST_WAIT_S))
 
 
 def _next_publication(feed: Feed, now_s: float) -> datetime:

@@ -198,7 +198,7 @@ def _meters(summary: Summary, settled_s: float) -> Iterator[Alarm]:
 def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
     """A publisher may be down for a while with no harm done."""
     for row in feeds.of_sites(conn, (site_id,)):
-        has_lasted = row.fetched_s is None or now_s >= row.fetched_s + FEED_FAILING_S
+        has_lasted = row.succeeded_s is None or now_s >= row.succeeded_s + FEED_FAILING_S
         if cause := row.refusal or (has_lasted and row.error):
             yield Alarm("feed_failing", row.id, f"The price feed {row.id} fails: {cause}")
 

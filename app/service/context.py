@@ -49,6 +49,7 @@ class Instruments:
             "restart",
             "revocations",
             "ocpp",
+            "jobs",
             "feeds",
             "meters",
             "regulator",

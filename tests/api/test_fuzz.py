@@ -18,8 +18,7 @@ from app.api.server import running
 from app.feeds import messages
 from app.service.clock import ManualClock
 from app.service.connections import handover
-from app.service.running.meters import Meters
-from app.service.running.price_feeds import PriceFeeds
+from app.service.running.jobs import Jobs
 from tests.conftest import ADMIN_KEY, START_S, Api
 
 SCALE, SEED = int(os.environ.get("FUZZ_SCALE", 1)), int(os.environ.get("FUZZ_SEED", 0))
@@ -66,8 +65,7 @@ class Target:
 @pytest.fixture
 def target(config, monkeypatch):
     monkeypatch.setattr(handover, "GAP_S", 0)
-    for loops in (PriceFeeds, Meters):  # they would call the addresses that are generated
-        monkeypatch.setattr(loops, "_round", lambda _: 60)
+    monkeypatch.setattr(Jobs, "_round", lambda _: 60)  # they would call the generated addresses
     for sender in ("call", "send_mail"):
         monkeypatch.setattr(messages, sender, lambda *_: "")
     with running(config, ManualClock(START_S)) as server, requests.Session() as session:

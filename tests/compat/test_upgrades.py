@@ -13,8 +13,11 @@ from sqlalchemy import create_engine, text
 from alembic import command
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
-from app.service.running.backup import restore
-from app.store.postgres.queries import cards, drivers
+from app.service.actions import alarm_channels
+from app.service.running.backup import back_up, restore
+from app.store import embedded
+from app.store.postgres import database
+from app.store.postgres.queries import cards, drivers, feeds, jobs, meters
 from tests.faults.test_backup import serving, settings
 
 V1 = Path(__file__).parent / "v1"
@@ -71,3 +74,39 @@ def test_drivers_that_differ_only_by_case_are_merged_and_lose_nothing(stores):
     engine.dispose()
     assert (row.id, row.visits, row.merged) == ("04AB", 1, old)
     assert (row.settings.priority, row.settings.first_kwh, row.settings.blocked) == (2, 3, True)
+
+
+def test_feeds_meters_and_webhooks_become_jobs_even_from_a_backup_made_before_the_upgrade(tmp_path):
+    old, new, file = settings(tmp_path / "old"), settings(tmp_path / "new"), tmp_path / "backup"
+    with embedded.postgres(old.data_dir) as server:
+        engine = database.connect(server.url, "test")
+        config = Config()
+        config.set_main_option("script_location", str(Path(__file__).parents[2] / "alembic"))
+        with engine.begin() as conn:
+            config.attributes["connection"] = conn
+            command.upgrade(config, "0007")
+            conn.exec_driver_sql("""
+                INSERT INTO price_sources (id, kind, settings, token, due_s, fetched_s, error,
+                    failures, version, changed_s)
+                    VALUES ('x', 'tibber', 'F', 't', 9, 5, 'no', 2, 1, 0);
+                INSERT INTO feeds VALUES ('s', 'feed', 'x', 1, 1);
+                INSERT INTO meters VALUES ('s', 'm', 'M', 'word', 'one', 9e9, 6, 4.5, 'late');
+                INSERT INTO webhooks VALUES ('s', 'https://chat.example', '[1]', 8, 7, 'gone');
+                INSERT INTO installation VALUES (1, 'token') ON CONFLICT DO NOTHING;
+            """)
+        engine.dispose()
+        back_up(old, file)
+    restore(new, file, overwrite=False)
+    with embedded.postgres(new.data_dir) as server:
+        database.migrate(engine := database.connect(server.url, "test"))
+        with engine.begin() as conn:
+            [feed] = feeds.of_sites(conn, None)
+            found = jobs.of_site(conn, jobs.SHARED, feeds.job_kind("tibber"))
+            found += jobs.of_site(conn, "s", meters.KIND, alarm_channels.KIND)
+        engine.dispose()
+    assert (feed.id, feed.due_s, feed.succeeded_s, feed.error) == ("feed", 9, 5, "no")
+    assert [(j.id, j.settings, j.secret, j.state, j.succeeded_s, j.error) for j in found] == [
+        ("x", "F", "t", {}, 5, "no"),
+        ("m", "M", "word", {"load_kw": 4.5}, 6, "late"),
+        ("webhook", "", "https://chat.example", {"told": [1]}, 7, "gone"),
+    ]

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import httpx
 import pytest
@@ -22,8 +22,7 @@ from app.feeds import meters as reader
 from app.feeds.web import FetchError
 from app.model.meters import Meter
 from app.service.clock import WallClock
-from app.service.running.meters import Watch
-from app.store.postgres.queries import meters
+from app.service.running import jobs, meters
 from tests.conftest import ADMIN_KEY, START_S, Api
 from tests.control.rig import charger, fuse
 
@@ -148,16 +147,12 @@ def test_a_meter_is_read_by_one_process_and_shows_each_failure(wall, far, monkey
     meter = {"kind": "shelly-pro-3em", "host": HOST, "port": far.port, "circuit": "main"}
     assert "word" not in str(wall.post("/meters", meter | {"password": "word"}, status=201))
     wall.post("/meters", meter, status=409)
-    with wall.service.db.begin() as conn:
-        [row] = meters.hold(conn, "one")
-        assert not meters.hold(conn, "another")
-    watch = Watch(wall.service, row)
+    watch = Watch(wall.service)
+    assert not jobs.claim(wall.service, meters.KINDS)
 
     def shown(reply, minutes):
         far.reply, wall.minutes = reply, minutes
-        with suppress(KeyError):
-            watch.read_once()
-        watch.save()
+        watch.read_once()
         [state] = wall.get("/meters")["meters"]
         return state["load_kw"], state["last_reading"], state["last_error"]
 
@@ -212,12 +207,23 @@ def test_a_change_that_takes_a_meters_circuit_away_is_refused(wall, far):
     wall.call("PATCH", "/site", renamed)
 
 
+class Watch:
+    """Takes the lease of the meter that was added last, and reads it when a test says so."""
+
+    def __init__(self, service):
+        self.service, self.lease = service, jobs.claim(service, meters.KINDS)
+
+    def read_once(self):
+        meter = Meter.model_validate_json(self.lease.job.settings)
+        with self.lease.attempt():
+            meters.read_once(self.service, self.lease, meter)
+        self.lease.save()
+
+
 def added(api, far, **settings):
     meter = {"kind": "shelly-pro-3em", "host": HOST, "port": far.port} | settings
     name = api.post("/meters", meter, status=201)["id"]
-    with api.service.db.begin() as conn:
-        [row] = meters.hold(conn, "one")
-    return name, Watch(api.service, row)
+    return name, Watch(api.service)
 
 
 def test_a_meter_that_has_never_answered_does_not_leave_the_cars_the_whole_fuse(wall, far):

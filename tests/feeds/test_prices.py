@@ -16,7 +16,7 @@ from app.cli.main import cli
 from app.feeds import publishers
 from app.model.feeds import ENTSOE_ZONES
 from app.service.clock import WallClock
-from app.service.running import price_feeds
+from app.service.running import jobs, price_feeds
 from app.store.postgres.queries import prices
 from tests.conftest import ADMIN_KEY, START_S, Api
 from tests.files.prices.test_read import zipped
@@ -72,8 +72,8 @@ def work(wall, far, monkeypatch):
 
     def run(minutes=0):
         wall.minutes = minutes
-        while source := price_feeds.claim(wall.service):
-            price_feeds.fetch(wall.service, source, defaultdict(lambda: far.url))
+        while lease := jobs.claim(wall.service, price_feeds.kinds(defaultdict(lambda: far.url))):
+            lease.run()
         while price_feeds.deliver_next(wall.service):
             pass
         return wall.get("/status")["feeds"][0]
@@ -140,12 +140,17 @@ def test_the_hours_left_count_again_once_a_gap_that_stayed_has_passed(wall, far,
 def test_a_source_is_claimed_once_and_again_if_its_process_dies(wall):
     add(wall, CHARTS)
     add(wall, CHARTS | {"zone": "NL"})
-    assert price_feeds.claim(wall.service)
-    assert not price_feeds.claim(wall.service), "the publisher's limit holds the other zone back"
-    claims = [
-        setattr(wall, "minutes", m) or bool(price_feeds.claim(wall.service)) for m in (1, 4, 5)
-    ]
-    assert claims == [True, False, True]
+
+    def claimed(minutes):
+        wall.minutes = minutes
+        lease = jobs.claim(wall.service, price_feeds.kinds({}))
+        return lease and lease.job.id
+
+    first = claimed(0)
+    assert not claimed(0), "the publisher's limit holds the other zone back"
+    assert claimed(1) not in (first, None) and not claimed(4)
+    wall.sql(f"UPDATE jobs SET held_until_s = 0 WHERE id = '{first}' RETURNING id")
+    assert claimed(5) == first
 
 
 @pytest.mark.parametrize("wait", ["3600", "Mon, 04 May 2026 09:00:00 GMT"])
@@ -294,7 +299,7 @@ def test_a_retail_price_is_not_taxed_twice(wall):
     feed = add(wall, OCTOPUS)
     assert "include tax" in wall.call("PATCH", "/site", tax, status=422)["detail"]
     wall.call("DELETE", f"/feeds/{feed['id']}", status=204)
-    assert wall.sql("SELECT * FROM price_sources") == []
+    assert wall.sql("SELECT * FROM price_sources") == wall.sql("SELECT * FROM jobs") == []
     wall.configure(**tax)
     assert "include tax" in add(wall, OCTOPUS, 422)["detail"]
 

@@ -1,7 +1,7 @@
 """Alarms, and the channels that hear of them. A web address may hold a secret, so it stays in."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, cast
 from urllib.parse import urlsplit
 
 from fastapi import APIRouter, Query, Response
@@ -18,7 +18,7 @@ from app.service.actions import alarm_channels
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.errors import ConflictError
 from app.service.reports import status
-from app.store.postgres.queries.alarms import ChannelRow
+from app.store.postgres.queries.jobs import Job
 
 router = APIRouter(tags=["Alarms"], route_class=BoundedRoute)
 
@@ -118,13 +118,14 @@ def list_past_alarms(
     return AlarmPage.model_validate({"alarms": rows, "next": following})
 
 
-def _channel(row: ChannelRow) -> ChannelAnswer:
+def _channel(job: Job) -> ChannelAnswer:
+    address = job.secret or ""
     return ChannelAnswer(
-        channel=row.channel,
-        to=row.address if row.channel == "email" else urlsplit(row.address).hostname or "",
-        format=alarm_channels.format_of(row) if row.channel == "webhook" else None,
-        last_sent=moment(row.sent_s),
-        last_error=row.error,
+        channel=cast(Channel, job.id),
+        to=address if job.id == "email" else urlsplit(address).hostname or "",
+        format=alarm_channels.format_of(job) if job.id == "webhook" else None,
+        last_sent=moment(job.succeeded_s),
+        last_error=job.error,
     )
 
 

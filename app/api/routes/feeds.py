@@ -79,7 +79,7 @@ def feeds_of(access: Access) -> list[FeedAnswer]:
             zone=row.feed.zone,
             host=urlsplit(row.feed.url or "").hostname,
             hours_left=round(row.hours_left(now_s), 2),
-            last_fetch=moment(row.fetched_s),
+            last_fetch=moment(row.succeeded_s),
             next_fetch=to_datetime(row.due_s),
             last_error=row.refusal or row.error,
             licence=row.licence,
@@ -119,8 +119,8 @@ def list_meters(access: Viewer) -> MeterList:
             kind=row.meter.kind,
             host=row.meter.host or urlsplit(row.meter.url or "").hostname,
             circuit=row.meter.circuit,
-            last_reading=moment(row.read_s),
-            load_kw=row.load_kw,
+            last_reading=moment(row.succeeded_s),
+            load_kw=row.state.get("load_kw"),
             last_error=row.error or faults.get(row.meter.circuit),
         )
         for row in feeds.list_meters(access.service, access.site_id)

@@ -1,5 +1,7 @@
 """A site's webhook, e-mail and heartbeat: setting them, and sending to them."""
 
+from typing import cast
+
 from app.feeds import messages
 from app.feeds.messages import MailServer, Message
 from app.feeds.web import FetchError
@@ -8,9 +10,12 @@ from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.write_path import lock_site
-from app.store.postgres.queries import alarms
-from app.store.postgres.queries.alarms import ChannelRow
+from app.store.postgres.queries import jobs
+from app.store.postgres.queries.jobs import Job
 
+KIND = "alarm-channel"
+"""A job's id is its channel, its settings are its format if one was given, and its secret is the
+web address, or e-mail addresses with commas between them."""
 NO_MAIL_SERVER = (
     "the service has no mail server; set DRIFTCHARGE_SMTP_URL and DRIFTCHARGE_SMTP_FROM"
 )
@@ -26,18 +31,18 @@ def put(
     if channel == "email" and service.mail_server is None:
         raise ConflictError("to", NO_MAIL_SERVER)
     with lock_site(service, site_id) as locked:
-        alarms.put_channel(locked.conn, site_id, channel, address, body_format)
+        jobs.put(locked.conn, site_id, KIND, channel, body_format or "", address)
 
 
-def of_site(service: Service, site_id: str) -> dict[Channel, ChannelRow]:
+def of_site(service: Service, site_id: str) -> dict[str, Job]:
     with service.db.begin() as conn:
         check_exists(conn, site_id)
-        return alarms.channels_of(conn, site_id)
+        return {job.id: job for job in jobs.of_site(conn, site_id, KIND)}
 
 
 def remove(service: Service, site_id: str, channel: Channel) -> None:
     with lock_site(service, site_id) as locked:
-        alarms.remove_channel(locked.conn, site_id, channel)
+        jobs.remove(locked.conn, site_id, KIND, channel)
 
 
 def send_test(service: Service, site_id: str, channel: Channel) -> tuple[bool, str]:
@@ -50,17 +55,18 @@ def send_test(service: Service, site_id: str, channel: Channel) -> tuple[bool, s
         return False, str(error)
 
 
-def format_of(row: ChannelRow) -> Format:
-    return row.format or messages.format_for(row.address)
+def format_of(job: Job) -> Format:
+    return cast(Format, job.settings) or messages.format_for(job.secret or "")
 
 
-def send(service: Service, row: ChannelRow, message: Message) -> str:
+def send(service: Service, job: Job, message: Message) -> str:
     """Return the other side's answer. Raises `FetchError`."""
-    if row.channel == "heartbeat":
-        return messages.call(row.address, None)
-    if row.channel == "webhook":
-        return messages.call(row.address, messages.body_of(message, format_of(row)))
-    return messages.mail(mail_server(service), row.address.split(","), message)
+    address = job.secret or ""
+    if job.id == "heartbeat":
+        return messages.call(address, None)
+    if job.id == "webhook":
+        return messages.call(address, messages.body_of(message, format_of(job)))
+    return messages.mail(mail_server(service), address.split(","), message)
 
 
 def mail_server(service: Service) -> MailServer:

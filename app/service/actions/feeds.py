@@ -11,7 +11,7 @@ from app.service.actions.sites import check_circuit, check_exists, check_tax
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.write_path import lock_site
-from app.store.postgres.queries import feeds, meters
+from app.store.postgres.queries import feeds, jobs, meters
 
 MAX_FEEDS = 10
 
@@ -63,7 +63,7 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
             if other.meter.circuit == meter.circuit:
                 raise ConflictError("circuit", f"has the meter {other.id} already")
         name = f"{meter.kind}-{secrets.token_hex(3)}"
-        meters.add(locked.conn, site_id, name, meter, password)
+        jobs.put(locked.conn, site_id, meters.KIND, name, meter.model_dump_json(), password)
         locked.decide("settings", MeterAdded(meter.circuit))
         return name
 
@@ -76,8 +76,9 @@ def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
 
 def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool) -> None:
     with lock_site(service, site_id) as locked:
-        if (meter := meters.remove(locked.conn, site_id, name)) is None:
+        if (job := jobs.remove(locked.conn, site_id, meters.KIND, name)) is None:
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
+        meter = Meter.model_validate_json(job.settings)
         locked.decide("settings", MeterRemoved(meter.circuit, forget_load))
 
 

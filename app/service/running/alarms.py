@@ -3,26 +3,22 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
 
 from msgspec import convert, to_builtins
 
 from app.feeds.messages import Message
-from app.feeds.web import FetchError
 from app.model.alarms import Alarm
 from app.service import alarms
-from app.service.actions import commands, driver_mails, readings
-from app.service.actions.alarm_channels import send
+from app.service.actions import alarm_channels, commands, driver_mails, readings
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
-from app.service.logs import log
-from app.service.running.loops import Errands, contained
+from app.service.running.jobs import Kind, Lease
+from app.service.running.loops import Loops, contained
 from app.store.postgres import database
 from app.store.postgres.queries import alarms as stored
 from app.store.postgres.queries import sites
-from app.store.postgres.queries.alarms import ChannelRow
 
-EVERY_S, RETRY_S, HEARTBEAT_S, IDLE_S = 10, 60, 60, 1
+EVERY_S, RETRY_S, HEARTBEAT_S = 10, 60, 60
 LONGEST_PAUSE_S, PAUSE_FACTOR = 40, 9
 """With many sites, a round is followed by a pause of this many times its length, up to that."""
 STOP_AFTER_S = 30
@@ -65,34 +61,27 @@ def record_all(service: Service, go_on: Callable[[], bool] = lambda: True) -> No
                 record(service, site_id)
 
 
-def claim(service: Service) -> ChannelRow | None:
-    with service.db.begin() as conn:
-        return stored.claim_due(conn, RETRY_S)
-
-
-def tell(service: Service, row: ChannelRow) -> None:
+def tell(service: Service, lease: Lease) -> float:
     """What could not be sent is sent at the next try, if it still stands."""
-    record(service, row.site_id)
+    job = lease.job
+    record(service, job.site_id)
     with service.db.begin() as conn:
         now_s = service.clock.now_s(conn)
-        recent = stored.recent(conn, row.site_id, now_s - FLAP_S)
+        recent = stored.recent(conn, job.site_id, now_s - FLAP_S)
     standing = [past.alarm for past in recent if past.cleared_s is None or past.times > 1]
-    told = convert(row.told, list[Alarm])
-    message = Message(row.site_id, now_s, _beyond(standing, told), _beyond(told, standing))
+    told = convert(job.state.get("told", []), list[Alarm])
+    message = Message(job.site_id, now_s, _beyond(standing, told), _beyond(told, standing))
     due_in_s, is_due = EVERY_S, bool(message.raised or message.cleared)
-    if row.channel == "heartbeat":
+    if job.id == "heartbeat":
         is_failing = any(past.kind == "tick_failing" and past.cleared_s is None for past in recent)
         due_in_s, is_due = HEARTBEAT_S, not is_failing
-    values = dict[str, Any]()
-    try:
-        if is_due:
-            send(service, row, message)
-            values = {"told": to_builtins(standing), "sent_s": now_s, "error": None}
-    except FetchError as error:
-        log.warning("an alarm was not sent", site=row.site_id, to=row.channel, error=str(error))
-        due_in_s, values = RETRY_S, {"error": str(error)}
-    with service.db.begin() as conn:
-        stored.save_channel(conn, row, due_in_s, **values)
+    if is_due:
+        alarm_channels.send(service, job, message)
+        lease.succeeded(now_s, told=to_builtins(standing))
+    return due_in_s
+
+
+KINDS = {alarm_channels.KIND: Kind(tell, "webhooks", (RETRY_S,), in_real_time=True)}
 
 
 def _beyond(these: Sequence[Alarm], those: Sequence[Alarm]) -> list[Alarm]:
@@ -100,15 +89,11 @@ def _beyond(these: Sequence[Alarm], those: Sequence[Alarm]) -> list[Alarm]:
     return [alarm for alarm in these if alarm.key not in known]
 
 
-class Alarms(Errands):
+class Alarms(Loops):
     def __init__(self, service: Service) -> None:
-        super().__init__(service, {"alarms": self._record, "webhooks": self._tell})
+        super().__init__(service, {"alarms": self._record})
 
     def _record(self) -> float:
         began_s = time.monotonic()
         record_all(self._service, go_on=lambda: not self._stop.is_set())
         return min(max(EVERY_S, PAUSE_FACTOR * (time.monotonic() - began_s)), LONGEST_PAUSE_S)
-
-    def _tell(self) -> float:
-        self._start_due("webhooks", claim, tell)
-        return IDLE_S / 10 if self._at_work() else IDLE_S

@@ -4,8 +4,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
-from typing import TypeVar
 
 from redis import RedisError
 
@@ -15,8 +13,6 @@ from app.store.postgres.database import UNAVAILABLE
 
 RETRY_S = 1.0
 STOP_S = 15.0
-MAX_ERRANDS = 8
-T = TypeVar("T")
 
 
 @contextmanager
@@ -60,10 +56,11 @@ class Loops:
     def _release_workers(self) -> None:
         """Tell those that would not end by themselves."""
 
-    def _start_worker(self, work: Callable[[], None]) -> None:
+    def _start_worker(self, work: Callable[[], None]) -> threading.Thread:
         worker = threading.Thread(target=work, name=threading.current_thread().name, daemon=True)
         worker.start()
         self._workers = [worker, *filter(threading.Thread.is_alive, self._workers)]
+        return worker
 
     def _at_work(self) -> int:
         return sum(worker.is_alive() for worker in self._workers)
@@ -80,17 +77,3 @@ def _join(threads: list[threading.Thread]) -> None:
     deadline_s = time.monotonic() + STOP_S
     for thread in threads:
         thread.join(max(0, deadline_s - time.monotonic()))
-
-
-class Errands(Loops):
-    """Each call to another server has a thread, so a slow one holds up nothing else."""
-
-    def _start_due(
-        self, task: str, claim: Callable[[Service], T | None], work: Callable[[Service, T], None]
-    ) -> None:
-        def run(claimed: T) -> None:
-            with contained(self._service, task):
-                work(self._service, claimed)
-
-        while self._at_work() < MAX_ERRANDS and (claimed := claim(self._service)):
-            self._start_worker(partial(run, claimed))

@@ -3,50 +3,50 @@
 from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, get_args
 
 from msgspec import structs
 
 from app.feeds import publishers, schedule
 from app.feeds.publishers import Errand, Prices
-from app.feeds.web import FetchError
 from app.model.codec import decode, encode
 from app.model.errors import InputError
-from app.model.feeds import Feed
+from app.model.feeds import Feed, Publisher
 from app.model.prices import PriceInterval
 from app.service.actions import prices, sites
 from app.service.actions.feeds import check_currency
 from app.service.context import Service
 from app.service.errors import UnavailableError
-from app.service.logs import log
-from app.service.running.loops import Errands
+from app.service.running.jobs import Kind, Lease
+from app.service.running.loops import Loops
 from app.store.postgres.queries import feeds
 
 HISTORY_S, OVERLAP_S = 21 * 86_400, 2 * 3600
-LEASE_S, IDLE_S = 300, 0.5
+IDLE_S = 0.5
 
 
-def claim(service: Service) -> feeds.Source | None:
-    with service.db.begin() as conn:
-        return feeds.claim_due(conn, service.clock.now_s(conn), LEASE_S, schedule.GAPS_S)
+def kinds(bases: Mapping[str, str]) -> dict[str, Kind]:
+    work = partial(fetch, bases=bases)
+    return {
+        feeds.job_kind(name): Kind(work, "feeds", gap_s=schedule.GAPS_S.get(name, 0))
+        for name in get_args(Publisher)
+    }
 
 
-def fetch(service: Service, source: feeds.Source, bases: Mapping[str, str]) -> None:
+def fetch(service: Service, lease: Lease, bases: Mapping[str, str]) -> float:
     """Holds no connection and no lock while the publisher answers."""
-    feed = Feed.model_validate_json(source.settings)
+    feed = Feed.model_validate_json(lease.job.settings)
+    with service.db.begin() as conn:
+        if (source := feeds.source(conn, lease.job.id)) is None:
+            return 0
     kept = decode(source.prices, Prices) if source.prices else Prices()
-    errand = _errand(feed, source.token, kept, service.now_s())
-    try:
-        news = publishers.fetch(errand, feed.url or bases[feed.kind])
-    except FetchError as error:
-        cause, now_s = "".join(filter(str.isprintable, str(error))), service.now_s()
-        log.warning("a price feed failed", kind=feed.kind, error=cause)
-        due_s = schedule.after_failures_s(source.failures + 1, error.wait_s(now_s), now_s)
-        values = {"error": cause, "failures": source.failures + 1, "due_s": due_s}
-    else:
-        values = _after(source, feed, kept, news, service.now_s())
+    errand = _errand(feed, lease.job.secret, kept, service.now_s())
+    news = publishers.fetch(errand, feed.url or bases[feed.kind])
+    values = _after(source, kept, news, now_s := service.now_s())
     with service.db.begin() as conn:
         feeds.save_source(conn, source.id, **values)
+    lease.succeeded(now_s)
+    return schedule.after_a_fetch_s(feed, values["until_s"], now_s) - now_s
 
 
 def _end_s(intervals: list[PriceInterval]) -> float:
@@ -66,17 +66,14 @@ def _errand(feed: Feed, token: str | None, kept: Prices, now_s: float) -> Errand
     return Errand(feed, token, since_s, now_s, forecast_is_due)
 
 
-def _after(
-    source: feeds.Source, feed: Feed, kept: Prices, news: Prices, now_s: float
-) -> dict[str, Any]:
+def _after(source: feeds.Source, kept: Prices, news: Prices, now_s: float) -> dict[str, Any]:
     """The source's columns after a good reply."""
     actual, forecast = (
         publishers.merged([i for i in old if i.end_s > now_s - HISTORY_S], new)
         for old, new in ((kept.actual, news.actual), (kept.forecast, news.forecast))
     )
     until_s = max(_unbroken_until_s(actual, now_s), _unbroken_until_s(forecast, now_s))
-    values = {"error": None, "failures": 0, "fetched_s": now_s, "until_s": until_s}
-    values["due_s"] = schedule.after_a_fetch_s(feed, until_s, now_s)
+    values: dict[str, Any] = {"until_s": until_s}
     changed = (set(actual) - set(kept.actual)) | (set(forecast) - set(kept.forecast))
     if not changed:
         # The prices reach further once a gap in them has passed, and the sites must hear that.
@@ -93,9 +90,9 @@ def _after(
 def deliver_next(service: Service) -> bool:
     """Give one site its source's news. False if every site has them."""
     with service.db.begin() as conn:
-        if (offer := feeds.claim_offer(conn)) is None:
+        offer = feeds.claim_offer(conn)
+        if offer is None or (source := feeds.source(conn, offer.source_id)) is None:
             return False
-        source = feeds.source(conn, offer.source_id)
         try:
             _post(service, offer, source)
             outcome = {"taken": source.version, "taken_until_s": source.until_s, "refusal": None}
@@ -117,11 +114,6 @@ def _post(service: Service, offer: feeds.Offer, source: feeds.Source) -> None:
         prices.post(service, offer.site_id, "actual", actual)
 
 
-class PriceFeeds(Errands):
-    def __init__(self, service: Service, bases: Mapping[str, str]) -> None:
-        self._bases = bases
-        super().__init__(service, {"feeds": self._round})
-
-    def _round(self) -> float:
-        self._start_due("feeds", claim, partial(fetch, bases=self._bases))
-        return 0 if deliver_next(self._service) else IDLE_S
+class PriceDelivery(Loops):
+    def __init__(self, service: Service) -> None:
+        super().__init__(service, {"feeds": lambda: 0 if deliver_next(service) else IDLE_S})

@@ -16,10 +16,10 @@ from sqlalchemy import Connection, Engine, inspect, select, text
 from app.model.errors import InputError
 from app.store import embedded
 from app.store.postgres import database
-from app.store.postgres.tables import installation, metadata
+from app.store.postgres.tables import FORMER_TABLES, installation, metadata
 
 _URL = "DRIFTCHARGE_DATABASE_URL"
-_TABLES = (*metadata.tables, "alembic_version")
+_TABLES = (*metadata.tables, *FORMER_TABLES, "alembic_version")
 
 
 def dump(engine: Engine, file: Path) -> None:

@@ -26,6 +26,9 @@ from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 LIVE = "live"
 """The name of the run that controls the cars. A shadow run is named after its policy."""
 
+FORMER_TABLES = ("webhooks", "alarm_channels", "meters")
+"""A database has these until it is migrated, so a backup and a restore must know them."""
+
 metadata = MetaData()
 
 
@@ -454,14 +457,8 @@ price_sources = Table(
     metadata,
     _key("id", Text),
     _required("kind", Text),
-    _required("settings", Text),
-    Column("token", Text),
-    _required("due_s", Double),
-    Column("fetched_s", Double),
     Column("until_s", Double),
     Column("licence", Text),
-    Column("error", Text),
-    _required("failures", Integer),
     # Counts the changes to `prices`. The last one changed nothing before `changed_s`.
     _required("version", BigInteger),
     _required("changed_s", Double),
@@ -481,33 +478,24 @@ feeds = Table(
     Column("refusal", Text),
 )
 
-meters = Table(
-    "meters",
+jobs = Table(
+    "jobs",
     metadata,
     _key("site_id", Text),
+    _key("kind", Text),
     _key("id", Text),
     _required("settings", Text),
-    Column("password", Text),
-    # The one process that reads it, until then by the database's clock.
-    Column("reader", Text),
-    _required("held_until_s", Double),
-    Column("read_s", Double),
-    Column("load_kw", Double),
-    Column("error", Text),
-)
-
-alarm_channels = Table(
-    "alarm_channels",
-    metadata,
-    _key("site_id", Text),
-    _key("channel", Text),
-    _required("address", Text),
-    Column("format", Text),
-    _required("told", JSONB),
-    # By the database's clock.
+    Column("secret", Text),
+    # Counts its replacements, so that a run of the old settings stores nothing.
+    Column("revision", BigInteger, nullable=False, server_default="0"),
+    _required("state", JSONB),
     _required("due_s", Double),
-    Column("sent_s", Double),
+    # The one run that has it, until then by the database's clock.
+    Column("holder", Text, unique=True),
+    Column("held_until_s", Double, nullable=False, server_default="0"),
+    Column("succeeded_s", Double),
     Column("error", Text),
+    _required("failures", Integer),
 )
 
 alarms = Table(

@@ -11,15 +11,15 @@ from app.feeds import messages
 from app.model.alarms import Alarm
 from app.service.actions import alarm_channels
 from app.service.alarms import of_site
-from app.service.running import alarms, ticker
+from app.service.running import alarms, jobs, ticker
 
 
 def tell(api, far):
     """One round, whether or not it is due. Returns what was sent, if anything."""
-    api.sql("UPDATE alarm_channels SET due_s = 0 RETURNING site_id")
+    api.sql("UPDATE jobs SET due_s = 0 RETURNING site_id")
     far.asked.clear()
-    alarms.tell(api.service, alarms.claim(api.service))
-    assert alarms.claim(api.service) is None
+    jobs.claim(api.service, alarms.KINDS).run()
+    assert jobs.claim(api.service, alarms.KINDS) is None
     return json.loads(far.asked[0].body) if far.asked else None
 
 
@@ -125,8 +125,8 @@ def test_the_heartbeat_stops_when_plans_do(wall, far):
     wall.call("PUT", "/heartbeat", {"url": f"{far.url}/ping"})
 
     def beats():
-        wall.sql("UPDATE alarm_channels SET due_s = 0 RETURNING site_id")
-        alarms.tell(wall.service, alarms.claim(wall.service))
+        wall.sql("UPDATE jobs SET due_s = 0 RETURNING site_id")
+        jobs.claim(wall.service, alarms.KINDS).run()
         return len(far.asked)
 
     assert (beats(), beats(), far.asked[0].path) == (1, 2, "/ping")
@@ -185,7 +185,7 @@ def test_e_mail_reaches_a_mail_server_and_a_refusal_is_shown(api):
         refusal = alarm_channels.send_test(service, "default", "email")
         alarm_channels.put(service, "default", "email", "depot@example.com")
         api.prices((0, 90, 50))
-        alarms.tell(service, alarms.claim(service))
+        jobs.claim(service, alarms.KINDS).run()
     finally:
         server.stop()
     assert refusal == (False, "the mail server refused gone@example.com: 550 No such user")

@@ -1,15 +1,13 @@
-"""The history of alarms, and their channels, which fall due by the database's clock."""
+"""The history of alarms."""
 
 from collections.abc import Iterable
 from typing import Any
 
-from msgspec import Struct, structs
+from msgspec import structs
 from sqlalchemy import Connection, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from app.model.alarms import Alarm, Channel, Format
-from app.store.postgres.queries.clock import DATABASE_NOW_S
-from app.store.postgres.tables import alarm_channels as channels
+from app.model.alarms import Alarm
 from app.store.postgres.tables import alarms
 
 
@@ -25,20 +23,7 @@ class PastAlarm(Alarm, frozen=True):
         return Alarm(self.kind, self.subject, self.text)
 
 
-class ChannelRow(Struct, frozen=True):
-    site_id: str
-    channel: Channel
-    address: str
-    """A web address, or e-mail addresses with commas between them."""
-    format: Format | None
-    told: list[dict[str, Any]]
-    """The alarms that stood when it was last reached."""
-    sent_s: float | None
-    error: str | None
-
-
 _PAST = select(*alarms.c[PastAlarm.__struct_fields__])
-_CHANNEL = channels.c[ChannelRow.__struct_fields__]
 
 
 def recent(conn: Connection, site_id: str, cleared_since_s: float) -> list[PastAlarm]:
@@ -73,36 +58,3 @@ def change(conn: Connection, number: int, **values: Any) -> None:
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:
     conn.execute(delete(alarms).filter_by(site_id=site_id).where(alarms.c.cleared_s < before_s))
-
-
-def put_channel(
-    conn: Connection, site_id: str, channel: Channel, address: str, body_format: Format | None
-) -> None:
-    blank: dict[str, Any] = {"told": [], "due_s": 0, "sent_s": None, "error": None}
-    values = blank | {"address": address, "format": body_format}
-    new = insert(channels).values(site_id=site_id, channel=channel, **values)
-    conn.execute(new.on_conflict_do_update(index_elements=["site_id", "channel"], set_=values))
-
-
-def channels_of(conn: Connection, site_id: str) -> dict[Channel, ChannelRow]:
-    rows = conn.execute(select(*_CHANNEL).filter_by(site_id=site_id))
-    return {row.channel: ChannelRow(*row) for row in rows}
-
-
-def remove_channel(conn: Connection, site_id: str, channel: Channel) -> None:
-    conn.execute(delete(channels).filter_by(site_id=site_id, channel=channel))
-
-
-def claim_due(conn: Connection, lease_s: float) -> ChannelRow | None:
-    """It falls due again after the lease, in case this process dies."""
-    due = select(*_CHANNEL).where(channels.c.due_s <= DATABASE_NOW_S).order_by(channels.c.due_s)
-    if (row := conn.execute(due.limit(1).with_for_update(skip_locked=True)).first()) is None:
-        return None
-    save_channel(conn, claimed := ChannelRow(*row), lease_s)
-    return claimed
-
-
-def save_channel(conn: Connection, row: ChannelRow, due_in_s: float, **values: Any) -> None:
-    """Does nothing if it has got another address since."""
-    same = update(channels).filter_by(site_id=row.site_id, channel=row.channel, address=row.address)
-    conn.execute(same.values(due_s=DATABASE_NOW_S + due_in_s, **values))

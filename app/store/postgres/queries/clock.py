@@ -28,6 +28,10 @@ def read(conn: Connection) -> float:
     return float(conn.execute(_READ).scalar_one())
 
 
+def real_s(conn: Connection) -> float:
+    return float(conn.execute(select(DATABASE_NOW_S)).scalar_one())
+
+
 def advance(conn: Connection) -> float | None:
     """Move to the next slot; None, and no move, while a site has yet to tick in this one."""
     # Locked first, so that the check sees what an advance ahead of us did.

@@ -1,0 +1,15 @@
+"""Every kind of job, by the name under which it is stored."""
+
+from collections.abc import Mapping
+
+from app.service.running import alarms, meters, price_feeds
+from app.service.running.jobs import Kind
+
+
+def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
+    """Return them, given each publisher's address."""
+    return {
+        **price_feeds.kinds(publishers),
+        **meters.KINDS,
+        **alarms.KINDS,
+    }
