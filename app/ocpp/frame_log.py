@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 import msgspec
 
 from app.model.commands import without_login
-from app.store.redis.live import LOGGED_FRAMES
+from app.store.redis.frames import LOGGED_FRAMES
 
 MOST_CHARACTERS = 1000
 _CARD = re.compile(

@@ -72,7 +72,7 @@ class Hub:
     async def write_log(self) -> None:
         with suppress(RedisError):
             if frames := self._log.take():
-                await self.service.live.log_frames(self._redis, frames)
+                await self.service.live.frames.append(self._redis, frames)
 
     async def hold(
         self,

@@ -21,7 +21,7 @@ from app.service.reports.standing import latest_records
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import sites, stations
 from app.store.postgres.queries.stations import StationRow, Stranger
-from app.store.redis.live import LOG_KEEP_S
+from app.store.redis.frames import LOG_KEEP_S
 
 
 class Connector(Struct, frozen=True):
@@ -107,9 +107,9 @@ def frames(
         station_row(conn, site_id, station_id)
         since_s = service.clock.now_s(conn) - LOG_KEEP_S
     try:
-        lines = service.live.frames(site_id, station_id, "latest")
+        lines = service.live.frames.read(site_id, station_id, "latest")
         if day:
-            latest, of_day = set(lines), service.live.frames(site_id, station_id, "day")
+            latest, of_day = set(lines), service.live.frames.read(site_id, station_id, "day")
             lines = [line for line in of_day if line not in latest] + lines
     except RedisError:
         raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None

@@ -6,7 +6,7 @@
                       bays, and b:CHARGER for each: what stations' connectors are to be sent;
                       plan, regulation and its version, if the site has a meter
     PREFIX:due        sorted set: site → when one of its meters goes stale
-    PREFIX:frames:SITE/STATION/LOG  list: its latest OCPP frames, or the day's
+    PREFIX:frames:…   see `frames.py`
     PREFIX:polls:ID   hash: charger → its last poll; '' → the serial at which these records began
     PREFIX:keys       hash: digest → key
     PREFIX:failures:N hash: failed sign-ins in one minute, by a hash of the address
@@ -21,7 +21,6 @@ A process that has failed to write does the same at once, or else before it read
 
 import base64
 import hashlib
-import re
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
@@ -39,6 +38,7 @@ from app.model.errors import InputError
 from app.model.keys import Key
 from app.model.polls import PollRecord
 from app.store.breaker import Breaker
+from app.store.redis.frames import FrameStore
 from app.store.redis.scripts import SCRIPTS
 
 _TIMEOUTS: dict[str, Any] = {"socket_timeout": 1, "socket_connect_timeout": 1}
@@ -54,7 +54,6 @@ QUEUES = "queues"
 BAYS = "bays"
 PLAN, REGULATION = "plan", "regulation"
 OVERTAKEN = -1
-LOGGED_FRAMES, LOG_KEEP_S = {"latest": 60, "day": 1000}, 86_400
 
 Recording = Literal["none", "fetched", "sent"]
 """What a poll says of its charger: nothing; that it has this setpoint; or that it may have this or
@@ -143,6 +142,7 @@ class LiveState:
             raise InputError("DRIFTCHARGE_REDIS_URL", str(error)) from None
         self._breaker = Breaker(self._is_silent)
         self._failed_writes = self._discarded_after = 0
+        self.frames = FrameStore(self._redis, self._prefix, self._guarded)
 
     def close(self) -> None:
         self._breaker.stop()
@@ -193,26 +193,6 @@ class LiveState:
         args = site_id, charger_id, if_offer, msgspec.msgpack.encode(record)
         answer: int | None = await self._ask(client, self._call("record", site_id, *args))
         return answer
-
-    async def log_frames(
-        self, client: Any, frames: Mapping[tuple[str, str, str], list[bytes]]
-    ) -> None:
-        """By site, station and log."""
-        async with client.pipeline(transaction=False) as together:
-            for station, lines in frames.items():
-                name = self._frames(*station)
-                together.rpush(name, *lines).ltrim(name, -LOGGED_FRAMES[station[2]], -1).expire(
-                    name, LOG_KEEP_S
-                )
-            await together.execute()
-
-    def frames(self, site_id: str, station_id: str, log: str) -> list[bytes]:
-        with self._guarded():
-            lines: Any = self._redis.lrange(self._frames(site_id, station_id, log), 0, -1)
-        return list(lines)
-
-    def _frames(self, site_id: str, station_id: str, log: str) -> str:
-        return f"{self._prefix}:frames:{site_id}/{station_id}/{log}"
 
     async def count(self, client: Any, counter: str, bucket: int, keep_s: int) -> int:
         """Add one to the bucket, in a hash that expires."""
@@ -300,10 +280,7 @@ class LiveState:
 
     def forget_site(self, site_id: str) -> None:
         self._write("forget", site_id, site_id)
-        with self._guarded():
-            pattern = re.sub(r"[\\*?[\]]", r"\\\g<0>", self._frames(site_id, "", "")[:-1]) + "*"
-            for name in self._redis.scan_iter(pattern, 1000):
-                self._redis.unlink(name)
+        self.frames.forget_site(site_id)
 
     def serial(self, site_id: str) -> int:
         return int(self._run("serial", site_id, site_id) or 0)
