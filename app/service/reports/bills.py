@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date, datetime, time, timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from zoneinfo import ZoneInfo
@@ -23,7 +23,8 @@ from app.model.bills import (
 )
 from app.model.drivers import Driver, DriverPrice
 from app.model.errors import InputError
-from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.model.months import days_of, month_of, shifted, slots_of, span_s
+from app.model.slots import DAY_SLOTS, SLOT_S
 from app.service import present
 from app.service.actions.sessions import views
 from app.service.context import Service
@@ -57,7 +58,7 @@ def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
         books = _Books(service, conn, site_id)
         if (found := books.of_month(month)).closed_s is not None:
             return found
-        if _start_s(_days(month)[1], books.row.site.zone) > books.now_s:
+        if span_s(*days_of(month), books.row.site.zone)[1] > books.now_s:
             raise ConflictError("month", "has not ended")
         if not books.row.site.driver_prices:
             raise ConflictError("driver_prices", "the site has none, so nothing would be billed")
@@ -76,11 +77,11 @@ class _Books:
 
     def of_month(self, month: str | None) -> MonthBills:
         site = self.row.site
-        month = month or f"{datetime.fromtimestamp(self.now_s, site.zone):%Y-%m}"
-        if _start_s(_days(month)[0], site.zone) > self.now_s:
+        month = month or month_of(self.now_s, site.zone)
+        if span_s(*days_of(month), site.zone)[0] > self.now_s:
             raise InputError("month", "has not begun")
         closed = closed_months.between(
-            self._conn, self.row.id, _shifted(month, -CORRECTED_MONTHS), month
+            self._conn, self.row.id, shifted(month, -CORRECTED_MONTHS), month
         )
         if month in closed:
             return closed[month]
@@ -105,18 +106,15 @@ class _Books:
     def _energy(self, terms: MonthBills, groups: Mapping[str, str | None]) -> Iterator[Owned]:
         """Yield a line for each session. One that spans a change of its price has two."""
         prices, zone = _PRICES.validate_json(terms.prices), ZoneInfo(terms.timezone)
-        first, end = _days(terms.month)
+        first, end = days_of(terms.month)
         days = sorted({first, end, *(p.start for p in prices if p.start and first < p.start < end)})
-        conn, site_id, span_s = (
-            self._conn,
-            self.row.id,
-            (_start_s(first, zone), _start_s(end, zone)),
-        )
-        rows = sessions.between(conn, site_id, span_s[0], span_s[1] + SLOT_S)
+        conn, site_id = self._conn, self.row.id
+        start_s, end_s = span_s(first, end, zone)
+        rows = sessions.between(conn, site_id, start_s, end_s + SLOT_S)
         found = views(rows, present.checkpoint_of(self._service, self.row))
         registers = transactions.registers_of(conn, site_id, [row.id for row in rows])
         drawn = {
-            day: session_costs.drawn_in(conn, site_id, _slots(day, following, zone))
+            day: session_costs.drawn_in(conn, site_id, slots_of(day, following, zone))
             for day, following in pairwise(days)
         }
         for session in sorted(found, key=lambda session: session.arrival_s):
@@ -147,7 +145,7 @@ class _Books:
 
     def _monthly(self, month: str, energy: Sequence[Owned]) -> Iterator[Owned]:
         """Yield the fees and the shares of the demand charges, by the prices of the last day."""
-        site, (first, end) = self.row.site, _days(month)
+        site, (first, end) = self.row.site, days_of(month)
         used_kwh = defaultdict[str | None, Decimal](Decimal)
         for driver_id, line in energy:
             used_kwh[driver_id] += line.energy_kwh
@@ -169,14 +167,14 @@ class _Books:
 
     def _demand_per_kwh(self, first: date, end: date) -> Decimal:
         head, zone = sites.heads(self._conn, (self.row.id,))[0], self.row.site.zone
-        _, [live] = measure(self._conn, head, [], _start_s(first, zone), _start_s(end, zone))
+        _, [live] = measure(self._conn, head, [], *span_s(first, end, zone))
         return Decimal(live.demand_cost / live.energy_kwh if live.energy_kwh > 0 else 0)
 
     def _corrections(self, month: str, closed: dict[str, MonthBills]) -> Iterator[Owned]:
         """Yield what has changed in the closed months just before this one, at their own prices."""
         kept_slot = ledger.first_kept_day(self._conn, self.row.id) * DAY_SLOTS
-        while old := closed.get(month := _shifted(month, -1)):
-            if _slots(*_days(month), ZoneInfo(old.timezone)).start < kept_slot:
+        while old := closed.get(month := shifted(month, -1)):
+            if slots_of(*days_of(month), ZoneInfo(old.timezone)).start < kept_slot:
                 return
             billed = [
                 (bill, line)
@@ -207,21 +205,3 @@ def _differences(month: str, due: list[Owned], billed: list[Owned]) -> Iterator[
                 "energy_kwh": energy_kwh,
             }
             yield owner.get(session_id), structs.replace(own[-1][1], **change)
-
-
-def _shifted(month: str, months: int) -> str:
-    year, number = divmod(12 * int(month[:4]) + int(month[5:]) - 1 + months, 12)
-    return f"{year}-{number + 1:02}"
-
-
-def _days(month: str) -> tuple[date, date]:
-    """Return its first day, and the next month's."""
-    return date.fromisoformat(f"{month}-01"), date.fromisoformat(f"{_shifted(month, 1)}-01")
-
-
-def _start_s(day: date, zone: ZoneInfo) -> float:
-    return datetime.combine(day, time(0), zone).timestamp()
-
-
-def _slots(first: date, end: date, zone: ZoneInfo) -> range:
-    return range(slot_of(_start_s(first, zone)), slot_of(_start_s(end, zone)))

@@ -2,9 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from datetime import datetime
 from decimal import Decimal
-from zoneinfo import ZoneInfo
 
 from msgspec import Struct, structs
 from sqlalchemy import Connection
@@ -13,6 +11,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.model.bills import MonthBills
 from app.model.codec import decode
 from app.model.errors import InputError
+from app.model.months import days_of, month_of, span_s
 from app.model.results import Session
 from app.model.slots import SLOT_S, slot_of
 from app.service.actions.sessions import views
@@ -62,9 +61,9 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
     with snapshot(service.db) as conn:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
-        zone, checkpoint = ZoneInfo(row.site.timezone), decode(row.checkpoint, Checkpoint)
-        month = month or f"{datetime.fromtimestamp(checkpoint.now_s, zone):%Y-%m}"
-        start_s, end_s = _span_s(month, zone)
+        zone, checkpoint = row.site.zone, decode(row.checkpoint, Checkpoint)
+        month = month or month_of(checkpoint.now_s, zone)
+        start_s, end_s = span_s(*days_of(month), zone)
         if start_s > checkpoint.now_s:
             raise InputError("month", "has not begun")
         _, [live] = measure(conn, sites.heads(conn, (site_id,))[0], [], start_s, end_s)
@@ -95,13 +94,6 @@ def _with_bills(lines: list[Line], month: MonthBills) -> list[Line]:
         structs.replace(by_name[name], billed=float(owed[name]) if name in owed else None)
         for name in sorted(by_name, key=lambda name: name or "")
     ]
-
-
-def _span_s(month: str, zone: ZoneInfo) -> tuple[float, float]:
-    year, number = map(int, month.split("-"))
-    start = datetime(year, number, 1, tzinfo=zone)
-    end = datetime(year + number // 12, number % 12 + 1, 1, tzinfo=zone)
-    return start.timestamp(), end.timestamp()
 
 
 def _shares(
