@@ -46,7 +46,7 @@ def of_month(service: Service, site_id: str, month: str | None) -> MonthBills:
     """`month` is YYYY-MM in the site's zone; None for the present one."""
     settle(service, site_id)
     with database.snapshot(service.db) as conn:
-        return _Books(service, conn, site_id).of_month(month)
+        return Books(service, conn, site_id).of_month(month)
 
 
 def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
@@ -55,7 +55,7 @@ def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
     with service.db.begin() as conn:
         database.lock_name(conn, f"settle {site_id}")
         sites.read(conn, site_id, lock=True)  # so that no late reading falls between the queries
-        books = _Books(service, conn, site_id)
+        books = Books(service, conn, site_id)
         if (found := books.of_month(month)).closed_s is not None:
             return found
         if span_s(*days_of(month), books.row.site.zone)[1] > books.now_s:
@@ -67,7 +67,9 @@ def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
     return found
 
 
-class _Books:
+class Books:
+    """A site's bills as one transaction sees them. Settle the daily totals first."""
+
     def __init__(self, service: Service, conn: Connection, site_id: str) -> None:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)

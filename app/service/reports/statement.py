@@ -10,14 +10,13 @@ from sqlalchemy import Connection
 from app.control.state.checkpoint import Checkpoint
 from app.model.bills import MonthBills
 from app.model.codec import decode
-from app.model.errors import InputError
-from app.model.months import days_of, month_of, span_s
+from app.model.months import days_of, span_s
 from app.model.results import Session
 from app.model.slots import SLOT_S, slot_of
 from app.service.actions.sessions import views
 from app.service.context import Service
-from app.service.errors import no_site
-from app.service.reports import bills, session_costs
+from app.service.reports import session_costs
+from app.service.reports.bills import Books
 from app.service.running.daily_totals import settle
 from app.service.running.demand_costs import DemandLine
 from app.service.running.figures import measure
@@ -59,27 +58,21 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
     """`month` is YYYY-MM in the site's zone; None for the present one."""
     settle(service, site_id)
     with snapshot(service.db) as conn:
-        if (row := sites.read(conn, site_id)) is None:
-            raise no_site(site_id)
-        zone, checkpoint = row.site.zone, decode(row.checkpoint, Checkpoint)
-        month = month or month_of(checkpoint.now_s, zone)
-        start_s, end_s = span_s(*days_of(month), zone)
-        if start_s > checkpoint.now_s:
-            raise InputError("month", "has not begun")
+        books = Books(service, conn, site_id)
+        row, billed = books.row, books.of_month(month)
+        checkpoint = decode(row.checkpoint, Checkpoint)
+        start_s, end_s = span_s(*days_of(billed.month), row.site.zone)
         _, [live] = measure(conn, sites.heads(conn, (site_id,))[0], [], start_s, end_s)
         shares = _shares(conn, site_id, checkpoint, range(slot_of(start_s), slot_of(end_s)))
     return Statement(
-        month,
+        billed.month,
         row.site.currency,
         live.energy_kwh,
         live.unpriced_kwh,
         live.energy_cost,
         live.demand_cost,
         live.demand_lines,
-        drivers=_with_bills(
-            _summed(shares, lambda session: session.driver_id),
-            bills.of_month(service, site_id, month),
-        ),
+        drivers=_with_bills(_summed(shares, lambda session: session.driver_id), billed),
         chargers=_summed(shares, lambda session: session.charger_id),
     )
 
