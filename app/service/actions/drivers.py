@@ -38,7 +38,8 @@ def get(service: Service, site_id: str, driver_id: str) -> DriverRow:
 def put(service: Service, site_id: str, driver_id: str, driver: Driver) -> DriverRow:
     """It holds from the driver's next arrival."""
     with lock_site(service, site_id) as locked:
-        driver_id = _save(locked, _own_id(locked, driver_id), driver)
+        driver_id = _own_id(locked, driver_id)
+        _save(locked, driver_id, drivers.settings(locked.conn, site_id, driver_id), driver)
         return drivers.page(locked.conn, site_id, driver_id, 1)[0]
 
 
@@ -48,7 +49,7 @@ def put_many(service: Service, site_id: str, changes: Sequence[tuple[str, dict[s
         for name, values in changes:
             driver_id = _own_id(locked, name)
             old = drivers.settings(locked.conn, site_id, driver_id)
-            _save(locked, driver_id, old.model_copy(update=values))
+            _save(locked, driver_id, old, old.model_copy(update=values))
 
 
 def _own_id(locked: LockedSite, name: str) -> str:
@@ -58,10 +59,9 @@ def _own_id(locked: LockedSite, name: str) -> str:
     return driver_id
 
 
-def _save(locked: LockedSite, driver_id: str, driver: Driver) -> str:
+def _save(locked: LockedSite, driver_id: str, old: Driver, driver: Driver) -> None:
     conn, site_id = locked.conn, locked.row.id
     groups = {price.id for price in locked.site.driver_prices}
-    old = drivers.settings(conn, site_id, driver_id)
     if driver.price_group not in (None, old.price_group, DEFAULT_GROUP, *groups):
         raise InputError("price_group", f"the site has no driver price {driver.price_group!r}")
     for card, owner in cards.register(conn, site_id, driver.cards).items():
@@ -74,7 +74,6 @@ def _save(locked: LockedSite, driver_id: str, driver: Driver) -> str:
     if not (is_same and drivers.is_listed(conn, site_id, driver_id)):
         stations.cards_changed(conn, site_id)
     drivers.save(conn, site_id, driver_id, driver)
-    return driver_id
 
 
 def forget(service: Service, site_id: str, name: str) -> None:
