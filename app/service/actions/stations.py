@@ -141,7 +141,9 @@ def admit(
     """`credentials` are `user:password`. A refusal is listed for the site's operator."""
     with service.db.begin() as conn:
         rows = stations.read(conn, site_id, [identity])
-        if (cause := _refusal(rows[0] if rows else None, credentials)) is None:
+    cause = _refusal(rows[0] if rows else None, credentials)  # slow, so no connection is held
+    with service.db.begin() as conn:
+        if cause is None:
             stations.forget_stranger(conn, site_id, identity)
             return rows[0]
         if sites.serial(conn, site_id) is not None:
