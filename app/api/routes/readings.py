@@ -10,6 +10,7 @@ from app.api.access import Operator, Reporter
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
+from app.model.drivers import Percent
 from app.model.values import NUMBER, Amount, Name, Time
 from app.service.actions import feeds, readings
 
@@ -36,7 +37,7 @@ class Reading(Body):
     power_kw: Amount | None = None
     current_a: Annotated[tuple[Amount, ...], Field(min_length=1, max_length=3)] | None = None
     """On each of the charger's `phases`, in the order in which they are declared."""
-    soc_percent: Annotated[float, Field(ge=0, le=100), NUMBER] | None = None
+    soc_percent: Percent | None = None
     status: Literal["Charging", "SuspendedEV", "SuspendedEVSE", "Faulted"] | None = None
     """What the charger says. It stands until it says something else."""
     error: Name | None = None
