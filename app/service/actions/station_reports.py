@@ -62,7 +62,7 @@ def apply(
                 must_decide |= put_bays(locked, row)
             events += book.events
             books.append(book)
-            must_decide |= bool(book.present) and (row.connection, row.connectors) != was_said
+            must_decide |= bool(book.rows.present) and (row.connection, row.connectors) != was_said
             must_decide |= bool(book.ended) or Refused() in reports[row.id]
         if events or must_decide:
             locked.decide("station", *events)
@@ -103,7 +103,7 @@ def _apply_each(
             case Needs():
                 book.needs(report)
     connectors = sorted(int(number) for number in row.connectors if number != "0")
-    return Standing(connectors, book.present, book.unstopped, may_charge, ocpp_id)
+    return Standing(connectors, book.rows.present, book.rows.unstopped, may_charge, ocpp_id)
 
 
 def _note_status(row: StationRow, report: Status) -> None:

@@ -1,7 +1,6 @@
 """A station's transactions become sessions. Any report may be a repeat, late or out of order."""
 
 import uuid
-from typing import Any
 
 from msgspec import structs
 
@@ -22,6 +21,7 @@ from app.service.actions import past_sessions, registers
 from app.service.actions.registers import MOST_SESSION_KWH, PROMPT_S
 from app.service.actions.sessions import checked_edit, opened, reopened
 from app.service.actions.stations import bays_of
+from app.service.actions.transaction_match import Matcher
 from app.service.render import as_wired
 from app.service.write_path import LockedSite
 from app.store.postgres.queries import cards, drivers, sessions, transactions
@@ -39,32 +39,13 @@ class Transactions:
     """One station's, for one decision. `events` gathers what that decision must be given."""
 
     def __init__(self, locked: LockedSite, station: StationRow, rows: list[TransactionRow]) -> None:
-        self._locked, self._station, self._rows = locked, station, rows
+        self._locked, self._station = locked, station
+        self.rows = Matcher(locked.conn, station, rows)
         self.events: list[Event] = []
         self.ended: dict[int, TransactionRow] = {}
         """By number: those whose books are to be settled after the decision."""
         self._changed: dict[str, str | None] = {}
         """The session that each charger will have after the events, where that is news."""
-
-    @property
-    def present(self) -> dict[int, TransactionRow]:
-        """By connector."""
-        return {
-            row.connector: row
-            for row in self._rows
-            if row.connector and row.session_id and row.end_s is None
-        }
-
-    @property
-    def unstopped(self) -> dict[int, TransactionRow]:
-        """By connector: its last transaction, if that only seems to have ended."""
-        last = {row.connector: row for row in self._rows if row.connector}
-        return {
-            connector: row
-            for connector, row in last.items()
-            if row.end_s is not None and row.end_kwh is None and not row.has_stop
-            if row.ocpp_id and row.session_id and connector not in self.present
-        }
 
     def may_charge(self, tag: str | None) -> bool:
         if tag is None or self._station.station.upstream_url:  # then the back end decides
@@ -79,7 +60,7 @@ class Transactions:
         return may
 
     def heard(self, news: Transaction) -> TransactionRow:
-        row = self._known(news) or self._new(news.at_s)
+        row = self.rows.of_news(news) or self.rows.new(news.at_s)
         row.connector, row.ocpp_id = row.connector or news.connector, news.ocpp_id or row.ocpp_id
         row.fingerprint = row.fingerprint or news.fingerprint
         row.has_car |= news.has_car
@@ -94,7 +75,7 @@ class Transactions:
             self._name_driver(row, news.tag)
         self._save(row)
         if news.needs_id and row.ocpp_id is None:
-            row.ocpp_id = self._free_id(row.number)
+            row.ocpp_id = self.rows.free_id(row.number)
         if is_new_start:
             self._end_the_one_before(row)
         if news.has_car and not news.is_start:
@@ -103,9 +84,12 @@ class Transactions:
         return row
 
     def stopped(self, stop: Stopped) -> None:
-        row = (stop.ocpp_id and self._find(ocpp_id=stop.ocpp_id)) or self._stopped_by(stop)
+        row = self.rows.find(ocpp_id=stop.ocpp_id) if stop.ocpp_id else None
+        row = row or self.rows.of_unknown_stop(stop)
         if row is None or row.has_stop:
             return
+        if stop.tag and not row.number:  # the stop is the first that we hear of it
+            self._name_driver(row, stop.tag)
         row.has_stop, row.end_kwh, row.reviewed_by = True, stop.register_kwh, None
         row.end_soc_percent = stop.soc_percent or row.end_soc_percent
         _keep_signed(row, stop.signed)
@@ -115,13 +99,13 @@ class Transactions:
         self._settle(row)
 
     def forgotten(self, ocpp_id: str) -> None:
-        if (row := self._find(ocpp_id=ocpp_id)) and row.end_s is None:
+        if (row := self.rows.find(ocpp_id=ocpp_id)) and row.end_s is None:
             self._end(row, self._locked.now_s)
 
     def sampled(self, sample: Sampled) -> None:
-        row = self.present.get(sample.connector)
+        row = self.rows.present.get(sample.connector)
         if sample.ocpp_id and not (row and row.ocpp_id == sample.ocpp_id):
-            row = self._find(ocpp_id=sample.ocpp_id) or self._adopt(sample, row)
+            row = self.rows.find(ocpp_id=sample.ocpp_id) or self._adopt(sample, row)
         if row is None:
             return
         if sample.power_kw:
@@ -131,7 +115,7 @@ class Transactions:
         self._read(row, sample)
 
     def status(self, status: Status) -> None:
-        own = [r for r in self._rows if r.connector == status.connector and r.end_s is None]
+        own = self.rows.running_on(status.connector)
         # After a boot, a 1.6 station that still has its transaction does not say Preparing.
         is_idle = status.status == "Available" or (
             status.is_after_boot and status.status == "Preparing"
@@ -153,76 +137,24 @@ class Transactions:
         if leaves_s and not locked.now_s < leaves_s <= session.arrival_s + MAX_STAY_S:
             leaves_s = None
         total_kwh = None if needs.more_kwh is None else session.delivered_kwh + needs.more_kwh
-        row = self.present.get(needs.connector)
+        row = self.rows.present.get(needs.connector)
         if row and self.may_charge(row.driver_id):
             self.events.append(checked_edit(locked, Edit(session_id, leaves_s, total_kwh)))
 
     def _is_fresh(self, at_s: float) -> bool:
         return at_s > self._locked.now_s - FRESH_S
 
-    def _known(self, news: Transaction) -> TransactionRow | None:
-        if news.fingerprint:
-            return self._find(fingerprint=news.fingerprint)
-        if news.ocpp_id:
-            return self._find(ocpp_id=news.ocpp_id)
-        return (self.unstopped | self.present).get(news.connector or 0)
-
-    def _find(self, **known: Any) -> TransactionRow | None:
-        site_id, station_id = self._locked.row.id, self._station.id
-        row = transactions.latest(self._locked.conn, site_id, station_id=station_id, **known)
-        return self._shared(row) if row else None
-
-    def _shared(self, row: TransactionRow) -> TransactionRow:
-        """Return the one copy of a row that this decision works on."""
-        if (own := next((own for own in self._rows if own.number == row.number), None)) is None:
-            self._rows.insert(0, own := row)
-        return own
-
-    def _new(self, at_s: float) -> TransactionRow:
-        row = TransactionRow(site_id=self._locked.row.id, station_id=self._station.id, start_s=at_s)
-        self._rows.append(row)
-        return row
-
-    def _stopped_by(self, stop: Stopped) -> TransactionRow | None:
-        """Find the transaction of a stop whose id we do not know. None for a repeat."""
-        if (register_kwh := stop.register_kwh) is None:
-            return None
-
-        def fits(row: TransactionRow) -> bool:
-            has_begun = row.start_s <= stop.at_s and (row.start_kwh or 0) <= register_kwh
-            # One that runs under an id that the station knows would be stopped under that.
-            is_unnamed = not (stop.ocpp_id and row.ocpp_id and row.session_id and not row.end_s)
-            return has_begun and is_unnamed and not row.has_stop
-
-        last = self._find(end_kwh=register_kwh, has_stop=True)
-        if last and last.end_s is not None and abs(last.end_s - stop.at_s) < 1:
-            return None
-        driver_id = stop.tag and cards.driver_of(self._locked.conn, self._locked.row.id, stop.tag)
-        if fitting := list(filter(fits, self._rows)):
-            return max(fitting, key=lambda r: (r.driver_id == driver_id, r.start_kwh or 0))
-        if last:
-            return None
-        row = self._new(stop.at_s)
-        row.ocpp_id = stop.ocpp_id
-        if stop.tag:
-            self._name_driver(row, stop.tag)
-        return row
-
     def _end_the_one_before(self, row: TransactionRow) -> None:
         """A start's register stands in for the last one's stop, until that comes."""
-        place: dict[str, Any] = {"station_id": row.station_id, "connector": row.connector}
-        earlier = transactions.page(self._locked.conn, row.site_id, row.number, 1, **place)
-        for last in map(self._shared, earlier if row.connector else ()):
-            if (
-                last.has_stop
-                or last.start_s > row.start_s
-                or None in (last.start_kwh, row.start_kwh)
-            ):
-                return
-            if 0 < (row.start_kwh or 0) - (last.start_kwh or 0) < MOST_SESSION_KWH:
-                last.end_kwh = row.start_kwh
-                self._end(last, min(last.end_s or row.start_s, row.start_s))
-                self._settle(last)
+        last = self.rows.before(row)
+        if last is None or last.has_stop or last.start_s > row.start_s:
+            return
+        if last.start_kwh is None or row.start_kwh is None:
+            return
+        if 0 < row.start_kwh - last.start_kwh < MOST_SESSION_KWH:
+            last.end_kwh = row.start_kwh
+            self._end(last, min(last.end_s or row.start_s, row.start_s))
+            self._settle(last)
 
     def _adopt(self, sample: Sampled, present: TransactionRow | None) -> TransactionRow:
         """An id that is first seen in a meter value."""
@@ -232,12 +164,6 @@ class Transactions:
             return present
         news = Transaction(at_s=sample.at_s, connector=sample.connector, ocpp_id=sample.ocpp_id)
         return self.heard(news)
-
-    def _free_id(self, number: int) -> str:
-        """An earlier back end may have given this station the same number."""
-        while self._find(ocpp_id=str(number)):
-            number += 1
-        return str(number)
 
     def _name_driver(self, row: TransactionRow, tag: str) -> None:
         row.driver_id = driver_id = cards.register(self._locked.conn, row.site_id, [tag])[tag]
@@ -259,7 +185,7 @@ class Transactions:
         self._save(row)
 
     def _open(self, row: TransactionRow, connector: int) -> None:
-        locked, other = self._locked, self.present.get(connector)
+        locked, other = self._locked, self.rows.present.get(connector)
         if other and other.has_start and other.start_s > row.start_s + FRESH_S:
             return
         if other:
@@ -275,7 +201,7 @@ class Transactions:
         """Take back the end of a transaction that was only guessed, if it shows itself after it."""
         if row.has_stop or row.end_s is None or at_s < row.end_s or not self._is_fresh(at_s):
             return
-        other = self.present.get(row.connector or 0)
+        other = self.rows.present.get(row.connector or 0)
         if row.end_kwh is not None or (other and other.has_start):
             return
         if other:
@@ -318,7 +244,7 @@ class Transactions:
 
     def _end(self, row: TransactionRow, at_s: float) -> None:
         session_id = row.session_id
-        if row.connector and self.present.get(row.connector) is row:
+        if row.connector and self.rows.present.get(row.connector) is row:
             if on_charger := self._session_on(row.connector):
                 sessions.mark_departed(self._locked.conn, row.site_id, on_charger)
                 self.events.append(Departure(session_id := on_charger))
@@ -330,7 +256,7 @@ class Transactions:
 
     def _read(self, row: TransactionRow, sample: Sampled) -> None:
         register_kwh, soc_percent = sample.register_kwh, sample.soc_percent
-        is_present = row.connector and self.present.get(row.connector) is row
+        is_present = row.connector and self.rows.present.get(row.connector) is row
         before = structs.astuple(row)
         if is_present and (session_id := self._session_on(row.connector or 0)):
             total_kwh = None if register_kwh is None else row.total_kwh(register_kwh)
