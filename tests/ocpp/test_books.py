@@ -183,6 +183,6 @@ def test_a_target_in_percent_outlasts_a_break_in_the_session(site, is_replugged)
     else:
         charger.status("Available")
         until(lambda: not site.cars(), 10)
-    charger.sample(watts=1000, values=[{"value": 30, "measurand": "SoC"}])
+    charger.sample(watts=11_000, values=[{"value": 30, "measurand": "SoC"}])
     until(lambda: [car["soc_percent"] for car in site.cars()] == [30], 10)
     assert site.cars()[0]["promised_kwh"] == pytest.approx(30)
