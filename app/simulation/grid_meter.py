@@ -14,6 +14,8 @@ Fault = Literal["frozen", "zero", "reversed", "silent"]
 class MeterModel(Struct, frozen=True):
     every_s: int = 3
     delay_s: int = 1
+    refresh_s: int = 1
+    """It repeats its last value until this has passed, as a P1 port does for 10 s."""
     noise_a: float = 0.1
     fault: Fault | None = None
     fault_from_s: float = 0
@@ -33,7 +35,8 @@ class GridMeter:
         fault = model.fault if model.fault_from_s <= second < model.fault_until_s else None
         if second % model.every_s or fault == "silent":
             return None
-        if fault == "frozen" and self._shown_a is not None:
+        is_fresh = second % model.refresh_s < model.every_s
+        if (fault == "frozen" or not is_fresh) and self._shown_a is not None:
             return self._shown_a
         shown_a = (self._true_a[0] + self._rng.normal(0, model.noise_a, 3)).round(2)
         if fault == "zero":

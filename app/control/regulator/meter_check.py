@@ -23,6 +23,8 @@ UNMETERED_WAIT_S, METERED_WAIT_S = 120, 660
 """How long a step that does not show is held open, for a slow car or for its own reading."""
 LIVELY_READINGS, FROZEN_READINGS, FROZEN_S = 20, 10, 30
 """A meter that changed with each of so many readings, and then repeats itself, is frozen."""
+FINE_CHANGE, NEVER_STILL_KW = np.array([0.005, 0.025, 0.025, 0.025]), 3
+"""So is one that has shown a change this small, and then repeats a load this large."""
 IDLE_BUILDING_KW = 0.1
 FIRST_TRIAL_S, TRIAL_S = 120, 900
 """How long the cars fall back after a first miss, and after further ones."""
@@ -89,13 +91,22 @@ def _after_repeats(last: Observation, meter: Observation) -> Trust:
         if fault == "frozen":
             fault = "not_following" if trust.misses.any() else None
         changes = 1 if trust.repeats else trust.changes + 1
-        return structs.replace(trust, fault=fault, changes=changes, repeats=0)
+        is_fine = trust.is_fine or _is_fine_change(last, meter)
+        return structs.replace(trust, fault=fault, changes=changes, repeats=0, is_fine=is_fine)
     trust = structs.replace(trust, repeats=trust.repeats + 1)
     repeats_s = trust.repeats * (meter.read_s - last.read_s)
     has_stopped = trust.repeats >= FROZEN_READINGS and repeats_s >= FROZEN_S
-    return (
-        _frozen(trust, meter.read_s) if has_stopped and trust.changes >= LIVELY_READINGS else trust
+    should_move = trust.changes >= LIVELY_READINGS or (
+        trust.is_fine and abs(meter.shown[0]) >= NEVER_STILL_KW
     )
+    return _frozen(trust, meter.read_s) if has_stopped and should_move else trust
+
+
+def _is_fine_change(last: Observation, meter: Observation) -> bool:
+    """Return whether the meter has resolved a few watts that no setpoint explains."""
+    change = np.abs(meter.shown - last.shown)
+    is_fine = (change > 1e-6) & (change < FINE_CHANGE)
+    return bool(is_fine.any()) and meter.offered_kw == last.offered_kw
 
 
 def _after_overload(plan: Plan, trust: Trust, meter: Observation, fuse: Floats) -> Trust:

@@ -119,6 +119,8 @@ class Trust(Struct, frozen=True):
     changes: int = 0
     """The readings in a row that each differed from the last, before any `repeats`."""
     repeats: int = 0
+    is_fine: bool = False
+    """It has shown a change of only a few watts."""
     overloaded_s: float | None = None
     """Since when it has shown an overload."""
     any_phase_until_s: float = 0

@@ -79,6 +79,25 @@ def test_a_meter_that_is_wrong_is_found_before_it_costs_an_overload(fault, from_
     assert truth.cars_a[-1].max() <= 18
 
 
+@pytest.mark.parametrize("refresh_s", [1, 10])
+def test_a_meter_that_freezes_while_no_setpoint_changes_is_found(refresh_s):
+    from_s = 300
+    meter = MeterModel(refresh_s=refresh_s, fault="frozen", fault_from_s=from_s)
+    building_a = steady(from_s + 90, 5, 5, 5)
+    building_a[from_s + 45 :] += 9
+    truth, controller = played(Scenario(32, building_a, cars("a", max_a=32), meter, charger_a=32))
+    assert truth.cars_a[from_s, 0] >= 25 and overloaded_s(truth) == 0
+    [(found_s, fault)] = controller.faults
+    assert fault == "frozen" and found_s > from_s
+
+
+def test_a_coarse_meter_that_flickers_and_then_rests_is_not_taken_for_frozen():
+    building_a = steady(400, 5, 5, 5, noise_a=0)
+    building_a[:200] += building.hob(200, 0.1, on_s=6, off_s=6)
+    _, controller = played(Scenario(32, building_a, cars("a"), MeterModel(noise_a=0)))
+    assert controller.faults == []
+
+
 def test_a_meter_that_moves_again_is_trusted_again():
     meter = MeterModel(fault="frozen", fault_from_s=100, fault_until_s=300)
     truth, controller = played(Scenario(40, steady(500, 10, 10, 10), cars("ab"), meter))
