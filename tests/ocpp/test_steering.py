@@ -80,6 +80,18 @@ def test_room_is_kept_for_the_empty_bay_of_a_station_that_is_offline(site):
     first.gets(13.8)
 
 
+def test_a_car_on_an_offline_station_is_not_said_to_wait_for_another(site):
+    first, second = shared(site)
+    second.start()
+    second.gets(6.9)
+    for charger in first.settled(), second.settled():
+        charger.socket.close()
+    until(lambda: {car["state"] for car in site.cars()} == {"offline"}, 10)
+    for car in site.cars():
+        site.call("PATCH", f"/sessions/{car['session_id']}", {"charge_now": True})
+        assert {car["reason"] for car in site.cars()} == {"charger_silent"}
+
+
 def test_the_shares_go_to_the_cars_that_are_there_if_not_all_can_have_one(site):
     site.configure(limit_kw=5)
     chargers = [site.online(name) for name in "abc"]

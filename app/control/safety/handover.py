@@ -127,6 +127,7 @@ class Handover:
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
         power_kw = _release(limits, target_kw, held_kw, offered_kw, order, room)
         is_held = (power_kw < target_kw - 1e-3) & (self._cars.response.takes_kw > 0)
+        is_held &= ~self._cars.condition.is_unreachable
         reason = np.where(is_held, Reason.HANDOVER, target.reason)
         # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
         # raise must not begin before that one's setpoint has expired, so it begins a slot later.
