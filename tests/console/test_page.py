@@ -237,7 +237,10 @@ def test_a_car_on_a_faulted_charger_is_green_nowhere(page, server, site):
     site.call("POST", "/readings", fault)
     visit(page, server, site)
     expect(page.locator("#ready")).to_have_attribute("data-tone", "bad")
-    expect(page.locator("#car-list li")).to_contain_text("This charger has a fault; use another")
+    expect(page.locator("#ready")).to_contain_text("0 waiting, 0 done, 1 in trouble")
+    expect(page.locator("#car-list .why .quiet")).to_have_text(
+        "This charger has a fault; use another."
+    )
     expect(page.locator("#notices")).to_contain_text("GroundFailure")
     page.get_by_role("link", name="Alarms").click()
     expect(page.locator("#page-alarms")).to_contain_text("van reports a fault")

@@ -45,7 +45,8 @@ function draw() {
 }
 
 /** How we know what the car draws. A reading counts while it fits what the car is offered. */
-export function evidenceOf({ power_kw, measured_kw, accepted_kw }) {
+export function evidenceOf({ state, power_kw, measured_kw, accepted_kw }) {
+  if (state === "offline") return "assumed";
   const fits = power_kw > 0 ? measured_kw > 0.1 && measured_kw < 1.15 * power_kw + 0.3 : measured_kw < 0.3;
   if (measured_kw !== null && fits) return "measured";
   return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < 0.01 ? "accepted" : "assumed";
@@ -53,6 +54,7 @@ export function evidenceOf({ power_kw, measured_kw, accepted_kw }) {
 
 function doubt(car) {
   const evidence = evidenceOf(car);
+  if (["faulted", "offline"].includes(car.state)) return ""; // its reason says the same
   if (TROUBLES[car.state]) return `${car.evidence}.`;
   if (evidence !== "measured" && car.measured_kw !== null) return `Its meter showed ${number(car.measured_kw)} kW at ${when(Date.parse(car.measured_at))}.`;
   return evidence === "assumed" && car.power_kw > 0 ? "No charger has confirmed this." : "";

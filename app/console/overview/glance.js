@@ -63,9 +63,9 @@ export function showReadiness(cars) {
   const paused = cars.filter((car) => car.state === "paused").length;
   const silent = cars.filter((car) => !isDone(car) && !hasPromise(car));
   const states = ["charging", "waiting", "done"].map(
-    (state) => `${number(cars.filter((car) => stateOf(car) === state).length)} ${state.replace("charging", "with power")}`,
+    (state) => `${number(cars.filter((car) => !isStuck(car) && stateOf(car) === state).length)} ${state.replace("charging", "with power")}`,
   );
-  const detail = `${states.join(", ")}.`;
+  const detail = `${states.join(", ")}${stuck ? `, ${number(stuck)} in trouble` : ""}.`;
   if (atRisk.length) {
     const kwh = number(atRisk.reduce((sum, car) => sum + car.at_risk_kwh, 0), 2);
     answer("#ready", "bad", `${count(atRisk.length, "car")} at risk`, `${kwh} kWh of promises may be missed. ${detail}`);
@@ -144,7 +144,7 @@ export function showTroubles(status, alarms) {
   // With no car, the guide and its link say enough about missing prices.
   const names = status.degraded.filter((name) => (status.cars || name !== "no_prices") && !TOLD_BY_ALARMS.includes(name));
   const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
-  const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.some((name) => [name, name.split("/")[0]].includes(alarm.subject)));
+  const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject));
   if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
   if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
     texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers)}.`;
