@@ -19,6 +19,8 @@ from app.model.slots import iso
 MAX_REPLY_BYTES, MAX_S = 100_000, 10
 MOST_LINES = 20
 DISCORD_CHARACTERS, NTFY_BYTES = 2000, 4096
+_CARD_SCHEMA = "http://adaptivecards.io/schemas/adaptive-card.json"
+_CARD_TYPE = "application/vnd.microsoft.card.adaptive"
 _HOSTS: dict[Format, tuple[str, ...]] = {
     "discord": ("discord.com", "discordapp.com"),
     "google-chat": ("chat.googleapis.com",),
@@ -85,14 +87,22 @@ def body_of(message: Message, body_format: Format) -> dict[str, Any] | bytes:
 def _adaptive_card(lines: list[str]) -> dict[str, Any]:
     """A text run, unlike a text block, is not read as Markdown."""
     blocks = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": t}]} for t in lines]
-    card = {"type": "AdaptiveCard", "version": "1.2", "body": blocks}
-    attachment = {"contentType": "application/vnd.microsoft.card.adaptive", "content": card}
+    card = {"$schema": _CARD_SCHEMA, "type": "AdaptiveCard", "version": "1.2", "body": blocks}
+    attachment = {"contentType": _CARD_TYPE, "contentUrl": None, "content": card}
     return {"type": "message", "attachments": [attachment]}
 
 
-def call(url: str, body: dict[str, Any] | bytes | None) -> str:
+def post(url: str, message: Message, body_format: Format) -> str:
+    """Send to a webhook. Unless it is asked to wait, Discord reports no failure to save."""
+    query = {"wait": "true"} if body_format == "discord" else None
+    return call(url, body_of(message, body_format), query)
+
+
+def call(
+    url: str, body: dict[str, Any] | bytes | None = None, query: dict[str, str] | None = None
+) -> str:
     """POST the body, or GET with none. Return the answer, or raise `FetchError` with it."""
-    reply = Web(url, MAX_REPLY_BYTES, MAX_S).ask(url, body=body)
+    reply = Web(url, MAX_REPLY_BYTES, MAX_S).ask(url, query, body)
     if not reply.is_success:
         raise FetchError(f"the server answered {reply.summary}")
     return reply.summary

@@ -63,9 +63,9 @@ def send(service: Service, job: Job, message: Message) -> str:
     """Return the other side's answer. Raises `FetchError`."""
     address = job.secret or ""
     if job.id == "heartbeat":
-        return messages.call(address, None)
+        return messages.call(address)
     if job.id == "webhook":
-        return messages.call(address, messages.body_of(message, format_of(job)))
+        return messages.post(address, message, format_of(job))
     return messages.mail(mail_server(service), address.split(","), message)
 
 

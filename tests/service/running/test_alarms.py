@@ -152,6 +152,18 @@ def test_each_chat_gets_the_body_that_it_requires(url, fields):
     assert len(body.get("content", "").encode("utf-16-le")) <= 4000
 
 
+def test_teams_gets_each_field_that_its_workflows_require():
+    [attachment] = messages.body_of(messages.Message("depot", 0), "teams")["attachments"]
+    assert attachment["contentUrl"] is None
+    assert set(attachment["content"]) == {"$schema", "type", "version", "body"}
+
+
+def test_discord_is_asked_to_confirm_that_it_saved_the_message(api, far):
+    api.call("PUT", "/webhook", {"url": f"{far.url}/hook?thread_id=7", "format": "discord"})
+    assert api.post("/alarm-channels/webhook/test")["arrived"]
+    assert far.asked[0].query == {"thread_id": "7", "wait": "true"}
+
+
 def test_ntfy_gets_plain_text(api, far):
     api.call("PUT", "/webhook", {"url": f"{far.url}/topic", "format": "ntfy"})
     assert api.post("/alarm-channels/webhook/test") == {"arrived": True, "answer": "200 OK"}
