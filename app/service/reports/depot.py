@@ -59,6 +59,8 @@ def _present(car: Session, booking_id: str | None, driver_id: str | None) -> Veh
 
 
 def _readiness(car: Session) -> Readiness:
+    if "energy_kwh" not in car.estimated and car.delivered_kwh > car.energy_kwh - SHORT_KWH:
+        return "ready"
     if car.state in _STUCK and car.reason != Reason.CHARGED:
         return "not_ready"
     if car.reason in (Reason.CHARGED, Reason.CAR_FULL):

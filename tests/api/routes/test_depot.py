@@ -161,3 +161,13 @@ def test_a_confirmed_plan_in_percent_holds_for_the_car_that_is_there(api):
     plan = {"ready_by": [{"time": "07:00", "target_soc_percent": 80}]}
     api.client.patch("/drive/settings", json=plan, headers=link).raise_for_status()
     assert api.session(name)["promised_kwh"] == pytest.approx(30)
+
+
+def test_a_van_that_has_its_energy_is_ready_whatever_its_charger_does(api):
+    api.configure(limit_kw=5, shadows=[])
+    name = plug_in(api, departure=api.at(600), energy_kwh=1, max_power_kw=11)["session_id"]
+    api.read(session_id=name, power_kw=11)
+    api.advance(2)
+    api.read(session_id=name, power_kw=11)
+    assert api.session(name)["reason"] == "charger_disobeys"
+    assert readiness(api) == ["ready"]
