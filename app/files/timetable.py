@@ -60,10 +60,10 @@ def _times(row: _Row, zone: ZoneInfo, now_s: float) -> tuple[datetime, datetime,
     """Return the first arrival and departure, and whether they are only times of day."""
     arrival, departure = _moment("arrival", row.arrival), _moment("departure", row.departure)
     if isinstance(arrival, time) and isinstance(departure, time):
-        today = datetime.fromtimestamp(now_s, zone).date()
-        first = datetime.combine(today, arrival, zone)
-        day = today + timedelta(days=int(departure <= arrival))
-        return first, datetime.combine(day, departure, zone), True
+        # From yesterday, since that night's stay may still be running.
+        day = datetime.fromtimestamp(now_s, zone).date() - timedelta(days=1)
+        leaves = day + timedelta(days=int(departure <= arrival))
+        return datetime.combine(day, arrival, zone), datetime.combine(leaves, departure, zone), True
     if isinstance(arrival, time) or isinstance(departure, time):
         raise InputError("departure", "must have a date if the arrival has one, and only then")
     first, last = (own.replace(tzinfo=own.tzinfo or zone) for own in (arrival, departure))

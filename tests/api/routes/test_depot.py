@@ -171,3 +171,10 @@ def test_a_van_that_has_its_energy_is_ready_whatever_its_charger_does(api):
     api.read(session_id=name, power_kw=11)
     assert api.session(name)["reason"] == "charger_disobeys"
     assert readiness(api) == ["ready"]
+
+
+def test_a_timetable_holds_for_the_night_in_which_it_is_uploaded(api):
+    header = "booking_id,charger_id,arrival,departure,energy_kwh"
+    upload(api, "/timetable", f"{header}\nvan,v,20:00,12:00,9")  # at 08:00
+    van = plug_in(api)
+    assert (van["departure"], van["promised_kwh"]) == (api.at(240), 9)
