@@ -178,3 +178,17 @@ def test_a_timetable_holds_for_the_night_in_which_it_is_uploaded(api):
     upload(api, "/timetable", f"{header}\nvan,v,20:00,12:00,9")  # at 08:00
     van = plug_in(api)
     assert (van["departure"], van["promised_kwh"]) == (api.at(240), 9)
+
+
+def test_a_van_that_is_plugged_in_takes_its_new_booking_over(api):
+    name = plug_in(api)["session_id"]
+    book(api, charger_id="v", arrival=api.at(-120))
+    van = api.session(name)
+    assert (van["departure"], van["promised_kwh"]) == (api.at(180), 20)
+    assert readiness(api) == ["will_be_ready"] and api.get("/alarms")["alarms"] == []
+
+
+def test_a_car_that_leaves_before_a_new_booking_does_not_take_it(api):
+    plug_in(api, departure=api.at(30))
+    book(api, charger_id="v")
+    assert readiness(api) == ["not_known", "expected"]
