@@ -22,7 +22,7 @@ class _Row(Settings):
     arrival: str
     departure: str
     weekdays: str = Field("", max_length=100)
-    energy_kwh: Amount
+    energy_kwh: Amount | None = None
     max_power_kw: Positive | None = None
     battery_kwh: Positive | None = None
     target_soc_percent: Percent | None = None
@@ -50,10 +50,22 @@ def read_timetable(data: bytes, name: str, site: Site, now_s: float) -> list[Boo
             departure_s=departure.timestamp(),
             weekdays=_weekdays(row.weekdays) or _weekdays("mon-sun" if repeats else ""),
             max_power_kw=row.max_power_kw or site.default_max_power_kw,
-            **row.model_dump(include={"charger_id", "driver_id", *_NUMBERS} - {"max_power_kw"}),
+            energy_kwh=_energy_kwh(row, site),
+            **row.model_dump(
+                include={"charger_id", "driver_id", "battery_kwh", "target_soc_percent"}
+            ),
         )
 
     return read_records(data, name, _Row.model_fields, parse)
+
+
+def _energy_kwh(row: _Row, site: Site) -> float:
+    """Return the row's energy. With only a percent, it is what an empty battery would need."""
+    if row.energy_kwh is not None:
+        return row.energy_kwh
+    if row.battery_kwh is None or row.target_soc_percent is None:
+        raise InputError("energy_kwh", "is needed, or else battery_kwh and target_soc_percent")
+    return row.battery_kwh * row.target_soc_percent / 100 / site.efficiency
 
 
 def _times(row: _Row, zone: ZoneInfo, now_s: float) -> tuple[datetime, datetime, bool]:

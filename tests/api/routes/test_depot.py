@@ -192,3 +192,13 @@ def test_a_car_that_leaves_before_a_new_booking_does_not_take_it(api):
     plug_in(api, departure=api.at(30))
     book(api, charger_id="v")
     assert readiness(api) == ["not_known", "expected"]
+
+
+def test_a_timetable_may_give_only_a_percent(api):
+    api.configure(efficiency=1)
+    header = "booking_id,charger_id,arrival,departure,battery_kwh,target_soc_percent"
+    upload(api, "/timetable", f"{header}\nvan,v,09:00,20:00,60,80%")
+    van = plug_in(api)
+    api.read(session_id=van["session_id"], power_kw=0, soc_percent=30)
+    promised = van["promised_kwh"], api.session(van["session_id"])["promised_kwh"]
+    assert promised == pytest.approx((48, 30))
