@@ -46,10 +46,16 @@ def put(service: Service, site_id: str, driver_id: str, driver: Driver) -> Drive
 def put_many(service: Service, site_id: str, changes: Sequence[tuple[str, dict[str, Any]]]) -> None:
     """Change only the settings that are given, for all of the drivers or for none."""
     with lock_site(service, site_id) as locked:
-        for name, values in changes:
-            driver_id = _own_id(locked, name)
+        by_id = {_own_id(locked, name): values for name, values in changes}
+        for driver_id, values in by_id.items():
+            if "cards" in values:  # so that an earlier row can take a card that this one gives up
+                cards.keep_only(locked.conn, site_id, driver_id, (driver_id, *values["cards"]))
+        for driver_id, values in by_id.items():
             old = drivers.settings(locked.conn, site_id, driver_id)
-            _save(locked, driver_id, old, old.model_copy(update=values))
+            try:
+                _save(locked, _own_id(locked, driver_id), old, old.model_copy(update=values))
+            except InputError as error:
+                raise type(error)(f"driver {driver_id!r}, {error.where}", error.cause) from None
 
 
 def _own_id(locked: LockedSite, name: str) -> str:

@@ -234,3 +234,14 @@ def test_a_list_is_read_as_spreadsheets_write_it(api, encoding, separator):
 def test_a_bad_list_names_its_row_and_changes_nothing(api, text, fault):
     assert fault in str(upload(api, "/driver-list", text, 422))
     assert api.get("/drivers")["drivers"] == []
+
+
+def test_a_bad_list_names_the_driver_whose_card_or_price_is_wrong(coop):
+    fault = upload(coop, "/driver-list", "driver_id,cards\nbo,\nnew,04ab", 409)
+    assert fault["detail"] == "driver 'new', cards: '04ab' belongs to the driver 'ann'"
+
+
+def test_a_list_moves_a_card_whatever_the_order_of_its_rows(coop):
+    upload(coop, "/driver-list", "driver_id,cards\nbo,04AB\nann,")
+    assert [coop.get(f"/drivers/{name}")["cards"] for name in ("ann", "bo")] == [[], ["04AB"]]
+    assert coop.get("/drivers/ann")["visits"] == 2
