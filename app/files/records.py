@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from app.files.tables.load import load_list
 from app.files.tables.names import listed, quoted
-from app.model.errors import InputError
+from app.model.errors import InputError, in_plain_words
 
 T = TypeVar("T")
 MOST_ROWS = 20_000
@@ -41,7 +41,7 @@ def read_records(
         except ValidationError as error:
             first = error.errors()[0]
             where = ", ".join([table.where(number), *map(str, first["loc"][:1])])
-            raise InputError(where, first["msg"].removeprefix("Value error, ")) from None
+            raise InputError(where, in_plain_words(first)) from None
         except InputError as error:
             raise InputError(f"{table.where(number)}, {error.where}", error.cause) from None
     return records

@@ -225,6 +225,7 @@ def test_a_list_is_read_as_spreadsheets_write_it(api, encoding, separator):
     ("text", "fault"),
     [
         ("driver_id,email\na,\nb,nobody", "row 3, email"),
+        ("driver_id,battery_kwh\na,big", "row 2, battery_kwh: must be a number"),
         ("driver_id,colour\na,red", "colour"),
         ("driver_id\na\nA", "row 3, driver_id"),
         ("driver_id,name\na,Smith, Jo", "row 2"),
