@@ -96,7 +96,7 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
         ):
             raise ForbiddenError("link", "is of a card that may not charge")
         driver = drivers.settings(conn, link.site_id, driver_id).model_copy(update=changes)
-        drivers.save(conn, link.site_id, driver_id, driver, lists=False)
+        drivers.save(conn, link.site_id, driver_id, driver, listed_s=None)
         line = next_line(changes.get("ready_by", ()), site.zone, locked.now_s)
         if line and car and owner == driver_id:
             target = Target.of(line.target_soc_percent, driver.battery_kwh)

@@ -79,7 +79,7 @@ def _save(locked: LockedSite, driver_id: str, old: Driver, driver: Driver) -> No
     is_same = (old.cards, old.blocked) == (driver.cards, driver.blocked)
     if not (is_same and drivers.is_listed(conn, site_id, driver_id)):
         stations.cards_changed(conn, site_id)
-    drivers.save(conn, site_id, driver_id, driver)
+    drivers.save(conn, site_id, driver_id, driver, listed_s=locked.now_s)
 
 
 def forget(service: Service, site_id: str, name: str) -> None:

@@ -152,7 +152,10 @@ class Books:
         for driver_id, line in energy:
             used_kwh[driver_id] += line.energy_kwh
         per_kwh = self._demand_per_kwh(first, end) if energy else Decimal(0)
-        members = [name for name, driver in self._drivers.items() if not driver.blocked]
+        later = drivers.listed_since(self._conn, self.row.id, span_s(first, end, site.zone)[1])
+        members = [
+            name for name, own in self._drivers.items() if not (own.blocked or name in later)
+        ]
         for driver_id in dict.fromkeys([*used_kwh, *members]):
             group = self._drivers.get(driver_id or "", Driver()).price_group
             if (price := price_on(site.driver_prices, group, end - timedelta(days=1))) is None:

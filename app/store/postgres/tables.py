@@ -264,6 +264,8 @@ drivers = Table(
     Column("merged", JSONB(none_as_null=True)),
     # False if only the driver has set anything, which does not put the card on the list.
     Column("is_listed", Boolean, nullable=False, server_default="true"),
+    # When it was put on the list. Null for one that was there before this was kept.
+    Column("listed_s", Double),
     # Of their personal link.
     Column("token_digest", Text, unique=True),
 )

@@ -246,3 +246,11 @@ def test_a_list_moves_a_card_whatever_the_order_of_its_rows(coop):
     upload(coop, "/driver-list", "driver_id,cards\nbo,04AB\nann,")
     assert [coop.get(f"/drivers/{name}")["cards"] for name in ("ann", "bo")] == [[], ["04AB"]]
     assert coop.get("/drivers/ann")["visits"] == 2
+
+
+def test_no_fee_is_billed_for_a_month_before_a_driver_was_added(coop):
+    go_to_june(coop)
+    coop.call("PUT", "/drivers/new", {})
+    coop.call("PUT", "/drivers/idle", {"unit": "4A"})
+    billed = [set(bills(coop, month)) for month in ("2026-04", "2026-05", "2026-06")]
+    assert billed == [set(), {"ann", "bo", "idle"}, {"ann", "idle", "new"}]

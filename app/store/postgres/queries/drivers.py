@@ -81,14 +81,15 @@ def _parse(stored: str | None) -> Driver:
 
 
 def save(
-    conn: Connection, site_id: str, driver_id: str, driver: Driver, *, lists: bool = True
+    conn: Connection, site_id: str, driver_id: str, driver: Driver, *, listed_s: float | None
 ) -> None:
-    """Only an operator's save `lists` the driver, which ends any block that was left of them."""
+    """Only an operator's save lists the driver, which ends any block that was left of them."""
     stored: dict[str, Any] = {"settings": driver.model_dump_json()}
-    new = insert(drivers).values(site_id=site_id, id=driver_id, is_listed=lists, **stored)
-    changed = stored | ({"is_listed": True} if lists else {})
-    conn.execute(new.on_conflict_do_update(index_elements=["site_id", "id"], set_=changed))
-    if lists:
+    new = insert(drivers).values(site_id=site_id, id=driver_id, is_listed=False, **stored)
+    conn.execute(new.on_conflict_do_update(index_elements=["site_id", "id"], set_=stored))
+    if listed_s is not None:
+        unlisted = drivers.update().filter_by(site_id=site_id, id=driver_id, is_listed=False)
+        conn.execute(unlisted.values(is_listed=True, listed_s=listed_s))
         digests = [_digest(site_id, card) for card in (driver_id, *driver.cards)]
         own = delete(blocked_cards).filter_by(site_id=site_id)
         conn.execute(own.where(blocked_cards.c.digest.in_(digests)))
@@ -97,6 +98,12 @@ def save(
 def listed(conn: Connection, site_id: str) -> dict[str, Driver]:
     query = select(drivers.c.id, drivers.c.settings).filter_by(site_id=site_id, is_listed=True)
     return {name: _parse(stored) for name, stored in conn.execute(query.order_by("id"))}
+
+
+def listed_since(conn: Connection, site_id: str, since_s: float) -> set[str]:
+    """Return those who were put on the list at that time or later."""
+    query = select(drivers.c.id).filter_by(site_id=site_id)
+    return set(conn.scalars(query.where(drivers.c.listed_s >= since_s)))
 
 
 def is_listed(conn: Connection, site_id: str, driver_id: str) -> bool:
