@@ -7,6 +7,7 @@ from app.feeds.web import FetchError
 from app.model.alarms import Alarm
 from app.service import words
 from app.service.actions.alarm_channels import mail_server
+from app.service.actions.sites import headed
 from app.service.context import Service
 from app.service.logs import log
 from app.store.postgres.queries import drivers, sessions, stations
@@ -24,10 +25,9 @@ def tell_of_stops(service: Service, site_id: str, raised: Iterable[Alarm]) -> No
             label = stations.labels(conn, site_id).get(charger_id, charger_id)
         if driver.mail_when_stopped and driver.email:
             said = words.of(driver.language or "en")
-            text = said["mail_stopped"].format(charger=label, site=site_id)
+            text = said["mail_stopped"].format(charger=label)
+            subject = headed(site_id, said["stopped_short"])
             try:
-                messages.send_mail(
-                    mail_server(service), [driver.email], said["stopped_short"], text
-                )
+                messages.send_mail(mail_server(service), [driver.email], subject, text)
             except FetchError:
                 log.warning("a driver's e-mail was not sent", site=site_id, charger=charger_id)

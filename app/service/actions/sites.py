@@ -141,6 +141,11 @@ def settings(service: Service, site_id: str) -> Site:
     return row.site
 
 
+def headed(site_id: str, title: str) -> str:
+    """Put the site's name before a title. The default site has none that a driver would know."""
+    return title if site_id == DEFAULT else f"{site_id}: {title}"
+
+
 def correct_tariff(service: Service, site_id: str, start: date) -> None:
     """Price all energy since that local day by the site's present tariff and demand charges."""
     with lock_site(service, site_id) as locked:

@@ -16,6 +16,7 @@ from app.model.drivers import Driver, Language
 from app.service import words
 from app.service.actions import drivers
 from app.service.actions.alarm_channels import mail_server
+from app.service.actions.sites import headed
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.reports import bills, stations
@@ -115,7 +116,7 @@ def _letter(
     notes += ["bill_open"] * (found.closed_s is None) + ["bill_terms"]
     return {
         "language": language,
-        "title": said["bill_title"].format(site=site_id, month=month),
+        "title": headed(site_id, said["bill_title"].format(month=month)),
         "to": ", ".join(filter(None, (bill.name or bill.driver_id, bill.unit)))
         or said["bill_nobody"],
         "headings": [

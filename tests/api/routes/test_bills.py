@@ -11,6 +11,7 @@ from aiosmtpd.controller import Controller
 
 from app.service import words
 from app.service.actions import driver_mails
+from app.service.actions.sites import headed
 from app.service.alarms import Alarm
 from app.service.reports import bill_letters
 from tests.conftest import ADMIN_KEY
@@ -149,8 +150,9 @@ def test_forgetting_a_driver_leaves_the_amounts_and_the_block(coop):
 
 def test_a_statement_is_in_its_drivers_language_or_the_readers(coop):
     page = coop.client.get("/bill-page", headers=AUTH | {"Accept-Language": "sv, no;q=0.8"}).text
-    assert "Laden bei default, Mai 2026" in page and "Månedsavgift" in page and "6,76" in page
+    assert ">Laden, Mai 2026<" in page and "Månedsavgift" in page and "6,76" in page
     assert "&lt;Ann&gt;, 2B" in page
+    assert headed("oak-yard", "Laden") == "oak-yard: Laden"
 
 
 @pytest.mark.parametrize("language", ["de", "nl", "nb", "fr", "es"])
