@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from babel.dates import format_date, format_datetime
+from babel.dates import format_date
 from babel.numbers import format_decimal
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, select_autoescape
 
@@ -93,11 +93,8 @@ def _letter(
             return said[f"bill_{line.kind}"].format(
                 percent=format_decimal(line.tax_percent, locale=language)
             )
-        when = format_datetime(
-            datetime.fromtimestamp(line.arrival_s, ZoneInfo(found.timezone)),
-            "short",
-            locale=language,
-        )
+        arrival = datetime.fromtimestamp(line.arrival_s, ZoneInfo(found.timezone))
+        when = f"{format_date(arrival, 'medium', language)}, {arrival:%H:%M}"
         text = f"{when}, {labels.get(line.charger_id or '', line.charger_id)}"
         return f"{said['bill_correction']}: {text}" if line.month else text
 

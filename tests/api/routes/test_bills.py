@@ -153,6 +153,7 @@ def test_a_statement_is_in_its_drivers_language_or_the_readers(coop):
     assert ">Laden, Mai 2026<" in page and "Månedsavgift" in page and "6,76" in page
     assert "&lt;Ann&gt;, 2B" in page
     assert headed("oak-yard", "Laden") == "oak-yard: Laden"
+    assert "May 4, 2026, 08:00" in coop.client.get("/bill-page", headers=AUTH).text
 
 
 @pytest.mark.parametrize("language", ["de", "nl", "nb", "fr", "es"])
