@@ -44,6 +44,12 @@ AFTER_BOOT_S = 1
 _slow_down = asyncio.sleep
 
 
+async def _until_lost(job: Callable[[], Awaitable[None]]) -> None:
+    """A job may learn of the loss after another has ended the connection. That is no error."""
+    with suppress(NotStoredError, LostError):
+        await job()
+
+
 class Link:
     def __init__(
         self,
@@ -82,9 +88,9 @@ class Link:
             if await self._desk.report(self._row.id, [Connected(connection), facts]):
                 self.is_stored = True
                 self._is_idle.set()
-                jobs = [self._listen(incoming), self._speak()]
-                jobs += [self._relay_back()] if self._relay else []
-                tasks = [asyncio.create_task(job) for job in jobs]
+                jobs = [lambda: self._listen(incoming), self._speak]
+                jobs += [self._relay_back] if self._relay else []
+                tasks = [asyncio.create_task(_until_lost(job)) for job in jobs]
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
                 done.pop().result()
         except (NotStoredError, LostError):
