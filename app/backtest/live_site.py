@@ -34,6 +34,8 @@ class LiveSite:
             self._sends_amps = site.takes_amps(None)
         self.peak_kw = 0.0
         """The highest true load at the grid meter."""
+        self.held_kw = 0.0
+        """The same, of the moments at which the cars had followed the meter's last reading."""
 
     def live(self, now_s: float, seconds: float) -> None:
         """Let the cars charge for the seconds before `now_s`, and post the meter if that is due."""
@@ -55,6 +57,9 @@ class LiveSite:
     def read_meter(self, now_s: float) -> None:
         """Post the true load, for a clock that moves by the slot."""
         self._post(self._true_a(now_s), None)
+
+    def note_settled(self, now_s: float) -> None:
+        self.held_kw = max(self.held_kw, self._true_a(now_s).sum() * KW_PER_A)
 
     def _follower(self, station: Station, charge: Charge) -> Follower:
         return Follower(Lag.random(self._rng), charge.car.offer_kw / station.wiring.kw_per_a)

@@ -58,6 +58,8 @@ class Yard:
         self._now_s = 0.0
         self.read_meter: Callable[[float], None] | None = None
         """Posts a grid meter's reading, at a site that has one."""
+        self.on_settled: Callable[[float], None] = lambda _: None
+        """Is called when the stations have followed that reading."""
         self.is_live = False
         """The clock runs at real speed, and the caller lets the cars charge."""
         self.peak_kw = 0.0
@@ -92,6 +94,7 @@ class Yard:
         if self.read_meter:  # what the cuts have freed is handed on once the meter has shown it
             self.read_meter(now_s)
             self._settle()
+            self.on_settled(now_s)
         for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
             self._draw(at_s)
 

@@ -83,12 +83,10 @@ def demo(
             )
             print(f"Watch it in the console: {address}\n", flush=True)
             site = LiveSite(client, yard.stations, LIMIT_KW)
-            yard.read_meter = site.read_meter
+            yard.read_meter, yard.on_settled = site.read_meter, site.note_settled
             slots = _slots(world, client, server, now, yard, site)
             _first_day(world, client, slots)
-            print(
-                f"Highest load at the grid meter: {site.peak_kw:.0f} of {LIMIT_KW} kW", flush=True
-            )
+            _show_peak(site)
             if not exit_after:
                 _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
                 server.wait()
@@ -135,6 +133,16 @@ def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:
     # A visitor may have switched greedy's shadow off by now.
     if (percent := policies[0]["saving_percent"]) is not None:
         print(f"\nSaving against greedy charging: {percent:.0f}%", flush=True)
+
+
+def _show_peak(site: LiveSite) -> None:
+    print(f"Highest load held at the grid meter: {site.held_kw:.0f} of {LIMIT_KW} kW", flush=True)
+    if round(site.peak_kw) > LIMIT_KW:
+        print(
+            f"A jump in the building's load took it to {site.peak_kw:.0f} kW, "
+            "and the cars were cut with that reading.",
+            flush=True,
+        )
 
 
 def _show_hour(client: Client, slot: int) -> None:

@@ -12,8 +12,8 @@ from app.cli.options import remote
 
 
 def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
-    # Fewer cars than a visitor gets, to be quick.
-    script = "from app.cli import demo, main; demo.CARS = 6; main.main()"
+    # Fewer cars than a visitor gets, to be quick, and a fuse that they fill.
+    script = "from app.cli import demo, main; demo.CARS = 6; demo.LIMIT_KW = 45; main.main()"
     with subprocess.Popen(
         [sys.executable, "-c", script, "demo"],
         stdout=subprocess.PIPE,
@@ -29,7 +29,7 @@ def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
             url, key = re.search(r"(http://\S+)/#key=(\S+)", shown.splitlines()[1]).groups()
             assert int(re.search(r"Saving against greedy charging: (\d+)%", shown)[1]) > 20
             peak_kw, fuse_kw = re.search(r"grid meter: (\d+) of (\d+) kW", shown).groups()
-            assert 40 < int(peak_kw) <= int(fuse_kw)
+            assert 0.9 * int(fuse_kw) < int(peak_kw) <= int(fuse_kw)
             with remote.connect(url, key) as client:
                 first, second = client.call("GET", "/status"), client.call("GET", "/status")
             assert "T10:30" in first["now"] and first["now"] != second["now"]
