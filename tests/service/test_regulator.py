@@ -7,6 +7,7 @@ import pytest
 
 from app.service import write_path
 from app.service.actions import drivers
+from app.service.running import ticker
 from app.service.running.meters import regulate_stale
 from tests.conftest import stopped
 from tests.control.rig import charger, fuse
@@ -130,3 +131,17 @@ def test_a_refused_batch_reaches_the_regulator_no_more_than_the_books(site):
     batch = [{"load_a": [57] * 3, "includes_chargers": True}, {"session_id": "x", "power_kw": 1}]
     site.post("/readings", {"readings": batch}, status=404)
     assert site.points()["a"]["current_a"] == 32
+
+
+def test_a_shadow_does_not_take_a_meter_for_stale_while_the_live_cars_keep_changing(wall):
+    wall.configure(circuits=[fuse(40)], chargers=[charger("bay-a")], shadows=["greedy"])
+    wall.read(load_a=[5] * 3, includes_chargers=True)
+    wall.arrive("a", max_power_kw=22.08, energy_kwh=60)
+    for wall.minutes in range(2, 20, 2):
+        wall.call("PATCH", "/sessions/a", {"max_power_kw": 22.08 - wall.minutes / 2})
+        wall.minutes += 0.1
+        wall.read(load_a=[5 + wall.points()["a"]["current_a"]] * 3, includes_chargers=True)
+        ticker.tick_due(wall.service)
+    wall.call("PATCH", "/sessions/a", {"max_power_kw": 22.08})
+    [point] = wall.get("/baselines/greedy/setpoints")["setpoints"]
+    assert point["current_a"] == 32

@@ -95,9 +95,26 @@ def teach(
             for_shadows.append(building_readings.read(site, checkpoint, mean, ledger))
             taught_s = now_s if reading is None else reading.at_s
             planned = structs.replace(checkpoint.meters[name], taught_s=taught_s)
+        if not meter.is_settled[-1] and headroom.is_usable(site, meter, now_s):
+            for_shadows.append(_repeated(site, name, planned, meter.read_s))
         planned = structs.replace(planned, synced_s=now_s)
         checkpoint.meters[name] = with_state(site, planned, meter, now_s)
     return list(filter(None, for_shadows))
+
+
+def _repeated(site: Site, name: str, planned: Meter, at_s: float) -> BuildingReading | None:
+    """Return the last settled load as a new reading, or a shadow would take the meter for stale."""
+    if planned.doubt or not planned.has_answered:
+        return None
+    load_a = planned.net_a if planned.has_amps else None
+    return BuildingReading(
+        at_s, name or None, planned.load_kw, planned.solar_kw, load_a, timeout_s=_lasting_s(site)
+    )
+
+
+def _lasting_s(site: Site) -> float:
+    """Return a timeout that reaches past the next tick."""
+    return max(site.meter_timeout_s, SLOT_S + 60)
 
 
 def _recent(meter: Observation, timing: Timing) -> Bools:
@@ -147,7 +164,7 @@ def _as_one_reading(site: Site, name: str, meter: Observation, is_taught: Bools)
         load_kw=load_kw,
         solar_kw=meter.solar_kw,
         load_a=(l1, l2, l3) if meter.has_amps else None,
-        timeout_s=max(site.meter_timeout_s, SLOT_S + 60) if is_summary else None,
+        timeout_s=_lasting_s(site) if is_summary else None,
         highest=tuple(loads.max(axis=0).tolist()),
         is_from_grid_meter=meter.includes_chargers,
     )
