@@ -36,6 +36,7 @@ from app.api.routes import (
     sessions,
     setpoints,
     sites,
+    solar,
     statement,
     stations,
     transactions,
@@ -53,7 +54,7 @@ _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
     *(bills, depot, driver_lists),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
-    *(posted_prices, backtests, alarms, admin, console, pages, health),
+    *(posted_prices, backtests, solar, alarms, admin, console, pages, health),
 )
 
 

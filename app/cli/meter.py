@@ -4,6 +4,7 @@ import json
 import signal
 import sys
 import time
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -29,6 +30,7 @@ Kind = Annotated[MeterKind, typer.Argument(help="A preset; modbus and http need 
 Host = Annotated[str | None, typer.Argument(help="The meter's name or address.")]
 Port = Annotated[int | None, typer.Option(help="502 for Modbus and 80 for HTTP by default.")]
 Invert = Annotated[bool, typer.Option("--invert", help="The meter counts export as positive.")]
+Solar = Annotated[bool, typer.Option("--solar", help="It is a solar meter or an inverter.")]
 SettingsFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The meter's other settings, as TOML or JSON.")
 ]
@@ -53,11 +55,12 @@ def read(
     host: Host = None,
     port: Port = None,
     invert: Invert = False,
+    solar: Solar = False,
     settings: SettingsFile = None,
     password: Password = None,
 ) -> None:
     """Print one reading. While the building imports, it must be positive."""
-    meter = _meter(settings, kind=kind, host=host, port=port, invert=invert)
+    meter = _meter(settings, kind=kind, host=host, port=port, invert=invert, solar=solar)
     try:
         load = meters.read(meter, password)
     except FetchError as error:
@@ -65,7 +68,7 @@ def read(
     shown: dict[str, object] = {"load_kw": load.load_kw, "load_a": load.load_a}
     if load.load_a is None and not np.isnan(load.phase_kw).any():
         shown["phase_kw"] = load.phase_kw.round(4).tolist()
-    print(json.dumps(shown))
+    print(json.dumps({"solar_kw": load.load_kw} if meter.solar else shown))
 
 
 @cli.command()
@@ -74,6 +77,7 @@ def run(
     host: Host = None,
     port: Port = None,
     invert: Invert = False,
+    solar: Solar = False,
     circuit: Annotated[str | None, typer.Option(help="Where the meter is.")] = None,
     settings: SettingsFile = None,
     password: Password = None,
@@ -82,7 +86,9 @@ def run(
     site: SiteOption = "default",
 ) -> None:
     """Post the meter's readings to a running service, until Ctrl-C. Needs an operator's key."""
-    meter = _meter(settings, kind=kind, host=host, port=port, invert=invert, circuit=circuit)
+    meter = _meter(
+        settings, kind=kind, host=host, port=port, invert=invert, solar=solar, circuit=circuit
+    )
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with connect(url, key, site) as client, suppress(KeyboardInterrupt):
         _forward(client, meter, password)
@@ -100,10 +106,18 @@ def _forward(client: Client, meter: Meter, password: str | None) -> None:
             if site is None:
                 raise OutOfReachError("--url", "the service does not give the site's settings")
             load = meters.read(meter, password)
-            client.call("POST", "/readings", meters.as_reading(load, meter, site))
+            client.call("POST", "/readings", _as_reading(load, meter, site))
             trouble = ""
         except (FetchError, OutOfReachError) as error:
             if str(error) != trouble:
                 print(f"Nothing is posted: {error}", file=sys.stderr, flush=True)
             trouble = str(error)
         time.sleep(max(began_s + meter.every_s - time.monotonic(), 0))
+
+
+def _as_reading(load: meters.Load, meter: Meter, site: Site) -> dict[str, object]:
+    if not meter.solar:
+        return meters.as_reading(load, meter, site)
+    # Its address names it, so that two inverters add up. The address itself may hold a secret.
+    name = f"{meter.kind}-{zlib.crc32(meter.address.encode()):08x}"
+    return meters.as_solar_reading(load, name, meter.every_s)

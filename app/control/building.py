@@ -3,15 +3,16 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.metering import building_readings, states
+from app.control.metering import building_readings, solar_readings, states
 from app.control.metering.accounting import Ledger
 from app.control.regulator import feedback
-from app.control.regulator.observe import observe
+from app.control.regulator.observe import observe, takes_solar
 from app.control.regulator.plan import plan_of
 from app.control.regulator.regulate import reasons, regulate
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
 from app.control.state.regulation import Bounds, Regulation
+from app.forecast import solar
 from app.model.events import BuildingReading, Inputs, MeterAdded
 from app.model.site import Site
 
@@ -20,14 +21,28 @@ def apply_directly(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger
 ) -> list[BuildingReading]:
     """Apply readings that have no cars in them, for a run with no regulator."""
-    applied = (building_readings.read(site, checkpoint, each, ledger) for each in _readings(inputs))
-    return list(filter(None, applied))
+    solar_readings.account(site, checkpoint, ledger)
+    applied, outputs = [], dict[str, solar.Output]()
+    for reading in _readings(inputs):
+        if reading.solar_id is None:
+            applied.append(building_readings.read(site, checkpoint, reading, ledger))
+        else:
+            outputs = solar.with_reading(site, outputs, reading)
+    return [*filter(None, applied), *solar_readings.take(site, checkpoint, outputs)]
 
 
 def apply_regulated(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger
 ) -> list[BuildingReading]:
     """Observe the readings, and learn from these and earlier ones. Returns what shadows get."""
+    solar_readings.account(site, checkpoint, ledger)
+    for_shadows = _observe(site, checkpoint, inputs, ledger)
+    return for_shadows + solar_readings.take(site, checkpoint, checkpoint.regulation.solar)
+
+
+def _observe(
+    site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger
+) -> list[BuildingReading]:
     readings, cars, state = _readings(inputs), checkpoint.cars, checkpoint.regulation
     for circuit in {reading.circuit for reading in readings if reading.has_load}:
         building_readings.add_meter(checkpoint, MeterAdded(circuit))
@@ -43,12 +58,11 @@ def apply_regulated(
     for_shadows = feedback.teach(site, checkpoint, bounds, ledger)
     for reading in readings:
         assert plan
-        if reading.has_load or (reading.circuit or "") in checkpoint.regulation.meters:
-            checkpoint.regulation = observe(site, plan, checkpoint.regulation, reading)
+        checkpoint.regulation = observe(site, plan, checkpoint.regulation, reading)
         if reading.has_load:
             for_shadows += feedback.teach(site, checkpoint, bounds, ledger, reading)
-        elif solar := building_readings.read(site, checkpoint, reading, ledger):
-            for_shadows.append(solar)
+        elif takes_solar(checkpoint.regulation, reading):
+            for_shadows += filter(None, [building_readings.read(site, checkpoint, reading, ledger)])
     return for_shadows
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import Meters, building_kw, lacks_phases, meters_ahead
+from app.control.limits.building import building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.metering import states
 from app.control.planning import at_once
@@ -58,7 +58,7 @@ def decide(
     states.hear_silence(cars, handover.is_silent, inputs.statuses, now_s)
     states.note_failed_wakes(cars, now_s)
     limits = handover.beside_silent()
-    situation = _situation(site, checkpoint, inputs, limits, meters, served, shows_plan=shows_plan)
+    situation = _situation(site, checkpoint, inputs, limits, served, shows_plan=shows_plan)
 
     reserves = reserves_beside(situation, checkpoint.reserve)
     promise(situation, reserves, askers)
@@ -94,7 +94,6 @@ def _situation(
     checkpoint: Checkpoint,
     inputs: Inputs,
     limits: Limits,
-    meters: Meters,
     served: dict[str, float],
     *,
     shows_plan: bool,
@@ -106,7 +105,7 @@ def _situation(
         limits=limits,
         prices=inputs.prices,
         bookings=inputs.bookings,
-        building_kw=building_kw(site, meters, checkpoint.now_s, limits.room.shape[1]),
+        building_kw=building_kw(site, checkpoint, limits.room.shape[1]),
         peak=checkpoint.peak,
         past_days=checkpoint.past_days,
         arrivals=checkpoint.arrivals,

@@ -10,7 +10,6 @@ from app.control.metering.car_readings import CarMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
-from app.forecast.building import merged
 from app.model.arrays import Floats
 from app.model.events import (
     Arrival,
@@ -128,8 +127,7 @@ class _Applier:
         elif isinstance(event, MeterRemoved):
             building_readings.remove_meter(self._checkpoint, event)
         else:
-            posted, name = self._checkpoint.building_forecasts, event.circuit or ""
-            posted[name] = merged(posted.get(name), event)
+            building_readings.add_forecast(self._checkpoint, event)
 
     def _arrive(self, arrival: Arrival) -> None:
         car = self._arriving.pop(arrival.session_id, None)

@@ -17,6 +17,7 @@ from app.model.meters import Meter, Paths, Registers, Scales
 from app.model.site import Site
 
 MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
+STANDBY_KW = 1
 
 _REGISTERS = {
     "sdm630": Registers(power=52, phase_amps=(6, 8, 10), phase_power=(12, 14, 16)),
@@ -92,7 +93,7 @@ def _values(meter: Meter, password: str | None) -> tuple[Values, Scales]:
     with modbus.connected(meter) as device:
         if registers := meter.registers or _REGISTERS.get(meter.kind):
             return modbus.by_map(device, registers), registers
-        return modbus.by_sunspec(device), Scales()
+        return modbus.by_sunspec(device, is_solar=meter.solar), Scales()
 
 
 def _over_http(url: str, paths: Paths, password: str | None) -> Values:
@@ -130,6 +131,14 @@ def as_reading(load: Load, meter: Meter, site: Site) -> dict[str, Any]:
         "load_kw": max(load.load_kw, least),
         "load_a": None if amps is None else tuple(np.maximum(amps, least).tolist()),
     }
+
+
+def as_solar_reading(load: Load, name: str, every_s: float) -> dict[str, Any]:
+    """Return a solar meter's body for `/readings`. An inverter's standby draw is no output."""
+    if load.load_kw < -STANDBY_KW:
+        cause = "it counts output as negative, so it needs invert the other way"
+        raise FetchError(f"the solar meter shows {load.load_kw:.1f} kW: {cause}")
+    return {"solar_id": name, "solar_kw": max(load.load_kw, 0), "every_s": every_s}
 
 
 def _amps(load: Load, site: Site, circuit_id: str | None) -> Floats | None:

@@ -15,6 +15,8 @@ from app.model.meters import Meter, Registers
 TIMEOUT_S, MAX_MODELS = 2, 30
 _FORMS = {"float32": ">f", "int32": ">i", "int16": ">h"}
 _SUNSPEC_MARK, _SUNSPEC_END, _NOT_IMPLEMENTED = [0x5375, 0x6E53], 0xFFFF, -0x8000
+_INVERTER_WATTS = {101: (14, 15), 102: (14, 15), 103: (14, 15), 701: (10, 116)}
+"""By model: the offsets of W and of its scale factor."""
 
 # It would log every failed read; we report a failure when it begins.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -77,11 +79,22 @@ def by_map(device: Device, layout: Registers) -> Values:
     return Values(at(layout.power), amps, power)
 
 
-def by_sunspec(device: Device) -> Values:
-    """Offsets count from the model's id."""
+def sunspec_models(device: Device) -> Iterator[tuple[int, int]]:
+    """Yield each model's id and address. A point's offset counts from that address."""
     address = _sunspec_base(device) + 2
     for _ in range(MAX_MODELS):
         model, length = device.words(address, 2)
+        if model == _SUNSPEC_END:
+            return
+        yield model, address
+        address += length + 2
+
+
+def by_sunspec(device: Device, *, is_solar: bool = False) -> Values:
+    """Read the first meter model; for solar output, an inverter model if that comes first."""
+    for model, address in sunspec_models(device):
+        if is_solar and (watts_given := _inverter_watts(device, model, address)) is not None:
+            return Values(watts_given, [], [])
         if 201 <= model <= 204:
             words = device.words(address, 23)
             amps, watts = _scaled(words[3:6], words[6]), _scaled(words[18:22], words[22])
@@ -90,10 +103,17 @@ def by_sunspec(device: Device) -> Values:
             words = device.words(address, 36)
             floats = [_number(words[at : at + 2], ">f") for at in (28, 4, 6, 8, 30, 32, 34)]
             return Values(floats[0], floats[1:4], floats[4:])
-        if model == _SUNSPEC_END:
-            break
-        address += length + 2
-    raise FetchError("the device has no SunSpec meter model")
+    raise FetchError(f"the device has no SunSpec {'inverter or ' * is_solar}meter model")
+
+
+def _inverter_watts(device: Device, model: int, address: int) -> float | None:
+    if 111 <= model <= 113:
+        return _number(device.words(address + 22, 2), ">f")
+    if model in _INVERTER_WATTS:
+        value, scale = _INVERTER_WATTS[model]
+        words = device.words(address, scale + 1)
+        return _scaled([words[value]], words[scale])[0]
+    return None
 
 
 def _sunspec_base(device: Device) -> int:

@@ -65,6 +65,8 @@ class Meter(Struct, frozen=True):
     """The mean net load of the last half hour, for a meter that is read every few seconds."""
     has_settled_highest: bool = False
     """Earlier releases counted cars that were still following a cut into `highest`."""
+    is_grid: bool | None = None
+    """Whether it has the cars and any solar output in it. None until it has shown a load."""
 
     @classmethod
     def new(cls, at_s: float) -> "Meter":
@@ -96,16 +98,16 @@ class Meter(Struct, frozen=True):
 def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
     """`reading` is believed. If it has amps, it has the same load in kW too."""
     solar_kw = last.solar_kw if reading.solar_kw is None else reading.solar_kw
-    if reading.load_kw is None and last.highest.any():
+    if reading.load_kw is None:
         return structs.replace(last, solar_kw=solar_kw)
     at_s, net_a = reading.at_s, reading.load_a or (0, 0, 0)
-    load_kw = last.load_kw if reading.load_kw is None else reading.load_kw
+    load_kw = reading.load_kw
 
     usual_kw, seen_s = last.usual_kw.copy(), last.seen_s.copy()
     usual_solar_kw = last.usual_solar_kw.copy()
     held_s = min(at_s - last.at_s, 1800)
     if held_s > 0:
-        place = _bins(site, slot_of(last.at_s), 1)[0]
+        place = day_bins(site, slot_of(last.at_s), 1)[0]
         seen_s[place] = min(seen_s[place] + held_s, MEMORY_S)
         known_kw = np.nan_to_num(usual_kw[place])
         usual_kw[place] = known_kw + (last.net_kw - known_kw) * held_s / seen_s[place]
@@ -124,6 +126,7 @@ def learn(site: Site, last: Meter, reading: BuildingReading) -> Meter:
         stale_s=reading.timeout_s and at_s + reading.timeout_s,
         lately_kw=_lately_kw(last, held_s) if reading.timeout_s else None,
         has_settled_highest=True,
+        is_grid=reading.is_from_grid_meter,
     )
 
 
@@ -151,15 +154,20 @@ def forecast_net_kw(site: Site, meter: Meter, now_s: float, slots: int) -> Float
 
     With no past day, the last reading.
     """
-    bins = _bins(site, slot_of(now_s), slots)
-    usual_kw = meter.usual_kw[bins]
-    usual_kw = np.where(np.isnan(usual_kw), meter.usual_kw[(bins + BINS) % (2 * BINS)], usual_kw)
+    bins = day_bins(site, slot_of(now_s), slots)
+    usual_kw = usual_net_kw(meter, bins)
     if meter.posted:
         usual_kw = _as_posted(meter, meter.posted, slot_of(now_s), usual_kw, bins)
     deviation_kw = np.nan_to_num(meter.net_kw - usual_kw[0])
     fading = np.exp(-np.arange(slots) / DEVIATION_FADES_SLOTS)
     forecast: Floats = np.where(np.isnan(usual_kw), meter.net_kw, usual_kw + deviation_kw * fading)
     return forecast
+
+
+def usual_net_kw(meter: Meter, bins: Ints) -> Floats:
+    """Return NaN where neither kind of day has been seen."""
+    usual_kw = meter.usual_kw[bins]
+    return np.where(np.isnan(usual_kw), meter.usual_kw[(bins + BINS) % (2 * BINS)], usual_kw)
 
 
 def _as_posted(
@@ -170,7 +178,7 @@ def _as_posted(
     seen_bins = np.where(np.isnan(meter.usual_kw[bins]), (bins + BINS) % (2 * BINS), bins)
     solar_kw = np.where(is_new, meter.solar_kw, meter.usual_solar_kw[seen_bins])
     usual = np.array([np.where(is_new, meter.load_kw, usual_kw + solar_kw), solar_kw])
-    told = _from_slot(posted, slot, len(bins))
+    told = from_slot(posted, slot, len(bins))
     load_kw, solar_kw = np.where(np.isnan(told), usual, told)
     net_kw: Floats = load_kw - solar_kw
     return net_kw
@@ -180,13 +188,16 @@ def merged(old: BuildingForecast | None, new: BuildingForecast) -> BuildingForec
     """The old one holds where the new one does not say."""
     if old is None:
         return new
-    told, kept = (_from_slot(each, new.first_slot, len(new.load_kw)) for each in (new, old))
-    return BuildingForecast(new.circuit, new.first_slot, *np.where(np.isnan(told), kept, told))
+    told, kept = (from_slot(each, new.first_slot, len(new.load_kw)) for each in (new, old))
+    if new.withdraws_solar:
+        kept[1] = np.nan
+    load_kw, solar_kw = np.where(np.isnan(told), kept, told)
+    return BuildingForecast(new.circuit, new.first_slot, load_kw, solar_kw)
 
 
 def with_posted(meter: Meter | None, posted: BuildingForecast, now_s: float) -> Meter | None:
     """Where there is no meter, the forecast stands in for its reading until it has run out."""
-    told = _from_slot(posted, slot_of(now_s), len(posted.load_kw))
+    told = from_slot(posted, slot_of(now_s), len(posted.load_kw))
     if np.isnan(told).all():
         return meter
     if meter is None or not meter.has_answered:
@@ -198,7 +209,7 @@ def with_posted(meter: Meter | None, posted: BuildingForecast, now_s: float) -> 
     return structs.replace(meter, posted=posted)
 
 
-def _from_slot(posted: BuildingForecast, slot: int, count: int) -> Floats:
+def from_slot(posted: BuildingForecast, slot: int, count: int) -> Floats:
     """A row of load and a row of solar output."""
     place = slot - posted.first_slot + np.arange(count)
     is_inside = (place >= 0) & (place < len(posted.load_kw))
@@ -206,6 +217,6 @@ def _from_slot(posted: BuildingForecast, slot: int, count: int) -> Floats:
     return np.where(is_inside, values, np.nan)
 
 
-def _bins(site: Site, first_slot: int, count: int) -> Ints:
+def day_bins(site: Site, first_slot: int, count: int) -> Ints:
     local = local_slots(site.timezone, first_slot, count)
     return local % DAY_SLOTS // BIN_SLOTS + BINS * is_weekend(local)

@@ -109,6 +109,8 @@ class BuildingReading(Struct, frozen=True, tag=True):
     """Where it is the mean of several readings: the highest of them, in kW and then in amps."""
     is_from_grid_meter: bool = False
     """The cars have been taken out of it already."""
+    solar_id: str | None = None
+    """It is of this solar meter, and has nothing but `solar_kw`."""
 
     @property
     def has_load(self) -> bool:
@@ -122,6 +124,8 @@ class BuildingForecast(Struct, frozen=True, tag=True):
     first_slot: int
     load_kw: Floats
     solar_kw: Floats
+    withdraws_solar: bool = False
+    """The solar forecast so far is void, and so is what was learnt of its errors."""
 
 
 class MeterAdded(Struct, frozen=True, tag=True):

@@ -66,7 +66,15 @@ class Meter(Settings):
     """The meter counts export as positive."""
     circuit: Name | None = None
     includes_chargers: bool = True
+    solar: bool = False
+    """It measures solar output, as positive, and not the building's load."""
     every_s: Annotated[float, Field(ge=1, le=60), NUMBER] = 3
+
+    @property
+    def address(self) -> str:
+        """All that says where its value is read, for telling two meters apart."""
+        where = {"kind", "host", "port", "device_id", "url", "registers", "paths"}
+        return self.model_dump_json(include=where)
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
@@ -77,6 +85,8 @@ class Meter(Settings):
             if (name in needs) != (getattr(self, name) is not None):
                 cause = "is needed for" if name in needs else "does not go with"
                 raise ValueError(f"{name}: {cause} the kind {self.kind}")
+        if self.solar and self.circuit is not None:
+            raise ValueError("circuit: a solar meter counts for the whole site, and takes none")
         if re.fullmatch("[^:]*:[^:]*", self.host or ""):
             raise ValueError("host: takes no port; give that as port")
         return self

@@ -22,13 +22,23 @@ from app.service.context import Service
 from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import bookings, feeds, prices, sites, stations, transactions
+from app.store.postgres.queries import (
+    bookings,
+    feeds,
+    jobs,
+    meters,
+    prices,
+    sites,
+    stations,
+    transactions,
+)
 from app.store.postgres.queries.stations import StationRow
 
 OFFLINE_S = 120
 """A station with no car that is back within this time has only restarted."""
 TICK_LATE_S = 30
 FEED_FAILING_S = 7200
+SOLAR_SILENT_S = 86_400
 STOP_LATE_S = 600
 """A stop may follow its connector's status by this much."""
 MOST_FLAGGED = 20
@@ -52,6 +62,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         now_s, checkpoint = service.clock.now_s(conn), present.checkpoint_of(service, row)
         rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
+        of_solar = list(_solar(conn, site_id, now_s))
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
         missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
@@ -67,6 +78,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *missed,
         *flagged,
         *of_prices,
+        *of_solar,
         *_service(service, row, now_s),
     ]
     found = [_labelled(alarm, labels) for alarm in found]
@@ -201,6 +213,17 @@ def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
         has_lasted = row.succeeded_s is None or now_s >= row.succeeded_s + FEED_FAILING_S
         if cause := row.refusal or (has_lasted and row.error):
             yield Alarm("feed_failing", row.id, f"The price feed {row.id} fails: {cause}")
+
+
+def _solar(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
+    """Many inverters do not answer at night, so only a whole day of silence counts."""
+    for job in jobs.of_site(conn, site_id, feeds.SOLAR_KIND):
+        if job.error and now_s >= (job.succeeded_s or 0) + FEED_FAILING_S:
+            yield Alarm("feed_failing", job.id, f"The solar forecast fails: {job.error}")
+    for row in meters.of_site(conn, site_id):
+        if row.error and row.meter.solar and now_s >= (row.succeeded_s or now_s) + SOLAR_SILENT_S:
+            text = f"The solar meter {row.id} has given no reading for a day: {row.error}"
+            yield Alarm("meter_silent", row.id, text)
 
 
 def _service(service: Service, row: sites.SiteRow, now_s: float) -> Iterator[Alarm]:

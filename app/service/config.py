@@ -11,6 +11,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from app.model.errors import InputError
 from app.model.feeds import Publisher
+from app.model.solar import SolarPublisher
 from app.model.values import MailAddress
 from app.store.embedded import default_data_dir
 
@@ -64,6 +65,9 @@ class Config(BaseSettings):
     caiso_url: Base = "https://oasis.caiso.com/oasisapi"
     tibber_url: Base = "https://api.tibber.com/v1-beta/gql"
     amber_url: Base = "https://api.amber.com.au/v1"
+    open_meteo_url: Base = "https://api.open-meteo.com/v1"
+    open_meteo_customer_url: Base = "https://customer-api.open-meteo.com/v1"
+    forecast_solar_url: Base = "https://api.forecast.solar"
 
     @property
     def mail_server(self) -> tuple[str, str] | None:
@@ -72,7 +76,7 @@ class Config(BaseSettings):
     @property
     def publishers(self) -> dict[str, str]:
         """Each kind of feed's base address."""
-        kinds = (kind for kind in get_args(Publisher) if kind != "url")
+        kinds = {*get_args(Publisher), *get_args(SolarPublisher), "open-meteo-customer"} - {"url"}
         return {kind: getattr(self, f"{kind.replace('-', '_')}_url") for kind in kinds}
 
 

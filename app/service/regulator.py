@@ -18,6 +18,7 @@ from app.control.regulator.observe import observe
 from app.control.regulator.regulate import regulate
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.state.regulation import Regulation
+from app.forecast import solar
 from app.model.arrays import Floats
 from app.model.codec import decode, encode
 from app.model.events import BuildingReading
@@ -66,7 +67,7 @@ def step(service: Service, found: Current, readings: Sequence[BuildingReading]) 
     """
     while True:
         live, state, now_s = found.live, found.state, found.now_s
-        if any((reading.circuit or "") not in live.plan.shares for reading in readings):
+        if any(r.has_load and (r.circuit or "") not in live.plan.shares for r in readings):
             return None
         offered_kw, waiting = state.log.offered_kw[-1], state.waiting
         for reading in readings:
@@ -134,7 +135,8 @@ def _with_newest_readings(state: Regulation, decided: Regulation) -> Regulation:
         for name, meter in decided.meters.items()
         if name not in state.meters or meter.serial > state.meters[name].serial
     }
-    return structs.replace(state, meters=state.meters | newer)
+    outputs = solar.newest(state.solar, decided.solar)
+    return structs.replace(state, meters=state.meters | newer, solar=outputs)
 
 
 def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:

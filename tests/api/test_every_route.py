@@ -17,6 +17,8 @@ ROLES = sorted(VIEWERS | CHARGER | {"metrics"})
 OPEN = None
 STAY = {"departure": Api.at(600), "energy_kwh": 5, "max_power_kw": 11}
 PAST = {"charger_id": "c", "arrival": Api.at(-60), "departure": Api.at(-5), "energy_kwh": 5}
+PLANE = {"peak_kw": 10, "tilt_deg": 30, "compass_deg": 180}
+SOLAR_FEED = {"kind": "open-meteo", "latitude": 52, "longitude": 13, "planes": [PLANE]}
 METER = {"kind": "sdm630", "host": "127.0.0.1"}
 HOUR = {"start": Api.at(0), "end": Api.at(60)}
 PRICES = {"intervals": [HOUR | {"price_per_mwh": 7}]}
@@ -54,6 +56,7 @@ ROUTES = {
     "GET /stations/{station_id}": (VIEWERS, None),
     "GET /stations/{station_id}/frames": (OPERATORS, None),
     "GET /feeds": (VIEWERS, None),
+    "GET /solar-feed": (VIEWERS, None),
     "GET /meters": (VIEWERS, None),
     "GET /prices": (VIEWERS, None),
     "GET /alarms": (VIEWERS, None),
@@ -92,6 +95,8 @@ ROUTES = {
     "DELETE /prices": (OPERATORS, None),
     "DELETE /forecasts/prices": (OPERATORS, None),
     "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),
+    "PUT /solar-feed": (OPERATORS, SOLAR_FEED),
+    "DELETE /solar-feed": (OPERATORS, None),
     "DELETE /feeds/{feed_id}": (OPERATORS, None),
     "DELETE /meters/{meter_id}": (OPERATORS, None),
     "DELETE /readings": (OPERATORS, None),

@@ -62,6 +62,9 @@ class BuildingMeter(Answer):
     circuit: str | None
     last_reading: datetime | None
     load_kw: float | None
+    solar: bool
+    solar_kw: float | None
+    """Of a solar meter, which has no `load_kw`."""
     last_error: str | None
     """Why it could not be read, or else what is wrong with its readings."""
 
@@ -121,7 +124,9 @@ def list_meters(access: Viewer) -> MeterList:
             circuit=row.meter.circuit,
             last_reading=moment(row.succeeded_s),
             load_kw=row.state.get("load_kw"),
-            last_error=row.error or faults.get(row.meter.circuit),
+            solar=row.meter.solar,
+            solar_kw=row.state.get("solar_kw"),
+            last_error=row.error or (None if row.meter.solar else faults.get(row.meter.circuit)),
         )
         for row in feeds.list_meters(access.service, access.site_id)
     ]

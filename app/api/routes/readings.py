@@ -19,7 +19,7 @@ router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 MAX_READINGS = 20_000
 _SAID = ("soc_percent", "status", "error")
 _OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", *_SAID)
-_OF_A_BUILDING = ("load_kw", "solar_kw", "load_a", "circuit", "every_s")
+_OF_A_BUILDING = ("load_kw", "solar_kw", "solar_id", "load_a", "circuit", "every_s")
 
 
 class Reading(Body):
@@ -47,7 +47,9 @@ class Reading(Body):
     """Where the building's meter is; null for the site's connection."""
     load_kw: Signed | None = None
     solar_kw: Amount | None = None
-    """Output that `load_kw` is not already net of."""
+    """Beside a load: output that it is not already net of. Alone: a solar meter's reading."""
+    solar_id: Name | None = None
+    """Names a solar meter. Its `solar_kw` is added to the other solar meters'."""
     load_a: tuple[Signed, Signed, Signed] | None = None
     """On L1, L2 and L3."""
     includes_chargers: bool = False
@@ -68,6 +70,8 @@ class Reading(Body):
                 )
             if not given & {"energy_kwh", "power_kw", "current_a", "soc_percent", "status"}:
                 raise ValueError("energy_kwh: a car's reading needs this, power_kw or current_a")
+        elif self.solar_id and given - {"time", "every_s"} != {"solar_id", "solar_kw"}:
+            raise ValueError("solar_id: goes with solar_kw, and with no load or circuit")
         elif not given & {"load_kw", "solar_kw", "load_a"}:
             raise ValueError("load_kw: the building's reading needs this, solar_kw or load_a")
         for name, loads in (("load_kw", [self.load_kw or 0]), ("load_a", self.load_a or [0])):

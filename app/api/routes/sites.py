@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 
 from app.api.access import Access, Admin, Operator, Viewer, anywhere
 from app.api.bodies import BoundedRoute
-from app.api.fields import Answer, example
+from app.api.fields import Answer, example, moment
 from app.api.problems import in_body
 from app.api.routes.feeds import FeedAnswer, feeds_of
 from app.model.keys import ADMINS, VIEWERS
@@ -82,6 +82,16 @@ class MeterAnswer(Answer):
     fault_text: str | None
 
 
+class SolarAnswer(Answer):
+    power_kw: float | None
+    """The sum of the solar meters' fresh readings. Null if there is none: it is then unknown."""
+    last_reading: datetime | None
+    is_in_load: bool
+    """The site's meter is net of it, so the building itself uses that `load_kw` plus this."""
+    forecast_factor: float | None
+    """The past weeks' measured energy over their forecast; null until there have been both."""
+
+
 class SetAsideAnswer(Answer):
     time: datetime
     charger_id: str | None
@@ -120,6 +130,8 @@ class StatusAnswer(Answer):
     price_per_mwh: float | None
     loads: list[LoadAnswer]
     meters: list[MeterAnswer]
+    solar: SolarAnswer | None
+    """Null if the site has neither a solar reading nor a solar forecast."""
     silent_chargers: list[str]
     disobedient_chargers: list[str]
     """They draw more than their setpoints, and are counted at what they draw."""
@@ -258,6 +270,10 @@ def get_status(access: Viewer) -> StatusAnswer:
             )
             for meter in summary.meters
         ],
+        solar=found.solar
+        and SolarAnswer.model_validate(
+            asdict(found.solar) | {"last_reading": moment(found.solar.read_s)}
+        ),
         silent_chargers=list(summary.silent_chargers),
         disobedient_chargers=list(summary.disobedient_chargers),
         undeclared_chargers=list(summary.undeclared_chargers),

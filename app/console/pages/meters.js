@@ -1,6 +1,7 @@
 // The building's meters.
 
 import { call } from "../common/api.js";
+import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask, given } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
@@ -16,17 +17,20 @@ const KINDS = {
 };
 const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
 const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
+const addressFields = (kinds) => [
+  { name: "kind", label: "Meter", type: "select", options: kinds },
+  { name: "host", label: "Network address", required: true, half: true },
+  { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
+  { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
+  { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
+];
 
 export function addMeter() {
   ask({
     title: "Add a meter",
     text: "The service must be able to reach it over the network.",
     fields: [
-      { name: "kind", label: "Meter", type: "select", options: KINDS },
-      { name: "host", label: "Network address", required: true, half: true },
-      { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
-      { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
-      { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
+      ...addressFields(KINDS),
       { name: "circuit", label: "It measures", type: "select", options: circuitOptions("The whole site, in kW only") },
       { name: "includes_chargers", label: "What it counts", type: "select", options: COUNTS, required: true, hint: "A meter at the grid connection counts both." },
       { name: "invert", label: "It shows export as positive", type: "checkbox" },
@@ -40,7 +44,30 @@ export function addMeter() {
   });
 }
 
-function remove({ id }) {
+export function addSolarMeter() {
+  ask({
+    title: "Add a solar meter",
+    text: "Add one for each inverter: their readings are summed. The service must be able to reach it over the network.",
+    fields: [
+      ...addressFields({ ...KINDS, sunspec: "A SunSpec inverter or meter" }),
+      { name: "invert", label: "It shows output as negative", type: "checkbox" },
+    ],
+    values: { kind: "sunspec", device_id: 1 },
+    verb: "Add",
+    async run(values) {
+      await call("POST", "meters", { body: given({ ...values, solar: true }) });
+      return "The solar meter is added. Check its reading under Meters while the sun is up.";
+    },
+  });
+}
+
+async function removeSolarMeter(id) {
+  await confirm("Remove this solar meter?", "Its output will no longer be measured.", "Remove");
+  await call("DELETE", `meters/${encodeURIComponent(id)}`);
+}
+
+function remove({ id, solar }) {
+  if (solar) return removeSolarMeter(id);
   ask({
     title: "Remove this meter?",
     text: "Without its readings the cars get less power, since the building's load is then unknown.",
@@ -55,14 +82,15 @@ function remove({ id }) {
   });
 }
 
-export function lightOfMeter({ last_error, last_reading, load_kw }) {
+export function lightOfMeter({ last_error, last_reading, load_kw, solar, solar_kw }) {
+  if (solar && last_error && last_reading) return lit("warn", last_error.startsWith("no answer") ? `No answer since ${when(Date.parse(last_reading))}; many inverters sleep at night` : last_error);
   if (last_error) return lit("bad", last_error);
-  return last_reading ? lit("good", `${number(load_kw)} kW at ${when(Date.parse(last_reading))}`) : lit("", "Not read yet");
+  return last_reading ? lit("good", `${number(load_kw ?? solar_kw)} kW at ${when(Date.parse(last_reading))}`) : lit("", "Not read yet");
 }
 
 export const meters = table({
   key: (meter) => meter.id,
-  columns: { Meter: (m) => KINDS[m.kind] ?? m.kind, Address: (m) => m.host, Measures: (m) => m.circuit ?? "The whole site", Reading: lightOfMeter },
+  columns: { Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)), Address: (m) => m.host, Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")), Reading: lightOfMeter },
   actions: [["Remove", remove]],
   empty: "The service reads no meter.",
 });

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.control.limits import solar
 from app.control.limits.phasors import turns_ratio
 from app.control.limits.wiring import Row
 from app.control.state.checkpoint import Checkpoint
@@ -53,7 +54,7 @@ def lacks_phases(site: Site, name: str, meter: Meter) -> bool:
 def meters_ahead(site: Site, checkpoint: Checkpoint) -> Meters:
     """The meters with their posted forecasts. No forecast takes the place of meters below it."""
     meters = dict(checkpoint.meters)
-    for name, posted in checkpoint.building_forecasts.items():
+    for name, posted in solar.forecasts_by_meter(site, checkpoint).items():
         nearest = meters_on(site, posted.circuit, checkpoint.meters)
         applies = name in meters or not _any_answered(nearest, checkpoint.meters)
         if applies and (meter := with_posted(meters.get(name), posted, checkpoint.now_s)):
@@ -61,11 +62,13 @@ def meters_ahead(site: Site, checkpoint: Checkpoint) -> Meters:
     return meters
 
 
-def building_kw(site: Site, meters: Meters, now_s: float, slots: int) -> Floats:
+def building_kw(site: Site, checkpoint: Checkpoint, slots: int) -> Floats:
     """The whole site's other load less its solar output, in each slot from the present one."""
-    total = np.zeros(slots)
+    meters, total = meters_ahead(site, checkpoint), np.zeros(slots)
     for name in meters_on(site, None, meters):
-        total += with_passing_clouds_kw(site, meters[name], now_s, slots)
+        total += with_passing_clouds_kw(site, meters[name], checkpoint.now_s, slots)
+    if checkpoint.solar and solar.is_apart(site, checkpoint):
+        total -= solar.expected_kw(site, checkpoint, slots)
     return total
 
 

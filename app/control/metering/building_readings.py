@@ -9,8 +9,9 @@ from msgspec import structs
 from app.control.limits.building import amps_per_kw, fuse_limits, load_of, meters_on
 from app.control.metering.accounting import Ledger, spread
 from app.control.state.checkpoint import Checkpoint
-from app.forecast.building import Doubt, Meter, learn
-from app.model.events import BuildingReading, MeterAdded, MeterRemoved
+from app.forecast.building import Doubt, Meter, learn, merged
+from app.forecast.solar import without_forecast
+from app.model.events import BuildingForecast, BuildingReading, MeterAdded, MeterRemoved
 from app.model.results import SetAside
 from app.model.site import Site
 
@@ -32,6 +33,8 @@ def read(
     name, at_s = reading.circuit or "", min(reading.at_s, checkpoint.now_s)
     meter = checkpoint.meters.get(name)
     if not (meter and meter.has_answered):
+        if not reading.has_load:
+            return None
         meter = Meter.new(at_s)
     if at_s < meter.at_s or (meter.doubt and at_s < meter.doubt.at_s):
         return None
@@ -48,6 +51,13 @@ def read(
         meter = _believe_doubt(site, checkpoint, name, at_s, ledger)
     checkpoint.meters[name] = learn(site, meter, reading)
     return reading
+
+
+def add_forecast(checkpoint: Checkpoint, new: BuildingForecast) -> None:
+    posted, name = checkpoint.building_forecasts, new.circuit or ""
+    posted[name] = merged(posted.get(name), new)
+    if new.withdraws_solar and checkpoint.solar:
+        checkpoint.solar = without_forecast(checkpoint.solar)
 
 
 def add_meter(checkpoint: Checkpoint, added: MeterAdded) -> None:

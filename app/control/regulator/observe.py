@@ -13,6 +13,7 @@ from app.control.regulator import meter_check
 from app.control.regulator.plan import Plan
 from app.control.regulator.regulate import adopt
 from app.control.state.regulation import Observation, Regulation, Trust
+from app.forecast import solar
 from app.model.arrays import Floats
 from app.model.events import BuildingReading
 from app.model.site import Site
@@ -33,12 +34,14 @@ SEEN = np.array([0.35, 0.5, 0.5, 0.5])
 def observe(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Regulation:
     """Return the state with this reading, unless a newer one covers it."""
     name, state = reading.circuit or "", adopt(plan, state, plan.at_s)
+    if reading.solar_kw is not None:
+        state = structs.replace(state, solar=solar.with_reading(site, state.solar, reading))
     last = state.meters.get(name)
     if last and reading.at_s < last.read_s:
         return state
     if reading.has_load:
         meter = _with_load(site, plan, state, reading)
-    elif last:
+    elif last and takes_solar(state, reading):
         meter = structs.replace(last, solar_kw=reading.solar_kw or 0)
     else:
         return state
@@ -46,13 +49,26 @@ def observe(site: Site, plan: Plan, state: Regulation, reading: BuildingReading)
     return structs.replace(state, meters=state.meters | {name: meter})
 
 
+def takes_solar(state: Regulation, reading: BuildingReading) -> bool:
+    """Return whether a reading of solar output alone comes off the load on its circuit."""
+    meter = state.meters.get(reading.circuit or "")
+    return reading.solar_id is None and meter is not None and not meter.includes_chargers
+
+
+def _solar_kw(state: Regulation, reading: BuildingReading) -> float:
+    """Return the output that its load is not net of. One that has gone stale counts as none."""
+    if reading.solar_kw is not None:
+        return reading.solar_kw
+    output = state.solar.get(reading.circuit or "")
+    if output is None or reading.at_s >= output.until_s:
+        return 0
+    return output.power_kw if output.came_with_load or not reading.includes_chargers else 0
+
+
 def _with_load(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Observation:
     name, at_s = reading.circuit or "", reading.at_s
     shown, has_amps = load_of(site, reading)
     last = state.meters.get(name)
-    solar_kw = (
-        (last or plan.meters[name]).solar_kw if reading.solar_kw is None else reading.solar_kw
-    )
     if last and last.has_amps != has_amps:
         last = None
     meter = Observation(
@@ -61,7 +77,7 @@ def _with_load(site: Site, plan: Plan, state: Regulation, reading: BuildingReadi
         includes_chargers=reading.includes_chargers,
         has_amps=has_amps,
         shown=shown,
-        solar_kw=solar_kw,
+        solar_kw=_solar_kw(state, reading),
         offered_kw=plan.by_session(state.log.offered_at(at_s)),
         times_s=np.array([at_s]),
         building=shown[None],

@@ -63,6 +63,7 @@ def adopt(plan: Plan, state: Regulation, now_s: float) -> Regulation:
     return Regulation(
         log=state.log.for_cars(plan.session_id),
         meters=meters,
+        solar=state.solar,
         pauses={name: pause for name, pause in state.pauses.items() if name in present},
         departure_s=now_s if highest_kw[:, has_left].any() else state.departure_s,
     )

@@ -13,6 +13,7 @@ from app.control.state.queues import Queues
 from app.control.state.regulation import Bounds, Regulation
 from app.forecast.arrivals import ArrivalHabits
 from app.forecast.building import Meter
+from app.forecast.solar import Solar
 from app.forecast.taper import TaperHabits
 from app.model.arrays import Floats, Ints
 from app.model.codec import plain
@@ -67,6 +68,8 @@ class Checkpoint(Struct):
     """None if the site has no meter, or the run no regulator."""
     regulation: Regulation = field(default_factory=Regulation)
     let_downs: LetDowns = field(default_factory=LetDowns)
+    solar: Solar | None = None
+    """None until there has been a solar reading or forecast."""
 
     @property
     def valid_until_s(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from app.control.state.cars import Cars
+from app.forecast.solar import Output
 from app.model.arrays import Bools, Floats, Ints
 
 MeterFault = Literal["frozen", "reversed", "not_following"]
@@ -170,3 +171,5 @@ class Regulation(Struct, frozen=True):
     """Sessions whose raise waits until another car's cut has been fetched or seen."""
     departure_s: float = 0
     """When a car that had power last left."""
+    solar: dict[str, Output] = {}
+    """Each solar meter's latest reading, which the next decision takes."""

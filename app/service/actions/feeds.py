@@ -2,6 +2,7 @@
 
 import secrets
 
+from app.forecast.solar import MOST_METERS
 from app.model.errors import InputError
 from app.model.events import MeterAdded, MeterRemoved
 from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
@@ -59,13 +60,23 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
     """Returns its id."""
     with lock_site(service, site_id) as locked:
         check_circuit(locked.site, meter.circuit, "")
-        for other in meters.of_site(locked.conn, site_id):
-            if other.meter.circuit == meter.circuit:
-                raise ConflictError("circuit", f"has the meter {other.id} already")
+        _check_is_new(meter, meters.of_site(locked.conn, site_id))
         name = f"{meter.kind}-{secrets.token_hex(3)}"
         jobs.put(locked.conn, site_id, meters.KIND, name, meter.model_dump_json(), password)
-        locked.decide("settings", MeterAdded(meter.circuit))
+        if not meter.solar:
+            locked.decide("settings", MeterAdded(meter.circuit))
         return name
+
+
+def _check_is_new(meter: Meter, rows: list[meters.MeterRow]) -> None:
+    alike = [row for row in rows if row.meter.solar == meter.solar]
+    for row in alike:
+        if not meter.solar and row.meter.circuit == meter.circuit:
+            raise ConflictError("circuit", f"has the meter {row.id} already")
+        if meter.solar and row.meter.address == meter.address:
+            raise ConflictError("host", f"is read already, as {row.id}; it would count twice")
+    if meter.solar and len(alike) >= MOST_METERS:
+        raise ConflictError("site", f"has {MOST_METERS} solar meters already")
 
 
 def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
@@ -78,14 +89,14 @@ def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool
     with lock_site(service, site_id) as locked:
         if (job := jobs.remove(locked.conn, site_id, meters.KIND, name)) is None:
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
-        meter = Meter.model_validate_json(job.settings)
-        locked.decide("settings", MeterRemoved(meter.circuit, forget_load))
+        if not (meter := Meter.model_validate_json(job.settings)).solar:
+            locked.decide("settings", MeterRemoved(meter.circuit, forget_load))
 
 
 def forget_posted_meter(service: Service, site_id: str, circuit: str | None) -> None:
     with lock_site(service, site_id) as locked:
         for row in meters.of_site(locked.conn, site_id):
-            if row.meter.circuit == circuit:
+            if row.meter.circuit == circuit and not row.meter.solar:
                 raise ConflictError("circuit", f"has the meter {row.id}; remove that")
         if (circuit or "") not in locked.checkpoint.meters:
             raise NotFoundError("circuit", "no readings have been posted for it")

@@ -52,6 +52,7 @@ class Posted(Struct, frozen=True):
     load_a: tuple[float, float, float] | None = None
     includes_chargers: bool = False
     every_s: float | None = None
+    solar_id: str | None = None
 
     @property
     def is_of_a_car(self) -> bool:
@@ -68,7 +69,9 @@ class Posted(Struct, frozen=True):
             (self.load_kw, self.solar_kw, self.load_a),
             self.every_s and timeout_s(self.every_s),
         )
-        return BuildingReading(at_s, self.circuit, *loads, self.includes_chargers, fresh_s)
+        return BuildingReading(
+            at_s, self.circuit, *loads, self.includes_chargers, fresh_s, solar_id=self.solar_id
+        )
 
 
 def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger: str | None) -> int:
@@ -109,7 +112,7 @@ def regulate(service: Service, site_id: str, posted: Sequence[Posted], wait_s: f
 
 
 def _is_plain(reading: Posted, found: regulator.Current) -> bool:
-    """Return whether it is recent, and of a car or a meter that the plan knows."""
+    """Return whether it is recent, and names no session that the plan does not know."""
     plan = found.live.plan
     if abs((reading.at_s or found.now_s) - found.now_s) > SKEW_S:
         return False
@@ -118,8 +121,7 @@ def _is_plain(reading: Posted, found: regulator.Current) -> bool:
             reading.session_id
         )
         return charger_id is not None and reading.charger_id in (None, charger_id)
-    has_load = reading.load_kw is not None or reading.load_a is not None
-    return reading.is_of_a_car or has_load or (reading.circuit or "") in found.state.meters
+    return True
 
 
 def replan(service: Service, site_id: str) -> threading.Thread:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from msgspec import Struct
 
 from app.control import readout
+from app.control.metering import solar_readings
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.slots import SLOT_S
@@ -24,6 +25,7 @@ class Status(Struct, frozen=True):
     summary: Summary
     planned_kw: Floats
     shadows: list[shadows.ShadowState]
+    solar: solar_readings.SolarState | None
 
     @property
     def degraded(self) -> tuple[str, ...]:
@@ -64,7 +66,8 @@ def of_site(service: Service, site_id: str) -> Status:
         raise no_site(site_id)
     checkpoint = present.checkpoint_of(service, row)
     summary = present.summary_of(row, checkpoint)
-    return Status(now_s, row, summary, readout.planned_kw(checkpoint), states)
+    solar = solar_readings.state(row.site, checkpoint, now_s)
+    return Status(now_s, row, summary, readout.planned_kw(checkpoint), states, solar)
 
 
 def history(

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control import readout
-from app.control.limits.building import building_kw, meters_ahead
+from app.control.limits.building import building_kw
 from app.control.limits.limits import NO_LIMIT, build_limits
 from app.control.state.checkpoint import Checkpoint
 from app.forecast.prices import forecast_prices
@@ -62,8 +62,7 @@ def timeline(service: Service, site_id: str) -> Timeline:
         greedy[:] = np.nan
     planned = readout.planned_kw(checkpoint)[:FUTURE_SLOTS]
     cars[PAST_SLOTS : PAST_SLOTS + len(planned)] = planned
-    meters = meters_ahead(site, checkpoint)
-    building[PAST_SLOTS:] = building_kw(site, meters, checkpoint.now_s, FUTURE_SLOTS)
+    building[PAST_SLOTS:] = building_kw(site, checkpoint, FUTURE_SLOTS)
     limit = _limit_kw(site, checkpoint, first)
     limit[: changed - first] = np.nan
     return Timeline(site, first, slot, cars, building, greedy, limit, *_prices(site, history, slot))

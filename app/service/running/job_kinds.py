@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from app.service.running import alarms, meters, price_feeds
+from app.service.running import alarms, meters, price_feeds, solar_feeds
 from app.service.running.jobs import Kind
 
 
@@ -10,6 +10,7 @@ def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
     """Return them, given each publisher's address."""
     return {
         **price_feeds.kinds(publishers),
+        **solar_feeds.kinds(publishers),
         **meters.KINDS,
         **alarms.KINDS,
     }

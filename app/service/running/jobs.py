@@ -49,6 +49,11 @@ class Lease:
         self._saved = self._shown
         self._refusal = FetchError("")
 
+    @property
+    def state(self) -> dict[str, Any]:
+        """That of the last success, in this run or an earlier one."""
+        return dict(self._shown.get("state", self.job.state))
+
     def succeeded(self, now_s: float, **state: Any) -> None:
         """Show a success and clear the error. `state` replaces the job's, and must fit JSON."""
         self._shown = {"succeeded_s": now_s, "state": state, "error": None, "failures": 0}

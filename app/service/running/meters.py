@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from functools import partial
 
+from msgspec import structs
 from redis import RedisError
 
 from app.feeds import meters as reader
@@ -20,6 +21,7 @@ from app.service.write_path import lock_site
 from app.store.postgres.queries import meters
 
 STALE_CHECK_S = 0.5
+UNREGULATED_EVERY_S = 60
 
 
 def watch(service: Service, lease: Lease) -> float:
@@ -39,6 +41,9 @@ KINDS = {meters.KIND: Kind(watch, "meters", (1,), in_real_time=True, most_runnin
 def read_once(service: Service, lease: Lease, meter: Meter) -> None:
     load, site_id = reader.read(meter, lease.job.secret), lease.job.site_id
     site, now_s = _site_and_time(service, site_id)
+    if meter.solar:
+        _post_solar(service, lease, meter, load, now_s)
+        return
     posted = readings.Posted(**reader.as_reading(load, meter, site))
     if not readings.regulate(service, site_id, [posted], wait_s=0):
         with lock_site(service, site_id) as locked:
@@ -46,6 +51,20 @@ def read_once(service: Service, lease: Lease, meter: Meter) -> None:
             if lease.job.id in (row.id for row in meters.of_site(locked.conn, site_id)):
                 readings.apply(locked, [posted], None)
     lease.succeeded(now_s, load_kw=posted.load_kw)
+
+
+def _post_solar(
+    service: Service, lease: Lease, meter: Meter, load: reader.Load, now_s: float
+) -> None:
+    """At a site with no regulator each reading would be a decision, so fewer are passed on."""
+    job, passed_s = lease.job, lease.state.get("passed_s", 0)
+    posted = readings.Posted(**reader.as_solar_reading(load, job.id, meter.every_s))
+    is_taken = readings.regulate(service, job.site_id, [posted], wait_s=0)
+    if not is_taken and abs(now_s - passed_s) >= UNREGULATED_EVERY_S:
+        with lock_site(service, job.site_id) as locked:
+            readings.apply(locked, [structs.replace(posted, every_s=UNREGULATED_EVERY_S)], None)
+        passed_s = now_s
+    lease.succeeded(now_s, solar_kw=posted.solar_kw, passed_s=passed_s)
 
 
 def _site_and_time(service: Service, site_id: str) -> tuple[Site, float]:

@@ -13,6 +13,9 @@ from app.store.postgres.queries import jobs
 from app.store.postgres.tables import feeds
 from app.store.postgres.tables import price_sources as sources
 
+SOLAR_KIND = "solar-feed"
+"""The kind of a solar feed's job, and its id too, since a site has one."""
+
 
 class Source(Struct, frozen=True):
     id: str

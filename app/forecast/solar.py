@@ -1,0 +1,185 @@
+"""The site's solar output: what its meters show, and a forecast corrected by their past."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from msgspec import Struct, field, structs
+
+from app.forecast.building import BINS, MEMORY_S, day_bins
+from app.model.arrays import Floats, Ints
+from app.model.events import BuildingReading
+from app.model.site import Site
+from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
+
+MOST_METERS = 20
+MISSED_S, FORGOTTEN_S = 86_400, 7 * 86_400
+"""For that long a silent meter makes the total unknown, and for this long it is remembered."""
+HELD_S = SLOT_S + 60
+"""A decision's reading stands for the time until the next decision, up to this."""
+FACTOR_FADES_S, LATELY_FADES_S, LATELY_FADES_SLOTS = 14 * 86_400, 1800, 24
+SITE_PRIOR_H, HOUR_PRIOR_H = 6, 1
+"""Hours at peak output that count as having met the forecast, so that one day sets no factor."""
+LEAST_FACTOR, MOST_FACTOR = 0.1, 2
+NOISE_SHARE = 0.03
+"""Of the peak. Dawn's output is too small to say anything about the morning."""
+CLOUD_SLOTS = 12
+
+
+class Output(Struct, frozen=True):
+    """A solar meter's latest reading."""
+
+    at_s: float
+    power_kw: float
+    until_s: float
+    """When it goes stale."""
+    came_with_load: bool = False
+    count: int = 0
+    """Orders two readings of the same instant."""
+
+
+Outputs = Mapping[str, Output]
+"""By the meter's `solar_id`, or else by its circuit."""
+
+
+def with_reading(site: Site, outputs: Outputs, reading: BuildingReading) -> dict[str, Output]:
+    name = (reading.circuit or "") if reading.solar_id is None else reading.solar_id
+    last = outputs.get(name)
+    if reading.solar_kw is None or (last and reading.at_s < last.at_s):
+        return dict(outputs)
+    until_s = reading.at_s + min(reading.timeout_s or np.inf, site.meter_timeout_s)
+    count = last.count + 1 if last else 0
+    new = Output(reading.at_s, reading.solar_kw, until_s, reading.has_load, count)
+    return newest(outputs, {name: new})
+
+
+def newest(these: Outputs, those: Outputs) -> dict[str, Output]:
+    both = sorted([*these.items(), *those.items()], key=lambda pair: (pair[1].at_s, pair[1].count))
+    return dict(sorted(dict(both).items(), key=lambda pair: pair[1].at_s)[-MOST_METERS:])
+
+
+def measured_kw(outputs: Outputs, now_s: float) -> float | None:
+    """Return the sum of the fresh readings; None if there is none."""
+    fresh_kw = [output.power_kw for output in outputs.values() if now_s < output.until_s]
+    return sum(fresh_kw) if fresh_kw else None
+
+
+def whole_kw(outputs: Outputs, now_s: float) -> float | None:
+    """Return the same, but None while one of several meters is silent."""
+    is_partial = any(o.until_s <= now_s < o.at_s + MISSED_S for o in outputs.values())
+    return None if is_partial else measured_kw(outputs, now_s)
+
+
+class UsualDay(Struct, frozen=True):
+    """A mean power by half hour, weekdays then weekends."""
+
+    mean_kw: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
+    seen_s: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
+
+    def after(self, place: int, power_kw: float, held_s: float) -> "UsualDay":
+        mean_kw, seen_s = self.mean_kw.copy(), self.seen_s.copy()
+        seen_s[place] = min(seen_s[place] + held_s, MEMORY_S)
+        mean_kw[place] += (power_kw - mean_kw[place]) * held_s / seen_s[place]
+        return UsualDay(mean_kw, seen_s)
+
+    def at(self, bins: Ints) -> Floats:
+        """Return NaN where neither kind of day has been seen."""
+        seen = np.where(self.seen_s[bins] > 0, bins, (bins + BINS) % (2 * BINS))
+        return np.where(self.seen_s[seen] > 0, self.mean_kw[seen], np.nan)
+
+
+class Sample(Struct, frozen=True):
+    """What one decision knew of its own moment. The next one learns from it."""
+
+    at_s: float = 0
+    measured_kw: float | None = None
+    forecast_kw: float | None = None
+    gross_kw: dict[str, float] = {}
+    """By grid meter: the building's load, with the solar output behind that meter added back."""
+
+
+class Solar(Struct, frozen=True):
+    outputs: dict[str, Output] = {}
+    sample: Sample = Sample()
+    peak_kw: float = 0
+    """The highest recent output, measured or forecast."""
+    by_hour_kwh: Floats = field(default_factory=lambda: np.zeros((2, 24)))
+    """A row as measured and a row as forecast. The hours are UTC's, which follow the sun."""
+    lately_kw: tuple[float, float] = (0, 0)
+    """About the last hour's mean: as measured, and as expected from the weeks before."""
+    usual: UsualDay = field(default_factory=UsualDay)
+    usual_gross: dict[str, UsualDay] = {}
+
+
+def learn(site: Site, solar: Solar, now_s: float) -> Solar:
+    """Return it with the time since its sample counted."""
+    sample = solar.sample
+    if (passed_s := now_s - sample.at_s) <= 0:
+        return solar
+    held_s, slot = min(passed_s, HELD_S), slot_of(sample.at_s)
+    place, kept = int(day_bins(site, slot, 1)[0]), np.exp(-passed_s / FACTOR_FADES_S)
+    by_hour_kwh, usual = solar.by_hour_kwh * kept, solar.usual
+    lately_kw = np.array(solar.lately_kw) * np.exp(-passed_s / LATELY_FADES_S)
+    if sample.measured_kw is not None:
+        usual = usual.after(place % BINS, sample.measured_kw, held_s)
+        if sample.forecast_kw is not None:
+            pair_kw = np.array([sample.measured_kw, sample.forecast_kw])
+            by_hour_kwh[:, slot // HOUR_SLOTS % 24] += pair_kw * held_s / 3600
+            lately_kw += pair_kw * [1, _factors(solar, slot, 1)[0]] * held_s / LATELY_FADES_S
+    usual_gross = {
+        name: solar.usual_gross.get(name, UsualDay()).after(place, load_kw, held_s)
+        for name, load_kw in sample.gross_kw.items()
+    }
+    return structs.replace(
+        solar,
+        outputs={n: o for n, o in solar.outputs.items() if now_s < o.at_s + FORGOTTEN_S},
+        peak_kw=float(solar.peak_kw * kept),
+        by_hour_kwh=by_hour_kwh,
+        lately_kw=(lately_kw.item(0), lately_kw.item(1)),
+        usual=usual,
+        usual_gross=solar.usual_gross | usual_gross,
+    )
+
+
+def without_forecast(solar: Solar) -> Solar:
+    """Return it with nothing that was learnt from or about the forecast."""
+    sample = Sample(solar.sample.at_s, solar.sample.measured_kw)
+    return Solar(solar.outputs, sample, float(solar.usual.mean_kw.max()), usual=solar.usual)
+
+
+def factor(solar: Solar) -> float:
+    """Return the past weeks' measured energy over their forecast energy."""
+    measured_kwh, forecast_kwh = solar.by_hour_kwh.sum(axis=1) + SITE_PRIOR_H * solar.peak_kw + 1e-9
+    return float(np.clip(measured_kwh / forecast_kwh, LEAST_FACTOR, MOST_FACTOR))
+
+
+def _factors(solar: Solar, slot: int, count: int) -> Floats:
+    """Return each slot's factor: its hour's own, as far as that hour has been seen."""
+    (measured_kwh, forecast_kwh), prior_kwh = solar.by_hour_kwh, HOUR_PRIOR_H * solar.peak_kw + 1e-9
+    by_hour = (measured_kwh + prior_kwh * factor(solar)) / (forecast_kwh + prior_kwh)
+    hours = (slot + np.arange(count)) // HOUR_SLOTS % 24
+    factors: Floats = by_hour.clip(LEAST_FACTOR, MOST_FACTOR)[hours]
+    return factors
+
+
+def corrected_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
+    """Return the forecast from `slot`, scaled by its usual error and by its last hour's."""
+    lately_kw, expected_kw = np.array(solar.lately_kw) + NOISE_SHARE * solar.peak_kw + 1e-9
+    fading = np.exp(-np.arange(len(forecast_kw)) / LATELY_FADES_SLOTS)
+    lately = 1 + (min(lately_kw / expected_kw, MOST_FACTOR) - 1) * fading
+    scaled_kw = forecast_kw * _factors(solar, slot, len(forecast_kw)) * lately
+    capped_kw: Floats = np.minimum(scaled_kw, solar.peak_kw)
+    return capped_kw
+
+
+def expected_kw(site: Site, solar: Solar, forecast_kw: Floats, now_s: float) -> Floats:
+    """Return the present reading, fading into the corrected forecast or else the usual day.
+
+    A meter that is silent shows no output. With no meter, the forecast stands in for it.
+    """
+    slot, count = slot_of(now_s), len(forecast_kw)
+    usual_kw = np.nan_to_num(solar.usual.at(day_bins(site, slot, count) % BINS))
+    ahead_kw = np.where(np.isnan(forecast_kw), usual_kw, corrected_kw(solar, forecast_kw, slot))
+    if solar.outputs:
+        deviation_kw = (measured_kw(solar.outputs, now_s) or 0) - ahead_kw[0]
+        ahead_kw += deviation_kw * np.exp(-np.arange(count) / CLOUD_SLOTS)
+    return np.maximum(ahead_kw, 0)
