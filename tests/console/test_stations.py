@@ -25,7 +25,7 @@ def charger(site):
 
 
 def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
-    said = [{"key": "Light", "value": MARKUP}]
+    said = [{"key": "Light", "value": MARKUP}, {"key": "Long", "value": "x" * 400}]
     charger.answers = {"Reset": ACCEPTED, "GetConfiguration": {"configurationKey": said}}
     charger.start()
     visit(page, server, site, "chargers")
@@ -37,6 +37,8 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
     expect(row(page, "Restart").filter(has_text="Accepted").first).to_be_visible()
     press(page, "Read it")
     expect(row(page, "Light").first).to_contain_text(MARKUP)
+    sender = page.locator(".messages tr", has_text="xxx").locator("[data-label=From] span").first
+    assert sender.evaluate("word => word.getClientRects().length") == 1
     fill(page, "Change the quirks", "Save", unit="W", start_on_plug_in="true")
     closed(page)
     assert site.call("GET", "/stations/s")["settings"]["start_on_plug_in"] is True
