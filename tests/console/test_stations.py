@@ -60,12 +60,19 @@ def test_many_stations_are_added_with_a_file_of_their_addresses(page, server, si
 
 
 def test_a_refused_card_is_added_and_a_blocked_one_is_stopped(page, server, site, charger):
+    charger.start(tag="04AB")
+    [link] = site.call("POST", "/driver-links", {"charger_ids": ["s/1"]})["links"]
+    own = {"X-Driver-Link": link["url"].partition("#")[2]}
+    session = page.request.get(f"{server.url}/drive/car", headers=own).json()["car"]["session"]
+    plan = {"session": session, "ready_by": [{"time": "07:00"}]}
+    assert page.request.patch(f"{server.url}/drive/settings", headers=own, data=plan).ok
+    charger.stop(10)
     site.call("PATCH", "/site", {"only_listed_drivers": True})
     charger.call("Authorize", {"idTag": "04AB"})
     visit(page, server, site, "drivers")
     press(page, "Add: 04AB")
-    expect(row(page, "04AB")).to_have_text([re.compile("Allowed")])
-    charger.start(tag="04ab")
+    expect(row(page, "04AB")).to_have_text([re.compile("Allowed.*daily by 07:00")])
+    charger.start(tag="04ab", wh=20)
     press(page, "Edit: 04AB")
     page.get_by_label("Chargers refuse this card").check()
     press(page, "Save")

@@ -43,15 +43,17 @@ const details = (old) => [
   { name: "battery_kwh", label: "Battery, kWh", type: "number", min: 1, half: true },
 ];
 
+const settingsOf = ({ driver_id, visits, last_visit, listed, merged, ...own } = {}) => own;
+
 function edit(old) {
-  const { driver_id: oldId, visits, last_visit, listed, merged, ...kept } = old ?? {};
+  const oldId = old?.driver_id;
   ask({
     title: old ? `The driver ${oldId}` : "Add a driver",
     text: "What you leave empty follows the site's rules. With a time and an energy, the car gets a promise.",
     fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
     async run({ driver_id = oldId, cards, ...values }) {
-      const body = { ...kept, ...withPlan(values, old?.ready_by), cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
+      const body = { ...settingsOf(old), ...withPlan(values, old?.ready_by), cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
       const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body });
       if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
       return `${driver_id} is saved, from their next arrival on.`;
@@ -116,7 +118,7 @@ async function allow({ card: id }) {
     if (error.status !== 404) throw error;
   });
   if (known?.blocked) return edit(known);
-  await call("PUT", `drivers/${segment(id)}`, { body: {} });
+  await call("PUT", `drivers/${segment(id)}`, { body: settingsOf(known) });
   return `${id} may charge now.`;
 }
 
