@@ -6,13 +6,14 @@ from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
+from msgspec.structs import replace
 
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer
 from app.api.routes.pages import filled
 from app.model.values import if_mismatched
-from app.service.reports import statement
+from app.service.reports import statement, stations
 
 router = APIRouter(tags=["Comparison"])
 
@@ -94,11 +95,13 @@ def _rounded(line: StatementLine) -> dict[str, str]:
 def get_statement_page(access: Viewer, month: Month = None) -> Response:
     """The same as a page to print."""
     found = statement.of_month(access.service, access.site_id, month)
+    labels = stations.labels(access.service, access.site_id)
+    chargers = [replace(own, name=labels.get(own.name or "", own.name)) for own in found.chargers]
     parts = (
         f"<h1>Charging at {escape(access.site_id)}, {found.month}</h1>",
         _totals(found),
         _sessions_by("Driver", found.drivers, found.currency),
-        _sessions_by("Charger", found.chargers, found.currency),
+        _sessions_by("Charger", chargers, found.currency),
         _peaks(found) if found.demand_charges else "",
     )
     return filled("statement.html", "".join(parts))

@@ -5,7 +5,7 @@ import { confirm, refuse } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
-import { changeSite, confirmLessPower, replaced, settings } from "../common/site.js";
+import { changeSite, confirmLessPower, nameOf, replaced, settings } from "../common/site.js";
 import { circuitOptions, mainCircuit } from "./circuits.js";
 
 const WAYS = {
@@ -42,7 +42,7 @@ export function chargerFrom({ lines, ...values }) {
 function edit(shown) {
   const old = shown?.phases ? shown : null;
   ask({
-    title: shown ? `The wiring of ${shown.id}` : "Declare a socket",
+    title: shown ? `The wiring of ${nameOf(shown.id)}` : "Declare a socket",
     text: shown ? "" : "For a charger that your own software speaks for, over HTTP.",
     fields: [
       ...(shown ? [] : [{ name: "id", label: "Charger id", required: true }]),
@@ -55,14 +55,14 @@ function edit(shown) {
       const fresh = { ...old, id: shown?.id, ...(isMoved ? chargerFrom({ lines, ...values }) : values) };
       if (old && (isMoved || fresh.max_current_a < old.max_current_a)) await confirmLessPower("Save anyway");
       await changeSite((site) => ({ chargers: replaced(site.chargers, old, fresh) }));
-      return `The wiring of ${fresh.id} is saved.`;
+      return `The wiring of ${nameOf(fresh.id)} is saved.`;
     },
   });
 }
 
 async function remove(old) {
-  if (!old.phases) return `${old.id} is not declared.`;
-  await confirm(`Forget the wiring of ${old.id}?`, "A car on it will then count on every circuit, and may get less power.", "Forget");
+  if (!old.phases) return `${nameOf(old.id)} is not declared.`;
+  await confirm(`Forget the wiring of ${nameOf(old.id)}?`, "A car on it will then count on every circuit, and may get less power.", "Forget");
   await changeSite((site) => ({ chargers: replaced(site.chargers, old, null) }));
 }
 
@@ -74,7 +74,7 @@ async function printCodes() {
 const connectors = table({
   key: (charger) => charger.id,
   columns: {
-    Socket: (c) => c.id,
+    Socket: (c) => nameOf(c.id),
     Circuit: (c) => (c.phases ? (c.circuit ?? "Not known") : lit("warn", "Not declared, so it counts on every circuit")),
     "Wired to": (c) => c.phases && `${WAYS[linesOf(c)] ?? linesOf(c)}, ${c.voltage_v} V`,
     Current: (c) => c.phases && `${number(c.min_current_a)} to ${number(c.max_current_a)} A`,

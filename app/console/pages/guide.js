@@ -3,7 +3,7 @@
 import { get } from "../common/api.js";
 import { make, number } from "../common/dom.js";
 import { button, card, lit, show } from "../common/parts.js";
-import { price, settings } from "../common/site.js";
+import { nameOf, price, settings } from "../common/site.js";
 import { describeLimit, describeSupply, editSupply, mainCircuit } from "./circuits.js";
 import { addFeed, lightOfFeed } from "./feeds.js";
 import { addMeter, lightOfMeter } from "./meters.js";
@@ -56,7 +56,7 @@ export async function refresh(status) {
   const states = [
     settings.currency && lit("good", `${settings.timezone}, ${settings.currency}`),
     supplyState(),
-    light && lit(light.tone, `${station.id}: ${light.text}`),
+    light && lit(light.tone, `${nameOf(station.id)}: ${light.text}`),
     pricesState(status),
     meters[0] && lightOfMeter(meters[0]),
   ];

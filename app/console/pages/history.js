@@ -19,13 +19,13 @@ function energyOf({ energy_kwh, assumed_kwh }) {
   return `${kwh(energy_kwh)}, ${energy_kwh - assumed_kwh < 0.05 ? "assumed" : `${number(assumed_kwh)} of it assumed`}`;
 }
 
-const linesBy = (heading) =>
+const linesBy = (heading, named = String) =>
   table({
     key: (line) => line.name,
-    columns: { [heading]: (l) => l.name ?? "Not named", Sessions: (l) => number(l.sessions), Energy: energyOf, Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
+    columns: { [heading]: (l) => (l.name ? named(l.name) : "Not named"), Sessions: (l) => number(l.sessions), Energy: energyOf, Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
     empty: "",
   });
-const [drivers, chargers] = [linesBy("Driver"), linesBy("Charger")];
+const [drivers, chargers] = [linesBy("Driver"), linesBy("Charger", nameOf)];
 const peaks = table({
   key: (line) => line.place,
   columns: { "Demand charge": (l) => (l.index === null ? "At any time" : `Charge ${l.index + 1}`), Billed: (l) => `${number(l.billed_kw, 2)} kW`, Cost: (l) => cost(l.cost) },
