@@ -91,3 +91,17 @@ def test_a_flagged_transaction_is_corrected(page, server, site, charger):
     press(page, "Mark as checked")
     expect(page.get_by_role("heading", name="Transactions to check")).to_be_hidden()
     assert site.call("GET", f"/sessions/{flagged['session_id']}")["delivered_kwh"] == 9
+
+
+def test_a_socket_shows_by_its_label_and_gets_a_weekly_plan(page, server, site, charger):
+    wired = {"id": "s/1", "phases": ["L1"], "voltage_v": 230, "max_current_a": 16}
+    site.call("PATCH", "/site", {"chargers": [wired]})
+    site.call("PATCH", "/stations/s", {"label": "Bay 7"})
+    visit(page, server, site, "chargers")
+    fill(page, "Edit: Bay 7", "Save", weekdays="06:30")
+    closed(page)
+    [line] = site.call("GET", "/site")["chargers"][0]["ready_by"]
+    assert (line["time"], len(line["weekdays"])) == ("06:30:00", 5)
+    charger.start()
+    charger.stop(5100)
+    assert ">Bay 7<" in page.request.get(f"{server.url}/statement-page?site={site.id}").text()

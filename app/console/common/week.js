@@ -11,3 +11,11 @@ export function withTimes(plan, times) {
   const lines = Object.entries(DAYS).map(([name, days]) => ({ ...lineFor(plan, days), weekdays: days, time: times[name] }));
   return lines.filter((line) => line.time);
 }
+
+export const PLAN_FIELDS = [
+  { name: "weekdays", label: "Ready on weekdays by", type: "time", half: true },
+  { name: "weekends", label: "At weekends by", type: "time", half: true },
+];
+
+/** A form's values, with `ready_by` in place of its `PLAN_FIELDS`. */
+export const withPlan = ({ weekdays, weekends, ...values }, old = []) => ({ ...values, ready_by: withTimes(old, { weekdays, weekends }) });

@@ -6,6 +6,7 @@ import { number } from "../common/dom.js";
 import { ask } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
 import { changeSite, confirmLessPower, nameOf, replaced, settings } from "../common/site.js";
+import { PLAN_FIELDS, timesOf, withPlan } from "../common/week.js";
 import { circuitOptions, mainCircuit } from "./circuits.js";
 
 const WAYS = {
@@ -48,9 +49,11 @@ function edit(shown) {
       ...(shown ? [] : [{ name: "id", label: "Charger id", required: true }]),
       { name: "min_current_a", label: "Least current, A", type: "number", min: 0, required: true, half: true },
       ...wiringFields(old),
+      ...PLAN_FIELDS,
     ],
-    values: old ? { ...old, lines: linesOf(old) } : { min_current_a: 6, max_current_a: 16, circuit: mainCircuit()?.id, lines: mainCircuit()?.phases.join(" ") },
-    async run({ lines, ...values }) {
+    values: old ? { ...old, ...timesOf(old.ready_by), lines: linesOf(old) } : { min_current_a: 6, max_current_a: 16, circuit: mainCircuit()?.id, lines: mainCircuit()?.phases.join(" ") },
+    async run({ lines, ...typed }) {
+      const values = withPlan(typed, old?.ready_by);
       const isMoved = !old || lines !== linesOf(old) || values.circuit !== old.circuit;
       const fresh = { ...old, id: shown?.id, ...(isMoved ? chargerFrom({ lines, ...values }) : values) };
       if (old && (isMoved || fresh.max_current_a < old.max_current_a)) await confirmLessPower("Save anyway");

@@ -7,16 +7,14 @@ import { ask, askForFile, optionsOf } from "../common/forms.js";
 import { button, card, copyable, facts, lit, paged, table } from "../common/parts.js";
 import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
-import { timesOf, withTimes } from "../common/week.js";
+import { PLAN_FIELDS, timesOf, withPlan } from "../common/week.js";
 import { send } from "./station.js";
 
 const LANGUAGES = { "": "Not set", en: "English", de: "Deutsch", nl: "Nederlands", nb: "Norsk", fr: "Français", es: "Español" };
 const describePlan = (plan) => plan.map(({ weekdays, time }) => `${weekdays.join(" ") || "daily"} by ${time.slice(0, 5)}`).join("; ") || null;
-const withPlan = ({ weekdays, weekends, ...values }, old = []) => ({ ...values, ready_by: withTimes(old, { weekdays, weekends }) });
 
 const DEFAULTS = [
-  { name: "weekdays", label: "Ready on weekdays by", type: "time", half: true },
-  { name: "weekends", label: "At weekends by", type: "time", half: true },
+  ...PLAN_FIELDS,
   { name: "default_departure", label: "Usually leaves at", type: "time", half: true },
   { name: "default_energy_kwh", label: "Usually needs, kWh", type: "number", min: 0, half: true },
   { name: "first_kwh", label: "Gets at once, kWh", type: "number", min: 0, half: true },
