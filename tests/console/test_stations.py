@@ -47,6 +47,7 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
         check_access(page)
     visit(page, server, site)
     expect(page.locator(".name strong")).to_have_text("Bay 7")
+    expect(page.locator("#notices")).to_contain_text(re.compile("(Offline|heard from): Bay 7"))
 
 
 def test_many_stations_are_added_with_a_file_of_their_addresses(page, server, site):

@@ -2,7 +2,7 @@
 
 import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
 import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
-import { cost, isDone, isStuck, savingOf, settings } from "../common/site.js";
+import { cost, isDone, isStuck, nameOf as labelOf, savingOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 
 const drawn = (load) => load.cars + load.building;
@@ -125,9 +125,9 @@ const TROUBLES = {
   stale_meter: ({ meters }) =>
     `A meter is not reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it does.`,
   silent_charger: ({ silent_chargers }) =>
-    `Not heard from: ${some(silent_chargers)}. Capacity is kept for what a silent charger may be drawing.`,
+    `Not heard from: ${some(silent_chargers.map(labelOf))}. Capacity is kept for what a silent charger may be drawing.`,
   disobedient_charger: ({ disobedient_chargers }) =>
-    `Drawing more than they are told: ${some(disobedient_chargers)}. Other cars get less to make up for it.`,
+    `Drawing more than they are told: ${some(disobedient_chargers.map(labelOf))}. Other cars get less to make up for it.`,
   doubtful_reading: () => "A meter or its last reading is hard to believe. Power is cut to be safe.",
   promise_at_risk: () => "Not every promise can be kept. The cars at risk are listed first.",
   tick_late: ({ last_decision }) =>
@@ -145,9 +145,9 @@ export function showTroubles(status, alarms) {
   const names = status.degraded.filter((name) => (status.cars || name !== "no_prices") && !TOLD_BY_ALARMS.includes(name));
   const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
   const offline = alarms.filter((alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject));
-  if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => alarm.subject))}.`;
+  if (offline.length) texts.offline = `Offline: ${some(offline.map((alarm) => labelOf(alarm.subject)))}.`;
   if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
-    texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers)}.`;
+    texts.undeclared = `These get less power until their wiring is declared under Chargers: ${some(status.undeclared_chargers.map(labelOf))}.`;
   }
   for (const kind of SHOWN_ALARMS) {
     const [first, ...more] = alarms.filter((alarm) => alarm.kind === kind);
