@@ -72,6 +72,8 @@ def test_a_co_ops_month(page, server, site, browser):
     press(page, "Make it")
     url = page.locator("dialog[open] .copy").input_value()
     press(page, "Done")
+    page.set_viewport_size({"width": 720, "height": 800})
+    check_access(page)
 
     car = {
         "session_id": "s",
