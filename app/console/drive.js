@@ -214,6 +214,7 @@ onSubmit(mail, async () => {
   const isSaved = await change(mail, "settings", { email: email.value || null, mail_when_stopped: mail_when_stopped.checked, language });
   write($("#mail-saved"), isSaved ? say("is_saved") : "");
 });
+mail.addEventListener("input", () => (mail.elements.email.required = mail.elements.mail_when_stopped.checked));
 form.elements.unit.addEventListener("change", showUnit);
 form.elements.now.addEventListener("click", () => change(form, "car", { charge_now: !car.charge_now }));
 addEventListener("hashchange", () => location.reload());

@@ -90,6 +90,8 @@ def test_a_co_ops_month(page, server, site, browser):
     phone.get_by_label("Werktags bis").fill("07:00")
     phone.get_by_role("button", name="Jede Woche so").click()
     expect(phone.locator("#promise")).to_contain_text(re.compile("Zugesagt: 1 kWh bis Mo.*07:00"))
+    phone.locator("[name=mail_when_stopped]").check()
+    expect(phone.locator("[name=email]:invalid")).to_be_visible()
     check_access(phone)
     phone.close()
     site.call("POST", "/departures", {"session_id": "s"})
