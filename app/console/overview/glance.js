@@ -30,12 +30,13 @@ function basis(cars, meters) {
 }
 
 /** Power comes out of a building that is not known to have any to give. */
-function falseExport(meters) {
+function falseExport({ meters, solar }) {
+  if (solar?.power_kw > 1) return undefined;
   const { export_price_per_mwh, export_at_spot } = settings.tariff;
   return !export_price_per_mwh && !export_at_spot && meters.find((meter) => !meter.stale && !meter.solar_kw && meter.load_kw < -1);
 }
 
-export function showSafety({ loads, degraded, power_kw, meters }, cars, alarms) {
+export function showSafety({ loads, degraded, power_kw, meters, solar }, cars, alarms) {
   if (!loads.length) {
     return answer("#safe", "warn", "No limit is set", `Cars are offered ${number(power_kw)} kW, and nothing holds them to a fuse.`);
   }
@@ -46,7 +47,7 @@ export function showSafety({ loads, degraded, power_kw, meters }, cars, alarms) 
   if (degraded.some((name) => name.startsWith("tick_"))) return say("warn", "Not known", "Updates are late; this is from the last one.");
   const has = (...kinds) => alarms.some((alarm) => kinds.includes(alarm.kind));
   if (has("charger_refuses_limits", "charger_ignores_limits")) return say("warn", "Not certain", "A charger does not keep to its limit.");
-  if (falseExport(meters) || has("meter_fault") || degraded.includes("doubtful_reading")) return say("warn", "Check the meter");
+  if (falseExport({ meters, solar }) || has("meter_fault") || degraded.includes("doubtful_reading")) return say("warn", "Check the meter");
   if (degraded.includes("stale_meter") || degraded.includes("silent_charger") || has("charger_offline")) {
     return say("warn", "Yes, as far as we see", "Capacity is kept for load that cannot be seen.");
   }
@@ -153,7 +154,7 @@ export function showTroubles(status, alarms) {
     const [first, ...more] = alarms.filter((alarm) => alarm.kind === kind);
     if (first) texts[kind] = first.text + (more.length ? ` And ${more.length} more; see Alarms.` : "");
   }
-  const meter = falseExport(status.meters);
+  const meter = falseExport(status);
   if (meter) {
     texts.false_export = `By its meter, the building gives ${number(-meter.load_kw)} kW back. If it has solar, set what export earns under Prices. If not, the meter is reversed, the chargers are not behind it, or cars draw less than is assumed, and the fuse may be overloaded unseen.`;
   }

@@ -53,12 +53,13 @@ export async function refresh(status) {
   const [{ stations, refused }, { meters }] = await Promise.all([get("stations"), get("meters")]);
   const station = stations.find((each) => each.online) ?? stations[0];
   const light = station && lightOf(station, refused);
+  const meter = meters.find((each) => !each.solar);
   const states = [
     settings.currency && lit("good", `${settings.timezone}, ${settings.currency}`),
     supplyState(),
     light && lit(light.tone, `${nameOf(station.id)}: ${light.text}`),
     pricesState(status),
-    meters[0] && lightOfMeter(meters[0]),
+    meter && lightOfMeter(meter),
   ];
   steps.forEach((each, i) => each.show(states[i]));
 }
