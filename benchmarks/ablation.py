@@ -20,8 +20,8 @@ from app.control.planning import peaks
 from app.forecast import prices
 
 PRICES, ARRIVALS, VISITS = (f"app.forecast.{name}." for name in ("prices", "arrivals", "visits"))
-STAY, THRESHOLDS, PEAKS = (
-    f"app.control.planning.{name}." for name in ("whole_stay", "thresholds", "peaks")
+STAY, WAITING, PEAKS = (
+    f"app.control.planning.{name}." for name in ("whole_stay", "waiting", "peaks")
 )
 
 
@@ -36,28 +36,29 @@ WITHOUT = {
         "The last error": without_fade(0),
         "The last 20 minutes' errors": without_fade(1),
         "The last 4 hours' errors": without_fade(2),
-        "A premium for little slack": {THRESHOLDS + "SPIKE_RISK": 0},
-        "Dropping stale plans": {"app.control.policies.lyapunov.STALE_SPREADS": 1e9},
+        "The cost of lateness": {WAITING + "LATE_SPREADS": 0},
+        "The risk of a spike": {PRICES + "SPIKE_SHARE": 0},
+        "Dropping stale plans": {"app.control.policies.lyapunov.STALE_SHARE": 1e9},
     },
     "limit": {
         "Expected cars": {ARRIVALS + "ArrivalHabits.after": lambda habits, *_: habits},
         "The tightest car first": {STAY + "_tightest_first": lambda *_: 0},
-        "Dearer last slots": {THRESHOLDS + "SLACK_WORTH": 0},
+        "The cost of lateness": {WAITING + "LATE_SPREADS": 0},
     },
     "unstated": {
         "The charger's visits": {VISITS + "CHARGER_WEIGHT": 0},
         "The time of day": {VISITS + "NEAR_HOURS": 1e9},
         "Blurred visits": {VISITS + "BLUR": np.ones(1)},
         "Anything may happen": {VISITS + "DOUBT": 1e-9},
-        "Early leavers count less": {STAY + "EARLY_LEAVER_SHARE": 1},
-        "The price level in missed energy": {STAY + "MISSED_MEANS": 0},
+        "Early leavers count less": {WAITING + "EARLY_LEAVER_SHARE": 1},
+        "The price level in missed energy": {WAITING + "MISSED_MEANS": 0},
     },
     "peak": {
         "What a kW saves on later days": {PEAKS + "UNSEEN_DAYS": 1e9},
         "The chance that it is needed anyway": {
             PEAKS + "_chance": lambda needed, *_: 0 * needed + 1
         },
-        "The risk of the last hour": {STAY + "LAST_HOUR_PER_MWH": 0},
+        "The cost of lateness": {WAITING + "LATE_PEAK_KW_PER_MWH": 0},
         "A lower bid for expected cars": {STAY + "EXPECTED_BID": 1},
         "A rush goes on": {ARRIVALS + "RUSH_SHARE": 0},
     },

@@ -105,7 +105,7 @@ CROSSINGS = {
     ],
     "tight year": [
         Crossing(JPL, "2019-06-03", 28, f"{weeks:+}", every=4, limit_kw=33)
-        for weeks in _onto_each_month(22)
+        for weeks in _onto_each_month(21)
     ],
     "held-out energy": [
         Crossing(JPL, "2019-06-01", 30, "-20", every=2),

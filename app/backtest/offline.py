@@ -4,19 +4,19 @@ import numpy as np
 
 from app.backtest.case import Case
 from app.backtest.figures import earned_per_mwh, paid_per_mwh
-from app.backtest.offline_peaks import PER_MONEY, add_charge
+from app.backtest.offline_peaks import add_charge
 from app.backtest.simulate import Simulation
 from app.control.limits.limits import build_limits
-from app.control.planning.lp import Builder
+from app.control.planning.lp import PER_MONEY, Cells, Grid, Needs, Problem, Programme
 from app.control.state.cars import Cars
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats
 from app.model.events import Arrival
 from app.model.history import Stay
 from app.model.site import Site
 from app.model.slots import SLOT_H
 from app.model.tariffs import DemandCharge
 
-LATE_PER_MWH = 1e-6
+LATE_PER_MWH = 1e-5
 """For each slot of waiting, so that among equal prices the earliest is taken."""
 
 
@@ -40,7 +40,7 @@ def _busy_spells(stays: list[Stay]) -> list[list[Stay]]:
 
 
 def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Floats]:
-    """One column for each car in each slot of its stay; costs are per MWh and kW-slot."""
+    """Solve the one programme, with a block for each slot."""
     spans = [case.span(stay) for stay in stays]
     car = np.repeat(np.arange(len(stays)), [span.stop - span.start for span in spans])
     slot = np.concatenate([np.arange(span.start, span.stop) for span in spans])
@@ -54,25 +54,24 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     start_s = stays[0].arrival_s
     limits = build_limits(site, Cars.arriving(arrivals, start_s, 0), {}, start_s, count)
     most_kw = np.minimum(limits.max_kw, [stay.max_power_kw for stay in stays])[car]
+    span = slice(first, first + count)
+    other_kw, is_whole_site = case.other_kw[span], [row.circuit is None for row in limits.rows]
 
     # Energy comes first: it is worth more than any price, and than any peak that it could set.
-    peak_cost = PER_MONEY * sum(_dearest_per_kw(charge) for charge in site.peak_charges)
+    peak_cost = PER_MONEY / SLOT_H * sum(_dearest_per_kw(charge) for charge in site.peak_charges)
     worth = 10 * (np.abs(prices[slot]).max() + 1) + 2 * peak_cost
-    lp = Builder()
-    cells = lp.columns(prices[slot] + LATE_PER_MWH * waited - worth, 0, most_kw)
-    needs = lp.rows(-np.inf, np.array([stay.energy_kwh for stay in stays]) / SLOT_H)
-    lp.entries(needs[car], cells, 1)
-    for row, draw, room in zip(limits.rows, limits.draw, limits.room, strict=True):
-        if row.circuit is None:
-            room = np.maximum(room - np.maximum(case.other_kw[first : first + count], 0), 0)
-        on_it = draw[car] > 0
-        lp.entries(lp.rows(-np.inf, room)[slot[on_it] - first], cells[on_it], draw[car[on_it]])
+    problem = Problem(
+        hours=np.full(count, SLOT_H),
+        cells=Cells(car, slot - first, most_kw, 0 * most_kw, LATE_PER_MWH * waited),
+        draw=limits.draw,
+        room=np.maximum(limits.room - np.outer(is_whole_site, np.maximum(other_kw, 0)), 0),
+        grid=Grid(np.nan_to_num(prices[span]), earned_per_mwh(case, site)[span], other_kw),
+        needs=Needs(np.array([stay.energy_kwh for stay in stays]), np.full(len(stays), worth)),
+    )
+    programme = Programme(problem)
     for charge in site.peak_charges:
-        add_charge(lp, case, site, charge, cells, slot)
-    if case.solar_kw is not None:
-        _add_solar(lp, case, prices - earned_per_mwh(case, site), cells, slot)
-
-    power_kw = np.clip(lp.run(np.inf)[0][cells], 0, most_kw)
+        add_charge(programme, case, site, charge)
+    power_kw = programme.cells_kw(programme.lp.run(np.inf)[0])
     return np.split(power_kw, np.flatnonzero(np.diff(car)) + 1)
 
 
@@ -80,12 +79,3 @@ def _dearest_per_kw(charge: DemandCharge) -> float:
     """A step counts as its whole price, for one kW."""
     months = 1 + charge.ratchet_months * charge.ratchet_percent / 100
     return months * (charge.price_per_kw + charge.step_price(np.inf))
-
-
-def _add_solar(lp: Builder, case: Case, saving_per_mwh: Floats, cells: Ints, slot: Ints) -> None:
-    """A column for the surplus that the cars take in each sunny slot."""
-    is_sunny = ((case.other_kw < 0) & (saving_per_mwh > 0))[slot]
-    sunny, place = np.unique(slot[is_sunny], return_inverse=True)
-    rows = lp.rows(-np.inf, np.zeros(len(sunny)))
-    lp.entries(rows, lp.columns(-saving_per_mwh[sunny], 0, -case.other_kw[sunny]), 1)
-    lp.entries(rows[place], cells[is_sunny], -1)

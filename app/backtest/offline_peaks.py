@@ -4,22 +4,20 @@ import numpy as np
 
 from app.backtest.case import Case
 from app.control import billing
-from app.control.planning.lp import Builder
+from app.control.planning.highs import Builder
+from app.control.planning.lp import PER_MONEY, Programme
 from app.forecast.calendar import to_local
 from app.model.arrays import Ints
 from app.model.site import Site
-from app.model.slots import DAY_SLOTS, SLOT_H
+from app.model.slots import DAY_SLOTS
 from app.model.tariffs import DemandCharge
 
-PER_MONEY = 1000 / SLOT_H
-"""The programme's costs are per MWh and kW-slot."""
 UNDER_STEP_KW = 1e-3
 
 
-def add_charge(
-    lp: Builder, case: Case, site: Site, charge: DemandCharge, cells: Ints, slot: Ints
-) -> None:
-    """Each of `cells` is a power, in that `slot` of the run."""
+def add_charge(programme: Programme, case: Case, site: Site, charge: DemandCharge) -> None:
+    """Add the charge as it is billed, to a programme whose blocks are the slots of the run."""
+    lp = programme.lp
     slots, width = np.arange(case.first_slot, case.end_slot), site.window_width_slots
     _, first, window = np.unique(slots // width, return_index=True, return_inverse=True)
     days, day = np.unique(to_local(site.timezone, slots[first]) // DAY_SLOTS, return_inverse=True)
@@ -29,7 +27,7 @@ def add_charge(
     day_kw = lp.columns(np.zeros(len(days)), 0, np.inf)
     room_kw = np.bincount(window, -case.other_kw) / width
     rows = lp.rows(-np.inf, np.where(billing.counts(site, charge, slots[first]), room_kw, np.inf))
-    lp.entries(rows[window[slot]], cells, 1 / width)
+    lp.entries(rows[window[programme.block]], programme.flows, programme.sign / width)
     lp.entries(rows, day_kw[day], -1)
     own_kw = _mean_of_top_days(lp, charge, day_kw, period)
     most_kw = _most_kw(case) + charge.min_kw

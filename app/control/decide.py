@@ -7,7 +7,7 @@ from app.control.limits.building import building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.metering import states
 from app.control.planning import at_once
-from app.control.planning.lp import SolveError
+from app.control.planning.highs import SolveError
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.safety.bays import Bays

@@ -42,6 +42,11 @@ class PriceOutlook(Struct, frozen=True):
     """How many slots from the present one have a true price."""
     export: Floats | None = None
     """What surplus solar is expected to earn; None where the tariff fixes that."""
+    spike_risk: Floats | None = None
+    """By slot: what a car should pay to avoid a price that is not yet known, and may spike."""
+
+    def export_or(self, fixed_per_mwh: float) -> Floats:
+        return np.full_like(self.expected, fixed_per_mwh) if self.export is None else self.export
 
 
 def to_slots(intervals: Sequence[PriceInterval]) -> tuple[Ints, Floats]:

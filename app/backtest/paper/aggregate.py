@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from app.backtest.case import Case
 from app.control.planning.groups import duration_name
-from app.control.planning.lp import Problem, solve
+from app.control.planning.lp import Cells, Needs, Problem, solve
 from app.control.policies.lyapunov_paper import group_minutes
 from app.model.arrays import Bools, Floats, Ints
 from app.model.history import Stay
@@ -118,12 +118,13 @@ def disaggregate(fleet: Fleet, group_kw: Floats) -> Floats | None:
     spare = fleet.most - fleet.least
     problem = Problem(
         hours=np.ones(len(slots) + 1),
-        cost_per_mwh=np.tile(np.append(np.zeros(len(slots)), 1), (cars, 1)),
-        most_kw=np.column_stack([fleet.max_kw[:, None] * is_there, spare]),
+        cells=Cells.of(
+            np.column_stack([fleet.max_kw[:, None] * is_there, spare]),
+            np.tile(np.append(np.zeros(len(slots)), 1), (cars, 1)),
+        ),
         draw=np.ones((1, cars)),
         room=np.append(np.maximum(group_kw, 0), spare.sum())[None],
-        need_kwh=fleet.most,
-        unmet_per_mwh=np.full(cars, 2.0),
+        needs=Needs(fleet.most, np.full(cars, 2.0)),
     )
     power_kw = solve(problem, np.inf).power_kw[:, :-1]
     is_used = np.allclose(power_kw.sum(axis=0), group_kw, rtol=1e-9, atol=1e-6)

@@ -32,7 +32,7 @@ def around(policy: Policy, situation: Situation) -> Proposal:
         planned_kw = load_kw.copy()
         planned_kw[: len(proposal.planned_kw)] += proposal.planned_kw
         planned_kw = np.trim_zeros(planned_kw, "b")
-    return structs.replace(proposal, planned_kw=planned_kw, cap_kw=proposal.cap_kw + load_kw[0])
+    return structs.replace(proposal, planned_kw=planned_kw)
 
 
 def _load_kw(situation: Situation, draw: Floats) -> Floats:

@@ -1,7 +1,6 @@
 """Cars gathered into groups, and a group's power handed back to its cars."""
 
 import zlib
-from itertools import pairwise
 
 import numpy as np
 
@@ -35,11 +34,6 @@ class Groups:
 
     def mean(self, values: Floats, weight: Floats) -> Floats:
         return self.sum(values * weight) / self.sum(weight)
-
-    def checksums(self, serial: Ints) -> Floats:
-        """For each group, a number that changes when its members do."""
-        ordered, ends = serial[self._order], [*self._starts.tolist(), len(serial)]
-        return np.array([zlib.crc32(ordered[a:b].tobytes()) for a, b in pairwise(ends)], float)
 
     def named(self, labels: list[str]) -> list[str]:
         wiring = self.wiring[self.first].tolist()

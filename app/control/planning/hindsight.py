@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 from msgspec import structs
 
-from app.control import billing
-from app.control.planning.lp import PeakCharge, Problem, SolveError, solve
+from app.control.planning.highs import SolveError
+from app.control.planning.lp import Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.past_days import HALF_HOURS, PastDays
 from app.forecast.calendar import clock_slots, local_day, to_local
@@ -35,13 +35,20 @@ def remember(
         curves = {c.hours_key: _curves(site, c, past, before, today) for c in site.peak_charges}
         past = _with_building(site, PastDays(today, curves=curves), usage)
     if past.price_per_mwh is None and after.arrivals.day == today:
-        bins = clock_slots(site.timezone, slot, DAY_SLOTS) // _BIN_SLOTS
-        sums = np.bincount(bins, prices.expected[:DAY_SLOTS], HALF_HOURS)
-        slots = np.maximum(np.bincount(bins, minlength=HALF_HOURS), 1)
-        past = structs.replace(past, price_per_mwh=sums / slots)
+        past = _with_prices(site, past, prices, slot)
     if past.price_per_mwh is not None and after.arrivals.history:
         past = _seeded(site, past, after.arrivals.history)
     return past
+
+
+def _with_prices(site: Site, past: PastDays, prices: PriceOutlook, slot: int) -> PastDays:
+    bins = clock_slots(site.timezone, slot, DAY_SLOTS) // _BIN_SLOTS
+    slots = np.maximum(np.bincount(bins, minlength=HALF_HOURS), 1)
+    buy, sell = (
+        np.bincount(bins, by_slot[:DAY_SLOTS], HALF_HOURS) / slots
+        for by_slot in (prices.expected, prices.export_or(site.tariff.export_price_per_mwh))
+    )
+    return structs.replace(past, price_per_mwh=buy, export_per_mwh=sell)
 
 
 def _seeded(site: Site, past: PastDays, days: tuple[Floats, ...]) -> PastDays:
@@ -94,20 +101,22 @@ def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> 
     hours = np.diff(np.clip(edges_h, arrival_h[:, None], departure_h[:, None]))
     most_kw = 2 * power_kw[:, None] * hours.reshape(len(cars), days, HALF_HOURS).sum(axis=1)
     price = np.zeros(HALF_HOURS) if past.price_per_mwh is None else past.price_per_mwh
+    sell = price if past.export_per_mwh is None else past.export_per_mwh
     local = (past.day or 0) * DAY_SLOTS + np.arange(0, DAY_SLOTS, _BIN_SLOTS)
     # The season's first month is priced by the weeks before it.
     counted = within(site, charge.model_copy(update={"months": ()}), local)
-    above_any_gain = 48 * (np.ptp(price) + 1) / 1000
+    above_any_gain = 48 * (np.ptp([price, np.where(past.building_kw < 0, sell, price)]) + 1) / 1000
     return Problem(
         hours=np.full(HALF_HOURS, 0.5),
-        cost_per_mwh=np.tile(price, (len(cars), 1)),
-        most_kw=most_kw,
+        cells=Cells.of(most_kw, np.zeros_like(most_kw)),
         draw=np.zeros((0, len(cars))),
         room=np.zeros((0, HALF_HOURS)),
-        need_kwh=np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),
-        unmet_per_mwh=np.full(len(cars), price.max() + 4000 * above_any_gain),
+        grid=Grid(price, sell, past.building_kw),
+        needs=Needs(
+            np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),
+            np.full(len(cars), price.max() + 4000 * above_any_gain),
+        ),
         peaks=(PeakCharge.flat(counted, 0, above_any_gain),),
-        other_kw=past.building_kw,
     )
 
 
@@ -117,9 +126,8 @@ def _curve(problem: Problem, time_limit_s: float) -> Floats:
     def cap_and_cost(paid_kw: float, share: float) -> tuple[float, float]:
         priced = PeakCharge.flat(peak.counts, paid_kw, share * peak.price_per_kw[0])
         solution = solve(structs.replace(problem, peaks=(priced,)), time_limit_s)
-        cars_kwh = solution.power_kw * problem.hours
-        cost = billing.energy_cost(cars_kwh, np.zeros(1), problem.cost_per_mwh, 0).sum()
-        return solution.peaks_kw[0], float(cost)
+        above_kw = solution.peaks_kw[0] - paid_kw
+        return solution.peaks_kw[0], solution.cost - above_kw * priced.price_per_kw.item()
 
     lowest_kw, highest_kw = cap_and_cost(0, 1)[0], cap_and_cost(0, 0.002)[0]
     return np.array([cap_and_cost(kw, 1) for kw in np.linspace(lowest_kw, highest_kw, CAPS)]).T

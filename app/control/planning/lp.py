@@ -1,21 +1,19 @@
-"""The one linear programme behind P5, P5′, MPC and the tuning of V_g, solved by HiGHS."""
+"""The one linear programme: for P5, the plans of `lyapunov` and `mpc`, and hindsight.
 
-import threading
+It chooses the mean power of each load in each block of time. A load is a car, a group of cars or
+a battery. In each block, the building and the loads add up to the site's import or export.
+Costs are in thousandths of the currency: prices are per MWh, and energy is in kWh.
+"""
 
-import highspy
+from typing import NamedTuple, Self
+
 import numpy as np
 from msgspec import Struct
 
+from app.control.planning.highs import Builder
 from app.model.arrays import Bools, Floats, Ints
 
-INTERIOR_POINT_COLUMNS = 20_000
-"""Above this size simplex stalls on a binding limit."""
-
-_kept = threading.local()
-
-
-class SolveError(Exception):
-    """Its text is what the status reports: `solve_timeout` or `solve_failed`."""
+PER_MONEY = 1000
 
 
 class PeakCharge(Struct, frozen=True):
@@ -29,179 +27,206 @@ class PeakCharge(Struct, frozen=True):
     """The first kW above what is paid for costs a whole step of the bill."""
 
     @classmethod
-    def flat(cls, counts: Bools, paid_kw: float, price_per_kw: float) -> "PeakCharge":
+    def flat(cls, counts: Bools, paid_kw: float, price_per_kw: float) -> Self:
         return cls(counts, paid_kw, np.zeros(1), np.array([price_per_kw]))
 
 
-class Solar(Struct, frozen=True):
-    surplus_kw: Floats
-    saving_per_mwh: Floats
-    """Per block: how much cheaper surplus solar is than the grid."""
+class Grid(Struct, frozen=True):
+    """The connection, by block."""
+
+    buy_per_mwh: Floats
+    sell_per_mwh: Floats
+    other_kw: Floats
+    """The building's load less its solar output."""
+    export_limit_kw: float = np.inf
+    """No discharge takes the site's export beyond this."""
+
+
+class Cells(NamedTuple):
+    """One entry for each load in each block that it is there, by load and then by block."""
+
+    load: Ints
+    block: Ints
+    in_kw: Floats
+    """The most that it can draw."""
+    out_kw: Floats
+    """The most that it can discharge."""
+    extra_per_mwh: Floats
+    """What drawing costs besides the grid's price."""
+
+    @classmethod
+    def of(cls, in_kw: Floats, extra_per_mwh: Floats, out_kw: Floats | None = None) -> Self:
+        """Take the cells from tables of loads × blocks."""
+        out_kw = np.zeros_like(in_kw) if out_kw is None else out_kw
+        at = np.nonzero((in_kw > 0) | (out_kw > 0))
+        return cls(at[0], at[1], in_kw[at], out_kw[at], extra_per_mwh[at])
+
+
+class Needs(NamedTuple):
+    """Per load. A need is soft, so that the problem always has an answer."""
+
+    energy_kwh: Floats
+    """For a battery, what would fill it. No load is ever above its need."""
+    unmet_per_mwh: Floats
+    """For a battery, the worth of what it holds at the end."""
+
+
+class Storage(NamedTuple):
+    """Per load: what counts for one that can discharge."""
+
+    spare_kwh: Floats
+    """How far it may fall below its present level."""
+    gain: Floats
+    """Of its level, for each kWh drawn."""
+    loss: Floats
+    """Of its level, for each kWh given out."""
+    wear_per_mwh: Floats
+    frees_headroom: Bools
+    """Whether other loads may use the headroom that its discharge frees."""
 
 
 class Problem(Struct, frozen=True, kw_only=True):
-    """Choose the mean power of each demand (a car or a group) in each block of time."""
-
     hours: Floats
-    cost_per_mwh: Floats
-    """Demands × blocks."""
-    most_kw: Floats
-    """Demands × blocks."""
+    """Of each block."""
+    cells: Cells
     draw: Floats
-    """Limits × demands."""
+    """Limits × loads."""
     room: Floats
     """Limits × blocks."""
-    need_kwh: Floats | None = None
-    """Soft, so that the problem always has an answer. None leaves the energy free, as in P5."""
-    unmet_per_mwh: Floats | None = None
+    grid: Grid | None = None
+    """None if the cells' extra cost is all that they cost."""
+    needs: Needs | None = None
+    """None leaves the energy free, as in P5."""
+    storage: Storage | None = None
     peaks: tuple[PeakCharge, ...] = ()
-    other_kw: Floats = np.zeros(1)
-    """Per block: load that shares the peaks with the cars."""
-    solar: Solar | None = None
 
 
 class Solution(Struct, frozen=True):
     power_kw: Floats
+    """Loads × blocks; negative discharges."""
     value_per_mwh: Floats
-    """Per demand: what one more MWh of need would cost."""
+    """Per load: what one more MWh of need would cost."""
     peaks_kw: list[float]
     """The level of each of the problem's peaks."""
+    cost: float
+    """In the currency, but for a constant."""
 
 
 def solve(problem: Problem, time_limit_s: float) -> Solution:
-    demands, blocks = problem.most_kw.shape
-    demand, block = np.nonzero(problem.most_kw > 0)
-    hours, most_kw = problem.hours[block], problem.most_kw[demand, block]
-    lp = Builder()
-    cells = lp.columns(problem.cost_per_mwh[demand, block] * hours, 0, most_kw)
-
-    def share(weight: Floats, bound: Floats, can_bind: Bools) -> Ints:
-        """A row for each block in which the demands' weighted power could pass the bound."""
-        rows = np.full(blocks, -1)
-        rows[can_bind] = lp.rows(-np.inf, bound[can_bind])
-        used = (rows[block] >= 0) & (weight[demand] != 0)
-        lp.entries(rows[block[used]], cells[used], weight[demand[used]])
-        return np.compress(can_bind, rows)
-
-    for draw, room in zip(problem.draw, problem.room, strict=True):
-        if (can_bind := draw @ problem.most_kw > room).any():
-            share(draw, room, can_bind)
-    tops = [_peak_column(lp, peak) for peak in problem.peaks]
-    for peak, top in zip(problem.peaks, tops, strict=True):
-        can_bind = peak.counts & (problem.most_kw.sum(axis=0) + problem.other_kw > peak.paid_kw)
-        lp.entries(share(np.ones(demands), -problem.other_kw, can_bind), top, -1)
-    if solar := problem.solar:
-        sunny = (solar.surplus_kw > 0) & (solar.saving_per_mwh > 0)
-        gain = solar.saving_per_mwh * problem.hours
-        taken = lp.columns(-gain[sunny], 0, solar.surplus_kw[sunny])
-        lp.entries(share(-np.ones(demands), np.zeros(blocks), sunny), taken, 1)
-    if problem.need_kwh is not None and problem.unmet_per_mwh is not None:
-        needs = lp.rows(problem.need_kwh, problem.need_kwh)
-        lp.entries(needs[demand], cells, hours)
-        lp.entries(needs, lp.columns(problem.unmet_per_mwh, 0, np.inf), 1)
-
-    values, duals = lp.run(time_limit_s)
-    power_kw = np.zeros((demands, blocks))
-    power_kw[demand, block] = np.minimum(np.maximum(values[cells], 0), most_kw)
-    value = np.zeros(demands) if problem.need_kwh is None else duals[needs]
-    return Solution(power_kw, value, [float(values[top[0]]) for top in tops])
+    programme = Programme(problem)
+    values, duals = programme.lp.run(time_limit_s)
+    power_kw = np.zeros((problem.draw.shape[1], len(problem.hours)))
+    power_kw[problem.cells.load, problem.cells.block] = programme.cells_kw(values)
+    value = np.zeros(len(power_kw)) if problem.needs is None else duals[programme.needs]
+    peaks = zip(problem.peaks, programme.peaks, strict=True)
+    peaks_kw = [peak.paid_kw + values.item(above[0]) for peak, above in peaks]
+    return Solution(power_kw, value, peaks_kw, programme.lp.cost(values) / PER_MONEY)
 
 
-def _peak_column(lp: "Builder", peak: PeakCharge) -> Ints:
-    """The peak is what is paid for, plus a column for each band of price above that."""
-    widths_kw = np.append(np.diff(np.maximum(peak.from_kw, peak.paid_kw)), np.inf)
-    bands = lp.columns(1000 * peak.price_per_kw[widths_kw > 0], 0, widths_kw[widths_kw > 0])
-    top = lp.columns(np.zeros(1), 0, np.inf)
-    total = lp.rows(peak.paid_kw, np.array([peak.paid_kw]))
-    lp.entries(total, top, 1)
-    lp.entries(total.repeat(len(bands)), bands, -1)
-    return top
+class Programme:
+    """A problem as rows and columns. A *flow* is a column for a cell's draw or its discharge."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.lp, self._problem, cells = Builder(), problem, problem.cells
+        nothing = np.zeros(len(problem.hours))
+        self._grid = problem.grid or Grid(nothing, nothing, nothing)
+        self._gives = np.flatnonzero(cells.out_kw > 0)
+        self._cell = np.append(np.arange(len(cells.load)), self._gives)
+        self._load, self.block = cells.load[self._cell], cells.block[self._cell]
+        self.sign = np.append(np.ones(len(cells.load)), -np.ones(len(self._gives)))
+        self._most_kw = np.append(cells.in_kw, cells.out_kw[self._gives])
+        self._hours = problem.hours[self.block]
+        self.flows = self.lp.columns(self._cost_per_mwh() * self._hours, 0, self._most_kw)
 
-class Builder:
-    def __init__(self) -> None:
-        self.width = self.height = 0
-        self._columns: list[Floats] = []
-        self._rows = [np.zeros((2, 0))]
-        self._entries = [np.zeros((3, 0))]
-        self._switches: list[int] = []
+        self._add_limits()
+        self.peaks = [self._add_peak(peak) for peak in problem.peaks]
+        if problem.grid:
+            self._add_export()
+        if problem.needs:
+            self.needs = self._add_needs(problem.needs)
 
-    def columns(self, cost: Floats, lower: float, upper: Floats | float) -> Ints:
-        self._columns.append(_stack(len(cost), cost, lower, upper))
-        self.width += len(cost)
-        return np.arange(self.width - len(cost), self.width)
+    def cells_kw(self, values: Floats) -> Floats:
+        """Return each cell's power from the columns' values."""
+        flows_kw = np.minimum(np.maximum(values[self.flows], 0), self._most_kw)
+        return np.bincount(self._cell, self.sign * flows_kw).astype(np.float64)
 
-    def switches(self, cost: Floats) -> Ints:
-        """Columns that are 0 or 1. They make it a mixed-integer programme, which has no duals."""
-        columns = self.columns(cost, 0, 1)
-        self._switches += columns.tolist()
-        return columns
+    def _cost_per_mwh(self) -> Floats:
+        grid, cells, storage = self._grid, self._problem.cells, self._problem.storage
+        cost = grid.buy_per_mwh[cells.block] + cells.extra_per_mwh
+        if storage is None:
+            return cost
+        load, block = cells.load[self._gives], cells.block[self._gives]
+        # At a negative price, losses would earn money. Then discharging costs as much more,
+        # so that charging and discharging at the same time never pays.
+        lowest = np.minimum(grid.buy_per_mwh, grid.sell_per_mwh)[block]
+        earned = -lowest * (storage.loss / storage.gain - 1)[load]
+        wear = np.maximum(storage.wear_per_mwh[load], earned + 1e-3)
+        return np.append(cost, wear - grid.buy_per_mwh[block])
 
-    def rows(self, lower: Floats | float, upper: Floats) -> Ints:
-        self._rows.append(_stack(len(upper), lower, upper))
-        self.height += len(upper)
-        return np.arange(self.height - len(upper), self.height)
+    def _cap(self, weight: Floats, bound: Floats, counts: Bools | bool = True) -> Ints:
+        """Keep the flows' weighted sum under `bound`. Returns each block's row, or -1 for none.
 
-    def entries(self, row: Ints, column: Ints, value: Floats | float) -> None:
-        self._entries.append(_stack(len(row), row, column, value))
+        A block in which the sum could not pass the bound needs no row.
+        """
+        highest = np.bincount(self.block, np.maximum(weight, 0) * self._most_kw, len(bound))
+        can_bind, rows = counts & (highest > bound), np.full(len(bound), -1)
+        if can_bind.any():
+            rows[can_bind] = self.lp.rows(-np.inf, bound[can_bind])
+            used = can_bind[self.block] & (weight != 0)
+            self.lp.entries(rows[self.block[used]], self.flows[used], weight[used])
+        return rows
 
-    def run(self, time_limit_s: float) -> tuple[Floats, Floats]:
-        if not self.width:
-            return np.zeros(0), np.zeros(self.height)
-        if time_limit_s <= 0:
-            raise SolveError("solve_timeout")
-        cost, lower, upper = np.concatenate(self._columns, axis=1)
-        row_lower, row_upper = np.concatenate(self._rows, axis=1)
-        row, column, value = np.concatenate(self._entries, axis=1)
-        order = column.argsort(kind="stable")
-        starts = column[order].searchsorted(np.arange(self.width + 1))
+    def _add_limits(self) -> None:
+        sign, storage = self.sign, self._problem.storage
+        if storage:
+            sign = sign * ((sign > 0) | storage.frees_headroom[self._load])
+        for draw, room in zip(self._problem.draw, self._problem.room, strict=True):
+            self._cap(draw[self._load] * sign, room)
 
-        is_whole = np.zeros(self.width, np.int32)
-        is_whole[self._switches] = 1
+    def _add_peak(self, peak: PeakCharge) -> Ints:
+        """Add a column for each band of price above what is paid for. Returns that of their sum."""
+        lp = self.lp
+        widths_kw = np.append(np.diff(np.maximum(peak.from_kw, peak.paid_kw)), np.inf)
+        is_open = widths_kw > 0
+        bands = lp.columns(PER_MONEY * peak.price_per_kw[is_open], 0, widths_kw[is_open])
+        above, total = lp.columns(np.zeros(1), 0, np.inf), lp.rows(0, np.zeros(1))
+        lp.entries(total, above, 1)
+        lp.entries(total.repeat(len(bands)), bands, -1)
+        rows = self._cap(self.sign, peak.paid_kw - self._grid.other_kw, peak.counts)
+        lp.entries(rows[rows >= 0], above, -1)
+        return above
 
-        highs = _solver(self.width, time_limit_s, is_mixed=bool(self._switches))
-        highs.passModel(
-            self.width, self.height, len(value), int(highspy.MatrixFormat.kColwise),
-            int(highspy.ObjSense.kMinimize), 0.0, cost, lower, upper, row_lower, row_upper,
-            starts.astype(np.int32), row[order].astype(np.int32), value[order],
-            is_whole,
-        )  # fmt: skip
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kUnknown:
-            highs.clearSolver()  # rarely, dual simplex loses its way among widely spread costs
-            highs.setOptionValue("presolve", "on")
-            highs.run()
-            highs.setOptionValue("presolve", "off")
-        status = highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kTimeLimit:
-            raise SolveError("solve_timeout")
-        if status != highspy.HighsModelStatus.kOptimal:
-            raise SolveError("solve_failed")
-        solution = highs.getSolution()
-        return np.array(solution.col_value), np.array(solution.row_dual)
+    def _add_export(self) -> None:
+        """The flows are priced as import, so each kWh exported costs what it earns less."""
+        grid, hours = self._grid, self._problem.hours
+        margin_per_mwh = grid.buy_per_mwh - grid.sell_per_mwh
+        rows = self._cap(-self.sign, grid.other_kw, margin_per_mwh > 0)
+        if (exports := rows >= 0).any():
+            export = self.lp.columns((margin_per_mwh * hours)[exports], 0, np.inf)
+            self.lp.entries(rows[exports], export, -1)
+        if len(self._gives):
+            self._cap(-self.sign, np.maximum(grid.other_kw + grid.export_limit_kw, 0))
 
+    def _add_needs(self, needs: Needs) -> Ints:
+        lp, storage, level_kwh = self.lp, self._problem.storage, self._hours
+        if storage:
+            per_kwh = np.where(self.sign > 0, storage.gain[self._load], -storage.loss[self._load])
+            level_kwh = level_kwh * per_kwh
+            self._add_levels(storage, needs, level_kwh)
+        rows = lp.rows(needs.energy_kwh, needs.energy_kwh)
+        lp.entries(rows[self._load], self.flows, level_kwh)
+        lp.entries(rows, lp.columns(needs.unmet_per_mwh, 0, np.inf), 1)
+        return rows
 
-def _solver(columns: int, time_limit_s: float, *, is_mixed: bool) -> highspy.Highs:
-    """Making a solver costs more than a small solve, so each thread keeps one for those."""
-    highs = getattr(_kept, "highs", None)
-    if highs is None or is_mixed or columns > INTERIOR_POINT_COLUMNS:
-        highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("threads", 1)  # or it starts a pool for each thread that solves
-        highs.setOptionValue("presolve", "off")
-        if is_mixed:
-            highs.setOptionValue("mip_rel_gap", 0)
-        elif columns > INTERIOR_POINT_COLUMNS:
-            highs.setOptionValue("solver", "ipm")
-        else:
-            _kept.highs = highs
-    # Its clock runs on from one solve to the next.
-    highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
-    return highs
-
-
-def _stack(count: int, *parts: Floats | Ints | float) -> Floats:
-    stacked = np.empty((len(parts), count))
-    for place, part in enumerate(parts):
-        stacked[place] = part
-    return stacked
+    def _add_levels(self, storage: Storage, needs: Needs, level_kwh: Floats) -> None:
+        """Keep each load that can discharge between empty and full, after each of its blocks."""
+        lp, loads = self.lp, self._problem.cells.load
+        stores = np.isin(loads, loads[self._gives])
+        load, zeros = loads[stores], np.zeros(stores.sum())
+        levels = lp.columns(zeros, -storage.spare_kwh[load], needs.energy_kwh[load])
+        rows, goes_on = lp.rows(zeros, zeros), load[1:] == load[:-1]
+        lp.entries(rows, levels, -1)
+        lp.entries(rows[1:][goes_on], levels[:-1][goes_on], 1)
+        moves = stores[self._cell]
+        place = (stores.cumsum() - 1)[self._cell[moves]]
+        lp.entries(rows[place], self.flows[moves], level_kwh[moves])

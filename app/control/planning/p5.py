@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from app.control.planning.lp import Problem, Solar, SolveError, solve
+from app.control.planning.highs import SolveError
+from app.control.planning.lp import Cells, Problem, solve
 from app.model.arrays import Floats
 from app.model.slots import SLOT_H
 
@@ -21,16 +22,13 @@ def plan(
     draw: Floats,
     room: Floats,
     time_limit_s: float,
-    solar: Solar | None = None,
 ) -> tuple[Floats, tuple[str, ...]]:
     """Groups × slots of power for the objective's `weights`, and what is degraded."""
     problem = Problem(
         hours=np.full(most_kw.shape[1], SLOT_H),
-        cost_per_mwh=weights - TIE,
-        most_kw=most_kw,
+        cells=Cells.of(most_kw, weights - TIE),
         draw=draw,
         room=room,
-        solar=solar,
     )
     try:
         return solve(problem, time_limit_s).power_kw, ()

@@ -285,8 +285,8 @@ class Proposal(Struct, frozen=True):
     start_s: Floats | None = None
     end_s: Floats | None = None
     """When each car's planned charging starts and ends; NaN where it has none."""
-    cap_kw: float = np.inf
-    """The total that the policy wants to stay under, for the demand charge."""
+    peak_kw: float = np.inf
+    """The import that the policy wants the site to stay under, for a demand charge."""
     degraded: tuple[str, ...] = ()
     minds_prices: bool = True
 

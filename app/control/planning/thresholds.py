@@ -8,21 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.control.planning import whole_stay
+from app.control.planning import blocks, waiting, whole_stay
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups
-from app.control.planning.lp import solve
 from app.control.planning.situation import Situation
 from app.model.arrays import Bools, Floats
 from app.model.prices import HORIZON_SLOTS
 from app.model.slots import SLOT_H, SLOT_S
 
 BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
-SPIKE_RISK, SPIKE_SLOTS = 0.15, 5
-"""With little slack a group cannot sit out a spike: its premium in spreads; a spike's length."""
-SLACK_WORTH, SLACK_SLOTS = 0.4, 6
-"""Under a limit, a group's last slots cost this many spreads more: they are room for a surprise."""
-TIE_PER_MWH = 0.4 * whole_stay.EARLY_PER_MWH
+TIE_PER_MWH = 0.4 * waiting.EARLY_PER_MWH
 
 
 class Shown(NamedTuple):
@@ -36,8 +31,8 @@ class Shown(NamedTuple):
 class Tuning(NamedTuple):
     threshold_per_mwh: Floats
     shown: Shown | None
-    cap_kw: Floats | None = None
-    """If groups compete: for each slot of the window, the total that keeps the planned peak."""
+    plan: whole_stay.SitePlan | None = None
+    """None if each group can decide alone."""
 
 
 class _Pooled(NamedTuple):
@@ -55,12 +50,10 @@ class _Pooled(NamedTuple):
     def leave_risk(self, times_s: Floats) -> Floats:
         if self.leaves_s is None:
             return np.zeros((len(self.power_kw), len(times_s)))
-        return whole_stay.leave_risk(self.leaves_s, self.missed_per_mwh, times_s)
+        return waiting.leave_risk(self.leaves_s, self.missed_per_mwh, times_s)
 
 
-def tune(
-    situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats, window: int
-) -> Tuning:
+def tune(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> Tuning:
     pool = _pooled(situation, cars, groups, queue_kwh)
     present = Demands(
         car=groups.first,
@@ -70,15 +63,15 @@ def tune(
         max_kw=pool.power_kw,
         draw=groups.draw,
     )
-    if rivals := whole_stay.with_rivals(situation, present):
-        return _together(situation, cars, groups, pool, rivals, window)
+    if demands := whole_stay.with_competitors(situation, present):
+        return _together(situation, cars, groups, pool, demands)
     return _alone(situation, cars, groups, pool)
 
 
 def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> _Pooled:
     """Times are means, weighted by power."""
     now_s, power_kw = situation.now_s, groups.sum(cars.max_kw)
-    missed_per_mwh = whole_stay.missed_per_mwh(situation)[cars.car]
+    missed_per_mwh = waiting.missed_per_mwh(situation)[cars.car]
     by_car = np.array([cars.start_s - now_s, cars.end_s - now_s, missed_per_mwh]) * cars.max_kw
     from_s, until_s, missed_per_mwh = groups.sum(by_car.T).T / power_kw
     leaves_s = None
@@ -96,29 +89,17 @@ def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floa
 
 
 def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -> Tuning:
-    prices = situation.prices
-    ahead = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS))
-    edges_s = whole_stay.edges_s(situation, np.arange(len(ahead) + 1))
-    extra = pool.leave_risk(edges_s[:-1])
-    extra += whole_stay.EARLY_PER_MWH * ahead
-    cost = prices.expected[: len(ahead)] + extra
+    edges = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS) + 1)
+    edges_s = blocks.edges_s(situation, edges)
+    cost = situation.prices.expected[: edges[-1]] + pool.leave_risk(edges_s[:-1])
+    cost += waiting.cost_per_mwh(situation, pool.end_s, edges, expects_cars=False)
     line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), cost)
-    line += _spike_premium(situation, pool)
     threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
     if not situation.shows_plan:
         return Tuning(threshold, None)
     is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
     on = _likely_slots(pool, is_cheap & (edges_s[1:] > pool.start_s[:, None] + SLOT_S / 2))
-    return Tuning(threshold, Shown(pool.power_kw @ on, *whole_stay.span_s(on, edges_s)))
-
-
-def _spike_premium(situation: Situation, pool: _Pooled) -> Floats:
-    prices = situation.prices
-    slack_slots = np.maximum(pool.stay_slots - pool.need_slots, 0)
-    blind_slots = np.minimum(np.maximum(pool.stay_slots - prices.known_slots, 0), pool.need_slots)
-    exposure = np.sqrt(blind_slots) * np.exp(-slack_slots / SPIKE_SLOTS)
-    premium: Floats = SPIKE_RISK * prices.spread_per_mwh * exposure
-    return premium
+    return Tuning(threshold, Shown(pool.power_kw @ on, *blocks.span_s(on, edges_s)))
 
 
 def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
@@ -172,34 +153,15 @@ def _water_line(
 
 
 def _together(
-    situation: Situation,
-    cars: Demands,
-    groups: Groups,
-    pool: _Pooled,
-    demands: Demands,
-    window: int,
+    situation: Situation, cars: Demands, groups: Groups, pool: _Pooled, demands: Demands
 ) -> Tuning:
-    count = len(groups)
-    edges = whole_stay.block_edges(situation, demands.end_s.max(), BLOCK_WIDTHS)
-    edges_s = whole_stay.edges_s(situation, edges)
-    most_kwh = demands.max_kw[:, None] * demands.hours_in(edges_s)
-    most_kwh[:count] = groups.sum(cars.max_kw[:, None] * cars.hours_in(edges_s))
-    extra = np.zeros_like(most_kwh)
-    extra[:count] = pool.leave_risk(edges_s[:-1])
-    lateness = np.exp(np.minimum(edges[1:] - pool.stay_slots[:, None], 0) / SLACK_SLOTS)
-    extra[:count] += SLACK_WORTH * situation.prices.spread_per_mwh * lateness
-    problem = whole_stay.problem(situation, demands, most_kwh, extra, edges)
-    solution = solve(problem, situation.site.solve_time_limit_s)
-
-    plan_kw = solution.power_kw[:count]
-    # A limit makes thresholds equal. Such ties go to the groups that this plan serves now.
-    tie = TIE_PER_MWH * (plan_kw[:, 0] / np.maximum(problem.most_kw[:count, 0], 1e-9) - 0.5)
+    edges = blocks.edges(situation, demands.end_s.max(), BLOCK_WIDTHS)
+    edges_s = blocks.edges_s(situation, edges)
+    hours = demands.hours_in(edges_s)
+    hours[: len(groups)] = groups.mean(cars.hours_in(edges_s), cars.max_kw[:, None])
+    plan = whole_stay.plan(situation, demands, edges, hours, pool.leave_risk(edges_s[:-1]))
     shown = None
     if situation.shows_plan:
-        planned_kw = plan_kw.sum(axis=0).repeat(edges[1:] - edges[:-1])
-        shown = Shown(planned_kw, *whole_stay.span_s(plan_kw, edges_s))
-    return Tuning(
-        solution.value_per_mwh[:count] - extra[:count, 0] + tie,
-        shown,
-        whole_stay.cap_kw(situation, problem, solution, edges)[:window],
-    )
+        planned_kw = plan.by_slot(plan.power_kw.sum(axis=0))
+        shown = Shown(planned_kw, *blocks.span_s(plan.power_kw, edges_s))
+    return Tuning(plan.value_per_mwh, shown, plan)

@@ -5,52 +5,47 @@ from functools import lru_cache
 import numpy as np
 from msgspec import structs
 
-from app.control.planning import p5, whole_stay
+from app.control.planning import p5, waiting
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups, duration_name
 from app.control.planning.situation import Proposal, Situation
 from app.control.planning.thresholds import Tuning, tune
-from app.control.state.queues import Basis, Queues
+from app.control.state.queues import Queues
 from app.model.arrays import Floats, Ints
 from app.model.slots import SLOT_H, SLOT_S, iso
 
 WINDOW_SLOTS = 3
 GROUP_MINUTES = 15
-STALE_SPREADS = 0.02
-"""A buffered plan is dropped once price less threshold has moved by this much."""
+STALE_SHARE = 0.1
+"""A buffered plan is out of date if it differs from the newest by this share of a group's power."""
 
 
 def propose(situation: Situation) -> Proposal:
+    """Group the cars, find each group's threshold, and take the paper's step with those."""
     site = situation.site
     window = site.window_slots or WINDOW_SLOTS
     demands = Demands.present(situation)
     groups, names = _grouped(demands, site.group_minutes or GROUP_MINUTES)
-
     queues, rows = situation.queues.at(situation.slot, window, situation.served, names)
     queue_kwh = _fill_queues(situation, demands, groups, queues, rows)
-    tuning = tune(situation, demands, groups, queue_kwh, window)
-    weights = _set_v(situation, queues, rows, tuning.threshold_per_mwh)
+    tuning = tune(situation, demands, groups, queue_kwh)
 
     most_kw = demands.window_kw(situation, window)
-    draw, room = _limits(situation, groups, tuning, window)
-    solar = whole_stay.solar(situation, np.arange(window + 1))
-    plan_kw, degraded = p5.plan(
-        weights, groups.sum(most_kw), draw, room, site.solve_time_limit_s, solar
-    )
+    price = situation.prices.expected[:window] + waiting.EARLY_PER_MWH * np.arange(window)
+    bound_kw, threshold = _within_plan(tuning, groups.sum(most_kw), price)
+    weights = _set_v(queues, rows, threshold, price)
+    room = situation.limits.room[:, :window]
+    plan_kw, degraded = p5.plan(weights, bound_kw, groups.draw, room, site.solve_time_limit_s)
+    queues.buffer(rows, plan_kw)
+    average_kw = queues.average_kw(rows, STALE_SHARE * groups.sum(demands.max_kw))
+    group_kw = np.minimum(average_kw, bound_kw[:, 0])
 
-    basis = Basis(
-        members=groups.checksums(situation.cars.serial[demands.car])[:, None],
-        room=np.minimum(room, 1e6).sum(axis=0),
-        margin_per_mwh=situation.prices.expected[:window] - tuning.threshold_per_mwh[:, None],
-    )
-    queues.buffer(rows, plan_kw, basis)
-    group_kw = _average_kw(situation, queues, rows, together=tuning.cap_kw is not None)
     power_kw = groups.dispatch(group_kw, most_kw[:, 0], situation.latest_start_s[demands.car])
     proposal = Proposal(
         power_kw=demands.per_car(situation, power_kw),
         queues=queues,
         group=demands.group_per_car(situation, groups.of, names),
-        cap_kw=np.inf if tuning.cap_kw is None else float(tuning.cap_kw[0]),
+        peak_kw=tuning.plan.peak_kw if tuning.plan else np.inf,
         degraded=degraded,
     )
     if not (shown := tuning.shown):
@@ -61,6 +56,20 @@ def propose(situation: Situation) -> Proposal:
         start_s=demands.per_car(situation, shown.start_s[groups.of], np.nan),
         end_s=demands.per_car(situation, shown.end_s[groups.of], np.nan),
     )
+
+
+def _within_plan(tuning: Tuning, most_kw: Floats, price_per_mwh: Floats) -> tuple[Floats, Floats]:
+    """Return P5′'s upper bounds, as groups × slots, and each group's threshold.
+
+    Competing groups get no more than their part of the site's plan. Their thresholds accept the
+    grid's price in the slots that the plan gives them, since solar may be what they really use.
+    """
+    if not (plan := tuning.plan):
+        return most_kw, tuning.threshold_per_mwh
+    planned_kw, window = np.zeros_like(most_kw), min(most_kw.shape[1], plan.edges[-1])
+    planned_kw[:, :window] = plan.by_slot(plan.power_kw)[:, :window].clip(0)
+    paid_per_mwh = np.where(planned_kw > 0, price_per_mwh, -np.inf).max(axis=1)
+    return np.minimum(planned_kw, most_kw), np.maximum(tuning.threshold_per_mwh, paid_per_mwh)
 
 
 def _fill_queues(
@@ -76,33 +85,15 @@ def _fill_queues(
     return queue_kwh
 
 
-def _set_v(situation: Situation, queues: Queues, rows: Ints, threshold_per_mwh: Floats) -> Floats:
+def _set_v(queues: Queues, rows: Ints, threshold_per_mwh: Floats, price: Floats) -> Floats:
     """V_g = (q + z) / θ. Returns P5′'s weights, each divided by V_g so that groups bid in money."""
-    window = queues.q.shape[1]
     pressure = queues.q[rows, 0] + queues.z[rows, 0]
     # Prices are measured from below every threshold, so that V stays positive when they are not.
     reference = min(0, threshold_per_mwh.min() - 1)
     queues.v[rows] = v = pressure / (threshold_per_mwh - reference)
     queues.threshold_per_mwh[rows] = threshold_per_mwh
-    price = situation.prices.expected[:window] + whole_stay.EARLY_PER_MWH * np.arange(window)
     weights: Floats = price - reference - (pressure / v)[:, None]
     return weights
-
-
-def _limits(
-    situation: Situation, groups: Groups, tuning: Tuning, window: int
-) -> tuple[Floats, Floats]:
-    """The draw and the room of P5′'s rows: the site's limits, and any cap on the total."""
-    draw, room = groups.draw, situation.limits.room[:, :window]
-    if tuning.cap_kw is None:
-        return draw, room
-    return np.vstack([draw, np.ones(len(groups))]), np.vstack([room, tuning.cap_kw])
-
-
-def _average_kw(situation: Situation, queues: Queues, rows: Ints, *, together: bool) -> Floats:
-    """Groups that share room were planned `together`, so a plan holds for all or for none."""
-    holds = queues.still_hold(rows, STALE_SPREADS * situation.prices.spread_per_mwh + 1e-4)
-    return queues.average_kw(rows, holds & holds.all(axis=0) if together else holds)
 
 
 def _grouped(demands: Demands, width_minutes: int) -> tuple[Groups, list[str]]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from app.control.planning import whole_stay
+from app.control.planning import blocks, waiting, whole_stay
 from app.control.planning.demands import Demands
-from app.control.planning.lp import Problem, solve
+from app.control.planning.lp import Cells, Needs, Problem, solve
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies.lyapunov_paper import WINDOW_SLOTS
 
@@ -12,19 +12,19 @@ from app.control.policies.lyapunov_paper import WINDOW_SLOTS
 def propose(situation: Situation) -> Proposal:
     window = situation.site.window_slots or WINDOW_SLOTS
     demands = Demands.present(situation)
-    edges_s = whole_stay.edges_s(situation, np.arange(window + 1))
+    edges_s = blocks.edges_s(situation, np.arange(window + 1))
     hours, block_h = demands.hours_in(edges_s), np.diff(edges_s) / 3600
-    price = situation.prices.expected[:window] + whole_stay.EARLY_PER_MWH * np.arange(window)
+    price = situation.prices.expected[:window] + waiting.EARLY_PER_MWH * np.arange(window)
     leaves = demands.end_s <= edges_s[-2]
+    # Soft, since P6 as printed is infeasible for any car that needs more than the window.
+    unmet_per_mwh = np.where(leaves, whole_stay.UNMET_PER_MWH + 2 * abs(price).max(), 1e-4)
+    most_kw = demands.max_kw[:, None] * hours / block_h
     problem = Problem(
         hours=block_h,
-        cost_per_mwh=np.tile(price, (len(demands), 1)),
-        most_kw=demands.max_kw[:, None] * hours / block_h,
+        cells=Cells.of(most_kw, np.tile(price, (len(demands), 1))),
         draw=demands.draw,
         room=situation.limits.room[:, :window],
-        need_kwh=demands.need_kwh,
-        # Soft, since P6 as printed is infeasible for any car that needs more than the window.
-        unmet_per_mwh=np.where(leaves, whole_stay.UNMET_PER_MWH + 2 * abs(price).max(), 1e-4),
+        needs=Needs(demands.need_kwh, unmet_per_mwh),
     )
     plan_kw = solve(problem, situation.site.solve_time_limit_s).power_kw
     power_kw = plan_kw[:, 0] * block_h[0] / np.maximum(hours[:, 0], 1e-9)

@@ -43,12 +43,12 @@ def _beside_charging_cars(
     return np.where(want_kw > 0, _as_checks(r, kept_kw, want_kw, granted), power_kw)
 
 
-def _under_the_cap(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    """Only the policy's own proposal stays under its cap on the total."""
+def _under_the_peak(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """Keep the proposal under the planned peak, which rounding to whole amps could pass."""
     limits, room = r.limits, r.limits.room[:, 0]
-    if r.proposal.cap_kw < np.inf:
+    if r.proposal.peak_kw < np.inf:
         limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
-        room = np.append(room, r.proposal.cap_kw + 1e-6)
+        room = np.append(room, max(r.proposal.peak_kw - r.situation.building_kw[0], 0) + 1e-6)
     return fill(limits, power_kw, want_kw, r.situation.by_laxity, room)
 
 
@@ -107,7 +107,7 @@ TIERS = (
     Tier("overdue check", None, lambda r: r.overdue_check_kw, _as_checks),
     Tier("check", None, lambda r: r.urgent_check_kw, _beside_charging_cars),
     Tier("unknown", Reason.NOT_KNOWN, lambda r: r.usable_kw * (r.situation.is_unknown & ~r.rests)),
-    Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_cap),
+    Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_peak),
     Tier("trial", Reason.TRIAL, lambda r: r.trial_kw),
     Tier(
         "scarce", Reason.AT_ONCE, lambda r: r.usable_kw * (r.situation.is_short_of_room & ~r.rests)

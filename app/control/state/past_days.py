@@ -12,9 +12,10 @@ class PastDays(Struct, frozen=True):
     """Kept only under a demand charge; see `planning/hindsight.py`."""
 
     day: int | None = None
-    """The local day that the next two are of, by half hour."""
+    """The local day that the next three are of, by half hour."""
     price_per_mwh: Floats | None = None
     """As expected when the day's first car came."""
+    export_per_mwh: Floats | None = None
     building_kw: Floats = field(default_factory=lambda: np.zeros(HALF_HOURS))
     curves: dict[str, Floats] = {}
     """By a charge's `hours_key`: for each day, a row of caps in kW and a row of the least energy

@@ -10,29 +10,16 @@ the energy delivered. Policies pass that in, which also takes a car's unserved d
 leaves. z needs its history, which is kept here.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, field, structs
 
-from app.model.arrays import Bools, Floats, Ints
-
-SAME_ROOM = 1e-6
+from app.model.arrays import Floats, Ints
 
 
 def _table(dimensions: int) -> Any:
     return field(default_factory=lambda: np.zeros((0,) * dimensions))
-
-
-class Basis(NamedTuple):
-    """What a plan took for granted. Each value fits groups × slots of the window."""
-
-    members: Floats
-    """A checksum of the group's cars."""
-    room: Floats
-    """Summed over the limits."""
-    margin_per_mwh: Floats
-    """The price less the group's threshold."""
 
 
 class Queues(Struct, frozen=True):
@@ -52,8 +39,6 @@ class Queues(Struct, frozen=True):
     """Power drawn, in kW-slots."""
     plans_kw: Floats = _table(3)
     """The buffer: groups × age of the plan × slots from the present one; NaN for no plan."""
-    bases: Floats = _table(4)
-    """For each value of `plans_kw`, the fields of its `Basis`. Version 1 stored none."""
 
     @classmethod
     def empty(cls, slot: int, groups: list[str], window: int) -> "Queues":
@@ -69,7 +54,6 @@ class Queues(Struct, frozen=True):
             z=np.zeros((count, window)),
             x=np.zeros((count, window)),
             plans_kw=np.full((count, window, window), np.nan),
-            bases=np.full((count, window, window, len(Basis._fields)), np.nan),
         )
 
     def at(
@@ -85,9 +69,8 @@ class Queues(Struct, frozen=True):
         row_of = {name: row for row, name in enumerate(dict.fromkeys(kept_names + groups))}
         new = Queues.empty(slot, list(row_of), window)
         if len(kept):
-            for name in ("growth", "q", "z", "x", "plans_kw", "bases"):
-                if len(table := getattr(self, name)):
-                    getattr(new, name)[: len(kept)] = table[kept]
+            for name in ("growth", "q", "z", "x", "plans_kw"):
+                getattr(new, name)[: len(kept)] = getattr(self, name)[kept]
             new.x[: len(kept), 0] += [served.get(name, 0) for name in kept_names]
             if slot > self.slot:
                 new._step()
@@ -105,26 +88,16 @@ class Queues(Struct, frozen=True):
         for history, present in ((self.q, 0), (self.z, np.maximum(z, 0)), (self.x, 0)):
             history[:, 1:] = history[:, :-1]
             history[:, 0] = present
-        for buffer in (self.plans_kw, self.bases):
-            buffer[:, 1:, :-1] = buffer[:, :-1, 1:]
-            buffer[:, :, -1] = np.nan
+        self.plans_kw[:, 1:, :-1] = self.plans_kw[:, :-1, 1:]
+        self.plans_kw[:, :, -1] = np.nan
 
-    def buffer(self, rows: Ints, plan_kw: Floats, basis: Basis | None = None) -> None:
+    def buffer(self, rows: Ints, plan_kw: Floats) -> None:
         self.plans_kw[rows, 0] = plan_kw
-        for place, values in enumerate(basis or ()):
-            self.bases[rows, 0, :, place] = values
 
-    def still_hold(self, rows: Ints, tolerance_per_mwh: float) -> Bools:
-        """Groups × age: the plans for this slot that were made on the newest one's basis."""
-        bases = self.bases[rows, :, 0]
-        moved = Basis(*np.abs(bases - bases[:, :1]).transpose(2, 0, 1))
-        is_alike: Bools = (moved.members == 0) & (moved.room <= SAME_ROOM)
-        return is_alike & (moved.margin_per_mwh <= tolerance_per_mwh)
-
-    def average_kw(self, rows: Ints, holds: Bools | bool = True) -> Floats:
-        """The mean of each group's buffered plans for this slot, of those that still hold."""
+    def average_kw(self, rows: Ints, within_kw: Floats | float = np.inf) -> Floats:
+        """Return the mean of each group's plans for this slot that are that near to the newest."""
         plans_kw = self.plans_kw[rows, :, 0]
-        counts = ~np.isnan(plans_kw) & holds
+        counts = np.abs(plans_kw - plans_kw[:, :1]) <= np.reshape(within_kw, (-1, 1))
         average: Floats = np.where(counts, plans_kw, 0).sum(axis=1) / counts.sum(axis=1)
         return average
 

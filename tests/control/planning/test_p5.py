@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.control.planning import lp, p5
+from app.control.planning import highs, p5
 
 NO_LIMITS = np.zeros((0, 1))
 
@@ -35,4 +35,4 @@ def test_a_solve_out_of_time_gives_the_closed_form():
 
 
 def test_the_solver_starts_no_threads():
-    assert lp._solver(10, 1, is_mixed=False).getOptionValue("threads")[1] == 1
+    assert highs._solver(10, 1, is_mixed=False).getOptionValue("threads")[1] == 1
