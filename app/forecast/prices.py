@@ -28,6 +28,11 @@ PRIOR_DAYS = 1.5
 """The weight of "no usual error" against the days seen."""
 BIAS_SHARE = 0.6
 """Of the usual error, only this share is trusted to repeat."""
+SPIKE_FROM_SPREADS, SPIKE_SHARE = 0.5, 1.5
+"""Prices spike when power is scarce. A forecast that is this far above the last days' mean
+carries a risk, of this many times the rest of its excess."""
+CHOICE_SPREADS = 0.02
+"""An unknown price is worth this much less, since a car can pass it over if it turns out high."""
 PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
 """Each is (slots of errors averaged, the share of that which lasts, slots over which it fades)."""
 
@@ -54,11 +59,12 @@ def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutloo
         fixed = retail_prices(site, slot, np.full(HORIZON_SLOTS, np.nan))
         flat = np.nan_to_num(fixed, nan=np.nanmax(fixed) if np.isfinite(fixed).any() else 0)
         return PriceOutlook(flat, degraded and "no_prices")
-    expected, spread, known_slots = _spot(site.timezone, history, now)
+    expected, spread, known_slots, spike_risk = _spot(site.timezone, history, now)
     export = export_prices(site, expected) if site.tariff.export_at_spot else None
     expected = retail_prices(site, slot, expected)
-    spread *= 1 + site.tariff.tax_percent / 100
-    return PriceOutlook(expected, degraded, spread, known_slots, export)
+    tax = 1 + site.tariff.tax_percent / 100
+    spike_risk = None if spike_risk is None else spike_risk * tax
+    return PriceOutlook(expected, degraded, spread * tax, known_slots, export, spike_risk)
 
 
 class _Spot(NamedTuple):
@@ -67,6 +73,7 @@ class _Spot(NamedTuple):
     expected: Floats
     spread: float
     known_slots: int
+    spike_risk: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,9 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     recent = _MEANS @ np.minimum(np.maximum(latest, -spread), spread)
     lead = np.maximum(np.arange(now, now + HORIZON_SLOTS) - last - 1, 0)
     expected += ~is_known[now:] * (recent @ _FADES).take(lead)
-    return _Spot(expected, spread, known_slots)
+    excess = np.maximum(expected - base[: now + 1].mean() - SPIKE_FROM_SPREADS * spread, 0)
+    risk = (SPIKE_SHARE * excess - CHOICE_SPREADS * spread) * ~is_known[now:]
+    return _Spot(expected, spread, known_slots, risk)
 
 
 @lru_cache(maxsize=64)

@@ -84,3 +84,17 @@ def test_fees_and_tax_come_on_top_of_spot_and_time_of_use_prices():
     tariff = {"periods": [night], "adds_to_spot": True, "fee_per_mwh": 20, "tax_percent": 25}
     found = outlook(NONE, np.full(len(SLOTS), 50.0), tariff=tariff)
     assert found.expected[[0, 11, 12, 263, 264]].tolist() == [100, 100, 87.5, 87.5, 100]
+
+
+def test_a_high_forecast_carries_a_risk_until_its_price_is_known():
+    rng, slots = np.random.default_rng(0), HISTORY_SLOTS + HORIZON_SLOTS
+    forecast = np.full(slots, 30.0)
+    forecast[HISTORY_SLOTS + np.array([5, 60])] = 130
+    actual = forecast + rng.normal(0, 2, slots)
+    actual[HISTORY_SLOTS + 12 :] = np.nan
+
+    outlook = forecast_prices(Site(), PriceHistory(0, actual, forecast), HISTORY_SLOTS)
+
+    assert not outlook.spike_risk[:12].any()
+    assert outlook.spike_risk[60] > 100
+    assert -1 < outlook.spike_risk[59] < 0
