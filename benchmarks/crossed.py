@@ -213,7 +213,7 @@ def score(data: Path, crossing: Crossing, policy: str) -> Score:
 def for_same_energy(case: Case, site: Site, drawn_kw: list) -> list:
     """With no limit, greedy takes each stay's first slots and hindsight its cheapest."""
     prices, greedy, best = paid_per_mwh(case, site), [], []
-    for stay, kwh in zip(case.stays, delivered(case, drawn_kw)[0], strict=True):
+    for stay, kwh in zip(case.stays, delivered(case, site, drawn_kw)[0], strict=True):
         own = prices[case.span(stay)]
         greedy.append(
             np.clip(12 * kwh - stay.max_power_kw * np.arange(len(own)), 0, stay.max_power_kw)

@@ -80,7 +80,7 @@ def run_policy(
         simulation = offline(case, site)
     else:
         simulation = simulate(case, site, policy, keep_promises=has_safety, watch=watch)
-    figures = measure(case, site, simulation.drawn_kw)
+    figures = measure(case, site, simulation.drawn_kw, simulation.batteries_kw)
     guarantees = watcher.rows(simulation.drawn_kw) if watcher else []
     return Result(policy, simulation, figures, has_safety, queues, guarantees)
 
@@ -99,15 +99,17 @@ def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> 
 
 
 def _yardstick(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
-    given_kwh, usual_kwh = (delivered(case, r.simulation.drawn_kw)[0] for r in (own, yardstick))
+    given_kwh, usual_kwh = (
+        delivered(case, site, r.simulation.drawn_kw)[0] for r in (own, yardstick)
+    )
     if np.abs(given_kwh - usual_kwh).max() <= SHORT_KWH:
         return yardstick.figures
-    return run_policy(for_same_energy(case, own), site, yardstick.policy).figures
+    return run_policy(for_same_energy(case, site, own), site, yardstick.policy).figures
 
 
-def for_same_energy(case: Case, own: Result) -> Case:
+def for_same_energy(case: Case, site: Site, own: Result) -> Case:
     """Each car asks for just what the policy gave it, so that withholding energy saves nothing."""
-    given_kwh = delivered(case, own.simulation.drawn_kw)[0]
+    given_kwh = delivered(case, site, own.simulation.drawn_kw)[0].clip(0)
     stays = [
         structs.replace(stay, energy_kwh=kwh, stated_departure_s=None, stated_energy_kwh=None)
         for stay, kwh in zip(case.stays, given_kwh.tolist(), strict=True)

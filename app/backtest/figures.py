@@ -18,6 +18,8 @@ from app.model.slots import DAY_SLOTS, SLOT_H, slot_of, slot_start
 COMPARABLE_SHARE = 0.99
 """Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""
 
+BatteriesKw = dict[str, Floats]
+
 
 class Figures(Struct, frozen=True):
     cost: float
@@ -38,13 +40,18 @@ class Figures(Struct, frozen=True):
     peak_kw: float
     """The highest mean over the site's metering window."""
     pauses_per_car: float
+    discharged_kwh: float = 0
+    """By batteries and cars. Its wear is in `energy_cost`."""
 
 
-def measure(case: Case, site: Site, drawn_kw: list[Floats]) -> Figures:
-    load = load_kw(case, drawn_kw)
-    energy_cost = float(energy_costs(case, site, load).sum())
+def measure(
+    case: Case, site: Site, drawn_kw: list[Floats], batteries_kw: BatteriesKw | None = None
+) -> Figures:
+    batteries_kw = batteries_kw or {}
+    load = load_kw(case, drawn_kw, batteries_kw)
+    energy_cost = float(energy_costs(case, site, drawn_kw, batteries_kw).sum())
     demand_cost = float(demand_costs(case, site, load).sum())
-    delivered_kwh, short_kwh = delivered(case, drawn_kw)
+    delivered_kwh, short_kwh = delivered(case, site, drawn_kw)
     energy_kwh, wanted_kwh = float(delivered_kwh.sum()), sum(s.energy_kwh for s in case.stays)
 
     drawing = [np.flatnonzero(power_kw > IDLE_KW) for power_kw in drawn_kw]
@@ -67,6 +74,7 @@ def measure(case: Case, site: Site, drawn_kw: list[Floats]) -> Figures:
         worst_finish_minutes=60 * float(finish_h.max()),
         peak_kw=billing.peak_kw(site, case.first_slot, (load + case.other_kw) * SLOT_H),
         pauses_per_car=float(np.mean([np.count_nonzero(np.diff(slots) > 1) for slots in drawing])),
+        discharged_kwh=sum(map(_discharged_kwh, (*drawn_kw, *batteries_kw.values()))),
     )
 
 
@@ -82,16 +90,21 @@ def is_comparable(own: Figures, greedy: Figures) -> bool:
     return own.energy_kwh >= COMPARABLE_SHARE * greedy.energy_kwh
 
 
-def delivered(case: Case, drawn_kw: list[Floats]) -> tuple[Floats, Floats]:
-    """Each car's kWh, and how many it is short."""
-    delivered_kwh = np.array([power_kw.sum() for power_kw in drawn_kw]) * SLOT_H
+def _discharged_kwh(power_kw: Floats) -> float:
+    return float(np.maximum(-power_kw, 0).sum() * SLOT_H)
+
+
+def delivered(case: Case, site: Site, drawn_kw: list[Floats]) -> tuple[Floats, Floats]:
+    """Return the kWh that each car gained, and how many it is short."""
+    losses = site.refill_per_kwh_lent - 1
+    delivered_kwh = np.array([kw.sum() * SLOT_H - losses * _discharged_kwh(kw) for kw in drawn_kw])
     lacks_kwh = np.array([stay.energy_kwh for stay in case.stays]) - delivered_kwh
     return delivered_kwh, np.where(lacks_kwh > SHORT_KWH, lacks_kwh, 0.0)
 
 
 def let_down(case: Case, site: Site, drawn_kw: list[Floats]) -> list[str]:
     """Return the sessions that got much less than equal shares of `limit_kw` would have given."""
-    got_kwh, short_kwh = delivered(case, drawn_kw)
+    got_kwh, short_kwh = delivered(case, site, drawn_kw)
     if not is_let_down(got_kwh, short_kwh).any():
         return []
     plain_kwh = _by_equal_shares_kwh(case, np.inf if site.limit_kw is None else site.limit_kw)
@@ -114,9 +127,9 @@ def _by_equal_shares_kwh(case: Case, limit_kw: float) -> Floats:
     return plain_kwh
 
 
-def load_kw(case: Case, drawn_kw: list[Floats]) -> Floats:
-    """The cars' total power in each slot of the run."""
-    load = np.zeros(case.end_slot - case.first_slot)
+def load_kw(case: Case, drawn_kw: list[Floats], batteries_kw: BatteriesKw | None = None) -> Floats:
+    """Return the total power of the cars and the batteries in each slot of the run."""
+    load = sum((batteries_kw or {}).values(), np.zeros(case.end_slot - case.first_slot))
     for stay, power_kw in zip(case.stays, drawn_kw, strict=True):
         load[case.span(stay)] += power_kw
     return load
@@ -129,6 +142,9 @@ def paid_per_mwh(case: Case, site: Site) -> Floats:
         if np.isnan(prices[case.span(stay)]).any():
             when = slot_start(slot_of(stay.arrival_s)).isoformat()
             raise InputError("prices", f"do not cover the whole of the stay that begins {when}")
+    if site.batteries and np.isnan(prices).any():
+        when = slot_start(case.first_slot + int(np.isnan(prices).argmax())).isoformat()
+        raise InputError("prices", f"have a gap at {when}; a battery needs a price for every slot")
     return prices
 
 
@@ -137,10 +153,27 @@ def earned_per_mwh(case: Case, site: Site) -> Floats:
     return export_prices(site, case.true_per_mwh)
 
 
-def energy_costs(case: Case, site: Site, load: Floats) -> Floats:
-    """By slot."""
+def energy_costs(
+    case: Case, site: Site, drawn_kw: list[Floats], batteries_kw: BatteriesKw
+) -> Floats:
+    """Return what the cars and storage add to the building's bill in each slot, with wear.
+
+    What a battery holds at the end, more or less than at the start, counts at the mean price.
+    """
     prices = np.nan_to_num(paid_per_mwh(case, site)), earned_per_mwh(case, site)
-    return billing.energy_cost(load * SLOT_H, case.other_kw * SLOT_H, *prices)
+    cars_kw = load_kw(case, [kw.clip(0) for kw in drawn_kw])
+    lent_kw = cars_kw - load_kw(case, drawn_kw)
+    cars_kwh, other_kwh = cars_kw * SLOT_H, case.other_kw * SLOT_H
+    storage_kwh = sum(batteries_kw.values(), -lent_kw) * SLOT_H
+    costs = billing.energy_cost(cars_kwh, other_kwh, *prices)
+    costs += billing.storage_cost(storage_kwh, cars_kwh + other_kwh, *prices)
+    costs += lent_kw * SLOT_H * site.lending_wear_per_mwh / 1000
+    for battery in (each for each in site.batteries if each.id in batteries_kw):
+        in_kwh, out_kwh = ((sign * batteries_kw[battery.id]).clip(0) * SLOT_H for sign in (1, -1))
+        costs += out_kwh * battery.wear_per_mwh / 1000
+        gained_kwh = in_kwh.sum() * battery.one_way - out_kwh.sum() / battery.one_way
+        costs[-1] -= gained_kwh * prices[0].mean() / 1000
+    return costs
 
 
 def demand_costs(case: Case, site: Site, load: Floats) -> Floats:

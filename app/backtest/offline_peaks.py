@@ -30,7 +30,7 @@ def add_charge(programme: Programme, case: Case, site: Site, charge: DemandCharg
     lp.entries(rows[window[programme.block]], programme.flows, programme.sign / width)
     lp.entries(rows, day_kw[day], -1)
     own_kw = _mean_of_top_days(lp, charge, day_kw, period)
-    most_kw = _most_kw(case) + charge.min_kw
+    most_kw = _most_kw(case) + sum(b.max_charge_kw for b in site.batteries) + charge.min_kw
     for place, number in enumerate(periods.tolist()):
         if billing.is_billed(site, charge, number):
             earlier = own_kw[max(place - charge.ratchet_months, 0) : place]

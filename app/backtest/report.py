@@ -36,7 +36,10 @@ def report(comparison: Comparison) -> str:
     for remark in (*comparison.remarks(), *(f"Input: {note}." for note in case.notes)):
         page.paragraph(remark)
 
-    loads = {name: load_kw(case, run.simulation.drawn_kw) for name, run in results.items()}
+    loads = {
+        name: load_kw(case, run.simulation.drawn_kw, run.simulation.batteries_kw)
+        for name, run in results.items()
+    }
     hidden = [name for name in results if name not in (comparison.subject, "greedy")]
     if case.end_slot - case.first_slot > 2 * DAY_SLOTS:
         _average_day(page, comparison, loads, hidden)
@@ -94,14 +97,15 @@ def _over_time(
         hidden=hidden,
         level=None if site.limit_kw is None else ("site limit", site.limit_kw),
     )
-    costs = {
-        name: highest(np.cumsum(energy_costs(case, site, load) + demand_costs(case, site, load)))
-        for name, load in loads.items()
-    }
+    costs = {}
+    for name, load in loads.items():
+        run = comparison.results[name].simulation
+        by_slot = energy_costs(case, site, run.drawn_kw, run.batteries_kw)
+        costs[name] = highest(np.cumsum(by_slot + demand_costs(case, site, load)))
     page.lines("Cumulative cost", times, costs, y_title="cost")
-    for name, run in comparison.results.items():
-        if run.queues.any():
-            queues = {"demand q": highest(run.queues[0]), "delay z": highest(run.queues[1])}
+    for name, result in comparison.results.items():
+        if result.queues.any():
+            queues = {"demand q": highest(result.queues[0]), "delay z": highest(result.queues[1])}
             page.lines(f"Queues of {name}, over all groups", times, queues, y_title="kW-slots")
 
 

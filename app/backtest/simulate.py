@@ -35,6 +35,8 @@ class Simulation(Struct, frozen=True):
     """Slots that ended with a true load over its limit. Counted only where there are faults."""
     ready_by_s: dict[str, float] = {}
     """By session, for the cars that came under a weekly plan."""
+    batteries_kw: dict[str, Floats] = {}
+    """By id: its power in each slot of the run."""
 
 
 def simulate(
@@ -65,6 +67,7 @@ def simulate(
             or checkpoint.queues.groups
             or checkpoint.cars.answered.power_kw.any()
             or checkpoint.cars.remaining_kwh.any()
+            or checkpoint.cars.asked.lend_kwh.any()
         ):
             continue
         inputs = Inputs(slot * SLOT_S, forecast_prices(site, case.known_at(slot), slot), events)
@@ -74,10 +77,12 @@ def simulate(
         else:
             outcome = decide(checkpoint, inputs)
             cars = outcome.checkpoint.cars
-            world.draw(
-                slot, dict(zip(cars.session_id, cars.answered.power_kw.tolist(), strict=True))
-            )
+            power_kw = cars.answered.power_kw - cars.answered.discharge_kw
+            world.draw(slot, dict(zip(cars.session_id, power_kw.tolist(), strict=True)))
         checkpoint = outcome.checkpoint
+        if site.batteries:
+            points = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
+            world.store(slot, {point.id: point.power_kw for point in points})
         memory.learn(outcome.closed)
         safety_slots += outcome.safety_acted
         if case.faults:
@@ -85,8 +90,14 @@ def simulate(
         degraded.update(checkpoint.degraded)
         if watch:
             watch(slot, checkpoint)
+    batteries_kw = {b.id: kw for b, kw in zip(site.batteries, world.batteries_kw, strict=True)}
     return Simulation(
-        world.drawn_kw, safety_slots, dict(degraded), overload_slots, memory.ready_by_s
+        world.drawn_kw,
+        safety_slots,
+        dict(degraded),
+        overload_slots,
+        memory.ready_by_s,
+        batteries_kw,
     )
 
 

@@ -69,7 +69,7 @@ def _work(pipe: Connection) -> None:
 
     own = run_policy(case, site, site.policy, on_slot=reporter(0, OWN_SHARE))
     rest = reporter(OWN_SHARE, 1 - OWN_SHARE)
-    at_once = run_policy(for_same_energy(case, own), site, "greedy", on_slot=rest).figures
+    at_once = run_policy(for_same_energy(case, site, own), site, "greedy", on_slot=rest).figures
     figures = structs.asdict(own.figures)
     pipe.send(
         Verdict(

@@ -47,5 +47,5 @@ def replay(
                 ocpp=ocpp,
             )
         if out:
-            cases.write_schedule(out, case, drawn_kw)
+            cases.write_schedule(out, case, drawn_kw, {})
         remote.print_comparison(client.call("GET", "/comparison")["policies"])

@@ -112,8 +112,8 @@ def simulate(
     ):
         comparison = _compare(case, settings, names, safety=not no_safety, trace=bool(report))
         if schedule_file:
-            drawn_kw = comparison.results[names[0]].simulation.drawn_kw
-            cases.write_schedule(schedule_file, case, drawn_kw)
+            run = comparison.results[names[0]].simulation
+            cases.write_schedule(schedule_file, case, run.drawn_kw, run.batteries_kw)
         if report_file:
             report_file.write(report_page(comparison))
     if as_json:

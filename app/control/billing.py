@@ -29,6 +29,18 @@ def energy_cost(
     return ((cars_kwh - solar_kwh) * price_per_mwh + solar_kwh * export_per_mwh) / 1000
 
 
+def storage_cost(
+    storage_kwh: Floats, rest_kwh: Floats, price_per_mwh: Floats, export_per_mwh: Floats | float
+) -> Floats:
+    """Return what storage adds to the bill in each slot, beside the building and the cars.
+
+    `storage_kwh` is negative where it discharges.
+    """
+    bought_kwh = np.maximum(rest_kwh + storage_kwh, 0) - np.maximum(rest_kwh, 0)
+    cost: Floats = (bought_kwh * price_per_mwh + (storage_kwh - bought_kwh) * export_per_mwh) / 1000
+    return cost
+
+
 def peak_kw(site: Site, first_slot: int, total_kwh: Floats) -> float:
     """The highest mean power over a metering window."""
     width = site.window_width_slots

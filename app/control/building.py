@@ -11,7 +11,7 @@ from app.control.regulator.plan import plan_of
 from app.control.regulator.regulate import reasons, regulate
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
-from app.control.state.regulation import Bounds, Regulation
+from app.control.state.regulation import Bounds
 from app.forecast import solar
 from app.model.events import BuildingReading, Inputs, MeterAdded
 from app.model.site import Site
@@ -69,7 +69,7 @@ def _observe(
 def regulate_decision(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> None:
     """Replace the planned setpoints with the regulated ones."""
     if checkpoint.bounds is None:
-        checkpoint.regulation = Regulation()
+        checkpoint.regulation = checkpoint.regulation.emptied()
         return
     cars, plan = checkpoint.cars, plan_of(site, checkpoint, checkpoint.bounds)
     fetched_kw = Fetched.by(cars.charger_id, inputs.polls).power_kw

@@ -1,21 +1,27 @@
 """From the cars present to their setpoints: promise, propose, secure, hand over."""
 
+from dataclasses import replace
+
 import numpy as np
 from msgspec import structs
 
 from app.control.limits.building import building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
+from app.control.limits.wiring import wiring_of
 from app.control.metering import states
 from app.control.planning import at_once
 from app.control.planning.highs import SolveError
 from app.control.planning.situation import Proposal, Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
+from app.control.regulator import batteries
+from app.control.regulator.timing import INSTANT, REAL
 from app.control.safety.bays import Bays
 from app.control.safety.bookings import reserves_beside
 from app.control.safety.bounds import bounds_of
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.secure import secure
+from app.control.state.batteries import BatteryPlan
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
 from app.model.arrays import Floats
@@ -46,15 +52,12 @@ def decide(
     cars, now_s = checkpoint.cars, checkpoint.now_s
     checkpoint.wake_s = _meter_goes_stale_s(site, checkpoint)
     checkpoint.degraded = _missing_inputs(site, checkpoint, inputs)
-    if not (len(cars) or inputs.bookings or inputs.bays):
+    if not (len(cars) or inputs.bookings or inputs.bays or site.batteries):
         _rest(checkpoint, served)
         checkpoint.bounds = Bounds.of(cars, inputs.grace_s) if regulates else None
         return False
 
-    meters = meters_ahead(site, checkpoint)
-    all_limits = build_limits(site, cars, meters, now_s, horizon_slots(cars, now_s))
-    bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
-    handover = Handover(all_limits, cars, inputs.polls, bays, now_s)
+    handover = _handover(site, checkpoint, inputs, None)
     states.hear_silence(cars, handover.is_silent, inputs.statuses, now_s)
     states.note_failed_wakes(cars, now_s)
     limits = handover.beside_silent()
@@ -63,8 +66,13 @@ def decide(
     reserves = reserves_beside(situation, checkpoint.reserve)
     promise(situation, reserves, askers)
     proposal = _propose(checkpoint.policy, situation)
+    if proposal.batteries and proposal.batteries.target_kw.min() < 0 and limits.rows:
+        # Only now, so that no promise counts on a discharge.
+        handover = _handover(site, checkpoint, inputs, proposal.batteries)
+        situation = replace(situation, limits=handover.beside_silent())
     owed_kwh = situation.owed_kwh * keep_promises
     secured = secure(situation, proposal, reserves, owed_kwh, inputs.grace_s)
+    cars.answered.discharge_kw = to_milliwatts(secured.discharge_kw)
     offer = handover.offer(secured.power_kw, secured.reason, situation.by_laxity)
 
     at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
@@ -73,8 +81,11 @@ def decide(
     _record_setpoints(checkpoint, offer, at_risk_kwh)
     if not cars.asked.has_departure.all():
         cars.answered.plain_kw = situation.plain_kw
+    battery_plan = proposal.batteries or BatteryPlan.self_consumption(site)
     if regulates:
-        checkpoint.bounds = bounds_of(situation, secured, handover, inputs.grace_s)
+        checkpoint.bounds = bounds_of(situation, secured, handover, battery_plan, inputs.grace_s)
+    elif site.batteries:
+        _set_batteries(checkpoint, situation, battery_plan)
     _record_queues(checkpoint, situation, proposal)
     if shows_plan:
         _record_plan(checkpoint, situation, proposal)
@@ -83,10 +94,36 @@ def decide(
     return secured.acted
 
 
+def _handover(
+    site: Site, checkpoint: Checkpoint, inputs: Inputs, battery_plan: BatteryPlan | None
+) -> Handover:
+    """With a plan for the batteries, cars may also use its discharge, once that is measured."""
+    cars, now_s, storage = checkpoint.cars, checkpoint.now_s, None
+    if own := checkpoint.regulation.batteries:
+        rows, timing = wiring_of(site).rows, REAL if inputs.grace_s else INSTANT
+        storage = batteries.load_beside_cars(site, rows, own, battery_plan, timing, now_s)
+    meters, slots = meters_ahead(site, checkpoint), horizon_slots(cars, now_s)
+    limits = build_limits(site, cars, meters, now_s, slots, storage)
+    bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
+    return Handover(limits, cars, inputs.polls, bays, now_s)
+
+
+def _set_batteries(checkpoint: Checkpoint, situation: Situation, plan: BatteryPlan) -> None:
+    """Do the regulator's part, for a run that has none."""
+    site, now_s, cars, limits = situation.site, situation.now_s, checkpoint.cars, situation.limits
+    meters, power_kw = meters_ahead(site, checkpoint), cars.answered.power_kw
+    cars_kw = cars.response.gain_kw(power_kw).sum() - cars.answered.discharge_kw.sum()
+    rest_kw = None if "stale_meter" in checkpoint.degraded else situation.building_kw[0] + cars_kw
+    left = batteries.headroom(site, limits, meters, power_kw, now_s)
+    own = checkpoint.regulation.batteries
+    own = batteries.follow(site, plan, own, rest_kw, limits, left, INSTANT, now_s)
+    checkpoint.regulation = structs.replace(checkpoint.regulation, batteries=own)
+
+
 def _rest(checkpoint: Checkpoint, served: dict[str, float]) -> None:
     checkpoint.queues = checkpoint.queues.idle(slot_of(checkpoint.now_s), served)
     checkpoint.reserve, checkpoint.shares_kw = None, {}
-    checkpoint.planned_kw = np.zeros(0)
+    checkpoint.planned_kw = checkpoint.battery_planned_kw = np.zeros(0)
 
 
 def _situation(
@@ -98,6 +135,12 @@ def _situation(
     *,
     shows_plan: bool,
 ) -> Situation:
+    plans_ahead, cars = checkpoint.policy in USE_ESTIMATES, checkpoint.cars
+    known = batteries.known(site, checkpoint.regulation.batteries, checkpoint.now_s)
+    may_discharge = np.full(len(cars), plans_ahead)
+    if inputs.bays and cars.asked.lend_kwh.any():
+        bays = map(inputs.bays.get, cars.charger_id)
+        may_discharge &= [bay is None or bay.can_discharge for bay in bays]
     return Situation(
         site=site,
         now_s=checkpoint.now_s,
@@ -113,7 +156,11 @@ def _situation(
         let_downs=checkpoint.let_downs,
         queues=checkpoint.queues,
         served=served,
-        uses_estimates=checkpoint.policy in USE_ESTIMATES,
+        uses_estimates=plans_ahead,
+        batteries=tuple(
+            (k.battery, k.state.stored_kwh) for k in known if k.takes_setpoints and plans_ahead
+        ),
+        may_discharge=may_discharge,
         shows_plan=shows_plan,
     )
 
@@ -121,7 +168,7 @@ def _situation(
 def _propose(policy: str, situation: Situation) -> Proposal:
     # Only the paper's policy plans for booked cars while no car is there.
     plans_for_bookings = policy == "lyapunov-paper" and situation.bookings
-    if not (situation.need_kwh.any() or plans_for_bookings):
+    if not (situation.need_kwh.any() or situation.has_storage or plans_for_bookings):
         return Proposal(np.zeros(len(situation.cars)), minds_prices=policy != "greedy")
     try:
         return at_once.around(POLICIES[policy], situation)
@@ -149,6 +196,8 @@ def _record_plan(checkpoint: Checkpoint, situation: Situation, proposal: Proposa
     answered.planned_start_s = _planned_start_s(situation, proposal)
     answered.planned_end_s = _planned_end_s(situation, proposal)
     checkpoint.planned_kw = np.zeros(0) if proposal.planned_kw is None else proposal.planned_kw
+    battery_kw = proposal.battery_planned_kw
+    checkpoint.battery_planned_kw = np.zeros(0) if battery_kw is None else battery_kw
 
 
 def _planned_start_s(situation: Situation, proposal: Proposal) -> Floats:
@@ -202,6 +251,11 @@ def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple
         missing.append("doubtful_reading")
     if any(lacks_phases(site, name, meter) for name, meter in checkpoint.meters.items()):
         missing.append("meter_without_phases")
+    known = list(batteries.known(site, checkpoint.regulation.batteries, checkpoint.now_s))
+    if len(known) < len(site.batteries):
+        missing.append("stale_battery")
+    if any(each.battery.controlled and not each.takes_setpoints for each in known):
+        missing.append("disobedient_battery")
     return tuple(missing)
 
 

@@ -8,17 +8,20 @@ import numpy as np
 from msgspec import structs
 
 from app.control.limits import car_loads
+from app.control.limits.batteries import on_rows
 from app.control.limits.building import other_loads
 from app.control.limits.limits import NO_LIMIT, build_limits
 from app.control.limits.wiring import wiring_of
 from app.control.metering.car_readings import SAMPLES_LAST_S
+from app.control.regulator import batteries
 from app.control.state.cars import Cars, LimitedBy
-from app.control.state.checkpoint import Checkpoint
+from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.state.condition import Stop
+from app.control.state.regulation import Regulation
 from app.model.arrays import Floats
 from app.model.car_states import CarState, Evidence
 from app.model.events import MAY_BE_UNSTATED, Target
-from app.model.results import Load, Queue, Reason, Session, Setpoint
+from app.model.results import BatterySetpoint, Load, Queue, Reason, Session, Setpoint
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S
 
@@ -31,9 +34,10 @@ _LIMITED_BY: dict[int, str] = {
 
 
 def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
-    cars, valid_until_s = checkpoint.cars, checkpoint.valid_until_s
+    cars, until_s = checkpoint.cars, checkpoint.valid_until_s
     kw_per_a = {charger.id: charger.kw_per_a for charger in site.chargers}
-    power_kw, fallback_kw = cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist()
+    power_kw = (cars.answered.power_kw - cars.answered.discharge_kw).tolist()
+    fallback_kw = cars.answered.fallback_kw.tolist()
     reasons, outlasts = cars.answered.reason.tolist(), cars.answered.outlasts.tolist()
     return [
         Setpoint(
@@ -42,15 +46,28 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
             power_kw=power_kw[car],
             current_a=amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
             fallback_kw=fallback_kw[car],
-            valid_until_s=valid_until_s + SLOT_S * outlasts[car],
+            valid_until_s=until_s + SLOT_S * outlasts[car],
             reason=_REASONS[reasons[car]],
         )
         for car, charger in enumerate(cars.charger_id)
     ]
 
 
+def battery_setpoints(
+    site: Site, regulation: Regulation, decided_s: float
+) -> list[BatterySetpoint]:
+    """Return one for each controlled battery. One that has not been read is idle."""
+    states, until_s = regulation.batteries, valid_until_s(decided_s)
+    return [
+        BatterySetpoint(each.id, states[each.id].setpoint_kw if each.id in states else 0, until_s)
+        for each in site.batteries
+        if each.controlled
+    ]
+
+
 def amps(power_kw: float, kw_per_a: float) -> float:
-    return math.floor(power_kw / kw_per_a * 100 + 0.01) / 100
+    """Round towards zero."""
+    return math.copysign(math.floor(abs(power_kw) / kw_per_a * 100 + 0.01) / 100, power_kw)
 
 
 def sessions(checkpoint: Checkpoint) -> list[Session]:
@@ -125,7 +142,7 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             at_risk_kwh=answered.at_risk_kwh.item(car),
             delivered_kwh=done.delivered_kwh.item(car),
             short_kwh=short_kwh.item(car),
-            power_kw=answered.power_kw.item(car),
+            power_kw=answered.power_kw.item(car) - answered.discharge_kw.item(car),
             reason=_REASONS[answered.reason[car]],
             planned_start_s=_known(answered.planned_start_s.item(car)),
             pauses=done.pauses.item(car),
@@ -143,13 +160,18 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             earlier_kwh=asked.earlier_kwh.item(car),
             soc_percent=_known(condition.soc_percent.item(car)),
             target=Target.of(_known(asked.target_percent.item(car)), asked.battery_kwh.item(car)),
+            max_discharge_kw=asked.max_discharge_kw.item(car),
+            lend_kwh=asked.lend_kwh.item(car),
+            lent_kwh=done.lent_kwh.item(car),
+            refill_kwh=done.refill_kwh.item(car),
+            solar_only=asked.solar_only.item(car),
         )
         for car in range(len(cars))
     ]
 
 
 def _short_kwh(cars: Cars) -> Floats:
-    unmet_kwh = np.maximum(cars.asked.request_kwh - cars.done.delivered_kwh, 0)
+    unmet_kwh = np.maximum(cars.asked.request_kwh - cars.gained_kwh, 0)
     return np.where(cars.has_failed, unmet_kwh, cars.lacking_kwh)
 
 
@@ -200,11 +222,15 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
     of_cars = np.maximum(limits.draw * offered_kw, defiant).sum(axis=1)
     meters = {name: m.without_absurd_doubt() for name, m in checkpoint.meters.items()}
     others = other_loads(site, limits.rows, meters, now_s, 1)
+    own = checkpoint.regulation.batteries
+    storage = on_rows(site, limits.rows) * batteries.power_range_kw(site, own, now_s)[1]
+    charge, discharge = storage.clip(0).sum(axis=1), (-storage).clip(0).sum(axis=1)
     found: dict[object, Load] = {}
     for place, (row, other) in enumerate(zip(limits.rows, others, strict=True)):
         phase = {"kw": None, "amps": PHASES[row.phase], "imbalance": "imbalance"}[row.kind]
-        building = float(other.expected[0]) if other else 0
-        load = Load(row.circuit, phase, limits.limit.item(place, 0), of_cars.item(place), building)
+        building = float((other.expected[0] if other else 0) + charge[place])
+        limit = limits.limit.item(place, 0)
+        load = Load(row.circuit, phase, limit, of_cars.item(place), building, discharge.item(place))
         fullest = found.setdefault((row.circuit, phase), load)
         if load.cars + load.building > fullest.cars + fullest.building:
             found[row.circuit, phase] = load

@@ -50,6 +50,9 @@ def arrival_of(
         unstated=tuple(compress(MAY_BE_UNSTATED, is_unstated)),
         estimate=expected,
         target=Target.of(percent, battery_kwh) if is_in_percent else None,
+        max_discharge_kw=request.max_discharge_kw,
+        lend_kwh=_first(request.lend_kwh, driver.lend_kwh) or 0,
+        solar_only=bool(_first(request.solar_only, driver.solar_only, site.solar_only)),
     )
 
 
@@ -81,7 +84,7 @@ def after_last_visit(
         return request, 0
     has_departure = "departure" not in last.estimated and last.departure_s > now_s
     has_energy = "energy_kwh" not in last.estimated and request.battery_kwh is None
-    left_kwh = last.energy_kwh - last.delivered_kwh
+    left_kwh = last.energy_kwh + last.refill_kwh - last.delivered_kwh
     carried = structs.replace(
         request,
         departure_s=_first(request.departure_s, last.departure_s if has_departure else None),
@@ -91,6 +94,7 @@ def after_last_visit(
         first_kwh=_first(request.first_kwh, max(last.first_kwh - last.delivered_kwh, 0)),
         priority=_first(request.priority, last.priority),
         charge_now=request.charge_now or last.charge_now,
+        solar_only=_first(request.solar_only, last.solar_only),
     )
     if request.energy_kwh is None and request.battery_kwh is None:
         carried = with_target_of(last, carried)
@@ -121,14 +125,15 @@ def visit_of(session: Session, driver_id: str | None) -> Visit | None:
     has_departure, has_left = "departure" not in session.estimated, session.closed_by == "departure"
     end_s = session.closed_s or session.departure_s
     end_s = end_s if has_left else min(end_s, session.departure_s)
-    if not (has_left or has_departure) or not session.delivered_kwh or end_s <= session.arrival_s:
+    gained_kwh = session.delivered_kwh - session.refill_kwh
+    if not (has_left or has_departure) or gained_kwh <= 0 or end_s <= session.arrival_s:
         return None
     return Visit(
         charger_id=session.charger_id,
         driver_id=driver_id,
         arrival_s=session.arrival_s,
         stay_h=(end_s - session.arrival_s) / 3600,
-        energy_kwh=session.delivered_kwh,
+        energy_kwh=gained_kwh,
         was_full=session.reason not in (Reason.LEFT, Reason.LEFT_SHORT),
         stated_stay_h=(session.departure_s - session.arrival_s) / 3600 if has_departure else None,
         stated_energy_kwh=None if "energy_kwh" in session.estimated else session.energy_kwh or None,

@@ -13,6 +13,7 @@ from app.control.state.fetched import Fetched
 from app.model.arrays import Floats
 from app.model.events import (
     Arrival,
+    BatteryReading,
     BuildingForecast,
     BuildingReading,
     CarReading,
@@ -30,6 +31,10 @@ from app.model.site import Site
 
 TARGET_SLACK = 0.015
 """Of the battery. A state of charge comes in whole percent."""
+_PLAIN_EDITS = (
+    *("never_pause", "charge_now", "first_kwh"),
+    *("max_discharge_kw", "lend_kwh", "solar_only"),
+)
 
 
 class Changes(Struct):
@@ -103,7 +108,7 @@ class _Applier:
 
     def apply(self, event: Event) -> Event | None:
         """Returns what a shadow run is told in its place."""
-        if isinstance(event, BuildingReading):
+        if isinstance(event, BuildingReading | BatteryReading):
             return None  # see `building.py`: these come after the cars' own readings
         if isinstance(event, BuildingForecast | MeterAdded | MeterRemoved):
             self._note_of_building(event)
@@ -158,7 +163,7 @@ class _Applier:
         lacks_kwh = (asked.target_percent[car] - soc_percent) / 100 * asked.battery_kwh[car]
         if np.isnan(lacks_kwh):
             return
-        total_kwh = cars.done.delivered_kwh[car] + max(lacks_kwh, 0) / self._site.efficiency
+        total_kwh = cars.gained_kwh[car] + max(lacks_kwh, 0) / self._site.efficiency
         is_off = abs(total_kwh - asked.request_kwh[car]) > TARGET_SLACK * asked.battery_kwh[car]
         if is_off or not asked.is_capped[car]:
             asked.request_kwh[car], asked.is_capped[car] = total_kwh, True
@@ -208,10 +213,7 @@ def _edit(cars: Cars, car: int, edit: Edit) -> bool:
         asked.battery_kwh[car] = edit.target.battery_kwh
     elif edit.energy_kwh is not None:
         asked.target_percent[car] = np.nan
-    if edit.never_pause is not None:
-        asked.never_pause[car] = edit.never_pause
-    if edit.charge_now is not None:
-        asked.charge_now[car] = edit.charge_now
-    if edit.first_kwh is not None:
-        asked.first_kwh[car] = edit.first_kwh
+    for name in _PLAIN_EDITS:
+        if (value := getattr(edit, name)) is not None:
+            getattr(asked, name)[car] = value
     return is_new

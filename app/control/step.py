@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from msgspec import Struct, structs
 
-from app.control import building, readout
+from app.control import batteries, building, readout
 from app.control.decide import decide
 from app.control.metering import states
 from app.control.metering.accounting import Ledger, account_building, account_cars
@@ -15,7 +15,6 @@ from app.control.sessions import Changes, apply_events
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.queues import Queues
-from app.control.state.regulation import Regulation
 from app.model.events import Event, Inputs
 from app.model.results import Draw, Session, Usage
 from app.model.site import Site
@@ -31,6 +30,8 @@ class Outcome(Struct, frozen=True):
     safety_acted: bool
     draws: list[Draw]
     """The cars' part of `usage`, by session."""
+    loans: list[Draw]
+    """The same for what cars lent."""
 
 
 def step(
@@ -53,10 +54,13 @@ def step(
     checkpoint, ledger = _writable_copy(site, policy, before, inputs.now_s), Ledger()
 
     if not regulates:
-        checkpoint.regulation = Regulation()
+        checkpoint.regulation = checkpoint.regulation.emptied()
     account_cars(site, before, checkpoint, inputs.polls, ledger)
     account_building(site, checkpoint.meters, ledger, before.now_s, checkpoint.now_s)
     changes = apply_events(site, checkpoint, inputs, ledger)
+    changes.shadow_events += batteries.apply_readings(
+        site, checkpoint, inputs, ledger, before.now_s
+    )
     apply_readings = building.apply_regulated if regulates else building.apply_directly
     changes.shadow_events += apply_readings(site, checkpoint, inputs, ledger)
 
@@ -66,12 +70,13 @@ def step(
     served = _served_by_group(before.cars, checkpoint.cars)
     closed, askers = _close_sessions(site, checkpoint, changes)
 
-    checkpoint.bounds, regulates = None, regulates and bool(checkpoint.meters)
+    checkpoint.bounds, regulates = None, regulates and bool(checkpoint.meters or site.batteries)
     options = {"keep_promises": keep_promises, "shows_plan": shows_plan, "regulates": regulates}
     acted = decide(site, checkpoint, inputs, askers, served, **options)
     building.regulate_decision(site, checkpoint, inputs)
     states.note_offers(checkpoint.cars, checkpoint.now_s)
-    return Outcome(checkpoint, usage, closed, tuple(changes.shadow_events), acted, ledger.draws)
+    for_shadows = tuple(changes.shadow_events)
+    return Outcome(checkpoint, usage, closed, for_shadows, acted, ledger.draws, ledger.loans)
 
 
 def _writable_copy(site: Site, policy: str, before: Checkpoint, now_s: float) -> Checkpoint:

@@ -85,6 +85,9 @@ class Driver(Settings):
     default_departure: LocalTime | None = None
     default_energy_kwh: Amount | None = None
     never_pause: bool = False
+    solar_only: bool | None = None
+    lend_kwh: Amount | None = None
+    """How far their car may be taken below its level on arrival, where it can discharge."""
     blocked: bool = False
     """Stations refuse their cards."""
 

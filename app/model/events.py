@@ -57,6 +57,11 @@ class Arrival(Struct, frozen=True, tag=True):
     is_booked: bool = False
     """It has taken over a booking, so it is promised before others are raised."""
     target: Target | None = None
+    max_discharge_kw: float = 0
+    """What the car and its charger can give back."""
+    lend_kwh: float = 0
+    """How far the driver lets it be taken below its level on arrival."""
+    solar_only: bool = False
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -76,6 +81,9 @@ class Edit(Struct, frozen=True, tag=True):
     priority: int | None = None
     estimate: Estimate | None = None
     target: Target | None = None
+    max_discharge_kw: float | None = None
+    lend_kwh: float | None = None
+    solar_only: bool | None = None
 
 
 class CarReading(Struct, frozen=True, tag=True):
@@ -115,6 +123,18 @@ class BuildingReading(Struct, frozen=True, tag=True):
     @property
     def has_load(self) -> bool:
         return self.load_kw is not None or self.load_a is not None
+
+
+class BatteryReading(Struct, frozen=True, tag=True):
+    battery_id: str
+    at_s: float
+    stored_kwh: float
+    power_kw: float | None = None
+    """Negative while it discharges."""
+    timeout_s: float | None = None
+    """How long it stays fresh, if not for the site's `meter_timeout_s`."""
+    is_start: bool = False
+    """It only starts a shadow's simulated battery, which then follows its own setpoints."""
 
 
 class BuildingForecast(Struct, frozen=True, tag=True):
@@ -160,6 +180,7 @@ Event = (
     | Edit
     | CarReading
     | BuildingReading
+    | BatteryReading
     | BuildingForecast
     | MeterAdded
     | MeterRemoved
@@ -198,6 +219,7 @@ class Bay(Struct, frozen=True):
     kw_per_a: float
     phases: int
     max_current_a: float
+    can_discharge: bool = False
 
     @property
     def min_kw(self) -> float:

@@ -20,6 +20,8 @@ class Stay(Struct, frozen=True):
     """What the driver said, where that differs from what happened."""
     stated_energy_kwh: float | None = None
     driver_id: str | None = None
+    max_discharge_kw: float = 0
+    lend_kwh: float = 0
 
 
 class Visit(NamedTuple):

@@ -22,3 +22,6 @@ class ArrivalRequest(Struct, frozen=True, kw_only=True, omit_defaults=True):
     charge_now: bool = False
     first_kwh: float | None = None
     priority: int | None = None
+    max_discharge_kw: float = 0
+    lend_kwh: float | None = None
+    solar_only: bool | None = None

@@ -40,6 +40,9 @@ class Reason(IntEnum):
     CAR_PAUSED = 21
     STOPPED_SHORT = 22
     TRIAL = 23
+    LENDING = 24
+    SOLAR = 25
+    WAITING_FOR_SUN = 26
 
 
 REASON_TEXT = {
@@ -67,6 +70,9 @@ REASON_TEXT = {
     Reason.CAR_PAUSED: "The car takes no power, and may be on its own timer. We keep offering.",
     Reason.STOPPED_SHORT: "The car takes no power, and did not wake. Plug it in again.",
     Reason.TRIAL: "Charging for a moment, to learn how fast this car is.",
+    Reason.LENDING: "Lending energy to the site. It gets that back before its departure.",
+    Reason.SOLAR: "Charging on surplus solar power.",
+    Reason.WAITING_FOR_SUN: "Waiting for surplus solar power. It will be topped up in time.",
 }
 METER_FAULT_TEXT = {
     "frozen": "It repeats one value, whatever the cars draw. Cars are limited until it moves.",
@@ -86,11 +92,19 @@ class Setpoint(Struct, frozen=True):
     charger_id: str
     session_id: str
     power_kw: float
+    """Negative for a car that lends."""
     current_a: float | None
     """None where the charger's wiring is not declared."""
     fallback_kw: float
     valid_until_s: float
     reason: Reason
+
+
+class BatterySetpoint(Struct, frozen=True):
+    id: str
+    power_kw: float
+    """Negative discharges."""
+    valid_until_s: float
 
 
 class Session(Struct, frozen=True):
@@ -145,6 +159,12 @@ class Session(Struct, frozen=True):
     soc_percent: float | None = None
     earlier_kwh: float = 0
     target: Target | None = None
+    max_discharge_kw: float = 0
+    lend_kwh: float = 0
+    lent_kwh: float = 0
+    refill_kwh: float = 0
+    """What it takes to give back `lent_kwh`. It comes on top of the request."""
+    solar_only: bool = False
 
 
 class Usage(Struct, frozen=True):
@@ -154,6 +174,16 @@ class Usage(Struct, frozen=True):
     cars_kwh: float
     building_kwh: float
     """Other load less solar output."""
+    battery_kwh: float = 0
+    """Into the batteries, less what came out."""
+    lent_kwh: float = 0
+    """Out of the cars."""
+    wear_cost: float = 0
+    """Of both kinds of discharge."""
+
+    @property
+    def grid_kwh(self) -> float:
+        return self.cars_kwh + self.building_kwh + self.battery_kwh - self.lent_kwh
 
 
 class Draw(Struct, frozen=True):
@@ -185,6 +215,9 @@ class Load(Struct, frozen=True):
     limit: float
     cars: float
     building: float
+    """With any battery that charges."""
+    discharge: float = 0
+    """What batteries take off the limit."""
 
     @property
     def name(self) -> str:
@@ -197,7 +230,7 @@ class Load(Struct, frozen=True):
     @property
     def burden(self) -> float:
         """Exported solar never lifts a limit, so it hides no overload either."""
-        return self.cars + max(self.building, 0)
+        return max(self.cars + max(self.building, 0) - self.discharge, 0)
 
     @property
     def is_over(self) -> bool:

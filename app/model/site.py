@@ -122,6 +122,38 @@ class Charger(Settings):
         return 1 if not self.neutral and len(self.phases) == 2 else len(self.phases)
 
 
+class Battery(Settings):
+    """A battery behind the site's connection. Its power is positive while it charges."""
+
+    id: Name
+    capacity_kwh: Positive
+    reserve_kwh: Amount = 0
+    """It is not discharged below this."""
+    max_charge_kw: Amount
+    max_discharge_kw: Amount
+    round_trip_efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.85
+    wear_per_mwh: Amount = 50
+    """The cost of each MWh that it gives out."""
+    circuit: Name | None = None
+    """Null for the main circuit."""
+    phases: Phases = PHASES
+    controlled: bool = True
+    """If not, it is only watched: its power is taken out of the meter's."""
+    charges_from_grid: bool = True
+    """If not, it takes only surplus solar."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.reserve_kwh > self.capacity_kwh:
+            raise ValueError("reserve_kwh is above capacity_kwh")
+        return self
+
+    @property
+    def one_way(self) -> float:
+        """The share of the energy that is left after going in, and again after coming out."""
+        return math.sqrt(self.round_trip_efficiency)
+
+
 class Curtailment(Settings):
     """A lower limit for a while. It holds for every slot that it touches."""
 
@@ -163,6 +195,16 @@ class Site(Settings):
     """A building meter's reading is stale after this long."""
     stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5
     """With a stale meter, cars get this share of the room beside the highest recent load."""
+
+    batteries: tuple[Battery, ...] = Field((), max_length=10, fail_fast=True)
+    discharge_to_grid: bool = True
+    """If not, batteries and cars that lend cover only the site's own load."""
+    export_limit_kw: Amount | None = None
+    """No discharge takes the export beyond this, and batteries store the surplus above it."""
+    lending_wear_per_mwh: Amount = 0
+    """What a driver is credited for each MWh that their car lends."""
+    solar_only: bool = False
+    """A car with a departure takes only surplus solar, until it must be topped up."""
 
     tariff: Tariff = Tariff()
     demand_charge_per_kw: Amount = 0
@@ -239,13 +281,15 @@ class Site(Settings):
 
     @model_validator(mode="after")
     def _wiring_is_a_tree(self) -> Self:
-        for field, parts in (("circuits", self.circuits), ("chargers", self.chargers)):
+        for field in ("circuits", "chargers", "batteries"):
+            parts = getattr(self, field)
             if len({part.id for part in parts}) < len(parts):
                 raise ValueError(f"{field}: an id appears twice")
         circuits = {circuit.id: circuit for circuit in self.circuits}
         references = [
             *((f"circuits.{i}.parent", c.parent) for i, c in enumerate(self.circuits)),
             *((f"chargers.{i}.circuit", c.circuit) for i, c in enumerate(self.chargers)),
+            *((f"batteries.{i}.circuit", b.circuit) for i, b in enumerate(self.batteries)),
             *((f"curtailments.{i}.circuit", c.circuit) for i, c in enumerate(self.curtailments)),
         ]
         for field, name in references:
@@ -282,6 +326,9 @@ class Site(Settings):
             if lacks := set(charger.phases).difference(phases.get(charger.circuit or "", PHASES)):
                 cause = f"the circuit {charger.circuit!r} has no {min(lacks)}"
                 raise ValueError(f"chargers.{index}.phases: {cause}")
+        for index, battery in enumerate(self.batteries):
+            if not set(battery.phases).intersection(self.phases_of(battery.circuit)):
+                raise ValueError(f"batteries.{index}.phases: its circuit has none of these")
         return self
 
     def phases_of(self, circuit_id: str | None) -> tuple[Phase, ...]:
@@ -314,6 +361,19 @@ class Site(Settings):
 
     def circuit(self, circuit_id: str | None) -> Circuit | None:
         return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)
+
+    def battery(self, battery_id: str) -> Battery | None:
+        return next((battery for battery in self.batteries if battery.id == battery_id), None)
+
+    @property
+    def storage_export_kw(self) -> float:
+        """The export beyond which nothing may be discharged."""
+        limits_kw = self.export_limit_kw, self.limit_kw, None if self.discharge_to_grid else 0
+        return min((kw for kw in limits_kw if kw is not None), default=math.inf)
+
+    @property
+    def refill_per_kwh_lent(self) -> float:
+        return 1 / self.efficiency**2
 
     @property
     def peak_charges(self) -> tuple[DemandCharge, ...]:

@@ -13,7 +13,7 @@ import numpy as np
 from msgspec import structs
 from redis import RedisError
 
-from app.control.regulator import feedback, headroom
+from app.control.regulator import batteries, feedback, headroom
 from app.control.regulator.observe import observe
 from app.control.regulator.regulate import regulate
 from app.control.state.checkpoint import Checkpoint, valid_until_s
@@ -21,13 +21,15 @@ from app.control.state.regulation import Regulation
 from app.forecast import solar
 from app.model.arrays import Floats
 from app.model.codec import decode, encode
-from app.model.events import BuildingReading
+from app.model.events import BatteryReading, BuildingReading
 from app.model.polls import updated
 from app.model.slots import SLOT_S, iso, slot_of
 from app.service.clock import JUMP_S, WallClock
 from app.service.context import Service
 from app.service.render import LivePlan
 from app.store.redis.live import OVERTAKEN, Publication, Regulated, Regulator
+
+Reading = BuildingReading | BatteryReading
 
 
 class Current(NamedTuple):
@@ -60,29 +62,51 @@ def current(service: Service, site_id: str) -> Current | None:
     return Current(site_id, stored, live, max(now_s, live.plan.at_s)) if is_in_force else None
 
 
-def step(service: Service, found: Current, readings: Sequence[BuildingReading]) -> bool | None:
+def step(service: Service, found: Current, readings: Sequence[Reading]) -> bool | None:
     """Regulate with these readings, and return whether they call for a new plan.
 
     Returns None, and does nothing, if the plan does not know one of their meters.
     """
+    of_meters = [r for r in readings if isinstance(r, BuildingReading) and r.has_load]
     while True:
-        live, state, now_s = found.live, found.state, found.now_s
-        if any(r.has_load and (r.circuit or "") not in live.plan.shares for r in readings):
+        live, before, now_s = found.live, found.state, found.now_s
+        if any((reading.circuit or "") not in live.plan.shares for reading in of_meters):
             return None
-        offered_kw, waiting = state.log.offered_kw[-1], state.waiting
+        state = before
         for reading in readings:
-            timed = structs.replace(reading, at_s=min(reading.at_s, now_s))
-            state = observe(live.site, live.plan, state, timed)
+            state = _observe(live, state, structs.replace(reading, at_s=min(reading.at_s, now_s)))
         state = regulate(live.site, live.plan, state, _fetched_kw(live, found.stored), now_s)
-        is_same = np.array_equal(offered_kw, state.log.offered_kw[-1]) and waiting == state.waiting
+        is_same = _setpoints(before) == _setpoints(state)
         fields = {} if is_same else live.offers_in(state).fields()
         slot_start = iso(slot_of(live.plan.at_s) * SLOT_S)
         changes = Publication(found.site_id, found.stored.serial, slot_start, 0, fields)
         if service.live.regulate(changes, _to_store(live, found.stored, state, now_s)):
-            return feedback.has_news(live.site, live.plan.meters, state, live.plan.timing, now_s)
+            return _has_news(live, state, now_s)
         if (again := current(service, found.site_id)) is None:
             return None
         found = again
+
+
+def _observe(live: LivePlan, state: Regulation, reading: Reading) -> Regulation:
+    if isinstance(reading, BuildingReading):
+        return observe(live.site, live.plan, state, reading)
+    own = batteries.observe(live.site, state.batteries, reading, live.plan.timing)
+    return structs.replace(state, batteries=own)
+
+
+def _setpoints(state: Regulation) -> object:
+    """Return all of the state that chargers and batteries are told of."""
+    of_batteries = {name: each.setpoint_kw for name, each in state.batteries.items()}
+    return state.log.offered_kw[-1].tolist(), state.waiting, of_batteries
+
+
+def _has_news(live: LivePlan, state: Regulation, now_s: float) -> bool:
+    site, plan = live.site, live.plan
+    then, now = (
+        [(each.place, each.takes_setpoints) for each in batteries.known(site, own.batteries, at_s)]
+        for own, at_s in ((live.regulation, plan.at_s), (state, now_s))
+    )
+    return then != now or feedback.has_news(site, plan.meters, state, plan.timing, now_s)
 
 
 def publish(service: Service, publication: Publication) -> int:
@@ -136,7 +160,12 @@ def _with_newest_readings(state: Regulation, decided: Regulation) -> Regulation:
         if name not in state.meters or meter.serial > state.meters[name].serial
     }
     outputs = solar.newest(state.solar, decided.solar)
-    return structs.replace(state, meters=state.meters | newer, solar=outputs)
+    own = state.batteries | {
+        name: battery
+        for name, battery in decided.batteries.items()
+        if name not in state.batteries or battery.serial > state.batteries[name].serial
+    }
+    return structs.replace(state, meters=state.meters | newer, solar=outputs, batteries=own)
 
 
 def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:
@@ -144,10 +173,12 @@ def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:
     records = updated(live.records, stored.records.items())
     valid_s = (slot_of(live.plan.at_s) + 1) * SLOT_S
     own = (records.get(name) for name in live.plan.charger_id)
-    return np.array([r.power_kw if r and r.valid_until_s >= valid_s else np.nan for r in own])
+    fetched_kw = [r.power_kw if r and r.valid_until_s >= valid_s else np.nan for r in own]
+    return np.array(fetched_kw, float).clip(0)
 
 
 def _to_store(live: LivePlan, stored: Regulator, state: Regulation, now_s: float) -> Regulated:
-    stale_s = (headroom.stale_s(live.site, meter) for meter in state.meters.values())
+    stale_s = [headroom.stale_s(live.site, meter) for meter in state.meters.values()]
+    stale_s += [battery.stale_s(live.site) for battery in state.batteries.values()]
     due_s = min((at_s for at_s in stale_s if at_s > now_s), default=None)
     return Regulated(stored.version, encode(state), due_s)

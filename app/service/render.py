@@ -14,12 +14,13 @@ from app.control.state.regulation import Regulation
 from app.model.codec import decode, encode
 from app.model.events import Bay
 from app.model.polls import BayOffer, PollBook, PollRecord
-from app.model.results import Reason, Setpoint
+from app.model.results import BatterySetpoint, Reason, Setpoint
 from app.model.site import Site
 from app.model.slots import SLOT_S, iso, slot_of
 from app.store.postgres.database import to_json
 from app.store.postgres.queries import sites
 from app.store.redis.live import (
+    BATTERIES,
     BAYS,
     QUEUES,
     SETPOINTS,
@@ -44,11 +45,16 @@ def setpoint_fields(point: Setpoint) -> dict[str, object]:
     }
 
 
+def battery_fields(point: BatterySetpoint) -> dict[str, object]:
+    return {"id": point.id, "power_kw": point.power_kw, "valid_until": iso(point.valid_until_s)}
+
+
 class Offers(Struct, frozen=True):
     """What a decision offers the chargers."""
 
     setpoints: list[Setpoint]
     bays: dict[str, BayOffer]
+    batteries: list[BatterySetpoint] = []
 
     def fields(self) -> dict[str, str]:
         points = {
@@ -59,6 +65,7 @@ class Offers(Struct, frozen=True):
             **points,
             **{bay_field(name): offer_mark(offer) for name, offer in self.bays.items()},
             BAYS: to_json(self.bays).decode(),
+            BATTERIES: ",".join(to_json(battery_fields(p)).decode() for p in self.batteries),
             SETPOINTS: ",".join(points.values()),
         }
 
@@ -83,7 +90,9 @@ class LivePlan(Struct, frozen=True):
     def offers_in(self, state: Regulation) -> Offers:
         """Return the decision's offers with the regulator's setpoints."""
         why = reasons(self.plan.bounds, state)
-        given = state.log.offered_kw[-1].tolist(), why.tolist(), self.kw_per_a
+        lent_kw = self.plan.bounds.discharge_kw
+        power_kw = state.log.offered_kw[-1] - (0 if lent_kw is None else lent_kw)
+        given = power_kw.tolist(), why.tolist(), self.kw_per_a
         points = [
             structs.replace(
                 point,
@@ -97,7 +106,7 @@ class LivePlan(Struct, frozen=True):
         for point in points:
             if bay := bays.get(point.charger_id):
                 bays[point.charger_id] = structs.replace(bay, power_kw=point.power_kw)
-        return Offers(points, bays)
+        return Offers(points, bays, readout.battery_setpoints(self.site, state, self.plan.at_s))
 
 
 def render(
@@ -108,7 +117,8 @@ def render(
     setpoints: list[Setpoint],
     book: PollBook,
 ) -> Publication:
-    offers = Offers(setpoints, bay_offers(site, checkpoint, setpoints, book))
+    batteries = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
+    offers = Offers(setpoints, bay_offers(site, checkpoint, setpoints, book), batteries)
     fields = {
         **{charger_field(charger.id): "" for charger in site.chargers},
         **offers.fields(),

@@ -20,7 +20,7 @@ DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
     *("disobedient_charger", "doubtful_reading", "meter_without_phases"),
-    *("faulted_charger", "car_stopped_short"),
+    *("faulted_charger", "car_stopped_short", "stale_battery", "disobedient_battery"),
 )
 
 

@@ -19,11 +19,21 @@ router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 MAX_READINGS = 20_000
 _SAID = ("soc_percent", "status", "error")
 _OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", *_SAID)
+_OF_A_BATTERY = ("time", "battery_id", "stored_kwh", "soc_percent", "power_kw", "every_s")
 _OF_A_BUILDING = ("load_kw", "solar_kw", "solar_id", "load_a", "circuit", "every_s")
 
 
+def _check_battery(given: set[str]) -> None:
+    for name in sorted(given.difference(_OF_A_BATTERY)):
+        raise ValueError(f"{name}: is not a battery's; send it as a reading of its own")
+    if "battery_id" not in given:
+        raise ValueError("battery_id: is needed with stored_kwh")
+    if ("stored_kwh" in given) == ("soc_percent" in given):
+        raise ValueError("stored_kwh: a battery's reading needs either this or soc_percent")
+
+
 class Reading(Body):
-    """Of a car, named by `session_id` or `charger_id`, or else of the building."""
+    """Of a car, named by `session_id` or `charger_id`, of a battery, or else of the building."""
 
     model_config = example(session_id="s-1042", energy_kwh=3.2, power_kw=10.8)
 
@@ -34,7 +44,8 @@ class Reading(Body):
     """Stands for the session that it had at `time`."""
     energy_kwh: Amount | None = None
     """Since the session began, or the meter's own count."""
-    power_kw: Amount | None = None
+    power_kw: Signed | None = None
+    """Negative only for a battery, while it discharges."""
     current_a: Annotated[tuple[Amount, ...], Field(min_length=1, max_length=3)] | None = None
     """On each of the charger's `phases`, in the order in which they are declared."""
     soc_percent: Percent | None = None
@@ -42,6 +53,10 @@ class Reading(Body):
     """What the charger says. It stands until it says something else."""
     error: Name | None = None
     """The code that goes with `Faulted`."""
+
+    battery_id: Name | None = None
+    """One of the site's `batteries`. It takes `power_kw`, and `stored_kwh` or `soc_percent`."""
+    stored_kwh: Amount | None = None
 
     circuit: Name | None = None
     """Where the building's meter is; null for the site's connection."""
@@ -60,7 +75,11 @@ class Reading(Body):
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
         given = {name for name, value in self if value is not None and value is not False}
-        if given.intersection(_OF_A_CAR):
+        if given & {"battery_id", "stored_kwh"}:
+            _check_battery(given)
+        elif given.intersection(_OF_A_CAR):
+            if (self.power_kw or 0) < 0:
+                raise ValueError("power_kw: must be 0 or more")
             for name in given.intersection((*_OF_A_BUILDING, "includes_chargers")):
                 raise ValueError(f"{name}: is the building's; send it as a reading of its own")
             if not given & {"session_id", "charger_id"}:

@@ -62,6 +62,12 @@ class NewArrival(Body):
     """Given at once, whatever the price. The driver's or the site's if left out."""
     priority: Priority | None = None
     """Higher goes first. The driver's or the site's if left out, and so 0."""
+    max_discharge_kw: Amount = 0
+    """What the car and its charger can give back. Above 0, the setpoint may be negative."""
+    lend_kwh: Amount | None = None
+    """How far it may be taken below its level on arrival. The driver's if left out, and so 0."""
+    solar_only: bool | None = None
+    """Only surplus solar, until it must be topped up. The driver's or the site's if left out."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -97,6 +103,9 @@ class SessionChange(Body):
     charge_now: bool | None = None
     first_kwh: Amount | None = None
     priority: Priority | None = None
+    max_discharge_kw: Amount | None = None
+    lend_kwh: Amount | None = None
+    solar_only: bool | None = None
 
 
 class SessionAnswer(Answer):
@@ -158,6 +167,11 @@ class SessionAnswer(Answer):
     """Of its energy so far; null if that is not on record by slot."""
     saving: float | None
     """Against the same energy at full power from arrival."""
+    max_discharge_kw: float
+    lend_kwh: float
+    lent_kwh: float
+    """What it has given back. `delivered_kwh` includes the energy that made up for it."""
+    solar_only: bool
 
 
 class SessionPage(Answer):

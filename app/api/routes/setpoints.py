@@ -5,13 +5,14 @@ from datetime import datetime
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
+from pydantic import Field
 
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer, every_row
 from app.api.fields import FROM_NEXT, PAGE, Answer, End, Limit, Start, example, period
 from app.model.slots import SLOT_S, iso, slot_of
 from app.model.values import Name
-from app.service.render import setpoint_fields
+from app.service.render import battery_fields, setpoint_fields
 from app.service.reports import status
 from app.service.running import shadows
 from app.store.postgres.queries.decisions import PastSetpoint
@@ -26,12 +27,21 @@ class SetpointAnswer(Answer):
     charger_id: str
     session_id: str
     power_kw: float
+    """Negative only for a car whose arrival gave a `max_discharge_kw`, while it lends."""
     current_a: float | None
     """Null where the charger's wiring is not declared."""
     valid_until: datetime
     fallback_kw: float
     """The power to apply after `valid_until`."""
     reason: str
+
+
+class BatterySetpointAnswer(Answer):
+    id: str
+    power_kw: float
+    """Negative discharges."""
+    valid_until: datetime
+    """After this the battery should go back to its own control."""
 
 
 class Setpoints(Answer):
@@ -52,6 +62,8 @@ class Setpoints(Answer):
 
     slot_start: datetime
     setpoints: list[SetpointAnswer]
+    batteries: list[BatterySetpointAnswer] = Field(default_factory=list)
+    """The controlled ones. Left out of the answer for one charger."""
 
 
 class PastSetpointAnswer(SetpointAnswer):
@@ -91,7 +103,9 @@ class Queues(Answer):
 
 
 def as_json(published: Published, name: bytes) -> bytes:
-    return b'{"slot_start":"%s","%s":[%s]}' % (published.slot_start, name, published.items)
+    batteries = b"" if published.batteries is None else b',"batteries":[%s]' % published.batteries
+    parts = published.slot_start, name, published.items, batteries
+    return b'{"slot_start":"%s","%s":[%s]%s}' % parts
 
 
 @router.get("/queues", response_model=Queues)
@@ -159,6 +173,12 @@ def get_baseline_setpoints(
     access: Viewer, policy: Name, charger_id: Name | None = None
 ) -> Setpoints:
     """What one of the site's `shadows` would give its simulated cars now."""
-    slot, points = shadows.setpoints(access.service, access.site_id, policy)
+    slot, points, batteries = shadows.setpoints(access.service, access.site_id, policy)
     rows = [setpoint_fields(p) for p in points if charger_id in (None, p.charger_id)]
-    return Setpoints.model_validate({"slot_start": iso(slot * SLOT_S), "setpoints": rows})
+    return Setpoints.model_validate(
+        {
+            "slot_start": iso(slot * SLOT_S),
+            "setpoints": rows,
+            "batteries": [battery_fields(point) for point in batteries],
+        }
+    )

@@ -40,6 +40,8 @@ class LoadAnswer(Answer):
     limit: float
     cars: float
     building: float
+    discharge: float
+    """What batteries take off the limit. One that charges is in `building`."""
     curtailed_until: datetime | None = None
     """In `/status`: the end of the curtailment that sets `limit`, if one does."""
 
@@ -80,6 +82,17 @@ class MeterAnswer(Answer):
     fault: str | None
     """`frozen`, `reversed`, `not_following`, `wrong_phases` or `no_phases`."""
     fault_text: str | None
+
+
+class BatteryAnswer(Answer):
+    id: str
+    state: str
+    """`controlled`, `watched`, `not_following`, `stale` or `not_known`."""
+    last_reading: datetime | None
+    stored_kwh: float | None
+    power_kw: float | None
+    """As measured; negative discharges. Null, like `stored_kwh`, without a fresh reading."""
+    setpoint_kw: float | None
 
 
 class SolarAnswer(Answer):
@@ -130,6 +143,9 @@ class StatusAnswer(Answer):
     price_per_mwh: float | None
     loads: list[LoadAnswer]
     meters: list[MeterAnswer]
+    batteries: list[BatteryAnswer]
+    battery_planned_kw: list[float]
+    """The batteries' total in each slot from the present one. Negative discharges."""
     solar: SolarAnswer | None
     """Null if the site has neither a solar reading nor a solar forecast."""
     silent_chargers: list[str]
@@ -270,6 +286,11 @@ def get_status(access: Viewer) -> StatusAnswer:
             )
             for meter in summary.meters
         ],
+        batteries=[
+            BatteryAnswer.model_validate(asdict(each) | {"last_reading": moment(each.read_s)})
+            for each in found.batteries
+        ],
+        battery_planned_kw=found.battery_planned_kw.round(3).tolist(),
         solar=found.solar
         and SolarAnswer.model_validate(
             asdict(found.solar) | {"last_reading": moment(found.solar.read_s)}

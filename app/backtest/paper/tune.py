@@ -101,7 +101,7 @@ class Tuner:
         site = self._site.model_copy(update={"penalty_v": float(v), "group_penalty_v": group_v})
         drawn_kw = simulate(case, site, "lyapunov-paper", keep_promises=False).drawn_kw
         figures = measure(case, site, drawn_kw)
-        energy_kwh, short_kwh = delivered(case, drawn_kw)
+        energy_kwh, short_kwh = delivered(case, site, drawn_kw)
         spent = SLOT_H * np.array(
             [kw @ self._prices[case.span(s)] for s, kw in zip(case.stays, drawn_kw, strict=True)]
         )

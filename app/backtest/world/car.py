@@ -41,6 +41,8 @@ class Car:
     def __init__(self, stay: Stay, charger: Charger | None, quirks: Quirks) -> None:
         self.stay, self.charger, self.quirks = stay, charger, quirks
         self.energy_kwh = 0.0
+        self.refill_kwh = 0.0
+        """What it needs back for the energy that it has lent."""
         self.offer_kw = 0.0
         """What its charger offers, counted as if every phase took it."""
         self._legs = min(quirks.phases, charger.legs) if charger else 1
@@ -50,7 +52,7 @@ class Car:
     def power_kw(self, now_s: float, offer_kw: float | None = None) -> float:
         """Once it has followed the offer, or would have followed another."""
         stay, quirks, charger = self.stay, self.quirks, self.charger
-        left_kwh = stay.energy_kwh - self.energy_kwh
+        left_kwh = stay.energy_kwh + self.refill_kwh - self.energy_kwh
         if left_kwh <= 1e-9 or now_s < stay.arrival_s + quirks.timer_s:
             return 0
         power_kw = self.offer_kw if offer_kw is None else offer_kw
@@ -78,6 +80,13 @@ class Car:
         late = min(self.quirks.lag_s / seconds, 1)
         power_kw = late * before_kw + (1 - late) * self.power_kw(start_s)
         hours = seconds / 3600
-        power_kw = min(power_kw, max(self.stay.energy_kwh - self.energy_kwh, 0) / hours)
+        left_kwh = self.stay.energy_kwh + self.refill_kwh - self.energy_kwh
+        power_kw = min(power_kw, max(left_kwh, 0) / hours)
         self.energy_kwh += power_kw * hours
+        return power_kw
+
+    def discharge(self, asked_kw: float, seconds: float, refill_per_kwh: float) -> float:
+        """Lend for a while. Returns the mean power."""
+        self.offer_kw, power_kw = 0.0, min(asked_kw, self.stay.max_discharge_kw)
+        self.refill_kwh += power_kw * seconds / 3600 * refill_per_kwh
         return power_kw

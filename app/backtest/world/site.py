@@ -6,18 +6,19 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from app.backtest.case import Case
+from app.backtest.world.battery import Battery
 from app.backtest.world.car import Car, Quirks
 from app.backtest.world.currents import TrueLoad, phase_volts, true_loads
 from app.backtest.world.meter import Meter
 from app.backtest.world.realism import Links
 from app.model.arrays import Floats
-from app.model.events import BuildingReading, CarReading, Departure
+from app.model.events import BatteryReading, BuildingReading, CarReading, Departure
 from app.model.history import Stay
 from app.model.requests import ArrivalRequest
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S, slot_of
 
-Report = ArrivalRequest | Departure | CarReading | BuildingReading
+Report = ArrivalRequest | Departure | CarReading | BuildingReading | BatteryReading
 STUCK_SLOTS = 6
 """The mean time for which a charger ignores its setpoints."""
 
@@ -31,6 +32,8 @@ class World:
         """The schedule: for each stay, its power in each of its slots."""
         self.cars: dict[int, Car] = {}
         """Those present, by their place in the case."""
+        self.batteries = [Battery(settings) for settings in self._site.batteries]
+        self.batteries_kw = np.zeros((len(self.batteries), case.end_slot - case.first_slot))
         self.stuck: set[int] = set()
         self.links = Links(case.lost_polls, case.faults.seed) if case.lost_polls else None
         self.meters: dict[int, Meter] = {}
@@ -45,11 +48,16 @@ class World:
         self._is_metered = is_stated or case.taper or case.lost_polls > 0 or bool(case.faults)
 
     def is_idle(self, slot: int) -> bool:
-        return not self.cars and slot not in self._arriving and self.case.building_kw is None
+        has_readings = self.case.building_kw is not None or bool(self.batteries)
+        return not (self.cars or slot in self._arriving or has_readings)
 
     def events(self, slot: int) -> tuple[Report, ...]:
         """What happens as `slot` begins: readings, then departures, then arrivals."""
         stays, events = self.case.stays, list[Report]()
+        for each in self.batteries:
+            events.append(
+                BatteryReading(each.settings.id, slot * SLOT_S, each.stored_kwh, each.power_kw)
+            )
         if self.case.building_kw is not None and slot < self.case.end_slot:
             place, solar = slot - self.case.first_slot, self.case.solar_kw
             solar_kw = None if solar is None else float(solar[place])
@@ -89,13 +97,31 @@ class World:
             offer_kw = (
                 car.offer_kw if place in self.stuck else setpoints_kw.get(car.stay.session_id, 0)
             )
-            if offer_kw or car.offer_kw:
+            if offer_kw < 0:
+                power_kw = -car.discharge(-offer_kw, SLOT_S, self._site.refill_per_kwh_lent)
+            elif offer_kw or car.offer_kw:
                 power_kw = car.charge(offer_kw, slot * SLOT_S, SLOT_S)
-                self.drawn_kw[place][slot - slot_of(car.stay.arrival_s)] = power_kw
+            else:
+                continue
+            self.drawn_kw[place][slot - slot_of(car.stay.arrival_s)] = power_kw
+
+    def store(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
+        """Each battery follows its setpoint, by id. One that gets none does self-consumption."""
+        place = slot - self.case.first_slot
+        if not 0 <= place < self.batteries_kw.shape[1]:
+            return
+        cars_kw = (self.drawn_kw[n][slot - slot_of(c.stay.arrival_s)] for n, c in self.cars.items())
+        import_kw = self.case.other_kw[place] + sum(cars_kw)
+        for battery, power_kw in zip(self.batteries, self.batteries_kw, strict=True):
+            power_kw[place] = battery.hold(
+                setpoints_kw.get(battery.settings.id, -import_kw), SLOT_S
+            )
+            import_kw += power_kw[place]
 
     def loads(self, slot: int) -> list[TrueLoad]:
         """The truth as `slot` ends. The building is spread evenly over the first main circuit."""
-        site, building_kw, building_a = self._site, self._building_kw(slot), {}
+        site, building_a = self._site, {}
+        building_kw = self._building_kw(slot) + sum(each.power_kw for each in self.batteries)
         main = next((c.id for c in site.circuits if c.parent is None and not c.chargers_only), None)
         if main and (volts := phase_volts(site, main)):
             has = np.isin(PHASES, site.phases_of(main))
@@ -117,14 +143,20 @@ def _as_told(stay: Stay, is_blind: bool) -> ArrivalRequest:
         departure_s=None if is_blind else stay.stated_departure_s or stay.departure_s,
         energy_kwh=None if is_blind else said_kwh,
         max_power_kw=stay.max_power_kw,
+        max_discharge_kw=stay.max_discharge_kw,
+        lend_kwh=stay.lend_kwh or None,
     )
 
 
-def schedule_rows(case: Case, drawn_kw: list[Floats]) -> Iterator[tuple[int, str, float]]:
-    """Slot, session id and power, by slot, without the zeros."""
+def schedule_rows(
+    case: Case, drawn_kw: list[Floats], batteries_kw: Mapping[str, Floats]
+) -> Iterator[tuple[int, str, float]]:
+    """Slot, the session's or the battery's id, and power, by slot, without the zeros."""
+    names = [*(stay.session_id for stay in case.stays), *batteries_kw]
+    starts = [*(slot_of(s.arrival_s) for s in case.stays), *[case.first_slot] * len(batteries_kw)]
     cells = sorted(
-        (slot_of(stay.arrival_s) + int(offset), car, float(power_kw[offset]))
-        for car, (stay, power_kw) in enumerate(zip(case.stays, drawn_kw, strict=True))
-        for offset in np.flatnonzero(power_kw > 1e-7)
+        (starts[row] + int(offset), row, float(power_kw[offset]))
+        for row, power_kw in enumerate([*drawn_kw, *batteries_kw.values()])
+        for offset in np.flatnonzero(np.abs(power_kw) > 1e-7)
     )
-    return ((slot, case.stays[car].session_id, power_kw) for slot, car, power_kw in cells)
+    return ((slot, names[row], power_kw) for slot, row, power_kw in cells)

@@ -164,10 +164,11 @@ def output_file(path: Path | None, flag: str) -> Iterator[TextIO | None]:
             draft.unlink(missing_ok=True)
 
 
-def write_schedule(file: TextIO, case: Case, drawn_kw: list[Floats]) -> None:
-    rows = (
-        (slot_start(slot), name, round(kw, 6)) for slot, name, kw in schedule_rows(case, drawn_kw)
-    )
+def write_schedule(
+    file: TextIO, case: Case, drawn_kw: list[Floats], batteries_kw: dict[str, Floats]
+) -> None:
+    cells = schedule_rows(case, drawn_kw, batteries_kw)
+    rows = ((slot_start(slot), name, round(kw, 6)) for slot, name, kw in cells)
     file.writelines(csv_lines(("start", "session_id", "power_kw"), rows))
 
 

@@ -123,6 +123,8 @@ const TROUBLES = {
   stale_prices: () => "The price for now has not come. Cars still charge, planned on an estimate.",
   solve_failed: () => "The solver failed, so a simpler rule decided. Limits and promises still hold.",
   solve_timeout: () => "The solver ran out of time, so a simpler rule decided. Limits and promises still hold.",
+  stale_battery: () => "A battery is not reporting. It is counted as idle until it does.",
+  disobedient_battery: () => "A battery does not follow its setpoints. It is only watched for now.",
   stale_meter: ({ meters }) =>
     `A meter is not reporting (${some(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it does.`,
   silent_charger: ({ silent_chargers }) =>

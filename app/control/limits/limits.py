@@ -79,8 +79,14 @@ def _snap(power_kw: Floats, step_kw: Floats, *, up: bool) -> Floats:
 
 
 def build_limits(
-    site: Site, cars: Cars, meters: Mapping[str, Meter], now_s: float, slots: int
+    site: Site,
+    cars: Cars,
+    meters: Mapping[str, Meter],
+    now_s: float,
+    slots: int,
+    storage: Floats | None = None,
 ) -> Limits:
+    """`storage` is, per row, the batteries' load that the cars have to reckon with in this slot."""
     wiring = wiring_of(site)
     kinds = wiring.kinds(cars.charger_id)
     min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
@@ -92,6 +98,10 @@ def build_limits(
         draw = car_loads.on_every_phase(wiring.rows, draw)
     limit = _in_force(site, wiring.rows, slot_of(now_s), slots)
     room, blind_room = room_beside(site, wiring.rows, limit, meters, now_s)
+    if storage is not None and storage.any():
+        room[:, :1] = room_beside(
+            site, wiring.rows, limit[:, :1] - storage[:, None], meters, now_s
+        )[0]
     if cars.response.defiant_kw.any():
         loads = car_loads.of_defiant(wiring, cars, draw)
         is_doubted = cars.response.defiant_is_doubted

@@ -23,11 +23,21 @@ class Ledger:
     def __init__(self) -> None:
         self.cars_kwh: dict[int, float] = defaultdict(float)
         self.building_kwh: dict[int, float] = defaultdict(float)
+        self.battery_kwh: dict[int, float] = defaultdict(float)
+        self.lent_kwh: dict[int, float] = defaultdict(float)
+        self.wear_cost: dict[int, float] = defaultdict(float)
         self.draws: list[Draw] = []
+        self.loans: list[Draw] = []
 
     def add(self, slot: int, session_ids: Sequence[str], energy_kwh: Floats) -> None:
         self.cars_kwh[slot] += float(energy_kwh.sum())
         self.draws.append(Draw(slot, session_ids, energy_kwh))
+
+    def lend(self, site: Site, slot: int, session_ids: Sequence[str], energy_kwh: Floats) -> None:
+        total_kwh = float(energy_kwh.sum())
+        self.lent_kwh[slot] += total_kwh
+        self.wear_cost[slot] += total_kwh * site.lending_wear_per_mwh / 1000
+        self.loans.append(Draw(slot, session_ids, energy_kwh))
 
     def correct(self, session_id: str, error_kwh: float, start_s: float, end_s: float) -> None:
         by_slot: dict[int, float] = defaultdict(float)
@@ -36,8 +46,9 @@ class Ledger:
             self.add(slot, [session_id], np.array([energy_kwh]))
 
     def usage(self) -> list[Usage]:
-        slots = sorted({*self.cars_kwh, *self.building_kwh})
-        return [Usage(slot, self.cars_kwh[slot], self.building_kwh[slot]) for slot in slots]
+        books = self.cars_kwh, self.building_kwh, self.battery_kwh, self.lent_kwh, self.wear_cost
+        slots = sorted({slot for book in books for slot in book})
+        return [Usage(slot, *(book[slot] for book in books)) for slot in slots]
 
 
 def spread(book: dict[int, float], energy_kwh: float, start_s: float, end_s: float) -> None:
@@ -75,6 +86,12 @@ def account_cars(
         drawn_kwh = _hold(cars, setpoint_kw, start_s, np.minimum(end_s, gone_s))
         if has_drawn := drawn_kwh.any():
             ledger.add(slot, session_ids, drawn_kwh)
+        if cars.answered.discharge_kw.any():
+            lends_s = np.maximum(np.minimum(end_s, np.minimum(gone_s, expiry_s)) - start_s, 0)
+            lent_kwh = cars.answered.discharge_kw * np.isnan(unheard_kw) * lends_s / 3600
+            cars.done.lent_kwh += lent_kwh
+            cars.done.refill_kwh += lent_kwh * site.refill_per_kwh_lent
+            ledger.lend(site, slot, session_ids, lent_kwh)
         if end_s == (slot + 1) * SLOT_S:
             cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
         if not has_drawn and start_s >= valid_until_s + SLOT_S:

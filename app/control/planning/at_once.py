@@ -18,7 +18,7 @@ def around(policy: Policy, situation: Situation) -> Proposal:
     limits, weight = situation.limits, situation.limits.max_kw * (situation.at_once_kwh > 0)
     draw = limits.draw @ weight / weight.sum()
     load_kw = _load_kw(situation, draw)
-    if (situation.at_once_kwh >= situation.need_kwh).all():
+    if (situation.at_once_kwh >= situation.need_kwh).all() and not situation.has_storage:
         return Proposal(np.zeros(len(weight)), planned_kw=np.trim_zeros(load_kw, "b"))
 
     room = np.maximum(limits.room - np.outer(draw, load_kw), 0)

@@ -11,6 +11,8 @@ from app.forecast.arrivals import expected_arrivals
 from app.model.arrays import Floats, Ints
 from app.model.slots import SLOT_S
 
+BATTERY_PLAN_S = 86_400
+
 
 class Demands(Struct, frozen=True):
     car: Ints
@@ -20,32 +22,47 @@ class Demands(Struct, frozen=True):
     need_kwh: Floats
     max_kw: Floats
     draw: Floats
+    out_kw: Floats
+    """What it can discharge, if it lends."""
+    lendable_kwh: Floats
 
     def __len__(self) -> int:
         return len(self.car)
 
     @classmethod
     def present(cls, situation: Situation) -> Self:
-        """Each begins once it has had the energy that goes at once."""
+        """Each begins once it has had the energy that goes at once, or has waited for the sun."""
         need_kwh = situation.need_kwh - situation.at_once_kwh
-        car = np.flatnonzero(need_kwh > 0)
+        lendable_kwh = situation.lendable_kwh
+        car = np.flatnonzero((need_kwh > 0) | (lendable_kwh > 0))
         at_once_s = 3600 * situation.at_once_kwh[car] / situation.limits.max_kw[car]
+        start_s = situation.now_s + at_once_s
+        if situation.waits_for_sun.any():
+            start_s = np.where(situation.waits_for_sun[car], situation.top_up_s[car], start_s)
         return cls(
             car=car,
-            start_s=np.minimum(situation.now_s + at_once_s, situation.ready_s[car] - 1),
+            start_s=np.minimum(start_s, situation.ready_s[car] - 1),
             end_s=situation.ready_s[car],
             need_kwh=need_kwh[car],
             max_kw=situation.limits.max_kw[car],
             draw=situation.limits.draw[:, car],
+            out_kw=situation.cars.asked.max_discharge_kw[car] * (lendable_kwh[car] > 0),
+            lendable_kwh=lendable_kwh[car],
         )
 
     def with_bookings(self, situation: Situation, slots: int) -> Self:
         """Add the booked cars that arrive within `slots`."""
         return self._with(situation, _booked(situation, (situation.slot + slots) * SLOT_S))
 
+    def until_s(self, situation: Situation) -> float:
+        """Return the end of the time to plan for."""
+        return float(
+            self.end_s.max(initial=situation.now_s + BATTERY_PLAN_S * bool(situation.batteries))
+        )
+
     def with_expected(self, situation: Situation) -> Self:
         """Add the cars, booked or habitual, that will compete with those present."""
-        until_s = self.end_s.max(initial=situation.now_s)
+        until_s = self.until_s(situation)
         booked = _pooled(_booked(situation, until_s))
         site, empty_bays = (
             situation.site,
@@ -71,6 +88,8 @@ class Demands(Struct, frozen=True):
             need_kwh=np.append(self.need_kwh, need_kwh),
             max_kw=np.append(self.max_kw, max_kw),
             draw=np.hstack([self.draw, draw]),
+            out_kw=np.append(self.out_kw, np.zeros(count)),
+            lendable_kwh=np.append(self.lendable_kwh, np.zeros(count)),
         )
 
     def hours_in(self, edges_s: Floats) -> Floats:

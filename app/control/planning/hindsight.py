@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 from msgspec import structs
 
+from app.control.planning import storage
 from app.control.planning.highs import SolveError
 from app.control.planning.lp import Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.state.checkpoint import Checkpoint
@@ -34,7 +35,7 @@ def remember(
     if past.day != today:
         curves = {c.hours_key: _curves(site, c, past, before, today) for c in site.peak_charges}
         past = _with_building(site, PastDays(today, curves=curves), usage)
-    if past.price_per_mwh is None and after.arrivals.day == today:
+    if past.price_per_mwh is None and (after.arrivals.day == today or site.batteries):
         past = _with_prices(site, past, prices, slot)
     if past.price_per_mwh is not None and after.arrivals.history:
         past = _seeded(site, past, after.arrivals.history)
@@ -83,7 +84,7 @@ def _curves(
     """With the day that has ended, and any empty ones since. They begin with the first car."""
     curves = past.curves.get(charge.hours_key, np.zeros((0, 2, CAPS)))
     cars = before.arrivals.cars_of(past.day)
-    if past.day is None or today < past.day or not (len(curves) or len(cars)):
+    if past.day is None or today < past.day or not (len(curves) or len(cars) or site.batteries):
         return curves
     try:
         ended = _curve(_problem(site, charge, past, cars), site.solve_time_limit_s)
@@ -106,18 +107,21 @@ def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> 
     # The season's first month is priced by the weeks before it.
     counted = within(site, charge.model_copy(update={"months": ()}), local)
     above_any_gain = 48 * (np.ptp([price, np.where(past.building_kw < 0, sell, price)]) + 1) / 1000
-    return Problem(
+    problem = Problem(
         hours=np.full(HALF_HOURS, 0.5),
         cells=Cells.of(most_kw, np.zeros_like(most_kw)),
         draw=np.zeros((0, len(cars))),
         room=np.zeros((0, HALF_HOURS)),
-        grid=Grid(price, sell, past.building_kw),
+        grid=Grid(price, sell, past.building_kw, site.storage_export_kw),
         needs=Needs(
             np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),
             np.full(len(cars), price.max() + 4000 * above_any_gain),
         ),
         peaks=(PeakCharge.flat(counted, 0, above_any_gain),),
     )
+    full = [(battery, battery.capacity_kwh) for battery in site.batteries if battery.controlled]
+    worth = [storage.worth_per_mwh(battery, price.mean()) for battery, _ in full]
+    return storage.with_batteries(site, problem, (), full, worth)
 
 
 def _curve(problem: Problem, time_limit_s: float) -> Floats:

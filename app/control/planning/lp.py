@@ -81,8 +81,8 @@ class Storage(NamedTuple):
     loss: Floats
     """Of its level, for each kWh given out."""
     wear_per_mwh: Floats
-    frees_headroom: Bools
-    """Whether other loads may use the headroom that its discharge frees."""
+    frees: Floats
+    """Limits × loads: the headroom that a kW of its discharge frees for the others."""
 
 
 class Problem(Struct, frozen=True, kw_only=True):
@@ -177,11 +177,11 @@ class Programme:
         return rows
 
     def _add_limits(self) -> None:
-        sign, storage = self.sign, self._problem.storage
-        if storage:
-            sign = sign * ((sign > 0) | storage.frees_headroom[self._load])
-        for draw, room in zip(self._problem.draw, self._problem.room, strict=True):
-            self._cap(draw[self._load] * sign, room)
+        problem, weights = self._problem, self._problem.draw[:, self._load]
+        if problem.storage:
+            weights = np.where(self.sign > 0, weights, -problem.storage.frees[:, self._load])
+        for weight, room in zip(weights, problem.room, strict=True):
+            self._cap(weight, room)
 
     def _add_peak(self, peak: PeakCharge) -> Ints:
         """Add a column for each band of price above what is paid for. Returns that of their sum."""

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from app.control import billing
 from app.control.limits.limits import EPS, Limits
+from app.control.state.batteries import BatteryPlan
 from app.control.state.cars import APPETITES, Cars, LimitedBy
 from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
@@ -21,11 +22,15 @@ from app.model.arrays import Bools, Floats, Ints
 from app.model.cached import cached_property
 from app.model.events import Booking
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
-from app.model.site import Site
+from app.model.site import Battery, Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 
 LAST_LEVEL = int(LEVELS.searchsorted(0.97))
 """A car that has no departure is planned for until nearly all such cars have left."""
+TOP_UP_MARGIN_S = 900
+"""A car that has waited for the sun is topped up this much sooner than it must be."""
+TINY_KWH = 1e-9
+"""A car that has lent all it may is still planned as a lender: it can lend again what it gains."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +54,10 @@ class Situation:
     """If not, a car that did not state its departure and energy charges at once."""
     shows_plan: bool
     """If not, a proposal may leave out its planned load and times."""
+    batteries: tuple[tuple[Battery, float], ...] = ()
+    """Those that the policy plans, each with the kWh that it holds."""
+    may_discharge: Bools | bool = False
+    """For each car: its charger can, and the policy plans such things."""
 
     @cached_property
     def slot(self) -> int:
@@ -224,6 +233,43 @@ class Situation:
         return bool((is_cut & (self.need_kwh > 0)).any())
 
     @cached_property
+    def lendable_kwh(self) -> Floats:
+        """How far each car's level may fall. That takes its driver's word, and a whole promise."""
+        cars, asked = self.cars, self.cars.asked
+        if not asked.lend_kwh.any():
+            return asked.lend_kwh
+        has_opted_in = (asked.lend_kwh > 0) & (asked.max_discharge_kw > 0) & self.may_discharge
+        is_stated = ~asked.stays_open & asked.is_capped & ~self.is_overdue
+        is_safe = (cars.answered.limited_by == LimitedBy.NOTHING) & (cars.answered.at_risk_kwh == 0)
+        is_safe &= (self.limits.max_kw > 0) & (cars.response.takes_kw > 0)
+        is_safe &= ~cars.condition.is_unreachable & (not self.is_short_of_room)
+        may_wait = (self.at_once_kwh == 0) & ~(
+            asked.charge_now | asked.never_pause | asked.solar_only
+        )
+        floor_kwh = np.where(asked.first_kwh > 0, asked.first_kwh, -asked.lend_kwh)
+        lendable_kwh = np.maximum(cars.gained_kwh - floor_kwh, TINY_KWH)
+        return np.where(has_opted_in & is_stated & is_safe & may_wait, lendable_kwh, 0)
+
+    @cached_property
+    def has_storage(self) -> bool:
+        return bool(self.batteries or self.lendable_kwh.any())
+
+    @cached_property
+    def waits_for_sun(self) -> Bools:
+        """Cars that take only surplus solar, since there is still time to top them up."""
+        asked = self.cars.asked
+        if not (self.uses_estimates and asked.solar_only.any()):
+            return np.zeros(len(asked), bool)
+        has_time = self.top_up_s >= (self.slot + 1) * SLOT_S
+        is_planned = (self.need_kwh > 0) & (self.at_once_kwh == 0)
+        waits: Bools = asked.solar_only & asked.has_departure & has_time & is_planned
+        return waits
+
+    @cached_property
+    def top_up_s(self) -> Floats:
+        return self.latest_start_s - TOP_UP_MARGIN_S
+
+    @cached_property
     def now_h(self) -> Floats:
         """How long each car's setpoint will hold."""
         slot_end_s = (self.slot + 1) * SLOT_S
@@ -289,6 +335,19 @@ class Proposal(Struct, frozen=True):
     """The import that the policy wants the site to stay under, for a demand charge."""
     degraded: tuple[str, ...] = ()
     minds_prices: bool = True
+    discharge_kw: Floats | None = None
+    """What each car is to lend."""
+    batteries: BatteryPlan | None = None
+    """None leaves the batteries to plain self-consumption."""
+    battery_planned_kw: Floats | None = None
+
+    @property
+    def storage_kw(self) -> float:
+        """What batteries and cars are to discharge, in all."""
+        lent_kw = 0 if self.discharge_kw is None else self.discharge_kw.sum()
+        return float(
+            lent_kw - (self.batteries.target_kw.clip(None, 0).sum() if self.batteries else 0)
+        )
 
 
 Policy = Callable[[Situation], Proposal]

@@ -62,6 +62,8 @@ def tune(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats)
         need_kwh=queue_kwh,
         max_kw=pool.power_kw,
         draw=groups.draw,
+        out_kw=groups.sum(cars.out_kw),
+        lendable_kwh=groups.sum(cars.lendable_kwh),
     )
     if demands := whole_stay.with_competitors(situation, present):
         return _together(situation, cars, groups, pool, demands)
@@ -155,7 +157,7 @@ def _water_line(
 def _together(
     situation: Situation, cars: Demands, groups: Groups, pool: _Pooled, demands: Demands
 ) -> Tuning:
-    edges = blocks.edges(situation, demands.end_s.max(), BLOCK_WIDTHS)
+    edges = blocks.edges(situation, demands.until_s(situation), BLOCK_WIDTHS)
     edges_s = blocks.edges_s(situation, edges)
     hours = demands.hours_in(edges_s)
     hours[: len(groups)] = groups.mean(cars.hours_in(edges_s), cars.max_kw[:, None])

@@ -11,3 +11,4 @@ POLICIES: dict[str, Policy] = {
     "mpc-paper": mpc_paper.propose,
 }
 USE_ESTIMATES = ("lyapunov", "mpc")
+"""These also plan batteries and lending. Under the others a battery does plain self-consumption."""

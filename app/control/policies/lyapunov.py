@@ -9,7 +9,8 @@ from app.control.planning import p5, waiting
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups, duration_name
 from app.control.planning.situation import Proposal, Situation
-from app.control.planning.thresholds import Tuning, tune
+from app.control.planning.thresholds import BLOCK_WIDTHS, Tuning, tune
+from app.control.policies import mpc
 from app.control.state.queues import Queues
 from app.model.arrays import Floats, Ints
 from app.model.slots import SLOT_H, SLOT_S, iso
@@ -25,6 +26,8 @@ def propose(situation: Situation) -> Proposal:
     site = situation.site
     window = site.window_slots or WINDOW_SLOTS
     demands = Demands.present(situation)
+    if not len(demands):  # there are only batteries, so no queues
+        return mpc.propose(situation, BLOCK_WIDTHS)
     groups, names = _grouped(demands, site.group_minutes or GROUP_MINUTES)
     queues, rows = situation.queues.at(situation.slot, window, situation.served, names)
     queue_kwh = _fill_queues(situation, demands, groups, queues, rows)
@@ -45,9 +48,11 @@ def propose(situation: Situation) -> Proposal:
         power_kw=demands.per_car(situation, power_kw),
         queues=queues,
         group=demands.group_per_car(situation, groups.of, names),
-        peak_kw=tuning.plan.peak_kw if tuning.plan else np.inf,
         degraded=degraded,
+        discharge_kw=_discharge_kw(situation, demands, groups, tuning),
     )
+    if tuning.plan:
+        proposal = tuning.plan.added_to(proposal)
     if not (shown := tuning.shown):
         return proposal
     return structs.replace(
@@ -72,6 +77,18 @@ def _within_plan(tuning: Tuning, most_kw: Floats, price_per_mwh: Floats) -> tupl
     return np.minimum(planned_kw, most_kw), np.maximum(tuning.threshold_per_mwh, paid_per_mwh)
 
 
+def _discharge_kw(
+    situation: Situation, demands: Demands, groups: Groups, tuning: Tuning
+) -> Floats | None:
+    """Share what the plan borrows from each group. The car that can best wait lends first."""
+    if not (tuning.plan and demands.out_kw.any()):
+        return None
+    lendable_kwh = demands.lendable_kwh / situation.site.refill_per_kwh_lent
+    most_kw = np.minimum(demands.out_kw, lendable_kwh / situation.now_h[demands.car])
+    group_kw, rank = -tuning.plan.power_kw[:, 0], -situation.latest_start_s[demands.car]
+    return demands.per_car(situation, groups.dispatch(group_kw, most_kw, rank))
+
+
 def _fill_queues(
     situation: Situation, demands: Demands, groups: Groups, queues: Queues, rows: Ints
 ) -> Floats:
@@ -87,7 +104,7 @@ def _fill_queues(
 
 def _set_v(queues: Queues, rows: Ints, threshold_per_mwh: Floats, price: Floats) -> Floats:
     """V_g = (q + z) / θ. Returns P5′'s weights, each divided by V_g so that groups bid in money."""
-    pressure = queues.q[rows, 0] + queues.z[rows, 0]
+    pressure = np.maximum(queues.q[rows, 0] + queues.z[rows, 0], 1e-9)  # a full car may lend
     # Prices are measured from below every threshold, so that V stays positive when they are not.
     reference = min(0, threshold_per_mwh.min() - 1)
     queues.v[rows] = v = pressure / (threshold_per_mwh - reference)
@@ -97,14 +114,16 @@ def _set_v(queues: Queues, rows: Ints, threshold_per_mwh: Floats, price: Floats)
 
 
 def _grouped(demands: Demands, width_minutes: int) -> tuple[Groups, list[str]]:
-    """Cars that leave together and need as long face the same choice."""
+    """Cars that leave together, need as long and can lend as much face the same choice."""
     leaves = (demands.end_s // (60 * width_minutes)).astype(np.int64)
     needs = np.ceil(60 * demands.need_kwh / demands.max_kw / width_minutes - 1e-6).astype(np.int64)
-    groups = Groups([leaves, needs], demands.draw)
-    keys = zip(leaves[groups.first].tolist(), needs[groups.first].tolist(), strict=True)
-    return groups, groups.named([_name(a * width_minutes, b * width_minutes) for a, b in keys])
+    lends = np.ceil(60 * demands.lendable_kwh / demands.max_kw / width_minutes).astype(np.int64)
+    groups = Groups([leaves, needs, lends], demands.draw)
+    minutes = np.array([leaves, needs, lends])[:, groups.first].T * width_minutes
+    return groups, groups.named([_name(*key) for key in minutes.tolist()])
 
 
 @lru_cache(maxsize=4096)
-def _name(leaves_minutes: int, needs_minutes: int) -> str:
-    return f"{iso(60 * leaves_minutes)[:16]}Z/{duration_name(needs_minutes)}"
+def _name(leaves_minutes: int, needs_minutes: int, lends_minutes: int) -> str:
+    name = f"{iso(60 * leaves_minutes)[:16]}Z/{duration_name(needs_minutes)}"
+    return f"{name}/lends {duration_name(lends_minutes)}" if lends_minutes else name

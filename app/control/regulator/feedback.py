@@ -117,6 +117,15 @@ def _lasting_s(site: Site) -> float:
     return max(site.meter_timeout_s, SLOT_S + 60)
 
 
+def _believed(meter: Observation) -> Floats:
+    """Return the building's loads without a surplus that is not the sun's."""
+    if not meter.false_surplus_kw:
+        return meter.building
+    loads = meter.building.copy()
+    loads[:, 0] = np.maximum(loads[:, 0], loads[-1, 0] + meter.false_surplus_kw)
+    return loads
+
+
 def _recent(meter: Observation, timing: Timing) -> Bools:
     return meter.is_settled & (meter.times_s >= meter.read_s - timing.calm_s)
 
@@ -134,7 +143,7 @@ def _has_moved(site: Site, name: str, planned: Meter, meter: Observation, timing
         return True
     known = planned.doubt or planned
     known_a = planned.doubt.load_a if planned.doubt else planned.net_a
-    change = meter.building[is_recent] - [known.load_kw, *(known_a or (0, 0, 0))]
+    change = _believed(meter)[is_recent] - [known.load_kw, *(known_a or (0, 0, 0))]
     change[:, 0] -= meter.solar_kw - known.solar_kw
     fuse = np.nan_to_num(fuse_load(site, name or None), posinf=planned.highest[0])
     band = np.maximum(NEWS_FUSE_SHARE * fuse, LEAST_NEWS)
@@ -155,7 +164,7 @@ def _without_spikes(loads: Floats) -> Floats:
 
 
 def _as_one_reading(site: Site, name: str, meter: Observation, is_taught: Bools) -> BuildingReading:
-    loads = _without_spikes(meter.building[is_taught])
+    loads = _without_spikes(_believed(meter)[is_taught])
     load_kw, l1, l2, l3 = loads.mean(axis=0).tolist()
     is_summary = len(loads) > 1
     return BuildingReading(
@@ -178,6 +187,6 @@ def _correct_books(site: Site, checkpoint: Checkpoint, name: str, ledger: Ledger
         return
     times_s, now_s = meter.times_s[is_new], checkpoint.now_s
     held_s = np.diff(times_s, append=min(now_s, headroom.stale_s(site, meter))).clip(0)
-    error_kw = _without_spikes(meter.building[is_new])[:, 0] - planned.load_kw
+    error_kw = _without_spikes(_believed(meter)[is_new])[:, 0] - planned.load_kw
     if np.abs(error_kw).max() <= 2 * fuse_load(site, name or None)[0]:
         spread(ledger.building_kwh, error_kw @ held_s / 3600, times_s[0], now_s)

@@ -3,9 +3,9 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import fuse_load, other_loads, room_beside
+from app.control.limits.building import fuse_load, meters_on, other_loads, room_beside
 from app.control.limits.limits import Limits
-from app.control.regulator import meter_check
+from app.control.regulator import batteries, meter_check
 from app.control.regulator.plan import Plan
 from app.control.state.regulation import Observation, Regulation
 from app.forecast.building import Meter
@@ -28,6 +28,33 @@ def is_usable(site: Site, meter: Observation, now_s: float) -> bool:
 
 def beside_building(site: Site, plan: Plan, state: Regulation, now_s: float) -> Floats:
     """Return, for each limit row, the most that the cars may be offered in all."""
+    limit, rows = plan.limits.limit, plan.limits.rows
+    if state.batteries:
+        wanted = plan.bounds.batteries if import_kw(site, plan, state, now_s) is not None else None
+        storage = batteries.load_beside_cars(
+            site, rows, state.batteries, wanted, plan.timing, now_s
+        )
+        limit = limit - storage[:, None]
+    room, _ = room_beside(site, rows, limit, reserved_loads(site, plan, state, now_s), now_s)
+    return np.maximum(room[:, 0] - plan.bounds.set_aside, 0)
+
+
+def import_kw(site: Site, plan: Plan, state: Regulation, now_s: float) -> float | None:
+    """Return the building's part of the site's import; None if a meter cannot be believed."""
+    total_kw = 0.0
+    for name in meters_on(site, None, plan.meters):
+        meter = state.meters.get(name)
+        if meter and is_usable(site, meter, now_s) and not meter.trust.fault:
+            total_kw += meter.building[-1, 0] - meter.solar_kw
+        elif meter or plan.meters[name].is_stale(site, now_s):
+            return None
+        else:
+            total_kw += plan.meters[name].net_kw
+    return total_kw
+
+
+def reserved_loads(site: Site, plan: Plan, state: Regulation, now_s: float) -> dict[str, Meter]:
+    """Return the meters, each with the building's load that headroom is kept for."""
     meters = dict(plan.meters)
     for name, meter in state.meters.items():
         load, is_stale = meter.reserved, not is_usable(site, meter, now_s)
@@ -35,8 +62,7 @@ def beside_building(site: Site, plan: Plan, state: Regulation, now_s: float) -> 
             load = load * (load <= CREDIBLE_FUSES * fuse_load(site, name or None))
         solar_kw = min(meter.solar_kw, meters[name].solar_kw)
         meters[name] = _as_meter(meters[name], meter, load, solar_kw, is_stale=is_stale)
-    room, _ = room_beside(site, plan.limits.rows, plan.limits.limit, meters, now_s)
-    return np.maximum(room[:, 0] - plan.bounds.set_aside, 0)
+    return meters
 
 
 def on_meters(site: Site, plan: Plan, state: Regulation, limits: Limits, now_s: float) -> Floats:

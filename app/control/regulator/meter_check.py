@@ -58,7 +58,8 @@ def share_of(plan: Plan, name: str, meter: Observation) -> Share:
 
 def fell_to_zero(last: Observation, meter: Observation) -> bool:
     """A dead meter often shows exactly zero. A building that was drawing power does not."""
-    return not meter.shown.any() and last.building[-1, 0] > IDLE_BUILDING_KW
+    is_zero = not meter.shown.any() and meter.storage[0] >= 0  # a battery can balance it exactly
+    return is_zero and last.building[-1, 0] > IDLE_BUILDING_KW
 
 
 def check(
@@ -132,7 +133,8 @@ def _open_test(
         rows = state.log.rows(last.read_s - plan.timing.cut_s, last.read_s - 1e-3)
         was_at_rest = last.is_settled[-1] or (last.trust.fault and rows.stop - rows.start <= 1)
         if was_at_rest and (np.abs(now - before) >= ONE_AMP).any():
-            return StepTest(last.read_s, last.shown, last.offered_kw, *np.zeros((2, 4), bool))
+            none = np.zeros(4, bool)
+            return StepTest(last.read_s, last.shown, last.offered_kw, none, none, last.storage)
         return None
     so_far = before - share.load(plan.by_car(test.offered_kw))
     turns_back = so_far * (now - before) < -MATCH_SHARE * so_far**2 - 1e-6
@@ -148,7 +150,9 @@ def _after_test(
     test, at_s = trust.test, meter.read_s
     assert test
     before_kw, offered_kw = plan.by_car(test.offered_kw), plan.by_car(meter.offered_kw)
-    step, moved = share.load(offered_kw) - share.load(before_kw), meter.shown - test.shown
+    # A battery that makes up for the cars leaves nothing for the meter to show.
+    of_storage, moved = meter.storage - test.storage, meter.shown - test.shown
+    step = share.load(offered_kw) - share.load(before_kw) + of_storage
     is_tested = np.abs(step) >= (_least_step(last, test) if moved.any() else ONE_AMP)
     is_tested &= ~test.is_void
     has_moved = test.has_moved | is_tested & (moved * step >= SHOWN_SHARE * step**2)
@@ -159,7 +163,7 @@ def _after_test(
 
     trust = structs.replace(trust, test=structs.replace(test, has_moved=has_moved))
     is_followed, is_confirmed = _evidence(plan, state, at_s)
-    confirmed = _confirmed_step(
+    confirmed = of_storage + _confirmed_step(
         plan, share, before_kw, np.where(is_confirmed, offered_kw, before_kw)
     )
     is_sure = is_missing & (confirmed * step >= SHOWN_SHARE * step**2)

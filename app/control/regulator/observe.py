@@ -7,9 +7,10 @@ range. The building is then taken to have moved as little as that range allows.
 import numpy as np
 from msgspec import structs
 
+from app.control.limits import batteries as battery_loads
 from app.control.limits.building import fuse_load, load_of
 from app.control.limits.car_loads import Share
-from app.control.regulator import meter_check
+from app.control.regulator import batteries, meter_check
 from app.control.regulator.plan import Plan
 from app.control.regulator.regulate import adopt
 from app.control.state.regulation import Observation, Regulation, Trust
@@ -27,6 +28,9 @@ CLIMB_S, CLIMB_FROM_SHARE, CLIMB_SHARE = 11, 0.08, 0.2
 """An overload that has grown in that time by that share of the fuse may grow by up to this one."""
 SETTLED_FUSE_SHARE = 0.02
 """A reading is settled if the cars' part of it is known within this share of the fuse."""
+SETTLED_STORAGE_KW, SETTLED_STORAGE_SHARE = 3, 0.25
+"""And storage's part within these kW, plus this share of its power."""
+LEAST_EXPORT_KW = 0.1
 SEEN = np.array([0.35, 0.5, 0.5, 0.5])
 """A cut is seen once the meter is within this many kW and amps of it."""
 
@@ -86,10 +90,49 @@ def _with_load(site: Site, plan: Plan, state: Regulation, reading: BuildingReadi
     )
     fuse = fuse_load(site, reading.circuit)
     if reading.includes_chargers:
+        storage = _storage_loads(site, plan, state, reading)
+        meter = structs.replace(meter, storage=storage[1])
         trust = meter_check.check(plan, state, name, last, meter, fuse) if last else Trust()
         share = meter_check.share_of(plan, name, structs.replace(meter, trust=trust))
-        meter = _without_cars(plan, state, share, last, structs.replace(meter, trust=trust), fuse)
+        meter = structs.replace(meter, trust=trust)
+        meter = _without_cars(plan, state, share, last, meter, fuse, storage)
+        meter = _with_false_surplus(plan, state, last, meter)
     return _with_history(plan, last, meter, fuse)
+
+
+def _storage_loads(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Floats:
+    """Return the least, the likely and the most that storage adds to a grid meter's load."""
+    loads = np.zeros((3, 4))
+    if state.batteries:
+        power_kw = batteries.power_range_kw(site, state.batteries, reading.at_s)
+        loads += power_kw @ battery_loads.at_meter(site, reading.circuit).T
+    if plan.bounds.discharge_kw is not None:
+        loads -= plan.shares[reading.circuit or ""].per_kw_offered @ plan.bounds.discharge_kw
+    if not load_of(site, reading)[1]:
+        loads[:, 1:] = 0
+    return loads
+
+
+def _with_false_surplus(
+    plan: Plan, state: Regulation, last: Observation | None, meter: Observation
+) -> Observation:
+    """Note the surplus that grew as the cars drew more, as under a battery that nobody declared.
+
+    Only lasting export, or a solar meter, shows that it is the sun.
+    """
+    is_exporting = meter.shown[0] - meter.solar_kw < -LEAST_EXPORT_KW
+    imported_s = last.imported_s if last and is_exporting else meter.read_s
+    if last is None or (is_exporting and meter.read_s >= imported_s + plan.timing.follow_s):
+        return structs.replace(meter, imported_s=imported_s)
+    surplus_kw, cars_kw = (
+        np.array([max(-each.building[-1, 0], 0) for each in (last, meter)]),
+        np.array([(each.shown - each.storage - each.building[-1])[0] for each in (last, meter)]),
+    )
+    both_kw = np.diff(surplus_kw).item(), np.diff(cars_kw).item()
+    together_kw = max(min(both_kw), 0) + min(max(both_kw), 0)
+    unexplained_kw = surplus_kw[1] - (solar.measured_kw(state.solar, meter.read_s) or 0)
+    false_kw = max(min(last.false_surplus_kw + together_kw, unexplained_kw), 0)
+    return structs.replace(meter, imported_s=imported_s, false_surplus_kw=float(false_kw))
 
 
 def _without_cars(
@@ -99,8 +142,9 @@ def _without_cars(
     last: Observation | None,
     meter: Observation,
     fuse: Floats,
+    storage: Floats,
 ) -> Observation:
-    """Take the cars' part off a grid meter's reading."""
+    """Take the cars' part off a grid meter's reading, and that of `storage`."""
     at_s, trust = meter.read_s, meter.trust
     lowest_kw, highest_kw = state.log.between(at_s - plan.timing.follow_s, at_s)
     least_kw = np.minimum(lowest_kw.min(axis=0), plan.by_car((trust.test or meter).offered_kw))
@@ -108,17 +152,19 @@ def _without_cars(
     unknown = share.load(highest_kw.max(axis=0)) - least
     is_settled = (
         (unknown <= SETTLED_FUSE_SHARE * np.nan_to_num(fuse, posinf=0) + 1e-6).all()
+        and np.ptp(storage[:, 0]) <= SETTLED_STORAGE_KW + SETTLED_STORAGE_SHARE * abs(storage[1, 0])
         and not (trust.test or trust.fault)
         and at_s >= state.departure_s + plan.timing.follow_s
     )
-    building, cuts_seen_s = meter.shown - least, 0.0
+    building, cuts_seen_s = meter.shown - least - storage[0], 0.0
     if last and (trust.fault == "frozen" or meter_check.fell_to_zero(last, meter)):
         building, is_settled = last.building[-1], False
     elif last:
         most = _most_of_cars(plan, state, share, last, meter, fuse)
+        most = most + storage[1 if (meter.shown > fuse).any() else 2]
         rise = meter_check.margin(last.shown, trust) - meter_check.margin(meter.shown, trust)
         building = np.clip(last.building[-1] + rise, meter.shown - most, building)
-        is_seen = meter.shown - building <= share.load(highest_kw[-1]) + SEEN
+        is_seen = meter.shown - building <= share.load(highest_kw[-1]) + storage[2] + SEEN
         cuts_seen_s = at_s if is_seen.all() else last.cuts_seen_s
     return structs.replace(
         meter, building=building[None], is_settled=np.array([is_settled]), cuts_seen_s=cuts_seen_s
@@ -140,7 +186,7 @@ def _most_of_cars(
         most_kw = np.maximum(most_kw, state.log.fetched_kw[rows].max(axis=0))
     most = share.load(most_kw)
     if at_s < state.departure_s + plan.timing.cut_s:
-        most = np.maximum(most, last.shown - last.building[-1])
+        most = np.maximum(most, last.shown - last.building[-1] - last.storage)
     return most
 
 

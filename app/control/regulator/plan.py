@@ -38,6 +38,8 @@ class Plan(Struct, frozen=True):
     shares: dict[str, Share]
     """For each real meter: how much of its load is each car's."""
     evidence: Evidence
+    whole: Share | None = None
+    """At a site with batteries: how much of its import is each car's."""
 
     @property
     def timing(self) -> Timing:
@@ -61,4 +63,5 @@ def plan_of(site: Site, checkpoint: Checkpoint, bounds: Bounds) -> Plan:
         meters=dict(meters_ahead(site, checkpoint)),
         shares={name: car_loads.at_meter(site, cars, name or None) for name in checkpoint.meters},
         evidence=Evidence(cars.metered.shown_s, car_loads.knows_phases(site, cars)),
+        whole=car_loads.at_meter(site, cars, None) if site.batteries else None,
     )

@@ -9,10 +9,11 @@ from itertools import compress
 import numpy as np
 from msgspec import structs
 
+from app.control.limits import batteries as battery_loads
 from app.control.limits.car_loads import on_every_phase
 from app.control.limits.limits import Limits, to_milliwatts
 from app.control.limits.sharing import fill
-from app.control.regulator import headroom
+from app.control.regulator import batteries, headroom
 from app.control.regulator.plan import Plan
 from app.control.state.regulation import Bounds, Pause, Regulation
 from app.model.arrays import Bools, Floats, Ints
@@ -41,6 +42,9 @@ def regulate(
     held_kw = np.where(np.isnan(fetched_kw), kept_kw, np.maximum(fetched_kw, offered_kw))
     shown = headroom.on_meters(site, plan, state, limits, now_s)
     raise_to = np.minimum(allowance, limits.draw @ held_kw + shown)
+    if state.batteries:
+        state = _with_battery_setpoints(site, plan, state, wanted_kw, now_s)
+        raise_to = raise_to - _uncut_charging(site, plan, state, now_s)
     raised_kw = fill(limits, held_kw, wanted_kw, plan.bounds.order, raise_to)
     power_kw = to_milliwatts(np.minimum(raised_kw, wanted_kw))
 
@@ -64,6 +68,7 @@ def adopt(plan: Plan, state: Regulation, now_s: float) -> Regulation:
         log=state.log.for_cars(plan.session_id),
         meters=meters,
         solar=state.solar,
+        batteries=state.batteries,
         pauses={name: pause for name, pause in state.pauses.items() if name in present},
         departure_s=now_s if highest_kw[:, has_left].any() else state.departure_s,
     )
@@ -77,6 +82,34 @@ def reasons(bounds: Bounds, state: Regulation) -> Ints:
     is_waiting = [name in state.waiting for name in state.log.session_id]
     reason = np.where(is_waiting, int(Reason.HANDOVER), np.where(is_overruled, own, bounds.reason))
     return np.where(np.isin(bounds.reason, OF_THE_CAR), bounds.reason, reason)
+
+
+def _with_battery_setpoints(
+    site: Site, plan: Plan, state: Regulation, cars_kw: Floats, now_s: float
+) -> Regulation:
+    """Leave headroom for `cars_kw`, and for the cars that may still be following a cut."""
+    assert plan.whole and plan.bounds.batteries
+    bounds, meters = plan.bounds, headroom.reserved_loads(site, plan, state, now_s)
+    lately_kw = state.log.between(now_s - plan.timing.cut_s, now_s)[1].max(axis=0)
+    highest_kw = np.maximum(cars_kw, lately_kw) if plan.timing.cut_s else cars_kw
+    limits = _limits(plan, state, now_s)
+    left = batteries.headroom(site, limits, meters, highest_kw, now_s) - bounds.set_aside
+    if (rest_kw := headroom.import_kw(site, plan, state, now_s)) is not None:
+        rest_kw += plan.whole.load(cars_kw)[0]
+        rest_kw -= 0 if bounds.discharge_kw is None else bounds.discharge_kw.sum()
+    states = batteries.follow(
+        site, plan.bounds.batteries, state.batteries, rest_kw, limits, left, plan.timing, now_s
+    )
+    return structs.replace(state, batteries=states)
+
+
+def _uncut_charging(site: Site, plan: Plan, state: Regulation, now_s: float) -> Floats:
+    """Return the load on each row of the batteries that may still be following a cut."""
+    uncut_kw = np.zeros(len(site.batteries))
+    for place, _, own, takes_setpoints in batteries.known(site, state.batteries, now_s):
+        uncut_kw[place] = takes_setpoints * max(own.range_kw[1] - max(own.setpoint_kw, 0), 0)
+    load: Floats = battery_loads.on_rows(site, plan.limits.rows) @ uncut_kw
+    return load
 
 
 def _limits(plan: Plan, state: Regulation, now_s: float) -> Limits:

@@ -9,12 +9,19 @@ from app.control.limits.wiring import wiring_of
 from app.control.planning.situation import Situation
 from app.control.safety.handover import Handover
 from app.control.safety.secure import Secured
+from app.control.state.batteries import BatteryPlan
 from app.control.state.cars import IDLE_KW
 from app.control.state.regulation import Bounds
 from app.model.results import Reason
 
 
-def bounds_of(situation: Situation, secured: Secured, handover: Handover, grace_s: float) -> Bounds:
+def bounds_of(
+    situation: Situation,
+    secured: Secured,
+    handover: Handover,
+    batteries: BatteryPlan | None,
+    grace_s: float,
+) -> Bounds:
     """A car may rise above its target only if a limit is what holds it back."""
     cars, limits = situation.cars, situation.limits
     is_uncontrolled = handover.is_silent | (cars.response.defiant_kw > 0)
@@ -34,4 +41,6 @@ def bounds_of(situation: Situation, secured: Secured, handover: Handover, grace_
         is_uncontrolled=is_uncontrolled,
         set_aside=handover.set_aside + defiant,
         grace_s=grace_s,
+        batteries=batteries,
+        discharge_kw=secured.discharge_kw if secured.discharge_kw.any() else None,
     )

@@ -65,7 +65,8 @@ class Handover:
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """As much of the targets as is free already, and a fallback for each car."""
-        wants_power, is_silent = self._cars.remaining_kwh > 0, self.is_silent
+        cars, is_silent = self._cars, self.is_silent
+        wants_power = (cars.remaining_kwh > 0) | (cars.answered.discharge_kw > 0)
         if self._bays:
             fallback_kw, shares_kw = self._with_bays(self._bays, wants_power, order)
         else:

@@ -165,7 +165,7 @@ def _answer(cars: Cars, askers: list[int], granted_kwh: Floats, cause: Ints) -> 
     """`cause` counts for the cars that get less than they asked for."""
     is_whole = granted_kwh >= cars.lacking_kwh - DONE_KWH
     # Rounded down to a watt-hour, so that the figure we answer is the figure we keep.
-    partial_kwh = np.floor((cars.done.delivered_kwh + granted_kwh) * 1000 + 1e-6) / 1000
+    partial_kwh = np.floor(np.maximum(cars.gained_kwh + granted_kwh, 0) * 1000 + 1e-6) / 1000
     promised_kwh = np.where(is_whole, cars.asked.request_kwh, partial_kwh)
     cars.answered.promised_kwh[askers] = promised_kwh[askers]
     cars.answered.limited_by[askers] = np.where(is_whole, LimitedBy.NOTHING, cause)[askers]

@@ -28,6 +28,7 @@ def explain(requests: Requests, power_kw: Floats, by_tier: Ints) -> Ints:
     waiting = _first_that_applies(
         (requests.rests, Reason.RESTING),
         (is_crowded_out(situation.limits, power_kw), Reason.WAITING_FOR_ROOM),
+        (situation.waits_for_sun, Reason.WAITING_FOR_SUN),
         otherwise=Reason.WAITING_FOR_PRICE,
     )
     return _first_that_applies(

@@ -45,7 +45,8 @@ class Requests:
         situation, asked = self.situation, self.cars.asked
         would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_room
         would_start |= asked.charge_now | situation.is_overdue | (self.due_kw > 0)
-        return self.usable_kw * ((granted_kw > 0) | would_start & ~self.rests)
+        wanted_kw = self.usable_kw * ((granted_kw > 0) | would_start & ~self.rests)
+        return np.where(situation.waits_for_sun, granted_kw, wanted_kw)
 
     @cached_property
     def proposed_kw(self) -> Floats:
@@ -55,6 +56,12 @@ class Requests:
             finishes = power_kw >= self.situation.most_kw - 1e-6
             power_kw = _nearest_kw(self.limits, power_kw, always_up=finishes)
         return np.minimum(power_kw, self.usable_kw)
+
+    @cached_property
+    def sun_kw(self) -> Floats:
+        """All that is of use to the cars that take only surplus solar."""
+        waits = self.situation.waits_for_sun
+        return self.usable_kw * (waits & ~self.rests) if waits.any() else self.nothing_kw
 
     @cached_property
     def is_running(self) -> Bools:

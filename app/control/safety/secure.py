@@ -4,13 +4,14 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.planning.situation import Proposal, Situation
-from app.control.safety import priority
+from app.control.safety import lending, priority
 from app.control.safety.reasons import explain
 from app.control.safety.requests import Requests
 from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.tiers import grant
 from app.control.state.checkpoint import Reserve
 from app.model.arrays import Floats, Ints
+from app.model.results import Reason
 
 
 class Secured(Struct, frozen=True):
@@ -22,6 +23,7 @@ class Secured(Struct, frozen=True):
     reserve: Reserve | None
     acted: bool
     """Whether a limit or a promise overruled the proposal."""
+    discharge_kw: Floats
 
 
 def secure(
@@ -44,10 +46,13 @@ def secure(
 
     is_forced = power_kw > requested_kw + 1e-3
     out_of_reach_kwh = np.maximum(owed_kwh - reserves.reach_kwh, 0) * ~situation.is_slow
+    lent = lending.allowed(situation, proposal, reserves, owed_kwh, power_kw, grace_s)
+    discharge_kw, attempt = lent or (requests.nothing_kw, attempt)
     return Secured(
         power_kw=power_kw,
-        reason=explain(requests, power_kw, reason),
-        wanted_kw=requests.wanted_kw(power_kw),
+        discharge_kw=discharge_kw,
+        reason=np.where(discharge_kw > 0, int(Reason.LENDING), explain(requests, power_kw, reason)),
+        wanted_kw=requests.wanted_kw(power_kw) * (discharge_kw == 0),
         unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh + promised_kwh - owed_kwh,
         reserve=attempt.reserve,
         acted=bool(is_forced.any()) or _overloads(situation, proposal),

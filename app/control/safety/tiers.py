@@ -45,10 +45,19 @@ def _beside_charging_cars(
 
 def _under_the_peak(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
     """Keep the proposal under the planned peak, which rounding to whole amps could pass."""
+    total_kw = r.proposal.peak_kw + r.proposal.storage_kw - r.situation.building_kw[0]
+    return _up_to_total(r, power_kw, want_kw, total_kw)
+
+
+def _from_surplus(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    return _up_to_total(r, power_kw, want_kw, -r.situation.building_kw[0])
+
+
+def _up_to_total(r: Requests, power_kw: Floats, want_kw: Floats, total_kw: float) -> Floats:
     limits, room = r.limits, r.limits.room[:, 0]
-    if r.proposal.peak_kw < np.inf:
+    if total_kw < np.inf:
         limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
-        room = np.append(room, max(r.proposal.peak_kw - r.situation.building_kw[0], 0) + 1e-6)
+        room = np.append(room, max(total_kw, 0) + 1e-6)
     return fill(limits, power_kw, want_kw, r.situation.by_laxity, room)
 
 
@@ -107,6 +116,7 @@ TIERS = (
     Tier("overdue check", None, lambda r: r.overdue_check_kw, _as_checks),
     Tier("check", None, lambda r: r.urgent_check_kw, _beside_charging_cars),
     Tier("unknown", Reason.NOT_KNOWN, lambda r: r.usable_kw * (r.situation.is_unknown & ~r.rests)),
+    Tier("solar", Reason.SOLAR, lambda r: r.sun_kw, _from_surplus),
     Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_peak),
     Tier("trial", Reason.TRIAL, lambda r: r.trial_kw),
     Tier(

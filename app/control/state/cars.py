@@ -60,6 +60,9 @@ class Asked(Columns):
     target_percent: Floats
     """NaN unless its request is in percent."""
     battery_kwh: Floats
+    max_discharge_kw: Floats
+    lend_kwh: Floats
+    solar_only: Bools
 
     @classmethod
     def by(cls, arrivals: Sequence[Arrival], now_s: float) -> Self:
@@ -86,6 +89,9 @@ class Asked(Columns):
             is_booked=np.array([car.is_booked for car in arrivals], bool),
             target_percent=np.array([c.target and c.target.soc_percent for c in arrivals], float),
             battery_kwh=np.array([c.target and c.target.battery_kwh for c in arrivals], float),
+            max_discharge_kw=np.array([car.max_discharge_kw for car in arrivals], float),
+            lend_kwh=np.array([car.lend_kwh for car in arrivals], float),
+            solar_only=np.array([car.solar_only for car in arrivals], bool),
         )
 
     def deadline_s(self, now_s: float) -> Floats:
@@ -114,6 +120,8 @@ class Answered(Columns):
     group: list[str]
     plain_kw: Floats
     """What plain load balancing would give it."""
+    discharge_kw: Floats
+    """What it is to lend. Its `power_kw` is then zero."""
 
     @classmethod
     def blank(cls, count: int) -> Self:
@@ -129,6 +137,7 @@ class Answered(Columns):
             planned_end_s=np.full(count, np.nan),
             group=[""] * count,
             plain_kw=np.zeros(count),
+            discharge_kw=np.zeros(count),
         )
 
 
@@ -152,6 +161,9 @@ class Done(Columns):
     """How long it has refused power, having had some."""
     plain_kwh: Floats
     """What plain load balancing would have offered it."""
+    lent_kwh: Floats
+    refill_kwh: Floats
+    """What it takes to give that back. It comes on top of the request."""
 
     @classmethod
     def blank(cls, count: int, now_s: float) -> Self:
@@ -168,6 +180,8 @@ class Done(Columns):
             pauses=np.zeros(count, int),
             full_for_s=np.zeros(count),
             plain_kwh=np.zeros(count),
+            lent_kwh=np.zeros(count),
+            refill_kwh=np.zeros(count),
         )
 
 
@@ -276,6 +290,11 @@ class Cars(Columns):
         return self.done.full_for_s >= FULL_S
 
     @property
+    def gained_kwh(self) -> Floats:
+        """How far it is above its level on arrival, in kWh at the meter."""
+        return self.done.delivered_kwh - self.done.refill_kwh
+
+    @property
     def has_failed(self) -> Bools:
         """Cars that take nothing, and are surely not full."""
         return self.condition.stop >= Stop.AFTER_OUR_CHANGE
@@ -306,7 +325,7 @@ class Cars(Columns):
 
     @property
     def first_left_kwh(self) -> Floats:
-        return self._short_of(self.asked.first_kwh)
+        return self._short_of(self.asked.first_kwh - self.done.refill_kwh)
 
     @property
     def likely_kwh(self) -> Floats:
@@ -331,6 +350,9 @@ class Cars(Columns):
         return np.minimum(np.where(asked.has_departure, np.inf, median_s), asked.departure_s)
 
     def _short_of(self, total_kwh: Floats) -> Floats:
-        short_kwh = np.minimum(total_kwh, self.response.full_kwh) - self.done.delivered_kwh
+        done = self.done
+        short_kwh = (
+            np.minimum(total_kwh + done.refill_kwh, self.response.full_kwh) - done.delivered_kwh
+        )
         short_kwh[short_kwh <= DONE_KWH] = 0
         return short_kwh

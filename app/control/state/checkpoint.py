@@ -68,6 +68,10 @@ class Checkpoint(Struct):
     """None if the site has no meter, or the run no regulator."""
     regulation: Regulation = field(default_factory=Regulation)
     let_downs: LetDowns = field(default_factory=LetDowns)
+    battery_totals: dict[str, tuple[float, float]] = {}
+    """Each battery's kWh in and out, as far as they are in the books."""
+    battery_planned_kw: Floats = field(default_factory=lambda: np.zeros(0))
+    """The batteries' total in each slot from the present one."""
     solar: Solar | None = None
     """None until there has been a solar reading or forecast."""
 
@@ -106,7 +110,7 @@ class Checkpoint(Struct):
         rewound = structs.replace(
             self, now_s=now_s, cars=cars, queues=Queues(), reserve=None, meters=meters, peak=peak
         )
-        return structs.replace(rewound, bounds=None, regulation=Regulation())
+        return structs.replace(rewound, bounds=None, regulation=Regulation(), battery_totals={})
 
     def set_aside(self, reading: SetAside) -> None:
         self.doubted = (*self.doubted, reading)[-MOST_DOUBTED:]

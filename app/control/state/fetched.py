@@ -24,6 +24,7 @@ class Fetched(NamedTuple):
         for car, name in enumerate(charger_ids if polls else ()):
             if poll := polls.get(name):
                 table[:, car] = structs.astuple(poll)
+        table[0] = np.maximum(table[0], 0)  # a discharge frees no headroom
         return cls(*table)
 
     def silent(self, slot_end_s: float) -> Bools:

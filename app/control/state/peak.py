@@ -31,7 +31,7 @@ class Peak(Struct, frozen=True):
         start_s, width = billing.period_start_s(site, now_s), site.window_width_slots
         by_slot = dict(self.open_kwh)
         for used in usage:
-            by_slot[used.slot] = by_slot.get(used.slot, 0) + used.cars_kwh + used.building_kwh
+            by_slot[used.slot] = by_slot.get(used.slot, 0) + used.grid_kwh
         first_open = (slot_of(now_s) - OPEN_SLOTS) // width
         windows: dict[int, float] = {}
         for slot, energy_kwh in by_slot.items():

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 from msgspec import Struct, field
 
+from app.control.state.batteries import BatteryPlan, States
 from app.control.state.cars import Cars
 from app.forecast.solar import Output
 from app.model.arrays import Bools, Floats, Ints
@@ -31,6 +32,9 @@ class Bounds(Struct, frozen=True):
     """Per limit row: the load of chargers that we cannot cut."""
     grace_s: float
     """As in the decision's inputs. Zero on a simulated clock."""
+    batteries: BatteryPlan | None = None
+    discharge_kw: Floats | None = None
+    """What each car lends; None if none does."""
 
     @classmethod
     def of(cls, cars: Cars, grace_s: float) -> Self:
@@ -38,7 +42,9 @@ class Bounds(Struct, frozen=True):
         power_kw, count = cars.answered.power_kw, len(cars)
         order, is_uncontrolled = np.arange(count), np.zeros(count, bool)
         reason = cars.answered.reason
-        return cls(power_kw, power_kw, order, reason, is_uncontrolled, np.zeros(1), grace_s)
+        lent_kw = cars.answered.discharge_kw if cars.answered.discharge_kw.any() else None
+        rest = is_uncontrolled, np.zeros(1), grace_s, None, lent_kw
+        return cls(power_kw, power_kw, order, reason, *rest)
 
 
 class OfferLog(Struct, frozen=True):
@@ -105,6 +111,8 @@ class StepTest(Struct, frozen=True):
     """For each part of its load."""
     is_void: Bools
     """For each part: later setpoints have taken the change back."""
+    storage: Floats = field(default_factory=lambda: np.zeros(4))
+    """The part of `shown` that was storage's."""
 
 
 class Trust(Struct, frozen=True):
@@ -154,6 +162,12 @@ class Observation(Struct, frozen=True):
     cuts_seen_s: float = 0
     """When a reading last showed that the cars had followed every cut."""
     trust: Trust = field(default_factory=Trust)
+    storage: Floats = field(default_factory=lambda: np.zeros(4))
+    """The part of `shown` that is the batteries', less what cars lend."""
+    false_surplus_kw: float = 0
+    """The part of the building's surplus that came with the cars' own draw, so is not the sun."""
+    imported_s: float = 0
+    """When it last showed no export."""
 
 
 class Pause(Struct, frozen=True):
@@ -173,3 +187,9 @@ class Regulation(Struct, frozen=True):
     """When a car that had power last left."""
     solar: dict[str, Output] = {}
     """Each solar meter's latest reading, which the next decision takes."""
+    batteries: States = {}
+    """Runs with no regulator keep theirs here too."""
+
+    def emptied(self) -> "Regulation":
+        """Return the state with nothing but the batteries."""
+        return Regulation(batteries=self.batteries)

@@ -54,6 +54,8 @@ _PATTERNS = {
     "max_power_kw": ("(max(imum)?|rated|peak|charger)(charging)?(power(k?w)?|kw)",),
     "stated_departure": (f"(userinputs)?(stated|requested|planned)departure{_WHEN}",),
     "stated_energy_kwh": (f"(stated|requested)energy{_WH}|(userinputs)?kwhrequested",),
+    "max_discharge_kw": ("max(imum)?discharge?(ing)?(power)?(k?w)?",),
+    "lend_kwh": (f"lend(able)?(energy)?{_WH}",),
     "arrival_zone": ("(start|arrival)timezone", "timezone|tz"),
     "departure_zone": ("(end|departure)timezone", "timezone|tz"),
 }

@@ -61,8 +61,8 @@ class RowReader:
         self.zones = {field: self._zone(field) for field in columns}
         self.amounts: dict[str, list[float | None]] = {
             field: self._amounts(field)
-            for field in ("energy_kwh", "max_power_kw", "stated_energy_kwh", "duration")
-            if field in columns
+            for field in columns
+            if field.endswith(("_kwh", "_kw")) or field == "duration"
         }
         if "meter_start" in columns and "meter_stop" in columns:
             self.texts["energy_kwh"], self.amounts["energy_kwh"] = self._between_meter_values()
@@ -95,6 +95,8 @@ class RowReader:
             self._stated_departure_s(row, arrival_s),
             self._optional("stated_energy_kwh", row, MAX_ENERGY_KWH) or None,
             _name(self._text("driver_id", row)) or None,
+            self._optional("max_discharge_kw", row, MAX_POWER_KW),
+            self._optional("lend_kwh", row, MAX_ENERGY_KWH),
         )
 
     def _texts(self, field: str) -> list[str]:
@@ -141,7 +143,7 @@ class RowReader:
         units = (*unit_words, ending[0] if ending else "")
         factor = next((_SCALES[word] for word in units if word in _SCALES), None)
         if factor is None:
-            unit, small = ("kW", "W") if field == "max_power_kw" else ("kWh", "Wh")
+            unit, small = ("kW", "W") if field.endswith("_kw") else ("kWh", "Wh")
             if median([value for value in values if value and value > 0] or [0]) > 500:
                 raise InputError(
                     where, f"looks like {small}; add ({small}) or ({unit}) to its name"

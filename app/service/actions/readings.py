@@ -10,7 +10,7 @@ from redis import RedisError
 
 from app.files import limits
 from app.model.errors import InputError
-from app.model.events import BuildingReading, CarReading, Event
+from app.model.events import BatteryReading, BuildingReading, CarReading, Event
 from app.model.meters import timeout_s
 from app.model.results import Session
 from app.model.site import Site
@@ -30,6 +30,8 @@ LAST_WORD_S = 300
 """A charger's reading is its last car's for this long after that session closed."""
 REPLAN_S = 1.0
 """How long a post waits for the new plan that it calls for. Its cut has gone out before."""
+MOST_OF_RATING, IMPOSSIBLE_RATINGS = 1.2, 10
+"""Above so many times its capacity and its power, a battery's reading is in the wrong unit."""
 MAX_LATE = 2000
 """Readings of closed sessions in one post. Each costs queries while the site is locked."""
 
@@ -53,6 +55,8 @@ class Posted(Struct, frozen=True):
     includes_chargers: bool = False
     every_s: float | None = None
     solar_id: str | None = None
+    battery_id: str | None = None
+    stored_kwh: float | None = None
 
     @property
     def is_of_a_car(self) -> bool:
@@ -63,7 +67,25 @@ class Posted(Struct, frozen=True):
         shown = self.energy_kwh, 0 if is_bare else self.power_kw, self.current_a
         return CarReading(session_id, at_s, *shown, self.soc_percent, self.status, self.error)
 
-    def of_building(self, site: Site, at_s: float) -> BuildingReading:
+    def of_site(self, site: Site, at_s: float) -> regulator.Reading:
+        return self._of_battery(site, at_s) if self.battery_id else self._of_building(site, at_s)
+
+    def _of_battery(self, site: Site, at_s: float) -> BatteryReading:
+        battery, prefix = site.battery(self.battery_id or ""), self.prefix
+        if battery is None:
+            raise InputError(f"{prefix}battery_id", f"there is no battery {self.battery_id!r}")
+        stored_kwh, rated_kw = self.stored_kwh, max(battery.max_charge_kw, battery.max_discharge_kw)
+        if stored_kwh is None:
+            stored_kwh = (self.soc_percent or 0) / 100 * battery.capacity_kwh
+        if stored_kwh > MOST_OF_RATING * battery.capacity_kwh:
+            cause = f"is far above the battery's capacity_kwh of {battery.capacity_kwh:g}"
+            raise InputError(f"{prefix}stored_kwh", cause)
+        if rated_kw and abs(self.power_kw or 0) > IMPOSSIBLE_RATINGS * rated_kw:
+            raise InputError(f"{prefix}power_kw", f"is far above the battery's {rated_kw:g} kW")
+        fresh_s = self.every_s and timeout_s(self.every_s)
+        return BatteryReading(battery.id, at_s, stored_kwh, self.power_kw, fresh_s)
+
+    def _of_building(self, site: Site, at_s: float) -> BuildingReading:
         check_circuit(site, self.circuit, self.prefix, "load_a" if self.load_a else None)
         loads, fresh_s = (
             (self.load_kw, self.solar_kw, self.load_a),
@@ -101,10 +123,10 @@ def regulate(service: Service, site_id: str, posted: Sequence[Posted], wait_s: f
         found = regulator.current(service, site_id)
         if found and all(_is_plain(reading, found) for reading in posted):
             site, now_s = found.live.site, found.now_s
-            of_building = [
-                p.of_building(site, p.at_s or now_s) for p in posted if not p.is_of_a_car
-            ]
-            has_news = regulator.step(service, found, sorted(of_building, key=lambda r: r.at_s))
+            of_site = [p.of_site(site, p.at_s or now_s) for p in posted if not p.is_of_a_car]
+            # A meter's reading is understood only with the batteries' of the same time.
+            of_site.sort(key=lambda r: (r.at_s, isinstance(r, BuildingReading)))
+            has_news = regulator.step(service, found, of_site)
             if has_news:
                 replan(service, site_id).join(wait_s)
             return has_news is not None
@@ -152,7 +174,7 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
         if not p.is_of_a_car:
             if only_charger is not None:
                 raise ForbiddenError("Authorization", "this key posts only its car's readings")
-            events.append(p.of_building(locked.site, at_s))
+            events.append(p.of_site(locked.site, at_s))
         elif (name := owners.session_id(p, at_s)) in owners.open:
             events.append(p.of_car(str(name), at_s))
         elif name is not None and p.energy_kwh is not None:

@@ -80,6 +80,7 @@ def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arriv
         charge_now=old.charge_now,
         first_kwh=old.first_kwh,
         priority=old.priority,
+        solar_only=old.solar_only,
     )
     arrival = _arrival(locked, old.session_id, with_target_of(old, request))
     return replace(arrival, since_s=old.arrival_s, resumed_kwh=old.delivered_kwh)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from anyio import to_thread
+from msgspec import structs
 from redis import RedisError
 
 from app.model.keys import REPORTERS, SETPOINT_READERS, Key
@@ -21,6 +22,7 @@ from app.service.errors import ForbiddenError, UnavailableError
 from app.service.publish import rebuild
 from app.store.postgres.queries import polls
 from app.store.redis.live import (
+    BATTERIES,
     QUEUES,
     SETPOINTS,
     Published,
@@ -89,7 +91,7 @@ class SetpointFeed:
             wait_s = min(wait_s, WAIT_WITHOUT_REDIS_S)
         end_s, site_id = time.monotonic() + wait_s, last.poller.site_id
         had = latest = last.published
-        while (latest.slot_start, latest.items) == (had.slot_start, had.items):
+        while structs.replace(latest, was_awaited=had.was_awaited) == had:
             if latest.was_awaited:
                 self.reviser.start(site_id)
             if self.waiters.is_closing or time.monotonic() >= end_s:
@@ -131,7 +133,10 @@ def _from_postgres(service: Service, poller: Poller) -> Published:
     """What the poll script does, for when Redis cannot."""
     fresh, charger_id = rebuild(service, poller.site_id), poller.charger_id
     items = fresh.fields.get(SETPOINTS if charger_id is None else charger_field(charger_id))
-    if not poller.counts or charger_id is None or items is None:
+    if charger_id is None:
+        batteries = fresh.fields[BATTERIES].encode()
+        return Published(fresh.slot_start.encode(), (items or "").encode(), False, batteries)
+    if not poller.counts or items is None:
         return Published(fresh.slot_start.encode(), (items or "").encode())
     if items and fresh.valid_until_s <= service.clock.expired_before_s():
         expiry = iso(fresh.valid_until_s)

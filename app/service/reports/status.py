@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from msgspec import Struct
 
-from app.control import readout
+from app.control import batteries, readout
 from app.control.metering import solar_readings
 from app.model.arrays import Floats
 from app.model.codec import decode
@@ -26,6 +26,8 @@ class Status(Struct, frozen=True):
     planned_kw: Floats
     shadows: list[shadows.ShadowState]
     solar: solar_readings.SolarState | None
+    batteries: list[batteries.BatteryStatus]
+    battery_planned_kw: Floats
 
     @property
     def degraded(self) -> tuple[str, ...]:
@@ -67,7 +69,9 @@ def of_site(service: Service, site_id: str) -> Status:
     checkpoint = present.checkpoint_of(service, row)
     summary = present.summary_of(row, checkpoint)
     solar = solar_readings.state(row.site, checkpoint, now_s)
-    return Status(now_s, row, summary, readout.planned_kw(checkpoint), states, solar)
+    storage = batteries.statuses(row.site, checkpoint.regulation.batteries, now_s)
+    planned_kw, battery_kw = readout.planned_kw(checkpoint), checkpoint.battery_planned_kw
+    return Status(now_s, row, summary, planned_kw, states, solar, storage, battery_kw)
 
 
 def history(

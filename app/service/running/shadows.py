@@ -12,7 +12,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.model.codec import decode, encode
 from app.model.events import Inputs
-from app.model.results import Setpoint
+from app.model.results import BatterySetpoint, Setpoint
 from app.model.slots import slot_of
 from app.service.actions.sites import check_exists
 from app.service.context import Service
@@ -46,7 +46,9 @@ def catch_up(service: Service, site_id: str, *, wait: bool = True) -> None:
         conn.commit()
 
 
-def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Setpoint]]:
+def setpoints(
+    service: Service, site_id: str, policy: str
+) -> tuple[int, list[Setpoint], list[BatterySetpoint]]:
     """The slot of the shadow's latest decision, and its setpoints."""
     catch_up(service, site_id)
     with service.db.begin() as conn:
@@ -58,10 +60,9 @@ def setpoints(service: Service, site_id: str, policy: str) -> tuple[int, list[Se
         raise NotFoundError("policy", f"{policy!r} is not among this site's shadows ({on})")
     if error := states[policy].error:
         raise UnavailableError("policy", f"this shadow's last decision failed: {error}")
-    checkpoint = decode(row.checkpoint, Checkpoint)
-    return slot_of(checkpoint.now_s), readout.setpoints(
-        sites.parse_settings(row.settings), checkpoint
-    )
+    site, checkpoint = sites.parse_settings(row.settings), decode(row.checkpoint, Checkpoint)
+    batteries = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
+    return slot_of(checkpoint.now_s), readout.setpoints(site, checkpoint), batteries
 
 
 def _advance(

@@ -1,7 +1,7 @@
 """The live state in Redis: a copy of what Postgres has committed, shaped for one-trip reads.
 
     PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
-    PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, queues with their plans;
+    PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, batteries, queues;
                       c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited;
                       bays, and b:CHARGER for each: what stations' connectors are to be sent;
                       plan, regulation and its version, if the site has a meter
@@ -52,6 +52,7 @@ _SILENT = "Redis does not answer"
 SETPOINTS = "setpoints"
 QUEUES = "queues"
 BAYS = "bays"
+BATTERIES = "batteries"
 PLAN, REGULATION = "plan", "regulation"
 OVERTAKEN = -1
 
@@ -108,6 +109,8 @@ class Published(Struct, frozen=True):
     items: bytes
     was_awaited: bool = False
     """The site's last decision was waiting for this poll."""
+    batteries: bytes | None = None
+    """Beside the whole site's setpoints."""
 
 
 class LivePolls(Struct, frozen=True):
@@ -269,7 +272,7 @@ class LiveState:
     ) -> tuple[Any, ...]:
         fields: dict[str, str | bytes] = {**new.fields, **more}
         if SETPOINTS in new.fields:  # long polls are woken only when the stamp changes
-            news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS]
+            news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS] + new.fields[BATTERIES]
             fields["stamp"] = hashlib.blake2b(news.encode()).hexdigest()
         if step:
             fields |= {"version": str(step.after_version + 1), REGULATION: step.state}

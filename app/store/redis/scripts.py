@@ -63,10 +63,11 @@ if ARGV[5] ~= '' and redis.call('HGET', KEYS[3], ARGV[5]) ~= ARGV[6] then return
 local serial = redis.call('HGET', KEYS[1], site)
 if not serial then return {} end
 local field = charger == '' and 'setpoints' or 'c:' .. charger
-local slot_start, items, valid_until, awaited = unpack(
-    redis.call('HMGET', KEYS[2], 'slot_start', field, 'valid_until_s', 'w:' .. charger))
+local slot_start, items, valid_until, awaited, batteries = unpack(redis.call(
+    'HMGET', KEYS[2], 'slot_start', field, 'valid_until_s', 'w:' .. charger, 'batteries'))
 if not slot_start or tonumber(valid_until) <= now then return {} end
 local answer = {slot_start, items or ''}
+if charger == '' then return {slot_start, items or '', 0, batteries or ''} end
 if recording == 'none' then return answer end
 
 local last = redis.call('HGET', KEYS[4], charger)

@@ -1,0 +1,36 @@
+"""The load that one kW of each battery puts on the limits and on the meters."""
+
+import numpy as np
+
+from app.control.limits.building import amps_per_kw
+from app.control.limits.wiring import Row
+from app.model.arrays import Bools, Floats
+from app.model.site import PHASES, Battery, Site
+
+
+def at_meter(site: Site, circuit_id: str | None) -> Floats:
+    """Return rows for kW, L1, L2 and L3, by battery, at a circuit or at the site's connection."""
+    return np.array([_load(site, each, circuit_id) for each in site.batteries]).reshape(-1, 4).T
+
+
+def on_rows(site: Site, rows: tuple[Row, ...]) -> Floats:
+    """Return limit rows × batteries. A battery's own imbalance is not limited."""
+    draw = np.zeros((len(rows), len(site.batteries)))
+    for place, row in enumerate(rows):
+        if row.kind != "imbalance":
+            draw[place] = at_meter(site, row.circuit)[0 if row.kind == "kw" else 1 + row.phase]
+    return draw
+
+
+def is_connection(rows: tuple[Row, ...]) -> Bools:
+    """Return the row that a discharge may lift: the site's `limit_kw`, and never a fuse."""
+    return np.array([row.circuit is None for row in rows], bool)
+
+
+def _load(site: Site, battery: Battery, circuit_id: str | None) -> Floats:
+    above = site.feeders(battery.circuit) if battery.circuit else [c.id for c in site.mains]
+    if circuit_id is not None and circuit_id not in above:
+        return np.zeros(4)
+    even_a = amps_per_kw(site, circuit_id)
+    is_on = np.isin(PHASES, battery.phases) & (even_a > 0)
+    return np.append(1, is_on * even_a.sum() / max(is_on.sum(), 1))

@@ -1,0 +1,183 @@
+"""The batteries from second to second: they hold the site's import within the plan's band.
+
+Cars come first. A battery charges only in the headroom that they leave, and goes on discharging
+for as long as they may be using its power.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from app.control.limits.batteries import is_connection, on_rows
+from app.control.limits.building import Meters, other_loads
+from app.control.limits.limits import Limits
+from app.control.limits.wiring import Row
+from app.control.regulator.timing import Timing
+from app.control.state.batteries import BatteryPlan, BatteryState, States
+from app.control.state.checkpoint import VALID_PAST_SLOT_S
+from app.model.arrays import Floats
+from app.model.events import BatteryReading
+from app.model.site import Battery, Site
+from app.model.slots import SLOT_H, SLOT_S
+
+DEAD_BAND_SHARE = 0.01
+"""Of a battery's rating. A smaller change of its setpoint is sent only for a limit."""
+BOOST_H = (SLOT_S + VALID_PAST_SLOT_S) / 3600
+"""Cars use a discharge only if the stored energy would outlast their setpoints."""
+
+
+class Known(NamedTuple):
+    """A battery whose reading is fresh."""
+
+    place: int
+    battery: Battery
+    state: BatteryState
+    takes_setpoints: bool
+
+
+def known(site: Site, states: States, now_s: float) -> Iterator[Known]:
+    for place, battery in enumerate(site.batteries):
+        if (state := states.get(battery.id)) and now_s < state.stale_s(site):
+            yield Known(place, battery, state, state.takes_setpoints(site, battery, now_s))
+
+
+def moved_to(site: Site, states: States, now_s: float) -> States:
+    """Return the states at a later time, without those of batteries that were removed."""
+    return {
+        battery.id: state.moved_to(site, battery, max(now_s, state.at_s))
+        for battery in site.batteries
+        if (state := states.get(battery.id))
+    }
+
+
+def observe(site: Site, states: States, reading: BatteryReading, timing: Timing) -> States:
+    """Return the states with this reading, unless a newer one covers it."""
+    battery, last = site.battery(reading.battery_id), states.get(reading.battery_id)
+    if battery is None or (last and (reading.is_start or reading.at_s < last.read_s)):
+        return states
+    state = last or BatteryState(reading.at_s, reading.stored_kwh)
+    state = state.moved_to(site, battery, max(reading.at_s, state.at_s))
+    return states | {battery.id: state.after_reading(battery, reading, timing.cut_s)}
+
+
+def power_range_kw(site: Site, states: States, now_s: float) -> Floats:
+    """Return rows of each battery's lowest, likely and highest power. An unknown one has none."""
+    table = np.zeros((3, len(site.batteries)))
+    for place, _, state, _ in known(site, states, now_s):
+        table[:, place] = state.range_kw[0], state.power_kw, state.range_kw[1]
+    return table
+
+
+def load_beside_cars(
+    site: Site,
+    rows: tuple[Row, ...],
+    states: States,
+    plan: BatteryPlan | None,
+    timing: Timing,
+    now_s: float,
+) -> Floats:
+    """Return, for each limit row, the batteries' load that the cars cannot have.
+
+    That is any charging which we cannot cut, less the planned discharge that has been measured.
+    """
+    uncut_kw, boost_kw = np.zeros(len(site.batteries)), 0.0
+    for place, battery, state, takes_setpoints in known(site, states, now_s):
+        is_off = state.off_since_s is not None and now_s >= state.off_since_s + timing.cut_s
+        if is_off or not takes_setpoints:
+            uncut_kw[place] = max(state.power_kw - max(state.setpoint_kw, 0), 0)
+        if takes_setpoints and plan:
+            measured_kw = state.power_kw if state.is_simulated else state.measured_kw or 0
+            lasting_kw = state.usable_kwh(battery) / BOOST_H
+            boost_kw += max(min(-measured_kw, -plan.target_kw[place], lasting_kw), 0)
+    load: Floats = on_rows(site, rows) @ uncut_kw - boost_kw * is_connection(rows)
+    return load
+
+
+def headroom(site: Site, limits: Limits, meters: Meters, cars_kw: Floats, now_s: float) -> Floats:
+    """Return what the building and the cars leave of each limit row; negative if they pass it."""
+    others = other_loads(site, limits.rows, meters, now_s, 1)
+    building = np.array([other.expected[0] if other else 0 for other in others])
+    left: Floats = limits.limit[:, 0] - building - limits.draw @ cars_kw
+    return left
+
+
+def follow(
+    site: Site,
+    plan: BatteryPlan,
+    states: States,
+    rest_kw: float | None,
+    limits: Limits,
+    left: Floats,
+    timing: Timing,
+    now_s: float,
+) -> States:
+    """Return the states with their new setpoints.
+
+    `rest_kw` is the site's import without the batteries, and `left` is as `headroom` gives it.
+    While the import is not known, the batteries are idle.
+    """
+    states = moved_to(site, states, now_s)
+    setpoints_kw = dict.fromkeys(states, 0.0)
+    if rest_kw is not None:
+        batteries = list(known(site, states, now_s))
+        setpoints_kw |= _setpoints_kw(site, plan, batteries, rest_kw, limits, left, timing)
+    return {name: s.after_setpoint(setpoints_kw[name], timing.cut_s) for name, s in states.items()}
+
+
+def _setpoints_kw(
+    site: Site,
+    plan: BatteryPlan,
+    batteries: list[Known],
+    rest_kw: float,
+    limits: Limits,
+    left: Floats,
+    timing: Timing,
+) -> dict[str, float]:
+    draw, setpoints_kw = on_rows(site, limits.rows), {}
+    # A fuse carries as much in either direction.
+    span = limits.limit[:, 0] + [row.limit for row in limits.rows]
+    for place, _, state, takes_setpoints in batteries:
+        if not takes_setpoints:
+            rest_kw, left = rest_kw + state.power_kw, left - draw[:, place] * max(state.power_kw, 0)
+    ours = [each for each in batteries if each.takes_setpoints]
+    for (place, battery, state, _), want_kw in zip(
+        ours, _wanted_kw(plan, ours, rest_kw), strict=True
+    ):
+        own, is_on = draw[:, place], draw[:, place] > 0
+        out_kw, in_kw = _reach_kw(battery, state)
+        high_kw = min(in_kw, (left[is_on] / own[is_on]).min(initial=np.inf))
+        if not battery.charges_from_grid:
+            high_kw = min(high_kw, max(-rest_kw, 0))
+        back_kw = ((span - left)[is_on] / own[is_on]).min(initial=np.inf)
+        low_kw = -max(min(out_kw, back_kw, rest_kw + site.storage_export_kw), 0)
+        band_kw = DEAD_BAND_SHARE * max(battery.max_charge_kw, battery.max_discharge_kw)
+        if timing.cut_s and want_kw and abs(want_kw - state.setpoint_kw) < band_kw:
+            want_kw = state.setpoint_kw
+        power_kw = float(np.trunc(max(min(want_kw, high_kw), low_kw) * 1e6) / 1e6) + 0.0
+        setpoints_kw[battery.id] = power_kw
+        rest_kw, left = rest_kw + power_kw, left - own * power_kw
+    return setpoints_kw
+
+
+def _reach_kw(battery: Battery, state: BatteryState) -> tuple[float, float]:
+    """Return the most that it can discharge and charge for a whole slot."""
+    return (
+        min(battery.max_discharge_kw, state.usable_kwh(battery) / SLOT_H),
+        min(battery.max_charge_kw, state.space_kwh(battery) / SLOT_H),
+    )
+
+
+def _wanted_kw(plan: BatteryPlan, batteries: list[Known], rest_kw: float) -> list[float]:
+    """Share the total that keeps the band: by the targets, and beyond them by what each can do."""
+    target_kw = plan.target_kw[[each.place for each in batteries]]
+    total_kw = min(max(target_kw.sum(), plan.lowest_kw - rest_kw), plan.highest_kw - rest_kw)
+    reach_kw = np.array(
+        [_reach_kw(each.battery, each.state)[int(total_kw > 0)] for each in batteries]
+    )
+    sign, wanted_kw = np.sign(total_kw), np.zeros(len(batteries))
+    for most_kw in (np.clip(sign * target_kw, 0, reach_kw), reach_kw):
+        more_kw = most_kw - wanted_kw
+        wanted_kw += more_kw * min((abs(total_kw) - wanted_kw.sum()) / max(more_kw.sum(), 1e-9), 1)
+    signed_kw: list[float] = (sign * wanted_kw).tolist()
+    return signed_kw

@@ -1,0 +1,131 @@
+"""What is known of each battery, and what a decision asks of them."""
+
+from typing import Self
+
+import numpy as np
+from msgspec import Struct, structs
+
+from app.model.arrays import Floats
+from app.model.events import BatteryReading
+from app.model.site import Battery, Site
+
+OFF_SHARE, OFF_KW = 0.1, 0.3
+"""A battery is off its setpoint if it misses by this share of it, plus these kW."""
+TAPER_SHARE = 0.1
+"""Within this share of full or of its reserve, a battery may do less than it is told."""
+IGNORES_S, STAND_BACK_S = 180, 1800
+"""One that stays off its setpoint for that long is only watched for this long."""
+
+
+class BatteryState(Struct, frozen=True):
+    at_s: float
+    """The level and the two totals are as of this time."""
+    stored_kwh: float
+    power_kw: float = 0
+    """What it is believed to do since then. Negative discharges."""
+    charged_kwh: float = 0
+    discharged_kwh: float = 0
+    serial: tuple[float, int] = (0, 0)
+    """The time of its last reading, and a count of readings."""
+    timeout_s: float | None = None
+    measured_kw: float | None = None
+    is_simulated: bool = False
+    setpoint_kw: float = 0
+    set_s: float = 0
+    range_kw: tuple[float, float] = (0, 0)
+    """The lowest and the highest power that a meter may be showing of it."""
+    off_since_s: float | None = None
+    """Since when its readings have missed its setpoint."""
+    watched_until_s: float = 0
+
+    @property
+    def read_s(self) -> float:
+        return self.serial[0]
+
+    def stale_s(self, site: Site) -> float:
+        timeout_s = min(self.timeout_s or np.inf, site.meter_timeout_s)
+        return np.inf if self.is_simulated else self.read_s + timeout_s
+
+    def takes_setpoints(self, site: Site, battery: Battery, now_s: float) -> bool:
+        return battery.controlled and self.watched_until_s <= now_s < self.stale_s(site)
+
+    def usable_kwh(self, battery: Battery) -> float:
+        """Return what it can give out before it reaches its reserve."""
+        return max(self.stored_kwh - battery.reserve_kwh, 0) * battery.one_way
+
+    def space_kwh(self, battery: Battery) -> float:
+        """Return what it can take in before it is full."""
+        return max(battery.capacity_kwh - self.stored_kwh, 0) / battery.one_way
+
+    def moved_to(self, site: Site, battery: Battery, now_s: float) -> Self:
+        """Return it at a later time. Nothing is counted once it has gone stale."""
+        hours = max(min(now_s, self.stale_s(site)) - self.at_s, 0) / 3600
+        in_kwh, out_kwh = max(self.power_kw, 0) * hours, max(-self.power_kw, 0) * hours
+        in_kwh = min(in_kwh, self.space_kwh(battery))
+        out_kwh = min(out_kwh, self.stored_kwh * battery.one_way)
+        return structs.replace(
+            self,
+            at_s=now_s,
+            stored_kwh=self.stored_kwh + in_kwh * battery.one_way - out_kwh / battery.one_way,
+            charged_kwh=self.charged_kwh + in_kwh,
+            discharged_kwh=self.discharged_kwh + out_kwh,
+        )
+
+    def after_reading(self, battery: Battery, reading: BatteryReading, lag_s: float) -> Self:
+        """`lag_s` is how long a battery may take to follow, and a meter to show that."""
+        at_s = reading.at_s
+        power_kw = self.setpoint_kw if reading.power_kw is None else reading.power_kw
+        seen_kw = [power_kw, *([self.power_kw] if at_s < self.read_s + lag_s else [])]
+        seen_kw += self.range_kw if at_s < self.set_s + lag_s else ()
+        read = structs.replace(
+            self,
+            stored_kwh=min(reading.stored_kwh, battery.capacity_kwh),
+            power_kw=power_kw,
+            serial=(at_s, self.serial[1] + 1),
+            timeout_s=reading.timeout_s,
+            measured_kw=reading.power_kw,
+            is_simulated=reading.is_start,
+            range_kw=(min(seen_kw), max(seen_kw)),
+        )
+        if not read._is_off(battery):
+            return structs.replace(read, off_since_s=None)
+        since_s = at_s if self.off_since_s is None else self.off_since_s
+        ignores = battery.controlled and at_s >= since_s + IGNORES_S
+        until_s = at_s + STAND_BACK_S if ignores else self.watched_until_s
+        return structs.replace(read, off_since_s=since_s, watched_until_s=until_s)
+
+    def _is_off(self, battery: Battery) -> bool:
+        told_kw, near_kwh = self.setpoint_kw, TAPER_SHARE * battery.capacity_kwh
+        left_kwh = self.space_kwh(battery) if told_kw > 0 else self.usable_kwh(battery)
+        low_kw, high_kw = sorted([told_kw, 0 if left_kwh < near_kwh else told_kw])
+        margin_kw = OFF_SHARE * abs(told_kw) + OFF_KW
+        return not low_kw - margin_kw <= self.power_kw <= high_kw + margin_kw
+
+    def after_setpoint(self, setpoint_kw: float, lag_s: float) -> Self:
+        """With no lag, as on a simulated clock, one that has been following does so immediately."""
+        if setpoint_kw == self.setpoint_kw:
+            return self
+        told = structs.replace(self, setpoint_kw=setpoint_kw, set_s=self.at_s)
+        if lag_s or self.off_since_s is not None:
+            both_kw = (*self.range_kw, setpoint_kw)
+            return structs.replace(told, range_kw=(min(both_kw), max(both_kw)))
+        return structs.replace(told, power_kw=setpoint_kw, range_kw=(setpoint_kw, setpoint_kw))
+
+
+States = dict[str, BatteryState]
+"""By id, for each battery that has been read."""
+
+
+class BatteryPlan(Struct, frozen=True):
+    """Targets for the batteries, from which they move to keep the site's import within a band."""
+
+    target_kw: Floats
+    """For each of the site's batteries."""
+    lowest_kw: float
+    highest_kw: float
+    """The band. Negative is export."""
+
+    @classmethod
+    def self_consumption(cls, site: Site) -> Self:
+        """Return the plan that stores any surplus and covers any load."""
+        return cls(np.zeros(len(site.batteries)), 0, 0)
