@@ -23,12 +23,19 @@ _FORM_WRAPPING_BYTES = 10_000
 _FORM = re.compile(rb"--([^\r\n]{1,200})\r\ncontent-", re.IGNORECASE)
 _OWN_JSON = re.compile(rb'\s*+\{(\s*+\}?\s*+$|.*?"intervals"\s*:)', re.DOTALL)
 _BINARY = {"type": "string", "format": "binary"}
-FILE_BODIES = {
-    "application/octet-stream": {"schema": _BINARY},
-    "multipart/form-data": {
-        "schema": {"type": "object", "properties": {"file": _BINARY}, "required": ["file"]}
-    },
-}
+
+
+def file_bodies(*optional: str) -> dict[str, object]:
+    """Return the OpenAPI content of a body that `files_in` reads."""
+    fields = dict.fromkeys(("file", *optional), _BINARY)
+    form = {"type": "object", "properties": fields, "required": ["file"]}
+    return {
+        "application/octet-stream": {"schema": _BINARY},
+        "multipart/form-data": {"schema": form},
+    }
+
+
+FILE_BODIES = file_bodies()
 
 
 @dataclass(frozen=True)
@@ -123,15 +130,23 @@ async def file_body(request: Request) -> bytes:
 
 def unwrapped(data: bytes) -> tuple[str, bytes]:
     """The file's name and content, from a multipart form if the body is one."""
+    return files_in(data)["file"]
+
+
+def files_in(data: bytes, *optional: str) -> dict[str, tuple[str, bytes]]:
+    """Return the name and content of `file`, and of the `optional` fields that a form has."""
     if not (form := _FORM.match(data)):
-        return "file", data
-    parts: list[Field | File] = []
+        return {"file": ("file", data)}
+    parts: dict[str, Field | File] = {}
     ended: list[bool] = []
+    fields = ("file", *optional)
 
     def keep(part: Field | File) -> None:
-        if parts or part.field_name != b"file":
-            raise InputError("body", "a form holds only `file`, once; options go in the query")
-        parts.append(part)
+        field = (part.field_name or b"").decode(errors="replace")
+        if field in parts or field not in fields:
+            named = " and ".join(f"`{each}`" for each in fields)
+            raise InputError("body", f"a form holds only {named}, once; options go in the query")
+        parts[field] = part
 
     config = {"MAX_MEMORY_FILE_SIZE": len(data)}
     try:
@@ -144,8 +159,14 @@ def unwrapped(data: bytes) -> tuple[str, bytes]:
         ended.clear()
     if not (parts and ended):
         raise InputError("body", "is a multipart form that is damaged or cut short")
-    if isinstance(part := parts[0], Field):
-        return "file", part.value or b""
+    if "file" not in parts:
+        raise InputError("body", "the form lacks `file`")
+    return {field: _content(field, part) for field, part in parts.items()}
+
+
+def _content(field: str, part: Field | File) -> tuple[str, bytes]:
+    if isinstance(part, Field):
+        return field, part.value or b""
     name = (part.file_name or b"").decode(errors="replace")[:128]
     part.file_object.seek(0)
-    return name if name and name.isprintable() else "file", part.file_object.read()
+    return name if name and name.isprintable() else field, part.file_object.read()

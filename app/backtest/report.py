@@ -7,16 +7,19 @@ from app.backtest.compare import Comparison
 from app.backtest.coverage import period
 from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
 from app.backtest.paper.guarantees import Guarantee
+from app.backtest.sizing import Answer
+from app.backtest.world.battery import levels_kwh
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_start
 
 MOST_POINTS = 10_000
 """A month keeps every slot; a longer run is thinned."""
+BATTERY_POWER = "battery power; below zero it discharges"
 HOLDS = {True: "yes", False: "NO"}
 
 
-def report(comparison: Comparison) -> str:
+def report(comparison: Comparison, batteries: Answer | None = None) -> str:
     case, site, results = comparison.case, comparison.site, comparison.results
     page = Page("Driftcharge backtest")
     page.paragraph(comparison.headline() or "", lead=True)
@@ -35,6 +38,8 @@ def report(comparison: Comparison) -> str:
     )
     for remark in (*comparison.remarks(), *(f"Input: {note}." for note in case.notes)):
         page.paragraph(remark)
+    if batteries:
+        _sizes(page, batteries)
 
     loads = {
         name: load_kw(case, run.simulation.drawn_kw, run.simulation.batteries_kw)
@@ -47,6 +52,29 @@ def report(comparison: Comparison) -> str:
     if "lyapunov-paper" in results:
         _guarantees(page, results["lyapunov-paper"].guarantees)
     return page.html()
+
+
+def _sizes(page: Page, answer: Answer) -> None:
+    page.heading("Would a battery pay?")
+    page.paragraph(answer.headline, lead=True)
+    savings = {
+        "with Driftcharge's plan": [own.saving for own in answer.sizes],
+        "self-consumption alone": [own.self_consumption_saving for own in answer.sizes],
+    }
+    page.bars("Yearly saving", [str(own.size) for own in answer.sizes], savings, y_title="a year")
+    page.table(*answer.table())
+    page.paragraph(" ".join(answer.assumptions))
+
+
+def _batteries(comparison: Comparison) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """Return the batteries' total power and stored energy in each slot, by policy."""
+    power_kw, stored_kwh = {}, {}
+    for name, result in comparison.results.items():
+        own = result.simulation.batteries_kw
+        if ran := [battery for battery in comparison.site.batteries if battery.id in own]:
+            power_kw[name] = np.sum([own[each.id] for each in ran], axis=0)
+            stored_kwh[name] = np.sum([levels_kwh(each, own[each.id]) for each in ran], axis=0)
+    return power_kw, stored_kwh
 
 
 def _average_day(
@@ -66,6 +94,8 @@ def _average_day(
     axis = f"hour, {site.timezone}"
     page.lines("Mean price", hours, {"price": by_hour(prices)}, x_title=axis, y_title="per MWh")
     page.lines("Mean load", hours, means, x_title=axis, y_title="kW", hidden=hidden)
+    if means := {name: by_hour(kw) for name, kw in _batteries(comparison)[0].items()}:
+        page.lines(f"Mean {BATTERY_POWER}", hours, means, x_title=axis, y_title="kW", hidden=hidden)
 
 
 def _over_time(
@@ -97,6 +127,13 @@ def _over_time(
         hidden=hidden,
         level=None if site.limit_kw is None else ("site limit", site.limit_kw),
     )
+    power_kw, stored_kwh = _batteries(comparison)
+    if power_kw:
+        means = {name: np.add.reduceat(kw, starts) / width for name, kw in power_kw.items()}
+        title = BATTERY_POWER.capitalize()
+        page.lines(title, times, means, y_title="kW", steps=True, hidden=hidden)
+        levels = {name: highest(kwh) for name, kwh in stored_kwh.items()}
+        page.lines("Battery level", times, levels, y_title="kWh", hidden=hidden)
     costs = {}
     for name, load in loads.items():
         run = comparison.results[name].simulation

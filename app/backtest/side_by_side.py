@@ -1,4 +1,4 @@
-"""Runs several policies on one case, each in a process while there are cores."""
+"""Runs several policies or batteries on one case, each in a process while there are cores."""
 
 import multiprocessing
 import os
@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, MutableSequence, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from app.backtest.case import Case
 from app.backtest.compare import Result, run_policy
@@ -16,9 +16,10 @@ from app.model.site import Site
 LEAST_SLOTS = 1000
 """A shorter case is over before another process has started."""
 REPORT_S = 0.2
+T = TypeVar("T")
 
 _slots_done: MutableSequence[int] = []
-"""In a worker: by policy, and shared with the parent."""
+"""In a worker: by job, and shared with the parent."""
 
 
 def run_policies(
@@ -31,14 +32,25 @@ def run_policies(
     trace: bool,
 ) -> dict[str, Result]:
     """`on_progress` hears how many slots are done, over all the policies."""
-    run = partial(run_policy, case, site, safety=safety, trace=trace)
-    slots, workers = case.end_slot - case.first_slot, min(_cores(), len(policies))
-    if workers > 1 and slots >= LEAST_SLOTS:
-        return _in_processes(run, policies, workers, on_progress)
-    results: dict[str, Result] = {}
-    for name in policies:
-        results[name] = run(name, on_slot=lambda slot: on_progress(slots * len(results) + slot))
+    jobs = [partial(run_policy, case, site, name, safety=safety, trace=trace) for name in policies]
+    return dict(zip(policies, run_jobs(case, jobs, on_progress), strict=True))
+
+
+def run_jobs(
+    case: Case, jobs: Sequence[Callable[..., T]], on_progress: Callable[[int], None]
+) -> list[T]:
+    """Each job plays the case once, and tells its `on_slot` how many slots it has done."""
+    slots, workers = case.end_slot - case.first_slot, workers_for(case, len(jobs))
+    if workers > 1:
+        return _in_processes(jobs, workers, on_progress)
+    results: list[T] = []
+    for job in jobs:
+        results.append(job(on_slot=lambda slot: on_progress(slots * len(results) + slot)))
     return results
+
+
+def workers_for(case: Case, jobs: int) -> int:
+    return min(_cores(), jobs) if case.end_slot - case.first_slot >= LEAST_SLOTS else 1
 
 
 def _cores() -> int:
@@ -46,19 +58,16 @@ def _cores() -> int:
 
 
 def _in_processes(
-    run: Callable[..., Result],
-    policies: Sequence[str],
-    workers: int,
-    on_progress: Callable[[int], None],
-) -> dict[str, Result]:
+    jobs: Sequence[Callable[..., T]], workers: int, on_progress: Callable[[int], None]
+) -> list[T]:
     # A fork would copy the locks of the progress bar's thread and the solver's.
     context = multiprocessing.get_context("spawn")
-    done = context.RawArray("i", len(policies))
+    done = context.RawArray("i", len(jobs))
     with ProcessPoolExecutor(workers, context, _begin, (done,)) as pool:
-        futures = [pool.submit(_work, run, name, index) for index, name in enumerate(policies)]
+        futures = [pool.submit(_work, job, index) for index, job in enumerate(jobs)]
         while wait(futures, REPORT_S).not_done:
             on_progress(sum(done))
-    return {name: future.result() for name, future in zip(policies, futures, strict=True)}
+    return [future.result() for future in futures]
 
 
 def _begin(done: Any) -> None:
@@ -79,5 +88,5 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _work(run: Callable[..., Result], policy: str, index: int) -> Result:
-    return run(policy, on_slot=partial(_slots_done.__setitem__, index))
+def _work(job: Callable[..., T], index: int) -> T:
+    return job(on_slot=partial(_slots_done.__setitem__, index))

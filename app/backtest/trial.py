@@ -1,17 +1,19 @@
-"""What a site would have saved on some past sessions, worked out in a process of its own."""
+"""What a site would have saved on some past sessions, worked out in processes of its own."""
 
 import multiprocessing
 import os
-from collections.abc import Callable
-from multiprocessing.connection import Connection
+from collections.abc import Callable, Sequence
+from multiprocessing.connection import Connection, wait
+from typing import Any
 
 from msgspec import Struct, structs
 
 from app.backtest.case import Case
 from app.backtest.compare import for_same_energy, run_policy
-from app.backtest.side_by_side import follow_parent
+from app.backtest.side_by_side import follow_parent, workers_for
 from app.model.site import Site
 
+MOST_WORKERS = 4
 OWN_SHARE = 0.7
 """Of the work; charging at once is the rest."""
 
@@ -30,53 +32,76 @@ class Verdict(Struct, frozen=True):
 
 
 class Trial:
-    """Apart from the service, so that it holds up no decision and can be stopped."""
+    """Runs jobs apart from the service, so that they hold up no decision and can be stopped."""
 
-    def __init__(self, case: Case, site: Site) -> None:
+    def __init__(self, case: Case, jobs: Sequence[Callable[..., Any]]) -> None:
         context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_work, args=(theirs,), daemon=True)
-        self._process.start()
-        theirs.close()
-        self._task: tuple[Case, Site] | None = case, site
+        self._slots, self._waiting = case.end_slot - case.first_slot, list(enumerate(jobs))
+        self._done = [0.0] * len(jobs)
+        self._results: dict[int, Any] = {}
+        self._busy: dict[Connection, int] = {}
+        self._processes = {}
+        for _ in range(min(workers_for(case, len(jobs)), MOST_WORKERS)):
+            pipe, theirs = context.Pipe()
+            self._processes[pipe] = context.Process(target=_work, args=(theirs,), daemon=True)
+            self._processes[pipe].start()
+            theirs.close()
 
-    def news(self, wait_s: float) -> float | Verdict | None:
-        """The share that is done, or the verdict. Raises `EOFError` if the process has failed."""
-        if self._task:
-            self._pipe.send(self._task)
-            self._task = None
-        found: float | Verdict | None = self._pipe.recv() if self._pipe.poll(wait_s) else None
-        return found
+    def news(self, wait_s: float) -> float | list[Any]:
+        """Return the share that is done, or the results. Raises `EOFError` if a job has failed."""
+        for pipe in self._processes:
+            if self._waiting and pipe not in self._busy:
+                self._busy[pipe], job = self._waiting.pop(0)
+                pipe.send((job, self._slots))
+        ready = wait(list(self._busy), wait_s)
+        for pipe in [each for each in self._busy if each in ready]:
+            index = self._busy[pipe]
+            self._done[index], result = pipe.recv()
+            if result is not None:
+                self._results[self._busy.pop(pipe)] = result
+        if len(self._results) < len(self._done):
+            return round(sum(self._done) / len(self._done), 2)
+        return [self._results[index] for index in sorted(self._results)]
 
     def stop(self) -> None:
-        self._process.kill()
-        self._process.join()
+        for process in self._processes.values():
+            process.kill()
+            process.join()
 
 
 def _work(pipe: Connection) -> None:
     follow_parent()
     os.nice(10)
-    case, site = pipe.recv()
-    slots, told = case.end_slot - case.first_slot, -1.0
+    while True:
+        _run(pipe, *pipe.recv())
 
-    def reporter(before: float, share: float) -> Callable[[int], None]:
-        def report(slot: int) -> None:
-            nonlocal told
-            if (done := round(before + share * slot / slots, 2)) > told:
-                pipe.send(told := done)
 
-        return report
+def _run(pipe: Connection, job: Callable[..., Any], slots: int) -> None:
+    told = -1.0
 
-    own = run_policy(case, site, site.policy, on_slot=reporter(0, OWN_SHARE))
-    rest = reporter(OWN_SHARE, 1 - OWN_SHARE)
-    at_once = run_policy(for_same_energy(case, site, own), site, "greedy", on_slot=rest).figures
+    def report(slot: float) -> None:
+        nonlocal told
+        if (done := round(slot / slots, 2)) > told:
+            pipe.send((told := done, None))
+
+    pipe.send((1.0, job(on_slot=report)))
+
+
+def verdict(case: Case, site: Site, on_slot: Callable[[float], None]) -> Verdict:
+    """A job: the site's own policy, against charging the same energy immediately."""
+    slots = case.end_slot - case.first_slot
+
+    def on_second_run(slot: int) -> None:
+        on_slot(OWN_SHARE * slots + (1 - OWN_SHARE) * slot)
+
+    own = run_policy(case, site, site.policy, on_slot=lambda slot: on_slot(OWN_SHARE * slot))
+    same = for_same_energy(case, site, own)
+    at_once = run_policy(same, site, "greedy", on_slot=on_second_run).figures
     figures = structs.asdict(own.figures)
-    pipe.send(
-        Verdict(
-            policy=site.policy,
-            sessions=own.figures.cars,
-            cost_at_once=(at_once.cost_per_mwh or 0) * own.figures.energy_kwh / 1000,
-            peak_at_once_kw=at_once.peak_kw,
-            **{name: figures[name] for name in Verdict.__struct_fields__ if name in figures},
-        )
+    return Verdict(
+        policy=site.policy,
+        sessions=own.figures.cars,
+        cost_at_once=(at_once.cost_per_mwh or 0) * own.figures.energy_kwh / 1000,
+        peak_at_once_kw=at_once.peak_kw,
+        **{name: figures[name] for name in Verdict.__struct_fields__ if name in figures},
     )

@@ -92,6 +92,7 @@ ROUTES = {
     "PUT /webhook": (ADMINS, {"url": "http://127.0.0.1:9/"}),
     "DELETE /webhook": (ADMINS, None),
     "POST /backtests": (OPERATORS, [PAST]),
+    "POST /backtests/batteries": (OPERATORS, [PAST]),
     "DELETE /prices": (OPERATORS, None),
     "DELETE /forecasts/prices": (OPERATORS, None),
     "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),

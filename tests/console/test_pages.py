@@ -246,16 +246,29 @@ def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, 
         dataTransfer.items.add(new File([text], "past.csv"));
         card.dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true}));
     }"""
-    page.locator(".drop").evaluate(drop, text)
-    expect(page.locator("#page-history .error")).to_contain_text(
+    page.locator(".drop").first.evaluate(drop, text)
+    expect(page.locator("#page-history .error").first).to_contain_text(
         "name it under “How to read the file”"
     )
     page.get_by_label("Column of the energy").fill("taken")
     press(page, "Work it out")
-    expect(page.get_by_role("progressbar", name="Progress")).to_be_visible()
-    expect(page.locator(".verdict")).to_have_text(
+    expect(page.get_by_role("progressbar", name="Progress", exact=True)).to_be_visible()
+    expect(page.locator(".verdict").first).to_have_text(
         "The site would have saved 0.90 EUR (75%) on 1 session."
     )
+
+    load = "start,end,load_kw,solar_kw\n2025-05-05 08:00,2025-05-05 10:00,20,0\n"
+    file = {"name": "b.csv", "mimeType": "text/csv", "buffer": load.encode()}
+    page.get_by_label("The building's load").set_input_files(file)
+    page.get_by_label("Sizes, in kWh").fill("10 many")
+    press(page, "Try batteries")
+    expect(page.locator("#page-history .error").last).to_contain_text("'many' is not a size")
+    page.get_by_label("Sizes, in kWh").fill("10 20/5")
+    page.get_by_label("Installed price").fill("100")
+    press(page, "Try batteries")
+    expect(page.locator(".verdict").last).to_contain_text("Yes. 10 kWh, 5 kW would save about")
+    expect(page.locator(".savings .saving")).to_contain_text(["10 kWh, 5 kW", "20 kWh, 5 kW"])
+    check_access(page)
 
 
 def test_a_peak_is_no_loss_while_cars_have_had_little_of_their_energy(page, server, site):

@@ -1,6 +1,19 @@
 """A simulated battery, which knows what it really holds."""
 
+import numpy as np
+
+from app.model.arrays import Floats
 from app.model.site import Battery as Settings
+from app.model.slots import SLOT_S
+
+
+def levels_kwh(settings: Settings, power_kw: Floats) -> Floats:
+    """Return what a simulated battery holds after each slot of a schedule."""
+    battery, levels = Battery(settings), []
+    for kw in power_kw.tolist():
+        battery.hold(kw, SLOT_S)
+        levels.append(battery.stored_kwh)
+    return np.array(levels)
 
 
 class Battery:

@@ -50,9 +50,10 @@ async function readable(answer, read) {
 }
 
 async function send(method, path, { query, body, key, headers, signal }) {
-  const isFile = body instanceof Blob;
+  const isForm = body instanceof FormData;
+  const isFile = isForm || body instanceof Blob;
   const proof = key ? { Authorization: `Bearer ${key}` } : { "X-Console-Token": token() ?? "" };
-  const kind = body && { "Content-Type": isFile ? "application/octet-stream" : "application/json" };
+  const kind = body && !isForm && { "Content-Type": isFile ? "application/octet-stream" : "application/json" };
   const options = { method, headers: { ...proof, ...kind, ...headers }, body: isFile ? body : JSON.stringify(body), cache: "no-store", signal };
   const answer = await readable(null, () => fetch(address(path, query), options));
   if (answer.ok) return answer;

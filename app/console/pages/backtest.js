@@ -8,17 +8,20 @@ import { cost, savingOf } from "../common/site.js";
 
 export const backtestCard = fromTemplate("backtest");
 const form = $("form", backtestCard);
-const [progress, news, notes, stop] = ["progress", "[role=status]", "ul", "[name=stop]"].map((part) => $(part, form));
-const verdict = news.insertAdjacentElement("afterend", facts());
+const verdict = $("[role=status]", form).insertAdjacentElement("afterend", facts());
 let running;
 
-function queryFor(file) {
+export const sessionsInput = form.file;
+/** The service runs one backtest at a time, so a card waits for the other's. */
+let last = Promise.resolve();
+
+export function queryFor(file) {
   const map = $$("[data-column]", form).filter((input) => input.value.trim()).map((input) => `${input.name}=${input.value.trim()}`);
   const options = ["max_power_kw", "date_order", "decimal"].map((name) => [name, form[name].value]);
   return { ...Object.fromEntries(options), map, name: file.name.slice(-100), blind: String(!form.stated.checked) };
 }
 
-function showResult(result) {
+function showResult(result, news) {
   const { paid, atOnce, less } = savingOf(result.cost, result.cost_at_once - result.cost);
   const percent = atOnce > 0 ? ` (${number((100 * Math.abs(less)) / atOnce, 0)}%)` : "";
   const share = `${number(Math.floor(1000 * result.delivered_share + 0.01) / 10)}%`;
@@ -31,49 +34,67 @@ function showResult(result) {
     Energy: energy,
     "Cars short": result.cars_short ? lit("warn", number(result.cars_short)) : "None",
   });
-  notes.append(...result.notes.map((note) => make("li", note[0].toUpperCase() + note.slice(1))));
 }
 
-async function run() {
-  const [file] = form.file.files;
-  if (!file || running) return;
-  running = new AbortController();
-  clearError(form);
-  verdict.show({});
+/** Posts a backtest, and shows its progress, error and notes in a form. `show` gets the result. */
+export async function play(own, path, request, show) {
+  const [progress, news, notes, stop] = ["progress", "[role=status]", "ul", "[name=stop]"].map((part) => $(part, own));
+  const stopper = new AbortController();
+  const { signal } = stopper;
+  stop.onclick = () => stopper.abort();
+  clearError(own);
   notes.replaceChildren();
   progress.removeAttribute("value");
   progress.hidden = stop.hidden = false;
   write(news, "Reading the file…");
   try {
-    for await (const line of lines("backtests", { query: queryFor(file), body: file, signal: running.signal })) {
-      if (line.result) return showResult(line.result);
-      if (line.error) throw new Refusal(500, line.error);
-      progress.value = line.done;
-      write(news, "Playing the sessions through…");
-    }
-    throw new Refusal(0, "The service stopped answering.");
+    const reading = last.then(() => resultOf(lines(path, { ...request, signal }), progress, news));
+    last = reading.catch(() => {});
+    const result = await reading;
+    show(result, news);
+    notes.append(...[...(result.assumptions ?? []), ...result.notes].map((note) => make("li", note[0].toUpperCase() + note.slice(1))));
   } catch (error) {
-    write(news, running.signal.aborted ? "Stopped." : "");
-    if (!running.signal.aborted) explain(error);
+    write(news, signal.aborted ? "Stopped." : "");
+    if (!signal.aborted) explain(own, error);
   } finally {
-    if (document.activeElement === stop) form.again.focus();
-    running = null;
+    if (document.activeElement === stop) own.again.focus();
     progress.hidden = stop.hidden = true;
   }
 }
 
+/** Reads to the end, since only then is the service free for the next run. */
+async function resultOf(answer, progress, news) {
+  let result;
+  for await (const line of answer) {
+    if (line.error) throw new Refusal(500, line.error);
+    result = line.result;
+    progress.value = line.done ?? 1;
+    write(news, "Playing the sessions through…");
+  }
+  if (!result) throw new Refusal(0, "The service stopped answering.");
+  return result;
+}
+
+async function run() {
+  const [file] = form.file.files;
+  if (!file || running) return;
+  running = true;
+  verdict.show({});
+  await play(form, "backtests", { query: queryFor(file), body: file }, showResult);
+  running = false;
+}
+
 /** The service's advice names a query parameter; here there are fields for it. */
-function explain(error) {
+function explain(own, error) {
   const [advice] = /\?map=\w+=COLUMN|\?(date_order|decimal)=\w*/.exec(error.message) ?? [];
-  if (!advice) return showError(form, error);
+  if (!advice) return showError(own, error);
   $("details", form).open = true;
-  write($(".error", form), error.message.replace(/(with )?(\?map=\w+=COLUMN|\?(date_order|decimal)=\w*( or \S+)?)/g, (_all, by) => `${by ? "under " : ""}“How to read the file”`));
+  write($(".error", own), error.message.replace(/(with )?(\?map=\w+=COLUMN|\?(date_order|decimal)=\w*( or \S+)?)/g, (_all, by) => `${by ? "under " : ""}“How to read the file”`));
 }
 
 form.file.addEventListener("change", run);
 form.again.addEventListener("click", () => (form.file.files.length ? run() : form.file.click()));
 form.addEventListener("submit", (event) => event.preventDefault());
-stop.addEventListener("click", () => running?.abort());
 backtestCard.addEventListener("dragover", (event) => event.preventDefault());
 backtestCard.addEventListener("drop", (event) => {
   event.preventDefault();

@@ -7,6 +7,7 @@ import { card, facts, lit, paged, table } from "../common/parts.js";
 import { cost, nameOf } from "../common/site.js";
 import * as time from "../common/time.js";
 import { backtestCard } from "./backtest.js";
+import { sizingCard } from "./sizing.js";
 import { flaggedCard, showFlagged } from "./transactions.js";
 
 const MONTHS_OFFERED = 24;
@@ -60,6 +61,7 @@ export const parts = [
   card("Statement", "", [print, byDriver, byCharger, month], totals, peaks, folded("By driver", drivers), folded("By charger", chargers)),
   card("Past sessions", "", [everySession], sessions),
   backtestCard,
+  sizingCard,
 ];
 
 function offerMonths() {

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from msgspec import structs
 
 from app.backtest.case import KNOWN_SLOTS, Case
-from app.backtest.coverage import priced_case
+from app.backtest.coverage import period, priced_case
 from app.forecast.visits import LEAST_VISITS
+from app.model.building import BuildingInterval
 from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import to_intervals
 from app.model.site import Charger, Site
-from app.model.slots import DAY_SLOTS, HOUR_SLOTS, slot_of
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 from app.service.actions import prices, sites
 from app.service.context import Service
 
@@ -53,6 +54,26 @@ def case_of(
         site = site.model_copy(update={"chargers": (*site.chargers, *assumed)})
         notes.append(f"the file's chargers are taken to use every phase of {assumed[0].circuit}")
     return structs.replace(case, is_blind=blind, notes=notes + case.notes), site
+
+
+def with_building(
+    case: Case, site: Site, stays: Sequence[Stay], intervals: Sequence[BuildingInterval], name: str
+) -> Case:
+    """Add a building's file from the time of `stays`, and move it as `case_of` moved them."""
+    first = case.stays[0]
+    was_s = next(stay.arrival_s for stay in stays if stay.session_id == first.session_id)
+    shift_s = (first.arrival_s - was_s) // SLOT_S * SLOT_S
+    moved = [
+        structs.replace(each, start_s=each.start_s + shift_s, end_s=each.end_s + shift_s)
+        for each in intervals
+    ]
+    try:
+        return case.with_building(moved, name)
+    except InputError:
+        needed = period(site, first.arrival_s - shift_s, case.end_slot * SLOT_S - shift_s)
+        own = period(site, intervals[0].start_s, intervals[-1].end_s)
+        cause = f"{name} must cover the sessions, {needed}, without gaps; it runs {own}"
+        raise InputError("building", cause) from None
 
 
 def _assumed_chargers(site: Site, stays: Sequence[Stay]) -> list[Charger]:

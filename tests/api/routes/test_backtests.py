@@ -36,3 +36,21 @@ def test_the_files_chargers_use_every_phase_and_the_notes_say_what_is_assumed(ap
     result = json.loads(run(api).text.splitlines()[-1])["result"]
     assert result["peak_kw"] == approx(7.4)
     assert "every phase of main" in str(result["notes"]) and "say nothing" in str(result["notes"])
+
+
+def test_a_buildings_file_moves_with_the_sessions_and_must_cover_them(api):
+    def try_batteries(day):
+        building = f"start,end,load_kw\n{day} 08:00,{day} 10:00,20\n"
+        return api.client.post(
+            "/backtests/batteries",
+            files={"file": ("s.csv", FILE), "building": ("b.csv", building)},
+            params=COLUMNS | {"sizes": "10", "blind": False},
+            headers={"Authorization": f"Bearer {ADMIN_KEY}"},
+        )
+
+    api.prices((0, 60, 50), (60, 180, 400))
+    refusal = try_batteries("2025-05-06").json()["detail"]
+    assert "b.csv must cover the sessions, from 2025-05-05 08:00 to 2025-05-05 10:00" in refusal
+    result = json.loads(try_batteries("2025-05-05").text.splitlines()[-1])["result"]
+    assert result["peak_kw"] > 20 and result["sizes"][0]["plan_saving"] > 100
+    assert multiprocessing.active_children() == []
