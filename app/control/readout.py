@@ -19,13 +19,14 @@ from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.state.condition import Stop
 from app.control.state.regulation import Regulation
 from app.model.arrays import Floats
-from app.model.car_states import CarState, Evidence
+from app.model.car_states import CarState, Evidence, LendingStop
 from app.model.events import MAY_BE_UNSTATED, Target
 from app.model.results import BatterySetpoint, Load, Queue, Reason, Session, Setpoint
 from app.model.site import PHASES, Site
 from app.model.slots import SLOT_S
 
 _REASONS, _STATES, _EVIDENCE = list(Reason), list(CarState), list(Evidence)
+_STOPS = list(LendingStop)
 _LIMITED_BY: dict[int, str] = {
     LimitedBy.STAY: "stay",
     LimitedBy.LIMIT: "limit",
@@ -164,6 +165,8 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             lend_kwh=asked.lend_kwh.item(car),
             lent_kwh=done.lent_kwh.item(car),
             refill_kwh=done.refill_kwh.item(car),
+            lending_range=cars.loan.range_of(car),
+            lending_stop=_STOPS[cars.loan.stop[car]],
             solar_only=asked.solar_only.item(car),
         )
         for car in range(len(cars))

@@ -84,7 +84,8 @@ def after_last_visit(
         return request, 0
     has_departure = "departure" not in last.estimated and last.departure_s > now_s
     has_energy = "energy_kwh" not in last.estimated and request.battery_kwh is None
-    left_kwh = last.energy_kwh + last.refill_kwh - last.delivered_kwh
+    gained_kwh = last.delivered_kwh - last.refill_kwh
+    left_kwh = last.energy_kwh - gained_kwh
     carried = structs.replace(
         request,
         departure_s=_first(request.departure_s, last.departure_s if has_departure else None),
@@ -95,6 +96,7 @@ def after_last_visit(
         priority=_first(request.priority, last.priority),
         charge_now=request.charge_now or last.charge_now,
         solar_only=_first(request.solar_only, last.solar_only),
+        lend_kwh=_first(request.lend_kwh, max(last.lend_kwh + min(gained_kwh, 0), 0)),
     )
     if request.energy_kwh is None and request.battery_kwh is None:
         carried = with_target_of(last, carried)

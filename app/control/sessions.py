@@ -6,11 +6,13 @@ from msgspec import Struct
 from app.control.limits.wiring import wiring_of
 from app.control.metering import building_readings, states, twins
 from app.control.metering.accounting import Ledger
-from app.control.metering.car_readings import CarMeter
+from app.control.metering.car_readings import CarMeter, most_kw
+from app.control.metering.loans import LoanMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
 from app.model.arrays import Floats
+from app.model.car_states import LendingStop
 from app.model.events import (
     Arrival,
     BatteryReading,
@@ -182,6 +184,8 @@ class _Applier:
         charger = self._wiring.charger(cars.charger_id[car])
         before = twins.observed(cars, car, charger)
         CarMeter(self._checkpoint, car, charger, self._ledger, self._grace_s).read(reading)
+        possible_kw = most_kw(cars.asked.max_kw.item(car), charger)
+        LoanMeter(self._site, self._checkpoint, car, self._ledger, possible_kw).read(reading)
         if reading.soc_percent is not None:
             self._follow_target(car, reading.soc_percent)
         after = twins.observed(cars, car, charger)
@@ -204,6 +208,14 @@ def _edit(cars: Cars, car: int, edit: Edit) -> bool:
     ):
         if value is not None and not (is_stated[car] and value == column[car]):
             column[car], is_stated[car], is_new = value, True, True
+    if edit.departure_s is not None and asked.stays_open[car]:
+        asked.stays_open[car], asked.was_open[car] = False, True
+    if edit.min_power_kw is not None:
+        asked.min_kw[car] = min(edit.min_power_kw, asked.max_kw[car])
+    if edit.max_discharge_kw:
+        cars.loan.stop[car], cars.loan.unanswered_s[car] = LendingStop.NONE, 0
+    if edit.lending_range:
+        cars.loan.put_range(car, edit.lending_range)
     if is_new:
         cars.expected.put(car, edit.estimate or Estimate())
     if edit.priority is not None and edit.priority != asked.priority[car]:

@@ -15,6 +15,15 @@ class CarState(IntEnum):
     STOPPED_SHORT = 5
     FAULTED = 6
     OFFLINE = 7
+    LENDING = 8
+
+
+class LendingStop(IntEnum):
+    """Why a car is no longer asked to lend."""
+
+    NONE = 0
+    REFUSED = 1
+    EXCEEDED = 2
 
 
 class Evidence(IntEnum):
@@ -31,6 +40,8 @@ class Evidence(IntEnum):
     FAULT = 10
     LOST = 11
     RECOVERED = 12
+    LENDS = 13
+    ASKED_TO_LEND = 14
 
 
 EVIDENCE_TEXT = {
@@ -47,9 +58,11 @@ EVIDENCE_TEXT = {
     Evidence.FAULT: "The charger reports a fault",
     Evidence.LOST: "The charger is out of touch",
     Evidence.RECOVERED: "The charger is back",
+    Evidence.LENDS: "Its meter shows energy coming out",
+    Evidence.ASKED_TO_LEND: "It is asked to lend, and no reading has shown that yet",
 }
 
-_ACTIVE = (CarState.NOT_KNOWN, CarState.CHARGING, CarState.WAITING)
+_ACTIVE = (CarState.NOT_KNOWN, CarState.CHARGING, CarState.WAITING, CarState.LENDING)
 _AT_REST = (CarState.PAUSED, CarState.FULL, CarState.STOPPED_SHORT)
 _OUT_OF_ORDER = (CarState.FAULTED, CarState.OFFLINE)
 
@@ -59,9 +72,14 @@ TRANSITIONS: dict[Evidence, tuple[tuple[CarState, ...], CarState]] = {
     Evidence.RECOVERED: (_OUT_OF_ORDER, CarState.NOT_KNOWN),
     Evidence.DRAWS: (_ACTIVE + _AT_REST, CarState.CHARGING),
     Evidence.SAYS_CHARGING: ((CarState.NOT_KNOWN,), CarState.CHARGING),
-    Evidence.NO_READING: ((CarState.CHARGING,), CarState.NOT_KNOWN),
+    Evidence.NO_READING: ((CarState.CHARGING, CarState.LENDING), CarState.NOT_KNOWN),
     Evidence.NOT_OFFERED: (_ACTIVE, CarState.WAITING),
-    Evidence.OFFERED: ((CarState.WAITING, CarState.FULL), CarState.NOT_KNOWN),
+    Evidence.OFFERED: ((CarState.WAITING, CarState.FULL, CarState.LENDING), CarState.NOT_KNOWN),
+    Evidence.LENDS: (_ACTIVE + _AT_REST, CarState.LENDING),
+    Evidence.ASKED_TO_LEND: (
+        (CarState.NOT_KNOWN, CarState.CHARGING, CarState.WAITING, CarState.FULL),
+        CarState.NOT_KNOWN,
+    ),
     Evidence.REFUSES: ((*_ACTIVE, CarState.PAUSED), CarState.PAUSED),
     Evidence.HELD_BY_CHARGER: ((*_ACTIVE, CarState.PAUSED), CarState.PAUSED),
     Evidence.NOT_WOKEN: ((CarState.PAUSED,), CarState.STOPPED_SHORT),

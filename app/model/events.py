@@ -32,6 +32,14 @@ class Target(Struct, frozen=True):
         return cls(soc_percent, battery_kwh) if soc_percent is not None and battery_kwh else None
 
 
+class LendingRange(Struct, frozen=True):
+    """The car's own bounds on a discharge. The levels count from that on arrival."""
+
+    min_kw: float = 0
+    lowest_kwh: float | None = None
+    highest_kwh: float | None = None
+
+
 class Arrival(Struct, frozen=True, tag=True):
     """A car is plugged in now. It ends any session open on its charger."""
 
@@ -54,6 +62,8 @@ class Arrival(Struct, frozen=True, tag=True):
     """What the same driver had just before, if the plug was only pushed in again."""
     resumed_kwh: float = 0
     """What it has had, if the session was closed by mistake and goes on."""
+    resumed_lent_kwh: float = 0
+    resumed_refill_kwh: float = 0
     is_booked: bool = False
     """It has taken over a booking, so it is promised before others are raised."""
     target: Target | None = None
@@ -62,6 +72,7 @@ class Arrival(Struct, frozen=True, tag=True):
     lend_kwh: float = 0
     """How far the driver lets it be taken below its level on arrival."""
     solar_only: bool = False
+    lending_range: LendingRange = LendingRange()
 
 
 class Departure(Struct, frozen=True, tag=True):
@@ -84,6 +95,8 @@ class Edit(Struct, frozen=True, tag=True):
     max_discharge_kw: float | None = None
     lend_kwh: float | None = None
     solar_only: bool | None = None
+    min_power_kw: float | None = None
+    lending_range: LendingRange | None = None
 
 
 class CarReading(Struct, frozen=True, tag=True):
@@ -99,6 +112,8 @@ class CarReading(Struct, frozen=True, tag=True):
     status: str | None = None
     """As OCPP names it."""
     error: str | None = None
+    lent_kwh: float | None = None
+    """The export counter, which counts as `energy_kwh` does. While it runs, power is negative."""
 
 
 class BuildingReading(Struct, frozen=True, tag=True):

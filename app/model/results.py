@@ -6,8 +6,8 @@ from enum import IntEnum
 from msgspec import Struct
 
 from app.model.arrays import Floats
-from app.model.car_states import CarState, Evidence
-from app.model.events import Target
+from app.model.car_states import CarState, Evidence, LendingStop
+from app.model.events import LendingRange, Target
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
@@ -165,6 +165,8 @@ class Session(Struct, frozen=True):
     refill_kwh: float = 0
     """What it takes to give back `lent_kwh`. It comes on top of the request."""
     solar_only: bool = False
+    lending_range: LendingRange = LendingRange()
+    lending_stop: LendingStop = LendingStop.NONE
 
 
 class Usage(Struct, frozen=True):

@@ -18,7 +18,7 @@ router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
 _SAID = ("soc_percent", "status", "error")
-_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", *_SAID)
+_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", "lent_kwh", *_SAID)
 _OF_A_BATTERY = ("time", "battery_id", "stored_kwh", "soc_percent", "power_kw", "every_s")
 _OF_A_BUILDING = ("load_kw", "solar_kw", "solar_id", "load_a", "circuit", "every_s")
 
@@ -45,7 +45,9 @@ class Reading(Body):
     energy_kwh: Amount | None = None
     """Since the session began, or the meter's own count."""
     power_kw: Signed | None = None
-    """Negative only for a battery, while it discharges."""
+    """Negative while a battery, or a car that has a `max_discharge_kw`, discharges."""
+    lent_kwh: Amount | None = None
+    """What such a car has given back. It counts as `energy_kwh` does."""
     current_a: Annotated[tuple[Amount, ...], Field(min_length=1, max_length=3)] | None = None
     """On each of the charger's `phases`, in the order in which they are declared."""
     soc_percent: Percent | None = None
@@ -78,8 +80,6 @@ class Reading(Body):
         if given & {"battery_id", "stored_kwh"}:
             _check_battery(given)
         elif given.intersection(_OF_A_CAR):
-            if (self.power_kw or 0) < 0:
-                raise ValueError("power_kw: must be 0 or more")
             for name in given.intersection((*_OF_A_BUILDING, "includes_chargers")):
                 raise ValueError(f"{name}: is the building's; send it as a reading of its own")
             if not given & {"session_id", "charger_id"}:
@@ -87,7 +87,14 @@ class Reading(Body):
                     "session_id: a car's reading needs this or charger_id; "
                     "the building's takes load_kw"
                 )
-            if not given & {"energy_kwh", "power_kw", "current_a", "soc_percent", "status"}:
+            if not given & {
+                "energy_kwh",
+                "lent_kwh",
+                "power_kw",
+                "current_a",
+                "soc_percent",
+                "status",
+            }:
                 raise ValueError("energy_kwh: a car's reading needs this, power_kw or current_a")
         elif self.solar_id and given - {"time", "every_s"} != {"solar_id", "solar_kw"}:
             raise ValueError("solar_id: goes with solar_kw, and with no load or circuit")

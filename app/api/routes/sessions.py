@@ -139,7 +139,7 @@ class SessionAnswer(Answer):
     """If not, `delivered_kwh` and `cost` assume that the car drew its setpoints."""
     state: str | None
     """Null for a closed session. Else `charging`, `waiting`, `paused`, `full`, `stopped_short`,
-    `faulted`, `offline` or `not_known`."""
+    `lending`, `faulted`, `offline` or `not_known`."""
     state_since: datetime | None
     evidence: str | None
     evidence_at: datetime | None
@@ -171,6 +171,8 @@ class SessionAnswer(Answer):
     lend_kwh: float
     lent_kwh: float
     """What it has given back. `delivered_kwh` includes the energy that made up for it."""
+    lending_stopped: str | None
+    """Why it is asked to lend no more: it `refused`, or it `exceeded` what was asked."""
     solar_only: bool
 
 
@@ -199,6 +201,7 @@ def _present(
         "delay_minutes": session.delay_s / 60,
         "closed_at": moment(session.closed_s),
         "state": session.state.name.lower(),
+        "lending_stopped": session.lending_stop.name.lower() if session.lending_stop else None,
         "state_since": moment(session.state_since_s),
         "evidence": EVIDENCE_TEXT[session.evidence],
         "evidence_at": moment(session.evidence_s),

@@ -7,6 +7,7 @@ import { fromNow, when } from "../common/time.js";
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
 const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped short", paused: "Not drawing" };
+const LENDING_STOPS = { refused: "It did not lend when asked, and is asked no more.", exceeded: "It gave back more than was asked, so its lending was stopped." };
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 let cars = [];
 let rows = FIRST_ROWS;
@@ -47,7 +48,8 @@ function draw() {
 /** How we know what the car draws. A reading counts while it fits what the car is offered. */
 export function evidenceOf({ state, power_kw, measured_kw, accepted_kw }) {
   if (state === "offline") return "assumed";
-  const fits = power_kw > 0 ? measured_kw > 0.1 && measured_kw < 1.15 * power_kw + 0.3 : measured_kw < 0.3;
+  const along = Math.sign(power_kw) * measured_kw;
+  const fits = power_kw ? along > 0.1 && along < 1.15 * Math.abs(power_kw) + 0.3 : Math.abs(measured_kw) < 0.3;
   if (measured_kw !== null && fits) return "measured";
   return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < 0.01 ? "accepted" : "assumed";
 }
@@ -63,6 +65,8 @@ function doubt(car) {
 function headline(car) {
   const state = stateOf(car);
   if (TROUBLES[car.state]) return `${TROUBLES[car.state]} since ${when(Date.parse(car.state_since))}`;
+  if (car.state === "lending") return car.measured_kw < 0 ? `Lending ${number(-car.measured_kw)} kW` : "Lending";
+  if (car.power_kw < 0) return `Asked to lend ${number(-car.power_kw)} kW`;
   if (state === "done") return car.metered ? "Done" : "Should be done";
   if (state === "charging") {
     const evidence = evidenceOf(car);
@@ -78,11 +82,13 @@ function headline(car) {
 /** Only a meter can say that a car is charging. */
 function reasonOf(car) {
   const text = car.reason === "charge_now" ? "Charging now, as asked." : car.reason_text; // here it may have been the operator
-  return evidenceOf(car) === "measured" ? text : text.replace(/^Charging/, "Should charge");
+  if (car.state === "lending" || evidenceOf(car) === "measured") return text;
+  return text.replace(/^Charging/, "Should charge").replace(/^Lending/, "Should lend");
 }
 
 function warning(car) {
   if (car.at_risk_kwh > 0) return `${number(car.at_risk_kwh, 2)} kWh of its promise is at risk.`;
+  if (car.lending_stopped) return LENDING_STOPS[car.lending_stopped];
   return car.promise_text ? `It asked for ${number(car.energy_kwh)} kWh. ${car.promise_text}` : "";
 }
 
@@ -101,7 +107,7 @@ function leaving(car) {
 function toneOf(car) {
   if (car.at_risk_kwh > 0 || isStuck(car)) return "bad";
   if (car.state === "paused") return "warn";
-  return car.state === "full" ? "good" : stateOf(car) === "charging" ? "active" : "";
+  return car.state === "full" ? "good" : stateOf(car) === "charging" || car.state === "lending" ? "active" : "";
 }
 
 function fill(row, car) {
@@ -110,7 +116,7 @@ function fill(row, car) {
   const texts = {
     ".name strong": nameOf(car.charger_id),
     ".name span": car.driver_id ?? car.session_id,
-    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}`,
+    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= 0.05 ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
     ".why strong": headline(car),
     ".why .badge": evidenceOf(car),
     ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),

@@ -45,6 +45,14 @@ class Ledger:
         for slot, energy_kwh in by_slot.items():
             self.add(slot, [session_id], np.array([energy_kwh]))
 
+    def correct_loan(
+        self, site: Site, session_id: str, error_kwh: float, start_s: float, end_s: float
+    ) -> None:
+        by_slot: dict[int, float] = defaultdict(float)
+        spread(by_slot, error_kwh, start_s, end_s)
+        for slot, energy_kwh in by_slot.items():
+            self.lend(site, slot, [session_id], np.array([energy_kwh]))
+
     def usage(self) -> list[Usage]:
         books = self.cars_kwh, self.building_kwh, self.battery_kwh, self.lent_kwh, self.wear_cost
         slots = sorted({slot for book in books for slot in book})
@@ -86,12 +94,12 @@ def account_cars(
         drawn_kwh = _hold(cars, setpoint_kw, start_s, np.minimum(end_s, gone_s))
         if has_drawn := drawn_kwh.any():
             ledger.add(slot, session_ids, drawn_kwh)
-        if cars.answered.discharge_kw.any():
-            lends_s = np.maximum(np.minimum(end_s, np.minimum(gone_s, expiry_s)) - start_s, 0)
-            lent_kwh = cars.answered.discharge_kw * np.isnan(unheard_kw) * lends_s / 3600
-            cars.done.lent_kwh += lent_kwh
-            cars.done.refill_kwh += lent_kwh * site.refill_per_kwh_lent
-            ledger.lend(site, slot, session_ids, lent_kwh)
+        if cars.answered.discharge_kw.any() or cars.loan.asked_kw.any():
+            out_kw = np.where(np.isnan(unheard_kw), cars.answered.discharge_kw, cars.loan.asked_kw)
+            out_kw *= start_s < np.minimum(expiry_s, gone_s)
+            lent_kwh = _lend(site, cars, out_kw, start_s, np.minimum(end_s, gone_s))
+            if lent_kwh.any():
+                ledger.lend(site, slot, session_ids, lent_kwh)
         if end_s == (slot + 1) * SLOT_S:
             cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
         if not has_drawn and start_s >= valid_until_s + SLOT_S:
@@ -137,6 +145,21 @@ def _hold(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> Flo
         _count_slowness(cars, setpoint_kw, drawn_kwh, np.maximum(end_s - start_s, 0))
     cars.done.delivered_kwh += drawn_kwh
     return drawn_kwh
+
+
+def _lend(site: Site, cars: Cars, asked_kw: Floats, start_s: float, end_s: Floats) -> Floats:
+    loan, held_s = cars.loan, np.maximum(end_s - start_s, 0) * (asked_kw > 0)
+    is_new = asked_kw != loan.asked_kw
+    loan.began_s[is_new & (loan.asked_kw == 0)] = start_s
+    loan.earlier_kw[is_new], loan.asked_since_s[is_new] = loan.asked_kw[is_new], start_s
+    loan.asked_kw, asked_kwh = asked_kw, asked_kw * held_s / 3600
+    loan.asked_kwh += asked_kwh
+    loan.unread_kwh += asked_kwh
+    loan.unanswered_s += held_s
+    lent_kwh: Floats = asked_kwh * loan.share
+    cars.done.lent_kwh += lent_kwh
+    cars.done.refill_kwh += lent_kwh * site.refill_per_kwh_lent
+    return lent_kwh
 
 
 def _count_slowness(cars: Cars, setpoint_kw: Floats, drawn_kwh: Floats, held_s: Floats) -> None:

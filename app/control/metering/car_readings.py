@@ -7,7 +7,7 @@ import numpy as np
 
 from app.control.metering import learning, power_check, states
 from app.control.metering.accounting import Ledger
-from app.control.metering.counter import Count, Counter
+from app.control.metering.counter import Counter, keep
 from app.control.metering.learning import FULL_KW, Sample
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
@@ -70,7 +70,10 @@ class CarMeter:
             self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
         if not sample or at_s < metered.sampled_s[car]:
             return
-        if power_check.is_false(metered, car, self._charger, sample.drawn_kw, at_s):
+        if (reading.power_kw or 0) <= -FULL_KW:  # it lends, so it has refused no offer
+            metered.sampled_s[car] = at_s
+            learning.check_obedience(self._cars, car, self._charger, sample, 0)
+        elif power_check.is_false(metered, car, self._charger, sample.drawn_kw, at_s):
             self._doubt_power(at_s, sample.drawn_kw)
         else:
             self._read_sample(at_s, sample)
@@ -84,6 +87,8 @@ class CarMeter:
 
     def _sample(self, reading: CarReading) -> Sample | None:
         charger, amps, power_kw = self._charger, reading.current_a, reading.power_kw
+        if power_kw is not None and power_kw < 0:
+            return Sample(0)  # its currents flow the other way
         if charger is None or amps is None:
             return None if power_kw is None else Sample(power_kw)
         legs_a = (max(amps),) if charger.legs == 1 else (*amps, 0, 0)[: charger.legs]
@@ -93,9 +98,11 @@ class CarMeter:
         return Sample(power_kw, legs_a if len(amps) >= charger.legs else None)
 
     def _read_counter(self, at_s: float, shown_kwh: float, *, has_sample: bool) -> None:
-        counter, assumed_kwh = self._counter(), self._assumed_kwh(at_s)
+        metered, arrival_s = self._cars.metered, self._cars.asked.arrival_s.item(self._car)
+        counter = Counter.of(metered, self._car, arrival_s, self._most_kw)
+        assumed_kwh = self._assumed_kwh(at_s)
         verdict = counter.judge(at_s, shown_kwh, assumed_kwh)
-        self._keep(verdict.believed, verdict.rival)
+        keep(metered, self._car, verdict)
         if verdict.total_kwh is None:
             if verdict.rival != counter.rival:
                 self._set_aside(at_s, "energy_kwh", shown_kwh)
@@ -108,28 +115,6 @@ class CarMeter:
         is_sampled = has_sample or self._cars.metered.sampled_s[self._car] > at_s - SAMPLES_LAST_S
         is_plain = not (counter.rival or verdict.rival)
         self._pace(at_s, verdict.total_kwh, tells=is_plain and not is_sampled)
-
-    def _counter(self) -> Counter:
-        metered, car = self._cars.metered, self._car
-
-        def count(at_s: Floats, shown_kwh: Floats, offset_kwh: Floats) -> Count:
-            shown = shown_kwh.item(car)
-            return Count(at_s.item(car), shown, shown + offset_kwh.item(car))
-
-        rival = count(metered.rival_s, metered.rival_kwh, metered.rival_offset_kwh)
-        return Counter(
-            arrival_s=self._cars.asked.arrival_s.item(car),
-            most_kw=self._most_kw,
-            believed=count(metered.register_s, metered.register_kwh, metered.register_offset_kwh),
-            rival=None if math.isnan(rival.at_s) else rival,
-        )
-
-    def _keep(self, believed: Count, rival: Count | None) -> None:
-        metered, car, rival = self._cars.metered, self._car, rival or Count(math.nan, 0, 0)
-        metered.register_s[car], metered.register_kwh[car] = believed.at_s, believed.shown_kwh
-        metered.register_offset_kwh[car] = believed.total_kwh - believed.shown_kwh
-        metered.rival_s[car], metered.rival_kwh[car] = rival.at_s, rival.shown_kwh
-        metered.rival_offset_kwh[car] = rival.total_kwh - rival.shown_kwh
 
     def _assumed_kwh(self, at_s: float) -> float:
         done, metered, car = self._cars.done, self._cars.metered, self._car
@@ -152,7 +137,8 @@ class CarMeter:
             sample = Sample(
                 max(total_kwh - metered.paced_kwh.item(car), 0) * 3600 / (at_s - since_s)
             )
-            self._show(at_s, sample)
+            if not self._cars.loan.asked_kw[car]:  # this counter does not see a discharge
+                self._show(at_s, sample)
             # A second either way is nothing against some minutes.
             began_s = since_s + 2 - self._settle_s
             if done.earlier_since_s[car] <= began_s:

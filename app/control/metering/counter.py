@@ -4,7 +4,12 @@ A value that is impossible after the last one does not count. It is kept as a ri
 value decides between the two. So a counter may reset, or count for life, and may also lie once.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, Self
+
+from app.control.state.cars import Metered
+from app.control.state.loan import Loan
+from app.model.arrays import Floats
 
 JITTER_KWH = 0.05
 """A counter may fall by this much and still be right."""
@@ -37,6 +42,18 @@ class Counter(NamedTuple):
     """The most that the car could draw."""
     believed: Count
     rival: Count | None = None
+
+    @classmethod
+    def of(cls, kept: Metered | Loan, car: int, arrival_s: float, most_kw: float) -> Self:
+        """Return a car's counter as the checkpoint has it."""
+
+        def count(at_s: Floats, shown_kwh: Floats, offset_kwh: Floats) -> Count:
+            shown = shown_kwh.item(car)
+            return Count(at_s.item(car), shown, shown + offset_kwh.item(car))
+
+        believed = count(kept.register_s, kept.register_kwh, kept.register_offset_kwh)
+        rival = count(kept.rival_s, kept.rival_kwh, kept.rival_offset_kwh)
+        return cls(arrival_s, most_kw, believed, None if math.isnan(rival.at_s) else rival)
 
     def judge(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Verdict:
         """`assumed_kwh` is what the car would have had by then, going by its setpoints."""
@@ -82,3 +99,11 @@ class Counter(NamedTuple):
         if shown_kwh and least_kwh <= count.total_kwh <= self._possible_kwh(self.arrival_s, at_s):
             return count
         return Count(at_s, shown_kwh, assumed_kwh)
+
+
+def keep(kept: Metered | Loan, car: int, verdict: Verdict) -> None:
+    believed, rival = verdict.believed, verdict.rival or Count(math.nan, 0, 0)
+    kept.register_s[car], kept.register_kwh[car] = believed.at_s, believed.shown_kwh
+    kept.register_offset_kwh[car] = believed.total_kwh - believed.shown_kwh
+    kept.rival_s[car], kept.rival_kwh[car] = rival.at_s, rival.shown_kwh
+    kept.rival_offset_kwh[car] = rival.total_kwh - rival.shown_kwh

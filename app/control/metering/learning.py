@@ -103,7 +103,8 @@ def learn_response(
     """`offer_kw` has held long enough for the car to follow it."""
     response, drawn_kw = cars.response, sample.drawn_kw
     response.highest_kw[car] = max(response.highest_kw[car], drawn_kw)
-    has_all = cars.done.delivered_kwh[car] >= cars.asked.request_kwh[car] - 1e-3
+    gained_kwh = cars.done.delivered_kwh[car] - cars.done.refill_kwh[car]
+    has_all = gained_kwh >= cars.asked.request_kwh[car] - 1e-3
     if has_all and cars.asked.is_capped[car]:
         response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
     elif offer_kw <= 2 * FULL_KW or response.defiant_kw[car]:

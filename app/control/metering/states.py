@@ -7,7 +7,7 @@ import numpy as np
 from app.control.state.cars import IDLE_KW, Cars
 from app.control.state.condition import Condition, Stop
 from app.model.arrays import Bools, Floats
-from app.model.car_states import TRANSITIONS, CarState, Evidence
+from app.model.car_states import TRANSITIONS, CarState, Evidence, LendingStop
 from app.model.events import OFFLINE, ConnectorStatus
 from app.model.slots import SLOT_S
 
@@ -131,13 +131,14 @@ def _how_it_stopped(cars: Cars, car: int, offer_kw: float) -> Stop:
     is_slowing = response.is_slowing[car]
     was_paused = cars.done.switched_s[car] > condition.drew_s[car] > 0
     was_throttled = offer_kw < LOW_OFFER_SHARE * condition.least_taken_kw[car] < np.inf
-    has_nearly_all = 0 < asked.request_kwh[car] <= delivered_kwh + SHORT_KWH
+    gained_kwh = delivered_kwh - cars.done.refill_kwh[car]
+    has_nearly_all = 0 < asked.request_kwh[car] <= gained_kwh + SHORT_KWH
     if (was_paused or was_throttled) and not (is_slowing or has_nearly_all):
         return Stop.AFTER_OUR_CHANGE
     if soc_percent < NOT_FULL_PERCENT or condition.status[car] == "SuspendedEVSE":
         return Stop.BY_ITSELF
     share = FULL_STATED_SHARE if asked.is_capped[car] else FULL_DEFAULT_SHARE
-    has_enough = delivered_kwh >= max(share * asked.request_kwh[car], LEAST_CHARGE_KWH)
+    has_enough = gained_kwh >= max(share * asked.request_kwh[car], LEAST_CHARGE_KWH)
     has_tapered = is_slowing and response.tapered_s[car] > SLOT_S
     return Stop.FULL if has_enough or has_nearly_all or has_tapered else Stop.BY_ITSELF
 
@@ -171,12 +172,17 @@ def note_offers(cars: Cars, now_s: float) -> None:
     """Bring the states in line with the setpoints that have just been decided."""
     condition, is_offered = cars.condition, cars.answered.power_kw > IDLE_KW
     is_willing, is_done = condition.stop == Stop.NOT_STOPPED, cars.remaining_kwh == 0
-    is_obedient = cars.response.defiant_kw == 0
+    is_obedient, is_asked = cars.response.defiant_kw == 0, cars.answered.discharge_kw > 0
+    if cars.loan.stop.any():
+        is_obedient &= ~((cars.loan.stop == LendingStop.EXCEEDED) & (cars.metered.shown_kw < 0))
+    if is_asked.any():
+        note(condition, is_asked & is_obedient, Evidence.ASKED_TO_LEND, now_s)
+    is_at_rest = is_obedient & ~is_asked
     note(
-        condition, is_done & is_willing & is_obedient & cars.is_metered, Evidence.HAS_REQUEST, now_s
+        condition, is_done & is_willing & is_at_rest & cars.is_metered, Evidence.HAS_REQUEST, now_s
     )
     is_waiting = condition.is_in(CarState.WAITING)
-    note(condition, ~is_offered & ~is_done & is_obedient & ~is_waiting, Evidence.NOT_OFFERED, now_s)
+    note(condition, ~is_offered & ~is_done & is_at_rest & ~is_waiting, Evidence.NOT_OFFERED, now_s)
     note(condition, is_offered & is_willing & ~is_done, Evidence.OFFERED, now_s)
     note(condition, condition.heard_s < now_s - READING_LASTS_S, Evidence.NO_READING, now_s)
     if "Charging" in condition.status:
@@ -187,7 +193,7 @@ def note_offers(cars: Cars, now_s: float) -> None:
 def unmet_promise_kwh(cars: Cars) -> Floats:
     """Return what each car still lacks of its promise, whether or not it is drawing."""
     promised_kwh = np.minimum(cars.answered.promised_kwh, cars.asked.request_kwh)
-    lacks_kwh: Floats = np.maximum(promised_kwh - cars.done.delivered_kwh, 0)
+    lacks_kwh: Floats = np.maximum(promised_kwh - cars.gained_kwh, 0)
     return np.where(cars.condition.stop == Stop.FULL, 0, lacks_kwh)
 
 

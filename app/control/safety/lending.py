@@ -26,8 +26,11 @@ def allowed(
     hold_h = (valid_until_s(now_s) + SLOT_S - now_s) / 3600 if grace_s else situation.now_h
     later_h = reserves.stay_h - hold_h - (grace_s + situation.taper_s) / 3600
     spare_kwh = np.minimum(situation.limits.max_kw * later_h - owed_kwh, situation.lendable_kwh)
+    loan, level_kwh = situation.cars.loan, situation.cars.gained_kwh
+    spare_kwh = np.minimum(spare_kwh, level_kwh - loan.lowest_kwh) * (level_kwh <= loan.highest_kwh)
     wanted_kw = np.minimum(proposal.discharge_kw, spare_kwh / refill / hold_h) * (power_kw == 0)
     discharge_kw = _within_limits(situation, proposal, wanted_kw.clip(0), power_kw)
+    discharge_kw *= discharge_kw >= loan.min_kw
     if not discharge_kw.any():
         return None
     attempt = reserves.after(owed_kwh + discharge_kw * hold_h * refill, power_kw)

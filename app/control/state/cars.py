@@ -9,6 +9,7 @@ import numpy as np
 from app.control.state.columns import Columns
 from app.control.state.condition import Condition, Stop
 from app.control.state.expected import Expected
+from app.control.state.loan import Loan
 from app.control.state.response import Response
 from app.model.arrays import Bools, Floats, Ints
 from app.model.events import MAX_STAY_S, Arrival
@@ -50,7 +51,9 @@ class Asked(Columns):
     priority: Ints
     has_departure: Bools
     stays_open: Bools
-    """Its session lasts until the car leaves, whatever its departure."""
+    """Nobody has stated its departure, so its session lasts until the car leaves."""
+    was_open: Bools
+    """Its departure was stated after it came, and its session still lasts until it leaves."""
     is_capped: Bools
     """It gets no more than its request. Only the driver's own word is a cap."""
     knows_power: Bools
@@ -83,6 +86,7 @@ class Asked(Columns):
             priority=np.array([car.priority for car in arrivals], int),
             has_departure=~np.isnan(departure_s),
             stays_open=~stated("departure"),
+            was_open=np.zeros(len(arrivals), bool),
             is_capped=stated("energy_kwh"),
             knows_power=stated("max_power_kw"),
             earlier_kwh=np.array([car.earlier_kwh for car in arrivals], float),
@@ -101,7 +105,7 @@ class Asked(Columns):
     def closes_s(self, overstay_hours: Floats | float) -> Floats:
         """When each car is taken to have left, if nobody says so."""
         late_s = self.departure_s + overstay_hours * 3600
-        return np.where(self.stays_open, self.arrival_s + MAX_STAY_S, late_s)
+        return np.where(self.stays_open | self.was_open, self.arrival_s + MAX_STAY_S, late_s)
 
 
 class Answered(Columns):
@@ -248,6 +252,7 @@ class Cars(Columns):
     metered: Metered
     response: Response
     condition: Condition
+    loan: Loan
 
     @classmethod
     def arriving(
@@ -262,6 +267,8 @@ class Cars(Columns):
             done.plain_kwh,
         ):
             column[:] = [car.resumed_kwh for car in arrivals]
+        done.lent_kwh[:] = [car.resumed_lent_kwh for car in arrivals]
+        done.refill_kwh[:] = [car.resumed_refill_kwh for car in arrivals]
         return cls(
             session_id=[car.session_id for car in arrivals],
             charger_id=[car.charger_id for car in arrivals],
@@ -273,6 +280,7 @@ class Cars(Columns):
             metered=Metered.blank(asked.arrival_s),
             response=Response.blank(count),
             condition=Condition.blank(count, now_s),
+            loan=Loan.of(arrivals, asked.arrival_s),
         )
 
     def session_on(self, charger_id: str) -> str | None:
@@ -280,6 +288,12 @@ class Cars(Columns):
         if charger_id not in self.charger_id:
             return None
         return self.session_id[self.charger_id.index(charger_id)]
+
+    def is_bidirectional(self, car: int) -> bool:
+        """Return whether it can discharge, or could earlier in its stay."""
+        return bool(
+            self.asked.max_discharge_kw[car] or self.loan.asked_kwh[car] or self.loan.stop[car]
+        )
 
     @property
     def is_metered(self) -> Bools:

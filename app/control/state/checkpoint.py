@@ -99,6 +99,11 @@ class Checkpoint(Struct):
             cars.metered.shown_s,
             cars.metered.counted_since_s,
             cars.metered.unchanged_s,
+            cars.loan.asked_since_s,
+            cars.loan.began_s,
+            cars.loan.sampled_s,
+            cars.loan.register_s,
+            cars.loan.rival_s,
             cars.condition.since_s,
             cars.condition.heard_s,
             cars.condition.drew_s,
@@ -125,7 +130,8 @@ class Checkpoint(Struct):
         cars["metered"]["paced_s"] = plain(np.full(len(arrivals), -np.inf))
         for name, blank in cars.items():
             if isinstance(blank, dict):
-                cars[name] = blank | (old if version == 1 else old.get(name, {}))
+                is_flat = version == 1 and name != "loan"  # which shares some names with others
+                cars[name] = blank | (old if is_flat else old.get(name, {}))
             else:
                 cars[name] = old[name]
         return stored | {"cars": cars}

@@ -57,6 +57,7 @@ class Posted(Struct, frozen=True):
     solar_id: str | None = None
     battery_id: str | None = None
     stored_kwh: float | None = None
+    lent_kwh: float | None = None
 
     @property
     def is_of_a_car(self) -> bool:
@@ -65,7 +66,8 @@ class Posted(Struct, frozen=True):
     def of_car(self, session_id: str, at_s: float) -> CarReading:
         is_bare = self.status == "SuspendedEV" and self.power_kw is None and not self.current_a
         shown = self.energy_kwh, 0 if is_bare else self.power_kw, self.current_a
-        return CarReading(session_id, at_s, *shown, self.soc_percent, self.status, self.error)
+        said = self.soc_percent, self.status, self.error
+        return CarReading(session_id, at_s, *shown, *said, self.lent_kwh)
 
     def of_site(self, site: Site, at_s: float) -> regulator.Reading:
         return self._of_battery(site, at_s) if self.battery_id else self._of_building(site, at_s)
@@ -176,6 +178,7 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
                 raise ForbiddenError("Authorization", "this key posts only its car's readings")
             events.append(p.of_site(locked.site, at_s))
         elif (name := owners.session_id(p, at_s)) in owners.open:
+            _check_direction(locked, p, str(name))
             events.append(p.of_car(str(name), at_s))
         elif name is not None and p.energy_kwh is not None:
             late.append((name, at_s, p.energy_kwh))
@@ -184,6 +187,14 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
     if events or corrected:
         locked.decide("reading", *events)
     return len(events) + corrected
+
+
+def _check_direction(locked: LockedSite, reading: Posted, session_id: str) -> None:
+    """For a car that cannot discharge, a negative power is a meter that was wired the wrong way."""
+    cars = locked.checkpoint.cars
+    if (reading.power_kw or 0) < 0 and not cars.is_bidirectional(cars.session_id.index(session_id)):
+        cause = "must be 0 or more, since the session has no max_discharge_kw"
+        raise InputError(f"{reading.prefix}power_kw", cause)
 
 
 def _time_s(locked: LockedSite, reading: Posted) -> float:

@@ -81,9 +81,18 @@ def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arriv
         first_kwh=old.first_kwh,
         priority=old.priority,
         solar_only=old.solar_only,
+        max_discharge_kw=old.max_discharge_kw,
+        lend_kwh=old.lend_kwh,
     )
     arrival = _arrival(locked, old.session_id, with_target_of(old, request))
-    return replace(arrival, since_s=old.arrival_s, resumed_kwh=old.delivered_kwh)
+    return replace(
+        arrival,
+        since_s=old.arrival_s,
+        resumed_kwh=old.delivered_kwh,
+        resumed_lent_kwh=old.lent_kwh,
+        resumed_refill_kwh=old.refill_kwh,
+        lending_range=old.lending_range,
+    )
 
 
 def _arrival(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
