@@ -7,9 +7,10 @@ import { language, number, say } from "./common/words.js";
 
 const EVERY_MS = 10_000;
 const KWH_PER_KM = 0.2;
+const USUAL_LEND_KWH = 10;
 const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
-const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_room", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer" };
-const [form, week, mail] = ["#plan", "#week", "#mail"].map((id) => $(id));
+const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_room", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer", lending: "why_lending", solar: "why_solar", waiting_for_sun: "why_sun" };
+const [form, choices, week, mail] = ["#plan", "#options", "#week", "#mail"].map((id) => $(id));
 const edited = new Set();
 let shown, car;
 let asked = 0;
@@ -37,6 +38,8 @@ function inWords({ detail, errors: [fault] = [] }, status) {
 const isGuess = (field) => car.estimated.includes(field);
 const isUnknown = (field) => car.unknown.includes(field);
 const isDone = () => ["charged", "car_full"].includes(car.reason);
+/** Below zero while a car that lends is under its level on arrival. */
+const gainedKwh = () => car.delivered_kwh - car.refill_kwh;
 const about = (what) => (isGuess("energy_kwh") ? say("about", { what }) : what);
 const wantedKwh = () => (isGuess("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1)));
 const money = (amount, digits = 2) => `${number(amount, digits, 2)} ${shown.currency ?? ""}`.trim();
@@ -60,6 +63,7 @@ function show(charger) {
   $("#car").hidden = form.hidden = !car;
   if (car) showCar();
   if (car) showForm();
+  showChoices();
   showWeek();
   showPersonal();
 }
@@ -75,13 +79,15 @@ function showCar() {
   const why = car.state === "faulted" ? "charger_fault" : WHY[car.reason];
   write($("#state"), state());
   write($("#why"), why && !shown.trouble ? say(why) : "");
-  Object.assign($("#progress"), { max: car.energy_kwh || 1, value: car.delivered_kwh, hidden: isUnknown("energy_kwh") });
-  const had = number(car.delivered_kwh);
+  Object.assign($("#progress"), { max: car.energy_kwh || 1, value: Math.max(gainedKwh(), 0), hidden: isUnknown("energy_kwh") });
+  const had = number(Math.max(gainedKwh(), 0));
   const energy = isUnknown("energy_kwh") ? had : say("of", { had, wanted: about(number(wantedKwh())) });
   fact("#energy", `${energy} kWh${car.soc_percent === null ? "" : ` · ${number(car.soc_percent, 0)} %`}`);
+  const below = gainedKwh() < -0.05 && say("below_arrival", { kwh: number(-gainedKwh()) });
+  fact("#lent", car.lent_kwh > 0 && [`${number(car.lent_kwh)} kWh`, below].filter(Boolean).join(" · "));
   fact("#ready", ready());
   const isFixed = price && price.per_kwh !== null;
-  const cost = price ? car.owed : car.cost;
+  const cost = price ? car.owed : car.cost === null ? null : car.cost - car.credit;
   fact("#price", price && say(isFixed ? "per_kwh" : "cost_plus", { amount: money(price.per_kwh ?? price.cost_plus_per_kwh, 4) }));
   fact("#cost", cost !== null && say("so_far", { amount: money(cost) }));
   // At a fixed price, the saving is the site's.
@@ -94,6 +100,7 @@ function showCar() {
 function state() {
   if (TROUBLES[car.state]) return say(TROUBLES[car.state]);
   if (isDone()) return say("charged");
+  if (car.power_kw < 0) return say("lending", { kw: number(-car.power_kw) });
   if (car.power_kw) return say("may_charge", { kw: number(car.power_kw) });
   return car.planned_start ? say("waiting_until", { time: at(car.planned_start) }) : say("waiting");
 }
@@ -148,9 +155,37 @@ function showUnit() {
 function wanted() {
   const { amount, unit, battery_kwh, soc_percent } = form.elements;
   if (unit.value === "kwh") return { energy_kwh: amount.valueAsNumber };
-  if (unit.value === "km") return { energy_kwh: car.delivered_kwh + amount.valueAsNumber * KWH_PER_KM };
+  if (unit.value === "km") return { energy_kwh: Math.max(gainedKwh() + amount.valueAsNumber * KWH_PER_KM, 0.1) };
   const more = (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, 0.1) / 100) * battery_kwh.valueAsNumber;
-  return { energy_kwh: car.delivered_kwh + more, target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
+  return { energy_kwh: Math.max(gainedKwh() + more, 0.1), target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
+}
+
+/** For the car that is there, and with a personal link for later stays too. */
+function showChoices() {
+  const { solar_only, lends, lend_kwh, always } = choices.elements;
+  const own = car ?? shown.personal;
+  // A choice that is in force can always be taken back.
+  $("#solar").hidden = !shown.has_solar && !own?.solar_only;
+  $("#lends").hidden = $("#lend-terms").hidden = !(car?.may_lend || (shown.personal?.lend_kwh ?? 0) > 0);
+  $("#always").hidden = !(car && shown.personal);
+  choices.hidden = !own || ($("#solar").hidden && $("#lends").hidden);
+  if (choices.hidden) return;
+  const wear = shown.lending_wear_per_kwh > 0 && say("lend_wear", { amount: money(shown.lending_wear_per_kwh, 4) });
+  const needsPlan = car && isGuess("departure") && say("lend_needs_time");
+  write($("#lend-terms"), [say("lend_terms"), wear, needsPlan].filter(Boolean).join(" "));
+  if (!edited.has(choices)) [solar_only.checked, lends.checked, lend_kwh.value, always.checked] = [own.solar_only, own.lend_kwh > 0, own.lend_kwh || USUAL_LEND_KWH, false];
+  $("#lend-depth").hidden = lend_kwh.disabled = $("#lends").hidden || !lends.checked;
+}
+
+async function saveChoices() {
+  const { solar_only, lends, lend_kwh, always } = choices.elements;
+  const body = {
+    ...(!$("#solar").hidden && { solar_only: solar_only.checked }),
+    ...(!$("#lends").hidden && { lend_kwh: lends.checked ? lend_kwh.valueAsNumber : 0 }),
+  };
+  const isLasting = !car || always.checked;
+  const isSaved = (!car || (await change(choices, "car", body))) && (!isLasting || (await change(choices, "settings", body)));
+  write($("#choices-saved"), isSaved ? say("is_saved") : "");
 }
 
 function showWeek() {
@@ -207,6 +242,11 @@ onSubmit(form, async () => {
   const [leaves] = time.fromInput(form.elements.departure.value);
   if (!leaves) return write($(".error", form), say("skipped_time"));
   if (await change(form, "car", { departure: time.iso(leaves), ...wanted() })) $("#car").scrollIntoView({ block: "nearest" });
+});
+onSubmit(choices, saveChoices);
+choices.addEventListener("input", () => {
+  write($("#choices-saved"), "");
+  showChoices();
 });
 onSubmit(week, () => change(week, "settings", { ready_by: withTimes(shown.ready_by, Object.fromEntries(new FormData(week))) }));
 onSubmit(mail, async () => {

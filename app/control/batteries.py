@@ -42,10 +42,12 @@ def _book(site: Site, checkpoint: Checkpoint, ledger: Ledger, since_s: float) ->
             totals = checkpoint.battery_totals[battery.id] = state.charged_kwh, state.discharged_kwh
             before = booked.get(battery.id, totals)
             in_kwh, out_kwh = totals[0] - before[0], totals[1] - before[1]
-            spread(ledger.battery_kwh, in_kwh - out_kwh, since_s, checkpoint.now_s)
-            spread(
-                ledger.wear_cost, out_kwh * battery.wear_per_mwh / 1000, since_s, checkpoint.now_s
-            )
+            for book, amount in (
+                (ledger.battery_kwh, in_kwh - out_kwh),
+                (ledger.stored_kwh, in_kwh * battery.one_way - out_kwh / battery.one_way),
+                (ledger.wear_cost, out_kwh * battery.wear_per_mwh / 1000),
+            ):
+                spread(book, amount, since_s, checkpoint.now_s)
 
 
 class BatteryStatus(Struct, frozen=True):

@@ -9,7 +9,7 @@ from app.model.values import Name
 
 COLUMNS = (
     *("driver_id", "name", "unit", "email", "language", "cards", "price_group", "battery_kwh"),
-    "blocked",
+    *("blocked", "lend_kwh", "solar_only"),
 )
 BETWEEN_CARDS = "|"
 
@@ -27,7 +27,9 @@ def read_drivers(data: bytes, name: str) -> list[tuple[str, dict[str, Any]]]:
         given["cards"] = [
             c.strip() for c in given.get("cards", "").split(BETWEEN_CARDS) if c.strip()
         ]
-        given["battery_kwh"] = number_in(given.get("battery_kwh", ""))
+        given |= {
+            column: number_in(given.get(column, "")) for column in ("battery_kwh", "lend_kwh")
+        }
         row = _Row.model_validate(given)
         if row.driver_id.lower() in seen:
             raise InputError("driver_id", "appears twice")

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import date
-from decimal import ROUND_HALF_UP, Decimal
+from decimal import ROUND_CEILING, ROUND_HALF_UP, Decimal
 from typing import Literal
 
 from msgspec import Struct
@@ -11,7 +11,7 @@ from msgspec import Struct
 from app.model.drivers import DEFAULT_GROUP, DriverPrice
 
 CENT, WATT_HOUR = Decimal("0.01"), Decimal("0.001")
-Kind = Literal["energy", "fee", "demand", "correction", "tax"]
+Kind = Literal["energy", "refill", "wear", "fee", "demand", "correction", "tax"]
 
 
 def rounded(value: Decimal | float, step: Decimal = CENT) -> Decimal:
@@ -30,6 +30,8 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
     charger_id: str | None = None
     arrival_s: float | None = None
     energy_kwh: Decimal = Decimal(0)
+    """Negative for a refill, which takes back the energy that made up for `lent_kwh`."""
+    lent_kwh: Decimal = Decimal(0)
     start_register_kwh: float | None = None
     stop_register_kwh: float | None = None
     is_assumed: bool = False
@@ -50,6 +52,10 @@ class Bill(Struct, frozen=True):
     @property
     def energy_kwh(self) -> Decimal:
         return sum((line.energy_kwh for line in self.lines), Decimal("0.000"))
+
+    @property
+    def lent_kwh(self) -> Decimal:
+        return sum((line.lent_kwh for line in self.lines), Decimal("0.000"))
 
     def total_of(self, kind: Kind) -> Decimal:
         return sum((line.amount for line in self.lines if line.kind == kind), Decimal("0.00"))
@@ -75,9 +81,18 @@ def price_on(prices: Iterable[DriverPrice], group: str | None, day: date) -> Dri
 
 
 def energy_amount(price: DriverPrice, energy_kwh: Decimal, cost: float) -> Decimal:
+    return rounded(_exact_amount(price, energy_kwh, cost))
+
+
+def refill_amount(price: DriverPrice, refill_kwh: Decimal, cost: float) -> Decimal:
+    """Return the credit, as a negative amount. It is rounded in the driver's favour."""
+    return 0 - max(_exact_amount(price, refill_kwh, cost), Decimal(0)).quantize(CENT, ROUND_CEILING)
+
+
+def _exact_amount(price: DriverPrice, energy_kwh: Decimal, cost: float) -> Decimal:
     if price.per_kwh is not None:
-        return rounded(energy_kwh * price.per_kwh)
-    return rounded(Decimal(f"{cost:.9f}") + energy_kwh * (price.cost_plus_per_kwh or 0))
+        return energy_kwh * price.per_kwh
+    return Decimal(f"{cost:.9f}") + energy_kwh * (price.cost_plus_per_kwh or 0)
 
 
 def with_tax(lines: list[Line]) -> list[Line]:

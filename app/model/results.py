@@ -182,6 +182,10 @@ class Usage(Struct, frozen=True):
     """Out of the cars."""
     wear_cost: float = 0
     """Of both kinds of discharge."""
+    stored_kwh: float = 0
+    """The rise in the batteries' level: `battery_kwh` less the losses."""
+    refill_kwh: float = 0
+    """What it takes to give back `lent_kwh`."""
 
     @property
     def grid_kwh(self) -> float:

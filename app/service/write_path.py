@@ -35,6 +35,7 @@ from app.store.postgres.queries import (
     draws,
     drivers,
     ledger,
+    loans,
     prices,
     sessions,
     shadows,
@@ -183,6 +184,7 @@ class LockedSite:
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
         draws.add(conn, row.id, outcome.draws)
+        loans.add(conn, row.id, self.site, outcome.loans)
         if outcome.closed:
             self.learn_from(outcome.closed)
         return decision

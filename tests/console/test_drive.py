@@ -60,3 +60,42 @@ def test_a_replaced_link_shows_no_car(page, server, site):
     page.reload()
     expect(page.get_by_role("alert")).to_contain_text("This link is not in use")
     expect(page.locator("#car")).to_be_hidden()
+
+
+def test_a_driver_lends_and_chooses_solar_for_now_and_later(page, server, site):
+    hours = [("18", "19", 900), ("19", "23", 50)]
+    prices = [
+        {"start": f"2026-10-24T{a}:00:00Z", "end": f"2026-10-24T{b}:00:00Z", "price_per_mwh": p}
+        for a, b, p in hours
+    ]
+    site.call("POST", "/prices", {"intervals": prices})
+    site.call("PUT", "/drivers/ann", {})
+    car = {"charger_id": "bay", "driver_id": "ann", "max_power_kw": 12, "energy_kwh": 5}
+    car |= {"departure": "2026-10-24T23:00:00Z"}
+    site.call("POST", "/arrivals", car)
+    page.set_viewport_size(PHONE)
+    page.goto(site.call("POST", "/personal-links/ann")["url"])
+    expect(page.locator("#energy")).to_have_text("0 of 5 kWh")
+    expect(page.locator("#options")).to_be_hidden()
+
+    site.call("POST", "/arrivals", car | {"session_id": "s", "max_discharge_kw": 12})
+    site.call("POST", "/readings", {"load_kw": 30, "solar_kw": 1})
+    page.reload()
+    page.get_by_label("My car may lend energy").check()
+    page.get_by_label("At most this far below").fill("8")
+    page.get_by_label("Also for my later visits").check()
+    page.locator("#options button").click()
+    expect(page.locator("#choices-saved")).to_have_text("Saved.")
+    expect(page.locator("#state")).to_contain_text("Lending up to")
+    expect(page.locator("#why")).to_contain_text("gets it back before you leave")
+    assert site.call("GET", "/drivers/ann")["lend_kwh"] == 8
+    assert page.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+
+    page.get_by_label("My car may lend energy").uncheck()
+    page.get_by_label("Also for my later visits").uncheck()
+    page.get_by_label("Solar only").check()
+    page.locator("#options button").click()
+    expect(page.locator("#why")).to_contain_text("waits for the sun")
+    session, driver = site.call("GET", "/sessions/s"), site.call("GET", "/drivers/ann")
+    assert (session["lend_kwh"], session["solar_only"]) == (0, True)
+    assert (driver["lend_kwh"], driver["solar_only"]) == (8, False)

@@ -34,6 +34,8 @@ class BillLine(Answer):
     charger_id: str | None
     arrival: datetime | None
     energy_kwh: Decimal
+    """Negative for a `refill`, which takes back the energy that made up for `lent_kwh`."""
+    lent_kwh: Decimal
     start_register_kwh: float | None
     stop_register_kwh: float | None
     is_assumed: bool
@@ -45,6 +47,7 @@ class BillAnswer(Answer):
     unit: str | None
     price_group: str | None
     energy_kwh: Decimal
+    lent_kwh: Decimal
     total: Decimal
     lines: list[BillLine]
 
@@ -85,10 +88,14 @@ class TariffCorrection(Body):
     start: Day
 
 
+def _with_sums(bill: Bill) -> dict[str, Any]:
+    sums = {"total": bill.total, "energy_kwh": bill.energy_kwh, "lent_kwh": bill.lent_kwh}
+    return structs.asdict(bill) | sums
+
+
 def _bill(bill: Bill) -> BillAnswer:
     lines = [structs.asdict(line) | {"arrival": moment(line.arrival_s)} for line in bill.lines]
-    sums = {"lines": lines, "total": bill.total, "energy_kwh": bill.energy_kwh}
-    return BillAnswer.model_validate(structs.asdict(bill) | sums)
+    return BillAnswer.model_validate(_with_sums(bill) | {"lines": lines})
 
 
 def _present(found: MonthBills) -> BillList:
@@ -105,12 +112,7 @@ def _present(found: MonthBills) -> BillList:
 def _row(found: MonthBills, bill: Bill) -> dict[str, Any]:
     shared = {"month": found.month, "currency": found.currency, "closed": bool(found.closed_s)}
     amounts = {kind: bill.total_of(kind) for kind in get_args(Kind)}
-    return (
-        shared
-        | structs.asdict(bill)
-        | amounts
-        | {"energy_kwh": bill.energy_kwh, "total": bill.total}
-    )
+    return shared | _with_sums(bill) | amounts
 
 
 @router.get("/bills", response_model=BillList, responses=CSV_ANSWER)
@@ -119,7 +121,7 @@ def get_bills(access: Viewer, as_csv: WantsCsv, month: Month = None) -> BillList
     found = bills.of_month(access.service, access.site_id, month)
     if not as_csv:
         return _present(found)
-    names = "month", "driver_id", "name", "unit", "price_group", "energy_kwh"
+    names = "month", "driver_id", "name", "unit", "price_group", "energy_kwh", "lent_kwh"
     columns = *names, *get_args(Kind), "total", "currency", "closed"
     return csv_answer(f"bills-{found.month}", columns, (_row(found, own) for own in found.bills))
 

@@ -40,6 +40,10 @@ class PolicyFigures(Answer):
     saving: float | None
     """Against what greedy paid for as much energy."""
     saving_percent: float | None
+    storage_cost: float
+    """What batteries and lending added to `energy_cost`, with wear. Negative where they paid."""
+    lent_kwh: float
+    """What cars gave back. The energy that made up for it is not in `energy_kwh`."""
 
 
 class Comparison(Answer):

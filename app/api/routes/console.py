@@ -16,7 +16,10 @@ from app.service.reports.timeline import timeline
 router = APIRouter(tags=["Console"], route_class=BoundedRoute)
 Anyone = Annotated[Access, Depends(anywhere(*VIEWERS))]
 
-_SERIES = "cars_kw", "building_kw", "greedy_kw", "limit_kw", "price_per_mwh", "expected_per_mwh"
+_SERIES = (
+    *("cars_kw", "building_kw", "battery_kw", "greedy_kw", "limit_kw"),
+    *("price_per_mwh", "expected_per_mwh"),
+)
 
 
 class Who(Answer):
@@ -40,6 +43,8 @@ class Timeline(Answer):
     """The index of the latest decision's slot. Later values are planned or expected."""
     cars_kw: list[float | None]
     building_kw: list[float | None]
+    battery_kw: list[float | None]
+    """Negative discharges."""
     greedy_kw: list[float | None]
     limit_kw: list[float | None]
     price_per_mwh: list[float | None]

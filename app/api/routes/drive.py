@@ -15,7 +15,7 @@ from app.model.drivers import Language, Percent, ReadyBy, WeeklyPlan
 from app.model.events import OFFLINE, Edit, Target
 from app.model.results import PROMISE_TEXT
 from app.model.slots import to_datetime
-from app.model.values import MailAddress, Name, Positive, Time
+from app.model.values import Amount, MailAddress, Name, Positive, Time
 from app.service.actions import driver_links
 from app.service.connections.link_check import LinkCheck
 from app.service.render import REASON_NAMES
@@ -73,6 +73,15 @@ class CarAnswer(Answer):
     owed: float | None
     """So far, at the driver's price and with tax. Null if the site sets none."""
     soc_percent: float | None
+    may_lend: bool
+    """Whether the car can discharge."""
+    lend_kwh: float
+    lent_kwh: float
+    refill_kwh: float
+    """What makes up for `lent_kwh`. The car has gained `delivered_kwh` less this."""
+    credit: float | None
+    """For lending. It is in `owed` already, and comes off `cost`."""
+    solar_only: bool
 
 
 class PastCharge(Answer):
@@ -85,6 +94,8 @@ class Personal(Answer):
     name: str | None
     email: str | None
     mail_when_stopped: bool
+    lend_kwh: float | None
+    solar_only: bool | None
     past: list[PastCharge]
 
 
@@ -102,6 +113,9 @@ class ChargerAnswer(Answer):
     timezone: str
     currency: str | None
     may_charge_now: bool
+    has_solar: bool
+    lending_wear_per_kwh: float
+    """What a driver is credited for each kWh lent, before tax."""
     trouble: str | None
     """Why this charger cannot be used, with or without a car on it."""
     is_offline: bool
@@ -127,6 +141,9 @@ class DriverChange(Body):
     target_soc_percent: Percent | None = None
     """With `battery_kwh`, where the charger reports a state of charge."""
     battery_kwh: Positive | None = None
+    lend_kwh: Amount | None = None
+    """How far the car may be taken below its level on arrival. 0 ends lending."""
+    solar_only: bool | None = None
 
     @model_validator(mode="after")
     def _has_a_battery(self) -> Self:
@@ -137,7 +154,8 @@ class DriverChange(Body):
     def edit(self) -> Edit:
         target = Target.of(self.target_soc_percent, self.battery_kwh)
         wanted = seconds(self.departure), self.energy_kwh
-        return Edit("", *wanted, charge_now=self.charge_now, target=target)
+        choices = self.model_dump(include={"charge_now", "lend_kwh", "solar_only"})
+        return Edit("", *wanted, target=target, **choices)
 
 
 class OwnSettings(Body):
@@ -150,11 +168,18 @@ class OwnSettings(Body):
     mail_when_stopped: bool = False
     language: Language | None = None
     battery_kwh: Positive | None = None
+    lend_kwh: Amount | None = None
+    """For their later stays, as is `solar_only`."""
+    solar_only: bool | None = None
 
 
 def _personal(view: driver_view.DriverView) -> Personal | None:
     past = [
-        PastCharge(arrival=to_datetime(s.arrival_s), energy_kwh=s.delivered_kwh, owed=_float(owed))
+        PastCharge(
+            arrival=to_datetime(s.arrival_s),
+            energy_kwh=s.delivered_kwh - s.refill_kwh,
+            owed=_float(owed),
+        )
         for s, _, owed in view.past
     ]
     return Personal.model_validate(dict(view.driver) | {"past": past}) if view.driver else None
@@ -196,6 +221,12 @@ def _car(link: driver_links.Link, car: driver_view.Charged, why: str) -> CarAnsw
         saving=cost.saving if cost else None,
         owed=_float(owed),
         soc_percent=session.soc_percent,
+        may_lend=session.max_discharge_kw > 0,
+        lend_kwh=session.lend_kwh,
+        lent_kwh=session.lent_kwh,
+        refill_kwh=session.refill_kwh,
+        credit=cost.credit.total if cost else None,
+        solar_only=session.solar_only,
     )
 
 
@@ -211,6 +242,8 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
         timezone=view.site.timezone,
         currency=view.site.currency,
         may_charge_now=view.site.drivers_may_charge_now,
+        has_solar=view.has_solar,
+        lending_wear_per_kwh=view.site.lending_wear_per_mwh / 1000,
         trouble=view.trouble,
         is_offline=view.status == OFFLINE,
         car=_car(link, view.car, view.reason_text) if view.car else None,

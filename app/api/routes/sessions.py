@@ -173,6 +173,10 @@ class SessionAnswer(Answer):
     """What it has given back. `delivered_kwh` includes the energy that made up for it."""
     lending_stopped: str | None
     """Why it is asked to lend no more: it `refused`, or it `exceeded` what was asked."""
+    refill_kwh: float
+    """What it takes to make up for `lent_kwh`. The car has gained `delivered_kwh` less this."""
+    credit: float | None
+    """For lending: the part of `cost` that is the refill's, and the wear."""
     solar_only: bool
 
 
@@ -191,6 +195,7 @@ def _present(
         "metered": session.is_metered,
         "cost": money.cost if money else None,
         "saving": money.saving if money else None,
+        "credit": money.credit.total if money else None,
         "arrival": moment(session.arrival_s),
         "departure": moment(session.departure_s),
         "promise_text": PROMISE_TEXT.get(session.promise_limited_by or ""),
@@ -226,6 +231,7 @@ _HISTORY = (
     *("stated_departure", "stated_energy_kwh", "min_power_kw", "never_pause", "charge_now"),
     *("promised_kwh", "short_kwh", "pauses", "delay_minutes", "reason", "closed_by"),
     *("driver_id", "cost", "saving"),
+    *("max_discharge_kw", "lend_kwh", "lent_kwh", "credit"),
 )
 
 
@@ -233,7 +239,7 @@ def _as_history(shown: SessionAnswer) -> dict[str, Any]:
     """In a charging history, `departure` and `energy_kwh` are what happened."""
     return dict(shown) | {
         "departure": shown.closed_at,
-        "energy_kwh": round(shown.delivered_kwh, 6),
+        "energy_kwh": round(max(shown.delivered_kwh - shown.refill_kwh, 0), 6),
         "stated_departure": None if "departure" in shown.estimated else shown.departure,
         "stated_energy_kwh": None if "energy_kwh" in shown.estimated else shown.energy_kwh,
     }

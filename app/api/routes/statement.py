@@ -38,6 +38,9 @@ class StatementLine(Answer):
     saving: float
     assumed_kwh: float
     """The part of `energy_kwh` from sessions that no meter reported on."""
+    lent_kwh: float
+    credit: float
+    """For `lent_kwh`: the part of `cost` that made up for it, and its wear."""
     billed: float | None
     """What the driver owes, as in `/bills`. Null where no driver price applies."""
 
@@ -59,6 +62,9 @@ class StatementAnswer(Answer):
     """The sum of either list's costs, and `unassigned_cost`."""
     unassigned_cost: float
     """Of energy that is no longer, or never was, on record by session."""
+    lent_kwh: float
+    storage_cost: float
+    """What batteries and lending add to `energy_cost`, with wear. Negative where they paid."""
     demand_cost: float
     """The whole site's, as `/comparison` gives it for the month."""
     demand_charges: list[BilledPeak]
@@ -80,14 +86,14 @@ def get_statement(
     lines = answer.drivers if by == "driver" else answer.chargers
     rows = (shared | _rounded(line) | {f"{by}_id": line.name} for line in lines)
     figures = "sessions", "energy_kwh", "cost", "saving", "currency", "assumed_kwh"
-    columns = "month", f"{by}_id", *figures
+    columns = "month", f"{by}_id", *figures, "lent_kwh", "credit"
     return csv_answer(f"statement-{found.month}", columns, rows)
 
 
 def _rounded(line: StatementLine) -> dict[str, str]:
     """Finer than cents, so that the rows still add up."""
-    money = {"cost": f"{line.cost:z.4f}", "saving": f"{line.saving:z.4f}"}
-    energy = {"energy_kwh": f"{line.energy_kwh:z.3f}", "assumed_kwh": f"{line.assumed_kwh:z.3f}"}
+    money = {name: f"{getattr(line, name):z.4f}" for name in ("cost", "saving", "credit")}
+    energy = {n: f"{getattr(line, n):z.3f}" for n in ("energy_kwh", "assumed_kwh", "lent_kwh")}
     return {"sessions": str(line.sessions), **energy, **money}
 
 
@@ -119,6 +125,10 @@ def _totals(found: statement.Statement) -> str:
         text += " That energy is assumed from the setpoints."
     if round(found.unpriced_kwh, 1):
         text += f" {found.unpriced_kwh:,.1f} kWh has no price, and so no cost."
+    if round(found.lent_kwh, 1):
+        text += f" The cars lent {found.lent_kwh:,.1f} kWh."
+    if round(cost := found.storage_cost, 2):
+        text += f" Storage {'added' if cost > 0 else 'took off'} {money(abs(cost))}, after wear."
     if found.demand_cost:
         text += f" The site's demand charges add {money(found.demand_cost)}."
     return f"<p>{text}</p>"
@@ -127,6 +137,7 @@ def _totals(found: statement.Statement) -> str:
 def _sessions_by(what: str, lines: list[statement.Line], currency: str | None) -> str:
     unit = f" ({currency})" if currency else ""
     headings = what, "Sessions", "kWh", f"Cost{unit}", f"Saving{unit}"
+    of_lending = ("Lent kWh", f"Credit{unit}") if any(line.lent_kwh for line in lines) else ()
     rows = [
         (
             line.name or "Not named",
@@ -134,10 +145,11 @@ def _sessions_by(what: str, lines: list[statement.Line], currency: str | None) -
             _energy(line),
             f"{line.cost:z,.2f}",
             f"{line.saving:z,.2f}",
+            *((f"{line.lent_kwh:,.1f}", f"{line.credit:,.2f}") if of_lending else ()),
         )
         for line in lines
     ]
-    return _table(f"By {what.lower()}", headings, rows)
+    return _table(f"By {what.lower()}", (*headings, *of_lending), rows)
 
 
 def _energy(line: statement.Line) -> str:

@@ -116,7 +116,7 @@ function fill(row, car) {
   const texts = {
     ".name strong": nameOf(car.charger_id),
     ".name span": car.driver_id ?? car.session_id,
-    ".charge span": `${number(car.delivered_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= 0.05 ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
+    ".charge span": `${number(car.delivered_kwh - car.refill_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= 0.05 ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
     ".why strong": headline(car),
     ".why .badge": evidenceOf(car),
     ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),
@@ -133,7 +133,7 @@ function fill(row, car) {
   $(".why", row).title = `${car.evidence}, at ${when(Date.parse(car.evidence_at))}`;
   $(".name", row).title = `${car.charger_id}, ${car.session_id}`;
   const goalKwh = hasPromise(car) ? car.promised_kwh : car.energy_kwh;
-  $("progress", row).value = goalKwh ? car.delivered_kwh / goalKwh : 0;
+  $("progress", row).value = goalKwh ? (car.delivered_kwh - car.refill_kwh) / goalKwh : 0;
   $("progress", row).hidden = isUnknown(car, "energy_kwh");
   $("progress", row).ariaLabel = `Progress of ${nameOf(car.charger_id)}`;
   for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${nameOf(car.charger_id)}`;

@@ -39,6 +39,8 @@ const details = (old) => [
   { name: "cards", label: "Further cards, with commas between" },
   { name: "price_group", label: "Price group", type: "select", half: true, options: { "": "Default", ...optionsOf([old?.price_group, ...settings.driver_prices.map(({ id }) => id)].filter(Boolean)) } },
   { name: "battery_kwh", label: "Battery, kWh", type: "number", min: 1, half: true },
+  { name: "lend_kwh", label: "May lend, kWh", type: "number", min: 0, half: true, hint: "Below its level on arrival. Only if the driver agrees." },
+  { name: "solar_only", label: "Solar only, then top up in time", type: "select", half: true, options: { "": "As the site", true: "Yes", false: "No" } },
 ];
 
 const settingsOf = ({ driver_id, visits, last_visit, listed, merged, ...own } = {}) => own;
@@ -50,8 +52,8 @@ function edit(old) {
     text: "What you leave empty follows the site's rules. With a time and an energy, the car gets a promise.",
     fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
-    async run({ driver_id = oldId, cards, ...values }) {
-      const body = { ...settingsOf(old), ...withPlan(values, old?.ready_by), cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
+    async run({ driver_id = oldId, cards, solar_only, ...values }) {
+      const body = { ...settingsOf(old), ...withPlan(values, old?.ready_by), solar_only: solar_only && solar_only === "true", cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
       const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body });
       if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
       return `${driver_id} is saved, from their next arrival on.`;
@@ -73,7 +75,7 @@ async function personalLink({ driver_id, name }) {
 function importList() {
   askForFile({
     title: "Import drivers",
-    text: "A file like the export: driver_id, and any of name, unit, email, language, cards, price_group, battery_kwh and blocked.",
+    text: "A file like the export: driver_id, and any of name, unit, email, language, cards, price_group, battery_kwh, blocked, lend_kwh and solar_only.",
     run: async (body) => `${count((await call("POST", "driver-list", { body })).drivers, "driver")} saved.`,
   });
 }

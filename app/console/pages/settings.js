@@ -4,7 +4,7 @@ import { confirm } from "../common/dialogs.js";
 import { $, make, number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts } from "../common/parts.js";
-import { changeSite, confirmLessPower, confirmMorePower, isLower, settings } from "../common/site.js";
+import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
 import { POLICIES } from "../overview/policies.js";
 
 const offer = (list, values) => $(list).append(...values.map((value) => make("option", "", { value })));
@@ -42,6 +42,8 @@ function editCharging() {
       { name: "min_on_minutes", label: "Least time on, minutes", ...minutes },
       { name: "min_off_minutes", label: "Least time off, minutes", ...minutes },
       { name: "max_pauses", label: "Most pauses for a car (empty for any number)", type: "number", min: 0, step: 1 },
+      { name: "lending_wear_per_mwh", label: "Credit for battery wear, per MWh that a car lends", type: "number", min: 0, required: true, hint: "Cars lend only when that earns more than this and the losses." },
+      { name: "solar_only", label: "Cars take solar only, and are topped up in time", type: "checkbox" },
       { name: "stop_overloading_chargers", label: "As a last resort, stop a charger that overloads a limit", type: "checkbox" },
     ],
     values: before,
@@ -68,6 +70,8 @@ export async function refresh() {
     Policy: `${settings.policy}. ${POLICIES[settings.policy]}`,
     "Least time on and off": `${number(settings.min_on_minutes)} and ${number(settings.min_off_minutes)} minutes`,
     "Most pauses for a car": settings.max_pauses ?? "Any number",
+    "Solar only, then top up in time": settings.solar_only ? "Yes, unless a driver says no" : "Only for drivers who choose it",
+    "Credit for a lending car's wear": price(settings.lending_wear_per_mwh),
     "A charger that overloads a limit": settings.stop_overloading_chargers ? "Is stopped" : "Raises an alarm",
   });
 }

@@ -26,6 +26,8 @@ class Ledger:
         self.battery_kwh: dict[int, float] = defaultdict(float)
         self.lent_kwh: dict[int, float] = defaultdict(float)
         self.wear_cost: dict[int, float] = defaultdict(float)
+        self.stored_kwh: dict[int, float] = defaultdict(float)
+        self.refill_kwh: dict[int, float] = defaultdict(float)
         self.draws: list[Draw] = []
         self.loans: list[Draw] = []
 
@@ -36,6 +38,7 @@ class Ledger:
     def lend(self, site: Site, slot: int, session_ids: Sequence[str], energy_kwh: Floats) -> None:
         total_kwh = float(energy_kwh.sum())
         self.lent_kwh[slot] += total_kwh
+        self.refill_kwh[slot] += total_kwh * site.refill_per_kwh_lent
         self.wear_cost[slot] += total_kwh * site.lending_wear_per_mwh / 1000
         self.loans.append(Draw(slot, session_ids, energy_kwh))
 
@@ -54,7 +57,7 @@ class Ledger:
             self.lend(site, slot, [session_id], np.array([energy_kwh]))
 
     def usage(self) -> list[Usage]:
-        books = self.cars_kwh, self.building_kwh, self.battery_kwh, self.lent_kwh, self.wear_cost
+        books = [getattr(self, name) for name in Usage.__struct_fields__[1:]]
         slots = sorted({slot for book in books for slot in book})
         return [Usage(slot, *(book[slot] for book in books)) for slot in slots]
 

@@ -57,7 +57,7 @@ def _up_to_total(r: Requests, power_kw: Floats, want_kw: Floats, total_kw: float
     limits, room = r.limits, r.limits.room[:, 0]
     if total_kw < np.inf:
         limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
-        room = np.append(room, max(total_kw, 0) + 1e-6)
+        room = np.append(room, total_kw + 1e-6 if total_kw > 0 else 0)
     return fill(limits, power_kw, want_kw, r.situation.by_laxity, room)
 
 

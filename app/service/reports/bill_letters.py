@@ -96,11 +96,13 @@ def _letter(
         arrival = datetime.fromtimestamp(line.arrival_s, ZoneInfo(found.timezone))
         when = f"{format_date(arrival, 'medium', language)}, {arrival:%H:%M}"
         text = f"{when}, {labels.get(line.charger_id or '', line.charger_id)}"
-        return f"{said['bill_correction']}: {text}" if line.month else text
+        if line.kind == "energy":
+            return text
+        return f"{said[f'bill_{line.kind}'].format(kwh=number(line.lent_kwh, 3))}: {text}"
 
     def cells(line: Line) -> list[str]:
         registers = number(line.start_register_kwh, 3), number(line.stop_register_kwh, 3)
-        energy = number(line.energy_kwh, 3) + "*" * line.is_assumed if line.session_id else ""
+        energy = number(line.energy_kwh, 3) + "*" * line.is_assumed if line.energy_kwh else ""
         return [
             subject(line),
             " – ".join(registers) if any(registers) else "",
@@ -110,6 +112,7 @@ def _letter(
 
     month = format_date(datetime.fromisoformat(f"{found.month}-01"), "LLLL y", language)
     notes = ["bill_assumed"] * any(line.is_assumed for line in bill.lines)
+    notes += ["bill_lent"] * bool(bill.lent_kwh)
     notes += ["bill_open"] * (found.closed_s is None) + ["bill_terms"]
     return {
         "language": language,

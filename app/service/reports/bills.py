@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import date, timedelta
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from zoneinfo import ZoneInfo
@@ -18,12 +18,14 @@ from app.model.bills import (
     MonthBills,
     energy_amount,
     price_on,
+    refill_amount,
     rounded,
     with_tax,
 )
 from app.model.drivers import Driver, DriverPrice
 from app.model.errors import InputError
 from app.model.months import days_of, month_of, shifted, slots_of, span_s
+from app.model.results import Session
 from app.model.slots import DAY_SLOTS, SLOT_S
 from app.service import present
 from app.service.actions.sessions import views
@@ -119,6 +121,7 @@ class Books:
             day: session_costs.drawn_in(conn, site_id, slots_of(day, following, zone))
             for day, following in pairwise(days)
         }
+        owed = session_costs.credits(conn, site_id, found, slots_of(first, end, zone), self.now_s)
         for session in sorted(found, key=lambda session: session.arrival_s):
             group = groups.get(session.driver_id or "", groups.get(session.session_id))
             by_price = defaultdict[DriverPrice, list[float]](lambda: [0, 0])
@@ -144,6 +147,11 @@ class Books:
                             is_assumed=not session.is_metered,
                         ),
                     )
+            if credit := owed.get(session.session_id):
+                stay_s = session.arrival_s, session.closed_s or self.now_s
+                ends = (datetime.fromtimestamp(at_s, zone).date() for at_s in stay_s)
+                met = filter(None, (*by_price, *(price_on(prices, group, day) for day in ends)))
+                yield from _credit(session, credit, list(met))
 
     def _monthly(self, month: str, energy: Sequence[Owned]) -> Iterator[Owned]:
         """Yield the fees and the shares of the demand charges, by the prices of the last day."""
@@ -167,7 +175,8 @@ class Books:
                         kind="fee", amount=rounded(price.per_month), tax_percent=price.tax_percent
                     ),
                 )
-            if share := rounded(used_kwh[driver_id] * per_kwh * price.demand_charge_percent / 100):
+            own_kwh = max(used_kwh[driver_id], Decimal(0))
+            if share := rounded(own_kwh * per_kwh * price.demand_charge_percent / 100):
                 yield driver_id, Line(kind="demand", amount=share, tax_percent=price.tax_percent)
 
     def _demand_per_kwh(self, first: date, end: date) -> Decimal:
@@ -194,6 +203,29 @@ class Books:
             yield from _differences(month, list(self._energy(old, groups)), paid)
 
 
+def _credit(
+    session: Session, credit: session_costs.Credit, prices: list[DriverPrice]
+) -> Iterator[Owned]:
+    """Yield the lines for what a car lent, at the highest of the prices that its stay met."""
+    refill_kwh = rounded(credit.refill_kwh, WATT_HOUR)
+    if not (prices and refill_kwh):
+        return
+    amounts = {price: refill_amount(price, refill_kwh, credit.refill_cost) for price in prices}
+    price = min(amounts, key=amounts.__getitem__)
+    wear = Line(
+        kind="wear",
+        amount=rounded(-credit.wear_cost),
+        tax_percent=price.tax_percent,
+        session_id=session.session_id,
+        charger_id=session.charger_id,
+        arrival_s=session.arrival_s,
+    )
+    energy = {"energy_kwh": -refill_kwh, "lent_kwh": rounded(credit.lent_kwh, WATT_HOUR)}
+    yield session.driver_id, structs.replace(wear, kind="refill", amount=amounts[price], **energy)
+    if wear.amount:
+        yield session.driver_id, wear
+
+
 def _differences(month: str, due: list[Owned], billed: list[Owned]) -> Iterator[Owned]:
     """Yield a correction for each session whose lines no longer add up to what was billed."""
     owner = {line.session_id: driver_id for driver_id, line in (*due, *billed)}
@@ -208,5 +240,6 @@ def _differences(month: str, due: list[Owned], billed: list[Owned]) -> Iterator[
                 "month": month,
                 "amount": amount,
                 "energy_kwh": energy_kwh,
+                "lent_kwh": sum((sign * line.lent_kwh for sign, line in own), Decimal(0)),
             }
             yield owner.get(session_id), structs.replace(own[-1][1], **change)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from app.control import readout
 from app.control.metering.states import OUT_OF_ORDER
 from app.forecast.weekly_plan import proposed
-from app.model.bills import WATT_HOUR, energy_amount, price_on, rounded
+from app.model.bills import WATT_HOUR, energy_amount, price_on, refill_amount, rounded
 from app.model.codec import decode
 from app.model.drivers import Driver, DriverPrice, ReadyBy
 from app.model.events import OFFLINE
@@ -48,6 +48,7 @@ class DriverView(NamedTuple):
     reason_text: str
     past: list[Charged]
     """Only for a personal link."""
+    has_solar: bool
 
     @property
     def trouble(self) -> str | None:
@@ -94,6 +95,7 @@ def of_link(service: Service, link: Link) -> DriverView:
             car=charged(session) if session else None,
             reason_text=waiting.reason_text(site, summary, session) if session else "",
             past=[charged(own.record) for own in past if own.record],
+            has_solar=checkpoint.solar is not None or site.solar_only,
         )
 
 
@@ -103,4 +105,8 @@ def _owed(
     if price is None or (cost is None and price.per_kwh is None):
         return None
     net = energy_amount(price, rounded(session.delivered_kwh, WATT_HOUR), cost.cost if cost else 0)
+    if cost:
+        credit = cost.credit
+        net += refill_amount(price, rounded(credit.refill_kwh, WATT_HOUR), credit.refill_cost)
+        net -= rounded(credit.wear_cost)
     return rounded(net * (1 + price.tax_percent / 100))

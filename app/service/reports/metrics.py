@@ -59,9 +59,15 @@ HELP = {
     "cost_per_mwh": "A run's cost for each MWh that has a price",
     "saving": "What greedy would have paid for a run's energy, less the run's cost",
     "energy_kwh": "Energy that a run has delivered since the site was made",
+    "lent_kwh": "Energy that a run's cars have lent since the site was made",
+    "storage_cost": "What batteries and lending have added to a run's cost, with their wear",
     "shortfall_kwh": "Energy that a run's closed sessions lacked",
     "cars_short": "A run's closed sessions that were short",
 }
+_OF_RUNS = (
+    *("cost", "cost_per_mwh", "storage_cost", "saving"),
+    *("energy_kwh", "lent_kwh", "shortfall_kwh", "cars_short"),
+)
 PRICING_S = 0.15
 """A scrape prices changed sites for this long. The rest are as upkeep last priced them."""
 
@@ -181,6 +187,6 @@ def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowS
 def _add_figures(samples: _Samples, site: str, runs: list[Figures]) -> None:
     for figures in runs:
         run = "live" if figures.live else "shadow"
-        for name in ("cost", "energy_kwh", "shortfall_kwh", "cars_short", "cost_per_mwh", "saving"):
+        for name in _OF_RUNS:
             if (value := getattr(figures, name)) is not None:
                 samples.add(name, value, site=site, policy=figures.policy, run=run)

@@ -31,6 +31,8 @@ class Line(Struct, frozen=True):
     cost: float
     saving: float
     assumed_kwh: float
+    lent_kwh: float = 0
+    credit: float = 0
     billed: float | None = None
 
 
@@ -40,6 +42,7 @@ class Statement(Struct, frozen=True):
     energy_kwh: float
     unpriced_kwh: float
     energy_cost: float
+    storage_cost: float
     demand_cost: float
     demand_charges: list[DemandLine]
     drivers: list[Line]
@@ -48,6 +51,10 @@ class Statement(Struct, frozen=True):
     @property
     def assumed_kwh(self) -> float:
         return sum(line.assumed_kwh for line in self.chargers)
+
+    @property
+    def lent_kwh(self) -> float:
+        return sum(line.lent_kwh for line in self.chargers)
 
     @property
     def unassigned_cost(self) -> float:
@@ -67,9 +74,10 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
     return Statement(
         billed.month,
         row.site.currency,
-        live.energy_kwh,
+        live.energy_kwh + live.refill_kwh,
         live.unpriced_kwh,
-        live.energy_cost,
+        live.energy_cost - live.storage_cost,
+        live.storage_cost,
         live.demand_cost,
         live.demand_lines,
         drivers=_with_bills(_summed(shares, lambda session: session.driver_id), billed),
@@ -95,15 +103,19 @@ def _shares(
     """What each session drew in the slots. Its saving is shared out by energy."""
     rows = sessions.between(conn, site_id, slots.start * SLOT_S, (slots.stop + 1) * SLOT_S)
     drawn = session_costs.drawn_in(conn, site_id, slots)
-    found = views([row for row in rows if row.id in drawn], checkpoint)
+    there = views(rows, checkpoint)
+    owed = session_costs.credits(conn, site_id, there, slots, checkpoint.now_s)
+    found = [own for own in there if own.session_id in drawn or own.session_id in owed]
     whole = session_costs.of_sessions(conn, site_id, found, checkpoint.now_s)
     shares = []
     for session in found:
-        energy_kwh, cost = drawn[name := session.session_id]
+        energy_kwh, cost = drawn.get(name := session.session_id, (0, 0))
+        credit = owed.get(name, session_costs.Credit())
         share = energy_kwh / session.delivered_kwh if session.delivered_kwh else 0
         saving = whole[name].saving * share if name in whole else 0
         assumed_kwh = 0 if session.is_metered else energy_kwh
-        shares.append((session, Line(name, 1, energy_kwh, cost, saving, assumed_kwh)))
+        line = Line(name, 1, energy_kwh, cost, saving, assumed_kwh, credit.lent_kwh, credit.total)
+        shares.append((session, line))
     return shares
 
 
@@ -121,6 +133,8 @@ def _summed(
             sum(line.cost for line in lines),
             sum(line.saving for line in lines),
             sum(line.assumed_kwh for line in lines),
+            sum(line.lent_kwh for line in lines),
+            sum(line.credit for line in lines),
         )
         for name, lines in sorted(groups.items(), key=lambda group: group[0] or "")
     ]

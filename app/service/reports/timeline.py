@@ -31,7 +31,9 @@ class Timeline(Struct, frozen=True):
     slot: int
     """That of the latest decision. Loads before it were drawn; the rest are planned."""
     cars_kw: Floats
+    """Less what they lend."""
     building_kw: Floats
+    battery_kw: Floats
     greedy_kw: Floats
     limit_kw: Floats
     """Back to the latest change of settings: earlier limits are not on record."""
@@ -51,13 +53,16 @@ def timeline(service: Service, site_id: str) -> Timeline:
         history = prices.load(conn, site_id, slot - HISTORY_SLOTS, slot + HORIZON_SLOTS)
     site, checkpoint = row.site, decode(row.checkpoint, Checkpoint)
 
-    cars, building, greedy = loads = np.full((3, PAST_SLOTS + FUTURE_SLOTS), np.nan)
-    loads[:, max(slot_of(row.created_s) - first, 0) : PAST_SLOTS] = 0
-    for name, past, cars_kwh, building_kwh in used:
-        if name == LIVE:
-            cars[past - first], building[past - first] = cars_kwh / SLOT_H, building_kwh / SLOT_H
-        elif name == "greedy":
-            greedy[past - first] = cars_kwh / SLOT_H
+    cars, building, battery, greedy = loads = np.full((4, PAST_SLOTS + FUTURE_SLOTS), np.nan)
+    live, created = used[LIVE], max(slot_of(row.created_s) - first, 0)
+    past_kwh = live.cars_kwh - live.lent_kwh, live.building_kwh, live.battery_kwh
+    loads[:, created:PAST_SLOTS] = (
+        np.array([*past_kwh, used["greedy"].cars_kwh])[:, created:] / SLOT_H
+    )
+    stored = checkpoint.battery_planned_kw[:FUTURE_SLOTS]
+    battery[PAST_SLOTS : PAST_SLOTS + len(stored)] = stored
+    if not site.batteries:
+        battery[battery == 0] = np.nan
     if "greedy" not in site.shadows:
         greedy[:] = np.nan
     planned = readout.planned_kw(checkpoint)[:FUTURE_SLOTS]
@@ -65,7 +70,9 @@ def timeline(service: Service, site_id: str) -> Timeline:
     building[PAST_SLOTS:] = building_kw(site, checkpoint, FUTURE_SLOTS)
     limit = _limit_kw(site, checkpoint, first)
     limit[: changed - first] = np.nan
-    return Timeline(site, first, slot, cars, building, greedy, limit, *_prices(site, history, slot))
+    return Timeline(
+        site, first, slot, cars, building, battery, greedy, limit, *_prices(site, history, slot)
+    )
 
 
 def _limit_kw(site: Site, checkpoint: Checkpoint, first_slot: int) -> Floats:

@@ -26,6 +26,7 @@ from app.store.postgres.queries import (
     draws,
     drivers,
     ledger,
+    loans,
     prices,
     sessions,
     sites,
@@ -41,15 +42,13 @@ def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
     closed = ledger.outcomes_in(conn, site_id, slots)
     if not used and not closed:
         return []
-    runs = {row[0]: np.zeros((2, len(slots))) for row in (*used, *closed)}
-    for run, slot, cars_kwh, building_kwh in used:
-        runs[run][:, slot - slots.start] = cars_kwh, building_kwh
+    runs = {run: used[run] for run in {*used, *(row.run for row in closed)}}
     totals = []
     for site, period_s, piece, rates in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
         for run, energy in runs.items():
             ends = [row for row in closed if row.run == run and row.slot in piece]
-            totals.append(_total(site, run, period_s, piece.start, energy[:, part], rates, ends))
+            totals.append(_total(site, run, period_s, piece.start, energy.part(part), rates, ends))
     return totals
 
 
@@ -92,20 +91,24 @@ def _total(
     run: str,
     period_s: float,
     slot: int,
-    energy: Floats,
+    used: ledger.Used,
     rates: Floats,
     ends: Sequence[Row[Any]],
 ) -> ledger.Total:
-    cars_kwh, building_kwh = energy
+    cars_kwh, building_kwh = used.cars_kwh, used.building_kwh
     price, export = rates
     unpriced = np.isnan(price)
-    cost = billing.energy_cost(cars_kwh, building_kwh, np.where(unpriced, 0, price), export)
-    peak_kw = float(billing.peak_kw(site, slot, cars_kwh + building_kwh))
+    price = np.where(unpriced, 0, price)
+    cost = billing.energy_cost(cars_kwh, building_kwh, price, export)
+    storage_kwh, rest_kwh = used.battery_kwh - used.lent_kwh, cars_kwh + building_kwh
+    storage_cost = billing.storage_cost(storage_kwh, rest_kwh, price, export) + used.wear_cost
+    grid_kwh = rest_kwh + storage_kwh
+    peak_kw = float(billing.peak_kw(site, slot, grid_kwh))
     slots = slot + np.arange(len(cars_kwh))
     daily_peaks = [
         (charge.hours_key, day, kw)
         for charge in site.demand_charges
-        for day, kw in billing.daily_peaks(site, charge, slots, cars_kwh + building_kwh).items()
+        for day, kw in billing.daily_peaks(site, charge, slots, grid_kwh).items()
     ]
     return ledger.Total(
         run=run,
@@ -113,12 +116,19 @@ def _total(
         slot=slot,
         energy_kwh=float(cars_kwh.sum()),
         unpriced_kwh=float(cars_kwh[unpriced].sum()),
-        energy_cost=float(cost.sum()),
+        energy_cost=float((cost + storage_cost).sum()),
         shortfall_kwh=sum(end.short_kwh for end in ends),
         delay_s=sum(end.delay_s for end in ends),
         cars=len(ends),
         cars_short=sum(end.short_kwh > SHORT_KWH for end in ends),
         pauses=sum(end.pauses for end in ends),
+        lent_kwh=float(used.lent_kwh.sum()),
+        refill_kwh=float(used.refill_kwh.sum()),
+        storage_cost=float(storage_cost.sum()),
+        stored_kwh=float(used.stored_kwh.sum()),
+        price_sum=float(price.sum()),
+        priced_slots=float(np.count_nonzero(~unpriced)),
+        building_cost=float(billing.storage_cost(building_kwh, 0 * price, price, export).sum()),
         peak_kw=peak_kw,
         demand_cost=max(peak_kw, 0) * site.demand_charge_per_kw,
         worst_delay_s=max((end.delay_s for end in ends), default=0),
@@ -156,6 +166,7 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         prices.prune(conn, row.id, day)
         decisions.prune(conn, row.id, day * DAY_SLOTS)
         draws.prune(conn, row.id, day * DAY_SLOTS)
+        loans.prune(conn, row.id, day * DAY_SLOTS)
         drivers.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         transactions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         alarms.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)

@@ -37,6 +37,13 @@ class Figures(Struct, frozen=True):
     pauses: int
     saving: float | None = None
     saving_percent: float | None = None
+    storage_cost: float = 0
+    """The part of `energy_cost` that batteries and lending added. Negative where they paid."""
+    building_cost: float = 0
+    """Of the building's energy, less what its export earned. It is not in `cost`."""
+    lent_kwh: float = 0
+    refill_kwh: float = 0
+    """What made up for `lent_kwh`. It is not in `energy_kwh`."""
 
 
 def measure(
@@ -103,6 +110,12 @@ def _figures(
 ) -> Figures:
     own = [total for total in totals if total.run == run]
     sums = {name: sum(getattr(total, name) for total in own) for name in ledger.SUMS}
+    # What a battery holds at the end, more or less than at the start, counts at the mean price.
+    mean_per_mwh = sums.pop("price_sum") / (sums.pop("priced_slots") or 1)
+    stored_worth = sums.pop("stored_kwh") * mean_per_mwh / 1000
+    sums["energy_cost"] -= stored_worth
+    sums["storage_cost"] -= stored_worth
+    sums["energy_kwh"] -= sums["refill_kwh"]
     demand_cost = sum(line.cost for line in demand)
     cost = sums["energy_cost"] + demand_cost
     priced_kwh = sums["energy_kwh"] - sums["unpriced_kwh"]

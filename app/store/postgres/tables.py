@@ -40,6 +40,10 @@ def _required(name: str, kind: Any, *more: Any) -> Column[Any]:
     return Column(name, kind, *more, nullable=False)
 
 
+def _zeros(*names: str) -> list[Column[Any]]:
+    return [Column(name, Double, nullable=False, server_default="0") for name in names]
+
+
 installation = Table(
     "installation",
     metadata,
@@ -372,15 +376,27 @@ usage = Table(
     _key("run", Text),
     _required("cars_kwh", Double),
     _required("building_kwh", Double),
+    *_zeros("battery_kwh", "lent_kwh", "wear_cost", "stored_kwh", "refill_kwh"),
 )
 
-# The live run's `cars_kwh` in `usage`, by session.
+# The live run's and greedy's `cars_kwh` in `usage`, by session.
 draws = Table(
     "draws",
     metadata,
     _key("site_id", Text),
     _key("slot", Integer),
+    Column("run", Text, primary_key=True, server_default=LIVE),
     _required("by_session", LargeBinary),
+)
+
+# What each live session lent, by the efficiency and the price of wear of that time.
+loans = Table(
+    "loans",
+    metadata,
+    _key("site_id", Text),
+    _key("slot", Integer),
+    _key("session_id", Text),
+    *_zeros("lent_kwh", "refill_kwh", "wear_cost"),
 )
 
 outcomes = Table(
@@ -424,6 +440,8 @@ totals = Table(
     _required("demand_cost", Double),
     _required("worst_delay_s", Double),
     Column("daily_peaks", JSONB(none_as_null=True)),
+    *_zeros("lent_kwh", "refill_kwh", "storage_cost", "stored_kwh", "price_sum", "priced_slots"),
+    *_zeros("building_cost"),
 )
 
 # Past days whose totals are out of date. A day may repeat, so that writers never wait here.

@@ -1,9 +1,11 @@
 """What each run used and achieved: by slot, and summed by day."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from msgspec import Struct, structs
 from sqlalchemy import (
     Connection,
@@ -17,6 +19,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import insert
 
+from app.model.arrays import Floats
 from app.model.results import Session, Usage
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, slot_of
@@ -25,6 +28,8 @@ from app.store.postgres.tables import outcomes, retention, sites, terms, totals,
 SUMS = (
     *("energy_kwh", "unpriced_kwh", "energy_cost", "shortfall_kwh", "delay_s"),
     *("cars", "cars_short", "pauses"),
+    *("lent_kwh", "refill_kwh", "storage_cost", "stored_kwh", "price_sum", "priced_slots"),
+    "building_cost",
 )
 PEAKS = ("peak_kw", "demand_cost", "worst_delay_s")
 _TERMS = {"timezone", "tariff", "demand_charge_per_kw", "demand_charges"}
@@ -45,11 +50,35 @@ class Total(Struct, frozen=True):
     cars: int
     cars_short: int
     pauses: int
+    lent_kwh: float
+    refill_kwh: float
+    storage_cost: float
+    """What batteries and lending added to `energy_cost`, with their wear."""
+    stored_kwh: float
+    price_sum: float
+    """Over the `priced_slots`, for the mean price at which `stored_kwh` counts."""
+    priced_slots: float
+    building_cost: float
     peak_kw: float
     demand_cost: float
     worst_delay_s: float
     daily_peaks: Sequence[tuple[str, int, float]] | None = None
     """For `demand_charges`: the `hours_key`, a local day, and that day's peak in kW."""
+
+
+class Used(NamedTuple):
+    """A run's `Usage` in each of some slots."""
+
+    cars_kwh: Floats
+    building_kwh: Floats
+    battery_kwh: Floats
+    lent_kwh: Floats
+    wear_cost: Floats
+    stored_kwh: Floats
+    refill_kwh: Floats
+
+    def part(self, within: slice) -> "Used":
+        return Used(*(series[within] for series in self))
 
 
 def _within(table: Table) -> Any:
@@ -64,14 +93,14 @@ def _span(site_id: str, slots: range) -> dict[str, Any]:
 _NEW_USAGE = insert(usage)
 _ADD_USAGE = _NEW_USAGE.on_conflict_do_update(
     index_elements=["site_id", "slot", "run"],
-    set_={name: usage.c[name] + _NEW_USAGE.excluded[name] for name in ("cars_kwh", "building_kwh")},
+    set_={name: usage.c[name] + _NEW_USAGE.excluded[name] for name in Used._fields},
 )
 _NEW_OUTCOME = insert(outcomes)
 _ADD_OUTCOME = _NEW_OUTCOME.on_conflict_do_update(
     index_elements=["site_id", "slot", "run", "session_id"],
     set_={name: _NEW_OUTCOME.excluded[name] for name in ("short_kwh", "delay_s", "pauses")},
 )
-_USAGE = select(*usage.c["run", "slot", "cars_kwh", "building_kwh"]).where(_within(usage))
+_USAGE = select(*usage.c["run", "slot", *Used._fields]).where(_within(usage))
 _OUTCOMES = select(*outcomes.c["run", "slot", "short_kwh", "delay_s", "pauses"]).where(
     _within(outcomes)
 )
@@ -100,9 +129,9 @@ def record(
     """Add what a run did on its way from one slot to another, and flag the past days touched."""
     who = {"site_id": site_id, "run": run}
     energy: list[dict[str, Any]] = [
-        {**who, "slot": int(u.slot), "cars_kwh": u.cars_kwh, "building_kwh": u.building_kwh}
+        {**who, **structs.asdict(u), "slot": int(u.slot)}
         for u in used
-        if u.cars_kwh or u.building_kwh
+        if any(structs.astuple(u)[1:])
     ]
     ends: list[dict[str, Any]] = [
         {**who, "slot": slot_of(s.closed_s or 0), "session_id": s.session_id}
@@ -126,8 +155,13 @@ def remove_outcome(conn: Connection, site_id: str, run: str, session: Session, n
         unsettle(conn, site_id, [slot // DAY_SLOTS])
 
 
-def usage_in(conn: Connection, site_id: str, slots: range) -> Sequence[Row[str, int, float, float]]:
-    return conn.execute(_USAGE, _span(site_id, slots)).all()
+def usage_in(conn: Connection, site_id: str, slots: range) -> dict[str, Used]:
+    """By run. Looking up one that used nothing gives zeros."""
+    runs = defaultdict[str, Used](lambda: Used(*np.zeros((len(Used._fields), len(slots)))))
+    for run, slot, *values in conn.execute(_USAGE, _span(site_id, slots)):
+        for series, value in zip(runs[run], values, strict=True):
+            series[slot - slots.start] = value
+    return runs
 
 
 def outcomes_in(conn: Connection, site_id: str, slots: range) -> Sequence[Row[Any]]:
