@@ -87,11 +87,16 @@ class BatteryState(Struct, frozen=True):
             is_simulated=reading.is_start,
             range_kw=(min(seen_kw), max(seen_kw)),
         )
+        if self.timeout_s and at_s >= self.read_s + self.timeout_s:
+            # Its connection may have been corrected meanwhile, so it gets a new try.
+            read = structs.replace(read, off_since_s=None, watched_until_s=0)
         if not read._is_off(battery):
             return structs.replace(read, off_since_s=None)
-        since_s = at_s if self.off_since_s is None else self.off_since_s
-        ignores = battery.controlled and at_s >= since_s + IGNORES_S
-        until_s = at_s + STAND_BACK_S if ignores else self.watched_until_s
+        since_s = at_s if read.off_since_s is None else read.off_since_s
+        # While it is only watched it is under its own control, so those minutes do not count.
+        until_s = read.watched_until_s if battery.controlled else at_s
+        if at_s >= max(since_s, until_s) + IGNORES_S:
+            until_s = at_s + STAND_BACK_S
         return structs.replace(read, off_since_s=since_s, watched_until_s=until_s)
 
     def _is_off(self, battery: Battery) -> bool:
