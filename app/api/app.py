@@ -15,6 +15,7 @@ from app.api.routes import (
     admin,
     alarms,
     backtests,
+    battery_drivers,
     bills,
     commands,
     comparison,
@@ -52,7 +53,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(bills, depot, driver_lists),
+    *(bills, depot, driver_lists, battery_drivers),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, solar, alarms, admin, console, pages, health),
 )

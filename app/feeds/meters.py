@@ -10,7 +10,7 @@ import numpy as np
 from app.control.limits.building import amps_per_kw
 from app.feeds import modbus
 from app.feeds.modbus import Values
-from app.feeds.web import FetchError, Web
+from app.feeds.web import FetchError, Web, number_at
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.meters import Meter, Paths, Registers, Scales
@@ -103,19 +103,9 @@ def _over_http(url: str, paths: Paths, password: str | None) -> Values:
     except InputError:
         raise FetchError("the meter's reply is not JSON") from None
     amps, power = (
-        [_at(reply, p) for p in of or ()] for of in (paths.phase_amps, paths.phase_power)
+        [number_at(reply, p) for p in of or ()] for of in (paths.phase_amps, paths.phase_power)
     )
-    return Values(_at(reply, paths.power), amps, power)
-
-
-def _at(value: Any, path: str) -> float:
-    """NaN where there is no number."""
-    try:
-        for step in path.split("."):
-            value = value[int(step) if isinstance(value, list) else step]
-        return math.nan if isinstance(value, bool) else float(value)
-    except (LookupError, TypeError, ValueError, OverflowError):
-        return math.nan
+    return Values(number_at(reply, paths.power), amps, power)
 
 
 def as_reading(load: Load, meter: Meter, site: Site) -> dict[str, Any]:

@@ -1,19 +1,32 @@
-"""Values from a Modbus meter, by a map of registers or by SunSpec."""
+"""Modbus registers, and a meter's values in them, by a map or by SunSpec."""
 
 import logging
 import struct
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusTcpClient
+from pymodbus.pdu import ModbusPDU
 
 from app.feeds.web import FetchError
-from app.model.meters import Meter, Registers
+from app.model.meters import Endpoint, Registers
 
 TIMEOUT_S, MAX_MODELS = 2, 30
-_FORMS = {"float32": ">f", "int32": ">i", "int16": ">h"}
+SECOND_LOOK_S = 0.3
+"""A gateway may answer a write before it has passed it on."""
+_FORMS = {"float32": ">f", "int32": ">i", "int16": ">h", "uint32": ">I", "uint16": ">H"}
+_EXCEPTIONS = {
+    1: "illegal function",
+    2: "illegal data address",
+    3: "illegal data value",
+    4: "device failure",
+    6: "device busy",
+    10: "gateway path unavailable",
+    11: "no answer behind the gateway",
+}
 _SUNSPEC_MARK, _SUNSPEC_END, _NOT_IMPLEMENTED = [0x5375, 0x6E53], 0xFFFF, -0x8000
 _INVERTER_WATTS = {101: (14, 15), 102: (14, 15), 103: (14, 15), 701: (10, 116)}
 """By model: the offsets of W and of its scale factor."""
@@ -43,22 +56,65 @@ class Device:
         read = client.read_input_registers if table == "input" else client.read_holding_registers
         answer = read(address, count=count, device_id=self._id)
         if answer.isError() or len(answer.registers) != count:
-            raise _RefusedError(f"the meter refuses to give {table} register {address}")
+            what = f"give {table} register {address}"
+            raise _RefusedError(f"the device refuses to {what}{_cause(answer)}")
         return list(answer.registers)
+
+    def number(
+        self, address: int, kind: str, table: str = "holding", *, low_word_first: bool = False
+    ) -> float:
+        words = self.words(address, struct.calcsize(_FORMS[kind]) // 2, table)
+        return _number(words[::-1] if low_word_first else words, _FORMS[kind])
+
+    def write(self, address: int, words: list[int]) -> None:
+        answer = self._client.write_registers(address, words, device_id=self._id)
+        if answer.isError():
+            raise _RefusedError(f"the device refuses to set register {address}{_cause(answer)}")
+
+    def put(self, address: int, words: list[int], *, refresh: bool = False) -> None:
+        """Write and read back. Unless `refresh`, only on change, since writes may wear flash."""
+        if not refresh and self.words(address, len(words)) == words:
+            return
+        self.write(address, words)
+        for wait_s in (0, SECOND_LOOK_S):
+            time.sleep(wait_s)
+            if (found := self.words(address, len(words))) == words:
+                return
+        cause = "remote control may be off, or another controller on"
+        raise FetchError(f"register {address} was set to {words}, and holds {found}: {cause}")
+
+    def other(self, device_id: int) -> "Device":
+        """Return another device behind the same gateway."""
+        return Device(self._client, device_id)
+
+
+def _cause(answer: ModbusPDU) -> str:
+    code = answer.exception_code
+    return f" ({_EXCEPTIONS.get(code, f'exception {code}')})" if code else ""
+
+
+def words_of(value: float, kind: str, *, low_word_first: bool = False) -> list[int]:
+    """Return the registers that hold this number. A whole one is rounded towards zero."""
+    try:
+        data = struct.pack(_FORMS[kind], value if kind == "float32" else int(round(value, 6)))
+    except (struct.error, OverflowError, ValueError):
+        raise FetchError(f"{value:g} does not fit a register of type {kind}") from None
+    words = list(struct.unpack(f">{len(data) // 2}H", data))
+    return words[::-1] if low_word_first else words
 
 
 @contextmanager
-def connected(meter: Meter) -> Iterator[Device]:
+def connected(where: Endpoint) -> Iterator[Device]:
     """For one reading only, since gateways take few connections."""
-    framer = FramerType.RTU if meter.rtu else FramerType.SOCKET
-    host, port = meter.host or "", meter.port or 502
+    framer = FramerType.RTU if where.rtu else FramerType.SOCKET
+    host, port = where.host or "", where.port or 502
     try:
         with ModbusTcpClient(
             host, port=port, framer=framer, timeout=TIMEOUT_S, retries=0
         ) as client:
-            yield Device(client, meter.device_id)
+            yield Device(client, where.device_id)
     except (ModbusException, OSError, ValueError) as error:
-        raise FetchError(f"no answer from the meter ({type(error).__name__})") from None
+        raise FetchError(f"no answer from the device ({type(error).__name__})") from None
 
 
 def _number(words: list[int], form: str) -> float:
@@ -66,11 +122,10 @@ def _number(words: list[int], form: str) -> float:
 
 
 def by_map(device: Device, layout: Registers) -> Values:
-    form = _FORMS[layout.number]
-
     def at(address: int) -> float:
-        words = device.words(address, struct.calcsize(form) // 2, layout.table)
-        value = _number(words[::-1] if layout.low_word_first else words, form)
+        value = device.number(
+            address, layout.number, layout.table, low_word_first=layout.low_word_first
+        )
         if layout.number == "int32" and value >= 0x7FFF0000:  # the EM24's mark of an overflow
             raise FetchError(f"register {address} has overflowed")
         return value
@@ -93,11 +148,11 @@ def sunspec_models(device: Device) -> Iterator[tuple[int, int]]:
 def by_sunspec(device: Device, *, is_solar: bool = False) -> Values:
     """Read the first meter model; for solar output, an inverter model if that comes first."""
     for model, address in sunspec_models(device):
-        if is_solar and (watts_given := _inverter_watts(device, model, address)) is not None:
+        if is_solar and (watts_given := inverter_watts(device, model, address)) is not None:
             return Values(watts_given, [], [])
         if 201 <= model <= 204:
             words = device.words(address, 23)
-            amps, watts = _scaled(words[3:6], words[6]), _scaled(words[18:22], words[22])
+            amps, watts = scaled(words[3:6], words[6]), scaled(words[18:22], words[22])
             return Values(watts[0], amps, watts[1:])
         if 211 <= model <= 214:
             words = device.words(address, 36)
@@ -106,13 +161,13 @@ def by_sunspec(device: Device, *, is_solar: bool = False) -> Values:
     raise FetchError(f"the device has no SunSpec {'inverter or ' * is_solar}meter model")
 
 
-def _inverter_watts(device: Device, model: int, address: int) -> float | None:
+def inverter_watts(device: Device, model: int, address: int) -> float | None:
     if 111 <= model <= 113:
         return _number(device.words(address + 22, 2), ">f")
     if model in _INVERTER_WATTS:
         value, scale = _INVERTER_WATTS[model]
         words = device.words(address, scale + 1)
-        return _scaled([words[value]], words[scale])[0]
+        return scaled([words[value]], words[scale])[0]
     return None
 
 
@@ -124,7 +179,7 @@ def _sunspec_base(device: Device) -> int:
     raise FetchError("the device does not speak SunSpec")
 
 
-def _scaled(words: list[int], scale_word: int) -> list[float]:
+def scaled(words: list[int], scale_word: int) -> list[float]:
     """NaN for what the meter does not have."""
     *values, scale = (_number([word], ">h") for word in (*words, scale_word))
     factor = 10**scale if abs(scale) <= 10 else float("nan")

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import logging
+import math
 import time
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -61,6 +62,25 @@ class Reply(NamedTuple):
 
     def json(self) -> Any:
         return parse_json(self.content(), "the reply")
+
+
+def value_at(value: Any, path: str) -> Any:
+    """Return what JSON holds at a path such as `meters.0.power`, or None."""
+    try:
+        for step in path.split("."):
+            value = value[int(step) if isinstance(value, list) else step]
+    except (LookupError, TypeError, ValueError):
+        return None
+    return value
+
+
+def number_at(reply: Any, path: str) -> float:
+    """Return NaN where there is no number."""
+    value = value_at(reply, path)
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
 
 
 class Web:

@@ -17,6 +17,10 @@ Kind = Literal[
     "transaction_flagged",
     "meter_silent",
     "meter_fault",
+    "battery_silent",
+    "battery_not_following",
+    "battery_faulted",
+    "battery_driver_failing",
     "prices_running_out",
     "feed_failing",
     "tick_failing",
@@ -29,7 +33,7 @@ Format = Literal["driftcharge", "discord", "google-chat", "slack", "teams", "ntf
 class Alarm(Struct, frozen=True):
     kind: Kind
     subject: str | None
-    """The station, charger, limit, meter or feed; None for the whole site."""
+    """The station, charger, limit, meter, battery or feed; None for the whole site."""
     text: str
 
     @property

@@ -1,6 +1,7 @@
 """A building's meter that is read over the network, and where its values are."""
 
 import re
+from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -51,14 +52,28 @@ class Paths(Scales):
     phase_power: tuple[Name, Name, Name] | None = None
 
 
-class Meter(Settings):
-    kind: MeterKind
+class Endpoint(Settings):
+    """Where a device is on the network."""
+
     host: Host | None = None
     port: Annotated[int, Field(ge=1, le=65_535), NUMBER] | None = None
     """502 for Modbus and 80 for HTTP, if left out."""
     device_id: Annotated[int, Field(ge=0, le=255), NUMBER] = 1
     rtu: bool = False
     """The gateway passes RTU frames over TCP."""
+
+    def check_parts(self, kind: str, needs: Collection[str], parts: Collection[str]) -> None:
+        """Raise `ValueError` unless, of these parts, it has just those that its kind needs."""
+        for name in parts:
+            if (name in needs) != (getattr(self, name) is not None):
+                cause = "is needed for" if name in needs else "does not go with"
+                raise ValueError(f"{name}: {cause} the kind {kind}")
+        if re.fullmatch("[^:]*:[^:]*", self.host or ""):
+            raise ValueError("host: takes no port; give that as port")
+
+
+class Meter(Endpoint):
+    kind: MeterKind
     registers: Registers | None = None
     url: WebAddress | None = Field(None, repr=False)
     paths: Paths | None = None
@@ -81,12 +96,7 @@ class Meter(Settings):
         needs = {"http": ("url", "paths"), "modbus": ("host", "registers")}.get(
             self.kind, ("host",)
         )
-        for name in ("host", "registers", "url", "paths"):
-            if (name in needs) != (getattr(self, name) is not None):
-                cause = "is needed for" if name in needs else "does not go with"
-                raise ValueError(f"{name}: {cause} the kind {self.kind}")
+        self.check_parts(self.kind, needs, ("host", "registers", "url", "paths"))
         if self.solar and self.circuit is not None:
             raise ValueError("circuit: a solar meter counts for the whole site, and takes none")
-        if re.fullmatch("[^:]*:[^:]*", self.host or ""):
-            raise ValueError("host: takes no port; give that as port")
         return self

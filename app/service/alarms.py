@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from sqlalchemy import Connection
 
+from app.control import batteries
 from app.control.limits.wiring import currents_by_circuit, wiring_of
+from app.control.state.batteries import States
 from app.control.state.cars import Cars
 from app.forecast.tariff import retail_prices
 from app.model.alarms import Alarm
@@ -23,6 +25,7 @@ from app.service.errors import no_site
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import (
+    battery_drivers,
     bookings,
     feeds,
     jobs,
@@ -64,6 +67,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
         of_solar = list(_solar(conn, site_id, now_s))
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
+        drivers = battery_drivers.of_site(conn, site_id)
         missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
     offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
@@ -75,6 +79,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *(alarm for own in rows for alarm in _station(own)),
         *_chargers(cars, rows),
         *_meters(summary, settled_s),
+        *_batteries(row.site, checkpoint.regulation.batteries, drivers, now_s, settled_s),
         *missed,
         *flagged,
         *of_prices,
@@ -205,6 +210,31 @@ def _meters(summary: Summary, settled_s: float) -> Iterator[Alarm]:
         elif meter.silent_since_s is not None and meter.silent_since_s <= settled_s:
             text = f"The meter of {place} gives no readings, so cars get less power."
             yield Alarm("meter_silent", place, text)
+
+
+def _batteries(
+    site: Site,
+    states: States,
+    drivers: list[battery_drivers.DriverRow],
+    now_s: float,
+    settled_s: float,
+) -> Iterator[Alarm]:
+    """A driver's error says more than its battery's silence, so only that is raised."""
+    failing = {row.id for row in drivers if row.error and (row.succeeded_s or 0) <= settled_s}
+    for row in drivers:
+        if row.id in failing:
+            text = f"The connection to the battery {row.id} fails: {row.error}"
+            yield Alarm("battery_driver_failing", row.id, text)
+        elif fault := row.state.get("fault"):
+            yield Alarm("battery_faulted", row.id, f"The battery {row.id} reports: {fault}")
+    for own in batteries.statuses(site, states, now_s):
+        name = own.id
+        if own.state == "not_following":
+            text = f"The battery {name} does not follow its setpoint, so it is only watched."
+            yield Alarm("battery_not_following", name, text)
+        elif name in states.keys() - failing and states[name].stale_s(site) <= settled_s:
+            text = f"The battery {name} gives no readings, so it is not used."
+            yield Alarm("battery_silent", name, text)
 
 
 def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:

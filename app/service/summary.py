@@ -5,6 +5,7 @@ from collections import Counter
 from msgspec import Struct
 
 from app.control import building, readout
+from app.control.batteries import BatteryStatus, statuses
 from app.control.limits.building import lacks_phases
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.let_downs import LetDowns
@@ -69,6 +70,7 @@ class Summary(Struct, frozen=True):
     """The latest, of the last day."""
     set_aside_count: int = 0
     gaps_s: tuple[Gap, ...] = ()
+    batteries: tuple[BatteryStatus, ...] = ()
 
     @property
     def fullest(self) -> Load | None:
@@ -115,6 +117,7 @@ def summarise(
         cars_at_risk=int((checkpoint.cars.answered.at_risk_kwh > 0).sum()),
         at_risk_kwh=float(checkpoint.cars.answered.at_risk_kwh.sum()),
         meters=meter_states(site, checkpoint),
+        batteries=tuple(statuses(site, checkpoint.regulation.batteries, inputs.now_s)),
     )
 
 

@@ -20,6 +20,8 @@ PAST = {"charger_id": "c", "arrival": Api.at(-60), "departure": Api.at(-5), "ene
 PLANE = {"peak_kw": 10, "tilt_deg": 30, "compass_deg": 180}
 SOLAR_FEED = {"kind": "open-meteo", "latitude": 52, "longitude": 13, "planes": [PLANE]}
 METER = {"kind": "sdm630", "host": "127.0.0.1"}
+BATTERY = {"id": "b", "capacity_kwh": 10, "max_charge_kw": 5, "max_discharge_kw": 5}
+DRIVER = {"kind": "victron", "host": "127.0.0.1"}
 HOUR = {"start": Api.at(0), "end": Api.at(60)}
 PRICES = {"intervals": [HOUR | {"price_per_mwh": 7}]}
 
@@ -57,6 +59,7 @@ ROUTES = {
     "GET /stations/{station_id}/frames": (OPERATORS, None),
     "GET /feeds": (VIEWERS, None),
     "GET /solar-feed": (VIEWERS, None),
+    "GET /battery-drivers": (VIEWERS, None),
     "GET /meters": (VIEWERS, None),
     "GET /prices": (VIEWERS, None),
     "GET /alarms": (VIEWERS, None),
@@ -101,6 +104,10 @@ ROUTES = {
     "DELETE /feeds/{feed_id}": (OPERATORS, None),
     "DELETE /meters/{meter_id}": (OPERATORS, None),
     "DELETE /readings": (OPERATORS, None),
+    "PUT /battery-drivers/{battery_id}": (ADMINS, DRIVER),
+    "PATCH /battery-drivers/{battery_id}": (OPERATORS, {"invert_power": True}),
+    "POST /sign-checks/{battery_id}": (OPERATORS, None),
+    "DELETE /battery-drivers/{battery_id}": (OPERATORS, None),
     "POST /meters": (ADMINS, METER),
     "POST /stations": (OPERATORS, {"id": "new"}),
     "PATCH /stations/{station_id}": (OPERATORS, {"unit": "W"}),
@@ -143,10 +150,11 @@ NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
 NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
 NAMES |= {"charger_id": "bay-a", "station_id": "s", "site_id": "spare"}
-NAMES |= {"number": 1, "booking_id": "b", "channel": "heartbeat"}
+NAMES |= {"number": 1, "booking_id": "b", "battery_id": "b", "channel": "heartbeat"}
 LACKING = {
     "POST /stations/{station_id}/commands": "offline",
     "POST /transactions/{number}/review": "no transaction",
+    "POST /sign-checks/{battery_id}": "grid meter",
     "PUT /alarm-email": "SMTP",
     "DELETE /readings": "no readings",
 }
@@ -161,6 +169,8 @@ class Walk:
         api.call("PUT", "/webhook", {"url": hook_url})
         api.prices((-60, 0, 50))
         api.configure(driver_prices=[{"id": "default", "per_kwh": 1}])
+        api.configure(batteries=[BATTERY])
+        api.call("PUT", "/battery-drivers/b", DRIVER)
         api.arrive("a", driver_id="d")
         api.post("/driver-links", {})
         api.post("/stations", {"id": "s"}, status=201)

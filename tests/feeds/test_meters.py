@@ -55,23 +55,27 @@ SCALED = sunspec(203, words("h", 300, 200, 50, 50, -1, *[0] * 11, 460, 460, 115,
 FLOATS = sunspec(213, words("f", 30, 20, 5, 5, *[0] * 9, 4600, 4600, 1150, -1150))
 
 
-@contextmanager
 def modbus_server(blocks):
     data = [
         SimData(at, values=values, datatype=DataType.REGISTERS) for at, values in blocks.items()
     ]
+    return serving([SimDevice(1, simdata=data)])
+
+
+@contextmanager
+def serving(devices):
     with socket.create_server((HOST, 0)) as free:
         port = free.getsockname()[1]
 
     async def start():
-        server = ModbusTcpServer(SimDevice(1, simdata=data), address=(HOST, port))
+        server = ModbusTcpServer(devices, address=(HOST, port))
         await server.serve_forever(background=True)
         return server
 
     loop = asyncio.new_event_loop()
-    server = loop.run_until_complete(start())
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
+    server = asyncio.run_coroutine_threadsafe(start(), loop).result(5)
     try:
         yield port
     finally:

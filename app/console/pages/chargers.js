@@ -3,6 +3,7 @@
 import { get } from "../common/api.js";
 import { make } from "../common/dom.js";
 import { settings } from "../common/site.js";
+import { batteriesCard, showBatteries } from "./batteries.js";
 import { circuits, circuitsCard } from "./circuits.js";
 import { connectorsCard, showConnectors } from "./connectors.js";
 import { meters, metersCard } from "./meters.js";
@@ -11,12 +12,12 @@ import * as stationPage from "./station.js";
 import { showStations, stationsCard } from "./stations.js";
 
 const [all, one] = [make("div", "", { className: "cards" }), make("div", "", { className: "cards", hidden: true })];
-all.append(stationsCard, circuitsCard, connectorsCard, metersCard, solarCard);
+all.append(stationsCard, circuitsCard, connectorsCard, metersCard, solarCard, batteriesCard);
 one.append(...stationPage.parts);
 export const parts = [all, one];
 
 export async function refresh(status, { who }) {
-  const [stations, read] = await Promise.all([get("stations"), get("meters"), showSolar(status)]);
+  const [stations, read] = await Promise.all([get("stations"), get("meters"), showSolar(status), showBatteries(status)]);
   const shown = stations.stations.find(({ id }) => id === new URLSearchParams(location.search).get("station"));
   if (shown) await stationPage.refresh(shown, who);
   [all.hidden, one.hidden] = [Boolean(shown), !shown];

@@ -22,7 +22,7 @@ from app.service.logs import log
 from app.service.publish import publish
 from app.service.summary import Summary
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import feeds, ledger, meters, sites
+from app.store.postgres.queries import battery_drivers, feeds, ledger, meters, sites
 
 DEFAULT = "default"
 Versions = Collection[str] | None
@@ -91,6 +91,7 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
     if site == locked.site:
         return
     _check_meters(locked, site)
+    _check_batteries(locked, site)
     for row in feeds.of_sites(locked.conn, (locked.row.id,)):
         check_tax(site, row.feed)
     feeds.offer_again(locked.conn, locked.row.id)
@@ -112,6 +113,16 @@ def _check_meters(locked: LockedSite, site: Site) -> None:
         if name in gone and locked.now_s < headroom.stale_s(locked.site, meter):
             cause = f"a meter's readings are posted for {name!r}; stop them, and DELETE /readings"
             raise InputError("circuits", f"{cause} for that circuit first")
+
+
+def _check_batteries(locked: LockedSite, site: Site) -> None:
+    """Refuse settings in which a driver has lost its battery, or could not do its work."""
+    for row in battery_drivers.of_site(locked.conn, locked.row.id):
+        if (battery := site.battery(row.id)) is None:
+            raise InputError("batteries", f"{row.id!r} is connected; disconnect it first")
+        if battery.controlled and not row.driver.can_control:
+            cause = f"the connection of {row.id!r} has no setpoint, so it can only be watched"
+            raise InputError("batteries", cause)
 
 
 def check_tax(site: Site, feed: Feed) -> None:

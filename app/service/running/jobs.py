@@ -58,6 +58,10 @@ class Lease:
         """Show a success and clear the error. `state` replaces the job's, and must fit JSON."""
         self._shown = {"succeeded_s": now_s, "state": state, "error": None, "failures": 0}
 
+    def note(self, **state: Any) -> None:
+        """Change a part of the job's state, whether or not the work succeeds."""
+        self._shown = self._shown | {"state": self.state | state}
+
     def failed(self, cause: str) -> None:
         cause, job = "".join(filter(str.isprintable, cause)), self.job
         if cause != self._shown["error"]:

@@ -232,6 +232,11 @@ class LiveState:
                 elif message["type"] == "subscribe":
                     yield None
 
+    def battery_setpoints(self, site_id: str) -> bytes | None:
+        """Return them as published: a cheap way to see that they have changed."""
+        reply = self._run("read", site_id, site_id, BATTERIES)
+        return Published(*reply).items if reply else None
+
     def polls(self, site_id: str) -> LivePolls:
         serial, flat = self._run("polls", site_id, site_id)
         packed = dict(zip(flat[::2], flat[1::2], strict=True))

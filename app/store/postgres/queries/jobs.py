@@ -44,9 +44,15 @@ def put(
     secret: str | None = None,
     *,
     due_s: float = 0,
+    state: dict[str, Any] | None = None,
 ) -> None:
     """Add a job, or replace it. A run of the old one is stopped before the new one starts."""
-    blank: dict[str, Any] = {"state": {}, "succeeded_s": None, "error": None, "failures": 0}
+    blank: dict[str, Any] = {
+        "state": state or {},
+        "succeeded_s": None,
+        "error": None,
+        "failures": 0,
+    }
     values = blank | {"settings": settings, "secret": secret, "due_s": due_s}
     new = insert(jobs).values(site_id=site_id, kind=kind, id=name, **values)
     replaced = values | {"revision": jobs.c.revision + 1}

@@ -1,0 +1,1 @@
+"""Reads and commands batteries. Here, as everywhere, positive power charges."""

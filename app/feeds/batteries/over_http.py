@@ -1,0 +1,80 @@
+"""Any battery that has a JSON page, and perhaps a request that sets its power."""
+
+import json
+import math
+from typing import Any
+
+import httpx
+
+from app.feeds.batteries.protocol import TIMEOUT_S, Sample
+from app.feeds.meters import MAX_BYTES, MAX_S
+from app.feeds.web import FetchError, Reply, Web, number_at, value_at
+from app.model.battery_drivers import BatteryDriver, Request, filled
+from app.model.errors import InputError
+
+_NO_FAULT = ("", "0", "ok", "none", "false")
+
+
+class OverHttp:
+    def __init__(self, driver: BatteryDriver, secret: str | None) -> None:
+        assert driver.url and driver.paths
+        self._driver, self._url, self._paths = driver, driver.url, driver.paths
+        self._secret = secret
+
+    def read(self) -> Sample:
+        page, paths, command = self._page(), self._paths, self._driver.command
+        said = str((paths.fault and value_at(page, paths.fault)) or "")
+        return Sample(
+            number_at(page, paths.soc),
+            number_at(page, paths.power) * paths.watts_per_unit,
+            None if said.lower() in _NO_FAULT else self._without_secret(said)[:200],
+            has_timeout=command is not None and command.uses("{seconds}"),
+        )
+
+    def command(self, power_w: float, *, refresh: bool, from_grid: bool) -> None:
+        assert self._driver.command
+        power = math.trunc(power_w) / self._paths.watts_per_unit
+        if refresh or not self._holds(power):
+            self._send(self._driver.command, power)
+            if not self._holds(power):
+                raise FetchError(f"the setpoint {power:g} was sent, and is not read back")
+
+    def release(self) -> None:
+        if self._driver.release:
+            self._send(self._driver.release, 0)
+
+    def _holds(self, power: float) -> bool:
+        """A device may round it."""
+        if self._paths.setpoint is None:
+            return True
+        found, margin = number_at(self._page(), self._paths.setpoint), 50
+        return math.isclose(found, power, rel_tol=0.01, abs_tol=margin / self._paths.watts_per_unit)
+
+    def _page(self) -> Any:
+        try:
+            return self._ask(self._url).json()
+        except InputError:
+            raise FetchError("the battery's reply is not JSON") from None
+
+    def _send(self, request: Request, power: float) -> None:
+        body = request.body and json.loads(filled(request.body, power, TIMEOUT_S))
+        self._ask(filled(request.path, power, TIMEOUT_S), body)
+
+    def _ask(self, url: str, body: Any = None) -> Reply:
+        secret, is_digest = self._secret, self._driver.auth == "digest"
+        auth = httpx.DigestAuth("admin", secret) if secret and is_digest else None
+        web = Web(self._url, MAX_BYTES, MAX_S, bearer=None if is_digest else secret, auth=auth)
+        if not (reply := web.ask(url, body=body)).is_success:
+            said = self._without_secret(reply.data.decode(errors="replace")).encode()
+            raise FetchError(f"the battery answered {reply._replace(data=said).summary}")
+        return reply
+
+    def _without_secret(self, said: str) -> str:
+        """An error page may repeat the request, and viewers see the error."""
+        url = httpx.URL(self._url)
+        requests = (each for each in (self._driver.command, self._driver.release) if each)
+        queries = (url.params, *(httpx.QueryParams(r.path.partition("?")[2]) for r in requests))
+        values = (value for query in queries for value in query.values() if len(value) > 7)
+        for secret in filter(None, (self._secret, url.password, *values)):
+            said = said.replace(secret, "…")
+        return said
