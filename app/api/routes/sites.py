@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Header, Response
 from fastapi import Body as Json
+from msgspec import to_builtins
 from msgspec.structs import asdict
 
 from app.api.access import Access, Admin, Operator, Viewer, anywhere
@@ -21,7 +22,7 @@ from app.service.actions import site_deletion, sites
 from app.service.actions.keys import require, require_every_site
 from app.service.clock import ManualClock
 from app.service.errors import ChangedError, ConflictError, ForbiddenError, NotFoundError
-from app.service.reports import status, waiting
+from app.service.reports import flows, status, waiting
 
 router = APIRouter(tags=["Sites"], route_class=BoundedRoute)
 
@@ -105,6 +106,29 @@ class SolarAnswer(Answer):
     """The past weeks' measured energy over their forecast; null until there have been both."""
 
 
+class FlowAnswer(Answer):
+    power_kw: float | None
+    """Null if it is not known."""
+    basis: str
+    """`measured`, `calculated` from the other parts, partly `assumed`, or `unknown`."""
+
+
+class FlowsAnswer(Answer):
+    """`grid` + `solar` = `battery` + `building` + `cars`. A part that the site lacks is null."""
+
+    grid: FlowAnswer
+    """Negative exports."""
+    solar: FlowAnswer | None = None
+    battery: FlowAnswer | None = None
+    """Negative discharges."""
+    building: FlowAnswer | None = None
+    """Its own load. Null if no meter sees it."""
+    cars: FlowAnswer
+    """Less what they lend."""
+    unknown_kw: float | None
+    """What the unknown parts take together; negative if they supply it. Null if all are known."""
+
+
 class SetAsideAnswer(Answer):
     time: datetime
     charger_id: str | None
@@ -141,6 +165,7 @@ class StatusAnswer(Answer):
     peak_kw: float
     """In this billing period."""
     price_per_mwh: float | None
+    flows: FlowsAnswer
     loads: list[LoadAnswer]
     meters: list[MeterAnswer]
     batteries: list[BatteryAnswer]
@@ -278,6 +303,9 @@ def get_status(access: Viewer) -> StatusAnswer:
         power_kw=summary.power_kw,
         peak_kw=summary.peak_kw,
         price_per_mwh=summary.price_per_mwh,
+        flows=FlowsAnswer.model_validate(
+            to_builtins(found.flows) | {"unknown_kw": flows.unknown_kw(found.flows)}
+        ),
         loads=[_load(row.site, load, summary.at_s) for load in summary.loads],
         meters=[
             MeterAnswer.model_validate(

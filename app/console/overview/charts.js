@@ -73,14 +73,15 @@ function plot(node, traces, [from, to], { marksNow = false, empty = "" } = {}) {
 }
 
 function series() {
-  const { present, cars_kw, building_kw, greedy_kw, limit_kw, price_per_mwh, expected_per_mwh } = timeline;
+  const { present, cars_kw, building_kw, battery_kw = [], greedy_kw, limit_kw, price_per_mwh, expected_per_mwh } = timeline;
   const total = (kw) => kw.map((value, i) => (value === null ? null : value + building_kw[i]));
-  const site = total(cars_kw);
+  const site = total(cars_kw).map((kw, i) => (kw === null ? null : kw + (battery_kw[i] ?? 0)));
   const load = [
     { name: "Counted", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
     { name: "Planned", tone: "accent", fill: "accent-faint", dash: "dot", width: 1.5, values: site.map((kw, i) => (i > present ? kw : null)) },
     { name: "If all at once", tone: "greedy", width: 1.5, values: total(greedy_kw) },
     { name: "Building", tone: "building", width: 1.5, values: building_kw.some(Boolean) ? building_kw : [] },
+    { name: "Battery", tone: "good", width: 1.5, values: battery_kw },
     { name: "Limit", tone: "bad", dash: "dash", width: 1.25, values: limit_kw },
   ];
   const price = [

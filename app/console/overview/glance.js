@@ -5,13 +5,15 @@ import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
 import { cost, isDone, isStuck, nameOf as labelOf, savingOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 
-const drawn = (load) => load.cars + load.building;
+const drawn = (load) => load.cars + load.building - load.discharge;
 // Exported solar never lifts a limit, so it hides no overload here either.
-const burden = (load) => load.cars + Math.max(load.building, 0);
+const burden = (load) => Math.max(load.cars + Math.max(load.building, 0) - load.discharge, 0);
 export const isOver = (load) => burden(load) > load.limit + 0.01;
 const share = (load) => (isOver(load) && !load.limit ? 2 : burden(load) / (load.limit || 1));
 export const nameOf = (load) => (load.circuit ?? "Site") + (load.phase ? ` ${load.phase}` : "");
-export const usage = (load) => `${number(drawn(load))} of ${number(load.limit)} ${load.phase ? "A" : "kW"}`;
+const unit = (load) => (load.phase ? "A" : "kW");
+export const usage = (load) => `${number(Math.max(drawn(load), 0))} of ${number(load.limit)} ${unit(load)}`;
+const relieved = (load) => (load.discharge >= 0.05 ? `, with ${number(load.discharge)} ${unit(load)} more from the battery` : "");
 
 const curtailed = (load) => (load.curtailed_until ? `Curtailed until ${when(Date.parse(load.curtailed_until))}.` : "");
 
@@ -42,7 +44,7 @@ export function showSafety({ loads, degraded, power_kw, meters, solar }, cars, a
   }
   const worst = loads.reduce((a, b) => (share(b) > share(a) || (share(b) === share(a) && b.curtailed_until) ? b : a));
   const say = (tone, headline, more = "") =>
-    answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
+    answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}${relieved(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
   if (isOver(worst)) return say("bad", "No, over a limit");
   if (degraded.some((name) => name.startsWith("tick_"))) return say("warn", "Not known", "Updates are late; this is from the last one.");
   const has = (...kinds) => alarms.some((alarm) => kinds.includes(alarm.kind));

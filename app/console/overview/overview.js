@@ -8,6 +8,7 @@ import { showCars } from "./cars.js";
 import { showCharts } from "./charts.js";
 import { addCurtailment, curtailmentsCard, showCurtailments } from "./curtailments.js";
 import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
+import { showFlows } from "./flows.js";
 import { periodStart, showPolicies } from "./policies.js";
 
 export const parts = [$("#overview")];
@@ -33,6 +34,7 @@ export async function refresh(status, { alarms }) {
   $("#unfinished").hidden = status.loads.length > 0 && status.price_per_mwh !== null;
   showSafety(status, cars, alarms);
   showReadiness(cars);
+  showFlows(status);
   showCircuits(status);
   showCurtailments();
   showCars(cars);

@@ -14,6 +14,7 @@ from app.service.actions.sites import check_exists
 from app.service.alarms import TICK_LATE_S
 from app.service.context import Service
 from app.service.errors import no_site
+from app.service.reports.flows import Flow, flows
 from app.service.summary import Summary
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries import alarms, decisions, shadows, sites
@@ -28,6 +29,7 @@ class Status(Struct, frozen=True):
     solar: solar_readings.SolarState | None
     batteries: list[batteries.BatteryStatus]
     battery_planned_kw: Floats
+    flows: dict[str, Flow]
 
     @property
     def degraded(self) -> tuple[str, ...]:
@@ -71,7 +73,8 @@ def of_site(service: Service, site_id: str) -> Status:
     solar = solar_readings.state(row.site, checkpoint, now_s)
     storage = batteries.statuses(row.site, checkpoint.regulation.batteries, now_s)
     planned_kw, battery_kw = readout.planned_kw(checkpoint), checkpoint.battery_planned_kw
-    return Status(now_s, row, summary, planned_kw, states, solar, storage, battery_kw)
+    parts = flows(row.site, checkpoint, solar, storage, now_s)
+    return Status(now_s, row, summary, planned_kw, states, solar, storage, battery_kw, parts)
 
 
 def history(
