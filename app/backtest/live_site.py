@@ -1,14 +1,18 @@
 """Simulated stations in real time, with a generated building behind the same grid meter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from app.backtest.client import Client
+from app.backtest.world.battery import Battery
 from app.backtest.world.messages import Charge
 from app.backtest.world.station import Station
 from app.model.arrays import Floats
+from app.model.events import BatteryReading
 from app.model.site import Site
+from app.model.slots import SLOT_S
 from app.simulation import generated
 from app.simulation.car import KW_PER_A, Follower, Lag
 from app.simulation.grid_meter import GridMeter, MeterModel
@@ -16,13 +20,38 @@ from app.simulation.grid_meter import GridMeter, MeterModel
 BUILDING_S = 6 * 3600
 """The building repeats itself after this long."""
 METER = MeterModel()
+MOMENT_S = 0.001
+
+
+def battery_body(reading: BatteryReading) -> dict[str, Any]:
+    """Return it as `POST /readings` takes it."""
+    figures = {"stored_kwh": max(reading.stored_kwh, 0), "power_kw": reading.power_kw}
+    return {"battery_id": reading.battery_id, **figures}
+
+
+def battery_setpoints_kw(client: Client) -> dict[str, float]:
+    """Read from the status, since a poll of all setpoints would count as the chargers' too."""
+    listed = client.call("GET", "/status")["batteries"]
+    return {each["id"]: each["setpoint_kw"] for each in listed if each["setpoint_kw"] is not None}
 
 
 class LiveSite:
-    """Its cars follow their limits late. With `fuse_kw` it has a building, and posts its meter."""
+    """Its cars follow their limits late. With `fuse_kw` it has a building, and posts its meter.
 
-    def __init__(self, client: Client, stations: Sequence[Station], fuse_kw: float | None) -> None:
+    It posts its `batteries`, which follow their setpoints. `solar_kw` is a roof's output by time.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        stations: Sequence[Station],
+        fuse_kw: float | None,
+        batteries: Sequence[Battery] = (),
+        solar_kw: Callable[[float], float] | None = None,
+    ) -> None:
         self._client, self._stations = client, stations
+        self._batteries, self._solar_kw = batteries, solar_kw
+        self._stored_s: float | None = None
         self._rng = np.random.default_rng(0)
         self._followers: dict[tuple[str, int, float], Follower] = {}
         self._meter = GridMeter(METER, self._rng)
@@ -49,17 +78,41 @@ class LiveSite:
                 charge.followed_kw = followed_a * station.wiring.kw_per_a
                 charge.car.charge(charge.followed_kw, now_s - seconds, seconds)
         self._followers = followers
+        is_due = int(now_s) % METER.every_s == 0
+        if is_due:
+            self._run_batteries(now_s)
+        readings = self._own_readings(now_s) if is_due else []
         if self._building_a is not None:
             shown_a = self._meter.read(int(now_s), self._true_a(now_s))
             if shown_a is not None:
-                self._post(shown_a, METER.every_s)
+                readings.append(self._grid_reading(shown_a, METER.every_s))
+        self._post(readings)
 
     def read_meter(self, now_s: float) -> None:
         """Post the true load, for a clock that moves by the slot."""
-        self._post(self._true_a(now_s), None)
+        self._run_batteries(now_s)
+        self._post([*self._own_readings(now_s), self._grid_reading(self._true_a(now_s), None)])
 
     def note_settled(self, now_s: float) -> None:
+        """The batteries follow that reading too, and show their new power."""
+        before_kw = [battery.power_kw for battery in self._batteries]
+        self._run_batteries(now_s)
+        if before_kw != [battery.power_kw for battery in self._batteries]:
+            self._post([*self._own_readings(now_s), self._grid_reading(self._true_a(now_s), None)])
         self.held_kw = max(self.held_kw, self._true_a(now_s).sum() * KW_PER_A)
+
+    def _run_batteries(self, now_s: float) -> None:
+        """Count their energy up to now, and give them their latest setpoints."""
+        setpoints_kw = battery_setpoints_kw(self._client) if self._batteries else {}
+        seconds, self._stored_s = now_s - (self._stored_s or now_s), now_s
+        for battery in self._batteries:
+            # A setpoint expires with its slot.
+            battery.hold(battery.power_kw, min(max(seconds, MOMENT_S), SLOT_S))
+            battery.hold(setpoints_kw.get(battery.settings.id, 0), MOMENT_S)
+
+    def _own_readings(self, now_s: float) -> list[dict[str, Any]]:
+        roof = [{"solar_id": "roof", "solar_kw": self._solar_kw(now_s)}] if self._solar_kw else []
+        return [*(battery_body(battery.reading(now_s)) for battery in self._batteries), *roof]
 
     def _follower(self, station: Station, charge: Charge) -> Follower:
         return Follower(Lag.random(self._rng), charge.car.offer_kw / station.wiring.kw_per_a)
@@ -67,15 +120,21 @@ class LiveSite:
     def _true_a(self, now_s: float) -> Floats:
         assert self._building_a is not None
         cars_kw = sum(s.power_kw(c, now_s) for s in self._stations for c in s.charges.values())
-        true_a: Floats = self._building_a[int(now_s) % BUILDING_S] + cars_kw / 3 / KW_PER_A
+        even_kw = cars_kw + sum(battery.power_kw for battery in self._batteries)
+        even_kw -= self._solar_kw(now_s) if self._solar_kw else 0
+        true_a: Floats = self._building_a[int(now_s) % BUILDING_S] + even_kw / 3 / KW_PER_A
         self.peak_kw = max(self.peak_kw, true_a.sum() * KW_PER_A)
         return true_a
 
-    def _post(self, shown_a: Floats, every_s: float | None) -> None:
+    def _grid_reading(self, shown_a: Floats, every_s: float | None) -> dict[str, Any]:
         reading = {
             "load_kw": shown_a.sum() * KW_PER_A,
             "includes_chargers": True,
             "every_s": every_s,
         }
         amps = {"load_a": shown_a.tolist()} if self._sends_amps else {}
-        self._client.call("POST", "/readings", reading | amps)
+        return reading | amps
+
+    def _post(self, readings: list[dict[str, Any]]) -> None:
+        if readings:
+            self._client.call("POST", "/readings", {"readings": readings})

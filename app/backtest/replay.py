@@ -10,13 +10,15 @@ from msgspec import to_builtins
 
 from app.backtest.case import Case
 from app.backtest.client import Client
+from app.backtest.live_site import battery_body, battery_setpoints_kw
 from app.backtest.world.site import Report, World
 from app.backtest.yard import Yard
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.events import CarReading, Departure
+from app.model.events import BatteryReading, CarReading, Departure
 from app.model.prices import to_intervals
 from app.model.requests import ArrivalRequest
+from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of
 
 INTERVALS_PER_POST = 2000
@@ -24,16 +26,18 @@ INTERVALS_PER_POST = 2000
 
 def replay(
     case: Case, client: Client, watch: Callable[[int], None] | None = None, *, ocpp: bool = False
-) -> list[Floats]:
-    """Each stay's power in each of its slots. `watch` is called as each slot is settled."""
-    world, start = World(case), _present_slot(case, client)
+) -> World:
+    """Return the world with its schedules. `watch` is called as each slot is settled."""
+    batteries = Site.model_validate(client.call("GET", "/site")).batteries
+    world = World(case, Site().model_copy(update={"batteries": batteries}))
+    start = _present_slot(case, client)
     with Yard(world, client) if ocpp else nullcontext() as yard:
         for slot in play(
             world, client, start, lambda _: client.call("POST", "/clock/advance"), yard
         ):
             if watch:
                 watch(slot)
-    return world.drawn_kw
+    return world
 
 
 def play(
@@ -59,12 +63,20 @@ def play(
         if slot > start:
             advance(slot)
         if yard and not is_idle:
-            yard.play(slot)
+            _play_on_stations(world, client, yard, slot)
         elif not is_idle:
             _post_events(client, world.events(slot))
-            setpoints = client.call("GET", "/setpoints")["setpoints"]
-            world.draw(slot, {point["session_id"]: point["power_kw"] for point in setpoints})
+            polled = client.call("GET", "/setpoints")
+            world.draw(slot, {p["session_id"]: p["power_kw"] for p in polled["setpoints"]})
+            world.store(slot, {p["id"]: p["power_kw"] for p in polled["batteries"]})
         yield slot
+
+
+def _play_on_stations(world: World, client: Client, yard: Yard, slot: int) -> None:
+    _post_events(client, tuple(battery.reading(slot * SLOT_S) for battery in world.batteries))
+    yard.play(slot)
+    if world.batteries:
+        world.store(slot, battery_setpoints_kw(client))
 
 
 def _present_slot(case: Case, client: Client) -> int:
@@ -93,6 +105,8 @@ def _post_events(client: Client, events: tuple[Report, ...]) -> None:
             if isinstance(event, CarReading):
                 reading = {"session_id": event.session_id, "time": iso(event.at_s)}
                 readings.append(reading | {"energy_kwh": event.energy_kwh})
+            elif isinstance(event, BatteryReading):
+                readings.append(battery_body(event))
             elif isinstance(event, Departure):
                 client.call("POST", "/departures", {"session_id": event.session_id})
             elif isinstance(event, ArrivalRequest):

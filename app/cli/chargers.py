@@ -14,6 +14,7 @@ import typer
 
 from app.backtest.client import Client, OutOfReachError
 from app.backtest.live_site import LiveSite
+from app.backtest.world.battery import Battery
 from app.backtest.world.car import Car, Quirks
 from app.backtest.world.station import Station
 from app.backtest.yard import add_station, bay_for
@@ -40,6 +41,7 @@ def chargers(
     """Attach simulated OCPP chargers, with generated cars, to a running service until Ctrl-C.
 
     They take capacity and enter the bill as real ones do, so use a site that has no real cars.
+    The site's batteries are simulated too, unless they are reporting.
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with (
@@ -56,7 +58,18 @@ def chargers(
             stations.append(add_station(client, name, number, bay, 1))
             stack.callback(_remove, client, stations[-1])
         print(f"Added {', '.join(names)}. Ctrl-C removes them.", flush=True)
-        _run(client, stations, LiveSite(client, stations, fuse_kw))
+        batteries = _silent_batteries(client)
+        for battery in batteries:
+            print(f"Simulating the battery {battery.settings.id}, which is silent.", flush=True)
+        _run(client, stations, LiveSite(client, stations, fuse_kw, batteries))
+
+
+def _silent_batteries(client: Client) -> list[Battery]:
+    """One that reports may be real, so it is left alone."""
+    listed = client.call("GET", "/status")["batteries"]
+    silent = {each["id"] for each in listed if each["stored_kwh"] is None}
+    site = Site.model_validate(client.call("GET", "/site"))
+    return [Battery(settings) for settings in site.batteries if settings.id in silent]
 
 
 def _fuse_kw(client: Client, stack: ExitStack) -> float:

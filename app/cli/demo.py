@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,17 +18,23 @@ from app.backtest.client import Client
 from app.backtest.live_site import LiveSite
 from app.backtest.replay import play
 from app.backtest.world import generated
+from app.backtest.world.battery import Battery as SimulatedBattery
 from app.backtest.world.site import World
 from app.backtest.yard import Yard
 from app.cli.options import remote
 from app.model.errors import InputError
-from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of, slot_start
+from app.model.site import Battery, Site
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, iso, slot_of, slot_start
+from app.model.tariffs import Tariff
 from app.store.embedded.folders import is_ours, try_lock
 
 if TYPE_CHECKING:
     from app.api.server import Running
 
 CARS, LIMIT_KW, DAYS = 40, 250, 14
+ROOF_SHARE, BATTERY_HOURS = 0.6, 0.8
+"""The roof's peak and the battery's capacity, in terms of the fuse."""
+FORECAST_DAYS = 7
 REPORT_EVERY_S = 60
 LIVELY_SLOT = DAY_SLOTS + 10 * HOUR_SLOTS + 6
 """Mid-morning of the second day, when some cars charge and others wait for noon."""
@@ -65,6 +72,7 @@ def demo(
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit(0))
     yesterday_s = (time.time() // 86_400 - 1) * 86_400
+    settings, roof_kw = _settings(), ROOF_SHARE * LIMIT_KW
     world = World(generated.workplace(yesterday_s, CARS, days=DAYS))
     key, now = secrets.token_urlsafe(24), _Time(world.case.first_slot * SLOT_S)
     with suppress(KeyboardInterrupt), _scratch_folder() as folder:
@@ -76,13 +84,17 @@ def demo(
             Yard(world, client) as yard,
         ):
             address = f"{server.url}/#key={key}"
-            client.call("PATCH", "/site", {"limit_kw": LIMIT_KW, "currency": "EUR"})
+            client.call("PATCH", "/site", settings.model_dump(mode="json", exclude_unset=True))
+            _post_solar_forecast(client, yesterday_s, roof_kw)
             print(
-                f"A generated workplace: {CARS} cars a day on OCPP chargers, and a building, "
+                f"A generated workplace: {CARS} cars a day on OCPP chargers, a building, "
+                f"a {roof_kw:.0f} kW solar roof and a {BATTERY_HOURS * LIMIT_KW:.0f} kWh battery, "
                 f"behind one grid meter and a {LIMIT_KW} kW fuse."
             )
             print(f"Watch it in the console: {address}\n", flush=True)
-            site = LiveSite(client, yard.stations, LIMIT_KW)
+            solar_kw = partial(generated.roof_kw, roof_kw)
+            batteries = [SimulatedBattery(each) for each in settings.batteries]
+            site = LiveSite(client, yard.stations, LIMIT_KW, batteries, solar_kw)
             yard.read_meter, yard.on_settled = site.read_meter, site.note_settled
             slots = _slots(world, client, server, now, yard, site)
             _first_day(world, client, slots)
@@ -90,6 +102,32 @@ def demo(
             if not exit_after:
                 _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
                 server.wait()
+
+
+def _settings() -> Site:
+    capacity_kwh = BATTERY_HOURS * LIMIT_KW
+    battery = Battery(
+        id="battery",
+        capacity_kwh=capacity_kwh,
+        reserve_kwh=capacity_kwh / 10,
+        max_charge_kw=capacity_kwh / 4,
+        max_discharge_kw=capacity_kwh / 4,
+        wear_per_mwh=30,
+    )
+    tariff = Tariff(export_price_per_mwh=10)
+    return Site(limit_kw=LIMIT_KW, currency="EUR", tariff=tariff, batteries=(battery,))
+
+
+def _post_solar_forecast(client: Client, midnight_s: float, roof_kw: float) -> None:
+    intervals = [
+        {
+            "start": iso(start_s),
+            "end": iso(start_s + 3600),
+            "solar_kw": 0.9 * generated.clear_sky_kw(roof_kw, start_s + 1800),
+        }
+        for start_s in range(int(midnight_s), int(midnight_s) + FORECAST_DAYS * 86_400, 3600)
+    ]
+    client.call("POST", "/forecasts/building", {"intervals": intervals})
 
 
 def _slots(
@@ -121,7 +159,7 @@ def _live_until(end_s: float, now: _Time, yard: Yard, site: LiveSite) -> None:
 
 def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:
     last = max(slot_of(stay.departure_s) for stay in world.case.stays[:CARS])
-    print("Time   Cars  Price  Power", flush=True)
+    print("Time   Cars  Price   Solar  Battery  Power", flush=True)
     for slot in slots:
         if slot % HOUR_SLOTS == 0:
             _show_hour(client, slot)
@@ -147,7 +185,11 @@ def _show_peak(site: LiveSite) -> None:
 
 def _show_hour(client: Client, slot: int) -> None:
     status = client.call("GET", "/status")
-    figures = f"{status['cars']:5} {status['price_per_mwh']:6.0f} {status['power_kw']:4.0f} kW"
+    solar_kw, battery_kw = (status["flows"][part]["power_kw"] or 0 for part in ("solar", "battery"))
+    figures = (
+        f"{status['cars']:5} {status['price_per_mwh']:6.0f} {solar_kw:4.0f} kW"
+        f" {battery_kw:z5.0f} kW {status['power_kw']:4.0f} kW"
+    )
     bar = "#" * round(40 * status["power_kw"] / LIMIT_KW)
     print(f"{slot_start(slot):%H:%M} {figures} {bar}", flush=True)
 

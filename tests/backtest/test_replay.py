@@ -46,7 +46,7 @@ def two_waves(*, stated):
 def test_simulate_gives_the_setpoints_of_a_replay_over_http(api, policy, settings, stated):
     case, site = two_waves(stated=stated), Site(policy=policy, **settings)
     api.configure(policy=policy, shadows=[], **settings)
-    live = replay(case, Client(api.client, ADMIN_KEY))
+    live = replay(case, Client(api.client, ADMIN_KEY)).drawn_kw
     simulated = simulate(case, site, policy).drawn_kw
 
     assert np.concatenate(live) == pytest.approx(np.concatenate(simulated), abs=1e-4)
@@ -56,3 +56,13 @@ def test_simulate_gives_the_setpoints_of_a_replay_over_http(api, policy, setting
         ours, billed = measure(case, site, simulated), api.compare()["live"]
         for name in ("cost", "energy_kwh", "peak_kw", "cars_short", "mean_delay_minutes"):
             assert getattr(ours, name) == pytest.approx(billed[name], abs=0.01), name
+
+
+def test_a_replay_posts_and_follows_the_sites_battery(api):
+    battery = {"id": "store", "capacity_kwh": 10, "max_charge_kw": 5, "max_discharge_kw": 5}
+    settings = {"batteries": [battery], "demand_charge_per_kw": 10}
+    case = two_waves(stated=False)
+    api.configure(shadows=[], **settings)
+    live_kw = replay(case, Client(api.client, ADMIN_KEY)).batteries_by_id_kw()["store"]
+    simulated_kw = simulate(case, Site(**settings), "lyapunov").batteries_kw["store"]
+    assert live_kw.min() < -1 and live_kw == pytest.approx(simulated_kw, abs=0.01)

@@ -34,7 +34,10 @@ def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
                 first, second = client.call("GET", "/status"), client.call("GET", "/status")
             assert "T10:30" in first["now"] and first["now"] != second["now"]
             assert first["cars"] >= 4 and first["degraded"] == []
-            assert first["meters"][0]["load_kw"] > 10
+            flows = first["flows"]
+            assert flows["building"]["power_kw"] > 5 and flows["solar"]["power_kw"] > 10
+            assert first["batteries"][0]["state"] == "controlled"
+            assert min(first["battery_planned_kw"]) < -1 < 1 < max(first["battery_planned_kw"])
         finally:
             process.send_signal(signal.SIGINT)
         assert (process.wait(60), process.stderr.read()) == (0, "")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from app.model.arrays import Floats
+from app.model.events import BatteryReading
 from app.model.site import Battery as Settings
 from app.model.slots import SLOT_S
 
@@ -19,6 +20,9 @@ def levels_kwh(settings: Settings, power_kw: Floats) -> Floats:
 class Battery:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.stored_kwh, self.power_kw = settings, settings.capacity_kwh / 2, 0.0
+
+    def reading(self, at_s: float) -> BatteryReading:
+        return BatteryReading(self.settings.id, at_s, self.stored_kwh, self.power_kw)
 
     def hold(self, setpoint_kw: float, seconds: float) -> float:
         """Follow a setpoint for a while, as far as it can. Returns the mean power."""

@@ -1,4 +1,6 @@
-"""A generated workplace: cars and prices from a seed, for the demo, tests and benchmarks."""
+"""A generated workplace: cars, prices and sun from a seed, for the demo, tests and benchmarks."""
+
+import math
 
 import numpy as np
 
@@ -22,6 +24,18 @@ def workplace(
         *workplace_prices(midnight_s, days, seed),
         known_slots,
     )
+
+
+def clear_sky_kw(peak_kw: float, at_s: float) -> float:
+    """Return a roof's output on a clear day, with the sun up from 06:00 to 19:00 UTC."""
+    hour = at_s % 86_400 / 3600
+    return peak_kw * math.sin(math.pi * (hour - 6) / 13) ** 2 if 6 < hour < 19 else 0
+
+
+def roof_kw(peak_kw: float, at_s: float) -> float:
+    """The same, under thin clouds that take up to a fifth of it."""
+    clouds = math.sin(at_s / 170) * math.sin(at_s / 1130)
+    return clear_sky_kw(peak_kw, at_s) * (0.9 + 0.1 * clouds)
 
 
 def workplace_stays(midnight_s: float, cars: int, days: int, seed: int) -> list[Stay]:

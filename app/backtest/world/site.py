@@ -47,17 +47,18 @@ class World:
         is_stated = case.is_blind or any(stay.stated_energy_kwh is not None for stay in case.stays)
         self._is_metered = is_stated or case.taper or case.lost_polls > 0 or bool(case.faults)
 
+    def batteries_by_id_kw(self) -> dict[str, Floats]:
+        return {b.settings.id: kw for b, kw in zip(self.batteries, self.batteries_kw, strict=True)}
+
     def is_idle(self, slot: int) -> bool:
-        has_readings = self.case.building_kw is not None or bool(self.batteries)
+        has_batteries = bool(self.batteries) and slot >= self.case.first_slot
+        has_readings = self.case.building_kw is not None or has_batteries
         return not (self.cars or slot in self._arriving or has_readings)
 
     def events(self, slot: int) -> tuple[Report, ...]:
         """What happens as `slot` begins: readings, then departures, then arrivals."""
-        stays, events = self.case.stays, list[Report]()
-        for each in self.batteries:
-            events.append(
-                BatteryReading(each.settings.id, slot * SLOT_S, each.stored_kwh, each.power_kw)
-            )
+        stays = self.case.stays
+        events = list[Report](battery.reading(slot * SLOT_S) for battery in self.batteries)
         if self.case.building_kw is not None and slot < self.case.end_slot:
             place, solar = slot - self.case.first_slot, self.case.solar_kw
             solar_kw = None if solar is None else float(solar[place])
