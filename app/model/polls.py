@@ -63,3 +63,10 @@ class BayOffer(Struct, frozen=True):
     """That of the decision."""
     wiring: Bay
     is_awaited: bool
+    allows_lending: bool | None = None
+    """What the station is to be told of its car. None if there is nothing to change."""
+
+    @property
+    def draw_kw(self) -> float:
+        """What counts on the fuse: a discharge frees no headroom."""
+        return max(self.power_kw, 0)

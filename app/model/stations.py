@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field
 
 from app.model.values import NO_SPACES, NUMBER, Settings, Voltage
 
-Protocol = Literal["ocpp1.6", "ocpp2.0.1"]
-CARD_LENGTHS = {"ocpp1.6": 20, "ocpp2.0.1": 36}
+Protocol = Literal["ocpp1.6", "ocpp2.0.1", "ocpp2.1"]
+CARD_LENGTHS = {"ocpp1.6": 20, "ocpp2.0.1": 36, "ocpp2.1": 255}
 """The most characters that each protocol allows in a card's id."""
 MAX_CONNECTORS = 64
 WITH_A_CAR = ("Charging", "SuspendedEV", "SuspendedEVSE")
@@ -53,7 +53,7 @@ class Quirks(Settings):
 
 class Station(Quirks):
     protocol: Protocol | None = None
-    """Null takes what it offers, 1.6 first."""
+    """Null takes the oldest that it offers."""
     needs_password: bool = True
     """False admits whoever connects under its identity."""
     phases: Literal[1, 2, 3] = 3
@@ -75,6 +75,11 @@ class Station(Quirks):
 
 def charger_of(station_id: str, connector: int) -> str:
     return f"{station_id}/{connector}"
+
+
+def can_discharge_fact(connector: int) -> str:
+    """Return the name of the fact that lists a connector's transfer modes, if it can discharge."""
+    return f"transfer_modes_{connector}"
 
 
 class Connected(Struct, frozen=True):
@@ -123,6 +128,7 @@ class Transaction(Struct, frozen=True, kw_only=True):
     start_kwh: float | None = None
     signed: tuple[str, ...] = ()
     """Signed meter values, each as the JSON that it came in."""
+    start_export_kwh: float | None = None
 
 
 class Sampled(Struct, frozen=True):
@@ -133,6 +139,9 @@ class Sampled(Struct, frozen=True):
     power_kw: float | None = None
     current_a: tuple[float, ...] | None = None
     soc_percent: float | None = None
+    export_kwh: float | None = None
+    export_kw: float | None = None
+    """As it was read. Once it is passed on, `power_kw` is net of this."""
 
 
 class Stopped(Struct, frozen=True):
@@ -143,6 +152,7 @@ class Stopped(Struct, frozen=True):
     tag: str | None = None
     signed: tuple[str, ...] = ()
     soc_percent: float | None = None
+    export_kwh: float | None = None
 
 
 class Forgotten(Struct, frozen=True):
@@ -159,12 +169,31 @@ class Answered(Struct, frozen=True):
     values: dict[str, str] = {}
 
 
+class CarLimits(Struct, frozen=True):
+    """What an ISO 15118-20 car can take and give. A power that it did not state is zero."""
+
+    min_charge_kw: float
+    max_charge_kw: float
+    min_discharge_kw: float
+    max_discharge_kw: float
+    to_lowest_kwh: float | None
+    """From its level now to each end of the range in which it may be cycled."""
+    to_highest_kwh: float | None
+
+
 class Needs(Struct, frozen=True):
     """What an ISO 15118 car says of itself."""
 
     connector: int
     departure_s: float | None
     more_kwh: float | None
+    limits: CarLimits | None = None
+
+
+class CannotLend(Struct, frozen=True):
+    """A connector takes no discharge for the car that it has."""
+
+    connector: int
 
 
 class Refused(Struct, frozen=True):
@@ -183,5 +212,6 @@ Report = (
     | Forgotten
     | Answered
     | Needs
+    | CannotLend
     | Refused
 )

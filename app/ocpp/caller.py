@@ -38,7 +38,7 @@ class Caller:
     ) -> None:
         self._desk, self._row, self._dialect, self._look = desk, row, dialect, look
         self._line, self._steering, self._listening, self._relay = parts
-        self.starts = jobs.RemoteStarts()
+        self.starts, self.lending = jobs.RemoteStarts(), jobs.Lending()
         self.cards_version = row.cards_version
         self.commands = deque[tuple[int, Command, float]]()
         """Each with its number, and the monotonic time after which it must not be sent."""
@@ -82,6 +82,10 @@ class Caller:
             await self._line.call(self._dialect.command(start, waiting, ""), SETUP_ANSWER_S)
         elif self._jobs:
             await self._advance(*self._jobs.popleft())
+        elif unasked := self._next_to_ask_of_lending(view):
+            self._add(self.lending.ask(unasked, self._tell))
+        elif notice := self.lending.take_notice(view.present, self._steering.offer):
+            self._add(jobs.calls([notice]))
         elif listening.doubted:
             self._add(jobs.check_transaction(listening.doubted.pop(), self._tell))
         elif self._cards_tried != self.cards_version and self._may_configure(view.quirks):
@@ -91,6 +95,10 @@ class Caller:
         else:
             return await self._steering.read_back(view)
         return True
+
+    def _next_to_ask_of_lending(self, view: View) -> int | None:
+        may_ask = self._dialect.has_discharge and self._may_configure(view.quirks)
+        return self.lending.next_to_ask(view.connectors) if may_ask else None
 
     def _add(self, job: jobs.Job) -> None:
         self._jobs.append((job, next(job)))
@@ -112,6 +120,7 @@ class Caller:
         if self._jobs:  # the card list may be among them
             self._cards_tried = self._row.facts.get("cards_sent")
             self._jobs.clear()
+        self.lending.forget_abilities()
         may_configure = self._may_configure(view.quirks)
         measurands = await self._read_configuration() if may_configure else None
         if not self._is_cleared and await self._steering.clear(view):

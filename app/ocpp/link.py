@@ -14,6 +14,7 @@ from app.model.stations import (
     Facts,
     Needs,
     Report,
+    Shown,
     Status,
     Stopped,
     Transaction,
@@ -26,7 +27,7 @@ from app.ocpp.presets import with_preset
 from app.ocpp.relay import Relay
 from app.ocpp.steering import Steering
 from app.ocpp.wanted import View
-from app.ocpp.wire import frames, v16, v201
+from app.ocpp.wire import frames, v16, v21, v201
 from app.ocpp.wire.dialect import Verdict
 from app.ocpp.wire.frames import Call, Reply
 from app.service.actions.station_reports import Standing
@@ -34,7 +35,7 @@ from app.service.running.loops import RETRY_S
 from app.store.postgres.database import UNAVAILABLE
 from app.store.postgres.queries.stations import StationRow
 
-DIALECTS = {"ocpp1.6": v16.DIALECT, "ocpp2.0.1": v201.DIALECT}
+DIALECTS = {"ocpp1.6": v16.DIALECT, "ocpp2.0.1": v201.DIALECT, "ocpp2.1": v21.DIALECT}
 FRAMES_PER_S, FRAME_BURST = 20, 1000
 """Past these, a station's frames are read no faster."""
 BOOT_S = 0.3
@@ -128,6 +129,9 @@ class Link:
     async def _called(self, call: Call, frame: str) -> None:
         """Answer a call. A cut may overtake any but one that starts or ends a transaction."""
         reports = self._dialect.reports(call.action, call.payload, self._listening)
+        for report in reports:
+            if isinstance(report, Transaction) and report.ocpp_id and report.tag:
+                self.caller.lending.started(report.ocpp_id, report.tag)
         if any(isinstance(report, Transaction | Stopped) for report in reports):
             self._is_idle.clear()  # a profile could name the transaction before our answer does
         try:
@@ -153,6 +157,8 @@ class Link:
         verdict = Verdict(iso(int(self._heard_s)))
         if standing:
             verdict = Verdict(verdict.now, standing.may_charge, standing.ocpp_id)
+        if standing and standing.may_lend and reports and isinstance(shown := reports[0], Shown):
+            verdict = verdict._replace(transfer_modes=self.caller.lending.allow(shown.tag))
         if (payload := self._dialect.answer(call.action, call.payload, verdict)) is None:
             return frames.error(call.id, "NotImplemented", "This action is not known.")
         return frames.result(call.id, payload)

@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec import structs
 
+from app.control.metering.learning import FULL_KW, STANDBY_KW
 from app.model.stations import (
     WITH_A_CAR,
     Facts,
@@ -172,14 +173,26 @@ class Listening:
             power_kw = sum(sample.current_a[: wiring.phases]) * wiring.kw_per_a / wiring.phases
             if len(sample.current_a) < wiring.phases:  # it may be one phase's, or each one's
                 power_kw = None
+        if offer and offer.wiring.can_discharge:
+            power_kw = _net_kw(power_kw, sample.export_kw, is_asked=offer.power_kw < 0)
         if power_kw is not None and self._steering.is_stale(
             sample.connector, sample.at_s, power_kw
         ):
             power_kw = None
         if power_kw is None:
             sample = structs.replace(sample, power_kw=None, current_a=None)
-            return [] if (sample.register_kwh, sample.soc_percent) == (None, None) else [sample]
+            rest = sample.register_kwh, sample.export_kwh, sample.soc_percent
+            return [] if rest == (None, None, None) else [sample]
         return [structs.replace(sample, power_kw=power_kw)]
+
+
+def _net_kw(import_kw: float | None, export_kw: float | None, *, is_asked: bool) -> float | None:
+    """No import says nothing of a discharge, and no export says nothing of a charge."""
+    if export_kw is None:
+        return None if is_asked and (import_kw or 0) < STANDBY_KW else import_kw
+    if import_kw is None and export_kw < FULL_KW and not is_asked:
+        return None
+    return (import_kw or 0) - export_kw
 
 
 def needs_storing(reports: list[Report]) -> bool:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from app.control.state.checkpoint import VALID_PAST_SLOT_S
 from app.model.polls import BayOffer, PollRecord
 from app.model.slots import SLOT_S
-from app.model.stations import Facts, Refused, charger_of
+from app.model.stations import CannotLend, Facts, Refused, charger_of
 from app.ocpp.desk import Desk
 from app.ocpp.line import Line, LostError
 from app.ocpp.wanted import (
     Due,
     View,
+    can_end_discharge,
     car_steps,
     is_timeless,
     next_car_steps,
@@ -61,6 +62,8 @@ class _Held:
     power_kw: float = 0
     raised: tuple[float, float] = 0, 0
     """When its power last rose, and from what."""
+    not_lending: BayOffer | None = None
+    """The offer whose discharge it could not take."""
 
 
 class Steering:
@@ -71,7 +74,7 @@ class Steering:
         self._searches = {False: FormSearch(), True: FormSearch()}
         """For the car's profile, and for the next car's."""
         self._unanswered = self._unread = 0
-        self._was_cleared = False
+        self._was_cleared, self._ends_offline = False, True
         self._told: dict[str, str | float | None] = {"profile_trouble": None}
 
     def forget(self) -> None:
@@ -90,9 +93,9 @@ class Steering:
         held, offer = self._held.get(connector, _Held()), self.offer(connector)
         raised_s, from_kw = held.raised
         # A new car's offer may not have come yet.
-        if held.car is None or (offer and offer.power_kw > held.power_kw):
+        if held.car is None or (offer and offer.draw_kw > held.power_kw):
             raised_s, from_kw = math.inf, held.power_kw
-        return at_s <= raised_s and power_kw <= 1.1 * from_kw + 0.1
+        return at_s <= raised_s and 0 <= power_kw <= 1.1 * from_kw + 0.1
 
     def is_overdrawn(self, connector: int, power_kw: float) -> bool:
         return power_kw > 1.1 * self._held.get(connector, _Held()).power_kw + 0.25
@@ -115,6 +118,8 @@ class Steering:
             if (row := view.unstopped.get(connector)) and held.zeroed != row.number:
                 await self._zero(view, connector, row, offer, held)
                 return True
+            if offer.power_kw < 0 and not self._can_lend(view, connector):
+                self._give_up_lending(connector, offer, held, "no profile could end it on time")
             due = self._due(view, connector, offer, held)
             is_resting = held.refused[0] == offer and time.monotonic() < held.refused[1]
             if not is_resting:
@@ -188,18 +193,36 @@ class Steering:
         is_clock_wrong = view.clock.skew_s or view.clock.is_unset
         return form._replace(kind="Relative") if is_clock_wrong and not view.quirks.kind else form
 
+    def _can_lend(self, view: View, connector: int) -> bool:
+        row = view.present.get(connector)
+        return self._dialect.has_discharge and (row is None or can_end_discharge(view, row))
+
+    def _discharge_form(self, view: View) -> Form:
+        """In watts if it can be: those are plainly the sum of the phases."""
+        form = self._form(view, is_for_next_car=False)._replace(ends_offline=self._ends_offline)
+        takes_watts = not view.quirks.unit and "W" in self.allowed_units
+        return form._replace(unit="W") if takes_watts else form
+
+    def _give_up_lending(self, connector: int, offer: BayOffer, held: _Held, cause: str) -> None:
+        if held.not_lending != offer:
+            held.not_lending = offer
+            self._note(held, "discharge", f"it takes no discharge: {cause}")
+            self._desk.gather(self._station_id, [CannotLend(connector)], is_urgent=True)
+
     def _due(self, view: View, connector: int, offer: BayOffer, held: _Held) -> list[Due]:
         cap_kw = view.caps_kw.get(connector, math.inf)
         jobs, transaction = [], view.present.get(connector)
         is_by_default = transaction is not None and steers_by_default(view, transaction)
         if transaction:
-            form = self._form(view, is_for_next_car=False)
-            steps = car_steps(
-                offer, form, cap_kw, is_lasting=is_by_default and is_timeless(view, form)
-            )
+            # With no default under it, a discharge that ends offline would leave no limit.
+            lends = offer.power_kw < 0 and held.not_lending != offer and held.next_car is not None
+            lends &= self._can_lend(view, connector)
+            form = self._discharge_form(view) if lends else self._form(view, is_for_next_car=False)
+            is_lasting = is_by_default and is_timeless(view, form)
+            steps = car_steps(offer, form, cap_kw, is_lasting=is_lasting, lends=lends)
             key = transaction.number, transaction.ocpp_id, form
             if not (held.car and held.car[0] == key and held.car[1].covers(steps)):
-                jobs.append(Due(offer.power_kw >= held.power_kw, False, connector, steps))
+                jobs.append(Due(offer.draw_kw >= held.power_kw, False, connector, steps))
         if not is_by_default:
             steps = next_car_steps(offer, self._form(view, is_for_next_car=True), cap_kw)
             if held.next_car != steps:
@@ -237,13 +260,20 @@ class Steering:
             await self._desk.reread()
             return
         steps, form = job.steps, self._form(view, is_for_next_car=job.is_for_next_car)
-        if not job.is_for_next_car and steps.first < steps.then:
+        if steps.first < 0:
+            form = self._discharge_form(view)
+        elif not job.is_for_next_car and steps.first < steps.then:
             # A raise may begin late at no risk, which spares the charger every other profile.
             steps = steps._replace(until_s=steps.until_s + SLOT_S)
         held.recorded = None
         answer = await self._call(profile_of(view, job._replace(steps=steps), form, offer))
         if answer == "Accepted":
             self._accepted(view, job._replace(steps=steps), form, offer, held)
+        elif steps.first < 0 and answer and self._ends_offline:
+            self._ends_offline = False  # that field is optional, and the schedule ends by itself
+        elif steps.first < 0:
+            held.car = None  # with no answer it may have arrived
+            self._give_up_lending(job.connector, offer, held, answer or "no answer")
         else:
             await self._refused(view, job, offer, held, answer)
 
@@ -257,14 +287,15 @@ class Steering:
             if steers_by_default(view, row):
                 held.next_car, held.has_default = None, True
                 self._note(held, "next car", None)
-            if offer.power_kw > held.power_kw:
+            if offer.draw_kw > held.power_kw:
                 held.raised = view.now_s, held.power_kw
-            held.car, held.power_kw = ((row.number, row.ocpp_id, form), job.steps), offer.power_kw
+            held.car, held.power_kw = ((row.number, row.ocpp_id, form), job.steps), offer.draw_kw
             held.zeroed, soonest_s = None, time.monotonic() + READ_BACK_AFTER_S
             held.read_back_s = max(soonest_s, held.last_read_s + READ_BACK_EVERY_S)
         # The profile that is in force in the end is the default, unless the car's own lasts.
         is_lasting = held.car and (not held.next_car or not held.car[0][2].single_period)
         last = held.car[1] if held.car and is_lasting else held.next_car
+        form = held.car[0][2] if held.car and is_lasting else form
         lasting_kw = profiles.power_kw(last.then, offer.wiring, form) if last else 0
         is_short = last is not None and lasting_kw < offer.share_kw - READ_BACK_SLACK_KW
         self._tell(f"fallback_kw_{job.connector}", round(lasting_kw, 2) if is_short else None)
@@ -290,17 +321,18 @@ class Steering:
             held.car, held.power_kw, held.is_unlimited, held.excess_kw = None, 0, False, 0
             self._note(held, "car", None)
             self._note(held, "read back", None)
+            self._note(held, "discharge", None)
             self._tell(f"in_force_kw_{connector}", None)
         else:
-            held.power_kw = offer.power_kw  # it may differ by less than a profile can say
+            held.power_kw = offer.draw_kw  # it may differ by less than a profile can say
         if held.recorded == offer or view.heard_s < _slot_start_s(offer):
             return
         if held.excess_kw:
-            excess_kw = max(held.excess_kw, offer.power_kw)
+            excess_kw = max(held.excess_kw, offer.draw_kw)
             await self._count(connector, excess_kw, excess_kw, EXPIRED_S)
         else:
             share_kw = offer.share_kw if has_share else offer.wiring.max_kw
-            await self._count(connector, offer.power_kw, share_kw, offer.valid_until_s)
+            await self._count(connector, offer.draw_kw, share_kw, offer.valid_until_s)
         held.recorded = offer
 
     async def _count(self, connector: int, kw: float, fallback_kw: float, until_s: float) -> None:

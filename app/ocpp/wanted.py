@@ -1,5 +1,6 @@
 """The profiles that a connector should have, given the site's decision and the station's state."""
 
+import math
 from typing import NamedTuple
 
 from app.model.polls import BayOffer
@@ -38,9 +39,13 @@ class Due(NamedTuple):
         return "next car" if self.is_for_next_car else "car"
 
 
-def car_steps(offer: BayOffer, form: Form, cap_kw: float, *, is_lasting: bool) -> Steps:
+def car_steps(
+    offer: BayOffer, form: Form, cap_kw: float, *, is_lasting: bool, lends: bool
+) -> Steps:
     """A lasting profile has one limit for ever, so that must be safe with the link lost."""
-    first = profiles.limit(min(offer.power_kw, cap_kw), offer.wiring, form)
+    first = profiles.limit(
+        offer.power_kw if lends else min(offer.draw_kw, cap_kw), offer.wiring, form
+    )
     if is_lasting:
         first = min(first, profiles.limit(offer.share_kw, offer.wiring, form))
         return Steps(first, first, offer.until_s)
@@ -68,7 +73,16 @@ def profile_of(view: View, job: Due, form: Form, offer: BayOffer) -> Profile:
     elif form.skew_s and row.start_s < view.clock.skewed_since_s and not view.quirks.kind:
         form = form._replace(kind="Absolute")  # its start was stamped before we could correct it
     start_s = view.now_s if form.kind == "Absolute" else row.start_s
-    return profiles.for_car(job.connector, job.steps, form, phases, level, ocpp_id, start_s)
+    profile = profiles.for_car(job.connector, job.steps, form, phases, level, ocpp_id, start_s)
+    # No sooner than the schedule ends: the default's share would come before its room is kept.
+    offline_s = math.ceil(job.steps.until_s - view.now_s)
+    return profile._replace(offline_s=offline_s) if form.ends_offline else profile
+
+
+def can_end_discharge(view: View, transaction: TransactionRow) -> bool:
+    """Whether a discharge would end on time, and with its transaction, with no word from us."""
+    is_clock_sound = not (view.clock.is_unset or view.clock.suspected_s)
+    return is_clock_sound and not steers_by_default(view, transaction)
 
 
 def is_timeless(view: View, form: Form) -> bool:

@@ -9,8 +9,10 @@ from app.control.limits.wiring import wiring_of
 from app.control.regulator.plan import Plan, plan_of
 from app.control.regulator.regulate import reasons
 from app.control.safety.bays import HOLD_S
+from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Regulation
+from app.model.car_states import LendingStop
 from app.model.codec import decode, encode
 from app.model.events import Bay
 from app.model.polls import BayOffer, PollBook, PollRecord
@@ -150,6 +152,7 @@ def bay_offers(
 ) -> dict[str, BayOffer]:
     points = {point.charger_id: point for point in setpoints if book.bays}
     valid_until_s, awaited = checkpoint.valid_until_s, set(book.awaited)
+    allows_lending = _lending_to_tell(checkpoint.cars) if book.bays else {}
     return {
         name: BayOffer(
             has_car=name in points,
@@ -161,14 +164,26 @@ def bay_offers(
             valid_until_s=valid_until_s,
             wiring=as_wired(site, name, bay),
             is_awaited=name in awaited,
+            allows_lending=allows_lending.get(name),
         )
         for name, bay in book.bays.items()
     }
 
 
+def _lending_to_tell(cars: Cars) -> dict[str, bool]:
+    """By charger: True for an opt-in that its car has not taken up, False if it lent too much."""
+    is_new = (cars.asked.lend_kwh > 0) & (cars.asked.max_discharge_kw == 0) & (cars.loan.stop == 0)
+    rows = (is_new | (cars.loan.stop == LendingStop.EXCEEDED)).nonzero()[0]
+    return {cars.charger_id[car]: bool(is_new[car]) for car in rows}
+
+
 def as_wired(site: Site, charger_id: str, bay: Bay) -> Bay:
     charger = wiring_of(site).charger(charger_id)
-    return Bay(charger.kw_per_a, charger.legs, charger.max_current_a) if charger else bay
+    return (
+        Bay(charger.kw_per_a, charger.legs, charger.max_current_a, bay.can_discharge)
+        if charger
+        else bay
+    )
 
 
 def offer_mark(offer: BayOffer) -> str:

@@ -30,6 +30,23 @@ VERSIONS = ["1.6", "2.0.1"]
 def check_schema(kind, action, text, version):
     frame = json.loads(text, parse_float=Decimal)
     get_validator(kind, action, version, parse_float=Decimal).validate(frame[-1])
+    if action == "SetChargingProfile" and kind == MessageType.Call:
+        check_periods(frame[-1].get("chargingProfile") or frame[-1]["csChargingProfiles"], version)
+
+
+def check_periods(profile, version):
+    """The rules that no schema checks. A discharge is one transaction's, and ends by itself."""
+    schedule = profile["chargingSchedule"]
+    schedule = schedule if version == "1.6" else schedule[0]
+    for period in (periods := schedule["chargingSchedulePeriod"]):
+        powers = period.keys() - {"startPeriod", "numberPhases", "phaseToUse"}
+        if powers == {"limit"}:
+            assert period["limit"] >= 0
+            continue
+        assert (version, profile["chargingProfilePurpose"]) == ("2.1", "TxProfile")
+        assert powers == {"operationMode", "setpoint"} and period["setpoint"] < 0
+        assert period["operationMode"] == "CentralSetpoint"
+        assert "limit" in periods[-1] or "duration" in schedule
 
 
 class Charger:

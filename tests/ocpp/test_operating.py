@@ -38,12 +38,12 @@ def send(site, status=200, **body):
     return site.post("/stations/s/commands", body, status=status)
 
 
-@both
+@pytest.mark.parametrize("version", [*VERSIONS, "2.1"])
 def test_each_command_is_sent_answered_and_recorded_without_its_secrets(site, version):
     charger = site.online(version=version)
     charger.start()
     for number, (body, *actions) in enumerate(COMMANDS):
-        charger.answers[actions[VERSIONS.index(version)]] = {"status": f"Said{number}"}
+        charger.answers[actions[version != "1.6"]] = {"status": f"Said{number}"}
         assert send(site, **body)["status"] == f"Said{number}"
     listed = site.get("/stations/s/commands")["commands"]
     assert [own["command"] for own in listed[::-1]] == [body["command"] for body, *_ in COMMANDS]

@@ -50,7 +50,7 @@ class BackEnd:
 def back_end(monkeypatch):
     monkeypatch.setattr(relay, "REDIAL_S", [0.05])
     end = BackEnd()
-    options = {"subprotocols": ["ocpp1.6"], "process_request": end.refuse}
+    options = {"subprotocols": ["ocpp1.6", "ocpp2.1"], "process_request": end.refuse}
     with serve(end.handle, "127.0.0.1", 0, **options) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         end.url = f"ws://127.0.0.1:{server.socket.getsockname()[1]}/ocpp/theirs"
@@ -90,6 +90,16 @@ def test_the_back_end_commands_the_station_but_its_profiles_only_cap_ours(back_e
     back_end.call("u3", "ClearChargingProfile", {})
     charger.gets(22.08)
     assert back_end.call("u4", "ChangeConfiguration", {"key": "AuthorizationKey"})[0] == 4
+
+
+def test_a_2_1_station_is_relayed_and_its_back_end_cannot_discharge_it(back_end, site):
+    charger = site.online(version="2.1", upstream_url=back_end.url)
+    charger.socket.send(stream := '[6, "s", "NotifyPeriodicEventStream", {}]')
+    until(lambda: stream in back_end.frames)
+    period = {"startPeriod": 0, "operationMode": "CentralSetpoint", "setpoint": -5000}
+    profile = {"id": 9, "chargingSchedule": [{"chargingSchedulePeriod": [period]}]}
+    answer = back_end.call("u1", "SetChargingProfile", {"evseId": 1, "chargingProfile": profile})
+    assert (back_end.socket.subprotocol, answer[2]) == ("ocpp2.1", {"status": "Rejected"})
 
 
 def test_nothing_is_confirmed_for_a_back_end_that_is_down_and_the_car_is_still_steered(

@@ -37,7 +37,7 @@ async def connect_station(socket: WebSocket) -> None:
     # A station that is pinned may speak one version under the other's name.
     agreed = next((name for name in offered if name.lower() == protocol), next(iter(known), None))
     if offered and not agreed:
-        await socket.send_denial_response(problem(400, detail="Use ocpp1.6 or ocpp2.0.1."))
+        await socket.send_denial_response(problem(400, detail="Use ocpp1.6, ocpp2.0.1 or ocpp2.1."))
         return
     relay = None
     if station.upstream_url:

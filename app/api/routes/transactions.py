@@ -34,6 +34,8 @@ class TransactionAnswer(Answer):
     """Whether the station reported its stop."""
     start_register_kwh: float | None
     stop_register_kwh: float | None
+    start_export_register_kwh: float | None
+    stop_export_register_kwh: float | None
     start_soc_percent: float | None
     end_soc_percent: float | None
     signed_values: list[dict[str, Any]]
@@ -70,6 +72,8 @@ def _present(row: TransactionRow) -> TransactionAnswer:
         stopped=row.has_stop,
         start_register_kwh=row.start_kwh,
         stop_register_kwh=row.end_kwh,
+        start_export_register_kwh=row.start_export_kwh,
+        stop_export_register_kwh=row.end_export_kwh,
         start_soc_percent=row.start_soc_percent,
         end_soc_percent=row.end_soc_percent,
         signed_values=[json.loads(text) for text in row.signed],

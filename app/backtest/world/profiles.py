@@ -42,7 +42,7 @@ class Profiles:
         }
 
     def limit_kw(self, connector: int, started_s: float, now_s: float) -> float:
-        """Infinite if no profile applies."""
+        """Infinite if no profile applies, and negative for a discharge."""
         by_purpose: dict[str, float] = {}
         for profile in sorted(self._by_id.values(), key=lambda p: (p.stack_level, p.connector)):
             if profile.connector in (0, connector):
@@ -61,4 +61,5 @@ class Profiles:
             return None
         begun = [p for p in schedule["chargingSchedulePeriod"] if p["startPeriod"] <= since_s]
         per_unit_kw = 0.001 if schedule["chargingRateUnit"] == "W" else self._kw_per_a
-        return float(begun[-1]["limit"] * per_unit_kw)
+        is_setpoint = begun[-1].get("operationMode") == "CentralSetpoint"
+        return float(begun[-1]["setpoint" if is_setpoint else "limit"] * per_unit_kw)

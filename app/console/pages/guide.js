@@ -26,7 +26,7 @@ function step(id, title, text, ...buttons) {
 const steps = [
   step("place", "Where it is", "The time zone sets the hours of tariffs and bills.", button("Set the place", editPlace)),
   step("supply", "The supply and its fuse", "No plan goes above it.", button("Set the supply", editSupply)),
-  step("charger", "The first charger", "Any that speaks OCPP 1.6J or 2.0.1. You get an address and a password to type into it.", button("Add a charger", addStation)),
+  step("charger", "The first charger", "Any that speaks OCPP 1.6J, 2.0.1 or 2.1. You get an address and a password to type into it.", button("Add a charger", addStation)),
   step("prices", "Prices", "Without them, cars charge at once and nothing is saved.", button("From a feed", addFeed), button("A fixed tariff", () => editPeriod()), button("From a file", openUpload)),
   step("meter", "A meter (optional)", "If the building shares the fuse, a meter lets the cars use what it leaves.", button("Add a meter", addMeter, "owner")),
 ];

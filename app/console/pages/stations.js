@@ -34,7 +34,7 @@ function showCredentials({ id, url, password }) {
   }
   const form = popUp(
     `Type this into ${id}`,
-    make("p", "In the charger's own settings, under OCPP, choose version 1.6J or 2.0.1.", { className: "quiet" }),
+    make("p", "In the charger's own settings, under OCPP, choose version 1.6J, 2.0.1 or 2.1.", { className: "quiet" }),
     copyable("Address", url),
     copyable("Name and user name", id),
     copyable("Password", password),

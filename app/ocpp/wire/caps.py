@@ -1,4 +1,4 @@
-"""A back end's charging profiles, of either version, kept as caps on our own."""
+"""A back end's charging profiles, of any version, kept as caps on our own."""
 
 import math
 
@@ -11,6 +11,8 @@ from app.ocpp.wire.frames import Payload, number, part, parts, text
 from app.ocpp.wire.stamps import to_seconds
 
 MOST_PROFILES, MOST_PERIODS = 20, 200
+_NO_CAPS = "PriorityCharging", "LocalGeneration"
+"""These purposes of 2.1 raise a limit."""
 _REPEATS_S = {"Daily": 86_400, "Weekly": 7 * 86_400}
 
 
@@ -108,6 +110,8 @@ def _read(payload: Payload) -> Cap | None:
     if connector is None or not 0 < len(periods) <= MOST_PERIODS:
         return None
     kind = profile.get("chargingProfileKind")
+    if kind == "Dynamic" or profile.get("chargingProfilePurpose") in _NO_CAPS:
+        return None
     return Cap(
         id=number(profile.get("chargingProfileId", profile.get("id"))) or 0,
         connector=connector,

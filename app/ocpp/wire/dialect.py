@@ -1,4 +1,4 @@
-"""What the two versions each provide, and what they share."""
+"""What the versions each provide, and what they share."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -49,6 +49,8 @@ class Verdict(NamedTuple):
     now: str
     may_charge: bool = True
     ocpp_id: str | None = None
+    transfer_modes: tuple[str, ...] = ()
+    """Empty unless the car may lend."""
 
     @property
     def card_status(self) -> Payload:
@@ -88,6 +90,7 @@ class Dialect(NamedTuple):
     command: Callable[[Command, int, str], Request]
     """With a number for the request, and the present time."""
     has_transaction_status: bool = False
+    has_discharge: bool = False
 
 
 def connector(value: Any) -> int | None:
@@ -137,7 +140,7 @@ def progress(action: str, payload: Payload) -> list[Report]:
 
 
 def common_answer(action: str, verdict: Verdict) -> Payload | None:
-    """Answer a call that both versions have alike."""
+    """Answer a call that all versions have alike."""
     if action == "Heartbeat":
         return {"currentTime": verdict.now}
     if action == "BootNotification":
@@ -161,12 +164,14 @@ def is_accepted(reply: Reply | None) -> bool:
 
 
 def limit_in_force(reply: Payload, unit: Unit) -> float | None:
-    """Read a composite schedule's first limit. None if it has none in that unit."""
+    """Read a composite schedule's first limit: zero for a discharge, None if it has none."""
     schedule = part(reply.get("chargingSchedule") or reply.get("schedule"))
     periods = parts(schedule.get("chargingSchedulePeriod"))
     if not periods or schedule.get("chargingRateUnit") != unit:
         return None
-    return number(min(periods, key=lambda p: number(p.get("startPeriod")) or 0).get("limit"))
+    first = min(periods, key=lambda period: number(period.get("startPeriod")) or 0)
+    bounds = number(first.get("limit")), number(first.get("setpoint"))
+    return min((max(bound, 0) for bound in bounds if bound is not None), default=None)
 
 
 def listed(value: str | None) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""The three kinds of frame, and getters that never fail on what a charger put in one."""
+"""The kinds of frame, and getters that never fail on what a charger put in one."""
 
 import math
 import re
@@ -8,7 +8,7 @@ import msgspec
 
 Payload = dict[str, Any]
 MAX_BYTES = 256 * 2**10
-_START = re.compile(r'\s*\[\s*([234])\s*,\s*"([^"\\]{0,100})"')
+_START = re.compile(r'\s*\[\s*([2-6])\s*,\s*"([^"\\]{0,100})"')
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
 _decode, _encode = msgspec.json.Decoder().decode, msgspec.json.Encoder().encode
 
@@ -36,6 +36,8 @@ def parse(frame: str) -> Call | Reply:
     call_id = call_id if isinstance(call_id, str) else text(call_id) or "-1"
     if kind == 3:
         return Reply(call_id, part(first))
+    if kind in (5, 6):  # 2.1's error about a result, and its call with no answer
+        return Reply("", {})
     if kind == 4:
         return Reply(call_id, {}, text(first) or "GenericError")
     return Call(call_id, first if kind == 2 and isinstance(first, str) else "", part(second))

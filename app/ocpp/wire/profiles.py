@@ -1,4 +1,4 @@
-"""Charging profiles, as both versions have them."""
+"""Charging profiles, as all versions have them."""
 
 import math
 from typing import Literal, NamedTuple
@@ -24,6 +24,8 @@ class Form(NamedTuple):
     """What is added to each time, for a clock that is wrong."""
     suspected_s: float = 0
     """The same for a clock that may be slow. It moves only a step down, which is safe too early."""
+    ends_offline: bool = False
+    """The profile also ends by how long the station is offline, whatever its clock says."""
 
 
 def forms(quirks: Quirks, allowed_units: tuple[Unit, ...]) -> list[Form]:
@@ -68,7 +70,10 @@ class FormSearch:
 
 
 class Steps(NamedTuple):
-    """One limit until some time, and another for ever after. Both are in a profile's unit."""
+    """One limit until some time, and another for ever after. Both are in a profile's unit.
+
+    A negative first one is a discharge.
+    """
 
     first: float
     then: float
@@ -79,7 +84,7 @@ class Steps(NamedTuple):
         """Whether a charger that has these needs no others. A raise may come later than it must."""
         if (self.first, self.then) != (wanted.first, wanted.then):
             return False
-        is_later_raise = self.first < self.then and self.until_s > wanted.until_s
+        is_later_raise = 0 <= self.first < self.then and self.until_s > wanted.until_s
         return self.first == self.then or self.until_s == wanted.until_s or is_later_raise
 
 
@@ -88,7 +93,9 @@ def power_kw(limit: float, wiring: Bay, form: Form) -> float:
 
 
 def limit(power_kw: float, wiring: Bay, form: Form) -> float:
-    """Rounded down: to a tenth of an amp, or to ten watts."""
+    """Rounded towards zero: to a tenth of an amp, or to ten watts."""
+    if power_kw < 0:
+        return -limit(-power_kw, wiring, form) or 0.0
     if form.unit == "A":
         return math.floor(power_kw / wiring.kw_per_a * 10 + 1e-3) / 10
     return math.floor(power_kw * 100 + 1e-3) * 10.0
@@ -102,6 +109,8 @@ class Profile(NamedTuple):
     stack_level: int
     schedule: Payload
     ocpp_id: str | None = None
+    offline_s: int | None = None
+    """How long it stays valid while the station is offline."""
 
 
 def for_next_car(
@@ -146,6 +155,13 @@ def _schedule(steps: Steps, form: Form, phases: int) -> Payload:
     return {
         "chargingRateUnit": form.unit,
         "chargingSchedulePeriod": [
-            {"startPeriod": start_s, "limit": value, **of_phases} for start_s, value in periods
+            {"startPeriod": start_s, **_power(value), **of_phases} for start_s, value in periods
         ],
     }
+
+
+def _power(value: float) -> Payload:
+    """A setpoint takes no limit beside it."""
+    return (
+        {"operationMode": "CentralSetpoint", "setpoint": value} if value < 0 else {"limit": value}
+    )

@@ -1,4 +1,4 @@
-"""Meter values, of either version, as a register, a power and currents."""
+"""Meter values, of any version, as a register, a power and currents."""
 
 import json
 from typing import Any
@@ -9,15 +9,17 @@ from app.ocpp.wire.stamps import StationClock
 
 ENERGY, POWER, CURRENT = "Energy.Active.Import.Register", "Power.Active.Import", "Current.Import"
 MEASURANDS = ENERGY, POWER, CURRENT
+EXPORT_ENERGY, EXPORT_POWER = "Energy.Active.Export.Register", "Power.Active.Export"
+EXPORT_MEASURANDS = EXPORT_ENERGY, EXPORT_POWER
 SOC = "SoC"
 BEGIN = "Transaction.Begin"
 MOST_SIGNED, MOST_SIGNED_CHARACTERS = 10, 20_000
 _AT_THE_CAR = None, "Outlet", "Cable", "EV"
-_BY_NAME = {name.lower(): name for name in (*MEASURANDS, SOC)}
+_BY_NAME = {name.lower(): name for name in (*MEASURANDS, *EXPORT_MEASURANDS, SOC)}
 _PHASES = {"": 0, "L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
 _SCALES = {
-    ENERGY: {"": 1e-3, "wh": 1e-3, "kwh": 1.0},
-    POWER: {"": 1e-3, "w": 1e-3, "kw": 1.0},
+    **{name: {"": 1e-3, "wh": 1e-3, "kwh": 1.0} for name in (ENERGY, EXPORT_ENERGY)},
+    **{name: {"": 1e-3, "w": 1e-3, "kw": 1.0} for name in (POWER, EXPORT_POWER)},
     CURRENT: {"": 1.0, "a": 1.0},
     SOC: {"": 1.0, "percent": 1.0},
 }
@@ -48,7 +50,10 @@ def samples(
             totals = _total(values[ENERGY]), _total(values[POWER])
             # An AC charger that cannot ask the car often sends a zero.
             soc_percent = min(values[SOC].get(0, 0), 100) or None
-            found.append(Sampled(connector, ocpp_id, at_s, *totals, current_a, soc_percent))
+            exports = _total(values[EXPORT_ENERGY]), _total(values[EXPORT_POWER])
+            found.append(
+                Sampled(connector, ocpp_id, at_s, *totals, current_a, soc_percent, *exports)
+            )
     return sorted(found, key=lambda sample: sample.at_s)
 
 
@@ -60,13 +65,13 @@ def _entries(meter_values: Any) -> list[tuple[Any, Payload]]:
     ]
 
 
-def first_register_kwh(meter_values: Any) -> float | None:
+def first_register_kwh(meter_values: Any, measurand: str = ENERGY) -> float | None:
     """Return the register that is marked as the transaction's first."""
     values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
     for _, sample in _entries(meter_values):
         if sample.get("context") == BEGIN:
             _note(sample, values)
-    return _total(values[ENERGY])
+    return _total(values[measurand])
 
 
 def signed(meter_values: Any, *, only_first: bool = False) -> tuple[str, ...]:

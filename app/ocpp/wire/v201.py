@@ -11,7 +11,7 @@ from app.ocpp.wire import dialect
 from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, part, parts, text
 from app.ocpp.wire.profiles import Profile
-from app.ocpp.wire.samples import first_register_kwh, samples, signed
+from app.ocpp.wire.samples import EXPORT_ENERGY, first_register_kwh, samples, signed
 from app.ocpp.wire.stamps import to_seconds
 
 _BOOT_KEYS = "vendorName", "model", "serialNumber", "firmwareVersion"
@@ -53,7 +53,7 @@ def _reports(action: str, payload: Payload, station: Listener) -> list[Report]:
         case "StatusNotification" if (at := dialect.connector(payload.get("evseId"))) is not None:
             return _status(at, payload, station)
         case "NotifyEvent":
-            return _faults(payload, station)
+            return _events(payload, station)
         case "NotifyEVChargingNeeds" if at := dialect.connector(payload.get("evseId")):
             return [_needs(at, part(payload.get("chargingNeeds")))]
         case "Authorize":
@@ -63,14 +63,21 @@ def _reports(action: str, payload: Payload, station: Listener) -> list[Report]:
     return dialect.progress(action, payload)
 
 
-def _faults(payload: Payload, station: Listener) -> list[Report]:
-    """Read the codes of faults, which come apart from the status."""
+def _events(payload: Payload, station: Listener) -> list[Report]:
+    """Read the codes of faults, and the states that 2.1 may send in place of a status."""
     found: list[Report] = []
     for event in parts(payload.get("eventData")):
         component, variable = part(event.get("component")), part(event.get("variable"))
+        evse = part(component.get("evse"))
+        at = dialect.connector(evse.get("id")) or 0
+        if (component.get("name"), variable.get("name")) == ("Connector", "AvailabilityState"):
+            said = {
+                "connectorStatus": event.get("actualValue"),
+                "connectorId": evse.get("connectorId"),
+            }
+            found += _status(at, event | said, station)
         is_on = str(event.get("actualValue")).lower() == "true" and not event.get("cleared")
         if is_on and variable.get("name") in ("Problem", "Tripped", "Overload"):
-            at = dialect.connector(part(component.get("evse")).get("id")) or 0
             code = text(event.get("techCode") or f"{component.get('name')} {variable['name']}")
             found.append(Status(at, station.clock.now_s, vendor_error=code))
     return found
@@ -100,6 +107,7 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
     values = payload.get("meterValue")
     sampled = samples(at or 0, ocpp_id, values, station.clock, begin=kind == "Started")
     registers_kwh = [s.register_kwh for s in sampled if s.register_kwh is not None]
+    exports_kwh = [s.export_kwh for s in sampled if s.export_kwh is not None]
     if sampled:
         station.saw_own_meter()
     news = Transaction(
@@ -110,14 +118,25 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
         tag=tag,
         start_kwh=first_register_kwh(values),
         signed=signed(values, only_first=kind != "Started"),
+        start_export_kwh=first_register_kwh(values, EXPORT_ENERGY),
     )
     if kind == "Started":
+        news = structs.replace(news, start_export_kwh=next(iter(exports_kwh), None))
         return [structs.replace(news, is_start=True, start_kwh=next(iter(registers_kwh), None))]
-    is_news = tag or not known_at or news.start_kwh is not None or news.signed
+    has_first = (news.start_kwh, news.start_export_kwh) != (None, None)
+    is_news = tag or not known_at or has_first or news.signed
     if kind == "Ended":
         last_kwh = registers_kwh[-1] if registers_kwh else None
         soc_percent = next((s.soc_percent for s in reversed(sampled) if s.soc_percent), None)
-        stop = Stopped(ocpp_id, at_s, last_kwh, tag, signed(values), soc_percent)
+        stop = Stopped(
+            ocpp_id,
+            at_s,
+            last_kwh,
+            tag,
+            signed(values),
+            soc_percent,
+            exports_kwh[-1] if exports_kwh else None,
+        )
         # An end that comes before its start must not open a session.
         return [structs.replace(news, has_car=False), stop] if is_news else [stop]
     reports: list[Report] = [news] if is_news else []
@@ -155,6 +174,8 @@ def _set_profile(profile: Profile) -> Request:
     }
     if profile.ocpp_id:
         body["transactionId"] = profile.ocpp_id
+    if profile.offline_s is not None:
+        body |= {"maxOfflineDuration": profile.offline_s, "invalidAfterOfflineDuration": True}
     return "SetChargingProfile", {"evseId": profile.connector, "chargingProfile": body}
 
 

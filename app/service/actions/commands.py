@@ -78,8 +78,8 @@ def _completed(conn: Connection, row: StationRow, command: Command) -> Command:
 def _check_key(row: StationRow, command: Command, key: str) -> None:
     if command.name == "set_configuration" and (cause := why_protected(key)):
         raise InputError("key", f"is protected: {cause}")
-    if row.facts.get("protocol") == "ocpp2.0.1" and "." not in key.strip("."):
-        raise InputError("key", "must be Component.Variable for an OCPP 2.0.1 station")
+    if row.facts.get("protocol") in ("ocpp2.0.1", "ocpp2.1") and "." not in key.strip("."):
+        raise InputError("key", "must be Component.Variable for an OCPP 2.0.1 or 2.1 station")
 
 
 def _check_card(conn: Connection, row: StationRow, card: str) -> None:

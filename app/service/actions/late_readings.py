@@ -5,8 +5,11 @@ from msgspec.structs import replace
 from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
 from app.control.metering.car_readings import most_kw
-from app.control.metering.counter import Count, Counter
+from app.control.metering.counter import SLACK_S, Count, Counter
+from app.control.metering.learning import DEFIANT_SHARE
+from app.control.metering.loans import EXCESS_KWH
 from app.model.results import Reason, Session
+from app.service.actions import past_sessions
 from app.service.write_path import LockedSite
 from app.store.postgres.queries import draws, ledger, sessions
 from app.store.postgres.queries.sessions import Register
@@ -36,9 +39,8 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     bound_kwh = total_kwh + old.max_power_kw * max(end_s - at_s, 0) / 3600
     delivered_kwh = min(max(old.delivered_kwh, total_kwh), bound_kwh)
     is_full = old.reason == Reason.CAR_FULL and delivered_kwh > 0
-    short_kwh = (
-        0 if is_full or "energy_kwh" in old.estimated else max(old.energy_kwh - delivered_kwh, 0)
-    )
+    due_kwh = old.energy_kwh + old.refill_kwh
+    short_kwh = 0 if is_full or "energy_kwh" in old.estimated else max(due_kwh - delivered_kwh, 0)
     new = replace(old, delivered_kwh=delivered_kwh, short_kwh=short_kwh)
     # The delay follows, so that the record still says when the car last drew.
     new = replace(new, delay_s=max(end_s - _full_power_end_s(new), 0) if delivered_kwh else 0)
@@ -54,6 +56,15 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), book.usage(), [new])
     draws.add(conn, site_id, book.draws)
     return True
+
+
+def correct_loan(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) -> bool:
+    """Take a charger's last word on what its car lent, unless that counts from an earlier time."""
+    row = sessions.read(locked.conn, locked.row.id, session_id)
+    assert row and row.record
+    is_last = at_s >= (row.record.closed_s or at_s) - SLACK_S
+    fits = row.record.lent_kwh > 0 and shown_kwh <= DEFIANT_SHARE * row.record.lent_kwh + EXCESS_KWH
+    return is_last and fits and past_sessions.rebook_loan(locked, row, shown_kwh)
 
 
 def _full_power_end_s(session: Session) -> float:

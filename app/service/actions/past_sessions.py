@@ -8,7 +8,7 @@ from app.model.requests import ArrivalRequest
 from app.model.results import SHORT_KWH, Reason, Session
 from app.model.slots import SLOT_S, slot_of
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import draws, drivers, ledger, sessions
+from app.store.postgres.queries import draws, drivers, ledger, loans, sessions
 from app.store.postgres.queries.sessions import Register, SessionRow
 from app.store.postgres.tables import LIVE
 
@@ -72,10 +72,36 @@ def rebook(
         locked.learn_from([new])
 
 
+def rebook_loan(locked: LockedSite, row: SessionRow, lent_kwh: float) -> bool:
+    """Give a closed session what it really lent, in the slots in which it was taken to lend.
+
+    Returns False if that changes nothing.
+    """
+    conn, site_id, site, old = locked.conn, locked.row.id, locked.site, row.record
+    assert old and old.closed_s is not None
+    if abs(error_kwh := lent_kwh - old.lent_kwh) < 1e-6:
+        return False
+    span = range(slot_of(old.arrival_s), slot_of(locked.now_s) + 1)
+    booked, change = loans.in_slots(conn, site_id, span, [row.id]), Ledger()
+    if (booked_kwh := sum(loan.lent_kwh for loan in booked)) > SHORT_KWH:
+        for loan in booked:
+            slot_s = loan.slot * SLOT_S, (loan.slot + 1) * SLOT_S
+            change.correct_loan(site, row.id, error_kwh * loan.lent_kwh / booked_kwh, *slot_s)
+    else:
+        change.correct_loan(site, row.id, error_kwh, old.arrival_s, old.closed_s)
+    refill_kwh = max(old.refill_kwh + error_kwh * site.refill_per_kwh_lent, 0)
+    new = _with_energy(replace(old, lent_kwh=lent_kwh, refill_kwh=refill_kwh), old.delivered_kwh)
+    sessions.close(conn, site_id, [new], {row.id: row.register} if row.register else {})
+    ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), change.usage(), [new])
+    loans.add(conn, site_id, site, change.loans)
+    return True
+
+
 def _with_energy(old: Session, energy_kwh: float) -> Session:
     if "energy_kwh" in old.estimated:
         return replace(old, energy_kwh=energy_kwh, delivered_kwh=energy_kwh, is_metered=True)
-    short_kwh = 0 if old.reason == Reason.CAR_FULL else max(old.energy_kwh - energy_kwh, 0)
+    due_kwh = old.energy_kwh + old.refill_kwh
+    short_kwh = 0 if old.reason == Reason.CAR_FULL else max(due_kwh - energy_kwh, 0)
     reason = Reason.LEFT_SHORT if short_kwh > SHORT_KWH else old.reason
     reason = Reason.LEFT if reason == Reason.LEFT_SHORT and short_kwh <= SHORT_KWH else reason
     return replace(

@@ -171,7 +171,7 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
     timed = sorted(((_time_s(locked, p), p) for p in posted), key=lambda pair: pair[0])
     owners = _Owners(locked, timed, only_charger)
     events: list[Event] = []
-    late: list[tuple[str, float, float]] = []
+    late: list[tuple[str, float, Posted]] = []
     for at_s, p in timed:
         if not p.is_of_a_car:
             if only_charger is not None:
@@ -180,13 +180,23 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
         elif (name := owners.session_id(p, at_s)) in owners.open:
             _check_direction(locked, p, str(name))
             events.append(p.of_car(str(name), at_s))
-        elif name is not None and p.energy_kwh is not None:
-            late.append((name, at_s, p.energy_kwh))
+        elif name is not None and (p.energy_kwh, p.lent_kwh) != (None, None):
+            late.append((name, at_s, p))
             limits.check("readings", len(late), MAX_LATE, "readings of closed sessions")
-    corrected = sum(late_readings.correct(locked, *reading) for reading in late)
+    corrected = sum(_correct(locked, *reading) for reading in late)
     if events or corrected:
         locked.decide("reading", *events)
     return len(events) + corrected
+
+
+def _correct(locked: LockedSite, session_id: str, at_s: float, reading: Posted) -> bool:
+    """Return whether a reading of a closed session changed it."""
+    counters = (
+        (late_readings.correct_loan, reading.lent_kwh),
+        (late_readings.correct, reading.energy_kwh),
+    )
+    changes = [mend(locked, session_id, at_s, kwh) for mend, kwh in counters if kwh is not None]
+    return any(changes)
 
 
 def _check_direction(locked: LockedSite, reading: Posted, session_id: str) -> None:

@@ -33,6 +33,17 @@ def settle(locked: LockedSite, row: TransactionRow) -> None:
     if (end_s, round(energy_kwh, 6)) != (closed_s, round(record.delivered_kwh, 6)):
         past_sessions.rebook(locked, stored, end_s, energy_kwh, teaches=row.flag is None)
     transactions.save(locked.conn, row)
+    _settle_loan(locked, row, most_kwh)
+
+
+def _settle_loan(locked: LockedSite, row: TransactionRow, most_kwh: float) -> None:
+    """A stop that waited in the station's queue brings the last export register late."""
+    if row.start_export_kwh is None or row.end_export_kwh is None:
+        return
+    lent_kwh = row.end_export_kwh - row.start_export_kwh
+    stored = sessions.read(locked.conn, row.site_id, row.session_id or "")
+    if stored and stored.record and 0 <= lent_kwh <= most_kwh:
+        past_sessions.rebook_loan(locked, stored, lent_kwh)
 
 
 def _energy_kwh(

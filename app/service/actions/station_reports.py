@@ -8,6 +8,7 @@ from app.model.events import Event
 from app.model.stations import (
     MAX_CONNECTORS,
     Answered,
+    CannotLend,
     Connected,
     Disconnected,
     Facts,
@@ -41,6 +42,8 @@ class Standing(Struct):
     """For the last card that it showed."""
     ocpp_id: str | None = None
     """Of the last transaction that it reported."""
+    may_lend: bool = False
+    """Whether the driver of the last card has opted in."""
 
 
 def apply(
@@ -74,7 +77,7 @@ def apply(
 def _apply_each(
     locked: LockedSite, row: StationRow, book: Transactions, reports: Sequence[Report]
 ) -> Standing:
-    may_charge, ocpp_id = True, None
+    may_charge, ocpp_id, may_lend = True, None, False
     for report in reports:
         if (number := getattr(report, "connector", None)) is not None:
             _note_connector(row, number)
@@ -90,6 +93,7 @@ def _apply_each(
                 book.status(report)
             case Shown():
                 may_charge = book.may_charge(report.tag)
+                may_lend = may_charge and book.may_lend(report.tag)
             case Transaction():
                 ocpp_id, may_charge = book.heard(report).ocpp_id, book.may_charge(report.tag)
             case Sampled():
@@ -102,8 +106,12 @@ def _apply_each(
                 commands.finish(locked.conn, report.number, report.status, report.values)
             case Needs():
                 book.needs(report)
+            case CannotLend():
+                book.cannot_lend(report.connector)
     connectors = sorted(int(number) for number in row.connectors if number != "0")
-    return Standing(connectors, book.rows.present, book.rows.unstopped, may_charge, ocpp_id)
+    return Standing(
+        connectors, book.rows.present, book.rows.unstopped, may_charge, ocpp_id, may_lend
+    )
 
 
 def _note_status(row: StationRow, report: Status) -> None:

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from app.model.events import Bay, Departure
 from app.model.site import watts_per_amp
-from app.model.stations import Station, charger_of
+from app.model.stations import Station, can_discharge_fact, charger_of
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, UnknownKeyError
 from app.service.logs import log
@@ -116,8 +116,18 @@ def remove(service: Service, site_id: str, station_id: str) -> None:
 def bays_of(row: StationRow) -> dict[str, Bay]:
     station = row.station
     kw_per_a = watts_per_amp(station.voltage_v, station.phases, neutral=True) / 1000
-    bay = Bay(kw_per_a, station.phases, station.max_current_a)
-    return {charger_of(row.id, int(number)): bay for number in row.connectors if number != "0"}
+    # A back end would bill the refill, and know nothing of the loan.
+    may_lend = row.facts.get("protocol") == "ocpp2.1" and not (
+        station.upstream_url or station.skip_setup
+    )
+
+    def bay(number: int) -> Bay:
+        can_discharge = may_lend and bool(row.facts.get(can_discharge_fact(number)))
+        return Bay(kw_per_a, station.phases, station.max_current_a, can_discharge)
+
+    return {
+        charger_of(row.id, number): bay(number) for number in map(int, row.connectors) if number
+    }
 
 
 def put_bays(locked: LockedSite, row: StationRow) -> bool:

@@ -5,11 +5,23 @@ import uuid
 from msgspec import structs
 
 from app.control import readout
-from app.model.events import MAX_STAY_S, Arrival, CarReading, Departure, Edit, Event
+from app.model.car_states import LendingStop
+from app.model.events import (
+    MAX_STAY_S,
+    Arrival,
+    Bay,
+    CarReading,
+    Departure,
+    Edit,
+    Event,
+    LendingRange,
+)
 from app.model.requests import ArrivalRequest
+from app.model.results import Session
 from app.model.stations import (
     NO_START,
     WITH_A_CAR,
+    CarLimits,
     Needs,
     Sampled,
     Status,
@@ -59,6 +71,10 @@ class Transactions:
             cards.note_refusal(conn, site_id, tag, self._locked.now_s)
         return may
 
+    def may_lend(self, tag: str) -> bool:
+        conn, site_id = self._locked.conn, self._locked.row.id
+        return bool(drivers.settings(conn, site_id, cards.driver_of(conn, site_id, tag)).lend_kwh)
+
     def heard(self, news: Transaction) -> TransactionRow:
         row = self.rows.of_news(news) or self.rows.new(news.at_s)
         row.connector, row.ocpp_id = row.connector or news.connector, news.ocpp_id or row.ocpp_id
@@ -70,6 +86,8 @@ class Transactions:
             row.start_kwh = news.start_kwh
             if row.session_id and row.end_s is not None:
                 self.ended[row.number] = row
+        if news.start_export_kwh is not None and (is_new_start or row.start_export_kwh is None):
+            row.start_export_kwh = news.start_export_kwh
         _keep_signed(row, news.signed)
         if news.tag and not row.driver_id:
             self._name_driver(row, news.tag)
@@ -92,9 +110,13 @@ class Transactions:
             self._name_driver(row, stop.tag)
         row.has_stop, row.end_kwh, row.reviewed_by = True, stop.register_kwh, None
         row.end_soc_percent = stop.soc_percent or row.end_soc_percent
+        row.end_export_kwh = stop.export_kwh
         _keep_signed(row, stop.signed)
         if stop.register_kwh is not None and stop.at_s >= self._locked.now_s - PROMPT_S:
-            self._read(row, Sampled(0, None, self._locked.now_s, stop.register_kwh))
+            self._read(
+                row,
+                Sampled(0, None, self._locked.now_s, stop.register_kwh, export_kwh=stop.export_kwh),
+            )
         self._end(row, stop.at_s)
         self._settle(row)
 
@@ -136,10 +158,22 @@ class Transactions:
         leaves_s = needs.departure_s
         if leaves_s and not locked.now_s < leaves_s <= session.arrival_s + MAX_STAY_S:
             leaves_s = None
-        total_kwh = None if needs.more_kwh is None else session.delivered_kwh + needs.more_kwh
+        level_kwh = session.delivered_kwh - session.refill_kwh
+        total_kwh = None if needs.more_kwh is None else max(level_kwh + needs.more_kwh, 0)
         row = self.rows.present.get(needs.connector)
         if row and self.may_charge(row.driver_id):
-            self.events.append(checked_edit(locked, Edit(session_id, leaves_s, total_kwh)))
+            edit = Edit(session_id, leaves_s, total_kwh)
+            if needs.limits:
+                edit = _with_limits(edit, needs.limits, session, self._bay(needs.connector).max_kw)
+            self.events.append(checked_edit(locked, edit))
+
+    def cannot_lend(self, connector: int) -> None:
+        if session_id := self._session_on(connector):
+            self.events.append(Edit(session_id, max_discharge_kw=0))
+
+    def _bay(self, connector: int) -> Bay:
+        name = charger_of(self._station.id, connector)
+        return as_wired(self._locked.site, name, bays_of(self._station)[name])
 
     def _is_fresh(self, at_s: float) -> bool:
         return at_s > self._locked.now_s - FRESH_S
@@ -171,6 +205,8 @@ class Transactions:
             sessions.set_driver(self._locked.conn, row.site_id, row.session_id, driver_id)
             if row.end_s is None and not self.may_charge(tag):
                 self.events.append(Edit(row.session_id, energy_kwh=0))
+            elif lend_kwh := drivers.settings(self._locked.conn, row.site_id, driver_id).lend_kwh:
+                self.events.append(Edit(row.session_id, lend_kwh=lend_kwh))
 
     def _settle(self, row: TransactionRow, *, is_there: bool = False) -> None:
         """Give it its session, once enough is known."""
@@ -258,10 +294,15 @@ class Transactions:
         register_kwh, soc_percent = sample.register_kwh, sample.soc_percent
         is_present = row.connector and self.rows.present.get(row.connector) is row
         before = structs.astuple(row)
+        if row.start_export_kwh is None and not row.has_stop:
+            row.start_export_kwh = sample.export_kwh
         if is_present and (session_id := self._session_on(row.connector or 0)):
             total_kwh = None if register_kwh is None else row.total_kwh(register_kwh)
             at_s, drawn = min(sample.at_s, self._locked.now_s), (sample.power_kw, sample.current_a)
-            self.events.append(CarReading(session_id, at_s, total_kwh, *drawn, soc_percent))
+            reading = CarReading(session_id, at_s, total_kwh, *drawn, soc_percent)
+            if sample.export_kwh is not None and row.start_export_kwh is not None:
+                reading = structs.replace(reading, lent_kwh=row.lent_kwh(sample.export_kwh))
+            self.events.append(reading)
         elif register_kwh is not None and not row.has_stop:
             row.last_kwh = max(register_kwh, row.last_kwh or 0)
             if row.start_kwh is None and not row.session_id:
@@ -286,6 +327,22 @@ class Transactions:
 
     def _save(self, row: TransactionRow) -> None:
         transactions.save(self._locked.conn, row)
+
+
+def _with_limits(edit: Edit, car: CarLimits, session: Session, rated_kw: float) -> Edit:
+    """Add what the car says that it can take and give. One that lent too much stays stopped."""
+    level_kwh = session.delivered_kwh - session.refill_kwh
+    ends_kwh = car.to_lowest_kwh, car.to_highest_kwh
+    levels_kwh = (None if to_kwh is None else level_kwh + to_kwh for to_kwh in ends_kwh)
+    is_barred = session.lending_stop == LendingStop.EXCEEDED
+    most_kw = max(min(car.max_charge_kw, rated_kw), session.min_power_kw)
+    return structs.replace(
+        edit,
+        max_power_kw=most_kw if car.max_charge_kw else None,
+        min_power_kw=car.min_charge_kw if car.min_charge_kw > session.min_power_kw else None,
+        max_discharge_kw=0 if is_barred else min(car.max_discharge_kw, rated_kw),
+        lending_range=LendingRange(car.min_discharge_kw, *levels_kwh),
+    )
 
 
 def _keep_signed(row: TransactionRow, signed: tuple[str, ...]) -> None:

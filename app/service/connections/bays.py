@@ -36,7 +36,7 @@ class BayFeed:
 
         False if the offer has been withdrawn.
         """
-        record = PollRecord(0, offer.power_kw, offer.share_kw, 0, offer.valid_until_s)
+        record = PollRecord(0, offer.draw_kw, offer.share_kw, 0, offer.valid_until_s)
         return await self._record(site_id, charger_id, record, offer_mark(offer)) != CHANGED
 
     async def accepted(self, site_id: str, charger_id: str, record: PollRecord) -> None:

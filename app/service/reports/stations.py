@@ -37,7 +37,7 @@ class Connector(Struct, frozen=True):
     def is_in_step(self) -> bool:
         """It has the latest decision, and no other is about to follow from that."""
         offer, accepted = self.offer, self.accepted
-        has_power = abs(accepted.power_kw - offer.power_kw) < 1e-6
+        has_power = abs(accepted.power_kw - offer.draw_kw) < 1e-6
         has_share = abs(accepted.fallback_kw - offer.share_kw) < 1e-6
         is_current = accepted.valid_until_s == offer.valid_until_s
         return has_power and has_share and is_current and not offer.is_awaited

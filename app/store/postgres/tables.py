@@ -194,6 +194,8 @@ transactions = Table(
     Column("signed", ARRAY(Text), nullable=False, server_default="{}"),
     Column("flag", Text),
     Column("reviewed_by", Text),
+    Column("start_export_kwh", Double),
+    Column("end_export_kwh", Double),
     Index("transactions_by_session", "site_id", "session_id"),
     Index("transactions_by_id", "site_id", "station_id", "ocpp_id"),
     Index("transactions_by_fingerprint", "site_id", "station_id", "fingerprint"),

@@ -48,12 +48,22 @@ class TransactionRow(Struct, kw_only=True):
     flag: str | None = None
     """Why a person should check its energy."""
     reviewed_by: str | None = None
+    start_export_kwh: float | None = None
+    """The first export register that was heard, which need not be the start's."""
+    end_export_kwh: float | None = None
 
     def total_kwh(self, register_kwh: float) -> float:
-        """Some registers count for life and some from each start, whatever the start said."""
-        if self.start_kwh is None or register_kwh < self.start_kwh - 0.002:
-            return register_kwh
-        return max(register_kwh - self.start_kwh, 0)
+        return _since(self.start_kwh, register_kwh)
+
+    def lent_kwh(self, export_kwh: float) -> float:
+        return _since(self.start_export_kwh, export_kwh)
+
+
+def _since(start_kwh: float | None, register_kwh: float) -> float:
+    """Some registers count for life and some from each start, whatever the start said."""
+    if start_kwh is None or register_kwh < start_kwh - 0.002:
+        return register_kwh
+    return max(register_kwh - start_kwh, 0)
 
 
 def _rows(conn: Connection, query: Select[Any]) -> list[TransactionRow]:
