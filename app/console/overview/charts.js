@@ -73,7 +73,7 @@ function plot(node, traces, [from, to], { marksNow = false, empty = "" } = {}) {
 }
 
 function series() {
-  const { present, cars_kw, building_kw, battery_kw = [], greedy_kw, limit_kw, price_per_mwh, expected_per_mwh } = timeline;
+  const { present, cars_kw, building_kw, battery_kw, greedy_kw, limit_kw, price_per_mwh, expected_per_mwh } = timeline;
   const total = (kw) => kw.map((value, i) => (value === null ? null : value + building_kw[i]));
   const site = total(cars_kw).map((kw, i) => (kw === null ? null : kw + (battery_kw[i] ?? 0)));
   const load = [
