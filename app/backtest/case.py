@@ -14,6 +14,8 @@ from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory, PriceIn
 from app.model.slots import SLOT_S, iso, slot_of
 
 KNOWN_SLOTS = 12
+DAY_AHEAD_SLOTS = 132
+"""The least that a day-ahead market shows: 11 hours, just before 13:00."""
 
 
 class Faults(Struct, frozen=True):

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any, Literal, get_args
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import Struct, structs, to_builtins
 
+from app.backtest import shortfalls
 from app.backtest.case import Case
+from app.backtest.coverage import price_dates
 from app.backtest.figures import (
     Figures,
     delivered,
@@ -21,6 +23,7 @@ from app.backtest.simulate import Simulation, simulate
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.results import SHORT_KWH
+from app.model.saving import Saving, saving_of
 from app.model.site import Site
 from app.model.slots import slot_start
 
@@ -41,13 +44,11 @@ class Result(Struct, frozen=True):
     guarantees: list[Guarantee]
 
 
-class Saving(Struct, frozen=True):
+class Standing(Saving, frozen=True):
     """Against greedy and hindsight for the energy that the policy gave each car."""
 
     comparable: bool | None = None
     """False if it delivered over 1% less energy than greedy."""
-    saving: float | None = None
-    saving_percent: float | None = None
     saving_captured: float | None = None
 
 
@@ -85,17 +86,37 @@ def run_policy(
     return Result(policy, simulation, figures, has_safety, queues, guarantees)
 
 
-def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> Saving:
+def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> Standing:
     own = results[policy]
     greedy, best = (_yardstick(case, site, own, results[name]) for name in YARDSTICKS)
-    rival = (greedy.cost_per_mwh or 0) * own.figures.energy_kwh / 1000
-    saving = round(rival - own.figures.cost, 9) + 0.0
-    return Saving(
+    return Standing(
+        **structs.asdict(saving_against(own.figures, greedy)),
         comparable=is_comparable(own.figures, results["greedy"].figures),
-        saving=saving,
-        saving_percent=100 * saving / rival if rival > 0 else None,
         saving_captured=saving_captured(own.figures, greedy, best),
     )
+
+
+def saving_against(own: Figures, greedy: Figures) -> Saving:
+    """`greedy` ran for the same energy. Where no car got any, nothing was saved."""
+    found = saving_of(own.costs, greedy.costs)
+    nothing = Saving(
+        saving=0, energy_saving=0, peak_saving=0, uncontrolled_bill=own.cost + own.building_cost
+    )
+    return nothing if found.saving is None else found
+
+
+def in_money(saving: Saving, currency: str | None) -> str:
+    """Return the saving in words, as a sentence without its subject."""
+
+    def money(amount: float | None) -> str:
+        return f"{amount or 0:z,.2f} {currency or ''}".strip()
+
+    total, percent = saving.saving or 0, saving.bill_saving_percent
+    text = f"saved {money(total)}" if total >= 0 else f"cost {money(-total)} more"
+    bill = f"the {money(saving.uncontrolled_bill)} bill for uncontrolled charging"
+    text += f" against {bill}" if percent is None else f", which is {abs(percent):.1f}% of {bill}"
+    parts = f"{money(saving.energy_saving)} on energy and {money(saving.peak_saving)} on the peak"
+    return f"{text}. It saved {parts}." if saving.peak_saving else f"{text}."
 
 
 def _yardstick(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
@@ -122,7 +143,7 @@ class Comparison(Struct, frozen=True):
     site: Site
     results: dict[str, Result]
     """By policy."""
-    savings: dict[str, Saving]
+    savings: dict[str, Standing]
 
     @classmethod
     def of(cls, case: Case, site: Site, results: dict[str, Result]) -> "Comparison":
@@ -135,8 +156,8 @@ class Comparison(Struct, frozen=True):
         """The policy that the headline is about: the first that is not its own yardstick."""
         return next((name for name in self.results if name != "greedy"), "greedy")
 
-    def saving(self, policy: str) -> Saving:
-        return self.savings.get(policy, Saving())
+    def saving(self, policy: str) -> Standing:
+        return self.savings.get(policy, Standing())
 
     def headline(self) -> str | None:
         policy = self.subject
@@ -144,8 +165,8 @@ class Comparison(Struct, frozen=True):
         if saving.comparable is None:
             return None
         charged = (
-            f"It left {own.cars_short:,} of {own.cars:,} cars short, where charging at once left "
-            f"{self.results['greedy'].figures.cars_short:,}."
+            f"It left {own.cars_short:,} of {own.cars:,} cars short, where uncontrolled charging "
+            f"left {self.results['greedy'].figures.cars_short:,}."
             if own.cars_short
             else f"All {own.cars:,} cars in the backtest got the energy that fits their stay."
         )
@@ -157,13 +178,7 @@ class Comparison(Struct, frozen=True):
             )
         if not saving.comparable or saving.saving is None:
             return f"{policy} delivered only {_share(own.delivered_share)} of the energy. {charged}"
-        amount = f"{abs(saving.saving):,.2f}"
-        if saving.saving_percent is not None:
-            amount += f" ({abs(saving.saving_percent):.1f}%)"
-        verdict = f"saved {amount} against" if saving.saving >= 0 else f"cost {amount} more than"
-        greedy_kwh = self.results["greedy"].figures.energy_kwh
-        what = "" if abs(own.energy_kwh - greedy_kwh) < 0.01 else " the same energy"
-        return f"{policy} would have {verdict} charging{what} at once. {charged}"
+        return f"{policy} would have {in_money(saving, self.site.currency)} {charged}"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
         """Column headings, and a row for each policy."""
@@ -176,6 +191,7 @@ class Comparison(Struct, frozen=True):
         return {
             "Policy": result.policy,
             "Cost": f"{own.cost:z,.2f}",
+            "Saving": "-" if saving.saving is None else f"{saving.saving:z,.2f}",
             "Cost per MWh": "-" if own.cost_per_mwh is None else f"{own.cost_per_mwh:z,.2f}",
             "Saving captured": captured + "*" * (saving.comparable is False),
             "Energy kWh": f"{own.energy_kwh:,.0f}",
@@ -189,7 +205,8 @@ class Comparison(Struct, frozen=True):
 
     def remarks(self) -> list[str]:
         """What the table leaves unsaid."""
-        runs, lines = self.results.values(), []
+        runs, lines = self.results.values(), [price_dates(self.case, self.site)]
+        lines += shortfalls.in_words(self._short_cars(self.results[self.subject]))
         if any(self.saving(run.policy).comparable is False for run in runs):
             lines.append("* It delivered over 1% less energy than greedy. Its saving is on that.")
         if unsafe := [run.policy for run in runs if not run.has_safety]:
@@ -242,6 +259,9 @@ class Comparison(Struct, frozen=True):
             )
         return lines
 
+    def _short_cars(self, run: Result) -> list[shortfalls.ShortCar]:
+        return shortfalls.short_cars(self.case, self.site, run.simulation)
+
     def _let_down(self, run: Result) -> list[str]:
         return let_down(self.case, self.site, run.simulation.drawn_kw)
 
@@ -255,6 +275,7 @@ class Comparison(Struct, frozen=True):
                 "policy": name,
                 **structs.asdict(run.figures),
                 **structs.asdict(self.saving(name)),
+                "short_cars": to_builtins(self._short_cars(run)),
                 "let_down": self._let_down(run),
                 "cars_with_plan": len(run.simulation.ready_by_s),
                 "cars_left_before_plan": self._left_early(run),

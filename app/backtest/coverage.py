@@ -12,7 +12,7 @@ from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import PriceInterval, to_slots
 from app.model.site import Site
-from app.model.slots import DAY_SLOTS, SLOT_S
+from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
 
 WEEK_SLOTS = 7 * DAY_SLOTS
 YEAR_WEEKS = 365.25 / 7
@@ -57,6 +57,16 @@ def priced_case(
         span = period(site, forecast[0].start_s, forecast[-1].end_s)
         notes.append(f"the forecast runs {span} and covers none of the sessions")
     return structs.replace(case, notes=notes)
+
+
+def price_dates(case: Case, site: Site) -> str:
+    """Return a sentence on which prices a backtest paid, and what its bill has in it."""
+    span = period(site, case.first_slot * SLOT_S, case.end_slot * SLOT_S)
+    building = "leaves out" if case.building_kw is None else "includes"
+    return (
+        f"The prices run {span} ({site.timezone}), and were known "
+        f"{case.known_slots * SLOT_H:.3g} h ahead. The bill {building} the building's load."
+    )
 
 
 def period(site: Site, start_s: float, end_s: float) -> str:

@@ -12,6 +12,7 @@ from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats
 from app.model.errors import InputError
 from app.model.results import SHORT_KWH
+from app.model.saving import Costs
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_H, slot_of, slot_start
 
@@ -42,6 +43,15 @@ class Figures(Struct, frozen=True):
     pauses_per_car: float
     discharged_kwh: float = 0
     """By batteries and cars. Its wear is in `energy_cost`."""
+    storage_cost: float = 0
+    """The part of `energy_cost` that batteries and lending added."""
+    building_cost: float = 0
+    """Of the building's energy, less what its export earned. It is not in `cost`."""
+
+    @property
+    def costs(self) -> Costs:
+        cars = self.energy_kwh, self.energy_cost - self.storage_cost
+        return Costs(*cars, self.storage_cost, self.demand_cost, self.building_cost)
 
 
 def measure(
@@ -50,6 +60,9 @@ def measure(
     batteries_kw = batteries_kw or {}
     load = load_kw(case, drawn_kw, batteries_kw)
     energy_cost = float(energy_costs(case, site, drawn_kw, batteries_kw).sum())
+    cars_cost = float(energy_costs(case, site, [kw.clip(0) for kw in drawn_kw], {}).sum())
+    prices = np.nan_to_num(paid_per_mwh(case, site)), earned_per_mwh(case, site)
+    other_kwh = case.other_kw * SLOT_H
     demand_cost = float(demand_costs(case, site, load).sum())
     delivered_kwh, short_kwh = delivered(case, site, drawn_kw)
     energy_kwh, wanted_kwh = float(delivered_kwh.sum()), sum(s.energy_kwh for s in case.stays)
@@ -75,6 +88,8 @@ def measure(
         peak_kw=billing.peak_kw(site, case.first_slot, (load + case.other_kw) * SLOT_H),
         pauses_per_car=float(np.mean([np.count_nonzero(np.diff(slots) > 1) for slots in drawing])),
         discharged_kwh=sum(map(_discharged_kwh, (*drawn_kw, *batteries_kw.values()))),
+        storage_cost=round(energy_cost - cars_cost, 9) + 0.0,
+        building_cost=float(billing.storage_cost(other_kwh, 0 * other_kwh, *prices).sum()),
     )
 
 

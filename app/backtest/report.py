@@ -23,6 +23,7 @@ def report(comparison: Comparison, batteries: Answer | None = None) -> str:
     case, site, results = comparison.case, comparison.site, comparison.results
     page = Page("Driftcharge backtest")
     page.paragraph(comparison.headline() or "", lead=True)
+    _bills(page, comparison)
     limit = "no site limit" if site.limit_kw is None else f"a site limit of {site.limit_kw:g} kW"
     page.paragraph(
         f"Sessions: {len(case.stays):,}, "
@@ -32,7 +33,7 @@ def report(comparison: Comparison, batteries: Answer | None = None) -> str:
     )
     page.table(*comparison.table())
     page.paragraph(
-        "greedy charges every car at once. offline is the best possible with hindsight. Saving "
+        "greedy is uncontrolled charging. offline is the best possible with hindsight. Saving "
         "captured runs from 0% at greedy's cost per MWh to 100% at offline's. Delay is how much "
         "later a car finished than it would have at full power from arrival."
     )
@@ -52,6 +53,17 @@ def report(comparison: Comparison, batteries: Answer | None = None) -> str:
     if "lyapunov-paper" in results:
         _guarantees(page, results["lyapunov-paper"].guarantees)
     return page.html()
+
+
+def _bills(page: Page, comparison: Comparison) -> None:
+    own = comparison.results[comparison.subject].figures
+    saving = comparison.saving(comparison.subject)
+    if saving.energy_saving is None or saving.peak_saving is None:
+        return
+    parts, paid = ["Energy", "Peak"], [own.energy_cost + own.building_cost, own.demand_cost]
+    uncontrolled = [paid[0] + saving.energy_saving, paid[1] + saving.peak_saving]
+    bills = {"greedy": uncontrolled, comparison.subject: paid}
+    page.bars("The bill, for the same energy", parts, bills, y_title=comparison.site.currency or "")
 
 
 def _sizes(page: Page, answer: Answer) -> None:

@@ -12,6 +12,7 @@ from app.backtest.memory import Memory
 from app.backtest.world.realism import Links
 from app.backtest.world.site import World
 from app.control import readout
+from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
@@ -37,6 +38,8 @@ class Simulation(Struct, frozen=True):
     """By session, for the cars that came under a weekly plan."""
     batteries_kw: dict[str, Floats] = {}
     """By id: its power in each slot of the run."""
+    held_by_limit: set[str] | None = None
+    """Sessions that a limit made wait, or cut the promise of. None for a run with no decisions."""
 
 
 def simulate(
@@ -55,6 +58,7 @@ def simulate(
         step, site, policy, keep_promises=keep_promises, shows_plan=False, regulates=False
     )
     safety_slots, overload_slots, degraded = 0, 0, Counter[str]()
+    held_by_limit = set[str]()
     for slot in range(case.first_slot, case.end_slot):
         events = tuple(
             memory.arrival(site, report, slot * SLOT_S)
@@ -83,6 +87,7 @@ def simulate(
         if site.batteries:
             points = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
             world.store(slot, {point.id: point.power_kw for point in points})
+        held_by_limit.update(_held_by_limit(checkpoint.cars))
         memory.learn(outcome.closed)
         safety_slots += outcome.safety_acted
         if case.faults:
@@ -98,7 +103,15 @@ def simulate(
         overload_slots,
         memory.ready_by_s,
         batteries_kw,
+        held_by_limit,
     )
+
+
+def _held_by_limit(cars: Cars) -> list[str]:
+    told = cars.answered
+    is_held = (told.reason == int(Reason.WAITING_FOR_ROOM)) | (told.at_risk_kwh > 0)
+    is_held |= told.limited_by == int(LimitedBy.LIMIT)
+    return [cars.session_id[car] for car in np.flatnonzero(is_held).tolist()]
 
 
 def _with_polls(

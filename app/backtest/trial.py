@@ -6,11 +6,14 @@ from collections.abc import Callable, Sequence
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from msgspec import Struct, structs
+from msgspec import structs
 
+from app.backtest import shortfalls
 from app.backtest.case import Case
-from app.backtest.compare import for_same_energy, run_policy
+from app.backtest.compare import for_same_energy, run_policy, saving_against
+from app.backtest.coverage import price_dates
 from app.backtest.side_by_side import follow_parent, workers_for
+from app.model.saving import Saving
 from app.model.site import Site
 
 MOST_WORKERS = 4
@@ -18,7 +21,7 @@ OWN_SHARE = 0.7
 """Of the work; charging at once is the rest."""
 
 
-class Verdict(Struct, frozen=True):
+class Verdict(Saving, frozen=True):
     policy: str
     sessions: int
     energy_kwh: float
@@ -29,6 +32,10 @@ class Verdict(Struct, frozen=True):
     cost_at_once: float
     """For the same energy."""
     peak_at_once_kw: float
+    demand_cost: float
+    building_cost: float
+    short_cars: list[shortfalls.ShortCar]
+    remarks: list[str]
 
 
 class Trial:
@@ -98,10 +105,15 @@ def verdict(case: Case, site: Site, on_slot: Callable[[float], None]) -> Verdict
     same = for_same_energy(case, site, own)
     at_once = run_policy(same, site, "greedy", on_slot=on_second_run).figures
     figures = structs.asdict(own.figures)
+    saving = saving_against(own.figures, at_once)
+    short = shortfalls.short_cars(case, site, own.simulation)
     return Verdict(
+        **structs.asdict(saving),
+        short_cars=short,
+        remarks=[price_dates(case, site), *shortfalls.in_words(short)],
         policy=site.policy,
         sessions=own.figures.cars,
-        cost_at_once=(at_once.cost_per_mwh or 0) * own.figures.energy_kwh / 1000,
+        cost_at_once=own.figures.cost + (saving.saving or 0),
         peak_at_once_kw=at_once.peak_kw,
         **{name: figures[name] for name in Verdict.__struct_fields__ if name in figures},
     )

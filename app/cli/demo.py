@@ -13,8 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from msgspec import convert
 
 from app.backtest.client import Client
+from app.backtest.compare import in_money
 from app.backtest.live_site import LiveSite
 from app.backtest.replay import play
 from app.backtest.world import generated
@@ -23,6 +25,7 @@ from app.backtest.world.site import World
 from app.backtest.yard import Yard
 from app.cli.options import remote
 from app.model.errors import InputError
+from app.model.saving import Saving
 from app.model.site import Battery, Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, iso, slot_of, slot_start
 from app.model.tariffs import Tariff
@@ -169,8 +172,10 @@ def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:
     print()
     remote.print_comparison(policies)
     # A visitor may have switched greedy's shadow off by now.
-    if (percent := policies[0]["saving_percent"]) is not None:
-        print(f"\nSaving against greedy charging: {percent:.0f}%", flush=True)
+    if (saving := convert(policies[0], Saving)).saving is not None:
+        print(
+            f"\nDriftcharge {in_money(saving, client.call('GET', '/site')['currency'])}", flush=True
+        )
 
 
 def _show_peak(site: LiveSite) -> None:

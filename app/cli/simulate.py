@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from app.backtest import sizing
-from app.backtest.case import KNOWN_SLOTS, Case
+from app.backtest.case import DAY_AHEAD_SLOTS, KNOWN_SLOTS, Case
 from app.backtest.compare import (
     ALL_POLICIES,
     PAPER_POLICIES,
@@ -21,6 +21,7 @@ from app.backtest.compare import (
 )
 from app.backtest.report import report as report_page
 from app.backtest.side_by_side import run_jobs, run_policies
+from app.backtest.world.matching import with_file_chargers
 from app.cli.options import cases, realism, site_settings
 from app.cli.options import reading as flags
 from app.files.tables.names import quoted
@@ -38,6 +39,9 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of
 PlansOption = Annotated[
     bool,
     typer.Option("--weekly-plans", help="With --blind: drivers confirm a plan after two weeks."),
+]
+DayAheadOption = Annotated[
+    bool, typer.Option("--day-ahead", help="--prices are day-ahead prices, known 11 hours ahead.")
 ]
 NoSafetyOption = Annotated[
     bool, typer.Option("--no-safety", help="Let the two paper policies leave cars short.")
@@ -66,6 +70,7 @@ def simulate(
     forecast: cases.ForecastOption = None,
     building: cases.BuildingFileOption = None,
     known_slots: cases.KnownSlotsOption = KNOWN_SLOTS,
+    day_ahead: DayAheadOption = False,
     days: cases.DaysOption = None,
     align: cases.AlignOption = False,
     blind: cases.BlindOption = False,
@@ -117,6 +122,9 @@ def simulate(
     _check(names, no_safety=no_safety, has_schedule=schedule is not None)
     if weekly_plans and not blind:
         raise InputError("--weekly-plans", "is for drivers who say nothing else, so give --blind")
+    if day_ahead and known_slots not in (KNOWN_SLOTS, DAY_AHEAD_SLOTS):
+        raise InputError("--day-ahead", "sets --known-slots, so give only one of them")
+    known_slots = DAY_AHEAD_SLOTS if day_ahead else known_slots
     if building and building_kw:
         raise InputError("--building-kw", "generates a load, so it cannot go with --building")
     cases.check_outputs(
@@ -128,6 +136,10 @@ def simulate(
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
     case = structs.replace(case, is_blind=blind, confirms_plans=weekly_plans)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
+    said = len(case.notes)
+    case, settings = with_file_chargers(case, settings)
+    for note in case.notes[said:]:
+        cases.notices.print(note)
     case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
     if building:
         case = reading.with_building(case, building, settings)
@@ -148,7 +160,9 @@ def simulate(
         batteries = {"batteries": to_builtins(answer)} if answer else {}
         print(json.dumps(comparison.as_json() | batteries, indent=2))
         return
-    _print(comparison.table(), comparison.headline(), *comparison.remarks())
+    if headline := comparison.headline():
+        print(headline, end="\n\n")
+    _print(comparison.table(), *comparison.remarks())
     if answer:
         print("\nWould a battery pay?\n")
         _print(answer.table(), answer.headline, *answer.assumptions)

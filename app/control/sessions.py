@@ -75,6 +75,8 @@ def _close_those_past_departure(
         is_done &= ~holds_power
     closes_s = cars.asked.closes_s(np.where(is_done, 0, site.overstay_hours))
     for car in np.flatnonzero(closes_s <= now_s).tolist():
+        if car not in changes.closed_by and cars.condition.stop[car]:
+            changes.shadow_events += twins.at_the_end(cars, car)
         changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
 
 
@@ -175,8 +177,8 @@ class _Applier:
 
     def _close(self, car: int, cause: str) -> None:
         cars = self._checkpoint.cars
-        if car not in self._changes.closed_by and not cars.asked.is_capped[car]:
-            self._changes.shadow_events.append(twins.at_the_end(cars, car))
+        if car not in self._changes.closed_by:
+            self._changes.shadow_events += twins.at_the_end(cars, car)
         self._changes.closed_by.setdefault(car, cause)
 
     def _read(self, car: int, reading: CarReading) -> Observed | None:

@@ -7,7 +7,7 @@ from msgspec import Struct, structs
 
 from app.control import batteries, building, readout
 from app.control.decide import decide
-from app.control.metering import states
+from app.control.metering import states, twins
 from app.control.metering.accounting import Ledger, account_building, account_cars
 from app.control.metering.car_readings import taper_loss_s
 from app.control.planning import hindsight
@@ -75,7 +75,7 @@ def step(
     acted = decide(site, checkpoint, inputs, askers, served, **options)
     building.regulate_decision(site, checkpoint, inputs)
     states.note_offers(checkpoint.cars, checkpoint.now_s)
-    for_shadows = tuple(changes.shadow_events)
+    for_shadows = (*changes.shadow_events, *twins.outages(site, before.cars, checkpoint.cars))
     return Outcome(checkpoint, usage, closed, for_shadows, acted, ledger.draws, ledger.loans)
 
 

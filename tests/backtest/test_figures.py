@@ -37,6 +37,9 @@ def test_figures_of_a_small_schedule():
             "worst_finish_minutes": 40,
             "peak_kw": 8,
             "pauses_per_car": 0.5,
+            "discharged_kwh": 0,
+            "storage_cost": 0,
+            "building_cost": 0,
         }
     )
 

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 from msgspec import structs
 
@@ -79,11 +80,22 @@ def test_the_headline_counts_the_cars_and_owns_up_to_a_higher_peak():
     assert f"to {results['offline'].figures.peak_kw:.1f} kW" in headline
 
 
-def test_the_headline_says_when_it_compares_equal_energy():
-    case, site = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12), Site()
+def test_the_report_splits_the_saving_and_shares_it_over_the_whole_bill():
+    case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12)
+    site, slots = Site(currency="EUR", demand_charge_per_kw=1), case.end_slot - case.first_slot
+    case = structs.replace(case, building_kw=np.full(slots, 50.0))
     results = {name: run_policy(case, site, name) for name in ("offline", "greedy")}
-    assert "charging at once" in Comparison.of(case, site, results).headline()
-    own = results["offline"]
-    less = structs.replace(own.figures, energy_kwh=own.figures.energy_kwh - 0.1)
-    results["offline"] = structs.replace(own, figures=less)
-    assert "charging the same energy at once" in Comparison.of(case, site, results).headline()
+    comparison, (own, greedy) = (
+        Comparison.of(case, site, results),
+        (r.figures for r in results.values()),
+    )
+    bill = greedy.cost + case.true_per_mwh.sum() * 50 / 12_000
+    saved, peak = greedy.cost - own.cost, greedy.demand_cost - own.demand_cost
+    assert (
+        f"{saved:.2f} EUR, which is {saved / bill:.1%} of the {bill:.2f} EUR bill"
+        in comparison.headline()
+    )
+    assert (
+        f"{saved - peak:.2f} EUR on energy and {peak:.2f} EUR on the peak" in comparison.headline()
+    )
+    assert "The bill, for the same energy" in report.report(comparison)

@@ -21,9 +21,9 @@ def test_all_six_are_compared(run):
 
 def test_the_table_the_headline_and_the_report(run):
     out = run("simulate --policy offline --report r.html").out
-    headline = "offline would have saved 1.50 (75.0%) against charging at once."
-    assert "greedy 2.00 200.00 0.0% 10 100.0% 0 0 0 24.0 0.00" in " ".join(out.split())
-    assert headline in out
+    headline = "offline would have saved 1.50, which is 75.0% of the 2.00 bill"
+    assert "greedy 2.00 0.00 200.00 0.0% 10 100.0% 0 0 0 24.0 0.00" in " ".join(out.split())
+    assert out.startswith(headline) and "prices run from 2026-05-04 08:00" in out
     assert headline in Path("r.html").read_text(encoding="utf-8")
 
 
@@ -83,6 +83,7 @@ def test_sessions_of_another_period_need_align(run):
         ("--limit-kw -1", "", "--limit-kw: must be at least 0"),
         ("--demand-charge nan", "", "--demand-charge: Input should be a finite"),
         ("--timezone Mars", "", "--timezone: not an IANA"),
+        ("--day-ahead", "", "--day-ahead: sets --known-slots"),
         ("--days 0", "", "--days: must be above 0"),
         ("--report none/r.html", "", "--report: cannot write"),
         ("--report prices.csv", "", "--report: would overwrite"),
@@ -113,6 +114,17 @@ def test_energy_withheld_in_a_dear_hour_is_no_saving(run, tmp_path):
     own = json.loads(run("simulate --policy lyapunov --json").out)["policies"][0]
     assert (own["cars_short"], own["saving"]) == (1, pytest.approx(12 * 0.15))
     assert own["saving_captured"] == pytest.approx(1)
+    assert [car["cause"] for car in own["short_cars"]] == ["left_early"]
+
+
+def test_short_cars_are_named_with_the_cause(run):
+    out = run("simulate --policy greedy --limit-kw 2").out
+    assert "2 short, since the site's limits left too little power: " in out
+    slow = {"id": "Bay 02", "phases": ["L1"], "voltage_v": 200, "max_current_a": 10}
+    Path("site").write_text(json.dumps({"chargers": [slow]}))
+    said = run("simulate --policy greedy --site site")
+    assert "1 as Bay 02" in said.err
+    assert "since the charger's currents are too low for the stay: a (2.00 kWh)." in said.out
 
 
 def test_policies_in_processes_give_what_they_give_in_turn(run, monkeypatch):

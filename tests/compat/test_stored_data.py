@@ -24,7 +24,7 @@ def assert_contains(new, old):
         for pair in zip(new, old, strict=True):
             assert_contains(*pair)
     else:
-        assert new == (pytest.approx(old) if isinstance(old, float) else old)
+        assert new == (pytest.approx(old, 1e-6, 1e-9) if isinstance(old, float) else old)
 
 
 def test_the_first_format_is_among_the_fixtures():
@@ -46,9 +46,15 @@ def test_a_checkpoint_opens_whole(release):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_a_database_opens_whole_and_keeps_its_promises(release, tmp_path):
     answers = json.loads((release / "answers.json").read_text())
+    # Releases scaled the building's own peak by the cars' energy, and so showed a loss for a
+    # run with the lower cost and peak.
+    for run in answers["/comparison"]["policies"]:
+        del run["saving"], run["saving_percent"]
     restore(settings(tmp_path), release / "backup.dump", overwrite=False)
     with serving(settings(tmp_path)) as api:
         assert_contains({path: api.get(path) for path in answers}, answers)
+        live, greedy = (api.compare()[name] for name in ("live", "greedy"))
+        assert 0 <= live["peak_saving"] <= greedy["demand_cost"] - live["demand_cost"] + 1e-9
         api.advance(20)
         for old in answers["/sessions"]["sessions"]:
             assert api.session(old["session_id"])["delivered_kwh"] >= old["promised_kwh"] - 0.01

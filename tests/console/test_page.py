@@ -196,9 +196,9 @@ def test_the_saving_is_the_comparisons(page, server, site):
     for _ in range(2):
         site.call("POST", "/clock/advance")
     refresh(page)
-    expect(page.locator("#saving")).to_contain_text("75% lower cost")
+    expect(page.locator("#saving")).to_contain_text("1.50 EUR saved")
     expect(page.locator("#saving")).to_contain_text(
-        "(partly assumed) cost 0.50 EUR. At once it would have cost 2.00 EUR: 1.50 EUR saved."
+        "75% of the 2.00 EUR bill for uncontrolled charging. 10 kWh (partly assumed) cost 0.50 EUR."
     )
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
 

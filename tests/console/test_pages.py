@@ -254,8 +254,9 @@ def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, 
     press(page, "Work it out")
     expect(page.get_by_role("progressbar", name="Progress", exact=True)).to_be_visible()
     expect(page.locator(".verdict").first).to_have_text(
-        "The site would have saved 0.90 EUR (75%) on 1 session."
+        "The site would have saved 0.90 EUR, 75% of the bill, on 1 session."
     )
+    expect(page.locator(".bill-bars .energy")).to_have_count(2)
 
     load = "start,end,load_kw,solar_kw\n2025-05-05 08:00,2025-05-05 10:00,20,0\n"
     file = {"name": "b.csv", "mimeType": "text/csv", "buffer": load.encode()}

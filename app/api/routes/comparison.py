@@ -38,12 +38,20 @@ class PolicyFigures(Answer):
     peak_kw: float
     pauses: int
     saving: float | None
-    """Against what greedy paid for as much energy."""
+    """What greedy would have cost for as much energy, less `cost`."""
     saving_percent: float | None
     storage_cost: float
     """What batteries and lending added to `energy_cost`, with wear. Negative where they paid."""
     lent_kwh: float
     """What cars gave back. The energy that made up for it is not in `energy_kwh`."""
+    energy_per_mwh: float | None
+    """The mean price of what the cars drew, without demand charges or storage."""
+    energy_saving: float | None
+    peak_saving: float | None
+    """With `energy_saving`, it makes up `saving`."""
+    uncontrolled_bill: float | None
+    """`cost` and `saving`, and the building's energy as far as a meter shows it."""
+    bill_saving_percent: float | None
 
 
 class Comparison(Answer):

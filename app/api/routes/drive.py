@@ -69,7 +69,7 @@ class CarAnswer(Answer):
     charge_now: bool
     cost: float | None
     saving: float | None
-    """So far, against the same energy at full power from arrival."""
+    """So far, against uncontrolled charging of the same energy."""
     owed: float | None
     """So far, at the driver's price and with tax. Null if the site sets none."""
     soc_percent: float | None

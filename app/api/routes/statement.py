@@ -69,6 +69,13 @@ class StatementAnswer(Answer):
     """The whole site's, as `/comparison` gives it for the month."""
     demand_charges: list[BilledPeak]
     """The parts of `demand_cost`: one for each charge in each billing period, in order."""
+    saving: float | None
+    """The site's, as `/comparison` gives it for the month. The next three add up to it."""
+    sessions_saving: float
+    """The sum of either list's savings."""
+    peak_saving: float | None
+    other_saving: float | None
+    """Of storage, and of sessions that got another amount of energy than under greedy."""
     drivers: list[StatementLine]
     chargers: list[StatementLine]
 
@@ -131,6 +138,15 @@ def _totals(found: statement.Statement) -> str:
         text += f" Storage {'added' if cost > 0 else 'took off'} {money(abs(cost))}, after wear."
     if found.demand_cost:
         text += f" The site's demand charges add {money(found.demand_cost)}."
+    if found.saving is not None:
+        parts = {
+            "in the sessions below": found.sessions_saving,
+            "on the peak": found.peak_saving,
+            "from storage and unfinished charges": found.other_saving,
+        }
+        shown = [f"{money(own)} {what}" for what, own in parts.items() if own and round(own, 2)]
+        text += f" The saving is {money(found.saving)}"
+        text += f": {', '.join(shown)}." if len(shown) > 1 else "."
     return f"<p>{text}</p>"
 
 

@@ -36,16 +36,16 @@ def connect(url: str, key: str | None, site: str = "default") -> Iterator[Client
 
 
 def print_comparison(policies: list[dict[str, Any]]) -> None:
-    headings = ("Cost", "Per MWh", "kWh", "Cars short", "Peak kW", "Saving")
+    headings = ("Cost", "Energy per MWh", "kWh", "Cars short", "Peak kW", "Saving")
     table = Table("Policy", *(Column(text, justify="right") for text in headings), box=None)
     for run in policies:
         table.add_row(
             run["policy"] + (" (live)" if run["live"] else ""),
             f"{run['cost']:,.2f}",
-            "" if run["cost_per_mwh"] is None else f"{run['cost_per_mwh']:,.2f}",
+            "" if run["energy_per_mwh"] is None else f"{run['energy_per_mwh']:,.2f}",
             f"{run['energy_kwh']:,.1f}",
             f"{run['cars_short']} of {run['cars']}",
             f"{run['peak_kw']:,.1f}",
-            "" if run["saving_percent"] is None else f"{run['saving_percent']:.1f}%",
+            "" if run["saving"] is None else f"{run['saving']:z,.2f}",
         )
     Console().print(table)

@@ -99,21 +99,23 @@ export function showSaving(policies, periodName, isMetered) {
   if (live === greedy) return none("Nothing", "The live policy is greedy: every car charges at once.");
   if (!greedy) return none("Not known", "The comparison with charging at once is switched off.");
   if (!greedy.complete) return none("Not known", "The comparison missed part of this period; choose a shorter one.");
-  if (live.saving === null || live.cost_per_mwh === null) {
+  if (live.saving === null) {
     return none("Nothing yet", "It shows once cars have charged at a known price.");
   }
-  const { paid, less, atOnce } = savingOf(live.cost, live.saving);
-  // A peak is paid in full from the first kWh, so it swamps a price per kWh until the cars have caught up.
-  if (less < 0 && live.demand_cost && live.energy_kwh < 0.9 * greedy.energy_kwh) {
-    return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}${period}, against ${cost(greedy.demand_cost)} at once. Cars are still to get much of their energy.`);
+  const { paid, less } = savingOf(live.cost, live.saving);
+  // Cars that are still to charge may yet set the peak.
+  if (live.peak_saving && live.energy_kwh < 0.9 * greedy.energy_kwh) {
+    return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}${period}, against ${cost(greedy.demand_cost)} uncontrolled. Cars are still to get much of their energy.`);
   }
-  const size = live.saving_percent === null ? cost(Math.abs(less)) : `${number(Math.abs(live.saving_percent), 0)}%`;
   const priced = live.energy_kwh - live.unpriced_kwh;
   const kwh = `${number(priced, priced < 10 ? 1 : 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
   const peaks = live.demand_cost ? `, ${cost(live.demand_cost)} of it for peaks` : "";
-  const detail = `${kwh} cost ${cost(paid)}${peaks}${period}. At once it would have cost ${cost(atOnce)}: ${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}.`;
-  if (!less) return none("Nothing yet", `${kwh} cost ${cost(paid)}${peaks}${period}, the same as at once.`);
-  answer("#saving", less < 0 ? "warn" : "good", `${size} ${less < 0 ? "higher" : "lower"} cost`, detail);
+  const spent = `${kwh} cost ${cost(paid)}${peaks}${period}`;
+  if (!less) return none("Nothing yet", `${spent}, the same as uncontrolled.`);
+  const share = live.bill_saving_percent !== null && `That is ${number(Math.abs(live.bill_saving_percent), 0)}% of the ${cost(live.uncontrolled_bill)} bill for uncontrolled charging.`;
+  const peakSaving = savingOf(0, live.peak_saving).less;
+  const split = peakSaving && `Saved on energy: ${cost(less - peakSaving)}; on the peak so far: ${cost(peakSaving)}.`;
+  answer("#saving", less < 0 ? "warn" : "good", `${cost(Math.abs(less))} ${less < 0 ? "lost" : "saved"}`, [share, split, `${spent}.`].filter(Boolean).join(" "));
 }
 
 function some(names) {

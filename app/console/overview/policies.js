@@ -18,15 +18,15 @@ export function periodStart() {
 }
 
 export function showPolicies(runs) {
-  const dearest = Math.max(1e-9, ...runs.map((run) => run.cost_per_mwh ?? 0));
+  const dearest = Math.max(1e-9, ...runs.map((run) => run.energy_per_mwh ?? 0));
   const keyOf = (run) => `${run.live} ${run.policy}`;
   sync($("#policies"), runs, keyOf, () => fromTemplate("policy"), (row, run) => {
     row.dataset.tone = run.live ? "active" : "";
     row.title = POLICIES[run.policy] ?? "";
     write($("strong", row), run.policy);
     write($(".badge", row), run.live ? "live" : run.policy === "greedy" ? "all at once" : "comparison");
-    write($(".figure", row), run.cost_per_mwh === null ? "–" : price(run.cost_per_mwh));
-    $("progress", row).value = (run.cost_per_mwh ?? 0) / dearest;
+    write($(".figure", row), run.energy_per_mwh === null ? "–" : price(run.energy_per_mwh));
+    $("progress", row).value = (run.energy_per_mwh ?? 0) / dearest;
     const figures = [
       cost(run.cost),
       `${number(run.energy_kwh, run.energy_kwh < 10 ? 1 : 0)} kWh`,
@@ -36,8 +36,9 @@ export function showPolicies(runs) {
     $$("dd", row).forEach((cell, i) => write(cell, figures[i]));
     const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
-      Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, so compare the price per kWh.`,
-      run.demand_cost > 0 && `Demand charges are ${cost(run.demand_cost)} of the cost, and count in the price per kWh.`,
+      run.saving !== null && run.policy !== "greedy" && `Saving: ${cost(run.saving)}.`,
+      Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, which the saving allows for.`,
+      run.demand_cost > 0 && `Demand charges are ${cost(run.demand_cost)} of the cost, and are not in the price per kWh.`,
       run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
       !run.complete && "It missed part of this period.",
       run.error && `Its last decision failed: ${run.error}`,

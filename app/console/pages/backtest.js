@@ -9,6 +9,7 @@ import { cost, savingOf } from "../common/site.js";
 export const backtestCard = fromTemplate("backtest");
 const form = $("form", backtestCard);
 const verdict = $("[role=status]", form).insertAdjacentElement("afterend", facts());
+const chart = verdict.insertAdjacentElement("beforebegin", make("div", "", { className: "bill-bars", ariaHidden: "true" }));
 let running;
 
 export const sessionsInput = form.file;
@@ -21,19 +22,40 @@ export function queryFor(file) {
   return { ...Object.fromEntries(options), map, name: file.name.slice(-100), blind: String(!form.stated.checked) };
 }
 
+/** A bar for each bill, split into energy and peak. The list below it has the figures. */
+function showBills({ cost: own, building_cost, demand_cost, energy_saving, peak_saving }) {
+  const energy = own + building_cost - demand_cost;
+  const bills = { Uncontrolled: [energy + energy_saving, demand_cost + peak_saving], Driftcharge: [energy, demand_cost] };
+  const most = Math.max(1e-9, ...Object.values(bills).map(([a, b]) => Math.max(a, 0) + b));
+  const part = (amount, place) => {
+    const name = ["energy", "peak"][place];
+    const bar = make("span", amount / most > 0.2 ? name : "", { className: name, title: `${name}: ${cost(amount)}` });
+    bar.style.width = `${(100 * Math.max(amount, 0)) / most}%`;
+    return bar;
+  };
+  for (const [name, amounts] of Object.entries(bills)) {
+    const bar = make("div");
+    bar.append(...amounts.map(part));
+    chart.append(make("span", name), bar);
+  }
+}
+
 function showResult(result, news) {
-  const { paid, atOnce, less } = savingOf(result.cost, result.cost_at_once - result.cost);
-  const percent = atOnce > 0 ? ` (${number((100 * Math.abs(less)) / atOnce, 0)}%)` : "";
+  const { paid, atOnce, less } = savingOf(result.cost + result.building_cost, result.saving);
+  const percent = result.bill_saving_percent === null ? "" : `, ${number(Math.abs(result.bill_saving_percent), 0)}% of the bill,`;
   const share = `${number(Math.floor(1000 * result.delivered_share + 0.01) / 10)}%`;
   const lack = result.delivered_share < 0.97 ? ` But the cars would have got only ${share} of their energy: the site's limit is too low for them, or its caution.` : "";
   write(news, `The site would have ${less < 0 ? "paid more, by" : "saved"} ${cost(Math.abs(less))}${percent} on ${count(result.sessions, "session")}.${lack}`);
   const energy = `${number(result.energy_kwh, 0)} kWh, ${share} of what the cars took`;
   verdict.show({
     "With Driftcharge": `${cost(paid)}, peak ${number(result.peak_kw)} kW`,
-    "The same energy at once": `${cost(atOnce)}, peak ${number(result.peak_at_once_kw)} kW`,
+    "Uncontrolled, the same energy": `${cost(atOnce)}, peak ${number(result.peak_at_once_kw)} kW`,
+    "Saved on energy": cost(result.energy_saving),
+    "Saved on the peak": cost(result.peak_saving),
     Energy: energy,
     "Cars short": result.cars_short ? lit("warn", number(result.cars_short)) : "None",
   });
+  showBills(result);
 }
 
 /** Posts a backtest, and shows its progress, error and notes in a form. `show` gets the result. */
@@ -52,7 +74,7 @@ export async function play(own, path, request, show) {
     last = reading.catch(() => {});
     const result = await reading;
     show(result, news);
-    notes.append(...[...(result.assumptions ?? []), ...result.notes].map((note) => make("li", note[0].toUpperCase() + note.slice(1))));
+    notes.append(...[...(result.assumptions ?? result.remarks), ...result.notes].map((note) => make("li", note[0].toUpperCase() + note.slice(1))));
   } catch (error) {
     write(news, signal.aborted ? "Stopped." : "");
     if (!signal.aborted) explain(own, error);
@@ -80,6 +102,7 @@ async function run() {
   if (!file || running) return;
   running = true;
   verdict.show({});
+  chart.replaceChildren();
   await play(form, "backtests", { query: queryFor(file), body: file }, showResult);
   running = false;
 }

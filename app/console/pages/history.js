@@ -64,6 +64,12 @@ export const parts = [
   sizingCard,
 ];
 
+function savingOf({ saving, sessions_saving, peak_saving, other_saving }) {
+  if (saving === null) return null;
+  const parts = [[sessions_saving, "in sessions"], [peak_saving, "on the peak"], [other_saving, "from storage and unfinished charges"]].filter(([amount]) => Math.abs(amount) >= 0.005);
+  return parts.length > 1 ? `${cost(saving)}: ${parts.map(([amount, what]) => `${cost(amount)} ${what}`).join(", ")}` : cost(saving);
+}
+
 function offerMonths() {
   const today = new Date(time.wall(time.now));
   const firstOf = (back) => new Date(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back));
@@ -84,6 +90,9 @@ export async function refresh() {
     Energy: energyOf(statement),
     "Energy cost": cost(statement.energy_cost),
     "Demand charges": cost(statement.demand_cost),
+    ...(Math.abs(statement.storage_cost) >= 0.005 && { "Storage, with wear": cost(statement.storage_cost) }),
+    ...(statement.lent_kwh > 0.05 && { "Lent by cars": kwh(statement.lent_kwh) }),
+    Saving: savingOf(statement),
     ...(statement.unpriced_kwh > 0.05 && { "Without a price": lit("warn", kwh(statement.unpriced_kwh)) }),
     ...(Math.abs(statement.unassigned_cost) >= 0.005 && { "Not on record by session": cost(statement.unassigned_cost) }),
   });

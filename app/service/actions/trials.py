@@ -4,22 +4,21 @@ from collections.abc import Sequence
 
 from msgspec import structs
 
-from app.backtest.case import KNOWN_SLOTS, Case
+from app.backtest.case import DAY_AHEAD_SLOTS, KNOWN_SLOTS, Case
 from app.backtest.coverage import period, priced_case
+from app.backtest.world.matching import with_file_chargers
 from app.forecast.visits import LEAST_VISITS
 from app.model.building import BuildingInterval
 from app.model.errors import InputError
 from app.model.history import Stay
 from app.model.prices import to_intervals
-from app.model.site import Charger, Site
-from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
+from app.model.site import Site
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.actions import prices, sites
 from app.service.context import Service
 
 MOST_DAYS, MOST_SESSIONS = 92, 10_000
 PRICE_DAYS = 400
-DAY_AHEAD_SLOTS = 11 * HOUR_SLOTS
-"""The least that a day-ahead market shows: just before 13:00, the rest of the day."""
 BLIND_NOTE = (
     f"drivers are taken to say nothing, so nothing is saved on the first {LEAST_VISITS} visits, "
     "and little until their habits are known"
@@ -50,9 +49,7 @@ def case_of(
         raise InputError("prices", cause) from None
     notes = [f"only the latest {len(latest):,} sessions count"] * (len(latest) < len(stays))
     notes += [BLIND_NOTE] * blind
-    if assumed := _assumed_chargers(site, latest):
-        site = site.model_copy(update={"chargers": (*site.chargers, *assumed)})
-        notes.append(f"the file's chargers are taken to use every phase of {assumed[0].circuit}")
+    case, site = with_file_chargers(case, site)
     return structs.replace(case, is_blind=blind, notes=notes + case.notes), site
 
 
@@ -74,10 +71,3 @@ def with_building(
         own = period(site, intervals[0].start_s, intervals[-1].end_s)
         cause = f"{name} must cover the sessions, {needed}, without gaps; it runs {own}"
         raise InputError("building", cause) from None
-
-
-def _assumed_chargers(site: Site, stays: Sequence[Stay]) -> list[Charger]:
-    """Left undeclared, each would count as one phase, and a third of the fuse would be used."""
-    names = {stay.charger_id for stay in stays} - {charger.id for charger in site.chargers}
-    currents_a = {"min_current_a": 0, "max_current_a": 2000, "step_a": 0}
-    return list(filter(None, (site.on_every_phase(name, **currents_a) for name in sorted(names))))

@@ -58,6 +58,8 @@ HELP = {
     "cost": "A run's energy cost and demand charges since the site was made",
     "cost_per_mwh": "A run's cost for each MWh that has a price",
     "saving": "What greedy would have paid for a run's energy, less the run's cost",
+    "energy_saving": "The part of the saving that is on energy",
+    "peak_saving": "The part of the saving that is on demand charges",
     "energy_kwh": "Energy that a run has delivered since the site was made",
     "lent_kwh": "Energy that a run's cars have lent since the site was made",
     "storage_cost": "What batteries and lending have added to a run's cost, with their wear",
@@ -65,7 +67,7 @@ HELP = {
     "cars_short": "A run's closed sessions that were short",
 }
 _OF_RUNS = (
-    *("cost", "cost_per_mwh", "storage_cost", "saving"),
+    *("cost", "cost_per_mwh", "storage_cost", "saving", "energy_saving", "peak_saving"),
     *("energy_kwh", "lent_kwh", "shortfall_kwh", "cars_short"),
 )
 PRICING_S = 0.15

@@ -1,4 +1,4 @@
-"""What each session's energy cost, and what it would have cost at once."""
+"""What each session's energy cost, and what it saved."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from app.control import billing
 from app.model.arrays import Floats
 from app.model.results import Session
+from app.model.saving import UNCONTROLLED, Costs, saving_of
 from app.model.slots import SLOT_S, slot_of
 from app.service.context import Service
 from app.service.running.daily_totals import priced_pieces
@@ -38,7 +39,7 @@ class Cost(NamedTuple):
     cost: float
     """Of its energy. A demand charge is the whole site's, and is not shared out."""
     saving: float
-    """Against the same energy at full power from arrival."""
+    """Its part of the site's saving on energy."""
     credit: Credit = Credit()
 
 
@@ -52,12 +53,16 @@ def of_sessions(
     owed = credits(conn, site_id, sessions, slots, now_s)
     per_kwh = _price_per_kwh(conn, site_id, slots)
     drawn, costs = _drawn(conn, site_id, slots, per_kwh), {}
+    theirs = drawn_in(conn, site_id, slots, UNCONTROLLED)
     for session in sessions:
         energy_kwh, cost = drawn.get(session.session_id, (0, 0))
         if abs(energy_kwh - session.delivered_kwh) < 0.01:
             credit = owed.get(session.session_id, Credit())
-            at_once = _at_once(session, per_kwh, slots.start)
-            costs[session.session_id] = Cost(cost, at_once - cost + credit.refill_cost, credit)
+            own = Costs(max(energy_kwh - credit.refill_kwh, 0), cost - credit.refill_cost)
+            uncontrolled = Costs(*theirs.get(session.session_id, (0, 0)))
+            if uncontrolled.energy_kwh < 1e-6:
+                uncontrolled = Costs(own.energy_kwh, _at_once(session, per_kwh, slots.start))
+            costs[session.session_id] = Cost(cost, saving_of(own, uncontrolled).saving or 0, credit)
     return costs
 
 
@@ -110,16 +115,18 @@ def now(service: Service, site_id: str, sessions: Sequence[Session]) -> dict[str
         return of_sessions(conn, site_id, sessions, service.clock.now_s(conn))
 
 
-def drawn_in(conn: Connection, site_id: str, slots: range) -> dict[str, tuple[float, float]]:
+def drawn_in(
+    conn: Connection, site_id: str, slots: range, run: str = LIVE
+) -> dict[str, tuple[float, float]]:
     """Each session's kWh within the slots, and their cost."""
-    return _drawn(conn, site_id, slots, _price_per_kwh(conn, site_id, slots))
+    return _drawn(conn, site_id, slots, _price_per_kwh(conn, site_id, slots, run), run)
 
 
 def _drawn(
-    conn: Connection, site_id: str, slots: range, per_kwh: Floats
+    conn: Connection, site_id: str, slots: range, per_kwh: Floats, run: str = LIVE
 ) -> dict[str, tuple[float, float]]:
     drawn: dict[str, tuple[float, float]] = {}
-    for slot, by_session in draws.in_slots(conn, site_id, slots):
+    for slot, by_session in draws.in_slots(conn, site_id, slots, run):
         price = per_kwh.item(slot - slots.start)
         for name, kwh in by_session.items():
             energy_kwh, cost = drawn.get(name, (0, 0))
@@ -127,9 +134,9 @@ def _drawn(
     return drawn
 
 
-def _price_per_kwh(conn: Connection, site_id: str, slots: range) -> Floats:
+def _price_per_kwh(conn: Connection, site_id: str, slots: range, run: str = LIVE) -> Floats:
     """By slot: what the cars together paid for a kWh, solar included. Zero where none is known."""
-    cars_kwh, building_kwh, *_ = ledger.usage_in(conn, site_id, slots)[LIVE]
+    cars_kwh, building_kwh, *_ = ledger.usage_in(conn, site_id, slots)[run]
     cars_kwh[np.abs(cars_kwh) < 1e-9] = 1e-9
     cost = np.zeros(len(slots))
     for *_, piece, (price, export) in priced_pieces(conn, site_id, slots):
@@ -142,6 +149,7 @@ def _price_per_kwh(conn: Connection, site_id: str, slots: range) -> Floats:
 
 
 def _at_once(session: Session, per_kwh: Floats, first_slot: int) -> float:
+    """Return the cost at full power from arrival, for a session that greedy has no record of."""
     power_kw = session.highest_kw or session.max_power_kw
     end_s = session.arrival_s + 3600 * max(session.delivered_kwh - session.refill_kwh, 0) / power_kw
     slots = np.arange(slot_of(session.arrival_s), slot_of(end_s) + 1)

@@ -20,8 +20,9 @@ from app.service.reports.bills import Books
 from app.service.running.daily_totals import settle
 from app.service.running.demand_costs import DemandLine
 from app.service.running.figures import measure
+from app.service.running.shadows import catch_up
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import sessions, sites
+from app.store.postgres.queries import sessions, shadows, sites
 
 
 class Line(Struct, frozen=True):
@@ -47,6 +48,18 @@ class Statement(Struct, frozen=True):
     demand_charges: list[DemandLine]
     drivers: list[Line]
     chargers: list[Line]
+    saving: float | None
+    peak_saving: float | None
+
+    @property
+    def sessions_saving(self) -> float:
+        return sum(line.saving for line in self.chargers)
+
+    @property
+    def other_saving(self) -> float | None:
+        if self.saving is None or self.peak_saving is None:
+            return None
+        return round(self.saving - self.peak_saving - self.sessions_saving, 6) + 0.0
 
     @property
     def assumed_kwh(self) -> float:
@@ -63,13 +76,15 @@ class Statement(Struct, frozen=True):
 
 def of_month(service: Service, site_id: str, month: str | None) -> Statement:
     """`month` is YYYY-MM in the site's zone; None for the present one."""
+    catch_up(service, site_id)
     settle(service, site_id)
     with snapshot(service.db) as conn:
         books = Books(service, conn, site_id)
         row, billed = books.row, books.of_month(month)
         checkpoint = decode(row.checkpoint, Checkpoint)
         start_s, end_s = span_s(*days_of(billed.month), row.site.zone)
-        _, [live] = measure(conn, sites.heads(conn, (site_id,))[0], [], start_s, end_s)
+        head, states = sites.heads(conn, (site_id,))[0], shadows.states(conn, (site_id,))
+        _, [live, *_] = measure(conn, head, states, start_s, end_s)
         shares = _shares(conn, site_id, checkpoint, range(slot_of(start_s), slot_of(end_s)))
     return Statement(
         billed.month,
@@ -82,6 +97,8 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
         live.demand_lines,
         drivers=_with_bills(_summed(shares, lambda session: session.driver_id), billed),
         chargers=_summed(shares, lambda session: session.charger_id),
+        saving=live.saving,
+        peak_saving=live.peak_saving,
     )
 
 

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from msgspec import Struct
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 from sqlalchemy import Connection
 
 from app.model.codec import decode
+from app.model.saving import UNCONTROLLED, Costs, Saving, saving_of
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.running import daily_totals
 from app.service.running.demand_costs import DemandCosts, DemandLine
@@ -16,7 +16,7 @@ from app.store.postgres.queries import ledger, shadows, sites
 from app.store.postgres.tables import LIVE
 
 
-class Figures(Struct, frozen=True):
+class Figures(Saving, frozen=True):
     policy: str
     live: bool
     complete: bool
@@ -35,8 +35,6 @@ class Figures(Struct, frozen=True):
     worst_delay_minutes: float
     peak_kw: float
     pauses: int
-    saving: float | None = None
-    saving_percent: float | None = None
     storage_cost: float = 0
     """The part of `energy_cost` that batteries and lending added. Negative where they paid."""
     building_cost: float = 0
@@ -44,6 +42,16 @@ class Figures(Struct, frozen=True):
     lent_kwh: float = 0
     refill_kwh: float = 0
     """What made up for `lent_kwh`. It is not in `energy_kwh`."""
+
+    @property
+    def costs(self) -> Costs:
+        cars = self.energy_kwh - self.unpriced_kwh, self.energy_cost - self.storage_cost
+        return Costs(*cars, self.storage_cost, self.demand_cost, self.building_cost)
+
+    @property
+    def energy_per_mwh(self) -> float | None:
+        priced_kwh = self.costs.energy_kwh + self.refill_kwh
+        return 1000 * self.costs.cars_cost / priced_kwh if priced_kwh > 1e-6 else None
 
 
 def measure(
@@ -74,7 +82,7 @@ def measure(
         )
         for state in states
     ]
-    greedy = next((f for f in (*others, live) if f.policy == "greedy"), None)
+    greedy = next((f for f in (*others, live) if f.policy == UNCONTROLLED), None)
     return slots, [_with_saving(figures, greedy) for figures in (live, *others)]
 
 
@@ -137,9 +145,6 @@ def _figures(
 
 
 def _with_saving(own: Figures, greedy: Figures | None) -> Figures:
-    """Against greedy's cost for as much energy, so that energy not yet delivered is no saving."""
-    if not (greedy and greedy.complete and own.complete) or greedy.cost_per_mwh is None:
+    if not (greedy and greedy.complete and own.complete):
         return own
-    rival = greedy.cost_per_mwh * (own.energy_kwh - own.unpriced_kwh) / 1000
-    saving = round(rival - own.cost, 9) + 0.0
-    return replace(own, saving=saving, saving_percent=100 * saving / rival if rival > 0 else None)
+    return replace(own, **asdict(saving_of(own.costs, greedy.costs)))

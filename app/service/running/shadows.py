@@ -13,6 +13,7 @@ from app.control.step import step
 from app.model.codec import decode, encode
 from app.model.events import Inputs
 from app.model.results import BatterySetpoint, Setpoint
+from app.model.saving import UNCONTROLLED
 from app.model.slots import slot_of
 from app.service.actions.sites import check_exists
 from app.service.context import Service
@@ -20,7 +21,7 @@ from app.service.errors import NotFoundError, UnavailableError
 from app.service.logs import log
 from app.store.postgres import eviction
 from app.store.postgres.database import UNAVAILABLE
-from app.store.postgres.queries import ledger, shadows, sites
+from app.store.postgres.queries import draws, ledger, shadows, sites
 
 BATCH = 64
 """Journal entries in memory at once."""
@@ -111,6 +112,8 @@ def _follow(
             outcome = step(site, row.policy, checkpoint, inputs, regulates=False)
         checkpoint = outcome.checkpoint
         ledger.record(conn, row.site_id, row.policy, slots, outcome.usage, outcome.closed)
+        if row.policy == UNCONTROLLED:
+            draws.add(conn, row.site_id, outcome.draws, UNCONTROLLED)
         if time.monotonic() > end_s:
             reached = entry.serial
             break

@@ -48,8 +48,11 @@ def test_a_shadows_car_stops_where_the_real_one_was_full():
     live.tick(2).wait(300, CarReading("a", live.now_s + 300, 2))
     live.wait(300, CarReading("a", live.now_s + 300, 2))
     (seen,) = live.outcome.shadow_events
+    had_kwh = shadow["a"].delivered_kwh
+    assert shadow.tell(seen).tick(3)["a"].delivered_kwh == had_kwh > 2, "it may only have paused"
+    seen, _ = live.tell(Departure("a")).outcome.shadow_events
     assert (type(seen), seen.full_at_kwh) == (Observed, 2)
-    assert shadow.tell(seen).tick(3)["a"].delivered_kwh == pytest.approx(2) == booked_kwh(shadow)
+    assert shadow.tell(seen)["a"].delivered_kwh == pytest.approx(2) == booked_kwh(shadow)
 
 
 def test_a_car_that_stops_within_a_slot_teaches_no_taper():
