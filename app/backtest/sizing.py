@@ -235,7 +235,7 @@ class Sizing:
         best = max(outcomes, key=lambda own: own.break_even_per_kwh)
         saves = f"{best.size} would save about {self._money(best.saving)} a year"
         if best.saving <= 0:
-            verdict = "No. None of these sizes would lower the bill."
+            verdict = "No. With the plan, none of these sizes would lower the bill."
         elif best.payback_years is None:
             price = self._money(best.break_even_per_kwh)
             verdict = f"{saves}. It pays back in {LIFE_YEARS} years at up to {price} per kWh."
@@ -244,6 +244,9 @@ class Sizing:
         else:
             years = f"{best.payback_years:,.1f} years"
             verdict = f"Not within {LIFE_YEARS} years. At best, {saves}, and pay back in {years}."
+        if best.self_consumption_saving > max(best.saving, 0):
+            plain = self._money(best.self_consumption_saving)
+            verdict += f" With plain self-consumption, {best.size} would save more: {plain}."
         kindest = min(outcomes, key=lambda own: own.cars_short)
         if kindest.cars_short < base.cars_short:
             verdict += (

@@ -53,6 +53,11 @@ def test_an_idle_battery_does_not_pay():
     assert found.headline.startswith("No.") and found.sizes[0].payback_years is None
 
 
+def test_the_headline_says_when_self_consumption_beats_the_plan():
+    headline = answer(flat_case(20), np.zeros(HOURS * 12)).headline
+    assert headline.endswith("With plain self-consumption, 20 kWh, 10 kW would save more: 365.")
+
+
 def test_sizes_are_proposed_from_the_load_or_typed():
     assert [size.capacity_kwh for size in proposed_sizes(flat_case(0))] == [20, 50, 100]
     assert read_sizes("50, 100/25 50", "sizes") == [Size(50, 25), Size(100, 25)]
