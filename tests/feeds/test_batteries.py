@@ -225,6 +225,8 @@ def site(wall):
 def test_a_battery_is_released_whenever_it_is_not_ours_to_control(site):
     api, battery = site.api, site.battery
     assert site.run(15) == -8 and not site.alarms()
+    shown = [api.metric(f"battery_{name}") for name in ("power_kw", "setpoint_kw", "stale")]
+    assert shown == [[-8], [-8], [0]] and api.metric("battery_stored_kwh") == [approx(50, abs=0.1)]
     battery.writes.clear()
     site.restart()
     assert site.run(5) == -8 and battery.writes == ["704.WSetEna", "704.WSet", "704.WSetEna"]
@@ -252,6 +254,7 @@ def test_a_battery_is_released_whenever_it_is_not_ours_to_control(site):
     assert site.run(80, every_s=40) == 0 and site.alarms() == ["battery_driver_failing"]
     api.call("DELETE", PATH, status=204)
     assert site.alarms() == ["battery_silent"]
+    assert api.metric("battery_stale") == [1] and not api.metric("battery_power_kw")
 
 
 def test_it_is_driven_without_postgres_until_its_setpoint_expires(site, stores):

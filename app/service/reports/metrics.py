@@ -8,9 +8,12 @@ from itertools import starmap
 from typing import get_args
 
 from prometheus_client import generate_latest
+from redis import RedisError
 
+from app.control import batteries
 from app.model.alarms import Kind
 from app.model.codec import decode
+from app.service import regulator
 from app.service.context import Service
 from app.service.reports import stations
 from app.service.reports.health import check_stores
@@ -46,6 +49,10 @@ HELP = {
     "at_risk_kwh": "The part of the promises that no longer fits",
     "meter_stale": "1 if a building meter's last reading is too old to rely on",
     "meter_reading_timestamp_seconds": "When a building meter was last read",
+    "battery_stale": "1 if a battery has no fresh reading",
+    "battery_stored_kwh": "A battery's level",
+    "battery_power_kw": "A battery's measured power; negative discharges",
+    "battery_setpoint_kw": "A controlled battery's setpoint; negative discharges",
     "queue_groups": "Groups with cars in them",
     "queue_demand": "The groups' demand queues q, summed, in kW-slots",
     "queue_delay": "The groups' delay queues z, summed, in kW-slots",
@@ -124,7 +131,9 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
         connected, standing = stations.counts(conn, site_ids), alarms.counts(conn, site_ids)
         heads, kept = sites.heads(conn, site_ids), lifetimes.by_site(conn, site_ids)
     for head in heads:
-        _add_state(samples, head, states[head.id])
+        summary = decode(head.summary, Summary)
+        _add_state(samples, head, summary, states[head.id])
+        _add_batteries(samples, service, head.id, summary)
         for kind in get_args(Kind):
             samples.add("alarms", standing.get((head.id, kind), 0), site=head.id, kind=kind)
         for state_name in ("online", "offline"):
@@ -144,8 +153,23 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
         _add_figures(samples, head.id, figures.get(head.id, []))
 
 
-def _add_state(samples: _Samples, head: sites.Head, states: list[shadows.ShadowState]) -> None:
-    site, summary = head.id, decode(head.summary, Summary)
+def _add_batteries(samples: _Samples, service: Service, site: str, summary: Summary) -> None:
+    """They move between decisions, so these are the regulator's figures if Redis has them."""
+    latest = list(summary.batteries)
+    with suppress(RedisError):
+        if latest and (found := regulator.current(service, site)):
+            latest = batteries.statuses(found.live.site, found.state.batteries, found.now_s)
+    for own in latest:
+        samples.add("battery_stale", own.stored_kwh is None, site=site, battery=own.id)
+        for name in ("stored_kwh", "power_kw", "setpoint_kw"):
+            if (value := getattr(own, name)) is not None:
+                samples.add(f"battery_{name}", value, site=site, battery=own.id)
+
+
+def _add_state(
+    samples: _Samples, head: sites.Head, summary: Summary, states: list[shadows.ShadowState]
+) -> None:
+    site = head.id
     samples.add("last_tick_timestamp_seconds", summary.tick_s, site=site)
     samples.add("tick_failing", head.error is not None, site=site)
     samples.add("sessions", summary.cars, site=site)
