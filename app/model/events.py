@@ -5,6 +5,7 @@ from typing import Self
 from msgspec import Struct
 
 from app.model.arrays import Floats
+from app.model.car_states import LendingStop
 from app.model.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
@@ -73,6 +74,7 @@ class Arrival(Struct, frozen=True, tag=True):
     """How far the driver lets it be taken below its level on arrival."""
     solar_only: bool = False
     lending_range: LendingRange = LendingRange()
+    lending_stop: LendingStop = LendingStop.NONE
 
 
 class Departure(Struct, frozen=True, tag=True):

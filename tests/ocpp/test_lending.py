@@ -121,6 +121,9 @@ def test_a_later_opt_in_is_passed_on_and_withdrawn_from_a_car_that_lends_too_muc
     charger.gets(0)
     last = until(lambda: charger.sent("NotifyAllowedEnergyTransfer")[1:])[0]
     assert last["allowedEnergyTransfer"] == ["AC_three_phase"]
+    charger.status("Available")  # the session closes, and is reopened
+    charger.sample(values=exported(900, 11_000))
+    until(site.cars)
     needs(charger)
     assert (site.cars()[0]["lending_stopped"], site.cars()[0]["power_kw"]) == ("exceeded", 0)
 

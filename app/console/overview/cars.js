@@ -7,7 +7,7 @@ import { fromNow, when } from "../common/time.js";
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
 const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped short", paused: "Not drawing" };
-const LENDING_STOPS = { refused: "It did not lend when asked, and is asked no more.", exceeded: "It gave back more than was asked, so its lending was stopped." };
+const LENDING_STOPS = { refused: "It did not lend when asked, and is asked no more.", exceeded: "It gave back more than was asked, and was told to stop." };
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 let cars = [];
 let rows = FIRST_ROWS;

@@ -80,6 +80,7 @@ class LoanMeter:
             self._set_aside(at_s, "power_kw", -out_kw)
             return
         if lends := out_kw >= FULL_KW:
+            self._count_unasked(at_s)
             cars.metered.shown_s[car], cars.metered.shown_kw[car] = at_s, -out_kw
             self._saw_lending(at_s)
         if at_s < loan.asked_since_s[car]:
@@ -94,6 +95,13 @@ class LoanMeter:
             self._follow(at_s, out_kw / asked_kw * lends)
             if not lends:
                 self._saw_nothing(at_s)
+
+    def _count_unasked(self, at_s: float) -> None:
+        """A discharge that nobody asks for goes by its samples, since none of it is assumed."""
+        loan, metered, car = self._loan, self._cars.metered, self._car
+        since_s = max(metered.shown_s[car], loan.asked_since_s[car], loan.register_s[car])
+        if not loan.asked_kw[car] and metered.shown_kw[car] < 0 and since_s < at_s:
+            self._correct(-metered.shown_kw[car] * (at_s - since_s) / 3600, since_s, at_s)
 
     def _follow(self, at_s: float, share: float) -> None:
         """The first sample of a discharge stands for it so far, and each holds until the next."""

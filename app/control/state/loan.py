@@ -53,7 +53,7 @@ class Loan(Columns):
         )
         loan.register_s[:] = loan.began_s[:] = loan.asked_since_s[:] = arrival_s
         for car, arrival in enumerate(arrivals):
-            loan.asked_kwh[car] = arrival.resumed_lent_kwh
+            loan.asked_kwh[car], loan.stop[car] = arrival.resumed_lent_kwh, arrival.lending_stop
             loan.put_range(car, arrival.lending_range)
         return loan
 

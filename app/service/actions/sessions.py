@@ -92,6 +92,7 @@ def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arriv
         resumed_lent_kwh=old.lent_kwh,
         resumed_refill_kwh=old.refill_kwh,
         lending_range=old.lending_range,
+        lending_stop=old.lending_stop,
     )
 
 

@@ -56,6 +56,8 @@ def test_a_car_that_lends_too_much_is_stopped_and_gets_it_all_back(shown):
     car = read(rig, **shown)
     assert (car.lending_stop, car.power_kw) == (LendingStop.EXCEEDED, 0)
     assert car.lent_kwh == pytest.approx(1.8)
+    car = read(rig, **{name: 2 * own if own > 0 else own for name, own in shown.items()})
+    assert car.lent_kwh == pytest.approx(3.6)  # it has gone on
     assert rig.tick(94)["a"].delivered_kwh == pytest.approx(10 + car.refill_kwh)
 
 
