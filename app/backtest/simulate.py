@@ -95,14 +95,13 @@ def simulate(
         degraded.update(checkpoint.degraded)
         if watch:
             watch(slot, checkpoint)
-    batteries_kw = {b.id: kw for b, kw in zip(site.batteries, world.batteries_kw, strict=True)}
     return Simulation(
         world.drawn_kw,
         safety_slots,
         dict(degraded),
         overload_slots,
         memory.ready_by_s,
-        batteries_kw,
+        world.batteries_by_id_kw(),
         held_by_limit,
     )
 
