@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 from sqlalchemy import Connection, Row
 
 from app.control import billing
@@ -43,12 +44,15 @@ def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
     if not used and not closed:
         return []
     runs = {run: used[run] for run in {*used, *(row.run for row in closed)}}
-    totals = []
+    totals, created = [], ledger.created_slot(conn, site_id)
     for site, period_s, piece, rates in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
+        known = rates[0, max(created - piece.start, 0) :]
+        known = known[~np.isnan(known)]
         for run, energy in runs.items():
             ends = [row for row in closed if row.run == run and row.slot in piece]
-            totals.append(_total(site, run, period_s, piece.start, energy.part(part), rates, ends))
+            total = _total(site, run, period_s, piece.start, energy.part(part), rates, ends)
+            totals.append(replace(total, price_sum=float(known.sum()), priced_slots=len(known)))
     return totals
 
 
@@ -126,8 +130,8 @@ def _total(
         refill_kwh=float(used.refill_kwh.sum()),
         storage_cost=float(storage_cost.sum()),
         stored_kwh=float(used.stored_kwh.sum()),
-        price_sum=float(price.sum()),
-        priced_slots=float(np.count_nonzero(~unpriced)),
+        price_sum=0,
+        priced_slots=0,
         building_cost=float(billing.storage_cost(building_kwh, 0 * price, price, export).sum()),
         peak_kw=peak_kw,
         demand_cost=max(peak_kw, 0) * site.demand_charge_per_kw,

@@ -27,7 +27,7 @@ LENDS = {"energy_kwh": 1, "max_discharge_kw": 12, "lend_kwh": 1, "driver_id": "a
 def test_the_service_counts_storage_as_a_backtest_does(api):
     settings = {"batteries": [BATTERY], "lending_wear_per_mwh": 40, "demand_charge_per_kw": 0.01}
     api.configure(shadows=["greedy"], **settings)
-    api.prices(*PRICES)
+    api.prices((-60, 0, 5000), *PRICES)  # those from before the site was made do not count
     building_kw = np.array([30.0, 30, 30, 5, -20, -20, 5, 5])
     paths = {"live": "/setpoints", "greedy": "/baselines/greedy/setpoints"}
     powers, stored_kwh = {run: [] for run in paths}, 4

@@ -237,6 +237,10 @@ def totals_in(conn: Connection, site_id: str, slots: range) -> list[Total]:
     return [Total(*fields) for fields in merged]
 
 
+def created_slot(conn: Connection, site_id: str) -> int:
+    return slot_of(conn.scalar(select(sites.c.created_s).where(sites.c.id == site_id)) or 0)
+
+
 def first_kept_day(conn: Connection, site_id: str) -> int:
     return int(conn.scalar(select(retention.c.day).where(retention.c.site_id == site_id)) or 0)
 
