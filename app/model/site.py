@@ -8,11 +8,13 @@ from zoneinfo import ZoneInfo
 from pydantic import (
     AfterValidator,
     Field,
+    PrivateAttr,
     field_validator,
     model_validator,
 )
 
 from app.model.drivers import DriverPrice, WeeklyPlan
+from app.model.grid_limits import CURTAILMENT, Grid, GridLimit
 from app.model.slots import SLOT_S
 from app.model.tariffs import DemandCharge, Tariff
 from app.model.values import (
@@ -172,6 +174,10 @@ class Curtailment(Settings):
             raise ValueError("needs limit_kw or limit_a")
         return self
 
+    @property
+    def as_limit(self) -> GridLimit:
+        return GridLimit(source=CURTAILMENT, id=self.start.isoformat(), **dict(self))
+
 
 @lru_cache(maxsize=256)
 def _at_any_hour(price_per_kw: float) -> DemandCharge:
@@ -266,6 +272,24 @@ class Site(Settings):
 
     retention_days: Annotated[int, Field(ge=35, le=36_500), NUMBER] | None = 400
     """Older setpoints, sessions and prices are deleted; daily totals stay. Null keeps all."""
+
+    _grid: Grid = PrivateAttr(Grid())
+
+    @property
+    def grid(self) -> Grid:
+        """The grid operator's limits. They go wherever the site goes, but are no settings."""
+        return self._grid
+
+    def under(self, grid: Grid) -> Self:
+        """Return the same settings with these limits."""
+        site = self.model_copy()
+        site._grid = grid
+        return site
+
+    @property
+    def grid_limits(self) -> tuple[GridLimit, ...]:
+        """Those of every source, the curtailments too."""
+        return (*(cut.as_limit for cut in self.curtailments), *self._grid.limits)
 
     @field_validator("shadows")
     @classmethod

@@ -137,7 +137,7 @@ def _live_plan(site: Site, checkpoint: Checkpoint, offers: Offers, book: PollBoo
         return None
     chargers = map(wiring_of(site).charger, checkpoint.cars.charger_id)
     live = LivePlan(
-        settings=site.model_dump_json(exclude={"chargers"}),
+        settings=sites.dump_settings(site, exclude={"chargers"}),
         plan=plan_of(site, checkpoint, checkpoint.bounds),
         regulation=checkpoint.regulation,
         offers=offers,

@@ -34,6 +34,7 @@ from app.store.postgres.queries import (
     decisions,
     draws,
     drivers,
+    grid_log,
     ledger,
     loans,
     prices,
@@ -100,7 +101,7 @@ class LockedSite:
 
     def configure(self, site: Site) -> None:
         """Put new settings in force with the decision that follows."""
-        row, settings = self.row, site.model_dump_json()
+        row, settings = self.row, sites.dump_settings(site)
         ids = {policy: i for policy, i in row.shadow_ids.items() if policy in site.shadows}
         for policy in site.shadows:
             if policy not in ids:
@@ -109,6 +110,8 @@ class LockedSite:
                 ids[policy] = shadows.add(self.conn, copy, since_s)
         if site.only_listed_drivers != self.site.only_listed_drivers:
             stations.cards_changed(self.conn, row.id)
+        if site.grid_limits or self.site.grid_limits:
+            grid_log.follow(self.conn, row.id, site.grid_limits, self.now_s)
         self.site = site
         self._changes = {"settings": settings, "shadow_ids": ids}
 

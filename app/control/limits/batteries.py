@@ -23,8 +23,11 @@ def on_rows(site: Site, rows: tuple[Row, ...]) -> Floats:
 
 
 def is_connection(rows: tuple[Row, ...]) -> Bools:
-    """Return the row that a discharge may lift: the site's `limit_kw`, and never a fuse."""
-    return np.array([row.circuit is None for row in rows], bool)
+    """Return the row that a discharge may lift: the site's import, and never a fuse.
+
+    Nor the limit on controllable devices, since a discharge may be going to the building.
+    """
+    return np.array([row.circuit is None and not row.is_controllable for row in rows], bool)
 
 
 def _load(site: Site, battery: Battery, circuit_id: str | None) -> Floats:

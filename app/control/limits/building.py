@@ -80,6 +80,12 @@ def room_beside(
         return limit, np.zeros(0)
     room, blind = limit.copy(), limit[:, :DAY_SLOTS].min(axis=1)
     for place, other in enumerate(other_loads(site, rows, meters, now_s, limit.shape[1])):
+        if rows[place].is_controllable:
+            # Only a surplus that is measured comes on top: no promise or fallback counts on one.
+            room[place, 0] -= other.expected[0] if other else 0
+            if (fallback_kw := site.grid.fallback_kw) is not None:
+                blind[place] = min(blind[place], fallback_kw)
+            continue
         if other is None:
             continue
         # Exported solar never lifts a limit: a cloud is quicker than a charger.
@@ -105,8 +111,20 @@ def other_loads(
             )
             for names in _accounts(site, row.circuit, meters)
         ]
-        found += [_worst(accounts) if accounts else None] * len(list(sides))
+        other = _worst(accounts) if accounts else None
+        if other and row.is_controllable:
+            other = _surplus(site, meters, other)
+        found += [other] * len(list(sides))
     return found
+
+
+def _surplus(site: Site, meters: Meters, building: Other) -> Other | None:
+    """Return the solar surplus as a negative load, if fresh meters see the whole building."""
+    names = meters_on(site, None, meters)
+    is_whole = "" in names or (site.mains and all(main.id in names for main in site.mains))
+    if building.is_stale or not is_whole or not all(meters[name].has_answered for name in names):
+        return None
+    return Other(np.minimum(building.expected, 0), 0, is_stale=False)
 
 
 def _accounts(site: Site, circuit_id: str | None, meters: Meters) -> list[list[str]]:

@@ -96,7 +96,7 @@ def build_limits(
     draw = car_loads.per_kw_offered(wiring, cars, kinds)
     if any(meter.is_any_phase for meter in meters.values()):
         draw = car_loads.on_every_phase(wiring.rows, draw)
-    limit = _in_force(site, wiring.rows, slot_of(now_s), slots)
+    limit = _in_force(wiring, slot_of(now_s), slots)
     room, blind_room = room_beside(site, wiring.rows, limit, meters, now_s)
     if storage is not None and storage.any():
         room[:, :1] = room_beside(
@@ -172,16 +172,13 @@ def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Fl
     return min_kw, np.minimum(top_kw, useful_kw), offer_for(asked.max_kw, least_share)
 
 
-def _in_force(site: Site, rows: tuple[Row, ...], slot: int, slots: int) -> Floats:
-    limit = np.empty((len(rows), slots))
-    for place, row in enumerate(rows):
+def _in_force(wiring: Wiring, slot: int, slots: int) -> Floats:
+    limit = np.empty((len(wiring.rows), slots))
+    for place, row in enumerate(wiring.rows):
         limit[place] = min(row.limit, NO_LIMIT)
-        for cut in site.curtailments:
-            value = {"kw": cut.limit_kw, "amps": cut.limit_a}.get(row.kind)
-            if cut.circuit == row.circuit and value is not None:
-                first = max(slot_of(cut.start.timestamp()) - slot, 0)
-                last = max(-slot_of(-cut.end.timestamp()) - slot, 0)
-                limit[place, first:last] = np.minimum(limit[place, first:last], value)
+    for cut in wiring.cuts:
+        span = limit[cut.place, max(cut.first_slot - slot, 0) : max(cut.end_slot - slot, 0)]
+        np.minimum(span, cut.limit, out=span)
     return limit
 
 

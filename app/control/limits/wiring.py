@@ -9,7 +9,11 @@ import numpy as np
 from app.control.limits import phasors
 from app.control.limits.phasors import Currents
 from app.model.arrays import Bools, Floats, Ints
+from app.model.grid_limits import GridLimit
 from app.model.site import PHASES, Charger, Circuit, Site
+from app.model.slots import slot_of
+
+FOR_EVER_S = 1e11
 
 
 class Row(NamedTuple):
@@ -20,12 +24,24 @@ class Row(NamedTuple):
     phase: int
     """Zero for a limit in kW."""
     limit: float
+    is_controllable: bool = False
+    """It limits only what cars and batteries take from the grid."""
+
+
+class Cut(NamedTuple):
+    """A grid limit as it lowers one row."""
+
+    place: int
+    first_slot: int
+    end_slot: int
+    limit: float
 
 
 class Wiring(NamedTuple):
     """Chargers that are wired and rated alike are one kind. The last kind is the undeclared."""
 
     rows: tuple[Row, ...]
+    cuts: list[Cut]
     is_kw: Bools
     is_imbalance: Bools
     declared: dict[str, Charger]
@@ -74,10 +90,16 @@ def _compile(key: _Key) -> Wiring:
     site = key.site
     models, kind_of = _kinds(site.chargers)
     paths = [currents_by_circuit(site, charger) for charger in models]
-    found = _kw_rows(site, None, site.limit_kw, models, paths)
+    limits = site.grid_limits
+    found = _kw_rows(limits, Row(None, "kw", 0, _or_inf(site.limit_kw)), models, paths)
     for circuit in site.circuits:
-        found += _kw_rows(site, circuit.id, circuit.limit_kw, models, paths)
+        found += _kw_rows(
+            limits, Row(circuit.id, "kw", 0, _or_inf(circuit.limit_kw)), models, paths
+        )
         found += _amp_rows(site, circuit, models, paths)
+    controllable = Row(None, "kw", 0, np.inf, is_controllable=True)
+    is_dimmable = site.grid.fallback_kw is not None
+    found += _kw_rows(limits, controllable, models, paths, is_needed=is_dimmable)
     rows = tuple(row for row, _ in found)
     leg_draw = np.array([draw for _, draw in found]).reshape(len(rows), len(models) + 1, 3)
     draw = leg_draw.sum(axis=2)
@@ -87,6 +109,7 @@ def _compile(key: _Key) -> Wiring:
     is_usually_balanced = is_imbalance[:, None] & (legs == 3)
     return Wiring(
         rows=rows,
+        cuts=_cuts(rows, limits),
         is_kw=np.array([row.kind == "kw" for row in rows], bool),
         is_imbalance=is_imbalance,
         declared={charger.id: charger for charger in site.chargers},
@@ -134,24 +157,43 @@ def currents_by_circuit(site: Site, charger: Charger) -> dict[str, Currents]:
     return path
 
 
+def limit_on(row: Row, limit: GridLimit) -> float | None:
+    """Return what a grid limit allows on the row, in the row's unit; None if it is elsewhere."""
+    if limit.circuit != row.circuit or (limit.scope == "controllable") != row.is_controllable:
+        return None
+    return {"kw": limit.limit_kw, "amps": limit.limit_a}.get(row.kind)
+
+
+def _cuts(rows: tuple[Row, ...], limits: Sequence[GridLimit]) -> list[Cut]:
+    return [
+        Cut(place, slot_of(limit.start_s), -slot_of(-min(limit.end_s, FOR_EVER_S)), value)
+        for place, row in enumerate(rows)
+        for limit in limits
+        if (value := limit_on(row, limit)) is not None
+    ]
+
+
+def _or_inf(limit_kw: float | None) -> float:
+    return np.inf if limit_kw is None else limit_kw
+
+
 def _kw_rows(
-    site: Site,
-    circuit_id: str | None,
-    limit_kw: float | None,
+    limits: Sequence[GridLimit],
+    row: Row,
     models: list[Charger],
     paths: list[dict[str, Currents]],
+    *,
+    is_needed: bool = False,
 ) -> list[tuple[Row, Floats]]:
-    """What has no limit in kW still gets a row if it is ever curtailed."""
-    if limit_kw is None:
-        if not any(c.circuit == circuit_id and c.limit_kw is not None for c in site.curtailments):
-            return []
-        limit_kw = np.inf
+    """What has no limit in kW of its own still gets a row if a grid limit is on it."""
+    if not (is_needed or row.limit < np.inf or any(limit_on(row, e) is not None for e in limits)):
+        return []
     draw = np.zeros((len(models) + 1, 3))
     for kind, (charger, path) in enumerate(zip(models, paths, strict=True)):
-        if circuit_id is None or circuit_id in path:
+        if row.circuit is None or row.circuit in path:
             draw[kind, : charger.legs] = 1 / charger.legs
     draw[-1, 0] = 1  # an undeclared charger could be on any circuit
-    return [(Row(circuit_id, "kw", 0, limit_kw), draw)]
+    return [(row, draw)]
 
 
 def _amp_rows(

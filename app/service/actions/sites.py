@@ -88,6 +88,7 @@ def _check_version(site: Site, versions: Versions) -> None:
 
 
 def put_in_force(locked: LockedSite, site: Site) -> None:
+    site = site.under(locked.site.grid)
     if site == locked.site:
         return
     _check_meters(locked, site)

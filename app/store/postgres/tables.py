@@ -535,6 +535,19 @@ alarms = Table(
     Index("alarms_by_end", "cleared_s", "site_id"),
 )
 
+# Each limit as it held. Those that stand are also in the site's row, beside its settings.
+grid_limits = Table(
+    "grid_limits",
+    metadata,
+    _key("number", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("record", Text),
+    _required("start_s", Double),
+    Column("end_s", Double),
+    Column("drawn", LargeBinary),
+    Index("grid_limits_by_end", "site_id", "end_s"),
+)
+
 api_keys = Table(
     "api_keys",
     metadata,

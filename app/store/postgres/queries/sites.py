@@ -1,5 +1,6 @@
 """A site's row: its settings, its live checkpoint, and the lock that every write takes."""
 
+import json
 from functools import lru_cache
 from typing import Any
 
@@ -7,6 +8,7 @@ from msgspec import Struct
 from sqlalchemy import Connection, bindparam, delete, func, or_, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.model.grid_limits import Grid
 from app.model.site import Site
 from app.model.slots import SLOT_S
 from app.store.postgres.tables import metadata, shadows, sites
@@ -48,9 +50,24 @@ class Head(Struct, frozen=True):
     error: str | None
 
 
+_WITH_GRID = '{"grid":'
+
+
+def dump_settings(site: Site, exclude: set[str] | None = None) -> str:
+    """Return the settings as they are stored: with the grid operator's limits, if there are any."""
+    settings = site.model_dump_json(exclude=exclude)
+    if site.grid == Grid():
+        return settings
+    return f"{_WITH_GRID}{site.grid.model_dump_json(exclude_defaults=True)},{settings[1:]}"
+
+
 @lru_cache(maxsize=2048)
 def _parse_small(settings: str) -> Site:
-    return Site.model_validate_json(settings)
+    if not settings.startswith(_WITH_GRID):
+        return Site.model_validate_json(settings)
+    fields = json.loads(settings)
+    grid = Grid.model_validate(fields.pop("grid"))
+    return Site.model_validate(fields).under(grid)
 
 
 _parse_large = lru_cache(maxsize=16)(_parse_small.__wrapped__)

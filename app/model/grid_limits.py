@@ -1,0 +1,65 @@
+"""Limits that the grid operator sets for a while, whichever way they arrive."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from app.model.slots import SLOT_S, slot_of
+from app.model.values import Amount, Name, Settings, Time
+
+Scope = Literal["site", "controllable"]
+API, CURTAILMENT, DIMMING = "api", "curtailment", "14a"
+"""The sources of `PUT /grid-limits/{id}`, of `POST /curtailments` and of section 14a's input."""
+MOST_OF_A_SOURCE = 1000
+LOG_DAYS = 731
+"""Two years, one of which may be a leap year."""
+
+
+class GridLimit(Settings):
+    """A limit that holds in every slot that it touches. Of several, the lowest holds."""
+
+    source: Name
+    id: Name
+    """Unique within its source."""
+    scope: Scope = "site"
+    """`site` is the whole import. `controllable` is what cars and batteries take from the grid."""
+    limit_kw: Amount | None = None
+    start: Time | None = None
+    """Null holds from when it was set."""
+    end: Time | None = None
+    """Null holds until it is lifted."""
+    circuit: Name | None = None
+    """Only a curtailment has this, or `limit_a`."""
+    limit_a: Amount | None = None
+    note: Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")] = ""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.end_s <= self.start_s:
+            raise ValueError("end is not after start")
+        if self.limit_kw is None and self.limit_a is None:
+            raise ValueError("needs limit_kw")
+        return self
+
+    @property
+    def start_s(self) -> float:
+        return self.start.timestamp() if self.start else 0
+
+    @property
+    def end_s(self) -> float:
+        return self.end.timestamp() if self.end else math.inf
+
+    def is_over(self, now_s: float) -> bool:
+        return self.end_s <= slot_of(now_s) * SLOT_S
+
+    def holds(self, now_s: float) -> bool:
+        return slot_of(self.start_s) <= slot_of(now_s) and not self.is_over(now_s)
+
+
+class Grid(Settings):
+    """What the grid operator asks of a site. No change of the site's settings touches it."""
+
+    limits: tuple[GridLimit, ...] = ()
+    fallback_kw: Amount | None = None
+    """The chargers' fallbacks always fit this, since one that is offline hears of no dimming."""

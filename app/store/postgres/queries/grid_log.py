@@ -1,0 +1,36 @@
+"""The log of grid limits, with what was drawn under each. Writers hold the site's lock."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Connection, delete, insert, or_, select, update
+
+from app.model.grid_limits import GridLimit
+from app.store.postgres.tables import grid_limits as log
+
+
+def follow(conn: Connection, site_id: str, limits: Sequence[GridLimit], now_s: float) -> None:
+    """Make these the limits that stand. One that has changed ends now, and gets a new row."""
+    new = {limit.model_dump_json(): limit for limit in limits if limit.end_s > now_s}
+    standing = select(log.c.number, log.c.record, log.c.start_s).where(_not_over(site_id, now_s))
+    gone = [row for row in conn.execute(standing) if new.pop(row.record, None) is None]
+    if never_held := [row.number for row in gone if row.start_s > now_s]:
+        conn.execute(delete(log).where(log.c.number.in_(never_held)))
+    if gone:
+        lifted = update(log).where(log.c.number.in_([row.number for row in gone]))
+        conn.execute(lifted.values(end_s=now_s))
+    rows = [
+        {
+            "site_id": site_id,
+            "record": record,
+            "start_s": max(limit.start_s, now_s),
+            "end_s": limit.end and limit.end_s,
+        }
+        for record, limit in new.items()
+    ]
+    if rows:
+        conn.execute(insert(log), rows)
+
+
+def _not_over(site_id: str, at_s: float) -> Any:
+    return (log.c.site_id == site_id) & or_(log.c.end_s.is_(None), log.c.end_s > at_s)
