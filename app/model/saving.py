@@ -9,6 +9,8 @@ from typing import NamedTuple
 from msgspec import Struct
 
 UNCONTROLLED = "greedy"
+CAUGHT_UP_SHARE = 0.9
+"""Of greedy's energy. Below it, the cars that are still to charge may yet set the peak."""
 
 
 class Costs(NamedTuple):
@@ -48,7 +50,9 @@ def saving_of(own: Costs, uncontrolled: Costs) -> Saving:
     cars = 0 if share is None else share * uncontrolled.cars_cost - own.cars_cost
     energy = _tidy(cars + uncontrolled.storage_cost - own.storage_cost)
     peak = uncontrolled.demand_cost - own.demand_cost
-    peak = _tidy(peak * min(max(share, 0), 1) if share is not None and peak > 0 else peak)
+    if share is not None and peak > 0:
+        peak *= min(share, 1) * (share >= CAUGHT_UP_SHARE)
+    peak = _tidy(peak)
     saving = _tidy(energy + peak)
     cost = own.cost + saving
     bill = cost + own.building_cost

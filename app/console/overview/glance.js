@@ -104,7 +104,7 @@ export function showSaving(policies, periodName, isMetered) {
   }
   const { paid, less } = savingOf(live.cost, live.saving);
   // Cars that are still to charge may yet set the peak.
-  if (live.peak_saving && live.energy_kwh < 0.9 * greedy.energy_kwh) {
+  if (less <= 0 && live.demand_cost && live.energy_kwh < 0.9 * greedy.energy_kwh) {
     return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}${period}, against ${cost(greedy.demand_cost)} uncontrolled. Cars are still to get much of their energy.`);
   }
   const priced = live.energy_kwh - live.unpriced_kwh;

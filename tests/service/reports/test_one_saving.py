@@ -66,23 +66,24 @@ def test_every_page_and_command_gives_one_saving(api, tmp_path, monkeypatch, cap
     assert statement["other_saving"] == 0
 
 
-def test_a_first_day_has_a_plain_price_and_no_saving_from_a_charger_that_is_out_of_touch(wall):
-    wall.configure(shadows=["greedy"], demand_charge_per_kw=100, limit_kw=50)
-    wall.prices((0, 600, 100))
-    wall.arrive("a", 600, energy_kwh=60)
-    seen = []
-    for wall.minutes in range(0, 80, 5):
+def test_a_first_day_has_a_plain_price_and_no_saving_from_chargers_that_are_out_of_touch(wall):
+    wall.configure(shadows=["greedy"], demand_charge_per_kw=100, limit_kw=12)
+    wall.prices((0, 900, 100))
+    wall.arrive("a", 600, energy_kwh=30)
+    wall.arrive("b", 800, energy_kwh=10)
+    for wall.minutes in range(0, 30, 5):
         ticker.tick_due(wall.service)
         if wall.minutes < 10:
-            wall.poll("a")
-        seen.append(wall.compare())
-    assert wall.session("a")["state"] == "offline"
-    assert seen[-1]["greedy"]["energy_per_mwh"] == approx(100)
-    before, after = (
-        runs["greedy"]["energy_kwh"] - runs["live"]["energy_kwh"] for runs in (seen[6], seen[-1])
-    )
-    assert after == approx(before)
-    assert seen[-1]["live"]["energy_saving"] == approx(0, abs=1e-6)
+            wall.poll("a"), wall.poll("b")
+            assert wall.powers("/baselines/greedy/setpoints") == {"a": 12, "b": 0}
+        assert not wall.compare()["live"]["saving"]
+    assert wall.compare()["live"]["energy_per_mwh"] == approx(100)
+    # Greedy's first car too gets no more than its fallback of 6 kW, until its charger is back.
+    wall.poll("a"), wall.poll("b")
+    for wall.minutes in (30, 35):
+        ticker.tick_due(wall.service)
+    slots = [wall.compare(start=wall.at(m), end=wall.at(m + 5))["greedy"] for m in (5, 20, 30)]
+    assert [run["energy_kwh"] for run in slots] == approx([1, 0.5, 1])
 
 
 def test_a_car_that_pauses_takes_nothing_back_from_greedy(api):
