@@ -234,9 +234,11 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
         building = float((other.expected[0] if other else 0) + charge[place])
         limit = limits.limit.item(place, 0)
         load = Load(row.circuit, phase, limit, of_cars.item(place), building, discharge.item(place))
-        fullest = found.setdefault((row.circuit, phase), load)
+        if row.is_controllable:
+            load = structs.replace(load, discharge=0, scope="controllable")
+        fullest = found.setdefault((row.circuit, phase, load.scope), load)
         if load.cars + load.building > fullest.cars + fullest.building:
-            found[row.circuit, phase] = load
+            found[row.circuit, phase, load.scope] = load
     return [load for load in found.values() if load.limit < NO_LIMIT]
 
 

@@ -96,12 +96,16 @@ def _values(meter: Meter, password: str | None) -> tuple[Values, Scales]:
         return modbus.by_sunspec(device, is_solar=meter.solar), Scales()
 
 
-def _over_http(url: str, paths: Paths, password: str | None) -> Values:
+def json_at(url: str, password: str | None) -> Any:
     auth = httpx.DigestAuth("admin", password) if password else None
     try:
-        reply = Web(url, MAX_BYTES, MAX_S, auth=auth).ask(url).json()
+        return Web(url, MAX_BYTES, MAX_S, auth=auth).ask(url).json()
     except InputError:
-        raise FetchError("the meter's reply is not JSON") from None
+        raise FetchError("the device's reply is not JSON") from None
+
+
+def _over_http(url: str, paths: Paths, password: str | None) -> Values:
+    reply = json_at(url, password)
     amps, power = (
         [number_at(reply, p) for p in of or ()] for of in (paths.phase_amps, paths.phase_power)
     )

@@ -60,6 +60,14 @@ class Device:
             raise _RefusedError(f"the device refuses to {what}{_cause(answer)}")
         return list(answer.registers)
 
+    def bit(self, address: int, table: str) -> bool:
+        read = self._client.read_coils if table == "coil" else self._client.read_discrete_inputs
+        answer = read(address, count=1, device_id=self._id)
+        if answer.isError() or not answer.bits:
+            what = "coil" if table == "coil" else "discrete input"
+            raise _RefusedError(f"the device refuses to give {what} {address}{_cause(answer)}")
+        return answer.bits[0]
+
     def number(
         self, address: int, kind: str, table: str = "holding", *, low_word_first: bool = False
     ) -> float:

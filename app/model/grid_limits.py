@@ -1,6 +1,7 @@
 """Limits that the grid operator sets for a while, whichever way they arrive."""
 
 import math
+from collections.abc import Iterable
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
@@ -63,3 +64,10 @@ class Grid(Settings):
     limits: tuple[GridLimit, ...] = ()
     fallback_kw: Amount | None = None
     """The chargers' fallbacks always fit this, since one that is offline hears of no dimming."""
+
+    def of(self, source: str) -> list[GridLimit]:
+        return [limit for limit in self.limits if limit.source == source]
+
+    def replacing(self, source: str, limits: Iterable[GridLimit]) -> Self:
+        others = (limit for limit in self.limits if limit.source != source)
+        return self.model_copy(update={"limits": (*others, *limits)})

@@ -8,6 +8,7 @@ from msgspec import Struct
 from app.model.arrays import Floats
 from app.model.car_states import CarState, Evidence, LendingStop
 from app.model.events import LendingRange, Target
+from app.model.grid_limits import Scope
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
@@ -224,9 +225,13 @@ class Load(Struct, frozen=True):
     """With any battery that charges."""
     discharge: float = 0
     """What batteries take off the limit."""
+    scope: Scope = "site"
+    """Under `controllable`, `building` is the batteries' charging less the solar surplus."""
 
     @property
     def name(self) -> str:
+        if self.scope == "controllable":
+            return "the controllable devices"
         return " ".join(filter(None, (self.circuit or "the site", self.phase)))
 
     @property
@@ -235,7 +240,9 @@ class Load(Struct, frozen=True):
 
     @property
     def burden(self) -> float:
-        """Exported solar never lifts a limit, so it hides no overload either."""
+        """Exported solar lifts no limit but that on controllable devices."""
+        if self.scope == "controllable":
+            return max(self.cars + self.building, 0)
         return max(self.cars + max(self.building, 0) - self.discharge, 0)
 
     @property

@@ -52,6 +52,7 @@ class Instruments:
             "jobs",
             "feeds",
             "meters",
+            "dimming",
             "batteries",
             "regulator",
             "alarms",

@@ -15,12 +15,13 @@ from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode, encode
 from app.model.events import Bay, Event, Inputs, Poll
+from app.model.grid_limits import Grid
 from app.model.polls import PollBook, PollRecord
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.results import Session, Setpoint
 from app.model.site import Site
 from app.model.slots import SLOT_S, slot_of
-from app.service import poll_records, regulator
+from app.service import grid, poll_records, regulator
 from app.service.clock import redated_s
 from app.service.context import Service
 from app.service.errors import no_site
@@ -110,10 +111,14 @@ class LockedSite:
                 ids[policy] = shadows.add(self.conn, copy, since_s)
         if site.only_listed_drivers != self.site.only_listed_drivers:
             stations.cards_changed(self.conn, row.id)
-        if site.grid_limits or self.site.grid_limits:
-            grid_log.follow(self.conn, row.id, site.grid_limits, self.now_s)
         self.site = site
         self._changes = {"settings": settings, "shadow_ids": ids}
+
+    def set_grid(self, limits: Grid) -> None:
+        """Put the grid operator's limits in force with the decision that follows."""
+        if limits != self.site.grid:
+            self.site = self.site.under(limits)
+            self._changes["settings"] = sites.dump_settings(self.site)
 
     @property
     def bays(self) -> dict[str, Bay]:
@@ -140,6 +145,7 @@ class LockedSite:
 
     def decide(self, cause: Cause, *events: Event) -> None:
         """Decide, and write all that follows from it. The caller commits and publishes."""
+        self.set_grid(grid.as_of(self.conn, self.row.id, self.site.grid, self.now_s))
         before = self.latest
         book, fetched = poll_records.for_decision(
             self._service, self.row.id, self._polls, before, events, self.now_s
@@ -157,6 +163,7 @@ class LockedSite:
             fetched, before, self.checkpoint, has_limits=bool(summary.loads)
         )
         decision = self._record(cause, before, outcome, setpoints)
+        self._log_grid_limits(outcome)
         self._tell_shadows(decision, inputs, outcome)
         book = replace(book, awaited=awaited)
         self._save(decision, summary, book)
@@ -191,6 +198,14 @@ class LockedSite:
         if outcome.closed:
             self.learn_from(outcome.closed)
         return decision
+
+    def _log_grid_limits(self, outcome: Outcome) -> None:
+        if not any(site.curtailments or site.grid.limits for site in (self.site, self.row.site)):
+            return
+        grid.count_draw(self.conn, self.row.id, self._last, outcome.usage, self.now_s)
+        # At ticks too, for the curtailments that were stored before there was a log.
+        if "settings" in self._changes or self.slot != self.row.slot:
+            grid_log.follow(self.conn, self.row.id, self.site.grid_limits, self.now_s)
 
     def learn_from(self, closed: list[Session]) -> None:
         driver_of = sessions.drivers_of(self.conn, self.row.id, [s.session_id for s in closed])

@@ -24,11 +24,9 @@ def replace_in(locked: LockedSite, source: str, limits: Iterable[GridLimit]) -> 
     new = sorted((each for each in limits if not each.is_over(locked.now_s)), key=lambda e: e.id)
     _check(source, new)
     grid = locked.site.grid
-    standing = [each for each in grid.limits if not each.is_over(locked.now_s)]
-    if new == [each for each in standing if each.source == source]:
+    if new == [each for each in grid.of(source) if not each.is_over(locked.now_s)]:
         return False
-    others = [each for each in standing if each.source != source]
-    locked.configure(locked.site.under(grid.model_copy(update={"limits": (*others, *new)})))
+    locked.set_grid(grid.replacing(source, new))
     locked.decide("settings")
     log.info("grid limits changed", site=locked.row.id, source=source, limits=len(new))
     return True

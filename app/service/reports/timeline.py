@@ -4,6 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control import readout
+from app.control.limits.batteries import is_connection
 from app.control.limits.building import building_kw
 from app.control.limits.limits import NO_LIMIT, build_limits
 from app.control.state.checkpoint import Checkpoint
@@ -77,7 +78,7 @@ def timeline(service: Service, site_id: str) -> Timeline:
 
 def _limit_kw(site: Site, checkpoint: Checkpoint, first_slot: int) -> Floats:
     limits = build_limits(site, checkpoint.cars, {}, first_slot * SLOT_S, PAST_SLOTS + FUTURE_SLOTS)
-    own = limits.limit[[row.circuit is None for row in limits.rows]].min(axis=0, initial=NO_LIMIT)
+    own = limits.limit[is_connection(limits.rows)].min(axis=0, initial=NO_LIMIT)
     return np.where(own < NO_LIMIT, own, np.nan)
 
 

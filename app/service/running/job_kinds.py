@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from app.service.running import alarms, batteries, meters, price_feeds, solar_feeds
+from app.service.running import alarms, batteries, dimming, meters, price_feeds, solar_feeds
 from app.service.running.jobs import Kind
 
 
@@ -12,6 +12,7 @@ def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
         **price_feeds.kinds(publishers),
         **solar_feeds.kinds(publishers),
         **meters.KINDS,
+        **dimming.KINDS,
         **batteries.KINDS,
         **alarms.KINDS,
     }

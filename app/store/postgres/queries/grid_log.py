@@ -1,17 +1,32 @@
 """The log of grid limits, with what was drawn under each. Writers hold the site's lock."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, delete, insert, or_, select, update
 
+from app.model.codec import decode, encode
+from app.model.drawn import Drawn
 from app.model.grid_limits import GridLimit
 from app.store.postgres.tables import grid_limits as log
 
 
+class Entry(NamedTuple):
+    number: int
+    limit: GridLimit
+    start_s: float
+    end_s: float | None
+    """When it was lifted or changed; else its own end, if it has one."""
+    drawn: Drawn
+
+
 def follow(conn: Connection, site_id: str, limits: Sequence[GridLimit], now_s: float) -> None:
     """Make these the limits that stand. One that has changed ends now, and gets a new row."""
-    new = {limit.model_dump_json(): limit for limit in limits if limit.end_s > now_s}
+    new = {
+        limit.model_dump_json(exclude_defaults=True): limit
+        for limit in limits
+        if limit.end_s > now_s
+    }
     standing = select(log.c.number, log.c.record, log.c.start_s).where(_not_over(site_id, now_s))
     gone = [row for row in conn.execute(standing) if new.pop(row.record, None) is None]
     if never_held := [row.number for row in gone if row.start_s > now_s]:
@@ -30,6 +45,29 @@ def follow(conn: Connection, site_id: str, limits: Sequence[GridLimit], now_s: f
     ]
     if rows:
         conn.execute(insert(log), rows)
+
+
+def held(conn: Connection, site_id: str, from_s: float, until_s: float) -> list[Entry]:
+    """Return the limits that held at any time in that span, oldest first."""
+    query = select(log).where(_not_over(site_id, from_s), log.c.start_s <= until_s)
+    return [
+        Entry(
+            row.number,
+            GridLimit.model_validate_json(row.record),
+            row.start_s,
+            row.end_s,
+            decode(row.drawn, Drawn) if row.drawn else Drawn(),
+        )
+        for row in conn.execute(query.order_by(log.c.start_s, log.c.number))
+    ]
+
+
+def set_drawn(conn: Connection, number: int, drawn: Drawn) -> None:
+    conn.execute(update(log).filter_by(number=number).values(drawn=encode(drawn)))
+
+
+def prune(conn: Connection, site_id: str, before_s: float) -> None:
+    conn.execute(delete(log).where(log.c.site_id == site_id, log.c.end_s < before_s))
 
 
 def _not_over(site_id: str, at_s: float) -> Any:

@@ -1,0 +1,19 @@
+"""One reading of section 14a's input."""
+
+from app.feeds import meters, modbus
+from app.feeds.web import value_at
+from app.model.dimming import Dimming
+
+
+def read(dimming: Dimming, password: str | None) -> object:
+    """Return the value as the device gives it. Raises `FetchError`."""
+    if dimming.url and dimming.path:
+        return value_at(meters.json_at(dimming.url, password), dimming.path)
+    place = dimming.modbus
+    assert place
+    with modbus.connected(dimming) as device:
+        if place.table in ("coil", "discrete"):
+            return device.bit(place.address, place.table)
+        return device.number(
+            place.address, place.number, place.table, low_word_first=place.low_word_first
+        )

@@ -1,0 +1,58 @@
+"""The grid limits' part in every decision: the safe limit, and the log."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection
+
+from app.model.drawn import Piece
+from app.model.grid_limits import Grid, GridLimit
+from app.model.results import Load, Usage
+from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
+from app.service.summary import Summary
+from app.store.postgres.queries import dimming, grid_log
+
+LONGEST_GAP_SLOTS = 7 * DAY_SLOTS
+
+
+def as_of(conn: Connection, site_id: str, grid: Grid, now_s: float) -> Grid:
+    """Return the limits less those that are over, and with the safe one if the input is silent."""
+    limits = [limit for limit in grid.limits if not limit.is_over(now_s)]
+    row = None if grid.fallback_kw is None else dimming.of_site(conn, site_id)
+    if row and row.is_silent(now_s) and row.dimming.safe_limit not in limits:
+        limits.append(row.dimming.safe_limit)
+    return grid.model_copy(update={"limits": tuple(limits)})
+
+
+def count_draw(
+    conn: Connection, site_id: str, last: Summary, usage: Sequence[Usage], now_s: float
+) -> None:
+    """Add what was drawn since the last decision to each limit that held in that time."""
+    since_s = max(last.at_s, now_s - LONGEST_GAP_SLOTS * SLOT_S)
+    by_slot = {each.slot: each for each in usage}
+    for entry in grid_log.held(conn, site_id, since_s, now_s):
+        # A meter's correction of an earlier slot adds energy, and no time.
+        pieces = {each.slot: _piece(entry.limit, each, 0, 1) for each in usage}
+        for slot in range(slot_of(since_s), -slot_of(-now_s)):
+            start_s, end_s = max(since_s, slot * SLOT_S), min(now_s, (slot + 1) * SLOT_S)
+            held_s = max(min(end_s, entry.end_s or end_s) - max(start_s, entry.start_s), 0)
+            used, share = by_slot.get(slot, Usage(slot, 0, 0)), held_s / (end_s - start_s or 1)
+            pieces[slot] = _piece(entry.limit, used, held_s / 3600, share)
+        if entry.limit.circuit:
+            load = _on_circuit(entry.limit, last.loads)
+            pieces = {slot: Piece(p.hours, p.hours * load) for slot, p in pieces.items()}
+        grid_log.set_drawn(conn, entry.number, entry.drawn.plus(pieces))
+
+
+def _piece(limit: GridLimit, used: Usage, hours: float, share: float) -> Piece:
+    if limit.scope == "controllable":
+        devices_kwh = used.cars_kwh + max(used.battery_kwh, 0)
+        return Piece(hours, share * devices_kwh, share * used.building_kwh)
+    import_kwh = used.cars_kwh + used.building_kwh + used.battery_kwh - used.lent_kwh
+    return Piece(hours, share * import_kwh)
+
+
+def _on_circuit(limit: GridLimit, loads: Sequence[Load]) -> float:
+    """No energy is booked by circuit, so its load is taken to have stayed as it was decided."""
+    unit = "A" if limit.limit_kw is None else "kW"
+    own = (e for e in loads if (e.circuit, e.unit) == (limit.circuit, unit))
+    return max((load.burden for load in own if load.phase != "imbalance"), default=0)
