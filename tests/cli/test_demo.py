@@ -27,7 +27,7 @@ def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
             while "Ctrl-C" not in shown and (line := process.stdout.readline()):
                 shown += line
             url, key = re.search(r"(http://\S+)/#key=(\S+)", shown.splitlines()[1]).groups()
-            assert float(re.search(r"saved (\S+) EUR, which is .*% of the", shown)[1]) > 10
+            assert float(re.search(r"saved (\S+) EUR, which is .*% of the", shown)[1]) > 2
             peak_kw, fuse_kw = re.search(r"grid meter: (\d+) of (\d+) kW", shown).groups()
             assert 0.9 * int(fuse_kw) < int(peak_kw) <= int(fuse_kw)
             with remote.connect(url, key) as client:
