@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from app.backtest.memory import Memory
-from app.control.regulator import feedback
+from app.control.regulator import batteries, feedback
 from app.control.regulator.observe import observe
 from app.control.regulator.plan import plan_of
 from app.control.regulator.regulate import regulate
@@ -15,12 +15,20 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Regulation
 from app.control.step import step
 from app.model.arrays import Floats
-from app.model.events import BuildingReading, CarReading, Departure, Event, Inputs, MeterAdded
+from app.model.events import (
+    BatteryReading,
+    BuildingReading,
+    CarReading,
+    Departure,
+    Event,
+    Inputs,
+    MeterAdded,
+)
 from app.model.meters import timeout_s
 from app.model.prices import HORIZON_SLOTS, PriceOutlook
 from app.model.requests import ArrivalRequest
 from app.model.site import Site
-from app.model.slots import SLOT_S
+from app.model.slots import SLOT_S, slot_of
 from app.simulation.car import KW_PER_A, Car
 from app.simulation.site import MAIN, Scenario
 
@@ -32,9 +40,13 @@ PRICE_PER_MWH = 100.0
 
 
 class ClosedLoop:
-    """Does what the service does on the wall clock, at a flat price."""
+    """Does what the service does on the wall clock."""
 
-    def __init__(self, scenario: Scenario, site: Site | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, site: Site | None = None, prices: Floats | None = None
+    ) -> None:
+        """`prices` are by slot from the start. The last one lasts."""
+        self._prices = np.array([PRICE_PER_MWH]) if prices is None else prices
         self.site, self.checkpoint = site or scenario.settings(), Checkpoint()
         self.decisions = 0
         self.faults: list[tuple[float, str]] = []
@@ -63,11 +75,20 @@ class ClosedLoop:
         amps = self._state.log.offered_kw[-1] / (3 * KW_PER_A)
         return dict(zip(self._plan.charger_id, amps.round(2).tolist(), strict=True))
 
+    def steer(self, second: int, report: tuple[float, float] | None) -> float:
+        name, now_s, own = self.site.batteries[0].id, START_S + second, self._state.batteries
+        if report:
+            reading = BatteryReading(name, now_s, *report)
+            own = batteries.observe(self.site, own, reading, self._plan.timing)
+            self._state = structs.replace(self._state, batteries=own)
+            self._regulate(now_s, None)
+        return self._state.batteries[name].setpoint_kw if name in own else 0
+
     def _regulate(self, now_s: float, reading: BuildingReading | None) -> None:
         site, plan = self.site, self._plan
         state = observe(site, plan, self._state, reading) if reading else self._state
         self._state = regulate(site, plan, state, np.full(len(plan.session_id), np.nan), now_s)
-        if feedback.has_news(site, plan.meters, self._state, plan.timing, now_s):
+        if feedback.has_news(site, plan, self._state, now_s):
             self._decide(now_s, [])
 
     def _comings_and_goings(self, cars: list[Car], now_s: float) -> list[Event]:
@@ -79,7 +100,8 @@ class ClosedLoop:
         return events
 
     def _decide(self, now_s: float, events: list[Event]) -> None:
-        prices = PriceOutlook(np.full(HORIZON_SLOTS, PRICE_PER_MWH))
+        slots = slot_of(now_s - START_S) + np.arange(HORIZON_SLOTS)
+        prices = PriceOutlook(self._prices.take(slots, mode="clip"))
         inputs = Inputs(now_s, prices, tuple(events), grace_s=GRACE_S)
         before = structs.replace(self.checkpoint, regulation=self._state)
         self.checkpoint = step(self.site, self.site.policy, before, inputs).checkpoint

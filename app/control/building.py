@@ -26,7 +26,8 @@ def apply_directly(
     for reading in _readings(inputs):
         if reading.solar_id is None:
             applied.append(building_readings.read(site, checkpoint, reading, ledger))
-        else:
+        has_sun = reading.solar_kw or (checkpoint.solar and not reading.is_from_grid_meter)
+        if has_sun or reading.solar_id is not None:
             outputs = solar.with_reading(site, outputs, reading)
     return [*filter(None, applied), *solar_readings.take(site, checkpoint, outputs)]
 

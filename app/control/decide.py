@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from msgspec import structs
 
+from app.control.limits import solar
 from app.control.limits.building import building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.limits.wiring import wiring_of
@@ -149,6 +150,7 @@ def _situation(
         prices=inputs.prices,
         bookings=inputs.bookings,
         building_kw=building_kw(site, checkpoint, limits.room.shape[1]),
+        solar_kw=solar.expected_kw(site, checkpoint, limits.room.shape[1]),
         peak=checkpoint.peak,
         past_days=checkpoint.past_days,
         arrivals=checkpoint.arrivals,

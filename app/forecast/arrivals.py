@@ -15,6 +15,8 @@ OWN_DAYS = 5
 """What `days` adds up to after about a week."""
 RUSH_SHARE, RUSH_FADE = 0.5, 0.8
 """How much of an unexplained rush goes on into the next hour, and into each after that."""
+RUSH_SHARE_WITH_BATTERY = 0.2
+"""A battery can cover a surprise, so less of a peak is bought for one ahead of time."""
 FILLING_HOURS, CARS_PER_BAY = 3, 2
 ENERGY, POWER, POWER_HOURS, CARS = range(4)
 SEEDED_DAYS = 14
@@ -110,7 +112,8 @@ def expected_arrivals(
     # Vans that always come on the hour are not still to come in the rest of it.
     usual_cars, came = usual[hour, :, CARS].sum(), habits.today[hour, :, CARS].sum()
     ahead[0] *= min(max((usual_cars - came) / max(usual_cars * left, 1e-9), 0), 1)
-    ahead = np.maximum(ahead, _momentum(habits, usual, hour, left)[:hours])
+    share = RUSH_SHARE_WITH_BATTERY if site.batteries else RUSH_SHARE
+    ahead = np.maximum(ahead, share * _momentum(habits, usual, hour, left)[:hours])
     if empty_bays and not habits.days.any():
         ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
     ahead[0] *= left
@@ -151,5 +154,5 @@ def _momentum(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> F
     rate = habits.today[recent].sum(axis=0) / (2 - left)
     cars, usual_cars = habits.today[:, :, CARS].sum(), usual[: hour + 1, :, CARS].sum()
     surprise = max(1 - (1.5 * usual_cars + 4) / max(cars, 1), 0)
-    going_on: Floats = surprise * RUSH_SHARE * rate * RUSH_FADE ** np.arange(24)[:, None, None]
+    going_on: Floats = surprise * rate * RUSH_FADE ** np.arange(24)[:, None, None]
     return going_on

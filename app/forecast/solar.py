@@ -1,28 +1,38 @@
 """The site's solar output: what its meters show, and a forecast corrected by their past."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from msgspec import Struct, field, structs
 
-from app.forecast.building import BINS, MEMORY_S, day_bins
+from app.forecast.building import BIN_SLOTS, BINS, MEMORY_S, day_bins
 from app.model.arrays import Floats, Ints
 from app.model.events import BuildingReading
 from app.model.site import Site
-from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
+from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 MOST_METERS = 20
 MISSED_S, FORGOTTEN_S = 86_400, 7 * 86_400
 """For that long a silent meter makes the total unknown, and for this long it is remembered."""
 HELD_S = SLOT_S + 60
 """A decision's reading stands for the time until the next decision, up to this."""
-FACTOR_FADES_S, LATELY_FADES_S, LATELY_FADES_SLOTS = 14 * 86_400, 1800, 24
+FACTOR_FADES_S, LATELY_FADES_S = 14 * 86_400, 1800
+FORECAST_ERROR_SLOTS, WEATHER_SLOTS = 24, 100
+"""The last hour's error fades over so many slots: that of a forecast, and that of the usual day."""
 SITE_PRIOR_H, HOUR_PRIOR_H = 6, 1
 """Hours at peak output that count as having met the forecast, so that one day sets no factor."""
 LEAST_FACTOR, MOST_FACTOR = 0.1, 2
+MOST_LATELY = 1.5
+"""The last hour raises the forecast by at most this factor: too much sun is the costlier error."""
+USUAL_S = 7 * 1800
+"""A half hour's usual output rests on about its last seven days."""
 NOISE_SHARE = 0.03
 """Of the peak. Dawn's output is too small to say anything about the morning."""
 CLOUD_SLOTS = 12
+_AROUND = sum(
+    weight * np.roll(np.eye(BINS), shift, 0) for shift, weight in ((-1, 1), (0, 2), (1, 1))
+)
 
 
 class Output(Struct, frozen=True):
@@ -75,9 +85,11 @@ class UsualDay(Struct, frozen=True):
     mean_kw: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
     seen_s: Floats = field(default_factory=lambda: np.zeros(2 * BINS))
 
-    def after(self, place: int, power_kw: float, held_s: float) -> "UsualDay":
+    def after(
+        self, place: int, power_kw: float, held_s: float, memory_s: float = MEMORY_S
+    ) -> "UsualDay":
         mean_kw, seen_s = self.mean_kw.copy(), self.seen_s.copy()
-        seen_s[place] = min(seen_s[place] + held_s, MEMORY_S)
+        seen_s[place] = min(seen_s[place] + held_s, memory_s)
         mean_kw[place] += (power_kw - mean_kw[place]) * held_s / seen_s[place]
         return UsualDay(mean_kw, seen_s)
 
@@ -107,6 +119,7 @@ class Solar(Struct, frozen=True):
     lately_kw: tuple[float, float] = (0, 0)
     """About the last hour's mean: as measured, and as expected from the weeks before."""
     usual: UsualDay = field(default_factory=UsualDay)
+    """By UTC's half hours, whatever the day of the week."""
     usual_gross: dict[str, UsualDay] = {}
 
 
@@ -120,11 +133,13 @@ def learn(site: Site, solar: Solar, now_s: float) -> Solar:
     by_hour_kwh, usual = solar.by_hour_kwh * kept, solar.usual
     lately_kw = np.array(solar.lately_kw) * np.exp(-passed_s / LATELY_FADES_S)
     if sample.measured_kw is not None:
-        usual = usual.after(place % BINS, sample.measured_kw, held_s)
+        usual = usual.after(slot // BIN_SLOTS % BINS, sample.measured_kw, held_s, USUAL_S)
+        forecast_kw = np.array([sample.forecast_kw], float)
+        if not np.isnan(expected_kw := _by_the_weeks_kw(solar, forecast_kw, slot).item()):
+            lately_kw += np.array([sample.measured_kw, expected_kw]) * held_s / LATELY_FADES_S
         if sample.forecast_kw is not None:
             pair_kw = np.array([sample.measured_kw, sample.forecast_kw])
             by_hour_kwh[:, slot // HOUR_SLOTS % 24] += pair_kw * held_s / 3600
-            lately_kw += pair_kw * [1, _factors(solar, slot, 1)[0]] * held_s / LATELY_FADES_S
     usual_gross = {
         name: solar.usual_gross.get(name, UsualDay()).after(place, load_kw, held_s)
         for name, load_kw in sample.gross_kw.items()
@@ -161,14 +176,39 @@ def _factors(solar: Solar, slot: int, count: int) -> Floats:
     return factors
 
 
+def _usual_kw(solar: Solar, slot: int, count: int) -> Floats:
+    """Return the usual day from `slot` on; NaN for a time of day not yet seen."""
+    usual = solar.usual
+    day_kw = _smoothed_kw(usual.mean_kw[:BINS].tobytes(), (usual.seen_s[:BINS] > 0).tobytes())
+    return day_kw.take(np.arange(slot % DAY_SLOTS, slot % DAY_SLOTS + count), mode="wrap")
+
+
+@lru_cache(maxsize=64)
+def _smoothed_kw(means: bytes, seen: bytes) -> Floats:
+    """Return a value for each slot of UTC's day, from the half hours' means."""
+    is_seen = np.frombuffer(seen, bool)
+    total_kw, weight = _AROUND @ np.frombuffer(means), _AROUND @ is_seen
+    middles = (np.arange(BINS) + 0.5) * BIN_SLOTS - 0.5
+    by_slot_kw = np.interp(np.arange(DAY_SLOTS), middles, total_kw / np.maximum(weight, 1))
+    return np.where(is_seen.repeat(BIN_SLOTS), by_slot_kw, np.nan)
+
+
+def _by_the_weeks_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
+    """Return the forecast scaled by its usual error, and the usual day where there is none."""
+    usual_kw, is_missing = _usual_kw(solar, slot, len(forecast_kw)), np.isnan(forecast_kw)
+    if is_missing.all():
+        return usual_kw
+    return np.where(is_missing, usual_kw, forecast_kw * _factors(solar, slot, len(forecast_kw)))
+
+
 def corrected_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
-    """Return the forecast from `slot`, scaled by its usual error and by its last hour's."""
+    """Return the output to expect from `slot` on, scaled by the last hour's weather."""
     lately_kw, expected_kw = np.array(solar.lately_kw) + NOISE_SHARE * solar.peak_kw + 1e-9
-    fading = np.exp(-np.arange(len(forecast_kw)) / LATELY_FADES_SLOTS)
-    lately = 1 + (min(lately_kw / expected_kw, MOST_FACTOR) - 1) * fading
-    scaled_kw = forecast_kw * _factors(solar, slot, len(forecast_kw)) * lately
-    capped_kw: Floats = np.minimum(scaled_kw, solar.peak_kw)
-    return capped_kw
+    fades_slots = np.where(np.isnan(forecast_kw), WEATHER_SLOTS, FORECAST_ERROR_SLOTS)
+    fading = np.exp(-np.arange(len(forecast_kw)) / fades_slots)
+    most_kw = solar.peak_kw * np.where(np.isnan(forecast_kw), MOST_LATELY, 1)
+    lately = 1 + (min(lately_kw / expected_kw, MOST_LATELY) - 1) * fading
+    return np.minimum(_by_the_weeks_kw(solar, forecast_kw, slot) * lately, most_kw)
 
 
 def expected_kw(site: Site, solar: Solar, forecast_kw: Floats, now_s: float) -> Floats:
@@ -177,8 +217,7 @@ def expected_kw(site: Site, solar: Solar, forecast_kw: Floats, now_s: float) -> 
     A meter that is silent shows no output. With no meter, the forecast stands in for it.
     """
     slot, count = slot_of(now_s), len(forecast_kw)
-    usual_kw = np.nan_to_num(solar.usual.at(day_bins(site, slot, count) % BINS))
-    ahead_kw = np.where(np.isnan(forecast_kw), usual_kw, corrected_kw(solar, forecast_kw, slot))
+    ahead_kw = np.nan_to_num(corrected_kw(solar, forecast_kw, slot))
     if solar.outputs:
         deviation_kw = (measured_kw(solar.outputs, now_s) or 0) - ahead_kw[0]
         ahead_kw += deviation_kw * np.exp(-np.arange(count) / CLOUD_SLOTS)

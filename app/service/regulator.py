@@ -81,7 +81,7 @@ def step(service: Service, found: Current, readings: Sequence[Reading]) -> bool 
         slot_start = iso(slot_of(live.plan.at_s) * SLOT_S)
         changes = Publication(found.site_id, found.stored.serial, slot_start, 0, fields)
         if service.live.regulate(changes, _to_store(live, found.stored, state, now_s)):
-            return _has_news(live, state, now_s)
+            return feedback.has_news(live.site, live.plan, state, now_s)
         if (again := current(service, found.site_id)) is None:
             return None
         found = again
@@ -98,15 +98,6 @@ def _setpoints(state: Regulation) -> object:
     """Return all of the state that chargers and batteries are told of."""
     of_batteries = {name: each.setpoint_kw for name, each in state.batteries.items()}
     return state.log.offered_kw[-1].tolist(), state.waiting, of_batteries
-
-
-def _has_news(live: LivePlan, state: Regulation, now_s: float) -> bool:
-    site, plan = live.site, live.plan
-    then, now = (
-        [(each.place, each.takes_setpoints) for each in batteries.known(site, own.batteries, at_s)]
-        for own, at_s in ((live.regulation, plan.at_s), (state, now_s))
-    )
-    return then != now or feedback.has_news(site, plan.meters, state, plan.timing, now_s)
 
 
 def publish(service: Service, publication: Publication) -> int:

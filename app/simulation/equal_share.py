@@ -6,10 +6,10 @@ import numpy as np
 
 from app.model.arrays import Floats
 from app.simulation.car import MINIMUM_A, Car
-from app.simulation.site import Scenario
+from app.simulation.site import Controller, Scenario
 
 
-class EqualShare:
+class EqualShare(Controller):
     """It is given each car's true current at every reading, as a balancer on a local bus is."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -8,7 +8,8 @@ from msgspec import Struct
 
 from app.model.arrays import Floats
 from app.model.site import PHASES, Charger, Circuit, Site
-from app.simulation.car import VOLTAGE_V, Car, Visit
+from app.simulation.battery import Battery, BatteryModel
+from app.simulation.car import KW_PER_A, VOLTAGE_V, Car, Visit
 from app.simulation.grid_meter import GridMeter, MeterModel
 
 MAIN = "main"
@@ -24,6 +25,7 @@ class Scenario(Struct, frozen=True):
     declared_lines: Mapping[str, tuple[int, ...]] = {}
     """By charger, where the settings differ from the wall."""
     seed: int = 0
+    battery: BatteryModel | None = None
 
     def settings(self) -> Site:
         """Return what an installer would tell the controller."""
@@ -39,12 +41,17 @@ class Scenario(Struct, frozen=True):
             for name, own in lines.items()
         ]
         main = Circuit(id=MAIN, limit_a=self.fuse_a, voltage_v=VOLTAGE_V)
-        return Site(circuits=(main,), chargers=tuple(chargers), shadows=())
+        batteries = (self.battery.settings,) if self.battery else ()
+        return Site(circuits=(main,), chargers=tuple(chargers), batteries=batteries, shadows=())
 
 
 class Controller(Protocol):
     def hear(self, second: int, cars: list[Car], grid_a: Floats | None) -> Mapping[str, float]:
         """Take one second's cars and grid reading. Return each charger's limit in amps."""
+
+    def steer(self, second: int, report: tuple[float, float] | None) -> float:
+        """Take the battery's kWh and kW, if it reports in this second. Return its setpoint."""
+        return 0
 
 
 class Truth(Struct, frozen=True):
@@ -58,10 +65,12 @@ class Truth(Struct, frozen=True):
     limits_a: Floats
     """Seconds × visits. NaN while the car is away."""
     cars: list[Car]
+    battery_kw: Floats
+    """By second."""
 
     @property
     def load_a(self) -> Floats:
-        return self.cars_a + self.scenario.building_a
+        return self.cars_a + self.scenario.building_a + self.battery_kw[:, None] / (3 * KW_PER_A)
 
 
 def play(scenario: Scenario, controller: Controller) -> Truth:
@@ -71,6 +80,11 @@ def play(scenario: Scenario, controller: Controller) -> Truth:
     drawn_a, wanted_a = np.zeros((2, seconds, len(cars)))
     limits_a = np.full((seconds, len(cars)), np.nan)
     limit_of: Mapping[str, float] = {}
+    battery, battery_kw, setpoint_kw = (
+        scenario.battery and Battery(scenario.battery),
+        np.zeros(seconds),
+        0.0,
+    )
     for second in range(seconds):
         present = {
             n: c for n, c in enumerate(cars) if c.visit.arrives_s <= second < c.visit.leaves_s
@@ -78,12 +92,18 @@ def play(scenario: Scenario, controller: Controller) -> Truth:
         for place, car in present.items():
             car.charge(limit_of.get(car.visit.charger_id, 0), second)
             drawn_a[second, place], wanted_a[second, place] = car.current_a, car.wants_a
-        grid_a = meter.read(second, scenario.building_a[second] + drawn_a[second] @ on_lines)
+        if battery:
+            battery.follow(setpoint_kw, second)
+            battery_kw[second], setpoint_kw = (
+                battery.power_kw,
+                controller.steer(second, battery.report(second)),
+            )
+        other_a = scenario.building_a[second] + battery_kw[second] / (3 * KW_PER_A)
+        grid_a = meter.read(second, other_a + drawn_a[second] @ on_lines)
         limit_of = controller.hear(second, list(present.values()), grid_a)
         for place, car in present.items():
             limits_a[second, place] = limit_of.get(car.visit.charger_id, 0)
     wanted_a = np.minimum(wanted_a, scenario.charger_a)
     allowed_a = np.minimum(np.nan_to_num(limits_a), wanted_a)
-    return Truth(
-        scenario, drawn_a @ on_lines, allowed_a @ on_lines, wanted_a @ on_lines, limits_a, cars
-    )
+    by_phase_a = drawn_a @ on_lines, allowed_a @ on_lines, wanted_a @ on_lines
+    return Truth(scenario, *by_phase_a, limits_a, cars, battery_kw)

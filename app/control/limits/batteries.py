@@ -15,9 +15,11 @@ def at_meter(site: Site, circuit_id: str | None) -> Floats:
 
 def on_rows(site: Site, rows: tuple[Row, ...]) -> Floats:
     """Return limit rows × batteries. A battery's own imbalance is not limited."""
-    draw = np.zeros((len(rows), len(site.batteries)))
+    draw = np.ones((len(rows), len(site.batteries)))
     for place, row in enumerate(rows):
-        if row.kind != "imbalance":
+        if row.kind == "imbalance":
+            draw[place] = 0
+        elif row.circuit is not None:
             draw[place] = at_meter(site, row.circuit)[0 if row.kind == "kw" else 1 + row.phase]
     return draw
 

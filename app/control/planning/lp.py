@@ -14,6 +14,8 @@ from app.control.planning.highs import Builder
 from app.model.arrays import Bools, Floats, Ints
 
 PER_MONEY = 1000
+TIE_PER_MWH = 1e-5
+"""For each block of waiting, so that among equal prices storage acts in the first."""
 
 
 class PeakCharge(Struct, frozen=True):
@@ -25,6 +27,8 @@ class PeakCharge(Struct, frozen=True):
     """From each of `from_kw` up to the next. It does not fall."""
     is_step: bool = False
     """The first kW above what is paid for costs a whole step of the bill."""
+    errors: float = 0
+    """It is on a load that is higher than forecast by so many of the grid's `error_kw`."""
 
     @classmethod
     def flat(cls, counts: Bools, paid_kw: float, price_per_kw: float) -> Self:
@@ -40,6 +44,8 @@ class Grid(Struct, frozen=True):
     """The building's load less its solar output."""
     export_limit_kw: float = np.inf
     """No discharge takes the site's export beyond this."""
+    error_kw: Floats | None = None
+    """If given, `other_kw` is as likely to be this much higher, or lower, as to be right."""
 
 
 class Cells(NamedTuple):
@@ -138,6 +144,7 @@ class Programme:
         self._hours = problem.hours[self.block]
         self.flows = self.lp.columns(self._cost_per_mwh() * self._hours, 0, self._most_kw)
 
+        self._standby = self._add_standby()
         self._add_limits()
         self.peaks = [self._add_peak(peak) for peak in problem.peaks]
         if problem.grid:
@@ -161,7 +168,7 @@ class Programme:
         lowest = np.minimum(grid.buy_per_mwh, grid.sell_per_mwh)[block]
         earned = -lowest * (storage.loss / storage.gain - 1)[load]
         wear = np.maximum(storage.wear_per_mwh[load], earned + 1e-3)
-        return np.append(cost, wear - grid.buy_per_mwh[block])
+        return np.append(cost, wear - grid.buy_per_mwh[block] + TIE_PER_MWH * block)
 
     def _cap(self, weight: Floats, bound: Floats, counts: Bools | bool = True) -> Ints:
         """Keep the flows' weighted sum under `bound`. Returns each block's row, or -1 for none.
@@ -175,6 +182,13 @@ class Programme:
             used = can_bind[self.block] & (weight != 0)
             self.lp.entries(rows[self.block[used]], self.flows[used], weight[used])
         return rows
+
+    def _add_standby(self) -> Ints:
+        """Add a column for what each storage cell would discharge besides, on a bad day."""
+        cells, has_bad_day = self._problem.cells, any(p.errors > 0 for p in self._problem.peaks)
+        gives = self._gives if has_bad_day else self._gives[:0]
+        most_kw = cells.out_kw[gives] * (cells.block[gives] > 0)
+        return self.lp.columns(np.zeros(len(gives)), 0, most_kw)
 
     def _add_limits(self) -> None:
         problem, weights = self._problem, self._problem.draw[:, self._load]
@@ -192,18 +206,28 @@ class Programme:
         above, total = lp.columns(np.zeros(1), 0, np.inf), lp.rows(0, np.zeros(1))
         lp.entries(total, above, 1)
         lp.entries(total.repeat(len(bands)), bands, -1)
-        rows = self._cap(self.sign, peak.paid_kw - self._grid.other_kw, peak.counts)
+        other_kw, error_kw = self._grid.other_kw, self._grid.error_kw
+        if error_kw is not None:
+            other_kw = other_kw + peak.errors * error_kw
+        rows = self._cap(self.sign, peak.paid_kw - other_kw, peak.counts)
         lp.entries(rows[rows >= 0], above, -1)
+        if peak.errors > 0 and len(self._standby):
+            own = rows[self._problem.cells.block[self._gives]]
+            lp.entries(own[own >= 0], self._standby[own >= 0], -1)
         return above
 
     def _add_export(self) -> None:
-        """The flows are priced as import, so each kWh exported costs what it earns less."""
+        """The flows are priced as import, so each kWh of likely export costs the difference."""
         grid, hours = self._grid, self._problem.hours
         margin_per_mwh = grid.buy_per_mwh - grid.sell_per_mwh
-        rows = self._cap(-self.sign, grid.other_kw, margin_per_mwh > 0)
-        if (exports := rows >= 0).any():
-            export = self.lp.columns((margin_per_mwh * hours)[exports], 0, np.inf)
-            self.lp.entries(rows[exports], export, -1)
+        outcomes_kw = [grid.other_kw]
+        if grid.error_kw is not None:
+            outcomes_kw += [grid.other_kw + grid.error_kw, grid.other_kw - grid.error_kw]
+        for other_kw in outcomes_kw:
+            rows = self._cap(-self.sign, other_kw, margin_per_mwh > 0)
+            if (exports := rows >= 0).any():
+                cost = (margin_per_mwh * hours)[exports] / len(outcomes_kw)
+                self.lp.entries(rows[exports], self.lp.columns(cost, 0, np.inf), -1)
         if len(self._gives):
             self._cap(-self.sign, np.maximum(grid.other_kw + grid.export_limit_kw, 0))
 
@@ -213,13 +237,19 @@ class Programme:
             per_kwh = np.where(self.sign > 0, storage.gain[self._load], -storage.loss[self._load])
             level_kwh = level_kwh * per_kwh
             self._add_levels(storage, needs, level_kwh)
+            if len(self._standby):
+                own = self._add_levels(storage, needs, level_kwh)[self._gives]
+                lp.entries(own, self._standby, level_kwh[self.sign < 0])
         rows = lp.rows(needs.energy_kwh, needs.energy_kwh)
         lp.entries(rows[self._load], self.flows, level_kwh)
         lp.entries(rows, lp.columns(needs.unmet_per_mwh, 0, np.inf), 1)
         return rows
 
-    def _add_levels(self, storage: Storage, needs: Needs, level_kwh: Floats) -> None:
-        """Keep each load that can discharge between empty and full, after each of its blocks."""
+    def _add_levels(self, storage: Storage, needs: Needs, level_kwh: Floats) -> Ints:
+        """Keep each load that can discharge between empty and full, after each of its blocks.
+
+        Returns the row of each cell of such a load.
+        """
         lp, loads = self.lp, self._problem.cells.load
         stores = np.isin(loads, loads[self._gives])
         load, zeros = loads[stores], np.zeros(stores.sum())
@@ -228,5 +258,7 @@ class Programme:
         lp.entries(rows, levels, -1)
         lp.entries(rows[1:][goes_on], levels[:-1][goes_on], 1)
         moves = stores[self._cell]
-        place = (stores.cumsum() - 1)[self._cell[moves]]
-        lp.entries(rows[place], self.flows[moves], level_kwh[moves])
+        by_cell = np.full(len(loads), -1)
+        by_cell[stores] = rows
+        lp.entries(by_cell[self._cell[moves]], self.flows[moves], level_kwh[moves])
+        return by_cell

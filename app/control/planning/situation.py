@@ -42,6 +42,9 @@ class Situation:
     prices: PriceOutlook
     bookings: tuple[Booking, ...]
     building_kw: Floats
+    """The building's load less its solar output, by slot."""
+    solar_kw: Floats
+    """That output, where it is known apart."""
     peak: Peak
     past_days: PastDays
     arrivals: ArrivalHabits
@@ -247,6 +250,7 @@ class Situation:
             asked.charge_now | asked.never_pause | asked.solar_only
         )
         floor_kwh = np.where(asked.first_kwh > 0, asked.first_kwh, -asked.lend_kwh)
+        floor_kwh = np.maximum(floor_kwh, cars.loan.lowest_kwh)
         lendable_kwh = np.maximum(cars.gained_kwh - floor_kwh, TINY_KWH)
         return np.where(has_opted_in & is_stated & is_safe & may_wait, lendable_kwh, 0)
 

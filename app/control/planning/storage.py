@@ -8,7 +8,7 @@ from msgspec import structs
 
 from app.control.limits.batteries import is_connection, on_rows
 from app.control.limits.wiring import Row
-from app.control.planning.lp import Cells, Needs, Problem, Storage
+from app.control.planning.lp import TIE_PER_MWH, Cells, Needs, Problem, Storage
 from app.model.arrays import Floats
 from app.model.site import Battery, Site
 
@@ -39,7 +39,7 @@ def with_batteries(
     in_kw, out_kw = np.array(
         [_power_kw(each, problem.grid.other_kw) for each in batteries]
     ).swapaxes(0, 1)
-    cells = Cells.of(in_kw, np.zeros_like(in_kw), out_kw)
+    cells = Cells.of(in_kw, TIE_PER_MWH * np.indices(in_kw.shape)[1].astype(float), out_kw)
     draw = on_rows(site, rows)[:, [site.batteries.index(each) for each in batteries]]
     one_way = np.array([battery.one_way for battery in batteries])
     needs = Needs(np.array([max(b.capacity_kwh - kwh, 0) for b, kwh in stored]), np.array(worth))

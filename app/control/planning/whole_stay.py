@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import Struct, structs
 
-from app.control.planning import blocks, storage, waiting
+from app.control.planning import blocks, storage, uncertainty, waiting
 from app.control.planning.demands import Demands
 from app.control.planning.lp import PER_MONEY, Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.planning.peaks import peak_charges
@@ -118,7 +118,7 @@ def _problem(
             _unmet_per_mwh(demands, grid.buy_per_mwh + extra, peaks),
         ),
         storage=storage.of_cars(situation.site, demands.lendable_kwh, len(room)) if lends else None,
-        peaks=peaks,
+        peaks=uncertainty.on_bad_days(peaks) if situation.batteries else peaks,
     )
 
 
@@ -147,7 +147,8 @@ def _grid(situation: Situation, edges: Ints) -> Grid:
     prices, fixed = situation.prices, situation.site.tariff.export_price_per_mwh
     by_slot = prices.expected, prices.export_or(fixed), situation.building_kw
     buy, sell, other_kw = (blocks.means(values, edges) for values in by_slot)
-    return Grid(buy, sell, other_kw, situation.site.storage_export_kw)
+    error_kw = uncertainty.error_kw(situation, edges)
+    return Grid(buy, sell, other_kw, situation.site.storage_export_kw, error_kw)
 
 
 def _unmet_per_mwh(demands: Demands, cost_per_mwh: Floats, peaks: tuple[PeakCharge, ...]) -> Floats:

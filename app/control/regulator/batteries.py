@@ -42,6 +42,11 @@ def known(site: Site, states: States, now_s: float) -> Iterator[Known]:
             yield Known(place, battery, state, state.takes_setpoints(site, battery, now_s))
 
 
+def in_use(site: Site, states: States, now_s: float) -> dict[str, bool]:
+    """Return those whose reading is fresh, and whether each takes setpoints."""
+    return {each.battery.id: each.takes_setpoints for each in known(site, states, now_s)}
+
+
 def moved_to(site: Site, states: States, now_s: float) -> States:
     """Return the states at a later time, without those of batteries that were removed."""
     return {
@@ -65,7 +70,8 @@ def power_range_kw(site: Site, states: States, now_s: float) -> Floats:
     """Return rows of each battery's lowest, likely and highest power. An unknown one has none."""
     table = np.zeros((3, len(site.batteries)))
     for place, _, state, _ in known(site, states, now_s):
-        table[:, place] = state.range_kw[0], state.power_kw, state.range_kw[1]
+        low_kw, high_kw = state.range_kw(now_s)
+        table[:, place] = low_kw, state.power_kw, high_kw
     return table
 
 

@@ -6,7 +6,8 @@ from msgspec import structs
 from app.control.limits.building import fuse_load, meters_on
 from app.control.metering import building_readings
 from app.control.metering.accounting import Ledger, spread
-from app.control.regulator import headroom, meter_check
+from app.control.regulator import batteries, headroom, meter_check
+from app.control.regulator.plan import Plan
 from app.control.regulator.timing import INSTANT, Timing, timing_of
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds, Observation, Regulation
@@ -52,19 +53,19 @@ def with_reading(site: Site, planned: Meter, meter: Observation) -> Meter:
     )
 
 
-def has_news(
-    site: Site, meters: dict[str, Meter], state: Regulation, timing: Timing, now_s: float
-) -> bool:
-    """Return whether the meters have shown something that the last plan should know."""
+def has_news(site: Site, plan: Plan, state: Regulation, now_s: float) -> bool:
+    """Return whether the meters or batteries have shown something that the plan should know."""
+    if batteries.in_use(site, state.batteries, now_s) != plan.batteries:
+        return True
     for name, meter in state.meters.items():
-        planned = meters[name]
+        planned = plan.meters[name]
         live = with_state(site, planned, meter, now_s)
         was_stale = planned.stale_s is not None and planned.stale_s <= planned.synced_s
         if (
             (live.is_distrusted, live.fault, live.is_any_phase)
             != (planned.is_distrusted, planned.fault, planned.is_any_phase)
             or was_stale != (now_s >= headroom.stale_s(site, meter))
-            or _has_moved(site, name, planned, meter, timing)
+            or _has_moved(site, name, planned, meter, plan.timing)
         ):
             return True
     return False

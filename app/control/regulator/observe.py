@@ -163,6 +163,8 @@ def _without_cars(
         most = _most_of_cars(plan, state, share, last, meter, fuse)
         most = most + storage[1 if (meter.shown > fuse).any() else 2]
         rise = meter_check.margin(last.shown, trust) - meter_check.margin(meter.shown, trust)
+        if storage.any():  # a battery that balances the meter takes it through zero all the time
+            rise = rise.clip(-unknown, unknown)
         building = np.clip(last.building[-1] + rise, meter.shown - most, building)
         is_seen = meter.shown - building <= share.load(highest_kw[-1]) + storage[2] + SEEN
         cuts_seen_s = at_s if is_seen.all() else last.cuts_seen_s

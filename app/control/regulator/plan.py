@@ -10,6 +10,7 @@ from app.control.limits import car_loads
 from app.control.limits.building import meters_ahead
 from app.control.limits.car_loads import Share
 from app.control.limits.limits import Limits, build_limits
+from app.control.regulator import batteries
 from app.control.regulator.timing import Timing, timing_of
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
@@ -40,6 +41,8 @@ class Plan(Struct, frozen=True):
     evidence: Evidence
     whole: Share | None = None
     """At a site with batteries: how much of its import is each car's."""
+    batteries: dict[str, bool] = {}
+    """Those whose reading was fresh, and whether each took setpoints."""
 
     @property
     def timing(self) -> Timing:
@@ -64,4 +67,5 @@ def plan_of(site: Site, checkpoint: Checkpoint, bounds: Bounds) -> Plan:
         shares={name: car_loads.at_meter(site, cars, name or None) for name in checkpoint.meters},
         evidence=Evidence(cars.metered.shown_s, car_loads.knows_phases(site, cars)),
         whole=car_loads.at_meter(site, cars, None) if site.batteries else None,
+        batteries=batteries.in_use(site, checkpoint.regulation.batteries, now_s),
     )

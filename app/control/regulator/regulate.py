@@ -107,7 +107,7 @@ def _uncut_charging(site: Site, plan: Plan, state: Regulation, now_s: float) -> 
     """Return the load on each row of the batteries that may still be following a cut."""
     uncut_kw = np.zeros(len(site.batteries))
     for place, _, own, takes_setpoints in batteries.known(site, state.batteries, now_s):
-        uncut_kw[place] = takes_setpoints * max(own.range_kw[1] - max(own.setpoint_kw, 0), 0)
+        uncut_kw[place] = takes_setpoints * max(own.range_kw(now_s)[1] - max(own.setpoint_kw, 0), 0)
     load: Floats = battery_loads.on_rows(site, plan.limits.rows) @ uncut_kw
     return load
 

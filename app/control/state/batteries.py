@@ -32,8 +32,10 @@ class BatteryState(Struct, frozen=True):
     is_simulated: bool = False
     setpoint_kw: float = 0
     set_s: float = 0
-    range_kw: tuple[float, float] = (0, 0)
-    """The lowest and the highest power that a meter may be showing of it."""
+    earlier: tuple[tuple[float, float], ...] = ()
+    """Powers that it may have had lately, each after the time until which a meter may show it."""
+    is_in_transit: bool = False
+    """No reading has come since it has had time to follow its setpoint."""
     off_since_s: float | None = None
     """Since when its readings have missed its setpoint."""
     watched_until_s: float = 0
@@ -75,8 +77,7 @@ class BatteryState(Struct, frozen=True):
         """`lag_s` is how long a battery may take to follow, and a meter to show that."""
         at_s = reading.at_s
         power_kw = self.setpoint_kw if reading.power_kw is None else reading.power_kw
-        seen_kw = [power_kw, *([self.power_kw] if at_s < self.read_s + lag_s else [])]
-        seen_kw += self.range_kw if at_s < self.set_s + lag_s else ()
+        is_recent = at_s < self.read_s + lag_s
         read = structs.replace(
             self,
             stored_kwh=min(reading.stored_kwh, battery.capacity_kwh),
@@ -85,7 +86,8 @@ class BatteryState(Struct, frozen=True):
             timeout_s=reading.timeout_s,
             measured_kw=reading.power_kw,
             is_simulated=reading.is_start,
-            range_kw=(min(seen_kw), max(seen_kw)),
+            earlier=self._with_earlier(self.power_kw, lag_s * is_recent),
+            is_in_transit=self.is_in_transit and at_s < self.set_s + lag_s,
         )
         if self.timeout_s and at_s >= self.read_s + self.timeout_s:
             # Its connection may have been corrected meanwhile, so it gets a new try.
@@ -112,9 +114,19 @@ class BatteryState(Struct, frozen=True):
             return self
         told = structs.replace(self, setpoint_kw=setpoint_kw, set_s=self.at_s)
         if lag_s or self.off_since_s is not None:
-            both_kw = (*self.range_kw, setpoint_kw)
-            return structs.replace(told, range_kw=(min(both_kw), max(both_kw)))
-        return structs.replace(told, power_kw=setpoint_kw, range_kw=(setpoint_kw, setpoint_kw))
+            earlier = self._with_earlier(self.setpoint_kw, lag_s * self.is_in_transit)
+            return structs.replace(told, earlier=earlier, is_in_transit=True)
+        return structs.replace(told, power_kw=setpoint_kw)
+
+    def range_kw(self, now_s: float) -> tuple[float, float]:
+        """Return the lowest and the highest power that a meter may be showing of it."""
+        powers_kw = [self.power_kw, *(kw for until_s, kw in self.earlier if now_s < until_s)]
+        powers_kw += [self.setpoint_kw] * self.is_in_transit
+        return min(powers_kw), max(powers_kw)
+
+    def _with_earlier(self, power_kw: float, lasts_s: float) -> tuple[tuple[float, float], ...]:
+        both = (*self.earlier, (self.at_s + lasts_s, power_kw))
+        return tuple(each for each in both if each[0] > self.at_s)
 
 
 States = dict[str, BatteryState]
