@@ -18,8 +18,8 @@ from app.service.actions import keys
 from app.service.clock import Clock
 from app.service.config import Config
 from app.service.context import Service
+from app.service.job_kinds import all_kinds
 from app.service.running.alarms import Alarms
-from app.service.running.job_kinds import all_kinds
 from app.service.running.jobs import Jobs
 from app.service.running.loops import Loops
 from app.service.running.meters import StaleMeters

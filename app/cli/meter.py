@@ -41,6 +41,8 @@ Password = Annotated[
 
 def _meter(settings: Path | None, **flags: object) -> Meter:
     given = {name: value for name, value in flags.items() if value}
+    if given["kind"] == "mqtt":
+        raise InputError("kind", "only the service reads mqtt; add the meter in the console")
     try:
         return Meter.model_validate((read_settings(settings) if settings else {}) | given)
     except ValidationError as error:

@@ -10,6 +10,7 @@ import numpy as np
 from app.control.limits.building import amps_per_kw
 from app.feeds import modbus
 from app.feeds.modbus import Values
+from app.feeds.mqtt import Message
 from app.feeds.web import FetchError, Web, number_at
 from app.model.arrays import Floats
 from app.model.errors import InputError
@@ -66,7 +67,17 @@ class Load(NamedTuple):
 
 def read(meter: Meter, password: str | None) -> Load:
     """Raises `FetchError`: a failed read is never a zero."""
-    values, scales = _values(meter, password)
+    return _load(meter, *_values(meter, password))
+
+
+def in_message(meter: Meter, message: Message) -> Load:
+    """Return what a message on the meter's topic says. Raises `FetchError`."""
+    assert meter.paths
+    values = _in_json(message.value(), meter.paths)
+    return _load(meter, values._replace(power=message.number_at(meter.paths.power)), meter.paths)
+
+
+def _load(meter: Meter, values: Values, scales: Scales) -> Load:
     kw_per_unit = (-1 if meter.invert else 1) * scales.watts_per_unit / 1000
     load_kw = values.power * kw_per_unit
     if not abs(load_kw) < MAX_KW:
@@ -105,7 +116,10 @@ def json_at(url: str, password: str | None) -> Any:
 
 
 def _over_http(url: str, paths: Paths, password: str | None) -> Values:
-    reply = json_at(url, password)
+    return _in_json(json_at(url, password), paths)
+
+
+def _in_json(reply: Any, paths: Paths) -> Values:
     amps, power = (
         [number_at(reply, p) for p in of or ()] for of in (paths.phase_amps, paths.phase_power)
     )

@@ -65,9 +65,9 @@ class Reply(NamedTuple):
 
 
 def value_at(value: Any, path: str) -> Any:
-    """Return what JSON holds at a path such as `meters.0.power`, or None."""
+    """Return what JSON holds at a path such as `meters.0.power`, or None. `.` is all of it."""
     try:
-        for step in path.split("."):
+        for step in path.split(".") if path != "." else ():
             value = value[int(step) if isinstance(value, list) else step]
     except (LookupError, TypeError, ValueError):
         return None

@@ -6,12 +6,11 @@ from typing import Annotated, Literal, Self
 from msgspec import Struct
 from pydantic import AfterValidator, Field, model_validator
 
-from app.model.meters import Endpoint, Register
+from app.model.meters import NEEDS, PARTS, Endpoint, Register, Topic
 from app.model.values import NUMBER, Name, Positive, Settings, WebAddress, if_mismatched
 
-DriverKind = Literal["sunspec-124", "sunspec-704", "victron", "modbus", "http"]
+DriverKind = Literal["sunspec-124", "sunspec-704", "victron", "modbus", "http", "mqtt"]
 Verdict = Literal["running", "correct", "wrong", "unclear"]
-_NEEDS = {"http": ("url", "paths"), "modbus": ("host", "registers")}
 
 
 class NumberRegister(Settings):
@@ -113,6 +112,10 @@ class BatteryDriver(Endpoint):
     kind: DriverKind
     registers: BatteryRegisters | None = None
     url: WebAddress | None = Field(None, repr=False)
+    topic: Topic | None = None
+    """On the site's MQTT broker."""
+    soc_topic: Topic | None = None
+    """If the level comes on another topic than the power."""
     paths: BatteryPaths | None = None
     command: Request | None = Field(None, repr=False)
     release: Request | None = Field(None, repr=False)
@@ -129,18 +132,19 @@ class BatteryDriver(Endpoint):
     def address(self) -> object:
         """All that says where it is read, for telling two batteries apart."""
         power = self.registers.power.address if self.registers else self.paths and self.paths.power
-        return self.host, self.port or 502, self.device_id, self.url, power
+        return self.host, self.port or 502, self.device_id, self.url, self.topic, power
 
     @property
     def can_control(self) -> bool:
-        if self.kind == "http":
+        if self.paths:
             return self.command is not None
         return self.registers is None or self.registers.setpoint is not None
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        needs = _NEEDS.get(self.kind, ("host",))
-        self.check_parts(self.kind, needs, ("host", "registers", "url", "paths"))
+        self.check_parts(self.kind, NEEDS.get(self.kind, ("host",)), PARTS)
+        if self.kind != "mqtt":
+            self.check_parts(self.kind, (), ("soc_topic",))
         if self.kind != "http":
             self.check_parts(self.kind, (), ("command", "release"))
         if self.command and not self.command.uses("{power}"):

@@ -7,12 +7,18 @@ from pydantic import Field, model_validator
 
 from app.model.errors import InputError
 from app.model.grid_limits import DIMMING, GridLimit
-from app.model.meters import MISSED_READS, Endpoint, Register
+from app.model.meters import MISSED_READS, Endpoint, Register, Topic
 from app.model.values import NUMBER, Amount, Name, Positive, Settings, WebAddress
 
 FLOOR_KW = 4.2
 _SIMULTANEITY = {2: 0.8, 3: 0.75, 4: 0.7, 5: 0.65, 6: 0.6, 7: 0.55, 8: 0.5}
 _CONTACT_WORDS = {"true": 1, "on": 1, "closed": 1, "false": 0, "off": 0, "open": 0}
+_NEEDS = {
+    "modbus": ("host", "modbus"),
+    "http": ("url", "path"),
+    "mqtt": ("topic", "path"),
+    "pushed": (),
+}
 MOST_W = 1e10
 SIGNAL, SILENT = "signal", "silent"
 """The ids of the limit that the input asks for, and of the safe one."""
@@ -34,13 +40,15 @@ class Place(Settings):
 
 
 class Dimming(Endpoint):
-    kind: Literal["modbus", "http", "pushed"]
-    """A pushed value comes over MQTT, or is posted."""
+    kind: Literal["modbus", "http", "mqtt", "pushed"]
+    """A pushed value is posted."""
     signal: Literal["contact", "watts"] = "contact"
     modbus: Place | None = None
     url: WebAddress | None = Field(None, repr=False)
+    topic: Topic | None = None
+    """On the site's MQTT broker."""
     path: Name | None = None
-    """Into the JSON reply, with dots between the steps."""
+    """Into the JSON reply, with dots between the steps. `.` is a bare value."""
     invert: bool = False
     """The open contact dims, and not the closed one."""
     watts_per_unit: Positive = 1
@@ -56,13 +64,12 @@ class Dimming(Endpoint):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        needs = {"modbus": ("host", "modbus"), "http": ("url", "path"), "pushed": ()}[self.kind]
-        self.check_parts(self.kind, needs, ("host", "modbus", "url", "path"))
+        self.check_parts(self.kind, _NEEDS[self.kind], ("host", "modbus", "url", "topic", "path"))
         if self.signal == "watts" and self.modbus and self.modbus.table in ("coil", "discrete"):
             raise ValueError("modbus.table: watts need an input or a holding register")
         if self.signal == "watts" and self.invert:
             raise ValueError("invert: is only for a contact")
-        if self.kind != "pushed" and self.timeout_s < MISSED_READS * self.every_s:
+        if self.kind in ("modbus", "http") and self.timeout_s < MISSED_READS * self.every_s:
             raise ValueError(f"timeout_s: must be at least {MISSED_READS} times every_s")
         return self
 

@@ -14,9 +14,17 @@ Host = Annotated[
     Field(pattern=r"^[A-Za-z0-9.:_-]{1,253}$"),
     if_mismatched("must be a name or an IP address alone, such as 192.168.1.20, with no http://"),
 ]
-MeterKind = Literal[
-    "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http"
+Topic = Annotated[
+    str,
+    Field(max_length=256, pattern=r"^[^+#\x00-\x1f\x7f-\x9f]+$"),
+    if_mismatched("must be one topic, with no + or #"),
 ]
+MeterKind = Literal[
+    "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http", "mqtt"
+]
+PARTS = ("host", "registers", "url", "topic", "paths")
+NEEDS = {"http": ("url", "paths"), "modbus": ("host", "registers"), "mqtt": ("topic", "paths")}
+"""The parts that a kind of device needs. Any other kind needs only its host."""
 MISSED_READS, LEAST_TIMEOUT_S = 3, 10
 
 
@@ -45,7 +53,10 @@ class Registers(Scales):
 
 
 class Paths(Scales):
-    """Into a JSON reply, with dots between the steps, as in `meters.0.power`."""
+    """Into a JSON reply, with dots between the steps, as in `meters.0.power`.
+
+    The path `.` reads a bare number.
+    """
 
     power: Name
     phase_amps: tuple[Name, Name, Name] | None = None
@@ -76,6 +87,8 @@ class Meter(Endpoint):
     kind: MeterKind
     registers: Registers | None = None
     url: WebAddress | None = Field(None, repr=False)
+    topic: Topic | None = None
+    """On the site's MQTT broker."""
     paths: Paths | None = None
     invert: bool = False
     """The meter counts export as positive."""
@@ -89,14 +102,11 @@ class Meter(Endpoint):
     def address(self) -> str:
         """All that says where its value is read, for telling two meters apart."""
         where = {"kind", "host", "port", "device_id", "url", "registers", "paths"}
-        return self.model_dump_json(include=where)
+        return self.model_dump_json(include=where) + (self.topic or "")
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        needs = {"http": ("url", "paths"), "modbus": ("host", "registers")}.get(
-            self.kind, ("host",)
-        )
-        self.check_parts(self.kind, needs, ("host", "registers", "url", "paths"))
+        self.check_parts(self.kind, NEEDS.get(self.kind, ("host",)), PARTS)
         if self.solar and self.circuit is not None:
             raise ValueError("circuit: a solar meter counts for the whole site, and takes none")
         return self

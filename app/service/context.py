@@ -54,6 +54,7 @@ class Instruments:
             "meters",
             "dimming",
             "batteries",
+            "mqtt",
             "regulator",
             "alarms",
             "webhooks",

@@ -58,6 +58,8 @@ class BatteryDriverAnswer(Answer):
     device_id: int
     rtu: bool
     registers: BatteryRegisters | None
+    topic: str | None
+    soc_topic: str | None
     paths: BatteryPaths | None
     auth: str
     ess_mode: int

@@ -59,6 +59,7 @@ class BuildingMeter(Answer):
     id: str
     kind: MeterKind
     host: str | None
+    topic: str | None
     circuit: str | None
     last_reading: datetime | None
     load_kw: float | None
@@ -121,6 +122,7 @@ def list_meters(access: Viewer) -> MeterList:
             id=row.id,
             kind=row.meter.kind,
             host=row.meter.host or urlsplit(row.meter.url or "").hostname,
+            topic=row.meter.topic,
             circuit=row.meter.circuit,
             last_reading=moment(row.succeeded_s),
             load_kw=row.state.get("load_kw"),

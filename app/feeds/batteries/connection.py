@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from app.feeds.batteries.by_registers import ByRegisters
 from app.feeds.batteries.over_http import OverHttp
-from app.feeds.batteries.protocol import REFRESH_S, Protocol
+from app.feeds.batteries.protocol import REFRESH_S, Protocol, Sample
 from app.feeds.batteries.sunspec import Controls704, Storage124
 from app.feeds.batteries.victron import Victron
 from app.feeds.web import FetchError
@@ -32,16 +32,7 @@ class Connection:
         self._sent_s = -math.inf
 
     def read(self) -> Reading:
-        soc_percent, power_w, fault, has_timeout = self._protocol.read()
-        fault = fault and "".join(filter(str.isprintable, fault))
-        said = f"; it reports {fault}" if fault else ""
-        for name, value in (("state of charge", soc_percent), ("power", power_w)):
-            if not math.isfinite(value):
-                raise FetchError(f"the battery gives no number for its {name}{said}")
-        if not 0 <= soc_percent <= MOST_PERCENT:
-            raise FetchError(f"its state of charge reads {soc_percent:g}%: check the scale{said}")
-        power_kw = round(power_w / (-1000 if self._driver.invert_power else 1000), 4) + 0.0
-        return Reading(min(soc_percent, 100), power_kw, fault, has_timeout)
+        return reading_of(self._driver, self._protocol.read())
 
     def command(self, power_kw: float, *, from_grid: bool) -> None:
         """Call it every few seconds: it also restores a setpoint that the device has lost."""
@@ -58,6 +49,19 @@ class Connection:
         self._sent_kw = None
         if self._driver.can_control:
             self._protocol.release()
+
+
+def reading_of(driver: BatteryDriver, sample: Sample) -> Reading:
+    soc_percent, power_w, fault, has_timeout = sample
+    fault = fault and "".join(filter(str.isprintable, fault))
+    said = f"; it reports {fault}" if fault else ""
+    for name, value in (("state of charge", soc_percent), ("power", power_w)):
+        if not math.isfinite(value):
+            raise FetchError(f"the battery gives no number for its {name}{said}")
+    if not 0 <= soc_percent <= MOST_PERCENT:
+        raise FetchError(f"its state of charge reads {soc_percent:g}%: check the scale{said}")
+    power_kw = round(power_w / (-1000 if driver.invert_power else 1000), 4) + 0.0
+    return Reading(min(soc_percent, 100), power_kw, fault, has_timeout)
 
 
 def _protocol(driver: BatteryDriver, secret: str | None) -> Protocol:

@@ -6,13 +6,11 @@ from typing import Any
 
 import httpx
 
-from app.feeds.batteries.protocol import TIMEOUT_S, Sample
+from app.feeds.batteries.protocol import TIMEOUT_S, Sample, fault_at
 from app.feeds.meters import MAX_BYTES, MAX_S
-from app.feeds.web import FetchError, Reply, Web, number_at, value_at
+from app.feeds.web import FetchError, Reply, Web, number_at
 from app.model.battery_drivers import BatteryDriver, Request, filled
 from app.model.errors import InputError
-
-_NO_FAULT = ("", "0", "ok", "none", "false")
 
 
 class OverHttp:
@@ -23,11 +21,10 @@ class OverHttp:
 
     def read(self) -> Sample:
         page, paths, command = self._page(), self._paths, self._driver.command
-        said = str((paths.fault and value_at(page, paths.fault)) or "")
         return Sample(
             number_at(page, paths.soc),
             number_at(page, paths.power) * paths.watts_per_unit,
-            None if said.lower() in _NO_FAULT else self._without_secret(said)[:200],
+            self._without_secret(fault_at(page, paths.fault))[:200] or None,
             has_timeout=command is not None and command.uses("{seconds}"),
         )
 

@@ -1,11 +1,14 @@
 """What every kind of battery driver does. Each method raises `FetchError`."""
 
 import typing
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from app.feeds.web import value_at
 
 TIMEOUT_S = 60
 """A device that has a timer drops a setpoint after this long."""
 REFRESH_S = 15
+_NO_FAULT = ("", "0", "ok", "none", "false")
 
 
 class Sample(NamedTuple):
@@ -15,6 +18,12 @@ class Sample(NamedTuple):
     """In the device's own terms."""
     has_timeout: bool = True
     """It drops a setpoint that is not refreshed."""
+
+
+def fault_at(reply: Any, path: str | None) -> str:
+    """Return the fault that JSON holds at a path; empty for none."""
+    said = str((path and value_at(reply, path)) or "")
+    return "" if said.lower() in _NO_FAULT else said
 
 
 class Protocol(typing.Protocol):

@@ -9,7 +9,7 @@ from redis import RedisError
 from app.model.battery_drivers import BatteryDriver, SignCheck
 from app.model.errors import InputError
 from app.service import regulator
-from app.service.actions import sign_check
+from app.service.actions import brokers, sign_check
 from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
@@ -36,6 +36,10 @@ def put(
     with lock_site(service, site_id) as locked:
         if (battery := locked.site.battery(name)) is None:
             raise NotFoundError("battery_id", f"there is no battery {name!r}")
+        if driver.topic:
+            brokers.required(locked.conn, site_id)
+            if battery.controlled:
+                raise InputError("kind", "mqtt only reads; set the battery to be watched first")
         if battery.controlled and not driver.can_control:
             field = "command" if driver.kind == "http" else "registers.setpoint"
             raise InputError(field, "is needed, unless the battery is only watched")

@@ -7,7 +7,7 @@ from app.model.errors import InputError
 from app.model.grid_limits import DIMMING, GridLimit
 from app.model.site import Site
 from app.model.stations import charger_of
-from app.service.actions import grid_limits
+from app.service.actions import brokers, grid_limits
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.write_path import LockedSite, lock_site
@@ -32,6 +32,8 @@ def devices(conn: Connection, site_id: str, site: Site) -> int:
 def connect(service: Service, site_id: str, dimming: Dimming, password: str | None) -> None:
     """Add or replace the input. The safe limit holds until its first value."""
     with lock_site(service, site_id) as locked:
+        if dimming.topic:
+            brokers.required(locked.conn, site_id)
         dimming = dimming.with_figures(floor_kw(devices(locked.conn, site_id, locked.site)))
         settings, state = dimming.model_dump_json(), {"added_s": locked.now_s}
         jobs.put(locked.conn, site_id, inputs.KIND, inputs.NAME, settings, password, state=state)

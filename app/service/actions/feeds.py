@@ -8,6 +8,7 @@ from app.model.events import MeterAdded, MeterRemoved
 from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
 from app.model.meters import Meter
 from app.model.site import Site
+from app.service.actions import brokers
 from app.service.actions.sites import check_circuit, check_exists, check_tax
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
@@ -60,6 +61,10 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
     """Returns its id."""
     with lock_site(service, site_id) as locked:
         check_circuit(locked.site, meter.circuit, "")
+        if meter.topic:
+            brokers.required(locked.conn, site_id)
+            if password:
+                raise InputError("password", "does not go with the kind mqtt; the broker has one")
         _check_is_new(meter, meters.of_site(locked.conn, site_id))
         name = f"{meter.kind}-{secrets.token_hex(3)}"
         jobs.put(locked.conn, site_id, meters.KIND, name, meter.model_dump_json(), password)

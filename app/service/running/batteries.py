@@ -5,6 +5,7 @@ While Redis has the site's plan, none of this needs Postgres.
 
 import math
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,14 +14,18 @@ from redis import RedisError
 
 from app.control import batteries
 from app.control.state.checkpoint import Checkpoint, valid_until_s
-from app.feeds.batteries.connection import Connection, Reading
+from app.feeds.batteries import over_mqtt
+from app.feeds.batteries.connection import Connection, Reading, reading_of
+from app.feeds.mqtt import Message
 from app.feeds.web import FetchError
-from app.model.battery_drivers import SignCheck
+from app.model.battery_drivers import BatteryDriver, SignCheck
 from app.model.codec import decode
+from app.model.meters import timeout_s
 from app.model.site import Battery
 from app.service import regulator
 from app.service.actions import readings, sign_check
 from app.service.context import Service
+from app.service.running import topics
 from app.service.running.jobs import Kind, Lease
 from app.service.write_path import lock_site
 from app.store.postgres.queries import battery_drivers, sites
@@ -62,6 +67,18 @@ def order_of(service: Service, site_id: str, name: str) -> Order:
     return Order(now_s, battery, 0 if is_idle else None, found)
 
 
+def _post(service: Service, lease: Lease, driver: BatteryDriver, reading: Reading) -> None:
+    posted = readings.Posted(
+        battery_id=lease.job.id,
+        soc_percent=reading.soc_percent,
+        power_kw=reading.power_kw,
+        every_s=driver.every_s,
+    )
+    if not readings.regulate(service, lease.job.site_id, [posted], wait_s=0):
+        with lock_site(service, lease.job.site_id) as locked:
+            readings.apply(locked, [posted], None)
+
+
 class Driver:
     """One run of one battery's job."""
 
@@ -82,7 +99,7 @@ class Driver:
         try:
             reading = self._connection.read()
             if not self._has_wrong_sign:
-                self._post(reading)
+                _post(self._service, self._lease, self.settings, reading)
         finally:
             order = self._order()
             self._advance_check(order, reading)
@@ -103,17 +120,6 @@ class Driver:
     @property
     def _has_wrong_sign(self) -> bool:
         return self._check is not None and self._check.bars_use
-
-    def _post(self, reading: Reading) -> None:
-        posted = readings.Posted(
-            battery_id=self._name,
-            soc_percent=reading.soc_percent,
-            power_kw=reading.power_kw,
-            every_s=self.settings.every_s,
-        )
-        if not readings.regulate(self._service, self._site_id, [posted], wait_s=0):
-            with lock_site(self._service, self._site_id) as locked:
-                readings.apply(locked, [posted], None)
 
     def _order(self) -> Order:
         """If neither store can say what is in force, the battery is released."""
@@ -156,8 +162,24 @@ class Driver:
             self._lease.note(sign_check=structs.asdict(self._check))
 
 
+def _listen(service: Service, lease: Lease, driver: BatteryDriver) -> float:
+    """Watch a battery whose readings come over MQTT."""
+
+    def use(latest: Mapping[str, Message]) -> None:
+        reading = reading_of(driver, over_mqtt.sample(driver, latest))
+        _post(service, lease, driver, reading)
+        lease.succeeded(
+            order_of(service, lease.job.site_id, lease.job.id).now_s, **reading._asdict()
+        )
+
+    names = [name for name in (driver.topic, driver.soc_topic) if name]
+    return topics.follow(service, lease, names, timeout_s(driver.every_s), use)
+
+
 def drive(service: Service, lease: Lease) -> float:
     """Drive a battery until the lease ends, and then release it."""
+    if (settings := battery_drivers.row_of(lease.job).driver).topic:
+        return _listen(service, lease, settings)
     driver, read_s, seen = Driver(service, lease), -math.inf, None
     while not lease.ended.is_set():
         before = seen

@@ -2,11 +2,16 @@
 
 import math
 import time
+from collections.abc import Mapping
+from functools import partial
 
 from app.feeds import dimming as reader
+from app.feeds.mqtt import Message
+from app.feeds.web import value_at
 from app.model.dimming import Dimming
 from app.service.actions import dimming
 from app.service.context import Service
+from app.service.running import topics
 from app.service.running.jobs import Kind, Lease
 from app.store.postgres.queries.dimming import KIND, DimmingRow
 
@@ -16,11 +21,22 @@ def watch(service: Service, lease: Lease) -> float:
     row = DimmingRow(Dimming.model_validate_json(lease.job.settings), lease.job)
     if row.dimming.kind == "pushed":
         return dimming.check_silence(service, lease.job.site_id)
+    if row.dimming.topic:
+        return _listen(service, lease, row, row.dimming.topic)
     while not lease.ended.is_set():
         next_s = time.monotonic() + row.dimming.every_s
         read_once(service, lease, row)
         lease.ended.wait(next_s - time.monotonic())
     return 0
+
+
+def _listen(service: Service, lease: Lease, row: DimmingRow, topic: str) -> float:
+    def use(latest: Mapping[str, Message]) -> None:
+        dimming.take(service, row, value_at(latest[topic].value(), row.dimming.path or "."))
+        lease.succeeded(service.now_s())
+
+    check = partial(dimming.check_silence, service, lease.job.site_id)
+    return topics.follow(service, lease, [topic], row.dimming.timeout_s, use, check)
 
 
 def read_once(service: Service, lease: Lease, row: DimmingRow) -> None:

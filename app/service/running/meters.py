@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -9,12 +10,14 @@ from msgspec import structs
 from redis import RedisError
 
 from app.feeds import meters as reader
-from app.model.meters import Meter
+from app.feeds.mqtt import Message
+from app.model.meters import Meter, timeout_s
 from app.model.site import Site
 from app.service import regulator
 from app.service.actions import readings, sites
 from app.service.clock import WallClock
 from app.service.context import Service
+from app.service.running import topics
 from app.service.running.jobs import Kind, Lease
 from app.service.running.loops import Loops
 from app.service.write_path import lock_site
@@ -27,6 +30,12 @@ UNREGULATED_EVERY_S = 60
 def watch(service: Service, lease: Lease) -> float:
     """Read a meter until the lease ends. Needs Postgres only while Redis has no plan."""
     meter = Meter.model_validate_json(lease.job.settings)
+    if topic := meter.topic:
+
+        def use(latest: Mapping[str, Message]) -> None:
+            _post(service, lease, meter, reader.in_message(meter, latest[topic]))
+
+        return topics.follow(service, lease, [topic], timeout_s(meter.every_s), use)
     while not lease.ended.is_set():
         next_s = time.monotonic() + meter.every_s
         with lease.attempt():
@@ -39,7 +48,11 @@ KINDS = {meters.KIND: Kind(watch, "meters", (1,), in_real_time=True, most_runnin
 
 
 def read_once(service: Service, lease: Lease, meter: Meter) -> None:
-    load, site_id = reader.read(meter, lease.job.secret), lease.job.site_id
+    _post(service, lease, meter, reader.read(meter, lease.job.secret))
+
+
+def _post(service: Service, lease: Lease, meter: Meter, load: reader.Load) -> None:
+    site_id = lease.job.site_id
     site, now_s = _site_and_time(service, site_id)
     if meter.solar:
         _post_solar(service, lease, meter, load, now_s)

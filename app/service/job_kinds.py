@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from app.service.mqtt import publisher
 from app.service.running import alarms, batteries, dimming, meters, price_feeds, solar_feeds
 from app.service.running.jobs import Kind
 
@@ -15,4 +16,5 @@ def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
         **dimming.KINDS,
         **batteries.KINDS,
         **alarms.KINDS,
+        **publisher.KINDS,
     }

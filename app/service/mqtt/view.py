@@ -1,0 +1,78 @@
+"""One look at a site: its devices and alarms, and its totals counted on."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from app.control import readout
+from app.model.alarms import Alarm
+from app.model.results import Session
+from app.model.site import Site
+from app.service import alarms, present
+from app.service.actions.sites import headed
+from app.service.context import Service
+from app.service.mqtt import devices
+from app.service.mqtt.totals import Totals, counted
+from app.service.reports import stations, status, waiting
+from app.store.postgres.queries import sessions
+
+MOST_CONNECTORS = 500
+UNDECLARED_KEPT_S = 30 * 86_400
+
+
+class Memory(Struct, frozen=True):
+    """What the job keeps from look to look, and through a restart."""
+
+    totals: Totals | None = None
+    undeclared_s: dict[str, float] = {}
+    """When each charger that only its arrivals name last had a car."""
+
+
+class View(NamedTuple):
+    now_s: float
+    site: Site
+    devices: list[devices.Device]
+    alarms: list[Alarm]
+    cars: dict[str, Session]
+    """By charger."""
+    left_out: int
+    memory: Memory
+
+
+def look(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, float]) -> View:
+    """`kwh` has the totals to show."""
+    found, standing = status.of_site(service, site_id), alarms.of_site(service, site_id).alarms
+    site, now_s = found.row.site, found.now_s
+    running = readout.sessions(present.checkpoint_of(service, found.row))
+    cars = {session.charger_id: session for session in running}
+    states = dict.fromkeys((charger.id for charger in site.chargers), "idle")
+    states |= devices.states_without_a_car(stations.at_site(service, site_id)[0])
+    undeclared_s = {
+        name: seen_s
+        for name, seen_s in (memory.undeclared_s | dict.fromkeys(cars, now_s)).items()
+        if name not in states and now_s < seen_s + UNDECLARED_KEPT_S
+    }
+    names = [*states, *sorted(undeclared_s)]
+    labels = stations.labels(service, site_id)
+
+    def connector(name: str) -> devices.Device:
+        if car := cars.get(name):
+            values = devices.connector_with(car, waiting.reason_text(site, found.summary, car))
+        else:
+            values = devices.empty_connector(states.get(name, "idle"))
+        return devices.of_connector(name, labels.get(name, name), values, kwh)
+
+    shown = [
+        devices.of_site(found, standing, headed(site_id, "Driftcharge"), kwh),
+        *(devices.of_battery(site, own, kwh) for own in found.batteries),
+        *map(connector, names[:MOST_CONNECTORS]),
+    ]
+    last = memory.totals or Totals(now_s, now_s)
+    with service.db.begin() as conn:
+        closed = sessions.closed_since(conn, site_id, set(names), last.since_s)
+    # One that has closed since the first read is in both.
+    followed = {s.session_id: s for s in (*running, *(row.record for row in closed)) if s}
+    totals = counted(last, now_s, devices.powers_kw(found), list(followed.values()))
+    left_out = len(names[MOST_CONNECTORS:])
+    return View(now_s, site, shown, standing, cars, left_out, Memory(totals, undeclared_s))
