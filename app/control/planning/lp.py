@@ -27,8 +27,12 @@ class PeakCharge(Struct, frozen=True):
     """From each of `from_kw` up to the next. It does not fall."""
     is_step: bool = False
     """The first kW above what is paid for costs a whole step of the bill."""
-    errors: float = 0
-    """It is on a load that is higher than forecast by so many of the grid's `error_kw`."""
+    above_kw: Floats | float = 0
+    """Per block: it is for a day on which the load is this much above its forecast."""
+
+    @property
+    def is_of_bad_day(self) -> bool:
+        return bool(np.max(self.above_kw) > 0)
 
     @classmethod
     def flat(cls, counts: Bools, paid_kw: float, price_per_kw: float) -> Self:
@@ -185,7 +189,8 @@ class Programme:
 
     def _add_standby(self) -> Ints:
         """Add a column for what each storage cell would discharge besides, on a bad day."""
-        cells, has_bad_day = self._problem.cells, any(p.errors > 0 for p in self._problem.peaks)
+        cells, peaks = self._problem.cells, self._problem.peaks
+        has_bad_day = len(self._gives) and any(peak.is_of_bad_day for peak in peaks)
         gives = self._gives if has_bad_day else self._gives[:0]
         most_kw = cells.out_kw[gives] * (cells.block[gives] > 0)
         return self.lp.columns(np.zeros(len(gives)), 0, most_kw)
@@ -206,12 +211,10 @@ class Programme:
         above, total = lp.columns(np.zeros(1), 0, np.inf), lp.rows(0, np.zeros(1))
         lp.entries(total, above, 1)
         lp.entries(total.repeat(len(bands)), bands, -1)
-        other_kw, error_kw = self._grid.other_kw, self._grid.error_kw
-        if error_kw is not None:
-            other_kw = other_kw + peak.errors * error_kw
+        other_kw = self._grid.other_kw + peak.above_kw
         rows = self._cap(self.sign, peak.paid_kw - other_kw, peak.counts)
         lp.entries(rows[rows >= 0], above, -1)
-        if peak.errors > 0 and len(self._standby):
+        if len(self._standby) and peak.is_of_bad_day:
             own = rows[self._problem.cells.block[self._gives]]
             lp.entries(own[own >= 0], self._standby[own >= 0], -1)
         return above

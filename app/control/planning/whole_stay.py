@@ -118,7 +118,7 @@ def _problem(
             _unmet_per_mwh(demands, grid.buy_per_mwh + extra, peaks),
         ),
         storage=storage.of_cars(situation.site, demands.lendable_kwh, len(room)) if lends else None,
-        peaks=uncertainty.on_bad_days(peaks) if situation.batteries else peaks,
+        peaks=uncertainty.on_good_and_bad_days(situation, edges, peaks),
     )
 
 
