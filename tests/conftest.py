@@ -192,6 +192,7 @@ def far():
             url, size = urlsplit(self.path), int(self.headers.get("Content-Length", 0))
             request = SimpleNamespace(path=url.path, query=dict(parse_qsl(url.query)))
             request.headers, request.body = self.headers, self.rfile.read(size)
+            request.query_text = url.query
             far.asked.append(request)
             reply = far.reply(request) if callable(far.reply) else far.reply
             status, headers, body = reply if isinstance(reply, tuple) else (200, {}, reply)

@@ -83,6 +83,14 @@ def number_at(reply: Any, path: str) -> float:
         return math.nan
 
 
+def _encoded(body: Any) -> tuple[str, bytes]:
+    if isinstance(body, httpx.QueryParams):
+        return "application/x-www-form-urlencoded", str(body).encode()
+    if isinstance(body, bytes):
+        return "text/plain; charset=UTF-8", body
+    return "application/json; charset=UTF-8", json.dumps(body).encode()
+
+
 class Web:
     """One errand to one server. The bounds hold for all of its requests together."""
 
@@ -102,7 +110,7 @@ class Web:
         self._headers |= {"Authorization": f"Bearer {bearer}"} if bearer else {}
 
     def ask(self, url: str, query: dict[str, Any] | None = None, body: Any = None) -> Reply:
-        """A GET, or a POST of `body`: as JSON, or as text if it is bytes."""
+        """A GET, or a POST of `body`: bytes as text, `QueryParams` as a form, and else JSON."""
         try:
             address = httpx.URL(self.base).join(url)
             return asyncio.run(
@@ -116,10 +124,8 @@ class Web:
     async def _ask(self, url: httpx.URL, body: Any) -> Reply:
         method, content, headers = "GET", None, self._headers
         if body is not None:
-            is_text = isinstance(body, bytes)
-            method, content = "POST", body if is_text else json.dumps(body).encode()
-            kind = "text/plain" if is_text else "application/json"
-            headers = headers | {"Content-Type": f"{kind}; charset=UTF-8"}
+            method, (kind, content) = "POST", _encoded(body)
+            headers = headers | {"Content-Type": kind}
         # A proxy from the environment is for the internet, not for this machine or its network.
         is_far = url.scheme == "https"
         async with (
@@ -127,7 +133,8 @@ class Web:
             httpx.AsyncClient(auth=self._auth, timeout=None, trust_env=is_far) as http,
         ):
             for _ in range(MAX_REDIRECTS + 1):
-                self._check_host(url)
+                if not self.is_home(url):
+                    raise FetchError("the reply points to another host, which is not followed")
                 async with http.stream(method, url, content=content, headers=headers) as answer:
                     if not answer.has_redirect_location:
                         wait = answer.headers.get("Retry-After", "")
@@ -135,11 +142,15 @@ class Web:
                     url = url.join(answer.headers["Location"])
         raise FetchError("the server redirects without end")
 
-    def _check_host(self, url: httpx.URL) -> None:
+    def is_home(self, address: httpx.URL | str) -> bool:
+        """Whether an address is on this server, so that it may be asked."""
         home = httpx.URL(self.base)
+        try:
+            url = home.join(address)
+        except (httpx.InvalidURL, ValueError):
+            return False
         is_same = (url.scheme, url.port) in ((home.scheme, home.port), ("https", None))
-        if url.host != home.host or not is_same:
-            raise FetchError("the reply points to another host, which is not followed")
+        return url.host == home.host and is_same
 
     async def _read(self, answer: httpx.Response) -> bytes:
         if answer.headers.get("Content-Encoding", "identity") != "identity":

@@ -51,6 +51,7 @@ class Instruments:
             "ocpp",
             "jobs",
             "feeds",
+            "openadr",
             "meters",
             "dimming",
             "batteries",

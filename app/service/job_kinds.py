@@ -3,7 +3,15 @@
 from collections.abc import Mapping
 
 from app.service.mqtt import publisher
-from app.service.running import alarms, batteries, dimming, meters, price_feeds, solar_feeds
+from app.service.running import (
+    alarms,
+    batteries,
+    dimming,
+    meters,
+    openadr,
+    price_feeds,
+    solar_feeds,
+)
 from app.service.running.jobs import Kind
 
 
@@ -14,6 +22,7 @@ def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
         **solar_feeds.kinds(publishers),
         **meters.KINDS,
         **dimming.KINDS,
+        **openadr.KINDS,
         **batteries.KINDS,
         **alarms.KINDS,
         **publisher.KINDS,
