@@ -9,14 +9,16 @@ import sys
 
 import workplaces
 from common import best_s, row
+from msgspec.structs import replace
 from rig import Rig, fresh
 
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.forecast.prices import forecast_prices
 from app.model.codec import decode
-from app.model.events import Inputs
+from app.model.events import BatteryReading, Inputs
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
+from app.model.site import Battery
 from app.model.slots import slot_of
 from app.store.postgres.queries import prices, sites
 
@@ -37,7 +39,7 @@ def tick_s_mb(rig: Rig, cars: int) -> tuple[float, float]:
         return statistics.median(times_s), ticker.peak_mb
 
 
-def decision_s(rig: Rig, policy: str, repeats: int) -> float:
+def decision_s(rig: Rig, policy: str, repeats: int, *, has_battery: bool = False) -> float:
     now_s = rig.clock.next_slot_s
     slot = slot_of(now_s)
     with rig.service.db.begin() as conn:
@@ -46,6 +48,11 @@ def decision_s(rig: Rig, policy: str, repeats: int) -> float:
     assert stored
     site, checkpoint = stored.site, decode(stored.checkpoint, Checkpoint)
     inputs = Inputs(now_s, forecast_prices(site, history, slot), grace_s=rig.service.clock.grace_s)
+    if has_battery:
+        kw = site.limit_kw / 4
+        battery = Battery(id="b", capacity_kwh=2 * kw, max_charge_kw=kw, max_discharge_kw=kw)
+        site = site.model_copy(update={"batteries": (battery,)})
+        inputs = replace(inputs, events=(BatteryReading("b", now_s, kw, 0),))
 
     def decide() -> None:
         if degraded := step(site, policy, checkpoint, inputs).checkpoint.degraded:
@@ -64,6 +71,8 @@ def main(cars: int = 10_000) -> None:
             row(f"A live tick, {cars:,} cars", value, unit, f"{cars // 10:,} cars", base)
         own_s = decision_s(rig, "lyapunov", 3)
         row("Its decision alone", own_s, "s", f"{cars // 10:,} cars", small_s)
+        with_battery_s = decision_s(rig, "lyapunov", 3, has_battery=True)
+        row("The same with a battery", with_battery_s, "s", "without", own_s)
         row("`mpc`'s decision", decision_s(rig, "mpc", 1), "s", "`lyapunov`", own_s)
         mpc_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         row("`mpc`'s decision", mpc_mb, "MB", "the live tick", large[1])
