@@ -118,9 +118,9 @@ def _with_false_surplus(
 ) -> Observation:
     """Note the surplus that grew as the cars drew more, as under a battery that nobody declared.
 
-    Only lasting export, or a solar meter, shows that it is the sun.
+    Only lasting export, into the grid or a battery, or else a solar meter shows that it is the sun.
     """
-    is_exporting = meter.shown[0] - meter.solar_kw < -LEAST_EXPORT_KW
+    is_exporting = meter.shown[0] - meter.solar_kw - max(meter.storage[0], 0) < -LEAST_EXPORT_KW
     imported_s = last.imported_s if last and is_exporting else meter.read_s
     if last is None or (is_exporting and meter.read_s >= imported_s + plan.timing.follow_s):
         return structs.replace(meter, imported_s=imported_s)
