@@ -29,6 +29,7 @@ from app.api.routes import (
     feeds,
     forecasts,
     health,
+    mqtt,
     ocpp,
     pages,
     polls,
@@ -53,7 +54,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(bills, depot, driver_lists, battery_drivers),
+    *(bills, depot, driver_lists, battery_drivers, mqtt),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, solar, alarms, admin, console, pages, health),
 )

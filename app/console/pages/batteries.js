@@ -15,6 +15,7 @@ const KINDS = {
   victron: "Victron ESS",
   modbus: "Other, by Modbus registers",
   http: "Other, over HTTP",
+  mqtt: "MQTT (only watched)",
 };
 const LINES = ["L1", "L2", "L3"];
 const AMOUNT = { type: "number", min: 0, required: true, half: true };
@@ -26,7 +27,7 @@ const REGISTERS = '{"soc": {"address": 10}, "power": {"address": 11}, "setpoint"
 const PATHS = '{"soc": "battery.soc", "power": "battery.watts"}';
 const pathOf = (id) => `battery-drivers/${encodeURIComponent(id)}`;
 const is = (...kinds) => (values) => kinds.includes(values.kind);
-const isModbus = ({ kind }) => kind !== "http";
+const isModbus = ({ kind }) => !["http", "mqtt"].includes(kind);
 const at = (time) => when(Date.parse(time));
 
 function edit({ battery: old } = {}) {
@@ -99,7 +100,10 @@ function connect({ battery, driver }) {
       { name: "ess_mode", label: "When released, go back to", type: "select", options: { 1: "ESS with phase compensation", 2: "ESS without phase compensation" }, when: is("victron") },
       { name: "registers", label: "Registers, as JSON", type: "textarea", rows: 6, placeholder: REGISTERS, when: is("modbus") },
       { name: "url", label: "Web address of its status", when: is("http"), hint: "The address, requests and secret are never shown again, so give them with each change." },
-      { name: "paths", label: "Paths in its reply, as JSON", type: "textarea", placeholder: PATHS, when: is("http") },
+      { name: "topic", label: "Topic", half: true, when: is("mqtt") },
+      { name: "soc_topic", label: "Topic of its level, if another", half: true, when: is("mqtt") },
+      { name: "every_s", label: "Seconds between its messages", type: "number", min: 1, max: 15, when: is("mqtt") },
+      { name: "paths", label: "Paths in its reply, as JSON", type: "textarea", placeholder: PATHS, when: is("http", "mqtt"), hint: 'The path "." reads a bare number.' },
       ...request("command", "Setpoint", '{"watts": {power}}'),
       ...request("release", "Release", '{"mode": "auto"}'),
       { name: "secret", label: "Secret (optional)", type: "password", half: true, when: is("http") },
@@ -111,7 +115,7 @@ function connect({ battery, driver }) {
     async run({ command_path, command_body, release_path, release_body, ess_mode, ...values }) {
       const requestOf = (path, body) => (path || body ? { path, body } : null);
       const requests = { command: requestOf(command_path, command_body), release: requestOf(release_path, release_body) };
-      const rest = { registers: parsed(values, "registers"), paths: parsed(values, "paths"), ess_mode: Number(ess_mode ?? 1), every_s: driver?.every_s };
+      const rest = { registers: parsed(values, "registers"), paths: parsed(values, "paths"), ess_mode: Number(ess_mode ?? 1), every_s: values.every_s ?? driver?.every_s };
       await call("PUT", pathOf(battery.id), { body: given({ ...values, ...requests, ...rest }) });
       return battery.controlled ? "The connection is saved. Check its signs once it is read." : "The connection is saved.";
     },
@@ -161,7 +165,7 @@ function lightOfBattery({ battery, live }) {
 
 function lightOfConnection(driver) {
   if (!driver) return "None: its readings must be posted";
-  const place = `${KINDS[driver.kind]} at ${driver.host}`;
+  const place = `${KINDS[driver.kind]} at ${driver.host ?? driver.topic}`;
   if (driver.last_error) return lit("bad", `${place}: ${driver.last_error}`);
   if (driver.fault) return lit("bad", `${place} reports: ${driver.fault}`);
   return driver.last_reading ? lit("good", place) : lit("", `${place}: connecting`);

@@ -14,16 +14,29 @@ const KINDS = {
   sdm630: "Eastron SDM630",
   em24: "Carlo Gavazzi EM24",
   sunspec: "A SunSpec meter",
+  mqtt: "A topic on the MQTT broker",
 };
 const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
 const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
+const isMqtt = ({ kind }) => kind === "mqtt";
+const hasHost = (values) => !isMqtt(values);
 const addressFields = (kinds) => [
   { name: "kind", label: "Meter", type: "select", options: kinds },
-  { name: "host", label: "Network address", required: true, half: true },
-  { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
+  { name: "host", label: "Network address", required: true, half: true, when: hasHost },
+  { name: "port", label: "Port (optional)", type: "number", step: 1, half: true, when: hasHost },
+  { name: "topic", label: "Topic", required: true, when: isMqtt, hint: "Set the broker under Settings first." },
+  { name: "power", label: "JSON path of the power", placeholder: "ENERGY.Power", half: true, when: isMqtt, hint: "Empty for a bare number." },
+  { name: "unit", label: "Its unit", type: "select", options: { 1: "W", 1000: "kW" }, half: true, when: isMqtt },
+  { name: "amps", label: "JSON paths of the amps on L1, L2 and L3 (optional)", when: isMqtt, hint: "With commas between them." },
+  { name: "every_s", label: "Seconds between its messages", type: "number", min: 1, max: 60, required: true, when: isMqtt },
   { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
   { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
 ];
+
+function bodyOf({ power, unit, amps, ...values }) {
+  const paths = { power: power ?? ".", watts_per_unit: Number(unit), phase_amps: amps?.split(/\s*,\s*/) };
+  return given({ ...values, ...(isMqtt(values) && { paths }) });
+}
 
 export function addMeter() {
   ask({
@@ -35,10 +48,10 @@ export function addMeter() {
       { name: "includes_chargers", label: "What it counts", type: "select", options: COUNTS, required: true, hint: "A meter at the grid connection counts both." },
       { name: "invert", label: "It shows export as positive", type: "checkbox" },
     ],
-    values: { device_id: 1, circuit: mainCircuit()?.id },
+    values: { device_id: 1, every_s: 10, circuit: mainCircuit()?.id },
     verb: "Add",
     async run(values) {
-      await call("POST", "meters", { body: given({ ...values, includes_chargers: values.includes_chargers === "both" }) });
+      await call("POST", "meters", { body: bodyOf({ ...values, includes_chargers: values.includes_chargers === "both" }) });
       return "The meter is added. Check that its reading is positive while the building imports.";
     },
   });
@@ -52,10 +65,10 @@ export function addSolarMeter() {
       ...addressFields({ ...KINDS, sunspec: "A SunSpec inverter or meter" }),
       { name: "invert", label: "It shows output as negative", type: "checkbox" },
     ],
-    values: { kind: "sunspec", device_id: 1 },
+    values: { kind: "sunspec", device_id: 1, every_s: 10 },
     verb: "Add",
     async run(values) {
-      await call("POST", "meters", { body: given({ ...values, solar: true }) });
+      await call("POST", "meters", { body: bodyOf({ ...values, solar: true }) });
       return "The solar meter is added. Check its reading under Meters while the sun is up.";
     },
   });
@@ -90,7 +103,7 @@ export function lightOfMeter({ last_error, last_reading, load_kw, solar, solar_k
 
 export const meters = table({
   key: (meter) => meter.id,
-  columns: { Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)), Address: (m) => m.host, Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")), Reading: lightOfMeter },
+  columns: { Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)), Address: (m) => m.host ?? m.topic, Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")), Reading: lightOfMeter },
   actions: [["Remove", remove]],
   empty: "The service reads no meter.",
 });

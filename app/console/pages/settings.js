@@ -6,6 +6,7 @@ import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
 import { POLICIES } from "../overview/policies.js";
+import { mqttCard, showMqtt } from "./mqtt.js";
 
 const offer = (list, values) => $(list).append(...values.map((value) => make("option", "", { value })));
 offer("#zones", ["UTC", ...Intl.supportedValuesOf("timeZone")]);
@@ -61,6 +62,7 @@ const [place, charging] = [facts(), facts()];
 export const parts = [
   card("Place", "", [button("Change the place", editPlace)], place),
   card("Charging", "", [button("Change the charging", editCharging)], charging),
+  mqttCard,
 ];
 
 export async function refresh() {
@@ -74,4 +76,5 @@ export async function refresh() {
     "Credit for a lending car's wear": price(settings.lending_wear_per_mwh),
     "A charger that overloads a limit": settings.stop_overloading_chargers ? "Is stopped" : "Raises an alarm",
   });
+  await showMqtt();
 }
