@@ -145,3 +145,12 @@ def test_a_shadow_does_not_take_a_meter_for_stale_while_the_live_cars_keep_chang
     wall.call("PATCH", "/sessions/a", {"max_power_kw": 22.08})
     [point] = wall.get("/baselines/greedy/setpoints")["setpoints"]
     assert point["current_a"] == 32
+
+
+def test_the_last_battery_can_be_removed_while_it_reports(wall):
+    battery = {"id": "b", "capacity_kwh": 10, "max_charge_kw": 5, "max_discharge_kw": 5}
+    wall.configure(batteries=[battery])
+    wall.read(load_kw=18, includes_chargers=True)
+    wall.read(battery_id="b", stored_kwh=5, power_kw=-1)
+    wall.configure(batteries=[])
+    assert wall.get("/setpoints")["batteries"] == []

@@ -32,7 +32,8 @@ def regulate(
 
     `fetched_kw` is what each charger has last heard, or NaN where that is not known.
     """
-    state = adopt(plan, before, now_s)
+    present = {name: own for name, own in before.batteries.items() if site.battery(name)}
+    state = adopt(plan, structs.replace(before, batteries=present), now_s)
     limits, offered_kw = _limits(plan, state, now_s), state.log.offered_kw[-1]
     allowance = headroom.beside_building(site, plan, state, now_s)
     wanted_kw = _share_out(plan, limits, allowance, offered_kw, _rests(plan, state, now_s))
