@@ -19,7 +19,7 @@ function edit() {
       { name: "host", label: "Network address", required: true, half: true },
       { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
       { name: "username", label: "User (optional)", half: true },
-      { name: "password", label: "Password", type: "password", half: true, hint: has_password && "Empty keeps the stored one." },
+      { name: "password", label: has_password ? "Password (empty keeps it)" : "Password", type: "password", half: true },
       { name: "tls", label: "Use TLS", type: "checkbox" },
       { name: "ca_certificate", label: "CA certificate, as PEM (optional)", type: "textarea", when: ({ tls }) => tls, hint: "For a broker whose certificate no public authority has signed." },
       { name: "publishes", label: "Publish the site, its connectors, batteries and alarms", type: "checkbox" },
