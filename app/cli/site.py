@@ -44,11 +44,9 @@ def apply(
     if old is None:
         print(f"{'Would make' if dry_run else 'Made'} the site {site}.")
         return
-    changed = ", ".join(name for name, value in new if value != getattr(old, name))
+    same = {"curtailments"} if set(new.curtailments) <= set(old.curtailments) else set()
+    changed = ", ".join(n for n, value in new if value != getattr(old, n) and n not in same)
     print(f"{'Would change' if dry_run else 'Changed'} at {site}: {changed or 'nothing'}.")
-    for cut in old.curtailments if not dry_run else ():
-        if cut not in new.curtailments:
-            print(f"Removed the curtailment {cut.model_dump_json()}", file=sys.stderr)
 
 
 def _warn(old: Site, new: Site, *, hint: bool) -> bool:

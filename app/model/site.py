@@ -35,6 +35,7 @@ LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
 MAX_CIRCUIT_DEPTH = 10
+MOST_CURTAILMENTS = 500
 
 
 def _each_once(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
@@ -196,7 +197,7 @@ class Site(Settings):
     """The most that the site may draw; null for no limit."""
     circuits: tuple[Circuit, ...] = Field((), max_length=200, fail_fast=True)
     chargers: tuple[Charger, ...] = Field((), max_length=20_000, fail_fast=True)
-    curtailments: tuple[Curtailment, ...] = Field((), max_length=500, fail_fast=True)
+    curtailments: tuple[Curtailment, ...] = Field((), max_length=MOST_CURTAILMENTS, fail_fast=True)
     meter_timeout_s: Annotated[float, Field(ge=1, le=86_400), NUMBER] = 360
     """A building meter's reading is stale after this long."""
     stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5

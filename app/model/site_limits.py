@@ -20,10 +20,6 @@ def loosened(old: Site, new: Site) -> list[str]:
             lines += _limit(f"the rating of {name}", charger.max_current_a, now.max_current_a, "A")
             for left in set(old.feeders(charger.circuit)) - set(new.feeders(now.circuit)):
                 lines.append(f"{name} no longer counts on the circuit {left}")
-    for cut in old.curtailments:
-        if cut not in new.curtailments:
-            place = f"the circuit {cut.circuit}" if cut.circuit else "the site"
-            lines.append(f"the curtailment of {place} until {cut.end.isoformat()} is removed")
     return lines
 
 

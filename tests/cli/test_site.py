@@ -63,7 +63,9 @@ def test_an_export_applies_to_the_same_site(api, command):
     text = command("export").stdout
     assert "Made the site copy." in command("apply", "--site", "copy", text=text).stdout
     assert api.get("/site", site="copy") == settings
-    assert "Removed the curtailment" in command("apply", text="limit_kw = 5").stderr
+    assert "curtailment" not in command("apply", text="limit_kw = 5").output
+    assert api.get("/site")["curtailments"] == settings["curtailments"]
+    api.call("DELETE", "/curtailments")
     assert command("export").stdout.splitlines()[1:] == ['timezone = "UTC"', "limit_kw = 5.0"]
 
 

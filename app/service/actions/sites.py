@@ -13,7 +13,7 @@ from app.model.codec import encode
 from app.model.errors import InputError
 from app.model.feeds import RETAIL, Feed
 from app.model.polls import PollBook
-from app.model.site import Site
+from app.model.site import MOST_CURTAILMENTS, Site
 from app.model.site_patch import patched
 from app.model.slots import DAY_SLOTS, slot_of
 from app.service.context import Service
@@ -67,8 +67,26 @@ def version(site: Site) -> str:
 def replace(service: Service, site_id: str, site: Site, versions: Versions = None) -> Site:
     with lock_site(service, site_id) as locked:
         _check_version(locked.site, versions)
-        put_in_force(locked, site)
+        put_in_force(locked, _with_standing_curtailments(locked, site))
         return locked.site
+
+
+def _with_standing_curtailments(locked: LockedSite, site: Site) -> Site:
+    """Keep those that the new settings leave out: a file of settings knows nothing of them."""
+    named = {(cut.circuit, cut.start) for cut in site.curtailments}
+    kept = [
+        cut
+        for cut in locked.site.curtailments
+        if (cut.circuit, cut.start) not in named and not cut.as_limit.is_over(locked.now_s)
+    ]
+    for cut in (cut for cut in kept if cut.circuit):
+        circuit = site.circuit(cut.circuit)
+        if circuit is None or (cut.limit_a is not None and circuit.limit_a is None):
+            cause = f"{cut.circuit!r} is curtailed until {cut.end.isoformat()}; lift that first"
+            raise InputError("circuits", cause)
+    if len(cuts := (*site.curtailments, *kept)) > MOST_CURTAILMENTS:
+        raise InputError("curtailments", f"are over {MOST_CURTAILMENTS} with those that stand")
+    return site.model_copy(update={"curtailments": cuts})
 
 
 def patch(
