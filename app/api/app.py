@@ -22,12 +22,14 @@ from app.api.routes import (
     console,
     curtailments,
     depot,
+    dimming,
     drive,
     driver_links,
     driver_lists,
     drivers,
     feeds,
     forecasts,
+    grid_limits,
     health,
     mqtt,
     ocpp,
@@ -54,6 +56,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
+    *(grid_limits, dimming),
     *(bills, depot, driver_lists, battery_drivers, mqtt),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, solar, alarms, admin, console, pages, health),

@@ -21,6 +21,7 @@ Kind = Literal[
     "battery_not_following",
     "battery_faulted",
     "battery_driver_failing",
+    "dimming_silent",
     "prices_running_out",
     "feed_failing",
     "tick_failing",

@@ -49,9 +49,9 @@ class Drawn(Struct, frozen=True):
 
     @property
     def mean_and_highest(self) -> tuple[float, float] | None:
-        """The highest is a slot's mean. None until some time has been counted."""
+        """The highest is a slot's mean. None until a minute has been counted."""
         whole = self._closing(self.recent, float("inf"))
-        if not whole.hours:
+        if whole.hours < LEAST_H:
             return None
         mean = whole.drawn_kwh / whole.hours
         return mean, max(mean, whole.top_kw)

@@ -10,6 +10,7 @@ from app.model.slots import SLOT_S, slot_of
 from app.model.values import Amount, Name, Settings, Time
 
 Scope = Literal["site", "controllable"]
+Note = Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
 API, CURTAILMENT, DIMMING = "api", "curtailment", "14a"
 """The sources of `PUT /grid-limits/{id}`, of `POST /curtailments` and of section 14a's input."""
 MOST_OF_A_SOURCE = 1000
@@ -33,7 +34,7 @@ class GridLimit(Settings):
     circuit: Name | None = None
     """Only a curtailment has this, or `limit_a`."""
     limit_a: Amount | None = None
-    note: Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")] = ""
+    note: Note = ""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -27,6 +27,7 @@ from app.store.postgres.database import snapshot
 from app.store.postgres.queries import (
     battery_drivers,
     bookings,
+    dimming,
     feeds,
     jobs,
     meters,
@@ -68,6 +69,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         of_solar = list(_solar(conn, site_id, now_s))
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
         drivers = battery_drivers.of_site(conn, site_id)
+        of_grid = list(_dimming(conn, site_id, now_s))
         missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
     offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
@@ -80,6 +82,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *_chargers(cars, rows),
         *_meters(summary, settled_s),
         *_batteries(row.site, checkpoint.regulation.batteries, drivers, now_s, settled_s),
+        *of_grid,
         *missed,
         *flagged,
         *of_prices,
@@ -235,6 +238,13 @@ def _batteries(
         elif name in states.keys() - failing and states[name].stale_s(site) <= settled_s:
             text = f"The battery {name} gives no readings, so it is not used."
             yield Alarm("battery_silent", name, text)
+
+
+def _dimming(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
+    if (row := dimming.of_site(conn, site_id)) and row.is_silent(now_s):
+        rule = f"cars and batteries are held to the safe limit of {row.dimming.safe_kw:g} kW"
+        text = f"The grid operator's signal (section 14a) is missing, so {rule}"
+        yield Alarm("dimming_silent", None, f"{text}: {row.error}" if row.error else f"{text}.")
 
 
 def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:

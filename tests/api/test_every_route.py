@@ -62,6 +62,9 @@ ROUTES = {
     "GET /mqtt": (VIEWERS, None),
     "GET /battery-drivers": (VIEWERS, None),
     "GET /meters": (VIEWERS, None),
+    "GET /grid-limits": (VIEWERS, None),
+    "GET /grid-limits/log": (VIEWERS, None),
+    "GET /dimming": (VIEWERS, None),
     "GET /prices": (VIEWERS, None),
     "GET /alarms": (VIEWERS, None),
     "GET /webhook": (VIEWERS, None),
@@ -131,6 +134,11 @@ ROUTES = {
     "POST /forecasts/building": (OPERATORS, {"intervals": [HOUR | {"load_kw": 2}]}),
     "POST /curtailments": (OPERATORS, {"end": Api.at(600), "limit_kw": 3}),
     "DELETE /curtailments": (OPERATORS, None),
+    "PUT /grid-limits/{limit_id}": (OPERATORS, {"scope": "site", "limit_kw": 30}),
+    "DELETE /grid-limits/{limit_id}": (OPERATORS, None),
+    "PUT /dimming": (OPERATORS, {"kind": "pushed"}),
+    "POST /dimming/value": (OPERATORS, {"value": True}),
+    "DELETE /dimming": (OPERATORS, None),
     "PATCH /site": (OPERATORS, {"limit_kw": 4}),
     "PUT /site": (OPERATORS, {"limit_kw": 5}),
     "POST /sites": (ADMINS, {"id": "new"}),
@@ -153,6 +161,7 @@ NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
 NAMES = {"name": "main.js", "policy": "greedy", "session_id": "a", "driver_id": "d"}
 NAMES |= {"charger_id": "bay-a", "station_id": "s", "site_id": "spare"}
+NAMES |= {"limit_id": "g"}
 NAMES |= {"number": 1, "booking_id": "b", "battery_id": "b", "channel": "heartbeat"}
 LACKING = {
     "POST /stations/{station_id}/commands": "offline",
@@ -176,6 +185,8 @@ class Walk:
         api.call("PUT", "/battery-drivers/b", DRIVER)
         api.arrive("a", driver_id="d")
         api.post("/driver-links", {})
+        api.call("PUT", "/grid-limits/g", {"scope": "site", "limit_kw": 60})
+        api.call("PUT", "/dimming", {"kind": "pushed", "limit_kw": 60})
         api.post("/stations", {"id": "s"}, status=201)
         api.post("/curtailments", {"end": api.at(60), "limit_kw": 50}, status=201)
         feed = api.post("/feeds", {"kind": "energy-charts", "zone": "BE"}, status=201)

@@ -56,6 +56,10 @@ class CarAnswer(Answer):
     state: str
     reason: str
     reason_text: str
+    held_by_grid: bool
+    """A limit of the grid operator makes it wait, or slows it."""
+    held_until: datetime | None
+    """That limit's end, if it has one."""
     delivered_kwh: float
     departure: datetime
     energy_kwh: float
@@ -197,7 +201,9 @@ def _float(amount: Decimal | None) -> float | None:
     return None if amount is None else float(amount)
 
 
-def _car(link: driver_links.Link, car: driver_view.Charged, why: str) -> CarAnswer:
+def _car(
+    link: driver_links.Link, car: driver_view.Charged, view: driver_view.DriverView
+) -> CarAnswer:
     session, cost, owed = car
     return CarAnswer(
         session=link.mark(session.session_id),
@@ -205,7 +211,9 @@ def _car(link: driver_links.Link, car: driver_view.Charged, why: str) -> CarAnsw
         measured_kw=session.measured_kw,
         state=session.state.name.lower(),
         reason=REASON_NAMES[session.reason],
-        reason_text=why,
+        reason_text=view.reason_text,
+        held_by_grid=view.held_by is not None,
+        held_until=view.held_by.end if view.held_by else None,
         delivered_kwh=session.delivered_kwh,
         departure=to_datetime(session.departure_s),
         energy_kwh=session.energy_kwh,
@@ -246,7 +254,7 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
         lending_wear_per_kwh=view.site.lending_wear_per_mwh / 1000,
         trouble=view.trouble,
         is_offline=view.status == OFFLINE,
-        car=_car(link, view.car, view.reason_text) if view.car else None,
+        car=_car(link, view.car, view) if view.car else None,
         price=_price(view),
         battery_kwh=view.driver.battery_kwh if view.driver else None,
         ready_by=list(view.driver.ready_by) if view.driver else None,

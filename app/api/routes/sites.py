@@ -13,6 +13,7 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, example, moment
 from app.api.problems import in_body
 from app.api.routes.feeds import FeedAnswer, feeds_of
+from app.model.grid_limits import Scope
 from app.model.keys import ADMINS, VIEWERS
 from app.model.results import Load
 from app.model.site import Site
@@ -44,7 +45,11 @@ class LoadAnswer(Answer):
     discharge: float
     """What batteries take off the limit. One that charges is in `building`."""
     curtailed_until: datetime | None = None
-    """In `/status`: the end of the curtailment that sets `limit`, if one does."""
+    """In `/status`: the end of the grid limit or curtailment that sets `limit`, if one does."""
+    limited_by: str | None = None
+    """In `/status`: the source of that limit, which may have no end."""
+    scope: Scope = "site"
+    """Under `controllable`, `building` is the batteries' charging less the solar surplus."""
 
 
 class SiteLine(Answer):
@@ -225,7 +230,10 @@ def change_site(
 def replace_site(
     access: Operator, site: Site, response: Response, if_match: IfMatch = None
 ) -> Site:
-    """Replaces every setting; those left out take their defaults. Makes the site if need be."""
+    """Replaces every setting; those left out take their defaults. Makes the site if need be.
+
+    It lifts no grid limit and no curtailment.
+    """
     service, site_id = access.service, access.site_id
     try:
         return _tagged(response, sites.replace(service, site_id, site, _versions(if_match)))
@@ -275,8 +283,12 @@ def delete_site(access: Admin, site_id: Name) -> None:
 
 
 def _load(site: Site, load: Load, at_s: float) -> LoadAnswer:
-    cut = waiting.curtailment_on(site, load, at_s)
-    return LoadAnswer(**asdict(load), curtailed_until=cut.end if cut else None)
+    cut = waiting.grid_limit_on(site, load, at_s)
+    return LoadAnswer(
+        **asdict(load),
+        curtailed_until=cut.end if cut else None,
+        limited_by=cut.source if cut else None,
+    )
 
 
 @router.get("/status")

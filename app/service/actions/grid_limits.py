@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 
 from app.model.errors import InputError
-from app.model.grid_limits import CURTAILMENT, MOST_OF_A_SOURCE, GridLimit
+from app.model.grid_limits import API, CURTAILMENT, MOST_OF_A_SOURCE, GridLimit
+from app.model.slots import iso
 from app.service.context import Service
+from app.service.errors import NotFoundError
 from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 
@@ -30,6 +32,25 @@ def replace_in(locked: LockedSite, source: str, limits: Iterable[GridLimit]) -> 
     locked.decide("settings")
     log.info("grid limits changed", site=locked.row.id, source=source, limits=len(new))
     return True
+
+
+def put(service: Service, site_id: str, limit: GridLimit) -> float:
+    """Add a limit to those of its source, or replace the one with its id. Return the time."""
+    with lock_site(service, site_id) as locked:
+        if limit.end_s <= locked.now_s:
+            raise InputError("end", f"is not in the future; it is now {iso(locked.now_s)}")
+        others = [each for each in locked.site.grid.of(limit.source) if each.id != limit.id]
+        replace_in(locked, limit.source, [*others, limit])
+        return locked.now_s
+
+
+def lift(service: Service, site_id: str, limit_id: str) -> None:
+    """Remove a limit that was set through the API."""
+    with lock_site(service, site_id) as locked:
+        own = locked.site.grid.of(API)
+        if all(each.id != limit_id for each in own):
+            raise NotFoundError("limit_id", f"no limit {limit_id!r} stands that was set with PUT")
+        replace_in(locked, API, [each for each in own if each.id != limit_id])
 
 
 def _check(source: str, limits: list[GridLimit]) -> None:

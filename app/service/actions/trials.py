@@ -10,6 +10,7 @@ from app.backtest.world.matching import with_file_chargers
 from app.forecast.visits import LEAST_VISITS
 from app.model.building import BuildingInterval
 from app.model.errors import InputError
+from app.model.grid_limits import Grid
 from app.model.history import Stay
 from app.model.prices import to_intervals
 from app.model.site import Site
@@ -29,7 +30,7 @@ def case_of(
     service: Service, site_id: str, stays: Sequence[Stay], *, blind: bool
 ) -> tuple[Case, Site]:
     """The latest sessions, moved by whole weeks onto the prices that the site has."""
-    site = sites.settings(service, site_id).model_copy(update={"curtailments": ()})
+    site = sites.settings(service, site_id).model_copy(update={"curtailments": ()}).under(Grid())
     since_s = stays[-1].arrival_s - MOST_DAYS * 86_400
     latest = [stay for stay in stays if stay.arrival_s > since_s][-MOST_SESSIONS:]
     slot = slot_of(service.now_s())

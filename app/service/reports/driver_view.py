@@ -11,6 +11,7 @@ from app.model.bills import WATT_HOUR, energy_amount, price_on, refill_amount, r
 from app.model.codec import decode
 from app.model.drivers import Driver, DriverPrice, ReadyBy
 from app.model.events import OFFLINE
+from app.model.grid_limits import GridLimit
 from app.model.results import REASON_TEXT, Reason, Session
 from app.model.site import Site
 from app.service import present
@@ -49,6 +50,7 @@ class DriverView(NamedTuple):
     past: list[Charged]
     """Only for a personal link."""
     has_solar: bool
+    held_by: GridLimit | None
 
     @property
     def trouble(self) -> str | None:
@@ -96,6 +98,7 @@ def of_link(service: Service, link: Link) -> DriverView:
             reason_text=waiting.reason_text(site, summary, session) if session else "",
             past=[charged(own.record) for own in past if own.record],
             has_solar=checkpoint.solar is not None or site.solar_only,
+            held_by=waiting.grid_limit_holding(site, summary, session) if session else None,
         )
 
 

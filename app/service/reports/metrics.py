@@ -185,6 +185,7 @@ def _add_state(
     for load in summary.loads:
         where = {"site": site, "circuit": load.circuit or ""}
         where |= {"phase": load.phase} if load.phase else {}
+        where |= {"scope": load.scope} if load.scope != "site" else {}
         unit = "amperes" if load.phase else "kw"
         samples.add(f"limit_{unit}", load.limit, **where)
         samples.add(f"load_{unit}", load.cars, **where, source="cars")

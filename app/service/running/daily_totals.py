@@ -12,6 +12,7 @@ from app.control import billing
 from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats
 from app.model.codec import decode
+from app.model.grid_limits import LOG_DAYS
 from app.model.results import SHORT_KWH
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
@@ -26,6 +27,7 @@ from app.store.postgres.queries import (
     decisions,
     draws,
     drivers,
+    grid_log,
     ledger,
     loans,
     prices,
@@ -177,3 +179,5 @@ def _apply_retention(conn: Connection, row: sites.SiteRow, kept_day: int) -> Non
         sessions.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         commands.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
         cards.prune(conn, row.id, day * DAY_SLOTS * SLOT_S)
+        logged_s = really_before_s(summary.at_s, LOG_DAYS * 86_400, summary.gaps_s)
+        grid_log.prune(conn, row.id, min(before_s, logged_s))

@@ -21,6 +21,10 @@ class DimmingRow(NamedTuple):
         heard_s: float = self.job.succeeded_s or self.job.state["added_s"]
         return heard_s + self.dimming.timeout_s
 
+    @property
+    def error(self) -> str | None:
+        return self.job.error or self.job.state.get("refusal")
+
     def is_silent(self, now_s: float) -> bool:
         """A value from the future is none: the clock has been set back."""
         return not self.silent_s - 2 * self.dimming.timeout_s < now_s < self.silent_s

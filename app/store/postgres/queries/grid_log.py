@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, delete, insert, or_, select, update
+from sqlalchemy import Connection, delete, insert, or_, select, tuple_, update
 
 from app.model.codec import decode, encode
 from app.model.drawn import Drawn
@@ -48,18 +48,27 @@ def follow(conn: Connection, site_id: str, limits: Sequence[GridLimit], now_s: f
 
 
 def held(conn: Connection, site_id: str, from_s: float, until_s: float) -> list[Entry]:
-    """Return the limits that held at any time in that span, oldest first."""
+    """Return the limits that held at any time in that span."""
     query = select(log).where(_not_over(site_id, from_s), log.c.start_s <= until_s)
-    return [
-        Entry(
-            row.number,
-            GridLimit.model_validate_json(row.record),
-            row.start_s,
-            row.end_s,
-            decode(row.drawn, Drawn) if row.drawn else Drawn(),
-        )
-        for row in conn.execute(query.order_by(log.c.start_s, log.c.number))
-    ]
+    return [_entry(row) for row in conn.execute(query)]
+
+
+def page(
+    conn: Connection, site_id: str, span_s: tuple[float, float], after: int | None, count: int
+) -> list[Entry]:
+    """Return the same, the latest start first, from after the entry with that number."""
+    query = select(log).where(_not_over(site_id, span_s[0]), log.c.start_s <= span_s[1])
+    if after:
+        last_s = conn.scalar(select(log.c.start_s).filter_by(site_id=site_id, number=after))
+        query = query.where(tuple_(log.c.start_s, log.c.number) < (last_s or 0, after))
+    newest = query.order_by(log.c.start_s.desc(), log.c.number.desc()).limit(count)
+    return [_entry(row) for row in conn.execute(newest)]
+
+
+def _entry(row: Any) -> Entry:
+    drawn = decode(row.drawn, Drawn) if row.drawn else Drawn()
+    limit = GridLimit.model_validate_json(row.record)
+    return Entry(row.number, limit, row.start_s, row.end_s, drawn)
 
 
 def set_drawn(conn: Connection, number: int, drawn: Drawn) -> None:
