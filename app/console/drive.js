@@ -76,9 +76,10 @@ function fact(id, text) {
 
 function showCar() {
   const { price } = shown;
-  const why = car.state === "faulted" ? "charger_fault" : WHY[car.reason];
+  const ofGrid = car.held_by_grid && (car.held_until ? "why_grid_until" : "why_grid");
+  const why = car.state === "faulted" ? "charger_fault" : ofGrid || WHY[car.reason];
   write($("#state"), state());
-  write($("#why"), why && !shown.trouble ? say(why) : "");
+  write($("#why"), why && !shown.trouble ? say(why, { time: car.held_until && at(car.held_until) }) : "");
   Object.assign($("#progress"), { max: car.energy_kwh || 1, value: Math.max(gainedKwh(), 0), hidden: isUnknown("energy_kwh") });
   const had = number(Math.max(gainedKwh(), 0));
   const energy = isUnknown("energy_kwh") ? had : say("of", { had, wanted: about(number(wantedKwh())) });

@@ -12,6 +12,7 @@ import * as bills from "./pages/bills.js";
 import * as chargers from "./pages/chargers.js";
 import * as depot from "./pages/depot.js";
 import * as drivers from "./pages/drivers.js";
+import * as grid from "./pages/grid.js";
 import * as setup from "./pages/guide.js";
 import * as past from "./pages/history.js";
 import * as keys from "./pages/keys.js";
@@ -19,7 +20,7 @@ import * as prices from "./pages/prices.js";
 import * as settings from "./pages/settings.js";
 import * as sites from "./pages/sites.js";
 
-const PAGES = { overview, alarms: alarmsPage, chargers, prices, drivers, depot, bills, history: past, settings, keys, sites, setup };
+const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, settings, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, heardAt;

@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import datetime, timedelta
+from urllib.parse import quote
 
 import pytest
 from playwright.sync_api import expect
@@ -13,6 +14,7 @@ PAGES = (
     "Overview",
     "Chargers",
     "Prices",
+    "Grid",
     "Drivers",
     "History",
     "Settings",
@@ -59,6 +61,8 @@ def furnish(site):
             ]
         },
     )
+    site.call("PUT", f"/grid-limits/{quote(MARKUP)}", {"scope": "site", "limit_kw": 40})
+    site.call("PUT", "/dimming", {"kind": "pushed", "limit_kw": 30})
     site.call("PUT", "/drivers/someone", {"blocked": True})
     arrive(site, "gone", driver_id=MARKUP)
     site.call("POST", "/departures", {"session_id": "gone"})

@@ -6,16 +6,19 @@ import { cost, isDone, isStuck, nameOf as labelOf, savingOf, settings } from "..
 import { when } from "../common/time.js";
 
 const drawn = (load) => load.cars + load.building - load.discharge;
-// Exported solar never lifts a limit, so it hides no overload here either.
-const burden = (load) => Math.max(load.cars + Math.max(load.building, 0) - load.discharge, 0);
+const isControllable = (load) => load.scope === "controllable";
+// Exported solar lifts no other limit, so it hides no overload there either.
+const burden = (load) => Math.max(load.cars + (isControllable(load) ? load.building : Math.max(load.building, 0)) - load.discharge, 0);
 export const isOver = (load) => burden(load) > load.limit + 0.01;
 const share = (load) => (isOver(load) && !load.limit ? 2 : burden(load) / (load.limit || 1));
-export const nameOf = (load) => (load.circuit ?? "Site") + (load.phase ? ` ${load.phase}` : "");
+export const nameOf = (load) => (load.circuit ?? (isControllable(load) ? "Cars and batteries, from the grid" : "Site")) + (load.phase ? ` ${load.phase}` : "");
 const unit = (load) => (load.phase ? "A" : "kW");
 export const usage = (load) => `${number(Math.max(drawn(load), 0))} of ${number(load.limit)} ${unit(load)}`;
 const relieved = (load) => (load.discharge >= 0.05 ? `, with ${number(load.discharge)} ${unit(load)} more from the battery` : "");
 
-const curtailed = (load) => (load.curtailed_until ? `Curtailed until ${when(Date.parse(load.curtailed_until))}.` : "");
+const until = (load) => (load.curtailed_until ? ` until ${when(Date.parse(load.curtailed_until))}` : "");
+const curtailed = (load) => (load.limited_by ? `${load.limited_by === "curtailment" ? "Curtailed" : "A grid limit holds"}${until(load)}.` : "");
+const byTheGrid = (load) => `The grid operator limits ${isControllable(load) ? "cars and batteries" : "the site"} to ${number(load.limit, 2)} kW${until(load)}, so cars may wait or charge slowly.`;
 
 function answer(id, tone, headline, detail) {
   $(id).dataset.tone = tone;
@@ -42,7 +45,7 @@ export function showSafety({ loads, degraded, power_kw, meters, solar }, cars, a
   if (!loads.length) {
     return answer("#safe", "warn", "No limit is set", `Cars are offered ${number(power_kw)} kW, and nothing holds them to a fuse.`);
   }
-  const worst = loads.reduce((a, b) => (share(b) > share(a) || (share(b) === share(a) && b.curtailed_until) ? b : a));
+  const worst = loads.reduce((a, b) => (share(b) > share(a) || (share(b) === share(a) && b.limited_by) ? b : a));
   const say = (tone, headline, more = "") =>
     answer("#safe", tone, headline, [`${nameOf(worst)}: ${usage(worst)}${relieved(worst)}.`, curtailed(worst), more, basis(cars, meters)].filter(Boolean).join(" "));
   if (isOver(worst)) return say("bad", "No, over a limit");
@@ -145,7 +148,7 @@ const TROUBLES = {
 };
 
 const TOLD_BY_ALARMS = ["faulted_charger", "car_stopped_short", "meter_without_phases"];
-const SHOWN_ALARMS = ["charger_faulted", "car_stopped_short", "charger_refuses_limits", "charger_meter_doubted", "meter_fault", "feed_failing", "disk_nearly_full"];
+const SHOWN_ALARMS = ["charger_faulted", "car_stopped_short", "charger_refuses_limits", "charger_meter_doubted", "meter_fault", "dimming_silent", "feed_failing", "disk_nearly_full"];
 
 export function showTroubles(status, alarms) {
   // With no car, the guide and its link say enough about missing prices.
@@ -160,6 +163,8 @@ export function showTroubles(status, alarms) {
     const [first, ...more] = alarms.filter((alarm) => alarm.kind === kind);
     if (first) texts[kind] = first.text + (more.length ? ` And ${more.length} more; see Alarms.` : "");
   }
+  const limited = status.loads.filter(({ limited_by }) => limited_by && limited_by !== "curtailment" && !(limited_by === "14a" && texts.dimming_silent));
+  texts.grid = limited.map(byTheGrid).join(" ");
   const meter = falseExport(status);
   if (meter) {
     texts.false_export = `By its meter, the building gives ${number(-meter.load_kw)} kW back. If it has solar, set what export earns under Prices. If not, the meter is reversed, the chargers are not behind it, or cars draw less than is assumed, and the fuse may be overloaded unseen.`;
@@ -173,7 +178,7 @@ export function showTroubles(status, alarms) {
 
 export function showCircuits({ loads }) {
   $("#circuits").hidden = loads.every((load) => load.circuit === null);
-  const keyOf = (load) => JSON.stringify([load.circuit, load.phase]);
+  const keyOf = (load) => JSON.stringify([load.circuit, load.phase, load.scope]);
   sync($("#circuits ul"), loads, keyOf, () => fromTemplate("circuit"), (row, load) => {
     row.dataset.tone = isOver(load) ? "bad" : "active";
     write($("strong", row), nameOf(load));

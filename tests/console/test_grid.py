@@ -1,0 +1,40 @@
+"""Section 14a from its form to the driver's page."""
+
+from playwright.sync_api import expect
+
+from tests.console.conftest import arrive, check_access, closed, fill, press, visit
+
+
+def test_dimming_is_set_up_and_named_to_the_operator_and_the_driver(page, server, site):
+    visit(page, server, site, "grid")
+    shown = page.locator("#page-grid")
+    fill(page, "Set up the input", "Save", host="127.0.0.1", signal="watts")
+    expect(page.locator("dialog[open] .error")).to_contain_text("watts need an input or a holding")
+    press(page, "Cancel")
+    fill(page, "Set up the input", "Save", kind="pushed", limit_kw=7, timeout_s=900)
+    closed(page)
+    expect(shown).to_contain_text("No value yet, so 7 kW holds.")
+    fill(page, "Add a limit", "Add", id="works", limit_kw=30, start="2026-10-24T22:00")
+    closed(page)
+
+    arrive(site, "a", charge_now=True)
+    site.call("POST", "/dimming/value", {"value": "on"})
+    site.call("POST", "/clock/advance")
+    page.reload()
+    expect(shown).to_contain_text("Dimmed to 7 kW, as of 20:00.")
+    expect(shown.get_by_role("row").filter(has_text="Still holds")).to_contain_text("7 kW7 kW")
+    check_access(page)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download as CSV").click()
+    assert "14a,signal,controllable" in download.value.path().read_text()
+    press(page, "Lift: Entered or posted: works")
+    press(page, "Lift")
+    expect(shown).not_to_contain_text("works")
+
+    visit(page, server, site)
+    expect(page.locator("#notices")).to_contain_text("grid operator limits cars and batteries to 7")
+    (link,) = site.call("POST", "/driver-links", {})["links"]
+    page.goto(link["url"])
+    expect(page.locator("#why")).to_have_text(
+        "The grid operator is limiting charging here for now."
+    )
