@@ -97,8 +97,9 @@ def get_dimming(access: Viewer) -> DimmingAnswer:
 @router.put("/dimming")
 def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
     """The safe limit holds until the first value. An address needs a global admin."""
-    if body.url or body.host:
-        require_admin_of_every_site(access.key, "url" if body.url else "host")
+    for field in ("url", "host", "topic"):
+        if getattr(body, field):
+            require_admin_of_every_site(access.key, field)
     settings = Dimming(**body.model_dump(exclude={"password"}))
     dimming.connect(access.service, access.site_id, settings, body.password)
     return get_dimming(access)

@@ -20,7 +20,7 @@ const kw = (value) => `${number(value, 2)} kW`;
 
 async function setUp() {
   const { input, devices, proposed_kw } = await get("dimming");
-  const kinds = document.body.classList.contains("owner") ? KINDS : { mqtt: KINDS.mqtt, pushed: KINDS.pushed };
+  const kinds = document.body.classList.contains("owner") ? KINDS : { pushed: KINDS.pushed };
   ask({
     title: "Set up section 14a",
     text: "The safe limit holds until the first value arrives. Only a global admin may give an address.",

@@ -1,5 +1,3 @@
-from app.model.dimming import Dimming
-from app.service.actions import dimming, sites
 from app.service.running import topics
 from tests.mosquitto import until
 
@@ -63,8 +61,8 @@ def test_a_meter_is_stale_until_a_fresh_message_and_outlives_a_restart_and_a_flo
 
 
 def test_solar_a_battery_and_the_dimming_contact_come_from_their_topics(api, mosquitto, running):
-    def limits():
-        return [limit.id for limit in sites.settings(api.service, "default").grid.limits]
+    def dimming():
+        return api.get("/dimming")["input"]["state"]
 
     api.call("PUT", "/mqtt", mosquitto.login | {"publishes": False})
     api.configure(batteries=[BATTERY])
@@ -75,7 +73,10 @@ def test_solar_a_battery_and_the_dimming_contact_come_from_their_topics(api, mos
     api.post("/meters", METER | solar, status=201)
     with mosquitto.client("nothing") as house:
         house.say("relay", "OFF", retain=True)
-        dimming.connect(api.service, "default", Dimming(kind="mqtt", topic="relay", path="."), None)
+        contact = {"kind": "mqtt", "topic": "relay", "path": "."}
+        operator = api.post("/keys", {"role": "operator"}, status=201)["key"]
+        api.call("PUT", "/dimming", contact, key=operator, status=403)
+        api.call("PUT", "/dimming", contact)
 
         def driver():
             return api.get("/battery-drivers")["drivers"][0]
@@ -89,6 +90,9 @@ def test_solar_a_battery_and_the_dimming_contact_come_from_their_topics(api, mos
         assert (status["solar"]["power_kw"], status["batteries"][0]["stored_kwh"]) == (4.6, 8)
         assert status["batteries"][0]["power_kw"] == -2
 
-        assert limits() == ["silent"]
-        repeated(house, "relay", "ON", lambda: limits() == ["signal"])
-        repeated(house, "relay", "OFF", lambda: limits() == [])
+        assert dimming() == "waiting"
+        repeated(house, "relay", "ON", lambda: dimming() == "dimmed")
+        repeated(house, "relay", "OFF", lambda: dimming() == "free")
+    mosquitto.stop()
+    api.advance()
+    assert api.get("/dimming")["input"]["in_force_kw"] == 4.2
