@@ -33,6 +33,7 @@ from app.api.routes import (
     health,
     mqtt,
     ocpp,
+    openadr,
     pages,
     polls,
     posted_prices,
@@ -56,7 +57,7 @@ from app.service.context import Service
 ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(grid_limits, dimming),
+    *(grid_limits, dimming, openadr),
     *(bills, depot, driver_lists, battery_drivers, mqtt),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
     *(posted_prices, backtests, solar, alarms, admin, console, pages, health),

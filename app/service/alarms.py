@@ -15,6 +15,7 @@ from app.forecast.tariff import retail_prices
 from app.model.alarms import Alarm
 from app.model.bookings import LATE_S
 from app.model.car_states import CarState
+from app.model.openadr import OPENADR
 from app.model.results import Load
 from app.model.site import Site
 from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
@@ -42,6 +43,8 @@ OFFLINE_S = 120
 """A station with no car that is back within this time has only restarted."""
 TICK_LATE_S = 30
 FEED_FAILING_S = 7200
+OPENADR_FAILING_S = 900
+"""Shorter than a feed's, since a new limit may be waiting."""
 SOLAR_SILENT_S = 86_400
 STOP_LATE_S = 600
 """A stop may follow its connector's status by this much."""
@@ -66,6 +69,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         now_s, checkpoint = service.clock.now_s(conn), present.checkpoint_of(service, row)
         rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
+        of_openadr = list(_openadr(conn, site_id, now_s))
         of_solar = list(_solar(conn, site_id, now_s))
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
         drivers = battery_drivers.of_site(conn, site_id)
@@ -87,6 +91,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *flagged,
         *of_prices,
         *of_solar,
+        *of_openadr,
         *_service(service, row, now_s),
     ]
     found = [_labelled(alarm, labels) for alarm in found]
@@ -253,6 +258,14 @@ def _feeds(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
         has_lasted = row.succeeded_s is None or now_s >= row.succeeded_s + FEED_FAILING_S
         if cause := row.refusal or (has_lasted and row.error):
             yield Alarm("feed_failing", row.id, f"The price feed {row.id} fails: {cause}")
+
+
+def _openadr(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:
+    for job in jobs.of_site(conn, site_id, OPENADR):
+        if job.error and now_s >= (job.succeeded_s or 0) + OPENADR_FAILING_S:
+            yield Alarm("feed_failing", job.id, f"The OpenADR server fails: {job.error}")
+        elif refusals := job.state.get("refusals"):
+            yield Alarm("feed_failing", job.id, f"The site does not follow OpenADR {refusals[0]}")
 
 
 def _solar(conn: Connection, site_id: str, now_s: float) -> Iterator[Alarm]:

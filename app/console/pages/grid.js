@@ -9,9 +9,10 @@ import { confirmLessPower } from "../common/site.js";
 import * as time from "../common/time.js";
 import { describeLimit } from "./circuits.js";
 import { dimmingCard, showDimming } from "./dimming.js";
+import { openAdrCard, showOpenAdr } from "./openadr.js";
 
 const SCOPES = { site: "The whole site", controllable: "Cars and batteries" };
-const SOURCES = { api: "Entered or posted", curtailment: "Curtailment", "14a": "Section 14a" };
+const SOURCES = { api: "Entered or posted", curtailment: "Curtailment", "14a": "Section 14a", openadr: "OpenADR" };
 const at = (moment) => moment && time.when(Date.parse(moment));
 const described = {
   Source: ({ source, id, note }) => [SOURCES[source] ?? source, source === "api" && id, note].filter(Boolean).join(": "),
@@ -86,11 +87,12 @@ const download = make("a", "Download as CSV");
 export const parts = [
   card("Grid limits", "Of several, the lowest holds. Cars charge ahead of one that is announced.", [button("Add a limit", addLimit)], standing),
   dimmingCard,
+  openAdrCard,
   card("Log", "Kept for at least two years. The highest draw is a mean over five minutes.", [download], log),
 ];
 
 export async function refresh() {
-  const [{ limits }] = await Promise.all([get("grid-limits"), showDimming(), showLog()]);
+  const [{ limits }] = await Promise.all([get("grid-limits"), showDimming(), showOpenAdr(), showLog()]);
   standing.show(limits);
   for (const row of standing.querySelectorAll("tbody tr")) row.querySelector("button").hidden = row.item.source !== "api";
   download.href = address("grid-limits/log", { format: "csv" });
