@@ -171,6 +171,9 @@ def extreme_requests(pick, number):
     yield "POST", "/arrivals", car | {"never_pause": pick([True, False])}
     yield "PATCH", "/sessions/{session_id}", change, {"session_id": requests.utils.quote(name, "")}
     yield "POST", "/curtailments", {"end": pick([at(*stays), FAR_OFF]), "limit_kw": pick(AMOUNTS)}
+    limit = {"scope": pick(["site", "controllable"]), "limit_kw": pick(AMOUNTS)}
+    limit |= pick([{}, {"start": LONG_AGO, "end": FAR_OFF}])
+    yield "PUT", "/grid-limits/{limit_id}", limit, {"limit_id": "g"}
     if pick([True, False]):
         yield "POST", "/departures", {"session_id": name}
     yield "POST", "/readings", {"readings": readings}
@@ -191,7 +194,7 @@ def test_extreme_valid_values_get_through_to_the_decision(target):
                 ).status_code
                 == 200
             )
-        for path in ("/sessions", "/queues", "/sites", "/metrics"):
+        for path in ("/sessions", "/queues", "/sites", "/metrics", "/grid-limits/log"):
             assert target.call("GET", path).status_code == 200
         timeline = target.session.get(f"{target.url}/console/timeline", headers=KEY)
         assert timeline.status_code == 200

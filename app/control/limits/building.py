@@ -122,7 +122,9 @@ def _surplus(site: Site, meters: Meters, building: Other) -> Other | None:
     """Return the solar surplus as a negative load, if fresh meters see the whole building."""
     names = meters_on(site, None, meters)
     is_whole = "" in names or (site.mains and all(main.id in names for main in site.mains))
-    if building.is_stale or not is_whole or not all(meters[name].has_answered for name in names):
+    # A forecast may stand in for a meter, and has then never shown a load.
+    is_measured = all(meters[name].is_grid is not None for name in names)
+    if building.is_stale or not (is_whole and is_measured):
         return None
     return Other(np.minimum(building.expected, 0), 0, is_stale=False)
 

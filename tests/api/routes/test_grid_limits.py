@@ -71,13 +71,17 @@ def test_cars_charge_ahead_of_a_limit_though_power_is_cheaper_under_it(api):
 
 
 def test_controllable_leaves_the_building_out_and_puts_fresh_surplus_on_top(api):
-    api.configure(shadows=[], meter_timeout_s=200)
+    api.configure(shadows=["greedy"], meter_timeout_s=200)
     api.arrive("a", charge_now=True, energy_kwh=40)
     limit(api, "dim", scope="controllable", limit_kw=4.2, end=api.at(60))
+    sunny = {"start": api.at(0), "end": api.at(60), "load_kw": 1, "solar_kw": 9}
+    api.post("/forecasts/building", {"intervals": [sunny]})
+    assert api.powers() == {"a": approx(4.2)}
     api.read(load_kw=20)
     assert api.powers() == {"a": approx(4.2)}
     api.advance()
     api.read(load_kw=1, solar_kw=6)
+    assert api.powers("/baselines/greedy/setpoints") == {"a": approx(9.2)}
     point = api.points()["a"]
     assert (point["power_kw"], point["fallback_kw"]) == approx((9.2, 4.2))
     assert "overload" not in [alarm["kind"] for alarm in api.get("/alarms")["alarms"]]
