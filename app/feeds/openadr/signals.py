@@ -100,12 +100,28 @@ def check_limits(timed: Timed, slots: range) -> None:
 
 def limits(timed: Timed, vtn: Vtn, seed: str, slots: range) -> Iterator[GridLimit]:
     """Yield the event's limits, whatever its priority: the lowest of all will hold."""
-    for value in values(timed, LIMIT, slots):
+    for value in _joined(values(timed, LIMIT, slots)):
         yield from _limit(timed, value, "site", value.value, seed)
-    for value in values(timed, SIMPLE, slots):
+    for value in _joined(values(timed, SIMPLE, slots)):
         if value.value and vtn.level_kw:
             limit_kw = vtn.level_kw[int(value.value) - 1]
             yield from _limit(timed, value, "controllable", limit_kw, seed)
+
+
+def _joined(found: Iterable[Value]) -> list[Value]:
+    """Join equal neighbours: a day's 96 quarter hours often hold only a few limits."""
+    joined: list[Value] = []
+    for each in found:
+        last = joined[-1] if joined else None
+        if last and (last.end_s, last.value, last.random_s) == (
+            each.start_s,
+            each.value,
+            each.random_s,
+        ):
+            joined[-1] = last._replace(end_s=each.end_s)
+        else:
+            joined.append(each)
+    return joined
 
 
 def _limit(

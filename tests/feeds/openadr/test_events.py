@@ -71,6 +71,10 @@ def test_several_values_split_their_interval_evenly_even_where_it_is_cut():
     assert limits(sent | {"duration": "PT90M"}) == [(0, 60, 10), (60, 90, 20)]
 
 
+def test_equal_neighbours_are_one_limit():
+    assert limits(event("e", values=[9, [9, 4], 4, 9])) == [(0, 90, 9), (90, 180, 4), (180, 240, 9)]
+
+
 def test_an_events_duration_repeats_or_cuts_its_intervals():
     sent = event("e", values=[10, 20])
     assert limits(sent | {"duration": "PT30M"}) == [(0, 30, 10)]
@@ -84,7 +88,7 @@ def test_repeats_leave_no_gap_and_no_overlap():
     chance = random.Random(1)
     for _ in range(40):
         lengths = [chance.choice([15, 50, 60, 700]) for _ in range(chance.randint(1, 5))]
-        intervals = [interval(0, LIMIT, 1, period(duration=f"PT{n}M")) for n in lengths]
+        intervals = [interval(0, LIMIT, [1, 2], period(duration=f"PT{n}M")) for n in lengths]
         now = chance.randrange(2 * DAY, 500 * DAY)
         starts, ends, _ = zip(
             *limits(event("e", intervals=intervals, duration="P9999Y"), now), strict=True

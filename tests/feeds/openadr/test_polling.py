@@ -48,7 +48,10 @@ def test_the_lowest_limit_holds_whatever_its_priority_and_only_the_servers_own_a
     api.prices((0, 600, 100))
     api.call("PUT", "/grid-limits/own", {"scope": "site", "limit_kw": 11})
     api.arrive("a", leaves=60)
-    vtn.events = [event("high", values=[9], priority=0), event("low", values=[4], priority=5)]
+    vtn.events = [
+        event("high", values=[9], priority=0, eventName="a\0b"),
+        event("low", values=[4], priority=5),
+    ]
     shown = connect(api, vtn)
     assert (shown["last_error"], shown["events"], shown["program_name"]) == (None, 2, "Flex")
     assert shown["next_poll"] == api.at(1) and api.powers() == {"a": pytest.approx(4)}
