@@ -2,9 +2,9 @@
 
 import { call, get } from "../common/api.js";
 import { confirm } from "../common/dialogs.js";
-import { count, number } from "../common/dom.js";
+import { count, make, number } from "../common/dom.js";
 import { ask, given } from "../common/forms.js";
-import { button, card, facts, lit } from "../common/parts.js";
+import { button, card, facts, lit, show } from "../common/parts.js";
 import { when } from "../common/time.js";
 
 const LEVELS = [1, 2, 3];
@@ -53,18 +53,19 @@ function light({ last_error, last_poll, refusals, events }) {
   return lit("good", `Connected, with ${count(events, "event")}`);
 }
 
-const state = facts();
+const [state, warnings, details] = [make("p"), make("p"), facts()];
 const disconnect = button("Disconnect", remove);
-export const openAdrCard = card("OpenADR", "Follow a grid operator's or aggregator's limits and prices.", [disconnect, button("Set up OpenADR", edit, "owner")], state);
+export const openAdrCard = card("OpenADR", "Follow a grid operator's or aggregator's limits and prices.", [disconnect, button("Set up OpenADR", edit, "owner")], state, warnings, details);
 
 export async function showOpenAdr() {
   const shown = await get("openadr");
   ({ server } = shown);
   disconnect.hidden = !server;
-  if (!server) return state.show({ State: "Off" });
-  state.show({
-    State: light(shown),
-    ...(shown.warnings.length && { Warnings: lit("warn", shown.warnings.join("; ")) }),
+  warnings.hidden = !shown.warnings.length;
+  show(warnings, lit("warn", shown.warnings.join("; ")));
+  show(state, server ? light(shown) : "No server is set up.");
+  if (!server) return details.show({});
+  details.show({
     Server: server.url,
     Programme: shown.program_name ?? server.program,
     "Last good poll": at(shown.last_poll),
