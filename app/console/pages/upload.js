@@ -10,6 +10,9 @@ import * as time from "../common/time.js";
 export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
 const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
 const form = $("#upload form");
+/** Which columns, zone and unit were taken, for the user to confirm. */
+const notes = make("ul", "", { id: "preview-notes", className: "quiet small" });
+$("#preview-text").after(notes);
 let previewed = null;
 let turn = 0;
 
@@ -31,6 +34,7 @@ function clear() {
   $("#choices").replaceChildren();
   $("#preview-chart").hidden = true;
   write($("#preview-text"), "");
+  notes.replaceChildren();
 }
 
 function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_mwh }) {
@@ -66,6 +70,7 @@ async function preview() {
     previewed = asked;
     form.store.ariaDisabled = null;
     write($("#preview-text"), summarise(read.summary));
+    notes.append(...read.notes.map((note) => make("li", note)));
     $("#preview-chart").hidden = false;
     showPreview($("#preview-chart"), read.intervals);
   } catch (error) {
