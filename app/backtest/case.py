@@ -83,15 +83,18 @@ class Case(Struct, frozen=True):
         return self.building_kw if self.solar_kw is None else self.building_kw - self.solar_kw
 
     def with_building(self, intervals: Sequence[BuildingInterval], name: str) -> "Case":
-        """A load that is given must cover every stay. Solar output that is left out is zero."""
+        """A load that is given must cover the whole run. Solar output that is left out is zero."""
         load_kw, solar_kw = by_slot(intervals, self.first_slot, self.end_slot - self.first_slot)
         has_load = any(interval.load_kw is not None for interval in intervals)
         if not has_load and np.isnan(solar_kw).all():
             raise InputError(name, "has no value for the time of the sessions")
-        for stay in self.stays if has_load else ():
-            if np.isnan(load_kw[self.span(stay)]).any():
-                when = iso(stay.arrival_s)
-                raise InputError(name, f"does not cover the whole of the stay that begins {when}")
+        if has_load and (gaps := np.flatnonzero(np.isnan(load_kw))).size:
+            gap, first, end = (
+                iso(slot * SLOT_S)
+                for slot in (self.first_slot + int(gaps[0]), self.first_slot, self.end_slot)
+            )
+            cause = f"has no load at {gap}; it must cover {first} to {end}, between stays too"
+            raise InputError(name, cause)
         return structs.replace(
             self, building_kw=np.nan_to_num(load_kw), solar_kw=np.nan_to_num(solar_kw)
         )

@@ -81,5 +81,11 @@ def test_surplus_solar_costs_what_export_would_earn_and_lifts_no_limit():
     assert best_load(case, **site) == [8, 0, 10]
     figures = measure(case, Site(**site), offline(case, Site(**site)).drawn_kw)
     assert figures.cost == pytest.approx((8 * 50 + 10 * 20) / 12_000)
-    with pytest.raises(InputError, match=r"b\.csv: does not cover the whole of the stay"):
+    with pytest.raises(InputError, match=r"b\.csv: has no load at 2026-05-04T08:10"):
         case.with_building(solar[:1], "b.csv")
+
+
+def test_a_gap_in_the_load_between_stays_is_refused():
+    load = [BuildingInterval(T, T + 300, 2, None), BuildingInterval(T + 600, T + 900, 2, None)]
+    with pytest.raises(InputError, match="has no load at 2026-05-04T08:05"):
+        case_of([50, 60, 200], (0, 1, 0.5), (2, 3, 0.5)).with_building(load, "b.csv")
