@@ -1,5 +1,7 @@
 """The `driftcharge` command."""
 
+import codecs
+import io
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -8,6 +10,7 @@ import typer
 
 from app.cli import (
     backup,
+    building,
     chargers,
     demo,
     feeds,
@@ -61,11 +64,21 @@ cli.add_typer(prices.cli, name="prices")
 cli.add_typer(feeds.cli, name="feeds")
 cli.add_typer(meter.cli, name="meter")
 cli.add_typer(sessions.cli, name="sessions")
+cli.add_typer(building.cli, name="building")
 cli.add_typer(site.cli, name="site")
 cli.add_typer(keys.cli, name="keys")
 
 
+def _print_any_name() -> None:
+    """An ASCII locale gets UTF-8. Any other gets an escape for a letter that it lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_ascii = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
+
+
 def main() -> None:
+    _print_any_name()
     try:
         cli(prog_name="driftcharge")
     except InputError as error:

@@ -2,23 +2,64 @@
 
 import math
 import re
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from app.files import limits
-from app.files.prices.formats import Format
+from app.files.prices import summary
+from app.files.prices.formats import Format, columns_named
 from app.files.prices.intervals import spans
+from app.files.prices.mapping import TIME_FIELDS, mapped
 from app.files.prices.times import time_columns
 from app.files.tables.load import load_table
 from app.files.tables.names import listed, quoted, words
+from app.files.tables.numbers import is_missing
 from app.files.tables.options import checked
 from app.files.tables.table import Table
 from app.model.building import BuildingInterval
 from app.model.errors import InputError
+from app.model.slots import iso
 
 MOST_KW = 1e7
-_LOAD, _SOLAR = re.compile("load|demand|consumption|building"), re.compile("solar|pv")
+FIELDS = (*TIME_FIELDS, "load", "solar", "export")
+_SOLAR = ".*(solar|pv|produc(ed|tion)).*"
+_NOT_POWER = re.compile("cost|price|quality|status|type$|reactive|kvar")
 _KW_PER = {"w": 0.001, "kw": 1, "mw": 1000}
 _KWH_PER = {"wh": 0.001, "kwh": 1, "mwh": 1000}
+_SPELLED = {"kilowatt hours?": "kwh", "watt hours?": "wh", "kilowatts?": "kw", "watts?": "w"}
+_TITLE_UNIT = re.compile(r"^(?:uom|units?)\b.*", re.IGNORECASE | re.MULTILINE)
+
+Span = tuple[float, float, int]
+
+
+class _Form(NamedTuple):
+    """Column names are patterns for `names.key` of the name."""
+
+    load: str
+    export: str | None = None
+    """Where there is such a column, `load` is only what the grid meter imported."""
+    marks: tuple[str, ...] = ()
+    unit: str = ""
+
+
+# The first that fits is taken.
+_FORMS = {
+    "SDG&E": _Form("consumption", "generation", ("meternumber", "net"), "kWh"),
+    "SCE": _Form("delivered", "received", ("energyconsumptiontimeperiodstart",), "kWh"),
+    "A load": _Form(".*(load|demand|consumption|building).*"),
+    "A grid meter": _Form(".*(import|delivered|bezug).*", ".*(export|received|einspeisung).*"),
+    "A load in other words": _Form(".*(usage|consumed|verbrauch|forbruk|verbruik|consomm).*"),
+    "A net meter": _Form("net([km]?wh?)?"),
+}
+
+
+@dataclass(frozen=True)
+class BuildingFile:
+    intervals: list[BuildingInterval]
+    """At least one, in order and without overlaps."""
+    notes: list[str]
+    """How it was read, in sentences. They quote the file, so they are not markup."""
 
 
 def read_building(
@@ -28,58 +69,133 @@ def read_building(
     timezone: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
-) -> list[BuildingInterval]:
-    """In order and without overlaps. Times are read as in a price file."""
+    unit: str | None = None,
+    mapping: Mapping[str, str] | None = None,
+) -> BuildingFile:
+    """Times are read as in a price file. `unit` is for columns that state none."""
     options = checked(timezone, date_order, decimal)
-    table = load_table(data, name, lambda table: any(map(_LOAD.search, table.keys)))
-    for place, cause in table.faults.items():
+    if unit is not None and not _unit_in(unit):
+        raise InputError("--unit", f"{quoted(unit)} is none of W, kW, MW, Wh, kWh and MWh")
+    whole = load_table(data, name, _has_power)
+    for place, cause in whole.faults.items():
         raise InputError(f"{name}, {place}", cause)
+    table, named = mapped(whole, mapping or {}, time_columns(whole, Format(), options).all, FIELDS)
     times = time_columns(table, Format(), options)
     if not times.dates:
         raise InputError(name, f"has no column of dates and times among {listed(table.header)}")
-    solar = _column(table, _SOLAR, times.all)
-    load = _column(table, _LOAD, [*times.all, solar])
-    if load is None and solar is None:
-        raise InputError(name, f"has neither load_kw nor solar_kw among {listed(table.header)}")
-    starts, ends = replace(times, table=table).stamps()
-    found = sorted(spans(table, starts, ends, [True] * len(table.rows), Format(), options))
-    loads, solars = (_powers_kw(table, column, found, decimal) for column in (load, solar))
+    columns, usual_unit = _columns(table, times.all, named)
+    filled = [not all(is_missing(row[i]) for i in columns.values()) for row in table.rows]
+    if not any(filled):
+        raise InputError(table.where_column(min(columns.values())), "holds no values")
+    starts, ends = times.stamps()
+    found = sorted(spans(table, starts, ends, filled, Format(), options))
+    powers, sources = {}, []
+    for field, column in columns.items():
+        powers[field], units = _powers_kw(table, column, found, decimal, usual_unit or unit or "")
+        sources.append(f"{field} from {quoted(table.header[column])}, in {units}")
+    intervals = _in_order(table, found, powers)
+    span = f"from {iso(intervals[0].start_s)} to {iso(intervals[-1].end_s)}"
+    loaded = [(i.start_s, i.end_s) for i in intervals if i.load_kw is not None]
+    notes = [
+        f"Read {len(intervals):,} intervals of the building {span}: {'; '.join(sources)}.",
+        *["The load is the import, less the export, plus any solar."] * ("export" in columns),
+        *summary.of_times(starts, ends, options),
+        *summary.left_out(table, table, [*columns.values(), *times.all]),
+        *summary.gaps(loaded, "Gaps in the load"),
+    ]
+    return BuildingFile(intervals, notes)
+
+
+def _has_power(table: Table) -> bool:
+    """A utility's zip holds a table of gas beside that of electricity."""
+    patterns = (_SOLAR, *(form.load for form in _FORMS.values()))
+    is_gas = {"gas", "therms"}.intersection(words(" ".join(table.rows[0] + table.header)))
+    return not is_gas and any(columns_named(table, pattern) for pattern in patterns)
+
+
+def _columns(table: Table, times: list[int], named: dict[str, int]) -> tuple[dict[str, int], str]:
+    """The column of each field that the file has, and the unit that its format fixes."""
+    found = _one(table, "solar", _SOLAR, times, named)
+    unit = ""
+    for form in () if "load" in found else _FORMS.values():
+        if all(columns_named(table, mark) for mark in form.marks):
+            found = _one(table, "load", form.load, times, found)
+            if "load" in found:
+                found, unit = _one(table, "export", form.export, times, found), form.unit
+                break
+    if not found.keys() & {"load", "solar"}:
+        cause = f"has neither load_kw nor solar_kw among {listed(table.header)}; rename a column"
+        raise InputError(table.name, cause)
+    return found, unit
+
+
+def _one(
+    table: Table, field: str, pattern: str | None, times: Collection[int], found: dict[str, int]
+) -> dict[str, int]:
+    """Return `found` with the column that fits, if one does and the field has none yet."""
+    free = [
+        i
+        for i in columns_named(table, pattern)
+        if i not in (*times, *found.values()) and not _NOT_POWER.search(table.keys[i])
+    ]
+    if field in found or not free:
+        return found
+    if len(free) > 1:
+        raise InputError(table.name, f"keep one of {listed(table.header[i] for i in free)}")
+    return found | {field: free[0]}
+
+
+def _unit_in(text: str) -> str | None:
+    said = " ".join(words(text))
+    for spelled, short in _SPELLED.items():
+        said = re.sub(rf"\b{spelled}\b", short, said)
+    return next((word for word in said.split() if word in _KW_PER or word in _KWH_PER), None)
+
+
+def _powers_kw(
+    table: Table, column: int, found: list[Span], decimal: str | None, fallback: str
+) -> tuple[list[float], str]:
+    """The power in each of `found`, NaN where the file has none; and the units, in words."""
+    values, suffix = table.numbers(column, decimal)
+    own = _unit_in(suffix) or _unit_in(table.header[column])
+    beside = columns_named(table, "units?|uom|unitofmeasure(ment)?|einheit")[:1]
+    above = " ".join(_TITLE_UNIT.findall(table.title)) or fallback
+    texts = [own or "".join(table.rows[row][i] for i in beside) or above for *_, row in found]
+    units = {text: _unit_in(text) for text in texts}
+    powers = []
+    for (start_s, end_s, row), text in zip(found, texts, strict=True):
+        if not (unit := units[text]):
+            cause = f"is in {quoted(text)}" if text else "states no unit; add kW or kWh to its name"
+            raise InputError(table.where_column(column), cause + ", not in kW or kWh" * bool(text))
+        value, factor = values[row], _KW_PER.get(unit) or _KWH_PER[unit] * 3600 / (end_s - start_s)
+        if value is None or abs(value * factor) > MOST_KW:
+            raise InputError(table.where(row), f"{quoted(table.rows[row][column])} is not a power")
+        powers.append(value * factor)
+    used = " and ".join(sorted(set(filter(None, units.values()))))
+    return powers, used.replace("w", "W").replace("m", "M")
+
+
+def _in_order(
+    table: Table, found: list[Span], powers: dict[str, list[float]]
+) -> list[BuildingInterval]:
     intervals: list[BuildingInterval] = []
-    for (start_s, end_s, row), load_kw, solar_kw in zip(found, loads, solars, strict=True):
-        if solar_kw is not None and solar_kw < -1:
-            raise InputError(table.where(row), "solar output is below zero; give it as positive")
-        interval = BuildingInterval(start_s, end_s, load_kw, solar_kw and max(solar_kw, 0))
+    for place, (start_s, end_s, row) in enumerate(found):
+        own = {field: kw[place] for field, kw in powers.items() if not math.isnan(kw[place])}
+        for field in ("solar", "export"):
+            if own.get(field, 0) < -1:
+                cause = f"{field.replace('solar', 'solar output')} is below zero"
+                raise InputError(table.where(row), f"{cause}; give it as positive")
+        if "solar" in own:
+            own["solar"] = max(own["solar"], 0)
+        if "export" in powers and "load" in own:
+            own["load"] += own.get("solar", 0) - own.get("export", 0)
+        # Rounding takes off what binary fractions add to a converted power.
+        load_kw, solar_kw = (round(own[f], 9) if f in own else None for f in ("load", "solar"))
+        interval = BuildingInterval(start_s, end_s, load_kw, solar_kw)
         if not intervals or start_s >= intervals[-1].end_s:
             intervals.append(interval)
         elif interval != intervals[-1]:
             raise InputError(table.where(row), "overlaps another row; keep one for each time")
     days = (intervals[-1].end_s - intervals[0].start_s) / 86_400
-    limits.check(name, days, limits.MAX_SPAN_DAYS, "days from its first time to its last")
+    limits.check(table.name, days, limits.MAX_SPAN_DAYS, "days from its first time to its last")
     return intervals
-
-
-def _column(table: Table, word: re.Pattern[str], taken: list[int] | list[int | None]) -> int | None:
-    found = [i for i, key in enumerate(table.keys) if word.search(key) and i not in taken]
-    if len(found) > 1:
-        raise InputError(table.name, f"keep one of {listed(table.header[i] for i in found)}")
-    return found[0] if found else None
-
-
-def _powers_kw(
-    table: Table, column: int | None, found: list[tuple[float, float, int]], decimal: str | None
-) -> list[float | None]:
-    """For each of `found`; None where the file has no value."""
-    if column is None:
-        return [None] * len(found)
-    values, suffix = table.numbers(column, decimal)
-    said = (*words(suffix), *words(table.header[column]))
-    unit = next((word for word in said if word in _KW_PER or word in _KWH_PER), None)
-    if unit is None:
-        raise InputError(table.where_column(column), "states no unit; add kW or kWh to its name")
-    powers: list[float | None] = []
-    for start_s, end_s, row in found:
-        value, factor = values[row], _KW_PER.get(unit) or _KWH_PER[unit] * 3600 / (end_s - start_s)
-        if value is None or abs(value * factor) > MOST_KW:
-            raise InputError(table.where(row), f"{quoted(table.rows[row][column])} is not a power")
-        powers.append(None if math.isnan(value) else value * factor)
-    return powers

@@ -6,7 +6,7 @@ from app.model.errors import InputError
 
 def read(header, *cells):
     rows = [f"2026-05-04T08:{15 * n:02}:00Z,{row}" for n, row in enumerate(cells)]
-    found = read_building("\n".join([f"start,{header}", *rows]).encode(), "b.csv")
+    found = read_building("\n".join([f"start,{header}", *rows]).encode(), "b.csv").intervals
     return [(i.end_s - i.start_s, i.load_kw, i.solar_kw) for i in found]
 
 

@@ -115,14 +115,16 @@ def _read(
             decimal=query.decimal,
         )
     case, site = trials.case_of(access.service, access.site_id, file.stays, blind=query.blind)
+    notes = list(map(str.strip, file.summary().splitlines()))
     if "building" in files:
         name, data = files["building"]
         with uploads.in_query_words():
-            intervals = read_building(
+            building = read_building(
                 data, name, timezone=timezone, date_order=query.date_order, decimal=query.decimal
             )
-        case = trials.with_building(case, site, file.stays, intervals, name)
-    return case, site, [*map(str.strip, file.summary().splitlines()), *case.notes]
+        case = trials.with_building(case, site, file.stays, building.intervals, name)
+        notes += building.notes
+    return case, site, [*notes, *case.notes]
 
 
 def _started(

@@ -91,14 +91,15 @@ class Reading(PriceReading):
 
     def with_building(self, case: Case, path: Path, site: Site) -> Case:
         timezone = site.timezone if "timezone" in site.model_fields_set else None
-        intervals = read_building(
+        file = read_building(
             read_file(path),
             str(path),
-            timezone=timezone,
+            timezone=self.timezone or timezone,
             date_order=self.date_order,
             decimal=self.decimal,
         )
-        return case.with_building(intervals, str(path))
+        notices.print("\n  ".join(file.notes))
+        return case.with_building(file.intervals, str(path))
 
     def case(
         self,

@@ -19,7 +19,7 @@ class Format:
     """Columns that tell this format from the others."""
     price: str | None = None
     unit: str | None = None
-    zone: str | None = None
+    zone: str = ""
     date_order: str | None = None
     ending: str | None = None
     """A time column that holds each interval's end without saying so."""
@@ -46,7 +46,7 @@ FORMATS = {
         marks=("settlementdate", "rrp(aud)?(mwh)?"),
         price="rrp(aud)?(mwh)?",
         unit="AUD/MWh",
-        zone="Etc/GMT-10",
+        zone="UTC+10",
         ending="settlementdate",
         length_s=lambda end_s: 1800 if end_s <= _AEMO_FIVE_MINUTES_S else 300,
     ),
@@ -67,6 +67,18 @@ FORMATS = {
             and any(":00:00" not in cell for cell in table.probe(0))
         ),
     ),
+    "ISO New England": Format(
+        marks=("hourending", "locationid", "locationalmarginalprice"),
+        unit="USD/MWh",
+        zone="America/New_York",
+        date_order="mdy",
+    ),
+    "MISO real time": Format(marks=("mkthourest", "lmp"), zone="UTC-5", date_order="mdy"),
+    "IESO": Format(marks=("date", "hour", "hoep"), price="hoep", unit="CAD/MWh", zone="UTC-5"),
+    "GME": Format(
+        marks=("data", "mercato", "ora"), price="pun", unit="EUR/MWh", zone="Europe/Rome"
+    ),
+    "Elering": Format(marks=("ajatempelutc", "nps.+"), price="nps.+", unit="EUR/MWh"),
     "Tibber": Format(marks=("startsat", "total"), price="total", unit="kWh"),
     "Amber": Format(
         marks=("perkwh", "spotperkwh"), price="perkwh", unit="AUD cents/kWh", label="general"

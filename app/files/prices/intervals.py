@@ -62,7 +62,8 @@ def spans(
         if starts:
             return [(time_s, time_s + length_s[time_s], row) for time_s, row in found]
         return [(time_s - length_s[time_s], time_s, row) for time_s, row in found]
-    result, starts_s = [], sorted({start_s for start_s, _ in found})
+    begun = {start_s for start_s, _ in found}
+    result, starts_s = [], sorted(begun)
     for start_s, row in found:
         text, start = ends.texts[row], moments[row]
         assert start is not None
@@ -75,6 +76,8 @@ def spans(
         end_s = _end_s(start, start_s, end, ends.zone or zone or start.tzinfo)
         if end_s <= start_s:
             raise InputError(table.where(row), f"the end {quoted(text)} is not after the start")
+        if not start_s % 300 and end_s % 300 >= 240 and end_s not in begun:
+            end_s += -end_s % 300  # an end of 00:14 or 00:14:59 means 00:15
         is_late = start_s % 60 == 1 and not end_s % 60  # so that it is not the last one's end
         result.append((start_s - is_late, end_s, row))
     return result

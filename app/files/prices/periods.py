@@ -18,7 +18,10 @@ PERIOD = re.compile(
     "(delivery|settlement|trading|dispatch|opr)?(period[oe]?|interval)(number|no|id)?"
     "|quarter(hour)?|halfhour|ptu|isp|sp|mtu|position|slot"
 )
-NUMBER = re.compile(r"[Hh]?[Ee]? ?(\d{1,3})(?:\.0|:00(?::00)?| ?[-–] ?\d\d?)?", re.ASCII)
+NUMBER = re.compile(
+    r"[Hh]?[Ee]? ?(\d{1,3})(?:\.0|:00(?::00)?| ?[-–] ?\d\d?| ?[XxAaBb*])?", re.ASCII
+)
+"""A letter or a star marks a pass through the repeated hour, which the rows' order tells too."""
 _MINUTES_BY_NAME = {"settlementperiod": 30, "halfhour": 30, "quarter": 15, "quarterhour": 15}
 _MINUTES_BY_NAME |= {"ptu": 15, "isp": 15}
 
@@ -91,7 +94,9 @@ def _counted(
     length = (end - start) // timedelta(minutes=1)
     whole = range(0, length, minutes)
     in_order = list(dict.fromkeys(offsets))
-    if length == 24 * 60 or set(in_order) != set(whole):
+    # Hours that go by their end on the clock leave out the one before the clocks go forward.
+    is_short = len(in_order) == len(whole) and set(range(240, 24 * 60, minutes)) <= set(in_order)
+    if length == 24 * 60 or not (set(in_order) == set(whole) or (length < 24 * 60 and is_short)):
         return {}
     # Some put the 25th hour where it happens, after the second.
     is_inserted = length > 24 * 60 and in_order[0] == 0 and in_order[-1] == 24 * 60 - minutes

@@ -13,7 +13,15 @@ from app.files.prices.intervals import spans
 from app.files.prices.mapping import mapped
 from app.files.prices.series import PRICE_WORD, choose_series
 from app.files.prices.times import time_columns
-from app.files.prices.units import Unit, agreed, check_money, given_unit, price_unit_in, unit_in
+from app.files.prices.units import (
+    Unit,
+    agreed,
+    check_money,
+    given_unit,
+    price_unit_in,
+    small_currency_in,
+    unit_in,
+)
 from app.files.tables import swapped_dates
 from app.files.tables.load import load_table
 from app.files.tables.names import listed, quoted, words
@@ -53,17 +61,17 @@ def read_prices(
 ) -> PriceFile:
     """The options settle what the file leaves open; none overrides what it states."""
     options, given = checked(timezone, date_order, decimal), given_unit(unit)
-    whole = with_header(load_table(data, name, partial(_has_prices, options)))
+    whole = with_header(load_table(data, name, partial(_has_prices, options), column or ""))
     for place, cause in whole.faults.items():
         raise InputError(f"{name}, {place}", cause)
     known = format_of(whole)
-    table, price = mapped(whole, mapping or {}, time_columns(whole, known, options).all)
+    table, named = mapped(whole, mapping or {}, time_columns(whole, known, options).all)
     times = time_columns(table, known, options)
     if not times.dates:
         cause = f"has no column of dates and times among {listed(table.header)}"
         raise InputError(name, f"{cause}; name it with --map start=COLUMN")
     table = _without_footnotes(table, times.dates[0])
-    table, price = choose_series(table, known, times.all, column, price)
+    table, price = choose_series(table, known, times.all, column, named.get("price"))
     table, notes = _with_dates_mended(table, times.dates, options)
 
     amounts, suffix = _amounts(table, price, decimal)
@@ -72,6 +80,7 @@ def read_prices(
     found = spans(table, starts, ends, priced, known, options)
     units = _units(table, price, suffix, priced, known, given)
     usual_unit = units[priced.index(True)]
+    usual_unit = usual_unit._replace(currency=usual_unit.currency or _currency(table, price))
     typical = median(abs(amount) for amount in amounts if not math.isnan(amount))
     check_money(usual_unit, typical, table.where_column(price))
     # Rounding takes off what binary fractions add to a converted price.
@@ -80,10 +89,9 @@ def read_prices(
     ]
     intervals = _in_order(table, found, prices)
 
-    usual_unit = usual_unit._replace(currency=usual_unit.currency or _currency(table))
     notes = [
         summary.of_prices(whole, price, usual_unit, intervals),
-        summary.of_times(starts, ends, options),
+        *summary.of_times(starts, ends, options),
         *notes,
         *summary.left_out(whole, table, [price, *times.all]),
         *summary.doubts(usual_unit, typical * usual_unit.factor, intervals),
@@ -120,9 +128,10 @@ def _amounts(table: Table, price: int, decimal: str | None) -> tuple[list[float]
     return amounts, suffix
 
 
-def _currency(table: Table) -> str | None:
+def _currency(table: Table, price: int) -> str | None:
     codes = (cell for i in columns_named(table, "currency") for cell in table.probe(i))
-    return next((code.upper() for code in codes if len(code) == 3 and code.isalpha()), None)
+    named = (code.upper() for code in codes if len(code) == 3 and code.isalpha())
+    return next(named, None) or small_currency_in(f"{table.probe(price)[0]} {table.title}")
 
 
 def _without_footnotes(table: Table, time: int) -> Table:

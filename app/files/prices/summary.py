@@ -9,6 +9,7 @@ from app.files.tables.names import listed, quoted
 from app.files.tables.options import Options
 from app.files.tables.stamps import has_zone
 from app.files.tables.table import Table
+from app.files.tables.zones import overruled
 from app.model.prices import PriceInterval
 from app.model.slots import iso
 
@@ -23,11 +24,13 @@ def of_prices(table: Table, column: int, unit: Unit, intervals: list[PriceInterv
     return f"Read {len(intervals):,} prices {span}, in {source}."
 
 
-def of_times(starts: Stamps | None, ends: Stamps | None, options: Options) -> str:
+def of_times(starts: Stamps | None, ends: Stamps | None, options: Options) -> list[str]:
     lead = starts or ends
     assert lead
-    zone = "with its own offset" if has_zone(lead.texts[0]) else f"in {lead.zone or options.zone}"
-    return f"Each interval's {'start' if starts else 'end'} is from {quoted(lead.heading)}, {zone}."
+    source = f"Each interval's {'start' if starts else 'end'} is from {quoted(lead.heading)}"
+    if has_zone(lead.texts[0]):
+        return [f"{source}, with its own offset."]
+    return [f"{source}, in {lead.zone or options.zone}.", *overruled(lead.zone, options.zone)]
 
 
 def left_out(whole: Table, chosen: Table, used: Collection[int]) -> Iterator[str]:
@@ -41,5 +44,9 @@ def doubts(unit: Unit, typical_per_mwh: float, intervals: list[PriceInterval]) -
     low, high = USUAL_PER_MWH
     if unit.currency in _LARGE and typical_per_mwh and not low < typical_per_mwh < high:
         yield f"Check the unit: a typical price comes to {typical_per_mwh:g} per MWh."
-    if gaps := [a.end_s for a, b in pairwise(intervals) if b.start_s > a.end_s]:
-        yield f"Gaps: {len(gaps):,}, the first at {iso(gaps[0])}."
+    yield from gaps([(interval.start_s, interval.end_s) for interval in intervals])
+
+
+def gaps(spans: list[tuple[float, float]], what: str = "Gaps") -> Iterator[str]:
+    if found := [end_s for (_, end_s), (start_s, _) in pairwise(spans) if start_s > end_s]:
+        yield f"{what}: {len(found):,}, the first at {iso(found[0])}."

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import tzinfo
-from zoneinfo import ZoneInfo
 
 from app.files.prices import periods
 from app.files.prices.formats import Format, columns_named
@@ -186,8 +185,8 @@ class TimeColumns:
             heading_zone(table.header[column])
             or heading_zone(table.header[beside])
             or (heading_zone(declared.pop()) if len(declared) == 1 else None)
-            or title_zone(table.title)
-            or (ZoneInfo(self.known.zone) if self.known.zone else None)
+            or title_zone(table.title, self.options.zone)
+            or heading_zone(self.known.zone)
         )
 
     def _is_end(self, column: int) -> bool:
@@ -219,7 +218,7 @@ def time_columns(table: Table, known: Format, options: Options) -> TimeColumns:
     dates, clocks, hours, numbered = [], [], [], []
     for column, name in enumerate(table.keys):
         probe = table.probe(column)
-        timely = TIME_WORD.search(name) is not None
+        timely = bool(TIME_WORD.search(name) or heading_zone(table.header[column]))
         if _ASIDE.search(name) or re.fullmatch(_ZONE, name):
             continue
         if _most(is_time, probe) or (timely and _most(is_serial, probe)):

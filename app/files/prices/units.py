@@ -9,13 +9,20 @@ from app.files.tables.unclear import UnclearError
 _CHOICES = ("per MWh", "per kWh", "cents per kWh")
 _PER_MWH = {"mwh": 1.0, "megawatt": 1.0, "kwh": 1e3, "kilowatt": 1e3}
 _MINOR = r"¢|cts?|(?:euro?|us|usd)?(?:cents?|ct)|centimes?|pence|gbx|[oø]re|oere|snt|rp|rappen|gr"
-_MAJOR = r"[€$£]|euros?|dollars?|pounds?|eur|usd|gbp|aud|nzd|cad|chf|[nsd]ok|sek|dkk|kr|pln|czk|huf"
+_MAJOR = r"[€$£¥]|euros?|dollars?|pounds?|[nsd]ok|kr"
 _IS_MINOR = re.compile(rf"(?:^| )(?:{_MINOR}|[cp](?: [€$])?(?: /| per)? [km]wh)(?: |$)")
 _IS_MAJOR = re.compile(rf"(?:^| )(?:{_MAJOR})(?: |$)")
-_CODES = {"€": "eur", "euro": "eur", "£": "gbp", "pence": "gbp"}
+_CODES = {
+    **{"€": "eur", "euro": "eur", "£": "gbp", "pence": "gbp", "yen": "jpy", "円": "jpy"},
+    **{"won": "krw", "₩": "krw", "₹": "inr", "rs": "inr", "rupees": "inr"},
+    **{"ft": "huf", "forint": "huf", "kc": "czk", "zł": "pln", "lei": "ron", "yuan": "cny"},
+}
+_SMALL = {"jpy", "krw", "inr", "huf", "isk", "clp", "cop", "idr", "vnd", "rsd", "php", "twd"}
+"""Currencies in which a kWh costs many whole units, so that nobody prices it in cents."""
 _CURRENCIES = {
     *("eur", "usd", "gbp", "aud", "nzd", "cad", "chf", "nok", "sek", "dkk", "pln", "czk", "huf"),
-    *("ron", "bgn", "isk", "jpy", "inr", "krw", "brl", "mxn", "zar", "sgd", "uah"),
+    *("ron", "bgn", "brl", "mxn", "zar", "sgd", "uah", "cny", "thb"),
+    *_SMALL,
 }
 LIKE_CENTS_PER_KWH = 6
 """Few prices in whole units are above this, and few in cents below."""
@@ -43,6 +50,11 @@ def unit_in(text: str) -> Unit | None:
     codes = {_CODES.get(word, word) for word in spaced.split()} & _CURRENCIES
     currency = codes.pop().upper() if len(codes) == 1 else None
     return Unit(energies.pop(), money or (1 if currency else None), currency)
+
+
+def small_currency_in(text: str) -> str | None:
+    codes = {_CODES.get(word, word) for word in words(text.replace("¥", " yen "))} & _SMALL
+    return codes.pop().upper() if len(codes) == 1 else None
 
 
 def price_unit_in(text: str) -> Unit | None:
@@ -79,7 +91,8 @@ def agreed(stated: Unit | None, given: Unit | None, where: str) -> Unit:
 
 def check_money(unit: Unit, typical: float, where: str) -> None:
     """`typical` is the size of a usual price, as it is written."""
-    if unit.money is None and unit.per_mwh > 1 and typical > LIKE_CENTS_PER_KWH:
+    is_open = unit.money is None and (unit.currency or "").lower() not in _SMALL
+    if is_open and unit.per_mwh > 1 and typical > LIKE_CENTS_PER_KWH:
         cause = f"{typical:g} per kWh may be cents; give --unit, such as ct/kWh or EUR/kWh"
         raise UnclearError(where, cause, "unit", _CHOICES[1:])
 

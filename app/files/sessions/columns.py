@@ -2,16 +2,25 @@
 
 import re
 from collections.abc import Mapping
+from itertools import chain
 
 from app.files.tables.names import listed, matches, quoted
-from app.files.tables.numbers import is_number
-from app.files.tables.stamps import is_clock, is_date, without_midnight
+from app.files.tables.numbers import is_missing, is_number
+from app.files.tables.stamps import is_clock, is_date, is_serial, is_stamp, without_midnight
 from app.files.tables.table import Table
 from app.model.errors import InputError
 
 _OF = "(utc|gmt|local)?(session|transaction|charge|charging)?"
 _WHEN = "(date|time|datetime|timestamp|at|dateandtime)?(utc|gmt|local|cet|cetcest)?"
-_CHARGER = "(charger|evse|(charg(e|ing)|load)(point|box|post|pole)|(charg(e|ing))?station|wallbox)"
+_CHARGER = (
+    "(charger|evse|(charg(e|ing)|load)(point|box|post|pole)|(charg(e|ing))?station|wallbox"
+    "|lade(punkt|station|saule|boks)|(borne|point)de(re)?charge|borne|pdc|laad(paal|punt)|lader"
+    "|ladd(are|punkt|box)|cargador|puntode(re)?carga|colonnina)"
+)
+_ID = "(id|identity|identifier|identifiant)"
+_NAME = "(name|nom|naam|navn|namn|nombre|number|numero|nummer|nr|no?|serial(number)?|code)"
+_OF_THE = "(de|dela|du|del)?"
+_EVSE = "evse(id|number|no)?"
 _ZONE = "(utc|gmt|local)?"
 _METER = "(meter|register|counter|odometer|zahlerstand)?(value|reading)?"
 _WH = "(in)?([km]?wh)?"
@@ -22,32 +31,37 @@ _PATTERNS = {
         "id|objectid",
     ),
     "charger_id": (
-        f"(cp|{_CHARGER})(id|identity|identifier)",
-        f"{_CHARGER}(name|number|no|serial(number)?)?",
-        "ladepunkt|ladestation|ladesaule|borne|pointde(re)?charge|laadpaal|laadpunt|lader|laddare",
+        f"(cp|{_CHARGER}){_ID}|{_ID}{_OF_THE}{_CHARGER}(itinerance|local)?",
+        f"{_CHARGER}{_NAME}?|{_NAME}{_OF_THE}{_CHARGER}",
     ),
     "driver_id": (
         "(driver|user|customer)(id|number|no)?",
-        "idtag|idtoken|startcard|(rfid|tag|card|token)(id|uid|number|no)?",
+        "idtag|idtoken|startcard|(id)?(rfid|tag|card|token|badge)(id|uid|number|no)?",
     ),
-    "connector": ("(connector|port|outlet|socket)(id|number|no)?",),
+    "connector": (
+        f"(({_ID}|{_NAME}){_OF_THE})?"
+        f"(connector|port|outlet|socket|connecteur|prise|anschluss|uttak|conector)({_ID}|{_NAME})?",
+        "plug(id|number|no)",
+    ),
     "arrival": (
         f"{_ZONE}(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
-        f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit|(datede)?debut",
+        f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit|(date|heure)?(de)?debut(de(la)?(session|(re)?charge))?",
         "date|time|datetime",
         f"created{_WHEN}",
     ),
     "departure": (
         f"{_ZONE}(departure|depart(ed)?|disconnect(ion|ed)?|(end)?plug(ged)?out|unplug(ged)?){_WHEN}",
-        f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt|(datede)?fin",
+        f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt"
+        "|(date|heure)?(de)?fin(de(la)?(session|(re)?charge))?",
     ),
     "duration": (
-        "(total|session|connection|parking)?duration(hhmm(ss)?|h(ours)?|min(utes)?|s(econds)?)?",
+        "((total|session|connection|parking)?duration|connectedtime)"
+        "(hhmm(ss)?|h(ours)?|min(utes)?|s(econds)?)?",
     ),
     "energy_kwh": (
-        f"(total|delivered|charged)?l?energ(y|ie|i)(delivered|charged|consumed|used)?{_WH}",
+        f"(total|delivered|charged)?l?energ(y|ie|i)(delivered|charged|consumed|used|delivree|consommee)?{_WH}",
         "(total|el|delivered|charged)?k?wh(delivered|total|charged|consumed)?",
-        f"(consumption|consum(ed)?|usage|volume|verbrauch){_WH}",
+        f"(consumption|consum(ed)?|usage|volume|verbrauch|consommation){_WH}",
     ),
     "meter_start": (f"{_METER}(start|begin|initial|anfang){_METER}{_WH}",),
     "meter_stop": (f"{_METER}(stop|ende?|final){_METER}{_WH}",),
@@ -61,17 +75,18 @@ _PATTERNS = {
 }
 FIELDS = tuple(field for field in _PATTERNS if not field.endswith("_zone"))
 _TIMES = ("arrival", "departure", "stated_departure")
-# Exports in local time that do not say so, by the columns that tell them.
-_ZONES = {
-    "Europe/London": {"chargingevent", "cpid", "totalkwh"},
-    "Europe/Oslo": {"garageid", "startplugin", "elkwh"},
+# Exports that do not state their zone: the zone, and the columns that tell the export.
+_FORMATS = {
+    "Dundee": ("Europe/London", {"chargingevent", "cpid", "totalkwh"}),
+    "Norwegian apartments": ("Europe/Oslo", {"garageid", "startplugin", "elkwh"}),
+    "Zaptec API": ("UTC", {"deviceid", "startdatetime", "commitenddatetime"}),
 }
 
 Columns = dict[str, list[int]]
 
 
-def format_zone(table: Table) -> str | None:
-    return next((zone for zone, marks in _ZONES.items() if marks <= set(table.keys)), None)
+def format_zone(table: Table) -> str:
+    return next((zone for zone, marks in _FORMATS.values() if marks <= set(table.keys)), "")
 
 
 def has_sessions(table: Table, mapping: Mapping[str, str]) -> bool:
@@ -83,12 +98,17 @@ def has_sessions(table: Table, mapping: Mapping[str, str]) -> bool:
 
 
 def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
-    """Each field's column; for a time, perhaps a date column and then a clock column."""
+    """Each field's column, or several: a date and a clock, or a charger and its stand-ins."""
     found = dict(_mapped(table, field, name) for field, name in mapping.items())
     taken = {column for columns in found.values() for column in columns}
+    outlets = _evse_numbers(table, taken) if "connector" not in found else []
+    taken.update(outlets)
     for field, patterns in _PATTERNS.items():
         if field not in found and (columns := _recognised(table, field, patterns, taken)):
             found[field] = columns
+    if outlets:
+        plugs = [i for i in found.get("connector", []) if len(set(table.cells(i))) > 1]
+        found["connector"] = outlets + plugs
     if "charger_id" not in found and {"sharedid", "userid"} <= set(table.keys):
         # In Norway's apartment reports, a private charger goes by its owner.
         found["charger_id"] = [table.keys.index("sharedid"), table.keys.index("userid")]
@@ -107,6 +127,18 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
                 f"name it with --map {field}=COLUMN, from {listed(filter(None, table.header))}",
             )
     return found
+
+
+def _evse_numbers(table: Table, taken: set[int]) -> list[int]:
+    """An EVSE is a charger's outlet where it is a small number, as in OCPP 2.0.1."""
+    small = [
+        i
+        for i, name in enumerate(table.keys)
+        if i not in taken and re.fullmatch(_EVSE, name)
+        if all(len(cell) < 3 or is_missing(cell) for cell in table.cells(i))
+    ]
+    has_charger = small and _recognised(table, "charger_id", _PATTERNS["charger_id"], set(small))
+    return small[:1] if has_charger else []
 
 
 def _mapped(table: Table, field: str, name: str) -> tuple[str, list[int]]:
@@ -131,12 +163,19 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
     ]
     if field.startswith("meter_"):  # "Start" alone is a time
         named = [[i for i in group if _are_counts(table, i)] for group in named]
+    if field == "charger_id":  # where the surest is empty, the next stands in
+        every = [i for group in named for i in group]
+        full = (n for n, i in enumerate(every, 1) if not any(map(is_missing, table.cells(i))))
+        return every[: next(full, None)]
+    if field in _TIMES:  # "Connected time" may be a length of time
+        named = [[i for i in group if not _are_amounts(table, i)] for group in named]
     columns = next(filter(None, named), [])
     if field in _TIMES:
         every = [i for group in named for i in group if table.probe(i)]
         clocks = [i for i in every if _all_but_few(table, i, clock=True)]
         dates = [i for i in every if _all_but_few(table, i, clock=False)]
-        whole = [i for i in columns if i not in clocks and i not in dates]
+        likely = columns if dates or set(columns) - set(clocks) else list(chain(*named[:2]))
+        whole = [i for i in likely if i not in clocks and i not in dates]
         if not whole and clocks:
             return dates[:1] + clocks[:1]
         columns = [i for i in whole if "utc" in table.keys[i]] or whole or columns
@@ -146,6 +185,13 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
         cause = f"has several columns for {field}: {names}; choose with --map {field}=COLUMN"
         raise InputError(table.name, cause)
     return columns[:1]
+
+
+def _are_amounts(table: Table, column: int) -> bool:
+    probe = table.probe(column)
+    return bool(probe) and all(
+        is_number(cell) and not (is_stamp(cell) or is_serial(cell)) for cell in probe
+    )
 
 
 def _are_counts(table: Table, column: int) -> bool:

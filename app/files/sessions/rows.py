@@ -5,16 +5,22 @@ import re
 import unicodedata
 from datetime import datetime, timedelta, tzinfo
 from statistics import median
-from zoneinfo import ZoneInfo
 
 from app.files.sessions.columns import Columns, format_zone
 from app.files.tables import swapped_dates
 from app.files.tables.names import quoted, words
 from app.files.tables.numbers import is_missing
 from app.files.tables.options import Options
-from app.files.tables.stamps import is_clock, is_date, is_day_first, parse_stamp, without_midnight
+from app.files.tables.stamps import (
+    has_zone,
+    is_clock,
+    is_date,
+    is_day_first,
+    parse_stamp,
+    without_midnight,
+)
 from app.files.tables.table import Table
-from app.files.tables.zones import cell_zone, heading_zone, instants, no_zone, title_zone
+from app.files.tables.zones import cell_zone, heading_zone, instants, no_zone, overruled, title_zone
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S
 from app.model.history import Stay
@@ -59,6 +65,8 @@ class RowReader:
             self.texts["arrival"], self.texts.get("departure", []), options.date_order, where
         )
         self.zones = {field: self._zone(field) for field in columns}
+        if "arrival_zone" not in columns and not has_zone(self.texts["arrival"][0]):
+            self.notes += overruled(self.zones["arrival"], options.zone)
         self.amounts: dict[str, list[float | None]] = {
             field: self._amounts(field)
             for field in columns
@@ -107,7 +115,9 @@ class RowReader:
         if len(parts) == 1:
             return parts[0]
         if field == "charger_id":
-            return [first or second for first, second in zip(*parts, strict=True)]
+            return [next(filter(None, names), "") for names in zip(*parts, strict=True)]
+        if field == "connector":
+            return ["/".join(filter(None, names)) for names in zip(*parts, strict=True)]
         return [
             f"{without_midnight(day)} {clock}" if day and clock else ""
             for day, clock in zip(*parts, strict=True)
@@ -119,11 +129,11 @@ class RowReader:
     def _zone(self, field: str) -> tzinfo | None:
         table = self.table
         headings = (table.header[i] for i in self.columns[field] + self.columns["arrival"])
-        fixed = format_zone(table)
         return (
             next(filter(None, map(heading_zone, headings)), None)
-            or title_zone(table.title)
-            or (ZoneInfo(fixed) if fixed else self.options.zone)
+            or title_zone(table.title, self.options.zone)
+            or heading_zone(format_zone(table))
+            or self.options.zone
         )
 
     def _amounts(self, field: str) -> list[float | None]:

@@ -2,10 +2,12 @@
 
 import json
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from app.files import limits
-from app.files.tables.names import key
+from app.files.tables.names import key, matches
 from app.files.tables.numbers import exact, is_number
 from app.files.tables.stamps import is_date
 from app.files.tables.table import Table, is_time
@@ -14,13 +16,13 @@ from app.model.errors import InputError
 # Where a document has one of these lists, its other lists are summaries or details.
 _MAIN_LISTS = ("intervals", "multiareaentries", "prices", "sessions", "items", "results", "data")
 # What an object says under these keys holds for every record inside it.
-_INHERITED = {"unit", "currency", "deliveryarea", "area", "market", "timezone"}
+_INHERITED = {"unit", "currency", "deliveryarea", "area", "market", "timezone", "name", "label"}
 
 Record = dict[str, str]
 Path = tuple[str, ...]
 
 
-def json_tables(text: str, name: str, part: str) -> list[Table]:
+def json_tables(text: str, name: str, part: str, wanted: str) -> list[Table]:
     limits.check(name, text.count(","), limits.MAX_CELLS, "values")
     limits.check(name, text.count("{") + text.count("["), limits.MAX_ELEMENTS, "objects and lists")
     try:
@@ -32,22 +34,44 @@ def json_tables(text: str, name: str, part: str) -> list[Table]:
         raise limits.exceeded(name, limits.MAX_DEPTH, "levels of nesting") from None
     except ValueError:
         raise InputError(name, "holds a number with too many digits") from None
+    return document_tables(document, name, part, wanted)
+
+
+def document_tables(document: Any, name: str, part: str, wanted: str) -> list[Table]:
+    """`wanted` is `--column`, which may name a list by a key on the way to it."""
     lists: dict[Path, list[tuple[Record, Any]]] = {}
     for path, inherited, items in _lists(document, (), {}, name):
         lists.setdefault(path, []).extend((inherited, item) for item in items)
     limits.check(name, len(lists), limits.MAX_MEMBERS, "lists")
-    return [_table(lists[path], name, part) for path in _chosen(lists)]
-
-
-def _chosen(lists: dict[Path, list[tuple[Record, Any]]]) -> list[Path]:
-    """The lists whose records have times of their own; of those, the ones that a name points to."""
     timed = [path for path, items in lists.items() if any(_has_time(*item) for item in items[:20])]
+    tables = {path: _table(lists[path], name, part) for path in _chosen(timed) or lists}
+    # A column or a value of that name comes first.
+    offered = [text for table in tables.values() for text in (*table.header, *table.rows[0])]
+    wishes = [wish for wish in wanted.split(",") if not matches(wish, offered)]
+    if asked := [path for path in timed if any(matches(wish, path) for wish in wishes)]:
+        tables = {path: _table(lists[path], name, part) for path in _chosen(asked)}
+    elif len(tables) < 2:
+        return list(tables.values())
+    shared = set() if asked else set.intersection(*map(set, tables))
+    return [
+        _labelled(table, " ".join(_text(step) for step in path if step not in shared))
+        for path, table in tables.items()
+    ]
+
+
+def _labelled(table: Table, label: str) -> Table:
+    rows = [[*row, label[:200]] for row in table.rows]
+    return replace(table, header=[*table.header, "list"], rows=rows)
+
+
+def _chosen(timed: list[Path]) -> list[Path]:
+    """Of the lists whose records have times of their own, those that a name points to."""
     for main in _MAIN_LISTS:
         if named := [path for path in timed if path and key(path[-1]) == main]:
             return named
     outermost = [path for path in timed if not any(path[:n] in timed for n in range(len(path)))]
     priced = [path for path in outermost if any("price" in key(step) for step in path)]
-    return priced or outermost or list(lists)
+    return priced or outermost
 
 
 def _has_time(inherited: Record, item: Any) -> bool:
@@ -86,7 +110,9 @@ def _lists(
 def _stated(value: dict[str, Any], is_item: bool) -> Record:
     """One of several objects in a list may say in any word what its records are of."""
     texts = {k: _text(v) for k, v in value.items() if isinstance(v, str)}
-    labels = {k: v for k, v in list(texts.items())[:20] if is_date(v) or not is_time(v)}
+    nested = islice(_fields(value, "", into_lists=False), 20)
+    said = texts | {k: v for k, v in nested if not (k in value or is_number(v) or is_time(v))}
+    labels = {k: v for k, v in list(said.items())[:20] if is_date(v) or not is_time(v)}
     return (labels if is_item else {}) | {k: v for k, v in texts.items() if key(k) in _INHERITED}
 
 
@@ -102,6 +128,11 @@ def _side_by_side(value: dict[str, Any]) -> list[dict[str, Any]]:
     """Lists of equal length, one of which holds times."""
     flat = {k: v for k, v in value.items() if v and _is_flat(v)}
     times: list[Any] = next((v for v in flat.values() if is_time(_text(v[0]))), [])
+    for item in (item for v in value.values() if times and isinstance(v, list) for item in v):
+        # A chart's series: an object with a label and a list.
+        own = list(item.values()) if isinstance(item, dict) else []
+        label = next((v for v in own if isinstance(v, str)), "value")
+        flat.update((label, v) for v in own if _is_flat(v))
     columns = {k: v for k, v in flat.items() if len(v) == len(times)}
     rows = zip(*columns.values(), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in rows] if len(columns) > 1 else []

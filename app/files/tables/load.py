@@ -16,7 +16,7 @@ from app.files.tables.json_tables import json_tables
 from app.files.tables.names import listed, quoted
 from app.files.tables.numbers import exact
 from app.files.tables.table import HEAD_ROWS, Table, find_table, is_data
-from app.files.tables.xml_tables import xml_table
+from app.files.tables.xml_tables import xml_tables
 from app.model.errors import InputError
 
 _BOMS = (
@@ -30,12 +30,15 @@ _JSON_START = re.compile(r'\s*(/[/*][^\n]*\n\s*)?(\{\s*["}]|\[\s*[\[{\]])')
 _FENCE = re.compile(r"^```\w*(?=[\r\n]|$)", re.MULTILINE)
 
 
-def load_table(data: bytes, name: str, fits: Callable[[Table], bool]) -> Table:
-    """The file's table. Like sheets or zipped files are joined; `fits` picks among others."""
+def load_table(data: bytes, name: str, fits: Callable[[Table], bool], wanted: str = "") -> Table:
+    """The file's table. Like sheets or zipped files are joined; `fits` picks among others.
+
+    `wanted` may name one of the lists in a JSON or XML file.
+    """
     limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
     alike: dict[tuple[str, ...], list[Table]] = {}
     rows = cells = 0
-    for table in _zip_tables(data, name) if data.startswith(b"PK\3\4") else _tables(data, name):
+    for table in (_zip_tables if data.startswith(b"PK\3\4") else _tables)(data, name, wanted):
         rows, cells = rows + len(table.rows), cells + len(table.rows) * len(table.header)
         limits.check(name, rows, limits.MAX_ROWS, "rows")
         limits.check(name, cells, limits.MAX_CELLS, "cells")
@@ -79,7 +82,7 @@ def _joined(parts: list[Table]) -> Table:
     )
 
 
-def _tables(data: bytes, name: str, part: str = "") -> list[Table]:
+def _tables(data: bytes, name: str, wanted: str, part: str = "") -> list[Table]:
     if data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b", b"PK\3\4")):
         raise InputError(name, "is .xls, PDF, gzip, nested or encrypted; save it as CSV or .xlsx")
     text = _decode(data, name)
@@ -88,9 +91,9 @@ def _tables(data: bytes, name: str, part: str = "") -> list[Table]:
     if text.startswith("```"):
         text = _FENCE.sub("", text)
     if text.lstrip().startswith("<"):
-        return [xml_table(text.lstrip(), name, part)]
+        return xml_tables(text.lstrip(), name, part, wanted)
     if _JSON_START.match(text):
-        return json_tables(text, name, part)
+        return json_tables(text, name, part, wanted)
     table = _csv_table(text, name, part)
     return [table] if table else []
 
@@ -158,7 +161,7 @@ def _filled(rows: Iterable[Iterable[str]], name: str) -> Iterator[tuple[int, lis
             yield number, cells
 
 
-def _zip_tables(data: bytes, name: str) -> Iterator[Table]:
+def _zip_tables(data: bytes, name: str, wanted: str) -> Iterator[Table]:
     limits.check(name, data.count(b"PK\1\2"), limits.MAX_MEMBERS, "files")
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -182,7 +185,7 @@ def _zip_tables(data: bytes, name: str) -> Iterator[Table]:
     for member, content in contents.items():
         hidden = member.rpartition("/")[2].startswith(".")
         if not hidden and member.lower().endswith((".csv", ".tsv", ".txt", ".xml", ".json")):
-            yield from _tables(content, name, f"{quoted(member)} ")
+            yield from _tables(content, name, wanted, f"{quoted(member)} ")
 
 
 def _sheets(data: bytes, name: str) -> Iterator[Table]:

@@ -1,5 +1,6 @@
 """Column names and keywords, compared without case, accents, spacing or punctuation."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -9,7 +10,9 @@ _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 _ENERGY = re.compile(
     r"[kKM]W[hH]r?s?(?![a-z])|[kKM]Wh|(?<![A-Za-z])(?:kW(?![a-z])|(?i:[km][ _]wh?(?![a-z])))"
 )
-_WORD = re.compile(r"[^\W_]+|[€$£¢/]")
+_WORD = re.compile(r"[^\W_]+|[€$£¢¥₩₹/]")
+_UNDECODED = re.compile("[\udc80-\udcff]+")
+"""How Python keeps an argument's accents under an ASCII locale."""
 _LONGEST = 500
 
 
@@ -20,6 +23,7 @@ def words(text: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=4096)
 def _words(text: str) -> tuple[str, ...]:
+    text = _UNDECODED.sub(lambda raw: os.fsencode(raw[0]).decode(errors="replace"), text)
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = _ENERGY.sub(lambda unit: f" {re.sub('[ _]', '', unit[0]).lower()[:3]} ", text)
     return tuple(_WORD.findall(_CAMEL.sub(" ", text).casefold()))

@@ -11,8 +11,8 @@ from app.files.tables.unclear import UnclearError
 from app.model.errors import InputError
 
 _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "n/e", "#n/a", "nan", "null", "none"}
-_UNIT = re.compile(r"(?<=[\d) ])((?:[^\W\d]{0,9}[€$£¢]? ?/ ?)?[km]?wh?)$", re.IGNORECASE)
-_NOISE = str.maketrans({"−": "-", "–": "-", "\u2019": "'", "€": None, "$": None, "£": None})
+_UNIT = re.compile(r"(?<=[\d) ])((?:[^\W\d]{0,9}[€$£¢¥]? ?/ ?)?[km]?wh?)$", re.IGNORECASE)
+_NOISE = str.maketrans({"−": "-", "–": "-", "\u2019": "'", **dict.fromkeys("€$£¥円₩₹")})
 _FORMS = {
     mark: re.compile(
         rf"[-+]?(?=\{mark}?\d)(\d*|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)(\{mark}\d*)?(e[-+]?\d+)?",

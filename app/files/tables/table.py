@@ -16,9 +16,12 @@ HEAD_ROWS = 100
 """The header is among this many first rows."""
 TIME_WORD = re.compile(
     "time|date|start|begin|from|end|hour|period|interval|mtu|stamp|arriv|depart|plug"
-    "|datum|dato|zeit|tid|tijd|fecha|hora|heure|unix|epoch|millis|^dia$"
+    "|datum|dato|zeit|tid|tijd|fecha|hora|heure|unix|epoch|millis|^dia$|^data$"
 )
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "average", "mean", "min", "max"}
+_TRAILER = "t"
+"""The record type of the line that counts a report's rows."""
+_TYPES = {"string", "text", "number", "numeric", "integer", "int", "float", "double", "decimal"}
 _UNIT_WORDS = {"kwh", "mwh", "wh", "kw", "mw", "utc", "cet", "€", "$", "£", "eur", "usd", "ct"}
 
 
@@ -93,6 +96,7 @@ def find_table(
     at = _header_row(head, first_data)
     if at is not None:
         header, body = [" ".join(cell.split()) for cell in head[at]], at + 1
+        body += body < len(head) and _is_types_row(head[body])
         if body < len(head) and _is_units_row(head[body]):
             units = chain(head[body], [""] * len(header))
             header = [_with_unit(name, unit) for name, unit in zip(header, units, strict=False)]
@@ -124,13 +128,18 @@ def _header_row(head: list[list[str]], first_data: int | None) -> int | None:
     ranked = []
     for i, cells in enumerate(head[:first_data]):
         filled = [cell for cell in cells if cell]
-        if len(filled) < 2 or any(map(is_time, filled)):
+        if len(filled) < 2 or any(map(is_time, filled)) or _is_types_row(cells):
             continue
         timed = any(TIME_WORD.search(key(cell)) for cell in filled if cell[0] not in "([")
         wide = first_data is not None and 2 * len(filled) > sum(map(bool, head[first_data]))
         if timed or wide:
             ranked.append((timed, len(filled), i))
     return max(ranked)[2] if ranked else None
+
+
+def _is_types_row(cells: list[str]) -> bool:
+    types = sum(cell.lower() in _TYPES for cell in cells)
+    return 3 * types >= len(cells) and not any(map(is_time, cells))
 
 
 def _is_units_row(cells: list[str]) -> bool:
@@ -145,4 +154,4 @@ def _with_unit(heading: str, unit: str) -> str:
 
 def _is_total(cells: list[str]) -> bool:
     label = next(filter(None, cells))
-    return label.lower().rstrip(":") in _TOTALS and not any(map(is_time, cells))
+    return label.lower().rstrip(":") in (*_TOTALS, _TRAILER) and not any(map(is_time, cells))

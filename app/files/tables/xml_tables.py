@@ -1,4 +1,4 @@
-"""The two XML price formats as tables: ENTSO-E's A44 and CAISO OASIS's report."""
+"""XML as tables: ENTSO-E's A44, CAISO OASIS's report, Green Button, or any list of records."""
 
 import io
 import re
@@ -10,6 +10,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from app.files import limits
+from app.files.tables.green_button import green_button_table
+from app.files.tables.json_tables import document_tables
 from app.files.tables.names import quoted
 from app.files.tables.stamps import parse_stamp
 from app.files.tables.table import Table
@@ -21,7 +23,7 @@ _MARKETS = {"A01": "Day-ahead", "A07": "Intraday"}
 _RESOLUTION = re.compile(r"PT([1-9]\d{0,3})([MH])", re.ASCII)
 
 
-def xml_table(text: str, name: str, part: str) -> Table:
+def xml_tables(text: str, name: str, part: str, wanted: str) -> list[Table]:
     root = _parse(text, name)
     if root.tag == "Publication_MarketDocument":
         table = Table(name, _ENTSOE, [], [])
@@ -31,13 +33,27 @@ def xml_table(text: str, name: str, part: str) -> Table:
                 limits.check(name, len(table.rows) * len(_ENTSOE), limits.MAX_CELLS, "cells")
                 table.rows.append(row)
                 table.places.append(f"{place} position {position}")
-        return table
+        return [table]
+    if root.find(".//IntervalReading") is not None:
+        return [green_button_table(root, name, part)]
     if rows := [[_text(item, tag) for tag in _OASIS] for item in root.iter("REPORT_DATA")]:
         places = [f"{part}REPORT_DATA {number}" for number in range(1, len(rows) + 1)]
-        return Table(name, _OASIS, rows, places)
+        return [Table(name, _OASIS, rows, places)]
     if reason := _text(root, "Reason/text") or _text(root, ".//ERR_DESC"):
         raise InputError(name, f"is the publisher's error message: {quoted(reason)}")
-    raise InputError(name, f"starts with {quoted(root.tag)}: not ENTSO-E or CAISO OASIS prices")
+    if tables := document_tables({root.tag: _as_json(root)}, name, part, wanted):
+        return tables
+    raise InputError(name, f"starts with {quoted(root.tag)}, and holds no list of records")
+
+
+def _as_json(element: Element) -> object:
+    """Attributes and children by name; children that share one become a list."""
+    text = (element.text or "").strip()
+    children: dict[str, list[object]] = {}
+    for child in element:
+        children.setdefault(child.tag, []).append(_as_json(child))
+    fields = element.attrib | {k: v if len(v) > 1 else v[0] for k, v in children.items()}
+    return fields | ({element.tag: text} if text else {}) if fields else text
 
 
 def _parse(text: str, name: str) -> Element:

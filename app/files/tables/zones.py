@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from app.files.tables.names import quoted, words
@@ -26,7 +27,29 @@ _REGIONS = {
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([-+])(\d\d?):?([0-5]\d)?", re.IGNORECASE | re.ASCII)
 _NAMED_OFFSET = re.compile(r"(?:utc|gmt) ?[-+]\d\d?(?::?\d\d)?", re.IGNORECASE | re.ASCII)
 _IANA = re.compile(r"\b[A-Z][a-z]{2,9}(?:/[A-Z][\w+-]{1,30}){1,2}", re.ASCII)
-_DECLARED = re.compile(r"(?:time ?zone|times (?:are )?in)\b(.{1,60})", re.IGNORECASE)
+_DECLARED = re.compile(
+    r"(?:time ?zone|\b(?:times?|hours?|(?:time)?stamps?|dates?)\b[\w -]{0,20}? (?:are|is|in))\b"
+    r"(.{1,60})",
+    re.IGNORECASE,
+)
+_NAMED = re.compile(r"(?:\w{1,20} ){1,3}[Tt]ime\b|\((?:[A-Z]{3,4}/?){1,2}\)|\bUTC$")
+_AMERICAN = {"eastern": "New_York", "central": "Chicago", "mountain": "Denver"}
+_AMERICAN |= {"pacific": "Los_Angeles"}
+_SPELLED = {
+    "central european( summer)? time": "Europe/Brussels",
+    "eastern european( summer)? time": "Europe/Helsinki",
+    "australian eastern standard time": "UTC+10",
+    "greenwich mean time|universal time": "UTC",
+    **{
+        f"(?<!australian ){side}( prevailing| daylight)? time": f"America/{city}"
+        for side, city in _AMERICAN.items()
+    },
+}
+# Only a title is taken at its word: above a column, EST is often the clock on the wall.
+_STANDARD = {
+    rf"(?i:(?<!australian ){side} standard time)|\b{side[0].upper()}ST\b": f"UTC{hours}"
+    for side, hours in zip(_AMERICAN, (-5, -6, -7, -8), strict=True)
+}
 
 
 def _iana(name: str) -> ZoneInfo | None:
@@ -58,10 +81,14 @@ def suffix_zone(suffix: str, wall: datetime, zone: tzinfo | None) -> tzinfo:
     return timezone(timedelta(hours=_HOURS[suffix]))
 
 
+@lru_cache(maxsize=256)
 def heading_zone(text: str) -> tzinfo | None:
     """The zone that a column's name states, as in `MTU (CET/CEST)` or `HourUTC`."""
     if (name := _IANA.search(text)) and (zone := _iana(name[0])):
         return zone
+    for spelled, meant in _SPELLED.items():
+        if re.search(spelled, text, re.IGNORECASE):
+            return heading_zone(meant)
     if offset := _NAMED_OFFSET.search(text):
         try:
             return suffix_zone(offset[0], datetime.now(UTC), None)
@@ -72,9 +99,25 @@ def heading_zone(text: str) -> tzinfo | None:
     return _iana(next(named, "UTC" if re.search("^(utc|gmt)|(utc|gmt)$", "".join(present)) else ""))
 
 
-def title_zone(title: str) -> tzinfo | None:
-    """The zone that a line above the table declares, as in `Time zone: UTC`."""
-    return heading_zone(found[1]) if (found := _DECLARED.search(title)) else None
+def title_zone(title: str, given: tzinfo | None) -> tzinfo | None:
+    """The zone that a line above the table declares, as in `Time zone: UTC` or `Prices (EST)`."""
+    # A line with a time of day says when the report was made, in the zone of its maker.
+    lines = [line for line in title.splitlines() if not re.search(r"\d:\d\d", line)]
+    named = [text for line in lines for text in _NAMED.findall(line)]
+    for text in (*_DECLARED.findall(title), *named):
+        fixed = (meant for said, meant in _STANDARD.items() if re.search(said, text))
+        if "CST" in text and str(given).startswith("Asia/"):
+            return given  # China's
+        if zone := heading_zone(text) or heading_zone(next(fixed, "")):
+            return zone
+    return None
+
+
+def overruled(fixed: tzinfo | None, given: tzinfo | None) -> list[str]:
+    """A note, if the zone that a file or its format fixes is not the one that was given."""
+    if fixed is None or given is None or str(fixed) == str(given):
+        return []
+    return [f"The file or its format fixes {fixed}, so the given timezone, {given}, is not used."]
 
 
 def cell_zone(text: str, wall: datetime, zone: tzinfo | None) -> tzinfo | None:
