@@ -33,8 +33,13 @@ def test_dimming_is_set_up_and_named_to_the_operator_and_the_driver(page, server
 
     visit(page, server, site)
     expect(page.locator("#notices")).to_contain_text("grid operator limits cars and batteries to 7")
+    expect(page.locator("#load-chart > *").first).to_be_visible()
     (link,) = site.call("POST", "/driver-links", {})["links"]
     page.goto(link["url"])
     expect(page.locator("#why")).to_have_text(
         "The grid operator is limiting charging here for now."
     )
+    stop = {"scope": "site", "limit_kw": 0, "end": "2026-10-24T19:00:00Z"}
+    site.call("PUT", "/grid-limits/stop", stop)
+    page.reload()
+    expect(page.locator("#why")).to_contain_text("is limiting charging here until 21:00.")

@@ -9,8 +9,8 @@ from app.control.limits.limits import build_limits
 from app.control.state.cars import Cars
 from app.forecast.building import with_posted
 from app.model.events import BuildingForecast
-from app.model.site import Site
 from app.model.grid_limits import Grid, GridLimit
+from app.model.site import Site
 from app.model.slots import to_datetime
 from tests.control.rig import POLICIES, Rig
 
@@ -30,7 +30,8 @@ def test_setpoints_fit_each_limit_in_force_and_fallbacks_each_one_to_come(policy
         points = rig.setpoints.values()
         now_kw = min((e.limit_kw for e in limits if e.holds(rig.now_s)), default=1e9)
         ever_kw = min([9, *(e.limit_kw for e in limits if e.end_s > rig.now_s)])
-        assert (power_kw := sum(point.power_kw for point in points)) <= now_kw + 1e-6
+        power_kw = sum(point.power_kw for point in points)
+        assert power_kw <= now_kw + 1e-6
         assert sum(point.fallback_kw for point in points) == pytest.approx(ever_kw, abs=1e-3)
         binding += power_kw > now_kw - 0.01
         rig.tick()
