@@ -49,6 +49,7 @@ def with_reading(site: Site, planned: Meter, meter: Observation) -> Meter:
         net_a=(l1, l2, l3),
         has_amps=meter.has_amps,
         has_answered=True,
+        is_grid=meter.includes_chargers,
         stale_s=headroom.stale_s(site, meter),
     )
 

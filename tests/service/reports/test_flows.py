@@ -41,3 +41,17 @@ def test_without_a_grid_meter_the_grid_is_the_rest(api):
     api.read(load_kw=30, solar_kw=8)
     found = flows(api)[0]
     assert (found["building"], found["grid"]) == (30, 30 - found["solar"])
+
+
+def test_a_grid_meter_is_shown_as_measured_while_a_car_still_follows_its_raise(wall):
+    wall.configure(limit_kw=50, policy="greedy", batteries=[BATTERY | {"controlled": False}])
+    wall.arrive("a", leaves=600, max_power_kw=11)
+    wall.minutes = 0.1
+    batch = [
+        {"load_kw": 18, "includes_chargers": True},
+        {"solar_id": "roof", "solar_kw": 4},
+        {"session_id": "a", "power_kw": 11},
+        {"battery_id": "store", "stored_kwh": 10, "power_kw": -1},
+    ]
+    wall.post("/readings", {"readings": batch})
+    assert wall.get("/status")["flows"]["grid"] == {"power_kw": 18, "basis": "measured"}
