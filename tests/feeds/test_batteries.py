@@ -199,7 +199,8 @@ class Site:
     def run(self, seconds, every_s=5):
         for _ in range(seconds // every_s):
             self.api.minutes += every_s / 60
-            self.drive()
+            for _ in range(3):  # so that the battery has shown each step before the meter does
+                self.drive()
             self.api.read(load_kw=self.building_kw + self.battery.kw, includes_chargers=True)
         self.lease.save()
         return self.battery.kw
