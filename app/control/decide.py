@@ -12,7 +12,8 @@ from app.control.limits.wiring import wiring_of
 from app.control.metering import states
 from app.control.planning import at_once
 from app.control.planning.highs import SolveError
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.regulator import batteries
 from app.control.regulator.timing import INSTANT, REAL

@@ -6,7 +6,8 @@ import numpy as np
 from msgspec import structs
 
 from app.control.limits.limits import EPS
-from app.control.planning.situation import Policy, Proposal, Situation
+from app.control.planning.proposal import Policy, Proposal
+from app.control.planning.situation import Situation
 from app.model.arrays import Floats
 from app.model.slots import SLOT_H, SLOT_S
 

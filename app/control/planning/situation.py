@@ -1,14 +1,11 @@
-"""What a policy is shown, and what it answers."""
+"""What a policy is shown."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from msgspec import Struct
 
 from app.control import billing
 from app.control.limits.limits import EPS, Limits
-from app.control.state.batteries import BatteryPlan
 from app.control.state.cars import APPETITES, Cars, LimitedBy
 from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
@@ -323,35 +320,3 @@ class Situation:
         """The cars by priority, and then the one that can least wait first."""
         # Rounded, so that float noise cannot reorder equals.
         return np.lexsort((self.latest_start_s.round(3), -self.cars.asked.priority))
-
-
-class Proposal(Struct, frozen=True):
-    power_kw: Floats
-    queues: Queues | None = None
-    group: list[str] | None = None
-    """Each car's group in `queues`."""
-    planned_kw: Floats | None = None
-    """The cars' load in each slot from the present one."""
-    start_s: Floats | None = None
-    end_s: Floats | None = None
-    """When each car's planned charging starts and ends; NaN where it has none."""
-    peak_kw: float = np.inf
-    """The import that the policy wants the site to stay under, for a demand charge."""
-    degraded: tuple[str, ...] = ()
-    minds_prices: bool = True
-    discharge_kw: Floats | None = None
-    """What each car is to lend."""
-    batteries: BatteryPlan | None = None
-    """None leaves the batteries to plain self-consumption."""
-    battery_planned_kw: Floats | None = None
-
-    @property
-    def storage_kw(self) -> float:
-        """What batteries and cars are to discharge, in all."""
-        lent_kw = 0 if self.discharge_kw is None else self.discharge_kw.sum()
-        return float(
-            lent_kw - (self.batteries.target_kw.clip(None, 0).sum() if self.batteries else 0)
-        )
-
-
-Policy = Callable[[Situation], Proposal]

@@ -7,7 +7,8 @@ from app.control.planning import blocks, storage, uncertainty, waiting
 from app.control.planning.demands import Demands
 from app.control.planning.lp import PER_MONEY, Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.planning.peaks import peak_charges
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.control.state.batteries import BatteryPlan
 from app.model.arrays import Floats, Ints
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
@@ -97,10 +98,8 @@ def plan(
 def _problem(
     situation: Situation, demands: Demands, edges: Ints, hours: Floats, grid: Grid, extra: Floats
 ) -> Problem:
-    block_h, peaks = (
-        np.diff(blocks.edges_s(situation, edges)) / 3600,
-        peak_charges(situation, edges),
-    )
+    block_h = np.diff(blocks.edges_s(situation, edges)) / 3600
+    peaks = peak_charges(situation, edges)
     share, room = hours / block_h, blocks.extended(situation.limits.room, edges[-1])
     lends = demands.out_kw.any()
     return Problem(
@@ -156,8 +155,8 @@ def _unmet_per_mwh(demands: Demands, cost_per_mwh: Floats, peaks: tuple[PeakChar
     per_kw, highest = sum(peak.price_per_kw[-1] for peak in peaks), abs(cost_per_mwh).max(initial=0)
     present = UNMET_PER_MWH + 2 * highest + PER_MONEY / SLOT_H * per_kw
     # No step is crossed for a car that may not come, even if a kW served it for two days.
-    dearest = cost_per_mwh[demands.car < 0].max(initial=0) / EXPECTED_BID
-    rises = [dearest + PER_MONEY * peak.price_per_kw[0] / 48 for peak in peaks if peak.is_step]
+    of_expected = cost_per_mwh[demands.car < 0].max(initial=0) / EXPECTED_BID
+    rises = [of_expected + PER_MONEY * peak.price_per_kw[0] / 48 for peak in peaks if peak.is_step]
     return np.where(demands.car >= 0, present, min([UNMET_PER_MWH / 2, *rises]))
 
 

@@ -1,6 +1,6 @@
 """The policies by name. Each proposes; the safety layer disposes."""
 
-from app.control.planning.situation import Policy
+from app.control.planning.proposal import Policy
 from app.control.policies import greedy, lyapunov, lyapunov_paper, mpc, mpc_paper
 
 POLICIES: dict[str, Policy] = {

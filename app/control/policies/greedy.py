@@ -3,7 +3,8 @@
 import numpy as np
 
 from app.control.limits.sharing import fill
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 
 
 def propose(situation: Situation) -> Proposal:

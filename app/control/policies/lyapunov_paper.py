@@ -5,7 +5,8 @@ import numpy as np
 from app.control.planning import p5
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups, duration_name
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.model.arrays import Floats
 from app.model.slots import SLOT_H, SLOT_S
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from app.control.limits.sharing import fill
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.control.safety.reserve import Attempt, ReserveBuilder
 from app.control.state.checkpoint import valid_until_s
 from app.model.arrays import Floats

@@ -6,7 +6,8 @@ from msgspec import structs
 from app.control.limits.limits import Limits
 from app.control.limits.sharing import headroom_kw, is_crowded_out
 from app.control.metering.states import WAKE_TRIES
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.control.state.cars import IDLE_KW
 from app.control.state.condition import Stop
 from app.model.arrays import Bools, Floats

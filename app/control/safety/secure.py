@@ -3,7 +3,8 @@
 import numpy as np
 from msgspec import Struct
 
-from app.control.planning.situation import Proposal, Situation
+from app.control.planning.proposal import Proposal
+from app.control.planning.situation import Situation
 from app.control.safety import lending, priority
 from app.control.safety.reasons import explain
 from app.control.safety.requests import Requests
