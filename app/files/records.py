@@ -19,8 +19,8 @@ def read_records(
     data: bytes, name: str, columns: Collection[str], parse: Callable[[dict[str, str]], T]
 ) -> list[T]:
     """Return what `parse` makes of each row's cells, by column. An error names the row."""
-    table = load_list(data, name)
-    header = [re.sub(r"\W+", "_", cell.lower()).strip("_") for cell in table.header]
+    table = load_list(data, name, lambda cell: _column(cell) in columns)
+    header = list(map(_column, table.header))
     for cell, column in zip(table.header, header, strict=True):
         if cell and (column not in columns or header.count(column) > 1):
             cause = "appears twice" if column in columns else f"is none of {listed(columns)}"
@@ -45,6 +45,10 @@ def read_records(
         except InputError as error:
             raise InputError(f"{table.where(number)}, {error.where}", error.cause) from None
     return records
+
+
+def _column(heading: str) -> str:
+    return re.sub(r"\W+", "_", heading.lower()).strip("_")
 
 
 def number_in(cell: str) -> str | None:

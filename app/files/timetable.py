@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from app.files.records import number_in, read_records
+from app.files.tables.stamps import is_clock, is_date, parse_stamp
 from app.model.bookings import Booked
 from app.model.drivers import WEEKDAYS, Percent
 from app.model.errors import InputError
@@ -85,15 +86,20 @@ def _times(row: _Row, zone: ZoneInfo, now_s: float) -> tuple[datetime, datetime,
 
 
 def _moment(column: str, text: str) -> datetime | time:
-    try:
-        if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text):
-            hour, minute, *_ = map(int, text.split(":"))
-            return time(hour, minute)
-        if re.match(r"\d{4}-\d\d-\d\d[T ]\d", text):
-            return datetime.fromisoformat(text)
-    except ValueError:
-        pass
-    raise InputError(column, "must be a time such as 18:30, or 2026-05-04 18:30")
+    """A spreadsheet saves a date in its own locale's form. One that reads two ways is refused."""
+    if (
+        is_clock(text)
+        and not text.startswith("24")
+        and (at := parse_stamp(f"2026-01-01 {text}", True))
+    ):
+        return at.time()
+    orders = (True,) if re.match(r"\d\d?\.", text) else (True, False)
+    readings = {moment for day_first in orders if (moment := parse_stamp(text, day_first))}
+    if len(readings) > 1:
+        raise InputError(column, "could have the day or the month first; write 2026-05-04 18:30")
+    if not readings or is_date(text):
+        raise InputError(column, "must be a time such as 18:30, or 2026-05-04 18:30")
+    return readings.pop()
 
 
 def _weekdays(text: str) -> list[str]:

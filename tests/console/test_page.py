@@ -43,6 +43,7 @@ def test_from_an_empty_site_to_a_waiting_car(page, server, site):
     page.get_by_label("Unit").fill("ct/kWh")
     expect(page.locator("#preview-text")).to_contain_text("4 prices from Sat 24 Oct 2026 20:00")
     expect(page.locator("#preview-text")).to_contain_text("between 0.02 and 0.30 per kWh")
+    expect(page.locator("#preview-notes")).to_contain_text("in 'NO2 price', cents per kWh")
     expect(page.locator("#preview-chart .js-line")).to_be_attached()
     assert site.call("GET", "/status")["price_per_mwh"] is None
     press(page, "Use these prices")

@@ -1,18 +1,23 @@
 """Forms of real files, with made-up rows: zones, outlets, labelled lists and utilities' loads."""
 
+import io
 import json
 import os
 import subprocess
 import sys
 
+import openpyxl
 import pytest
 from typer.testing import CliRunner
 
 from app.cli.main import cli
 from app.files.building import read_building
+from app.files.drivers import read_drivers
 from app.files.prices.read import read_prices
 from app.files.sessions.read import read_sessions
+from app.files.timetable import read_timetable
 from app.model.errors import InputError
+from app.model.site import Site
 from app.model.slots import iso
 
 NOON, ONE = "2026-07-14T12:00:00Z", "2026-07-14T13:00:00Z"
@@ -109,6 +114,10 @@ def points(price):
         {"areas": {"north": {"prices": points(1)}, "south": {"prices": points(2)}}},
         {"a": {"label": "North", "data": points(1)}, "b": {"label": "South", "data": points(2)}},
         [{"meta": {"of": n}, "values": points(p)} for n, p in (("North", 1), ("South", 2))],
+        [
+            {"id": "7", "about": {"title": name, "last-update": NOON, "values": points(price)}}
+            for name, price in (("North", 1), ("South", 2))
+        ],
         {
             "time": [NOON, ONE],
             "series": [{"name": "North", "data": [1, 1]}, {"name": "South", "data": [2, 2]}],
@@ -142,6 +151,7 @@ def test_chargers_and_their_outlets():
     assert chargers("Station Name,EVSE ID,Port", "Elm,,2", "Oak,705,2") == ["Elm/2", "705/2"]
     assert chargers("evse_id,charge_box_id", "1,A", "2,A") == ["A/1", "A/2"]
     assert chargers("station_id,evse_id,connector_id", "A,1,1", "A,2,1") == ["A/1", "A/2"]
+    assert chargers("charge_box_id,evse_id", "A,X*E1", "A,X*E2") == ["A/X*E1", "A/X*E2"]
     assert chargers("evse_id", "1", "2") == ["1", "2"]
 
 
@@ -213,6 +223,27 @@ def test_building_show_prints_a_file_that_reads_the_same(tmp_path):
     assert "load from 'Main', in kWh; solar from 'Roof'" in shown.stderr
     [interval] = read_building(shown.stdout.encode(), "f").intervals
     assert (interval.start_s, interval.load_kw, interval.solar_kw) == (NOON_S, 4, 1)
+
+
+def test_a_list_may_have_a_title_and_a_total_or_be_a_sheet_without_times():
+    expected = [("max", {"name": "A"})]
+    assert read_drivers(b"sep=;\nOur list, 2026\nDriver ID;Name\nmax;A\nTotal;1\n", "f") == expected
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in (["Our list"], ["driver_id", "name"], ["max", "A"]):
+        book.active.append(row)
+    book.save(saved)
+    assert read_drivers(saved.getvalue(), "f") == expected
+
+
+def test_a_timetable_takes_dates_as_a_spreadsheet_saves_them():
+    def arrival_s(text):
+        rows = f"booking_id,charger_id,arrival,departure,energy_kwh\nb,c,{text},{ONE},5\n"
+        return read_timetable(rows.encode(), "f", Site(timezone="UTC"), NOON_S)[0].arrival_s
+
+    for text in ("14.07.2026 12:00", "7/14/2026 12:00 PM", "2026/07/14 12:00"):
+        assert arrival_s(text) == NOON_S
+    with pytest.raises(InputError, match="row 2, arrival: could have the day or the month first"):
+        arrival_s("7/12/2026 12:00")
 
 
 def test_accents_pass_under_an_ascii_locale():

@@ -9,6 +9,7 @@ from app.files.tables.table import Table
 
 # 2021-10-01 00:00 in market time, when settlement went from 30 minutes to 5.
 _AEMO_FIVE_MINUTES_S = 1_633_010_400
+_ONTARIO = "(hoep|ontariozonalprice).*"
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,15 @@ FORMATS = {
         zone="America/New_York",
         date_order="mdy",
     ),
-    "MISO real time": Format(marks=("mkthourest", "lmp"), zone="UTC-5", date_order="mdy"),
-    "IESO": Format(marks=("date", "hour", "hoep"), price="hoep", unit="CAD/MWh", zone="UTC-5"),
+    "MISO real time": Format(
+        marks=("mkthourest", "lmp"), price="lmp", zone="UTC-5", date_order="mdy"
+    ),
+    "IESO": Format(marks=("date", "hour", _ONTARIO), price=_ONTARIO, unit="CAD/MWh", zone="UTC-5"),
     "GME": Format(
         marks=("data", "mercato", "ora"), price="pun", unit="EUR/MWh", zone="Europe/Rome"
     ),
     "Elering": Format(marks=("ajatempelutc", "nps.+"), price="nps.+", unit="EUR/MWh"),
+    "Red Eléctrica": Format(marks=("value", "percentage", "datetime"), price="value"),
     "Tibber": Format(marks=("startsat", "total"), price="total", unit="kWh"),
     "Amber": Format(
         marks=("perkwh", "spotperkwh"), price="perkwh", unit="AUD cents/kWh", label="general"

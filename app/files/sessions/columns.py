@@ -44,13 +44,14 @@ _PATTERNS = {
         "plug(id|number|no)",
     ),
     "arrival": (
-        f"{_ZONE}(arrival|arrived?|connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
+        f"{_ZONE}(arrival|arrived?|(car)?connect(ion|ed)?|(start)?plug(ged)?in|ankunft){_WHEN}",
         f"{_OF}(start(ed)?|beginn?|from){_WHEN}|startzeit|(date|heure)?(de)?debut(de(la)?(session|(re)?charge))?",
         "date|time|datetime",
         f"created{_WHEN}",
     ),
     "departure": (
-        f"{_ZONE}(departure|depart(ed)?|disconnect(ion|ed)?|(end)?plug(ged)?out|unplug(ged)?){_WHEN}",
+        f"{_ZONE}(departure|depart(ed)?|(car)?disconnect(ion|ed)?|(end)?plug(ged)?out"
+        f"|unplug(ged)?){_WHEN}",
         f"{_OF}(end(ed|e)?|stop(ped)?|finish(ed)?|to){_WHEN}|endzeit|abfahrt"
         "|(date|heure)?(de)?fin(de(la)?(session|(re)?charge))?",
     ),
@@ -60,7 +61,7 @@ _PATTERNS = {
     ),
     "energy_kwh": (
         f"(total|delivered|charged)?l?energ(y|ie|i)(delivered|charged|consumed|used|delivree|consommee)?{_WH}",
-        "(total|el|delivered|charged)?k?wh(delivered|total|charged|consumed)?",
+        "(total|el|delivered|charged)?k?wh(delivered|total|charged|consumed)?|kilowatthours",
         f"(consumption|consum(ed)?|usage|volume|verbrauch|consommation){_WH}",
     ),
     "meter_start": (f"{_METER}(start|begin|initial|anfang){_METER}{_WH}",),
@@ -101,7 +102,9 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
     """Each field's column, or several: a date and a clock, or a charger and its stand-ins."""
     found = dict(_mapped(table, field, name) for field, name in mapping.items())
     taken = {column for columns in found.values() for column in columns}
-    outlets = _evse_numbers(table, taken) if "connector" not in found else []
+    outlets = (
+        _evse_outlets(table, taken, found.get("charger_id")) if "connector" not in found else []
+    )
     taken.update(outlets)
     for field, patterns in _PATTERNS.items():
         if field not in found and (columns := _recognised(table, field, patterns, taken)):
@@ -129,16 +132,20 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
     return found
 
 
-def _evse_numbers(table: Table, taken: set[int]) -> list[int]:
-    """An EVSE is a charger's outlet where it is a small number, as in OCPP 2.0.1."""
-    small = [
-        i
-        for i, name in enumerate(table.keys)
-        if i not in taken and re.fullmatch(_EVSE, name)
-        if all(len(cell) < 3 or is_missing(cell) for cell in table.cells(i))
-    ]
-    has_charger = small and _recognised(table, "charger_id", _PATTERNS["charger_id"], set(small))
-    return small[:1] if has_charger else []
+def _evse_outlets(table: Table, taken: set[int], mapped: list[int] | None) -> list[int]:
+    """An EVSE is a charger's outlet if it is a small number, or if a charger's id has several."""
+    evses = [i for i, name in enumerate(table.keys) if i not in taken and re.fullmatch(_EVSE, name)]
+    ids, names = _PATTERNS["charger_id"]
+    for evse in evses[:1]:
+        cells = table.cells(evse)
+        if all(len(cell.removesuffix(".0")) < 3 or is_missing(cell) for cell in cells):
+            return (
+                [evse] if mapped or _recognised(table, "charger_id", (ids, names), {evse}) else []
+            )
+        for charger in (mapped or _recognised(table, "charger_id", (ids,), {evse}))[:1]:
+            pairs = {pair for pair in zip(table.cells(charger), cells, strict=True) if all(pair)}
+            return [evse] if len(pairs) > len(dict(pairs)) else []
+    return []
 
 
 def _mapped(table: Table, field: str, name: str) -> tuple[str, list[int]]:

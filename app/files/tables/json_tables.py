@@ -78,9 +78,11 @@ def _has_time(inherited: Record, item: Any) -> bool:
     """A record that only holds lists, such as a day with its hours, is not yet a row."""
     if not isinstance(item, dict):
         return False
-    own = [text for _, text in _fields(item, "", into_lists=False)]
-    is_leaf = not any(isinstance(value, list) and value for value in item.values())
-    has_number = any(is_number(text) and not is_time(text) for text in own)
+    fields = list(_fields(item, "", into_lists=False))
+    own = [text for _, text in fields]
+    inner = [v for value in item.values() if isinstance(value, dict) for v in value.values()]
+    is_leaf = not any(isinstance(value, list) and value for value in (*item.values(), *inner))
+    has_number = any(is_number(v) and not is_time(v) and key(k) != "id" for k, v in fields)
     return any(map(is_time, [*own, *inherited.values()] if is_leaf else own)) and (
         is_leaf or has_number
     )

@@ -12,6 +12,7 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 
 from app.files import limits
+from app.files.tables.across import Grid
 from app.files.tables.json_tables import json_tables
 from app.files.tables.names import listed, quoted
 from app.files.tables.numbers import exact
@@ -55,22 +56,41 @@ def load_table(data: bytes, name: str, fits: Callable[[Table], bool], wanted: st
     return tables[0]
 
 
-def load_list(data: bytes, name: str) -> Table:
-    """Return a CSV or .xlsx file's table, whose first row is its header."""
-    if data.startswith(b"PK\3\4"):
-        return load_table(data, name, lambda _: True)
+def load_list(data: bytes, name: str, is_heading: Callable[[str], bool]) -> Table:
+    """Return a CSV or .xlsx file's table. Its header is the first row with the most headings."""
     limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
-    text = _decode(data, name).strip("\r\n")
-    separator = max(",\t;", key=re.split("[\r\n]", text, maxsplit=1)[0].count)
-    lines = io.StringIO(text, newline=None)
-    try:
-        grid = list(_filled(csv.reader(lines, delimiter=separator, strict=True), name))
-    except csv.Error as error:
-        raise InputError(name, f"is not valid CSV; is a quote left open? ({error})") from None
-    if len(grid) < 2:
+
+    def headings(cells: list[str]) -> int:
+        return sum(is_heading(cell) for cell in cells[: limits.MAX_COLUMNS])
+
+    if data.startswith(b"PK\3\4"):
+        grids = [grid for _, grid in _unpacked(data, name) if isinstance(grid, list)]
+        if not grids:
+            raise InputError(name, "is a zip file; unpack it first")
+    else:
+        text = _FENCE.sub("", _decode(data, name))
+        head = re.split("[\r\n]+", text[:20_000])[:HEAD_ROWS]
+        separator = max(",\t;", key=lambda mark: max(headings(line.split(mark)) for line in head))
+        rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True)
+        try:
+            grids = [list(_filled(rows, name))]
+        except csv.Error as error:
+            raise InputError(name, f"is not valid CSV; is a quote left open? ({error})") from None
+    tables = []
+    for grid in filter(None, grids):
+        scores = [headings(cells) for _, cells in grid[:HEAD_ROWS]]
+        (_, header), *body = grid[scores.index(max(scores)) :]
+        if body and next(filter(None, body[-1][1])).lower() in ("total", "totals"):
+            body.pop()
+        if body:
+            places = [f"row {number}" for number, _ in body]
+            tables.append(Table(name, header, [cells for _, cells in body], places))
+    tables = [table for table in tables if headings(table.header)] or tables[:1]
+    if not tables:
         raise InputError(name, "has no rows below its header")
-    places = [f"row {number}" for number, _ in grid[1:]]
-    return Table(name, grid[0][1], [cells for _, cells in grid[1:]], places)
+    if any(table.header != tables[0].header for table in tables):
+        raise InputError(name, "holds unlike sheets; save the one to read alone")
+    return _joined(tables)
 
 
 def _joined(parts: list[Table]) -> Table:
@@ -162,6 +182,15 @@ def _filled(rows: Iterable[Iterable[str]], name: str) -> Iterator[tuple[int, lis
 
 
 def _zip_tables(data: bytes, name: str, wanted: str) -> Iterator[Table]:
+    for part, content in _unpacked(data, name):
+        if isinstance(content, bytes):
+            yield from _tables(content, name, wanted, part)
+        elif table := find_table(name, content, part=part):
+            yield table
+
+
+def _unpacked(data: bytes, name: str) -> Iterator[tuple[str, bytes | Grid]]:
+    """A workbook's sheets or a zip's files, each with the words that say where it is."""
     limits.check(name, data.count(b"PK\1\2"), limits.MAX_MEMBERS, "files")
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -185,10 +214,10 @@ def _zip_tables(data: bytes, name: str, wanted: str) -> Iterator[Table]:
     for member, content in contents.items():
         hidden = member.rpartition("/")[2].startswith(".")
         if not hidden and member.lower().endswith((".csv", ".tsv", ".txt", ".xml", ".json")):
-            yield from _tables(content, name, wanted, f"{quoted(member)} ")
+            yield f"{quoted(member)} ", content
 
 
-def _sheets(data: bytes, name: str) -> Iterator[Table]:
+def _sheets(data: bytes, name: str) -> Iterator[tuple[str, Grid]]:
     import openpyxl  # slow to import, and seldom needed
 
     cells = 0
@@ -208,9 +237,7 @@ def _sheets(data: bytes, name: str) -> Iterator[Table]:
                 sheet.reset_dimensions()  # writers misstate them
                 grids[sheet.title] = list(_filled(texts(sheet.values), name))
     for title, grid in grids.items():
-        part = f"sheet {quoted(title)} " if len(grids) > 1 else ""
-        if table := find_table(name, grid, part=part):
-            yield table
+        yield f"sheet {quoted(title)} " if len(grids) > 1 else "", grid
 
 
 def _sheet_text(value: object) -> str:
