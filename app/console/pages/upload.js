@@ -11,7 +11,7 @@ export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
 const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
 const form = $("#upload form");
 /** Which columns, zone and unit were taken, for the user to confirm. */
-const notes = make("ul", "", { id: "preview-notes", className: "quiet small" });
+const notes = make("p", "", { id: "preview-notes", className: "quiet small" });
 $("#preview-text").after(notes);
 let previewed = null;
 let turn = 0;
@@ -34,7 +34,7 @@ function clear() {
   $("#choices").replaceChildren();
   $("#preview-chart").hidden = true;
   write($("#preview-text"), "");
-  notes.replaceChildren();
+  write(notes, "");
 }
 
 function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_mwh }) {
@@ -70,7 +70,7 @@ async function preview() {
     previewed = asked;
     form.store.ariaDisabled = null;
     write($("#preview-text"), summarise(read.summary));
-    notes.append(...read.notes.map((note) => make("li", note)));
+    write(notes, read.notes.join(" "));
     $("#preview-chart").hidden = false;
     showPreview($("#preview-chart"), read.intervals);
   } catch (error) {

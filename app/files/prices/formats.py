@@ -81,7 +81,9 @@ FORMATS = {
     "GME": Format(
         marks=("data", "mercato", "ora"), price="pun", unit="EUR/MWh", zone="Europe/Rome"
     ),
-    "Elering": Format(marks=("ajatempelutc", "nps.+"), price="nps.+", unit="EUR/MWh"),
+    "Elering": Format(
+        marks=("ajatempelutc", "nps.+"), price="nps.+", unit="EUR/MWh", zone="Europe/Tallinn"
+    ),
     "Red Eléctrica": Format(marks=("value", "percentage", "datetime"), price="value"),
     "Tibber": Format(marks=("startsat", "total"), price="total", unit="kWh"),
     "Amber": Format(
