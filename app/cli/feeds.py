@@ -1,6 +1,8 @@
 """`driftcharge feeds`."""
 
+import json
 import time
+from contextlib import suppress
 from typing import Annotated, Any
 from urllib.parse import quote
 
@@ -9,11 +11,17 @@ import typer
 from app.backtest.client import Client
 from app.cli.options.reading import ColumnOption, TimezoneOption, UnitOption
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.model.errors import InputError
 from app.model.feeds import Publisher
 
 cli = typer.Typer(help="Have a running service fetch its own prices.", no_args_is_help=True)
 
 WAIT_S, EVERY_S = 20, 0.25
+FeedId = Annotated[str, typer.Argument(metavar="ID", help="From `feeds list`.")]
+Rate = Annotated[
+    float | None,
+    typer.Option(help="Units of the site's currency for one of the publisher's. Else the ECB's."),
+]
 
 
 @cli.command()
@@ -27,6 +35,7 @@ def add(
     ] = None,
     product: Annotated[str | None, typer.Option(help="Octopus's product code.")] = None,
     forecast: Annotated[bool, typer.Option("--forecast", help="The url has forecasts.")] = False,
+    exchange_rate: Rate = None,
     column: ColumnOption = None,
     unit: UnitOption = None,
     timezone: TimezoneOption = None,
@@ -36,12 +45,48 @@ def add(
 ) -> None:
     """Add a feed, and print how its first fetch went."""
     feed = {"kind": kind, "url" if kind == "url" else "zone": where, "token": token}
+    feed_rate = {"exchange_rate": exchange_rate}
     reading = {"product": product, "column": column, "unit": unit, "timezone": timezone}
     with connect(url, key, site) as client:
-        added = client.call("POST", "/feeds", {**feed, **reading, "forecast": forecast})
+        added = client.call(
+            "POST", "/feeds", {**feed, **feed_rate, **reading, "forecast": forecast}
+        )
         state = _after_first_fetch(client, added)
     print(_line(state))
     raise typer.Exit(2 if state["last_error"] else 0)
+
+
+@cli.command()
+def edit(
+    feed_id: FeedId,
+    settings: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[NAME=VALUE]...", help="Such as zone=NO2. No value: the default."),
+    ] = None,
+    token: Annotated[
+        str | None, typer.Option(envvar="DRIFTCHARGE_FEED_TOKEN", help="A new token.")
+    ] = None,
+    url: UrlOption = DEFAULT_URL,
+    key: KeyOption = None,
+    site: SiteOption = "default",
+) -> None:
+    """Change a feed's settings, and print how its next fetch went."""
+    patch = dict(map(_setting, settings or [])) | ({"token": token} if token else {})
+    with connect(url, key, site) as client:
+        changed = client.call("PATCH", f"/feeds/{quote(feed_id, safe='')}", patch)
+        state = _after_first_fetch(client, changed)
+    print(_line(state))
+    raise typer.Exit(2 if state["last_error"] else 0)
+
+
+def _setting(pair: str) -> tuple[str, Any]:
+    name, equals, value = pair.partition("=")
+    if not equals:
+        raise InputError(pair, "is not NAME=VALUE, such as zone=NO2")
+    if name in ("exchange_rate", "every_minutes", "forecast", "map"):
+        with suppress(ValueError):
+            return name, json.loads(value)
+    return name, value or None
 
 
 def _after_first_fetch(client: Client, state: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +117,7 @@ def list_feeds(
 
 @cli.command()
 def remove(
-    feed_id: Annotated[str, typer.Argument(metavar="ID", help="From `feeds list`.")],
+    feed_id: FeedId,
     url: UrlOption = DEFAULT_URL,
     key: KeyOption = None,
     site: SiteOption = "default",

@@ -71,6 +71,8 @@ def read(
     if load.load_a is None and not np.isnan(load.phase_kw).any():
         shown["phase_kw"] = load.phase_kw.round(4).tolist()
     print(json.dumps({"solar_kw": load.load_kw} if meter.solar else shown))
+    if load.load_kw < 0 and (hint := meters.sign_hint(meter)):
+        print(f"This is export. If the building is importing: {hint}.", file=sys.stderr)
 
 
 @cli.command()

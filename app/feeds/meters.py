@@ -1,6 +1,7 @@
 """One reading of a building's meter."""
 
 import math
+import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ from app.model.site import Site
 
 MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
 STANDBY_KW = 1
+SOLAREDGE = "a SolarEdge meter counts import as negative, and needs invert"
+FRONIUS = "a Fronius inverter has its meter at device_id 200, or 240 behind a Datamanager"
+_digests = threading.local()
+"""A device is read by one thread, which keeps its nonce here."""
 
 _REGISTERS = {
     "sdm630": Registers(power=52, phase_amps=(6, 8, 10), phase_power=(12, 14, 16)),
@@ -96,27 +101,49 @@ def _by_phase(values: Sequence[float], scale: float) -> Floats:
 
 def _values(meter: Meter, password: str | None) -> tuple[Values, Scales]:
     if meter.url and meter.paths:
-        return _over_http(meter.url, meter.paths, password), meter.paths
+        return _in_json(json_at(meter.url, password), meter.paths), meter.paths
     if meter.kind in _PAGES:
         page, paths = _PAGES[meter.kind]
         host = f"[{meter.host}]" if ":" in str(meter.host) else meter.host
-        return _over_http(f"http://{host}:{meter.port or 80}{page}", paths, password), paths
+        reply = json_at(f"http://{host}:{meter.port or 80}{page}", password)
+        values = _in_json(reply, paths)
+        return _with_l2(values, reply) if meter.kind == "homewizard-p1" else values, paths
     with modbus.connected(meter) as device:
         if registers := meter.registers or _REGISTERS.get(meter.kind):
             return modbus.by_map(device, registers), registers
-        return modbus.by_sunspec(device, is_solar=meter.solar), Scales()
+        try:
+            return modbus.by_sunspec(device, is_solar=meter.solar), Scales()
+        except FetchError as error:
+            if meter.solar or meter.device_id >= 200:
+                raise
+            raise FetchError(f"{error}; {FRONIUS}") from None
+
+
+def sign_hint(meter: Meter) -> str | None:
+    """Return the usual reason for which this meter's readings could have the wrong sign."""
+    return SOLAREDGE if meter.kind == "sunspec" and not (meter.invert or meter.solar) else None
+
+
+def _with_l2(values: Values, reply: Any) -> Values:
+    """On 3 x 230 V with no neutral, L2 reads 0 V and 0 A. It carries at most the others' sum."""
+    volts = [number_at(reply, f"active_voltage_l{n}_v") for n in (1, 2, 3)]
+    l1_a, l2_a, l3_a = values.phase_amps
+    if volts[0] > 0 and volts[2] > 0 and not volts[1] > 0 and not abs(l2_a) > 0:
+        return values._replace(phase_amps=[l1_a, abs(l1_a) + abs(l3_a), l3_a])
+    return values
 
 
 def json_at(url: str, password: str | None) -> Any:
-    auth = httpx.DigestAuth("admin", password) if password else None
+    """Ask a device. Its digest nonce is used again, since Shelly throttles new challenges."""
+    kept: dict[tuple[str, str | None], httpx.Auth | None] = vars(_digests).setdefault("auths", {})
+    auth = kept.get((url, password)) or (httpx.DigestAuth("admin", password) if password else None)
+    reply = Web(url, MAX_BYTES, MAX_S, auth=auth).ask(url)
+    # A nonce that is refused would count as a failed sign-in at every read.
+    kept[url, password] = None if reply.status in (401, 429) else auth
     try:
-        return Web(url, MAX_BYTES, MAX_S, auth=auth).ask(url).json()
+        return reply.json()
     except InputError:
-        raise FetchError("the device's reply is not JSON") from None
-
-
-def _over_http(url: str, paths: Paths, password: str | None) -> Values:
-    return _in_json(json_at(url, password), paths)
+        raise FetchError(f"the device's reply is not JSON ({reply.summary[:100]})") from None
 
 
 def _in_json(reply: Any, paths: Paths) -> Values:

@@ -11,7 +11,7 @@ from pymodbus import FramerType, ModbusException
 from pymodbus.client import ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
-from app.feeds.web import FetchError
+from app.feeds.web import FetchError, cause_of
 from app.model.meters import Endpoint, Registers
 
 TIMEOUT_S, MAX_MODELS = 2, 30
@@ -26,6 +26,10 @@ _EXCEPTIONS = {
     6: "device busy",
     10: "gateway path unavailable",
     11: "no answer behind the gateway",
+}
+_SILENCES = {
+    "ConnectionException": "no connection; check host and port, and that Modbus TCP is on",
+    "ModbusIOException": "it is connected, and silent; check device_id and rtu",
 }
 _SUNSPEC_MARK, _SUNSPEC_END, _NOT_IMPLEMENTED = [0x5375, 0x6E53], 0xFFFF, -0x8000
 _INVERTER_WATTS = {101: (14, 15), 102: (14, 15), 103: (14, 15), 701: (10, 116)}
@@ -122,7 +126,8 @@ def connected(where: Endpoint) -> Iterator[Device]:
         ) as client:
             yield Device(client, where.device_id)
     except (ModbusException, OSError, ValueError) as error:
-        raise FetchError(f"no answer from the device ({type(error).__name__})") from None
+        cause = _SILENCES.get(type(error).__name__) or cause_of(error)
+        raise FetchError(f"no answer from the device ({cause})") from None
 
 
 def _number(words: list[int], form: str) -> float:

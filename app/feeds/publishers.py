@@ -5,15 +5,17 @@ import json
 import re
 import time
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
+from app.feeds import exchange
 from app.feeds.web import FetchError, Web
 from app.files.prices.read import NoPricesError, read_prices
-from app.files.tables.unclear import UnclearError
+from app.files.tables.xml_tables import xml_tables
 from app.model.errors import InputError
 from app.model.feeds import CURRENCIES, ENTSOE_ZONES, Feed
 from app.model.prices import PriceInterval
@@ -23,6 +25,9 @@ MAX_BYTES, MAX_S, MAX_PAGES = 20_000_000, 120, 50
 DAY_S = 86_400
 CAISO_PAUSE_S = 5
 ENTSOE_PAGE = 100
+_TWO_AUCTIONS = (ENTSOE_ZONES["DE-LU"], ENTSOE_ZONES["AT"])
+"""Their sequence 2 is EXAA's separate auction, on which tariffs are not based."""
+_FLAG = r"--(timezone|column|unit|date-order|decimal|map)\b"
 
 
 class Prices(Struct, frozen=True):
@@ -52,12 +57,36 @@ def fetch(errand: Errand, base: str) -> Prices:
     bearer = None if errand.feed.kind == "entsoe" else errand.token
     try:
         return _ASKERS[errand.feed.kind](Web(base, MAX_BYTES, MAX_S, bearer=bearer), errand)
-    except (KeyError, IndexError, TypeError, AttributeError, zipfile.BadZipFile):
-        raise FetchError("the reply does not have the publisher's usual shape") from None
     except (FetchError, InputError) as error:
         failure = error if isinstance(error, FetchError) else FetchError("")
-        failure.args = (_without_secrets(str(error), errand)[:500],)
+        failure.args = (_without_secrets(_without_flags(str(error), errand.feed), errand)[:500],)
         raise failure from None
+    except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile):
+        raise FetchError("the reply does not have the publisher's usual shape") from None
+
+
+def converted(prices: Prices, feed: Feed, ecb_base: str, now_s: float) -> Prices:
+    """Return the prices in the feed's `currency`, if it has one."""
+    source, target, rate = prices.currency, feed.currency, feed.exchange_rate
+    if target is None or source == target:
+        return prices
+
+    def convert(intervals: list[PriceInterval]) -> list[PriceInterval]:
+        if rate:
+            return [exchange.at_rate(interval, rate) for interval in intervals]
+        if source and intervals:
+            return exchange.by_ecb(intervals, source, target, ecb_base, now_s)
+        return intervals
+
+    actual, forecast = convert(prices.actual), convert(prices.forecast)
+    return structs.replace(prices, actual=actual, forecast=forecast, currency=target)
+
+
+def _without_flags(text: str, feed: Feed) -> str:
+    """The file reader advises flags. A `url` feed has them as settings, and others have none."""
+    if feed.kind == "url":
+        return re.sub(_FLAG, lambda flag: f"the feed's {flag[1].replace('-', '_')}", text)
+    return re.sub(f"; [^;]*{_FLAG}[^;]*", "", text)
 
 
 def _without_secrets(text: str, errand: Errand) -> str:
@@ -68,10 +97,10 @@ def _without_secrets(text: str, errand: Errand) -> str:
     return text
 
 
-def _read(content: Any, **options: str | None) -> Prices:
+def _read(content: Any, **options: Any) -> Prices:
     data = content if isinstance(content, bytes) else json.dumps(content).encode()
     try:
-        file = read_prices(data, "the reply", **options, mapping=None) if content else None
+        file = read_prices(data, "the reply", **options) if content else None
     except NoPricesError:
         file = None
     return Prices(file.intervals, currency=file.currency) if file else Prices()
@@ -97,30 +126,57 @@ def _entsoe(web: Web, errand: Errand) -> Prices:
     start, end = errand.span("%Y%m%d%H%M")
     query: dict[str, Any] = {"documentType": "A44", "in_Domain": zone, "out_Domain": zone}
     query |= {"periodStart": start, "periodEnd": end, "securityToken": errand.token}
-    if zone in (ENTSOE_ZONES["DE-LU"], ENTSOE_ZONES["AT"]):
+    query["contract_MarketAgreement.type"] = "A01"  # without it, intraday auctions come too
+    if zone in _TWO_AUCTIONS:
         query["classificationSequence_AttributeInstanceComponent.position"] = 1
-    found = Prices()
+    rows: list[dict[str, str]] = []
     for page in range(MAX_PAGES):
         reply = web.ask(web.base, query | {"offset": page * ENTSOE_PAGE})
         if b"Acknowledgement_MarketDocument" in reply.data[:1000] and not reply.retry_after:
-            if b"No matching data" in reply.data:
-                return found
-            raise FetchError(f"ENTSO-E says: {_element(reply.data, 'text')}")
-        read = _read_finest(reply.content())
-        found = Prices(merged(found.actual, read.actual), currency=read.currency)
+            if b"No matching data" not in reply.data:
+                raise FetchError(f"ENTSO-E says: {_element(reply.data, 'text')}")
+        else:
+            text = reply.content().decode("utf-8-sig").strip()
+            table = xml_tables(text, "the reply", "", "")[0]
+            rows += [dict(zip(table.header, row, strict=True)) for row in table.rows]
         if reply.data.count(b"</TimeSeries>") < ENTSOE_PAGE:
-            return found
+            return _day_ahead(rows, only_first=zone in _TWO_AUCTIONS)
     raise FetchError("the reply has too many pages")
 
 
-def _read_finest(data: bytes) -> Prices:
-    """Some zones have hours beside their quarter hours."""
-    try:
-        return _read(data)
-    except UnclearError as error:
-        if "PT15M" not in error.choices:
-            raise
-        return _read(data, column="PT15M")
+def _day_ahead(rows: list[dict[str, str]], *, only_first: bool) -> Prices:
+    """For each time, take the day-ahead price of the lowest sequence and the finest resolution."""
+    rows = [row for row in rows if row["market"] == "Day-ahead" and row["price"]]
+    rows = [row for row in rows if not only_first or row["sequence"] in ("", "1")]
+    if not rows:
+        return Prices()
+    rows = [row for row in rows if row["unit"] == rows[0]["unit"]]
+    spans = [(int(_seconds(row["start"])), int(_seconds(row["end"])), row) for row in rows]
+    spans.sort(key=lambda span: (int(span[2]["sequence"] or 1), span[1] - span[0]))
+    step_s = min(end_s - start_s for start_s, end_s, _ in spans)
+    by_start: dict[int, str] = {}
+    for start_s, end_s, row in spans:
+        for time_s in range(start_s, end_s, step_s):
+            by_start.setdefault(time_s, row["price"])
+    prices = [(time_s, time_s + step_s, float(price)) for time_s, price in by_start.items()]
+    return Prices(_intervals(prices, rows[0]["unit"]), currency=rows[0]["currency"] or None)
+
+
+def _seconds(stamp: str) -> float:
+    moment = datetime.fromisoformat(stamp)
+    if moment.tzinfo is None:
+        raise FetchError("the reply has a time with no offset")
+    return moment.timestamp()
+
+
+def _intervals(prices: Sequence[tuple[float, float, Any]], unit: str) -> list[PriceInterval]:
+    """Pass (start, end, price) through the file reader, for its checks and its units."""
+    rows = [
+        {"start": to_datetime(a).isoformat(), "end": to_datetime(b).isoformat(), "price": price}
+        for a, b, price in prices
+        if a < b
+    ]
+    return _read(rows, unit=unit).actual
 
 
 def _element(xml: bytes, name: str) -> str:
@@ -134,7 +190,19 @@ def _octopus(web: Web, errand: Errand) -> Prices:
     start, end = errand.span("%Y-%m-%dT%H:%MZ")
     query = {"period_from": start, "period_to": end}
     first = web.ask(f"{web.base}/{tariff}/standard-unit-rates/", query).json()
-    return _read(_all_results(web, first))
+    methods = (None, errand.feed.payment_method or "DIRECT_DEBIT")
+    # A fixed rate may have begun years ago, and have no end.
+    first_s, last_s = (_seconds(end) for end in errand.span("%Y-%m-%dT%H:%MZ"))
+    rates = [
+        (
+            max(_seconds(rate["valid_from"]), first_s),
+            _seconds(rate["valid_to"]) if rate["valid_to"] else last_s,
+            rate["value_inc_vat"],
+        )
+        for rate in _all_results(web, first)
+        if rate.get("payment_method") in methods
+    ]
+    return Prices(_intervals(rates, "ct/kWh"), currency=CURRENCIES["octopus"])
 
 
 def _all_results(web: Web, page: Any) -> list[Any]:
@@ -195,21 +263,23 @@ def _one(places: list[Any], wanted: str | None) -> Any:
 
 
 def _amber(web: Web, errand: Errand) -> Prices:
-    place = errand.feed.zone or _one(web.ask(f"{web.base}/sites").json(), None)["id"]
+    if not (place := errand.feed.zone):
+        places = web.ask(f"{web.base}/sites").json()
+        place = _one([each for each in places if each.get("status") != "closed"], None)["id"]
     # It counts in intervals, of 5 minutes at the shortest. One request stays under 2,000.
     query = {"previous": min(int(errand.now_s - errand.since_s) // 300, 1700), "next": 288}
     rows = web.ask(f"{web.base}/sites/{place}/prices/current", query).json()
     general = [row for row in rows if row["channelType"] == "general"]
-    actual = _on_the_minute([row for row in general if row["type"] != "ForecastInterval"])
-    forecast = _on_the_minute([row for row in general if row["type"] == "ForecastInterval"])
-    return Prices(actual, forecast, CURRENCIES["amber"])
-
-
-def _on_the_minute(rows: list[Any]) -> list[PriceInterval]:
-    """Amber's starts are a second late."""
-    plain = [{"start": r["startTime"], "end": r["endTime"], "price": r["perKwh"]} for r in rows]
-    read = _read(plain, unit="ct/kWh").actual
-    return [PriceInterval(i.start_s // 60 * 60, i.end_s, i.price_per_mwh) for i in read]
+    actual, forecast = [], []
+    for row in general:
+        span = _seconds(row["startTime"]) // 60 * 60, _seconds(row["endTime"])  # a second late
+        if row["type"] == "ForecastInterval" or row.get("estimate"):
+            # Amber's own prediction; `perKwh` is the market operator's.
+            predicted = (row.get("advancedPrice") or {}).get("predicted")
+            forecast.append((*span, row["perKwh"] if predicted is None else predicted))
+        else:
+            actual.append((*span, row["perKwh"]))
+    return Prices(_intervals(actual, "ct/kWh"), _intervals(forecast, "ct/kWh"), CURRENCIES["amber"])
 
 
 def _url(web: Web, errand: Errand) -> Prices:
@@ -217,7 +287,8 @@ def _url(web: Web, errand: Errand) -> Prices:
     content: Any = reply.content()
     if re.match(rb'\s*\{.{0,200}"next"', content, re.DOTALL) and "results" in reply.json():
         content = _all_results(web, reply.json())
-    read = _read(content, timezone=feed.timezone, column=feed.column, unit=feed.unit)
+    options = feed.model_dump(include={"timezone", "column", "unit", "date_order", "decimal"})
+    read = _read(content, **options, mapping=feed.map)
     return Prices([], read.actual, read.currency) if feed.forecast else read
 
 
@@ -225,8 +296,10 @@ def merged(old: list[PriceInterval], new: list[PriceInterval]) -> list[PriceInte
     """The new ones replace the old over their span."""
     if not new:
         return old
-    before = [i for i in old if i.end_s <= new[0].start_s]
-    return [*before, *new, *(i for i in old if i.start_s >= new[-1].end_s)]
+    first_s, last_s = new[0].start_s, new[-1].end_s
+    before = [structs.replace(i, end_s=min(i.end_s, first_s)) for i in old if i.start_s < first_s]
+    after = [structs.replace(i, start_s=max(i.start_s, last_s)) for i in old if i.end_s > last_s]
+    return [*before, *new, *after]
 
 
 _ASKERS: dict[str, Callable[[Web, Errand], Prices]] = {

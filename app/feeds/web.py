@@ -4,9 +4,13 @@ import asyncio
 import json
 import logging
 import math
+import os
+import re
+import ssl
 import time
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
+from functools import cache
 from typing import Any, NamedTuple
 
 import httpx
@@ -14,6 +18,7 @@ import httpx
 from app.files.json_text import parse_json
 
 MAX_REDIRECTS = 5
+_KEY_NAME = re.compile("key|token|secret|pass|auth|sig", re.IGNORECASE)
 
 # They log each address, and some addresses hold a token.
 for _name in ("httpx", "httpcore"):
@@ -38,6 +43,8 @@ class Reply(NamedTuple):
     status: int
     data: bytes
     retry_after: str
+    secrets: tuple[str, ...] = ()
+    """Of the request, which the body may echo."""
 
     @property
     def is_success(self) -> bool:
@@ -46,22 +53,41 @@ class Reply(NamedTuple):
     @property
     def summary(self) -> str:
         """The status and the start of the body, on one line."""
-        said = "".join(
-            filter(str.isprintable, " ".join(self.data[:400].decode(errors="replace").split()))
-        )
+        text = self.data[:20_000].decode(errors="replace")
+        for secret in self.secrets:
+            text = text.replace(secret, "…")
+        if re.match(r"(?i)\s*<(!doctype|html|\?xml)", text):  # its head would crowd out its words
+            text = re.sub(r"(?s)<(style|script)\b.*?(</\1>|$)|<[^<>]*>", " ", text)
+        said = "".join(filter(str.isprintable, " ".join(text.split())))[:400]
         status = f"{self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
         return f"{status}: {said}" if said else status
 
     def content(self) -> bytes:
         if not self.is_success:
-            cause = (
-                f"the server answered {self.status} {httpx.codes.get_reason_phrase(self.status)}"
-            )
-            raise FetchError(cause.strip(), self.retry_after)
+            raise FetchError(f"the server answered {self.summary}", self.retry_after)
         return self.data
 
     def json(self) -> Any:
         return parse_json(self.content(), "the reply")
+
+
+def cause_of(error: BaseException) -> str:
+    """Return why a connection failed, in the system's words, which hold no address."""
+    inner: BaseException | None = error
+    while inner:
+        if isinstance(inner, ssl.SSLError):
+            return str(getattr(inner, "verify_message", None) or inner.reason)
+        if isinstance(inner, OSError) and inner.errno:
+            return os.strerror(inner.errno) if inner.errno > 0 else str(inner.strerror)
+        is_group = isinstance(inner, BaseExceptionGroup)
+        inner = inner.args[1][0] if is_group else inner.__cause__ or inner.__context__
+    return type(error).__name__
+
+
+@cache
+def _certificates() -> ssl.SSLContext:
+    """Loaded once, since that costs more than a meter's reading."""
+    return httpx.create_ssl_context(trust_env=False)
 
 
 def value_at(value: Any, path: str) -> Any:
@@ -119,7 +145,7 @@ class Web:
         except TimeoutError:
             raise FetchError("the server took too long") from None
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
-            raise FetchError(f"no answer from the server ({type(error).__name__})") from None
+            raise FetchError(f"no answer from the server ({cause_of(error)})") from None
 
     async def _ask(self, url: httpx.URL, body: Any) -> Reply:
         method, content, headers = "GET", None, self._headers
@@ -130,7 +156,9 @@ class Web:
         is_far = url.scheme == "https"
         async with (
             asyncio.timeout(self._end_s - time.monotonic()),
-            httpx.AsyncClient(auth=self._auth, timeout=None, trust_env=is_far) as http,
+            httpx.AsyncClient(
+                auth=self._auth, timeout=None, trust_env=is_far, verify=is_far or _certificates()
+            ) as http,
         ):
             for _ in range(MAX_REDIRECTS + 1):
                 if not self.is_home(url):
@@ -138,9 +166,19 @@ class Web:
                 async with http.stream(method, url, content=content, headers=headers) as answer:
                     if not answer.has_redirect_location:
                         wait = answer.headers.get("Retry-After", "")
-                        return Reply(answer.status_code, await self._read(answer), wait)
+                        return Reply(
+                            answer.status_code, await self._read(answer), wait, self._secrets(url)
+                        )
                     url = url.join(answer.headers["Location"])
         raise FetchError("the server redirects without end")
+
+    def _secrets(self, url: httpx.URL) -> tuple[str, ...]:
+        """Return the bearer, and each part of the address that may be a key."""
+        named = [value for name, value in url.params.multi_items() if _KEY_NAME.search(name)]
+        parts = re.findall(r"[^/?&=]{8,}", url.raw_path.decode())
+        unnamed = [part for part in parts if len(part) >= 16 or re.search(r"\d", part)]
+        bearer = self._headers.get("Authorization", "").removeprefix("Bearer ")
+        return tuple(filter(None, (bearer, url.password, *named, *unnamed)))
 
     def is_home(self, address: httpx.URL | str) -> bool:
         """Whether an address is on this server, so that it may be asked."""

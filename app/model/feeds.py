@@ -5,12 +5,14 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from app.model.values import NUMBER, Name, Settings, WebAddress, Zone, if_mismatched
+from app.model.values import NUMBER, Currency, Name, Settings, WebAddress, Zone, if_mismatched
 
 Publisher = Literal["energy-charts", "entsoe", "octopus", "caiso", "tibber", "amber", "url"]
 
 RETAIL = ("octopus", "tibber", "amber")
 """Their prices include tax."""
+CONVERTED = ("energy-charts", "entsoe", "url")
+"""Their prices are converted to the site's currency without being asked."""
 NEED_TOKENS = ("entsoe", "tibber", "amber")
 CURRENCIES = {"energy-charts": "EUR", "octopus": "GBP", "caiso": "USD", "amber": "AUD"}
 """Other publishers state theirs in each reply."""
@@ -48,7 +50,17 @@ _ZONES = {
     "amber": (r"\w*", "a site's id"),
     "url": ("", "left out"),
 }
-_OF_URLS = ("url", "column", "unit", "timezone", "forecast", "every_minutes")
+_OF_URLS = (
+    "url",
+    "column",
+    "unit",
+    "timezone",
+    "date_order",
+    "decimal",
+    "map",
+    "forecast",
+    "every_minutes",
+)
 
 
 class Feed(Settings):
@@ -64,12 +76,22 @@ class Feed(Settings):
         | None
     ) = None
     """Octopus's product; AGILE-24-10-01 if left out."""
+    payment_method: Literal["DIRECT_DEBIT", "NON_DIRECT_DEBIT"] | None = None
+    """For an Octopus product that has a rate for each; direct debit if left out."""
+    currency: Currency | None = None
+    """What its prices are converted to. It is taken from the site."""
+    exchange_rate: Annotated[float, Field(ge=1e-6, le=1e6), NUMBER] | None = None
+    """Units of the site's currency for one of the publisher's; the ECB's rate if left out."""
     url: WebAddress | None = Field(None, repr=False)
     """It may hold a key, so only its host is shown again."""
     column: Name | None = None
     unit: Name | None = None
     timezone: Zone | None = None
     """Of a reply's local times; the site's if left out."""
+    date_order: Literal["dmy", "mdy", "ymd", "ydm"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    map: Annotated[dict[Name, Name], Field(max_length=10)] | None = None
+    """The reply's columns for `start`, `end` and `price`."""
     forecast: bool = False
     every_minutes: Annotated[int, Field(ge=5, le=1440), NUMBER] = 60
 
@@ -78,8 +100,9 @@ class Feed(Settings):
         pattern, what = _ZONES[self.kind]
         if not re.fullmatch(pattern, self.zone or "", re.ASCII):
             raise ValueError(f"zone: for {self.kind} it must be {what}")
-        if self.product and self.kind != "octopus":
-            raise ValueError("product: is only for the kind octopus")
+        for name in ("product", "payment_method"):
+            if getattr(self, name) and self.kind != "octopus":
+                raise ValueError(f"{name}: is only for the kind octopus")
         if self.kind == "url" and not self.url:
             raise ValueError("url: is needed for the kind url")
         for name in _OF_URLS if self.kind != "url" else ():

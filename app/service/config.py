@@ -65,6 +65,7 @@ class Config(BaseSettings):
     caiso_url: Base = "https://oasis.caiso.com/oasisapi"
     tibber_url: Base = "https://api.tibber.com/v1-beta/gql"
     amber_url: Base = "https://api.amber.com.au/v1"
+    ecb_url: Base = "https://www.ecb.europa.eu/stats/eurofxref"
     open_meteo_url: Base = "https://api.open-meteo.com/v1"
     open_meteo_customer_url: Base = "https://customer-api.open-meteo.com/v1"
     forecast_solar_url: Base = "https://api.forecast.solar"
@@ -77,7 +78,7 @@ class Config(BaseSettings):
     def publishers(self) -> dict[str, str]:
         """Each kind of feed's base address."""
         kinds = {*get_args(Publisher), *get_args(SolarPublisher), "open-meteo-customer"} - {"url"}
-        return {kind: getattr(self, f"{kind.replace('-', '_')}_url") for kind in kinds}
+        return {kind: getattr(self, f"{kind.replace('-', '_')}_url") for kind in (*kinds, "ecb")}
 
 
 def from_environment(data_dir: Path | None) -> Config:

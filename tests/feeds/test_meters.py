@@ -319,3 +319,41 @@ def test_the_load_reaches_a_running_site(config, reader):
         while api.metric("load_kw", source="building") != [4.6]:
             assert time.monotonic() < end_s
             time.sleep(0.1)
+
+
+def test_a_digest_nonce_is_used_until_the_device_refuses_it(far):
+    challenge = 'Digest qop="auth", realm="shelly", nonce="bm9uY2U=", algorithm=SHA-256'
+
+    def device(request):
+        is_signed = "Authorization" in request.headers
+        return shelly(4600) if is_signed else (401, {"WWW-Authenticate": challenge}, "")
+
+    meter, far.reply = Meter(kind="shelly-pro-3em", host=HOST, port=far.port), device
+    assert [read(meter, "pw")[0] for _ in range(3)] == [4.6] * 3
+    far.reply = 429, {}, "Too many failed authentication attempts"
+    with pytest.raises(FetchError, match="failed authentication attempts"):
+        read(meter, "pw")
+    far.reply = device
+    read(meter, "pw")
+    signed = [r.headers.get("Authorization", "").partition("nc=")[2][:8] for r in far.asked]
+    assert [int(count or 0) for count in signed] == [0, 1, 2, 3, 4, 0, 1]
+
+
+@pytest.mark.parametrize(("l2_v", "l2_a"), [(0, 14), (230, 1)])
+def test_a_p1_meter_with_no_neutral_does_not_show_l2_as_free(far, l2_v, l2_a):
+    far.reply = {"active_power_w": 2700}
+    for n, volts, amps in ((1, 229, 1), (2, l2_v, 0), (3, 228, 12)):
+        far.reply |= {f"active_voltage_l{n}_v": volts, f"active_current_l{n}_a": amps}
+    assert read(Meter(kind="homewizard-p1", host=HOST, port=far.port), None)[1] == [2, l2_a, 13]
+
+
+def test_a_meter_is_edited_and_its_password_stays_with_its_address(wall, far):
+    wall.configure(limit_kw=12, circuits=[{"id": "hall"}])
+    path = f"/meters/{added(wall, far, password='pw')[0]}"
+    assert wall.call("PATCH", path, {"invert": True, "circuit": "hall"})["settings"]["invert"]
+    assert [meter["circuit"] for meter in wall.get("/status")["meters"]] == ["hall"]
+    for field, bad in (("circuit", "none"), ("host", None), ("password", []), ("colour", 1)):
+        assert field in wall.call("PATCH", path, {field: bad}, status=422)["detail"]
+    assert wall.sql("SELECT secret FROM jobs") == [("pw",)]
+    wall.call("PATCH", path, {"port": 9})
+    assert wall.sql("SELECT secret FROM jobs") == [(None,)]

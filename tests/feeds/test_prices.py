@@ -14,7 +14,9 @@ from typer.testing import CliRunner
 from app.api.server import running
 from app.cli.main import cli
 from app.feeds import publishers
-from app.model.feeds import ENTSOE_ZONES
+from app.feeds.web import FetchError
+from app.model.feeds import ENTSOE_ZONES, Feed
+from app.model.prices import PriceInterval
 from app.service.clock import WallClock
 from app.service.running import jobs, price_feeds
 from app.store.postgres.queries import prices
@@ -283,15 +285,99 @@ def test_amber_gives_cents_and_keeps_forecasts_apart(wall, far, work):
     assert stored(wall) == {(250, None): 6, (None, 310): 6}
 
 
-def test_another_currency_is_refused_until_the_site_has_it(wall, far, work):
+def test_amber_keeps_estimates_as_forecasts_and_passes_over_closed_sites(wall, far, work):
+    def row(kind, start, **more):
+        span = {"startTime": at(start + 1 / 60), "endTime": at(start + 30)}
+        return span | {"type": f"{kind}Interval", "perKwh": 25, "channelType": "general"} | more
+
+    rows = [row("Current", 0, estimate=True), row("Forecast", 30, advancedPrice={"predicted": 0})]
+    places = [{"id": "OLD", "status": "closed"}, {"id": "S1", "status": "active"}]
+    far.reply = lambda request: places if request.path == "/sites" else rows
+    add(wall, AMBER)
+    work()
+    assert stored(wall) == {(None, 250): 6, (None, 0): 6}
+    assert far.asked[-1].path == "/sites/S1/prices/current"
+
+
+def fetched(far, **feed):
+    errand = publishers.Errand(Feed(**feed), TOKEN, START_S - 3600, START_S, False)
+    found = publishers.fetch(errand, far.url).actual
+    return [((i.start_s - START_S) / 60, (i.end_s - START_S) / 60, i.price_per_mwh) for i in found]
+
+
+def test_entsoe_takes_the_first_day_ahead_auction_at_each_days_own_resolution(far):
+    def series(start, step, price, market="A01", sequence=1):
+        position = "classificationSequence_AttributeInstanceComponent.position"
+        return (
+            f"<TimeSeries><contract_MarketAgreement.type>{market}</contract_MarketAgreement.type>"
+            f"<{position}>{sequence}</{position}><curveType>A03</curveType>"
+            "<currency_Unit.name>EUR</currency_Unit.name><Period><timeInterval>"
+            f"<start>{at(start)}</start><end>{at(start + 60)}</end></timeInterval>"
+            f"<resolution>PT{step}M</resolution><Point><position>1</position>"
+            f"<price.amount>{price}</price.amount></Point></Period></TimeSeries>"
+        )
+
+    parts = [series(0, 15, 1, "A07"), series(0, 15, 2, sequence=2), series(0, 60, 30)]
+    parts += [series(60, 60, 3), series(60, 15, 40), series(120, 15, 50, sequence=2)]
+    far.reply = f"<Publication_MarketDocument>{''.join(parts)}</Publication_MarketDocument>"
+    quarters = [(m, m + 15, (30, 40, 50)[m // 60]) for m in range(0, 180, 15)]
+    assert fetched(far, kind="entsoe", zone="ES") == quarters
+    assert far.asked[0].query["contract_MarketAgreement.type"] == "A01"
+    assert fetched(far, kind="entsoe", zone="DE-LU") == quarters[:8], "sequence 2 is EXAA's"
+
+
+def test_octopus_takes_one_payment_method_and_a_rate_with_no_end(far):
+    rate = {"valid_from": "2019-01-01T00:00:00Z", "valid_to": None}
+    methods = (("NON_DIRECT_DEBIT", 30), ("DIRECT_DEBIT", 24))
+    far.reply = {"results": [rate | {"payment_method": m, "value_inc_vat": p} for m, p in methods]}
+    assert fetched(far, **OCTOPUS) == [(-60, 2880, 240)]
+    assert fetched(far, **OCTOPUS, payment_method="NON_DIRECT_DEBIT") == [(-60, 2880, 300)]
+    old, new = PriceInterval(0, 900, 1), PriceInterval(300, 600, 2)
+    kept = [PriceInterval(0, 300, 1), new, PriceInterval(600, 900, 1)]
+    assert publishers.merged([old], [new]) == kept
+
+
+def test_an_error_has_the_other_sides_words_and_advises_only_what_a_feed_takes(far):
+    far.reply = 403, {}, f"<html><style>p {{}}</style><p>The key {TOKEN} has expired</p>"
+    with pytest.raises(FetchError, match=r"403 Forbidden: The key … has expired$"):
+        fetched(far, kind="tibber")
+    far.reply = "start,price_per_mwh\n04/05/2026 08:00,40\n04/05/2026 09:00,41\n"
+    own = {"kind": "url", "url": far.url, "timezone": "UTC"}
+    with pytest.raises(FetchError, match="the feed's date_order dmy"):
+        fetched(far, **own)
+    assert fetched(far, **own, date_order="dmy") == [(0, 60, 40), (60, 120, 41)]
+    far.reply = {"unix_seconds": [int(START_S)], "price": [1]}
+    with pytest.raises(FetchError) as refusal:
+        fetched(far, **CHARTS)
+    assert "--" not in str(refusal.value)
+
+
+def test_prices_are_converted_by_the_ecb_or_a_fixed_rate_and_a_feed_is_edited(wall, far, work):
+    days = {"2026-05-04": 99, "2026-05-03": 12, "2026-04-30": 11}
+    cube = "<Cube time='{}'><Cube currency='NOK' rate='{}'/></Cube>"
+    rates = "".join(cube.format(*day) for day in days.items())
+    far.reply = lambda request: rates if "eurofxref" in request.path else hours(16)
+    path = f"/feeds/{add(wall, CHARTS)['id']}"
     wall.configure(currency="NOK")
-    assert "the feed's is EUR" in add(wall, CHARTS, 422)["detail"]
-    far.reply = a44("PLN")
-    add(wall, ENTSOE)
-    assert "the feed's is PLN" in work()["last_error"]
-    assert not stored(wall)
-    wall.configure(currency="PLN")
-    assert (work()["last_error"], stored(wall)) == (None, {(40, None): 12})
+    assert "edit the feed" in work()["last_error"] and not stored(wall)
+    wall.call("PATCH", path, {})
+    assert work(1)["last_error"] is None
+    assert stored(wall) == {(440, None): 14 * 12, (480, None): 2 * 12}
+    assert wall.call("PATCH", path, {"exchange_rate": 10})["settings"]["currency"] == "NOK"
+    work(2)
+    assert stored(wall) == {(400, None): 16 * 12}
+    wall.configure(currency="XOF")
+    wall.call("PATCH", path, {"exchange_rate": None})
+    assert "no recent rate from EUR to XOF" in work(3)["last_error"]
+    assert "give an exchange_rate" in add(wall, OCTOPUS, 422)["detail"]
+    for field, bad in (("zone", "a b"), ("token", 5), ("colour", None), ("exchange_rate", 0)):
+        assert wall.call("PATCH", path, {field: bad}, status=422)["errors"][0]["field"] == field
+
+    path = f"/feeds/{add(wall, ENTSOE)['id']}"
+    assert TOKEN not in str(wall.call("PATCH", path, {"zone": "NO1"}))
+    assert wall.sql("SELECT secret FROM jobs WHERE kind = 'prices:entsoe'") == [(TOKEN,)]
+    moved = wall.call("PATCH", path, {"kind": "tibber", "zone": None}, status=422)
+    assert moved["errors"][0]["field"] == "token", "a token goes only to its own publisher"
 
 
 def test_a_retail_price_is_not_taxed_twice(wall):
@@ -310,7 +396,11 @@ def test_only_an_admin_of_every_site_names_an_address(wall, far, work):
         add(wall, feed, 403, key=wall.post("/keys", scope, status=201)["key"])
     far.reply = "start,price_per_mwh\n2026-05-04 10:00,40\n2026-05-04 11:00,40\n"
     wall.configure(timezone="Europe/Oslo")
-    assert TOKEN not in str(add(wall, feed))
+    added = add(wall, feed)
+    assert TOKEN not in str(added)
+    key = wall.post("/keys", {"role": "operator"}, status=201)["key"]
+    wall.call("PATCH", f"/feeds/{added['id']}", {"unit": "EUR/MWh"}, status=403, key=key)
+    wall.call("DELETE", f"/feeds/{added['id']}", status=403, key=key)
     assert (work()["hours_left"], stored(wall)) == (2, {(None, 40): 24})
 
 

@@ -19,24 +19,44 @@ const PUBLISHERS = {
 };
 const among = (...kinds) => (values) => kinds.includes(values.kind);
 
-export function addFeed() {
+function fields(isNew) {
   const hint = "A bidding zone such as DE-LU, NL or NO2; Octopus's region letter, such as C; or a node such as DLAP_PGAE-APND. With Tibber or Amber, leave it empty unless the account has several homes.";
+  const kept = isNew ? "" : " Leave it empty to keep the present one.";
+  return [
+    { name: "kind", label: "Publisher", type: "select", options: PUBLISHERS, disabled: !isNew },
+    { name: "zone", label: "Zone", hint, when: (values) => values.kind !== "url" },
+    { name: "product", label: "Product (optional)", placeholder: "AGILE-24-10-01", when: among("octopus"), half: true },
+    { name: "payment_method", label: "Paid by", type: "select", options: { "": "Direct debit", NON_DIRECT_DEBIT: "Other means" }, when: among("octopus"), half: true },
+    { name: "url", label: "Web address", required: isNew, when: among("url"), hint: `Of a price file or page. Only a global admin may give one.${kept}` },
+    { name: "column", label: "Column or area (optional)", when: among("url"), half: true },
+    { name: "unit", label: "Unit (optional)", placeholder: "EUR/MWh", when: among("url"), half: true },
+    { name: "token", label: "Token", type: "password", when: among("entsoe", "tibber", "amber", "url"), hint: `From the publisher, if it needs one.${kept}` },
+    { name: "exchange_rate", label: "Fixed exchange rate (optional)", type: "number", min: 0, when: among("energy-charts", "entsoe", "url"), hint: "Units of the site's currency for one of the publisher's, such as 11.7 NOK for 1 EUR. Left empty, prices in another currency are converted at the ECB's daily rate." },
+    { name: "forecast", label: "These prices are only a forecast", type: "checkbox", when: among("url") },
+  ];
+}
+
+export function addFeed() {
   ask({
     title: "Add a price feed",
     text: `Check the publisher's terms: some zones' prices are not for commercial use.${ifOverruled()}`,
-    fields: [
-      { name: "kind", label: "Publisher", type: "select", options: PUBLISHERS },
-      { name: "zone", label: "Zone", hint, when: (values) => values.kind !== "url" },
-      { name: "url", label: "Web address", required: true, when: among("url"), hint: "Of a price file or page. Only an admin of every site may give one." },
-      { name: "column", label: "Column or area (optional)", when: among("url"), half: true },
-      { name: "unit", label: "Unit (optional)", placeholder: "EUR/MWh", when: among("url"), half: true },
-      { name: "token", label: "Token", type: "password", when: among("entsoe", "tibber", "amber", "url"), hint: "From the publisher, if it needs one." },
-      { name: "forecast", label: "These prices are only a forecast", type: "checkbox", when: among("url") },
-    ],
+    fields: fields(true),
     verb: "Add",
     async run(values) {
       await call("POST", "feeds", { body: given(values) });
       return "The feed is added, and is being fetched.";
+    },
+  });
+}
+
+function edit({ id, settings }) {
+  ask({
+    title: "Edit the price feed",
+    fields: fields(false),
+    values: settings,
+    async run({ url = null, token = null, ...values }) {
+      await call("PATCH", `feeds/${encodeURIComponent(id)}`, { body: { ...values, ...given({ url, token }) } });
+      return "The feed is saved, and is being fetched.";
     },
   });
 }
@@ -57,10 +77,11 @@ export const feeds = table({
   columns: {
     Feed: (feed) => feed.host ?? `${PUBLISHERS[feed.kind].split(/[:,]/)[0]} ${feed.zone ?? ""}`,
     State: lightOfFeed,
+    Conversion: ({ settings: { currency, exchange_rate } }) => currency && `To ${currency}, at ${exchange_rate ?? "the ECB's rate"}`,
     "Next fetch": (feed) => when(Date.parse(feed.next_fetch)),
     Licence: (feed) => feed.licence,
   },
-  actions: [["Remove", remove]],
+  actions: [["Edit", edit], ["Remove", remove]],
   empty: "No feed fetches prices for this site.",
 });
 export const feedsCard = card("Feeds", "", [button("Add a feed", addFeed)], feeds);

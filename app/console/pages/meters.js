@@ -29,9 +29,16 @@ const addressFields = (kinds) => [
   { name: "unit", label: "Its unit", type: "select", options: { 1: "W", 1000: "kW" }, when: isMqtt },
   { name: "amps", label: "JSON paths of the amps on L1, L2 and L3 (optional)", when: isMqtt, hint: "With commas between them." },
   { name: "every_s", label: "Seconds between its messages", type: "number", min: 1, max: 60, required: true, when: isMqtt },
-  { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus },
+  { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus, hint: "A Fronius inverter has its meter at 200, or 240 behind a Datamanager." },
   { name: "password", label: "Password (optional)", type: "password", when: ({ kind }) => kind === "shelly-pro-3em" },
 ];
+
+const buildingFields = () => [
+  { name: "circuit", label: "It measures", type: "select", options: circuitOptions("The whole site, in kW only") },
+  { name: "includes_chargers", label: "What it counts", type: "select", options: COUNTS, required: true, hint: "A meter at the grid connection counts both." },
+  { name: "invert", label: "It shows export as positive", type: "checkbox", hint: "A SolarEdge meter does." },
+];
+const SOLAR_SIGN = { name: "invert", label: "It shows output as negative", type: "checkbox" };
 
 function bodyOf({ power, unit, amps, ...values }) {
   const paths = { power: power ?? ".", watts_per_unit: Number(unit), phase_amps: amps?.split(/\s*,\s*/) };
@@ -44,9 +51,7 @@ export function addMeter() {
     text: "The service must be able to reach it over the network.",
     fields: [
       ...addressFields(KINDS),
-      { name: "circuit", label: "It measures", type: "select", options: circuitOptions("The whole site, in kW only") },
-      { name: "includes_chargers", label: "What it counts", type: "select", options: COUNTS, required: true, hint: "A meter at the grid connection counts both." },
-      { name: "invert", label: "It shows export as positive", type: "checkbox" },
+      ...buildingFields(),
     ],
     values: { device_id: 1, every_s: 10, circuit: mainCircuit()?.id },
     verb: "Add",
@@ -63,13 +68,32 @@ export function addSolarMeter() {
     text: "Add one for each inverter: their readings are summed. The service must be able to reach it over the network.",
     fields: [
       ...addressFields({ ...KINDS, sunspec: "A SunSpec inverter or meter" }),
-      { name: "invert", label: "It shows output as negative", type: "checkbox" },
+      SOLAR_SIGN,
     ],
     values: { kind: "sunspec", device_id: 1, every_s: 10 },
     verb: "Add",
     async run(values) {
       await call("POST", "meters", { body: bodyOf({ ...values, solar: true }) });
       return "The solar meter is added. Check its reading under Meters while the sun is up.";
+    },
+  });
+}
+
+function edit({ id, solar, settings }) {
+  const { kind, paths } = settings;
+  // The form has no fields for a map of registers or for a web address, which stay as they are.
+  const address = addressFields({ [kind]: KINDS[kind] ?? kind }).filter(({ name }) => kind !== "http" || name === "kind");
+  ask({
+    title: "Edit the meter",
+    text: "A password that you leave empty stays, unless the address changes.",
+    fields: [...address, ...(solar ? [SOLAR_SIGN] : buildingFields())],
+    values: { ...settings, includes_chargers: settings.includes_chargers ? "both" : "building", power: paths?.power, unit: paths?.watts_per_unit, amps: paths?.phase_amps?.join(", ") },
+    async run({ password = null, power, unit, amps, ...values }) {
+      const body = { ...values, ...given({ password }) };
+      if (!solar) body.includes_chargers = values.includes_chargers === "both";
+      if (isMqtt(values)) body.paths = { ...paths, ...bodyOf({ kind, power, unit, amps }).paths };
+      await call("PATCH", `meters/${encodeURIComponent(id)}`, { body });
+      return "The meter is saved. Check its reading.";
     },
   });
 }
@@ -104,7 +128,7 @@ export function lightOfMeter({ last_error, last_reading, load_kw, solar, solar_k
 export const meters = table({
   key: (meter) => meter.id,
   columns: { Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)), Address: (m) => m.host ?? m.topic, Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")), Reading: lightOfMeter },
-  actions: [["Remove", remove]],
+  actions: [["Edit", edit, "owner"], ["Remove", remove, "owner"]],
   empty: "The service reads no meter.",
 });
 export const metersCard = card("Meters", "With a meter, the cars get whatever the building leaves of a fuse.", [button("Add a meter", addMeter, "owner")], meters);

@@ -1,47 +1,98 @@
-"""A site's price feeds and meters: adding, listing and removing."""
+"""A site's price feeds and meters: adding, changing, listing and removing."""
 
 import secrets
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 from app.forecast.solar import MOST_METERS
 from app.model.errors import InputError
 from app.model.events import MeterAdded, MeterRemoved
-from app.model.feeds import CURRENCIES, NEED_TOKENS, Feed
+from app.model.feeds import CONVERTED, CURRENCIES, NEED_TOKENS, Feed
 from app.model.meters import Meter
 from app.model.site import Site
-from app.service.actions import brokers
+from app.service.actions import brokers, sites
 from app.service.actions.sites import check_circuit, check_exists, check_tax
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
-from app.service.write_path import lock_site
+from app.service.write_path import LockedSite, lock_site
+from app.store.postgres import database
 from app.store.postgres.queries import feeds, jobs, meters
 
 MAX_FEEDS = 10
+Row = TypeVar("Row", feeds.FeedRow, meters.MeterRow)
 
 
 def add_feed(service: Service, site_id: str, feed: Feed, token: str | None) -> str:
     """Returns its id."""
+    name = f"{feed.kind}-{secrets.token_hex(3)}"
+    with lock_site(service, site_id) as locked:
+        feed = _checked(locked.site, feed, token, feeds.of_sites(locked.conn, (site_id,)))
+        feeds.add(locked.conn, site_id, name, feed, token, locked.now_s)
+    return name
+
+
+def change_feed(service: Service, site_id: str, name: str, patch: dict[str, Any]) -> None:
+    """Null restores a default. A token goes only to the publisher that it was given for."""
+    # The site is not locked, since a delivery holds the feed's row while it waits for the site.
+    site = sites.settings(service, site_id)
+    with service.db.begin() as conn:
+        database.lock_name(conn, f"feeds {site_id}")
+        rows = feeds.of_sites(conn, (site_id,))
+        old = _named(rows, name, "feed")
+        settings = old.feed.model_dump(exclude={"currency"}) | patch
+        feed = Feed.model_validate(_given(settings, "token"))
+        is_same_place = (feed.kind, feed.url) == (old.feed.kind, old.feed.url)
+        token = patch.get("token", old.secret if is_same_place else None)
+        feed = _checked(site, feed, token, [row for row in rows if row.id != name])
+        if not feeds.remove(conn, site_id, name):
+            raise NotFoundError("feed_id", f"there is no feed {name!r}")
+        feeds.add(conn, site_id, name, feed, token, service.clock.now_s(conn))
+
+
+def _named(rows: Sequence[Row], name: str, what: str) -> Row:
+    for row in rows:
+        if row.id == name:
+            return row
+    raise NotFoundError(f"{what}_id", f"there is no {what} {name!r}")
+
+
+def _given(settings: dict[str, Any], secret: str) -> dict[str, Any]:
+    return {name: v for name, v in settings.items() if v is not None and name != secret}
+
+
+def _checked(site: Site, feed: Feed, token: str | None, others: list[feeds.FeedRow]) -> Feed:
+    """Return the feed with what it takes from the site, or refuse it."""
     if feed.kind in NEED_TOKENS and not token:
         raise InputError("token", f"is needed for {feed.kind}")
     if token and feed.kind not in (*NEED_TOKENS, "url"):
         raise InputError("token", f"{feed.kind} takes none")
-    with lock_site(service, site_id) as locked:
-        check_tax(locked.site, feed)
-        check_currency(locked.site, CURRENCIES.get(feed.kind))
-        if feed.kind == "url" and not feed.timezone:
-            feed = feed.model_copy(update={"timezone": locked.site.timezone})
-        others = feeds.of_sites(locked.conn, (site_id,))
-        for other in (other for other in others if other.feed == feed):
+    check_tax(site, feed)
+    if feed.kind == "url" and not feed.timezone:
+        feed = feed.model_copy(update={"timezone": site.timezone})
+    feed = feed.model_copy(update={"currency": _converted_to(site, feed)})
+    for other in others:
+        if other.feed.model_copy(update={"currency": feed.currency}) == feed:
             raise ConflictError("kind", f"the site has this feed already, as {other.id}")
-        if len(others) >= MAX_FEEDS:
-            raise ConflictError("site", f"has {MAX_FEEDS} feeds already")
-        name = f"{feed.kind}-{secrets.token_hex(3)}"
-        feeds.add(locked.conn, site_id, name, feed, token, locked.now_s)
-        return name
+    if len(others) >= MAX_FEEDS:
+        raise ConflictError("site", f"has {MAX_FEEDS} feeds already")
+    return feed
 
 
-def check_currency(site: Site, currency: str | None) -> None:
+def _converted_to(site: Site, feed: Feed) -> str | None:
+    own = CURRENCIES.get(feed.kind)
+    check_currency(site, feed.currency)
+    if feed.exchange_rate and site.currency in (None, own):
+        raise InputError("exchange_rate", "needs a site whose currency is not the publisher's")
+    if feed.kind in CONVERTED or feed.exchange_rate:
+        return None if site.currency == own else site.currency
+    check_currency(site, own, "; to convert its prices, give an exchange_rate")
+    return None
+
+
+def check_currency(site: Site, currency: str | None, advice: str = "") -> None:
     if currency and site.currency not in (None, currency):
-        raise InputError("currency", f"the feed's is {currency}, and the site's {site.currency}")
+        cause = f"the feed's is {currency}, and the site's {site.currency}"
+        raise InputError("currency", cause + advice)
 
 
 def list_feeds(service: Service, site_id: str) -> tuple[float, list[feeds.FeedRow]]:
@@ -59,18 +110,38 @@ def remove_feed(service: Service, site_id: str, name: str) -> None:
 
 def add_meter(service: Service, site_id: str, meter: Meter, password: str | None) -> str:
     """Returns its id."""
+    name = f"{meter.kind}-{secrets.token_hex(3)}"
     with lock_site(service, site_id) as locked:
-        check_circuit(locked.site, meter.circuit, "")
-        if meter.topic:
-            brokers.required(locked.conn, site_id)
-            if password:
-                raise InputError("password", "does not go with the kind mqtt; the broker has one")
-        _check_is_new(meter, meters.of_site(locked.conn, site_id))
-        name = f"{meter.kind}-{secrets.token_hex(3)}"
-        jobs.put(locked.conn, site_id, meters.KIND, name, meter.model_dump_json(), password)
+        _put_meter(locked, name, meter, password)
         if not meter.solar:
             locked.decide("settings", MeterAdded(meter.circuit))
-        return name
+    return name
+
+
+def change_meter(service: Service, site_id: str, name: str, patch: dict[str, Any]) -> None:
+    """Null restores a default. A password goes only to the address that it was given for."""
+    with lock_site(service, site_id) as locked:
+        row = _named(meters.of_site(locked.conn, site_id), name, "meter")
+        old = row.meter
+        meter = Meter.model_validate(_given(old.model_dump() | patch, "password"))
+        if meter.solar != old.solar:
+            raise InputError("solar", "cannot be changed; remove the meter and add another")
+        is_same_place = (meter.host, meter.port, meter.url) == (old.host, old.port, old.url)
+        password = patch.get("password", row.secret if is_same_place else None)
+        _put_meter(locked, name, meter, password)
+        if meter.circuit != old.circuit:
+            locked.decide("settings", MeterRemoved(old.circuit, False), MeterAdded(meter.circuit))
+
+
+def _put_meter(locked: LockedSite, name: str, meter: Meter, password: str | None) -> None:
+    conn, site_id = locked.conn, locked.row.id
+    check_circuit(locked.site, meter.circuit, "")
+    if meter.topic:
+        brokers.required(conn, site_id)
+        if password:
+            raise InputError("password", "does not go with the kind mqtt; the broker has one")
+    _check_is_new(meter, [row for row in meters.of_site(conn, site_id) if row.id != name])
+    jobs.put(conn, site_id, meters.KIND, name, meter.model_dump_json(), password)
 
 
 def _check_is_new(meter: Meter, rows: list[meters.MeterRow]) -> None:

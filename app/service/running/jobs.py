@@ -20,6 +20,8 @@ from app.store.postgres.queries import clock, jobs
 
 ROUND_S, BUSY_ROUND_S = 0.5, 0.1
 LONGEST_WAIT_S = 86_400
+SHORTEST_SECRET = 6
+"""A shorter one would match parts of ordinary words."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ class Lease:
 
     def failed(self, cause: str) -> None:
         cause, job = "".join(filter(str.isprintable, cause)), self.job
+        if job.secret and len(job.secret) >= SHORTEST_SECRET:  # the other side may echo it
+            cause = cause.replace(job.secret, "…")
         if cause != self._shown["error"]:
             log.warning("a job failed", site=job.site_id, kind=job.kind, job=job.id, error=cause)
         self._shown = self._shown | {"error": cause, "failures": self._shown["failures"] + 1}

@@ -42,6 +42,7 @@ def fetch(service: Service, lease: Lease, bases: Mapping[str, str]) -> float:
     kept = decode(source.prices, Prices) if source.prices else Prices()
     errand = _errand(feed, lease.job.secret, kept, service.now_s())
     news = publishers.fetch(errand, feed.url or bases[feed.kind])
+    news = publishers.converted(news, feed, bases["ecb"], errand.now_s)
     values = _after(source, kept, news, now_s := service.now_s())
     with service.db.begin() as conn:
         feeds.save_source(conn, source.id, **values)
@@ -106,7 +107,8 @@ def deliver_next(service: Service) -> bool:
 
 def _post(service: Service, offer: feeds.Offer, source: feeds.Source) -> None:
     kept = decode(source.prices or b"", Prices)
-    check_currency(sites.settings(service, offer.site_id), kept.currency)
+    advice = "; to convert its prices, edit the feed and save it"
+    check_currency(sites.settings(service, offer.site_id), kept.currency, advice)
     since_s = source.changed_s if offer.taken == source.version - 1 else 0
     if forecast := [i for i in kept.forecast if i.end_s >= since_s]:
         prices.post(service, offer.site_id, "forecast", forecast)

@@ -35,6 +35,7 @@ class FeedRow(Struct, frozen=True):
     succeeded_s: float | None
     licence: str | None
     error: str | None
+    secret: str | None
 
     @property
     def feed(self) -> Feed:
