@@ -17,6 +17,7 @@ from app.api.routes import (
     backtests,
     battery_drivers,
     bills,
+    changes,
     commands,
     comparison,
     console,
@@ -34,6 +35,7 @@ from app.api.routes import (
     mqtt,
     ocpp,
     openadr,
+    outside,
     pages,
     polls,
     posted_prices,
@@ -60,7 +62,7 @@ _TOPICS = (
     *(grid_limits, dimming, openadr),
     *(bills, depot, driver_lists, battery_drivers, mqtt),
     *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
-    *(posted_prices, backtests, solar, alarms, admin, console, pages, health),
+    *(posted_prices, backtests, solar, alarms, admin, changes, outside, console, pages, health),
 )
 
 

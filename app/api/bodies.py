@@ -19,6 +19,7 @@ from app.api.access import key_of
 from app.files.json_text import parse_json
 from app.model.errors import InputError
 from app.service.errors import UnavailableError
+from app.store.postgres.queries.changes import AUTHOR
 
 MAX_BODY_BYTES = 16 * 2**20
 LARGE_BYTES = 256 * 2**10
@@ -46,7 +47,8 @@ class BoundedRoute(APIRoute):
     most_bytes = MAX_BODY_BYTES
 
     async def admit(self, request: Request) -> None:
-        await key_of(request)
+        # Each request is a task of its own, and its threads inherit this.
+        AUTHOR.set((await key_of(request)).signature)
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()

@@ -1,5 +1,6 @@
 """`driftcharge backup` and `driftcharge restore`."""
 
+import os
 import signal
 import sys
 from pathlib import Path
@@ -8,19 +9,35 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.cli.serve import DataDir
+from app.model.errors import InputError
+from app.store.encryption import VARIABLE, is_encrypted
 
 if TYPE_CHECKING:
     from app.service.config import Config
 
+SHORTEST_PASSPHRASE = 12
 File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
 
 
-def backup(file: File, data_dir: DataDir = None) -> None:
+def backup(
+    file: File,
+    data_dir: DataDir = None,
+    encrypt: Annotated[
+        bool, typer.Option("--encrypt", help=f"Ask for a passphrase, unless {VARIABLE} has one.")
+    ] = False,
+) -> None:
     """Write every site, key and record to one file. The service may keep running."""
     from app.service.running.backup import back_up
 
-    back_up(_start(data_dir), file)
+    passphrase = _passphrase(is_needed=encrypt, is_new=True)
+    if passphrase and len(passphrase) < SHORTEST_PASSPHRASE:
+        raise InputError("passphrase", f"needs at least {SHORTEST_PASSPHRASE} characters")
+    back_up(_start(data_dir), file, passphrase)
     print(f"Wrote {file}.")
+    if passphrase:
+        print("It is encrypted, and cannot be restored without its passphrase.")
+    else:
+        print("It holds passwords, tokens and drivers' data in clear. --encrypt protects them.")
 
 
 def restore(
@@ -29,12 +46,32 @@ def restore(
     overwrite: Annotated[
         bool, typer.Option("--overwrite", help="Replace the data that is there.")
     ] = False,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Leave outside connections on: this is no copy.")
+    ] = False,
 ) -> None:
     """Load a backup, whole or not at all. Stop the service first."""
     from app.service.running import backup
 
-    backup.restore(_start(data_dir), file, overwrite=overwrite)
+    passphrase = _passphrase(is_needed=is_encrypted(file), is_new=False)
+    config = _start(data_dir)
+    backup.restore(config, file, overwrite=overwrite, connect=connect, passphrase=passphrase)
     print(f"Restored {file}.")
+    if not connect:
+        print(
+            "Outside connections are off: no meter, battery, feed, back end or alarm channel is "
+            "called.\nOnce the service runs, switch them on under Settings in the console, or with "
+            "`driftcharge connections on`."
+        )
+
+
+def _passphrase(*, is_needed: bool, is_new: bool) -> str | None:
+    """It is never a flag, since anyone can read a command line."""
+    if (given := os.environ.get(VARIABLE)) or not is_needed:
+        return given or None
+    if not sys.stdin.isatty():
+        raise InputError(VARIABLE, "must hold the passphrase, since there is no terminal to ask on")
+    return str(typer.prompt("Passphrase", hide_input=True, confirmation_prompt=is_new))
 
 
 def _start(data_dir: Path | None) -> "Config":

@@ -12,6 +12,7 @@ from app.cli import (
     backup,
     building,
     chargers,
+    connections,
     demo,
     feeds,
     keys,
@@ -67,6 +68,7 @@ cli.add_typer(sessions.cli, name="sessions")
 cli.add_typer(building.cli, name="building")
 cli.add_typer(site.cli, name="site")
 cli.add_typer(keys.cli, name="keys")
+cli.add_typer(connections.cli, name="connections")
 
 
 def _print_any_name() -> None:

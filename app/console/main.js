@@ -9,6 +9,7 @@ import { showTroubles } from "./overview/glance.js";
 import * as overview from "./overview/overview.js";
 import * as alarmsPage from "./pages/alarms.js";
 import * as bills from "./pages/bills.js";
+import * as changes from "./pages/changes.js";
 import * as chargers from "./pages/chargers.js";
 import * as depot from "./pages/depot.js";
 import * as drivers from "./pages/drivers.js";
@@ -20,7 +21,7 @@ import * as prices from "./pages/prices.js";
 import * as settings from "./pages/settings.js";
 import * as sites from "./pages/sites.js";
 
-const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, settings, keys, sites, setup };
+const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, settings, changes, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, heardAt;

@@ -26,6 +26,7 @@ Kind = Literal[
     "feed_failing",
     "tick_failing",
     "disk_nearly_full",
+    "connections_off",
 ]
 Channel = Literal["webhook", "email", "heartbeat"]
 Format = Literal["driftcharge", "discord", "google-chat", "slack", "teams", "ntfy"]

@@ -31,6 +31,10 @@ class Key(Struct, frozen=True):
         return self.sites is None or (site_ids is not None and set(site_ids) <= set(self.sites))
 
     @property
+    def is_global_admin(self) -> bool:
+        return self.role in ADMINS and self.sites is None
+
+    @property
     def signature(self) -> str:
         """How a record names who did something."""
         return f"{self.name} ({self.id})"

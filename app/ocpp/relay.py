@@ -15,9 +15,13 @@ from urllib.parse import unquote, urlsplit
 from websockets import ClientConnection, Subprotocol, WebSocketException
 from websockets.asyncio.client import connect
 
+from app.model.changes import without_secrets
 from app.ocpp.wire import frames
 from app.ocpp.wire.caps import Caps
 from app.ocpp.wire.frames import Call, Reply
+from app.service.actions import outside
+from app.service.context import Service
+from app.store.postgres.database import UNAVAILABLE
 
 REDIAL_S = (1, 2, 5, 10, 30)
 MOST_WAITING = 20
@@ -31,7 +35,10 @@ class _Connect(connect):
 
 
 class Relay:
-    def __init__(self, url: str, password: str | None, protocol: str, caps: Caps) -> None:
+    def __init__(
+        self, url: str, password: str | None, protocol: str, caps: Caps, service: Service
+    ) -> None:
+        self._service, self._is_on = service, False
         self._url, self._protocol, self.caps = url, protocol, caps
         user = unquote(urlsplit(url).path.rstrip("/").rpartition("/")[2])
         basic = base64.b64encode(f"{user}:{password}".encode()).decode()
@@ -42,6 +49,8 @@ class Relay:
 
     async def dial(self) -> str | None:
         """Returns what went wrong."""
+        if not await self._may_dial():
+            return outside.OFF
         try:
             self._socket = await _Connect(
                 self._url,
@@ -55,8 +64,15 @@ class Relay:
                 max_size=frames.MAX_BYTES,
             )
         except (OSError, WebSocketException, TimeoutError) as error:
-            return frames.text(str(error)) or type(error).__name__
+            said = str(error).replace(self._url, without_secrets(self._url))
+            return frames.text(said) or type(error).__name__
         return None
+
+    async def _may_dial(self) -> bool:
+        """Only a restore switches connections off, so once they are on Postgres is not asked."""
+        with suppress(*UNAVAILABLE):
+            self._is_on = self._is_on or await asyncio.to_thread(outside.are_on, self._service)
+        return self._is_on
 
     @property
     def is_up(self) -> bool:

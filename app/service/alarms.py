@@ -32,6 +32,7 @@ from app.store.postgres.queries import (
     feeds,
     jobs,
     meters,
+    outside,
     prices,
     sites,
     stations,
@@ -51,6 +52,12 @@ STOP_LATE_S = 600
 MOST_FLAGGED = 20
 LEAST_PRICE_HOURS = 6
 LEAST_FREE_SHARE, ENOUGH_FREE_BYTES = 0.05, 5e9
+_CONNECTIONS_OFF = Alarm(
+    "connections_off",
+    None,
+    "Outside connections are off since a restore: no meter, battery, feed, back end or alarm "
+    "channel is called. A global admin switches them on under Settings.",
+)
 
 
 class Standing(NamedTuple):
@@ -74,6 +81,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         flagged, labels = list(_flagged(conn, site_id, now_s)), stations.labels(conn, site_id)
         drivers = battery_drivers.of_site(conn, site_id)
         of_grid = list(_dimming(conn, site_id, now_s))
+        of_restore = [_CONNECTIONS_OFF] if outside.is_off(conn) else []
         missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
     offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
@@ -93,6 +101,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         *of_solar,
         *of_openadr,
         *_service(service, row, now_s),
+        *of_restore,
     ]
     found = [_labelled(alarm, labels) for alarm in found]
     heard = cars.condition.is_unreachable

@@ -48,6 +48,9 @@ ROUTES = {
     "GET /sessions": (VIEWERS, None),
     "GET /sessions/{session_id}": (VIEWERS | CHARGER, None),
     "GET /keys": (ADMINS, None),
+    "GET /changes": (OPERATORS, None),
+    "GET /outside-connections": (VIEWERS, None),
+    "POST /outside-connections": (ADMINS, None),
     "GET /console/timeline": (VIEWERS, None),
     "GET /console/sign-in": (VIEWERS, None),
     "GET /drivers": (VIEWERS, None),
@@ -106,10 +109,10 @@ ROUTES = {
     "POST /feeds": (OPERATORS, {"kind": "energy-charts", "zone": "NL"}),
     "PUT /solar-feed": (OPERATORS, SOLAR_FEED),
     "PUT /openadr": (ADMINS, {"url": "http://127.0.0.1:9/"}),
-    "DELETE /openadr": (OPERATORS, None),
+    "DELETE /openadr": (ADMINS, None),
     "DELETE /solar-feed": (OPERATORS, None),
     "PUT /mqtt": (ADMINS, {"host": "127.0.0.1", "port": 9}),
-    "DELETE /mqtt": (OPERATORS, None),
+    "DELETE /mqtt": (ADMINS, None),
     "PATCH /feeds/{feed_id}": (OPERATORS, {"zone": "FR"}),
     "DELETE /feeds/{feed_id}": (OPERATORS, None),
     "PATCH /meters/{meter_id}": (ADMINS, {"invert": True}),
@@ -118,7 +121,7 @@ ROUTES = {
     "PUT /battery-drivers/{battery_id}": (ADMINS, DRIVER),
     "PATCH /battery-drivers/{battery_id}": (OPERATORS, {"invert_power": True}),
     "POST /sign-checks/{battery_id}": (OPERATORS, None),
-    "DELETE /battery-drivers/{battery_id}": (OPERATORS, None),
+    "DELETE /battery-drivers/{battery_id}": (ADMINS, None),
     "POST /meters": (ADMINS, METER),
     "POST /stations": (OPERATORS, {"id": "new"}),
     "PATCH /stations/{station_id}": (OPERATORS, {"unit": "W"}),
@@ -145,7 +148,7 @@ ROUTES = {
     "POST /dimming/value": (OPERATORS, {"value": True}),
     "DELETE /dimming": (OPERATORS, None),
     "PATCH /site": (OPERATORS, {"limit_kw": 4}),
-    "PUT /site": (OPERATORS, {"limit_kw": 5}),
+    "PUT /site": (OPERATORS, {"limit_kw": 5, "batteries": [BATTERY]}),
     "POST /sites": (ADMINS, {"id": "new"}),
     "DELETE /sites/{site_id}": (ADMINS, None),
     "POST /keys": (ADMINS, {"role": "viewer", "sites": ["default"]}),
@@ -156,7 +159,7 @@ ROUTES = {
 }
 GUARDED = [route for route, (roles, _) in ROUTES.items() if roles is not OPEN]
 OF_NO_SITE = [r for r in GUARDED if r.endswith(("/metrics", "/sign-in")) or r == "GET /sites"]
-OF_NO_SITE += ["GET /keys"]
+OF_NO_SITE += ["GET /keys", "GET /outside-connections"]
 """These answer a key of any site, about what is its own."""
 BY_LINK = {"GET /drive/car", "PATCH /drive/car", "PATCH /drive/settings"}
 """No key opens these; see routes/test_drivers.py."""
@@ -173,7 +176,7 @@ LACKING = {
     "POST /transactions/{number}/review": "no transaction",
     "POST /sign-checks/{battery_id}": "grid meter",
     "PUT /alarm-email": "SMTP",
-    "DELETE /readings": "no readings",
+    "DELETE /readings": "circuit: ",
 }
 """These let the caller in, and then lack something that this site does not have."""
 
@@ -246,6 +249,14 @@ def test_every_route_has_an_expectation(api):
         for method in route.methods or ()
     }
     assert served == set(ROUTES) | BY_LINK
+
+
+def test_what_only_an_admin_may_add_only_an_admin_may_remove():
+    for route, (roles, _) in ROUTES.items():
+        if route.startswith("DELETE "):
+            path = route.split()[1]
+            adding = (f"PUT {path}", f"POST {path.partition('/{')[0]}")
+            assert all(roles <= ROUTES[other][0] for other in adding if other in ROUTES), route
 
 
 def test_each_refusal_is_the_right_one_and_changes_nothing(api, walk, valkey):

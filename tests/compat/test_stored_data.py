@@ -53,6 +53,7 @@ def test_a_database_opens_whole_and_keeps_its_promises(release, tmp_path):
     restore(settings(tmp_path), release / "backup.dump", overwrite=False)
     with serving(settings(tmp_path)) as api:
         assert_contains({path: api.get(path) for path in answers}, answers)
+        assert api.get("/outside-connections") == {"on": False}
         live, greedy = (api.compare()[name] for name in ("live", "greedy"))
         assert 0 <= live["peak_saving"] <= greedy["demand_cost"] - live["demand_cost"] + 1e-9
         api.advance(20)

@@ -103,6 +103,19 @@ def outside(stores, tmp_path_factory):
         server.stop()
 
 
+def test_a_backup_with_a_passphrase_opens_only_with_it(saved, outside, tmp_path):
+    file = tmp_path / "locked.dump"
+    restore(outside, saved[0], overwrite=True)
+    back_up(outside, file, PASSWORD)
+    assert file.read_bytes().startswith(b"age-encryption.org/v1\n-> scrypt ")
+    for passphrase, cause in ((None, "is encrypted"), ("another", "passphrase is wrong")):
+        with pytest.raises(InputError, match=cause):
+            restore(outside, file, overwrite=True, passphrase=passphrase)
+    restore(outside, file, overwrite=True, passphrase=PASSWORD, connect=True)
+    with serving(outside) as api:
+        assert seen(api) == saved[1] and api.get("/outside-connections")["on"]
+
+
 def test_embedded_stores_are_restored_into_a_new_folder(saved, tmp_path):
     file, before = saved
     assert file.stat().st_mode & 0o777 == 0o600

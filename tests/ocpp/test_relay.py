@@ -140,3 +140,13 @@ def test_only_an_admin_of_every_site_names_a_back_end(api):
     for url in ("http://127.0.0.1/s", "ws://user:word@127.0.0.1/s", "ws://127.0.0.1:port/s"):
         api.call("PATCH", "/stations/s", {"upstream_url": url}, status=422)
     assert api.call("PATCH", "/stations/s", upstream)["settings"].items() >= upstream.items()
+
+
+def test_a_restored_copy_dials_no_back_end_until_it_may(back_end, site):
+    site.sql("UPDATE installation SET connections_off = true RETURNING id")
+    charger = site.add(upstream_url=back_end.url)
+    charger.connect()
+    until(lambda: "off since a restore" in str(charger.shown["upstream_trouble"]))
+    assert back_end.socket is None
+    site.post("/outside-connections")
+    until(lambda: back_end.socket)

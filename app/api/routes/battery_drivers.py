@@ -128,7 +128,8 @@ def set_battery_signs(access: Operator, battery_id: Name, body: Signs) -> Batter
 
 @router.delete("/battery-drivers/{battery_id:path}", status_code=204, response_class=Response)
 def remove_battery_driver(access: Operator, battery_id: Name) -> None:
-    """The battery is released, and stays in the site's settings."""
+    """The battery is released, and stays in the site's settings. Needs a global admin."""
+    require_admin_of_every_site(access.key, "battery_id")
     battery_drivers.remove(access.service, access.site_id, battery_id)
 
 

@@ -12,10 +12,10 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.model.dimming import SIGNAL, Dimming, Place, floor_kw
 from app.model.values import Name
-from app.service.actions import dimming
+from app.service.actions import dimming, outside
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.reports import grid
-from app.store.postgres.queries.dimming import DimmingRow
+from app.store.postgres.queries.dimming import KIND, DimmingRow
 
 router = APIRouter(tags=["Grid"], route_class=BoundedRoute)
 State = Literal["free", "dimmed", "waiting", "silent"]
@@ -100,6 +100,7 @@ def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
     for field in ("url", "host", "topic"):
         if getattr(body, field):
             require_admin_of_every_site(access.key, field)
+    outside.check_may_remove(access.service, access.key, access.site_id, KIND)
     settings = Dimming(**body.model_dump(exclude={"password"}))
     dimming.connect(access.service, access.site_id, settings, body.password)
     return get_dimming(access)
@@ -107,7 +108,8 @@ def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
 
 @router.delete("/dimming", status_code=204, response_class=Response)
 def remove_dimming(access: Operator) -> None:
-    """Its limits are lifted."""
+    """Its limits are lifted. One with an address needs a global admin."""
+    outside.check_may_remove(access.service, access.key, access.site_id, KIND)
     dimming.disconnect(access.service, access.site_id)
 
 

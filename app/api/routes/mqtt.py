@@ -64,5 +64,6 @@ def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
 
 @router.delete("/mqtt", status_code=204, response_class=Response)
 def remove_broker(access: Operator) -> None:
-    """What the site has published is cleared, if the broker is in reach."""
+    """What the site has published is cleared, if the broker is in reach. Needs a global admin."""
+    require_admin_of_every_site(access.key, "host")
     brokers.remove(access.service, access.site_id)

@@ -42,7 +42,7 @@ async def connect_station(socket: WebSocket) -> None:
     relay = None
     if station.upstream_url:
         caps = Caps(row.facts.get("caps"))
-        relay = Relay(station.upstream_url, row.upstream_password, protocol, caps)
+        relay = Relay(station.upstream_url, row.upstream_password, protocol, caps, hub.service)
         if await relay.dial() and station.when_upstream_is_down == "close":
             await socket.send_denial_response(problem(503, detail="The back end is down."))
             return

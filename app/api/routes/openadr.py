@@ -6,9 +6,10 @@ from typing import Annotated
 from fastapi import APIRouter, Response
 from pydantic import Field
 
-from app.api.access import Operator, Viewer
+from app.api.access import Access, Operator, Viewer
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
+from app.model.changes import without_secrets
 from app.model.openadr import Vtn
 from app.model.values import Token
 from app.service.actions import openadr
@@ -43,13 +44,21 @@ class OpenAdrAnswer(Answer):
     last_report: datetime | None = None
 
 
+def _shown(vtn: Vtn, access: Access) -> Vtn:
+    """A path may hold a key too."""
+    if access.key.is_global_admin:
+        return vtn
+    urls = vtn.model_dump(include={"url", "token_url"}, exclude_none=True)
+    return vtn.model_copy(update={name: without_secrets(url) for name, url in urls.items()})
+
+
 @router.get("/openadr")
 def get_openadr(access: Viewer) -> OpenAdrAnswer:
     if (job := openadr.job_of(access.service, access.site_id)) is None:
         return OpenAdrAnswer()
     state = job.state
     return OpenAdrAnswer(
-        server=Vtn.model_validate_json(job.settings),
+        server=_shown(Vtn.model_validate_json(job.settings), access),
         last_poll=moment(job.succeeded_s),
         next_poll=moment(job.due_s),
         last_error=job.error,
@@ -73,5 +82,6 @@ def put_openadr(access: Operator, body: NewVtn) -> OpenAdrAnswer:
 
 @router.delete("/openadr", status_code=204, response_class=Response)
 def remove_openadr(access: Operator) -> None:
-    """Its limits are lifted. The site keeps the prices that it has."""
+    """Its limits are lifted. The site keeps the prices that it has. Needs a global admin."""
+    require_admin_of_every_site(access.key, "url")
     openadr.remove(access.service, access.site_id)

@@ -19,7 +19,7 @@ from app.model.results import Load
 from app.model.site import Site
 from app.model.slots import slot_start, to_datetime
 from app.model.values import Name
-from app.service.actions import site_deletion, sites
+from app.service.actions import outside, site_deletion, sites
 from app.service.actions.keys import require, require_every_site
 from app.service.clock import ManualClock
 from app.service.errors import ChangedError, ConflictError, ForbiddenError, NotFoundError
@@ -279,6 +279,7 @@ def delete_site(access: Admin, site_id: Name) -> None:
     The site `default` comes back empty.
     """
     require(access.key, ADMINS, site_id)
+    outside.check_may_remove(access.service, access.key, site_id)
     site_deletion.delete(access.service, site_id)
 
 

@@ -13,6 +13,7 @@ from app.api.access import Access, Operator, Viewer, public_url
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.api.problems import in_body
+from app.model.changes import without_secrets
 from app.model.errors import InputError
 from app.model.results import Reason
 from app.model.slots import to_datetime
@@ -171,8 +172,11 @@ def _connector(row: StationRow, connector: reports.Connector) -> ConnectorAnswer
     )
 
 
-def _present(request: Request, state: reports.StationState) -> StationAnswer:
-    row = state.row
+def _present(request: Request, access: Access, state: reports.StationState) -> StationAnswer:
+    row, settings = state.row, state.row.station
+    if settings.upstream_url and not access.key.is_global_admin:
+        url = without_secrets(settings.upstream_url)
+        settings = settings.model_copy(update={"upstream_url": url})
     return StationAnswer(
         id=row.id,
         label=row.label,
@@ -181,7 +185,7 @@ def _present(request: Request, state: reports.StationState) -> StationAnswer:
         since=moment(row.changed_s),
         faulted=reports.is_faulted(row.connectors),
         connectors=[_connector(row, connector) for connector in state.connectors],
-        settings=row.station,
+        settings=settings,
         **row.facts,
     )
 
@@ -221,7 +225,9 @@ def list_stations(request: Request, access: Viewer) -> StationList:
         )
         for s in strangers
     ]
-    return StationList(stations=[_present(request, state) for state in states], refused=refused)
+    return StationList(
+        stations=[_present(request, access, state) for state in states], refused=refused
+    )
 
 
 @router.get("/station-labels")
@@ -232,7 +238,9 @@ def list_labels(access: Viewer) -> dict[str, str]:
 
 @router.get("/stations/{station_id}")
 def get_station(request: Request, access: Viewer, station_id: Name) -> StationAnswer:
-    return _present(request, reports.at_site(access.service, access.site_id, station_id)[0][0])
+    return _present(
+        request, access, reports.at_site(access.service, access.site_id, station_id)[0][0]
+    )
 
 
 @router.patch("/stations/{station_id}")
@@ -268,7 +276,13 @@ def replace_password(
 
 @router.delete("/stations/{station_id}", status_code=204, response_class=Response)
 def remove_station(access: Operator, station_id: Name) -> None:
-    """Its sessions end, and no capacity is kept for it. Switch it off or take it away first."""
+    """Its sessions end, and no capacity is kept for it. Switch it off or take it away first.
+
+    One with a back end needs a global admin.
+    """
+    [state], _ = reports.at_site(access.service, access.site_id, station_id)
+    if state.row.station.upstream_url:
+        require_admin_of_every_site(access.key, "upstream_url")
     stations.remove(access.service, access.site_id, station_id)
 
 

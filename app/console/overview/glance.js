@@ -148,7 +148,7 @@ const TROUBLES = {
 };
 
 const TOLD_BY_ALARMS = ["faulted_charger", "car_stopped_short", "meter_without_phases"];
-const SHOWN_ALARMS = ["charger_faulted", "car_stopped_short", "charger_refuses_limits", "charger_meter_doubted", "meter_fault", "dimming_silent", "feed_failing", "disk_nearly_full"];
+const SHOWN_ALARMS = ["connections_off", "charger_faulted", "car_stopped_short", "charger_refuses_limits", "charger_meter_doubted", "meter_fault", "dimming_silent", "feed_failing", "disk_nearly_full"];
 
 export function showTroubles(status, alarms) {
   // With no car, the guide and its link say enough about missing prices.

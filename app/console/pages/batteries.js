@@ -192,7 +192,7 @@ const ACTIONS = [
   ["Connect", connect, always, "owner"],
   ["Check the signs", checkSigns, ({ battery, driver }) => Boolean(driver) && battery.controlled],
   ["Invert", invert, isConnected],
-  ["Disconnect", disconnect, isConnected],
+  ["Disconnect", disconnect, isConnected, "owner"],
   ["Remove", remove, always],
 ];
 

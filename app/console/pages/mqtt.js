@@ -52,7 +52,7 @@ const factsOf = ({ broker, topic, last_command }) => ({
 });
 
 const state = facts();
-const removal = button("Remove the broker", remove);
+const removal = button("Remove the broker", remove, "owner");
 const INTRO = "The site appears in Home Assistant by itself, and meters and batteries can be read from the broker's topics.";
 export const mqttCard = card("Home Assistant and MQTT", INTRO, [button("Set the broker", edit, "owner"), removal], state);
 

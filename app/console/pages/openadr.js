@@ -54,7 +54,7 @@ function light({ last_error, last_poll, refusals, events }) {
 }
 
 const [state, warnings, details] = [make("p"), make("p"), facts()];
-const disconnect = button("Disconnect", remove);
+const disconnect = button("Disconnect", remove, "owner");
 export const openAdrCard = card("OpenADR", "Follow a grid operator's or aggregator's limits and prices.", [disconnect, button("Set up OpenADR", edit, "owner")], state, warnings, details);
 
 export async function showOpenAdr() {

@@ -7,6 +7,7 @@ import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
 import { POLICIES } from "../overview/policies.js";
 import { mqttCard, showMqtt } from "./mqtt.js";
+import { outsideCard, showOutside } from "./outside.js";
 
 const offer = (list, values) => $(list).append(...values.map((value) => make("option", "", { value })));
 offer("#zones", ["UTC", ...Intl.supportedValuesOf("timeZone")]);
@@ -18,7 +19,7 @@ export function editPlace() {
     title: "Where the site is",
     fields: [
       { name: "timezone", label: "Time zone", list: "zones", required: true, placeholder: "Europe/Oslo" },
-      { name: "currency", label: "Currency", list: "currencies", required: true, placeholder: "EUR", hint: "That of your prices. Nothing is converted." },
+      { name: "currency", label: "Currency", list: "currencies", required: true, placeholder: "EUR", hint: "That of your prices. Only feeds convert theirs." },
     ],
     values: isUnset ? { timezone: Intl.DateTimeFormat().resolvedOptions().timeZone } : settings,
     async run(values) {
@@ -60,12 +61,14 @@ function editCharging() {
 const [place, charging] = [facts(), facts()];
 
 export const parts = [
+  outsideCard,
   card("Place", "", [button("Change the place", editPlace)], place),
   card("Charging", "", [button("Change the charging", editCharging)], charging),
   mqttCard,
 ];
 
-export async function refresh() {
+export async function refresh(_status, { alarms }) {
+  showOutside(alarms);
   place.show({ "Time zone": settings.timezone, Currency: settings.currency ?? "Not set" });
   charging.show({
     "Limit for the whole site": settings.limit_kw === null ? "None" : `${number(settings.limit_kw)} kW`,

@@ -6,6 +6,7 @@ from app.feeds import messages
 from app.feeds.messages import MailServer, Message
 from app.feeds.web import FetchError
 from app.model.alarms import Channel, Format
+from app.service.actions import outside
 from app.service.actions.sites import check_exists
 from app.service.context import Service
 from app.service.errors import ConflictError
@@ -61,6 +62,7 @@ def format_of(job: Job) -> Format:
 
 def send(service: Service, job: Job, message: Message) -> str:
     """Return the other side's answer. Raises `FetchError`."""
+    outside.check_on(service)
     address = job.secret or ""
     if job.id == "heartbeat":
         return messages.call(address)
@@ -72,4 +74,5 @@ def send(service: Service, job: Job, message: Message) -> str:
 def mail_server(service: Service) -> MailServer:
     if service.mail_server is None:
         raise FetchError(NO_MAIL_SERVER)
+    outside.check_on(service)
     return MailServer(*service.mail_server)

@@ -16,7 +16,7 @@ from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres import database
-from app.store.postgres.queries import feeds, jobs, meters
+from app.store.postgres.queries import changes, feeds, jobs, meters
 
 MAX_FEEDS = 10
 Row = TypeVar("Row", feeds.FeedRow, meters.MeterRow)
@@ -28,6 +28,7 @@ def add_feed(service: Service, site_id: str, feed: Feed, token: str | None) -> s
     with lock_site(service, site_id) as locked:
         feed = _checked(locked.site, feed, token, feeds.of_sites(locked.conn, (site_id,)))
         feeds.add(locked.conn, site_id, name, feed, token, locked.now_s)
+        changes.record(locked.conn, site_id, f"feed {name}", None, _logged(feed, token))
     return name
 
 
@@ -47,6 +48,12 @@ def change_feed(service: Service, site_id: str, name: str, patch: dict[str, Any]
         if not feeds.remove(conn, site_id, name):
             raise NotFoundError("feed_id", f"there is no feed {name!r}")
         feeds.add(conn, site_id, name, feed, token, service.clock.now_s(conn))
+        before, after = _logged(old.feed, old.secret), _logged(feed, token)
+        changes.record(conn, site_id, f"feed {name}", before, after)
+
+
+def _logged(feed: Feed, token: str | None) -> dict[str, Any]:
+    return feed.model_dump(mode="json") | {"token": token}
 
 
 def _named(rows: Sequence[Row], name: str, what: str) -> Row:
@@ -104,8 +111,9 @@ def list_feeds(service: Service, site_id: str) -> tuple[float, list[feeds.FeedRo
 
 def remove_feed(service: Service, site_id: str, name: str) -> None:
     with service.db.begin() as conn:
-        if not feeds.remove(conn, site_id, name):
-            raise NotFoundError("feed_id", f"there is no feed {name!r}")
+        old = _named(feeds.of_sites(conn, (site_id,)), name, "feed")
+        if feeds.remove(conn, site_id, name):
+            changes.record(conn, site_id, f"feed {name}", _logged(old.feed, old.secret), None)
 
 
 def add_meter(service: Service, site_id: str, meter: Meter, password: str | None) -> str:

@@ -9,7 +9,7 @@ from redis import RedisError
 from sqlalchemy import Connection
 
 from app.model.errors import InputError
-from app.model.keys import ADMINS, Key, Role
+from app.model.keys import Key, Role
 from app.service.actions.sites import DEFAULT
 from app.service.config import PREFIX, Config
 from app.service.context import Service
@@ -43,8 +43,8 @@ def require_every_site(key: Key) -> None:
 
 
 def require_admin_of_every_site(key: Key, field: str) -> None:
-    if key.role not in ADMINS or key.sites is not None:
-        raise ForbiddenError(field, "only an admin of every site may set this")
+    if not key.is_global_admin:
+        raise ForbiddenError(field, "only an admin of every site may set or remove this")
 
 
 def find(service: Service, digest: str) -> Key | None:

@@ -22,7 +22,7 @@ from app.service.logs import log
 from app.service.publish import publish
 from app.service.summary import Summary
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import battery_drivers, feeds, ledger, meters, sites
+from app.store.postgres.queries import battery_drivers, changes, feeds, ledger, meters, sites
 
 DEFAULT = "default"
 Versions = Collection[str] | None
@@ -50,6 +50,9 @@ def create(service: Service, site_id: str, site: Site) -> bool:
         )
         if not sites.create(conn, row):
             return False
+        given = site.model_dump(mode="json", exclude_defaults=True)
+        if given or changes.AUTHOR.get():
+            changes.record(conn, site_id, "site", None, given)
         ledger.set_terms(conn, site_id, 0, ledger.terms_in(site))
         locked = LockedSite(service, conn, row)
         locked.configure(site)
@@ -89,12 +92,10 @@ def _with_standing_curtailments(locked: LockedSite, site: Site) -> Site:
     return site.model_copy(update={"curtailments": cuts})
 
 
-def patch(
-    service: Service, site_id: str, changes: dict[str, Any], versions: Versions = None
-) -> Site:
+def patch(service: Service, site_id: str, given: dict[str, Any], versions: Versions = None) -> Site:
     with lock_site(service, site_id) as locked:
         _check_version(locked.site, versions)
-        put_in_force(locked, patched(locked.site, changes))
+        put_in_force(locked, patched(locked.site, given))
         return locked.site
 
 
@@ -113,6 +114,8 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
     _check_batteries(locked, site)
     for row in feeds.of_sites(locked.conn, (locked.row.id,)):
         check_tax(site, row.feed)
+    old, new = (each.model_dump(mode="json") for each in (locked.site, site))
+    changes.record(locked.conn, locked.row.id, "site", old, new)
     feeds.offer_again(locked.conn, locked.row.id)
     if ledger.terms_in(site) != ledger.terms_in(locked.site):
         ledger.set_terms(locked.conn, locked.row.id, locked.slot, ledger.terms_in(site))

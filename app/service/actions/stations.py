@@ -15,7 +15,7 @@ from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, UnknownKeyError
 from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
-from app.store.postgres.queries import sites, stations, transactions
+from app.store.postgres.queries import changes, sites, stations, transactions
 from app.store.postgres.queries.stations import StationRow, Stranger
 
 MAX_STATIONS = 10_000
@@ -66,24 +66,36 @@ def create(service: Service, site_id: str, added: Sequence[New]) -> list[str]:
             )
             if not stations.add(locked.conn, row):
                 raise ConflictError("id", f"there is a station {new.id!r} already")
+            changes.record(locked.conn, site_id, f"station {new.id}", None, _logged(row))
     for new in added:
         log.info("station added", site=site_id, station=new.id)
     return [password for password, _ in credentials]
 
 
-def change(service: Service, site_id: str, station_id: str, changes: dict[str, Any]) -> None:
+def _logged(row: StationRow) -> dict[str, Any]:
+    own = {"label": row.label, "password": row.digest, "upstream_password": row.upstream_password}
+    return row.station.model_dump(mode="json") | own
+
+
+def _save(locked: LockedSite, row: StationRow) -> None:
+    old = station_row(locked.conn, row.site_id, row.id)
+    changes.record(locked.conn, row.site_id, f"station {row.id}", _logged(old), _logged(row))
+    stations.save(locked.conn, row)
+
+
+def change(service: Service, site_id: str, station_id: str, patch: dict[str, Any]) -> None:
     """Null restores a default. The station is disconnected, to come back under the new settings."""
     with lock_site(service, site_id) as locked:
         row = station_row(locked.conn, site_id, station_id)
-        if "upstream_url" in changes:  # a password goes only to the address that it was given for
+        if "upstream_url" in patch:  # a password goes only to the address that it was given for
             row.upstream_password = None
-        row.upstream_password = changes.pop("upstream_password", row.upstream_password)
-        row.label = changes.pop("label", row.label)
-        settings = row.station.model_dump() | changes
+        row.upstream_password = patch.pop("upstream_password", row.upstream_password)
+        row.label = patch.pop("label", row.label)
+        settings = row.station.model_dump() | patch
         settings = {name: value for name, value in settings.items() if value is not None}
         if (station := Station.model_validate(settings)) != row.station:
             row.settings = station.model_dump_json()
-        stations.save(locked.conn, row)
+        _save(locked, row)
         if put_bays(locked, row):
             locked.decide("settings")
 
@@ -93,7 +105,7 @@ def replace_password(service: Service, site_id: str, station_id: str, chosen: st
     with lock_site(service, site_id) as locked:
         row = station_row(locked.conn, site_id, station_id)
         row.digest = digest
-        stations.save(locked.conn, row)
+        _save(locked, row)
     log.info("station's password replaced", site=site_id, station=station_id)
     return password
 
@@ -103,6 +115,7 @@ def remove(service: Service, site_id: str, station_id: str) -> None:
     with lock_site(service, site_id) as locked:
         row = station_row(locked.conn, site_id, station_id)
         stations.remove(locked.conn, site_id, station_id)
+        changes.record(locked.conn, site_id, f"station {station_id}", _logged(row), None)
         for transaction in transactions.unended(locked.conn, site_id, [station_id]):
             transaction.end_s = locked.now_s
             transactions.save(locked.conn, transaction)

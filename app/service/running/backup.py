@@ -10,22 +10,35 @@ from sqlalchemy import Engine
 from app.model.errors import InputError
 from app.service.config import Config
 from app.service.logs import log
-from app.store import embedded
+from app.store import embedded, encryption
 from app.store.postgres import database, dumps
 from app.store.redis.live import LiveState
 
 
-def back_up(config: Config, file: Path) -> None:
+def back_up(config: Config, file: Path, passphrase: str | None = None) -> None:
     url = config.database_url
     if not url:
         if not embedded.has_data(config.data_dir):
             raise InputError(str(config.data_dir), "holds no Driftcharge data; see --data-dir")
         url = embedded.running_postgres_url(config.data_dir)
     with _database(config, url) as engine:
-        dumps.dump(engine, file)
+        dumps.dump(engine, file, passphrase)
 
 
-def restore(config: Config, file: Path, *, overwrite: bool) -> None:
+def restore(
+    config: Config,
+    file: Path,
+    *,
+    overwrite: bool,
+    connect: bool = False,
+    passphrase: str | None = None,
+) -> None:
+    """Load a backup. Unless `connect`, the service then calls no other server."""
+    with encryption.in_clear(file, passphrase) as plain:
+        _restore(config, plain, overwrite=overwrite, connect=connect)
+
+
+def _restore(config: Config, file: Path, *, overwrite: bool, connect: bool) -> None:
     dumps.check(file)
     # The embedded Postgres is started here, which is refused while a service has the folder.
     with _database(config, config.database_url) as engine, ExitStack() as stack:
@@ -35,7 +48,7 @@ def restore(config: Config, file: Path, *, overwrite: bool) -> None:
         old = None
         if token and config.redis_url:
             old = stack.enter_context(closing(LiveState(config.redis_url, token)))
-        dumps.load(engine, file, overwrite=overwrite)
+        dumps.load(engine, file, overwrite=overwrite, connect=connect)
         try:
             if old:
                 old.erase()

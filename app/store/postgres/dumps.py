@@ -14,15 +14,20 @@ from psycopg.conninfo import make_conninfo
 from sqlalchemy import Connection, Engine, inspect, select, text
 
 from app.model.errors import InputError
-from app.store import embedded
+from app.store import embedded, encryption
 from app.store.postgres import database
 from app.store.postgres.tables import FORMER_TABLES, installation, metadata
 
 _URL = "DRIFTCHARGE_DATABASE_URL"
 _TABLES = (*metadata.tables, *FORMER_TABLES, "alembic_version")
+_ADD_SWITCH = (
+    "ALTER TABLE installation"
+    " ADD COLUMN IF NOT EXISTS connections_off boolean NOT NULL DEFAULT false"
+)
+"""An older backup lacks it, and is migrated only when a service starts."""
 
 
-def dump(engine: Engine, file: Path) -> None:
+def dump(engine: Engine, file: Path, passphrase: str | None = None) -> None:
     """`file` is replaced only by a whole dump that has reached the disk."""
     with database.reachable(), engine.begin() as conn:
         if token(conn) is None:
@@ -33,8 +38,13 @@ def dump(engine: Engine, file: Path) -> None:
     address, env = _address(engine)
     command = [program, *address, "--format=custom", *(f"--table={name}" for name in _TABLES)]
     try:
-        with _replacing(file) as draft, _running([*command, f"--file={draft}"], str(file), env=env):
-            pass
+        with _replacing(file) as draft:
+            # What is to be encrypted passes through memory, and never lies on the disk in clear.
+            target = [] if passphrase else [f"--file={draft}"]
+            with _running([*command, *target], str(file), env=env, stdout=subprocess.PIPE) as run:
+                data = run.communicate()[0]
+            if passphrase:
+                Path(draft).write_bytes(encryption.encrypt(data, passphrase))
     except OSError as error:
         raise InputError(str(file), f"cannot be written: {error.strerror}") from None
 
@@ -54,7 +64,7 @@ def check(file: Path) -> bytes:
     return found[1]
 
 
-def load(engine: Engine, file: Path, *, overwrite: bool) -> None:
+def load(engine: Engine, file: Path, *, overwrite: bool, connect: bool) -> None:
     """Replace our tables in one transaction. A new token disowns whatever Redis holds."""
     with database.reachable(), engine.begin() as conn:
         if database.is_served(conn):
@@ -74,6 +84,7 @@ def load(engine: Engine, file: Path, *, overwrite: bool) -> None:
             # Written only now, so that a script that is cut short commits nothing.
             script.write(
                 f"RESET search_path; UPDATE installation SET token = '{database.new_token()}';"
+                f"{_ADD_SWITCH}; UPDATE installation SET connections_off = {not connect};"
                 "COMMIT;\n".encode()
             )
 

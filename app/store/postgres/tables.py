@@ -51,6 +51,8 @@ installation = Table(
     # Prefixes Redis keys, so that what another database left there is never believed.
     _required("token", Text),
     Column("manual_now_s", Double),
+    # Set by a restore: no other server is called.
+    Column("connections_off", Boolean, nullable=False, server_default="false"),
 )
 
 # The checkpoint is in the row that is locked, so one statement both waits and reads afresh.
@@ -546,6 +548,21 @@ grid_limits = Table(
     Column("end_s", Double),
     Column("drawn", LargeBinary),
     Index("grid_limits_by_end", "site_id", "end_s"),
+)
+
+# Who changed which setting, by the database's clock. It holds no secret.
+changes = Table(
+    "changes",
+    metadata,
+    _key("number", BigInteger, Identity()),
+    _required("site_id", Text),
+    _required("at_s", Double),
+    Column("author", Text),
+    _required("subject", Text),
+    Column("setting", Text),
+    Column("old", JSONB),
+    Column("new", JSONB),
+    Index("changes_in_order", "site_id", "number"),
 )
 
 api_keys = Table(

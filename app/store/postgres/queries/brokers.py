@@ -33,6 +33,8 @@ def readers(conn: Connection, site_id: str) -> list[jobs.Job]:
 
 def restart(conn: Connection, job: jobs.Job, **changes: Any) -> None:
     """Replace a job, and keep its state as its present run leaves it."""
+    settings, secret = changes.get("settings", job.settings), changes.get("secret", job.secret)
+    jobs.log_change(conn, job.site_id, job.kind, job.id, settings, secret)
     same = update(tables.jobs).filter_by(site_id=job.site_id, kind=job.kind, id=job.id)
     fresh = {"revision": tables.jobs.c.revision + 1, "due_s": 0, "error": None, "failures": 0}
     conn.execute(same.values(fresh | changes))

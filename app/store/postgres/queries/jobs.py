@@ -1,5 +1,6 @@
 """Background jobs and their leases, which run out by the database's clock."""
 
+import json
 from collections.abc import Collection
 from typing import Any
 
@@ -7,6 +8,7 @@ from msgspec import Struct
 from sqlalchemy import Connection, case, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from app.store.postgres.queries import changes, outside
 from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import jobs
 
@@ -47,6 +49,7 @@ def put(
     state: dict[str, Any] | None = None,
 ) -> None:
     """Add a job, or replace it. A run of the old one is stopped before the new one starts."""
+    log_change(conn, site_id, kind, name, settings, secret)
     blank: dict[str, Any] = {
         "state": state or {},
         "succeeded_s": None,
@@ -61,7 +64,42 @@ def put(
 
 def remove(conn: Connection, site_id: str, kind: str, name: str) -> Job | None:
     gone = delete(jobs).filter_by(site_id=site_id, kind=kind, id=name).returning(*_JOB)
-    return next((Job(*row) for row in conn.execute(gone)), None)
+    job = next((Job(*row) for row in conn.execute(gone)), None)
+    if job and site_id != SHARED:
+        changes.record(conn, site_id, _subject(kind, name), _values(job.settings, job.secret), None)
+    return job
+
+
+def log_change(
+    conn: Connection, site_id: str, kind: str, name: str, settings: str, secret: str | None
+) -> None:
+    """Log how these settings differ from the stored ones, which they are about to replace."""
+    if site_id != SHARED:
+        same = select(jobs.c.settings, jobs.c.secret).filter_by(site_id=site_id, kind=kind, id=name)
+        old = next((_values(*row) for row in conn.execute(same)), None)
+        changes.record(conn, site_id, _subject(kind, name), old, _values(settings, secret))
+
+
+def _subject(kind: str, name: str) -> str:
+    return kind if kind == name else f"{kind} {name}"
+
+
+def _values(settings: str, secret: str | None) -> dict[str, Any]:
+    """Return a job's settings and secret as one object. Its settings may be a plain word."""
+    own = json.loads(settings) if settings.startswith("{") else {"settings": settings or None}
+    return {**own, "secret": secret}
+
+
+def with_addresses(conn: Connection, site_id: str) -> list[Job]:
+    """Return the site's jobs that call an address which was typed in, and not a publisher's."""
+    found = [Job(*row) for row in conn.execute(select(*_JOB).filter_by(site_id=site_id))]
+    return [job for job in found if _has_address(job)]
+
+
+def _has_address(job: Job) -> bool:
+    """A job with no object of settings has its address as its secret."""
+    values = _values(job.settings, job.secret)
+    return bool(values.get("host") or values.get("url") or "settings" in values)
 
 
 def of_site(conn: Connection, site_id: str, *kinds: str) -> list[Job]:
@@ -78,6 +116,7 @@ def claim(
         return None
     clock_s = case((jobs.c.kind.in_(in_real_time), DATABASE_NOW_S), else_=now_s)
     due = select(*_JOB, clock_s).where(jobs.c.kind.in_(kinds), jobs.c.due_s <= clock_s, _IS_FREE)
+    due = due.where(~outside.IS_OFF)
     first = due.order_by(jobs.c.due_s).limit(1).with_for_update(skip_locked=True)
     if (row := conn.execute(first).first()) is None:
         return None
