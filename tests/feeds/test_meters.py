@@ -357,3 +357,12 @@ def test_a_meter_is_edited_and_its_password_stays_with_its_address(wall, far):
     assert wall.sql("SELECT secret FROM jobs") == [("pw",)]
     wall.call("PATCH", path, {"port": 9})
     assert wall.sql("SELECT secret FROM jobs") == [(None,)]
+
+
+def test_a_sunspec_meter_that_is_missing_or_reversed_names_the_usual_cause():
+    with modbus_server(sunspec(103, [0] * 50)) as port, pytest.raises(FetchError, match="id 200"):
+        read(Meter(kind="sunspec", host=HOST, port=port), None)
+    with modbus_server(sunspec(213, words("f", *[0] * 13, -4600, 0, 0, 0))) as port:
+        words_given = ["meter", "read", "sunspec", HOST, "--port", str(port)]
+        assert "SolarEdge" in CliRunner().invoke(cli, words_given).stderr
+        assert not CliRunner().invoke(cli, [*words_given, "--invert"]).stderr
