@@ -17,11 +17,12 @@ import * as grid from "./pages/grid.js";
 import * as setup from "./pages/guide.js";
 import * as past from "./pages/history.js";
 import * as keys from "./pages/keys.js";
+import * as policies from "./pages/policies.js";
 import * as prices from "./pages/prices.js";
 import * as settings from "./pages/settings.js";
 import * as sites from "./pages/sites.js";
 
-const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, settings, changes, keys, sites, setup };
+const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, policies, settings, changes, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, heardAt;

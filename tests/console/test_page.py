@@ -61,6 +61,9 @@ def test_from_an_empty_site_to_a_waiting_car(page, server, site):
     expect(car).to_contain_text("Starts about 22:00")
     expect(car).to_contain_text("Waiting for cheaper power")
     expect(car).to_contain_text("0 of 11 kWh promised")
+    expect(car.locator(".ready")).to_contain_text("Ready by 23:00")
+    box = car.bounding_box()
+    assert box["y"] + box["height"] < page.viewport_size["height"], "on the first screen"
     expect(page.locator("#load-key")).to_contain_text("Planned")
     assert site.call("GET", "/sessions")["sessions"][0]["departure"] == "2026-10-24T21:30:00Z"
 
@@ -116,6 +119,7 @@ def test_a_car_by_keyboard_across_a_change_of_the_clocks(page, server, site):
     expect(car).to_have_count(1)
     expect(page.get_by_role("heading", name="Cars", exact=True)).to_be_focused()
 
+    page.get_by_role("link", name="Policies").click()
     press(page, "Download")
     with page.expect_download() as download:
         page.get_by_role("link", name="Sessions", exact=True).click()
@@ -138,7 +142,8 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
     expect(page.locator("#circuits")).to_contain_text(f"{MARKUP}510 of 500 kW")
     expect(page.locator("#notices")).to_contain_text("There are no prices")
     expect(page.locator("#ready")).to_contain_text("23 cars at risk")
-    expect(page.get_by_role("button")).to_have_text(["Sign out", "Show 3 more", "Download"])
+    expect(page.locator(".car .ready").first).to_have_text("Not ready in time")
+    expect(page.get_by_role("button")).to_have_text(["Sign out", "Show 3 more"])
     assert page.locator(".car").first.bounding_box()["y"] < 900  # under two notices
     press(page, "Show 3 more")
     expect(page.locator(".car")).to_have_count(23)
@@ -202,6 +207,8 @@ def test_the_saving_is_the_comparisons(page, server, site):
         "75% of the 2.00 EUR bill for uncontrolled charging. 10 kWh (partly assumed) cost 0.50 EUR."
     )
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
+    page.get_by_role("link", name="Policies").click()
+    expect(page.locator("#policies li").first).to_contain_text("Cost0.50 EURSaving1.50 EUR")
 
 
 def test_a_site_that_does_not_exist_opens_no_other(page, server, site):
@@ -224,6 +231,7 @@ def test_the_statement_opens_from_the_console_and_fits_a_phone(page, server, sit
     arrive(site, "a", departure="2026-11-01T00:00:00Z", charge_now=True, driver_id=MARKUP)
     site.call("POST", "/clock/advance")
     visit(page, server, site)
+    page.get_by_role("link", name="Policies").click()
     press(page, "Download")
     page.get_by_role("link", name="This month's statement").click()
     page.set_viewport_size({"width": 360, "height": 740})

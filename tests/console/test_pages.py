@@ -17,6 +17,7 @@ PAGES = (
     "Grid",
     "Drivers",
     "History",
+    "Policies",
     "Settings",
     "Keys",
     "All sites",
@@ -170,7 +171,7 @@ def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page,
 
     page.get_by_role("link", name="Overview").click()
     fill(page, "Add a car", "Add", charger_id="a", max_power_kw=0)
-    expect(error).to_have_text("Most power: must be above 0")
+    expect(error).to_have_text("Maximum power: must be above 0")
 
 
 def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, site):

@@ -92,6 +92,10 @@ export function segment(id) {
 
 export const changeCar = (id, body) => call("PATCH", `sessions/${segment(id)}`, { body });
 
+/** Each policy's figures since `start`, the live one first; null if they could not be loaded. */
+export const comparison = (start) =>
+  call("GET", "comparison", { query: { start }, timeoutS: 60 }).then((found) => found.policies, () => null);
+
 export async function openSessions() {
   const all = [];
   let cursor = "0";

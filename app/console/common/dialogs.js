@@ -15,6 +15,14 @@ export function open(dialog) {
   dialog.showModal();
 }
 
+/** `prepare` fills the dialog each time that its button opens it. */
+export function onOpen(dialog, prepare) {
+  $(`[data-opens="${dialog.id}"]`).addEventListener("click", () => {
+    prepare();
+    open(dialog);
+  });
+}
+
 let dialogs = 0;
 
 /** A dialog that is made for one use. Returns its form. */

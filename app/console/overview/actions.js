@@ -1,22 +1,13 @@
-// Adding and changing cars, and downloads.
+// Adding and changing cars.
 
-import { address, call, changeCar } from "../common/api.js";
+import { call, changeCar } from "../common/api.js";
 import { carOn } from "./cars.js";
-import { attempt, changed, confirm, onSubmit, open, refuse } from "../common/dialogs.js";
-import { $, $$, number, toast, write } from "../common/dom.js";
+import { attempt, changed, confirm, onOpen, onSubmit, open, refuse } from "../common/dialogs.js";
+import { $, number, toast, write } from "../common/dom.js";
 import { nameOf, settings } from "../common/site.js";
-import { periodStart } from "./policies.js";
 import * as time from "../common/time.js";
 
 const [add, edit] = ["#add", "#edit"].map((id) => $(`${id} form`));
-
-/** `prepare` fills the dialog each time that its button opens it. */
-function onOpen(dialog, prepare) {
-  $(`[data-opens="${dialog.id}"]`).addEventListener("click", () => {
-    prepare();
-    open(dialog);
-  });
-}
 
 function setDeparture(form, instant) {
   form.departure.value = time.toInput(instant);
@@ -115,11 +106,3 @@ edit.left.addEventListener("click", () =>
     return `${nameOf(car.charger_id)} has left with ${number(car.delivered_kwh)} kWh.`;
   }),
 );
-
-onOpen($("#download"), () => {
-  for (const link of $$("#download a[download]")) {
-    const rows = link.dataset.path === "sessions" ? { state: "all" } : { start: periodStart() };
-    link.href = address(link.dataset.path, { format: "csv", ...rows });
-  }
-  $("#statement").href = address("statement-page");
-});

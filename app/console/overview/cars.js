@@ -1,4 +1,4 @@
-// The list of cars. Those in trouble come first, and the rest by charger.
+// The list of cars. Those in trouble come first and those that are done last, each group by charger.
 
 import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
 import { isDone, isStuck, nameOf } from "../common/site.js";
@@ -23,7 +23,12 @@ export const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "
 export const isShort = (car) =>
   stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
-const urgency = (car) => (car.at_risk_kwh > 0 || isStuck(car) ? 2 : Number(isShort(car) || car.state === "paused"));
+
+function urgency(car) {
+  if (car.at_risk_kwh > 0 || isStuck(car)) return 3;
+  if (isShort(car) || car.state === "paused") return 2;
+  return isDone(car) ? 0 : 1;
+}
 
 export function showCars(latest) {
   cars = latest.sort((a, b) => urgency(b) - urgency(a) || byName(nameOf(a.charger_id), nameOf(b.charger_id)));
@@ -104,6 +109,16 @@ function leaving(car) {
   return [`${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`, fromNow(departure)];
 }
 
+/** When the car should have its energy, and a note. No time is given that the car may miss. */
+function readiness(car) {
+  if (isDone(car)) return ["Ready", ""];
+  if (isStuck(car) || car.state === "paused") return ["Ready time", "not known"];
+  if (car.at_risk_kwh > 0 || isShort(car)) return ["Not ready in time", ""];
+  if (!car.planned_end || isUnknown(car, "energy_kwh")) return ["Ready time", "not known"];
+  const end = Date.parse(car.planned_end);
+  return [`Ready by ${when(end)}`, fromNow(end) + (hasPromise(car) ? "" : ", estimated")];
+}
+
 function toneOf(car) {
   if (car.at_risk_kwh > 0 || isStuck(car)) return "bad";
   if (car.state === "paused") return "warn";
@@ -113,6 +128,7 @@ function toneOf(car) {
 function fill(row, car) {
   const state = stateOf(car);
   const [leaves, leavesIn] = leaving(car);
+  const [ready, readyIn] = readiness(car);
   const texts = {
     ".name strong": nameOf(car.charger_id),
     ".name span": car.driver_id ?? car.session_id,
@@ -121,6 +137,8 @@ function fill(row, car) {
     ".why .badge": evidenceOf(car),
     ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),
     ".why .warning": warning(car),
+    ".ready span": ready,
+    ".ready .quiet": readyIn,
     ".leaves span": leaves,
     ".leaves .quiet": leavesIn,
     ".hurry": car.charge_now ? "Let it wait" : "Charge now",

@@ -83,7 +83,7 @@ export function showReadiness(cars) {
     answer("#ready", "warn", "Not certain", `${count(paused, "car")} offered power and not drawing. ${detail}`);
   } else if (silent.length) {
     const isOpen = silent.some((car) => car.unknown.length || car.reason === "waiting_for_room");
-    answer("#ready", "", isOpen ? "Not known" : "Expected to", `${detail} No promise for ${count(silent.length, "car")}: that takes a departure and an energy.`);
+    answer("#ready", "", isOpen ? "Not known" : "Expected to", `${detail} No promise for ${count(silent.length, "car")}: that takes a departure and an energy target.`);
   } else if (cars.some((car) => !isDone(car) && !car.metered && car.accepted_kw === null)) {
     answer("#ready", "", "Expected to", `${detail} Not every charger has confirmed its power.`);
   } else {
@@ -91,29 +91,27 @@ export function showReadiness(cars) {
   }
 }
 
-/** `policies` is undefined while the comparison loads, and null if it could not be had. */
-export function showSaving(policies, periodName, isMetered) {
-  const period = periodName ? ` (${periodName.toLowerCase()})` : "";
+/** `policies` is null if the comparison could not be loaded. */
+export function showSaving(policies, isMetered) {
   const none = (headline, why) => answer("#saving", "", headline, why);
-  if (policies === undefined) return none("…", "");
   if (!policies) return none("Not known", "The comparison could not be loaded.");
   const live = policies[0];
   const greedy = policies.find((run) => run.policy === "greedy");
-  if (live === greedy) return none("Nothing", "The live policy is greedy: every car charges at once.");
-  if (!greedy) return none("Not known", "The comparison with charging at once is switched off.");
-  if (!greedy.complete) return none("Not known", "The comparison missed part of this period; choose a shorter one.");
+  if (live === greedy) return none("Nothing", "The live policy is greedy: every car charges immediately.");
+  if (!greedy) return none("Not known", "The comparison with uncontrolled charging is switched off.");
+  if (!greedy.complete) return none("Not known", "The comparison has a gap. Choose a shorter period under Policies.");
   if (live.saving === null) {
     return none("Nothing yet", "It shows once cars have charged at a known price.");
   }
   const { paid, less } = savingOf(live.cost, live.saving);
   // Cars that are still to charge may yet set the peak.
   if (less <= 0 && live.demand_cost && live.energy_kwh < 0.9 * greedy.energy_kwh) {
-    return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}${period}, against ${cost(greedy.demand_cost)} uncontrolled. Cars are still to get much of their energy.`);
+    return none("Too early to say", `Peaks have cost ${cost(live.demand_cost)}, against ${cost(greedy.demand_cost)} uncontrolled. Cars are still to get much of their energy.`);
   }
   const priced = live.energy_kwh - live.unpriced_kwh;
   const kwh = `${number(priced, priced < 10 ? 1 : 0)} kWh${isMetered ? "" : " (partly assumed)"}`;
   const peaks = live.demand_cost ? `, ${cost(live.demand_cost)} of it for peaks` : "";
-  const spent = `${kwh} cost ${cost(paid)}${peaks}${period}`;
+  const spent = `${kwh} cost ${cost(paid)}${peaks}`;
   if (!less) return none("Nothing yet", `${spent}, the same as uncontrolled.`);
   const share = live.bill_saving_percent !== null && `That is ${number(Math.abs(live.bill_saving_percent), 0)}% of the ${cost(live.uncontrolled_bill)} bill for uncontrolled charging.`;
   const peakSaving = savingOf(0, live.peak_saving).less;
@@ -126,7 +124,7 @@ function some(names) {
 }
 
 const TROUBLES = {
-  no_prices: () => "There are no prices, so cars charge at once and nothing is saved.",
+  no_prices: () => "There are no prices, so cars charge immediately and nothing is saved.",
   stale_prices: () => "The price for now has not come. Cars still charge, planned on an estimate.",
   solve_failed: () => "The solver failed, so a simpler rule decided. Limits and promises still hold.",
   solve_timeout: () => "The solver ran out of time, so a simpler rule decided. Limits and promises still hold.",

@@ -1,7 +1,7 @@
 // The first page: is the site safe, will every car make it, and what are we saving.
 
 import "./actions.js";
-import { call, get, openSessions } from "../common/api.js";
+import { comparison, get, openSessions } from "../common/api.js";
 import { act } from "../common/dialogs.js";
 import { $ } from "../common/dom.js";
 import { showCars } from "./cars.js";
@@ -9,22 +9,17 @@ import { showCharts } from "./charts.js";
 import { addCurtailment, curtailmentsCard, showCurtailments } from "./curtailments.js";
 import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
 import { showFlows } from "./flows.js";
-import { periodStart, showPolicies } from "./policies.js";
 
 export const parts = [$("#overview")];
-let comparing, isMetered;
+let isComparing, isMetered;
 
 /** Apart from the rest, since it waits for the shadows and the site's safety must not. */
 async function compare() {
-  const mine = $("#period").value;
-  if (comparing === mine) return;
-  comparing = mine;
-  const query = { start: periodStart() };
-  const found = await call("GET", "comparison", { query, timeoutS: 60 }).catch(() => null);
-  if (comparing === mine) comparing = null;
-  if ($("#period").value !== mine) return;
-  showPolicies(found?.policies ?? []);
-  showSaving(found && found.policies, query.start && $("#period").selectedOptions[0].text, isMetered);
+  if (isComparing) return;
+  isComparing = true;
+  const policies = await comparison();
+  isComparing = false;
+  showSaving(policies, isMetered);
 }
 
 export async function refresh(status, { alarms }) {
@@ -45,4 +40,3 @@ export async function refresh(status, { alarms }) {
 
 $("#circuits").after(curtailmentsCard);
 $("#curtail").addEventListener("click", () => act(addCurtailment));
-$("#period").addEventListener("change", compare);

@@ -5,7 +5,7 @@ import { $, make, number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
-import { POLICIES } from "../overview/policies.js";
+import { POLICIES } from "./policies.js";
 import { mqttCard, showMqtt } from "./mqtt.js";
 import { outsideCard, showOutside } from "./outside.js";
 
