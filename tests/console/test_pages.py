@@ -126,7 +126,11 @@ def test_a_higher_fuse_a_new_currency_and_a_huge_request_are_confirmed(page, ser
     fill(page, "Set the place", "Save", currency="NOK")
     press(page, "Change it")
     expect(page.locator("#step-place")).to_contain_text("NOK")
+    page.get_by_role("link", name="Settings").click()
+    expect(page.locator("#page-settings")).to_contain_text("320 ASite power limitSet by the main")
     page.get_by_role("link", name="Overview", exact=True).click()
+    expect(page.locator("#load-key")).to_contain_text("Limit")
+    expect(page.locator("#price-key")).to_contain_text("no fees or tax added")
     fill(page, "Add a car", "Add", charger_id="a", energy_kwh=20_000)
     expect(page.get_by_role("dialog").last).to_contain_text("Does it need 20,000 kWh?")
 
@@ -178,6 +182,7 @@ def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, si
     wrong = {"start": "2026-10-24T18:00:00Z", "end": "2026-10-24T20:00:00Z", "price_per_mwh": 9e4}
     site.call("POST", "/prices", {"intervals": [wrong]})
     visit(page, server, site, "prices")
+    expect(page.get_by_text("before the site's own fees and tax")).to_be_visible()
     fill(page, "Delete prices", "Delete")
     expect(page.get_by_role("dialog").last).to_contain_text("Delete 2 hours of prices?")
     press(page, "Delete them")
@@ -201,6 +206,7 @@ def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, si
     fill(page, "Fees and tax", "Save", tax_percent=25, holiday_country="no")
     closed(page)
     assert site.call("GET", "/status")["price_per_mwh"] == 137.5
+    expect(page.locator("#page-prices")).to_contain_text("0.1375 per kWh, with tax")
     fill(page, "Add a demand charge", "Save", steps="0: 125\n5: 325", top_days=3)
     expect(row(page, "3 highest days")).to_contain_text("325.00 from 5 kW")
     assert settings(site)["demand_charges"][0]["steps"][1] == {"from_kw": 5, "price": 325}

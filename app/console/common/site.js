@@ -40,7 +40,7 @@ export async function confirmLessPower(verb) {
 
 /** Before a limit is raised or taken away. */
 export const confirmMorePower = () =>
-  confirm("Can the wiring carry this?", "The cars may take all of the new limit at once. If it is above the real fuse, that will trip.", "Raise the limit");
+  confirm("Can the wiring carry this?", "The cars may take all of the new limit immediately. If it is above the real fuse, that will trip.", "Raise the limit");
 
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
 
@@ -50,6 +50,11 @@ export const perKwh = (perMwh) => Number((perMwh / 1000).toPrecision(12));
 export const perMwh = (price) => Number((1000 * (price ?? 0)).toPrecision(12));
 export const priceUnit = (energy = "kWh") => `${settings.currency ?? ""} per ${energy}`.trim();
 export const price = (perMwh) => `${prices.format(perMwh / 1000)} ${priceUnit()}`;
+/** Says whether the prices that the site pays have fees and tax in them. */
+export function feesNote({ fee_per_mwh, tax_percent, periods, adds_to_spot } = settings.tariff) {
+  const added = [(fee_per_mwh || (adds_to_spot && periods.length)) && "fees", tax_percent && "tax"].filter(Boolean);
+  return added.length ? `with ${added.join(" and ")}` : "no fees or tax added";
+}
 const HIGH_PER_KWH = 5;
 /** Cents typed as whole units are a hundred times too much. */
 export async function confirmPrice(amountPerKwh) {

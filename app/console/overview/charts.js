@@ -2,7 +2,7 @@
 // of the clocks neither folds nor tears it. No text of a user's is ever handed to Plotly.
 
 import { $, make, number, sync, write } from "../common/dom.js";
-import { priceUnit } from "../common/site.js";
+import { feesNote, priceUnit } from "../common/site.js";
 import * as time from "../common/time.js";
 
 const HOURS = { 12: [4, 8], 24: [12, 12], 48: [30, 18] };
@@ -77,9 +77,9 @@ function series() {
   const total = (kw) => kw.map((value, i) => (value === null ? null : value + building_kw[i]));
   const site = total(cars_kw).map((kw, i) => (kw === null ? null : kw + (battery_kw[i] ?? 0)));
   const load = [
-    { name: "Counted", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
+    { name: "Actual", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
     { name: "Planned", tone: "accent", fill: "accent-faint", dash: "dot", width: 1.5, values: site.map((kw, i) => (i > present ? kw : null)) },
-    { name: "If all at once", tone: "greedy", width: 1.5, values: total(greedy_kw) },
+    { name: "If uncontrolled", tone: "greedy", width: 1.5, values: total(greedy_kw) },
     { name: "Building", tone: "building", width: 1.5, values: building_kw.some(Boolean) ? building_kw : [] },
     { name: "Battery", tone: "good", width: 1.5, values: battery_kw },
     { name: "Limit", tone: "bad", dash: "dash", width: 1.25, values: limit_kw },
@@ -90,7 +90,7 @@ function series() {
   ];
   return [
     { id: "load", title: "Load, kW", digits: 1, lines: load.filter((line) => has(line.values)) },
-    { id: "price", title: `Price, ${priceUnit()}`, digits: 3, lines: price.filter((line) => has(line.values)) },
+    { id: "price", title: `Price, ${priceUnit()}, ${feesNote()}`, digits: 3, lines: price.filter((line) => has(line.values)) },
   ];
 }
 

@@ -35,6 +35,13 @@ export const describeSupply = (circuit) =>
 export const describeLimit = ({ limit_a, limit_kw }) =>
   [limit_a !== null && `${number(limit_a)} A`, limit_kw !== null && `${number(limit_kw)} kW`].filter(Boolean).join(", ") || "None";
 
+/** The limits of the circuits that the grid feeds directly; empty if they have none. */
+export function describeMainFuses() {
+  const mains = settings.circuits.filter((circuit) => !circuit.parent);
+  if (mains.every((circuit) => describeLimit(circuit) === "None")) return "";
+  return mains.map((circuit) => (mains.length > 1 ? `${circuit.id}: ` : "") + describeLimit(circuit)).join("; ");
+}
+
 const isOther = (values) => values.supply === OTHER;
 const SUPPLY_FIELDS = [
   { name: "supply", label: "Supply", type: "select", options: optionsOf([...Object.keys(SUPPLIES), OTHER]) },
@@ -78,7 +85,7 @@ function editCircuit(old) {
       ...SUPPLY_FIELDS,
       { ...FUSE, half: true },
       { name: "limit_kw", label: "Limit, kW (optional)", type: "number", min: 0, half: true },
-      { name: "max_imbalance_a", label: "Most imbalance between phases, A (optional)", type: "number", min: 0 },
+      { name: "max_imbalance_a", label: "Maximum imbalance between phases, A (optional)", type: "number", min: 0 },
       { name: "transformer", label: "Transformer above it", type: "select", options: transformers, when: (values) => !isMain(values) },
       { name: "chargers_only", label: "It feeds nothing but chargers", type: "checkbox", when: isMain },
     ],

@@ -2,10 +2,10 @@
 
 import { call, get } from "../common/api.js";
 import { confirm } from "../common/dialogs.js";
-import { count, make } from "../common/dom.js";
+import { count, make, write } from "../common/dom.js";
 import { ask, instantOf } from "../common/forms.js";
 import { button, card, facts, lit } from "../common/parts.js";
-import { price } from "../common/site.js";
+import { feesNote, price, priceUnit } from "../common/site.js";
 import * as time from "../common/time.js";
 import { showPreview } from "../overview/charts.js";
 import { demandCard, showDemand } from "./demand.js";
@@ -39,10 +39,11 @@ function deletePrices() {
 
 const posted = facts();
 const chart = make("div", "", { role: "img", ariaLabel: "The posted prices, from a week ago on", className: "small-chart" });
+const caption = make("p", "", { className: "quiet small" });
 let drawn;
 
 export const parts = [
-  card("Prices", "", [button("Delete prices", deletePrices), button("Upload a file", openUpload)], posted, chart),
+  card("Prices", "", [button("Delete prices", deletePrices), button("Upload a file", openUpload)], posted, caption, chart),
   feedsCard,
   tariffCard,
   demandCard,
@@ -58,7 +59,7 @@ export async function refresh(status) {
   const { prices, forecast } = await get("prices", { start: time.iso(time.midnight(7)), end: time.iso(time.midnight(-8)) });
   const isGuess = status.degraded.includes("stale_prices");
   posted.show({
-    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : price(status.price_per_mwh) + (isGuess ? ", estimated" : ""),
+    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : price(status.price_per_mwh) + `${isGuess ? ", estimated" : ""}, ${feesNote()}`,
     "Market prices until": until(prices),
     "Forecast until": until(forecast),
   });
@@ -66,6 +67,7 @@ export async function refresh(status) {
   showTariff();
   showDemand(status);
   const shown = prices.length ? prices : forecast;
-  chart.hidden = !shown.length;
+  chart.hidden = caption.hidden = !shown.length;
+  write(caption, `${prices.length ? "Market prices" : "Forecast prices"}, ${priceUnit()}, before the site's own fees and tax`);
   if (shown.length && drawn !== (drawn = JSON.stringify([shown, chart.clientWidth]))) showPreview(chart, shown);
 }

@@ -6,6 +6,7 @@ import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
 import { POLICIES } from "./policies.js";
+import { describeMainFuses } from "./circuits.js";
 import { mqttCard, showMqtt } from "./mqtt.js";
 import { outsideCard, showOutside } from "./outside.js";
 
@@ -37,13 +38,13 @@ function editCharging() {
   const minutes = { type: "number", min: 0, half: true };
   ask({
     title: "Charging",
-    text: "A change takes effect at once, also for cars that are charging.",
+    text: "A change takes effect immediately, also for cars that are charging.",
     fields: [
-      { name: "limit_kw", label: "Limit, kW (empty for none)", type: "number", min: 0, hint: "For the whole site, beside the fuses of its circuits." },
-      { name: "policy", label: "Policy", type: "select", options: optionsOf(Object.keys(POLICIES)), hint: "lyapunov and mpc wait for cheap power; greedy charges at once." },
-      { name: "min_on_minutes", label: "Least time on, minutes", ...minutes },
-      { name: "min_off_minutes", label: "Least time off, minutes", ...minutes },
-      { name: "max_pauses", label: "Most pauses for a car (empty for any number)", type: "number", min: 0, step: 1 },
+      { name: "limit_kw", label: "Site power limit, kW (optional)", type: "number", min: 0, hint: "The circuits' fuses apply as well. Set those under Chargers." },
+      { name: "policy", label: "Policy", type: "select", options: optionsOf(Object.keys(POLICIES)), hint: "lyapunov and mpc wait for cheap power; greedy charges immediately." },
+      { name: "min_on_minutes", label: "Minimum charging time, minutes", ...minutes },
+      { name: "min_off_minutes", label: "Minimum pause, minutes", ...minutes },
+      { name: "max_pauses", label: "Maximum pauses per car (optional)", type: "number", min: 0, step: 1 },
       { name: "lending_wear_per_mwh", label: "Credit for battery wear, per MWh that a car lends", type: "number", min: 0, required: true, hint: "Cars lend only when that earns more than this and the losses." },
       { name: "solar_only", label: "Cars take solar only, and are topped up in time", type: "checkbox" },
       { name: "stop_overloading_chargers", label: "As a last resort, stop a charger that overloads a limit", type: "checkbox" },
@@ -70,11 +71,13 @@ export const parts = [
 export async function refresh(_status, { alarms }) {
   showOutside(alarms);
   place.show({ "Time zone": settings.timezone, Currency: settings.currency ?? "Not set" });
+  const fuses = describeMainFuses();
   charging.show({
-    "Limit for the whole site": settings.limit_kw === null ? "None" : `${number(settings.limit_kw)} kW`,
+    ...(fuses && { "Main fuse": fuses }),
+    "Site power limit": settings.limit_kw === null ? (fuses ? "Set by the main fuse" : "None") : `${number(settings.limit_kw)} kW`,
     Policy: `${settings.policy}. ${POLICIES[settings.policy]}`,
-    "Least time on and off": `${number(settings.min_on_minutes)} and ${number(settings.min_off_minutes)} minutes`,
-    "Most pauses for a car": settings.max_pauses ?? "Any number",
+    "Minimum charging time and pause": `${number(settings.min_on_minutes)} and ${number(settings.min_off_minutes)} minutes`,
+    "Maximum pauses per car": settings.max_pauses ?? "Any number",
     "Solar only, then top up in time": settings.solar_only ? "Yes, unless a driver says no" : "Only for drivers who choose it",
     "Credit for a lending car's wear": price(settings.lending_wear_per_mwh),
     "A charger that overloads a limit": settings.stop_overloading_chargers ? "Is stopped" : "Raises an alarm",

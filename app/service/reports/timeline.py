@@ -6,14 +6,14 @@ from msgspec import Struct
 from app.control import readout
 from app.control.limits.batteries import is_connection
 from app.control.limits.building import building_kw
-from app.control.limits.limits import NO_LIMIT, build_limits
+from app.control.limits.limits import NO_LIMIT, Limits, build_limits
 from app.control.state.checkpoint import Checkpoint
 from app.forecast.prices import forecast_prices
 from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
-from app.model.site import Site
+from app.model.site import Circuit, Site, watts_per_amp
 from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 from app.service.context import Service
 from app.service.errors import no_site
@@ -69,17 +69,39 @@ def timeline(service: Service, site_id: str) -> Timeline:
     planned = readout.planned_kw(checkpoint)[:FUTURE_SLOTS]
     cars[PAST_SLOTS : PAST_SLOTS + len(planned)] = planned
     building[PAST_SLOTS:] = building_kw(site, checkpoint, FUTURE_SLOTS)
-    limit = _limit_kw(site, checkpoint, first)
+    limit = _limit_kw(site, checkpoint, first, np.nan_to_num(building))
     limit[: changed - first] = np.nan
     return Timeline(
         site, first, slot, cars, building, battery, greedy, limit, *_prices(site, history, slot)
     )
 
 
-def _limit_kw(site: Site, checkpoint: Checkpoint, first_slot: int) -> Floats:
+def _limit_kw(site: Site, checkpoint: Checkpoint, first_slot: int, other_kw: Floats) -> Floats:
+    """Return the site's own limit, or what its main circuits carry together if that is less."""
     limits = build_limits(site, checkpoint.cars, {}, first_slot * SLOT_S, PAST_SLOTS + FUTURE_SLOTS)
     own = limits.limit[is_connection(limits.rows)].min(axis=0, initial=NO_LIMIT)
+    if mains := [circuit for circuit in site.circuits if circuit.parent is None]:
+        fuses_kw = np.sum([_capacity_kw(site, circuit, limits) for circuit in mains], axis=0)
+        if all(circuit.chargers_only for circuit in mains):
+            # The chart's load includes the building, which these fuses do not carry.
+            fuses_kw = np.where(fuses_kw < NO_LIMIT, fuses_kw + other_kw, NO_LIMIT)
+        own = np.minimum(own, fuses_kw)
     return np.where(own < NO_LIMIT, own, np.nan)
+
+
+def _capacity_kw(site: Site, circuit: Circuit, limits: Limits) -> Floats:
+    """Return a circuit's limit in each slot, with amps counted as equal on all its phases."""
+
+    def lowest(kind: str) -> Floats:
+        is_own = [row.circuit == circuit.id and row.kind == kind for row in limits.rows]
+        found: Floats = limits.limit[np.array(is_own, bool)].min(axis=0, initial=NO_LIMIT)
+        return found
+
+    if circuit.limit_a is None or circuit.voltage_v is None:
+        return lowest("kw")
+    phases = len(site.phases_of(circuit.id))
+    kw_per_a = watts_per_amp(circuit.voltage_v, phases, neutral=circuit.neutral) / 1000
+    return np.minimum(lowest("kw"), lowest("amps") * kw_per_a)
 
 
 def _prices(site: Site, history: PriceHistory, slot: int) -> tuple[Floats, Floats]:

@@ -35,6 +35,17 @@ def test_a_new_limit_is_not_drawn_over_the_past(api):
     assert around(timeline, "cars_kw", -2, 1) == [12, 12, 5]
     assert around(timeline, "limit_kw", -2, 1) == [None, None, 5]
 
+    fuse = {"id": "main", "limit_a": 63, "voltage_v": 230}
+    for limit_kw, circuits, expected_kw in (
+        (None, [fuse, {"id": "garage", "parent": "main", "limit_kw": 9}], 43.47),
+        (30, [fuse], 30),
+        (None, [fuse | {"neutral": False}], 25.1),
+        (None, [fuse | {"phases": ["L1"]}, {"id": "second", "limit_kw": 10}], 24.49),
+        (None, [fuse, {"id": "unlimited"}], None),
+    ):
+        api.configure(limit_kw=limit_kw, circuits=circuits)
+        assert around(api.get("/console/timeline"), "limit_kw", 0, 1) == [expected_kw]
+
 
 def test_nothing_is_made_up_for_a_bare_site(api):
     api.configure(shadows=[])
