@@ -104,7 +104,15 @@ async def send_command(
     request: Request, access: Operator, station_id: Name, body: NewCommand
 ) -> CommandAnswer:
     """Answers with the station's answer. Changing configuration, firmware and diagnostics need an
-    admin. A command that could not go out within 10 s never does."""
+    admin. A command that could not go out within 10 s never does.
+
+    `restart` takes `hard`; `start` takes `connector` and `driver_id`; `stop` and `unlock` take
+    `connector`. `take_out_of_service` and `put_in_service` take `connector`, or none for the whole
+    station. `get_configuration` with no `key` reads all keys on 1.6, and the usual ones on 2.x.
+    `set_configuration` takes `key` and `value`; `update_firmware` and `get_diagnostics` take `url`.
+
+    An offline station gives a 409, and one that does not answer a 503.
+    """
     if body.command in FOR_ADMINS:
         keys.require(access.key, ADMINS, access.site_id)
     command = Command(name=body.command, **body.model_dump(exclude={"command"}))

@@ -65,7 +65,19 @@ class Comparison(Answer):
 def get_comparison(
     access: Viewer, as_csv: WantsCsv, start: Start = None, end: End = None
 ) -> Comparison | Response:
-    """Cost, energy, shortfall, delay and peak over a period; by default, the site's whole life."""
+    """Cost, energy, shortfall, delay and peak over a period; by default, the site's whole life.
+
+    The period is rounded outward to slots, or to UTC days where only daily totals are left. Energy
+    costs its true price, or else the posted forecast, under the tariff of the time, so a late price
+    changes past costs. Energy with neither is `unpriced_kwh`, and costs nothing.
+
+    Each billing period that is touched adds its whole demand charge, for the peaks within the time
+    asked for. A ratchet also sees earlier periods. Shortfalls, delays and pauses are of the
+    sessions that closed in the period.
+
+    A shadow that was added or restarted after `start` has `complete: false`. `saving` is null
+    without a complete greedy shadow.
+    """
     slots, runs = comparison.compare(access.service, access.site_id, *period(start, end))
     span = {"start": slot_start(slots.start), "end": slot_start(slots.stop)}
     policies = [PolicyFigures.model_validate(figures) for figures in runs]

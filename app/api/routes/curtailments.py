@@ -51,7 +51,10 @@ def lift_curtailments(
     circuit: Annotated[Name | None, Query(description="Only those on this circuit")] = None,
     start: Annotated[QueryTime | None, Query(description="Only those with this start")] = None,
 ) -> Curtailments:
-    """Lifts them at once."""
+    """Lifts them at once.
+
+    All of them, or those with the given `circuit` or `start`.
+    """
     if request.headers.get("content-length", "0") not in ("0", "2", "4"):  # nothing, {} or null
         raise InputError("body", "is not read here; give circuit and start in the query")
     cuts = curtailments.lift(access.service, access.site_id, circuit, start)

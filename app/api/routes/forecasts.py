@@ -217,7 +217,17 @@ def _takes_prices() -> dict[str, Any]:
 
 @router.post("/prices", **_takes_prices())
 def post_prices(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | Response:
-    """True prices, past or future. They outrank forecasts, and a later post an earlier one."""
+    """True prices, past or future. They outrank forecasts, and a later post an earlier one.
+
+    Intervals may have any length, but may not overlap within a post. A slot takes the time-weighted
+    mean of those that touch it. A post that changes the present slot's price revises the setpoints
+    immediately; other prices count from the next decision.
+
+    A price file may be the body or the form field `file`. All of it is stored, or none, and
+    `preview=true` only tells how it was read. Local times are in the site's zone unless the file or
+    `timezone` gives another. If the file leaves something open, the 422 names the parameter that
+    settles it as `field`, with any `choices`.
+    """
     return _post(upload, "actual")
 
 
@@ -229,7 +239,11 @@ def post_price_forecast(upload: Annotated[Upload, Depends(receive)]) -> PricesAn
 
 @router.post("/forecasts/arrivals")
 def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnswer:
-    """The plan keeps room for these cars from the next decision until their arrival time."""
+    """The plan keeps room for these cars from the next decision until their arrival time.
+
+    Bookings without an id are known by their values, so a retry does not double them. To expect two
+    cars that are alike, list both in one post.
+    """
     posted = [car.booked() for car in body.arrivals]
     expected = bookings.post(access.service, access.site_id, posted)
     return ExpectedCarsAnswer(expected=expected)
@@ -237,7 +251,12 @@ def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnsw
 
 @router.post("/forecasts/building")
 def post_building_forecast(access: Operator, body: ExpectedLoads) -> ExpectedLoadsAnswer:
-    """Plans use it in place of the usual day. A later post outranks an earlier one."""
+    """Plans use it in place of the usual day. A later post outranks an earlier one.
+
+    A field that is left out follows the usual day. Promises count on a posted `load_kw`, but a
+    meter's reading rules the present. With no meter, the posted load stands in for one in plans and
+    limits, and enters no bill.
+    """
     intervals = [
         BuildingInterval(i.start.timestamp(), i.end.timestamp(), i.load_kw, i.solar_kw)
         for i in body.intervals

@@ -140,7 +140,19 @@ def forget_building_readings(access: Operator, circuit: Name | None = None) -> N
 
 @router.post("/readings")
 def post_readings(access: Reporter, body: Annotated[OneOrMany, Json()]) -> ReadingsAnswer:
-    """One reading, or a batch that counts whole or not at all. Revises the setpoints at once."""
+    """One reading, or a batch that counts whole or not at all. Revises the setpoints at once.
+
+    A batch is sorted by time. `time` may be up to 60 s ahead. A reading that is repeated, or older
+    than the last, changes nothing. Each post with a car's reading is a decision, so send those of
+    one moment together. A reading that names only the charger belongs to its last car for 5 minutes
+    after that left.
+
+    Post every reading of a building's meter: one that changes nothing stores nothing. An overload
+    cuts the setpoints before the request returns, also while Postgres is down. `load_kw` is taken
+    to be even across the phases, and `load_a` needs a limit in amps on its circuit or above.
+    `solar_kw` counts until it is stale; posted alone beside a grid meter, it is taken to be in that
+    meter's load.
+    """
     if isinstance(body, Reading):
         posted = [body.posted("")]
     else:

@@ -247,7 +247,15 @@ def _as_history(shown: SessionAnswer) -> dict[str, Any]:
 
 @router.post("/arrivals", status_code=201)
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
-    """A car is plugged in now. Any session still open on its charger ends."""
+    """A car is plugged in now. Any session still open on its charger ends.
+
+    Only `charger_id` is required. The same arrival again gets a 201 with the session as it now
+    stands, even if it has closed. The same `session_id` with other values gets a 409.
+
+    Without a departure or a new arrival, the session closes once its departure time has passed and
+    it has its energy, or `overstay_hours` later if it is still short. If no departure time was
+    stated, it closes after 14 days.
+    """
     require_charger(access.key, body.charger_id)
     session = sessions.arrive(access.service, access.site_id, body.request())
     # Most answers need no more queries.
@@ -258,7 +266,10 @@ def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
 
 @router.post("/departures")
 def post_departure(access: Reporter, body: NewDeparture) -> SessionAnswer:
-    """A car has left. Repeating it is harmless."""
+    """A car has left. Repeating it is harmless.
+
+    So is sending it for a session that has closed by itself.
+    """
     charger_id = access.key.charger_id
     return _one(
         access, sessions.depart(access.service, access.site_id, body.session_id, charger_id)
@@ -279,7 +290,12 @@ def list_sessions(
     limit: Limit = PAGE,
     first: Literal["oldest", "newest"] = "oldest",
 ) -> SessionPage | Response:
-    """In order of arrival. The CSV is a charging history, which `simulate` reads."""
+    """In order of arrival. The CSV is a charging history, which `simulate` reads.
+
+    In the CSV, `state` is `all` by default. `departure` is when the session closed, and is empty
+    while it is open. `energy_kwh` is what was delivered. `stated_departure` and `stated_energy_kwh`
+    are what the driver last asked for.
+    """
     which = Selection(state or ("all" if as_csv else "open"), charger_id, first == "newest")
 
     def page(after: int, limit: int) -> tuple[list[SessionAnswer], int | None]:

@@ -140,7 +140,10 @@ def get_setpoint_history(
     ] = "0-0",
     limit: Limit = PAGE,
 ) -> SetpointPage | Response:
-    """Every setpoint of every decision in the slots that the period touches, oldest first."""
+    """Every setpoint of every decision in the slots that the period touches, oldest first.
+
+    Decisions after a reading or a poll that changed no setpoint are left out.
+    """
     start_s, end_s = period(start, end)
     slots = range(slot_of(start_s or 0), _LAST_SLOT if end_s is None else math.ceil(end_s / SLOT_S))
 

@@ -220,7 +220,12 @@ def change_site(
     response: Response,
     if_match: IfMatch = None,
 ) -> Site:
-    """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once."""
+    """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once.
+
+    Objects merge, lists are replaced, and null restores a default (RFC 7396). For `billing_day` and
+    `retention_days`, null is itself a value. Send the `ETag` of `GET /site` as `If-Match`, here or
+    with `PUT`, to get a 412 if the settings have changed since.
+    """
     with in_body():
         site = sites.patch(access.service, access.site_id, patch, _versions(if_match))
     return _tagged(response, site)
