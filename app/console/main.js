@@ -13,6 +13,7 @@ import * as changes from "./pages/changes.js";
 import * as chargers from "./pages/chargers.js";
 import * as depot from "./pages/depot.js";
 import * as drivers from "./pages/drivers.js";
+import * as meters from "./pages/energy.js";
 import * as grid from "./pages/grid.js";
 import * as setup from "./pages/guide.js";
 import * as past from "./pages/history.js";
@@ -22,7 +23,7 @@ import * as prices from "./pages/prices.js";
 import * as settings from "./pages/settings.js";
 import * as sites from "./pages/sites.js";
 
-const PAGES = { overview, alarms: alarmsPage, chargers, prices, grid, drivers, depot, bills, history: past, policies, settings, changes, keys, sites, setup };
+const PAGES = { overview, alarms: alarmsPage, chargers, meters, prices, grid, drivers, depot, bills, history: past, policies, settings, changes, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, heardAt;

@@ -52,6 +52,7 @@ ROUTES = {
     "GET /outside-connections": (VIEWERS, None),
     "POST /outside-connections": (ADMINS, None),
     "GET /console/timeline": (VIEWERS, None),
+    "GET /console/history": (VIEWERS, None),
     "GET /console/sign-in": (VIEWERS, None),
     "GET /drivers": (VIEWERS, None),
     "GET /drivers/{driver_id}": (VIEWERS, None),

@@ -7,7 +7,7 @@ from tests.feeds.battery import Controls704
 def test_a_battery_is_added_connected_and_removed(page, server, site):
     battery = Controls704(lambda: 0)
     battery["701.Alrm"], battery["701.MnAlrmInfo"] = 1, MARKUP.encode()
-    visit(page, server, site, "chargers")
+    visit(page, server, site, "meters")
     card = page.locator(".card", has=page.get_by_role("heading", name="Batteries", exact=True))
     size = {"capacity_kwh": 100, "max_charge_kw": 20, "max_discharge_kw": 20}
     fill(page, "Add a battery", "Add", id="a/b", percent=90, **size)

@@ -16,7 +16,7 @@ def test_edits_are_logged_and_connections_are_switched_on(page, server, site, fa
     visit(page, server, site, "prices")
     fill(page, "Edit: 127.0.0.1", "Save", exchange_rate=11.7)
     expect(page.locator("#page-prices")).to_contain_text("To NOK, at 11.7")
-    visit(page, server, site, "chargers")
+    visit(page, server, site, "meters")
     fill(page, "Edit: Shelly Pro 3EM", "Save", includes_chargers="building")
     closed(page)
     latest = site.call("GET", "/changes")["changes"][:2]

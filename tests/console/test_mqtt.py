@@ -21,7 +21,7 @@ def test_a_broker_and_a_meter_on_it_are_set_up_with_their_lights(page, server, s
     assert PASSWORD not in page.content()
     check_access(page)
 
-    visit(page, server, site, "chargers")
+    visit(page, server, site, "meters")
     press(page, "Add a solar meter")
     page.locator("dialog[open] [name=kind]").select_option("mqtt")
     page.get_by_label("Topic", exact=True).fill("roof")
@@ -32,4 +32,4 @@ def test_a_broker_and_a_meter_on_it_are_set_up_with_their_lights(page, server, s
         def has_read(found):
             return house.say("roof", 4600) or found["meters"][0]["solar_kw"]
 
-        expect(reloaded("chargers", "/meters", has_read)).to_contain_text("4.6 kW")
+        expect(reloaded("meters", "/meters", has_read)).to_contain_text("4.6 kW")

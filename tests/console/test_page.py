@@ -209,6 +209,15 @@ def test_the_saving_is_the_comparisons(page, server, site):
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
     page.get_by_role("link", name="Policies").click()
     expect(page.locator("#policies li").first).to_contain_text("Cost0.50 EURSaving1.50 EUR")
+    page.get_by_role("link", name="History").click()
+    page.get_by_text("As a table").click()
+    figures = "10 kWh10 kWh0 kWh0 kWh0.50 EUR1.50 EUR40 kW"
+    for by, first_day in (("Day", "2026-10-24"), ("Week", "2026-10-19"), ("Month", "2026-10-01")):
+        page.get_by_role("radio", name=by).check()
+        expect(page.get_by_role("row", name=first_day)).to_have_text(first_day + figures)
+    expect(page.locator(".trends .bars .point")).to_have_count(4)
+    page.get_by_role("link", name="Bills").click()
+    expect(page.locator("#page-bills")).to_contain_text("Energy cost0.50 EUR")
 
 
 def test_a_site_that_does_not_exist_opens_no_other(page, server, site):

@@ -13,9 +13,11 @@ from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, p
 PAGES = (
     "Overview",
     "Chargers",
+    "Meters & solar",
     "Prices",
     "Grid",
     "Drivers",
+    "Bills",
     "History",
     "Policies",
     "Settings",
@@ -155,10 +157,10 @@ def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page,
     error = page.get_by_role("dialog").get_by_role("alert")
     expect(error).to_have_text("Wired to: this circuit has no L3")
     page.get_by_label("Wired to").select_option("L1 L2")
-    page.get_by_label("Most current").fill("1e9")
+    page.get_by_label("Maximum current").fill("1e9")
     press(page, "Add")
-    expect(error).to_have_text("Most current: must be at most 2000")
-    page.get_by_label("Most current").fill("48")
+    expect(error).to_have_text("Maximum current: must be at most 2000")
+    page.get_by_label("Maximum current").fill("48")
     page.route(re.compile(r"/site\?"), lambda route: route.abort(), times=1)
     press(page, "Add")
     expect(error).to_contain_text("answer")

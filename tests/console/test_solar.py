@@ -17,7 +17,7 @@ def server(config, far):
 
 def test_a_forecast_and_a_solar_meter_are_set_up_with_their_lights(page, server, site, far):
     far.reply = 400, {}, {"error": True, "reason": MARKUP}
-    visit(page, server, site, "chargers")
+    visit(page, server, site, "meters")
     card = page.locator(".card", has=page.get_by_role("heading", name="Solar", exact=True))
     press(page, "Set the forecast")
     expect(page.get_by_role("dialog")).to_contain_text("free for non-commercial use only")

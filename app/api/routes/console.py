@@ -1,5 +1,6 @@
 """A browser's sign-in, and the figures behind the console's charts."""
 
+from datetime import date
 from typing import Annotated
 
 import msgspec
@@ -11,6 +12,7 @@ from app.api.fields import Answer
 from app.model.keys import VIEWERS
 from app.model.slots import SLOT_S
 from app.service.actions import sign_ins
+from app.service.reports.history import Interval, history
 from app.service.reports.timeline import timeline
 
 router = APIRouter(tags=["Console"], route_class=BoundedRoute)
@@ -51,6 +53,26 @@ class Timeline(Answer):
     expected_per_mwh: list[float | None]
 
 
+class HistoryPeriod(Answer):
+    first_day: date
+    energy_kwh: float
+    """What the cars drew."""
+    grid_kwh: float | None
+    """With the next two, it makes up `energy_kwh`. They are null past the site's retention."""
+    solar_kwh: float | None
+    storage_kwh: float | None
+    """From batteries and from cars that lend."""
+    energy_cost: float
+    energy_saving: float | None
+    """Like the cost, without demand charges."""
+    peak_kw: float
+
+
+class PeriodHistory(Answer):
+    periods: list[HistoryPeriod]
+    """Oldest first. The last is still running."""
+
+
 @router.post("/console/sign-in")
 def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
     """Swaps a key for a cookie, which allows its reads, and a token for its writes."""
@@ -82,6 +104,13 @@ def _is_tls(request: Request) -> bool:
     """The service sits behind whatever ends TLS. A forged claim only restricts its own cookie."""
     claims = request.headers.get("origin", ""), request.headers.get("x-forwarded-proto", "")
     return any(claim.startswith("https") for claim in (request.scope["scheme"], *claims))
+
+
+@router.get("/console/history")
+def get_history(access: Viewer, by: Interval = "day") -> PeriodHistory:
+    """Energy by source, cost, saving and peak for the last 14 local days, 12 weeks or 12 months."""
+    periods = history(access.service, access.site_id, by)
+    return PeriodHistory(periods=[HistoryPeriod.model_validate(period) for period in periods])
 
 
 @router.get("/console/timeline", response_model=Timeline)

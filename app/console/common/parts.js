@@ -17,6 +17,13 @@ export function card(title, text, buttons, ...content) {
   return section;
 }
 
+/** Content that opens when its title is pressed. */
+export function folded(title, content) {
+  const details = make("details");
+  details.append(make("summary", title), content);
+  return details;
+}
+
 /** A cell's text, with a light of that tone before it. */
 export const lit = (tone, text) => ({ tone, text });
 

@@ -1,5 +1,6 @@
-// Load and price over time. The axis is true elapsed time with labels in site time, so a change
-// of the clocks neither folds nor tears it. No text of a user's is ever handed to Plotly.
+// The charts. That of load and price has an axis that is true elapsed time with labels in
+// site time, so a change of the clocks neither folds nor tears it.
+// No text of a user's is ever handed to Plotly.
 
 import { $, make, number, sync, write } from "../common/dom.js";
 import { feesNote, priceUnit } from "../common/site.js";
@@ -49,6 +50,17 @@ function trace({ values, tone, dash = "solid", fill, width = 2 }, starts, ends) 
   return { x, y, line, mode: "lines", hoverinfo: "none", ...(fill && { fill: "tozeroy", fillcolor: colour(fill) }) };
 }
 
+function baseLayout(node) {
+  return {
+    margin: { l: 40, r: 8, t: 22, b: 24, pad: 4 },
+    font: { family: getComputedStyle(node).fontFamily, size: 11, color: colour("quiet") },
+    paper_bgcolor: "rgba(0,0,0,0)",
+    plot_bgcolor: "rgba(0,0,0,0)",
+    showlegend: false,
+    dragmode: false,
+  };
+}
+
 function plot(node, traces, [from, to], { marksNow = false, empty = "" } = {}) {
   const axis = { fixedrange: true, zeroline: false, gridcolor: colour("line"), type: "linear" };
   const spikes = { showspikes: true, spikemode: "across", spikethickness: -2, spikedash: "solid", spikecolor: colour("edge") };
@@ -56,13 +68,8 @@ function plot(node, traces, [from, to], { marksNow = false, empty = "" } = {}) {
   const note = { showarrow: false, yref: "paper" };
   const isEmpty = !traces.length;
   return Plotly.react(node, traces, {
-    margin: { l: 40, r: 8, t: 22, b: 24, pad: 4 },
-    font: { family: getComputedStyle(node).fontFamily, size: 11, color: colour("quiet") },
-    paper_bgcolor: "rgba(0,0,0,0)",
-    plot_bgcolor: "rgba(0,0,0,0)",
-    showlegend: false,
+    ...baseLayout(node),
     hovermode: "x",
-    dragmode: false,
     xaxis: { ...axis, ...spikes, range: [from, to], showgrid: false, tickangle: 0, ...ticks(from, to, node.clientWidth) },
     yaxis: { ...axis, rangemode: "tozero", nticks: 5, visible: !isEmpty },
     shapes: marksNow && !isEmpty ? [{ ...tall, type: "line", x1: time.now, line: { color: colour("text"), width: 1 } }] : [],
@@ -147,6 +154,28 @@ export async function showPreview(node, intervals) {
   const [starts, ends] = ["start", "end"].map((edge) => intervals.map((row) => Date.parse(row[edge])));
   const line = { tone: "price", values: inKwh(intervals.map((row) => row.price_per_mwh)) };
   await plot(node, [trace(line, starts, ends)], [starts[0], ends.at(-1)]);
+}
+
+const BAR_LABEL_PX = 70;
+const MIN_BAR_PLACES = 7; // so that a new site's one bar does not fill the chart
+
+/** Draws stacked bars. Each of `series` has a `name`, a `tone` and a value for each label. */
+export async function showBars(node, labels, series) {
+  if (!(await plotly().catch(() => false)) || !node.clientWidth) return;
+  const state = JSON.stringify([labels, series, dark.matches, node.clientWidth]);
+  if (state === node.drawn) return;
+  node.drawn = state;
+  const places = Math.max(labels.length, MIN_BAR_PLACES);
+  const traces = series.map(({ name, tone, values }) => ({ type: "bar", name, x: labels, y: values, marker: { color: colour(tone) }, hovertemplate: `%{x}: %{y:,.2f} ${name}<extra></extra>` }));
+  const dtick = Math.ceil((places * BAR_LABEL_PX) / node.clientWidth);
+  await Plotly.react(node, traces, {
+    ...baseLayout(node),
+    barmode: "relative",
+    hovermode: "closest",
+    xaxis: { type: "category", fixedrange: true, tickangle: 0, dtick, range: [-0.5, places - 0.5], visible: traces.length > 0 },
+    yaxis: { fixedrange: true, rangemode: "tozero", nticks: 5, gridcolor: colour("line"), zerolinecolor: colour("edge"), visible: traces.length > 0 },
+    annotations: traces.length ? [] : [{ showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5, text: "Nothing yet", font: { size: 13 } }],
+  }, CONFIG);
 }
 
 if (innerWidth < 700) $("#span [value='24']").checked = true;

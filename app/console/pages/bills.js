@@ -1,4 +1,4 @@
-// The page of drivers' prices and bills.
+// The page of the site's statement, and of drivers' prices and bills.
 
 import { address, call, get } from "../common/api.js";
 import { changed, confirm, refuse } from "../common/dialogs.js";
@@ -7,6 +7,7 @@ import { ask, given } from "../common/forms.js";
 import { button, card, facts, table } from "../common/parts.js";
 import { changeSite, confirmPrice, cost, price, priceUnit, replaced, settings } from "../common/site.js";
 import * as time from "../common/time.js";
+import { showStatement, statementCard } from "./statement.js";
 
 const isFixed = (own) => own.per_kwh !== null;
 
@@ -82,7 +83,8 @@ const bills = table({
 const [closer, mailer] = [button("Close the month", close), button("E-mail all", () => mail())];
 
 export const parts = [
-  card("Bills", "We take no payments, and the readings are not certified for trade.", [print, csv, month, closer, mailer], totals, bills),
+  statementCard,
+  card("Drivers' bills", "We take no payments, and the readings are not certified for trade.", [print, csv, month, closer, mailer], totals, bills),
   card("What drivers pay", "", [button("Add a price", () => editPrice())], prices),
 ];
 
@@ -91,7 +93,7 @@ export async function refresh() {
   const months = Array.from({ length: 14 }, (_, back) => time.iso(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back)).slice(0, 7));
   if (month.options[0]?.value !== months[0]) month.replaceChildren(...months.map((name) => new Option(name)));
   prices.show(settings.driver_prices);
-  const found = await get("bills", { month: month.value });
+  const [found] = await Promise.all([get("bills", { month: month.value }), showStatement()]);
   if (found.month !== month.value) return;
   print.href = address("bill-page", { month: found.month });
   csv.href = address("bills", { month: found.month, format: "csv" });

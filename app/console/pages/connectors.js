@@ -23,7 +23,7 @@ const WAYS = {
 const linesOf = (charger) => charger.phases.join(" ");
 
 export const wiringFields = (old) => [
-  { name: "max_current_a", label: "Most current, A", type: "number", min: 6, max: 2000, required: true, half: true },
+  { name: "max_current_a", label: "Maximum current, A", type: "number", min: 6, max: 2000, required: true, half: true },
   { name: "circuit", label: "On the circuit", type: "select", options: circuitOptions("Not known") },
   { name: "lines", label: "Wired to", type: "select", options: { ...(old && { [linesOf(old)]: linesOf(old) }), ...WAYS } },
 ];
@@ -43,11 +43,11 @@ export function chargerFrom({ lines, ...values }) {
 function edit(shown) {
   const old = shown?.phases ? shown : null;
   ask({
-    title: shown ? `The wiring of ${nameOf(shown.id)}` : "Declare a socket",
+    title: shown ? `The wiring of ${nameOf(shown.id)}` : "Add a connector",
     text: shown ? "" : "For a charger that your own software speaks for, over HTTP.",
     fields: [
       ...(shown ? [] : [{ name: "id", label: "Charger id", required: true }]),
-      { name: "min_current_a", label: "Least current, A", type: "number", min: 0, required: true, half: true },
+      { name: "min_current_a", label: "Minimum current, A", type: "number", min: 0, required: true, half: true },
       ...wiringFields(old),
       ...PLAN_FIELDS,
     ],
@@ -69,7 +69,7 @@ async function remove(old) {
   await changeSite((site) => ({ chargers: replaced(site.chargers, old, null) }));
 }
 
-async function printCodes() {
+export async function printCodes() {
   await call("POST", "driver-links", { body: {} });
   location.assign(address("driver-sheet"));
 }
@@ -77,13 +77,13 @@ async function printCodes() {
 const connectors = table({
   key: (charger) => charger.id,
   columns: {
-    Socket: (c) => nameOf(c.id),
+    Connector: (c) => nameOf(c.id),
     Circuit: (c) => (c.phases ? (c.circuit ?? "Not known") : lit("warn", "Not declared, so it counts on every circuit")),
     "Wired to": (c) => c.phases && `${WAYS[linesOf(c)] ?? linesOf(c)}, ${c.voltage_v} V`,
     Current: (c) => c.phases && `${number(c.min_current_a)} to ${number(c.max_current_a)} A`,
   },
   actions: [["Edit", edit], ["Forget", remove]],
-  empty: "No socket is declared.",
+  empty: "No connector has been added.",
 });
 
 /** `seen` are the ids of sockets that are in use, declared or not. */
@@ -94,7 +94,7 @@ export function showConnectors(seen) {
 
 export const connectorsCard = card(
   "Wiring",
-  "Each socket's circuit and phases, so that its current is counted on the right fuses.",
-  [button("QR codes for drivers", printCodes), button("Declare a socket", () => edit())],
+  "Each connector's circuit and phases, so that its current is counted on the right fuses.",
+  [button("Add a connector", () => edit())],
   connectors,
 );

@@ -8,6 +8,7 @@ import { button, card, copyable, facts, lit, paged, table } from "../common/part
 import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 import { PLAN_FIELDS, timesOf, withPlan } from "../common/week.js";
+import { printCodes } from "./connectors.js";
 import { send } from "./station.js";
 
 const LANGUAGES = { "": "Not set", en: "English", de: "Deutsch", nl: "Nederlands", nb: "Norsk", fr: "Français", es: "Español" };
@@ -147,8 +148,9 @@ const drivers = table({
 const load = paged(drivers, (limit) => get("drivers", { limit }).then((page) => [page.drivers, page.next]));
 
 export const parts = [
-  card("Drivers who say nothing", "", [button("Change the rules", editRules)], rules),
   refusedCard,
+  card("QR codes", "One for each connector. Drivers scan it to say when they leave and what they need.", [button("Print QR codes", printCodes)]),
+  card("Drivers who say nothing", "", [button("Change the rules", editRules)], rules),
   card("Drivers", "", [exportList, button("Import", importList), button("Add a driver", () => edit())], drivers),
 ];
 

@@ -7,7 +7,7 @@ import { ask, given } from "../common/forms.js";
 import { button, card, copyable, lit, show, table } from "../common/parts.js";
 import { changeSite, nameOf } from "../common/site.js";
 import { when } from "../common/time.js";
-import { chargerFrom, wiringFields } from "./connectors.js";
+import { chargerFrom, printCodes, wiringFields } from "./connectors.js";
 import { mainCircuit } from "./circuits.js";
 
 const WATCH_MS = 1500;
@@ -70,7 +70,7 @@ function showMany(made) {
 function askToAdd(title, fields, stationsOf) {
   const form = ask({
     title,
-    fields: [...fields, { name: "sockets", label: "Sockets", type: "number", min: 1, max: 64, step: 1, required: true, half: true }, ...wiringFields()],
+    fields: [...fields, { name: "sockets", label: "Connectors", type: "number", min: 1, max: 64, step: 1, required: true, half: true }, ...wiringFields()],
     values: { sockets: 1, circuit: mainCircuit()?.id, max_current_a: 16, lines: (mainCircuit()?.phases ?? ["L1", "L2", "L3"]).join(" ") },
     verb: "Add",
     async run({ sockets, max_current_a, circuit, lines, ...values }) {
@@ -131,8 +131,8 @@ const stations = table({
     Charger: (station) => nameOf(station.id),
     State: (station) => lightOf(station, refusals),
     Model: (station) => [station.vendor, station.model].filter(Boolean).join(" ") || null,
-    "Its sockets report": (station) => station.connectors.map((each) => `${each.connector}: ${each.status ?? "not reported"}`).join(", ") || null,
-    "Takes our limits": ({ profile_trouble, online, connectors }) =>
+    "Connector status": (station) => station.connectors.map((each) => `${each.connector}: ${each.status ?? "not reported"}`).join(", ") || null,
+    "Accepts limits": ({ profile_trouble, online, connectors }) =>
       profile_trouble ? lit("bad", `No: ${profile_trouble}`) : online && connectors.length ? (connectors.every((each) => each.in_step) ? "Yes" : "Not the latest yet") : null,
   },
   actions: [["Open", openPage, "viewer"], ["New password", newPassword], ["Remove", remove]],
@@ -147,4 +147,4 @@ export function showStations({ stations: all, refused }) {
   strangers.replaceChildren(...unknown.map((each) => make("li", `“${each.identity}” tried to connect from ${each.address}, but ${REFUSALS[each.cause]}.`)));
 }
 
-export const stationsCard = card("Chargers", "", [button("Add many", addMany), button("Add a charger", addStation)], stations, strangers);
+export const stationsCard = card("Chargers", "", [button("QR codes for drivers", printCodes), button("Add many", addMany), button("Add a charger", addStation)], stations, strangers);

@@ -66,6 +66,16 @@ def test_the_service_counts_storage_as_a_backtest_does(api):
     shown = np.array([timeline["cars_kw"][past], timeline["battery_kw"][past]]).T
     assert shown == approx(np.array(powers["live"]), abs=0.01)
 
+    drawn_kw = np.maximum(np.array(powers["live"])[:, 0], 0)
+    solar_kwh = np.minimum(drawn_kw, np.maximum(-building_kw, 0)).sum() / 12
+    for by in ("day", "week", "month"):
+        [period] = api.get("/console/history", by=by)["periods"]
+        assert period["solar_kwh"] == approx(solar_kwh, abs=1e-3) and solar_kwh > 0
+        assert period["grid_kwh"] == approx(drawn_kw.sum() / 12 - solar_kwh, abs=1e-3)
+        for name in ("energy_cost", "energy_saving", "peak_kw"):
+            assert period[name] == approx(whole[name])
+    api.get("/console/history", by="year", status=422)
+
 
 @pytest.mark.parametrize("price", [{"per_kwh": 3.335}, {"cost_plus_per_kwh": 0.5}])
 def test_a_driver_who_lends_pays_no_more_than_one_who_does_not(api, price):

@@ -45,6 +45,12 @@ def test_retention_deletes_only_what_is_older_and_keeps_the_totals(open_api):
     assert rows(api) == [2] * 5
     live_until(api, 41 * DAY)
     assert rows(api) == [1] * 5
+    api.configure(timezone="America/Los_Angeles")
+    weeks = api.get("/console/history", by="week")["periods"]
+    assert [week["first_day"] for week in weeks[:2]] == ["2026-05-04", "2026-05-11"]
+    assert [week["grid_kwh"] for week in weeks[:2]] == [None, 0]
+    assert weeks[0]["energy_kwh"] == api.compare()["live"]["energy_kwh"] > 0
+    assert len(api.get("/console/history")["periods"]) == 14
     assert api.sql("SELECT id FROM sessions") == [("young",)]
     api.prices((0, 5, 999))
     assert api.compare()["live"]["cost"] == approx(0.2)

@@ -23,7 +23,16 @@ from app.model.arrays import Floats
 from app.model.results import Session, Usage
 from app.model.site import Site
 from app.model.slots import DAY_SLOTS, slot_of
-from app.store.postgres.tables import outcomes, retention, sites, terms, totals, unsettled, usage
+from app.store.postgres.tables import (
+    LIVE,
+    outcomes,
+    retention,
+    sites,
+    terms,
+    totals,
+    unsettled,
+    usage,
+)
 
 SUMS = (
     *("energy_kwh", "unpriced_kwh", "energy_cost", "shortfall_kwh", "delay_s"),
@@ -162,6 +171,17 @@ def usage_in(conn: Connection, site_id: str, slots: range) -> dict[str, Used]:
         for series, value in zip(runs[run], values, strict=True):
             series[slot - slots.start] = value
     return runs
+
+
+def own_sources_kwh(conn: Connection, site_id: str, slots: range) -> tuple[float, float]:
+    """Return what the cars got from solar, and from storage. Both serve the building first."""
+    cars, building = func.greatest(usage.c.cars_kwh, 0), usage.c.building_kwh
+    solar = func.least(cars, func.greatest(-building, 0))
+    spare = usage.c.lent_kwh - usage.c.battery_kwh - func.greatest(building, 0)
+    storage = func.least(cars - solar, func.greatest(spare, 0))
+    query = select(func.sum(solar), func.sum(storage)).where(_within(usage), usage.c.run == LIVE)
+    solar_kwh, storage_kwh = conn.execute(query, _span(site_id, slots)).one()
+    return solar_kwh or 0, storage_kwh or 0
 
 
 def outcomes_in(conn: Connection, site_id: str, slots: range) -> Sequence[Row[Any]]:
