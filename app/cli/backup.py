@@ -47,8 +47,8 @@ def restore(
         bool, typer.Option("--overwrite", help="Replace the data that is there.")
     ] = False,
     connect: Annotated[
-        bool, typer.Option("--connect", help="Leave outside connections on: this is no copy.")
-    ] = False,
+        bool, typer.Option(help="--no-connect leaves outside connections off, as a copy needs.")
+    ] = True,
 ) -> None:
     """Load a backup, whole or not at all. Stop the service first."""
     from app.service.running import backup
@@ -57,7 +57,9 @@ def restore(
     config = _start(data_dir)
     backup.restore(config, file, overwrite=overwrite, connect=connect, passphrase=passphrase)
     print(f"Restored {file}.")
-    if not connect:
+    if connect:
+        print("It will call the real meters, batteries and feeds. A copy needs --no-connect.")
+    else:
         print(
             "Outside connections are off: no meter, battery, feed, back end or alarm channel is "
             "called.\nOnce the service runs, switch them on under Settings in the console, or with "

@@ -121,12 +121,15 @@ def test_embedded_stores_are_restored_into_a_new_folder(saved, tmp_path):
     assert file.stat().st_mode & 0o777 == 0o600
     config = settings(tmp_path / "data")
     command("restore", file, "--data-dir", config.data_dir)
+    with serving(config) as api:
+        assert api.get("/outside-connections")["on"]
     with pytest.raises(InputError, match="--overwrite"):
         restore(config, file, overwrite=False)
     back_up(config, tmp_path / "stopped.dump")
-    restore(config, tmp_path / "stopped.dump", overwrite=True)
+    flags = "--data-dir", config.data_dir, "--overwrite", "--no-connect"
+    command("restore", tmp_path / "stopped.dump", *flags)
     with serving(config) as api:
-        assert seen(api) == before
+        assert seen(api) == before and not api.get("/outside-connections")["on"]
         api.arrive("b")
         assert api.advance() == api.at(10)
 
