@@ -3,6 +3,7 @@
 import * as api from "./common/api.js";
 import { onSubmit } from "./common/dialogs.js";
 import { $, $$, make, sync, toast, write } from "./common/dom.js";
+import { byName } from "./common/names.js";
 import { remember, rememberLabels } from "./common/site.js";
 import * as time from "./common/time.js";
 import { showTroubles } from "./overview/glance.js";
@@ -53,7 +54,7 @@ function showLost(error) {
 
 function showSites(all) {
   $("#site").hidden = all.length < 2;
-  sync($("#site"), all, (site) => site.id, () => make("option"), (option, site) => {
+  sync($("#site"), all.toSorted((a, b) => byName(a.id, b.id)), (site) => site.id, () => make("option"), (option, site) => {
     option.value = site.id;
     write(option, site.id + (site.degraded.length ? " (degraded)" : ""));
   });

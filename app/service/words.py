@@ -22,3 +22,9 @@ def language_for(accepted: str) -> Language:
     """Return the first language of an Accept-Language header that we have."""
     asked = re.findall(r"(?:^|,)\s*([a-z]{2})\b", accepted[:200].lower())
     return next((_KNOWN[name] for name in asked if name in _KNOWN), "en")
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """Return a sort key by which "Bay 2" comes before "Bay 10"."""
+    parts = re.split(r"([0-9]+)", name.casefold())
+    return [(int(part), "") if place % 2 else (0, part) for place, part in enumerate(parts)]

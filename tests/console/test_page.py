@@ -149,6 +149,8 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
     expect(page.locator(".car")).to_have_count(23)
     expect(page.locator("#load-chart .js-line").first).to_be_attached()
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+    name = page.locator(".car .name strong").last
+    assert name.evaluate("name => name.scrollWidth <= name.clientWidth"), "it wraps, and is not cut"
     page.get_by_label("Find a car").fill("BAY-2")
     expect(page.locator(".car .name strong")).to_have_text(["bay-2", "bay-20", "bay-21"])
 

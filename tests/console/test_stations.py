@@ -28,7 +28,18 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
     said = [{"key": "Light", "value": MARKUP}, {"key": "Long", "value": "x" * 400}]
     charger.answers = {"Reset": ACCEPTED, "GetConfiguration": {"configurationKey": said}}
     charger.start()
+    uuid = "f81d4fae-7dec-11d0-a765-00a0c91e6bf6"
+    for name in ("bay-10", "bay-2", uuid):
+        site.call("POST", "/stations", {"id": name})
+    site.call("POST", "/driver-links", {"charger_ids": ["bay-10", "bay-2"]})
     visit(page, server, site, "chargers")
+    expect(page.get_by_role("rowheader", name="bay-")).to_have_text(["bay-2", "bay-10"])
+    sheet = page.request.get(f"{server.url}/driver-sheet?site={site.id}").text()
+    assert re.findall(r"<h2>(bay-\d+)", sheet) == ["bay-2", "bay-10"]
+    press(page, f"Remove: {uuid}")
+    expect(page.get_by_role("dialog").get_by_role("heading")).to_have_text("Remove f81d…6bf6?")
+    press(page, "Cancel")
+    closed(page)
     press(page, "Open: s")
     fill(page, "Label", "Save", label="Bay 7")
     expect(page.get_by_role("heading", name="Bay 7")).to_be_visible()

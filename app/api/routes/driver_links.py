@@ -73,6 +73,7 @@ def get_sheet(request: Request, access: Operator, charger_id: Name | None = None
     """A page to print, with a QR code for each link."""
     links = list_links(request, access).links
     labels = stations.labels(access.service, access.site_id)
+    links.sort(key=lambda link: words.natural_order(labels.get(link.charger_id, link.charger_id)))
     language = words.language_for(request.headers.get("accept-language", ""))
     cards = [
         _card(link, labels, language) for link in links if charger_id in (None, link.charger_id)

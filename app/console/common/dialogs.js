@@ -2,6 +2,7 @@
 
 import { Refusal } from "./api.js";
 import { $, $$, make, toast, write } from "./dom.js";
+import { withShortIds } from "./names.js";
 import { zone } from "./time.js";
 
 export const changed = () => dispatchEvent(new Event("site-changed"));
@@ -27,7 +28,7 @@ let dialogs = 0;
 
 /** A dialog that is made for one use. Returns its form. */
 export function popUp(title, ...parts) {
-  const heading = make("h2", title, { id: `dialog-${++dialogs}` });
+  const heading = make("h2", withShortIds(title), { id: `dialog-${++dialogs}` });
   const [dialog, form] = [make("dialog"), make("form")];
   dialog.setAttribute("aria-labelledby", heading.id);
   dialog.addEventListener("close", () => dialog.remove());

@@ -2,6 +2,7 @@
 
 import { act } from "./dialogs.js";
 import { $, make, sync, write } from "./dom.js";
+import { byName } from "./names.js";
 
 /** `role` is who sees it: viewer, operator, admin, or owner for an admin of every site. */
 export function button(text, action, role = "operator") {
@@ -36,8 +37,9 @@ export function show(node, value) {
 /**
  * `columns` gives each heading a function of the row's item; the first names the row. `actions` are
  * [text, action, role]. The result's `show(items)` keeps rows by `key`, and so keeps the focus.
+ * With `sorted`, rows are in the order of their names.
  */
-export function table({ columns, key, actions = [], empty }) {
+export function table({ columns, key, actions = [], empty, sorted = false }) {
   const [wrapper, grid, none] = [make("div"), make("table", "", { hidden: true }), make("p", "", { className: "quiet none" })];
   const [head, body] = [grid.createTHead().insertRow(), grid.createTBody()];
   head.append(...Object.keys(columns).map((text) => make("th", text, { scope: "col" })));
@@ -61,9 +63,10 @@ export function table({ columns, key, actions = [], empty }) {
     for (const each of row.querySelectorAll("button")) each.ariaLabel = `${each.textContent}: ${row.firstChild.textContent}`;
   }
 
+  const [nameOf] = Object.values(columns);
   wrapper.show = (items) => {
     const hadFocus = body.contains(document.activeElement);
-    sync(body, items, key, create, fill);
+    sync(body, sorted ? items.toSorted((a, b) => byName(nameOf(a), nameOf(b))) : items, key, create, fill);
     if (hadFocus && !body.contains(document.activeElement)) $("h2", wrapper.closest(".card")).focus();
     grid.hidden = !items.length;
     write(none, items.length ? "" : empty);

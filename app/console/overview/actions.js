@@ -4,6 +4,7 @@ import { call, changeCar } from "../common/api.js";
 import { carOn } from "./cars.js";
 import { attempt, changed, confirm, onOpen, onSubmit, open, refuse } from "../common/dialogs.js";
 import { $, number, toast, write } from "../common/dom.js";
+import { byName, withShortIds } from "../common/names.js";
 import { nameOf, settings } from "../common/site.js";
 import * as time from "../common/time.js";
 
@@ -48,7 +49,7 @@ for (const form of [add, edit]) {
 let spareId;
 onOpen($("#add"), () => {
   add.reset();
-  $("#sockets").replaceChildren(...settings.chargers.slice(0, 500).map(({ id }) => new Option(id)));
+  $("#sockets").replaceChildren(...settings.chargers.map(({ id }) => id).sort(byName).slice(0, 500).map((id) => new Option(id)));
   setDeparture(add, Math.ceil(time.now / time.HOUR + 8) * time.HOUR);
   // One id for every try, so that a retry after a lost answer adds no second car.
   spareId = `car-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
@@ -74,7 +75,7 @@ let edited, shown;
 $("#car-list").addEventListener("click", async ({ target }) => {
   const car = target.closest(".car")?.car;
   if (target.matches(".edit")) {
-    write($("h2", edit), `${nameOf(car.charger_id)} · ${car.session_id}`);
+    write($("h2", edit), withShortIds(`The car on ${nameOf(car.charger_id)}`));
     setDeparture(edit, Date.parse(car.departure));
     edit.energy_kwh.value = Number(car.energy_kwh.toFixed(3));
     [edited, shown] = [car, { which: edit.which.value, energy: edit.energy_kwh.value }];

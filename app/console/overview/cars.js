@@ -1,6 +1,7 @@
 // The list of cars. Those in trouble come first and those that are done last, each group by charger.
 
 import { $, $$, fromTemplate, number, sync, write } from "../common/dom.js";
+import { byName, withShortIds } from "../common/names.js";
 import { isDone, isStuck, nameOf } from "../common/site.js";
 import { fromNow, when } from "../common/time.js";
 
@@ -8,7 +9,6 @@ const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
 const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped short", paused: "Not drawing" };
 const LENDING_STOPS = { refused: "It did not lend when asked, and is asked no more.", exceeded: "It gave back more than was asked, and was told to stop." };
-const byName = new Intl.Collator("en", { numeric: true }).compare;
 let cars = [];
 let rows = FIRST_ROWS;
 
@@ -131,7 +131,7 @@ function fill(row, car) {
   const [ready, readyIn] = readiness(car);
   const texts = {
     ".name strong": nameOf(car.charger_id),
-    ".name span": car.driver_id ?? car.session_id,
+    ".name span": withShortIds(car.driver_id ?? car.session_id),
     ".charge span": `${number(car.delivered_kwh - car.refill_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= 0.05 ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
     ".why strong": headline(car),
     ".why .badge": evidenceOf(car),

@@ -71,6 +71,7 @@ const [print, csv] = ["Statements to print", "CSV for the bookkeeper"].map((text
 const totals = facts();
 const bills = table({
   key: (bill) => bill.place,
+  sorted: true,
   columns: {
     Driver: (b) => b.name ?? b.driver_id ?? "Not named",
     "Flat or cost centre": (b) => b.unit,

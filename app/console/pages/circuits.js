@@ -3,6 +3,7 @@
 import { confirm } from "../common/dialogs.js";
 import { number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
+import { byName } from "../common/names.js";
 import { button, card, table } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, replaced, settings } from "../common/site.js";
 
@@ -21,7 +22,7 @@ const LEAST_A = 6; // no car charges on less
 export const mainCircuit = () => settings.circuits.find((circuit) => !circuit.parent);
 export const circuitOptions = (first, except) => ({
   "": first,
-  ...optionsOf(settings.circuits.map((circuit) => circuit.id).filter((id) => id !== except)),
+  ...optionsOf(settings.circuits.map((circuit) => circuit.id).filter((id) => id !== except).sort(byName)),
 });
 
 function supplyOf({ phases, voltage_v, neutral }) {
@@ -108,6 +109,7 @@ async function remove(old) {
 
 export const circuits = table({
   key: (circuit) => circuit.id,
+  sorted: true,
   columns: { Circuit: (c) => c.id, "Fed from": (c) => c.parent ?? "The grid", Supply: describeSupply, Limit: describeLimit },
   actions: [["Edit", editCircuit], ["Remove", remove]],
   empty: "No circuit is declared, so no fuse is protected in amps.",

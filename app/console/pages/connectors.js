@@ -76,6 +76,7 @@ export async function printCodes() {
 
 const connectors = table({
   key: (charger) => charger.id,
+  sorted: true,
   columns: {
     Connector: (c) => nameOf(c.id),
     Circuit: (c) => (c.phases ? (c.circuit ?? "Not known") : lit("warn", "Not declared, so it counts on every circuit")),

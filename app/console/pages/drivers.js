@@ -4,6 +4,7 @@ import { address, call, get, openSessions, segment } from "../common/api.js";
 import { act, closer, confirm, footer, popUp } from "../common/dialogs.js";
 import { count, make, number } from "../common/dom.js";
 import { ask, askForFile, optionsOf } from "../common/forms.js";
+import { byName } from "../common/names.js";
 import { button, card, copyable, facts, lit, paged, table } from "../common/parts.js";
 import { changeSite, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
@@ -49,7 +50,7 @@ const settingsOf = ({ driver_id, visits, last_visit, listed, merged, ...own } = 
 function edit(old) {
   const oldId = old?.driver_id;
   ask({
-    title: old ? `The driver ${oldId}` : "Add a driver",
+    title: old ? `The driver ${old.name ?? oldId}` : "Add a driver",
     text: "What you leave empty follows the site's rules. With a time and an energy, the car gets a promise.",
     fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
@@ -145,7 +146,13 @@ const drivers = table({
   actions: [["Edit", edit], ["Link", personalLink], ["Forget", forget]],
   empty: "A driver shows here after their first visit with a card.",
 });
-const load = paged(drivers, (limit) => get("drivers", { limit }).then((page) => [page.drivers, page.next]));
+// The service pages them in the order of their characters, so more are fetched than are shown.
+const SORTED_DRIVERS = 1000;
+const load = paged(drivers, async (limit) => {
+  const page = await get("drivers", { limit: Math.max(limit, SORTED_DRIVERS) });
+  const all = page.drivers.sort((a, b) => byName(a.driver_id, b.driver_id));
+  return [all.slice(0, limit), Boolean(page.next) || all.length > limit];
+});
 
 export const parts = [
   refusedCard,

@@ -46,6 +46,7 @@ function stateOf({ fullest, cars_at_risk, degraded, alarms }) {
 
 const sites = table({
   key: (line) => line.id,
+  sorted: true,
   columns: {
     Site: (line) => line.id,
     State: stateOf,

@@ -20,6 +20,7 @@ function energyOf({ energy_kwh, assumed_kwh }) {
 const linesBy = (heading, named = String) =>
   table({
     key: (line) => line.name,
+    sorted: true,
     columns: { [heading]: (l) => (l.name ? named(l.name) : "Not named"), Sessions: (l) => number(l.sessions), Energy: energyOf, Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
     empty: "",
   });

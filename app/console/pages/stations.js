@@ -118,7 +118,7 @@ export function newPassword({ id }) {
 const openPage = ({ id }) => history.pushState(null, "", address("", { page: "chargers", station: id }));
 
 async function remove({ id }) {
-  await confirm(`Remove ${id}?`, "Its sessions end, and no capacity is kept for it. Switch it off first: it may go on charging by itself.", "Remove");
+  await confirm(`Remove ${nameOf(id)}?`, "Its sessions end, and no capacity is kept for it. Switch it off first: it may go on charging by itself.", "Remove");
   await call("DELETE", pathOf(id));
   await changeSite((site) => ({ chargers: site.chargers.filter((charger) => !charger.id.startsWith(`${id}/`)) }));
   return `${id} is removed.`;
@@ -127,6 +127,7 @@ async function remove({ id }) {
 let refusals = [];
 const stations = table({
   key: (station) => station.id,
+  sorted: true,
   columns: {
     Charger: (station) => nameOf(station.id),
     State: (station) => lightOf(station, refusals),
