@@ -1,6 +1,7 @@
 // The driver's page. The token after the # in its address stands in for a key.
 
 import { $, $$, make, write } from "./common/dom.js";
+import { LARGE_ENERGY_KWH } from "./common/thresholds.js";
 import * as time from "./common/time.js";
 import { timesOf, withTimes } from "./common/week.js";
 import { language, number, say } from "./common/words.js";
@@ -242,7 +243,9 @@ onSubmit(form, async () => {
   // Of a time that the clocks show twice, the first is the safe one.
   const [leaves] = time.fromInput(form.elements.departure.value);
   if (!leaves) return write($(".error", form), say("skipped_time"));
-  if (await change(form, "car", { departure: time.iso(leaves), ...wanted() })) $("#car").scrollIntoView({ block: "nearest" });
+  const need = wanted();
+  if (need.energy_kwh > LARGE_ENERGY_KWH && !confirm(say("large_need", { kwh: number(need.energy_kwh) }))) return;
+  if (await change(form, "car", { departure: time.iso(leaves), ...need })) $("#car").scrollIntoView({ block: "nearest" });
 });
 onSubmit(choices, saveChoices);
 choices.addEventListener("input", () => {

@@ -43,6 +43,7 @@ from app.store.postgres.queries.stations import StationRow
 OFFLINE_S = 120
 """A station with no car that is back within this time has only restarted."""
 TICK_LATE_S = 30
+FEED_HANDOVER_S = 60
 FEED_FAILING_S = 7200
 OPENADR_FAILING_S = 900
 """Shorter than a feed's, since a new limit may be waiting."""
@@ -299,12 +300,20 @@ def _service(service: Service, row: sites.SiteRow, now_s: float) -> Iterator[Ala
             yield Alarm("disk_nearly_full", None, text)
 
 
+def _has_tried_a_feed(conn: Connection, site_id: str, now_s: float) -> bool:
+    """Fetched prices reach the site a moment after the fetch, so a new success does not count."""
+    return any(
+        row.error or row.refusal or now_s >= (row.succeeded_s or now_s) + FEED_HANDOVER_S
+        for row in feeds.of_sites(conn, (site_id,))
+    )
+
+
 def _prices_running_out(conn: Connection, row: sites.SiteRow, now_s: float) -> Iterator[Alarm]:
-    """Not at a site that has never had any, and has no feed."""
+    """Warn that prices end soon. A site that never had any is warned once a feed has been tried."""
     slot = slot_of(now_s)
     posted = prices.load(conn, row.id, slot, slot + LEAST_PRICE_HOURS * HOUR_SLOTS)
     is_missing = np.isnan(retail_prices(row.site, slot, np.fmin(posted.actual, posted.forecast)))
-    if is_missing.any() and (prices.any_at(conn, row.id) or feeds.of_sites(conn, (row.id,))):
+    if is_missing.any() and (prices.any_at(conn, row.id) or _has_tried_a_feed(conn, row.id, now_s)):
         minutes = 5 * int(is_missing.argmax())
         when = f"run out in {minutes // 60} h {minutes % 60} min" if minutes else "have run out"
         yield Alarm("prices_running_out", None, f"Prices {when}.")

@@ -40,6 +40,13 @@ def test_a_driver_turns_our_estimate_into_a_promise(page, server, site):
     button.click()
     expect(page.locator("#plan .error")).to_have_text("The time is not in the future.")
     page.get_by_label("I leave at").fill("2026-10-25T01:00")
+    asked = []
+    page.once("dialog", lambda dialog: asked.append(dialog.message) or dialog.dismiss())
+    page.locator("[name=amount]").fill("800")
+    button.click()
+    assert asked == ["Do you really need 800 kWh? That is more than a car holds."]
+    assert site.call("GET", "/sessions/s")["energy_kwh"] < 800
+    page.locator("[name=amount]").fill("20")
     button.click()
     expect(page.locator("#promise")).to_have_text("Promised: 20 kWh by tomorrow 01:00.")
     expect(page.locator("#state")).to_have_text("Waiting until about 22:00")

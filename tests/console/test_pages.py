@@ -8,6 +8,8 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
+from app.model.feeds import ENTSOE_ZONES
+from app.model.site import Site
 from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, press, visit
 
 PAGES = (
@@ -125,6 +127,12 @@ def test_a_higher_fuse_a_new_currency_and_a_huge_request_are_confirmed(page, ser
     assert settings(site)["circuits"][0]["limit_a"] == 32
     press(page, "Raise the limit")
     closed(page)
+    press(page, "Set the place")
+    field = page.get_by_role("dialog").get_by_label("Time zone")
+    zones = field.evaluate("list => [...list.options].map(o => o.value)")
+    assert [Site(timezone=zone).timezone for zone in zones] == zones
+    press(page, "Cancel")
+    closed(page)
     fill(page, "Set the place", "Save", currency="NOK")
     press(page, "Change it")
     expect(page.locator("#step-place")).to_contain_text("NOK")
@@ -203,6 +211,14 @@ def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, si
     closed(page)
     press(page, "Add a feed")
     expect(page.get_by_role("dialog")).to_contain_text("fixed prices replace these")
+    zones = page.get_by_label("Price zone")
+    offered = zones.evaluate("list => [...list.options].map(option => option.value)")
+    assert set(offered) == {"", "unlisted", *ENTSOE_ZONES}
+    zones.select_option(label="Norway, south-west (NO2)")
+    page.route(re.compile(r"/feeds\?"), lambda route: route.abort())  # no publisher is called
+    with page.expect_request(re.compile(r"/feeds\?")) as sent:
+        press(page, "Add")
+    assert sent.value.post_data_json == {"kind": "energy-charts", "zone": "NO2"}
     press(page, "Cancel")
     closed(page)
     fill(page, "Fees and tax", "Save", tax_percent=25, holiday_country="no")
@@ -216,7 +232,9 @@ def test_tariffs_are_typed_per_kwh_and_wrong_prices_are_deleted(page, server, si
 
 def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     visit(page, server, site, "drivers")
-    fill(page, "Add a driver", "Save", driver_id=MARKUP, default_departure="06:00")
+    fill(page, "Add a driver", "Save", driver_id=MARKUP, default_departure="06:00", first_kwh=800)
+    expect(page.get_by_role("dialog").last).to_contain_text("Does it need 800 kWh?")
+    press(page, "Save anyway")
     expect(row(page, MARKUP)).to_contain_text("06:00")
 
     page.get_by_role("link", name="Alarms").click()

@@ -2,7 +2,8 @@
 
 import { Refusal, call, openSessions } from "./api.js";
 import { confirm } from "./dialogs.js";
-import { count, money } from "./dom.js";
+import { count, money, number } from "./dom.js";
+import { LARGE_ENERGY_KWH } from "./thresholds.js";
 
 export let settings;
 export const remember = (latest) => (settings = latest);
@@ -41,6 +42,11 @@ export async function confirmLessPower(verb) {
 /** Before a limit is raised or taken away. */
 export const confirmMorePower = () =>
   confirm("Can the wiring carry this?", "The cars may take all of the new limit immediately. If it is above the real fuse, that will trip.", "Raise the limit");
+
+/** Asks before an energy target that is more likely a typing error than a car's need. */
+export async function confirmEnergy(kwh, verb = "Save anyway") {
+  if (kwh > LARGE_ENERGY_KWH) await confirm(`Does it need ${number(kwh)} kWh?`, "That is more than a car holds. What it is promised is kept from the cars that come later.", verb);
+}
 
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
 

@@ -5,7 +5,7 @@ import { carOn } from "./cars.js";
 import { attempt, changed, confirm, onOpen, onSubmit, open, refuse } from "../common/dialogs.js";
 import { $, number, toast, write } from "../common/dom.js";
 import { byName, withShortIds } from "../common/names.js";
-import { nameOf, settings } from "../common/site.js";
+import { confirmEnergy, nameOf, settings } from "../common/site.js";
 import * as time from "../common/time.js";
 
 const [add, edit] = ["#add", "#edit"].map((id) => $(`${id} form`));
@@ -35,12 +35,6 @@ function promise(car) {
   return `${text} ${car.promise_text ?? ""}`.trim();
 }
 
-const LARGE_KWH = 300;
-
-async function confirmIfLarge(kwh, verb) {
-  if (kwh > LARGE_KWH) await confirm(`Does it need ${number(kwh)} kWh?`, "That is more than a car holds. What it is promised is kept from the cars that come later.", verb);
-}
-
 for (const form of [add, edit]) {
   form.departure.max = "2199-12-31T23:59";
   form.departure.addEventListener("input", () => offerBoth(form));
@@ -62,7 +56,7 @@ onSubmit(add, async () => {
     energy_kwh: add.energy_kwh.valueAsNumber,
     max_power_kw: add.max_power_kw.valueAsNumber,
   };
-  await confirmIfLarge(body.energy_kwh, "Add it");
+  await confirmEnergy(body.energy_kwh, "Add it");
   const there = carOn(body.charger_id);
   if (there && there.session_id !== body.session_id) {
     await confirm(`End the session on ${nameOf(there.charger_id)}?`, `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`, "End it, and add this car");
@@ -94,7 +88,7 @@ onSubmit(edit, async () => {
   const body = {};
   if (edit.which.value !== shown.which) body.departure = departureOf(edit);
   if (edit.energy_kwh.value !== shown.energy) body.energy_kwh = edit.energy_kwh.valueAsNumber;
-  await confirmIfLarge(body.energy_kwh, "Save anyway");
+  await confirmEnergy(body.energy_kwh, "Save anyway");
   if (body.energy_kwh < edited.energy_kwh || Date.parse(body.departure) < Date.parse(edited.departure)) {
     await confirm("This car may get less", "An earlier departure or a smaller amount replaces what it was promised.", "Save anyway");
   }

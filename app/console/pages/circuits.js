@@ -6,6 +6,7 @@ import { ask, optionsOf } from "../common/forms.js";
 import { byName } from "../common/names.js";
 import { button, card, table } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, replaced, settings } from "../common/site.js";
+import { LARGE_FUSE_A } from "../common/thresholds.js";
 
 export const LINES = ["L1", "L2", "L3"];
 const SUPPLIES = {
@@ -17,7 +18,7 @@ const SUPPLIES = {
   "Three phases, 277/480 V": { phases: LINES, voltage_v: 277, neutral: true },
 };
 const OTHER = "Another";
-const LEAST_A = 6; // no car charges on less
+const MIN_FUSE_A = 6; // no car charges on less
 
 export const mainCircuit = () => settings.circuits.find((circuit) => !circuit.parent);
 export const circuitOptions = (first, except) => ({
@@ -56,7 +57,11 @@ const LIMITS = ["limit_a", "limit_kw", "max_imbalance_a"];
 async function save(old, { supply, ...values }) {
   const fresh = { ...old, ...values, ...SUPPLIES[supply] };
   const isTighter = LIMITS.some((name) => isLower(fresh[name], old?.[name]));
-  if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) await confirmMorePower();
+  if (fresh.limit_a > LARGE_FUSE_A && fresh.limit_a !== old?.limit_a) {
+    await confirm(`Is the fuse really ${number(fresh.limit_a)} A?`, "Few sites have one that large. If the real fuse is smaller, the cars will trip it.", "Save anyway");
+  } else if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) {
+    await confirmMorePower();
+  }
   if (isTighter || (old && supply !== supplyOf(old))) await confirmLessPower("Save anyway");
   await changeSite((site) => ({ circuits: replaced(site.circuits, old, fresh) }));
   return `The circuit ${fresh.id} is saved.`;
@@ -68,7 +73,7 @@ export function editSupply() {
   const hint = "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
   ask({
     title: "The supply",
-    fields: [...SUPPLY_FIELDS, { ...FUSE, min: LEAST_A, required: true, hint }],
+    fields: [...SUPPLY_FIELDS, { ...FUSE, min: MIN_FUSE_A, required: true, hint }],
     values: old ? { ...old, supply: supplyOf(old) } : { phases: LINES, neutral: true },
     run: (values) => save(old, { id: old?.id ?? "main", ...values }),
   });

@@ -6,7 +6,7 @@ import { count, make, number } from "../common/dom.js";
 import { ask, askForFile, optionsOf } from "../common/forms.js";
 import { byName } from "../common/names.js";
 import { button, card, copyable, facts, lit, paged, table } from "../common/parts.js";
-import { changeSite, nameOf, settings } from "../common/site.js";
+import { changeSite, confirmEnergy, nameOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 import { PLAN_FIELDS, timesOf, withPlan } from "../common/week.js";
 import { printCodes } from "./connectors.js";
@@ -19,9 +19,14 @@ const DEFAULTS = [
   ...PLAN_FIELDS,
   { name: "default_departure", label: "Usually leaves at", type: "time", half: true },
   { name: "default_energy_kwh", label: "Usually needs, kWh", type: "number", min: 0, half: true },
-  { name: "first_kwh", label: "Gets at once, kWh", type: "number", min: 0, half: true },
+  { name: "first_kwh", label: "Gets immediately, kWh", type: "number", min: 0, half: true },
   { name: "priority", label: "Priority (higher goes first)", type: "number", step: 1, half: true },
 ];
+
+async function confirmChangedEnergy(values, old) {
+  const changed = ["default_energy_kwh", "first_kwh"].filter((name) => values[name] !== old?.[name]);
+  await confirmEnergy(Math.max(0, ...changed.map((name) => values[name])));
+}
 
 /** Blocking a card refuses its next start, and leaves a running session alone. */
 async function offerToStop(driver_id) {
@@ -51,10 +56,11 @@ function edit(old) {
   const oldId = old?.driver_id;
   ask({
     title: old ? `The driver ${old.name ?? oldId}` : "Add a driver",
-    text: "What you leave empty follows the site's rules. With a time and an energy, the car gets a promise.",
+    text: "What you leave empty follows the site's rules. With a time and an energy target, the car gets a promise.",
     fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
     async run({ driver_id = oldId, cards, solar_only, ...values }) {
+      await confirmChangedEnergy(values, old);
       const body = { ...settingsOf(old), ...withPlan(values, old?.ready_by), solar_only: solar_only && solar_only === "true", cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
       const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body });
       if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
@@ -85,16 +91,17 @@ function importList() {
 function editRules() {
   ask({
     title: "Rules for all drivers",
-    text: "What a driver does not say is estimated from past visits. Give a time and an energy, and it is promised.",
+    text: "What a driver does not say is estimated from past visits. Give a time and an energy target, and it is promised.",
     fields: [
       ...DEFAULTS,
       { name: "one_in", label: "May leave short: one visit in", type: "number", min: 1, half: true, hint: "A higher number saves less." },
       { name: "caution", label: "Caution", type: "number", min: 0, required: true, half: true, hint: "Leave it at 1, and the site sets its own." },
-      { name: "drivers_may_charge_now", label: "Drivers may choose to charge at once", type: "checkbox" },
+      { name: "drivers_may_charge_now", label: "Drivers may choose to charge immediately", type: "checkbox" },
       { name: "only_listed_drivers", label: "Chargers accept only the cards that were added here", type: "checkbox" },
     ],
     values: { ...settings, ...timesOf(settings.ready_by), one_in: oneIn(), default_departure: settings.default_departure?.slice(0, 5) },
     async run({ one_in, ...values }) {
+      await confirmChangedEnergy(values, settings);
       if (values.only_listed_drivers && !settings.only_listed_drivers) {
         await confirm("Refuse all other cards?", "A driver whom nobody has added or edited here can no longer charge.", "Refuse them");
       }
@@ -166,7 +173,7 @@ export async function refresh({ let_down }) {
   rules.show({
     Departure: describePlan(settings.ready_by) ?? settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
     Energy: kwh(settings.default_energy_kwh) ?? "Estimated from past visits",
-    "Given at once": kwh(settings.first_kwh),
+    "Given immediately": kwh(settings.first_kwh),
     "May leave short after waiting": oneIn() && settings.caution === 1 ? `One visit in ${number(oneIn())}` : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
     "Have left short after waiting": `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`,
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All but the blocked",

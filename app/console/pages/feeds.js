@@ -7,6 +7,7 @@ import { ask, given } from "../common/forms.js";
 import { button, card, lit, table } from "../common/parts.js";
 import { ifOverruled } from "../common/site.js";
 import { when } from "../common/time.js";
+import { BIDDING_ZONES, BRITISH_REGIONS } from "../common/zones.js";
 
 const PUBLISHERS = {
   "energy-charts": "Energy-Charts: European day-ahead, in EUR",
@@ -18,13 +19,33 @@ const PUBLISHERS = {
   url: "Any web address",
 };
 const among = (...kinds) => (values) => kinds.includes(values.kind);
+const isEuropean = among("energy-charts", "entsoe");
+const UNLISTED = "unlisted";
+const CHOOSE = { "": "Choose…" };
+
+/** A feed has one `zone`, which each publisher's users know by another name. */
+const ZONE_FIELDS = [
+  { name: "bidding_zone", label: "Price zone", type: "select", options: { ...CHOOSE, ...BIDDING_ZONES, [UNLISTED]: "Another zone" }, required: true, when: isEuropean },
+  { name: "region", label: "Region", type: "select", options: { ...CHOOSE, ...BRITISH_REGIONS }, required: true, when: among("octopus") },
+  {
+    name: "zone",
+    label: "Zone code",
+    hint: "Energy-Charts: its name for the zone. ENTSO-E: the EIC. California: a node such as DLAP_PGAE-APND. Tibber and Amber: empty, unless the account has several homes.",
+    when: (values) => (isEuropean(values) ? values.bidding_zone === UNLISTED : among("caiso", "tibber", "amber")(values)),
+  },
+];
+const zoneChoices = ({ zone }) => ({ bidding_zone: Object.hasOwn(BIDDING_ZONES, zone) ? zone : UNLISTED, region: zone });
+
+function withZone({ bidding_zone, region, ...values }) {
+  const chosen = region ?? bidding_zone;
+  return chosen && chosen !== UNLISTED ? { ...values, zone: chosen } : values;
+}
 
 function fields(isNew) {
-  const hint = "A bidding zone such as DE-LU, NL or NO2; Octopus's region letter, such as C; or a node such as DLAP_PGAE-APND. With Tibber or Amber, leave it empty unless the account has several homes.";
   const kept = isNew ? "" : " Leave it empty to keep the present one.";
   return [
     { name: "kind", label: "Publisher", type: "select", options: PUBLISHERS, disabled: !isNew },
-    { name: "zone", label: "Zone", hint, when: (values) => values.kind !== "url" },
+    ...ZONE_FIELDS,
     { name: "product", label: "Product (optional)", placeholder: "AGILE-24-10-01", when: among("octopus"), half: true },
     { name: "payment_method", label: "Paid by", type: "select", options: { "": "Direct debit", NON_DIRECT_DEBIT: "Other means" }, when: among("octopus"), half: true },
     { name: "url", label: "Web address", required: isNew, when: among("url"), hint: `Of a price file or page. Only a global admin may give one.${kept}` },
@@ -43,7 +64,7 @@ export function addFeed() {
     fields: fields(true),
     verb: "Add",
     async run(values) {
-      await call("POST", "feeds", { body: given(values) });
+      await call("POST", "feeds", { body: given(withZone(values)) });
       return "The feed is added, and is being fetched.";
     },
   });
@@ -53,9 +74,9 @@ function edit({ id, settings }) {
   ask({
     title: "Edit the price feed",
     fields: fields(false),
-    values: settings,
+    values: { ...settings, ...zoneChoices(settings) },
     async run({ url = null, token = null, ...values }) {
-      await call("PATCH", `feeds/${encodeURIComponent(id)}`, { body: { ...values, ...given({ url, token }) } });
+      await call("PATCH", `feeds/${encodeURIComponent(id)}`, { body: { ...withZone(values), ...given({ url, token }) } });
       return "The feed is saved, and is being fetched.";
     },
   });

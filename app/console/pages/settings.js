@@ -5,24 +5,24 @@ import { $, make, number } from "../common/dom.js";
 import { ask, optionsOf } from "../common/forms.js";
 import { button, card, facts } from "../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, price, settings } from "../common/site.js";
+import { timeZones } from "../common/zones.js";
 import { POLICIES } from "./policies.js";
 import { describeMainFuses } from "./circuits.js";
 import { mqttCard, showMqtt } from "./mqtt.js";
 import { outsideCard, showOutside } from "./outside.js";
 
-const offer = (list, values) => $(list).append(...values.map((value) => make("option", "", { value })));
-offer("#zones", ["UTC", ...Intl.supportedValuesOf("timeZone")]);
-offer("#currencies", Intl.supportedValuesOf("currency"));
+$("#currencies").append(...Intl.supportedValuesOf("currency").map((value) => make("option", "", { value })));
 
 export function editPlace() {
   const isUnset = settings.timezone === "UTC" && !settings.currency;
+  const shown = isUnset ? { timezone: Intl.DateTimeFormat().resolvedOptions().timeZone } : settings;
   ask({
     title: "Where the site is",
     fields: [
-      { name: "timezone", label: "Time zone", list: "zones", required: true, placeholder: "Europe/Oslo" },
+      { name: "timezone", label: "Time zone", type: "select", options: timeZones(shown.timezone) },
       { name: "currency", label: "Currency", list: "currencies", required: true, placeholder: "EUR", hint: "That of your prices. Only feeds convert theirs." },
     ],
-    values: isUnset ? { timezone: Intl.DateTimeFormat().resolvedOptions().timeZone } : settings,
+    values: shown,
     async run(values) {
       if (settings.currency && values.currency.toUpperCase() !== settings.currency) {
         await confirm("Change the currency?", `Nothing is converted: every price and past cost in ${settings.currency} keeps its figure, and is shown in the new currency.`, "Change it");

@@ -6,6 +6,7 @@ import { clearError, onSubmit, open, showError } from "../common/dialogs.js";
 import { $, count, make, write } from "../common/dom.js";
 import { ifOverruled, perKwh, price } from "../common/site.js";
 import * as time from "../common/time.js";
+import { timeZones } from "../common/zones.js";
 
 export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
 const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
@@ -88,12 +89,12 @@ async function preview() {
 
 export function openUpload() {
   form.reset();
-  form.timezone.placeholder = time.zone;
   $("details", form).open = false;
   clear();
   open($("#upload"));
 }
 
+form.timezone.append(...Object.entries(timeZones()).map(([name, text]) => new Option(text, name)));
 form.kind.append(...Object.entries(KINDS).map(([path, text]) => new Option(text, path)));
 let typing;
 form.addEventListener("input", ({ target }) => {

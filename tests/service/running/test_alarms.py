@@ -46,6 +46,12 @@ def test_an_alarm_is_told_once_and_so_is_its_end(api, far):
 
 def test_what_did_not_arrive_is_sent_again(api, far):
     api.call("PUT", "/webhook", {"url": far.url})
+    feed = api.post("/feeds", {"kind": "url", "url": far.url}, status=201)
+    assert api.get("/alarms")["alarms"] == [], "its first fetch is still to come"
+    api.sql("UPDATE jobs SET error = 'no answer' RETURNING id")
+    assert ("prices_running_out", None) in named(api.get("/alarms")["alarms"])
+    api.sql("UPDATE jobs SET error = NULL RETURNING id")
+    api.call("DELETE", f"/feeds/{feed['id']}", status=204)
     api.prices((0, 90, 50))
     far.reply = 500, {}, ""
     assert "Prices run out in 1 h 30 min" in tell(api, far)["text"]
