@@ -157,6 +157,9 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
     page.route("**/status?*", lambda route: route.abort())
     page.evaluate("dispatchEvent(new Event('online'))")
     expect(page.locator("#lost")).to_contain_text("lost the service")
+    for scheme in ("dark", "light"):
+        page.emulate_media(color_scheme=scheme)
+        check_access(page)
     page.unroute("**/status?*")
     page.get_by_label("Site", exact=True).select_option("default")
     expect(page.get_by_text("need an operator's key")).to_be_visible()
