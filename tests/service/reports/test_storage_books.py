@@ -75,6 +75,11 @@ def test_the_service_counts_storage_as_a_backtest_does(api):
         for name in ("energy_cost", "energy_saving", "peak_kw"):
             assert period[name] == approx(whole[name])
     api.get("/console/history", by="year", status=422)
+    # Of 3 kWh from storage the building takes 1, so the cars get 2 of their 5 from it.
+    used = "cars_kwh = 5, building_kwh = 1, battery_kwh = -2, lent_kwh = 1"
+    slots = len(api.sql(f"UPDATE usage SET {used} WHERE run = 'live' RETURNING slot"))
+    [period] = api.get("/console/history")["periods"]
+    assert (period["grid_kwh"], period["storage_kwh"]) == approx((3 * slots, 2 * slots))
 
 
 @pytest.mark.parametrize("price", [{"per_kwh": 3.335}, {"cost_plus_per_kwh": 0.5}])
