@@ -43,7 +43,9 @@ def test_each_command_is_typed_as_from_a_clone_and_has_its_flags():
             command, words = get_command(cli), line.split()
             while hasattr(command, "commands") and words:
                 command = command.commands[words.pop(0)]
-            flags = {flag for option in command.params for flag in option.opts}
+            flags = {
+                flag for option in command.params for flag in option.opts + option.secondary_opts
+            }
             assert set(re.findall(r"--[\w-]+", line)) <= flags, (page, line)
 
 
