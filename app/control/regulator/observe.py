@@ -122,17 +122,19 @@ def _with_false_surplus(
     """
     is_exporting = meter.shown[0] - meter.solar_kw - max(meter.storage[0], 0) < -LEAST_EXPORT_KW
     imported_s = last.imported_s if last and is_exporting else meter.read_s
-    if last is None or (is_exporting and meter.read_s >= imported_s + plan.timing.follow_s):
+    if is_exporting and meter.read_s >= imported_s + plan.timing.follow_s:
         return structs.replace(meter, imported_s=imported_s)
-    surplus_kw, cars_kw = (
-        np.array([max(-each.building[-1, 0], 0) for each in (last, meter)]),
-        np.array([(each.shown - each.storage - each.building[-1])[0] for each in (last, meter)]),
-    )
-    both_kw = np.diff(surplus_kw).item(), np.diff(cars_kw).item()
+    now_kw = _surplus_and_cars_kw(meter)
+    both_kw = (now_kw - _surplus_and_cars_kw(last) if last else now_kw).tolist()
     together_kw = max(min(both_kw), 0) + min(max(both_kw), 0)
-    unexplained_kw = surplus_kw[1] - (solar.measured_kw(state.solar, meter.read_s) or 0)
-    false_kw = max(min(last.false_surplus_kw + together_kw, unexplained_kw), 0)
+    unexplained_kw = now_kw[0] - (solar.measured_kw(state.solar, meter.read_s) or 0)
+    false_kw = max(min((last or meter).false_surplus_kw + together_kw, unexplained_kw), 0)
     return structs.replace(meter, imported_s=imported_s, false_surplus_kw=float(false_kw))
+
+
+def _surplus_and_cars_kw(meter: Observation) -> Floats:
+    building_kw = meter.building[-1, 0]
+    return np.array([max(-building_kw, 0), meter.shown[0] - meter.storage[0] - building_kw])
 
 
 def _without_cars(

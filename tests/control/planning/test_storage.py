@@ -164,10 +164,12 @@ def test_solar_only_takes_the_surplus_passes_over_cheap_power_and_is_topped_up_i
     assert result.figures.cars_short == 0
 
 
-def test_a_surplus_that_comes_with_a_cars_own_draw_is_no_sun():
+@pytest.mark.parametrize("is_read_first", [True, False])
+def test_a_surplus_that_comes_with_a_cars_own_draw_is_no_sun(is_read_first):
     def took_kwh(sun_kw):
         rig = Rig(hourly(350, 350, 100), limit_kw=30)
-        rig.tell(BuildingReading(rig.now_s, load_kw=0.02 - sun_kw, includes_chargers=True))
+        if is_read_first or sun_kw:
+            rig.tell(BuildingReading(rig.now_s, load_kw=0.02 - sun_kw, includes_chargers=True))
         rig.plug("a", 12, energy_kwh=30, max_power_kw=11, first_kwh=0.9)
         for slot in range(12):
             # With no sun, a battery that nobody declared holds the meter near zero.
