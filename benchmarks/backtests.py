@@ -19,12 +19,12 @@ from pathlib import Path
 from common import best_s, row
 from savings import command
 
-from app.backtest.case import Case
 from app.backtest.paper.study.scenario import Scenario
 from app.backtest.simulate import simulate
-from app.backtest.world import generated
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import to_datetime
+from app.simulation.by_slot import generated
+from app.simulation.case import Case
 
 MONDAY_S = datetime.fromisoformat("2030-01-07T00:00Z").timestamp()
 

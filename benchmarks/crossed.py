@@ -22,12 +22,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from msgspec import json, structs
 
-from app.backtest.case import Case
 from app.backtest.compare import run_policy
 from app.backtest.figures import Figures, delivered, measure, paid_per_mwh, saving_captured
 from app.files.prices.read import read_prices
 from app.files.sessions.read import read_sessions
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 KEPT = Path(__file__).with_name(".yardsticks")
 WEEKDAYS = ["mon", "tue", "wed", "thu", "fri"]

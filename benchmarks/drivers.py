@@ -9,10 +9,12 @@ import workplaces
 from common import best_s, row
 from rig import Rig, fresh
 
-from app.model.history import Stay
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
-from app.service.actions import drivers, sessions, sites
+from app.model.charging.past_sessions import Stay
+from app.model.charging.requests import ArrivalRequest
+from app.model.site.settings import Site
+from app.service.actions.charging import sessions
+from app.service.actions.drivers import drivers
+from app.service.actions.site import sites
 from app.service.write_path import lock_site
 
 CARS, VISITS = 50, 20

@@ -18,11 +18,13 @@ from common import row
 from rig import Rig, fresh
 from stations import attach
 
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
+from app.model.charging.requests import ArrivalRequest
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S
-from app.service import regulator
-from app.service.actions import readings, sessions, sites
+from app.service.actions.charging import sessions
+from app.service.actions.energy import readings
+from app.service.actions.site import sites
+from app.service.live import regulator
 from app.service.running.ticker import follow_up, tick_due
 
 LIMIT_KW, EVERY_S = 500, 3

@@ -17,15 +17,16 @@ from rig import Rig, fresh, joined
 from sqlalchemy import make_url
 from workplaces import DAY_S, MIDNIGHT_S, START_S
 
-from app.backtest.world import generated
-from app.model.history import Stay
-from app.model.site import Site
+from app.model.charging.past_sessions import Stay
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
-from app.service.actions import sessions, sites
-from app.service.running import daily_totals
+from app.service.actions.charging import sessions
+from app.service.actions.site import sites
+from app.service.running.history import daily_totals
 from app.service.running.ticker import follow_up, tick_due
+from app.simulation.by_slot import generated
 from app.store.postgres import database, tables
-from app.store.postgres.queries import ledger
+from app.store.postgres.queries.history import ledger
 
 SITE = "default"
 CARS = 50

@@ -17,15 +17,15 @@ from msgspec import structs
 from app.api.server import running
 from app.backtest.replay import play
 from app.backtest.simulate import simulate
-from app.backtest.world.site import World
-from app.backtest.yard import Yard
 from app.cli.options.cases import Reading
 from app.cli.options.remote import connect
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S
 from app.service import logs
 from app.service.clock import ManualClock
 from app.service.config import Config
+from app.simulation.by_slot.site import World
+from app.simulation.ocpp.site import Yard
 
 KEY, LOST_SHARE = "admin-key-for-benchmarks", 0.1
 

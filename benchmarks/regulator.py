@@ -11,9 +11,9 @@ import numpy as np
 from common import row
 
 from app.backtest.closed_loop import ClosedLoop
-from app.simulation import figures, generated
-from app.simulation.equal_share import EqualShare
-from app.simulation.site import play
+from app.simulation.by_second import figures, generated
+from app.simulation.by_second.equal_share import EqualShare
+from app.simulation.by_second.site import play
 
 FIRST_SEED = 2000
 KINDS = ("steady", "lively", "sunny")

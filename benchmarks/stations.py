@@ -23,11 +23,11 @@ from rig import Rig, Server, fresh
 from websockets import ConnectionClosed
 from websockets.asyncio.client import connect
 
-from app.model.site import Site
+from app.model.ocpp.stations import Station
+from app.model.site.settings import Site
 from app.model.slots import iso
-from app.model.stations import Station
-from app.service.actions import sites
-from app.store.postgres.queries import stations
+from app.service.actions.site import sites
+from app.store.postgres.queries.ocpp import stations
 
 CARS, PASSWORD = 50, "benchmark"
 

@@ -8,18 +8,19 @@ from datetime import datetime
 from rig import Rig
 from sqlalchemy import Table
 
-from app.backtest.world import generated
+from app.model.charging.requests import ArrivalRequest
 from app.model.codec import decode
 from app.model.events import Arrival
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
-from app.service.actions import prices, sites
-from app.service.publish import reconcile
+from app.model.site.settings import Site
+from app.service.actions.pricing import prices
+from app.service.actions.site import sites
+from app.service.live.publish import reconcile
+from app.service.live.summary import Summary
 from app.service.running.ticker import follow_up
-from app.service.summary import Summary
 from app.service.write_path import lock_site
+from app.simulation.by_slot import generated
 from app.store.postgres import tables
-from app.store.postgres.queries import sessions
+from app.store.postgres.queries.charging import sessions
 
 DAY_S = 86_400
 MIDNIGHT_S = datetime.fromisoformat("2030-01-15T00:00Z").timestamp()

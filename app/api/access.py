@@ -11,7 +11,7 @@ from fastapi.security import HTTPBearer
 from app.model.keys import ADMINS, OPERATORS, REPORTERS, VIEWERS, Key, Role
 from app.model.values import Name
 from app.service.actions import keys, sign_ins
-from app.service.actions.sites import DEFAULT
+from app.service.actions.site.sites import DEFAULT
 from app.service.connections.key_check import Caller, KeyCheck
 from app.service.context import Service
 from app.service.errors import ForbiddenError, UnknownKeyError

@@ -11,44 +11,23 @@ from fastapi import APIRouter, FastAPI
 
 from app.api import middleware, problems
 from app.api.bodies import LARGE_AT_ONCE
-from app.api.routes import (
-    admin,
-    alarms,
-    backtests,
-    battery_drivers,
+from app.api.routes import admin, alarms, console, forecasts, health, mqtt, pages
+from app.api.routes.charging import depot, polls, sessions, setpoints
+from app.api.routes.drivers import (
     bills,
-    changes,
-    commands,
-    comparison,
-    console,
-    curtailments,
-    depot,
-    dimming,
-    drive,
     driver_links,
     driver_lists,
+    driver_page,
     drivers,
-    feeds,
-    forecasts,
-    grid_limits,
-    health,
-    mqtt,
-    ocpp,
-    openadr,
-    outside,
-    pages,
-    polls,
-    posted_prices,
-    readings,
-    sessions,
-    setpoints,
-    sites,
-    solar,
     statement,
-    stations,
-    transactions,
 )
-from app.ocpp.hub import Hub
+from app.api.routes.energy import batteries, readings, solar
+from app.api.routes.grid import curtailments, dimming, grid_limits, openadr
+from app.api.routes.history import backtests, comparison
+from app.api.routes.ocpp import commands, socket, stations, transactions
+from app.api.routes.pricing import feeds, prices
+from app.api.routes.site import changes, outside, sites
+from app.ocpp.central_system import Hub
 from app.service.actions import sign_ins
 from app.service.connections.key_check import KeyCheck
 from app.service.connections.link_check import LinkCheck
@@ -60,9 +39,19 @@ ProcessRole = Literal["both", "api", "ticker"]
 _TOPICS = (
     *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
     *(grid_limits, dimming, openadr),
-    *(bills, depot, driver_lists, battery_drivers, mqtt),
-    *(statement, stations, commands, transactions, feeds, ocpp, drivers, driver_links, drive),
-    *(posted_prices, backtests, solar, alarms, admin, changes, outside, console, pages, health),
+    *(bills, depot, driver_lists, batteries, mqtt),
+    *(
+        statement,
+        stations,
+        commands,
+        transactions,
+        feeds,
+        socket,
+        drivers,
+        driver_links,
+        driver_page,
+    ),
+    *(prices, backtests, solar, alarms, admin, changes, outside, console, pages, health),
 )
 
 

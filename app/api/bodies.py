@@ -19,7 +19,7 @@ from app.api.access import key_of
 from app.files.json_text import parse_json
 from app.model.errors import InputError
 from app.service.errors import UnavailableError
-from app.store.postgres.queries.changes import AUTHOR
+from app.store.postgres.queries.site.changes import AUTHOR
 
 MAX_BODY_BYTES = 16 * 2**20
 LARGE_BYTES = 256 * 2**10

@@ -20,10 +20,10 @@ from app.service.config import Config
 from app.service.context import Service
 from app.service.job_kinds import all_kinds
 from app.service.running.alarms import Alarms
+from app.service.running.energy.meters import StaleMeters
 from app.service.running.jobs import Jobs
 from app.service.running.loops import Loops
-from app.service.running.meters import StaleMeters
-from app.service.running.price_feeds import PriceDelivery
+from app.service.running.pricing.feeds import PriceDelivery
 from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
@@ -91,7 +91,7 @@ def running(
                 ws="websockets-sansio",
                 ws_max_size=frames.MAX_BYTES,
                 ws_per_message_deflate=False,
-                # Some chargers answer no ping. Any frame is a sign of life; see ocpp/link.py.
+                # Some chargers answer no ping. Any frame is a sign of life; see ocpp/connection.py.
                 ws_ping_interval=None,
                 timeout_keep_alive=75,
                 timeout_graceful_shutdown=10,

@@ -17,7 +17,7 @@ from app.files.tables.options import DateOrder, DecimalMark, column_map
 from app.files.tables.unclear import UnclearError, as_query
 from app.model.errors import InputError
 from app.model.values import Name
-from app.service.actions import sites
+from app.service.actions.site import sites
 
 _FORM_WRAPPING_BYTES = 10_000
 _FORM = re.compile(rb"--([^\r\n]{1,200})\r\ncontent-", re.IGNORECASE)

@@ -15,6 +15,8 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Regulation
 from app.control.step import step
 from app.model.arrays import Floats
+from app.model.charging.requests import ArrivalRequest
+from app.model.energy.meters import timeout_s
 from app.model.events import (
     BatteryReading,
     BuildingReading,
@@ -24,13 +26,11 @@ from app.model.events import (
     Inputs,
     MeterAdded,
 )
-from app.model.meters import timeout_s
-from app.model.prices import HORIZON_SLOTS, PriceOutlook
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
+from app.model.pricing.prices import HORIZON_SLOTS, PriceOutlook
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
-from app.simulation.car import KW_PER_A, Car
-from app.simulation.site import MAIN, Scenario
+from app.simulation.by_second.car import KW_PER_A, Car
+from app.simulation.by_second.site import MAIN, Scenario
 
 START_S = datetime(2030, 6, 3, 10, tzinfo=UTC).timestamp()
 GRACE_S = 30

@@ -7,7 +7,6 @@ import numpy as np
 from msgspec import Struct, structs, to_builtins
 
 from app.backtest import shortfalls
-from app.backtest.case import Case
 from app.backtest.coverage import price_dates
 from app.backtest.figures import (
     Figures,
@@ -17,15 +16,16 @@ from app.backtest.figures import (
     measure,
     saving_captured,
 )
-from app.backtest.offline import offline
+from app.backtest.offline.optimum import offline
 from app.backtest.paper.guarantees import Guarantee, Watcher
 from app.backtest.simulate import Simulation, simulate
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
+from app.model.pricing.saving import Saving, saving_of
 from app.model.results import SHORT_KWH
-from app.model.saving import Saving, saving_of
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import slot_start
+from app.simulation.case import Case
 
 Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
 ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)

@@ -6,13 +6,13 @@ from datetime import datetime, timedelta
 import numpy as np
 from msgspec import structs
 
-from app.backtest.case import Case
 from app.forecast.tariff import retail_prices
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval, to_slots
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval, to_slots
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
+from app.simulation.case import Case
 
 WEEK_SLOTS = 7 * DAY_SLOTS
 YEAR_WEEKS = 365.25 / 7

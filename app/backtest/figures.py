@@ -3,7 +3,6 @@
 import numpy as np
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.control import billing
 from app.control.state.cars import IDLE_KW
 from app.control.state.let_downs import is_let_down
@@ -11,10 +10,11 @@ from app.forecast.calendar import local_slots
 from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats
 from app.model.errors import InputError
+from app.model.pricing.saving import Costs
 from app.model.results import SHORT_KWH
-from app.model.saving import Costs
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_H, slot_of, slot_start
+from app.simulation.case import Case
 
 COMPARABLE_SHARE = 0.99
 """Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""

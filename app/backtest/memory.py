@@ -7,12 +7,12 @@ from functools import partial
 from app.control.requests import arrival_of, visit_of
 from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
 from app.forecast.weekly_plan import proposed
-from app.model.drivers import Driver
+from app.model.charging.past_sessions import Visit
+from app.model.charging.requests import ArrivalRequest
+from app.model.drivers.drivers import Driver
 from app.model.events import Arrival
-from app.model.history import Visit
-from app.model.requests import ArrivalRequest
 from app.model.results import Session
-from app.model.site import Site
+from app.model.site.settings import Site
 
 CONFIRMS_AFTER_S = 14 * 86_400
 _SILENT = Driver()

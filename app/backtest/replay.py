@@ -8,18 +8,18 @@ from typing import Any
 
 from msgspec import to_builtins
 
-from app.backtest.case import Case
-from app.backtest.client import Client
-from app.backtest.live_site import battery_body, battery_setpoints_kw
-from app.backtest.world.site import Report, World
-from app.backtest.yard import Yard
+from app.client import Client
 from app.model.arrays import Floats
+from app.model.charging.requests import ArrivalRequest
 from app.model.errors import InputError
 from app.model.events import BatteryReading, CarReading, Departure
-from app.model.prices import to_intervals
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
+from app.model.pricing.prices import to_intervals
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of
+from app.simulation.by_slot.site import Report, World
+from app.simulation.case import Case
+from app.simulation.ocpp.real_time import battery_body, battery_setpoints_kw
+from app.simulation.ocpp.site import Yard
 
 INTERVALS_PER_POST = 2000
 

@@ -8,10 +8,10 @@ from app.backtest.coverage import period
 from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
 from app.backtest.paper.guarantees import Guarantee
 from app.backtest.sizing import Answer
-from app.backtest.world.battery import levels_kwh
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_start
+from app.simulation.by_slot.battery import levels_kwh
 
 MOST_POINTS = 10_000
 """A month keeps every slot; a longer run is thinned."""

@@ -4,13 +4,13 @@ from typing import Literal
 
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.backtest.figures import delivered
 from app.backtest.simulate import Simulation
 from app.control.limits.wiring import wiring_of
-from app.model.history import Stay
+from app.model.charging.past_sessions import Stay
 from app.model.results import SHORT_KWH
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 Cause = Literal["charger", "asked_less", "limit", "left_early", "not_stated", "other"]
 CAUSE_TEXT: dict[Cause, str] = {

@@ -9,9 +9,9 @@ from concurrent.futures import ProcessPoolExecutor, wait
 from functools import partial
 from typing import Any, TypeVar
 
-from app.backtest.case import Case
 from app.backtest.compare import Result, run_policy
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 LEAST_SLOTS = 1000
 """A shorter case is over before another process has started."""

@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 from msgspec import Struct, structs
 
-from app.backtest.case import Case
 from app.backtest.memory import Memory
-from app.backtest.world.realism import Links
-from app.backtest.world.site import World
 from app.control import readout
 from app.control.state.cars import Cars, LimitedBy
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.arrays import Floats
+from app.model.charging.requests import ArrivalRequest
 from app.model.events import Arrival, Departure, Inputs
-from app.model.requests import ArrivalRequest
 from app.model.results import Reason
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S
+from app.simulation.by_slot.realism import Links
+from app.simulation.by_slot.site import World
+from app.simulation.case import Case
 
 POLL_ROUNDS = 3
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, structs
 
-from app.backtest.case import Case
 from app.backtest.figures import demand_costs, load_kw, measure, paid_per_mwh
 from app.backtest.simulate import Simulation, simulate
-from app.backtest.world.battery import Battery as SimulatedBattery
 from app.control import billing
 from app.files.tables.names import quoted
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.site import Battery, Site
+from app.model.site.settings import Battery, Site
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
+from app.simulation.by_slot.battery import Battery as SimulatedBattery
+from app.simulation.case import Case
 
 MOST_SIZES, MOST_KWH = 6, 100_000
 DAY_SHARES = (0.1, 0.25, 0.5)

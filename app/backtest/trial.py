@@ -9,12 +9,12 @@ from typing import Any
 from msgspec import structs
 
 from app.backtest import shortfalls
-from app.backtest.case import Case
 from app.backtest.compare import for_same_energy, run_policy, saving_against
 from app.backtest.coverage import price_dates
 from app.backtest.side_by_side import follow_parent, workers_for
-from app.model.saving import Saving
-from app.model.site import Site
+from app.model.pricing.saving import Saving
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 MOST_WORKERS = 4
 OWN_SHARE = 0.7

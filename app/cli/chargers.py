@@ -12,19 +12,19 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from app.backtest.client import Client, OutOfReachError
-from app.backtest.live_site import LiveSite
-from app.backtest.world.battery import Battery
-from app.backtest.world.car import Car, Quirks
-from app.backtest.world.station import Station
-from app.backtest.yard import add_station, bay_for
 from app.cli.options import remote
+from app.client import Client, OutOfReachError
 from app.control.limits.building import fuse_limits
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
 from app.model.events import Bay
-from app.model.history import Stay
-from app.model.site import Charger, Site
-from app.model.stations import charger_of
+from app.model.ocpp.stations import charger_of
+from app.model.site.settings import Charger, Site
+from app.simulation.by_slot.battery import Battery
+from app.simulation.by_slot.car import Car, Quirks
+from app.simulation.ocpp.real_time import LiveSite
+from app.simulation.ocpp.site import add_station, bay_for
+from app.simulation.ocpp.station import Station
 
 POWER_KW, CURRENT_A, EVERY_S = 11, 16, 5
 

@@ -15,20 +15,20 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from msgspec import convert
 
-from app.backtest.client import Client
 from app.backtest.compare import in_money
-from app.backtest.live_site import LiveSite
 from app.backtest.replay import play
-from app.backtest.world import generated
-from app.backtest.world.battery import Battery as SimulatedBattery
-from app.backtest.world.site import World
-from app.backtest.yard import Yard
 from app.cli.options import remote
+from app.client import Client
 from app.model.errors import InputError
-from app.model.saving import Saving
-from app.model.site import Battery, Site
+from app.model.pricing.saving import Saving
+from app.model.pricing.tariffs import Tariff
+from app.model.site.settings import Battery, Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, iso, slot_of, slot_start
-from app.model.tariffs import Tariff
+from app.simulation.by_slot import generated
+from app.simulation.by_slot.battery import Battery as SimulatedBattery
+from app.simulation.by_slot.site import World
+from app.simulation.ocpp.real_time import LiveSite
+from app.simulation.ocpp.site import Yard
 from app.store.embedded.folders import is_ours, try_lock
 
 if TYPE_CHECKING:

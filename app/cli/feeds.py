@@ -8,11 +8,11 @@ from urllib.parse import quote
 
 import typer
 
-from app.backtest.client import Client
 from app.cli.options.reading import ColumnOption, TimezoneOption, UnitOption
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.client import Client
 from app.model.errors import InputError
-from app.model.feeds import Publisher
+from app.model.pricing.feeds import Publisher
 
 cli = typer.Typer(help="Have a running service fetch its own prices.", no_args_is_help=True)
 

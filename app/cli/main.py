@@ -18,14 +18,11 @@ from app.cli import (
     keys,
     meter,
     prices,
-    replay,
     serve,
     sessions,
-    simulate,
     site,
-    study,
-    tune,
 )
+from app.cli.backtest import replay, simulate, study, tune
 from app.model.errors import InputError
 
 cli = typer.Typer(

@@ -13,14 +13,14 @@ import numpy as np
 import typer
 from pydantic import ValidationError
 
-from app.backtest.client import Client, OutOfReachError
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
+from app.client import Client, OutOfReachError
 from app.feeds import meters
 from app.feeds.web import FetchError
 from app.files.site import read_settings
+from app.model.energy.meters import Meter, MeterKind
 from app.model.errors import InputError, in_plain_words
-from app.model.meters import Meter, MeterKind
-from app.model.site import Site
+from app.model.site.settings import Site
 
 SETTINGS_EVERY_S = 60
 

@@ -9,7 +9,7 @@ from app.cli.options import reading as flags
 from app.cli.options.cases import Reading
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
 from app.files.export import csv_lines
-from app.model.history import MAX_IMPORTED, Stay
+from app.model.charging.past_sessions import MAX_IMPORTED, Stay
 from app.model.slots import iso
 
 cli = typer.Typer(no_args_is_help=True)

@@ -8,9 +8,9 @@ import typer
 
 from app.cli.options.remote import DEFAULT_URL, KeyOption, SiteOption, UrlOption, connect
 from app.files.site import read_settings, to_site, to_toml
-from app.model.site import Site
-from app.model.site_limits import loosened
-from app.model.site_patch import merged
+from app.model.site.patch import merged
+from app.model.site.protections import loosened
+from app.model.site.settings import Site
 
 cli = typer.Typer(help="Apply a site's settings from a file, or export them.", no_args_is_help=True)
 

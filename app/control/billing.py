@@ -12,9 +12,9 @@ import numpy as np
 from app.forecast.calendar import local_day, to_local
 from app.forecast.tariff import within
 from app.model.arrays import Bools, Floats, Ints
-from app.model.site import Site
+from app.model.pricing.tariffs import DemandCharge
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_H, slot_of
-from app.model.tariffs import DemandCharge
 
 DailyPeaks = dict[int, float]
 """By day: the highest mean power of a metering window."""

@@ -14,7 +14,7 @@ from app.control.state.fetched import Fetched
 from app.control.state.regulation import Bounds
 from app.forecast import solar
 from app.model.events import BuildingReading, Inputs, MeterAdded
-from app.model.site import Site
+from app.model.site.settings import Site
 
 
 def apply_directly(

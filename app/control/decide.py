@@ -10,16 +10,16 @@ from app.control.limits.building import building_kw, lacks_phases, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.limits.wiring import wiring_of
 from app.control.metering import states
-from app.control.planning import at_once
-from app.control.planning.highs import SolveError
+from app.control.planning import uncontrolled
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver.highs import SolveError
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.regulator import batteries
 from app.control.regulator.timing import INSTANT, REAL
-from app.control.safety.bays import Bays
 from app.control.safety.bookings import reserves_beside
 from app.control.safety.bounds import bounds_of
+from app.control.safety.connectors import Bays
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.secure import secure
@@ -27,10 +27,10 @@ from app.control.state.batteries import BatteryPlan
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
 from app.model.arrays import Floats
-from app.model.car_states import CarState
+from app.model.charging.car_states import CarState
 from app.model.events import Inputs
 from app.model.results import SHORT_KWH
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
 
 TROUBLES = {
@@ -174,7 +174,7 @@ def _propose(policy: str, situation: Situation) -> Proposal:
     if not (situation.need_kwh.any() or situation.has_storage or plans_for_bookings):
         return Proposal(np.zeros(len(situation.cars)), minds_prices=policy != "greedy")
     try:
-        return at_once.around(POLICIES[policy], situation)
+        return uncontrolled.around(POLICIES[policy], situation)
     except SolveError as error:
         return structs.replace(greedy.propose(situation), degraded=(str(error),))
 

@@ -19,10 +19,10 @@ from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.state.condition import Stop
 from app.control.state.regulation import Regulation
 from app.model.arrays import Floats
-from app.model.car_states import CarState, Evidence, LendingStop
+from app.model.charging.car_states import CarState, Evidence, LendingStop
 from app.model.events import MAY_BE_UNSTATED, Target
 from app.model.results import BatterySetpoint, Load, Queue, Reason, Session, Setpoint
-from app.model.site import PHASES, Site
+from app.model.site.settings import PHASES, Site
 from app.model.slots import SLOT_S
 
 _REASONS, _STATES, _EVIDENCE = list(Reason), list(CarState), list(Evidence)

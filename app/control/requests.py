@@ -8,12 +8,12 @@ from msgspec import structs
 
 from app.control.limits.wiring import wiring_of
 from app.forecast.visits import Past, estimate, within_plan
-from app.model.drivers import Driver, ReadyBy, next_line
+from app.model.charging.past_sessions import Visit
+from app.model.charging.requests import ArrivalRequest
+from app.model.drivers.drivers import Driver, ReadyBy, next_line
 from app.model.events import MAY_BE_UNSTATED, Arrival, Edit, Target
-from app.model.history import Visit
-from app.model.requests import ArrivalRequest
 from app.model.results import SHORT_KWH, Reason, Session
-from app.model.site import Site
+from app.model.site.settings import Site
 
 T = TypeVar("T")
 REPLUG_S = 600

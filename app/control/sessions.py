@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.limits.wiring import wiring_of
-from app.control.metering import building_readings, states, twins
+from app.control.metering import building_readings, shadow_cars, states
 from app.control.metering.accounting import Ledger
 from app.control.metering.car_readings import CarMeter, most_kw
 from app.control.metering.loans import LoanMeter
@@ -12,7 +12,7 @@ from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
 from app.model.arrays import Floats
-from app.model.car_states import LendingStop
+from app.model.charging.car_states import LendingStop
 from app.model.events import (
     Arrival,
     BatteryReading,
@@ -29,7 +29,7 @@ from app.model.events import (
     Observed,
     PastArrivals,
 )
-from app.model.site import Site
+from app.model.site.settings import Site
 
 TARGET_SLACK = 0.015
 """Of the battery. A state of charge comes in whole percent."""
@@ -76,7 +76,7 @@ def _close_those_past_departure(
     closes_s = cars.asked.closes_s(np.where(is_done, 0, site.overstay_hours))
     for car in np.flatnonzero(closes_s <= now_s).tolist():
         if car not in changes.closed_by and cars.condition.stop[car]:
-            changes.shadow_events += twins.at_the_end(cars, car)
+            changes.shadow_events += shadow_cars.at_the_end(cars, car)
         changes.closed_by.setdefault(car, "charged" if is_charged[car] else "overstay")
 
 
@@ -152,7 +152,7 @@ class _Applier:
         if isinstance(event, CarReading):
             return self._read(car, event)
         if isinstance(event, Observed):
-            twins.mirror(cars, car, event, self._ledger)
+            shadow_cars.mirror(cars, car, event, self._ledger)
         elif isinstance(event, Departure):
             self._close(car, "departure")
         elif _edit(cars, car, event):
@@ -178,19 +178,19 @@ class _Applier:
     def _close(self, car: int, cause: str) -> None:
         cars = self._checkpoint.cars
         if car not in self._changes.closed_by:
-            self._changes.shadow_events += twins.at_the_end(cars, car)
+            self._changes.shadow_events += shadow_cars.at_the_end(cars, car)
         self._changes.closed_by.setdefault(car, cause)
 
     def _read(self, car: int, reading: CarReading) -> Observed | None:
         cars = self._checkpoint.cars
         charger = self._wiring.charger(cars.charger_id[car])
-        before = twins.observed(cars, car, charger)
+        before = shadow_cars.observed(cars, car, charger)
         CarMeter(self._checkpoint, car, charger, self._ledger, self._grace_s).read(reading)
         possible_kw = most_kw(cars.asked.max_kw.item(car), charger)
         LoanMeter(self._site, self._checkpoint, car, self._ledger, possible_kw).read(reading)
         if reading.soc_percent is not None:
             self._follow_target(car, reading.soc_percent)
-        after = twins.observed(cars, car, charger)
+        after = shadow_cars.observed(cars, car, charger)
         return None if after == before else after
 
 

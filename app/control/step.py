@@ -7,7 +7,7 @@ from msgspec import Struct, structs
 
 from app.control import batteries, building, readout
 from app.control.decide import decide
-from app.control.metering import states, twins
+from app.control.metering import shadow_cars, states
 from app.control.metering.accounting import Ledger, account_building, account_cars
 from app.control.metering.car_readings import taper_loss_s
 from app.control.planning import hindsight
@@ -17,7 +17,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.state.queues import Queues
 from app.model.events import Event, Inputs
 from app.model.results import Draw, Session, Usage
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H
 
 
@@ -75,7 +75,7 @@ def step(
     acted = decide(site, checkpoint, inputs, askers, served, **options)
     building.regulate_decision(site, checkpoint, inputs)
     states.note_offers(checkpoint.cars, checkpoint.now_s)
-    for_shadows = (*changes.shadow_events, *twins.outages(site, before.cars, checkpoint.cars))
+    for_shadows = (*changes.shadow_events, *shadow_cars.outages(site, before.cars, checkpoint.cars))
     return Outcome(checkpoint, usage, closed, for_shadows, acted, ledger.draws, ledger.loans)
 
 

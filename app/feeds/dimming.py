@@ -2,7 +2,7 @@
 
 from app.feeds import meters, modbus
 from app.feeds.web import value_at
-from app.model.dimming import Dimming
+from app.model.grid.dimming import Dimming
 
 
 def read(dimming: Dimming, password: str | None) -> object:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from app.feeds.web import FetchError, Web
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
 from app.model.slots import to_datetime
 
 MAX_BYTES, MAX_S = 2_000_000, 30

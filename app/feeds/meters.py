@@ -14,9 +14,9 @@ from app.feeds.modbus import Values
 from app.feeds.mqtt import Message
 from app.feeds.web import FetchError, Web, number_at
 from app.model.arrays import Floats
+from app.model.energy.meters import Meter, Paths, Registers, Scales
 from app.model.errors import InputError
-from app.model.meters import Meter, Paths, Registers, Scales
-from app.model.site import Site
+from app.model.site.settings import Site
 
 MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
 STANDBY_KW = 1

@@ -12,7 +12,7 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
 from app.feeds.web import FetchError, cause_of
-from app.model.meters import Endpoint, Registers
+from app.model.energy.meters import Endpoint, Registers
 
 TIMEOUT_S, MAX_MODELS = 2, 30
 SECOND_LOOK_S = 0.3

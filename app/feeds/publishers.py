@@ -17,8 +17,8 @@ from app.feeds.web import FetchError, Web
 from app.files.prices.read import NoPricesError, read_prices
 from app.files.tables.xml_tables import xml_tables
 from app.model.errors import InputError
-from app.model.feeds import CURRENCIES, ENTSOE_ZONES, Feed
-from app.model.prices import PriceInterval
+from app.model.pricing.feeds import CURRENCIES, ENTSOE_ZONES, Feed
+from app.model.pricing.prices import PriceInterval
 from app.model.slots import to_datetime
 
 MAX_BYTES, MAX_S, MAX_PAGES = 20_000_000, 120, 50

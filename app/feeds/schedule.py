@@ -4,7 +4,7 @@ import random
 from datetime import datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
-from app.model.feeds import Feed
+from app.model.pricing.feeds import Feed
 from app.model.slots import SLOT_S
 
 AGAIN_S, JITTER_S = 900, 120

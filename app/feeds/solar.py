@@ -10,9 +10,9 @@ import numpy as np
 
 from app.feeds.web import FetchError, Reply, Web
 from app.model.arrays import Floats
+from app.model.energy.solar import Plane, SolarFeed
 from app.model.errors import InputError
 from app.model.slots import DAY_SLOTS, SLOT_S
-from app.model.solar import Plane, SolarFeed
 
 MAX_BYTES, MAX_S, MAX_WORDS = 2_000_000, 60, 300
 DAYS = 3

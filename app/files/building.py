@@ -17,7 +17,7 @@ from app.files.tables.names import listed, quoted, words
 from app.files.tables.numbers import is_missing
 from app.files.tables.options import checked
 from app.files.tables.table import Table
-from app.model.building import BuildingInterval
+from app.model.energy.building import BuildingInterval
 from app.model.errors import InputError
 from app.model.slots import iso
 

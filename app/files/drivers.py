@@ -3,7 +3,7 @@
 from typing import Any
 
 from app.files.records import number_in, read_records
-from app.model.drivers import Driver
+from app.model.drivers.drivers import Driver
 from app.model.errors import InputError
 from app.model.values import Name
 

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from app.files.json_text import parse_json
 from app.files.limits import read_file
 from app.model.errors import InputError, in_plain_words
-from app.model.site import Site
+from app.model.site.settings import Site
 
 NONE = "none"
 """Stands for null, which TOML lacks."""

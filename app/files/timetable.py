@@ -8,11 +8,11 @@ from pydantic import Field
 
 from app.files.records import number_in, read_records
 from app.files.tables.stamps import is_clock, is_date, parse_stamp
-from app.model.bookings import Booked
-from app.model.drivers import WEEKDAYS, Percent
+from app.model.charging.bookings import Booked
+from app.model.drivers.drivers import WEEKDAYS, Percent
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.values import Amount, Name, Positive, Settings
 
 

@@ -6,7 +6,7 @@ from msgspec import Struct, field
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats
 from app.model.events import PastArrivals
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 STAY_CLASSES_H = (3, 6)

@@ -6,7 +6,7 @@ from msgspec import Struct, field, structs
 from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats, Ints
 from app.model.events import BuildingForecast, BuildingReading
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, slot_of
 
 BIN_SLOTS = 6

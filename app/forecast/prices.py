@@ -14,8 +14,8 @@ import numpy as np
 from app.forecast.calendar import clock_slots
 from app.forecast.tariff import export_prices, retail_prices
 from app.model.arrays import Floats, Ints
-from app.model.prices import HORIZON_SLOTS, PriceHistory, PriceOutlook
-from app.model.site import Site
+from app.model.pricing.prices import HORIZON_SLOTS, PriceHistory, PriceOutlook
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS
 
 LEARN_SLOTS = 21 * DAY_SLOTS

@@ -9,7 +9,7 @@ from msgspec import Struct, field, structs
 from app.forecast.building import BIN_SLOTS, BINS, MEMORY_S, day_bins
 from app.model.arrays import Floats, Ints
 from app.model.events import BuildingReading
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 MOST_METERS = 20

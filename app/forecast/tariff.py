@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from app.forecast.calendar import local_slots, weekday
 from app.model.arrays import Bools, Floats, Ints
+from app.model.pricing.tariffs import Hours, Tariff, Weekday
 from app.model.public_holidays import public_holidays
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_S
-from app.model.tariffs import Hours, Tariff, Weekday
 
 _SUNDAY = get_args(Weekday).index("sun")
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from app.forecast.calendar import to_local
 from app.model.arrays import Bools, Floats
+from app.model.charging.past_sessions import Visit
 from app.model.events import Estimate
-from app.model.history import Visit
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S, slot_of
 
 LEVELS = np.array(

@@ -6,8 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from app.model.drivers import WEEKDAYS, ReadyBy
-from app.model.history import Visit
+from app.model.charging.past_sessions import Visit
+from app.model.drivers.drivers import WEEKDAYS, ReadyBy
 
 LEAST_STAY_H = 4
 """A shorter visit is an errand, which a weekly plan cannot foresee."""

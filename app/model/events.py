@@ -5,8 +5,8 @@ from typing import Self
 from msgspec import Struct
 
 from app.model.arrays import Floats
-from app.model.car_states import LendingStop
-from app.model.prices import PriceOutlook
+from app.model.charging.car_states import LendingStop
+from app.model.pricing.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
 LEAST_CURRENT_A = 6

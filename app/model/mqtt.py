@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from app.model.meters import Host
+from app.model.energy.meters import Host
 from app.model.values import NUMBER, Name, Settings, if_mismatched
 
 Prefix = Annotated[

@@ -6,9 +6,9 @@ from enum import IntEnum
 from msgspec import Struct
 
 from app.model.arrays import Floats
-from app.model.car_states import CarState, Evidence, LendingStop
+from app.model.charging.car_states import CarState, Evidence, LendingStop
 from app.model.events import LendingRange, Target
-from app.model.grid_limits import Scope
+from app.model.grid.grid_limits import Scope
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""

@@ -7,20 +7,20 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from app.model.commands import ANSWER_WITHIN_S, SECRET_KEY, Command, without_login
+from app.model.ocpp.commands import ANSWER_WITHIN_S, SECRET_KEY, Command, without_login
+from app.model.ocpp.stations import Answered, Facts, Quirks, Report, Status
 from app.model.slots import iso
-from app.model.stations import Answered, Facts, Quirks, Report, Status
-from app.ocpp import jobs
-from app.ocpp.desk import Desk
-from app.ocpp.line import Line, LostError
-from app.ocpp.listening import Listening
+from app.ocpp import deferred_calls
+from app.ocpp.batcher import Desk
+from app.ocpp.desired_profiles import View
+from app.ocpp.inbound import Listening
 from app.ocpp.relay import Relay
+from app.ocpp.rpc import Line, LostError
 from app.ocpp.steering import ANSWER_S, MOST_UNANSWERED, SETUP_ANSWER_S, Steering
-from app.ocpp.wanted import View
 from app.ocpp.wire.dialect import HEARTBEAT_S, Dialect, Request, connector, status_of, units_of
 from app.ocpp.wire.frames import text
-from app.service.actions import drivers
-from app.store.postgres.queries.stations import StationRow
+from app.service.actions.drivers import drivers
+from app.store.postgres.queries.ocpp.stations import StationRow
 
 QUIET_S = 1.5 * HEARTBEAT_S
 """A station that has said nothing for this long is asked whether it is there."""
@@ -38,11 +38,11 @@ class Caller:
     ) -> None:
         self._desk, self._row, self._dialect, self._look = desk, row, dialect, look
         self._line, self._steering, self._listening, self._relay = parts
-        self.starts, self.lending = jobs.RemoteStarts(), jobs.Lending()
+        self.starts, self.lending = deferred_calls.RemoteStarts(), deferred_calls.Lending()
         self.cards_version = row.cards_version
         self.commands = deque[tuple[int, Command, float]]()
         """Each with its number, and the monotonic time after which it must not be sent."""
-        self._jobs = deque[tuple[jobs.Job, Request]]()
+        self._jobs = deque[tuple[deferred_calls.Job, Request]]()
         self._needs_setup, self._has_booted = True, False
         self._is_cleared = bool(row.facts.get("is_cleared"))
         self._cards_tried = row.facts.get("cards_sent")
@@ -53,7 +53,7 @@ class Caller:
 
     def booted(self) -> None:
         self._needs_setup = self._has_booted = True
-        self.starts = jobs.RemoteStarts()
+        self.starts = deferred_calls.RemoteStarts()
 
     async def next_call(self) -> float:
         """Make the most urgent call, if any is due. Returns how long to wait for news."""
@@ -85,9 +85,9 @@ class Caller:
         elif unasked := self._next_to_ask_of_lending(view):
             self._add(self.lending.ask(unasked, self._tell))
         elif notice := self.lending.take_notice(view.present, self._steering.offer):
-            self._add(jobs.calls([notice]))
+            self._add(deferred_calls.calls([notice]))
         elif listening.doubted:
-            self._add(jobs.check_transaction(listening.doubted.pop(), self._tell))
+            self._add(deferred_calls.check_transaction(listening.doubted.pop(), self._tell))
         elif self._cards_tried != self.cards_version and self._may_configure(view.quirks):
             await self._add_cards()
         elif self._should_probe(view):
@@ -100,10 +100,10 @@ class Caller:
         may_ask = self._dialect.has_discharge and self._may_configure(view.quirks)
         return self.lending.next_to_ask(view.connectors) if may_ask else None
 
-    def _add(self, job: jobs.Job) -> None:
+    def _add(self, job: deferred_calls.Job) -> None:
         self._jobs.append((job, next(job)))
 
-    async def _advance(self, job: jobs.Job, request: Request) -> None:
+    async def _advance(self, job: deferred_calls.Job, request: Request) -> None:
         reply = await self._line.call(request, SETUP_ANSWER_S)
         with suppress(StopIteration):
             self._jobs.appendleft((job, job.send(reply)))
@@ -127,12 +127,14 @@ class Caller:
             self._is_cleared = True
             self._desk.gather(self._row.id, [Facts({"is_cleared": True})], is_urgent=True)
         if not self._has_booted:  # after a boot it sends its status unasked
-            self._add(jobs.calls(map(dialect.trigger_status, (None, *listening.connectors))))
+            self._add(
+                deferred_calls.calls(map(dialect.trigger_status, (None, *listening.connectors)))
+            )
             if not (self._relay or "vendor" in self._row.facts):
                 boot = "TriggerMessage", {"requestedMessage": "BootNotification"}
-                self._add(jobs.calls([boot]))
+                self._add(deferred_calls.calls([boot]))
         if may_configure:
-            self._add(jobs.setup(dialect, measurands, self._tell))
+            self._add(deferred_calls.setup(dialect, measurands, self._tell))
         if dialect.has_transaction_status:  # messages may have been lost with the last socket
             listening.doubted = [row.ocpp_id for row in view.present.values() if row.ocpp_id]
 
@@ -155,7 +157,9 @@ class Caller:
         cards, only_listed = await asyncio.to_thread(drivers.card_list, desk.service, desk.site_id)
         self._cards_tried = version
         if cards or only_listed or version:
-            self._add(jobs.send_cards(self._dialect, cards, version, only_listed, self._tell))
+            self._add(
+                deferred_calls.send_cards(self._dialect, cards, version, only_listed, self._tell)
+            )
 
     async def _command(self, number: int, command: Command, until_s: float) -> None:
         if time.monotonic() > until_s:

@@ -5,7 +5,7 @@ from collections import defaultdict, deque
 
 import msgspec
 
-from app.model.commands import without_login
+from app.model.ocpp.commands import without_login
 from app.store.redis.frames import LOGGED_FRAMES
 
 MOST_CHARACTERS = 1000

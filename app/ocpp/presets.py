@@ -2,7 +2,7 @@
 
 import re
 
-from app.model.stations import Quirks
+from app.model.ocpp.stations import Quirks
 
 PRESETS = {
     r"wall ?box": Quirks(kind="Relative"),

@@ -15,11 +15,11 @@ from urllib.parse import unquote, urlsplit
 from websockets import ClientConnection, Subprotocol, WebSocketException
 from websockets.asyncio.client import connect
 
-from app.model.changes import without_secrets
+from app.model.site.changes import without_secrets
 from app.ocpp.wire import frames
 from app.ocpp.wire.caps import Caps
 from app.ocpp.wire.frames import Call, Reply
-from app.service.actions import outside
+from app.service.actions.site import outside
 from app.service.context import Service
 from app.store.postgres.database import UNAVAILABLE
 

@@ -6,12 +6,11 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from app.control.state.checkpoint import VALID_PAST_SLOT_S
-from app.model.polls import BayOffer, PollRecord
+from app.model.charging.polls import BayOffer, PollRecord
+from app.model.ocpp.stations import CannotLend, Facts, Refused, charger_of
 from app.model.slots import SLOT_S
-from app.model.stations import CannotLend, Facts, Refused, charger_of
-from app.ocpp.desk import Desk
-from app.ocpp.line import Line, LostError
-from app.ocpp.wanted import (
+from app.ocpp.batcher import Desk
+from app.ocpp.desired_profiles import (
     Due,
     View,
     can_end_discharge,
@@ -21,10 +20,11 @@ from app.ocpp.wanted import (
     profile_of,
     steers_by_default,
 )
+from app.ocpp.rpc import Line, LostError
 from app.ocpp.wire import profiles
 from app.ocpp.wire.dialect import Dialect, is_accepted, limit_in_force, status_of
 from app.ocpp.wire.profiles import Form, FormSearch, Profile, Steps, Unit
-from app.store.postgres.queries.transactions import TransactionRow
+from app.store.postgres.queries.ocpp.transactions import TransactionRow
 
 ANSWER_S = 30
 SETUP_ANSWER_S = 3

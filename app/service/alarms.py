@@ -13,32 +13,27 @@ from app.control.state.batteries import States
 from app.control.state.cars import Cars
 from app.forecast.tariff import retail_prices
 from app.model.alarms import Alarm
-from app.model.bookings import LATE_S
-from app.model.car_states import CarState
-from app.model.openadr import OPENADR
+from app.model.charging.bookings import LATE_S
+from app.model.charging.car_states import CarState
+from app.model.grid.openadr import OPENADR
+from app.model.ocpp.stations import FLAGS, charger_of
 from app.model.results import Load
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
-from app.model.stations import FLAGS, charger_of
-from app.service import present
 from app.service.context import Service
 from app.service.errors import no_site
-from app.service.summary import Summary
+from app.service.live import present
+from app.service.live.summary import Summary
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries import (
-    battery_drivers,
-    bookings,
-    dimming,
-    feeds,
-    jobs,
-    meters,
-    outside,
-    prices,
-    sites,
-    stations,
-    transactions,
-)
-from app.store.postgres.queries.stations import StationRow
+from app.store.postgres.queries import jobs
+from app.store.postgres.queries.charging import bookings
+from app.store.postgres.queries.energy import batteries as battery_drivers
+from app.store.postgres.queries.energy import meters
+from app.store.postgres.queries.grid import dimming
+from app.store.postgres.queries.ocpp import stations, transactions
+from app.store.postgres.queries.ocpp.stations import StationRow
+from app.store.postgres.queries.pricing import feeds, prices
+from app.store.postgres.queries.site import outside, sites
 
 OFFLINE_S = 120
 """A station with no car that is back within this time has only restarted."""

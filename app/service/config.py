@@ -9,9 +9,9 @@ from typing import Annotated, Literal, get_args
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from app.model.energy.solar import SolarPublisher
 from app.model.errors import InputError
-from app.model.feeds import Publisher
-from app.model.solar import SolarPublisher
+from app.model.pricing.feeds import Publisher
 from app.model.values import MailAddress
 from app.store.embedded import default_data_dir
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from sqlalchemy import Connection
 
-from app.model.drawn import Piece
-from app.model.grid_limits import Grid, GridLimit
+from app.model.grid.drawn import Piece
+from app.model.grid.grid_limits import Grid, GridLimit
 from app.model.results import Load, Usage
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
-from app.service.summary import Summary
-from app.store.postgres.queries import dimming, grid_log
+from app.service.live.summary import Summary
+from app.store.postgres.queries.grid import dimming, grid_limits
 
 LONGEST_GAP_SLOTS = 7 * DAY_SLOTS
 
@@ -29,7 +29,7 @@ def count_draw(
     """Add what was drawn since the last decision to each limit that held in that time."""
     since_s = max(last.at_s, now_s - LONGEST_GAP_SLOTS * SLOT_S)
     by_slot = {each.slot: each for each in usage}
-    for entry in grid_log.held(conn, site_id, since_s, now_s):
+    for entry in grid_limits.held(conn, site_id, since_s, now_s):
         # A meter's correction of an earlier slot adds energy, and no time.
         pieces = {each.slot: _piece(entry.limit, each, 0, 1) for each in usage}
         for slot in range(slot_of(since_s), -slot_of(-now_s)):
@@ -40,7 +40,7 @@ def count_draw(
         if entry.limit.circuit:
             load = _on_circuit(entry.limit, last.loads)
             pieces = {slot: Piece(p.hours, p.hours * load) for slot, p in pieces.items()}
-        grid_log.set_drawn(conn, entry.number, entry.drawn.plus(pieces))
+        grid_limits.set_drawn(conn, entry.number, entry.drawn.plus(pieces))
 
 
 def _piece(limit: GridLimit, used: Usage, hours: float, share: float) -> Piece:

@@ -3,23 +3,18 @@
 from collections.abc import Mapping
 
 from app.service.mqtt import publisher
-from app.service.running import (
-    alarms,
-    batteries,
-    dimming,
-    meters,
-    openadr,
-    price_feeds,
-    solar_feeds,
-)
+from app.service.running import alarms
+from app.service.running.energy import batteries, meters, solar
+from app.service.running.grid import dimming, openadr
 from app.service.running.jobs import Kind
+from app.service.running.pricing import feeds
 
 
 def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
     """Return them, given each publisher's address."""
     return {
-        **price_feeds.kinds(publishers),
-        **solar_feeds.kinds(publishers),
+        **feeds.kinds(publishers),
+        **solar.kinds(publishers),
         **meters.KINDS,
         **dimming.KINDS,
         **openadr.KINDS,

@@ -8,15 +8,16 @@ from redis import RedisError
 from sqlalchemy import Connection
 
 from app.control.state.checkpoint import Checkpoint, valid_until_s
+from app.model.charging.polls import PollBook, PollRecord, highest, updated
 from app.model.codec import decode
 from app.model.events import Arrival, Event, Poll
-from app.model.polls import PollBook, PollRecord, highest, updated
 from app.model.results import Reason
 from app.model.slots import SLOT_S, slot_of
-from app.service import regulator
 from app.service.context import Service
-from app.service.render import render_row
-from app.store.postgres.queries import polls, sites
+from app.service.live import regulator
+from app.service.live.render import render_row
+from app.store.postgres.queries.charging import polls
+from app.store.postgres.queries.site import sites
 from app.store.redis.live import LivePolls
 
 FORGET_IDLE_S = 3600

@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 from typing import get_args
 
-from app.model.drivers import Language
+from app.model.drivers.drivers import Language
 
 FOLDER = Path(__file__).parents[1] / "console" / "words"
 _KNOWN: dict[str, Language] = {name: name for name in get_args(Language)} | {"no": "nb", "nn": "nb"}

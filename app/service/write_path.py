@@ -13,37 +13,31 @@ from app.control.requests import visit_of
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
+from app.model.charging.polls import PollBook, PollRecord
 from app.model.codec import decode, encode
 from app.model.events import Bay, Event, Inputs, Poll
-from app.model.grid_limits import Grid
-from app.model.polls import PollBook, PollRecord
-from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS
+from app.model.grid.grid_limits import Grid
+from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.results import Session, Setpoint
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
-from app.service import grid, poll_records, regulator
+from app.service import grid, poll_records
 from app.service.clock import redated_s
 from app.service.context import Service
 from app.service.errors import no_site
+from app.service.live import regulator
+from app.service.live.publish import ensure_published, publish
+from app.service.live.render import as_wired, render
+from app.service.live.summary import Summary, summarise
 from app.service.logs import log
-from app.service.publish import ensure_published, publish
-from app.service.render import as_wired, render
-from app.service.summary import Summary, summarise
 from app.store.postgres import eviction
-from app.store.postgres.queries import (
-    bookings,
-    decisions,
-    draws,
-    drivers,
-    grid_log,
-    ledger,
-    loans,
-    prices,
-    sessions,
-    shadows,
-    sites,
-    stations,
-)
+from app.store.postgres.queries.charging import bookings, decisions, draws, loans, sessions
+from app.store.postgres.queries.drivers import drivers
+from app.store.postgres.queries.grid import grid_limits
+from app.store.postgres.queries.history import ledger, shadows
+from app.store.postgres.queries.ocpp import stations
+from app.store.postgres.queries.pricing import prices
+from app.store.postgres.queries.site import sites
 from app.store.postgres.tables import LIVE
 from app.store.redis.live import Publication
 
@@ -205,7 +199,7 @@ class LockedSite:
         grid.count_draw(self.conn, self.row.id, self._last, outcome.usage, self.now_s)
         # At ticks too, for the curtailments that were stored before there was a log.
         if "settings" in self._changes or self.slot != self.row.slot:
-            grid_log.follow(self.conn, self.row.id, self.site.grid_limits, self.now_s)
+            grid_limits.follow(self.conn, self.row.id, self.site.grid_limits, self.now_s)
 
     def learn_from(self, closed: list[Session]) -> None:
         driver_of = sessions.drivers_of(self.conn, self.row.id, [s.session_id for s in closed])

@@ -1,1 +1,1 @@
-"""A generated site that moves by the second. It shares no assumption with the controller."""
+"""Simulated cars, chargers, meters and batteries, for the demo, the tests and the backtests."""

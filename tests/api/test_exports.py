@@ -5,7 +5,7 @@ import pytest
 
 from app.api import exports
 from app.files.sessions.read import read_sessions
-from app.model.history import Stay
+from app.model.charging.past_sessions import Stay
 from tests.conftest import ADMIN_KEY, START_S
 
 

@@ -17,7 +17,8 @@ import pytest
 
 from app.api import bodies, uploads
 from app.api.server import running
-from app.service.actions import bookings, readings, sessions
+from app.service.actions.charging import bookings, sessions
+from app.service.actions.energy import readings
 from app.service.clock import ManualClock
 from tests.conftest import ADMIN_KEY, START_S, Api
 

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
-from app.backtest.case import Case
 from app.backtest.compare import run_policy
 from app.backtest.figures import demand_costs, load_kw
-from app.model.history import Stay
-from app.model.site import Site
+from app.model.charging.past_sessions import Stay
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 PLANNERS = ["offline", "lyapunov", "mpc"]
 STEPS = [{"from_kw": 0, "price": 100}, {"from_kw": 5, "price": 300}, {"from_kw": 10, "price": 450}]

@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from app.backtest.case import Case
 from app.backtest.figures import load_kw, measure
-from app.backtest.offline import offline
+from app.backtest.offline.optimum import offline
 from app.backtest.simulate import simulate
-from app.backtest.world import generated, realism
-from app.backtest.world.site import World
 from app.control import readout
 from app.files.prices.read import read_prices
 from app.model import codec
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
 from app.model.events import BuildingReading, Edit
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
+from app.simulation.by_slot import generated, realism
+from app.simulation.by_slot.site import World
+from app.simulation.case import Case
 
 START_S = datetime.fromisoformat("2030-01-07T08:00Z").timestamp()
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from app.backtest.case import Case
 from app.backtest.figures import is_comparable, measure, saving_captured
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 # Half an hour before a new month.
 T = datetime(2026, 5, 31, 23, 30, tzinfo=UTC).timestamp()

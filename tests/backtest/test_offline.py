@@ -4,16 +4,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.backtest.case import Case
 from app.backtest.figures import load_kw, measure
-from app.backtest.offline import offline
+from app.backtest.offline.optimum import offline
 from app.backtest.simulate import simulate
-from app.model.building import BuildingInterval
+from app.model.charging.past_sessions import Stay
+from app.model.energy.building import BuildingInterval
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
 from app.model.slots import to_datetime
+from app.simulation.case import Case
 
 T = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
 

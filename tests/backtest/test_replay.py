@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from app.backtest.case import Case
-from app.backtest.client import Client
 from app.backtest.figures import load_kw, measure
 from app.backtest.replay import replay
 from app.backtest.simulate import simulate
-from app.backtest.world.generated import workplace_prices
-from app.model.history import Stay
-from app.model.site import Site
+from app.client import Client
+from app.model.charging.past_sessions import Stay
+from app.model.site.settings import Site
+from app.simulation.by_slot.generated import workplace_prices
+from app.simulation.case import Case
 from tests.conftest import ADMIN_KEY
 
 MIDNIGHT_S = datetime(2026, 5, 4, tzinfo=UTC).timestamp()

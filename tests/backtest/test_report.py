@@ -11,8 +11,8 @@ from msgspec import structs
 from app.backtest import report
 from app.backtest.charts import Page
 from app.backtest.compare import Comparison, run_policy
-from app.backtest.world.generated import workplace
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.by_slot.generated import workplace
 
 MARKUP = '</script><img src="x" id="live"><a href="x.html">link</a>'
 

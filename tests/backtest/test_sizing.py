@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from app.backtest.case import Case
 from app.backtest.simulate import Simulation
 from app.backtest.sizing import Size, Sizing, Terms, proposed_sizes, read_sizes
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 START_S = datetime(2026, 5, 30, tzinfo=UTC).timestamp()
 HOURS = 48 + 24

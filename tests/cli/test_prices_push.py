@@ -6,8 +6,8 @@ import pytest
 from structlog.testing import capture_logs
 from typer.testing import CliRunner
 
-from app.backtest.client import Client
 from app.cli import prices
+from app.client import Client
 from app.model.errors import InputError
 from tests.conftest import ADMIN_KEY
 

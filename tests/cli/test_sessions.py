@@ -2,8 +2,8 @@ from contextlib import contextmanager
 
 from typer.testing import CliRunner
 
-from app.backtest.client import Client
 from app.cli import sessions
+from app.client import Client
 from tests.conftest import ADMIN_KEY
 
 EXPORT = """Charger,RFID,Start,End,Energy (kWh)

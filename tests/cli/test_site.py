@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from app.backtest.client import Client
 from app.cli import site
+from app.client import Client
 from app.model.errors import InputError
 from tests.conftest import ADMIN_KEY
 

@@ -13,11 +13,14 @@ from sqlalchemy import create_engine, text
 from alembic import command
 from app.control.state.checkpoint import Checkpoint
 from app.model.codec import decode
-from app.service.actions import alarm_channels
+from app.service.actions import alarms
 from app.service.running.backup import back_up, restore
 from app.store import embedded
 from app.store.postgres import database
-from app.store.postgres.queries import cards, drivers, feeds, jobs, meters
+from app.store.postgres.queries import jobs
+from app.store.postgres.queries.drivers import cards, drivers
+from app.store.postgres.queries.energy import meters
+from app.store.postgres.queries.pricing import feeds
 from tests.faults.test_backup import serving, settings
 
 V1 = Path(__file__).parent / "v1"
@@ -102,7 +105,7 @@ def test_feeds_meters_and_webhooks_become_jobs_even_from_a_backup_made_before_th
         with engine.begin() as conn:
             [feed] = feeds.of_sites(conn, None)
             found = jobs.of_site(conn, jobs.SHARED, feeds.job_kind("tibber"))
-            found += jobs.of_site(conn, "s", meters.KIND, alarm_channels.KIND)
+            found += jobs.of_site(conn, "s", meters.KIND, alarms.KIND)
         engine.dispose()
     assert (feed.id, feed.due_s, feed.succeeded_s, feed.error) == ("feed", 9, 5, "no")
     assert [(j.id, j.settings, j.secret, j.state, j.succeeded_s, j.error) for j in found] == [

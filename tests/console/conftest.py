@@ -11,7 +11,7 @@ from playwright.sync_api import expect, sync_playwright
 from sqlalchemy import text
 
 from app.api.server import running
-from app.backtest.client import Client
+from app.client import Client
 from app.service.clock import ManualClock
 from app.service.config import Config
 from app.store.postgres.tables import metadata

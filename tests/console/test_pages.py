@@ -8,8 +8,8 @@ from urllib.parse import quote
 import pytest
 from playwright.sync_api import expect
 
-from app.model.feeds import ENTSOE_ZONES
-from app.model.site import Site
+from app.model.pricing.feeds import ENTSOE_ZONES
+from app.model.site.settings import Site
 from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, press, visit
 
 PAGES = (

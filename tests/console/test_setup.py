@@ -7,11 +7,11 @@ import sys
 import pytest
 from playwright.sync_api import expect
 
-from app.backtest.world.car import Car, Quirks
-from app.backtest.world.messages import Version16
-from app.backtest.world.station import Station
+from app.model.charging.past_sessions import Stay
 from app.model.events import Bay
-from app.model.history import Stay
+from app.simulation.by_slot.car import Car, Quirks
+from app.simulation.ocpp.messages import Version16
+from app.simulation.ocpp.station import Station
 from tests.console.conftest import START, check_access, closed, fill, press
 
 PRICES = "start,end,EUR/MWh\n2026-10-24T00:00Z,2026-10-26T00:00Z,123\n"

@@ -9,10 +9,10 @@ from app.control import readout
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
 from app.model import codec
+from app.model.charging.requests import ArrivalRequest
 from app.model.events import Arrival, Inputs
-from app.model.prices import HORIZON_SLOTS, PriceOutlook
-from app.model.requests import ArrivalRequest
-from app.model.site import Site
+from app.model.pricing.prices import HORIZON_SLOTS, PriceOutlook
+from app.model.site.settings import Site
 
 MONDAY_S = datetime(2030, 1, 7, 8, tzinfo=UTC).timestamp()
 POLICIES = ["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]

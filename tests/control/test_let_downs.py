@@ -9,10 +9,10 @@ from app.control.state.let_downs import LetDowns
 from app.control.step import step
 from app.forecast.prices import forecast_prices
 from app.forecast.visits import LEVELS, Past, estimate
+from app.model.charging.past_sessions import Visit
 from app.model.events import Arrival, Estimate, Inputs, PastArrivals
-from app.model.history import Visit
-from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
-from app.model.site import Site
+from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
+from app.model.site.settings import Site
 from app.model.slots import slot_of
 from tests.conftest import START_S
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from app.model.charging.past_sessions import Visit
 from app.model.events import MAX_STAY_S, CarReading, Departure, Edit
-from app.model.history import Visit
 from app.model.results import Reason
 from tests.control.rig import MONDAY_S, POLICIES, Rig, charger, fuse, hourly
 

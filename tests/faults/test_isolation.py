@@ -6,11 +6,13 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from app.service import publish, site_queue, write_path
-from app.service.running import shadows, ticker
+from app.service import site_queue, write_path
+from app.service.live import publish
+from app.service.running import ticker
+from app.service.running.history import shadows
 from app.service.running.watchdog import Watchdog
 from app.store.postgres import eviction
-from app.store.postgres.queries import shadows as stored_shadows
+from app.store.postgres.queries.history import shadows as stored_shadows
 from tests.conftest import ADMIN_KEY
 from tests.faults.rig import until
 

@@ -15,10 +15,11 @@ from app.feeds import modbus
 from app.feeds.batteries import connection
 from app.feeds.batteries.connection import Connection
 from app.feeds.web import FetchError
-from app.model.battery_drivers import BatteryDriver
-from app.service.actions import sign_check
+from app.model.energy.batteries import BatteryDriver
+from app.service.actions.energy import sign_check
 from app.service.clock import WallClock
-from app.service.running import batteries, jobs
+from app.service.running import jobs
+from app.service.running.energy import batteries
 from tests.conftest import START_S, Api, stopped
 from tests.feeds.battery import Controls704, Mapped, Storage124, Victron
 

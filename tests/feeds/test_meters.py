@@ -20,9 +20,10 @@ from app.api.server import running
 from app.cli.main import cli
 from app.feeds import meters as reader
 from app.feeds.web import FetchError
-from app.model.meters import Meter
+from app.model.energy.meters import Meter
 from app.service.clock import WallClock
-from app.service.running import jobs, meters
+from app.service.running import jobs
+from app.service.running.energy import meters
 from tests.conftest import ADMIN_KEY, START_S, Api
 from tests.control.rig import charger, fuse
 

@@ -15,11 +15,12 @@ from app.api.server import running
 from app.cli.main import cli
 from app.feeds import publishers
 from app.feeds.web import FetchError
-from app.model.feeds import ENTSOE_ZONES, Feed
-from app.model.prices import PriceInterval
+from app.model.pricing.feeds import ENTSOE_ZONES, Feed
+from app.model.pricing.prices import PriceInterval
 from app.service.clock import WallClock
-from app.service.running import jobs, price_feeds
-from app.store.postgres.queries import prices
+from app.service.running import jobs
+from app.service.running.pricing import feeds
+from app.store.postgres.queries.pricing import prices
 from tests.conftest import ADMIN_KEY, START_S, Api
 from tests.files.prices.test_read import zipped
 
@@ -74,9 +75,9 @@ def work(wall, far, monkeypatch):
 
     def run(minutes=0):
         wall.minutes = minutes
-        while lease := jobs.claim(wall.service, price_feeds.kinds(defaultdict(lambda: far.url))):
+        while lease := jobs.claim(wall.service, feeds.kinds(defaultdict(lambda: far.url))):
             lease.run()
-        while price_feeds.deliver_next(wall.service):
+        while feeds.deliver_next(wall.service):
             pass
         return wall.get("/status")["feeds"][0]
 
@@ -145,7 +146,7 @@ def test_a_source_is_claimed_once_and_again_if_its_process_dies(wall):
 
     def claimed(minutes):
         wall.minutes = minutes
-        lease = jobs.claim(wall.service, price_feeds.kinds({}))
+        lease = jobs.claim(wall.service, feeds.kinds({}))
         return lease and lease.job.id
 
     first = claimed(0)

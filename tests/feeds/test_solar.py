@@ -6,8 +6,9 @@ import pytest
 from typer.testing import CliRunner
 
 from app.cli.main import cli
-from app.service.reports.timeline import FUTURE_SLOTS
-from app.service.running import jobs, solar_feeds, ticker
+from app.service.reports.energy.timeline import FUTURE_SLOTS
+from app.service.running import jobs, ticker
+from app.service.running.energy import solar
 from tests.conftest import START_S
 from tests.feeds.test_meters import HOST, added, modbus_server, shelly, sunspec, words
 
@@ -27,7 +28,7 @@ def estimate(watts):
 
 def claim(api, far):
     bases = defaultdict(lambda: far.url, {"open-meteo-customer": f"{far.url}/paid"})
-    return jobs.claim(api.service, solar_feeds.kinds(bases))
+    return jobs.claim(api.service, solar.kinds(bases))
 
 
 def fetched(api, far, reply, feed=FEED):

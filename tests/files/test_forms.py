@@ -17,7 +17,7 @@ from app.files.prices.read import read_prices
 from app.files.sessions.read import read_sessions
 from app.files.timetable import read_timetable
 from app.model.errors import InputError
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import iso
 
 NOON, ONE = "2026-07-14T12:00:00Z", "2026-07-14T13:00:00Z"

@@ -5,7 +5,7 @@ import pytest
 
 from app.forecast.arrivals import ArrivalHabits, expected_arrivals
 from app.model.events import Booking, Departure, PastArrivals
-from app.model.site import Site
+from app.model.site.settings import Site
 from tests.control.rig import MONDAY_S, Rig, hourly
 
 NO_BOOKINGS = np.zeros((0, 4))

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from app.forecast.prices import forecast_prices
-from app.model.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
-from app.model.site import Site
+from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
+from app.model.site.settings import Site
 
 NOW = 20_000 * 288
 SLOTS = np.arange(-HISTORY_SLOTS, HORIZON_SLOTS)

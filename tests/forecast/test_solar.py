@@ -6,7 +6,7 @@ from msgspec import structs
 
 from app.forecast import solar
 from app.forecast.solar import Output, Sample, Solar
-from app.model.site import Site
+from app.model.site.settings import Site
 
 CLEAR_KW = 20 * np.sin((np.arange(288) / 12 - 6) / 12 * np.pi).clip(0)
 SITE, NINE, NOON, THREE = Site(), 9 * 12, 12 * 12, 15 * 12

@@ -3,8 +3,8 @@ import pytest
 
 from app.control.state.expected import Expected
 from app.forecast.visits import LEVELS, Past, estimate
+from app.model.charging.past_sessions import Visit
 from app.model.events import Estimate
-from app.model.history import Visit
 from tests.control.rig import MONDAY_S
 
 MEDIAN = LEVELS.tolist().index(0.5)

@@ -3,8 +3,8 @@ import pytest
 from pydantic import ValidationError
 
 from app.model import codec
-from app.model.prices import PriceInterval, PriceOutlook, on_grid
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval, PriceOutlook, on_grid
+from app.model.site.settings import Site
 
 
 def test_a_slot_shared_by_two_prices_gets_their_time_weighted_mean():

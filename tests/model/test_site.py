@@ -1,7 +1,7 @@
 import pytest
 from pydantic import ValidationError
 
-from app.model.site import Site
+from app.model.site.settings import Site
 
 CUT = {"start": "2026-05-04T08:00:00Z", "end": "2026-05-04T09:00:00Z", "limit_kw": 1}
 

@@ -18,9 +18,9 @@ from websockets import WebSocketException
 from websockets.sync.client import connect
 
 from app.api.server import running
-from app.backtest.world.profiles import Profiles
-from app.ocpp import caller, desk, steering
+from app.ocpp import batcher, caller, steering
 from app.service.clock import ManualClock
+from app.simulation.ocpp.profiles import Profiles
 from tests.conftest import START_S, Api
 from tests.faults.rig import until
 
@@ -221,7 +221,7 @@ class Site(Api):
 
 @pytest.fixture
 def site(config, monkeypatch):
-    monkeypatch.setattr(desk, "LEAST_GAP_S", 0.2)
+    monkeypatch.setattr(batcher, "LEAST_GAP_S", 0.2)
     for module in (caller, steering):
         monkeypatch.setattr(module, "SETUP_ANSWER_S", 0.5)
     with running(config, ManualClock(START_S), role="api") as server, ExitStack() as stack:

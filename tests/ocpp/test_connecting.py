@@ -5,7 +5,7 @@ import json
 import pytest
 from websockets import InvalidStatus
 
-from app.ocpp import caller, hub, link, steering
+from app.ocpp import caller, central_system, connection, steering
 from app.ocpp.wire import frames
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS, Charger
@@ -60,7 +60,7 @@ def test_the_version_is_chosen_in_a_fixed_order_or_pinned(site, offered, pinned,
 
 
 def test_a_new_password_or_a_removal_ends_the_connection(site, monkeypatch):
-    monkeypatch.setattr(hub, "UPKEEP_S", 0.1)
+    monkeypatch.setattr(central_system, "UPKEEP_S", 0.1)
     charger = site.online()
     new = site.post("/stations/s/password")
     assert charger.closed.wait(10) and refusal(charger) == 401
@@ -169,9 +169,9 @@ def test_no_payload_breaks_the_connection(site, version):
 
 def test_frames_are_bounded_in_size_and_rate(site, monkeypatch):
     slept = []
-    monkeypatch.setattr(link, "FRAME_BURST", 5)
-    monkeypatch.setattr(link, "FRAMES_PER_S", 1e-3)
-    monkeypatch.setattr(link, "_slow_down", lambda seconds: _note(slept, seconds))
+    monkeypatch.setattr(connection, "FRAME_BURST", 5)
+    monkeypatch.setattr(connection, "FRAMES_PER_S", 1e-3)
+    monkeypatch.setattr(connection, "_slow_down", lambda seconds: _note(slept, seconds))
     charger = site.online()
     for _ in range(6):
         charger.call("Heartbeat", {})

@@ -2,8 +2,8 @@
 
 import pytest
 
-from app.ocpp import jobs, steering
-from app.ocpp.line import Line
+from app.ocpp import deferred_calls, steering
+from app.ocpp.rpc import Line
 from tests.conftest import stopped
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
@@ -168,14 +168,14 @@ def test_a_measurand_that_a_station_lacks_does_not_cost_the_others(site):
 
 
 def test_a_car_that_waits_after_a_power_cut_is_started_a_bounded_number_of_times(site, monkeypatch):
-    monkeypatch.setattr(jobs, "START_AGAIN_S", 0.05)
+    monkeypatch.setattr(deferred_calls, "START_AGAIN_S", 0.05)
     charger = site.online(start_on_plug_in=True)
     charger.start()
     charger.connect().boot().status("Preparing")
     assert not site.cars()
-    until(lambda: len(charger.sent("RemoteStartTransaction")) == jobs.START_TRIES, 10)
+    until(lambda: len(charger.sent("RemoteStartTransaction")) == deferred_calls.START_TRIES, 10)
     site.tick(charger)
-    assert len(charger.sent("RemoteStartTransaction")) == jobs.START_TRIES
+    assert len(charger.sent("RemoteStartTransaction")) == deferred_calls.START_TRIES
 
 
 def test_a_station_is_sent_offline_if_its_card_cannot_be_checked(site, stores):

@@ -3,7 +3,7 @@
 import pytest
 from websockets.sync.client import connect
 
-from app.ocpp import caller, hub
+from app.ocpp import caller, central_system
 from app.service.running import alarms
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
@@ -64,8 +64,8 @@ def test_a_command_that_cannot_be_carried_out_says_why(site, monkeypatch):
 
 
 def test_a_command_that_is_late_is_never_sent(site, monkeypatch):
-    monkeypatch.setattr("app.store.postgres.queries.commands.SEND_WITHIN_S", -1)
-    monkeypatch.setattr("app.api.routes.commands.SEND_WITHIN_S", -10)
+    monkeypatch.setattr("app.store.postgres.queries.ocpp.commands.SEND_WITHIN_S", -1)
+    monkeypatch.setattr("app.api.routes.ocpp.commands.SEND_WITHIN_S", -10)
     charger = site.online()
     send(site, 503, command="restart")
     assert not charger.sent("Reset")
@@ -98,7 +98,7 @@ def test_each_command_has_a_role(site, role, statuses):
 
 @pytest.mark.parametrize("is_allowed", [True, False])
 def test_a_site_may_stop_a_charger_that_overloads_it(site, is_allowed, monkeypatch):
-    monkeypatch.setattr(hub, "UPKEEP_S", 0.1)
+    monkeypatch.setattr(central_system, "UPKEEP_S", 0.1)
     site.configure(limit_kw=11, stop_overloading_chargers=is_allowed)
     charger = site.online()
     charger.start()
@@ -131,7 +131,7 @@ def test_a_card_is_the_same_in_any_case_and_a_refused_one_is_listed(site, versio
 
 @both
 def test_stations_get_the_list_of_cards_and_each_change(site, version, monkeypatch):
-    monkeypatch.setattr(hub, "UPKEEP_S", 0.1)
+    monkeypatch.setattr(central_system, "UPKEEP_S", 0.1)
     for number in range(25):
         site.call("PUT", f"/drivers/card{number}", {"blocked": number == 9})
     charger = site.add(version=version)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from app.ocpp import listening
+from app.ocpp import inbound
 from app.ocpp.steering import Steering
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
@@ -90,7 +90,7 @@ def test_an_id_first_seen_in_a_meter_value_is_adopted(site):
 
 
 def test_a_car_known_only_from_a_status_is_steered_by_the_default_profile(site, monkeypatch):
-    monkeypatch.setattr(listening, "ADOPT_S", 0.1)
+    monkeypatch.setattr(inbound, "ADOPT_S", 0.1)
     site.configure(limit_kw=6.9)
     charger = site.online()
     charger.started_s[1] = site.seconds()

@@ -5,11 +5,12 @@ from types import SimpleNamespace
 import pytest
 from pytest import approx
 
+from app.model.charging.polls import PollBook
 from app.model.codec import decode
-from app.model.polls import PollBook
-from app.service import publish, write_path
+from app.service import write_path
 from app.service.clock import WallClock
 from app.service.connections import handover
+from app.service.live import publish
 from app.service.running import ticker
 from tests.conftest import stopped
 

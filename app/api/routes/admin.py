@@ -17,7 +17,7 @@ from app.model.slots import to_datetime
 from app.model.values import Name
 from app.service.actions import keys
 from app.service.actions.keys import require_every_site
-from app.service.actions.sites import DEFAULT
+from app.service.actions.site.sites import DEFAULT
 from app.service.running import ticker
 
 router = APIRouter(tags=["Administration"], route_class=BoundedRoute)

@@ -14,10 +14,10 @@ from app.api.fields import FROM_NEXT, PAGE, Answer, Body, Limit, example, moment
 from app.model.alarms import Channel, Format, Kind
 from app.model.values import MailAddress, WebAddress
 from app.service import alarms
-from app.service.actions import alarm_channels
+from app.service.actions import alarms as alarm_channels
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.errors import ConflictError
-from app.service.reports import status
+from app.service.reports.site import status
 from app.store.postgres.queries.jobs import Job
 
 router = APIRouter(tags=["Alarms"], route_class=BoundedRoute)

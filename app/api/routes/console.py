@@ -12,8 +12,8 @@ from app.api.fields import Answer
 from app.model.keys import VIEWERS
 from app.model.slots import SLOT_S
 from app.service.actions import sign_ins
-from app.service.reports.history import Interval, history
-from app.service.reports.timeline import timeline
+from app.service.reports.energy.timeline import timeline
+from app.service.reports.history.trends import Interval, history
 
 router = APIRouter(tags=["Console"], route_class=BoundedRoute)
 Anyone = Annotated[Access, Depends(anywhere(*VIEWERS))]

@@ -14,16 +14,18 @@ from app.api.uploads import FILE_BODIES, Upload, receive
 from app.files.json_text import parse_json
 from app.files.limits import MAX_FILE_BYTES
 from app.files.prices.read import PriceFile
-from app.model.bookings import Booked
-from app.model.building import BuildingInterval
-from app.model.drivers import Percent
+from app.model.charging.bookings import Booked
+from app.model.drivers.drivers import Percent
+from app.model.energy.building import BuildingInterval
 from app.model.events import MAX_STAY_S
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
+from app.model.pricing.tariffs import Weekday
 from app.model.slots import to_datetime
-from app.model.tariffs import Weekday
 from app.model.values import Amount, Name, Positive, PricePerMwh, Time
-from app.service.actions import bookings, building_forecasts, prices
-from app.store.postgres.queries.prices import Kind
+from app.service.actions.charging import bookings
+from app.service.actions.energy import building_forecasts
+from app.service.actions.pricing import prices
+from app.store.postgres.queries.pricing.prices import Kind
 
 router = APIRouter(tags=["Prices and forecasts"], route_class=BoundedRoute)
 

@@ -11,7 +11,7 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.model.mqtt import Broker
 from app.model.values import Name
-from app.service.actions import brokers
+from app.service.actions import mqtt
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.mqtt.topics import Topics
 
@@ -40,7 +40,7 @@ class BrokerAnswer(Answer):
 
 @router.get("/mqtt")
 def get_broker(access: Viewer) -> BrokerAnswer:
-    if (row := brokers.of_site(access.service, access.site_id)) is None:
+    if (row := mqtt.of_site(access.service, access.site_id)) is None:
         return BrokerAnswer()
     return BrokerAnswer(
         broker=row.broker,
@@ -58,7 +58,7 @@ def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
     require_admin_of_every_site(access.key, "host")
     broker = Broker(**body.model_dump(exclude={"password"}))
     keeps = "password" not in body.model_fields_set
-    brokers.put(access.service, access.site_id, broker, body.password, keeps_password=keeps)
+    mqtt.put(access.service, access.site_id, broker, body.password, keeps_password=keeps)
     return get_broker(access)
 
 
@@ -66,4 +66,4 @@ def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
 def remove_broker(access: Operator) -> None:
     """What the site has published is cleared, if the broker is in reach. Needs a global admin."""
     require_admin_of_every_site(access.key, "host")
-    brokers.remove(access.service, access.site_id)
+    mqtt.remove(access.service, access.site_id)

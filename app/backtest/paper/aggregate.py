@@ -10,14 +10,14 @@ from typing import Self
 import numpy as np
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.control.planning.groups import duration_name
-from app.control.planning.lp import Cells, Needs, Problem, solve
+from app.control.planning.solver.lp import Cells, Needs, Problem, solve
 from app.control.policies.lyapunov_paper import group_minutes
 from app.model.arrays import Bools, Floats, Ints
-from app.model.history import Stay
-from app.model.site import Site
+from app.model.charging.past_sessions import Stay
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H, slot_of
+from app.simulation.case import Case
 
 
 class Fleet(Struct, frozen=True):

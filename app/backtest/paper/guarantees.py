@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.backtest.paper import aggregate
 from app.backtest.paper.aggregate import Fleet
 from app.control.policies.lyapunov_paper import demand_so_far_kwh
@@ -18,8 +17,9 @@ from app.control.state.checkpoint import Checkpoint
 from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats
 from app.model.results import SHORT_KWH
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S
+from app.simulation.case import Case
 
 
 class Group(Struct, frozen=True):

@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.backtest.figures import Figures, delivered, measure, paid_per_mwh
 from app.backtest.simulate import simulate
 from app.control.planning.groups import duration_name
 from app.control.policies.lyapunov_paper import group_minutes
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H
+from app.simulation.case import Case
 
 LADDER = (1e-6, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1e3, 3e3, 1e4, 1e5, 1e6)
 REFINEMENTS = 7

@@ -10,9 +10,7 @@ import typer
 from rich.console import Console
 from rich.progress import Progress
 
-from app.backtest.case import Case
 from app.backtest.coverage import priced_case
-from app.backtest.world.site import schedule_rows
 from app.cli.options.reading import PriceReading
 from app.files.building import read_building
 from app.files.export import csv_lines
@@ -21,11 +19,13 @@ from app.files.prices.mapping import FIELDS as PRICE_FIELDS
 from app.files.sessions.read import read_sessions
 from app.files.tables.options import column_map
 from app.model.arrays import Floats
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
 from app.model.slots import slot_start
+from app.simulation.by_slot.site import schedule_rows
+from app.simulation.case import Case
 
 SessionsOption = Annotated[Path, typer.Option(metavar="FILE", help="Past charging sessions.")]
 PricesOption = Annotated[

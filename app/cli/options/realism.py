@@ -5,10 +5,10 @@ from typing import Annotated, Any
 import typer
 from msgspec import structs
 
-from app.backtest.case import Case, Faults
-from app.backtest.world.realism import office_load_kw, with_chargers
 from app.model.errors import InputError
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.by_slot.realism import office_load_kw, with_chargers
+from app.simulation.case import Case, Faults
 
 
 def _option(metavar: str | None, text: str, *names: str) -> Any:

@@ -9,7 +9,7 @@ import typer
 from rich.console import Console
 from rich.table import Column, Table
 
-from app.backtest.client import Client
+from app.client import Client
 from app.model.errors import InputError
 
 DEFAULT_URL = "http://127.0.0.1:8000"

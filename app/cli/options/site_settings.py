@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from app.files.site import read_settings, to_site
-from app.model.site import Site
+from app.model.site.settings import Site
 
 FileOption = Annotated[
     Path | None,

@@ -9,7 +9,7 @@ from app.control.limits.building import amps_per_kw
 from app.control.limits.wiring import Row, Wiring, currents_by_circuit, wiring_of
 from app.control.state.cars import Cars
 from app.model.arrays import Bools, Floats, Ints
-from app.model.site import Site
+from app.model.site.settings import Site
 
 OVERDRAW_STEP = 0.025
 """Coarse, so that cars which overdraw about alike stay in one group."""

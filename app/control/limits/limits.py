@@ -11,9 +11,9 @@ from app.control.limits.wiring import Row, Wiring, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.building import Meter
 from app.model.arrays import Floats, Ints
-from app.model.car_states import CarState
-from app.model.prices import HORIZON_SLOTS
-from app.model.site import Site
+from app.model.charging.car_states import CarState
+from app.model.pricing.prices import HORIZON_SLOTS
+from app.model.site.settings import Site
 from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
 
 EPS = 1e-9

@@ -12,7 +12,7 @@ from app.forecast import solar
 from app.forecast.building import day_bins, from_slot, usual_net_kw
 from app.model.arrays import Floats
 from app.model.events import BuildingForecast
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, slot_of
 
 AHEAD_SLOTS = 7 * DAY_SLOTS

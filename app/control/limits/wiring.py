@@ -9,8 +9,8 @@ import numpy as np
 from app.control.limits import phasors
 from app.control.limits.phasors import Currents
 from app.model.arrays import Bools, Floats, Ints
-from app.model.grid_limits import GridLimit
-from app.model.site import PHASES, Charger, Circuit, Site
+from app.model.grid.grid_limits import GridLimit
+from app.model.site.settings import PHASES, Charger, Circuit, Site
 from app.model.slots import slot_of
 
 FOR_EVER_S = 1e11

@@ -13,7 +13,7 @@ from app.forecast.building import Meter
 from app.model.arrays import Floats
 from app.model.events import Poll
 from app.model.results import Draw, Usage
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
 
 

@@ -13,7 +13,7 @@ from app.forecast.building import Doubt, Meter, learn, merged
 from app.forecast.solar import without_forecast
 from app.model.events import BuildingForecast, BuildingReading, MeterAdded, MeterRemoved
 from app.model.results import SetAside
-from app.model.site import Site
+from app.model.site.settings import Site
 
 IMPOSSIBLE_LIMITS = 10
 """No fuse carries this many times its rating, however often a meter says so."""

@@ -7,10 +7,10 @@ from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Counter, keep
 from app.control.metering.learning import DEFIANT_KW, DEFIANT_SHARE, FULL_KW
 from app.control.state.checkpoint import Checkpoint
-from app.model.car_states import Evidence, LendingStop
+from app.model.charging.car_states import Evidence, LendingStop
 from app.model.events import CarReading
 from app.model.results import SetAside
-from app.model.site import Site
+from app.model.site.settings import Site
 
 TURN_S = 60
 """A car gets at least this long to begin or end a discharge."""

@@ -13,7 +13,7 @@ from app.forecast.building import from_slot
 from app.forecast.solar import Output, Outputs, Sample, Solar
 from app.model.events import BuildingReading
 from app.model.results import SetAside
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, slot_of
 
 MOST_KW = 5000

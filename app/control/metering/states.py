@@ -1,4 +1,4 @@
-"""Gathers the evidence for each car's state. `model/car_states.py` has the transitions."""
+"""Gathers the evidence for each car's state. `model/charging/car_states.py` has the transitions."""
 
 from collections.abc import Container, Mapping
 
@@ -7,7 +7,7 @@ import numpy as np
 from app.control.state.cars import IDLE_KW, Cars
 from app.control.state.condition import Condition, Stop
 from app.model.arrays import Bools, Floats
-from app.model.car_states import TRANSITIONS, CarState, Evidence, LendingStop
+from app.model.charging.car_states import TRANSITIONS, CarState, Evidence, LendingStop
 from app.model.events import OFFLINE, ConnectorStatus
 from app.model.slots import SLOT_S
 

@@ -7,18 +7,18 @@ import numpy as np
 from msgspec import structs
 
 from app.control.planning import storage
-from app.control.planning.highs import SolveError
-from app.control.planning.lp import Cells, Grid, Needs, PeakCharge, Problem, solve
+from app.control.planning.solver.highs import SolveError
+from app.control.planning.solver.lp import Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.past_days import HALF_HOURS, PastDays
 from app.forecast.calendar import clock_slots, local_day, to_local
 from app.forecast.tariff import within
 from app.model.arrays import Floats
-from app.model.prices import PriceOutlook
+from app.model.pricing.prices import PriceOutlook
+from app.model.pricing.tariffs import DemandCharge
 from app.model.results import Usage
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, slot_of
-from app.model.tariffs import DemandCharge
 
 KEPT_DAYS = 28
 CAPS = 6

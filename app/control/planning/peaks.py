@@ -12,10 +12,10 @@ import numpy as np
 
 from app.control import billing
 from app.control.planning.hindsight import CAPS
-from app.control.planning.lp import PeakCharge
 from app.control.planning.situation import Situation
+from app.control.planning.solver.lp import PeakCharge
 from app.model.arrays import Bools, Floats, Ints
-from app.model.tariffs import DemandCharge
+from app.model.pricing.tariffs import DemandCharge
 
 LEVELS = 60
 UNSEEN_DAYS = 2

@@ -8,9 +8,9 @@ from msgspec import structs
 
 from app.control.limits.batteries import is_connection, on_rows
 from app.control.limits.wiring import Row
-from app.control.planning.lp import TIE_PER_MWH, Cells, Needs, Problem, Storage
+from app.control.planning.solver.lp import TIE_PER_MWH, Cells, Needs, Problem, Storage
 from app.model.arrays import Floats
-from app.model.site import Battery, Site
+from app.model.site.settings import Battery, Site
 
 Stored = Sequence[tuple[Battery, float]]
 """Batteries, each with the kWh that it holds."""

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.control.planning import blocks, waiting, whole_stay
+from app.control.planning import waiting, whole_stay
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
 from app.model.arrays import Bools, Floats
-from app.model.prices import HORIZON_SLOTS
+from app.model.pricing.prices import HORIZON_SLOTS
 from app.model.slots import SLOT_H, SLOT_S
 
 BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))

@@ -3,9 +3,9 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.planning import blocks
-from app.control.planning.lp import PeakCharge
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
+from app.control.planning.solver.lp import PeakCharge
 from app.model.arrays import Floats, Ints
 
 SUN_ERROR_SHARE, LOAD_ERROR_SHARE = 0.4, 0.2

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from app.control.planning import blocks
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
 from app.control.state.expected import interpolate
 from app.forecast.visits import LEVELS
 from app.model.arrays import Floats, Ints

@@ -3,12 +3,13 @@
 import numpy as np
 from msgspec import Struct, structs
 
-from app.control.planning import blocks, storage, uncertainty, waiting
+from app.control.planning import storage, uncertainty, waiting
 from app.control.planning.demands import Demands
-from app.control.planning.lp import PER_MONEY, Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.planning.peaks import peak_charges
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
+from app.control.planning.solver.lp import PER_MONEY, Cells, Grid, Needs, PeakCharge, Problem, solve
 from app.control.state.batteries import BatteryPlan
 from app.model.arrays import Floats, Ints
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S

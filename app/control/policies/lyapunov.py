@@ -5,11 +5,12 @@ from functools import lru_cache
 import numpy as np
 from msgspec import structs
 
-from app.control.planning import p5, waiting
+from app.control.planning import waiting
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups, duration_name
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver import p5
 from app.control.planning.thresholds import BLOCK_WIDTHS, Tuning, tune
 from app.control.policies import mpc
 from app.control.state.queues import Queues

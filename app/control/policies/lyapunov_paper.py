@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from app.control.planning import p5
 from app.control.planning.demands import Demands
 from app.control.planning.groups import Groups, duration_name
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver import p5
 from app.model.arrays import Floats
 from app.model.slots import SLOT_H, SLOT_S
 

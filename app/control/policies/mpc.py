@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from app.control.planning import blocks, waiting, whole_stay
+from app.control.planning import waiting, whole_stay
 from app.control.planning.demands import Demands
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
 
 BLOCK_WIDTHS = ((144, 3), (288, 12))
 """Single slots for twelve hours, then quarter hours, then hours."""

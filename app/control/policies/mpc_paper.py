@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from app.control.planning import blocks, waiting, whole_stay
+from app.control.planning import waiting, whole_stay
 from app.control.planning.demands import Demands
-from app.control.planning.lp import Cells, Needs, Problem, solve
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
+from app.control.planning.solver import blocks
+from app.control.planning.solver.lp import Cells, Needs, Problem, solve
 from app.control.policies.lyapunov_paper import WINDOW_SLOTS
 
 

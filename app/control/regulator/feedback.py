@@ -14,7 +14,7 @@ from app.control.state.regulation import Bounds, Observation, Regulation
 from app.forecast.building import Meter
 from app.model.arrays import Bools, Floats
 from app.model.events import BuildingReading
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
 
 NEWS_FUSE_SHARE = 0.1

@@ -10,7 +10,7 @@ from app.control.regulator.plan import Plan
 from app.control.state.regulation import Observation, Regulation
 from app.forecast.building import Meter
 from app.model.arrays import Floats
-from app.model.site import Site
+from app.model.site.settings import Site
 
 TRIAL_SHARE = 0.5
 """A meter that has failed a step is tried again with this share of the headroom that it shows."""

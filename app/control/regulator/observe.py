@@ -17,7 +17,7 @@ from app.control.state.regulation import Observation, Regulation, Trust
 from app.forecast import solar
 from app.model.arrays import Floats
 from app.model.events import BuildingReading
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S
 
 KEPT_S = SLOT_S + 60

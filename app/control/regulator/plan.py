@@ -16,7 +16,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Bounds
 from app.forecast.building import Meter
 from app.model.arrays import Bools, Floats
-from app.model.site import Site
+from app.model.site.settings import Site
 
 
 class Evidence(NamedTuple):

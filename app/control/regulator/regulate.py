@@ -18,7 +18,7 @@ from app.control.regulator.plan import Plan
 from app.control.state.regulation import Bounds, Pause, Regulation
 from app.model.arrays import Bools, Floats, Ints
 from app.model.results import Reason
-from app.model.site import Site
+from app.model.site.settings import Site
 
 LONGEST_LOG_S = 1800
 OF_THE_CAR = (Reason.CAR_FULL, Reason.CAR_PAUSED, Reason.STOPPED_SHORT, Reason.CHARGER_SILENT)

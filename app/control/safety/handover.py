@@ -8,7 +8,7 @@ from msgspec import structs
 
 from app.control.limits.limits import Limits, less_until_departure
 from app.control.limits.sharing import evenly, fill
-from app.control.safety.bays import Bays
+from app.control.safety.connectors import Bays
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints

@@ -5,7 +5,7 @@ import numpy as np
 from app.control.limits.sharing import is_crowded_out
 from app.control.safety.requests import Requests
 from app.model.arrays import Bools, Floats, Ints
-from app.model.car_states import CarState
+from app.model.charging.car_states import CarState
 from app.model.results import Reason
 from app.model.slots import SLOT_S
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from app.control.state.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
-from app.model.car_states import CarState, Evidence
+from app.model.charging.car_states import CarState, Evidence
 
 
 class Stop(IntEnum):

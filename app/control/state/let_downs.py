@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from app.control.state.cars import APPETITES, Cars
 from app.model.arrays import Bools, Floats
-from app.model.site import Site
+from app.model.site.settings import Site
 
 MUCH_KWH, SOME_KWH = 5, 2
 """A car is let down if it lacks much of what plain load balancing would have given it, or some

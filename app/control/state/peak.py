@@ -8,10 +8,10 @@ from msgspec import Struct
 
 from app.control import billing
 from app.control.billing import DailyPeaks
+from app.model.pricing.tariffs import DemandCharge
 from app.model.results import Usage
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S, slot_of
-from app.model.tariffs import DemandCharge
 
 OPEN_SLOTS = 12
 """A meter reading can still correct the peak this many slots back."""

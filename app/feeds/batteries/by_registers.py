@@ -3,8 +3,8 @@
 from app.feeds import modbus
 from app.feeds.batteries.protocol import Sample
 from app.feeds.modbus import Device, words_of
-from app.model.battery_drivers import BatteryRegisters, ReadRegister, WrittenRegister
-from app.model.meters import Endpoint
+from app.model.energy.batteries import BatteryRegisters, ReadRegister, WrittenRegister
+from app.model.energy.meters import Endpoint
 
 
 class ByRegisters:

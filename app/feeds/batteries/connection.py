@@ -10,7 +10,7 @@ from app.feeds.batteries.protocol import REFRESH_S, Protocol, Sample
 from app.feeds.batteries.sunspec import Controls704, Storage124
 from app.feeds.batteries.victron import Victron
 from app.feeds.web import FetchError
-from app.model.battery_drivers import BatteryDriver
+from app.model.energy.batteries import BatteryDriver
 
 MOST_PERCENT = 105
 """Some batteries show a little over 100 when full."""

@@ -9,7 +9,7 @@ import httpx
 from app.feeds.batteries.protocol import TIMEOUT_S, Sample, fault_at
 from app.feeds.meters import MAX_BYTES, MAX_S
 from app.feeds.web import FetchError, Reply, Web, number_at
-from app.model.battery_drivers import BatteryDriver, Request, filled
+from app.model.energy.batteries import BatteryDriver, Request, filled
 from app.model.errors import InputError
 
 

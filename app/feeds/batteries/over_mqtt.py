@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from app.feeds.batteries.protocol import Sample, fault_at
 from app.feeds.mqtt import Message
 from app.feeds.web import FetchError
-from app.model.battery_drivers import BatteryDriver
+from app.model.energy.batteries import BatteryDriver
 
 OLDEST_LEVEL_S = 900
 """A level moves slowly, and many devices publish it only then."""

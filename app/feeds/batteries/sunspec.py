@@ -9,7 +9,7 @@ from app.feeds import modbus
 from app.feeds.batteries.protocol import TIMEOUT_S, Sample
 from app.feeds.modbus import Device, scaled, words_of
 from app.feeds.web import FetchError
-from app.model.meters import Endpoint
+from app.model.energy.meters import Endpoint
 
 _ABSENT = 0xFFFF
 _INVERTERS = (701, 101, 102, 103, 111, 112, 113)

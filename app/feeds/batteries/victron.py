@@ -7,7 +7,7 @@ from app.feeds import modbus
 from app.feeds.batteries.protocol import Sample
 from app.feeds.modbus import Device, scaled, words_of
 from app.feeds.web import FetchError
-from app.model.battery_drivers import BatteryDriver
+from app.model.energy.batteries import BatteryDriver
 
 # Of the system
 _SYSTEM_ID, _SOC, _ESS_MODE, _EXTERNAL_CONTROL = 100, 843, 2902, 3

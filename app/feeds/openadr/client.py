@@ -15,7 +15,7 @@ from app.feeds.openadr.models import Identified, Program, parse
 from app.feeds.web import FetchError, Reply, Web, number_at, value_at
 from app.files.json_text import parse_json
 from app.model.errors import InputError
-from app.model.openadr import Vtn
+from app.model.grid.openadr import Vtn
 
 PAGE, MOST_PAGES = 50, 100
 MAX_BYTES, MAX_S = 8_000_000, 45

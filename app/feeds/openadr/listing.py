@@ -13,7 +13,7 @@ from app.feeds.openadr.models import Event, Program, parse
 from app.feeds.openadr.signals import Timed
 from app.feeds.openadr.timing import timing_of
 from app.model.errors import InputError
-from app.model.openadr import Vtn
+from app.model.grid.openadr import Vtn
 from app.model.slots import SLOT_S
 
 CLOCKS_DIFFER_S = 60

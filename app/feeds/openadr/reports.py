@@ -11,7 +11,7 @@ from app.feeds.openadr.signals import SIMPLE, Timed, values
 from app.feeds.openadr.timing import MOST_INTERVALS, Interval, Timing, after, start_of
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.openadr import Vtn
+from app.model.grid.openadr import Vtn
 from app.model.slots import SLOT_S, iso, slot_of
 
 _UNITS = {"USAGE": "KWH", "USAGE_FORECAST": "KWH", "DEMAND": "KW", "SIMPLE_LEVEL": None}

@@ -9,9 +9,9 @@ from app.feeds.openadr.models import Event
 from app.feeds.openadr.timing import Timing
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.grid_limits import GridLimit, Scope
-from app.model.openadr import OPENADR, Vtn
-from app.model.prices import PriceInterval, on_grid
+from app.model.grid.grid_limits import GridLimit, Scope
+from app.model.grid.openadr import OPENADR, Vtn
+from app.model.pricing.prices import PriceInterval, on_grid
 from app.model.slots import DAY_SLOTS, SLOT_S, slot_of, to_datetime
 
 PRICE, LIMIT, SIMPLE = "PRICE", "IMPORT_CAPACITY_LIMIT", "SIMPLE"

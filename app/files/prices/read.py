@@ -29,7 +29,7 @@ from app.files.tables.numbers import is_number
 from app.files.tables.options import Options, checked
 from app.files.tables.table import Table
 from app.model.errors import InputError
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
 from app.model.slots import to_datetime
 
 MAX_PRICE_PER_MWH = 1e7

@@ -10,7 +10,7 @@ from app.files.tables.options import Options
 from app.files.tables.stamps import has_zone
 from app.files.tables.table import Table
 from app.files.tables.zones import overruled
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
 from app.model.slots import iso
 
 USUAL_PER_MWH = 2, 2000

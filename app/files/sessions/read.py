@@ -14,8 +14,8 @@ from app.files.tables.load import load_table
 from app.files.tables.names import listed, quoted
 from app.files.tables.options import checked
 from app.files.tables.table import Table
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
 
 DEFAULT_MAX_POWER_KW = 7.4
 

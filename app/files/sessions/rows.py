@@ -21,9 +21,9 @@ from app.files.tables.stamps import (
 )
 from app.files.tables.table import Table
 from app.files.tables.zones import cell_zone, heading_zone, instants, no_zone, overruled, title_zone
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S
-from app.model.history import Stay
 
 RATINGS_KW = (3.7, 7.4, 11.0, 22.0, 50.0, 150.0, 350.0)
 MAX_ENERGY_KWH = 2_000

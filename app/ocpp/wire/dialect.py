@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from app.model.commands import Command
-from app.model.stations import MAX_CONNECTORS, Facts, Report, Shown
+from app.model.ocpp.commands import Command
+from app.model.ocpp.stations import MAX_CONNECTORS, Facts, Report, Shown
 from app.ocpp.wire.frames import Payload, Reply, number, part, parts, text
 from app.ocpp.wire.profiles import Profile, Unit
 from app.ocpp.wire.samples import samples

@@ -4,8 +4,8 @@ import math
 from typing import Literal, NamedTuple
 
 from app.model.events import Bay
+from app.model.ocpp.stations import Quirks
 from app.model.slots import iso
-from app.model.stations import Quirks
 from app.ocpp.wire.frames import Payload
 
 BACKDATED_S = 16 * 3600

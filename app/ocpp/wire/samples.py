@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from app.model.stations import Sampled
+from app.model.ocpp.stations import Sampled
 from app.ocpp.wire.frames import Payload, number, part, parts
 from app.ocpp.wire.stamps import StationClock
 

@@ -3,8 +3,8 @@
 import hashlib
 from collections.abc import Sequence
 
-from app.model.commands import Command
-from app.model.stations import CARD_LENGTHS, Report, Status, Stopped, Transaction
+from app.model.ocpp.commands import Command
+from app.model.ocpp.stations import CARD_LENGTHS, Report, Status, Stopped, Transaction
 from app.ocpp.wire import dialect
 from app.ocpp.wire.dialect import Cards, Dialect, Keys, Listener, Request, Verdict
 from app.ocpp.wire.frames import Payload, number, parts, text

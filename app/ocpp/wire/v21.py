@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from msgspec import structs
 
-from app.model.stations import CARD_LENGTHS, CarLimits, Needs, Report
+from app.model.ocpp.stations import CARD_LENGTHS, CarLimits, Needs, Report
 from app.ocpp.wire import v201
 from app.ocpp.wire.dialect import Listener, Request, Verdict, listed
 from app.ocpp.wire.frames import Payload, number, part

@@ -10,14 +10,15 @@ from sqlalchemy import Connection
 
 from app.model.errors import InputError
 from app.model.keys import Key, Role
-from app.service.actions.sites import DEFAULT
+from app.service.actions.site.sites import DEFAULT
 from app.service.config import PREFIX, Config
 from app.service.context import Service
 from app.service.errors import ForbiddenError, NotFoundError
+from app.service.live.publish import publish_revocations
 from app.service.logs import log
-from app.service.publish import publish_revocations
 from app.store.postgres import database
-from app.store.postgres.queries import keys, sites
+from app.store.postgres.queries import keys
+from app.store.postgres.queries.site import sites
 
 
 def digest_of(secret: str) -> str:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from app.service.actions import driver_links
+from app.service.actions.drivers import driver_links
 from app.service.connections.failures import Failures, RateLimit
 from app.service.context import Service
 from app.service.errors import NotFoundError, TooManyError

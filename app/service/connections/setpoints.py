@@ -10,8 +10,8 @@ from anyio import to_thread
 from msgspec import structs
 from redis import RedisError
 
+from app.model.charging.polls import PollRecord
 from app.model.keys import REPORTERS, SETPOINT_READERS, Key
-from app.model.polls import PollRecord
 from app.model.slots import iso
 from app.service.actions import keys
 from app.service.connections.handover import Reviser
@@ -19,8 +19,8 @@ from app.service.connections.key_check import Caller, KeyCheck
 from app.service.connections.waiting import Waiters
 from app.service.context import Service
 from app.service.errors import ForbiddenError, UnavailableError
-from app.service.publish import rebuild
-from app.store.postgres.queries import polls
+from app.service.live.publish import rebuild
+from app.store.postgres.queries.charging import polls
 from app.store.redis.live import (
     BATTERIES,
     QUEUES,

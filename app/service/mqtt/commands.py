@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from app.model.errors import InputError
 from app.model.events import Edit
 from app.model.results import Session
-from app.service.actions import sessions
+from app.service.actions.charging import sessions
 from app.service.context import Service
 
 _SWITCH = {"on": True, "true": True, "1": True, "off": False, "false": False, "0": False}

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 from app.control.batteries import BatteryStatus
 from app.model.alarms import Alarm
 from app.model.results import Session
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import iso
 from app.service.mqtt.topics import DeviceKind
 from app.service.mqtt.totals import connector_counter
-from app.service.reports.stations import StationState
-from app.service.reports.status import Status
+from app.service.reports.ocpp.stations import StationState
+from app.service.reports.site.status import Status
 
 WITHOUT_A_CAR = ("idle", "out_of_service", "faulted", "offline")
 _BY_STATUS = {"Faulted": "faulted", "Unavailable": "out_of_service"}

@@ -3,7 +3,7 @@
 from typing import Any, get_args, get_type_hints
 
 from app.control.batteries import BatteryStatus
-from app.model.car_states import CarState
+from app.model.charging.car_states import CarState
 from app.service.mqtt.devices import WITHOUT_A_CAR, Device
 from app.service.mqtt.topics import DeviceKind, Topics
 

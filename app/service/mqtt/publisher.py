@@ -17,8 +17,8 @@ from app.service.mqtt import commands, discovery
 from app.service.mqtt.topics import Topics
 from app.service.mqtt.view import MOST_CONNECTORS, Memory, View, look
 from app.service.running.jobs import Kind, Lease
-from app.service.running.topics import RETRY_S, STEP_S
-from app.store.postgres.queries import brokers
+from app.service.running.mqtt import RETRY_S, STEP_S
+from app.store.postgres.queries import mqtt as brokers
 
 ONLINE = "online"
 MOST_ALARMS = 50

@@ -8,14 +8,17 @@ from msgspec import Struct
 from app.control import readout
 from app.model.alarms import Alarm
 from app.model.results import Session
-from app.model.site import Site
-from app.service import alarms, present
-from app.service.actions.sites import headed
+from app.model.site.settings import Site
+from app.service import alarms
+from app.service.actions.site.sites import headed
 from app.service.context import Service
+from app.service.live import present
 from app.service.mqtt import devices
 from app.service.mqtt.totals import Totals, counted
-from app.service.reports import stations, status, waiting
-from app.store.postgres.queries import sessions
+from app.service.reports.charging import waiting
+from app.service.reports.ocpp import stations
+from app.service.reports.site import status
+from app.store.postgres.queries.charging import sessions
 
 MOST_CONNECTORS = 500
 UNDECLARED_KEPT_S = 30 * 86_400

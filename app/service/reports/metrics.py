@@ -13,15 +13,19 @@ from redis import RedisError
 from app.control import batteries
 from app.model.alarms import Kind
 from app.model.codec import decode
-from app.service import regulator
 from app.service.context import Service
-from app.service.reports import stations
+from app.service.live import regulator
+from app.service.live.summary import DEGRADATIONS, Summary
 from app.service.reports.health import check_stores
-from app.service.running import lifetime
-from app.service.running.figures import Figures
-from app.service.summary import DEGRADATIONS, Summary
+from app.service.reports.ocpp import stations
+from app.service.running.history import lifetime
+from app.service.running.history.figures import Figures
 from app.store.postgres.database import UNAVAILABLE, snapshot
-from app.store.postgres.queries import alarms, feeds, lifetimes, shadows, sites
+from app.store.postgres.queries import alarms
+from app.store.postgres.queries.history import lifetime as lifetimes
+from app.store.postgres.queries.history import shadows
+from app.store.postgres.queries.pricing import feeds
+from app.store.postgres.queries.site import sites
 
 HELP = {
     "store_up": "1 if this process can reach the store",

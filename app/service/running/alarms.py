@@ -9,14 +9,17 @@ from msgspec import convert, to_builtins
 from app.feeds.messages import Message
 from app.model.alarms import Alarm
 from app.service import alarms
-from app.service.actions import alarm_channels, commands, driver_mails, readings
+from app.service.actions import alarms as alarm_channels
+from app.service.actions.drivers import driver_mails
+from app.service.actions.energy import readings
+from app.service.actions.ocpp import commands
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.running.jobs import Kind, Lease
 from app.service.running.loops import Loops, contained
 from app.store.postgres import database
 from app.store.postgres.queries import alarms as stored
-from app.store.postgres.queries import sites
+from app.store.postgres.queries.site import sites
 
 EVERY_S, RETRY_S, HEARTBEAT_S = 10, 60, 60
 LONGEST_PAUSE_S, PAUSE_FACTOR = 40, 9

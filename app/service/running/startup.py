@@ -6,19 +6,19 @@ from contextlib import ExitStack, contextmanager, suppress
 from redis import RedisError
 
 from app.model.errors import InputError
-from app.model.site import Site
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, iso, slot_of
-from app.service.actions import sites
+from app.service.actions.site import sites
 from app.service.clock import Clock, ManualClock
 from app.service.config import Config
 from app.service.context import Service
+from app.service.live.publish import reconcile
 from app.service.logs import log
-from app.service.publish import reconcile
 from app.store import embedded
 from app.store.postgres import database, eviction
 from app.store.postgres.queries import clock as stored_clock
-from app.store.postgres.queries import ledger
-from app.store.postgres.queries.sites import heads
+from app.store.postgres.queries.history import ledger
+from app.store.postgres.queries.site.sites import heads
 from app.store.redis.live import LiveState
 
 COMMAND = "driftcharge command"

@@ -7,13 +7,17 @@ from collections.abc import Callable
 from app.service.clock import ManualClock, WallClock
 from app.service.context import Service
 from app.service.errors import ConflictError
+from app.service.live.publish import publish, reconcile
 from app.service.logs import log
-from app.service.publish import publish, reconcile
-from app.service.running import alarms, daily_totals, lifetime
+from app.service.running import alarms
+from app.service.running.history import daily_totals, lifetime
+from app.service.running.history.shadows import catch_up
 from app.service.running.loops import Loops, contained
-from app.service.running.shadows import catch_up
 from app.service.write_path import LockedSite
-from app.store.postgres.queries import clock, ledger, lifetimes, shadows, sites
+from app.store.postgres.queries import clock
+from app.store.postgres.queries.history import ledger, shadows
+from app.store.postgres.queries.history import lifetime as lifetimes
+from app.store.postgres.queries.site import sites
 
 RETRY_S = 10
 """A site whose tick failed is tried again after this long."""

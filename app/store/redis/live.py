@@ -34,9 +34,9 @@ from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError
 from redis.retry import Retry
 
+from app.model.charging.polls import PollRecord
 from app.model.errors import InputError
 from app.model.keys import Key
-from app.model.polls import PollRecord
 from app.store.breaker import Breaker
 from app.store.redis.frames import FrameStore
 from app.store.redis.scripts import SCRIPTS

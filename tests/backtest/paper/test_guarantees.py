@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec import structs
 
-from app.backtest.case import Case
 from app.backtest.paper import aggregate
 from app.backtest.paper.guarantees import (
     Group,
@@ -21,9 +20,10 @@ from app.backtest.paper.guarantees import (
     z_bound,
 )
 from app.backtest.simulate import simulate
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.charging.past_sessions import Stay
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 START_S = 1_893_456_000
 Q, Z, DELAY, SHORT = "Demand queue Q", "Delay queue Z", "Delay", "Cars left short"

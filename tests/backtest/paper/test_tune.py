@@ -2,13 +2,13 @@ from datetime import UTC, datetime
 
 import pytest
 
-from app.backtest.case import Case
 from app.backtest.figures import measure
 from app.backtest.paper.tune import MOST_RUNS, Tuner
 from app.backtest.simulate import simulate
-from app.model.history import Stay
-from app.model.prices import PriceInterval
-from app.model.site import Site
+from app.model.charging.past_sessions import Stay
+from app.model.pricing.prices import PriceInterval
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 T = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
 FALLING = [PriceInterval(T + 300 * n, T + 300 * (n + 1), 100 - 2 * n) for n in range(48)]

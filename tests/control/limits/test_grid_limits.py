@@ -9,8 +9,8 @@ from app.control.limits.limits import build_limits
 from app.control.state.cars import Cars
 from app.forecast.building import with_posted
 from app.model.events import BuildingForecast
-from app.model.grid_limits import Grid, GridLimit
-from app.model.site import Site
+from app.model.grid.grid_limits import Grid, GridLimit
+from app.model.site.settings import Site
 from app.model.slots import to_datetime
 from tests.control.rig import POLICIES, Rig
 

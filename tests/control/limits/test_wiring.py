@@ -8,7 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 from app.model.events import BuildingReading, CarReading
-from app.model.site import Site
+from app.model.site.settings import Site
 from tests.control.rig import Rig, charger, fuse
 
 PAGE = (Path(__file__).parents[3] / "docs/wiring.md").read_text()

@@ -3,9 +3,9 @@
 import pytest
 
 from app.control.requests import after_last_visit
-from app.model.car_states import CarState, LendingStop
+from app.model.charging.car_states import CarState, LendingStop
+from app.model.charging.requests import ArrivalRequest
 from app.model.events import BuildingReading, CarReading, Departure, Edit, LendingRange, Poll
-from app.model.requests import ArrivalRequest
 from tests.control.rig import MONDAY_S, Rig
 
 

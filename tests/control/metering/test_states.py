@@ -8,13 +8,13 @@ import pytest
 from app.backtest.closed_loop import ClosedLoop
 from app.control import readout
 from app.control.safety.tiers import TIERS
-from app.model.car_states import EVIDENCE_TEXT, TRANSITIONS, CarState
+from app.model.charging.car_states import EVIDENCE_TEXT, TRANSITIONS, CarState
 from app.model.events import CarReading
 from app.model.results import Reason
-from app.simulation import building
-from app.simulation.car import Lag, Visit
-from app.simulation.grid_meter import MeterModel
-from app.simulation.site import Scenario, play
+from app.simulation.by_second import building
+from app.simulation.by_second.car import Lag, Visit
+from app.simulation.by_second.grid_meter import MeterModel
+from app.simulation.by_second.site import Scenario, play
 from tests.control.rig import Rig, charger, fuse, hourly
 from tests.test_deployment import ROOT
 

@@ -7,14 +7,14 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 from pytest import approx
 
-from app.backtest.case import Case
 from app.backtest.compare import run_policy
 from app.backtest.figures import delivered, load_kw
+from app.model.charging.past_sessions import Stay
 from app.model.events import BatteryReading, BuildingReading
-from app.model.history import Stay
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
 from app.model.results import Reason
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.case import Case
 from tests.control.rig import MONDAY_S, Rig, hourly
 
 STORE = {"id": "b", "capacity_kwh": 20, "reserve_kwh": 2, "max_charge_kw": 10}

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from app.backtest.closed_loop import ClosedLoop
-from app.model.site import Battery, Site
-from app.simulation import building
-from app.simulation.battery import BatteryModel
-from app.simulation.car import KW_PER_A, Visit
-from app.simulation.grid_meter import MeterModel
-from app.simulation.site import Scenario, play
+from app.model.site.settings import Battery, Site
+from app.simulation.by_second import building
+from app.simulation.by_second.battery import BatteryModel
+from app.simulation.by_second.car import KW_PER_A, Visit
+from app.simulation.by_second.grid_meter import MeterModel
+from app.simulation.by_second.site import Scenario, play
 
 STORE = Battery(id="store", capacity_kwh=60, max_charge_kw=20, max_discharge_kw=20, wear_per_mwh=10)
 CHEAP_NOW, DEAR_NOW = np.repeat([10.0, 400], 12), np.repeat([400.0, 100], 12)

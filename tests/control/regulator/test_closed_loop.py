@@ -7,10 +7,10 @@ from pytest import approx
 
 from app.backtest.closed_loop import ClosedLoop
 from app.control import readout
-from app.simulation import building, figures, generated
-from app.simulation.car import KW_PER_A, Lag, Visit
-from app.simulation.grid_meter import MeterModel
-from app.simulation.site import MAIN, Scenario, play
+from app.simulation.by_second import building, figures, generated
+from app.simulation.by_second.car import KW_PER_A, Lag, Visit
+from app.simulation.by_second.grid_meter import MeterModel
+from app.simulation.by_second.site import MAIN, Scenario, play
 
 SLOW = Lag(cut_s=5, raise_s=10, start_s=25)
 

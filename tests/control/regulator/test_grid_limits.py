@@ -3,10 +3,10 @@
 import numpy as np
 
 from app.backtest.closed_loop import ClosedLoop
-from app.model.grid_limits import Grid, GridLimit
-from app.simulation.battery import BatteryModel
-from app.simulation.car import KW_PER_A, Visit
-from app.simulation.site import Scenario, play
+from app.model.grid.grid_limits import Grid, GridLimit
+from app.simulation.by_second.battery import BatteryModel
+from app.simulation.by_second.car import KW_PER_A, Visit
+from app.simulation.by_second.site import Scenario, play
 from tests.control.regulator.test_batteries import CHEAP_NOW, DEAR_NOW, STORE, steady
 
 LIMIT_KW = 7.56

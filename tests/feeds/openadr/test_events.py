@@ -10,7 +10,7 @@ from app.feeds.openadr import reports, signals
 from app.feeds.openadr.models import Event, parse
 from app.feeds.openadr.timing import timing_of
 from app.model.errors import InputError
-from app.model.openadr import Vtn
+from app.model.grid.openadr import Vtn
 from app.model.slots import slot_of
 from tests.conftest import START_S
 from tests.feeds.openadr.vtn import LIMIT, described, event, interval, period

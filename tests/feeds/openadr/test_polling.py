@@ -4,8 +4,9 @@ import json
 
 import pytest
 
-from app.service.actions import sites
-from app.service.running import jobs, openadr
+from app.service.actions.site import sites
+from app.service.running import jobs
+from app.service.running.grid import openadr
 from tests.conftest import START_S
 from tests.feeds.openadr.vtn import LIMIT, SECRET, Vtn, described, event, interval, period
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.files.sessions.read import read_sessions
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
 
 HEAD = "session_id,charger_id,arrival,departure,energy_kwh,max_power_kw\n"
 SPAN = "2025-01-20T08:00Z,2025-01-20T10:00Z"

@@ -9,7 +9,7 @@ import httpx
 import pytest
 from pytest import approx
 
-from app.api.routes import polls
+from app.api.routes.charging import polls
 from app.api.server import running
 from app.service.connections import waiting
 from app.service.connections.setpoints import SetpointFeed

@@ -2,7 +2,7 @@ import pytest
 
 from app.service.job_kinds import all_kinds
 from app.service.mqtt import publisher
-from app.service.running import jobs, topics
+from app.service.running import jobs, mqtt
 from tests.mosquitto import mosquitto  # noqa: F401
 
 
@@ -10,7 +10,7 @@ from tests.mosquitto import mosquitto  # noqa: F401
 def running(api, mosquitto, monkeypatch):  # noqa: F811
     """The service's jobs, with shorter waits."""
     monkeypatch.setattr(jobs, "ROUND_S", 0.05)
-    for module in (publisher, topics):
+    for module in (publisher, mqtt):
         monkeypatch.setattr(module, "STEP_S", 0.05)
         monkeypatch.setattr(module, "RETRY_S", 0.1)
     kinds = all_kinds(dict.fromkeys(()))

@@ -1,4 +1,4 @@
-from app.service.running import topics
+from app.service.running import mqtt
 from tests.mosquitto import until
 
 METER = {"kind": "mqtt", "topic": "tele/grid", "paths": {"power": "ENERGY.Power"}}
@@ -40,11 +40,11 @@ def test_a_meter_is_stale_until_a_fresh_message_and_outlives_a_restart_and_a_flo
         until(lambda: says("no number at 'ENERGY.Power'"))
         assert api.get("/status")["meters"][0]["load_kw"] == 14
 
-        monkeypatch.setattr(topics, "RETRY_S", 1)
+        monkeypatch.setattr(mqtt, "RETRY_S", 1)
         for _ in range(3000):
             house.client.publish("tele/grid", "junk")
         until(lambda: says("more than 1,000 messages"))
-        monkeypatch.setattr(topics, "RETRY_S", 0.1)
+        monkeypatch.setattr(mqtt, "RETRY_S", 0.1)
         assert not house.heard
     assert "read from this broker" in str(api.call("DELETE", "/mqtt", status=409))
     assert "remove the meter first" in str(api.call("PATCH", "/site", {"circuits": []}, status=422))

@@ -1,7 +1,8 @@
 from pytest import approx
 
 from app.service.reports import metrics
-from app.service.running import lifetime, ticker
+from app.service.running import ticker
+from app.service.running.history import lifetime
 
 
 def test_a_scrape_prices_only_what_upkeep_has_not(api, monkeypatch):

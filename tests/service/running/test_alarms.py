@@ -9,7 +9,7 @@ from aiosmtpd.controller import Controller
 
 from app.feeds import messages
 from app.model.alarms import Alarm
-from app.service.actions import alarm_channels
+from app.service.actions import alarms as alarm_channels
 from app.service.alarms import of_site
 from app.service.running import alarms, jobs, ticker
 

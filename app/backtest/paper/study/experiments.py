@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from app.backtest.case import Case
 from app.backtest.figures import measure, paid_per_mwh
-from app.backtest.offline import offline
+from app.backtest.offline.optimum import offline
 from app.backtest.paper import aggregate
 from app.backtest.paper.guarantees import Guarantee, Watcher
 from app.backtest.paper.study.scenario import Scenario, with_noise
 from app.backtest.paper.tune import Tuner
 from app.backtest.simulate import simulate
 from app.model.arrays import Floats
-from app.model.site import Site
+from app.model.site.settings import Site
+from app.simulation.case import Case
 
 WINDOWS = (1, 2, 5, 8, 12)
 PENALTIES = (1, 2, 5, 10, 20, 50)

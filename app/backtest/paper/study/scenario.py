@@ -6,12 +6,12 @@ from datetime import date, datetime, time, timedelta
 import numpy as np
 from msgspec import Struct, structs
 
-from app.backtest.case import Case
+from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.history import Stay
-from app.model.prices import PriceInterval, to_slots
-from app.model.site import Site
+from app.model.pricing.prices import PriceInterval, to_slots
+from app.model.site.settings import Site
 from app.model.slots import HOUR_SLOTS, slot_of
+from app.simulation.case import Case
 
 CARS = 100
 WINDOW_SLOTS = 12

@@ -8,8 +8,8 @@ from msgspec import Struct
 from sqlalchemy import Connection, case, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from app.store.postgres.queries import changes, outside
 from app.store.postgres.queries.clock import DATABASE_NOW_S
+from app.store.postgres.queries.site import changes, outside
 from app.store.postgres.tables import jobs
 
 LEASE_S = 15

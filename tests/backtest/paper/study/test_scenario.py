@@ -5,7 +5,7 @@ import pytest
 
 from app.backtest.paper.study.scenario import Scenario, with_noise
 from app.model.errors import InputError
-from app.model.prices import PriceInterval
+from app.model.pricing.prices import PriceInterval
 
 MARCH_1_S = datetime(2030, 3, 1, tzinfo=UTC).timestamp()
 

@@ -1,0 +1,1 @@
+"""The lowest bill that hindsight allows."""

@@ -1,1 +1,0 @@
-"""Simulated cars, chargers and buildings."""

@@ -1,0 +1,1 @@
+"""Commands that play past or generated sessions."""

@@ -1,0 +1,74 @@
+"""A shadow run's cars are twins of the live ones, and are told what the meters showed of those."""
+
+import numpy as np
+
+from app.control.limits.wiring import wiring_of
+from app.control.metering.accounting import Ledger
+from app.control.metering.learning import FULL_KW
+from app.control.state.cars import Cars
+from app.control.state.condition import Stop
+from app.model.charging.car_states import CarState
+from app.model.events import Observed
+from app.model.site.settings import Charger, Site
+
+_OWN_STOPS = Stop.BY_ITSELF, Stop.NEVER_STARTED
+"""These would have happened under any policy."""
+_OUT = CarState.OFFLINE, CarState.FAULTED
+
+
+def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
+    """A twin tapers at other times, so it is told only the car's lasting limits.
+
+    Only a full car takes energy back from its twin. One that may go on only holds the twin.
+    """
+    response, max_kw = cars.response, cars.asked.max_kw[car]
+    full_kwh, highest_kw = response.full_kwh.item(car), response.highest_kw.item(car)
+    most_kw, stop = None, cars.condition.stop[car]
+    if highest_kw > FULL_KW and 0.9 * highest_kw <= response.takes_kw[car] < np.inf:
+        most_kw = highest_kw
+    elif response.best_share[car]:
+        top_kw = charger.kw_per_a * charger.max_current_a if charger else max_kw
+        gain_kw = round(float(top_kw * response.best_share[car]), 1)
+        most_kw = gain_kw if gain_kw < 0.95 * min(max_kw, top_kw) else None
+    if stop in _OWN_STOPS or cars.condition.state[car] == CarState.FAULTED:
+        most_kw = 0.0
+    elif cars.condition.state[car] == CarState.OFFLINE:
+        most_kw = min(cars.answered.fallback_kw.item(car), most_kw or np.inf)
+    is_full = stop == Stop.FULL and full_kwh < np.inf
+    return Observed(cars.session_id[car], full_kwh if is_full else None, most_kw)
+
+
+def outages(site: Site, before: Cars, after: Cars) -> list[Observed]:
+    """Return news of chargers that have failed or come back. No policy could use them meanwhile."""
+    was_out, is_out = (
+        {cars.session_id[car] for car in np.flatnonzero(cars.condition.is_in(*_OUT)).tolist()}
+        for cars in (before, after)
+    )
+    changed = was_out ^ is_out
+    return [
+        observed(after, car, wiring_of(site).charger(after.charger_id[car]))
+        for car, name in enumerate(after.session_id if changed else ())
+        if name in changed
+    ]
+
+
+def at_the_end(cars: Cars, car: int) -> list[Observed]:
+    """A twin keeps only what the real car got, if that had no cap or would take no more."""
+    if cars.asked.is_capped[car] and cars.condition.stop[car] not in _OWN_STOPS:
+        return []
+    return [Observed(cars.session_id[car], cars.done.delivered_kwh.item(car), None)]
+
+
+def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:
+    """Hold a shadow's car to what the real one can take, so that the two bills compare."""
+    done, response = cars.done, cars.response
+    response.full_kwh[car] = np.inf if seen.full_at_kwh is None else seen.full_at_kwh
+    response.takes_kw[car] = np.inf if seen.max_power_kw is None else seen.max_power_kw
+    if seen.max_power_kw == 0:  # so that no power is kept for it
+        response.full_kwh[car] = min(response.full_kwh[car], done.delivered_kwh[car])
+    if (excess_kwh := done.delivered_kwh[car] - response.full_kwh[car]) > 0:
+        end_s = done.last_draw_s[car]
+        start_s = max(end_s - 3600 * excess_kwh / cars.asked.max_kw[car], cars.asked.arrival_s[car])
+        done.delivered_kwh[car] -= excess_kwh
+        done.last_draw_s[car] = start_s
+        ledger.correct(cars.session_id[car], -excess_kwh, start_s, end_s)

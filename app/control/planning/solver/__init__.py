@@ -1,0 +1,1 @@
+"""The linear programmes, and HiGHS, which solves them."""

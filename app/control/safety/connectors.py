@@ -1,0 +1,70 @@
+"""Chargers that keep a fallback while they are empty, for a car that plugs in unheard.
+
+Each bay has a share of the room that is safe with no controller. A car that is there falls back to
+it, and so does the next one. The shares are for any car, so they seldom change.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from msgspec import structs
+
+from app.control.limits.limits import Limits
+from app.control.limits.wiring import wiring_of
+from app.control.state.checkpoint import VALID_PAST_SLOT_S, Checkpoint
+from app.control.state.fetched import Fetched
+from app.model.arrays import Bools, Floats, Ints
+from app.model.events import Bay, Poll
+from app.model.site.settings import Site
+from app.model.slots import SLOT_S, slot_of
+
+HOLD_S = 2 * SLOT_S + VALID_PAST_SLOT_S
+"""A car that plugs in unheard gets nothing for this long. By then its bay has been found silent, or
+every setpoint that was made without knowing of it has expired."""
+
+
+class Bays:
+    def __init__(
+        self, site: Site, checkpoint: Checkpoint, bays: Mapping[str, Bay], polls: Mapping[str, Poll]
+    ) -> None:
+        cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
+        self.names = list(bays)
+        row_of = {name: row for row, name in enumerate(cars.charger_id)}
+        self.car: Ints = np.array([row_of.get(name, -1) for name in bays], int)
+        """The row of each bay's car, or -1."""
+        self.offered_kw = np.array([checkpoint.shares_kw.get(name, 0.0) for name in bays])
+        self.fetched = Fetched.by(self.names, polls)
+        self.is_silent = self.fetched.silent((slot_of(now_s) + 1) * SLOT_S)
+
+        kinds = wiring.kinds(self.names)
+        self.draw: Floats = wiring.draw[:, kinds]
+        declared_kw = wiring.min_kw[kinds], wiring.max_kw[kinds], wiring.step_kw[kinds]
+        assumed_kw = np.array([(b.min_kw, b.max_kw, b.kw_per_a) for b in bays.values()]).T
+        self._sizes_kw = np.where(kinds < 0, assumed_kw, declared_kw)
+
+        is_empty = self.car < 0
+        self.silent_load: Floats = self.draw @ (
+            self.fetched.worst_kw(now_s) * (is_empty & self.is_silent)
+        )
+        """Per row: what cars that came unheard may be drawing."""
+        self.lingering_load: Floats = self.draw @ (
+            self.fetched.power_kw * (is_empty & ~self.is_silent)
+        )
+        """Per row: setpoints of sessions that have ended, until the charger confirms that."""
+
+    def after(self, cars: Limits) -> Limits:
+        """The limits with a column for each bay after those of the cars."""
+        min_kw, max_kw, step_kw = self._sizes_kw
+        return structs.replace(
+            cars,
+            draw=np.hstack([cars.draw, self.draw]),
+            min_kw=np.append(cars.min_kw, min_kw),
+            max_kw=np.append(cars.max_kw, max_kw),
+            step_kw=np.append(cars.step_kw, step_kw),
+            is_stepped=True,
+        )
+
+    def order(self, wants_power: Bools) -> Ints:
+        """If not all can have a share: those whose car wants power, then those that have one."""
+        is_wanted = np.append(wants_power, False)[self.car]
+        return np.lexsort((self.offered_kw == 0, ~is_wanted))

@@ -1,0 +1,1 @@
+"""Meters, solar panels and batteries."""

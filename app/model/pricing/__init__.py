@@ -1,0 +1,1 @@
+"""Prices, their feeds, and tariffs."""

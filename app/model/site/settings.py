@@ -1,0 +1,431 @@
+"""A site's settings: what `PATCH /site` accepts."""
+
+import math
+from functools import lru_cache
+from typing import Annotated, Literal, Self, get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
+
+from app.model.drivers.drivers import DriverPrice, WeeklyPlan
+from app.model.grid.grid_limits import CURTAILMENT, Grid, GridLimit
+from app.model.pricing.tariffs import DemandCharge, Tariff
+from app.model.slots import SLOT_S
+from app.model.values import (
+    NUMBER,
+    Amount,
+    Currency,
+    LocalTime,
+    Name,
+    Positive,
+    Priority,
+    Settings,
+    Time,
+    Voltage,
+    Zone,
+)
+
+LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
+Phase = Literal["L1", "L2", "L3"]
+PHASES: tuple[Phase, ...] = get_args(Phase)
+MAX_CIRCUIT_DEPTH = 10
+MOST_CURTAILMENTS = 500
+
+
+def _each_once(phases: tuple[Phase, ...]) -> tuple[Phase, ...]:
+    if len(set(phases)) < len(phases):
+        raise ValueError("names a phase twice")
+    return phases
+
+
+Phases = Annotated[tuple[Phase, ...], Field(min_length=1, max_length=3), AfterValidator(_each_once)]
+
+
+def watts_per_amp(voltage_v: float, phases: int, *, neutral: bool) -> float:
+    """Of a load that draws the same current on each of its phases."""
+    if neutral:
+        return voltage_v * phases
+    return voltage_v * math.sqrt(3) if phases == 3 else voltage_v
+
+
+class Circuit(Settings):
+    """A fuse or cable that chargers share."""
+
+    id: Name
+    parent: Name | None = None
+    """The circuit that feeds this one; null for one fed by the site's connection."""
+    limit_kw: Amount | None = None
+    limit_a: Amount | None = None
+    """On each phase."""
+    voltage_v: Voltage | None = None
+    """Phase to neutral, or between two lines if there is no neutral. Needed with amps."""
+    phases: Phases = PHASES
+    """Those that it has. Two with a neutral are a split-phase supply."""
+    neutral: bool = True
+    max_imbalance_a: Amount | None = None
+    """The most by which one phase's current may exceed another's."""
+    transformer: Literal["delta-wye", "wye-wye"] | None = None
+    """How it is fed from its parent, if not by a plain cable. Both need `voltage_v`."""
+    chargers_only: bool = False
+    """It feeds nothing else, so the load on the site's meter is not counted on it."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for name in ("limit_a", "max_imbalance_a", "transformer"):
+            if getattr(self, name) is not None and self.voltage_v is None:
+                raise ValueError(f"{name} needs voltage_v")
+        if not self.neutral and len(self.phases) < 2:
+            raise ValueError("phases: with no neutral there must be two or three")
+        return self
+
+    @property
+    def counts_amps(self) -> bool:
+        return self.limit_a is not None or self.max_imbalance_a is not None
+
+
+class Charger(Settings):
+    """How one charger is wired, and the currents it can apply."""
+
+    id: Name
+    circuit: Name | None = None
+    phases: Phases
+    """The supply's phases that it draws from, in the order of its own terminals."""
+    voltage_v: Voltage
+    """Phase to neutral, or between two lines if it has no neutral."""
+    neutral: bool = True
+    """False for a charger between two lines, or on three with no neutral."""
+    min_current_a: Amount = 6
+    max_current_a: Positive
+    step_a: Amount = 1
+    """Setpoints are multiples of this; 0 for any current."""
+    ready_by: WeeklyPlan = ()
+    """For a car whose driver has no plan."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.min_current_a > self.max_current_a:
+            raise ValueError("min_current_a is above max_current_a")
+        if not self.neutral and len(self.phases) < 2:
+            raise ValueError("phases: with no neutral there must be two or three")
+        return self
+
+    @property
+    def kw_per_a(self) -> float:
+        return watts_per_amp(self.voltage_v, len(self.phases), neutral=self.neutral) / 1000
+
+    @property
+    def legs(self) -> int:
+        """The currents that a car may draw or leave. Between two lines there is only one."""
+        return 1 if not self.neutral and len(self.phases) == 2 else len(self.phases)
+
+
+class Battery(Settings):
+    """A battery behind the site's connection. Its power is positive while it charges."""
+
+    id: Name
+    capacity_kwh: Positive
+    reserve_kwh: Amount = 0
+    """It is not discharged below this."""
+    max_charge_kw: Amount
+    max_discharge_kw: Amount
+    round_trip_efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.85
+    wear_per_mwh: Amount = 50
+    """The cost of each MWh that it gives out."""
+    circuit: Name | None = None
+    """Null for the main circuit."""
+    phases: Phases = PHASES
+    controlled: bool = True
+    """If not, it is only watched: its power is taken out of the meter's."""
+    charges_from_grid: bool = True
+    """If not, it takes only surplus solar."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.reserve_kwh > self.capacity_kwh:
+            raise ValueError("reserve_kwh is above capacity_kwh")
+        return self
+
+    @property
+    def one_way(self) -> float:
+        """The share of the energy that is left after going in, and again after coming out."""
+        return math.sqrt(self.round_trip_efficiency)
+
+
+class Curtailment(Settings):
+    """A lower limit for a while. It holds for every slot that it touches."""
+
+    start: Time
+    end: Time
+    circuit: Name | None = None
+    """Null for the whole site."""
+    limit_kw: Amount | None = None
+    limit_a: Amount | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError("end is not after start")
+        if self.limit_kw is None and self.limit_a is None:
+            raise ValueError("needs limit_kw or limit_a")
+        return self
+
+    @property
+    def as_limit(self) -> GridLimit:
+        return GridLimit(source=CURTAILMENT, id=self.start.isoformat(), **dict(self))
+
+
+@lru_cache(maxsize=256)
+def _at_any_hour(price_per_kw: float) -> DemandCharge:
+    return DemandCharge(price_per_kw=price_per_kw)
+
+
+class Site(Settings):
+    timezone: Zone = "UTC"
+    currency: Currency | None = None
+    """That of the prices, such as EUR."""
+    policy: LivePolicy = "lyapunov"
+    shadows: tuple[LivePolicy, ...] = Field(("greedy", "mpc"), max_length=5)
+    """Policies that run beside the live one, on simulated cars."""
+
+    limit_kw: Amount | None = None
+    """The most that the site may draw; null for no limit."""
+    circuits: tuple[Circuit, ...] = Field((), max_length=200, fail_fast=True)
+    chargers: tuple[Charger, ...] = Field((), max_length=20_000, fail_fast=True)
+    curtailments: tuple[Curtailment, ...] = Field((), max_length=MOST_CURTAILMENTS, fail_fast=True)
+    meter_timeout_s: Annotated[float, Field(ge=1, le=86_400), NUMBER] = 360
+    """A building meter's reading is stale after this long."""
+    stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5
+    """With a stale meter, cars get this share of the room beside the highest recent load."""
+
+    batteries: tuple[Battery, ...] = Field((), max_length=10, fail_fast=True)
+    discharge_to_grid: bool = True
+    """If not, batteries and cars that lend cover only the site's own load."""
+    export_limit_kw: Amount | None = None
+    """No discharge takes the export beyond this, and batteries store the surplus above it."""
+    lending_wear_per_mwh: Amount = 0
+    """What a driver is credited for each MWh that their car lends."""
+    solar_only: bool = False
+    """A car with a departure takes only surplus solar, until it must be topped up."""
+
+    tariff: Tariff = Tariff()
+    demand_charge_per_kw: Amount = 0
+    """The price of each kW of the billing period's peak, at any hour."""
+    demand_charges: tuple[DemandCharge, ...] = Field((), max_length=10, fail_fast=True)
+    """Further charges, each on the peak within its own hours."""
+    demand_window_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
+    """The peak is the highest mean power over a window of this length."""
+    billing_day: Annotated[int, Field(ge=1, le=31), NUMBER] | None = 1
+    """The day of the month on which the peak starts anew; null for never."""
+
+    caution: Annotated[float, Field(ge=0, le=100), NUMBER] = 1
+    """How much saving to give up for cars that may leave before they are full. Any value but 1
+    holds in place of `let_down_share`."""
+    let_down_share: Annotated[float, Field(gt=0, le=1), NUMBER] | None = 0.005
+    """The share of silent drivers that may leave much shorter than with plain load balancing.
+    The site sets its own caution to hold it. Null fixes that at `caution`."""
+    first_kwh: Amount = 0
+    """What each car gets at once, whatever the price."""
+    priority: Priority = 0
+    """That of a car for which neither its arrival nor its driver gives one."""
+    ready_by: WeeklyPlan = ()
+    """For a car whose driver and charger have no plan. It outranks `default_departure`."""
+    driver_prices: tuple[DriverPrice, ...] = Field((), max_length=200, fail_fast=True)
+    default_departure: LocalTime | None = None
+    """A car that states no departure leaves at the next such time of day."""
+    default_energy_kwh: Amount | None = None
+    """Promised to a car that states no energy. It may take more."""
+    default_max_power_kw: Positive = 22
+    """For a car that states no power, on a charger that is not declared."""
+    drivers_may_charge_now: bool = True
+    """Whether the driver's page offers it."""
+    only_listed_drivers: bool = False
+    """Stations accept only the cards that were added with `PUT /drivers/{id}`."""
+    stop_overloading_chargers: bool = False
+    """As a last resort, stop the transaction of a station that overloads a limit for 30 s."""
+    min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
+    min_off_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
+    max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None
+    """A car that has been paused this often is throttled, not paused again."""
+    overstay_hours: Annotated[float, Field(ge=0, le=168), NUMBER] = 12
+    """A car still short this long after its departure is taken to have left."""
+    efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.95
+    """η: turns a request given as states of charge into energy at the meter."""
+
+    window_slots: Annotated[int, Field(ge=1, le=72), NUMBER] | None = None
+    """w: the length of a plan and of the buffer. Null for each policy's own default."""
+    group_minutes: Annotated[int, Field(ge=5, le=1440, multiple_of=5), NUMBER] | None = None
+    """The width of a group. Null for each policy's own default."""
+    penalty_v: Positive = 10
+    """V, for `lyapunov-paper`, with power in kW and prices per MWh."""
+    group_penalty_v: dict[Name, Positive] = Field({}, max_length=1000)
+    """V_g by group name, in place of `penalty_v`."""
+    alpha: Positive = 100
+    """α: how fast the delay queue grows."""
+    group_alpha: dict[Name, Positive] = Field({}, max_length=1000)
+    """α_g by group name, in place of `alpha`."""
+    solve_time_limit_s: Annotated[float, Field(ge=0, le=120), NUMBER] = 10
+
+    retention_days: Annotated[int, Field(ge=35, le=36_500), NUMBER] | None = 400
+    """Older setpoints, sessions and prices are deleted; daily totals stay. Null keeps all."""
+
+    _grid: Grid = PrivateAttr(Grid())
+
+    @property
+    def grid(self) -> Grid:
+        """The grid operator's limits. They go wherever the site goes, but are no settings."""
+        return self._grid
+
+    def under(self, grid: Grid) -> Self:
+        """Return the same settings with these limits."""
+        site = self.model_copy()
+        site._grid = grid
+        return site
+
+    @property
+    def grid_limits(self) -> tuple[GridLimit, ...]:
+        """Those of every source, the curtailments too."""
+        return (*(cut.as_limit for cut in self.curtailments), *self._grid.limits)
+
+    @field_validator("shadows")
+    @classmethod
+    def _each_once(cls, names: tuple[LivePolicy, ...]) -> tuple[LivePolicy, ...]:
+        return tuple(dict.fromkeys(names))
+
+    @field_validator("driver_prices")
+    @classmethod
+    def _one_price_a_day(cls, prices: tuple[DriverPrice, ...]) -> tuple[DriverPrice, ...]:
+        if len({(price.id, price.start) for price in prices}) < len(prices):
+            raise ValueError("a group has two prices with the same start")
+        return prices
+
+    @model_validator(mode="after")
+    def _wiring_is_a_tree(self) -> Self:
+        for field in ("circuits", "chargers", "batteries"):
+            parts = getattr(self, field)
+            if len({part.id for part in parts}) < len(parts):
+                raise ValueError(f"{field}: an id appears twice")
+        circuits = {circuit.id: circuit for circuit in self.circuits}
+        references = [
+            *((f"circuits.{i}.parent", c.parent) for i, c in enumerate(self.circuits)),
+            *((f"chargers.{i}.circuit", c.circuit) for i, c in enumerate(self.chargers)),
+            *((f"batteries.{i}.circuit", b.circuit) for i, b in enumerate(self.batteries)),
+            *((f"curtailments.{i}.circuit", c.circuit) for i, c in enumerate(self.curtailments)),
+        ]
+        for field, name in references:
+            if name is not None and name not in circuits:
+                raise ValueError(f"{field}: there is no circuit {name!r}")
+        for index, circuit in enumerate(self.circuits):
+            depth = len(self.feeders(circuit.id))
+            if depth > len(circuits):
+                raise ValueError(f"circuits.{index}.parent: the circuits feed each other in a loop")
+            if depth > MAX_CIRCUIT_DEPTH:
+                cause = f"circuits nest at most {MAX_CIRCUIT_DEPTH} deep"
+                raise ValueError(f"circuits.{index}.parent: {cause}")
+        for index, cut in enumerate(self.curtailments):
+            in_amps = cut.circuit is not None and circuits[cut.circuit].limit_a is not None
+            if cut.limit_a is not None and not in_amps:
+                raise ValueError(f"curtailments.{index}.limit_a: needs a circuit with a limit_a")
+        return self
+
+    @model_validator(mode="after")
+    def _phases_are_there(self) -> Self:
+        circuits = {circuit.id: circuit for circuit in self.circuits}
+        for index, circuit in enumerate(self.circuits):
+            parent = circuits.get(circuit.parent or "")
+            if circuit.transformer and not (parent and parent.voltage_v):
+                raise ValueError(f"circuits.{index}.transformer: needs a parent with a voltage_v")
+            if not self.phases_of(circuit.id):
+                raise ValueError(
+                    f"circuits.{index}.phases: the circuits above it have none of these"
+                )
+            if circuit.transformer == "delta-wye" and self.phases_of(circuit.parent) != PHASES:
+                raise ValueError(f"circuits.{index}.transformer: needs three phases above it")
+        phases = {name: self.phases_of(name) for name in circuits}
+        for index, charger in enumerate(self.chargers):
+            if lacks := set(charger.phases).difference(phases.get(charger.circuit or "", PHASES)):
+                cause = f"the circuit {charger.circuit!r} has no {min(lacks)}"
+                raise ValueError(f"chargers.{index}.phases: {cause}")
+        for index, battery in enumerate(self.batteries):
+            if not set(battery.phases).intersection(self.phases_of(battery.circuit)):
+                raise ValueError(f"batteries.{index}.phases: its circuit has none of these")
+        return self
+
+    def phases_of(self, circuit_id: str | None) -> tuple[Phase, ...]:
+        """Those that the circuit and all above it have."""
+        chain = self.feeders(circuit_id)
+        above = [circuit.phases for circuit in self.circuits if circuit.id in chain]
+        return tuple(phase for phase in PHASES if all(phase in phases for phases in above))
+
+    def on_every_phase(self, charger_id: str, **currents_a: float) -> Charger | None:
+        """A charger wired as most are. None if no main circuit counts amps."""
+        main = next((c for c in self.circuits if c.parent is None and c.voltage_v), None)
+        if main is None:
+            return None
+        supply = main.model_dump(include={"phases", "voltage_v", "neutral"})
+        return Charger(id=charger_id, circuit=main.id, **supply, **currents_a)
+
+    @property
+    def mains(self) -> list[Circuit]:
+        """The circuits on which the site's own meter counts."""
+        return [c for c in self.circuits if c.parent is None and not c.chargers_only]
+
+    @property
+    def main_in_amps(self) -> str | None:
+        return next((main.id for main in self.mains if main.counts_amps), None)
+
+    def takes_amps(self, circuit_id: str | None) -> bool:
+        """Return whether a meter there counts on any limit in amps. None is the site's meter."""
+        chain = self.feeders(circuit_id or self.main_in_amps)
+        return any(circuit.counts_amps for circuit in self.circuits if circuit.id in chain)
+
+    def circuit(self, circuit_id: str | None) -> Circuit | None:
+        return next((circuit for circuit in self.circuits if circuit.id == circuit_id), None)
+
+    def battery(self, battery_id: str) -> Battery | None:
+        return next((battery for battery in self.batteries if battery.id == battery_id), None)
+
+    @property
+    def storage_export_kw(self) -> float:
+        """The export beyond which nothing may be discharged."""
+        limits_kw = self.export_limit_kw, self.limit_kw, None if self.discharge_to_grid else 0
+        return min((kw for kw in limits_kw if kw is not None), default=math.inf)
+
+    @property
+    def refill_per_kwh_lent(self) -> float:
+        return 1 / self.efficiency**2
+
+    @property
+    def peak_charges(self) -> tuple[DemandCharge, ...]:
+        """`demand_charge_per_kw` and `demand_charges`, but for those that cost nothing."""
+        priced = tuple(c for c in self.demand_charges if c.price_per_kw or c.steps)
+        if not self.demand_charge_per_kw:
+            return priced
+        return (_at_any_hour(self.demand_charge_per_kw), *priced)
+
+    @property
+    def sets_own_caution(self) -> bool:
+        return self.let_down_share is not None and self.caution == 1
+
+    @property
+    def window_width_slots(self) -> int:
+        """Of a metering window."""
+        return self.demand_window_minutes * 60 // SLOT_S
+
+    @property
+    def zone(self) -> ZoneInfo:
+        return ZoneInfo(self.timezone)
+
+    def feeders(self, circuit_id: str | None) -> list[str]:
+        """The circuit and those above it, nearest first."""
+        parents = {circuit.id: circuit.parent for circuit in self.circuits}
+        chain: list[str] = []
+        while circuit_id is not None and len(chain) <= len(parents):
+            chain.append(circuit_id)
+            circuit_id = parents[circuit_id]
+        return chain

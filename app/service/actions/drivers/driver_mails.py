@@ -1,0 +1,35 @@
+"""E-mails to drivers who asked to hear when their car stops short."""
+
+from collections.abc import Iterable
+
+from app.feeds import messages
+from app.feeds.web import FetchError
+from app.model.alarms import Alarm
+from app.service import words
+from app.service.actions.alarms import mail_server
+from app.service.actions.site.sites import headed
+from app.service.context import Service
+from app.service.logs import log
+from app.store.postgres.queries.charging import sessions
+from app.store.postgres.queries.charging.sessions import Selection
+from app.store.postgres.queries.drivers import drivers
+from app.store.postgres.queries.ocpp import stations
+
+_STOPS = "car_stopped_short", "charger_faulted"
+
+
+def tell_of_stops(service: Service, site_id: str, raised: Iterable[Alarm]) -> None:
+    """Mail each driver whose charger one of these new alarms is about. It is tried once."""
+    for charger_id in {alarm.subject for alarm in raised if alarm.kind in _STOPS and alarm.subject}:
+        with service.db.begin() as conn:
+            rows = sessions.page(conn, site_id, Selection("open", charger_id, True), 0, 1)
+            driver = drivers.settings(conn, site_id, rows[0].driver_id if rows else None)
+            label = stations.labels(conn, site_id).get(charger_id, charger_id)
+        if driver.mail_when_stopped and driver.email:
+            said = words.of(driver.language or "en")
+            text = said["mail_stopped"].format(charger=label)
+            subject = headed(site_id, said["stopped_short"])
+            try:
+                messages.send_mail(mail_server(service), [driver.email], subject, text)
+            except FetchError:
+                log.warning("a driver's e-mail was not sent", site=site_id, charger=charger_id)

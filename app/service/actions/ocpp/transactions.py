@@ -1,0 +1,352 @@
+"""A station's transactions become sessions. Any report may be a repeat, late or out of order."""
+
+import uuid
+
+from msgspec import structs
+
+from app.control import readout
+from app.model.charging.car_states import LendingStop
+from app.model.charging.requests import ArrivalRequest
+from app.model.events import (
+    MAX_STAY_S,
+    Arrival,
+    Bay,
+    CarReading,
+    Departure,
+    Edit,
+    Event,
+    LendingRange,
+)
+from app.model.ocpp.stations import (
+    NO_START,
+    WITH_A_CAR,
+    CarLimits,
+    Needs,
+    Sampled,
+    Status,
+    Stopped,
+    Transaction,
+    charger_of,
+)
+from app.model.results import Session
+from app.service.actions.charging import past_sessions
+from app.service.actions.charging.sessions import checked_edit, opened, reopened
+from app.service.actions.ocpp import registers
+from app.service.actions.ocpp.registers import MOST_SESSION_KWH, PROMPT_S
+from app.service.actions.ocpp.stations import bays_of
+from app.service.actions.ocpp.transaction_match import Matcher
+from app.service.live.render import as_wired
+from app.service.write_path import LockedSite
+from app.store.postgres.queries.charging import sessions
+from app.store.postgres.queries.drivers import cards, drivers
+from app.store.postgres.queries.ocpp import transactions
+from app.store.postgres.queries.ocpp.stations import StationRow
+from app.store.postgres.queries.ocpp.transactions import TransactionRow
+
+FRESH_S = 300
+"""A start that is older came from the station's queue, and its car may have gone since."""
+RESUMES_S = 3600
+"""For so long after its connector seemed free, a transaction with no stop is expected back."""
+MOST_SIGNED = 20
+
+
+class Transactions:
+    """One station's, for one decision. `events` gathers what that decision must be given."""
+
+    def __init__(self, locked: LockedSite, station: StationRow, rows: list[TransactionRow]) -> None:
+        self._locked, self._station = locked, station
+        self.rows = Matcher(locked.conn, station, rows)
+        self.events: list[Event] = []
+        self.ended: dict[int, TransactionRow] = {}
+        """By number: those whose books are to be settled after the decision."""
+        self._changed: dict[str, str | None] = {}
+        """The session that each charger will have after the events, where that is news."""
+
+    def may_charge(self, tag: str | None) -> bool:
+        if tag is None or self._station.station.upstream_url:  # then the back end decides
+            return True
+        conn, site_id = self._locked.conn, self._locked.row.id
+        only_listed, driver_id = (
+            self._locked.site.only_listed_drivers,
+            cards.driver_of(conn, site_id, tag),
+        )
+        if not (may := drivers.may_charge(conn, site_id, driver_id, only_listed=only_listed)):
+            cards.note_refusal(conn, site_id, tag, self._locked.now_s)
+        return may
+
+    def may_lend(self, tag: str) -> bool:
+        conn, site_id = self._locked.conn, self._locked.row.id
+        return bool(drivers.settings(conn, site_id, cards.driver_of(conn, site_id, tag)).lend_kwh)
+
+    def heard(self, news: Transaction) -> TransactionRow:
+        row = self.rows.of_news(news) or self.rows.new(news.at_s)
+        row.connector, row.ocpp_id = row.connector or news.connector, news.ocpp_id or row.ocpp_id
+        row.fingerprint = row.fingerprint or news.fingerprint
+        row.has_car |= news.has_car
+        if is_new_start := news.is_start and not row.has_start:
+            row.has_start, row.start_s = True, news.at_s
+        if news.start_kwh is not None and (is_new_start or row.start_kwh is None):
+            row.start_kwh = news.start_kwh
+            if row.session_id and row.end_s is not None:
+                self.ended[row.number] = row
+        if news.start_export_kwh is not None and (is_new_start or row.start_export_kwh is None):
+            row.start_export_kwh = news.start_export_kwh
+        _keep_signed(row, news.signed)
+        if news.tag and not row.driver_id:
+            self._name_driver(row, news.tag)
+        self._save(row)
+        if news.needs_id and row.ocpp_id is None:
+            row.ocpp_id = self.rows.free_id(row.number)
+        if is_new_start:
+            self._end_the_one_before(row)
+        if news.has_car and not news.is_start:
+            self._resume(row, news.at_s)
+        self._settle(row, is_there=self._is_fresh(news.at_s))
+        return row
+
+    def stopped(self, stop: Stopped) -> None:
+        row = self.rows.find(ocpp_id=stop.ocpp_id) if stop.ocpp_id else None
+        row = row or self.rows.of_unknown_stop(stop)
+        if row is None or row.has_stop:
+            return
+        if stop.tag and not row.number:  # the stop is the first that we hear of it
+            self._name_driver(row, stop.tag)
+        row.has_stop, row.end_kwh, row.reviewed_by = True, stop.register_kwh, None
+        row.end_soc_percent = stop.soc_percent or row.end_soc_percent
+        row.end_export_kwh = stop.export_kwh
+        _keep_signed(row, stop.signed)
+        if stop.register_kwh is not None and stop.at_s >= self._locked.now_s - PROMPT_S:
+            self._read(
+                row,
+                Sampled(0, None, self._locked.now_s, stop.register_kwh, export_kwh=stop.export_kwh),
+            )
+        self._end(row, stop.at_s)
+        self._settle(row)
+
+    def forgotten(self, ocpp_id: str) -> None:
+        if (row := self.rows.find(ocpp_id=ocpp_id)) and row.end_s is None:
+            self._end(row, self._locked.now_s)
+
+    def sampled(self, sample: Sampled) -> None:
+        row = self.rows.present.get(sample.connector)
+        if sample.ocpp_id and not (row and row.ocpp_id == sample.ocpp_id):
+            row = self.rows.find(ocpp_id=sample.ocpp_id) or self._adopt(sample, row)
+        if row is None:
+            return
+        if sample.power_kw:
+            self._resume(row, sample.at_s)
+        if not row.session_id:
+            self._settle(row, is_there=self._is_fresh(sample.at_s))
+        self._read(row, sample)
+
+    def status(self, status: Status) -> None:
+        own = self.rows.running_on(status.connector)
+        # After a boot, a 1.6 station that still has its transaction does not say Preparing.
+        is_idle = status.status == "Available" or (
+            status.is_after_boot and status.status == "Preparing"
+        )
+        for row in own:
+            is_guess = not (row.ocpp_id or row.fingerprint)
+            is_free = is_idle or (is_guess and status.status == "Finishing")
+            if is_free and status.at_s >= row.start_s:
+                self._end(row, status.at_s)
+                self._settle(row)
+        if own and status.status in (*WITH_A_CAR, "Occupied"):
+            self._settle(max(own, key=lambda row: row.start_s))
+
+    def needs(self, needs: Needs) -> None:
+        locked, session_id = self._locked, self._session_on(needs.connector)
+        if not (session_id and (session := readout.session(locked.checkpoint, session_id))):
+            return
+        leaves_s = needs.departure_s
+        if leaves_s and not locked.now_s < leaves_s <= session.arrival_s + MAX_STAY_S:
+            leaves_s = None
+        level_kwh = session.delivered_kwh - session.refill_kwh
+        total_kwh = None if needs.more_kwh is None else max(level_kwh + needs.more_kwh, 0)
+        row = self.rows.present.get(needs.connector)
+        if row and self.may_charge(row.driver_id):
+            edit = Edit(session_id, leaves_s, total_kwh)
+            if needs.limits:
+                edit = _with_limits(edit, needs.limits, session, self._bay(needs.connector).max_kw)
+            self.events.append(checked_edit(locked, edit))
+
+    def cannot_lend(self, connector: int) -> None:
+        if session_id := self._session_on(connector):
+            self.events.append(Edit(session_id, max_discharge_kw=0))
+
+    def _bay(self, connector: int) -> Bay:
+        name = charger_of(self._station.id, connector)
+        return as_wired(self._locked.site, name, bays_of(self._station)[name])
+
+    def _is_fresh(self, at_s: float) -> bool:
+        return at_s > self._locked.now_s - FRESH_S
+
+    def _end_the_one_before(self, row: TransactionRow) -> None:
+        """A start's register stands in for the last one's stop, until that comes."""
+        last = self.rows.before(row)
+        if last is None or last.has_stop or last.start_s > row.start_s:
+            return
+        if last.start_kwh is None or row.start_kwh is None:
+            return
+        if 0 < row.start_kwh - last.start_kwh < MOST_SESSION_KWH:
+            last.end_kwh = row.start_kwh
+            self._end(last, min(last.end_s or row.start_s, row.start_s))
+            self._settle(last)
+
+    def _adopt(self, sample: Sampled, present: TransactionRow | None) -> TransactionRow:
+        """An id that is first seen in a meter value."""
+        if present and present.ocpp_id is None:
+            present.ocpp_id = sample.ocpp_id
+            self._save(present)
+            return present
+        news = Transaction(at_s=sample.at_s, connector=sample.connector, ocpp_id=sample.ocpp_id)
+        return self.heard(news)
+
+    def _name_driver(self, row: TransactionRow, tag: str) -> None:
+        row.driver_id = driver_id = cards.register(self._locked.conn, row.site_id, [tag])[tag]
+        if row.session_id:
+            sessions.set_driver(self._locked.conn, row.site_id, row.session_id, driver_id)
+            if row.end_s is None and not self.may_charge(tag):
+                self.events.append(Edit(row.session_id, energy_kwh=0))
+            elif lend_kwh := drivers.settings(self._locked.conn, row.site_id, driver_id).lend_kwh:
+                self.events.append(Edit(row.session_id, lend_kwh=lend_kwh))
+
+    def _settle(self, row: TransactionRow, *, is_there: bool = False) -> None:
+        """Give it its session, once enough is known."""
+        if row.connector and not row.session_id:
+            status = self._station.connectors.get(str(row.connector), {}).get("status")
+            if row.end_s is not None:
+                self._book(row, row.connector, row.end_s)
+            elif row.has_car and (is_there or status in (*WITH_A_CAR, "Occupied")):
+                self._open(row, row.connector)
+        if row.has_stop and not row.session_id:
+            row.flag = NO_START if row.end_kwh and row.start_kwh is None else None
+        self._save(row)
+
+    def _open(self, row: TransactionRow, connector: int) -> None:
+        locked, other = self._locked, self.rows.present.get(connector)
+        if other and other.has_start and other.start_s > row.start_s + FRESH_S:
+            return
+        if other:
+            self._end(other, max(row.start_s, other.start_s))
+        request = self._request(row, connector)
+        if not self.may_charge(row.driver_id):  # it may go on though it was refused
+            request = structs.replace(request, energy_kwh=0)
+        row.session_id = str(request.session_id)
+        since_s = row.start_s if row.start_s < locked.now_s - PROMPT_S else None
+        self._arrive(structs.replace(opened(locked, row.session_id, request), since_s=since_s))
+
+    def _resume(self, row: TransactionRow, at_s: float) -> None:
+        """Take back the end of a transaction that was only guessed, if it shows itself after it."""
+        if row.has_stop or row.end_s is None or at_s < row.end_s or not self._is_fresh(at_s):
+            return
+        other = self.rows.present.get(row.connector or 0)
+        if row.end_kwh is not None or (other and other.has_start):
+            return
+        if other:
+            self._end(other, at_s)
+        row.end_s = row.flag = None
+        self.ended.pop(row.number, None)
+        stored = sessions.read(self._locked.conn, row.site_id, row.session_id or "")
+        if stored and stored.record and row.connector:
+            self._arrive(reopened(self._locked, stored.record, self._request(row, row.connector)))
+        elif stored and Departure(stored.id) in self.events:
+            sessions.reopen(self._locked.conn, row.site_id, stored.id)
+            self.events.remove(Departure(stored.id))
+            self._changed[stored.charger_id] = stored.id
+        self._save(row)
+
+    def _arrive(self, arrival: Arrival) -> None:
+        self._changed[arrival.charger_id] = arrival.session_id
+        self.events.append(structs.replace(arrival, unstated=(*arrival.unstated, "max_power_kw")))
+
+    def _book(self, row: TransactionRow, connector: int, end_s: float) -> None:
+        """Record one that ended before we saw it run, once it shows some energy or both ends."""
+        last_kwh = row.last_kwh if row.end_kwh is None else row.end_kwh
+        has_energy = row.start_kwh is not None and last_kwh is not None and row.total_kwh(last_kwh)
+        if has_energy or (row.has_car and row.has_start and row.has_stop):
+            request = self._request(row, connector)
+            past_sessions.add(self._locked, request, (row.start_s, max(end_s, row.start_s + 1)))
+            row.session_id, self.ended[row.number] = request.session_id, row
+
+    def _request(self, row: TransactionRow, connector: int) -> ArrivalRequest:
+        name = charger_of(row.station_id, connector)
+        assumed = bays_of(self._station)[name]
+        bay = as_wired(self._locked.site, name, assumed)
+        return ArrivalRequest(
+            session_id=str(uuid.uuid4()),
+            charger_id=name,
+            driver_id=row.driver_id,
+            max_power_kw=bay.max_kw,
+            min_power_kw=bay.min_kw if bay is assumed else 0,
+        )
+
+    def _end(self, row: TransactionRow, at_s: float) -> None:
+        session_id = row.session_id
+        if row.connector and self.rows.present.get(row.connector) is row:
+            if on_charger := self._session_on(row.connector):
+                sessions.mark_departed(self._locked.conn, row.site_id, on_charger)
+                self.events.append(Departure(session_id := on_charger))
+            self._changed[charger_of(row.station_id, row.connector)] = None
+        row.end_s = at_s
+        self._save(row)
+        if session_id and session_id == row.session_id:  # else two sessions share its energy
+            self.ended[row.number] = row
+
+    def _read(self, row: TransactionRow, sample: Sampled) -> None:
+        register_kwh, soc_percent = sample.register_kwh, sample.soc_percent
+        is_present = row.connector and self.rows.present.get(row.connector) is row
+        before = structs.astuple(row)
+        if row.start_export_kwh is None and not row.has_stop:
+            row.start_export_kwh = sample.export_kwh
+        if is_present and (session_id := self._session_on(row.connector or 0)):
+            total_kwh = None if register_kwh is None else row.total_kwh(register_kwh)
+            at_s, drawn = min(sample.at_s, self._locked.now_s), (sample.power_kw, sample.current_a)
+            reading = CarReading(session_id, at_s, total_kwh, *drawn, soc_percent)
+            if sample.export_kwh is not None and row.start_export_kwh is not None:
+                reading = structs.replace(reading, lent_kwh=row.lent_kwh(sample.export_kwh))
+            self.events.append(reading)
+        elif register_kwh is not None and not row.has_stop:
+            row.last_kwh = max(register_kwh, row.last_kwh or 0)
+            if row.start_kwh is None and not row.session_id:
+                row.start_kwh = register_kwh
+        if soc_percent and not row.has_stop:
+            row.start_soc_percent, row.end_soc_percent = (
+                row.start_soc_percent or soc_percent,
+                soc_percent,
+            )
+        if structs.astuple(row) != before:
+            self._save(row)
+
+    def settle_books(self) -> None:
+        """Call it after the decision, which closes the sessions."""
+        for row in self.ended.values():
+            registers.settle(self._locked, row)
+
+    def _session_on(self, connector: int) -> str | None:
+        """Not always the transaction's own: an operator may have ended or replaced that."""
+        name = charger_of(self._station.id, connector)
+        return self._changed.get(name, self._locked.checkpoint.cars.session_on(name))
+
+    def _save(self, row: TransactionRow) -> None:
+        transactions.save(self._locked.conn, row)
+
+
+def _with_limits(edit: Edit, car: CarLimits, session: Session, rated_kw: float) -> Edit:
+    """Add what the car says that it can take and give. One that lent too much stays stopped."""
+    level_kwh = session.delivered_kwh - session.refill_kwh
+    ends_kwh = car.to_lowest_kwh, car.to_highest_kwh
+    levels_kwh = (None if to_kwh is None else level_kwh + to_kwh for to_kwh in ends_kwh)
+    is_barred = session.lending_stop == LendingStop.EXCEEDED
+    most_kw = max(min(car.max_charge_kw, rated_kw), session.min_power_kw)
+    return structs.replace(
+        edit,
+        max_power_kw=most_kw if car.max_charge_kw else None,
+        min_power_kw=car.min_charge_kw if car.min_charge_kw > session.min_power_kw else None,
+        max_discharge_kw=0 if is_barred else min(car.max_discharge_kw, rated_kw),
+        lending_range=LendingRange(car.min_discharge_kw, *levels_kwh),
+    )
+
+
+def _keep_signed(row: TransactionRow, signed: tuple[str, ...]) -> None:
+    row.signed = list(dict.fromkeys([*row.signed, *signed]))[:MOST_SIGNED]

@@ -1,0 +1,47 @@
+"""Connections to other servers: the switch for all of them, and who may remove one."""
+
+from app.feeds.web import FetchError
+from app.model.keys import Key
+from app.service.context import Service
+from app.service.errors import ForbiddenError
+from app.service.logs import log
+from app.store.postgres.queries import jobs
+from app.store.postgres.queries.ocpp import stations
+from app.store.postgres.queries.pricing import feeds
+from app.store.postgres.queries.site import changes, outside, sites
+
+OFF = "outside connections are off since a restore"
+
+
+def are_on(service: Service) -> bool:
+    with service.db.begin() as conn:
+        return not outside.is_off(conn)
+
+
+def check_on(service: Service) -> None:
+    """For a call that no job makes. Jobs are not started while the switch is off."""
+    if not are_on(service):
+        raise FetchError(OFF)
+
+
+def switch_on(service: Service) -> None:
+    with service.db.begin() as conn:
+        if outside.switch_on(conn):
+            for site_id in sites.serials(conn):
+                changes.record(conn, site_id, "outside connections", {"on": False}, {"on": True})
+            log.info("outside connections switched on")
+
+
+def check_may_remove(service: Service, key: Key, site_id: str, kind: str | None = None) -> None:
+    """Refuse to remove what only a global admin could put back: the site's jobs of this kind that
+    name an address, or with no kind, anything of the site's that does."""
+    if key.is_global_admin:
+        return
+    with service.db.begin() as conn:
+        held = [job.kind for job in jobs.with_addresses(conn, site_id) if kind in (None, job.kind)]
+        if kind is None:
+            held += ["url feed" for row in feeds.of_sites(conn, (site_id,)) if row.feed.url]
+            held += ["back end" for row in stations.read(conn, site_id) if row.station.upstream_url]
+    if held:
+        cause = f"only a global admin may remove the site's {held[0]}, since it names an address"
+        raise ForbiddenError("Authorization", cause)

@@ -1,0 +1,61 @@
+"""What stations' connectors are to be sent, and the record of what they have accepted."""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from redis import RedisError
+
+from app.model.charging.polls import BayOffer, PollRecord
+from app.service.connections.handover import Reviser
+from app.service.context import Service
+from app.service.live.publish import rebuild
+from app.service.live.render import offer_mark
+from app.store.postgres.queries.charging import polls
+from app.store.redis.live import BAYS, awaited_field, bay_field
+
+_decode = msgspec.json.Decoder(dict[str, BayOffer]).decode
+CHANGED, RECORDED, AWAITED = range(3)
+
+
+class BayFeed:
+    def __init__(self, service: Service, redis: Any, reviser: Reviser) -> None:
+        self._service, self._redis, self._reviser = service, redis, reviser
+
+    async def offers(self, site_id: str) -> dict[str, BayOffer]:
+        """By charger."""
+        with suppress(RedisError):
+            if published := await self._service.live.read(self._redis, site_id, BAYS):
+                return _decode(published.items or "{}")
+        fresh = await asyncio.to_thread(rebuild, self._service, site_id)
+        return _decode(fresh.fields[BAYS])
+
+    async def sending(self, site_id: str, charger_id: str, offer: BayOffer) -> bool:
+        """Call it before a profile goes out, since it may arrive though no answer comes.
+
+        False if the offer has been withdrawn.
+        """
+        record = PollRecord(0, offer.draw_kw, offer.share_kw, 0, offer.valid_until_s)
+        return await self._record(site_id, charger_id, record, offer_mark(offer)) != CHANGED
+
+    async def accepted(self, site_id: str, charger_id: str, record: PollRecord) -> None:
+        if await self._record(site_id, charger_id, record, "") == AWAITED:
+            self._reviser.start(site_id)
+
+    async def _record(self, site_id: str, charger_id: str, record: PollRecord, mark: str) -> int:
+        with suppress(RedisError):
+            answer = await self._service.live.record(self._redis, site_id, charger_id, record, mark)
+            if answer is not None:
+                return answer
+        return await asyncio.to_thread(self._in_postgres, site_id, charger_id, record, mark)
+
+    def _in_postgres(self, site_id: str, charger_id: str, record: PollRecord, mark: str) -> int:
+        """What the script does, for when Redis cannot."""
+        fresh = rebuild(self._service, site_id)
+        if mark and fresh.fields.get(bay_field(charger_id)) != mark:
+            return CHANGED
+        with self._service.db.begin() as conn:
+            record = msgspec.structs.replace(record, serial=fresh.serial)
+            polls.save(conn, site_id, charger_id, record)
+        return AWAITED if awaited_field(charger_id) in fresh.fields else RECORDED

@@ -1,0 +1,1 @@
+"""A site's live state in Redis: publishing a decision, and regulating between two."""

@@ -1,0 +1,202 @@
+"""A decision as Redis holds it, ready for chargers and for the regulator."""
+
+from collections.abc import Sequence
+
+from msgspec import Struct, structs
+
+from app.control import readout
+from app.control.limits.wiring import wiring_of
+from app.control.regulator.plan import Plan, plan_of
+from app.control.regulator.regulate import reasons
+from app.control.safety.connectors import HOLD_S
+from app.control.state.cars import Cars
+from app.control.state.checkpoint import Checkpoint
+from app.control.state.regulation import Regulation
+from app.model.charging.car_states import LendingStop
+from app.model.charging.polls import BayOffer, PollBook, PollRecord
+from app.model.codec import decode, encode
+from app.model.events import Bay
+from app.model.results import BatterySetpoint, Reason, Setpoint
+from app.model.site.settings import Site
+from app.model.slots import SLOT_S, iso, slot_of
+from app.store.postgres.database import to_json
+from app.store.postgres.queries.site import sites
+from app.store.redis.live import (
+    BATTERIES,
+    BAYS,
+    QUEUES,
+    SETPOINTS,
+    Publication,
+    awaited_field,
+    bay_field,
+    charger_field,
+)
+
+REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
+
+
+def setpoint_fields(point: Setpoint) -> dict[str, object]:
+    return {
+        "charger_id": point.charger_id,
+        "session_id": point.session_id,
+        "power_kw": point.power_kw,
+        "current_a": point.current_a,
+        "valid_until": iso(point.valid_until_s),
+        "fallback_kw": point.fallback_kw,
+        "reason": REASON_NAMES[point.reason],
+    }
+
+
+def battery_fields(point: BatterySetpoint) -> dict[str, object]:
+    return {"id": point.id, "power_kw": point.power_kw, "valid_until": iso(point.valid_until_s)}
+
+
+class Offers(Struct, frozen=True):
+    """What a decision offers the chargers."""
+
+    setpoints: list[Setpoint]
+    bays: dict[str, BayOffer]
+    batteries: list[BatterySetpoint] = []
+
+    def fields(self) -> dict[str, str]:
+        points = {
+            charger_field(point.charger_id): to_json(setpoint_fields(point)).decode()
+            for point in self.setpoints
+        }
+        return {
+            **points,
+            **{bay_field(name): offer_mark(offer) for name, offer in self.bays.items()},
+            BAYS: to_json(self.bays).decode(),
+            BATTERIES: ",".join(to_json(battery_fields(p)).decode() for p in self.batteries),
+            SETPOINTS: ",".join(points.values()),
+        }
+
+
+class LivePlan(Struct, frozen=True):
+    """All that the regulator needs of a decision, so that it can do without Postgres."""
+
+    settings: str
+    """Without the chargers, which the plan has compiled."""
+    plan: Plan
+    regulation: Regulation
+    """As the decision left it."""
+    offers: Offers
+    kw_per_a: list[float | None]
+    """For each car whose charger is declared."""
+    records: dict[str, PollRecord]
+
+    @property
+    def site(self) -> Site:
+        return sites.parse_settings(self.settings)
+
+    def offers_in(self, state: Regulation) -> Offers:
+        """Return the decision's offers with the regulator's setpoints."""
+        why = reasons(self.plan.bounds, state)
+        lent_kw = self.plan.bounds.discharge_kw
+        power_kw = state.log.offered_kw[-1] - (0 if lent_kw is None else lent_kw)
+        given = power_kw.tolist(), why.tolist(), self.kw_per_a
+        points = [
+            structs.replace(
+                point,
+                power_kw=kw,
+                current_a=kw_per_a and readout.amps(kw, kw_per_a),
+                reason=Reason(reason),
+            )
+            for point, kw, reason, kw_per_a in zip(self.offers.setpoints, *given, strict=True)
+        ]
+        bays = dict(self.offers.bays)
+        for point in points:
+            if bay := bays.get(point.charger_id):
+                bays[point.charger_id] = structs.replace(bay, power_kw=point.power_kw)
+        return Offers(points, bays, readout.battery_setpoints(self.site, state, self.plan.at_s))
+
+
+def render(
+    site_id: str,
+    serial: int,
+    site: Site,
+    checkpoint: Checkpoint,
+    setpoints: list[Setpoint],
+    book: PollBook,
+) -> Publication:
+    batteries = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
+    offers = Offers(setpoints, bay_offers(site, checkpoint, setpoints, book), batteries)
+    fields = {
+        **{charger_field(charger.id): "" for charger in site.chargers},
+        **offers.fields(),
+        **{awaited_field(charger_id): "" for charger_id in book.awaited},
+        QUEUES: ",".join(to_json(queue).decode() for queue in _queues_with_plans(checkpoint)),
+    }
+    slot_start = iso(slot_of(checkpoint.now_s) * SLOT_S)
+    plan = _live_plan(site, checkpoint, offers, book)
+    return Publication(site_id, serial, slot_start, checkpoint.valid_until_s, fields, plan)
+
+
+def _live_plan(site: Site, checkpoint: Checkpoint, offers: Offers, book: PollBook) -> bytes | None:
+    if checkpoint.bounds is None:
+        return None
+    chargers = map(wiring_of(site).charger, checkpoint.cars.charger_id)
+    live = LivePlan(
+        settings=sites.dump_settings(site, exclude={"chargers"}),
+        plan=plan_of(site, checkpoint, checkpoint.bounds),
+        regulation=checkpoint.regulation,
+        offers=offers,
+        kw_per_a=[charger.kw_per_a if charger else None for charger in chargers],
+        records=book.records,
+    )
+    return encode(live)
+
+
+def bay_offers(
+    site: Site, checkpoint: Checkpoint, setpoints: Sequence[Setpoint], book: PollBook
+) -> dict[str, BayOffer]:
+    points = {point.charger_id: point for point in setpoints if book.bays}
+    valid_until_s, awaited = checkpoint.valid_until_s, set(book.awaited)
+    allows_lending = _lending_to_tell(checkpoint.cars) if book.bays else {}
+    return {
+        name: BayOffer(
+            has_car=name in points,
+            power_kw=points[name].power_kw if name in points else 0,
+            until_s=points[name].valid_until_s if name in points else valid_until_s,
+            fallback_kw=points[name].fallback_kw if name in points else 0,
+            share_kw=checkpoint.shares_kw.get(name, 0),
+            hold_s=HOLD_S if wiring_of(site).rows else 0,
+            valid_until_s=valid_until_s,
+            wiring=as_wired(site, name, bay),
+            is_awaited=name in awaited,
+            allows_lending=allows_lending.get(name),
+        )
+        for name, bay in book.bays.items()
+    }
+
+
+def _lending_to_tell(cars: Cars) -> dict[str, bool]:
+    """By charger: True for an opt-in that its car has not taken up, False if it lent too much."""
+    is_new = (cars.asked.lend_kwh > 0) & (cars.asked.max_discharge_kw == 0) & (cars.loan.stop == 0)
+    rows = (is_new | (cars.loan.stop == LendingStop.EXCEEDED)).nonzero()[0]
+    return {cars.charger_id[car]: bool(is_new[car]) for car in rows}
+
+
+def as_wired(site: Site, charger_id: str, bay: Bay) -> Bay:
+    charger = wiring_of(site).charger(charger_id)
+    return (
+        Bay(charger.kw_per_a, charger.legs, charger.max_current_a, bay.can_discharge)
+        if charger
+        else bay
+    )
+
+
+def offer_mark(offer: BayOffer) -> str:
+    return f"{offer.power_kw:.6f} {offer.share_kw:.6f} {offer.until_s:.0f}"
+
+
+def _queues_with_plans(checkpoint: Checkpoint) -> list[dict[str, object]]:
+    plans_kw = readout.plans_kw(checkpoint)
+    queues = readout.queues(checkpoint)
+    return [structs.asdict(queue) | {"plans_kw": plans_kw[queue.group]} for queue in queues]
+
+
+def render_row(row: sites.SiteRow) -> Publication:
+    checkpoint, book = decode(row.checkpoint, Checkpoint), decode(row.polls, PollBook)
+    points = readout.setpoints(row.site, checkpoint)
+    return render(row.id, row.serial, row.site, checkpoint, points, book)

@@ -1,0 +1,117 @@
+"""Who is online, faulted, out of step or disobedient."""
+
+from collections import Counter, defaultdict
+
+import msgspec
+from msgspec import Struct
+from redis import RedisError
+from sqlalchemy import Connection
+
+from app.control import readout
+from app.model.charging.polls import BayOffer, PollBook, PollRecord
+from app.model.codec import decode
+from app.model.ocpp.stations import charger_of
+from app.model.results import Setpoint
+from app.service.actions.ocpp.stations import station_row
+from app.service.context import Service
+from app.service.errors import UnavailableError, no_site
+from app.service.live import present
+from app.service.live.render import bay_offers
+from app.service.reports.charging.session_status import latest_records
+from app.store.postgres.database import snapshot
+from app.store.postgres.queries.ocpp import stations
+from app.store.postgres.queries.ocpp.stations import StationRow, Stranger
+from app.store.postgres.queries.site import sites
+from app.store.redis.frames import LOG_KEEP_S
+
+
+class Connector(Struct, frozen=True):
+    number: int
+    charger_id: str
+    status: str | None
+    error: str | None
+    setpoint: Setpoint | None
+    offer: BayOffer
+    accepted: PollRecord
+
+    @property
+    def is_in_step(self) -> bool:
+        """It has the latest decision, and no other is about to follow from that."""
+        offer, accepted = self.offer, self.accepted
+        has_power = abs(accepted.power_kw - offer.draw_kw) < 1e-6
+        has_share = abs(accepted.fallback_kw - offer.share_kw) < 1e-6
+        is_current = accepted.valid_until_s == offer.valid_until_s
+        return has_power and has_share and is_current and not offer.is_awaited
+
+
+class StationState(Struct, frozen=True):
+    row: StationRow
+    is_online: bool
+    connectors: list[Connector]
+
+
+def at_site(
+    service: Service, site_id: str, station_id: str | None = None
+) -> tuple[list[StationState], list[Stranger]]:
+    with snapshot(service.db) as conn:
+        if (site := sites.read(conn, site_id)) is None:
+            raise no_site(site_id)
+        rows = (
+            stations.read(conn, site_id)
+            if station_id is None
+            else [station_row(conn, site_id, station_id)]
+        )
+        hubs, strangers = stations.live_hubs(conn), stations.strangers_at(conn, site_id)
+        records = latest_records(service, conn, site)
+    checkpoint, book = present.checkpoint_of(service, site), decode(site.polls, PollBook)
+    setpoints = readout.setpoints(site.site, checkpoint)
+    offers = bay_offers(site.site, checkpoint, setpoints, book)
+    points = {point.charger_id: point for point in setpoints}
+
+    def connector(row: StationRow, number: int) -> Connector:
+        name, state = charger_of(row.id, number), row.connectors[str(number)]
+        said = state.get("status"), state.get("error")
+        return Connector(number, name, *said, points.get(name), offers[name], records[name])
+
+    def state(row: StationRow) -> StationState:
+        connectors = [connector(row, n) for n in sorted(map(int, row.connectors)) if n]
+        return StationState(row, stations.is_online(row.connection, hubs), connectors)
+
+    return [state(row) for row in rows], strangers
+
+
+def labels(service: Service, site_id: str) -> dict[str, str]:
+    with service.db.begin() as conn:
+        return stations.labels(conn, site_id)
+
+
+def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Counter[str]]:
+    """By site: how many stations are `online`, `offline` and `faulted`."""
+    found, hubs = defaultdict[str, Counter[str]](Counter), stations.live_hubs(conn)
+    for site_id, connection, connectors in stations.states(conn, site_ids):
+        # One that has never connected is still being installed.
+        if connectors:
+            found[site_id]["online" if stations.is_online(connection, hubs) else "offline"] += 1
+            found[site_id]["faulted"] += is_faulted(connectors)
+    return found
+
+
+def is_faulted(connectors: dict[str, dict[str, str]]) -> bool:
+    return any(state.get("status") == "Faulted" for state in connectors.values())
+
+
+def frames(
+    service: Service, site_id: str, station_id: str, *, day: bool
+) -> list[tuple[float, str, str]]:
+    """Each frame's time, who sent it, and its text; oldest first."""
+    with service.db.begin() as conn:
+        station_row(conn, site_id, station_id)
+        since_s = service.clock.now_s(conn) - LOG_KEEP_S
+    try:
+        lines = service.live.frames.read(site_id, station_id, "latest")
+        if day:
+            latest, of_day = set(lines), service.live.frames.read(site_id, station_id, "day")
+            lines = [line for line in of_day if line not in latest] + lines
+    except RedisError:
+        raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None
+    return [frame for frame in map(msgspec.json.decode, lines) if frame[0] >= since_s]

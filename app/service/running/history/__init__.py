@@ -1,0 +1,1 @@
+"""Past energy, costs and savings."""

@@ -1,0 +1,1 @@
+"""A site that plays a case's cars and building in 5-minute slots."""

@@ -1,0 +1,92 @@
+"""A simulated car, which knows what it really draws."""
+
+from typing import Self
+
+import numpy as np
+from msgspec import Struct
+
+from app.model.charging.past_sessions import Stay
+from app.model.site.settings import Charger
+
+TAPER_SHARE, TAPER_FLOOR = 0.2, 0.25
+"""Over this last share of its energy a car's power falls in step, down to this share of full."""
+
+
+class Quirks(Struct, frozen=True):
+    """The defaults are a car that draws exactly what it is offered."""
+
+    phases: int = 3
+    offset_a: float = 0
+    """How far it stays under the current offered."""
+    voltage_share: float = 1
+    """The voltage at the car, against the one declared."""
+    lag_s: float = 0
+    tapers: bool = False
+    timer_s: float = 0
+    """It draws nothing for this long after it arrives."""
+
+    @classmethod
+    def random(cls, rng: np.random.Generator) -> Self:
+        return cls(
+            phases=int(rng.choice([1, 1, 2, 3])),
+            offset_a=float(rng.choice([0, 0.5, 1.5])),
+            voltage_share=float(rng.choice([1, 0.95, 0.87])),
+            lag_s=float(rng.choice([0, 5, 25])),
+            tapers=bool(rng.random() < 0.3),
+            timer_s=float(rng.choice([0, 0, 0, 1800])),
+        )
+
+
+class Car:
+    def __init__(self, stay: Stay, charger: Charger | None, quirks: Quirks) -> None:
+        self.stay, self.charger, self.quirks = stay, charger, quirks
+        self.energy_kwh = 0.0
+        self.refill_kwh = 0.0
+        """What it needs back for the energy that it has lent."""
+        self.offer_kw = 0.0
+        """What its charger offers, counted as if every phase took it."""
+        self._legs = min(quirks.phases, charger.legs) if charger else 1
+        if charger and not charger.neutral and self._legs < charger.legs:
+            self._legs = 2  # a one-phase car hangs between two of the three lines
+
+    def power_kw(self, now_s: float, offer_kw: float | None = None) -> float:
+        """Once it has followed the offer, or would have followed another."""
+        stay, quirks, charger = self.stay, self.quirks, self.charger
+        left_kwh = stay.energy_kwh + self.refill_kwh - self.energy_kwh
+        if left_kwh <= 1e-9 or now_s < stay.arrival_s + quirks.timer_s:
+            return 0
+        power_kw = self.offer_kw if offer_kw is None else offer_kw
+        if charger:
+            power_kw = (
+                max(power_kw - quirks.offset_a * charger.kw_per_a, 0) * self._legs / charger.legs
+            )
+        most_kw = stay.max_power_kw
+        if quirks.tapers:
+            most_kw *= min(max(left_kwh / (TAPER_SHARE * stay.energy_kwh), TAPER_FLOOR), 1)
+        return min(power_kw * quirks.voltage_share, most_kw)
+
+    def legs_a(self, now_s: float) -> tuple[float, ...]:
+        """On each of its charger's phases; one value for a charger between two lines."""
+        if self.charger is None:
+            return ()
+        legs = self.charger.legs
+        amps = self.power_kw(now_s) / self.quirks.voltage_share / self.charger.kw_per_a
+        return tuple(amps * legs / self._legs * (leg < self._legs) for leg in range(legs))
+
+    def charge(self, offer_kw: float, start_s: float, seconds: float) -> float:
+        """Hold an offer for a while. Returns the mean power."""
+        before_kw = self.power_kw(start_s) if self.quirks.lag_s else 0
+        self.offer_kw = offer_kw
+        late = min(self.quirks.lag_s / seconds, 1)
+        power_kw = late * before_kw + (1 - late) * self.power_kw(start_s)
+        hours = seconds / 3600
+        left_kwh = self.stay.energy_kwh + self.refill_kwh - self.energy_kwh
+        power_kw = min(power_kw, max(left_kwh, 0) / hours)
+        self.energy_kwh += power_kw * hours
+        return power_kw
+
+    def discharge(self, asked_kw: float, seconds: float, refill_per_kwh: float) -> float:
+        """Lend for a while. Returns the mean power."""
+        self.offer_kw, power_kw = 0.0, min(asked_kw, self.stay.max_discharge_kw)
+        self.refill_kwh += power_kw * seconds / 3600 * refill_per_kwh
+        return power_kw

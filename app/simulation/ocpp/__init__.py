@@ -1,0 +1,1 @@
+"""Simulated stations, which speak OCPP to a running service."""

@@ -1,0 +1,158 @@
+"""A simulated site's cars on simulated stations, which speak OCPP to a running service."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from app.client import Client
+from app.model.events import Bay
+from app.model.slots import SLOT_S, iso, slot_of
+from app.simulation.by_slot.car import Car
+from app.simulation.by_slot.realism import OUTAGE_SLOTS
+from app.simulation.by_slot.site import World
+from app.simulation.ocpp.messages import Version16, Version201
+from app.simulation.ocpp.station import Station
+
+CONNECTORS = 2
+VOLTAGE_V, ONE_PHASE_KW = 230, 7.36
+STEP_S = 60
+PATIENCE_S = 5
+"""The longest wait for the stations and the service to agree, in a slot."""
+
+
+def bay_for(power_kw: float) -> Bay:
+    phases = 1 if power_kw <= ONE_PHASE_KW else 3
+    kw_per_a = phases * VOLTAGE_V / 1000
+    return Bay(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
+
+
+def add_station(client: Client, name: str, number: int, bay: Bay, connectors: int) -> Station:
+    """Every other one speaks 2.0.1."""
+    settings = {"id": name, "phases": bay.phases, "max_current_a": bay.max_current_a}
+    credentials = client.call("POST", "/stations", settings)
+    return Station(credentials, Version201() if number % 2 else Version16(), connectors, bay)
+
+
+class Yard:
+    """`lost_share` is the share of the time for which each station's link is down."""
+
+    def __init__(self, world: World, client: Client, lost_share: float = 0) -> None:
+        self._world, self._client, stays = world, client, world.case.stays
+        self._loss = min(lost_share / (1 - lost_share) / OUTAGE_SLOTS, 1)
+        self._rng = np.random.default_rng(0)
+        chargers = list(dict.fromkeys(stay.charger_id for stay in stays))
+        bay = bay_for(max(stay.max_power_kw for stay in stays))
+        self.stations = [
+            add_station(client, f"station-{number + 1:02}", number, bay, CONNECTORS)
+            for number in range(math.ceil(len(chargers) / CONNECTORS))
+        ]
+        self._bays = {
+            name: (self.stations[place // CONNECTORS], place % CONNECTORS + 1)
+            for place, name in enumerate(chargers)
+        }
+        self._cars: dict[int, Car] = {}
+        self._down: set[str] = set()
+        self._now_s = 0.0
+        self.read_meter: Callable[[float], None] | None = None
+        """Posts a grid meter's reading, at a site that has one."""
+        self.on_settled: Callable[[float], None] = lambda _: None
+        """Is called when the stations have followed that reading."""
+        self.is_live = False
+        """The clock runs at real speed, and the caller lets the cars charge."""
+        self.peak_kw = 0.0
+        """The true peak: looked at each minute, and whenever a profile or a car has come."""
+        for station in self.stations:
+            station.on_profile = self._note_peak
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for station in self.stations:
+            station.disconnect()
+
+    def play(self, slot: int) -> None:
+        """The service is at the slot's start."""
+        self._now_s = now_s = slot * SLOT_S
+        self._world.events(slot)
+        self._fail_links()
+        for place in self._cars.keys() - self._world.cars.keys():
+            station, connector = self._bays[self._cars.pop(place).stay.charger_id]
+            station.unplug(connector, now_s)
+        self._reconnect()
+        for station in self.stations:
+            station.report(now_s)
+        for place in sorted(self._world.cars.keys() - self._cars.keys()):
+            self._cars[place] = self._world.cars[place]
+            self._plug_in(self._cars[place])
+        if self.is_live:
+            return
+        self._settle()
+        if self.read_meter:  # what the cuts have freed is handed on once the meter has shown it
+            self.read_meter(now_s)
+            self._settle()
+            self.on_settled(now_s)
+        for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
+            self._draw(at_s)
+
+    def _fail_links(self) -> None:
+        """Half of them fail without a word."""
+        for station, chance in zip(
+            self.stations, self._rng.random(len(self.stations)), strict=True
+        ):
+            if station.id in self._down and chance < 1 / OUTAGE_SLOTS:
+                self._down.remove(station.id)
+            elif station.id not in self._down and chance < self._loss and station.socket:
+                self._down.add(station.id)
+                station.socket.is_cut = True
+                if chance < self._loss / 2:
+                    station.disconnect()
+
+    def _reconnect(self) -> None:
+        is_first = not any(station.socket for station in self.stations)
+        for station in self.stations:
+            if not (station.is_online or station.id in self._down):
+                station.connect(self._now_s)
+        if is_first:
+            self._settle()
+
+    def _plug_in(self, car: Car) -> None:
+        stay, (station, connector) = car.stay, self._bays[car.stay.charger_id]
+        station.plug_in(connector, car, self._now_s)
+        self._note_peak()
+        if not self._world.case.is_blind and station.is_online:  # as on the driver's page
+            [session] = self._client.call(
+                "GET", "/sessions", charger_id=f"{station.id}/{connector}"
+            )["sessions"]
+            said = {
+                "departure": iso(stay.stated_departure_s or stay.departure_s),
+                "energy_kwh": stay.stated_energy_kwh or stay.energy_kwh,
+                "max_power_kw": stay.max_power_kw,
+            }
+            self._client.call("PATCH", f"/sessions/{session['session_id']}", said)
+
+    def _settle(self) -> None:
+        """In life this takes a moment. Here the clock must wait for it."""
+        online, end_s = {s.id for s in self.stations if s.is_online}, time.monotonic() + PATIENCE_S
+        while online and time.monotonic() < end_s:
+            time.sleep(0.03)
+            listed: list[dict[str, Any]] = self._client.call("GET", "/stations")["stations"]
+            if all(c["in_step"] for s in listed if s["id"] in online for c in s["connectors"]):
+                return
+
+    def _draw(self, at_s: float) -> None:
+        self._now_s = at_s
+        self._note_peak()
+        for place, car in self._cars.items():
+            station, connector = self._bays[car.stay.charger_id]
+            power_kw = car.charge(station.offer_kw(station.charges[connector], at_s), at_s, STEP_S)
+            offset = slot_of(at_s) - slot_of(car.stay.arrival_s)
+            self._world.drawn_kw[place][offset] += power_kw * STEP_S / SLOT_S
+
+    def _note_peak(self) -> None:
+        now_s = self._now_s
+        load_kw = sum(s.power_kw(c, now_s) for s in self.stations for c in s.charges.values())
+        self.peak_kw = max(self.peak_kw, load_kw)
