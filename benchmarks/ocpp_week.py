@@ -25,7 +25,7 @@ from app.service import logs
 from app.service.clock import ManualClock
 from app.service.config import Config
 from app.simulation.by_slot.site import World
-from app.simulation.ocpp.site import Yard
+from app.simulation.ocpp.site import SimulatedStations
 
 KEY, LOST_SHARE = "admin-key-for-benchmarks", 0.1
 
@@ -41,24 +41,24 @@ def main(folder: Path, days: float = 7, limit_kw: float = 20) -> None:
     with tempfile.TemporaryDirectory() as data_dir, ExitStack() as service:
         config = Config(data_dir=data_dir, database_url=None, redis_url=None, admin_key=KEY)
         url = service.enter_context(running(config, clock)).url
-        with connect(url, KEY) as client, Yard(world, client, LOST_SHARE) as yard:
+        with connect(url, KEY) as client, SimulatedStations(world, client, LOST_SHARE) as simulated:
             client.call("PATCH", "/site", settings)
             advance = lambda _: client.call("POST", "/clock/advance")  # noqa: E731
             is_restarted = False
-            for slot in play(world, client, case.first_slot, advance, yard):
+            for slot in play(world, client, case.first_slot, advance, simulated):
                 is_past_half = slot > (case.first_slot + case.end_slot) / 2
                 if is_past_half and len(world.cars) > 3 and not is_restarted:
                     service.close()
                     service.enter_context(running(config, clock, port=int(url.rpartition(":")[2])))
                     is_restarted = True
-            for station in yard.stations:  # those that are offline still have stops to report
+            for station in simulated.stations:  # those that are offline still have stops to report
                 station.connect(case.end_slot * SLOT_S)
             counted_kwh = client.call("GET", "/comparison")["policies"][0]["energy_kwh"]
 
     drawn_kwh = sum(power_kw.sum() for power_kw in world.drawn_kw) * SLOT_H
     ideal = simulate(case, Site(**settings), "lyapunov").drawn_kw
-    print(f"{len(case.stays)} cars, {len(yard.stations)} stations, restarted: {is_restarted}")
-    print(f"True peak {yard.peak_kw:.3f} kW of {limit_kw:g}")
+    print(f"{len(case.stays)} cars, {len(simulated.stations)} stations, restarted: {is_restarted}")
+    print(f"True peak {simulated.peak_kw:.3f} kW of {limit_kw:g}")
     print(f"Counted {counted_kwh:.3f} kWh, the meters {drawn_kwh:.3f}")
     ideal_kwh = sum(power_kw.sum() for power_kw in ideal) * SLOT_H
     row("Energy delivered", drawn_kwh, "kWh", "simulate --blind", ideal_kwh)

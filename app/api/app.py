@@ -10,7 +10,7 @@ from typing import Any, Literal
 from fastapi import APIRouter, FastAPI
 
 from app.api import middleware, problems
-from app.api.bodies import LARGE_AT_ONCE
+from app.api.bodies import MAX_CONCURRENT_LARGE_BODIES
 from app.api.routes import admin, alarms, console, forecasts, health, mqtt, pages
 from app.api.routes.charging import depot, polls, sessions, setpoints
 from app.api.routes.drivers import (
@@ -27,7 +27,7 @@ from app.api.routes.history import backtests, comparison
 from app.api.routes.ocpp import commands, socket, stations, transactions
 from app.api.routes.pricing import feeds, prices
 from app.api.routes.site import changes, outside, sites
-from app.ocpp.central_system import Hub
+from app.ocpp.central_system import CentralSystem
 from app.service.actions import sign_ins
 from app.service.connections.key_check import KeyCheck
 from app.service.connections.link_check import LinkCheck
@@ -84,19 +84,21 @@ def create_app(
             await stack.enter_async_context(waiters.listening(redis))
             await stack.enter_async_context(key_check.watching_revocations())
             feed = SetpointFeed(service, redis, key_check, waiters)
-            hub = Hub(service, redis, feed)
-            await stack.enter_async_context(hub.running())
+            central_system = CentralSystem(service, redis, feed)
+            await stack.enter_async_context(central_system.running())
             loop = asyncio.get_running_loop()
-            app.state.flush = lambda: asyncio.run_coroutine_threadsafe(hub.flush(), loop).result()
+            app.state.flush = lambda: asyncio.run_coroutine_threadsafe(
+                central_system.flush(), loop
+            ).result()
             yield {
-                "hub": hub,
+                "central_system": central_system,
                 "service": service,
                 "role": role,
                 "cookie_name": sign_ins.cookie_name(service),
                 "public_url": public_url,
                 "key_check": key_check,
                 "link_check": LinkCheck(service, redis, key_check.failures),
-                "large_bodies": asyncio.Semaphore(LARGE_AT_ONCE),
+                "large_bodies": asyncio.Semaphore(MAX_CONCURRENT_LARGE_BODIES),
                 "setpoints": feed,
                 "backtest": asyncio.Lock(),
             }

@@ -23,7 +23,7 @@ from app.store.postgres.queries.site.changes import AUTHOR
 
 MAX_BODY_BYTES = 16 * 2**20
 LARGE_BYTES = 256 * 2**10
-LARGE_AT_ONCE = 2
+MAX_CONCURRENT_LARGE_BODIES = 2
 TURN_WAIT_S = 30
 READ_S = 300
 

@@ -134,8 +134,10 @@ def _reports(car: Car, second: int) -> bool:
 
 
 def _reading(car: Car, now_s: float) -> CarReading:
-    legs_a = tuple(car.current_a * (leg < len(car.visit.lines)) for leg in range(3))
+    phase_currents_a = tuple(car.current_a * (phase < len(car.visit.lines)) for phase in range(3))
     if car.trouble == "reads_zero":
         return CarReading(car.session_id, now_s, car.energy_kwh, 0, (0, 0, 0))
     status = "Faulted" if car.trouble == "ground_fault" else None
-    return CarReading(car.session_id, now_s, car.energy_kwh, car.power_kw, legs_a, None, status)
+    return CarReading(
+        car.session_id, now_s, car.energy_kwh, car.power_kw, phase_currents_a, None, status
+    )

@@ -19,7 +19,7 @@ from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of
 from app.simulation.by_slot.site import Report, World
 from app.simulation.case import Case
 from app.simulation.ocpp.real_time import battery_body, battery_setpoints_kw
-from app.simulation.ocpp.site import Yard
+from app.simulation.ocpp.site import SimulatedStations
 
 INTERVALS_PER_POST = 2000
 
@@ -31,9 +31,9 @@ def replay(
     batteries = Site.model_validate(client.call("GET", "/site")).batteries
     world = World(case, Site().model_copy(update={"batteries": batteries}))
     start = _present_slot(case, client)
-    with Yard(world, client) if ocpp else nullcontext() as yard:
+    with SimulatedStations(world, client) if ocpp else nullcontext() as simulated:
         for slot in play(
-            world, client, start, lambda _: client.call("POST", "/clock/advance"), yard
+            world, client, start, lambda _: client.call("POST", "/clock/advance"), simulated
         ):
             if watch:
                 watch(slot)
@@ -45,7 +45,7 @@ def play(
     client: Client,
     start: int,
     advance: Callable[[int], object],
-    yard: Yard | None = None,
+    simulated: SimulatedStations | None = None,
 ) -> Iterator[int]:
     """Yields each slot once it is settled. `advance` brings the service to the slot given.
 
@@ -62,8 +62,8 @@ def play(
             posted = known
         if slot > start:
             advance(slot)
-        if yard and not is_idle:
-            _play_on_stations(world, client, yard, slot)
+        if simulated and not is_idle:
+            _play_on_stations(world, client, simulated, slot)
         elif not is_idle:
             _post_events(client, world.events(slot))
             polled = client.call("GET", "/setpoints")
@@ -72,9 +72,11 @@ def play(
         yield slot
 
 
-def _play_on_stations(world: World, client: Client, yard: Yard, slot: int) -> None:
+def _play_on_stations(
+    world: World, client: Client, simulated: SimulatedStations, slot: int
+) -> None:
     _post_events(client, tuple(battery.reading(slot * SLOT_S) for battery in world.batteries))
-    yard.play(slot)
+    simulated.play(slot)
     if world.batteries:
         world.store(slot, battery_setpoints_kw(client))
 

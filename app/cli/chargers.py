@@ -17,13 +17,13 @@ from app.client import Client, OutOfReachError
 from app.control.limits.building import fuse_limits
 from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.model.ocpp.stations import charger_of
 from app.model.site.settings import Charger, Site
 from app.simulation.by_slot.battery import Battery
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.ocpp.real_time import LiveSite
-from app.simulation.ocpp.site import add_station, bay_for
+from app.simulation.ocpp.site import add_station, connector_for
 from app.simulation.ocpp.station import Station
 
 POWER_KW, CURRENT_A, EVERY_S = 11, 16, 5
@@ -52,10 +52,10 @@ def chargers(
         fuse_kw = _fuse_kw(client, stack) if building else None
         prefix = f"simulated-{secrets.token_hex(2)}"
         names = [f"{prefix}-{number + 1}" for number in range(count)]
-        bay = _declare(client, names, stack)
+        rating = _declare(client, names, stack)
         stations = []
         for number, name in enumerate(names):
-            stations.append(add_station(client, name, number, bay, 1))
+            stations.append(add_station(client, name, number, rating, 1))
             stack.callback(_remove, client, stations[-1])
         print(f"Added {', '.join(names)}. Ctrl-C removes them.", flush=True)
         batteries = _silent_batteries(client)
@@ -88,15 +88,15 @@ def _forget_building(client: Client) -> None:
         client.call("DELETE", "/readings")
 
 
-def _declare(client: Client, names: list[str], stack: ExitStack) -> Bay:
+def _declare(client: Client, names: list[str], stack: ExitStack) -> ConnectorRating:
     """At a site with a fuse in amps, wire them to its supply until `stack` closes."""
     site, ids = Site.model_validate(client.call("GET", "/site")), [charger_of(n, 1) for n in names]
     wired = list(filter(None, (site.on_every_phase(i, max_current_a=CURRENT_A) for i in ids)))
     if not wired:
-        return bay_for(POWER_KW)
+        return connector_for(POWER_KW)
     _replace_chargers(client, ids, wired)
     stack.callback(_replace_chargers, client, ids, [])
-    return Bay(wired[0].kw_per_a, wired[0].legs, CURRENT_A)
+    return ConnectorRating(wired[0].kw_per_a, wired[0].phase_count, CURRENT_A)
 
 
 def _replace_chargers(client: Client, ids: list[str], new: list[Charger]) -> None:

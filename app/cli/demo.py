@@ -28,7 +28,7 @@ from app.simulation.by_slot import generated
 from app.simulation.by_slot.battery import Battery as SimulatedBattery
 from app.simulation.by_slot.site import World
 from app.simulation.ocpp.real_time import LiveSite
-from app.simulation.ocpp.site import Yard
+from app.simulation.ocpp.site import SimulatedStations
 from app.store.embedded.folders import is_ours, try_lock
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def demo(
         with (
             running(config, WallClock(now, is_hurried=now.is_hurried), port=port) as server,
             remote.connect(server.url, key) as client,
-            Yard(world, client) as yard,
+            SimulatedStations(world, client) as simulated,
         ):
             address = f"{server.url}/#key={key}"
             client.call("PATCH", "/site", settings.model_dump(mode="json", exclude_unset=True))
@@ -97,9 +97,9 @@ def demo(
             print(f"Watch it in the console: {address}\n", flush=True)
             solar_kw = partial(generated.roof_kw, roof_kw)
             batteries = [SimulatedBattery(each) for each in settings.batteries]
-            site = LiveSite(client, yard.stations, LIMIT_KW, batteries, solar_kw)
-            yard.read_meter, yard.on_settled = site.read_meter, site.note_settled
-            slots = _slots(world, client, server, now, yard, site)
+            site = LiveSite(client, simulated.stations, LIMIT_KW, batteries, solar_kw)
+            simulated.read_meter, simulated.on_settled = site.read_meter, site.note_settled
+            slots = _slots(world, client, server, now, simulated, site)
             _first_day(world, client, slots)
             _show_peak(site)
             if not exit_after:
@@ -134,14 +134,19 @@ def _post_solar_forecast(client: Client, midnight_s: float, roof_kw: float) -> N
 
 
 def _slots(
-    world: World, client: Client, server: "Running", now: _Time, yard: Yard, site: LiveSite
+    world: World,
+    client: Client,
+    server: "Running",
+    now: _Time,
+    simulated: SimulatedStations,
+    site: LiveSite,
 ) -> Iterator[int]:
     from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
         if now.running_since is not None:
-            yard.is_live = True
-            _live_until(slot * SLOT_S, now, yard, site)
+            simulated.is_live = True
+            _live_until(slot * SLOT_S, now, simulated, site)
         elif world.is_idle(slot):
             return  # The night passes in one step.
         else:
@@ -149,14 +154,14 @@ def _slots(
             now.at_s = slot * SLOT_S
         tick_due(server.service, wait=True)
 
-    return play(world, client, world.case.first_slot, advance, yard)
+    return play(world, client, world.case.first_slot, advance, simulated)
 
 
-def _live_until(end_s: float, now: _Time, yard: Yard, site: LiveSite) -> None:
+def _live_until(end_s: float, now: _Time, simulated: SimulatedStations, site: LiveSite) -> None:
     while now() < end_s:
         time.sleep(1 - now() % 1)
         site.live(now_s := now(), 1)
-        for station in yard.stations if int(now_s) % REPORT_EVERY_S == 0 else ():
+        for station in simulated.stations if int(now_s) % REPORT_EVERY_S == 0 else ():
             station.report(now_s)
 
 

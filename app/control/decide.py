@@ -19,7 +19,7 @@ from app.control.regulator import batteries
 from app.control.regulator.timing import INSTANT, REAL
 from app.control.safety.bookings import reserves_beside
 from app.control.safety.bounds import bounds_of
-from app.control.safety.connectors import Bays
+from app.control.safety.connectors import Connectors
 from app.control.safety.handover import Handover, Offer
 from app.control.safety.promise import promise
 from app.control.safety.secure import secure
@@ -43,7 +43,7 @@ def decide(
     site: Site,
     checkpoint: Checkpoint,
     inputs: Inputs,
-    askers: list[int],
+    to_promise: list[int],
     served: dict[str, float],
     *,
     keep_promises: bool,
@@ -54,7 +54,7 @@ def decide(
     cars, now_s = checkpoint.cars, checkpoint.now_s
     checkpoint.wake_s = _meter_goes_stale_s(site, checkpoint)
     checkpoint.degraded = _missing_inputs(site, checkpoint, inputs)
-    if not (len(cars) or inputs.bookings or inputs.bays or site.batteries):
+    if not (len(cars) or inputs.bookings or inputs.connectors or site.batteries):
         _rest(checkpoint, served)
         checkpoint.bounds = Bounds.of(cars, inputs.grace_s) if regulates else None
         return False
@@ -66,7 +66,7 @@ def decide(
     situation = _situation(site, checkpoint, inputs, limits, served, shows_plan=shows_plan)
 
     reserves = reserves_beside(situation, checkpoint.reserve)
-    promise(situation, reserves, askers)
+    promise(situation, reserves, to_promise)
     proposal = _propose(checkpoint.policy, situation)
     if proposal.batteries and proposal.batteries.target_kw.min() < 0 and limits.rows:
         # Only now, so that no promise counts on a discharge.
@@ -77,7 +77,7 @@ def decide(
     cars.answered.discharge_kw = to_milliwatts(secured.discharge_kw)
     offer = handover.offer(secured.power_kw, secured.reason, situation.by_laxity)
 
-    at_risk_kwh = secured.unmet_kwh / situation.stretch - handover.coasting_kwh
+    at_risk_kwh = secured.unmet_kwh / situation.offered_per_kwh - handover.uncontrolled_kwh
     if cars.condition.stop.any() or cars.condition.is_unreachable.any():
         at_risk_kwh = np.maximum(at_risk_kwh, states.at_risk_kwh(cars, now_s))
     _record_setpoints(checkpoint, offer, at_risk_kwh)
@@ -106,8 +106,10 @@ def _handover(
         storage = batteries.load_beside_cars(site, rows, own, battery_plan, timing, now_s)
     meters, slots = meters_ahead(site, checkpoint), horizon_slots(cars, now_s)
     limits = build_limits(site, cars, meters, now_s, slots, storage)
-    bays = Bays(site, checkpoint, inputs.bays, inputs.polls) if inputs.bays else None
-    return Handover(limits, cars, inputs.polls, bays, now_s)
+    connectors = (
+        Connectors(site, checkpoint, inputs.connectors, inputs.polls) if inputs.connectors else None
+    )
+    return Handover(limits, cars, inputs.polls, connectors, now_s)
 
 
 def _set_batteries(checkpoint: Checkpoint, situation: Situation, plan: BatteryPlan) -> None:
@@ -140,9 +142,9 @@ def _situation(
     plans_ahead, cars = checkpoint.policy in USE_ESTIMATES, checkpoint.cars
     known = batteries.known(site, checkpoint.regulation.batteries, checkpoint.now_s)
     may_discharge = np.full(len(cars), plans_ahead)
-    if inputs.bays and cars.asked.lend_kwh.any():
-        bays = map(inputs.bays.get, cars.charger_id)
-        may_discharge &= [bay is None or bay.can_discharge for bay in bays]
+    if inputs.connectors and cars.asked.lend_kwh.any():
+        connectors = map(inputs.connectors.get, cars.charger_id)
+        may_discharge &= [rating is None or rating.can_discharge for rating in connectors]
     return Situation(
         site=site,
         now_s=checkpoint.now_s,
@@ -150,8 +152,8 @@ def _situation(
         limits=limits,
         prices=inputs.prices,
         bookings=inputs.bookings,
-        building_kw=building_kw(site, checkpoint, limits.room.shape[1]),
-        solar_kw=solar.expected_kw(site, checkpoint, limits.room.shape[1]),
+        building_kw=building_kw(site, checkpoint, limits.headroom.shape[1]),
+        solar_kw=solar.expected_kw(site, checkpoint, limits.headroom.shape[1]),
         peak=checkpoint.peak,
         past_days=checkpoint.past_days,
         arrivals=checkpoint.arrivals,
@@ -184,7 +186,7 @@ def _record_setpoints(checkpoint: Checkpoint, offer: Offer, at_risk_kwh: Floats)
     answered.power_kw = to_milliwatts(offer.power_kw)
     answered.fallback_kw = to_milliwatts(offer.fallback_kw)
     checkpoint.shares_kw = offer.shares_kw
-    answered.outlasts = offer.outlasts
+    answered.is_extended = offer.is_extended
     answered.reason = offer.reason
     answered.at_risk_kwh = np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
 
@@ -220,14 +222,16 @@ def _planned_end_s(situation: Situation, proposal: Proposal) -> Floats:
     power_kw = situation.cars.answered.power_kw
     need_kwh = situation.need_kwh
     if situation.plans_for_most.any():  # a driver is told what is likely
-        likely_kwh = np.minimum(situation.appetites_kwh.mean(axis=1) * situation.stretch, need_kwh)
+        likely_kwh = np.minimum(
+            situation.expected_kwh.mean(axis=1) * situation.offered_per_kwh, need_kwh
+        )
         need_kwh = np.where(situation.plans_for_most, likely_kwh, need_kwh)
     left_s = 3600 * need_kwh / np.where(power_kw > 0, power_kw, np.nan)
     end_s = situation.end_s
     if proposal.end_s is not None:
         end_s = np.maximum(np.fmin(proposal.end_s, end_s), situation.now_s + situation.charge_s)
-    is_at_once = (situation.at_once_kwh >= situation.need_kwh) | (not proposal.minds_prices)
-    end_s = np.minimum(np.where(is_at_once, situation.now_s + left_s, end_s), situation.end_s)
+    is_immediate = (situation.immediate_kwh >= situation.need_kwh) | (not proposal.minds_prices)
+    end_s = np.minimum(np.where(is_immediate, situation.now_s + left_s, end_s), situation.end_s)
     return np.where(situation.need_kwh > 0, end_s, np.nan)
 
 
@@ -246,7 +250,7 @@ def _missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple
     missing = [inputs.prices.degraded] if inputs.prices.degraded else []
     if any(meter.is_stale(site, checkpoint.now_s) for meter in checkpoint.meters.values()):
         missing.append("stale_meter")
-    is_doubted = checkpoint.cars.response.defiant_is_doubted.any()
+    is_doubted = checkpoint.cars.response.disobedience_is_doubted.any()
     if is_doubted or any(
         meter.doubt_in_force(site, checkpoint.now_s) or meter.is_distrusted or meter.fault
         for meter in checkpoint.meters.values()
@@ -269,7 +273,7 @@ def _troubles(checkpoint: Checkpoint, proposal: Proposal, handover: Handover) ->
     for state, trouble in TROUBLES.items():
         if checkpoint.cars.condition.is_in(state).any():
             troubles.append(trouble)
-    if checkpoint.cars.response.coasting_kw.any():
+    if checkpoint.cars.response.uncontrolled_kw.any():
         troubles.append("disobedient_charger")
     if checkpoint.cars.answered.at_risk_kwh.any():
         troubles.append("promise_at_risk")

@@ -39,7 +39,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
     kw_per_a = {charger.id: charger.kw_per_a for charger in site.chargers}
     power_kw = (cars.answered.power_kw - cars.answered.discharge_kw).tolist()
     fallback_kw = cars.answered.fallback_kw.tolist()
-    reasons, outlasts = cars.answered.reason.tolist(), cars.answered.outlasts.tolist()
+    reasons, is_extended = cars.answered.reason.tolist(), cars.answered.is_extended.tolist()
     return [
         Setpoint(
             charger_id=charger,
@@ -47,7 +47,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
             power_kw=power_kw[car],
             current_a=amps(power_kw[car], kw_per_a[charger]) if charger in kw_per_a else None,
             fallback_kw=fallback_kw[car],
-            valid_until_s=until_s + SLOT_S * outlasts[car],
+            valid_until_s=until_s + SLOT_S * is_extended[car],
             reason=_REASONS[reasons[car]],
         )
         for car, charger in enumerate(cars.charger_id)
@@ -214,7 +214,9 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
     """Where several rows stand for one limit, the fullest counts."""
     cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
     limits = build_limits(site, cars, {}, now_s, 1)
-    defiant = car_loads.of_defiant(wiring, cars, limits.draw) * ~cars.response.defiant_is_doubted
+    disobedient = (
+        car_loads.of_disobedient(wiring, cars, limits.draw) * ~cars.response.disobedience_is_doubted
+    )
     # A charger that takes no limit counts at what its meter shows.
     is_shown = (cars.answered.reason == Reason.CHARGER_SILENT) & (
         cars.metered.shown_s > now_s - SLOT_S
@@ -222,7 +224,7 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
     offered_kw = np.fmax(
         cars.answered.power_kw, cars.metered.shown_kw * is_shown / cars.response.share
     )
-    of_cars = np.maximum(limits.draw * offered_kw, defiant).sum(axis=1)
+    of_cars = np.maximum(limits.draw * offered_kw, disobedient).sum(axis=1)
     meters = {name: m.without_absurd_doubt() for name, m in checkpoint.meters.items()}
     others = other_loads(site, limits.rows, meters, now_s, 1)
     own = checkpoint.regulation.batteries

@@ -43,7 +43,7 @@ class Changes(Struct):
     """By row in the checkpoint's cars."""
 
     closed_by: dict[int, str] = {}
-    askers: dict[int, None] = {}
+    to_promise: dict[int, None] = {}
     """Cars that need a promise, in the order they asked."""
     shadow_events: list[Event] = []
 
@@ -68,7 +68,7 @@ def _close_those_past_departure(
     if not (cars.asked.closes_s(0) <= now_s).any():
         return
     is_charged = (cars.remaining_kwh == 0) & ~cars.has_failed
-    is_done = is_charged & (cars.response.defiant_kw == 0)
+    is_done = is_charged & (cars.response.disobedient_kw == 0)
     if inputs.polls:
         # A charger that still holds power stays on the books until it has fetched its zero.
         holds_power = Fetched.by(cars.charger_id, inputs.polls).worst_kw(now_s) > 0
@@ -145,7 +145,7 @@ class _Applier:
         if arrival.charger_id in self._on_charger:
             self._close(self._on_charger[arrival.charger_id], "new_arrival")
         self._open[arrival.session_id] = self._on_charger[arrival.charger_id] = car
-        self._changes.askers[car] = None
+        self._changes.to_promise[car] = None
 
     def _change(self, car: int, event: Departure | Edit | CarReading | Observed) -> Event | None:
         cars = self._checkpoint.cars
@@ -156,7 +156,7 @@ class _Applier:
         elif isinstance(event, Departure):
             self._close(car, "departure")
         elif _edit(cars, car, event):
-            self._changes.askers[car] = None
+            self._changes.to_promise[car] = None
         if isinstance(event, Edit) and event.target:
             self._follow_target(car, cars.condition.soc_percent.item(car))
         return event
@@ -172,7 +172,7 @@ class _Applier:
         if is_off or not asked.is_capped[car]:
             asked.request_kwh[car], asked.is_capped[car] = total_kwh, True
             cars.expected.energy_kwh[car] = np.nan
-            self._changes.askers[car] = None
+            self._changes.to_promise[car] = None
             self._changes.shadow_events.append(Edit(cars.session_id[car], None, float(total_kwh)))
 
     def _close(self, car: int, cause: str) -> None:

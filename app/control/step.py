@@ -68,11 +68,11 @@ def step(
     checkpoint.peak = before.peak.after(site, usage, checkpoint.now_s)
     checkpoint.past_days = hindsight.remember(site, before, checkpoint, inputs.prices, usage)
     served = _served_by_group(before.cars, checkpoint.cars)
-    closed, askers = _close_sessions(site, checkpoint, changes)
+    closed, to_promise = _close_sessions(site, checkpoint, changes)
 
     checkpoint.bounds, regulates = None, regulates and bool(checkpoint.meters or site.batteries)
     options = {"keep_promises": keep_promises, "shows_plan": shows_plan, "regulates": regulates}
-    acted = decide(site, checkpoint, inputs, askers, served, **options)
+    acted = decide(site, checkpoint, inputs, to_promise, served, **options)
     building.regulate_decision(site, checkpoint, inputs)
     states.note_offers(checkpoint.cars, checkpoint.now_s)
     for_shadows = (*changes.shadow_events, *shadow_cars.outages(site, before.cars, checkpoint.cars))
@@ -107,7 +107,7 @@ def _close_sessions(
 ) -> tuple[list[Session], list[int]]:
     """Remove the cars that have gone. Returns their sessions, and the new rows of the askers."""
     if not changes.closed_by:
-        return [], list(changes.askers)
+        return [], list(changes.to_promise)
     rows = np.array(sorted(changes.closed_by))
     gone = checkpoint.cars.take(rows)
     causes = [changes.closed_by[row] for row in rows]
@@ -117,5 +117,5 @@ def _close_sessions(
 
     staying = np.delete(np.arange(len(checkpoint.cars)), rows)
     checkpoint.cars = checkpoint.cars.take(staying)
-    askers = [row for row in changes.askers if row not in changes.closed_by]
-    return closed, np.searchsorted(staying, askers).tolist()
+    to_promise = [row for row in changes.to_promise if row not in changes.closed_by]
+    return closed, np.searchsorted(staying, to_promise).tolist()

@@ -38,7 +38,7 @@ class Prices(Struct, frozen=True):
 
 
 @dataclass(frozen=True)
-class Errand:
+class FeedRequest:
     feed: Feed
     token: str | None
     since_s: float
@@ -52,14 +52,14 @@ class Errand:
         return start, end
 
 
-def fetch(errand: Errand, base: str) -> Prices:
+def fetch(request: FeedRequest, base: str) -> Prices:
     """Empty if nothing is published yet. The error's text holds no token."""
-    bearer = None if errand.feed.kind == "entsoe" else errand.token
+    bearer = None if request.feed.kind == "entsoe" else request.token
     try:
-        return _ASKERS[errand.feed.kind](Web(base, MAX_BYTES, MAX_S, bearer=bearer), errand)
+        return _FETCHERS[request.feed.kind](Web(base, MAX_BYTES, MAX_S, bearer=bearer), request)
     except (FetchError, InputError) as error:
         failure = error if isinstance(error, FetchError) else FetchError("")
-        failure.args = (_without_secrets(_without_flags(str(error), errand.feed), errand)[:500],)
+        failure.args = (_without_secrets(_without_flags(str(error), request.feed), request)[:500],)
         raise failure from None
     except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile):
         raise FetchError("the reply does not have the publisher's usual shape") from None
@@ -89,10 +89,10 @@ def _without_flags(text: str, feed: Feed) -> str:
     return re.sub(f"; [^;]*{_FLAG}[^;]*", "", text)
 
 
-def _without_secrets(text: str, errand: Errand) -> str:
+def _without_secrets(text: str, request: FeedRequest) -> str:
     """A reply may echo its request, and a message may quote only the start of it."""
-    in_url = re.findall(r"[^/?&=@:]{8,}", (errand.feed.url or "").partition("//")[2])
-    for secret in filter(None, (errand.token, *in_url)):
+    in_url = re.findall(r"[^/?&=@:]{8,}", (request.feed.url or "").partition("//")[2])
+    for secret in filter(None, (request.token, *in_url)):
         text = re.sub(re.escape(secret[:8]) + r"[^\s'\"&<]*", "…", text)
     return text
 
@@ -106,9 +106,9 @@ def _read(content: Any, **options: Any) -> Prices:
     return Prices(file.intervals, currency=file.currency) if file else Prices()
 
 
-def _energy_charts(web: Web, errand: Errand) -> Prices:
-    start, end = errand.span("%Y-%m-%dT%H:%MZ")
-    reply = web.ask(f"{web.base}/price", {"bzn": errand.feed.zone, "start": start, "end": end})
+def _energy_charts(web: Web, request: FeedRequest) -> Prices:
+    start, end = request.span("%Y-%m-%dT%H:%MZ")
+    reply = web.ask(f"{web.base}/price", {"bzn": request.feed.zone, "start": start, "end": end})
     if reply.status == 404:
         return Prices()
     found = reply.json()
@@ -121,11 +121,11 @@ def _energy_charts(web: Web, errand: Errand) -> Prices:
     return Prices(read.actual, currency="EUR", licence=licence and str(licence)[:500])
 
 
-def _entsoe(web: Web, errand: Errand) -> Prices:
-    zone = ENTSOE_ZONES.get(errand.feed.zone or "", errand.feed.zone)
-    start, end = errand.span("%Y%m%d%H%M")
+def _entsoe(web: Web, request: FeedRequest) -> Prices:
+    zone = ENTSOE_ZONES.get(request.feed.zone or "", request.feed.zone)
+    start, end = request.span("%Y%m%d%H%M")
     query: dict[str, Any] = {"documentType": "A44", "in_Domain": zone, "out_Domain": zone}
-    query |= {"periodStart": start, "periodEnd": end, "securityToken": errand.token}
+    query |= {"periodStart": start, "periodEnd": end, "securityToken": request.token}
     query["contract_MarketAgreement.type"] = "A01"  # without it, intraday auctions come too
     if zone in _TWO_AUCTIONS:
         query["classificationSequence_AttributeInstanceComponent.position"] = 1
@@ -184,15 +184,15 @@ def _element(xml: bytes, name: str) -> str:
     return found[1].strip() if found else "nothing"
 
 
-def _octopus(web: Web, errand: Errand) -> Prices:
-    product = errand.feed.product or "AGILE-24-10-01"
-    tariff = f"products/{product}/electricity-tariffs/E-1R-{product}-{errand.feed.zone}"
-    start, end = errand.span("%Y-%m-%dT%H:%MZ")
+def _octopus(web: Web, request: FeedRequest) -> Prices:
+    product = request.feed.product or "AGILE-24-10-01"
+    tariff = f"products/{product}/electricity-tariffs/E-1R-{product}-{request.feed.zone}"
+    start, end = request.span("%Y-%m-%dT%H:%MZ")
     query = {"period_from": start, "period_to": end}
     first = web.ask(f"{web.base}/{tariff}/standard-unit-rates/", query).json()
-    methods = (None, errand.feed.payment_method or "DIRECT_DEBIT")
+    methods = (None, request.feed.payment_method or "DIRECT_DEBIT")
     # A fixed rate may have begun years ago, and have no end.
-    first_s, last_s = (_seconds(end) for end in errand.span("%Y-%m-%dT%H:%MZ"))
+    first_s, last_s = (_seconds(end) for end in request.span("%Y-%m-%dT%H:%MZ"))
     rates = [
         (
             max(_seconds(rate["valid_from"]), first_s),
@@ -215,20 +215,20 @@ def _all_results(web: Web, page: Any) -> list[Any]:
     raise FetchError("the reply has too many pages")
 
 
-def _caiso(web: Web, errand: Errand) -> Prices:
+def _caiso(web: Web, request: FeedRequest) -> Prices:
     forecast = []
-    if errand.forecast_is_due:
-        forecast = _oasis(web, errand, queryname="PRC_LMP", version=12, market_run_id="DAM")
+    if request.forecast_is_due:
+        forecast = _oasis(web, request, queryname="PRC_LMP", version=12, market_run_id="DAM")
         time.sleep(CAISO_PAUSE_S)
-    actual = _oasis(web, errand, queryname="PRC_INTVL_LMP", version=3, market_run_id="RTM")
+    actual = _oasis(web, request, queryname="PRC_INTVL_LMP", version=3, market_run_id="RTM")
     return Prices(actual, forecast, CURRENCIES["caiso"])
 
 
-def _oasis(web: Web, errand: Errand, **market: Any) -> list[PriceInterval]:
-    start, end = errand.span("%Y%m%dT%H:%M-0000")
+def _oasis(web: Web, request: FeedRequest, **market: Any) -> list[PriceInterval]:
+    start, end = request.span("%Y%m%dT%H:%M-0000")
     query = {
         "resultformat": 6,
-        "node": errand.feed.zone,
+        "node": request.feed.zone,
         "startdatetime": start,
         "enddatetime": end,
     }
@@ -242,14 +242,14 @@ def _oasis(web: Web, errand: Errand, **market: Any) -> list[PriceInterval]:
     raise FetchError(f"OASIS says: {_element(head, 'ERR_DESC')}")
 
 
-def _tibber(web: Web, errand: Errand) -> Prices:
+def _tibber(web: Web, request: FeedRequest) -> Prices:
     days = " ".join(f"{day} {{ startsAt total currency }}" for day in ("today", "tomorrow"))
     info = f"currentSubscription {{ priceInfo(resolution: QUARTER_HOURLY) {{ {days} }} }}"
     found = web.ask(web.base, body={"query": f"{{ viewer {{ homes {{ id {info} }} }} }}"}).json()
     if found.get("errors"):
         raise FetchError(f"Tibber says: {found['errors'][0]['message']}")
     homes = [home for home in found["data"]["viewer"]["homes"] if home["currentSubscription"]]
-    prices = _one(homes, errand.feed.zone)["currentSubscription"]["priceInfo"]
+    prices = _one(homes, request.feed.zone)["currentSubscription"]["priceInfo"]
     rows = prices["today"] + prices["tomorrow"]
     return _read(rows, unit=f"{rows[0]['currency']}/kWh") if rows else Prices()
 
@@ -262,12 +262,12 @@ def _one(places: list[Any], wanted: str | None) -> Any:
     return found[0]
 
 
-def _amber(web: Web, errand: Errand) -> Prices:
-    if not (place := errand.feed.zone):
+def _amber(web: Web, request: FeedRequest) -> Prices:
+    if not (place := request.feed.zone):
         places = web.ask(f"{web.base}/sites").json()
         place = _one([each for each in places if each.get("status") != "closed"], None)["id"]
     # It counts in intervals, of 5 minutes at the shortest. One request stays under 2,000.
-    query = {"previous": min(int(errand.now_s - errand.since_s) // 300, 1700), "next": 288}
+    query = {"previous": min(int(request.now_s - request.since_s) // 300, 1700), "next": 288}
     rows = web.ask(f"{web.base}/sites/{place}/prices/current", query).json()
     general = [row for row in rows if row["channelType"] == "general"]
     actual, forecast = [], []
@@ -282,8 +282,8 @@ def _amber(web: Web, errand: Errand) -> Prices:
     return Prices(_intervals(actual, "ct/kWh"), _intervals(forecast, "ct/kWh"), CURRENCIES["amber"])
 
 
-def _url(web: Web, errand: Errand) -> Prices:
-    feed, reply = errand.feed, web.ask(web.base)
+def _url(web: Web, request: FeedRequest) -> Prices:
+    feed, reply = request.feed, web.ask(web.base)
     content: Any = reply.content()
     if re.match(rb'\s*\{.{0,200}"next"', content, re.DOTALL) and "results" in reply.json():
         content = _all_results(web, reply.json())
@@ -302,7 +302,7 @@ def merged(old: list[PriceInterval], new: list[PriceInterval]) -> list[PriceInte
     return [*before, *new, *after]
 
 
-_ASKERS: dict[str, Callable[[Web, Errand], Prices]] = {
+_FETCHERS: dict[str, Callable[[Web, FeedRequest], Prices]] = {
     "energy-charts": _energy_charts,
     "entsoe": _entsoe,
     "octopus": _octopus,

@@ -17,7 +17,7 @@ RUSH_SHARE, RUSH_FADE = 0.5, 0.8
 """How much of an unexplained rush goes on into the next hour, and into each after that."""
 RUSH_SHARE_WITH_BATTERY = 0.2
 """A battery can cover a surprise, so less of a peak is bought for one ahead of time."""
-FILLING_HOURS, CARS_PER_BAY = 3, 2
+FILLING_HOURS, CARS_PER_CHARGER = 3, 2
 ENERGY, POWER, POWER_HOURS, CARS = range(4)
 SEEDED_DAYS = 14
 _DAY = (24, len(STAY_CLASSES_H) + 1, 4)
@@ -95,7 +95,7 @@ def expected_arrivals(
     booked: Floats,
     now_s: float,
     until_s: float,
-    empty_bays: int = 0,
+    free_chargers: int = 0,
 ) -> Floats:
     """Rows of arrival, departure, energy and power; a row can stand for many cars."""
     slot = slot_of(now_s)
@@ -114,8 +114,8 @@ def expected_arrivals(
     ahead[0] *= min(max((usual_cars - came) / max(usual_cars * left, 1e-9), 0), 1)
     share = RUSH_SHARE_WITH_BATTERY if site.batteries else RUSH_SHARE
     ahead = np.maximum(ahead, share * _momentum(habits, usual, hour, left)[:hours])
-    if empty_bays and not habits.days.any():
-        ahead = np.maximum(ahead, _filling(habits, empty_bays)[:hours])
+    if free_chargers and not habits.days.any():
+        ahead = np.maximum(ahead, _filling(habits, free_chargers)[:hours])
     ahead[0] *= left
     start_s = hour_s + 3600 * (np.arange(hours) + 0.5)
     start_s[0] = hour_s + 3600 * (1 - left / 2)
@@ -138,12 +138,12 @@ def _unbooked_share(ahead: Floats, booked: Floats, hour_s: float) -> Floats:
     return share
 
 
-def _filling(habits: ArrivalHabits, empty_bays: int) -> Floats:
+def _filling(habits: ArrivalHabits, free_chargers: int) -> Floats:
     """With no past day to go by, every empty bay soon gets a car like today's."""
     today = habits.today.sum(axis=0)
     ahead = np.zeros(_DAY)
     ahead[:FILLING_HOURS] = (
-        today / max(today[:, CARS].sum(), 1) * empty_bays * CARS_PER_BAY / FILLING_HOURS
+        today / max(today[:, CARS].sum(), 1) * free_chargers * CARS_PER_CHARGER / FILLING_HOURS
     )
     return ahead
 

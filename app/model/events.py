@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from app.model.arrays import Floats
 from app.model.charging.car_states import LendingStop
@@ -227,7 +227,7 @@ class Poll(Struct, frozen=True):
     """If later: a renewal was sent that may have arrived, so the power may hold this long."""
 
 
-class Bay(Struct, frozen=True):
+class ConnectorRating(Struct, frozen=True):
     """A charger that keeps a fallback of its own while it is empty, for the next car.
 
     The figures are what counts if the site's wiring does not declare it.
@@ -265,7 +265,7 @@ class Inputs(Struct, frozen=True):
     """By charger id."""
     grace_s: float = 0
     """How late the next decision may reach a charger. Zero on a simulated clock."""
-    bays: dict[str, Bay] = {}
+    connectors: dict[str, ConnectorRating] = field(name="bays", default_factory=dict)
     """By charger id. Each has an entry in `polls`."""
     statuses: dict[str, ConnectorStatus] = {}
     """Of the stations' connectors, by charger id."""

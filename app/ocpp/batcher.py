@@ -6,12 +6,12 @@ from collections import defaultdict
 from collections.abc import Callable
 from itertools import groupby
 
-from app.model.charging.polls import BayOffer
+from app.model.charging.polls import ConnectorOffer
 from app.model.ocpp.stations import Answered, Disconnected, Facts, Report, Sampled, Status
 from app.service.actions.ocpp import station_reports
 from app.service.actions.ocpp.station_reports import Standing
 from app.service.clock import WallClock
-from app.service.connections.connectors import BayFeed
+from app.service.connections.connectors import ConnectorFeed
 from app.service.connections.waiting import Waiters
 from app.service.context import Service
 from app.service.running.loops import RETRY_S, contained
@@ -26,11 +26,13 @@ MOST_SAMPLES = 12
 """Of one connector in one decision. A register's latest value holds all the earlier ones."""
 
 
-class Desk:
-    def __init__(self, service: Service, feed: BayFeed, waiters: Waiters, site_id: str) -> None:
+class Batcher:
+    def __init__(
+        self, service: Service, feed: ConnectorFeed, waiters: Waiters, site_id: str
+    ) -> None:
         self.service, self._waiters = service, waiters
         self.feed, self.site_id = feed, site_id
-        self.offers: dict[str, BayOffer] = {}
+        self.offers: dict[str, ConnectorOffer] = {}
         self.listeners: dict[str, Callable[[Standing | None], None]] = {}
         """By station. Each hears its new standing, or None when only its offers have changed."""
         self._reports = defaultdict[str, list[Report]](list)

@@ -11,7 +11,7 @@ from app.model.ocpp.commands import ANSWER_WITHIN_S, SECRET_KEY, Command, withou
 from app.model.ocpp.stations import Answered, Facts, Quirks, Report, Status
 from app.model.slots import iso
 from app.ocpp import deferred_calls
-from app.ocpp.batcher import Desk
+from app.ocpp.batcher import Batcher
 from app.ocpp.desired_profiles import View
 from app.ocpp.inbound import Listening
 from app.ocpp.relay import Relay
@@ -30,13 +30,13 @@ MOST_VALUES = 1000
 class Caller:
     def __init__(
         self,
-        desk: Desk,
+        batcher: Batcher,
         row: StationRow,
         dialect: Dialect,
         parts: tuple[Line, Steering, Listening, Relay | None],
         look: Callable[[], Awaitable[View]],
     ) -> None:
-        self._desk, self._row, self._dialect, self._look = desk, row, dialect, look
+        self._batcher, self._row, self._dialect, self._look = batcher, row, dialect, look
         self._line, self._steering, self._listening, self._relay = parts
         self.starts, self.lending = deferred_calls.RemoteStarts(), deferred_calls.Lending()
         self.cards_version = row.cards_version
@@ -109,7 +109,7 @@ class Caller:
             self._jobs.appendleft((job, job.send(reply)))
 
     def _tell(self, report: Report) -> None:
-        self._desk.gather(self._row.id, [report], is_urgent=not isinstance(report, Facts))
+        self._batcher.gather(self._row.id, [report], is_urgent=not isinstance(report, Facts))
 
     def _may_configure(self, quirks: Quirks) -> bool:
         return not (self._relay or quirks.skip_setup)
@@ -125,7 +125,7 @@ class Caller:
         measurands = await self._read_configuration() if may_configure else None
         if not self._is_cleared and await self._steering.clear(view):
             self._is_cleared = True
-            self._desk.gather(self._row.id, [Facts({"is_cleared": True})], is_urgent=True)
+            self._batcher.gather(self._row.id, [Facts({"is_cleared": True})], is_urgent=True)
         if not self._has_booted:  # after a boot it sends its status unasked
             self._add(
                 deferred_calls.calls(map(dialect.trigger_status, (None, *listening.connectors)))
@@ -148,13 +148,15 @@ class Caller:
         self._steering.allowed_units = units_of(values.get(keys.units.lower()))
         count = connector(values.get(str(keys.connectors).lower())) or 0
         if numbers := set(range(1, count + 1)).difference(self._listening.connectors):
-            self._desk.gather(self._row.id, [Status(n, 0) for n in numbers], is_urgent=True)
+            self._batcher.gather(self._row.id, [Status(n, 0) for n in numbers], is_urgent=True)
         return values.get(keys.measurands.lower())
 
     async def _add_cards(self) -> None:
         """A station of a site that never had a list keeps its own settings."""
-        desk, version = self._desk, self.cards_version
-        cards, only_listed = await asyncio.to_thread(drivers.card_list, desk.service, desk.site_id)
+        batcher, version = self._batcher, self.cards_version
+        cards, only_listed = await asyncio.to_thread(
+            drivers.card_list, batcher.service, batcher.site_id
+        )
         self._cards_tried = version
         if cards or only_listed or version:
             self._add(
@@ -165,7 +167,7 @@ class Caller:
         if time.monotonic() > until_s:
             self._tell(Answered(number, None))
             return
-        request = self._dialect.command(command, number, iso(int(self._desk.last_known_s())))
+        request = self._dialect.command(command, number, iso(int(self._batcher.last_known_s())))
         reply = await self._line.call(request, ANSWER_WITHIN_S)
         said = reply.payload if reply else {}
         values = {
@@ -178,7 +180,7 @@ class Caller:
 
     def _should_probe(self, view: View) -> bool:
         is_quiet = time.monotonic() - self._quiet_since_s >= QUIET_S
-        is_hurried = self._desk.service.clock.is_hurried() and not self._probes
+        is_hurried = self._batcher.service.clock.is_hurried() and not self._probes
         return is_quiet or (is_hurried and self._steering.is_unheard(view))
 
     async def _probe(self) -> None:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from redis import RedisError
 
-from app.ocpp.batcher import Desk
+from app.ocpp.batcher import Batcher
 from app.ocpp.connection import Link
 from app.ocpp.frame_log import FrameLog
 from app.ocpp.relay import Relay
-from app.service.connections.connectors import BayFeed
+from app.service.connections.connectors import ConnectorFeed
 from app.service.connections.setpoints import SetpointFeed
 from app.service.context import Service
 from app.service.running.loops import contained
@@ -31,12 +31,12 @@ class _Held(NamedTuple):
     task: asyncio.Task[None]
 
 
-class Hub:
+class CentralSystem:
     def __init__(self, service: Service, redis: Any, setpoints: SetpointFeed) -> None:
         self.service, self._redis, self._waiters = service, redis, setpoints.waiters
-        self._feed = BayFeed(service, redis, setpoints.reviser)
+        self._feed = ConnectorFeed(service, redis, setpoints.reviser)
         self._id, self._numbers = secrets.token_hex(6), itertools.count()
-        self._desks: dict[str, Desk] = {}
+        self._batchers: dict[str, Batcher] = {}
         self._held: dict[tuple[str, str], _Held] = {}
         self._log, self._has_beaten = FrameLog(), False
 
@@ -47,14 +47,14 @@ class Hub:
             yield
         finally:
             upkeep.cancel()
-            await asyncio.gather(*(desk.close() for desk in self._desks.values()))
+            await asyncio.gather(*(batcher.close() for batcher in self._batchers.values()))
             if self._has_beaten:
                 with contained(self.service, "ocpp"), self.service.db.begin() as conn:
-                    stations.end_hub(conn, self._id)
+                    stations.end_process(conn, self._id)
 
     async def flush(self) -> None:
         """Apply the readings that are being gathered."""
-        await asyncio.gather(*(desk.flush() for desk in self._desks.values()))
+        await asyncio.gather(*(batcher.flush() for batcher in self._batchers.values()))
 
     async def fetch_commands(self) -> None:
         """Queue the commands that wait for this process's stations."""
@@ -86,25 +86,27 @@ class Hub:
         name, connection = (row.site_id, row.id), f"{self._id} {next(self._numbers)}"
         if not self._has_beaten:
             await asyncio.to_thread(self._beat)
-        if row.site_id not in self._desks:
-            self._desks[row.site_id] = Desk(self.service, self._feed, self._waiters, row.site_id)
-        desk = self._desks[row.site_id]
+        if row.site_id not in self._batchers:
+            self._batchers[row.site_id] = Batcher(
+                self.service, self._feed, self._waiters, row.site_id
+            )
+        batcher = self._batchers[row.site_id]
 
         async def logged_send(frame: str) -> None:
-            self._log.add(name, desk.last_known_s(), "service", frame)
+            self._log.add(name, batcher.last_known_s(), "service", frame)
             await send(frame)
 
         async def logged() -> AsyncIterator[str]:
             async for frame in incoming:
-                self._log.add(name, desk.last_known_s(), "station", frame)
+                self._log.add(name, batcher.last_known_s(), "station", frame)
                 yield frame
 
-        link = Link(desk, row, protocol, logged_send, relay)
+        link = Link(batcher, row, protocol, logged_send, relay)
         if old := self._held.get(name):
             old.task.cancel()
         task = asyncio.create_task(link.run(logged(), connection))
         self._held[name] = held = _Held(link, connection, row.terms, task)
-        desk.listeners[row.id] = link.hears
+        batcher.listeners[row.id] = link.hears
         try:
             await asyncio.wait([task])
             if not task.cancelled():
@@ -112,7 +114,7 @@ class Hub:
         finally:
             task.cancel()
             if self._held.get(name) is held:
-                del self._held[name], desk.listeners[row.id]
+                del self._held[name], batcher.listeners[row.id]
 
     async def _keep_up(self) -> None:
         """Drop each socket whose station has connected elsewhere, been changed or been removed."""

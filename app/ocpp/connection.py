@@ -19,7 +19,7 @@ from app.model.ocpp.stations import (
     Transaction,
 )
 from app.model.slots import iso, slot_of
-from app.ocpp.batcher import Desk, NotStoredError
+from app.ocpp.batcher import Batcher, NotStoredError
 from app.ocpp.caller import Caller
 from app.ocpp.desired_profiles import View
 from app.ocpp.inbound import Listening, needs_storing
@@ -54,18 +54,18 @@ async def _until_lost(job: Callable[[], Awaitable[None]]) -> None:
 class Link:
     def __init__(
         self,
-        desk: Desk,
+        batcher: Batcher,
         row: StationRow,
         protocol: str,
         send: Callable[[str], Awaitable[None]],
         relay: Relay | None,
     ) -> None:
-        self._desk, self._row, self._protocol, self._relay = desk, row, protocol, relay
+        self._batcher, self._row, self._protocol, self._relay = batcher, row, protocol, relay
         self._dialect, self._line = DIALECTS[protocol], Line(send)
-        self._steering = Steering(desk, row.id, self._line, self._dialect)
-        self._listening = Listening(desk, row.id, self._steering, row.facts)
+        self._steering = Steering(batcher, row.id, self._line, self._dialect)
+        self._listening = Listening(batcher, row.id, self._steering, row.facts)
         parts = self._line, self._steering, self._listening, relay
-        self.caller = Caller(desk, row, self._dialect, parts, self._view)
+        self.caller = Caller(batcher, row, self._dialect, parts, self._view)
         self._settings = row.station
         self._quirks = with_preset(self._settings, row.facts.get("vendor"), row.facts.get("model"))
         self._wake, self._is_idle, self._has_booted = (asyncio.Event() for _ in range(3))
@@ -83,10 +83,10 @@ class Link:
     async def run(self, incoming: AsyncIterator[str], connection: str) -> None:
         """Until the socket closes, or the station or its back end is lost."""
         facts = Facts({"protocol": self._protocol, "profile_trouble": None})
-        self._heard_s = self._listening.clock.now_s = await self._desk.now_s()
+        self._heard_s = self._listening.clock.now_s = await self._batcher.now_s()
         tasks: list[asyncio.Task[None]] = []
         try:
-            if await self._desk.report(self._row.id, [Connected(connection), facts]):
+            if await self._batcher.report(self._row.id, [Connected(connection), facts]):
                 self.is_stored = True
                 self._is_idle.set()
                 jobs = [lambda: self._listen(incoming), self._speak]
@@ -100,7 +100,7 @@ class Link:
             self._line.close()
             for task in tasks:
                 task.cancel()
-            self._desk.gather(self._row.id, [Disconnected(connection)], is_urgent=True)
+            self._batcher.gather(self._row.id, [Disconnected(connection)], is_urgent=True)
 
     async def _listen(self, incoming: AsyncIterator[str]) -> None:
         allowance = float(FRAME_BURST)
@@ -115,7 +115,11 @@ class Link:
         last_s = self._heard_s
         self.caller.heard()
         message = frames.parse(frame)
-        now_s = await self._desk.now_s() if isinstance(message, Call) else self._desk.last_known_s()
+        now_s = (
+            await self._batcher.now_s()
+            if isinstance(message, Call)
+            else self._batcher.last_known_s()
+        )
         self._heard_s = self._listening.clock.now_s = now_s
         if slot_of(now_s) != slot_of(last_s):
             self._wake.set()
@@ -196,17 +200,17 @@ class Link:
         await self._line.send(frame)
         if start := self._unconfirmed.pop(reply.id, None):
             named = structs.replace(start, ocpp_id=v16.transaction_id(reply.payload))
-            self._desk.gather(self._row.id, [named], is_urgent=True)
+            self._batcher.gather(self._row.id, [named], is_urgent=True)
 
     async def _relay_back(self) -> None:
         assert self._relay
         relay = self._relay
 
         def note(trouble: str | None) -> None:
-            self._desk.gather(self._row.id, [Facts({"upstream_trouble": trouble})])
+            self._batcher.gather(self._row.id, [Facts({"upstream_trouble": trouble})])
 
         def on_call() -> None:
-            self._desk.gather(self._row.id, [Facts({"caps": relay.caps.stored})])
+            self._batcher.gather(self._row.id, [Facts({"caps": relay.caps.stored})])
             self._wake.set()
 
         while True:
@@ -233,7 +237,7 @@ class Link:
 
     async def _view(self) -> View:
         await self._is_idle.wait()
-        now_s, listening = self._desk.last_known_s(), self._listening
+        now_s, listening = self._batcher.last_known_s(), self._listening
         return View(
             quirks=self._quirks,
             present=listening.present,

@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping
 
-from app.model.charging.polls import BayOffer
+from app.model.charging.polls import ConnectorOffer
 from app.model.ocpp.stations import WITH_A_CAR, Facts, Forgotten, Report, can_discharge_fact
 from app.ocpp.wire import v21
 from app.ocpp.wire.dialect import Cards, Dialect, Request, is_accepted, listed, status_of
@@ -152,7 +152,9 @@ class Lending:
         tell(Facts({can_discharge_fact(connector): ",".join(modes) or None}))
 
     def take_notice(
-        self, present: Mapping[int, TransactionRow], offer_of: Callable[[int], BayOffer | None]
+        self,
+        present: Mapping[int, TransactionRow],
+        offer_of: Callable[[int], ConnectorOffer | None],
     ) -> Request | None:
         """Return a change to what a running transaction is allowed. Each is sent once."""
         running = {row.ocpp_id for row in present.values()}

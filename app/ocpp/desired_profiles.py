@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from app.model.charging.polls import BayOffer
+from app.model.charging.polls import ConnectorOffer
 from app.model.ocpp.stations import Quirks
 from app.ocpp.wire import profiles
 from app.ocpp.wire.profiles import Form, Profile, Steps
@@ -40,7 +40,7 @@ class Due(NamedTuple):
 
 
 def car_steps(
-    offer: BayOffer, form: Form, cap_kw: float, *, is_lasting: bool, lends: bool
+    offer: ConnectorOffer, form: Form, cap_kw: float, *, is_lasting: bool, lends: bool
 ) -> Steps:
     """A lasting profile has one limit for ever, so that must be safe with the link lost."""
     first = profiles.limit(
@@ -54,13 +54,13 @@ def car_steps(
     return Steps(first, 0 if form.single_period else then, offer.until_s)
 
 
-def next_car_steps(offer: BayOffer, form: Form, cap_kw: float) -> Steps:
+def next_car_steps(offer: ConnectorOffer, form: Form, cap_kw: float) -> Steps:
     share = profiles.limit(min(offer.share_kw, cap_kw), offer.wiring, form)
     share = 0 if form.single_period and offer.hold_s else share
     return Steps(0 if offer.hold_s else share, share, offer.hold_s)
 
 
-def profile_of(view: View, job: Due, form: Form, offer: BayOffer) -> Profile:
+def profile_of(view: View, job: Due, form: Form, offer: ConnectorOffer) -> Profile:
     phases, level = offer.wiring.phases, view.quirks.stack_level or 0
     if job.is_for_next_car:
         return profiles.for_next_car(job.connector, job.steps, form, phases, level)

@@ -19,7 +19,7 @@ from app.model.ocpp.stations import (
     Stopped,
     Transaction,
 )
-from app.ocpp.batcher import Desk, NotStoredError
+from app.ocpp.batcher import Batcher, NotStoredError
 from app.ocpp.steering import Steering
 from app.ocpp.wire.stamps import StationClock
 from app.service.actions.ocpp.station_reports import Standing
@@ -35,9 +35,9 @@ MOST_CAR_KWH = 500
 
 class Listening:
     def __init__(
-        self, desk: Desk, station_id: str, steering: Steering, facts: Mapping[str, Any]
+        self, batcher: Batcher, station_id: str, steering: Steering, facts: Mapping[str, Any]
     ) -> None:
-        self._desk, self._station_id, self._steering = desk, station_id, steering
+        self._batcher, self._station_id, self._steering = batcher, station_id, steering
         skew_s, is_unset = facts.get("skew_s", 0), bool(facts.get("clock_is_unset"))
         # A fast clock shows in the first message. A slow one takes several, so it is remembered.
         self.clock = StationClock(min(skew_s, 0), is_unset=is_unset)
@@ -84,7 +84,7 @@ class Listening:
         for connector in self.present:
             self._unexplained_s.pop(connector, None)
             if needs := self._early_needs.pop(connector, None):
-                self._desk.gather(self._station_id, [needs], is_urgent=True)
+                self._batcher.gather(self._station_id, [needs], is_urgent=True)
 
     async def take(self, reports: list[Report]) -> Standing | None:
         """Returns once they are stored. Only a present car's samples are left for later."""
@@ -92,20 +92,22 @@ class Listening:
         if (clock := (self.clock.skew_s, self.clock.is_unset)) != self._told_clock:
             self._told_clock = clock
             facts = Facts({"skew_s": self.clock.skew_s, "clock_is_unset": self.clock.is_unset})
-            self._desk.gather(self._station_id, [facts])
+            self._batcher.gather(self._station_id, [facts])
         if not reports:
             return None
         samples = [r for r in reports if isinstance(r, Sampled) and self._is_of_present_car(r)]
         if len(samples) < len(reports):
             return await self._stored(reports)
         is_urgent = any(self._steering.is_overdrawn(s.connector, s.power_kw or 0) for s in samples)
-        self._desk.gather(self._station_id, reports, is_urgent=is_urgent and self._is_news(samples))
+        self._batcher.gather(
+            self._station_id, reports, is_urgent=is_urgent and self._is_news(samples)
+        )
         return None
 
     async def _stored(self, reports: list[Report]) -> Standing | None:
         try:
             async with asyncio.timeout(STORE_S if needs_storing(reports) else STORE_STATUS_S):
-                return await self._desk.report(self._station_id, reports)
+                return await self._batcher.report(self._station_id, reports)
         except TimeoutError:
             raise NotStoredError from None
 
@@ -118,7 +120,7 @@ class Listening:
         for connector in [c for c, due_s in self._unexplained_s.items() if due_s <= now_s]:
             del self._unexplained_s[connector]
             guess = Transaction(at_s=self.clock.now_s, connector=connector)
-            self._desk.gather(self._station_id, [guess], is_urgent=True)
+            self._batcher.gather(self._station_id, [guess], is_urgent=True)
         return min((due_s - now_s for due_s in self._unexplained_s.values()), default=None)
 
     def _is_news(self, samples: list[Sampled]) -> bool:

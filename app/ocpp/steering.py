@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from app.control.state.checkpoint import VALID_PAST_SLOT_S
-from app.model.charging.polls import BayOffer, PollRecord
+from app.model.charging.polls import ConnectorOffer, PollRecord
 from app.model.ocpp.stations import CannotLend, Facts, Refused, charger_of
 from app.model.slots import SLOT_S
-from app.ocpp.batcher import Desk
+from app.ocpp.batcher import Batcher
 from app.ocpp.desired_profiles import (
     Due,
     View,
@@ -56,19 +56,24 @@ class _Held:
     """The limit in force, if that is above ours."""
     has_default: bool = False
     is_unlimited: bool = False
-    recorded: BayOffer | None = None
-    refused: tuple[BayOffer | None, float] = None, 0
+    recorded: ConnectorOffer | None = None
+    refused: tuple[ConnectorOffer | None, float] = None, 0
     """The offer at which it last refused a profile, and when to try again."""
     power_kw: float = 0
     raised: tuple[float, float] = 0, 0
     """When its power last rose, and from what."""
-    not_lending: BayOffer | None = None
+    not_lending: ConnectorOffer | None = None
     """The offer whose discharge it could not take."""
 
 
 class Steering:
-    def __init__(self, desk: Desk, station_id: str, line: Line, dialect: Dialect) -> None:
-        self._desk, self._station_id, self._line, self._dialect = desk, station_id, line, dialect
+    def __init__(self, batcher: Batcher, station_id: str, line: Line, dialect: Dialect) -> None:
+        self._batcher, self._station_id, self._line, self._dialect = (
+            batcher,
+            station_id,
+            line,
+            dialect,
+        )
         self.allowed_units: tuple[Unit, ...] = ()
         self._held: dict[int, _Held] = {}
         self._searches = {False: FormSearch(), True: FormSearch()}
@@ -85,8 +90,8 @@ class Steering:
     def send_again(self, connector: int) -> None:
         self._held.get(connector, _Held()).car = None
 
-    def offer(self, connector: int) -> BayOffer | None:
-        return self._desk.offers.get(charger_of(self._station_id, connector))
+    def offer(self, connector: int) -> ConnectorOffer | None:
+        return self._batcher.offers.get(charger_of(self._station_id, connector))
 
     def is_stale(self, connector: int, at_s: float, power_kw: float) -> bool:
         """Whether a sample shows the setpoint before a raise, and so says nothing of the car."""
@@ -164,7 +169,7 @@ class Steering:
                 return True
         return False
 
-    async def _compare(self, view: View, connector: int, offer: BayOffer, kw: float) -> None:
+    async def _compare(self, view: View, connector: int, offer: ConnectorOffer, kw: float) -> None:
         """A higher limit is first cured by clearing, and then counted. A lower one only shows."""
         held, kw = self._held.setdefault(connector, _Held()), min(kw, offer.wiring.max_kw)
         self._tell(f"in_force_kw_{connector}", round(kw, 2))
@@ -180,9 +185,9 @@ class Steering:
         if excess_kw != held.excess_kw:
             held.excess_kw, held.recorded = excess_kw, None
             await self._record(view, connector, offer, held, has_share=held.has_default)
-            self._desk.gather(self._station_id, [Refused()], is_urgent=True)
+            self._batcher.gather(self._station_id, [Refused()], is_urgent=True)
 
-    def _offers(self, view: View) -> list[tuple[int, BayOffer]]:
+    def _offers(self, view: View) -> list[tuple[int, ConnectorOffer]]:
         offers = [(connector, self.offer(connector)) for connector in view.connectors]
         return [(c, offer) for c, offer in offers if offer and offer.valid_until_s > view.now_s]
 
@@ -203,13 +208,15 @@ class Steering:
         takes_watts = not view.quirks.unit and "W" in self.allowed_units
         return form._replace(unit="W") if takes_watts else form
 
-    def _give_up_lending(self, connector: int, offer: BayOffer, held: _Held, cause: str) -> None:
+    def _give_up_lending(
+        self, connector: int, offer: ConnectorOffer, held: _Held, cause: str
+    ) -> None:
         if held.not_lending != offer:
             held.not_lending = offer
             self._note(held, "discharge", f"it takes no discharge: {cause}")
-            self._desk.gather(self._station_id, [CannotLend(connector)], is_urgent=True)
+            self._batcher.gather(self._station_id, [CannotLend(connector)], is_urgent=True)
 
-    def _due(self, view: View, connector: int, offer: BayOffer, held: _Held) -> list[Due]:
+    def _due(self, view: View, connector: int, offer: ConnectorOffer, held: _Held) -> list[Due]:
         cap_kw = view.caps_kw.get(connector, math.inf)
         jobs, transaction = [], view.present.get(connector)
         is_by_default = transaction is not None and steers_by_default(view, transaction)
@@ -230,7 +237,7 @@ class Steering:
         return jobs
 
     async def _zero(
-        self, view: View, connector: int, row: TransactionRow, offer: BayOffer, held: _Held
+        self, view: View, connector: int, row: TransactionRow, offer: ConnectorOffer, held: _Held
     ) -> None:
         """Stop an unstopped transaction from going on under its old profile."""
         if not steers_by_default(view, row):
@@ -256,8 +263,8 @@ class Steering:
         name = charger_of(self._station_id, job.connector)
         if not offer or job not in self._due(view, job.connector, offer, held):
             return
-        if not await self._desk.feed.sending(self._desk.site_id, name, offer):
-            await self._desk.reread()
+        if not await self._batcher.feed.sending(self._batcher.site_id, name, offer):
+            await self._batcher.reread()
             return
         steps, form = job.steps, self._form(view, is_for_next_car=job.is_for_next_car)
         if steps.first < 0:
@@ -277,7 +284,9 @@ class Steering:
         else:
             await self._refused(view, job, offer, held, answer)
 
-    def _accepted(self, view: View, job: Due, form: Form, offer: BayOffer, held: _Held) -> None:
+    def _accepted(
+        self, view: View, job: Due, form: Form, offer: ConnectorOffer, held: _Held
+    ) -> None:
         self._searches[job.is_for_next_car].accepted()
         self._note(held, job.purpose, None)
         if job.is_for_next_car:
@@ -301,7 +310,7 @@ class Steering:
         self._tell(f"fallback_kw_{job.connector}", round(lasting_kw, 2) if is_short else None)
 
     async def _refused(
-        self, view: View, job: Due, offer: BayOffer, held: _Held, answer: str | None
+        self, view: View, job: Due, offer: ConnectorOffer, held: _Held, answer: str | None
     ) -> None:
         forms = profiles.forms(view.quirks, self.allowed_units)
         if answer and self._searches[job.is_for_next_car].refused(forms):
@@ -312,10 +321,10 @@ class Steering:
             await self._count(job.connector, offer.wiring.max_kw, offer.wiring.max_kw, EXPIRED_S)
             if not held.is_unlimited:
                 held.is_unlimited = True
-                self._desk.gather(self._station_id, [Refused()], is_urgent=True)
+                self._batcher.gather(self._station_id, [Refused()], is_urgent=True)
 
     async def _record(
-        self, view: View, connector: int, offer: BayOffer, held: _Held, *, has_share: bool
+        self, view: View, connector: int, offer: ConnectorOffer, held: _Held, *, has_share: bool
     ) -> None:
         if connector not in view.present:
             held.car, held.power_kw, held.is_unlimited, held.excess_kw = None, 0, False, 0
@@ -342,7 +351,7 @@ class Steering:
             charger_of(self._station_id, connector),
             PollRecord(0, kw, fallback_kw, until_s),
         )
-        await self._desk.feed.accepted(self._desk.site_id, name, record)
+        await self._batcher.feed.accepted(self._batcher.site_id, name, record)
 
     def _note(self, held: _Held, subject: str, trouble: str | None) -> None:
         held.troubles.pop(subject, None)
@@ -354,8 +363,8 @@ class Steering:
         self._line.check_open()
         if self._told.get(name) != value:
             self._told[name] = value
-            self._desk.gather(self._station_id, [Facts({name: value})])
+            self._batcher.gather(self._station_id, [Facts({name: value})])
 
 
-def _slot_start_s(offer: BayOffer) -> float:
+def _slot_start_s(offer: ConnectorOffer) -> float:
     return offer.valid_until_s - VALID_PAST_SLOT_S - SLOT_S

@@ -70,7 +70,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
         now_s, checkpoint = service.clock.now_s(conn), present.checkpoint_of(service, row)
-        rows, hubs = stations.read(conn, site_id), stations.live_hubs(conn)
+        rows, processes = stations.read(conn, site_id), stations.live_processes(conn)
         of_prices = [*_prices_running_out(conn, row, now_s), *_feeds(conn, site_id, now_s)]
         of_openadr = list(_openadr(conn, site_id, now_s))
         of_solar = list(_solar(conn, site_id, now_s))
@@ -80,7 +80,7 @@ def of_site(service: Service, site_id: str) -> Standing:
         of_restore = [_CONNECTIONS_OFF] if outside.is_off(conn) else []
         missed = list(_missed(conn, row, now_s))
     summary, cars = present.summary_of(row, checkpoint), checkpoint.cars
-    offline = [own for own in rows if not stations.is_online(own.connection, hubs)]
+    offline = [own for own in rows if not stations.is_online(own.connection, processes)]
     settled_s = now_s - service.clock.grace_s
     found = [
         *(_overload(load) for load in summary.loads if load.is_over),
@@ -112,7 +112,7 @@ def _to_stop(
 ) -> dict[str, list[str]]:
     """A reading must show the excess: a charger that only refuses its profile may draw little."""
     own, wiring = {row.id for row in rows}, wiring_of(site)
-    ignoring = np.compress(cars.response.coasting_kw > 0, cars.charger_id).tolist()
+    ignoring = np.compress(cars.response.uncontrolled_kw > 0, cars.charger_id).tolist()
     ignoring = [name for name in ignoring if name.rpartition("/")[0] in own]
 
     def is_on(name: str, circuit: str | None) -> bool:
@@ -204,8 +204,8 @@ def _chargers(cars: Cars, rows: list[StationRow]) -> Iterator[Alarm]:
         name = cars.charger_id[car]
         if name.rpartition("/")[0] not in own or condition.status[car] == "Unavailable":
             yield _fault(name, condition.error[car] or condition.status[car])
-    for car in np.flatnonzero(cars.response.coasting_kw):
-        name, drawn_kw = cars.charger_id[car], cars.response.coasting_kw[car]
+    for car in np.flatnonzero(cars.response.uncontrolled_kw):
+        name, drawn_kw = cars.charger_id[car], cars.response.uncontrolled_kw[car]
         text = f"The charger {name} draws {drawn_kw:.1f} kW, which is more than its limit."
         yield Alarm("charger_ignores_limits", name, text)
     is_charging = condition.is_in(CarState.CHARGING)

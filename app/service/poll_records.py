@@ -40,20 +40,20 @@ def gather(
         fresh = found
     records = dict(last.records)
     if last.redis_since not in (None, fresh.since):
-        _allow_for_lost_polls(records, checkpoint, last.bays)
+        _allow_for_lost_polls(records, checkpoint, last.connectors)
     news = *polls.take(conn, row.id).items(), *fresh.records.items()
     return replace(last, records=updated(records, news), redis_since=fresh.since)
 
 
 def _allow_for_lost_polls(
-    records: dict[str, PollRecord], checkpoint: Checkpoint, bays: Collection[str]
+    records: dict[str, PollRecord], checkpoint: Checkpoint, connectors: Collection[str]
 ) -> None:
     """Each charger that was listening may or may not have fetched the last decision."""
     offers = _offers(checkpoint)
     for name, record in records.items():
         if not _is_silent(record, checkpoint.now_s):
             # A station says again what it has accepted. A charger that polls gets a slot for that.
-            valid_until_s = checkpoint.valid_until_s * (name not in bays)
+            valid_until_s = checkpoint.valid_until_s * (name not in connectors)
             last = PollRecord(0, *offers.get(name, (0, 0)), valid_until_s, checkpoint.valid_until_s)
             records[name] = highest(record, last)
 
@@ -61,7 +61,7 @@ def _allow_for_lost_polls(
 def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: int) -> PollBook:
     """Move the records with the clock. `serial` outranks their undated copies in Redis."""
     records, shift_s = dict(book.records), redated.valid_until_s - checkpoint.valid_until_s
-    _allow_for_lost_polls(records, checkpoint, book.bays)
+    _allow_for_lost_polls(records, checkpoint, book.connectors)
     moved = {
         name: replace(
             record,
@@ -81,7 +81,7 @@ def frees_power(book: PollBook, checkpoint: Checkpoint) -> bool:
     def has_offer(name: str, record: PollRecord) -> bool:
         power_kw, fallback_kw = offers.get(name, (None, None))
         # A station may refuse its default profile, and still take its cut.
-        has_fallback = record.fallback_kw == fallback_kw or name in book.bays
+        has_fallback = record.fallback_kw == fallback_kw or name in book.connectors
         # The regulator may have changed the offer since.
         return (record.power_kw == power_kw or checkpoint.bounds is not None) and has_fallback
 
@@ -110,7 +110,7 @@ def for_decision(
     kept = {
         name: record
         for name, record in book.records.items()
-        if name in book.bays or not _is_forgotten(record, arrivals_s.get(name, now_s), now_s)
+        if name in book.connectors or not _is_forgotten(record, arrivals_s.get(name, now_s), now_s)
     }
     if len(kept) < len(book.records) and book.redis_since is not None:
         with suppress(RedisError):
@@ -120,7 +120,7 @@ def for_decision(
         for name in kept.keys() & arrivals_s
         if (poll := _as_poll(kept[name], arrivals_s[name]))
     }
-    found |= {name: Poll(*astuple(kept[name])[1:]) for name in book.bays}
+    found |= {name: Poll(*astuple(kept[name])[1:]) for name in book.connectors}
     return replace(book, records=kept), found
 
 

@@ -15,7 +15,7 @@ from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.charging.polls import PollBook, PollRecord
 from app.model.codec import decode, encode
-from app.model.events import Bay, Event, Inputs, Poll
+from app.model.events import ConnectorRating, Event, Inputs, Poll
 from app.model.grid.grid_limits import Grid
 from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS
 from app.model.results import Session, Setpoint
@@ -115,20 +115,20 @@ class LockedSite:
             self._changes["settings"] = sites.dump_settings(self.site)
 
     @property
-    def bays(self) -> dict[str, Bay]:
-        return self._polls.bays
+    def connectors(self) -> dict[str, ConnectorRating]:
+        return self._polls.connectors
 
-    def set_bays(self, bays: dict[str, Bay]) -> None:
+    def set_connectors(self, connectors: dict[str, ConnectorRating]) -> None:
         """For the decision that follows. Until a new one takes a profile, it may give anything."""
         records = {
             name: record
             for name, record in self._polls.records.items()
-            if name in bays or name not in self.bays
+            if name in connectors or name not in self.connectors
         }
-        for name in bays.keys() - self.bays.keys():
-            rated_kw = as_wired(self.site, name, bays[name]).max_kw
+        for name in connectors.keys() - self.connectors.keys():
+            rated_kw = as_wired(self.site, name, connectors[name]).max_kw
             records[name] = PollRecord(self.row.serial + 1, 0, rated_kw, valid_until_s(self.now_s))
-        self._polls = replace(self._polls, records=records, bays=bays)
+        self._polls = replace(self._polls, records=records, connectors=connectors)
 
     def decide_for_polls(self) -> None:
         """Decide if the last decision waits for a poll that has come since."""
@@ -212,7 +212,7 @@ class LockedSite:
         theirs = b""
         if decision.cause != "poll" or outcome.shadow_events or self._is_tick_too():
             theirs = encode(
-                replace(inputs, events=outcome.shadow_events, polls={}, bays={}, statuses={})
+                replace(inputs, events=outcome.shadow_events, polls={}, connectors={}, statuses={})
             )
         settings = self._changes.get("settings")
         entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
@@ -266,8 +266,8 @@ class LockedSite:
             ),
             polls=fetched,
             grace_s=self._service.clock.grace_s,
-            bays=self._polls.bays,
-            statuses=stations.statuses(self.conn, self.row.id) if self._polls.bays else {},
+            connectors=self._polls.connectors,
+            statuses=stations.statuses(self.conn, self.row.id) if self._polls.connectors else {},
         )
 
     def _next_due_s(self) -> float:

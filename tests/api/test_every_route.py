@@ -263,9 +263,9 @@ def test_what_only_an_admin_may_add_only_an_admin_may_remove():
 def test_each_refusal_is_the_right_one_and_changes_nothing(api, walk, valkey):
     revoked = walk.make("admin")
     dead = {"Authorization": f"Bearer {revoked['key']}"}
-    strangers = [{}, {"Authorization": "Bearer wrong"}, dead, walk.cookie(dead)]
+    unknown_keys = [{}, {"Authorization": "Bearer wrong"}, dead, walk.cookie(dead)]
     api.call("DELETE", f"/keys/{revoked['id']}", status=204)
-    cases = [(route, who, 401) for route in GUARDED for who in strangers]
+    cases = [(route, who, 401) for route in GUARDED for who in unknown_keys]
     for role in ROLES:
         key, foreign = walk.key(role), walk.key(role, sites=["other"])
         cases += [(route, key, 403) for route in GUARDED if role not in ROUTES[route][0]]

@@ -66,12 +66,12 @@ def test_circuits_and_curtailments_hold():
 def test_no_policy_does_better(prices, cars, limit_kw, charge):
     case, site = case_of(prices, *cars), Site(limit_kw=limit_kw, demand_charge_per_kw=charge)
     drawn_kw = offline(case, site).drawn_kw
-    best, rival = (
+    best, other = (
         measure(case, site, kw) for kw in (drawn_kw, simulate(case, site, "mpc").drawn_kw)
     )
     assert load_kw(case, drawn_kw).max() <= (limit_kw or 1e9) + 1e-6
-    assert best.energy_kwh >= rival.energy_kwh - 1e-6
-    assert best.cost <= rival.cost + 1e-3 or best.energy_kwh > rival.energy_kwh + 1e-5
+    assert best.energy_kwh >= other.energy_kwh - 1e-6
+    assert best.cost <= other.cost + 1e-3 or best.energy_kwh > other.energy_kwh + 1e-5
 
 
 def test_surplus_solar_costs_what_export_would_earn_and_lifts_no_limit():

@@ -117,7 +117,7 @@ class Inspector:
             car = world.cars[place]
             shown_kw = car.power_kw(at_s)
             if world.meters[place].reads_amps:
-                shown_kw = max(car.legs_a(at_s)) * car.charger.kw_per_a
+                shown_kw = max(car.phase_currents_a(at_s)) * car.charger.kw_per_a
             if shown_kw > 1.1 * told_kw[place] + 0.25 and place in drawing:
                 self.caught.add(place)
 

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from app.model.charging.past_sessions import Stay
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.ocpp.messages import Version16
 from app.simulation.ocpp.station import Station
@@ -51,9 +51,11 @@ def test_the_guide_leads_to_a_car_that_charges_on_fetched_prices(link, page, far
     light = page.get_by_role("dialog").get_by_role("status")
     expect(light).to_have_text("Waiting for it to connect")
     check_access(page)
-    Station(typed | {"password": "mistyped"}, Version16(), 1, Bay(0.69, 3, 16)).connect(now_s)
+    Station(typed | {"password": "mistyped"}, Version16(), 1, ConnectorRating(0.69, 3, 16)).connect(
+        now_s
+    )
     expect(light).to_contain_text("the password is wrong")
-    station = Station(typed, Version16(), 1, Bay(0.69, 3, 16))
+    station = Station(typed, Version16(), 1, ConnectorRating(0.69, 3, 16))
     station.connect(now_s)
     expect(light).to_have_attribute("data-tone", "good")
     press(page, "Done")

@@ -49,7 +49,7 @@ def random_site(rng):
     }
 
 
-class Yard:
+class RandomSite:
     """Chargers that obey the contract, and cars that draw what their charger applies."""
 
     def __init__(self, policy, seed):
@@ -100,8 +100,8 @@ class Yard:
     def check_limits(self, power_kw):
         site, now = self.rig.site, to_datetime(self.rig.now_s)
         cuts_kw = [cut.limit_kw for cut in site.curtailments if cut.start <= now < cut.end]
-        room_kw = min([site.limit_kw, *cuts_kw]) - self.building_a.sum() * VOLTS / 1000
-        assert sum(power_kw.values()) <= max(room_kw, 0) + 1e-5
+        headroom_kw = min([site.limit_kw, *cuts_kw]) - self.building_a.sum() * VOLTS / 1000
+        assert sum(power_kw.values()) <= max(headroom_kw, 0) + 1e-5
         for circuit in site.circuits:
             below = [c for c in power_kw if circuit.id in site.feeders(self.chargers[c].circuit)]
             assert sum(power_kw[c] for c in below) <= (circuit.limit_kw or np.inf) + 1e-5
@@ -174,19 +174,23 @@ class Yard:
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("round_", range(len(FAULTS)))
 def test_no_overload_and_no_broken_promise(policy, round_):
-    yard = Yard(policy, seed=len(FAULTS) * POLICIES.index(policy) + round_)
-    play(yard)
-    assert yard.promises_checked or yard.fault in TAKES_CAPACITY
+    world = RandomSite(policy, seed=len(FAULTS) * POLICIES.index(policy) + round_)
+    play(world)
+    assert world.promises_checked or world.fault in TAKES_CAPACITY
 
 
-def play(yard):
+def play(world):
     for slot in range(45):
-        yard.tell(*yard.tick_events(slot))
-        yard.cars = {name: car for name, car in yard.cars.items() if car["id"] in yard.rig.power_kw}
-        for seconds in np.diff([0, *sorted(yard.rng.uniform(0, 300, 2 * (slot < 25)))]):
-            yard.pass_time(seconds)
-            yard.tell()
-            yard.cars = {n: car for n, car in yard.cars.items() if car["id"] in yard.rig.power_kw}
-            yard.random_event()
-        yard.pass_time(300 - yard.rig.now_s % 300)
-        yard.rig.now_s = round(yard.rig.now_s)
+        world.tell(*world.tick_events(slot))
+        world.cars = {
+            name: car for name, car in world.cars.items() if car["id"] in world.rig.power_kw
+        }
+        for seconds in np.diff([0, *sorted(world.rng.uniform(0, 300, 2 * (slot < 25)))]):
+            world.pass_time(seconds)
+            world.tell()
+            world.cars = {
+                n: car for n, car in world.cars.items() if car["id"] in world.rig.power_kw
+            }
+            world.random_event()
+        world.pass_time(300 - world.rig.now_s % 300)
+        world.rig.now_s = round(world.rig.now_s)

@@ -301,8 +301,8 @@ def test_amber_keeps_estimates_as_forecasts_and_passes_over_closed_sites(wall, f
 
 
 def fetched(far, **feed):
-    errand = publishers.Errand(Feed(**feed), TOKEN, START_S - 3600, START_S, False)
-    found = publishers.fetch(errand, far.url).actual
+    request = publishers.FeedRequest(Feed(**feed), TOKEN, START_S - 3600, START_S, False)
+    found = publishers.fetch(request, far.url).actual
     return [((i.start_s - START_S) / 60, (i.end_s - START_S) / 60, i.price_per_mwh) for i in found]
 
 

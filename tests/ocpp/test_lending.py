@@ -41,7 +41,7 @@ def authorize(charger, card):
 
 def needs(charger, **more):
     car = {"maxChargePower": 12000, "evTargetEnergyRequest": 10000} | more
-    car |= {f"maxDischargePower{leg}": 2000 for leg in ("", "_L2", "_L3")}
+    car |= {f"maxDischargePower{phase}": 2000 for phase in ("", "_L2", "_L3")}
     said = {"requestedEnergyTransfer": "AC_BPT", "departureTime": charger.site.stamp(480)}
     payload = {"evseId": 1, "chargingNeeds": said | {"v2xChargingParameters": car}}
     assert charger.call("NotifyEVChargingNeeds", payload) == {"status": "Accepted"}

@@ -13,7 +13,7 @@ from app.model.charging.past_sessions import Stay
 from app.simulation.by_slot import generated
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.by_slot.site import World
-from app.simulation.ocpp.site import Yard, add_station, bay_for
+from app.simulation.ocpp.site import SimulatedStations, add_station, connector_for
 from tests.conftest import ADMIN_KEY, START_S, stopped
 from tests.faults.rig import Cluster, until
 
@@ -26,12 +26,12 @@ def test_a_blind_morning_with_lost_links_holds_the_limit_and_counts_every_kwh(si
     case = generated.Case.build(stays, generated.workplace_prices(START_S, 1, 0)[0])
     world, client = World(structs.replace(case, is_blind=True)), Client(site.client, ADMIN_KEY)
     site.configure(limit_kw=12)
-    with Yard(world, client, lost_share=0.3) as yard:
-        list(play(world, client, case.first_slot, lambda _: site.advance(), yard))
-        for station in yard.stations:
+    with SimulatedStations(world, client, lost_share=0.3) as simulated:
+        list(play(world, client, case.first_slot, lambda _: site.advance(), simulated))
+        for station in simulated.stations:
             station.connect(case.end_slot * 300)
     drawn_kwh = sum(power_kw.sum() for power_kw in world.drawn_kw) / 12
-    assert 11 < yard.peak_kw <= 12 + 1e-6 and drawn_kwh > 18
+    assert 11 < simulated.peak_kw <= 12 + 1e-6 and drawn_kwh > 18
     assert site.compare()["live"]["energy_kwh"] == pytest.approx(drawn_kwh, rel=1e-3)
 
 
@@ -40,7 +40,7 @@ def test_after_a_kill_the_session_carries_on_in_another_process(stores, number):
     with Cluster(stores) as cluster:
         first, second = cluster.start("api"), cluster.start("both")
         second.configure(limit_kw=6.9)
-        station = add_station(Client(first.client, ADMIN_KEY), "s", number, bay_for(11), 1)
+        station = add_station(Client(first.client, ADMIN_KEY), "s", number, connector_for(11), 1)
         car = Car(Stay("card", "", START_S, START_S + 9000, 20, 11), None, Quirks())
         station.connect(START_S)
         station.plug_in(1, car, START_S)

@@ -1,6 +1,6 @@
 import pytest
 
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.ocpp.wire.caps import Caps
 from app.ocpp.wire.samples import samples
 from app.ocpp.wire.stamps import StationClock
@@ -56,5 +56,7 @@ def test_a_back_ends_profiles_stack_expire_and_clear():
     caps.add(profile(2, "TxProfile", [6, 30], duration=1200))
     caps.add(profile(3, "ChargingStationMaxProfile", [50]))
     caps = Caps(caps.stored)
-    assert [caps.limit_kw(1, 2, Bay(1, 1, 32), ("t", 0), s) for s in (0, 600, 1200)] == [6, 25, 20]
+    assert [
+        caps.limit_kw(1, 2, ConnectorRating(1, 1, 32), ("t", 0), s) for s in (0, 600, 1200)
+    ] == [6, 25, 20]
     assert caps.clear({"chargingProfileId": 2}) and not caps.clear({"chargingProfileId": 2})

@@ -89,5 +89,5 @@ async def advance_clock(
 ) -> ClockAnswer:
     """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
     require_every_site(access.key)
-    await request.state.hub.flush()
+    await request.state.central_system.flush()
     return ClockAnswer(now=to_datetime(await run_in_threadpool(ticker.advance, access.service)))

@@ -67,13 +67,13 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     other_kw, is_whole_site = case.other_kw[span], [row.circuit is None for row in limits.rows]
 
     # Energy comes first: it is worth more than any price, and than any peak that it could set.
-    peak_cost = PER_MONEY / SLOT_H * sum(_dearest_per_kw(charge) for charge in site.peak_charges)
+    peak_cost = PER_MONEY / SLOT_H * sum(_highest_per_kw(charge) for charge in site.peak_charges)
     worth = 10 * (np.abs(prices[slot]).max() + 1) + 2 * peak_cost
     problem = Problem(
         hours=np.full(count, SLOT_H),
         cells=Cells(car, slot - first, most_kw, out_kw[car], LATE_PER_MWH * waited),
         draw=limits.draw,
-        room=np.maximum(limits.room - np.outer(is_whole_site, np.maximum(other_kw, 0)), 0),
+        headroom=np.maximum(limits.headroom - np.outer(is_whole_site, np.maximum(other_kw, 0)), 0),
         grid=Grid(
             np.nan_to_num(prices[span]),
             earned_per_mwh(case, site)[span],
@@ -97,7 +97,7 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     return [*np.split(power_kw[: len(car)], np.flatnonzero(np.diff(car)) + 1), *batteries_kw]
 
 
-def _dearest_per_kw(charge: DemandCharge) -> float:
+def _highest_per_kw(charge: DemandCharge) -> float:
     """A step counts as its whole price, for one kW."""
     months = 1 + charge.ratchet_months * charge.ratchet_percent / 100
     return months * (charge.price_per_kw + charge.step_price(np.inf))

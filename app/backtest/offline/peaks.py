@@ -25,8 +25,10 @@ def add_charge(programme: Programme, case: Case, site: Site, charge: DemandCharg
     periods, period = np.unique(in_period, return_inverse=True)
 
     day_kw = lp.columns(np.zeros(len(days)), 0, np.inf)
-    room_kw = np.bincount(window, -case.other_kw) / width
-    rows = lp.rows(-np.inf, np.where(billing.counts(site, charge, slots[first]), room_kw, np.inf))
+    headroom_kw = np.bincount(window, -case.other_kw) / width
+    rows = lp.rows(
+        -np.inf, np.where(billing.counts(site, charge, slots[first]), headroom_kw, np.inf)
+    )
     lp.entries(rows[window[programme.block]], programme.flows, programme.sign / width)
     lp.entries(rows, day_kw[day], -1)
     own_kw = _mean_of_top_days(lp, charge, day_kw, period)

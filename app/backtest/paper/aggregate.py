@@ -123,7 +123,7 @@ def disaggregate(fleet: Fleet, group_kw: Floats) -> Floats | None:
             np.tile(np.append(np.zeros(len(slots)), 1), (cars, 1)),
         ),
         draw=np.ones((1, cars)),
-        room=np.append(np.maximum(group_kw, 0), spare.sum())[None],
+        headroom=np.append(np.maximum(group_kw, 0), spare.sum())[None],
         needs=Needs(fleet.most, np.full(cars, 2.0)),
     )
     power_kw = solve(problem, np.inf).power_kw[:, :-1]

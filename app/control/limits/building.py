@@ -72,28 +72,30 @@ def building_kw(site: Site, checkpoint: Checkpoint, slots: int) -> Floats:
     return total
 
 
-def room_beside(
+def headroom_beside(
     site: Site, rows: tuple[Row, ...], limit: Floats, meters: Meters, now_s: float
 ) -> tuple[Floats, Floats]:
     """Each row's room by slot, and its room for a day with no controller."""
     if not rows:
         return limit, np.zeros(0)
-    room, blind = limit.copy(), limit[:, :DAY_SLOTS].min(axis=1)
+    headroom, blind = limit.copy(), limit[:, :DAY_SLOTS].min(axis=1)
     for place, other in enumerate(other_loads(site, rows, meters, now_s, limit.shape[1])):
         if rows[place].is_controllable:
             # Only a surplus that is measured comes on top: no promise or fallback counts on one.
-            room[place, 0] -= other.expected[0] if other else 0
+            headroom[place, 0] -= other.expected[0] if other else 0
             if (fallback_kw := site.grid.fallback_kw) is not None:
                 blind[place] = min(blind[place], fallback_kw)
             continue
         if other is None:
             continue
         # Exported solar never lifts a limit: a cloud is quicker than a charger.
-        room[place] -= np.maximum(other.expected, 0)
+        headroom[place] -= np.maximum(other.expected, 0)
         blind[place] = (blind[place] - max(other.highest, other.expected[0])) * site.stale_share
         if other.is_stale:
-            room[place] = np.minimum(room[place], (limit[place] - other.highest) * site.stale_share)
-    return np.maximum(room, 0), np.maximum(blind, 0)
+            headroom[place] = np.minimum(
+                headroom[place], (limit[place] - other.highest) * site.stale_share
+            )
+    return np.maximum(headroom, 0), np.maximum(blind, 0)
 
 
 def other_loads(

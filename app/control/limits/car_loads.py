@@ -25,8 +25,8 @@ def per_kw_offered(wiring: Wiring, cars: Cars, kinds: Ints) -> Floats:
     draw, response = wiring.draw[:, kinds], cars.response
     if not wiring.rows:
         return draw
-    if len(known := np.flatnonzero(response.leg_share < 1)):
-        draw[:, known] = _on_its_own_legs(wiring, cars, kinds, known)
+    if len(known := np.flatnonzero(response.phase_share < 1)):
+        draw[:, known] = _on_its_own_phases(wiring, cars, kinds, known)
     if wiring.is_imbalance.any():
         draw[np.ix_(wiring.is_imbalance, is_balanced(wiring, cars, kinds))] = 0
     if (response.draw_share > 1).any():
@@ -35,34 +35,36 @@ def per_kw_offered(wiring: Wiring, cars: Cars, kinds: Ints) -> Floats:
     return draw
 
 
-def _on_its_own_legs(wiring: Wiring, cars: Cars, kinds: Ints, known: Ints) -> Floats:
+def _on_its_own_phases(wiring: Wiring, cars: Cars, kinds: Ints, known: Ints) -> Floats:
     """Power alone can tell how many phases a car uses, but only amps tell which."""
     response, kinds = cars.response, kinds[known]
-    bits = response.legs[known, None]
+    bits = response.used_phases[known, None]
     may_use = (bits == 0) | (bits >> np.arange(3) & 1 == 1)
-    draw: Floats = (wiring.leg_draw[:, kinds] * may_use).sum(axis=2)
-    draw[wiring.is_kw] = wiring.draw[wiring.is_kw][:, kinds] * response.leg_share[known]
+    draw: Floats = (wiring.phase_draw[:, kinds] * may_use).sum(axis=2)
+    draw[wiring.is_kw] = wiring.draw[wiring.is_kw][:, kinds] * response.phase_share[known]
     return draw
 
 
 def is_balanced(wiring: Wiring, cars: Cars, kinds: Ints) -> Bools:
     """Cars that draw on all of several phases: as read, or else as their stated power implies."""
-    response, legs = cars.response, wiring.legs[kinds]
-    one_phase_kw = 1.05 * wiring.max_kw[kinds] / legs
-    is_implied = cars.asked.max_kw > np.maximum(one_phase_kw, np.where(legs == 3, TWO_PHASES_KW, 0))
+    response, phase_count = cars.response, wiring.phase_count[kinds]
+    one_phase_kw = 1.05 * wiring.max_kw[kinds] / phase_count
+    is_implied = cars.asked.max_kw > np.maximum(
+        one_phase_kw, np.where(phase_count == 3, TWO_PHASES_KW, 0)
+    )
     is_doubted = (response.last_drawn_kw > 0) & (response.best_share < ALL_PHASES_SHARE)
-    is_unread = np.isnan(response.leg_share)
-    balanced: Bools = (legs > 1) & (
-        (response.leg_share == 1) | is_unread & is_implied & ~is_doubted
+    is_unread = np.isnan(response.phase_share)
+    balanced: Bools = (phase_count > 1) & (
+        (response.phase_share == 1) | is_unread & is_implied & ~is_doubted
     )
     return balanced
 
 
-def of_defiant(wiring: Wiring, cars: Cars, draw: Floats) -> Floats:
+def of_disobedient(wiring: Wiring, cars: Cars, draw: Floats) -> Floats:
     """Rows × cars: the load of the chargers that draw more than they are told."""
     response = cars.response
-    in_kw = (draw > 0) * response.defiant_kw
-    return np.where(wiring.is_kw[:, None], in_kw, draw * response.defiant_offer_kw)
+    in_kw = (draw > 0) * response.disobedient_kw
+    return np.where(wiring.is_kw[:, None], in_kw, draw * response.disobedient_offer_kw)
 
 
 def on_every_phase(rows: tuple[Row, ...], draw: Floats) -> Floats:
@@ -98,7 +100,9 @@ class Share(NamedTuple):
 def knows_phases(site: Site, cars: Cars) -> Bools:
     wiring, response = wiring_of(site), cars.response
     kinds = wiring.kinds(cars.charger_id)
-    known: Bools = (response.legs > 0) | (response.leg_share == 1) | (wiring.legs[kinds] == 1)
+    known: Bools = (
+        (response.used_phases > 0) | (response.phase_share == 1) | (wiring.phase_count[kinds] == 1)
+    )
     return known & (kinds >= 0)
 
 
@@ -109,19 +113,21 @@ def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> Share:
     """
     wiring, response = wiring_of(site), cars.response
     kinds, is_known = wiring.kinds(cars.charger_id), knows_phases(site, cars)
-    is_behind, leg_amps = _behind(site, wiring, circuit_id)
-    bits = response.legs[:, None]
+    is_behind, phase_amps = _behind(site, wiring, circuit_id)
+    bits = response.used_phases[:, None]
     may_use = (bits == 0) | (bits >> np.arange(3) & 1 == 1)
-    amps = (leg_amps[kinds] * may_use[:, None]).sum(axis=2).T
+    amps = (phase_amps[kinds] * may_use[:, None]).sum(axis=2).T
 
     # The offer whose currents amount to one kW that the car gains.
-    offer_kw = np.where(is_known, 1 / np.fmin(response.leg_share, 1), wiring.legs[kinds])
+    offer_kw = np.where(is_known, 1 / np.fmin(response.phase_share, 1), wiring.phase_count[kinds])
     per_kw_gained = np.vstack([is_behind[kinds], amps * offer_kw])
     followed = np.minimum(response.draw_share * offer_kw, np.maximum(response.draw_share, 1))
-    defiant_kw = np.vstack([response.defiant_kw, *[response.defiant_offer_kw] * 3])
+    disobedient_kw = np.vstack([response.disobedient_kw, *[response.disobedient_offer_kw] * 3])
     return Share(
         per_kw_offered=np.vstack([is_behind[kinds] * response.draw_share, amps * followed]),
-        least=np.vstack([is_behind[kinds], amps]) * defiant_kw * ~response.defiant_is_doubted,
+        least=np.vstack([is_behind[kinds], amps])
+        * disobedient_kw
+        * ~response.disobedience_is_doubted,
         most=per_kw_gained * np.minimum(response.takes_kw, NO_CEILING_KW),
     )
 
@@ -129,13 +135,13 @@ def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> Share:
 def _behind(site: Site, wiring: Wiring, circuit_id: str | None) -> tuple[Floats, Floats]:
     """For each kind of charger: whether it is behind the meter, and lines × legs of amps per kW."""
     names = [circuit_id] if circuit_id else [c.id for c in site.circuits if c.parent is None]
-    is_behind = np.full(len(wiring.legs), float(circuit_id is None))
-    leg_amps = np.zeros((len(wiring.legs), 3, 3))
+    is_behind = np.full(len(wiring.phase_count), float(circuit_id is None))
+    phase_amps = np.zeros((len(wiring.phase_count), 3, 3))
     for kind, charger in enumerate(wiring.models):
         path = currents_by_circuit(site, charger)
         if currents := next((path[name] for name in names if name in path), None):
-            is_behind[kind], leg_amps[kind] = 1, phasors.in_phase(currents) / charger.kw_per_a
+            is_behind[kind], phase_amps[kind] = 1, phasors.in_phase(currents) / charger.kw_per_a
     # An undeclared charger is surely behind a meter only if that is the site's, or as good as.
     if circuit_id is None or [c.id for c in site.circuits if c.parent is None] == names:
-        is_behind[-1], leg_amps[-1, :, 0] = 1, amps_per_kw(site, circuit_id)
-    return is_behind, leg_amps
+        is_behind[-1], phase_amps[-1, :, 0] = 1, amps_per_kw(site, circuit_id)
+    return is_behind, phase_amps

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.control.limits import car_loads
-from app.control.limits.building import room_beside
+from app.control.limits.building import headroom_beside
 from app.control.limits.wiring import Row, Wiring, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.building import Meter
@@ -33,9 +33,9 @@ class Limits(Struct, frozen=True):
     """Per row: the same for a car whose charger is not known yet."""
     limit: Floats
     """Rows × slots."""
-    room: Floats
+    headroom: Floats
     """Rows × slots: the limit less other load, and less the chargers that disobey."""
-    blind_room: Floats
+    safe_headroom: Floats
     """Per row: what is safe for a day with no controller."""
     max_kw: Floats
     """The most that is worth offering each car."""
@@ -43,7 +43,7 @@ class Limits(Struct, frozen=True):
     """What a slow car may have of room that nobody wants, in case it takes more."""
     min_kw: Floats
     step_kw: Floats
-    legs: Ints
+    phase_count: Ints
     """Of each car's charger."""
     is_stepped: bool
     """Whether any car has a minimum or steps."""
@@ -97,39 +97,39 @@ def build_limits(
     if any(meter.is_any_phase for meter in meters.values()):
         draw = car_loads.on_every_phase(wiring.rows, draw)
     limit = _in_force(wiring, slot_of(now_s), slots)
-    room, blind_room = room_beside(site, wiring.rows, limit, meters, now_s)
+    headroom, safe_headroom = headroom_beside(site, wiring.rows, limit, meters, now_s)
     if storage is not None and storage.any():
-        room[:, :1] = room_beside(
+        headroom[:, :1] = headroom_beside(
             site, wiring.rows, limit[:, :1] - storage[:, None], meters, now_s
         )[0]
-    if cars.response.defiant_kw.any():
-        loads = car_loads.of_defiant(wiring, cars, draw)
-        is_doubted = cars.response.defiant_is_doubted
-        room = less_until_departure(room, loads * ~is_doubted, cars, now_s)
-        room[:, 0] = np.maximum(room[:, 0] - loads @ is_doubted, 0)
-        blind_room = np.maximum(blind_room - loads @ ~is_doubted, 0)
+    if cars.response.disobedient_kw.any():
+        loads = car_loads.of_disobedient(wiring, cars, draw)
+        is_doubted = cars.response.disobedience_is_doubted
+        headroom = less_until_departure(headroom, loads * ~is_doubted, cars, now_s)
+        headroom[:, 0] = np.maximum(headroom[:, 0] - loads @ is_doubted, 0)
+        safe_headroom = np.maximum(safe_headroom - loads @ ~is_doubted, 0)
     return Limits(
         rows=wiring.rows,
         draw=draw,
         typical_draw=wiring.typical_draw,
         limit=limit,
-        room=room,
-        blind_room=blind_room,
+        headroom=headroom,
+        safe_headroom=safe_headroom,
         max_kw=max_kw,
         spare_kw=spare_kw,
         min_kw=min_kw,
         step_kw=step_kw,
-        legs=wiring.legs[kinds],
+        phase_count=wiring.phase_count[kinds],
         is_stepped=bool(min_kw.any() or step_kw.any()),
     )
 
 
-def less_until_departure(room: Floats, loads: Floats, cars: Cars, now_s: float) -> Floats:
+def less_until_departure(headroom: Floats, loads: Floats, cars: Cars, now_s: float) -> Floats:
     """The room beside `loads`, rows × cars, each of which lasts as long as its car stays."""
     loaded = loads.any(axis=0)
-    starts_s = (slot_of(now_s) + np.arange(room.shape[1])) * SLOT_S
+    starts_s = (slot_of(now_s) + np.arange(headroom.shape[1])) * SLOT_S
     is_there = starts_s < np.maximum(cars.asked.departure_s[loaded, None], now_s + 1)
-    left: Floats = np.maximum(room - loads[:, loaded] @ is_there, 0)
+    left: Floats = np.maximum(headroom - loads[:, loaded] @ is_there, 0)
     return left
 
 
@@ -158,8 +158,8 @@ def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Fl
     def offer_for(gain_kw: Floats, share: Floats) -> Floats:
         return np.minimum(np.where(is_rated, gain_kw / share, gain_kw), rated_kw)
 
-    leg_share = np.fmin(response.leg_share, 1)
-    min_kw = np.maximum(offer_for(asked.min_kw, leg_share), wiring.min_kw[kinds])
+    phase_share = np.fmin(response.phase_share, 1)
+    min_kw = np.maximum(offer_for(asked.min_kw, phase_share), wiring.min_kw[kinds])
     top_kw = offer_for(asked.max_kw, share)
     # A car with a ceiling keeps some headroom, to show when it wants more.
     takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
@@ -168,7 +168,9 @@ def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Fl
     # One that has never followed its offer may be using only some of the phases.
     is_untried = (response.best_share == 0) & (response.last_drawn_kw > 0)
     seen_share = response.last_drawn_kw / np.maximum(response.last_offer_kw, EPS)
-    least_share = np.where(is_untried, np.clip(seen_share, 1 / wiring.legs[kinds], share), share)
+    least_share = np.where(
+        is_untried, np.clip(seen_share, 1 / wiring.phase_count[kinds], share), share
+    )
     return min_kw, np.minimum(top_kw, useful_kw), offer_for(asked.max_kw, least_share)
 
 

@@ -31,7 +31,7 @@ class Currents(NamedTuple):
 def at_charger(site: Site, charger: Charger) -> Currents:
     lines = [PHASES.index(phase) for phase in charger.phases]
     amps: Phasors = np.zeros((3, 3), complex)
-    if charger.legs == len(lines):
+    if charger.phase_count == len(lines):
         amps[lines, range(len(lines))] = _VOLTAGES[lines]
         # With no neutral, a one-phase car would hang between two of the three lines.
         return Currents(amps, is_angle_known=charger.neutral)

@@ -7,14 +7,16 @@ from app.control.state.cars import IDLE_KW
 from app.model.arrays import Bools, Floats, Ints
 
 
-def fill(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
+def fill(
+    limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, headroom: Floats
+) -> Floats:
     """Raise each car in turn from `power_kw` towards `want_kw`, as far as the room allows."""
     want_kw = np.maximum(want_kw, power_kw)
-    if not len(room) or (limits.draw @ want_kw <= room + EPS).all():
+    if not len(headroom) or (limits.draw @ want_kw <= headroom + EPS).all():
         return want_kw
     power_kw = power_kw.copy()
     while len(order := order[want_kw[order] > power_kw[order] + EPS]):
-        draw, left = limits.draw[:, order], np.maximum(room - limits.draw @ power_kw, 0)
+        draw, left = limits.draw[:, order], np.maximum(headroom - limits.draw @ power_kw, 0)
         alone_kw = power_kw[order] + headroom_kw(draw, left)
         most_kw = np.minimum(want_kw[order], limits.round_down(alone_kw, order))
         want_kw[order] = np.maximum(most_kw, power_kw[order])
@@ -35,13 +37,15 @@ def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
     """Cars for which these setpoints leave no room to start, or to go up."""
     if not limits.rows:
         return np.zeros(len(power_kw), bool)
-    left = limits.room[:, 0] - limits.draw @ power_kw
+    left = limits.headroom[:, 0] - limits.draw @ power_kw
     return headroom_kw(limits.draw, left) < np.maximum(limits.min_kw, IDLE_KW)
 
 
-def level(draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, room: Floats) -> Floats:
+def level(
+    draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, headroom: Floats
+) -> Floats:
     """Max-min fair shares: clip((height − line) × slope, 0, most), each line as low as fits."""
-    power_kw, left = most_kw.copy(), room
+    power_kw, left = most_kw.copy(), headroom
     free = (most_kw > 0).nonzero()[0]
     while len(free):
         own, most = draw.take(free, axis=1), most_kw[free]
@@ -73,12 +77,14 @@ def _line(bends: Floats, down: Ints, gain: Floats, left: float) -> float:
     return float(np.interp(left, loads, bends))
 
 
-def evenly(limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, room: Floats) -> Floats:
+def evenly(
+    limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, headroom: Floats
+) -> Floats:
     """Raise the cars to their minimums in turn, and those that got one to equal powers."""
-    if not limits.rows or (limits.draw @ np.maximum(want_kw, power_kw) <= room).all():
+    if not limits.rows or (limits.draw @ np.maximum(want_kw, power_kw) <= headroom).all():
         return np.maximum(want_kw, power_kw)
-    least_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, room)
+    least_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, headroom)
     more_kw = np.where(least_kw >= limits.min_kw, np.maximum(want_kw - least_kw, 0), 0)
-    left = np.maximum(room - limits.draw @ least_kw, 0)
+    left = np.maximum(headroom - limits.draw @ least_kw, 0)
     raised_kw = least_kw + level(limits.draw, -least_kw, np.ones(len(more_kw)), more_kw, left)
     return np.maximum(limits.round_down(raised_kw), power_kw)

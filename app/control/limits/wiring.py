@@ -48,13 +48,13 @@ class Wiring(NamedTuple):
     kind_of: dict[str, int]
     models: list[Charger]
     """One charger of each declared kind."""
-    leg_draw: Floats
+    phase_draw: Floats
     """Rows × kinds × legs: the load of one kW offered, if the car draws on that leg."""
     draw: Floats
     """Rows × kinds: the same if it draws on all."""
     typical_draw: Floats
     """Per row: the mean over the site's chargers."""
-    legs: Ints
+    phase_count: Ints
     max_kw: Floats
     min_kw: Floats
     step_kw: Floats
@@ -101,12 +101,12 @@ def _compile(key: _Key) -> Wiring:
     is_dimmable = site.grid.fallback_kw is not None
     found += _kw_rows(limits, controllable, models, paths, is_needed=is_dimmable)
     rows = tuple(row for row, _ in found)
-    leg_draw = np.array([draw for _, draw in found]).reshape(len(rows), len(models) + 1, 3)
-    draw = leg_draw.sum(axis=2)
+    phase_draw = np.array([draw for _, draw in found]).reshape(len(rows), len(models) + 1, 3)
+    draw = phase_draw.sum(axis=2)
     is_imbalance = np.array([row.kind == "imbalance" for row in rows], bool)
-    legs = np.array([*(charger.legs for charger in models), 1])
+    phase_count = np.array([*(charger.phase_count for charger in models), 1])
     counts = np.bincount(list(kind_of.values()) or [0], minlength=len(models) + 1)
-    is_usually_balanced = is_imbalance[:, None] & (legs == 3)
+    is_usually_balanced = is_imbalance[:, None] & (phase_count == 3)
     return Wiring(
         rows=rows,
         cuts=_cuts(rows, limits),
@@ -115,10 +115,10 @@ def _compile(key: _Key) -> Wiring:
         declared={charger.id: charger for charger in site.chargers},
         kind_of=kind_of,
         models=models,
-        leg_draw=leg_draw,
+        phase_draw=phase_draw,
         draw=draw,
         typical_draw=(draw * ~is_usually_balanced) @ (counts / counts.sum()),
-        legs=legs,
+        phase_count=phase_count,
         max_kw=np.array([*(c.kw_per_a * c.max_current_a for c in models), np.inf]),
         min_kw=np.array([*(c.kw_per_a * c.min_current_a for c in models), 0.0]),
         step_kw=np.array([*(c.kw_per_a * c.step_a for c in models), 0.0]),
@@ -191,7 +191,7 @@ def _kw_rows(
     draw = np.zeros((len(models) + 1, 3))
     for kind, (charger, path) in enumerate(zip(models, paths, strict=True)):
         if row.circuit is None or row.circuit in path:
-            draw[kind, : charger.legs] = 1 / charger.legs
+            draw[kind, : charger.phase_count] = 1 / charger.phase_count
     draw[-1, 0] = 1  # an undeclared charger could be on any circuit
     return [(row, draw)]
 

@@ -124,7 +124,7 @@ def _in_force(
         fallback_kw = np.where(is_behind, fetched.fallback_kw, fallback_kw)
         expiry_s = np.where(is_behind, fetched.valid_until_s, expiry_s)
     power_kw = np.where(np.isnan(unheard_kw), cars.answered.power_kw, unheard_kw)
-    expiry_s += SLOT_S * (cars.answered.outlasts & (fallback_kw > power_kw))
+    expiry_s += SLOT_S * (cars.answered.is_extended & (fallback_kw > power_kw))
     return unheard_kw, fallback_kw, expiry_s
 
 

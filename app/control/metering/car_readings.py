@@ -65,7 +65,7 @@ class CarMeter:
             self._cars.condition.soc_percent[car] = reading.soc_percent
         if sample and sample.drawn_kw == metered.doubted_kw[car]:
             sample = None
-        is_old = at_s < metered.register_s[car] or at_s < metered.rival_s[car]
+        is_old = at_s < metered.register_s[car] or at_s < metered.candidate_s[car]
         if reading.energy_kwh is not None and not is_old:
             self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
         if not sample or at_s < metered.sampled_s[car]:
@@ -82,7 +82,7 @@ class CarMeter:
         """From now on the counter's pace stands in for this value."""
         metered, response, car = self._cars.metered, self._cars.response, self._car
         metered.doubted_kw[car], metered.sampled_s[car] = shown_kw, 0
-        response.defiant_kw[car] = response.defiant_offer_kw[car] = 0
+        response.disobedient_kw[car] = response.disobedient_offer_kw[car] = 0
         self._set_aside(at_s, "power_kw", shown_kw)
 
     def _sample(self, reading: CarReading) -> Sample | None:
@@ -91,11 +91,13 @@ class CarMeter:
             return Sample(0)  # its currents flow the other way
         if charger is None or amps is None:
             return None if power_kw is None else Sample(power_kw)
-        legs_a = (max(amps),) if charger.legs == 1 else (*amps, 0, 0)[: charger.legs]
+        phase_currents_a = (
+            (max(amps),) if charger.phase_count == 1 else (*amps, 0, 0)[: charger.phase_count]
+        )
         if power_kw is None:
-            power_kw = sum(legs_a) / charger.legs * charger.kw_per_a
+            power_kw = sum(phase_currents_a) / charger.phase_count * charger.kw_per_a
         # One value for several phases does not say which of them carry it.
-        return Sample(power_kw, legs_a if len(amps) >= charger.legs else None)
+        return Sample(power_kw, phase_currents_a if len(amps) >= charger.phase_count else None)
 
     def _read_counter(self, at_s: float, shown_kwh: float, *, has_sample: bool) -> None:
         metered, arrival_s = self._cars.metered, self._cars.asked.arrival_s.item(self._car)
@@ -104,7 +106,7 @@ class CarMeter:
         verdict = counter.judge(at_s, shown_kwh, assumed_kwh)
         keep(metered, self._car, verdict)
         if verdict.total_kwh is None:
-            if verdict.rival != counter.rival:
+            if verdict.candidate != counter.candidate:
                 self._set_aside(at_s, "energy_kwh", shown_kwh)
             return
         self._correct(verdict.total_kwh - assumed_kwh, counter.believed.at_s, at_s)
@@ -113,7 +115,7 @@ class CarMeter:
             self._cars.metered, self._car, gained_kwh, counter.believed.at_s, at_s
         )
         is_sampled = has_sample or self._cars.metered.sampled_s[self._car] > at_s - SAMPLES_LAST_S
-        is_plain = not (counter.rival or verdict.rival)
+        is_plain = not (counter.candidate or verdict.candidate)
         self._pace(at_s, verdict.total_kwh, tells=is_plain and not is_sampled)
 
     def _assumed_kwh(self, at_s: float) -> float:
@@ -158,9 +160,9 @@ class CarMeter:
         offers = self._offers_at(at_s, sample)
         if possible := self._cut_to_possible(at_s, sample):
             learning.check_obedience(cars, car, charger, possible, offers.highest_kw or 0)
-            cars.response.defiant_is_doubted[car] = True
+            cars.response.disobedience_is_doubted[car] = True
             return
-        cars.response.defiant_is_doubted[car] = False
+        cars.response.disobedience_is_doubted[car] = False
         if offers.steady_kw == cars.done.held_kw[car] and at_s >= cars.done.held_since_s[car]:
             self._count_sample(at_s, sample)
         cars.metered.sampled_s[car], cars.metered.doubted_kw[car] = at_s, np.nan
@@ -183,7 +185,7 @@ class CarMeter:
 
     def _cut_to_possible(self, at_s: float, sample: Sample) -> Sample | None:
         """For an absurd sample, the most that could be true. That cuts others, and no more."""
-        charger, most_a = self._charger, max(sample.legs_a or [0])
+        charger, most_a = self._charger, max(sample.phase_currents_a or [0])
         if charger and most_a * charger.kw_per_a > self._most_kw:
             self._set_aside(at_s, "current_a", most_a)
         elif sample.drawn_kw > max(self._most_kw, 0 if charger else AC_MOST_KW):

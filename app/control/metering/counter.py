@@ -31,7 +31,7 @@ class Count(NamedTuple):
 
 class Verdict(NamedTuple):
     believed: Count
-    rival: Count | None
+    candidate: Count | None
     total_kwh: float | None
     """What the car had at the reading's time. None if the reading is set aside."""
 
@@ -41,7 +41,7 @@ class Counter(NamedTuple):
     most_kw: float
     """The most that the car could draw."""
     believed: Count
-    rival: Count | None = None
+    candidate: Count | None = None
 
     @classmethod
     def of(cls, kept: Metered | Loan, car: int, arrival_s: float, most_kw: float) -> Self:
@@ -52,15 +52,15 @@ class Counter(NamedTuple):
             return Count(at_s.item(car), shown, shown + offset_kwh.item(car))
 
         believed = count(kept.register_s, kept.register_kwh, kept.register_offset_kwh)
-        rival = count(kept.rival_s, kept.rival_kwh, kept.rival_offset_kwh)
-        return cls(arrival_s, most_kw, believed, None if math.isnan(rival.at_s) else rival)
+        candidate = count(kept.candidate_s, kept.candidate_kwh, kept.candidate_offset_kwh)
+        return cls(arrival_s, most_kw, believed, None if math.isnan(candidate.at_s) else candidate)
 
     def judge(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Verdict:
         """`assumed_kwh` is what the car would have had by then, going by its setpoints."""
-        counts = [self.believed, self.rival] if self.rival else [self.believed]
+        counts = [self.believed, self.candidate] if self.candidate else [self.believed]
         fitting = [count for count in counts if self._fits(count, at_s, shown_kwh)]
-        if self._repeats_rival(at_s, shown_kwh) and self.believed not in fitting:
-            return Verdict(self.believed, self.rival, None)
+        if self._repeats_candidate(at_s, shown_kwh) and self.believed not in fitting:
+            return Verdict(self.believed, self.candidate, None)
         if fitting:
             last = min(
                 fitting, key=lambda c: abs(c.followed_by(at_s, shown_kwh).total_kwh - assumed_kwh)
@@ -73,7 +73,7 @@ class Counter(NamedTuple):
         if self._may_be_reset(at_s, shown_kwh):
             total_kwh = self.believed.total_kwh + shown_kwh
             return Verdict(self.believed, Count(at_s, shown_kwh, total_kwh), total_kwh)
-        return Verdict(self.believed, self._rival(at_s, shown_kwh, assumed_kwh), None)
+        return Verdict(self.believed, self._candidate(at_s, shown_kwh, assumed_kwh), None)
 
     def _possible_kwh(self, since_s: float, at_s: float) -> float:
         return self.most_kw * (at_s - since_s + SLACK_S) / 3600 + JITTER_KWH
@@ -81,10 +81,12 @@ class Counter(NamedTuple):
     def _fits(self, count: Count, at_s: float, shown_kwh: float) -> bool:
         return -JITTER_KWH <= shown_kwh - count.shown_kwh <= self._possible_kwh(count.at_s, at_s)
 
-    def _repeats_rival(self, at_s: float, shown_kwh: float) -> bool:
-        rival = self.rival
+    def _repeats_candidate(self, at_s: float, shown_kwh: float) -> bool:
+        candidate = self.candidate
         return (
-            rival is not None and shown_kwh == rival.shown_kwh and at_s < rival.at_s + STANDSTILL_S
+            candidate is not None
+            and shown_kwh == candidate.shown_kwh
+            and at_s < candidate.at_s + STANDSTILL_S
         )
 
     def _may_be_reset(self, at_s: float, shown_kwh: float) -> bool:
@@ -92,7 +94,7 @@ class Counter(NamedTuple):
         last = self.believed
         return 0 < shown_kwh <= min(self._possible_kwh(last.at_s, at_s), 0.75 * last.shown_kwh)
 
-    def _rival(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Count:
+    def _candidate(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Count:
         """If it proves true, a counter that only slipped or caught up counts by its own figure."""
         count = self.believed.followed_by(at_s, shown_kwh)
         least_kwh = self.believed.total_kwh - self._possible_kwh(self.believed.at_s, at_s)
@@ -102,8 +104,8 @@ class Counter(NamedTuple):
 
 
 def keep(kept: Metered | Loan, car: int, verdict: Verdict) -> None:
-    believed, rival = verdict.believed, verdict.rival or Count(math.nan, 0, 0)
+    believed, candidate = verdict.believed, verdict.candidate or Count(math.nan, 0, 0)
     kept.register_s[car], kept.register_kwh[car] = believed.at_s, believed.shown_kwh
     kept.register_offset_kwh[car] = believed.total_kwh - believed.shown_kwh
-    kept.rival_s[car], kept.rival_kwh[car] = rival.at_s, rival.shown_kwh
-    kept.rival_offset_kwh[car] = rival.total_kwh - rival.shown_kwh
+    kept.candidate_s[car], kept.candidate_kwh[car] = candidate.at_s, candidate.shown_kwh
+    kept.candidate_offset_kwh[car] = candidate.total_kwh - candidate.shown_kwh

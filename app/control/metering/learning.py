@@ -23,7 +23,7 @@ STANDBY_KW, STANDBY_SHARE = 0.5, 0.25
 """A car has stopped if it draws less than that, or than this share of its charger's minimum."""
 FOLLOWS_SHARE = 0.9
 """Of what was expected. A car that takes less has a ceiling, or follows at a greater distance."""
-DEFIANT_SHARE, DEFIANT_KW = 1.1, 0.25
+DISOBEDIENT_SHARE, DISOBEDIENT_KW = 1.1, 0.25
 """A charger disobeys if it draws more than this share of its setpoint, and this much more."""
 LOW_VOLTAGE = 0.86
 """208 V where 240 V was declared."""
@@ -41,7 +41,7 @@ PHASE_SHARE, PHASE_TOLERANCE = 0.95, 0.1
 
 class Sample(NamedTuple):
     drawn_kw: float
-    legs_a: tuple[float, ...] | None = None
+    phase_currents_a: tuple[float, ...] | None = None
     """On each of the charger's legs."""
 
 
@@ -54,13 +54,17 @@ def is_idle(charger: Charger | None, drawn_kw: float, offer_kw: float = math.inf
 
 def learn_phases(response: Response, car: int, sample: Sample) -> None:
     """A phase that a car has used once, it may use again."""
-    if sample.legs_a is None or (max(sample.legs_a) < TELLING_A and not response.legs[car]):
+    if sample.phase_currents_a is None or (
+        max(sample.phase_currents_a) < TELLING_A and not response.used_phases[car]
+    ):
         return
-    in_use = sum(1 << leg for leg, amps in enumerate(sample.legs_a) if amps >= IN_USE_A)
-    response.legs[car] |= in_use
-    share = int(response.legs[car]).bit_count() / len(sample.legs_a)
-    if share > response.leg_share[car] or np.isnan(response.leg_share[car]):
-        response.leg_share[car] = response.draw_share[car] = share
+    in_use = sum(
+        1 << phase for phase, amps in enumerate(sample.phase_currents_a) if amps >= IN_USE_A
+    )
+    response.used_phases[car] |= in_use
+    share = int(response.used_phases[car]).bit_count() / len(sample.phase_currents_a)
+    if share > response.phase_share[car] or np.isnan(response.phase_share[car]):
+        response.phase_share[car] = response.draw_share[car] = share
         response.best_share[car] = response.gap_kw[car] = 0
 
 
@@ -70,19 +74,19 @@ def check_obedience(
     """`allowed_kw` is the highest setpoint that the charger may have had."""
     response, offer_kw = cars.response, sample.drawn_kw
     if charger:
-        if sample.legs_a is not None:
-            offer_kw = max(sample.legs_a) * charger.kw_per_a
+        if sample.phase_currents_a is not None:
+            offer_kw = max(sample.phase_currents_a) * charger.kw_per_a
         elif (
-            response.leg_share[car] < 1
-            and sample.drawn_kw <= DEFIANT_SHARE * response.highest_kw[car]
+            response.phase_share[car] < 1
+            and sample.drawn_kw <= DISOBEDIENT_SHARE * response.highest_kw[car]
         ):
-            offer_kw = sample.drawn_kw / response.leg_share[car]
-    if offer_kw <= DEFIANT_SHARE * allowed_kw + DEFIANT_KW:
-        response.defiant_kw[car] = response.defiant_offer_kw[car] = 0
+            offer_kw = sample.drawn_kw / response.phase_share[car]
+    if offer_kw <= DISOBEDIENT_SHARE * allowed_kw + DISOBEDIENT_KW:
+        response.disobedient_kw[car] = response.disobedient_offer_kw[car] = 0
         return
-    if charger and sample.legs_a is None:
+    if charger and sample.phase_currents_a is None:
         offer_kw = _offer_behind(response, car, charger, sample.drawn_kw)
-    response.defiant_kw[car], response.defiant_offer_kw[car] = sample.drawn_kw, offer_kw
+    response.disobedient_kw[car], response.disobedient_offer_kw[car] = sample.drawn_kw, offer_kw
     response.takes_kw[car] = np.inf
     states.drew(cars, car, 0)
 
@@ -90,10 +94,10 @@ def check_obedience(
 def _offer_behind(response: Response, car: int, charger: Charger, drawn_kw: float) -> float:
     """The largest offer that could give this power, where no amps were read."""
     rated_kw = charger.kw_per_a * charger.max_current_a
-    share = response.best_share[car] or LOW_VOLTAGE * np.fmin(response.leg_share[car], 1)
-    if np.isnan(response.leg_share[car]):  # as few phases as can carry it
-        legs = math.ceil(charger.legs * drawn_kw / rated_kw / DEFIANT_SHARE)
-        share = min(share, LOW_VOLTAGE * legs / charger.legs)
+    share = response.best_share[car] or LOW_VOLTAGE * np.fmin(response.phase_share[car], 1)
+    if np.isnan(response.phase_share[car]):  # as few phases as can carry it
+        phase_count = math.ceil(charger.phase_count * drawn_kw / rated_kw / DISOBEDIENT_SHARE)
+        share = min(share, LOW_VOLTAGE * phase_count / charger.phase_count)
     return float(max(min(drawn_kw / share, rated_kw), drawn_kw))
 
 
@@ -107,7 +111,7 @@ def learn_response(
     has_all = gained_kwh >= cars.asked.request_kwh[car] - 1e-3
     if has_all and cars.asked.is_capped[car]:
         response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
-    elif offer_kw <= 2 * FULL_KW or response.defiant_kw[car]:
+    elif offer_kw <= 2 * FULL_KW or response.disobedient_kw[car]:
         return
     elif is_idle(charger, drawn_kw, offer_kw):
         states.refused(cars, car, offer_kw, at_s)
@@ -120,27 +124,27 @@ def learn_response(
 def _learn_from_draw(
     response: Response, car: int, charger: Charger | None, sample: Sample, offer_kw: float
 ) -> None:
-    drawn_kw, legs = sample.drawn_kw, charger.legs if charger else 1
+    drawn_kw, phase_count = sample.drawn_kw, charger.phase_count if charger else 1
     if _keeps_up(response, car, offer_kw, drawn_kw):
         if drawn_kw > response.takes_kw[car] + FULL_KW / 2:
             response.takes_kw[car] = np.inf
-        _note_share(response, car, offer_kw, drawn_kw, legs)
+        _note_share(response, car, offer_kw, drawn_kw, phase_count)
     elif (is_in_step := _moved_with_offer(response, car, offer_kw, drawn_kw)) or (
         _is_at_pilot(charger, sample, offer_kw) or _frees_nothing(response, car, charger, offer_kw)
     ):
         response.takes_kw[car], response.best_share[car] = np.inf, 0
-        _note_share(response, car, offer_kw, drawn_kw, legs)
+        _note_share(response, car, offer_kw, drawn_kw, phase_count)
         if is_in_step:
-            _count_phases(response, car, legs)
+            _count_phases(response, car, phase_count)
     else:
         response.takes_kw[car] = drawn_kw
         if not response.best_share[car]:
-            response.draw_share[car] = np.fmin(response.leg_share[car], 1)
+            response.draw_share[car] = np.fmin(response.phase_share[car], 1)
 
 
 def _keeps_up(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
     """The car may stay a share of the offer under it, or a fixed amount."""
-    share = response.best_share[car] or np.fmin(response.leg_share[car], 1)
+    share = response.best_share[car] or np.fmin(response.phase_share[car], 1)
     expected_kw = min(share * offer_kw, offer_kw - response.gap_kw[car])
     # At its ceiling a car is offered only a little more, so there it gets no allowance.
     is_at_ceiling = 0 < response.takes_kw[car] < share * offer_kw
@@ -169,9 +173,9 @@ def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: f
 
 def _is_at_pilot(charger: Charger | None, sample: Sample, offer_kw: float) -> bool:
     """Its amps show that it takes all the current offered, if not all the power."""
-    if charger is None or sample.legs_a is None:
+    if charger is None or sample.phase_currents_a is None:
         return False
-    return max(sample.legs_a) * charger.kw_per_a >= (1 - SAME_OFFER) * offer_kw
+    return max(sample.phase_currents_a) * charger.kw_per_a >= (1 - SAME_OFFER) * offer_kw
 
 
 def _frees_nothing(response: Response, car: int, charger: Charger | None, offer_kw: float) -> bool:
@@ -180,25 +184,27 @@ def _frees_nothing(response: Response, car: int, charger: Charger | None, offer_
     return not response.best_share[car] and offer_kw <= max(least_kw + 1e-3, 4 * HEADROOM_KW)
 
 
-def _note_share(response: Response, car: int, offer_kw: float, drawn_kw: float, legs: int) -> None:
+def _note_share(
+    response: Response, car: int, offer_kw: float, drawn_kw: float, phase_count: int
+) -> None:
     share = drawn_kw / offer_kw
-    share = 1 if abs(share - 1) < 0.005 else min(share, DEFIANT_SHARE)
+    share = 1 if abs(share - 1) < 0.005 else min(share, DISOBEDIENT_SHARE)
     gap_kw = max(offer_kw - drawn_kw, 0)
     is_first = not response.best_share[car]
     response.gap_kw[car] = gap_kw if is_first else min(response.gap_kw[car], gap_kw)
     response.best_share[car] = min(max(response.best_share[car], share), 1)
     response.draw_share[car] = share
-    if share > max(ALL_PHASES_SHARE, (legs - 1) / legs):
-        response.leg_share[car] = 1
-    elif share > DEFIANT_SHARE * response.leg_share[car]:
-        response.leg_share[car], response.legs[car] = np.nan, 0
+    if share > max(ALL_PHASES_SHARE, (phase_count - 1) / phase_count):
+        response.phase_share[car] = 1
+    elif share > DISOBEDIENT_SHARE * response.phase_share[car]:
+        response.phase_share[car], response.used_phases[car] = np.nan, 0
 
 
-def _count_phases(response: Response, car: int, legs: int) -> None:
+def _count_phases(response: Response, car: int, phase_count: int) -> None:
     """A car that takes just one or two thirds of two different offers uses so many phases."""
-    if np.isnan(response.leg_share[car]):
+    if np.isnan(response.phase_share[car]):
         last_share = response.last_drawn_kw[car] / response.last_offer_kw[car]
         shares = np.array([response.draw_share[car], last_share])
-        for used in range(1, legs):
-            if (np.abs(shares * legs / used - PHASE_SHARE) < PHASE_TOLERANCE).all():
-                response.leg_share[car] = used / legs
+        for used in range(1, phase_count):
+            if (np.abs(shares * phase_count / used - PHASE_SHARE) < PHASE_TOLERANCE).all():
+                response.phase_share[car] = used / phase_count

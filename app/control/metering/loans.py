@@ -5,7 +5,7 @@ import numpy as np
 from app.control.metering import states
 from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Counter, keep
-from app.control.metering.learning import DEFIANT_KW, DEFIANT_SHARE, FULL_KW
+from app.control.metering.learning import DISOBEDIENT_KW, DISOBEDIENT_SHARE, FULL_KW
 from app.control.state.checkpoint import Checkpoint
 from app.model.charging.car_states import Evidence, LendingStop
 from app.model.events import CarReading
@@ -17,7 +17,7 @@ TURN_S = 60
 REFUSES_S = 240
 """A car that is seen to give nothing, after it was asked for this long, does not lend."""
 EXCESS_KWH = 0.5
-"""What the counter may show beyond what was asked, on top of `DEFIANT_SHARE`."""
+"""What the counter may show beyond what was asked, on top of `DISOBEDIENT_SHARE`."""
 
 
 class LoanMeter:
@@ -38,7 +38,7 @@ class LoanMeter:
         loan, car, at_s = self._loan, self._car, min(reading.at_s, self._now_s)
         if not self._cars.is_bidirectional(car):
             return
-        is_old = at_s < loan.register_s[car] or at_s < loan.rival_s[car]
+        is_old = at_s < loan.register_s[car] or at_s < loan.candidate_s[car]
         if reading.lent_kwh is not None and not is_old:
             self._read_counter(at_s, reading.lent_kwh)
         if reading.power_kw is not None and at_s >= loan.sampled_s[car]:
@@ -54,12 +54,12 @@ class LoanMeter:
         verdict = counter.judge(at_s, shown_kwh, float(assumed_kwh))
         keep(loan, car, verdict)
         if verdict.total_kwh is None:
-            if verdict.rival != counter.rival:
+            if verdict.candidate != counter.candidate:
                 self._set_aside(at_s, "lent_kwh", shown_kwh)
             return
         self._correct(verdict.total_kwh - assumed_kwh, last.at_s, at_s)
         loan.unread_kwh[car] = later_kwh
-        if verdict.total_kwh > DEFIANT_SHARE * loan.asked_kwh[car] + EXCESS_KWH:
+        if verdict.total_kwh > DISOBEDIENT_SHARE * loan.asked_kwh[car] + EXCESS_KWH:
             self._stop(LendingStop.EXCEEDED)
         if verdict.total_kwh <= last.total_kwh:
             self._saw_nothing(at_s)
@@ -89,7 +89,7 @@ class LoanMeter:
         allowed_kw = max(
             asked_kw, cars.answered.discharge_kw[car], loan.earlier_kw[car] * (not is_settled)
         )
-        if out_kw > DEFIANT_SHARE * allowed_kw + DEFIANT_KW:
+        if out_kw > DISOBEDIENT_SHARE * allowed_kw + DISOBEDIENT_KW:
             self._stop(LendingStop.EXCEEDED)
         if asked_kw and (is_settled or (not lends and at_s >= loan.began_s[car] + TURN_S)):
             self._follow(at_s, out_kw / asked_kw * lends)

@@ -172,7 +172,7 @@ def note_offers(cars: Cars, now_s: float) -> None:
     """Bring the states in line with the setpoints that have just been decided."""
     condition, is_offered = cars.condition, cars.answered.power_kw > IDLE_KW
     is_willing, is_done = condition.stop == Stop.NOT_STOPPED, cars.remaining_kwh == 0
-    is_obedient, is_asked = cars.response.defiant_kw == 0, cars.answered.discharge_kw > 0
+    is_obedient, is_asked = cars.response.disobedient_kw == 0, cars.answered.discharge_kw > 0
     if cars.loan.stop.any():
         is_obedient &= ~((cars.loan.stop == LendingStop.EXCEEDED) & (cars.metered.shown_kw < 0))
     if is_asked.any():

@@ -32,11 +32,11 @@ class Demands(Struct, frozen=True):
     @classmethod
     def present(cls, situation: Situation) -> Self:
         """Each begins once it has had the energy that goes at once, or has waited for the sun."""
-        need_kwh = situation.need_kwh - situation.at_once_kwh
+        need_kwh = situation.need_kwh - situation.immediate_kwh
         lendable_kwh = situation.lendable_kwh
         car = np.flatnonzero((need_kwh > 0) | (lendable_kwh > 0))
-        at_once_s = 3600 * situation.at_once_kwh[car] / situation.limits.max_kw[car]
-        start_s = situation.now_s + at_once_s
+        immediate_s = 3600 * situation.immediate_kwh[car] / situation.limits.max_kw[car]
+        start_s = situation.now_s + immediate_s
         if situation.waits_for_sun.any():
             start_s = np.where(situation.waits_for_sun[car], situation.top_up_s[car], start_s)
         return cls(
@@ -64,12 +64,12 @@ class Demands(Struct, frozen=True):
         """Add the cars, booked or habitual, that will compete with those present."""
         until_s = self.until_s(situation)
         booked = _pooled(_booked(situation, until_s))
-        site, empty_bays = (
+        site, free_chargers = (
             situation.site,
             max(len(situation.site.chargers) - len(situation.cars), 0),
         )
         more = expected_arrivals(
-            site, situation.arrivals, booked, situation.now_s, until_s, empty_bays
+            site, situation.arrivals, booked, situation.now_s, until_s, free_chargers
         )
         return self._with(situation, more)
 

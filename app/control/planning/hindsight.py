@@ -111,7 +111,7 @@ def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> 
         hours=np.full(HALF_HOURS, 0.5),
         cells=Cells.of(most_kw, np.zeros_like(most_kw)),
         draw=np.zeros((0, len(cars))),
-        room=np.zeros((0, HALF_HOURS)),
+        headroom=np.zeros((0, HALF_HOURS)),
         grid=Grid(price, sell, past.building_kw, site.storage_export_kw),
         needs=Needs(
             np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.control import billing
 from app.control.limits.limits import EPS, Limits
-from app.control.state.cars import APPETITES, Cars, LimitedBy
+from app.control.state.cars import ENERGY_QUANTILES, Cars, LimitedBy
 from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
@@ -101,12 +101,14 @@ class Situation:
         return self.cars.response.takes_kw < np.inf
 
     @cached_property
-    def stretch(self) -> Floats:
+    def offered_per_kwh(self) -> Floats:
         """Plans are in kWh offered. This is how many of those each car needs to gain one."""
         response, max_kw = self.cars.response, self.limits.max_kw
         takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
-        stretch: Floats = np.maximum(max_kw / takes_kw, 1 / np.minimum(response.draw_share, 1))
-        return stretch
+        offered_per_kwh: Floats = np.maximum(
+            max_kw / takes_kw, 1 / np.minimum(response.draw_share, 1)
+        )
+        return offered_per_kwh
 
     @cached_property
     def leaves_s(self) -> Floats:
@@ -134,11 +136,13 @@ class Situation:
         return np.where(asked.has_departure, asked.departure_s, (self.slot + slots) * SLOT_S)
 
     @cached_property
-    def appetites_kwh(self) -> Floats:
-        """Cars × `APPETITES`: what each car may still take. One that draws takes another slot."""
+    def expected_kwh(self) -> Floats:
+        """Cars × `ENERGY_QUANTILES`: what each may still take; at least one slot if it draws."""
         cars, delivered_kwh = self.cars, self.cars.done.delivered_kwh
-        left_kwh = cars.expected.kwh_left(delivered_kwh, APPETITES)
-        left_kwh = np.maximum(left_kwh, (self.limits.max_kw / self.stretch * SLOT_H)[:, None])
+        left_kwh = cars.expected.kwh_left(delivered_kwh, ENERGY_QUANTILES)
+        left_kwh = np.maximum(
+            left_kwh, (self.limits.max_kw / self.offered_per_kwh * SLOT_H)[:, None]
+        )
         keeps_word = (self.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
         is_settled = keeps_word | cars.was_full
         left_kwh[is_settled] = self.lacking_kwh[is_settled, None]
@@ -147,7 +151,7 @@ class Situation:
     @cached_property
     def caution(self) -> Floats:
         """For each car, were it silent."""
-        return self.let_downs.caution(self.site, self.cars.done.delivered_kwh, self.appetites_kwh)
+        return self.let_downs.caution(self.site, self.cars.done.delivered_kwh, self.expected_kwh)
 
     @cached_property
     def plans_for_most(self) -> Bools:
@@ -158,7 +162,7 @@ class Situation:
         """
         cars, limits = self.cars, self.limits
         load = limits.draw @ (limits.max_kw * (cars.response.takes_kw > 0))
-        is_crowded = self.site.sets_own_caution and (load > limits.room[:, 0]).any()
+        is_crowded = self.site.sets_own_caution and (load > limits.headroom[:, 0]).any()
         return (cars.asked.has_departure | is_crowded) & ~cars.has_request
 
     @cached_property
@@ -166,8 +170,8 @@ class Situation:
         """What each car would get if all that were not yet full shared the limits from arrival."""
         limits = self.limits
         load = limits.draw @ (limits.max_kw * (self.cars.done.plain_kwh < self.cars.likely_kwh))
-        shares = limits.room[:, 0] / np.maximum(load, EPS)
-        plain_kw: Floats = limits.max_kw / self.stretch * max(shares.min(initial=1), 0)
+        shares = limits.headroom[:, 0] / np.maximum(load, EPS)
+        plain_kw: Floats = limits.max_kw / self.offered_per_kwh * max(shares.min(initial=1), 0)
         return plain_kw
 
     @cached_property
@@ -182,15 +186,15 @@ class Situation:
         return ~((asked.has_departure | knows_stay) & has_need) & ~cars.was_full
 
     @cached_property
-    def coasting_kwh(self) -> Floats:
+    def uncontrolled_kwh(self) -> Floats:
         """What a charger that disobeys gives its car anyway, before it leaves."""
         stay_h = np.maximum(self.end_s - self.now_s, 0) / 3600
-        return self.cars.response.coasting_kw * stay_h
+        return self.cars.response.uncontrolled_kw * stay_h
 
     def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
-        if not self.cars.response.defiant_kw.any():
-            return gain_kwh * self.stretch
-        return np.where(gain_kwh > self.coasting_kwh, gain_kwh * self.stretch, 0.0)
+        if not self.cars.response.disobedient_kw.any():
+            return gain_kwh * self.offered_per_kwh
+        return np.where(gain_kwh > self.uncontrolled_kwh, gain_kwh * self.offered_per_kwh, 0.0)
 
     @cached_property
     def need_kwh(self) -> Floats:
@@ -198,7 +202,7 @@ class Situation:
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
         gain_kwh = self.lacking_kwh
         if not (is_capped := self.cars.asked.is_capped).all():
-            needs_kwh = self.appetites_kwh
+            needs_kwh = self.expected_kwh
             likely_kwh = np.where(self.plans_for_most, needs_kwh[:, -1], needs_kwh.mean(axis=1))
             likely_kwh = np.maximum(likely_kwh, self.cars.first_left_kwh)
             gain_kwh = np.where(is_capped, gain_kwh, np.maximum(gain_kwh, likely_kwh))
@@ -209,10 +213,10 @@ class Situation:
         """What must still be offered of the energy that each car gets first."""
         if not self.cars.asked.first_kwh.any():
             return self.cars.asked.first_kwh
-        return self.cars.first_left_kwh * self.stretch
+        return self.cars.first_left_kwh * self.offered_per_kwh
 
     @cached_property
-    def at_once_kwh(self) -> Floats:
+    def immediate_kwh(self) -> Floats:
         """The part of `need_kwh` that no policy may put off."""
         first_kwh = np.minimum(self.first_kwh, self.need_kwh)
         return np.where(self.cars.asked.charge_now | self.is_unknown, self.need_kwh, first_kwh)
@@ -223,7 +227,7 @@ class Situation:
         return self._to_offer_kwh(self.cars.owed_kwh)
 
     @cached_property
-    def is_short_of_room(self) -> bool:
+    def is_short_of_headroom(self) -> bool:
         """Whether a limit keeps some car from all that it asked for."""
         answered = self.cars.answered
         if not (answered.limited_by.any() or answered.at_risk_kwh.any()):
@@ -242,8 +246,8 @@ class Situation:
         is_stated = ~asked.stays_open & asked.is_capped & ~self.is_overdue
         is_safe = (cars.answered.limited_by == LimitedBy.NOTHING) & (cars.answered.at_risk_kwh == 0)
         is_safe &= (self.limits.max_kw > 0) & (cars.response.takes_kw > 0)
-        is_safe &= ~cars.condition.is_unreachable & (not self.is_short_of_room)
-        may_wait = (self.at_once_kwh == 0) & ~(
+        is_safe &= ~cars.condition.is_unreachable & (not self.is_short_of_headroom)
+        may_wait = (self.immediate_kwh == 0) & ~(
             asked.charge_now | asked.never_pause | asked.solar_only
         )
         floor_kwh = np.where(asked.first_kwh > 0, asked.first_kwh, -asked.lend_kwh)
@@ -262,7 +266,7 @@ class Situation:
         if not (self.uses_estimates and asked.solar_only.any()):
             return np.zeros(len(asked), bool)
         has_time = self.top_up_s >= (self.slot + 1) * SLOT_S
-        is_planned = (self.need_kwh > 0) & (self.at_once_kwh == 0)
+        is_planned = (self.need_kwh > 0) & (self.immediate_kwh == 0)
         waits: Bools = asked.solar_only & asked.has_departure & has_time & is_planned
         return waits
 

@@ -96,7 +96,7 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
     edges_s = blocks.edges_s(situation, edges)
     cost = situation.prices.expected[: edges[-1]] + pool.leave_risk(edges_s[:-1])
     cost += waiting.cost_per_mwh(situation, pool.end_s, edges, expects_cars=False)
-    line = _water_line(situation, pool, _Appetites.of(situation, cars, groups, pool), cost)
+    line = _water_line(situation, pool, _ExpectedEnergy.of(situation, cars, groups, pool), cost)
     threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
     if not situation.shows_plan:
         return Tuning(threshold, None)
@@ -115,7 +115,7 @@ def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
     return share
 
 
-class _Appetites(NamedTuple):
+class _ExpectedEnergy(NamedTuple):
     """In slots at each group's full power."""
 
     wanted: Floats
@@ -123,24 +123,26 @@ class _Appetites(NamedTuple):
     owed: Floats
 
     @classmethod
-    def of(cls, situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -> "_Appetites":
+    def of(
+        cls, situation: Situation, cars: Demands, groups: Groups, pool: _Pooled
+    ) -> "_ExpectedEnergy":
         def in_slots(offered_kwh: Floats) -> Floats:
-            later_kwh = np.maximum(offered_kwh - situation.at_once_kwh[:, None], 0)[cars.car]
+            later_kwh = np.maximum(offered_kwh - situation.immediate_kwh[:, None], 0)[cars.car]
             return groups.sum(later_kwh) / (pool.power_kw[:, None] * SLOT_H)
 
         owed = in_slots(situation.owed_kwh[:, None])
         if situation.is_as_stated:
             return cls(pool.need_slots[:, None], owed)
-        wanted = in_slots(situation.appetites_kwh * situation.stretch[:, None])
+        wanted = in_slots(situation.expected_kwh * situation.offered_per_kwh[:, None])
         is_sure = (wanted[:, -1] - wanted[:, 0]).max() < 0.1
         return cls(wanted[:, -1:] if is_sure else wanted, owed)
 
 
 def _water_line(
-    situation: Situation, pool: _Pooled, appetites: _Appetites, cost_per_mwh: Floats
+    situation: Situation, pool: _Pooled, expected_energy: _ExpectedEnergy, cost_per_mwh: Floats
 ) -> Floats:
     """The mean line over the needs; infinite for a promise that has no slot to spare."""
-    slots, (wanted, owed) = cost_per_mwh.shape[1], appetites
+    slots, (wanted, owed) = cost_per_mwh.shape[1], expected_energy
     later = np.minimum(pool.stay_slots, slots)[:, None] - 1
     # A car may be full before its request is met, yet the promise holds its last slots.
     usable = later - np.maximum(owed - wanted, 0)

@@ -14,17 +14,17 @@ from app.model.slots import SLOT_H, SLOT_S
 
 def around(policy: Policy, situation: Situation) -> Proposal:
     """The policy's proposal, with the energy that goes at once added to its plan."""
-    if not situation.at_once_kwh.any():
+    if not situation.immediate_kwh.any():
         return policy(situation)
-    limits, weight = situation.limits, situation.limits.max_kw * (situation.at_once_kwh > 0)
+    limits, weight = situation.limits, situation.limits.max_kw * (situation.immediate_kwh > 0)
     draw = limits.draw @ weight / weight.sum()
     load_kw = _load_kw(situation, draw)
-    if (situation.at_once_kwh >= situation.need_kwh).all() and not situation.has_storage:
+    if (situation.immediate_kwh >= situation.need_kwh).all() and not situation.has_storage:
         return Proposal(np.zeros(len(weight)), planned_kw=np.trim_zeros(load_kw, "b"))
 
-    room = np.maximum(limits.room - np.outer(draw, load_kw), 0)
-    room[:, 0] = limits.room[:, 0]  # the safety layer shares out the present slot exactly
-    beside = structs.replace(limits, room=room)
+    headroom = np.maximum(limits.headroom - np.outer(draw, load_kw), 0)
+    headroom[:, 0] = limits.headroom[:, 0]  # the safety layer shares out the present slot exactly
+    beside = structs.replace(limits, headroom=headroom)
     proposal = policy(
         replace(situation, limits=beside, building_kw=situation.building_kw + load_kw)
     )
@@ -38,15 +38,15 @@ def around(policy: Policy, situation: Situation) -> Proposal:
 
 def _load_kw(situation: Situation, draw: Floats) -> Floats:
     """By slot: each car at full power until it has that energy, held back by the limits."""
-    limits, slots = situation.limits, situation.limits.room.shape[1]
+    limits, slots = situation.limits, situation.limits.headroom.shape[1]
     edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
     hours = np.diff(edges_s) / 3600
-    charge_s = 3600 * situation.at_once_kwh / np.maximum(limits.max_kw, EPS)
+    charge_s = 3600 * situation.immediate_kwh / np.maximum(limits.max_kw, EPS)
     ends_s = np.minimum(situation.now_s + charge_s, situation.end_s)[charge_s > 0]
     drawing_s = np.minimum(edges_s[:, None], ends_s) - situation.now_s
     asked_kwh = drawing_s @ limits.max_kw[charge_s > 0] / 3600
 
-    most_kw = (limits.room[draw > 0] / draw[draw > 0, None]).min(axis=0, initial=np.inf)
+    most_kw = (limits.headroom[draw > 0] / draw[draw > 0, None]).min(axis=0, initial=np.inf)
     most_kw = np.minimum(most_kw, asked_kwh[-1] / min(hours[0], SLOT_H))
     fits_kwh = np.append(0, np.cumsum(most_kw * hours))
     given_kwh = fits_kwh + np.minimum.accumulate(asked_kwh - fits_kwh)

@@ -55,7 +55,7 @@ def with_competitors(situation: Situation, present: Demands) -> Demands | None:
     if not (situation.limits.rows or is_priced_together):
         return None
     demands = present.with_expected(situation)
-    is_crowded = (demands.draw @ demands.max_kw)[:, None] > situation.limits.room[:, :slots]
+    is_crowded = (demands.draw @ demands.max_kw)[:, None] > situation.limits.headroom[:, :slots]
     return demands if is_priced_together or is_crowded.any() else None
 
 
@@ -101,7 +101,7 @@ def _problem(
 ) -> Problem:
     block_h = np.diff(blocks.edges_s(situation, edges)) / 3600
     peaks = peak_charges(situation, edges)
-    share, room = hours / block_h, blocks.extended(situation.limits.room, edges[-1])
+    share, headroom = hours / block_h, blocks.extended(situation.limits.headroom, edges[-1])
     lends = demands.out_kw.any()
     return Problem(
         hours=block_h,
@@ -111,13 +111,15 @@ def _problem(
             demands.out_kw[:, None] * share if lends else None,
         ),
         draw=demands.draw,
-        room=np.minimum.reduceat(room, edges[:-1], axis=1),
+        headroom=np.minimum.reduceat(headroom, edges[:-1], axis=1),
         grid=grid,
         needs=Needs(
             np.minimum(demands.need_kwh, demands.max_kw * hours.sum(axis=1)),
             _unmet_per_mwh(demands, grid.buy_per_mwh + extra, peaks),
         ),
-        storage=storage.of_cars(situation.site, demands.lendable_kwh, len(room)) if lends else None,
+        storage=storage.of_cars(situation.site, demands.lendable_kwh, len(headroom))
+        if lends
+        else None,
         peaks=uncertainty.on_good_and_bad_days(situation, edges, peaks),
     )
 

@@ -10,5 +10,7 @@ from app.control.planning.situation import Situation
 def propose(situation: Situation) -> Proposal:
     limits = situation.limits
     want_kw = limits.round_up(situation.most_kw)
-    power_kw = fill(limits, np.zeros_like(want_kw), want_kw, situation.by_laxity, limits.room[:, 0])
+    power_kw = fill(
+        limits, np.zeros_like(want_kw), want_kw, situation.by_laxity, limits.headroom[:, 0]
+    )
     return Proposal(power_kw, minds_prices=False)

@@ -39,8 +39,8 @@ def propose(situation: Situation) -> Proposal:
     price = situation.prices.expected[:window] + waiting.EARLY_PER_MWH * np.arange(window)
     bound_kw, threshold = _within_plan(tuning, groups.sum(most_kw), price)
     weights = _set_v(queues, rows, threshold, price)
-    room = situation.limits.room[:, :window]
-    plan_kw, degraded = p5.plan(weights, bound_kw, groups.draw, room, site.solve_time_limit_s)
+    headroom = situation.limits.headroom[:, :window]
+    plan_kw, degraded = p5.plan(weights, bound_kw, groups.draw, headroom, site.solve_time_limit_s)
     queues.buffer(rows, plan_kw)
     average_kw = queues.average_kw(rows, STALE_SHARE * groups.sum(demands.max_kw))
     group_kw = np.minimum(average_kw, bound_kw[:, 0])

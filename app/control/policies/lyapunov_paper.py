@@ -50,7 +50,7 @@ def propose(situation: Situation) -> Proposal:
         np.outer(v, situation.prices.expected[:window]) - pressure[:, None],
         groups.sum(most_kw),
         groups.draw,
-        situation.limits.room[:, :window],
+        situation.limits.headroom[:, :window],
         site.solve_time_limit_s,
     )
     queues.buffer(rows, plan_kw)

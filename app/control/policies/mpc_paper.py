@@ -25,7 +25,7 @@ def propose(situation: Situation) -> Proposal:
         hours=block_h,
         cells=Cells.of(most_kw, np.tile(price, (len(demands), 1))),
         draw=demands.draw,
-        room=situation.limits.room[:, :window],
+        headroom=situation.limits.headroom[:, :window],
         needs=Needs(demands.need_kwh, unmet_per_mwh),
     )
     plan_kw = solve(problem, situation.site.solve_time_limit_s).power_kw

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec import structs
 
-from app.control.limits.building import fuse_load, meters_on, other_loads, room_beside
+from app.control.limits.building import fuse_load, headroom_beside, meters_on, other_loads
 from app.control.limits.limits import Limits
 from app.control.regulator import batteries, meter_check
 from app.control.regulator.plan import Plan
@@ -35,8 +35,10 @@ def beside_building(site: Site, plan: Plan, state: Regulation, now_s: float) -> 
             site, rows, state.batteries, wanted, plan.timing, now_s
         )
         limit = limit - storage[:, None]
-    room, _ = room_beside(site, rows, limit, reserved_loads(site, plan, state, now_s), now_s)
-    return np.maximum(room[:, 0] - plan.bounds.set_aside, 0)
+    headroom, _ = headroom_beside(
+        site, rows, limit, reserved_loads(site, plan, state, now_s), now_s
+    )
+    return np.maximum(headroom[:, 0] - plan.bounds.set_aside, 0)
 
 
 def import_kw(site: Site, plan: Plan, state: Regulation, now_s: float) -> float | None:

@@ -23,7 +23,7 @@ def reserves_beside(situation: Situation, kept: Reserve | None) -> ReserveBuilde
     held, owed_kwh = _held(situation), situation.owed_kwh
     unmet_kwh = unheld.best(owed_kwh).unmet_kwh.sum()
     for share in HELD_SHARES:
-        left = structs.replace(limits, room=np.maximum(limits.room - share * held, 0))
+        left = structs.replace(limits, headroom=np.maximum(limits.headroom - share * held, 0))
         reserves = ReserveBuilder(cars, left, now_s, kept)
         if reserves.best(owed_kwh).unmet_kwh.sum() <= unmet_kwh + 1e-3:
             return reserves
@@ -33,7 +33,7 @@ def reserves_beside(situation: Situation, kept: Reserve | None) -> ReserveBuilde
 def _held(situation: Situation) -> Floats:
     """Rows × slots: each booking's energy, evenly over its stay. None is held in this slot."""
     limits, wiring = situation.limits, wiring_of(situation.site)
-    held = np.zeros_like(limits.room)
+    held = np.zeros_like(limits.headroom)
     for booking in (own for own in situation.bookings if own.holds):
         first = max(int(np.ceil(booking.arrival_s / SLOT_S)) - situation.slot, 1)
         if (end := int(booking.departure_s // SLOT_S) - situation.slot) <= first:

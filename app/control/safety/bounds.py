@@ -24,22 +24,22 @@ def bounds_of(
 ) -> Bounds:
     """A car may rise above its target only if a limit is what holds it back."""
     cars, limits = situation.cars, situation.limits
-    is_uncontrolled = handover.is_silent | (cars.response.defiant_kw > 0)
+    is_uncontrolled = handover.is_silent | (cars.response.disobedient_kw > 0)
     # The regulator does its own handover, so it gets the targets as they were before that.
     target_kw = np.where(is_uncontrolled, cars.answered.power_kw, to_milliwatts(secured.power_kw))
     is_handover = cars.answered.reason == Reason.HANDOVER
-    left = limits.room[:, 0] - limits.draw @ secured.power_kw
+    left = limits.headroom[:, 0] - limits.draw @ secured.power_kw
     next_step_kw = np.where(secured.power_kw > 0, limits.step_kw, limits.min_kw)
     is_held_back = headroom_kw(limits.draw, left) < np.maximum(next_step_kw, IDLE_KW)
     ceiling_kw = np.maximum(secured.power_kw, secured.wanted_kw * is_held_back) * ~is_uncontrolled
-    defiant = car_loads.of_defiant(wiring_of(situation.site), cars, limits.draw).sum(axis=1)
+    disobedient = car_loads.of_disobedient(wiring_of(situation.site), cars, limits.draw).sum(axis=1)
     return Bounds(
         target_kw=target_kw,
         ceiling_kw=np.maximum(to_milliwatts(ceiling_kw), target_kw),
         order=situation.by_laxity,
         reason=np.where(is_handover, secured.reason, cars.answered.reason),
         is_uncontrolled=is_uncontrolled,
-        set_aside=handover.set_aside + defiant,
+        set_aside=handover.set_aside + disobedient,
         grace_s=grace_s,
         batteries=batteries,
         discharge_kw=secured.discharge_kw if secured.discharge_kw.any() else None,

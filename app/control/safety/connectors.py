@@ -14,7 +14,7 @@ from app.control.limits.wiring import wiring_of
 from app.control.state.checkpoint import VALID_PAST_SLOT_S, Checkpoint
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints
-from app.model.events import Bay, Poll
+from app.model.events import ConnectorRating, Poll
 from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
 
@@ -23,23 +23,27 @@ HOLD_S = 2 * SLOT_S + VALID_PAST_SLOT_S
 every setpoint that was made without knowing of it has expired."""
 
 
-class Bays:
+class Connectors:
     def __init__(
-        self, site: Site, checkpoint: Checkpoint, bays: Mapping[str, Bay], polls: Mapping[str, Poll]
+        self,
+        site: Site,
+        checkpoint: Checkpoint,
+        connectors: Mapping[str, ConnectorRating],
+        polls: Mapping[str, Poll],
     ) -> None:
         cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
-        self.names = list(bays)
+        self.names = list(connectors)
         row_of = {name: row for row, name in enumerate(cars.charger_id)}
-        self.car: Ints = np.array([row_of.get(name, -1) for name in bays], int)
+        self.car: Ints = np.array([row_of.get(name, -1) for name in connectors], int)
         """The row of each bay's car, or -1."""
-        self.offered_kw = np.array([checkpoint.shares_kw.get(name, 0.0) for name in bays])
+        self.offered_kw = np.array([checkpoint.shares_kw.get(name, 0.0) for name in connectors])
         self.fetched = Fetched.by(self.names, polls)
         self.is_silent = self.fetched.silent((slot_of(now_s) + 1) * SLOT_S)
 
         kinds = wiring.kinds(self.names)
         self.draw: Floats = wiring.draw[:, kinds]
         declared_kw = wiring.min_kw[kinds], wiring.max_kw[kinds], wiring.step_kw[kinds]
-        assumed_kw = np.array([(b.min_kw, b.max_kw, b.kw_per_a) for b in bays.values()]).T
+        assumed_kw = np.array([(b.min_kw, b.max_kw, b.kw_per_a) for b in connectors.values()]).T
         self._sizes_kw = np.where(kinds < 0, assumed_kw, declared_kw)
 
         is_empty = self.car < 0

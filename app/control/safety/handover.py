@@ -8,7 +8,7 @@ from msgspec import structs
 
 from app.control.limits.limits import Limits, less_until_departure
 from app.control.limits.sharing import evenly, fill
-from app.control.safety.connectors import Bays
+from app.control.safety.connectors import Connectors
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
 from app.model.arrays import Bools, Floats, Ints
@@ -23,7 +23,7 @@ class Offer(NamedTuple):
 
     power_kw: Floats
     fallback_kw: Floats
-    outlasts: Bools
+    is_extended: Bools
     reason: Ints
     shares_kw: dict[str, float]
 
@@ -32,16 +32,21 @@ class Handover:
     """What the chargers may still be doing, at the moment of one decision."""
 
     def __init__(
-        self, limits: Limits, cars: Cars, polls: Mapping[str, Poll], bays: Bays | None, now_s: float
+        self,
+        limits: Limits,
+        cars: Cars,
+        polls: Mapping[str, Poll],
+        connectors: Connectors | None,
+        now_s: float,
     ) -> None:
         self._limits, self._cars, self._now_s = limits, cars, now_s
-        self._any_polls, self._bays = bool(polls), bays
+        self._any_polls, self._connectors = bool(polls), connectors
         self._fetched = Fetched.by(cars.charger_id, polls)
         self.is_silent = self._fetched.silent((slot_of(now_s) + 1) * SLOT_S)
         self._silent_kw = np.where(self.is_silent, self._fetched.worst_kw(now_s), 0.0)
 
     @property
-    def coasting_kwh(self) -> Floats:
+    def uncontrolled_kwh(self) -> Floats:
         """What a silent charger's car gains from its fallback before it leaves."""
         stay_h = np.maximum(self._cars.asked.departure_s - self._now_s, 0) / 3600
         return np.where(self.is_silent, self._fetched.fallback_kw, 0) * stay_h
@@ -49,33 +54,39 @@ class Handover:
     def beside_silent(self) -> Limits:
         """The limits for the chargers that listen. A silent one is a load until its car leaves."""
         limits, is_silent, now_s = self._limits, self.is_silent, self._now_s
-        if self._bays and self._bays.silent_load.any():
-            room = np.maximum(limits.room - self._bays.silent_load[:, None], 0)
-            limits = structs.replace(limits, room=room)
+        if self._connectors and self._connectors.silent_load.any():
+            headroom = np.maximum(limits.headroom - self._connectors.silent_load[:, None], 0)
+            limits = structs.replace(limits, headroom=headroom)
         if not is_silent.any():
             return limits
-        room = less_until_departure(limits.room, limits.draw * self._silent_kw, self._cars, now_s)
-        return structs.replace(limits, room=room, max_kw=limits.max_kw * ~is_silent)
+        headroom = less_until_departure(
+            limits.headroom, limits.draw * self._silent_kw, self._cars, now_s
+        )
+        return structs.replace(limits, headroom=headroom, max_kw=limits.max_kw * ~is_silent)
 
     @property
     def set_aside(self) -> Floats:
         """Per row: the load of the chargers that are silent, and of sessions that have ended."""
         load: Floats = self._limits.draw @ self._silent_kw
-        return load + self._bays.silent_load + self._bays.lingering_load if self._bays else load
+        return (
+            load + self._connectors.silent_load + self._connectors.lingering_load
+            if self._connectors
+            else load
+        )
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """As much of the targets as is free already, and a fallback for each car."""
         cars, is_silent = self._cars, self.is_silent
         wants_power = (cars.remaining_kwh > 0) | (cars.answered.discharge_kw > 0)
-        if self._bays:
-            fallback_kw, shares_kw = self._with_bays(self._bays, wants_power, order)
+        if self._connectors:
+            fallback_kw, shares_kw = self._with_connectors(self._connectors, wants_power, order)
         else:
             fallback_kw, shares_kw = self._fallbacks_kw(wants_power, order), {}
         offer = Offer(target_kw, fallback_kw, np.zeros_like(is_silent), reason, shares_kw)
         if self._any_polls:
             offer = self._as_fetched(offer, order)
-        if self._cars.response.defiant_kw.any():
-            offer = self._with_defiant(offer)
+        if self._cars.response.disobedient_kw.any():
+            offer = self._with_disobedient(offer)
         return offer
 
     @cached_property
@@ -85,65 +96,69 @@ class Handover:
 
     def _fallbacks_kw(self, wants_power: Bools, order: Ints) -> Floats:
         """Equal shares of the room that is safe with no controller, after each car's minimum."""
-        limits, room = self._limits, self._limits.blind_room
-        target_kw = evenly(limits, 0 * limits.max_kw, limits.max_kw * wants_power, order, room)
+        limits, headroom = self._limits, self._limits.safe_headroom
+        target_kw = evenly(limits, 0 * limits.max_kw, limits.max_kw * wants_power, order, headroom)
         if not self._any_polls:
             return target_kw
         fetched_kw, offered_kw = self._fetched.fallback_kw, self._cars.answered.fallback_kw
-        return _release(self._widest, target_kw, fetched_kw, offered_kw, order, room)
+        return _release(self._widest, target_kw, fetched_kw, offered_kw, order, headroom)
 
-    def _with_bays(
-        self, bays: Bays, wants_power: Bools, order: Ints
+    def _with_connectors(
+        self, connectors: Connectors, wants_power: Bools, order: Ints
     ) -> tuple[Floats, dict[str, float]]:
         """The same, with each bay in the place of its car. A silent bay keeps what it has."""
-        count, limits, room = len(order), bays.after(self._limits), self._limits.blind_room
-        is_own = ~np.isin(np.arange(count), bays.car)
-        order = np.append(order, count + bays.order(wants_power))
-        fetched_kw = np.append(self._fetched.fallback_kw * is_own, bays.fetched.fallback_kw)
-        offered_kw = np.append(self._cars.answered.fallback_kw * is_own, bays.offered_kw)
-        is_fixed = np.append(np.zeros(count, bool), bays.is_silent)
-        want_kw = limits.max_kw * np.append(wants_power & is_own, ~bays.is_silent)
-        left = np.maximum(room - limits.draw @ np.where(is_fixed, fetched_kw, 0), 0)
+        count, limits, headroom = (
+            len(order),
+            connectors.after(self._limits),
+            self._limits.safe_headroom,
+        )
+        is_own = ~np.isin(np.arange(count), connectors.car)
+        order = np.append(order, count + connectors.order(wants_power))
+        fetched_kw = np.append(self._fetched.fallback_kw * is_own, connectors.fetched.fallback_kw)
+        offered_kw = np.append(self._cars.answered.fallback_kw * is_own, connectors.offered_kw)
+        is_fixed = np.append(np.zeros(count, bool), connectors.is_silent)
+        want_kw = limits.max_kw * np.append(wants_power & is_own, ~connectors.is_silent)
+        left = np.maximum(headroom - limits.draw @ np.where(is_fixed, fetched_kw, 0), 0)
         target_kw = limits.round_down(evenly(limits, 0 * want_kw, want_kw, order, left))
         target_kw[is_fixed] = np.minimum(fetched_kw, offered_kw)[is_fixed]
-        released_kw = _release(limits, target_kw, fetched_kw, offered_kw, order, room)
+        released_kw = _release(limits, target_kw, fetched_kw, offered_kw, order, headroom)
 
         fallback_kw, shares_kw = released_kw[:count], released_kw[count:]
-        fallback_kw[bays.car[bays.car >= 0]] = shares_kw[bays.car >= 0]
+        fallback_kw[connectors.car[connectors.car >= 0]] = shares_kw[connectors.car >= 0]
         # A car that has stopped drawing may start again.
         is_full = (self._cars.response.takes_kw == 0) & ~is_own
         most_kw = np.where(is_full, self._limits.trickle_kw, self._widest.max_kw * wants_power)
         fallback_kw = self._widest.round_down(np.minimum(fallback_kw, most_kw))
-        return fallback_kw, dict(zip(bays.names, shares_kw.round(6).tolist(), strict=True))
+        return fallback_kw, dict(zip(connectors.names, shares_kw.round(6).tolist(), strict=True))
 
     def _as_fetched(self, target: Offer, order: Ints) -> Offer:
         limits, fetched, offered_kw = self._widest, self._fetched, self._cars.answered.power_kw
         # A silent charger that wakes may keep what is set aside for it, and no more.
-        kept_kw, room = self._silent_kw, limits.room[:, 0]
-        if bays := self._bays:
-            is_on_bay = np.isin(np.arange(len(order)), bays.car)
-            kept_kw = np.where(is_on_bay, np.minimum(kept_kw, offered_kw), kept_kw)
-            room = room - bays.silent_load - bays.lingering_load
+        kept_kw, headroom = self._silent_kw, limits.headroom[:, 0]
+        if connectors := self._connectors:
+            is_on_connector = np.isin(np.arange(len(order)), connectors.car)
+            kept_kw = np.where(is_on_connector, np.minimum(kept_kw, offered_kw), kept_kw)
+            headroom = headroom - connectors.silent_load - connectors.lingering_load
         target_kw = np.where(self.is_silent, limits.round_down(kept_kw), target.power_kw)
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
-        power_kw = _release(limits, target_kw, held_kw, offered_kw, order, room)
+        power_kw = _release(limits, target_kw, held_kw, offered_kw, order, headroom)
         is_held = (power_kw < target_kw - 1e-3) & (self._cars.response.takes_kw > 0)
         is_held &= ~self._cars.condition.is_unreachable
         reason = np.where(is_held, Reason.HANDOVER, target.reason)
         # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
         # raise must not begin before that one's setpoint has expired, so it begins a slot later.
         is_polling = ~np.isnan(fetched.power_kw)
-        outlasts = is_polling & (target.fallback_kw > power_kw + 1e-3) & bool(limits.rows)
+        is_extended = is_polling & (target.fallback_kw > power_kw + 1e-3) & bool(limits.rows)
         reason = np.where(self.is_silent, Reason.CHARGER_SILENT, reason)
-        return target._replace(power_kw=power_kw, outlasts=outlasts, reason=reason)
+        return target._replace(power_kw=power_kw, is_extended=is_extended, reason=reason)
 
-    def _with_defiant(self, offer: Offer) -> Offer:
+    def _with_disobedient(self, offer: Offer) -> Offer:
         """Its draw is counted already, so it keeps its setpoint unless its limit is full."""
         limits, response = self._limits, self._cars.response
-        has_room = ~((limits.draw > 0) & (limits.room[:, :1] <= 0)).any(axis=0)
-        keeps = (response.defiant_kw > 0) & has_room & (self._cars.remaining_kwh > 0)
-        kept_kw = np.minimum(self._cars.answered.power_kw, response.defiant_offer_kw) * keeps
-        is_named = (response.coasting_kw > 0) & ~self.is_silent
+        has_headroom = ~((limits.draw > 0) & (limits.headroom[:, :1] <= 0)).any(axis=0)
+        keeps = (response.disobedient_kw > 0) & has_headroom & (self._cars.remaining_kwh > 0)
+        kept_kw = np.minimum(self._cars.answered.power_kw, response.disobedient_offer_kw) * keeps
+        is_named = (response.uncontrolled_kw > 0) & ~self.is_silent
         return offer._replace(
             power_kw=np.maximum(offer.power_kw, kept_kw),
             reason=np.where(is_named, Reason.CHARGER_DISOBEYS, offer.reason),
@@ -156,7 +171,7 @@ def _release(
     fetched_kw: Floats,
     offered_kw: Floats,
     order: Ints,
-    room: Floats,
+    headroom: Floats,
 ) -> Floats:
     """Cuts go out at once; raises only into room that no charger may still be using.
 
@@ -166,5 +181,5 @@ def _release(
         np.isnan(fetched_kw), np.minimum(offered_kw, target_kw), np.maximum(fetched_kw, offered_kw)
     )
     return limits.round_down(
-        np.minimum(fill(limits, exposed_kw, target_kw, order, room), target_kw)
+        np.minimum(fill(limits, exposed_kw, target_kw, order, headroom), target_kw)
     )

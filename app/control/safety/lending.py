@@ -22,7 +22,7 @@ def allowed(
     """Return each car's discharge, and the reserve that gives it back. None if no car may lend."""
     if proposal.discharge_kw is None:
         return None
-    now_s, refill = situation.now_s, situation.site.refill_per_kwh_lent * situation.stretch
+    now_s, refill = situation.now_s, situation.site.refill_per_kwh_lent * situation.offered_per_kwh
     # On the real clock a charger may lose touch, and hold its setpoint until that expires.
     hold_h = (valid_until_s(now_s) + SLOT_S - now_s) / 3600 if grace_s else situation.now_h
     later_h = reserves.stay_h - hold_h - (grace_s + situation.taper_s) / 3600

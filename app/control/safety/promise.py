@@ -17,49 +17,53 @@ RAISES = 10
 WORTH_RAISING_KWH = 0.1
 
 
-def promise(situation: Situation, reserves: ReserveBuilder, askers: list[int]) -> None:
-    """Set the promises of `askers`, first come first served, and keep the reserve behind them.
+def promise(situation: Situation, reserves: ReserveBuilder, to_promise: list[int]) -> None:
+    """Set the promises of `to_promise`, first come first served, and keep the reserve behind them.
 
     Before them come the cars that were promised too little, in case room has come free since.
     Promises of a lower priority are no obstacle.
     """
-    cars, stretch = situation.cars, situation.stretch
-    if not (askers or cars.answered.limited_by.any()):
+    cars, offered_per_kwh = situation.cars, situation.offered_per_kwh
+    if not (to_promise or cars.answered.limited_by.any()):
         return
     is_unreachable = cars.condition.is_unreachable
-    for car in askers:  # on a charger that is out of order, a car keeps only what it was promised
+    for (
+        car
+    ) in to_promise:  # on a charger that is out of order, a car keeps only what it was promised
         if is_unreachable[car] and cars.asked.has_departure[car]:
             cars.answered.limited_by[car] = LimitedBy.CHARGER
         else:
             cars.answered.promised_kwh[car] = 0
-    askers = [car for car in askers if cars.asked.has_departure[car] and not is_unreachable[car]]
-    asked_kwh = np.minimum(situation.lacking_kwh * stretch, reserves.reach_kwh)
-    could_have_more = asked_kwh > cars.owed_kwh * stretch + WORTH_RAISING_KWH
+    to_promise = [
+        car for car in to_promise if cars.asked.has_departure[car] and not is_unreachable[car]
+    ]
+    asked_kwh = np.minimum(situation.lacking_kwh * offered_per_kwh, reserves.reach_kwh)
+    could_have_more = asked_kwh > cars.owed_kwh * offered_per_kwh + WORTH_RAISING_KWH
     could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
     could_have_more |= cars.answered.limited_by == LimitedBy.CHARGER
     could_have_more &= ~is_unreachable
-    could_have_more[askers] = False
+    could_have_more[to_promise] = False
     waiting, levels = np.flatnonzero(could_have_more).tolist(), cars.asked.priority
-    for level in sorted(set(levels[waiting + askers].tolist()), reverse=True):
+    for level in sorted(set(levels[waiting + to_promise].tolist()), reverse=True):
         book = _Book(situation, reserves, asked_kwh, counts=levels >= level)
-        own = [[car for car in queue if levels[car] == level] for queue in (waiting, askers)]
+        own = [[car for car in queue if levels[car] == level] for queue in (waiting, to_promise)]
         if booked := [car for car in own[1] if cars.asked.is_booked[car]]:
             _promise_in_turn(situation, book, [], booked)
         _promise_in_turn(situation, book, own[0], [car for car in own[1] if car not in booked])
 
 
 def _promise_in_turn(
-    situation: Situation, book: "_Book", waiting: list[int], askers: list[int]
+    situation: Situation, book: "_Book", waiting: list[int], to_promise: list[int]
 ) -> None:
-    if book.take_all(waiting + askers):
-        answered = waiting + askers
+    if book.take_all(waiting + to_promise):
+        answered = waiting + to_promise
     else:
-        answered = _raise_some(book, waiting, situation.slot) + askers
-        if not (waiting and askers and book.take_all(askers)):
-            for car in askers:
+        answered = _raise_some(book, waiting, situation.slot) + to_promise
+        if not (waiting and to_promise and book.take_all(to_promise)):
+            for car in to_promise:
                 book.take_most(car)
                 book.answer([car])
-            answered = answered[: len(answered) - len(askers)]
+            answered = answered[: len(answered) - len(to_promise)]
     book.answer(answered)
 
 
@@ -80,7 +84,7 @@ class _Book:
         """Make what is booked for these cars their promise. The next asker gets the rounding."""
         situation, is_cut = self._situation, self.booked_kwh < self._asked_kwh - DONE_KWH
         cause = np.where(is_cut, LimitedBy.LIMIT, LimitedBy.STAY)
-        _answer(situation.cars, cars, self.booked_kwh / situation.stretch, cause)
+        _answer(situation.cars, cars, self.booked_kwh / situation.offered_per_kwh, cause)
         self.booked_kwh[cars] = np.minimum(self.booked_kwh, situation.owed_kwh)[cars]
 
     def take_all(self, cars: list[int]) -> bool:
@@ -161,11 +165,11 @@ def _most_for(
     return sure_kwh, squeezed
 
 
-def _answer(cars: Cars, askers: list[int], granted_kwh: Floats, cause: Ints) -> None:
+def _answer(cars: Cars, to_promise: list[int], granted_kwh: Floats, cause: Ints) -> None:
     """`cause` counts for the cars that get less than they asked for."""
     is_whole = granted_kwh >= cars.lacking_kwh - DONE_KWH
     # Rounded down to a watt-hour, so that the figure we answer is the figure we keep.
     partial_kwh = np.floor(np.maximum(cars.gained_kwh + granted_kwh, 0) * 1000 + 1e-6) / 1000
     promised_kwh = np.where(is_whole, cars.asked.request_kwh, partial_kwh)
-    cars.answered.promised_kwh[askers] = promised_kwh[askers]
-    cars.answered.limited_by[askers] = np.where(is_whole, LimitedBy.NOTHING, cause)[askers]
+    cars.answered.promised_kwh[to_promise] = promised_kwh[to_promise]
+    cars.answered.limited_by[to_promise] = np.where(is_whole, LimitedBy.NOTHING, cause)[to_promise]

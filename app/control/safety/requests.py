@@ -38,13 +38,13 @@ class Requests:
 
     @cached_property
     def usable_kw(self) -> Floats:
-        energy_kwh = self.situation.remaining_kwh * self.situation.stretch
+        energy_kwh = self.situation.remaining_kwh * self.situation.offered_per_kwh
         return self.limits.round_up(energy_kwh / self.situation.now_h)
 
     def wanted_kw(self, granted_kw: Floats) -> Floats:
         """Return all that is of use to the cars that charge, or would if there were headroom."""
         situation, asked = self.situation, self.cars.asked
-        would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_room
+        would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_headroom
         would_start |= asked.charge_now | situation.is_overdue | (self.due_kw > 0)
         wanted_kw = self.usable_kw * ((granted_kw > 0) | would_start & ~self.rests)
         return np.where(situation.waits_for_sun, granted_kw, wanted_kw)
@@ -108,7 +108,7 @@ class Requests:
         if not has_stopped.any():
             return self.nothing_kw
         current_a = WAKE_CURRENTS_A[np.minimum(condition.wake_tries, WAKE_TRIES - 1)]
-        most_kw = self.limits.round_down(headroom_kw(self.limits.draw, self.limits.room[:, 0]))
+        most_kw = self.limits.round_down(headroom_kw(self.limits.draw, self.limits.headroom[:, 0]))
         wake_kw = np.minimum(self.limits.round_up(trickle_kw * current_a / 6), most_kw)
         is_refused = self.is_running & (self.cars.done.switched_s < condition.refused_s)
         is_in_gap = ~self.is_running & (self._since_switch_s < WAKE_GAP_S)
@@ -168,7 +168,7 @@ class Requests:
         )
         if not is_untried.any():
             return self.nothing_kw
-        slowness = np.maximum(self.limits.legs, TRIAL_SLOWNESS)
+        slowness = np.maximum(self.limits.phase_count, TRIAL_SLOWNESS)
         latest_s = cars.asked.departure_s - slowness * situation.charge_s - 2 * SLOT_S
         is_due = (latest_s < situation.now_s + SLOT_S) | ~cars.asked.knows_power
         is_due &= is_untried & (situation.need_kwh > 0)

@@ -75,9 +75,9 @@ class ReserveBuilder:
     def beside(self, held: Attempt, held_kwh: Floats, need_kwh: Floats) -> tuple[Attempt, Floats]:
         """Add other cars to a reserve, moving nobody. Returns it, and what those still lack."""
         edges = held.reserve.edges if held.reserve else self._edges
-        hours, room = self._blocks(edges)
+        hours, headroom = self._blocks(edges)
         power_kw = held.reserve.power_kw * (held_kwh > 0) if held.reserve else 0 * hours
-        left = np.maximum(room - power_kw @ self.limits.draw.T, 0)
+        left = np.maximum(headroom - power_kw @ self.limits.draw.T, 0)
         for block in reversed(range(len(hours))):
             more_kw = self._share(need_kwh, hours[block], left[block])
             power_kw[block] += more_kw
@@ -93,14 +93,14 @@ class ReserveBuilder:
         """With `now_kw`, the present slot is settled and only the later ones are filled."""
         if now_kw is not None:
             need_kwh = np.maximum(need_kwh - now_kw * self.now_h, 0)
-        if self._has_room_for_all:
+        if self._has_headroom_for_all:
             return self._at_full_power(need_kwh, now_kw)
 
-        hours, room = self._own_blocks
+        hours, headroom = self._own_blocks
         power_kw, left_kwh = np.zeros_like(hours), need_kwh
         first_open = 0 if now_kw is None else 1
         for block in reversed(range(first_open, len(hours))):
-            power_kw[block] = self._share(left_kwh, hours[block], room[block])
+            power_kw[block] = self._share(left_kwh, hours[block], headroom[block])
             left_kwh = np.maximum(left_kwh - power_kw[block] * hours[block], 0)
         if now_kw is not None:
             power_kw[0] = now_kw
@@ -112,28 +112,28 @@ class ReserveBuilder:
             return Attempt(None, left_kwh, now_kw)
         return Attempt(None, np.zeros_like(left_kwh), self._power_for(left_kwh, self.now_h))
 
-    def _share(self, left_kwh: Floats, held_h: Floats, room: Floats) -> Floats:
+    def _share(self, left_kwh: Floats, held_h: Floats, headroom: Floats) -> Floats:
         """One block's room, longest remaining charge first."""
         limits = self.limits
         want_kw = self._power_for(left_kwh, held_h)
-        if not np.count_nonzero(limits.draw @ want_kw > room + EPS):
+        if not np.count_nonzero(limits.draw @ want_kw > headroom + EPS):
             return want_kw
         max_kw = np.maximum(limits.max_kw, EPS)
         needs_h = left_kwh / max_kw
         if limits.is_stepped:
             order = np.argsort(-needs_h, kind="stable")
-            return fill(limits, np.zeros_like(want_kw), want_kw, order, room)
-        return level(limits.draw, needs_h, max_kw / np.maximum(held_h, EPS), want_kw, room)
+            return fill(limits, np.zeros_like(want_kw), want_kw, order, headroom)
+        return level(limits.draw, needs_h, max_kw / np.maximum(held_h, EPS), want_kw, headroom)
 
     def _kept(self, need_kwh: Floats, newcomer: int | None = None) -> Attempt | None:
         """The last reserve, for today's needs. None if it no longer fits the limits."""
         limits = self.limits
         edges, power_kw = self._kept_schedule()
-        hours, room = self._blocks(edges)
+        hours, headroom = self._blocks(edges)
         power_kw = np.where((hours > 0) & (need_kwh > 0), limits.round_down(power_kw), 0)
         if newcomer is not None:
             power_kw[:, newcomer] = 0
-        left = room - power_kw @ limits.draw.T
+        left = headroom - power_kw @ limits.draw.T
         if (left < -1e-6).any():
             return None
         if newcomer is not None:
@@ -164,23 +164,23 @@ class ReserveBuilder:
         return self.limits.round_up(is_due * energy_kwh / np.maximum(hours, EPS))
 
     @cached_property
-    def _has_room_for_all(self) -> bool:
+    def _has_headroom_for_all(self) -> bool:
         limits = self.limits
         if not limits.rows:
             return True
         may_be_owed = (self.cars.lacking_kwh > 0) & self.cars.asked.has_departure
         full_load = limits.draw @ (limits.max_kw * may_be_owed)
         slots = slot_of(self._deadline_s.max(initial=self.now_s)) - self.slot + 1
-        return bool((full_load[:, None] <= limits.room[:, :slots] + EPS).all())
+        return bool((full_load[:, None] <= limits.headroom[:, :slots] + EPS).all())
 
     @cached_property
     def _edges(self) -> Ints:
         leaves = np.maximum(self._deadline_s / SLOT_S - self.slot, 1)
         last = int(np.ceil(leaves.max(initial=1)))
-        room = self.limits.room[:, :last]
+        headroom = self.limits.headroom[:, :last]
         marks = np.zeros(last + 1, bool)
         marks[np.floor(leaves).astype(int)] = marks[np.ceil(leaves).astype(int)] = True
-        marks[1:last] |= (room[:, 1:] != room[:, :-1]).any(axis=0)
+        marks[1:last] |= (headroom[:, 1:] != headroom[:, :-1]).any(axis=0)
         if self.limits.is_stepped:  # a minimum power held for a long block would waste room
             marks[:] = True
         if marks.sum() > 2 * DAY_SLOTS:
@@ -197,5 +197,5 @@ class ReserveBuilder:
         edge_h = np.maximum(edges * SLOT_S - self.now_s, 0) / 3600
         hours = np.diff(np.minimum(edge_h[:, None], self.stay_h), axis=0)
         offsets = edges - self.slot
-        room = np.minimum.reduceat(self.limits.room[:, : offsets[-1]], offsets[:-1], axis=1)
-        return hours, room.T
+        headroom = np.minimum.reduceat(self.limits.headroom[:, : offsets[-1]], offsets[:-1], axis=1)
+        return hours, headroom.T

@@ -75,4 +75,6 @@ def _due_kw(
 
 def _overloads(situation: Situation, proposal: Proposal) -> bool:
     limits = situation.limits
-    return bool(limits.rows and (limits.draw @ proposal.power_kw > limits.room[:, 0] + 1e-3).any())
+    return bool(
+        limits.rows and (limits.draw @ proposal.power_kw > limits.headroom[:, 0] + 1e-3).any()
+    )

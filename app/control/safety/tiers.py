@@ -20,18 +20,18 @@ Granted = Mapping[str, Floats]
 
 
 def _by_rank(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    return fill(r.limits, power_kw, want_kw, r.situation.by_laxity, r.limits.room[:, 0])
+    return fill(r.limits, power_kw, want_kw, r.situation.by_laxity, r.limits.headroom[:, 0])
 
 
 def _slowest_first(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
     order = taper.finishing_order(r.situation, r.owed_kwh)
-    return fill(r.limits, power_kw, want_kw, order, r.limits.room[:, 0])
+    return fill(r.limits, power_kw, want_kw, order, r.limits.headroom[:, 0])
 
 
 def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
     """The car that has gone longest without an offer goes first."""
     order = r.cars.condition.refused_s.argsort(kind="stable")
-    return fill(r.check_limits, power_kw, want_kw, order, r.limits.room[:, 0])
+    return fill(r.check_limits, power_kw, want_kw, order, r.limits.headroom[:, 0])
 
 
 def _beside_charging_cars(
@@ -54,16 +54,16 @@ def _from_surplus(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) ->
 
 
 def _up_to_total(r: Requests, power_kw: Floats, want_kw: Floats, total_kw: float) -> Floats:
-    limits, room = r.limits, r.limits.room[:, 0]
+    limits, headroom = r.limits, r.limits.headroom[:, 0]
     if total_kw < np.inf:
         limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
-        room = np.append(room, total_kw + 1e-6 if total_kw > 0 else 0)
-    return fill(limits, power_kw, want_kw, r.situation.by_laxity, room)
+        headroom = np.append(headroom, total_kw + 1e-6 if total_kw > 0 else 0)
+    return fill(limits, power_kw, want_kw, r.situation.by_laxity, headroom)
 
 
 def _in_turns(r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted) -> Floats:
     """Where headroom is scarce, these cars pool what they got after the checks, and share it."""
-    cars, limits, room = r.cars, r.limits, r.limits.room[:, 0]
+    cars, limits, headroom = r.cars, r.limits, r.limits.headroom[:, 0]
     shares = (want_kw > 0) & is_crowded_out(limits, power_kw)
     # As of the slot's start, so that turns change with the tick and not with each revision.
     had_kwh = cars.asked.earlier_kwh + cars.done.slot_start_kwh
@@ -71,8 +71,8 @@ def _in_turns(r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted) 
     power_kw = np.where(shares, granted["check"], power_kw)
     for priority in np.unique(cars.asked.priority[shares])[::-1]:
         own_kw = want_kw * (shares & (cars.asked.priority == priority))
-        power_kw = evenly(limits, power_kw, own_kw, order, room)
-        power_kw = fill(limits, power_kw, own_kw, order, room)  # what whole steps left over
+        power_kw = evenly(limits, power_kw, own_kw, order, headroom)
+        power_kw = fill(limits, power_kw, own_kw, order, headroom)  # what whole steps left over
     return power_kw
 
 
@@ -81,7 +81,7 @@ def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) 
     limits, response = r.limits, r.cars.response
     want_kw = want_kw * ((power_kw >= limits.max_kw - 1e-6) & (power_kw > 0))
     wider = structs.replace(limits, max_kw=limits.spare_kw)
-    lifted_kw = fill(wider, power_kw, want_kw, r.situation.by_laxity, limits.room[:, 0])
+    lifted_kw = fill(wider, power_kw, want_kw, r.situation.by_laxity, limits.headroom[:, 0])
     # The same part offer again would never show whether the car follows it.
     is_repeat = np.isclose(lifted_kw, response.last_offer_kw, rtol=0.03)
     shows_nothing = is_repeat & (response.best_share == 0) & (lifted_kw < want_kw - 1e-6)
@@ -89,7 +89,7 @@ def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) 
 
 
 def _slow_finish_kw(r: Requests) -> Floats:
-    if not (r.situation.is_short_of_room and r.situation.may_be_metered.any()):
+    if not (r.situation.is_short_of_headroom and r.situation.may_be_metered.any()):
         return r.nothing_kw
     return r.usable_kw * (taper.may_taper(r.situation, r.owed_kwh) & ~r.situation.is_overdue)
 
@@ -120,7 +120,9 @@ TIERS = (
     Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_peak),
     Tier("trial", Reason.TRIAL, lambda r: r.trial_kw),
     Tier(
-        "scarce", Reason.AT_ONCE, lambda r: r.usable_kw * (r.situation.is_short_of_room & ~r.rests)
+        "scarce",
+        Reason.AT_ONCE,
+        lambda r: r.usable_kw * (r.situation.is_short_of_headroom & ~r.rests),
     ),
     Tier("overdue", Reason.OVERDUE, lambda r: r.usable_kw * r.situation.is_overdue),
     Tier("turns", None, lambda r: r.usable_kw * ~(r.cars.asked.is_capped | r.rests), _in_turns),

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Self
 
 import numpy as np
+from msgspec import field
 
 from app.control.state.columns import Columns
 from app.control.state.condition import Condition, Stop
@@ -20,7 +21,7 @@ IDLE_KW = 0.01
 """At or below this a car is paused."""
 NO_CAP_KWH = 1e8
 MEDIAN = np.array([0.5])
-APPETITES = (np.arange(8) + 0.5) / 8
+ENERGY_QUANTILES = (np.arange(8) + 0.5) / 8
 """The levels of the needs that a plan reckons with, each as likely."""
 FULL_S = 900
 """A car that refuses power for this long is full, not slow to wake."""
@@ -69,8 +70,8 @@ class Asked(Columns):
 
     @classmethod
     def by(cls, arrivals: Sequence[Arrival], now_s: float) -> Self:
-        def stated(field: str) -> Bools:
-            return np.array([field not in car.unstated for car in arrivals], bool)
+        def stated(name: str) -> Bools:
+            return np.array([name not in car.unstated for car in arrivals], bool)
 
         arrival_s = np.array([car.since_s or now_s for car in arrivals], float)
         departure_s = np.array([car.departure_s for car in arrivals], float)
@@ -116,7 +117,7 @@ class Answered(Columns):
     at_risk_kwh: Floats
     power_kw: Floats
     fallback_kw: Floats
-    outlasts: Bools
+    is_extended: Bools = field(name="outlasts")
     """Whether the setpoint is valid for a slot longer than the others; see `safety/handover.py`."""
     reason: Ints
     planned_start_s: Floats
@@ -135,7 +136,7 @@ class Answered(Columns):
             at_risk_kwh=np.zeros(count),
             power_kw=np.zeros(count),
             fallback_kw=np.zeros(count),
-            outlasts=np.zeros(count, bool),
+            is_extended=np.zeros(count, bool),
             reason=np.zeros(count, int),
             planned_start_s=np.full(count, np.nan),
             planned_end_s=np.full(count, np.nan),
@@ -197,10 +198,10 @@ class Metered(Columns):
     """The energy counter's last value that was believed."""
     register_offset_kwh: Floats
     """What turns that value into the session's total."""
-    rival_s: Floats
+    candidate_s: Floats = field(name="rival_s")
     """The same three for a value that does not fit that one. NaN if there is none."""
-    rival_kwh: Floats
-    rival_offset_kwh: Floats
+    candidate_kwh: Floats = field(name="rival_kwh")
+    candidate_offset_kwh: Floats = field(name="rival_offset_kwh")
     paced_s: Floats
     """From this reading on, the counter's pace is being measured."""
     paced_kwh: Floats
@@ -224,9 +225,9 @@ class Metered(Columns):
             register_s=arrival_s.copy(),
             register_kwh=np.zeros(count),
             register_offset_kwh=np.zeros(count),
-            rival_s=np.full(count, np.nan),
-            rival_kwh=np.zeros(count),
-            rival_offset_kwh=np.zeros(count),
+            candidate_s=np.full(count, np.nan),
+            candidate_kwh=np.zeros(count),
+            candidate_offset_kwh=np.zeros(count),
             paced_s=arrival_s.copy(),
             paced_kwh=np.zeros(count),
             sampled_s=np.zeros(count),

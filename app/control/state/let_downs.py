@@ -7,7 +7,7 @@ and sets the caution. So over time the share is held, whatever the estimates get
 import numpy as np
 from msgspec import Struct
 
-from app.control.state.cars import APPETITES, Cars
+from app.control.state.cars import ENERGY_QUANTILES, Cars
 from app.model.arrays import Bools, Floats
 from app.model.site.settings import Site
 
@@ -35,7 +35,7 @@ class LetDowns(Struct, frozen=True):
         is_silent = ~gone.asked.has_departure
         got_kwh = gone.done.delivered_kwh[:, None]
         lacks_kwh = np.minimum(
-            gone.expected.kwh_left(gone.done.delivered_kwh, APPETITES),
+            gone.expected.kwh_left(gone.done.delivered_kwh, ENERGY_QUANTILES),
             np.minimum(gone.done.plain_kwh[:, None] - got_kwh, gone.remaining_kwh[:, None]),
         )
         # A car that we held back is let down; one that refused power, or had no charger, is not.

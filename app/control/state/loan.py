@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+from msgspec import field
 
 from app.control.state.columns import Columns
 from app.model.arrays import Floats, Ints
@@ -33,9 +34,9 @@ class Loan(Columns):
     """These six are for the export counter what those of `Metered` are for the other."""
     register_kwh: Floats
     register_offset_kwh: Floats
-    rival_s: Floats
-    rival_kwh: Floats
-    rival_offset_kwh: Floats
+    candidate_s: Floats = field(name="rival_s")
+    candidate_kwh: Floats = field(name="rival_kwh")
+    candidate_offset_kwh: Floats = field(name="rival_offset_kwh")
 
     min_kw: Floats
     """These three are its `LendingRange`."""
@@ -46,7 +47,7 @@ class Loan(Columns):
     def of(cls, arrivals: Sequence[Arrival], arrival_s: Floats) -> Self:
         count = len(arrivals)
         loan = cls(*np.zeros((len(cls.__struct_fields__), count)))
-        loan.stop, loan.share, loan.rival_s = (
+        loan.stop, loan.share, loan.candidate_s = (
             np.zeros(count, int),
             np.ones(count),
             np.full(count, np.nan),

@@ -7,6 +7,7 @@ the charger took it; the phases that the car really loads; and the power that it
 from typing import Self
 
 import numpy as np
+from msgspec import field
 
 from app.control.state.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
@@ -28,19 +29,19 @@ class Response(Columns):
     tapered_s: Floats
     """Charging time lost because the car took less than it had before."""
 
-    legs: Ints
+    used_phases: Ints = field(name="legs")
     """A bit for each of the charger's phases on which current was read. Zero if none was."""
-    leg_share: Floats
+    phase_share: Floats = field(name="leg_share")
     """The part of the charger's phases that it uses. NaN until that is known."""
 
     last_offer_kw: Floats
     """With `last_drawn_kw`, the latest sample in which it drew."""
     last_drawn_kw: Floats
-    defiant_kw: Floats
+    disobedient_kw: Floats = field(name="defiant_kw")
     """What its charger draws, if that is more than it was told; else zero."""
-    defiant_offer_kw: Floats
+    disobedient_offer_kw: Floats = field(name="defiant_offer_kw")
     """The offer whose currents that draw may amount to."""
-    defiant_is_doubted: Bools
+    disobedience_is_doubted: Bools = field(name="defiant_is_doubted")
     """Whether those two rest on an absurd reading. They then count on the limits alone."""
 
     @classmethod
@@ -54,24 +55,24 @@ class Response(Columns):
             full_kwh=np.full(count, np.inf),
             highest_kw=np.zeros(count),
             tapered_s=np.zeros(count),
-            legs=np.zeros(count, int),
-            leg_share=np.full(count, np.nan),
+            used_phases=np.zeros(count, int),
+            phase_share=np.full(count, np.nan),
             last_offer_kw=np.zeros(count),
             last_drawn_kw=np.zeros(count),
-            defiant_kw=np.zeros(count),
-            defiant_offer_kw=np.zeros(count),
-            defiant_is_doubted=np.zeros(count, bool),
+            disobedient_kw=np.zeros(count),
+            disobedient_offer_kw=np.zeros(count),
+            disobedience_is_doubted=np.zeros(count, bool),
         )
 
     def gain_kw(self, offer_kw: Floats) -> Floats:
         """What each car is expected to draw under these offers."""
         obedient_kw = np.minimum(offer_kw * self.draw_share, self.takes_kw)
-        return np.maximum(obedient_kw, self.coasting_kw)
+        return np.maximum(obedient_kw, self.uncontrolled_kw)
 
     @property
-    def coasting_kw(self) -> Floats:
+    def uncontrolled_kw(self) -> Floats:
         """What each car gains whatever it is offered."""
-        return self.defiant_kw * ~self.defiant_is_doubted
+        return self.disobedient_kw * ~self.disobedience_is_doubted
 
     @property
     def is_slowing(self) -> Bools:
@@ -81,4 +82,4 @@ class Response(Columns):
     @property
     def share(self) -> Floats:
         """The most of an offer that each car is expected to take."""
-        return np.where(self.best_share > 0, self.best_share, np.fmin(self.leg_share, 1))
+        return np.where(self.best_share > 0, self.best_share, np.fmin(self.phase_share, 1))

@@ -72,7 +72,7 @@ def read_prices(
         raise InputError(name, f"{cause}; name it with --map start=COLUMN")
     table = _without_footnotes(table, times.dates[0])
     table, price = choose_series(table, known, times.all, column, named.get("price"))
-    table, notes = _with_dates_mended(table, times.dates, options)
+    table, notes = _with_dates_corrected(table, times.dates, options)
 
     amounts, suffix = _amounts(table, price, decimal)
     priced = [not math.isnan(amount) for amount in amounts]
@@ -105,7 +105,9 @@ def _has_prices(options: Options, table: Table) -> bool:
     return bool((named or known.marks) and time_columns(table, known, options).dates)
 
 
-def _with_dates_mended(table: Table, dates: list[int], options: Options) -> tuple[Table, list[str]]:
+def _with_dates_corrected(
+    table: Table, dates: list[int], options: Options
+) -> tuple[Table, list[str]]:
     where = table.where_column(dates[0])
     if not swapped_dates.are_swapped(table.cells(dates[0]), [], options.date_order, where):
         return table, []

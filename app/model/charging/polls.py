@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import astuple
 
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 
 
 class PollRecord(Struct, frozen=True, array_like=True):
@@ -43,11 +43,11 @@ class PollBook(Struct, frozen=True):
     """Chargers whose next poll may free power for others, or for themselves."""
     redis_since: int | None = None
     """Changes when Redis loses its records. None if Redis gave none."""
-    bays: dict[str, Bay] = {}
+    connectors: dict[str, ConnectorRating] = field(name="bays", default_factory=dict)
     """The connectors of the site's stations, by charger id."""
 
 
-class BayOffer(Struct, frozen=True):
+class ConnectorOffer(Struct, frozen=True):
     """What a decision wants of one connector."""
 
     has_car: bool
@@ -61,7 +61,7 @@ class BayOffer(Struct, frozen=True):
     """How long such a car must get nothing first."""
     valid_until_s: float
     """That of the decision."""
-    wiring: Bay
+    wiring: ConnectorRating
     is_awaited: bool
     allows_lending: bool | None = None
     """What the station is to be told of its car. None if there is nothing to change."""

@@ -120,7 +120,7 @@ class Charger(Settings):
         return watts_per_amp(self.voltage_v, len(self.phases), neutral=self.neutral) / 1000
 
     @property
-    def legs(self) -> int:
+    def phase_count(self) -> int:
         """The currents that a car may draw or leave. Between two lines there is only one."""
         return 1 if not self.neutral and len(self.phases) == 2 else len(self.phases)
 

@@ -5,7 +5,7 @@ import math
 import msgspec
 from msgspec import Struct
 
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.ocpp.wire import dialect
 from app.ocpp.wire.frames import Payload, number, part, parts, text
 from app.ocpp.wire.stamps import to_seconds
@@ -30,7 +30,7 @@ class Cap(Struct, frozen=True):
     repeats_s: float | None
     valid_s: tuple[float | None, float | None]
 
-    def limit_kw(self, wiring: Bay, started_s: float, now_s: float) -> float | None:
+    def limit_kw(self, wiring: ConnectorRating, started_s: float, now_s: float) -> float | None:
         """None while it does not apply."""
         since_s = now_s - (started_s if self.start_s is None else self.start_s)
         if self.repeats_s and since_s >= 0:
@@ -83,7 +83,7 @@ class Caps:
         self,
         connector: int,
         count: int,
-        wiring: Bay,
+        wiring: ConnectorRating,
         transaction: tuple[str | None, float],
         now_s: float,
     ) -> float:

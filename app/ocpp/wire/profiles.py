@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.model.ocpp.stations import Quirks
 from app.model.slots import iso
 from app.ocpp.wire.frames import Payload
@@ -88,11 +88,11 @@ class Steps(NamedTuple):
         return self.first == self.then or self.until_s == wanted.until_s or is_later_raise
 
 
-def power_kw(limit: float, wiring: Bay, form: Form) -> float:
+def power_kw(limit: float, wiring: ConnectorRating, form: Form) -> float:
     return limit * wiring.kw_per_a if form.unit == "A" else limit / 1000
 
 
-def limit(power_kw: float, wiring: Bay, form: Form) -> float:
+def limit(power_kw: float, wiring: ConnectorRating, form: Form) -> float:
     """Rounded towards zero: to a tenth of an amp, or to ten watts."""
     if power_kw < 0:
         return -limit(-power_kw, wiring, form) or 0.0

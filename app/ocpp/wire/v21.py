@@ -77,7 +77,7 @@ def _with_limits(needs: Needs, said: Payload) -> Needs:
         """Where the other phases are given, the plain name is only the first's."""
         if (first := number(car.get(name))) is None:
             return None
-        total = (first + sum(number(car.get(f"{name}_L{leg}")) or 0 for leg in (2, 3))) / 1000
+        total = (first + sum(number(car.get(f"{name}_L{phase}")) or 0 for phase in (2, 3))) / 1000
         return total if abs(total) < MOST_KILO else None
 
     def power_kw(name: str) -> float:

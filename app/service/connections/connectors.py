@@ -7,31 +7,31 @@ from typing import Any
 import msgspec
 from redis import RedisError
 
-from app.model.charging.polls import BayOffer, PollRecord
+from app.model.charging.polls import ConnectorOffer, PollRecord
 from app.service.connections.handover import Reviser
 from app.service.context import Service
 from app.service.live.publish import rebuild
 from app.service.live.render import offer_mark
 from app.store.postgres.queries.charging import polls
-from app.store.redis.live import BAYS, awaited_field, bay_field
+from app.store.redis.live import CONNECTORS, awaited_field, connector_field
 
-_decode = msgspec.json.Decoder(dict[str, BayOffer]).decode
+_decode = msgspec.json.Decoder(dict[str, ConnectorOffer]).decode
 CHANGED, RECORDED, AWAITED = range(3)
 
 
-class BayFeed:
+class ConnectorFeed:
     def __init__(self, service: Service, redis: Any, reviser: Reviser) -> None:
         self._service, self._redis, self._reviser = service, redis, reviser
 
-    async def offers(self, site_id: str) -> dict[str, BayOffer]:
+    async def offers(self, site_id: str) -> dict[str, ConnectorOffer]:
         """By charger."""
         with suppress(RedisError):
-            if published := await self._service.live.read(self._redis, site_id, BAYS):
+            if published := await self._service.live.read(self._redis, site_id, CONNECTORS):
                 return _decode(published.items or "{}")
         fresh = await asyncio.to_thread(rebuild, self._service, site_id)
-        return _decode(fresh.fields[BAYS])
+        return _decode(fresh.fields[CONNECTORS])
 
-    async def sending(self, site_id: str, charger_id: str, offer: BayOffer) -> bool:
+    async def sending(self, site_id: str, charger_id: str, offer: ConnectorOffer) -> bool:
         """Call it before a profile goes out, since it may arrive though no answer comes.
 
         False if the offer has been withdrawn.
@@ -53,7 +53,7 @@ class BayFeed:
     def _in_postgres(self, site_id: str, charger_id: str, record: PollRecord, mark: str) -> int:
         """What the script does, for when Redis cannot."""
         fresh = rebuild(self._service, site_id)
-        if mark and fresh.fields.get(bay_field(charger_id)) != mark:
+        if mark and fresh.fields.get(connector_field(charger_id)) != mark:
             return CHANGED
         with self._service.db.begin() as conn:
             record = msgspec.structs.replace(record, serial=fresh.serial)

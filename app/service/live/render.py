@@ -13,9 +13,9 @@ from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.regulation import Regulation
 from app.model.charging.car_states import LendingStop
-from app.model.charging.polls import BayOffer, PollBook, PollRecord
+from app.model.charging.polls import ConnectorOffer, PollBook, PollRecord
 from app.model.codec import decode, encode
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.model.results import BatterySetpoint, Reason, Setpoint
 from app.model.site.settings import Site
 from app.model.slots import SLOT_S, iso, slot_of
@@ -23,13 +23,13 @@ from app.store.postgres.database import to_json
 from app.store.postgres.queries.site import sites
 from app.store.redis.live import (
     BATTERIES,
-    BAYS,
+    CONNECTORS,
     QUEUES,
     SETPOINTS,
     Publication,
     awaited_field,
-    bay_field,
     charger_field,
+    connector_field,
 )
 
 REASON_NAMES = {reason: reason.name.lower() for reason in Reason}
@@ -55,7 +55,7 @@ class Offers(Struct, frozen=True):
     """What a decision offers the chargers."""
 
     setpoints: list[Setpoint]
-    bays: dict[str, BayOffer]
+    connectors: dict[str, ConnectorOffer]
     batteries: list[BatterySetpoint] = []
 
     def fields(self) -> dict[str, str]:
@@ -65,8 +65,8 @@ class Offers(Struct, frozen=True):
         }
         return {
             **points,
-            **{bay_field(name): offer_mark(offer) for name, offer in self.bays.items()},
-            BAYS: to_json(self.bays).decode(),
+            **{connector_field(name): offer_mark(offer) for name, offer in self.connectors.items()},
+            CONNECTORS: to_json(self.connectors).decode(),
             BATTERIES: ",".join(to_json(battery_fields(p)).decode() for p in self.batteries),
             SETPOINTS: ",".join(points.values()),
         }
@@ -104,11 +104,13 @@ class LivePlan(Struct, frozen=True):
             )
             for point, kw, reason, kw_per_a in zip(self.offers.setpoints, *given, strict=True)
         ]
-        bays = dict(self.offers.bays)
+        connectors = dict(self.offers.connectors)
         for point in points:
-            if bay := bays.get(point.charger_id):
-                bays[point.charger_id] = structs.replace(bay, power_kw=point.power_kw)
-        return Offers(points, bays, readout.battery_setpoints(self.site, state, self.plan.at_s))
+            if rating := connectors.get(point.charger_id):
+                connectors[point.charger_id] = structs.replace(rating, power_kw=point.power_kw)
+        return Offers(
+            points, connectors, readout.battery_setpoints(self.site, state, self.plan.at_s)
+        )
 
 
 def render(
@@ -120,7 +122,7 @@ def render(
     book: PollBook,
 ) -> Publication:
     batteries = readout.battery_setpoints(site, checkpoint.regulation, checkpoint.now_s)
-    offers = Offers(setpoints, bay_offers(site, checkpoint, setpoints, book), batteries)
+    offers = Offers(setpoints, connector_offers(site, checkpoint, setpoints, book), batteries)
     fields = {
         **{charger_field(charger.id): "" for charger in site.chargers},
         **offers.fields(),
@@ -147,14 +149,14 @@ def _live_plan(site: Site, checkpoint: Checkpoint, offers: Offers, book: PollBoo
     return encode(live)
 
 
-def bay_offers(
+def connector_offers(
     site: Site, checkpoint: Checkpoint, setpoints: Sequence[Setpoint], book: PollBook
-) -> dict[str, BayOffer]:
-    points = {point.charger_id: point for point in setpoints if book.bays}
+) -> dict[str, ConnectorOffer]:
+    points = {point.charger_id: point for point in setpoints if book.connectors}
     valid_until_s, awaited = checkpoint.valid_until_s, set(book.awaited)
-    allows_lending = _lending_to_tell(checkpoint.cars) if book.bays else {}
+    allows_lending = _lending_to_tell(checkpoint.cars) if book.connectors else {}
     return {
-        name: BayOffer(
+        name: ConnectorOffer(
             has_car=name in points,
             power_kw=points[name].power_kw if name in points else 0,
             until_s=points[name].valid_until_s if name in points else valid_until_s,
@@ -162,11 +164,11 @@ def bay_offers(
             share_kw=checkpoint.shares_kw.get(name, 0),
             hold_s=HOLD_S if wiring_of(site).rows else 0,
             valid_until_s=valid_until_s,
-            wiring=as_wired(site, name, bay),
+            wiring=as_wired(site, name, rating),
             is_awaited=name in awaited,
             allows_lending=allows_lending.get(name),
         )
-        for name, bay in book.bays.items()
+        for name, rating in book.connectors.items()
     }
 
 
@@ -177,16 +179,18 @@ def _lending_to_tell(cars: Cars) -> dict[str, bool]:
     return {cars.charger_id[car]: bool(is_new[car]) for car in rows}
 
 
-def as_wired(site: Site, charger_id: str, bay: Bay) -> Bay:
+def as_wired(site: Site, charger_id: str, rating: ConnectorRating) -> ConnectorRating:
     charger = wiring_of(site).charger(charger_id)
     return (
-        Bay(charger.kw_per_a, charger.legs, charger.max_current_a, bay.can_discharge)
+        ConnectorRating(
+            charger.kw_per_a, charger.phase_count, charger.max_current_a, rating.can_discharge
+        )
         if charger
-        else bay
+        else rating
     )
 
 
-def offer_mark(offer: BayOffer) -> str:
+def offer_mark(offer: ConnectorOffer) -> str:
     return f"{offer.power_kw:.6f} {offer.share_kw:.6f} {offer.until_s:.0f}"
 
 

@@ -146,11 +146,11 @@ class Jobs(Loops):
                 lease.save()
         started = 0
         # Bounded, so that a long queue cannot put off the next renewal.
-        while started < 50 and (new := claim(self._service, self._kinds_with_room())):
+        while started < 50 and (new := claim(self._service, self._kinds_with_free_threads())):
             self._running[new] = self._start_worker(new.run)
             started += 1
         return BUSY_ROUND_S if started else ROUND_S
 
-    def _kinds_with_room(self) -> dict[str, Kind]:
+    def _kinds_with_free_threads(self) -> dict[str, Kind]:
         busy = Counter(lease.kind.task for lease, t in self._running.items() if t.is_alive())
         return {name: k for name, k in self._kinds.items() if busy[k.task] < k.most_running}

@@ -45,9 +45,9 @@ class Car:
         """What it needs back for the energy that it has lent."""
         self.offer_kw = 0.0
         """What its charger offers, counted as if every phase took it."""
-        self._legs = min(quirks.phases, charger.legs) if charger else 1
-        if charger and not charger.neutral and self._legs < charger.legs:
-            self._legs = 2  # a one-phase car hangs between two of the three lines
+        self._phases_used = min(quirks.phases, charger.phase_count) if charger else 1
+        if charger and not charger.neutral and self._phases_used < charger.phase_count:
+            self._phases_used = 2  # a one-phase car hangs between two of the three lines
 
     def power_kw(self, now_s: float, offer_kw: float | None = None) -> float:
         """Once it has followed the offer, or would have followed another."""
@@ -58,20 +58,25 @@ class Car:
         power_kw = self.offer_kw if offer_kw is None else offer_kw
         if charger:
             power_kw = (
-                max(power_kw - quirks.offset_a * charger.kw_per_a, 0) * self._legs / charger.legs
+                max(power_kw - quirks.offset_a * charger.kw_per_a, 0)
+                * self._phases_used
+                / charger.phase_count
             )
         most_kw = stay.max_power_kw
         if quirks.tapers:
             most_kw *= min(max(left_kwh / (TAPER_SHARE * stay.energy_kwh), TAPER_FLOOR), 1)
         return min(power_kw * quirks.voltage_share, most_kw)
 
-    def legs_a(self, now_s: float) -> tuple[float, ...]:
+    def phase_currents_a(self, now_s: float) -> tuple[float, ...]:
         """On each of its charger's phases; one value for a charger between two lines."""
         if self.charger is None:
             return ()
-        legs = self.charger.legs
+        phase_count = self.charger.phase_count
         amps = self.power_kw(now_s) / self.quirks.voltage_share / self.charger.kw_per_a
-        return tuple(amps * legs / self._legs * (leg < self._legs) for leg in range(legs))
+        return tuple(
+            amps * phase_count / self._phases_used * (phase < self._phases_used)
+            for phase in range(phase_count)
+        )
 
     def charge(self, offer_kw: float, start_s: float, seconds: float) -> float:
         """Hold an offer for a while. Returns the mean power."""

@@ -42,7 +42,7 @@ def true_loads(
         if car.charger:
             add(
                 car.charger.circuit,
-                _waves(site, car.charger, car.legs_a(now_s)),
+                _waves(site, car.charger, car.phase_currents_a(now_s)),
                 car.power_kw(now_s),
             )
         else:
@@ -101,14 +101,14 @@ def _voltages(site: Site, circuit_id: str | None) -> Floats:
     return waves
 
 
-def _waves(site: Site, charger: Charger, legs_a: tuple[float, ...]) -> Floats:
+def _waves(site: Site, charger: Charger, phase_currents_a: tuple[float, ...]) -> Floats:
     voltages, waves = _voltages(site, charger.circuit), np.zeros((3, len(_CYCLE)))
     lines = [PHASES.index(phase) for phase in charger.phases]
-    if charger.neutral or (len(lines) == 3 and min(legs_a) > 0):
-        waves[lines] = np.array(legs_a)[:, None] * voltages[lines]
+    if charger.neutral or (len(lines) == 3 and min(phase_currents_a) > 0):
+        waves[lines] = np.array(phase_currents_a)[:, None] * voltages[lines]
         return waves
     between = voltages[lines[0]] - voltages[lines[1]]
-    waves[lines[0]] = legs_a[0] * between / np.sqrt(2 * (between**2).mean())
+    waves[lines[0]] = phase_currents_a[0] * between / np.sqrt(2 * (between**2).mean())
     waves[lines[1]] = -waves[lines[0]]
     return waves
 

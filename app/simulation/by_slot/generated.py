@@ -41,13 +41,13 @@ def roof_kw(peak_kw: float, at_s: float) -> float:
 def workplace_stays(midnight_s: float, cars: int, days: int, seed: int) -> list[Stay]:
     rng, stays = np.random.default_rng(seed), []
     for day in range(days):
-        for bay, arrival_h in enumerate(np.sort(rng.normal(8.2, 1.1, cars).clip(5.5, 12)), 1):
+        for number, arrival_h in enumerate(np.sort(rng.normal(8.2, 1.1, cars).clip(5.5, 12)), 1):
             stay_h = float(np.clip(rng.normal(8.3, 1.5), 3, 11.5))
             max_kw = float(rng.choice([7.4, 11]))
             energy_kwh = round(min(3 + rng.gamma(3, 5), 0.8 * max_kw * stay_h), 1)
             arrival_s = midnight_s + (24 * day + float(arrival_h)) * 3600
-            name, departure_s = f"car-{day * cars + bay:02}", arrival_s + stay_h * 3600
-            stays.append(Stay(name, f"bay-{bay:02}", arrival_s, departure_s, energy_kwh, max_kw))
+            name, departure_s = f"car-{day * cars + number:02}", arrival_s + stay_h * 3600
+            stays.append(Stay(name, f"bay-{number:02}", arrival_s, departure_s, energy_kwh, max_kw))
     return stays
 
 

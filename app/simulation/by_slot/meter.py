@@ -41,5 +41,5 @@ class Meter:
             at_s,
             energy_kwh=car.energy_kwh - self._zero_kwh,
             power_kw=car.power_kw(at_s) if self.reads_power else None,
-            current_a=(car.legs_a(at_s) or None) if self.reads_amps else None,
+            current_a=(car.phase_currents_a(at_s) or None) if self.reads_amps else None,
         )

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from app.client import Client
-from app.model.events import Bay
+from app.model.events import ConnectorRating
 from app.model.slots import SLOT_S, iso, slot_of
 from app.simulation.by_slot.car import Car
 from app.simulation.by_slot.realism import OUTAGE_SLOTS
@@ -23,20 +23,22 @@ PATIENCE_S = 5
 """The longest wait for the stations and the service to agree, in a slot."""
 
 
-def bay_for(power_kw: float) -> Bay:
+def connector_for(power_kw: float) -> ConnectorRating:
     phases = 1 if power_kw <= ONE_PHASE_KW else 3
     kw_per_a = phases * VOLTAGE_V / 1000
-    return Bay(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
+    return ConnectorRating(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
 
 
-def add_station(client: Client, name: str, number: int, bay: Bay, connectors: int) -> Station:
+def add_station(
+    client: Client, name: str, number: int, rating: ConnectorRating, connectors: int
+) -> Station:
     """Every other one speaks 2.0.1."""
-    settings = {"id": name, "phases": bay.phases, "max_current_a": bay.max_current_a}
+    settings = {"id": name, "phases": rating.phases, "max_current_a": rating.max_current_a}
     credentials = client.call("POST", "/stations", settings)
-    return Station(credentials, Version201() if number % 2 else Version16(), connectors, bay)
+    return Station(credentials, Version201() if number % 2 else Version16(), connectors, rating)
 
 
-class Yard:
+class SimulatedStations:
     """`lost_share` is the share of the time for which each station's link is down."""
 
     def __init__(self, world: World, client: Client, lost_share: float = 0) -> None:
@@ -44,12 +46,12 @@ class Yard:
         self._loss = min(lost_share / (1 - lost_share) / OUTAGE_SLOTS, 1)
         self._rng = np.random.default_rng(0)
         chargers = list(dict.fromkeys(stay.charger_id for stay in stays))
-        bay = bay_for(max(stay.max_power_kw for stay in stays))
+        rating = connector_for(max(stay.max_power_kw for stay in stays))
         self.stations = [
-            add_station(client, f"station-{number + 1:02}", number, bay, CONNECTORS)
+            add_station(client, f"station-{number + 1:02}", number, rating, CONNECTORS)
             for number in range(math.ceil(len(chargers) / CONNECTORS))
         ]
-        self._bays = {
+        self._connectors = {
             name: (self.stations[place // CONNECTORS], place % CONNECTORS + 1)
             for place, name in enumerate(chargers)
         }
@@ -80,7 +82,7 @@ class Yard:
         self._world.events(slot)
         self._fail_links()
         for place in self._cars.keys() - self._world.cars.keys():
-            station, connector = self._bays[self._cars.pop(place).stay.charger_id]
+            station, connector = self._connectors[self._cars.pop(place).stay.charger_id]
             station.unplug(connector, now_s)
         self._reconnect()
         for station in self.stations:
@@ -120,7 +122,7 @@ class Yard:
             self._settle()
 
     def _plug_in(self, car: Car) -> None:
-        stay, (station, connector) = car.stay, self._bays[car.stay.charger_id]
+        stay, (station, connector) = car.stay, self._connectors[car.stay.charger_id]
         station.plug_in(connector, car, self._now_s)
         self._note_peak()
         if not self._world.case.is_blind and station.is_online:  # as on the driver's page
@@ -147,7 +149,7 @@ class Yard:
         self._now_s = at_s
         self._note_peak()
         for place, car in self._cars.items():
-            station, connector = self._bays[car.stay.charger_id]
+            station, connector = self._connectors[car.stay.charger_id]
             power_kw = car.charge(station.offer_kw(station.charges[connector], at_s), at_s, STEP_S)
             offset = slot_of(at_s) - slot_of(car.stay.arrival_s)
             self._world.drawn_kw[place][offset] += power_kw * STEP_S / SLOT_S

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from app.model.events import LEAST_CURRENT_A, Bay
+from app.model.events import LEAST_CURRENT_A, ConnectorRating
 from app.simulation.by_slot.car import Car
 from app.simulation.ocpp.messages import Charge, Message, Version16, Version201
 from app.simulation.ocpp.profiles import Profiles
@@ -14,7 +14,11 @@ from app.simulation.ocpp.socket import LostError, Payload, Socket
 
 class Station:
     def __init__(
-        self, credentials: Payload, version: Version16 | Version201, connectors: int, wiring: Bay
+        self,
+        credentials: Payload,
+        version: Version16 | Version201,
+        connectors: int,
+        wiring: ConnectorRating,
     ) -> None:
         """`credentials` are as `POST /stations` gives them."""
         self.id, self.credentials = credentials["id"], credentials

@@ -127,7 +127,7 @@ stations = Table(
     _required("settings", Text),
     # We must send it, so it cannot be hashed.
     Column("upstream_password", Text),
-    # The newest socket: its process's id in `hubs`, a space, and a number.
+    # The newest socket: its process's id in `processes`, a space, and a number.
     Column("connection", Text),
     Column("changed_s", Double),
     _required("facts", JSONB),
@@ -155,14 +155,14 @@ commands = Table(
 )
 
 # Processes that hold stations' sockets. One that has not written for a while has died.
-hubs = Table(
+processes = Table(
     "hubs",
     metadata,
     _key("id", Text),
     _required("alive_s", Double),
 )
 
-strangers = Table(
+unknown_stations = Table(
     "strangers",
     metadata,
     _key("site_id", Text),

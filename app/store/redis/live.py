@@ -51,7 +51,7 @@ _SILENT = "Redis does not answer"
 
 SETPOINTS = "setpoints"
 QUEUES = "queues"
-BAYS = "bays"
+CONNECTORS = "bays"
 BATTERIES = "batteries"
 PLAN, REGULATION = "plan", "regulation"
 OVERTAKEN = -1
@@ -65,7 +65,7 @@ def charger_field(charger_id: str) -> str:
     return "c:" + charger_id
 
 
-def bay_field(charger_id: str) -> str:
+def connector_field(charger_id: str) -> str:
     return "b:" + charger_id
 
 
@@ -277,7 +277,12 @@ class LiveState:
     ) -> tuple[Any, ...]:
         fields: dict[str, str | bytes] = {**new.fields, **more}
         if SETPOINTS in new.fields:  # long polls are woken only when the stamp changes
-            news = new.slot_start + new.fields[SETPOINTS] + new.fields[BAYS] + new.fields[BATTERIES]
+            news = (
+                new.slot_start
+                + new.fields[SETPOINTS]
+                + new.fields[CONNECTORS]
+                + new.fields[BATTERIES]
+            )
             fields["stamp"] = hashlib.blake2b(news.encode()).hexdigest()
         if step:
             fields |= {"version": str(step.after_version + 1), REGULATION: step.state}

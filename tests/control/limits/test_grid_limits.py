@@ -43,4 +43,6 @@ def test_a_forecast_that_stands_in_for_a_meter_gives_no_surplus():
     site, now_s = Site().under(Grid(limits=(limit,))), 3000
     posted = BuildingForecast(None, 10, np.array([1.0]), np.array([9.0]))
     meters = {"": with_posted(None, posted, now_s)}
-    assert build_limits(site, Cars.arriving([], now_s, 0), meters, now_s, 1).room.tolist() == [[4]]
+    assert build_limits(site, Cars.arriving([], now_s, 0), meters, now_s, 1).headroom.tolist() == [
+        [4]
+    ]

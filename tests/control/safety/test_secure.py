@@ -51,15 +51,18 @@ def test_a_car_that_drew_too_little_does_not_pass_its_loss_on():
     assert (rig["a"].at_risk_kwh, rig["b"].at_risk_kwh) == (pytest.approx(0.15, abs=1e-3), 0)
 
 
-def first_day(bays):
+def first_day(count):
     """One car is there, power is dear for two hours, and the fuse carries one car at a time."""
-    chargers = [charger(str(bay), ["L1"]) for bay in range(bays)]
+    chargers = [charger(str(n), ["L1"]) for n in range(count)]
     rig = Rig(hourly(90, 90, 10), circuits=[fuse(32)], chargers=chargers, caution=0)
     return rig.arrive("0", 8, 14, 7.36)
 
 
 def test_on_its_first_day_a_site_waits_only_if_cars_in_its_empty_bays_would_fit():
-    assert (first_day(bays=1).power_kw, first_day(bays=8).power_kw) == (0, pytest.approx(7.36))
+    assert (first_day(1).power_kw, first_day(8).power_kw) == (
+        0,
+        pytest.approx(7.36),
+    )
 
 
 def test_while_a_limit_leaves_a_car_short_no_room_goes_unused():

@@ -119,7 +119,7 @@ async def send_command(
     command = Command(name=body.command, **body.model_dump(exclude={"command"}))
     place, sender = (access.service, access.site_id, station_id), access.key.signature
     number = await asyncio.to_thread(commands.submit, *place, command, sender)
-    await request.state.hub.fetch_commands()
+    await request.state.central_system.fetch_commands()
     until_s = time.monotonic() + SEND_WITHIN_S + ANSWER_WITHIN_S + 1
     while time.monotonic() < until_s:
         await asyncio.sleep(LOOK_EVERY_S)

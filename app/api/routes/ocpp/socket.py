@@ -10,7 +10,7 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
 from app.api.access import address_of
 from app.api.problems import problem
-from app.ocpp.central_system import Hub
+from app.ocpp.central_system import CentralSystem
 from app.ocpp.connection import DIALECTS
 from app.ocpp.relay import Relay
 from app.ocpp.wire import frames
@@ -28,8 +28,8 @@ _ASK_FOR_PASSWORD = {"WWW-Authenticate": 'Basic realm="Driftcharge"'}
 
 @router.websocket("/ocpp/{path:path}")
 async def connect_station(socket: WebSocket) -> None:
-    hub: Hub = socket.state.hub
-    if (row := await _admitted(socket, hub)) is None:
+    central_system: CentralSystem = socket.state.central_system
+    if (row := await _admitted(socket, central_system)) is None:
         return
     station, offered = row.station, socket.scope["subprotocols"]
     known = [name for name in DIALECTS if name in map(str.lower, offered)]
@@ -42,14 +42,16 @@ async def connect_station(socket: WebSocket) -> None:
     relay = None
     if station.upstream_url:
         caps = Caps(row.facts.get("caps"))
-        relay = Relay(station.upstream_url, row.upstream_password, protocol, caps, hub.service)
+        relay = Relay(
+            station.upstream_url, row.upstream_password, protocol, caps, central_system.service
+        )
         if await relay.dial() and station.when_upstream_is_down == "close":
             await socket.send_denial_response(problem(503, detail="The back end is down."))
             return
     try:
         await socket.accept(agreed)
-        with contained(hub.service, "ocpp"), suppress(WebSocketDisconnect):
-            await hub.hold(row, protocol, _frames(socket), partial(_send, socket), relay)
+        with contained(central_system.service, "ocpp"), suppress(WebSocketDisconnect):
+            await central_system.hold(row, protocol, _frames(socket), partial(_send, socket), relay)
     finally:
         if relay:
             await relay.close()
@@ -57,10 +59,12 @@ async def connect_station(socket: WebSocket) -> None:
         await socket.close()
 
 
-async def _admitted(socket: WebSocket, hub: Hub) -> StationRow | None:
+async def _admitted(socket: WebSocket, central_system: CentralSystem) -> StationRow | None:
     failures: Failures = socket.state.key_check.failures
     address, credentials = address_of(socket), _credentials(socket)
-    admit = partial(stations.admit, hub.service, *_site_and_identity(socket), credentials, address)
+    admit = partial(
+        stations.admit, central_system.service, *_site_and_identity(socket), credentials, address
+    )
     try:
         return await failures.look_up(address, admit)
     except UnknownKeyError as error:

@@ -218,12 +218,12 @@ def add_stations(request: Request, access: Operator, body: NewStations) -> Crede
 
 @router.get("/stations")
 def list_stations(request: Request, access: Viewer) -> StationList:
-    states, strangers = reports.at_site(access.service, access.site_id)
+    states, unknown_stations = reports.at_site(access.service, access.site_id)
     refused = [
         RefusalAnswer(
             identity=s.identity, cause=s.cause, address=s.address, time=to_datetime(s.at_s)
         )
-        for s in strangers
+        for s in unknown_stations
     ]
     return StationList(
         stations=[_present(request, access, state) for state in states], refused=refused
@@ -287,7 +287,7 @@ def remove_station(access: Operator, station_id: Name) -> None:
 
 
 async def _logged_so_far(request: Request, _access: Operator) -> None:
-    await request.state.hub.write_log()
+    await request.state.central_system.write_log()
 
 
 @router.get("/stations/{station_id}/frames", dependencies=[Depends(_logged_so_far)])

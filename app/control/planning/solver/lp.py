@@ -101,7 +101,7 @@ class Problem(Struct, frozen=True, kw_only=True):
     cells: Cells
     draw: Floats
     """Limits × loads."""
-    room: Floats
+    headroom: Floats
     """Limits × blocks."""
     grid: Grid | None = None
     """None if the cells' extra cost is all that they cost."""
@@ -199,8 +199,8 @@ class Programme:
         problem, weights = self._problem, self._problem.draw[:, self._load]
         if problem.storage:
             weights = np.where(self.sign > 0, weights, -problem.storage.frees[:, self._load])
-        for weight, room in zip(weights, problem.room, strict=True):
-            self._cap(weight, room)
+        for weight, headroom in zip(weights, problem.headroom, strict=True):
+            self._cap(weight, headroom)
 
     def _add_peak(self, peak: PeakCharge) -> Ints:
         """Add a column for each band of price above what is paid for. Returns that of their sum."""

@@ -20,7 +20,7 @@ def plan(
     weights: Floats,
     most_kw: Floats,
     draw: Floats,
-    room: Floats,
+    headroom: Floats,
     time_limit_s: float,
 ) -> tuple[Floats, tuple[str, ...]]:
     """Groups × slots of power for the objective's `weights`, and what is degraded."""
@@ -28,7 +28,7 @@ def plan(
         hours=np.full(most_kw.shape[1], SLOT_H),
         cells=Cells.of(most_kw, weights - TIE),
         draw=draw,
-        room=room,
+        headroom=headroom,
     )
     try:
         return solve(problem, time_limit_s).power_kw, ()

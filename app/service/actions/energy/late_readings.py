@@ -6,7 +6,7 @@ from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
 from app.control.metering.car_readings import most_kw
 from app.control.metering.counter import SLACK_S, Count, Counter
-from app.control.metering.learning import DEFIANT_SHARE
+from app.control.metering.learning import DISOBEDIENT_SHARE
 from app.control.metering.loans import EXCESS_KWH
 from app.model.results import Reason, Session
 from app.service.actions.charging import past_sessions
@@ -31,7 +31,7 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     counter = Counter(old.arrival_s, most_kw(old.max_power_kw, charger), believed)
     verdict = counter.judge(min(at_s, max(closed_s, last.at_s)), shown_kwh, old.delivered_kwh)
     # No later reading may come to confirm it, so only one that fits counts.
-    if verdict.rival or verdict.total_kwh is None:
+    if verdict.candidate or verdict.total_kwh is None:
         return False
     total_kwh = verdict.total_kwh
 
@@ -64,7 +64,10 @@ def correct_loan(locked: LockedSite, session_id: str, at_s: float, shown_kwh: fl
     row = sessions.read(locked.conn, locked.row.id, session_id)
     assert row and row.record
     is_last = at_s >= (row.record.closed_s or at_s) - SLACK_S
-    fits = row.record.lent_kwh > 0 and shown_kwh <= DEFIANT_SHARE * row.record.lent_kwh + EXCESS_KWH
+    fits = (
+        row.record.lent_kwh > 0
+        and shown_kwh <= DISOBEDIENT_SHARE * row.record.lent_kwh + EXCESS_KWH
+    )
     return is_last and fits and past_sessions.rebook_loan(locked, row, shown_kwh)
 
 

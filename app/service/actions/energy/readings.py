@@ -195,7 +195,9 @@ def _correct(locked: LockedSite, session_id: str, at_s: float, reading: Posted) 
         (late_readings.correct_loan, reading.lent_kwh),
         (late_readings.correct, reading.energy_kwh),
     )
-    changes = [mend(locked, session_id, at_s, kwh) for mend, kwh in counters if kwh is not None]
+    changes = [
+        correct(locked, session_id, at_s, kwh) for correct, kwh in counters if kwh is not None
+    ]
     return any(changes)
 
 

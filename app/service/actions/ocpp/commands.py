@@ -25,7 +25,7 @@ def submit(service: Service, site_id: str, station_id: str, command: Command, se
     """Record a command for the station's process to send, and return its number."""
     with service.db.begin() as conn:
         row = station_row(conn, site_id, station_id)
-        if not stations.is_online(row.connection, stations.live_hubs(conn)):
+        if not stations.is_online(row.connection, stations.live_processes(conn)):
             raise ConflictError("station_id", "the station is offline")
         command, now_s = _completed(conn, row, command), service.clock.now_s(conn)
         number = commands.add(conn, site_id, station_id, command, sender, now_s)

@@ -23,7 +23,7 @@ from app.model.ocpp.stations import (
     Transaction,
     charger_of,
 )
-from app.service.actions.ocpp.stations import put_bays
+from app.service.actions.ocpp.stations import put_connectors
 from app.service.actions.ocpp.transactions import RESUMES_S, Transactions
 from app.service.context import Service
 from app.service.write_path import LockedSite, lock_site
@@ -62,7 +62,7 @@ def apply(
             standings[row.id] = _apply_each(locked, row, book, reports[row.id])
             if structs.astuple(row) != before:
                 stations.save(locked.conn, row)
-                must_decide |= put_bays(locked, row)
+                must_decide |= put_connectors(locked, row)
             events += book.events
             books.append(book)
             must_decide |= bool(book.rows.present) and (row.connection, row.connectors) != was_said

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
-from app.model.events import Bay, Departure
+from app.model.events import ConnectorRating, Departure
 from app.model.ocpp.stations import Station, can_discharge_fact, charger_of
 from app.model.site.settings import watts_per_amp
 from app.service.context import Service
@@ -16,7 +16,7 @@ from app.service.errors import ConflictError, NotFoundError, UnknownKeyError
 from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.queries.ocpp import stations, transactions
-from app.store.postgres.queries.ocpp.stations import StationRow, Stranger
+from app.store.postgres.queries.ocpp.stations import StationRow, UnknownStation
 from app.store.postgres.queries.site import changes, sites
 
 MAX_STATIONS = 10_000
@@ -97,7 +97,7 @@ def change(service: Service, site_id: str, station_id: str, patch: dict[str, Any
         if (station := Station.model_validate(settings)) != row.station:
             row.settings = station.model_dump_json()
         _save(locked, row)
-        if put_bays(locked, row):
+        if put_connectors(locked, row):
             locked.decide("settings")
 
 
@@ -120,14 +120,16 @@ def remove(service: Service, site_id: str, station_id: str) -> None:
         for transaction in transactions.unended(locked.conn, site_id, [station_id]):
             transaction.end_s = locked.now_s
             transactions.save(locked.conn, transaction)
-        gone, cars = bays_of(row).keys(), locked.checkpoint.cars
-        locked.set_bays({name: bay for name, bay in locked.bays.items() if name not in gone})
+        gone, cars = connectors_of(row).keys(), locked.checkpoint.cars
+        locked.set_connectors(
+            {name: rating for name, rating in locked.connectors.items() if name not in gone}
+        )
         places = zip(cars.session_id, cars.charger_id, strict=True)
-        locked.decide("settings", *(Departure(name) for name, bay in places if bay in gone))
+        locked.decide("settings", *(Departure(name) for name, rating in places if rating in gone))
     log.info("station removed", site=site_id, station=station_id)
 
 
-def bays_of(row: StationRow) -> dict[str, Bay]:
+def connectors_of(row: StationRow) -> dict[str, ConnectorRating]:
     station = row.station
     kw_per_a = watts_per_amp(station.voltage_v, station.phases, neutral=True) / 1000
     # A back end would bill the refill, and know nothing of the loan.
@@ -135,20 +137,20 @@ def bays_of(row: StationRow) -> dict[str, Bay]:
         station.upstream_url or station.skip_setup
     )
 
-    def bay(number: int) -> Bay:
+    def rating(number: int) -> ConnectorRating:
         can_discharge = may_lend and bool(row.facts.get(can_discharge_fact(number)))
-        return Bay(kw_per_a, station.phases, station.max_current_a, can_discharge)
+        return ConnectorRating(kw_per_a, station.phases, station.max_current_a, can_discharge)
 
     return {
-        charger_of(row.id, number): bay(number) for number in map(int, row.connectors) if number
+        charger_of(row.id, number): rating(number) for number in map(int, row.connectors) if number
     }
 
 
-def put_bays(locked: LockedSite, row: StationRow) -> bool:
+def put_connectors(locked: LockedSite, row: StationRow) -> bool:
     """Whether any is new or has changed."""
-    bays = locked.bays | bays_of(row)
-    if is_changed := bays != locked.bays:
-        locked.set_bays(bays)
+    connectors = locked.connectors | connectors_of(row)
+    if is_changed := connectors != locked.connectors:
+        locked.set_connectors(connectors)
     return is_changed
 
 
@@ -168,11 +170,11 @@ def admit(
     cause = _refusal(rows[0] if rows else None, credentials)  # slow, so no connection is held
     with service.db.begin() as conn:
         if cause is None:
-            stations.forget_stranger(conn, site_id, identity)
+            stations.forget_unknown_station(conn, site_id, identity)
             return rows[0]
         if sites.serial(conn, site_id) is not None:
-            stranger = Stranger(identity, cause, address, service.clock.now_s(conn))
-            stations.note_stranger(conn, site_id, stranger)
+            unknown_station = UnknownStation(identity, cause, address, service.clock.now_s(conn))
+            stations.note_unknown_station(conn, site_id, unknown_station)
     raise UnknownKeyError("Authorization", "this identity or its password is not known")
 
 

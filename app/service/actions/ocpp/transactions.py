@@ -10,8 +10,8 @@ from app.model.charging.requests import ArrivalRequest
 from app.model.events import (
     MAX_STAY_S,
     Arrival,
-    Bay,
     CarReading,
+    ConnectorRating,
     Departure,
     Edit,
     Event,
@@ -33,7 +33,7 @@ from app.service.actions.charging import past_sessions
 from app.service.actions.charging.sessions import checked_edit, opened, reopened
 from app.service.actions.ocpp import registers
 from app.service.actions.ocpp.registers import MOST_SESSION_KWH, PROMPT_S
-from app.service.actions.ocpp.stations import bays_of
+from app.service.actions.ocpp.stations import connectors_of
 from app.service.actions.ocpp.transaction_match import Matcher
 from app.service.live.render import as_wired
 from app.service.write_path import LockedSite
@@ -167,16 +167,18 @@ class Transactions:
         if row and self.may_charge(row.driver_id):
             edit = Edit(session_id, leaves_s, total_kwh)
             if needs.limits:
-                edit = _with_limits(edit, needs.limits, session, self._bay(needs.connector).max_kw)
+                edit = _with_limits(
+                    edit, needs.limits, session, self._connector(needs.connector).max_kw
+                )
             self.events.append(checked_edit(locked, edit))
 
     def cannot_lend(self, connector: int) -> None:
         if session_id := self._session_on(connector):
             self.events.append(Edit(session_id, max_discharge_kw=0))
 
-    def _bay(self, connector: int) -> Bay:
+    def _connector(self, connector: int) -> ConnectorRating:
         name = charger_of(self._station.id, connector)
-        return as_wired(self._locked.site, name, bays_of(self._station)[name])
+        return as_wired(self._locked.site, name, connectors_of(self._station)[name])
 
     def _is_fresh(self, at_s: float) -> bool:
         return at_s > self._locked.now_s - FRESH_S
@@ -271,14 +273,14 @@ class Transactions:
 
     def _request(self, row: TransactionRow, connector: int) -> ArrivalRequest:
         name = charger_of(row.station_id, connector)
-        assumed = bays_of(self._station)[name]
-        bay = as_wired(self._locked.site, name, assumed)
+        assumed = connectors_of(self._station)[name]
+        rating = as_wired(self._locked.site, name, assumed)
         return ArrivalRequest(
             session_id=str(uuid.uuid4()),
             charger_id=name,
             driver_id=row.driver_id,
-            max_power_kw=bay.max_kw,
-            min_power_kw=bay.min_kw if bay is assumed else 0,
+            max_power_kw=rating.max_kw,
+            min_power_kw=rating.min_kw if rating is assumed else 0,
         )
 
     def _end(self, row: TransactionRow, at_s: float) -> None:

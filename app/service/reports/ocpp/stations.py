@@ -8,7 +8,7 @@ from redis import RedisError
 from sqlalchemy import Connection
 
 from app.control import readout
-from app.model.charging.polls import BayOffer, PollBook, PollRecord
+from app.model.charging.polls import ConnectorOffer, PollBook, PollRecord
 from app.model.codec import decode
 from app.model.ocpp.stations import charger_of
 from app.model.results import Setpoint
@@ -16,11 +16,11 @@ from app.service.actions.ocpp.stations import station_row
 from app.service.context import Service
 from app.service.errors import UnavailableError, no_site
 from app.service.live import present
-from app.service.live.render import bay_offers
+from app.service.live.render import connector_offers
 from app.service.reports.charging.session_status import latest_records
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries.ocpp import stations
-from app.store.postgres.queries.ocpp.stations import StationRow, Stranger
+from app.store.postgres.queries.ocpp.stations import StationRow, UnknownStation
 from app.store.postgres.queries.site import sites
 from app.store.redis.frames import LOG_KEEP_S
 
@@ -31,7 +31,7 @@ class Connector(Struct, frozen=True):
     status: str | None
     error: str | None
     setpoint: Setpoint | None
-    offer: BayOffer
+    offer: ConnectorOffer
     accepted: PollRecord
 
     @property
@@ -52,7 +52,7 @@ class StationState(Struct, frozen=True):
 
 def at_site(
     service: Service, site_id: str, station_id: str | None = None
-) -> tuple[list[StationState], list[Stranger]]:
+) -> tuple[list[StationState], list[UnknownStation]]:
     with snapshot(service.db) as conn:
         if (site := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
@@ -61,11 +61,14 @@ def at_site(
             if station_id is None
             else [station_row(conn, site_id, station_id)]
         )
-        hubs, strangers = stations.live_hubs(conn), stations.strangers_at(conn, site_id)
+        processes, unknown_stations = (
+            stations.live_processes(conn),
+            stations.unknown_stations_at(conn, site_id),
+        )
         records = latest_records(service, conn, site)
     checkpoint, book = present.checkpoint_of(service, site), decode(site.polls, PollBook)
     setpoints = readout.setpoints(site.site, checkpoint)
-    offers = bay_offers(site.site, checkpoint, setpoints, book)
+    offers = connector_offers(site.site, checkpoint, setpoints, book)
     points = {point.charger_id: point for point in setpoints}
 
     def connector(row: StationRow, number: int) -> Connector:
@@ -75,9 +78,9 @@ def at_site(
 
     def state(row: StationRow) -> StationState:
         connectors = [connector(row, n) for n in sorted(map(int, row.connectors)) if n]
-        return StationState(row, stations.is_online(row.connection, hubs), connectors)
+        return StationState(row, stations.is_online(row.connection, processes), connectors)
 
-    return [state(row) for row in rows], strangers
+    return [state(row) for row in rows], unknown_stations
 
 
 def labels(service: Service, site_id: str) -> dict[str, str]:
@@ -87,11 +90,13 @@ def labels(service: Service, site_id: str) -> dict[str, str]:
 
 def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Counter[str]]:
     """By site: how many stations are `online`, `offline` and `faulted`."""
-    found, hubs = defaultdict[str, Counter[str]](Counter), stations.live_hubs(conn)
+    found, processes = defaultdict[str, Counter[str]](Counter), stations.live_processes(conn)
     for site_id, connection, connectors in stations.states(conn, site_ids):
         # One that has never connected is still being installed.
         if connectors:
-            found[site_id]["online" if stations.is_online(connection, hubs) else "offline"] += 1
+            found[site_id][
+                "online" if stations.is_online(connection, processes) else "offline"
+            ] += 1
             found[site_id]["faulted"] += is_faulted(connectors)
     return found
 

@@ -69,10 +69,12 @@ class DemandCosts:
 
 
 def _at_any_hour(totals: Sequence[ledger.Total]) -> list[DemandLine]:
-    dearest = {total.period_s: total for total in sorted(totals, key=lambda t: t.demand_cost)}
+    most_expensive = {
+        total.period_s: total for total in sorted(totals, key=lambda t: t.demand_cost)
+    }
     return [
         DemandLine(None, total.peak_kw, total.demand_cost)
-        for _, total in sorted(dearest.items())
+        for _, total in sorted(most_expensive.items())
         if total.demand_cost
     ]
 

@@ -8,7 +8,7 @@ from typing import Any, get_args
 from msgspec import structs
 
 from app.feeds import publishers, schedule
-from app.feeds.publishers import Errand, Prices
+from app.feeds.publishers import FeedRequest, Prices
 from app.model.codec import decode, encode
 from app.model.errors import InputError
 from app.model.pricing.feeds import Feed, Publisher
@@ -41,9 +41,9 @@ def fetch(service: Service, lease: Lease, bases: Mapping[str, str]) -> float:
         if (source := feeds.source(conn, lease.job.id)) is None:
             return 0
     kept = decode(source.prices, Prices) if source.prices else Prices()
-    errand = _errand(feed, lease.job.secret, kept, service.now_s())
-    news = publishers.fetch(errand, feed.url or bases[feed.kind])
-    news = publishers.converted(news, feed, bases["ecb"], errand.now_s)
+    request = _request(feed, lease.job.secret, kept, service.now_s())
+    news = publishers.fetch(request, feed.url or bases[feed.kind])
+    news = publishers.converted(news, feed, bases["ecb"], request.now_s)
     values = _after(source, kept, news, now_s := service.now_s())
     with service.db.begin() as conn:
         feeds.save_source(conn, source.id, **values)
@@ -62,10 +62,10 @@ def _unbroken_until_s(intervals: list[PriceInterval], now_s: float) -> float:
     return next(gaps_s, _end_s(coming))
 
 
-def _errand(feed: Feed, token: str | None, kept: Prices, now_s: float) -> Errand:
+def _request(feed: Feed, token: str | None, kept: Prices, now_s: float) -> FeedRequest:
     since_s = max(min(_end_s(kept.actual), now_s) - OVERLAP_S, now_s - HISTORY_S)
     forecast_is_due = schedule.lacks_a_day(feed, _unbroken_until_s(kept.forecast, now_s), now_s)
-    return Errand(feed, token, since_s, now_s, forecast_is_due)
+    return FeedRequest(feed, token, since_s, now_s, forecast_is_due)
 
 
 def _after(source: feeds.Source, kept: Prices, news: Prices, now_s: float) -> dict[str, Any]:

@@ -38,11 +38,11 @@ def add(
     return int(conn.execute(new.returning(commands.c.number)).scalar_one())
 
 
-def claim(conn: Connection, hub_id: str) -> list[Claimed]:
+def claim(conn: Connection, process_id: str) -> list[Claimed]:
     """Take those for a process's stations, and those too late for any; drop their secrets."""
     left_s = commands.c.send_by_s - DATABASE_NOW_S
     own = select(stations.c.id).filter_by(site_id=commands.c.site_id, id=commands.c.station_id)
-    is_due = own.where(stations.c.connection.startswith(hub_id + " ")).exists() | (left_s < 0)
+    is_due = own.where(stations.c.connection.startswith(process_id + " ")).exists() | (left_s < 0)
     query = select(*commands.c["site_id", "station_id", "number", "command"], left_s)
     query = query.where(commands.c.send_by_s.is_not(None), is_due).order_by(commands.c.number)
     found = [

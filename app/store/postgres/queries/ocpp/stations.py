@@ -10,10 +10,10 @@ from sqlalchemy.dialects.postgresql import insert
 from app.model.events import OFFLINE, ConnectorStatus
 from app.model.ocpp.stations import Station, charger_of
 from app.store.postgres.queries.clock import DATABASE_NOW_S
-from app.store.postgres.tables import hubs, stations, strangers
+from app.store.postgres.tables import processes, stations, unknown_stations
 
-HUB_DEAD_S = 15
-MOST_STRANGERS = 50
+PROCESS_DEAD_S = 15
+MAX_UNKNOWN_STATIONS = 50
 
 
 class StationRow(Struct):
@@ -41,7 +41,7 @@ class StationRow(Struct):
         return self.digest, self.settings, self.upstream_password
 
 
-class Stranger(Struct, frozen=True):
+class UnknownStation(Struct, frozen=True):
     identity: str
     cause: str
     address: str
@@ -63,7 +63,7 @@ def count(conn: Connection, site_id: str) -> int:
 
 def add(conn: Connection, row: StationRow) -> bool:
     """False if the id is taken."""
-    forget_stranger(conn, row.site_id, row.id)
+    forget_unknown_station(conn, row.site_id, row.id)
     new = insert(stations).values(structs.asdict(row)).on_conflict_do_nothing()
     return conn.scalar(new.returning(stations.c.id)) is not None
 
@@ -77,10 +77,10 @@ def remove(conn: Connection, site_id: str, station_id: str) -> None:
     conn.execute(delete(stations).filter_by(site_id=site_id, id=station_id))
 
 
-def held_by(conn: Connection, hub_id: str) -> dict[str, tuple[tuple[Any, ...], int]]:
+def held_by(conn: Connection, process_id: str) -> dict[str, tuple[tuple[Any, ...], int]]:
     """Return the terms and the cards' version of each of a process's sockets, by connection."""
     names = "connection", "cards_version", "digest", "settings", "upstream_password"
-    query = select(*stations.c[names]).where(stations.c.connection.startswith(hub_id + " "))
+    query = select(*stations.c[names]).where(stations.c.connection.startswith(process_id + " "))
     return {name: (tuple(terms), version) for name, version, *terms in conn.execute(query)}
 
 
@@ -101,18 +101,22 @@ def labels(conn: Connection, site_id: str) -> dict[str, str]:
     return found
 
 
-def beat(conn: Connection, hub_id: str) -> None:
-    new = insert(hubs).values(id=hub_id, alive_s=DATABASE_NOW_S)
+def beat(conn: Connection, process_id: str) -> None:
+    new = insert(processes).values(id=process_id, alive_s=DATABASE_NOW_S)
     conn.execute(new.on_conflict_do_update(index_elements=["id"], set_={"alive_s": DATABASE_NOW_S}))
-    conn.execute(delete(hubs).where(hubs.c.alive_s < DATABASE_NOW_S - 86_400))
+    conn.execute(delete(processes).where(processes.c.alive_s < DATABASE_NOW_S - 86_400))
 
 
-def end_hub(conn: Connection, hub_id: str) -> None:
-    conn.execute(delete(hubs).filter_by(id=hub_id))
+def end_process(conn: Connection, process_id: str) -> None:
+    conn.execute(delete(processes).filter_by(id=process_id))
 
 
-def live_hubs(conn: Connection) -> set[str]:
-    return set(conn.scalars(select(hubs.c.id).where(hubs.c.alive_s > DATABASE_NOW_S - HUB_DEAD_S)))
+def live_processes(conn: Connection) -> set[str]:
+    return set(
+        conn.scalars(
+            select(processes.c.id).where(processes.c.alive_s > DATABASE_NOW_S - PROCESS_DEAD_S)
+        )
+    )
 
 
 def states(conn: Connection, site_ids: tuple[str, ...] | None) -> list[tuple[Any, ...]]:
@@ -122,33 +126,37 @@ def states(conn: Connection, site_ids: tuple[str, ...] | None) -> list[tuple[Any
     return [tuple(row) for row in conn.execute(query)]
 
 
-def note_stranger(conn: Connection, site_id: str, stranger: Stranger) -> None:
-    values = structs.asdict(stranger)
-    new = insert(strangers).values(site_id=site_id, **values)
+def note_unknown_station(conn: Connection, site_id: str, unknown_station: UnknownStation) -> None:
+    values = structs.asdict(unknown_station)
+    new = insert(unknown_stations).values(site_id=site_id, **values)
     conn.execute(new.on_conflict_do_update(index_elements=["site_id", "identity"], set_=values))
-    here = strangers.c.site_id == site_id
-    latest_first = select(strangers.c.identity).where(here).order_by(strangers.c.at_s.desc())
-    old = latest_first.offset(MOST_STRANGERS).with_for_update(skip_locked=True)
-    conn.execute(delete(strangers).where(here, strangers.c.identity.in_(old)))
+    here = unknown_stations.c.site_id == site_id
+    latest_first = (
+        select(unknown_stations.c.identity).where(here).order_by(unknown_stations.c.at_s.desc())
+    )
+    old = latest_first.offset(MAX_UNKNOWN_STATIONS).with_for_update(skip_locked=True)
+    conn.execute(delete(unknown_stations).where(here, unknown_stations.c.identity.in_(old)))
 
 
-def forget_stranger(conn: Connection, site_id: str, identity: str) -> None:
-    conn.execute(delete(strangers).filter_by(site_id=site_id, identity=identity))
+def forget_unknown_station(conn: Connection, site_id: str, identity: str) -> None:
+    conn.execute(delete(unknown_stations).filter_by(site_id=site_id, identity=identity))
 
 
-def strangers_at(conn: Connection, site_id: str) -> list[Stranger]:
-    query = select(*strangers.c[Stranger.__struct_fields__]).filter_by(site_id=site_id)
-    return [Stranger(*row) for row in conn.execute(query.order_by(strangers.c.at_s.desc()))]
+def unknown_stations_at(conn: Connection, site_id: str) -> list[UnknownStation]:
+    query = select(*unknown_stations.c[UnknownStation.__struct_fields__]).filter_by(site_id=site_id)
+    return [
+        UnknownStation(*row) for row in conn.execute(query.order_by(unknown_stations.c.at_s.desc()))
+    ]
 
 
-def is_online(connection: str | None, hubs: set[str]) -> bool:
-    return connection is not None and connection.partition(" ")[0] in hubs
+def is_online(connection: str | None, processes: set[str]) -> bool:
+    return connection is not None and connection.partition(" ")[0] in processes
 
 
 def statuses(conn: Connection, site_id: str) -> dict[str, ConnectorStatus]:
     """Return each connector's status, by charger id. A fault of the whole station counts on all."""
     query = select(*stations.c["id", "connection", "connectors"]).filter_by(site_id=site_id)
-    found, alive = {}, live_hubs(conn)
+    found, alive = {}, live_processes(conn)
     for station_id, connection, connectors in conn.execute(query):
         whole = connectors.get("0", {})
         for number, own in connectors.items():
