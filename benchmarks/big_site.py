@@ -18,7 +18,7 @@ from app.forecast.prices import forecast_prices
 from app.model.codec import decode
 from app.model.events import BatteryReading, Inputs
 from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS
-from app.model.site.settings import Battery
+from app.model.site.battery import Battery
 from app.model.slots import slot_of
 from app.store.postgres.queries.pricing import prices
 from app.store.postgres.queries.site import sites

@@ -15,7 +15,8 @@ from app.files.tables.names import quoted
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.errors import InputError
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
 from app.simulation.by_slot.battery import Battery as SimulatedBattery
 from app.simulation.case import Case

@@ -19,7 +19,8 @@ from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
 from app.model.events import ConnectorRating
 from app.model.ocpp.stations import charger_of
-from app.model.site.settings import Charger, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import Charger
 from app.simulation.by_slot.battery import Battery
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.ocpp.real_time import LiveSite

@@ -22,7 +22,8 @@ from app.client import Client
 from app.model.errors import InputError
 from app.model.pricing.saving import Saving
 from app.model.pricing.tariffs import Tariff
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, iso, slot_of, slot_start
 from app.simulation.by_slot import generated
 from app.simulation.by_slot.battery import Battery as SimulatedBattery

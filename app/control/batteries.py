@@ -10,7 +10,8 @@ from app.control.regulator.timing import INSTANT, REAL
 from app.control.state.batteries import BatteryState, States
 from app.control.state.checkpoint import Checkpoint
 from app.model.events import BatteryReading, Inputs
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 
 
 def apply_readings(

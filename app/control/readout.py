@@ -22,7 +22,8 @@ from app.model.arrays import Floats
 from app.model.charging.car_states import CarState, Evidence, LendingStop
 from app.model.events import MAY_BE_UNSTATED, Target
 from app.model.results import BatterySetpoint, Load, Queue, Reason, Session, Setpoint
-from app.model.site.settings import PHASES, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES
 from app.model.slots import SLOT_S
 
 _REASONS, _STATES, _EVIDENCE = list(Reason), list(CarState), list(Evidence)

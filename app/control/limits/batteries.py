@@ -5,7 +5,9 @@ import numpy as np
 from app.control.limits.building import amps_per_kw
 from app.control.limits.wiring import Row
 from app.model.arrays import Bools, Floats
-from app.model.site.settings import PHASES, Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES
 
 
 def at_meter(site: Site, circuit_id: str | None) -> Floats:

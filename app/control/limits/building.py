@@ -13,7 +13,8 @@ from app.control.state.checkpoint import Checkpoint
 from app.forecast.building import Meter, forecast_net_kw, with_passing_clouds_kw, with_posted
 from app.model.arrays import Floats
 from app.model.events import BuildingReading
-from app.model.site.settings import PHASES, Site, watts_per_amp
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES, watts_per_amp
 from app.model.slots import DAY_SLOTS
 
 Meters = Mapping[str, Meter]

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from app.model.arrays import Floats
-from app.model.site.settings import PHASES, Charger, Circuit, Site, watts_per_amp
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES, Charger, Circuit, watts_per_amp
 
 Phasors: TypeAlias = np.ndarray[Any, np.dtype[np.complex128]]
 

@@ -10,7 +10,8 @@ from app.control.limits import phasors
 from app.control.limits.phasors import Currents
 from app.model.arrays import Bools, Floats, Ints
 from app.model.grid.grid_limits import GridLimit
-from app.model.site.settings import PHASES, Charger, Circuit, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES, Charger, Circuit
 from app.model.slots import slot_of
 
 FOR_EVER_S = 1e11

@@ -14,7 +14,7 @@ from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
 from app.model.events import CarReading, ConnectorStatus
 from app.model.results import SetAside
-from app.model.site.settings import Charger
+from app.model.site.wiring import Charger
 from app.model.slots import SLOT_S, slot_of
 
 PACE_S = 240

@@ -15,7 +15,7 @@ from app.control.limits.limits import HEADROOM_KW
 from app.control.metering import states
 from app.control.state.cars import Cars
 from app.control.state.response import Response
-from app.model.site.settings import Charger
+from app.model.site.wiring import Charger
 
 FULL_KW = 0.1
 """The noise of a power reading."""

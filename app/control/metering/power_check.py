@@ -2,7 +2,7 @@
 
 from app.control.metering.learning import is_idle
 from app.control.state.cars import Metered
-from app.model.site.settings import Charger
+from app.model.site.wiring import Charger
 
 SAME_TIME_S = 90
 """A counter and a power that are read within this time tell of the same moment."""

@@ -9,7 +9,8 @@ from app.control.state.cars import Cars
 from app.control.state.condition import Stop
 from app.model.charging.car_states import CarState
 from app.model.events import Observed
-from app.model.site.settings import Charger, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import Charger
 
 _OWN_STOPS = Stop.BY_ITSELF, Stop.NEVER_STARTED
 """These would have happened under any policy."""

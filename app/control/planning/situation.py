@@ -19,7 +19,8 @@ from app.model.arrays import Bools, Floats, Ints
 from app.model.cached import cached_property
 from app.model.events import Booking
 from app.model.pricing.prices import HORIZON_SLOTS, PriceOutlook
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 
 LAST_LEVEL = int(LEVELS.searchsorted(0.97))

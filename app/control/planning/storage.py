@@ -10,7 +10,8 @@ from app.control.limits.batteries import is_connection, on_rows
 from app.control.limits.wiring import Row
 from app.control.planning.solver.lp import TIE_PER_MWH, Cells, Needs, Problem, Storage
 from app.model.arrays import Floats
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 
 Stored = Sequence[tuple[Battery, float]]
 """Batteries, each with the kWh that it holds."""

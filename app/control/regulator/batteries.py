@@ -18,7 +18,8 @@ from app.control.state.batteries import BatteryPlan, BatteryState, States
 from app.control.state.checkpoint import VALID_PAST_SLOT_S
 from app.model.arrays import Floats
 from app.model.events import BatteryReading
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S
 
 DEAD_BAND_SHARE = 0.01

@@ -7,7 +7,8 @@ from msgspec import Struct, structs
 
 from app.model.arrays import Floats
 from app.model.events import BatteryReading
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 
 OFF_SHARE, OFF_KW = 0.1, 0.3
 """A battery is off its setpoint if it misses by this share of it, plus these kW."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from app.model.site.settings import Circuit, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import Circuit
 
 
 def loosened(old: Site, new: Site) -> list[str]:

@@ -5,7 +5,7 @@ from math import inf
 
 from msgspec import Struct
 
-from app.model.site.settings import Battery as Settings
+from app.model.site.battery import Battery as Settings
 
 
 class BatteryModel(Struct, frozen=True):

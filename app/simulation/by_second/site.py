@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Struct
 
 from app.model.arrays import Floats
-from app.model.site.settings import PHASES, Charger, Circuit, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES, Charger, Circuit
 from app.simulation.by_second.battery import Battery, BatteryModel
 from app.simulation.by_second.car import KW_PER_A, VOLTAGE_V, Car, Visit
 from app.simulation.by_second.grid_meter import GridMeter, MeterModel

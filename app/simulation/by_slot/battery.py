@@ -4,7 +4,7 @@ import numpy as np
 
 from app.model.arrays import Floats
 from app.model.events import BatteryReading
-from app.model.site.settings import Battery as Settings
+from app.model.site.battery import Battery as Settings
 from app.model.slots import SLOT_S
 
 

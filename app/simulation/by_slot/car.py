@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from app.model.charging.past_sessions import Stay
-from app.model.site.settings import Charger
+from app.model.site.wiring import Charger
 
 TAPER_SHARE, TAPER_FLOOR = 0.2, 0.25
 """Over this last share of its energy a car's power falls in step, down to this share of full."""

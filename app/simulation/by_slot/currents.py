@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from app.model.arrays import Floats
-from app.model.site.settings import PHASES, Charger, Circuit, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES, Charger, Circuit
 from app.model.slots import SLOT_S
 from app.simulation.by_slot.car import Car
 

@@ -8,7 +8,8 @@ from app.forecast.calendar import is_weekend, local_slots
 from app.model.arrays import Floats
 from app.model.events import Arrival, Poll
 from app.model.results import Setpoint
-from app.model.site.settings import Charger, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import Charger
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S
 from app.simulation.case import Case
 

@@ -9,7 +9,8 @@ from app.model.arrays import Floats
 from app.model.charging.past_sessions import Stay
 from app.model.charging.requests import ArrivalRequest
 from app.model.events import BatteryReading, BuildingReading, CarReading, Departure
-from app.model.site.settings import PHASES, Site
+from app.model.site.settings import Site
+from app.model.site.wiring import PHASES
 from app.model.slots import SLOT_S, slot_of
 from app.simulation.by_slot.battery import Battery
 from app.simulation.by_slot.car import Car, Quirks

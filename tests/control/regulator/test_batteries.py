@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from app.backtest.closed_loop import ClosedLoop
-from app.model.site.settings import Battery, Site
+from app.model.site.battery import Battery
+from app.model.site.settings import Site
 from app.simulation.by_second import building
 from app.simulation.by_second.battery import BatteryModel
 from app.simulation.by_second.car import KW_PER_A, Visit

@@ -9,7 +9,7 @@ from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, QueryTime, example
 from app.api.problems import in_body
 from app.model.errors import InputError
-from app.model.site.settings import Curtailment
+from app.model.site.curtailment import Curtailment
 from app.model.values import Amount, Name, Time
 from app.service.actions.grid import curtailments
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from app.control.limits import batteries as battery_loads
 from app.control.regulator import batteries, headroom
 from app.model.energy.batteries import BatteryDriver, SignCheck
-from app.model.site.settings import Battery
+from app.model.site.battery import Battery
 from app.service.errors import ConflictError
 from app.service.live.regulator import Current
 

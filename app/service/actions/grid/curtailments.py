@@ -5,7 +5,8 @@ from datetime import datetime
 from msgspec import Struct, structs
 
 from app.model.errors import InputError
-from app.model.site.settings import Curtailment, Site
+from app.model.site.curtailment import Curtailment
+from app.model.site.settings import Site
 from app.model.slots import SLOT_S, iso, to_datetime
 from app.service.actions.site.sites import check_circuit, put_in_force
 from app.service.context import Service

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from app.model.events import ConnectorRating, Departure
 from app.model.ocpp.stations import Station, can_discharge_fact, charger_of
-from app.model.site.settings import watts_per_amp
+from app.model.site.wiring import watts_per_amp
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError, UnknownKeyError
 from app.service.logs import log

@@ -13,7 +13,8 @@ from app.forecast.tariff import retail_prices
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.pricing.prices import HISTORY_SLOTS, HORIZON_SLOTS, PriceHistory
-from app.model.site.settings import Circuit, Site, watts_per_amp
+from app.model.site.settings import Site
+from app.model.site.wiring import Circuit, watts_per_amp
 from app.model.slots import HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 from app.service.context import Service
 from app.service.errors import no_site

@@ -21,7 +21,7 @@ from app.feeds.web import FetchError
 from app.model.codec import decode
 from app.model.energy.batteries import BatteryDriver, SignCheck
 from app.model.energy.meters import timeout_s
-from app.model.site.settings import Battery
+from app.model.site.battery import Battery
 from app.service.actions.energy import readings, sign_check
 from app.service.context import Service
 from app.service.live import regulator
