@@ -88,7 +88,7 @@ class ClosedLoop:
         site, plan = self.site, self._plan
         state = observe(site, plan, self._state, reading) if reading else self._state
         self._state = regulate(site, plan, state, np.full(len(plan.session_id), np.nan), now_s)
-        if feedback.has_news(site, plan, self._state, now_s):
+        if feedback.needs_new_plan(site, plan, self._state, now_s):
             self._decide(now_s, [])
 
     def _comings_and_goings(self, cars: list[Car], now_s: float) -> list[Event]:

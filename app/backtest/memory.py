@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from app.control.requests import arrival_of, visit_of
-from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
+from app.forecast.visits import MAX_CHARGER_VISITS, MAX_DRIVER_VISITS, MAX_SITE_VISITS, Past
 from app.forecast.weekly_plan import proposed
 from app.model.charging.past_sessions import Visit
 from app.model.charging.requests import ArrivalRequest
@@ -25,9 +25,11 @@ class Memory:
         self._plans: dict[str | None, Driver] = {}
         self.ready_by_s: dict[str, float] = {}
         """By session, for the cars that came under a weekly plan."""
-        self._site = deque[Visit](maxlen=OF_SITE)
-        self._chargers = defaultdict[str, deque[Visit]](partial(deque, maxlen=OF_CHARGER))
-        self._drivers = defaultdict[str | None, deque[Visit]](partial(deque, maxlen=OF_DRIVER))
+        self._site = deque[Visit](maxlen=MAX_SITE_VISITS)
+        self._chargers = defaultdict[str, deque[Visit]](partial(deque, maxlen=MAX_CHARGER_VISITS))
+        self._drivers = defaultdict[str | None, deque[Visit]](
+            partial(deque, maxlen=MAX_DRIVER_VISITS)
+        )
         self._driver_of: dict[str, str | None] = {}
 
     def arrival(self, site: Site, request: ArrivalRequest, now_s: float) -> Arrival:

@@ -56,12 +56,12 @@ def _observe(
     )
     bounds = Bounds.of(cars, inputs.grace_s)
     plan = plan_of(site, checkpoint, bounds) if readings else None
-    for_shadows = feedback.teach(site, checkpoint, bounds, ledger)
+    for_shadows = feedback.update_meters(site, checkpoint, bounds, ledger)
     for reading in readings:
         assert plan
         checkpoint.regulation = observe(site, plan, checkpoint.regulation, reading)
         if reading.has_load:
-            for_shadows += feedback.teach(site, checkpoint, bounds, ledger, reading)
+            for_shadows += feedback.update_meters(site, checkpoint, bounds, ledger, reading)
         elif takes_solar(checkpoint.regulation, reading):
             for_shadows += filter(None, [building_readings.read(site, checkpoint, reading, ledger)])
     return for_shadows

@@ -60,7 +60,7 @@ def decide(
         return False
 
     handover = _handover(site, checkpoint, inputs, None)
-    states.hear_silence(cars, handover.is_silent, inputs.statuses, now_s)
+    states.note_silence(cars, handover.is_silent, inputs.statuses, now_s)
     states.note_failed_wakes(cars, now_s)
     limits = handover.beside_silent()
     situation = _situation(site, checkpoint, inputs, limits, served, shows_plan=shows_plan)

@@ -53,7 +53,7 @@ def apply_events(site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Led
     changes = Changes()
     if inputs.events or inputs.statuses:
         applier = _Applier(site, checkpoint, inputs, ledger, changes)
-        states.hear_chargers(checkpoint.cars, inputs.statuses, checkpoint.now_s)
+        states.apply_statuses(checkpoint.cars, inputs.statuses, checkpoint.now_s)
         for event in inputs.events:
             if for_shadows := applier.apply(event):
                 changes.shadow_events.append(for_shadows)

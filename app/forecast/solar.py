@@ -12,7 +12,7 @@ from app.model.events import BuildingReading
 from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
-MOST_METERS = 20
+MAX_METERS = 20
 MISSED_S, FORGOTTEN_S = 86_400, 7 * 86_400
 """For that long a silent meter makes the total unknown, and for this long it is remembered."""
 HELD_S = SLOT_S + 60
@@ -64,7 +64,7 @@ def with_reading(site: Site, outputs: Outputs, reading: BuildingReading) -> dict
 
 def newest(these: Outputs, those: Outputs) -> dict[str, Output]:
     both = sorted([*these.items(), *those.items()], key=lambda pair: (pair[1].at_s, pair[1].count))
-    return dict(sorted(dict(both).items(), key=lambda pair: pair[1].at_s)[-MOST_METERS:])
+    return dict(sorted(dict(both).items(), key=lambda pair: pair[1].at_s)[-MAX_METERS:])
 
 
 def measured_kw(outputs: Outputs, now_s: float) -> float | None:

@@ -21,9 +21,9 @@ LEVELS = np.array(
     [0, 0.003, 0.01, 0.02, 0.035, 0.06, 0.1, 0.15, 0.22, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97, 1]
 )
 """Of the quantiles. They are close at the low end, since an early departure is what hurts."""
-OF_SITE, OF_CHARGER, OF_DRIVER = 400, 30, 60
+MAX_SITE_VISITS, MAX_CHARGER_VISITS, MAX_DRIVER_VISITS = 400, 30, 60
 """How many of the latest visits are looked at."""
-LEAST_VISITS = 10
+MIN_VISITS = 10
 """With fewer, a site knows nobody."""
 
 SITE_WEIGHT, CHARGER_WEIGHT = 0.6, 0.12
@@ -55,7 +55,7 @@ def estimate(
     timezone: str, past: Past, arrival_s: float, stay_h: float | None, energy_kwh: float | None
 ) -> Estimate:
     """`stay_h` and `energy_kwh` are what the driver stated, and so the most that counts."""
-    if len(past.site) < LEAST_VISITS:
+    if len(past.site) < MIN_VISITS:
         return Estimate(_as_stated(stay_h), None)
     if stay_h and energy_kwh and all(map(_was_as_stated, chain(*past))):
         return Estimate()
@@ -69,7 +69,7 @@ def within_plan(
     timezone: str, past: Past, arrival_s: float, stay_h: float, stated: Estimate
 ) -> Estimate:
     """Return the estimate for a weekly plan, which knows nothing of a driver's errands."""
-    if len(past.driver) < LEAST_VISITS:
+    if len(past.driver) < MIN_VISITS:
         return stated
     stays_h = _Visits(timezone, past, arrival_s).stays_h() or ()
     return Estimate(tuple(min(own_h, stay_h) for own_h in stays_h), stated.energy_kwh)

@@ -9,7 +9,7 @@ from app.model.charging.car_states import LendingStop
 from app.model.pricing.prices import PriceOutlook
 
 MAX_STAY_S = 14 * 86_400
-LEAST_CURRENT_A = 6
+MIN_CURRENT_A = 6
 OFFLINE = "Offline"
 MAY_BE_UNSTATED = ("departure", "energy_kwh", "max_power_kw")
 
@@ -240,7 +240,7 @@ class ConnectorRating(Struct, frozen=True):
 
     @property
     def min_kw(self) -> float:
-        return LEAST_CURRENT_A * self.kw_per_a
+        return MIN_CURRENT_A * self.kw_per_a
 
     @property
     def max_kw(self) -> float:

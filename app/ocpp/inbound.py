@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import structs
 
-from app.control.metering.learning import FULL_KW, STANDBY_KW
+from app.control.metering.learning import NOISE_KW, STANDBY_KW
 from app.model.ocpp.stations import (
     WITH_A_CAR,
     Facts,
@@ -192,7 +192,7 @@ def _net_kw(import_kw: float | None, export_kw: float | None, *, is_asked: bool)
     """No import says nothing of a discharge, and no export says nothing of a charge."""
     if export_kw is None:
         return None if is_asked and (import_kw or 0) < STANDBY_KW else import_kw
-    if import_kw is None and export_kw < FULL_KW and not is_asked:
+    if import_kw is None and export_kw < NOISE_KW and not is_asked:
         return None
     return (import_kw or 0) - export_kw
 

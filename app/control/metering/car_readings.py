@@ -8,7 +8,7 @@ import numpy as np
 from app.control.metering import learning, power_check, states
 from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Counter, keep
-from app.control.metering.learning import FULL_KW, Sample
+from app.control.metering.learning import NOISE_KW, Sample
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.model.arrays import Floats
@@ -60,7 +60,7 @@ class CarMeter:
         at_s, sample = min(reading.at_s, self._now_s), self._sample(reading)
         if reading.status:
             said = ConnectorStatus(reading.status, reading.error)
-            states.hear_charger(self._cars, car, said, self._now_s)
+            states.apply_status(self._cars, car, said, self._now_s)
         if reading.soc_percent is not None:
             self._cars.condition.soc_percent[car] = reading.soc_percent
         if sample and sample.drawn_kw == metered.doubted_kw[car]:
@@ -70,7 +70,7 @@ class CarMeter:
             self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
         if not sample or at_s < metered.sampled_s[car]:
             return
-        if (reading.power_kw or 0) <= -FULL_KW:  # it lends, so it has refused no offer
+        if (reading.power_kw or 0) <= -NOISE_KW:  # it lends, so it has refused no offer
             metered.sampled_s[car] = at_s
             learning.check_obedience(self._cars, car, self._charger, sample, 0)
         elif power_check.is_false(metered, car, self._charger, sample.drawn_kw, at_s):
@@ -149,7 +149,7 @@ class CarMeter:
                 # The counter's own steps may add to its pace.
                 learning.check_obedience(self._cars, car, self._charger, sample, allowed_kw + 1.5)
             was_offered = done.held_kw[car] > 0 and done.switched_s[car] <= began_s
-            if done.held_since_s[car] <= began_s or (was_offered and sample.drawn_kw < FULL_KW):
+            if done.held_since_s[car] <= began_s or (was_offered and sample.drawn_kw < NOISE_KW):
                 steady_kw = done.held_kw.item(car)
                 sample = Sample(min(sample.drawn_kw, steady_kw))
                 learning.learn_response(self._cars, car, self._charger, sample, steady_kw, at_s)

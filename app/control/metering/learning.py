@@ -17,7 +17,7 @@ from app.control.state.cars import Cars
 from app.control.state.response import Response
 from app.model.site.wiring import Charger
 
-FULL_KW = 0.1
+NOISE_KW = 0.1
 """The noise of a power reading."""
 STANDBY_KW, STANDBY_SHARE = 0.5, 0.25
 """A car has stopped if it draws less than that, or than this share of its charger's minimum."""
@@ -49,7 +49,7 @@ def is_idle(charger: Charger | None, drawn_kw: float, offer_kw: float = math.inf
     """Return whether this is at most what a full car takes to keep itself warm."""
     minimum_kw = charger.kw_per_a * charger.min_current_a if charger else 0
     most_kw = min(max(STANDBY_KW, STANDBY_SHARE * minimum_kw), STANDBY_SHARE * offer_kw)
-    return drawn_kw < max(most_kw, FULL_KW)
+    return drawn_kw < max(most_kw, NOISE_KW)
 
 
 def learn_phases(response: Response, car: int, sample: Sample) -> None:
@@ -111,7 +111,7 @@ def learn_response(
     has_all = gained_kwh >= cars.asked.request_kwh[car] - 1e-3
     if has_all and cars.asked.is_capped[car]:
         response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
-    elif offer_kw <= 2 * FULL_KW or response.disobedient_kw[car]:
+    elif offer_kw <= 2 * NOISE_KW or response.disobedient_kw[car]:
         return
     elif is_idle(charger, drawn_kw, offer_kw):
         states.refused(cars, car, offer_kw, at_s)
@@ -126,7 +126,7 @@ def _learn_from_draw(
 ) -> None:
     drawn_kw, phase_count = sample.drawn_kw, charger.phase_count if charger else 1
     if _keeps_up(response, car, offer_kw, drawn_kw):
-        if drawn_kw > response.takes_kw[car] + FULL_KW / 2:
+        if drawn_kw > response.takes_kw[car] + NOISE_KW / 2:
             response.takes_kw[car] = np.inf
         _note_share(response, car, offer_kw, drawn_kw, phase_count)
     elif (is_in_step := _moved_with_offer(response, car, offer_kw, drawn_kw)) or (
@@ -148,7 +148,7 @@ def _keeps_up(response: Response, car: int, offer_kw: float, drawn_kw: float) ->
     expected_kw = min(share * offer_kw, offer_kw - response.gap_kw[car])
     # At its ceiling a car is offered only a little more, so there it gets no allowance.
     is_at_ceiling = 0 < response.takes_kw[car] < share * offer_kw
-    return bool(drawn_kw >= expected_kw * (1 if is_at_ceiling else FOLLOWS_SHARE) - FULL_KW)
+    return bool(drawn_kw >= expected_kw * (1 if is_at_ceiling else FOLLOWS_SHARE) - NOISE_KW)
 
 
 def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:

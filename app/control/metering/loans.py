@@ -5,7 +5,7 @@ import numpy as np
 from app.control.metering import states
 from app.control.metering.accounting import Ledger
 from app.control.metering.counter import Counter, keep
-from app.control.metering.learning import DISOBEDIENT_KW, DISOBEDIENT_SHARE, FULL_KW
+from app.control.metering.learning import DISOBEDIENT_KW, DISOBEDIENT_SHARE, NOISE_KW
 from app.control.state.checkpoint import Checkpoint
 from app.model.charging.car_states import Evidence, LendingStop
 from app.model.events import CarReading
@@ -79,7 +79,7 @@ class LoanMeter:
         if out_kw > self._most_kw:
             self._set_aside(at_s, "power_kw", -out_kw)
             return
-        if lends := out_kw >= FULL_KW:
+        if lends := out_kw >= NOISE_KW:
             self._count_unasked(at_s)
             cars.metered.shown_s[car], cars.metered.shown_kw[car] = at_s, -out_kw
             self._saw_lending(at_s)

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
-from app.control.metering.learning import FULL_KW
+from app.control.metering.learning import NOISE_KW
 from app.control.state.cars import Cars
 from app.control.state.condition import Stop
 from app.model.charging.car_states import CarState
@@ -25,7 +25,7 @@ def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
     response, max_kw = cars.response, cars.asked.max_kw[car]
     full_kwh, highest_kw = response.full_kwh.item(car), response.highest_kw.item(car)
     most_kw, stop = None, cars.condition.stop[car]
-    if highest_kw > FULL_KW and 0.9 * highest_kw <= response.takes_kw[car] < np.inf:
+    if highest_kw > NOISE_KW and 0.9 * highest_kw <= response.takes_kw[car] < np.inf:
         most_kw = highest_kw
     elif response.best_share[car]:
         top_kw = charger.kw_per_a * charger.max_current_a if charger else max_kw

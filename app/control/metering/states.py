@@ -45,14 +45,14 @@ def note(condition: Condition, which: Bools | int, evidence: Evidence, at_s: flo
             condition.evidence[car], condition.heard_s[car] = evidence, at_s
 
 
-def hear_chargers(cars: Cars, statuses: Mapping[str, ConnectorStatus], now_s: float) -> None:
+def apply_statuses(cars: Cars, statuses: Mapping[str, ConnectorStatus], now_s: float) -> None:
     """Take what the chargers say, before anything is inferred from their readings."""
     for car, name in enumerate(cars.charger_id if statuses else ()):
         if name in statuses:
-            hear_charger(cars, car, statuses[name], now_s)
+            apply_status(cars, car, statuses[name], now_s)
 
 
-def hear_charger(cars: Cars, car: int, said: ConnectorStatus, now_s: float) -> None:
+def apply_status(cars: Cars, car: int, said: ConnectorStatus, now_s: float) -> None:
     condition = cars.condition
     was_status, condition.status[car] = condition.status[car], said.status
     condition.error[car] = said.error or ""
@@ -143,7 +143,7 @@ def _how_it_stopped(cars: Cars, car: int, offer_kw: float) -> Stop:
     return Stop.FULL if has_enough or has_nearly_all or has_tapered else Stop.BY_ITSELF
 
 
-def hear_silence(cars: Cars, is_silent: Bools, stations: Container[str], now_s: float) -> None:
+def note_silence(cars: Cars, is_silent: Bools, stations: Container[str], now_s: float) -> None:
     """A charger that polls is out of touch while it fetches nothing. A station has its status."""
     condition = cars.condition
     is_offline = condition.is_in(CarState.OFFLINE)

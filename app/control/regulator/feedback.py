@@ -54,7 +54,7 @@ def with_reading(site: Site, planned: Meter, meter: Observation) -> Meter:
     )
 
 
-def has_news(site: Site, plan: Plan, state: Regulation, now_s: float) -> bool:
+def needs_new_plan(site: Site, plan: Plan, state: Regulation, now_s: float) -> bool:
     """Return whether the meters or batteries have shown something that the plan should know."""
     if batteries.in_use(site, state.batteries, now_s) != plan.batteries:
         return True
@@ -72,7 +72,7 @@ def has_news(site: Site, plan: Plan, state: Regulation, now_s: float) -> bool:
     return False
 
 
-def teach(
+def update_meters(
     site: Site,
     checkpoint: Checkpoint,
     bounds: Bounds,

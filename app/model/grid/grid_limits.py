@@ -13,7 +13,7 @@ Scope = Literal["site", "controllable"]
 Note = Annotated[str, Field(max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")]
 API, CURTAILMENT, DIMMING = "api", "curtailment", "14a"
 """The sources of `PUT /grid-limits/{id}`, of `POST /curtailments` and of section 14a's input."""
-MOST_OF_A_SOURCE = 1000
+MAX_PER_SOURCE = 1000
 LOG_DAYS = 731
 """Two years, one of which may be a leap year."""
 

@@ -33,7 +33,7 @@ from app.model.values import (
 
 LivePolicy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
 MAX_CIRCUIT_DEPTH = 10
-MOST_CURTAILMENTS = 500
+MAX_CURTAILMENTS = 500
 
 
 @lru_cache(maxsize=256)
@@ -53,7 +53,7 @@ class Site(Settings):
     """The most that the site may draw; null for no limit."""
     circuits: tuple[Circuit, ...] = Field((), max_length=200, fail_fast=True)
     chargers: tuple[Charger, ...] = Field((), max_length=20_000, fail_fast=True)
-    curtailments: tuple[Curtailment, ...] = Field((), max_length=MOST_CURTAILMENTS, fail_fast=True)
+    curtailments: tuple[Curtailment, ...] = Field((), max_length=MAX_CURTAILMENTS, fail_fast=True)
     meter_timeout_s: Annotated[float, Field(ge=1, le=86_400), NUMBER] = 360
     """A building meter's reading is stale after this long."""
     stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5

@@ -81,7 +81,7 @@ def step(service: Service, found: Current, readings: Sequence[Reading]) -> bool 
         slot_start = iso(slot_of(live.plan.at_s) * SLOT_S)
         changes = Publication(found.site_id, found.stored.serial, slot_start, 0, fields)
         if service.live.regulate(changes, _to_store(live, found.stored, state, now_s)):
-            return feedback.has_news(live.site, live.plan, state, now_s)
+            return feedback.needs_new_plan(live.site, live.plan, state, now_s)
         if (again := current(service, found.site_id)) is None:
             return None
         found = again

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from app.model.events import LEAST_CURRENT_A, ConnectorRating
+from app.model.events import MIN_CURRENT_A, ConnectorRating
 from app.simulation.by_slot.car import Car
 from app.simulation.ocpp.messages import Charge, Message, Version16, Version201
 from app.simulation.ocpp.profiles import Profiles
@@ -83,7 +83,7 @@ class Station:
 
     def offer_kw(self, charge: Charge, now_s: float) -> float:
         limit_kw = self.profiles.limit_kw(charge.connector, charge.started_s, now_s)
-        is_enough = limit_kw >= LEAST_CURRENT_A * self.wiring.kw_per_a - 1e-9
+        is_enough = limit_kw >= MIN_CURRENT_A * self.wiring.kw_per_a - 1e-9
         return min(limit_kw, self.wiring.max_kw) * is_enough
 
     def power_kw(self, charge: Charge, now_s: float) -> float:

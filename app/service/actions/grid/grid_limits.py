@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from app.model.errors import InputError
-from app.model.grid.grid_limits import API, CURTAILMENT, MOST_OF_A_SOURCE, GridLimit
+from app.model.grid.grid_limits import API, CURTAILMENT, MAX_PER_SOURCE, GridLimit
 from app.model.slots import iso
 from app.service.context import Service
 from app.service.errors import NotFoundError
@@ -60,5 +60,5 @@ def _check(source: str, limits: list[GridLimit]) -> None:
         raise InputError("circuit", "only a curtailment can be on a circuit, or in amps")
     if len({each.id for each in limits}) < len(limits):
         raise InputError("id", "appears twice")
-    if len(limits) > MOST_OF_A_SOURCE:
-        raise InputError("limits", f"one source may have at most {MOST_OF_A_SOURCE} at a time")
+    if len(limits) > MAX_PER_SOURCE:
+        raise InputError("limits", f"one source may have at most {MAX_PER_SOURCE} at a time")

@@ -6,7 +6,7 @@ from msgspec import structs
 
 from app.backtest.coverage import period, priced_case
 from app.backtest.matching import with_file_chargers
-from app.forecast.visits import LEAST_VISITS
+from app.forecast.visits import MIN_VISITS
 from app.model.charging.past_sessions import Stay
 from app.model.energy.building import BuildingInterval
 from app.model.errors import InputError
@@ -22,7 +22,7 @@ from app.simulation.case import DAY_AHEAD_SLOTS, KNOWN_SLOTS, Case
 MOST_DAYS, MOST_SESSIONS = 92, 10_000
 PRICE_DAYS = 400
 BLIND_NOTE = (
-    f"drivers are taken to say nothing, so nothing is saved on the first {LEAST_VISITS} visits, "
+    f"drivers are taken to say nothing, so nothing is saved on the first {MIN_VISITS} visits, "
     "and little until their habits are known"
 )
 

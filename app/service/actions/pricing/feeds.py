@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from app.forecast.solar import MOST_METERS
+from app.forecast.solar import MAX_METERS
 from app.model.energy.meters import Meter
 from app.model.errors import InputError
 from app.model.events import MeterAdded, MeterRemoved
@@ -163,8 +163,8 @@ def _check_is_new(meter: Meter, rows: list[meters.MeterRow]) -> None:
             raise ConflictError("circuit", f"has the meter {row.id} already")
         if meter.solar and row.meter.address == meter.address:
             raise ConflictError("host", f"is read already, as {row.id}; it would count twice")
-    if meter.solar and len(alike) >= MOST_METERS:
-        raise ConflictError("site", f"has {MOST_METERS} solar meters already")
+    if meter.solar and len(alike) >= MAX_METERS:
+        raise ConflictError("site", f"has {MAX_METERS} solar meters already")
 
 
 def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:

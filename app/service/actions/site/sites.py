@@ -14,7 +14,7 @@ from app.model.codec import encode
 from app.model.errors import InputError
 from app.model.pricing.feeds import RETAIL, Feed
 from app.model.site.patch import patched
-from app.model.site.settings import MOST_CURTAILMENTS, Site
+from app.model.site.settings import MAX_CURTAILMENTS, Site
 from app.model.slots import DAY_SLOTS, slot_of
 from app.service.context import Service
 from app.service.errors import ChangedError, no_site
@@ -90,8 +90,8 @@ def _with_standing_curtailments(locked: LockedSite, site: Site) -> Site:
         if circuit is None or (cut.limit_a is not None and circuit.limit_a is None):
             cause = f"{cut.circuit!r} is curtailed until {cut.end.isoformat()}; lift that first"
             raise InputError("circuits", cause)
-    if len(cuts := (*site.curtailments, *kept)) > MOST_CURTAILMENTS:
-        raise InputError("curtailments", f"are over {MOST_CURTAILMENTS} with those that stand")
+    if len(cuts := (*site.curtailments, *kept)) > MAX_CURTAILMENTS:
+        raise InputError("curtailments", f"are over {MAX_CURTAILMENTS} with those that stand")
     return site.model_copy(update={"curtailments": cuts})
 
 

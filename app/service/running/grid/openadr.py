@@ -24,7 +24,7 @@ from app.feeds.web import FetchError
 from app.model.arrays import Floats
 from app.model.codec import decode
 from app.model.errors import InputError
-from app.model.grid.grid_limits import MOST_OF_A_SOURCE, GridLimit
+from app.model.grid.grid_limits import MAX_PER_SOURCE, GridLimit
 from app.model.grid.openadr import OPENADR, Vtn
 from app.model.pricing.prices import PriceInterval, on_grid, to_intervals
 from app.model.slots import DAY_SLOTS, SLOT_H, slot_of
@@ -116,7 +116,7 @@ class Poll:
         found.sort(key=lambda limit: -(limit.limit_kw or 0))
         coming = {limit.id: limit for limit in found if not limit.is_over(self.now_s)}.values()
         by_start = sorted(coming, key=lambda each: (max(each.start_s, self.now_s), each.limit_kw))
-        return by_start[:MOST_OF_A_SOURCE]
+        return by_start[:MAX_PER_SOURCE]
 
     def _prices_per_mwh(self) -> Floats:
         found = np.full(len(self._slots), np.nan)

@@ -8,7 +8,7 @@ from msgspec import Struct
 from sqlalchemy import Connection, bindparam, delete, func, literal, select, union, union_all
 from sqlalchemy.dialects.postgresql import insert
 
-from app.forecast.visits import OF_CHARGER, OF_DRIVER, OF_SITE, Past
+from app.forecast.visits import MAX_CHARGER_VISITS, MAX_DRIVER_VISITS, MAX_SITE_VISITS, Past
 from app.model.charging.past_sessions import Visit
 from app.model.drivers.drivers import Driver
 from app.store.postgres.tables import (
@@ -38,9 +38,9 @@ def _latest(kind: int, count: int, *conditions: Any) -> Any:
 
 
 _PAST = union_all(
-    _latest(0, OF_SITE),
-    _latest(1, OF_CHARGER, visits.c.charger_id == bindparam("charger")),
-    _latest(2, OF_DRIVER, visits.c.driver_id == bindparam("driver")),
+    _latest(0, MAX_SITE_VISITS),
+    _latest(1, MAX_CHARGER_VISITS, visits.c.charger_id == bindparam("charger")),
+    _latest(2, MAX_DRIVER_VISITS, visits.c.driver_id == bindparam("driver")),
 )
 _ADD_VISIT = insert(visits).on_conflict_do_nothing().returning(visits.c.site_id)
 
