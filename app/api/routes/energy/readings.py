@@ -12,8 +12,7 @@ from app.api.fields import Answer, Body, Signed, example, seconds
 from app.api.problems import BATCH, ONE
 from app.model.drivers.drivers import Percent
 from app.model.values import NUMBER, Amount, Name, Time
-from app.service.actions.energy import readings
-from app.service.actions.pricing import feeds
+from app.service.actions.energy import meters, readings
 
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
@@ -136,7 +135,7 @@ OneOrMany = Annotated[
 @router.delete("/readings", status_code=204, response_class=Response)
 def forget_building_readings(access: Operator, circuit: Name | None = None) -> None:
     """Forget a posted meter and the building's load. The cars may then take the whole fuse."""
-    feeds.forget_posted_meter(access.service, access.site_id, circuit)
+    meters.forget_posted_meter(access.service, access.site_id, circuit)
 
 
 @router.post("/readings")

@@ -18,6 +18,7 @@ from app.model.errors import InputError
 from app.model.pricing.feeds import Feed, Publisher
 from app.model.slots import to_datetime
 from app.model.values import Name, Token
+from app.service.actions.energy import meters
 from app.service.actions.keys import require_admin_of_every_site
 from app.service.actions.pricing import feeds
 from app.service.reports.site import status
@@ -183,7 +184,7 @@ def list_meters(access: Viewer) -> MeterList:
             last_error=row.error or _fault(row.meter, faults.get(row.meter.circuit)),
             settings=row.meter.model_dump(exclude={"url"}),
         )
-        for row in feeds.list_meters(access.service, access.site_id)
+        for row in meters.list_meters(access.service, access.site_id)
     ]
     return MeterList(meters=answers)
 
@@ -193,7 +194,7 @@ def add_meter(access: Operator, body: NewMeter) -> BuildingMeter:
     """Needs an admin of every site, since it names an address."""
     require_admin_of_every_site(access.key, "url" if body.url else "host")
     meter = Meter(**body.model_dump(exclude={"password"}))
-    name = feeds.add_meter(access.service, access.site_id, meter, body.password)
+    name = meters.add_meter(access.service, access.site_id, meter, body.password)
     return next(answer for answer in list_meters(access).meters if answer.id == name)
 
 
@@ -208,7 +209,7 @@ def change_meter(
     require_admin_of_every_site(access.key, "meter_id")
     with in_body():
         patch = _checked(patch, NewMeter, _MeterSecret)
-        feeds.change_meter(access.service, access.site_id, meter_id, patch)
+        meters.change_meter(access.service, access.site_id, meter_id, patch)
     return next(answer for answer in list_meters(access).meters if answer.id == meter_id)
 
 
@@ -219,4 +220,4 @@ def remove_meter(access: Operator, meter_id: Name, forget_load: bool = False) ->
     Needs a global admin, as adding it does.
     """
     require_admin_of_every_site(access.key, "meter_id")
-    feeds.remove_meter(access.service, access.site_id, meter_id, forget_load=forget_load)
+    meters.remove_meter(access.service, access.site_id, meter_id, forget_load=forget_load)
