@@ -391,7 +391,7 @@ def test_a_retail_price_is_not_taxed_twice(wall):
     assert "include tax" in add(wall, OCTOPUS, 422)["detail"]
 
 
-def test_only_an_admin_of_every_site_names_an_address(wall, far, work):
+def test_only_a_global_admin_names_an_address(wall, far, work):
     feed = {"kind": "url", "url": f"{far.url}/p?key={TOKEN}", "forecast": True}
     for scope in ({"role": "operator"}, {"role": "admin", "sites": ["default"]}):
         add(wall, feed, 403, key=wall.post("/keys", scope, status=201)["key"])

@@ -130,7 +130,7 @@ def test_a_station_may_be_turned_away_while_its_back_end_is_down(back_end, site)
         charger.connect()
 
 
-def test_only_an_admin_of_every_site_names_a_back_end(api):
+def test_only_a_global_admin_names_a_back_end(api):
     api.post("/stations", {"id": "s"}, status=201)
     upstream = {"upstream_url": "ws://127.0.0.1:9/s"}
     for scope in ({"role": "operator"}, {"role": "admin", "sites": ["default"]}):

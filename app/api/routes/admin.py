@@ -16,7 +16,7 @@ from app.model.keys import OPERATORS, Key, Role
 from app.model.slots import to_datetime
 from app.model.values import Name
 from app.service.actions import keys
-from app.service.actions.keys import require_every_site
+from app.service.actions.keys import require_global_key
 from app.service.actions.site.sites import DEFAULT
 from app.service.running import ticker
 
@@ -88,6 +88,6 @@ async def advance_clock(
     request: Request, access: Annotated[Access, Depends(anywhere(*OPERATORS))]
 ) -> ClockAnswer:
     """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
-    require_every_site(access.key)
+    require_global_key(access.key)
     await request.state.central_system.flush()
     return ClockAnswer(now=to_datetime(await run_in_threadpool(ticker.advance, access.service)))

@@ -15,7 +15,7 @@ from app.model.alarms import Channel, Format, Kind
 from app.model.values import MailAddress, WebAddress
 from app.service import alarms
 from app.service.actions import alarms as alarm_channels
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.service.errors import ConflictError
 from app.service.reports.site import status
 from app.store.postgres.queries.jobs import Job
@@ -130,7 +130,7 @@ def _channel(job: Job) -> ChannelAnswer:
 
 
 def _put(access: Access, channel: Channel, address: str, body_format: Format | None = None) -> None:
-    require_admin_of_every_site(access.key, "to" if channel == "email" else "url")
+    require_global_admin(access.key, "to" if channel == "email" else "url")
     alarm_channels.put(access.service, access.site_id, channel, address, body_format)
 
 
@@ -142,7 +142,7 @@ def list_alarm_channels(access: Viewer) -> ChannelList:
 
 @router.put("/alarm-email")
 def put_alarm_email(access: Operator, body: NewRecipients) -> ChannelList:
-    """Needs an admin of every site, and a service that has a mail server."""
+    """Needs a global admin, and a service that has a mail server."""
     _put(access, "email", ",".join(body.to))
     return list_alarm_channels(access)
 
@@ -156,14 +156,14 @@ def put_heartbeat(access: Operator, body: NewHeartbeat) -> ChannelList:
 
 @router.delete("/alarm-channels/{channel}", status_code=204, response_class=Response)
 def remove_alarm_channel(access: Operator, channel: Channel) -> None:
-    require_admin_of_every_site(access.key, "url")
+    require_global_admin(access.key, "url")
     alarm_channels.remove(access.service, access.site_id, channel)
 
 
 @router.post("/alarm-channels/{channel}/test")
 def send_alarm_test(access: Operator, channel: Channel) -> Delivery:
     """Sends a message now."""
-    require_admin_of_every_site(access.key, "url")
+    require_global_admin(access.key, "url")
     arrived, answer = alarm_channels.send_test(access.service, access.site_id, channel)
     return Delivery(arrived=arrived, answer=answer)
 
@@ -178,7 +178,7 @@ def get_webhook(access: Viewer) -> WebhookAnswer:
 
 @router.put("/webhook")
 def put_webhook(access: Operator, body: NewWebhook) -> WebhookAnswer:
-    """Needs an admin of every site, since it names an address."""
+    """Needs a global admin, since it names an address."""
     _put(access, "webhook", body.url, body.format)
     return get_webhook(access)
 

@@ -12,7 +12,7 @@ from app.api.fields import Answer, Body, example, moment
 from app.model.mqtt import Broker
 from app.model.values import Name
 from app.service.actions import mqtt
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.service.mqtt.topics import Topics
 
 router = APIRouter(tags=["Feeds"], route_class=BoundedRoute)
@@ -55,7 +55,7 @@ def get_broker(access: Viewer) -> BrokerAnswer:
 @router.put("/mqtt")
 def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
     """Needs a global admin, since it names an address. It connects in the background."""
-    require_admin_of_every_site(access.key, "host")
+    require_global_admin(access.key, "host")
     broker = Broker(**body.model_dump(exclude={"password"}))
     keeps = "password" not in body.model_fields_set
     mqtt.put(access.service, access.site_id, broker, body.password, keeps_password=keeps)
@@ -65,5 +65,5 @@ def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
 @router.delete("/mqtt", status_code=204, response_class=Response)
 def remove_broker(access: Operator) -> None:
     """What the site has published is cleared, if the broker is in reach. Needs a global admin."""
-    require_admin_of_every_site(access.key, "host")
+    require_global_admin(access.key, "host")
     mqtt.remove(access.service, access.site_id)

@@ -38,14 +38,14 @@ def require_charger(key: Key, charger_id: str) -> None:
         raise ForbiddenError("charger_id", f"this key is for the charger {key.charger_id!r}")
 
 
-def require_every_site(key: Key) -> None:
+def require_global_key(key: Key) -> None:
     if key.sites is not None:
         raise ForbiddenError("Authorization", "needs a key that is not limited to some sites")
 
 
-def require_admin_of_every_site(key: Key, field: str) -> None:
+def require_global_admin(key: Key, field: str) -> None:
     if not key.is_global_admin:
-        raise ForbiddenError(field, "only an admin of every site may set or remove this")
+        raise ForbiddenError(field, "only a global admin may set or remove this")
 
 
 def find(service: Service, digest: str) -> Key | None:

@@ -85,7 +85,7 @@ def test_a_charger_is_offline_after_two_minutes_but_not_while_it_is_being_instal
     assert named(wall.get("/alarms")["alarms"]) == offline
 
 
-def test_only_an_admin_of_every_site_may_set_it(api):
+def test_only_a_global_admin_may_set_it(api):
     key = api.post("/keys", {"role": "admin", "sites": ["default"]}, status=201)["key"]
     api.call("PUT", "/webhook", {"url": "http://127.0.0.1:9/"}, key=key, status=403)
     assert api.get("/webhook")["host"] is None

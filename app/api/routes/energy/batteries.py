@@ -20,7 +20,7 @@ from app.model.energy.batteries import (
 )
 from app.model.values import Name, Token
 from app.service.actions.energy import batteries
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.store.postgres.queries.energy.batteries import DriverRow
 
 router = APIRouter(tags=["Batteries"], route_class=BoundedRoute)
@@ -112,7 +112,7 @@ def put_battery_driver(
     access: Operator, battery_id: Name, body: NewBatteryDriver
 ) -> BatteryDriverAnswer:
     """Connect one of the site's `batteries`. Needs a global admin, since it names an address."""
-    require_admin_of_every_site(access.key, "url" if body.url else "host")
+    require_global_admin(access.key, "url" if body.url else "host")
     driver = BatteryDriver(**body.model_dump(exclude={"secret"}))
     batteries.put(access.service, access.site_id, battery_id, driver, body.secret)
     return _one(access, battery_id)
@@ -129,7 +129,7 @@ def set_battery_signs(access: Operator, battery_id: Name, body: Signs) -> Batter
 @router.delete("/battery-drivers/{battery_id:path}", status_code=204, response_class=Response)
 def remove_battery_driver(access: Operator, battery_id: Name) -> None:
     """The battery is released, and stays in the site's settings. Needs a global admin."""
-    require_admin_of_every_site(access.key, "battery_id")
+    require_global_admin(access.key, "battery_id")
     batteries.remove(access.service, access.site_id, battery_id)
 
 

@@ -13,7 +13,7 @@ from app.api.fields import Answer, Body, example, moment
 from app.model.grid.dimming import SIGNAL, Dimming, Place, floor_kw
 from app.model.values import Name
 from app.service.actions.grid import dimming
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.service.actions.site import outside
 from app.service.reports.grid import grid_limits
 from app.store.postgres.queries.grid.dimming import KIND, DimmingRow
@@ -100,7 +100,7 @@ def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
     """The safe limit holds until the first value. An address needs a global admin."""
     for field in ("url", "host", "topic"):
         if getattr(body, field):
-            require_admin_of_every_site(access.key, field)
+            require_global_admin(access.key, field)
     outside.check_may_remove(access.service, access.key, access.site_id, KIND)
     settings = Dimming(**body.model_dump(exclude={"password"}))
     dimming.connect(access.service, access.site_id, settings, body.password)

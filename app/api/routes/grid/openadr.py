@@ -13,7 +13,7 @@ from app.model.grid.openadr import Vtn
 from app.model.site.changes import without_secrets
 from app.model.values import Token
 from app.service.actions.grid import openadr
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 
 router = APIRouter(tags=["Grid"], route_class=BoundedRoute)
 
@@ -74,7 +74,7 @@ def get_openadr(access: Viewer) -> OpenAdrAnswer:
 @router.put("/openadr")
 def put_openadr(access: Operator, body: NewVtn) -> OpenAdrAnswer:
     """Needs a global admin, since it names an address. The server is polled immediately."""
-    require_admin_of_every_site(access.key, "url")
+    require_global_admin(access.key, "url")
     vtn = Vtn(**body.model_dump(exclude={"client_secret"}))
     openadr.put(access.service, access.site_id, vtn, body.client_secret)
     return get_openadr(access)
@@ -83,5 +83,5 @@ def put_openadr(access: Operator, body: NewVtn) -> OpenAdrAnswer:
 @router.delete("/openadr", status_code=204, response_class=Response)
 def remove_openadr(access: Operator) -> None:
     """Its limits are lifted. The site keeps the prices that it has. Needs a global admin."""
-    require_admin_of_every_site(access.key, "url")
+    require_global_admin(access.key, "url")
     openadr.remove(access.service, access.site_id)

@@ -19,7 +19,7 @@ from app.model.results import Reason
 from app.model.site.changes import without_secrets
 from app.model.slots import to_datetime
 from app.model.values import Name
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.service.actions.ocpp import stations
 from app.service.reports.ocpp import stations as reports
 from app.store.postgres.queries.ocpp.stations import StationRow
@@ -193,7 +193,7 @@ def _present(request: Request, access: Access, state: reports.StationState) -> S
 def _check_upstream(access: Access, given: set[str]) -> None:
     """It makes the service call an address, and hands that address the station."""
     for name in given & {"upstream_url", "upstream_password"}:
-        require_admin_of_every_site(access.key, name)
+        require_global_admin(access.key, name)
 
 
 @router.post("/stations", status_code=201)
@@ -282,7 +282,7 @@ def remove_station(access: Operator, station_id: Name) -> None:
     """
     [state], _ = reports.at_site(access.service, access.site_id, station_id)
     if state.row.station.upstream_url:
-        require_admin_of_every_site(access.key, "upstream_url")
+        require_global_admin(access.key, "upstream_url")
     stations.remove(access.service, access.site_id, station_id)
 
 

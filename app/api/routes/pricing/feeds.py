@@ -19,7 +19,7 @@ from app.model.pricing.feeds import Feed, Publisher
 from app.model.slots import to_datetime
 from app.model.values import Name, Token
 from app.service.actions.energy import meters
-from app.service.actions.keys import require_admin_of_every_site
+from app.service.actions.keys import require_global_admin
 from app.service.actions.pricing import feeds
 from app.service.reports.site import status
 
@@ -119,7 +119,7 @@ def list_feeds(access: Viewer) -> FeedList:
 def add_feed(access: Operator, body: NewFeed) -> FeedAnswer:
     """It is fetched at once, in the background."""
     if body.url:
-        require_admin_of_every_site(access.key, "url")
+        require_global_admin(access.key, "url")
     feed = Feed(**body.model_dump(exclude={"token"}))
     name = feeds.add_feed(access.service, access.site_id, feed, body.token)
     return next(answer for answer in feeds_of(access) if answer.id == name)
@@ -134,7 +134,7 @@ def change_feed(
     """Any of its settings; null restores a default. The token stays, unless `kind` or `url`
     changes."""
     if "url" in patch or _has_address(access, feed_id):
-        require_admin_of_every_site(access.key, "url")
+        require_global_admin(access.key, "url")
     with in_body():
         patch = _checked(patch, NewFeed, _FeedSecret)
         feeds.change_feed(access.service, access.site_id, feed_id, patch)
@@ -156,7 +156,7 @@ def _checked(patch: dict[str, Any], whole: type[Body], secret: type[Body]) -> di
 def remove_feed(access: Operator, feed_id: Name) -> None:
     """The site keeps the prices that it has. A `url` feed needs a global admin."""
     if _has_address(access, feed_id):
-        require_admin_of_every_site(access.key, "url")
+        require_global_admin(access.key, "url")
     feeds.remove_feed(access.service, access.site_id, feed_id)
 
 
@@ -191,8 +191,8 @@ def list_meters(access: Viewer) -> MeterList:
 
 @router.post("/meters", status_code=201)
 def add_meter(access: Operator, body: NewMeter) -> BuildingMeter:
-    """Needs an admin of every site, since it names an address."""
-    require_admin_of_every_site(access.key, "url" if body.url else "host")
+    """Needs a global admin, since it names an address."""
+    require_global_admin(access.key, "url" if body.url else "host")
     meter = Meter(**body.model_dump(exclude={"password"}))
     name = meters.add_meter(access.service, access.site_id, meter, body.password)
     return next(answer for answer in list_meters(access).meters if answer.id == name)
@@ -206,7 +206,7 @@ def change_meter(
 ) -> BuildingMeter:
     """Any of its settings; null restores a default. The password stays, unless the address
     changes. Needs a global admin."""
-    require_admin_of_every_site(access.key, "meter_id")
+    require_global_admin(access.key, "meter_id")
     with in_body():
         patch = _checked(patch, NewMeter, _MeterSecret)
         meters.change_meter(access.service, access.site_id, meter_id, patch)
@@ -219,5 +219,5 @@ def remove_meter(access: Operator, meter_id: Name, forget_load: bool = False) ->
 
     Needs a global admin, as adding it does.
     """
-    require_admin_of_every_site(access.key, "meter_id")
+    require_global_admin(access.key, "meter_id")
     meters.remove_meter(access.service, access.site_id, meter_id, forget_load=forget_load)

@@ -8,7 +8,7 @@ from app.api.access import Access, Admin, anywhere
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer
 from app.model.keys import VIEWERS
-from app.service.actions.keys import require_every_site
+from app.service.actions.keys import require_global_key
 from app.service.actions.site import outside
 
 router = APIRouter(tags=["Administration"], route_class=BoundedRoute)
@@ -29,6 +29,6 @@ def get_outside_connections(
 @router.post("/outside-connections")
 def switch_on_outside_connections(access: Admin) -> OutsideConnections:
     """Switch them on, for every site. Needs a global admin."""
-    require_every_site(access.key)
+    require_global_key(access.key)
     outside.switch_on(access.service)
     return get_outside_connections(access)

@@ -19,7 +19,7 @@ from app.model.results import Load
 from app.model.site.settings import Site
 from app.model.slots import slot_start, to_datetime
 from app.model.values import Name
-from app.service.actions.keys import require, require_every_site
+from app.service.actions.keys import require, require_global_key
 from app.service.actions.site import deletion, outside, sites
 from app.service.clock import ManualClock
 from app.service.errors import ChangedError, ConflictError, ForbiddenError, NotFoundError
@@ -248,7 +248,7 @@ def replace_site(
         if if_match is not None:
             raise ChangedError("If-Match", missing.cause) from None
         if access.key.role not in ADMINS or access.key.sites is not None:
-            cause = f"{missing.cause}, and only an admin of every site may make one"
+            cause = f"{missing.cause}, and only a global admin may make one"
             raise ForbiddenError("site", cause) from None
     if sites.create(service, site_id, site):
         response.status_code = 201
@@ -272,7 +272,7 @@ def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteLi
 @router.post("/sites", status_code=201)
 def create_site(access: Admin, body: NewSite) -> NewSite:
     """An id, and any settings."""
-    require_every_site(access.key)
+    require_global_key(access.key)
     site = Site.model_validate(body.model_dump(exclude={"id"}))
     if not sites.create(access.service, body.id, site):
         raise ConflictError("id", f"there is a site {body.id!r} already")
