@@ -11,8 +11,8 @@ from fastapi import APIRouter, FastAPI
 
 from app.api import middleware, problems
 from app.api.bodies import MAX_CONCURRENT_LARGE_BODIES
-from app.api.routes import admin, alarms, console, forecasts, health, mqtt, pages
-from app.api.routes.charging import depot, polls, sessions, setpoints
+from app.api.routes import alarms, clock, console, health, keys, mqtt, pages
+from app.api.routes.charging import bookings, depot, polls, sessions, setpoints
 from app.api.routes.drivers import (
     bills,
     driver_links,
@@ -21,12 +21,12 @@ from app.api.routes.drivers import (
     drivers,
     statement,
 )
-from app.api.routes.energy import batteries, readings, solar
+from app.api.routes.energy import batteries, building_forecasts, meters, readings, solar
 from app.api.routes.grid import curtailments, dimming, grid_limits, openadr
 from app.api.routes.history import backtests, comparison
 from app.api.routes.ocpp import commands, socket, stations, transactions
 from app.api.routes.pricing import feeds, prices
-from app.api.routes.site import changes, outside, sites
+from app.api.routes.site import changes, outside, sites, status
 from app.ocpp.central_system import CentralSystem
 from app.service.actions import sign_ins
 from app.service.connections.key_check import KeyCheck
@@ -36,23 +36,15 @@ from app.service.connections.waiting import Waiters
 from app.service.context import Service
 
 ProcessRole = Literal["both", "api", "ticker"]
-_TOPICS = (
-    *(sessions, readings, forecasts, polls, setpoints, sites, curtailments, comparison),
-    *(grid_limits, dimming, openadr),
-    *(bills, depot, driver_lists, batteries, mqtt),
-    *(
-        statement,
-        stations,
-        commands,
-        transactions,
-        feeds,
-        socket,
-        drivers,
-        driver_links,
-        driver_page,
-    ),
-    *(prices, backtests, solar, alarms, admin, changes, outside, console, pages, health),
+_ROUTE_MODULES = (
+    *(sessions, readings, prices, bookings, building_forecasts, polls, setpoints),
+    *(sites, status, curtailments, comparison, grid_limits, dimming, openadr),
+    *(bills, depot, driver_lists, batteries, mqtt, statement),
+    *(stations, commands, transactions, feeds, meters, socket),
+    *(drivers, driver_links, driver_page, backtests, solar, alarms),
+    *(keys, clock, changes, outside, console, pages, health),
 )
+"""In the order in which `/docs` shows them."""
 
 
 class _Application(FastAPI):
@@ -66,8 +58,8 @@ class _Application(FastAPI):
 def _router(*, is_ticker: bool) -> APIRouter:
     """Made once in a process, since FastAPI analyses every route anew for each inclusion."""
     router = APIRouter(generate_unique_id_function=lambda route: route.name)
-    for topic in (health,) if is_ticker else _TOPICS:
-        router.include_router(topic.router)
+    for module in (health,) if is_ticker else _ROUTE_MODULES:
+        router.include_router(module.router)
     return router
 
 

@@ -59,3 +59,10 @@ def period(start: datetime | None, end: datetime | None) -> tuple[float | None, 
     if start and end and end < start:
         raise InputError("end", "is before start")
     return seconds(start), seconds(end)
+
+
+def checked_patch(patch: dict[str, Any], whole: type[Body], secret: type[Body]) -> dict[str, Any]:
+    for name in patch.keys() - whole.model_fields.keys():
+        raise InputError(name[:200], "is not a known field")
+    given = {name: patch[name] for name in secret.model_fields if name in patch}
+    return patch | secret.model_validate(given).model_dump(exclude_unset=True)

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Depends, Response
 from app.api.access import Operator, Viewer
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer
-from app.api.routes.forecasts import ExpectedCarsAnswer
+from app.api.routes.charging.bookings import ExpectedCarsAnswer
 from app.api.uploads import FILE_BODIES, receive_list
 from app.files.timetable import read_timetable
 from app.model.slots import to_datetime

@@ -1,24 +1,20 @@
-"""Keys and the manual clock."""
+"""API keys."""
 
 from datetime import datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Depends, Request, Response
-from fastapi.concurrency import run_in_threadpool
+from fastapi import APIRouter, Request, Response
 from msgspec import structs
 from pydantic import Field
 
-from app.api.access import Access, Admin, anywhere
+from app.api.access import Admin
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example, moment
 from app.model.errors import InputError
-from app.model.keys import OPERATORS, Key, Role
-from app.model.slots import to_datetime
+from app.model.keys import Key, Role
 from app.model.values import Name
 from app.service.actions import keys
-from app.service.actions.keys import require_global_key
 from app.service.actions.site.sites import DEFAULT
-from app.service.running import ticker
 
 router = APIRouter(tags=["Administration"], route_class=BoundedRoute)
 
@@ -53,10 +49,6 @@ class KeyList(Answer):
     keys: list[KeyAnswer]
 
 
-class ClockAnswer(Answer):
-    now: datetime
-
-
 def _fields(key: Key) -> dict[str, object]:
     times = {"created_at": moment(key.created_s), "revoked_at": moment(key.revoked_s)}
     return structs.asdict(key) | times
@@ -81,13 +73,3 @@ def create_key(request: Request, access: Admin, body: NewKey) -> NewKeyAnswer:
 @router.delete("/keys/{key_id}", status_code=204, response_class=Response)
 def revoke_key(access: Admin, key_id: Name) -> None:
     keys.revoke(access.service, key_id, access.key)
-
-
-@router.post("/clock/advance")
-async def advance_clock(
-    request: Request, access: Annotated[Access, Depends(anywhere(*OPERATORS))]
-) -> ClockAnswer:
-    """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
-    require_global_key(access.key)
-    await request.state.central_system.flush()
-    return ClockAnswer(now=to_datetime(await run_in_threadpool(ticker.advance, access.service)))
