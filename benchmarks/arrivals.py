@@ -8,9 +8,9 @@ from contextlib import ExitStack
 from itertools import cycle, islice
 
 import numpy as np
-import workplaces
-from common import row
-from rig import fresh
+from support import workplaces
+from support.rig import fresh
+from support.timing import row
 
 from app.model.slots import iso
 from app.service.running.ticker import follow_up

@@ -16,8 +16,8 @@ from datetime import datetime
 from functools import partial
 from pathlib import Path
 
-from common import best_s, row
 from savings import command
+from support.timing import best_s, row
 
 from app.backtest.paper.study.scenario import Scenario
 from app.backtest.simulate import simulate

@@ -7,10 +7,10 @@ import resource
 import statistics
 import sys
 
-import workplaces
-from common import best_s, row
 from msgspec.structs import replace
-from rig import Rig, fresh
+from support import workplaces
+from support.rig import Rig, fresh
+from support.timing import best_s, row
 
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import step

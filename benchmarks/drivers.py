@@ -5,9 +5,9 @@ python benchmarks/drivers.py
 
 import itertools
 
-import workplaces
-from common import best_s, row
-from rig import Rig, fresh
+from support import workplaces
+from support.rig import Rig, fresh
+from support.timing import best_s, row
 
 from app.model.charging.past_sessions import Stay
 from app.model.charging.requests import ArrivalRequest

@@ -10,9 +10,9 @@ from functools import partial
 from itertools import product
 
 import redis
-import workplaces
-from common import best_s, row
-from rig import Rig, fresh
+from support import workplaces
+from support.rig import Rig, fresh
+from support.timing import best_s, row
 
 from app.service.connections import handover
 from app.service.reports.metrics import scrape

@@ -13,10 +13,10 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import numpy as np
-import workplaces
-from common import row
-from rig import Rig, fresh
 from stations import attach
+from support import workplaces
+from support.rig import Rig, fresh
+from support.timing import row
 
 from app.model.charging.requests import ArrivalRequest
 from app.model.site.settings import Site

@@ -11,11 +11,11 @@ import sys
 from collections.abc import Callable
 from functools import partial
 
-import workplaces
-from common import best_s, row
-from rig import Rig, fresh, joined
 from sqlalchemy import make_url
-from workplaces import DAY_S, MIDNIGHT_S, START_S
+from support import workplaces
+from support.rig import Rig, fresh, joined
+from support.timing import best_s, row
+from support.workplaces import DAY_S, MIDNIGHT_S, START_S
 
 from app.model.charging.past_sessions import Stay
 from app.model.site.settings import Site

@@ -11,8 +11,8 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from common import row
 from msgspec import structs
+from support.timing import row
 
 from app.api.server import running
 from app.backtest.replay import play

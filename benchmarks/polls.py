@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import redis
-import workplaces
-from common import row
 from fleet import CARS
-from rig import KEY, Rig, Server, fresh
+from support import workplaces
+from support.rig import KEY, Rig, Server, fresh
+from support.timing import row
 
 HERE = Path(__file__).parent
 CONNECTIONS = 16
@@ -25,7 +25,7 @@ class Load(NamedTuple):
 
 
 def load(server: Server, sites: int, seconds: int) -> Load:
-    line = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}", f"-s{HERE / 'polls.lua'}"]
+    line = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}", f"-s{HERE / 'support/polls.lua'}"]
     line += [f"-HAuthorization: Bearer {KEY}", f"http://127.0.0.1:{server.port}"]
     report = subprocess.check_output([*line, "--", str(sites), str(CARS)], text=True)
     per_s, p99_ms, failed = map(float, report.splitlines()[-1].split())
@@ -51,7 +51,7 @@ def main(sites: int = 1000) -> None:
         site_ids = workplaces.add_fleet(rig, sites, CARS)
         workplaces.poll_all(rig, site_ids, CARS)
         valkey.set("bare", "x" * 230)  # as long as a poll's answer
-        with rig.serve("api") as api, rig.serve("api", str(HERE / "bare.py")) as bare:
+        with rig.serve("api") as api, rig.serve("api", str(HERE / "support/bare_route.py")) as bare:
             rounds = [(load(api, sites, 3), load(bare, sites, 3)) for _ in range(3)]
             own, base = (
                 Load(*map(statistics.median, zip(*loads, strict=True)))

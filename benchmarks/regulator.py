@@ -8,7 +8,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import row
+from support.timing import row
 
 from app.backtest.closed_loop import ClosedLoop
 from app.simulation.by_second import figures, generated

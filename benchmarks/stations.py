@@ -17,9 +17,9 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import workplaces
-from common import row
-from rig import Rig, Server, fresh
+from support import workplaces
+from support.rig import Rig, Server, fresh
+from support.timing import row
 from websockets import ConnectionClosed
 from websockets.asyncio.client import connect
 
@@ -170,7 +170,7 @@ async def message_ms(rig: Rig, server: Server, site_id: str, each: int) -> float
 async def cpu(rig: Rig) -> None:
     with rig.serve("api") as server:
         ours_ms = await message_ms(rig, server, "ours", 300)
-    with rig.serve("api", str(Path(__file__).with_name("ocpp_server.py"))) as server:
+    with rig.serve("api", str(Path(__file__).parent / "support/ocpp_server.py")) as server:
         theirs_ms = await message_ms(rig, server, "theirs", 30)
     row("CPU for a MeterValues, decisions included", ours_ms, "ms", "`ocpp`", theirs_ms)
 

@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing, and one way to print a result beside its baseline."""
+"""Timing, and one way to print a result beside its baseline."""
 
 import time
 from collections.abc import Callable

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 
-from rig import Rig
 from sqlalchemy import Table
 
 from app.model.charging.requests import ArrivalRequest
@@ -21,6 +20,7 @@ from app.service.write_path import lock_site
 from app.simulation.by_slot import generated
 from app.store.postgres import tables
 from app.store.postgres.queries.charging import sessions
+from support.rig import Rig
 
 DAY_S = 86_400
 MIDNIGHT_S = datetime.fromisoformat("2030-01-15T00:00Z").timestamp()
