@@ -6,7 +6,7 @@ from msgspec import Struct, structs
 
 from app.control.metering.accounting import Ledger, spread
 from app.control.regulator import batteries
-from app.control.regulator.timing import INSTANT, REAL
+from app.control.regulator.timing import timing_of
 from app.control.state.batteries import BatteryState, States
 from app.control.state.checkpoint import Checkpoint
 from app.model.events import BatteryReading, Inputs
@@ -24,7 +24,7 @@ def apply_readings(
     for event in inputs.events:
         if isinstance(event, BatteryReading):
             reading = structs.replace(event, at_s=min(event.at_s, now_s))
-            states = batteries.observe(site, states, reading, REAL if inputs.grace_s else INSTANT)
+            states = batteries.observe(site, states, reading, timing_of(inputs.grace_s))
     states = batteries.moved_to(site, states, now_s)
     checkpoint.regulation = structs.replace(checkpoint.regulation, batteries=states)
     _book(site, checkpoint, ledger, since_s)

@@ -16,7 +16,7 @@ from app.control.planning.situation import Situation
 from app.control.planning.solver.highs import SolveError
 from app.control.policies import POLICIES, USE_ESTIMATES, greedy
 from app.control.regulator import batteries
-from app.control.regulator.timing import INSTANT, REAL
+from app.control.regulator.timing import INSTANT, timing_of
 from app.control.safety.bookings import reserves_beside
 from app.control.safety.bounds import bounds_of
 from app.control.safety.connectors import Connectors
@@ -102,7 +102,7 @@ def _handover(
     """With a plan for the batteries, cars may also use its discharge, once that is measured."""
     cars, now_s, storage = checkpoint.cars, checkpoint.now_s, None
     if own := checkpoint.regulation.batteries:
-        rows, timing = wiring_of(site).rows, REAL if inputs.grace_s else INSTANT
+        rows, timing = wiring_of(site).rows, timing_of(inputs.grace_s)
         storage = batteries.load_beside_cars(site, rows, own, battery_plan, timing, now_s)
     meters, slots = meters_ahead(site, checkpoint), horizon_slots(cars, now_s)
     limits = build_limits(site, cars, meters, now_s, slots, storage)

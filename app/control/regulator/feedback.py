@@ -83,7 +83,7 @@ def update_meters(
 
     `reading` is one that has just been observed. Returns the readings for the shadows.
     """
-    for_shadows, timing, now_s = [], timing_of(bounds), checkpoint.now_s
+    for_shadows, timing, now_s = [], timing_of(bounds.grace_s), checkpoint.now_s
     for name, meter in checkpoint.regulation.meters.items():
         planned = checkpoint.meters[name]
         is_taught = _unlearned(planned, meter)

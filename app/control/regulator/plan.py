@@ -46,7 +46,7 @@ class Plan(Struct, frozen=True):
 
     @property
     def timing(self) -> Timing:
-        return timing_of(self.bounds)
+        return timing_of(self.bounds.grace_s)
 
     def by_car(self, by_session: Mapping[str, float]) -> Floats:
         return np.array([by_session.get(name, 0.0) for name in self.session_id])

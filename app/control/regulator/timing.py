@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from app.control.state.regulation import Bounds
-
 
 class Timing(NamedTuple):
     follow_s: float = 30
@@ -23,5 +21,6 @@ INSTANT = Timing(0, 0, 0, 0, 0)
 """On a simulated clock, cars follow immediately."""
 
 
-def timing_of(bounds: Bounds) -> Timing:
-    return REAL if bounds.grace_s else INSTANT
+def timing_of(grace_s: float) -> Timing:
+    """Return the timing for the clock in use. Only the real clock has a grace time."""
+    return REAL if grace_s else INSTANT
