@@ -1,4 +1,4 @@
-"""The batteries' part in a decision: their readings, their books and their status."""
+"""The batteries' part in a decision: their readings, their energy accounts and their status."""
 
 from typing import Literal
 
@@ -17,7 +17,7 @@ from app.model.site.settings import Site
 def apply_readings(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger, since_s: float
 ) -> list[BatteryReading]:
-    """Take the readings, and book the energy since `since_s`. Returns what the shadows get."""
+    """Apply the readings and count the energy since `since_s`. Return the shadows' readings."""
     states, now_s = checkpoint.regulation.batteries, checkpoint.now_s
     if not (site.batteries or states):
         return []
@@ -27,7 +27,7 @@ def apply_readings(
             states = batteries.observe(site, states, reading, timing_of(inputs.grace_s))
     states = batteries.moved_to(site, states, now_s)
     checkpoint.regulation = structs.replace(checkpoint.regulation, batteries=states)
-    _book(site, checkpoint, ledger, since_s)
+    _account(site, checkpoint, ledger, since_s)
     return [
         BatteryReading(battery.id, now_s, state.stored_kwh, is_start=True)
         if battery.controlled
@@ -36,22 +36,25 @@ def apply_readings(
     ]
 
 
-def _book(site: Site, checkpoint: Checkpoint, ledger: Ledger, since_s: float) -> None:
-    booked, checkpoint.battery_totals = checkpoint.battery_totals, {}
+def _account(site: Site, checkpoint: Checkpoint, ledger: Ledger, since_s: float) -> None:
+    """Add to the ledger what each battery took in and gave out since it was last counted."""
+    counted, checkpoint.battery_totals = checkpoint.battery_totals, {}
     for battery in site.batteries:
         if state := checkpoint.regulation.batteries.get(battery.id):
             totals = checkpoint.battery_totals[battery.id] = state.charged_kwh, state.discharged_kwh
-            before = booked.get(battery.id, totals)
+            before = counted.get(battery.id, totals)
             in_kwh, out_kwh = totals[0] - before[0], totals[1] - before[1]
-            for book, amount in (
+            for by_slot, amount in (
                 (ledger.battery_kwh, in_kwh - out_kwh),
                 (ledger.stored_kwh, in_kwh * battery.one_way - out_kwh / battery.one_way),
                 (ledger.wear_cost, out_kwh * battery.wear_per_mwh / 1000),
             ):
-                spread(book, amount, since_s, checkpoint.now_s)
+                spread(by_slot, amount, since_s, checkpoint.now_s)
 
 
 class BatteryStatus(Struct, frozen=True):
+    """A battery as the API shows it. `watched` means that it is read but not controlled."""
+
     id: str
     state: Literal["controlled", "watched", "not_following", "stale", "not_known"]
     read_s: float | None = None

@@ -1,4 +1,4 @@
-"""The regulator's part in a decision: it takes the building's readings, and has the last word."""
+"""The regulator's part in a decision: apply the building's readings, and regulate the result."""
 
 import numpy as np
 from msgspec import structs
@@ -20,14 +20,14 @@ from app.model.site.settings import Site
 def apply_directly(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger
 ) -> list[BuildingReading]:
-    """Apply readings that have no cars in them, for a run with no regulator."""
+    """Apply readings that exclude the cars, for a run with no regulator. Return the shadows'."""
     solar_readings.account(site, checkpoint, ledger)
     applied, outputs = [], dict[str, solar.Output]()
     for reading in _readings(inputs):
         if reading.solar_id is None:
             applied.append(building_readings.read(site, checkpoint, reading, ledger))
-        has_sun = reading.solar_kw or (checkpoint.solar and not reading.is_from_grid_meter)
-        if has_sun or reading.solar_id is not None:
+        has_solar = reading.solar_kw or (checkpoint.solar and not reading.is_from_grid_meter)
+        if has_solar or reading.solar_id is not None:
             outputs = solar.with_reading(site, outputs, reading)
     return [*filter(None, applied), *solar_readings.take(site, checkpoint, outputs)]
 
@@ -35,7 +35,7 @@ def apply_directly(
 def apply_regulated(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger
 ) -> list[BuildingReading]:
-    """Observe the readings, and learn from these and earlier ones. Returns what shadows get."""
+    """Observe the readings, and learn the building's load. Return the shadows' readings."""
     solar_readings.account(site, checkpoint, ledger)
     for_shadows = _observe(site, checkpoint, inputs, ledger)
     return for_shadows + solar_readings.take(site, checkpoint, checkpoint.regulation.solar)

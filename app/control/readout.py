@@ -58,7 +58,7 @@ def setpoints(site: Site, checkpoint: Checkpoint) -> list[Setpoint]:
 def battery_setpoints(
     site: Site, regulation: Regulation, decided_s: float
 ) -> list[BatterySetpoint]:
-    """Return one for each controlled battery. One that has not been read is idle."""
+    """Return a setpoint for each controlled battery. One that has not been read is idle."""
     states, until_s = regulation.batteries, valid_until_s(decided_s)
     return [
         BatterySetpoint(each.id, states[each.id].setpoint_kw if each.id in states else 0, until_s)
@@ -68,7 +68,7 @@ def battery_setpoints(
 
 
 def amps(power_kw: float, kw_per_a: float) -> float:
-    """Round towards zero."""
+    """Convert a power to a current, rounded towards zero to a hundredth of an amp."""
     return math.copysign(math.floor(abs(power_kw) / kw_per_a * 100 + 0.01) / 100, power_kw)
 
 
@@ -84,11 +84,12 @@ def session(checkpoint: Checkpoint, session_id: str) -> Session | None:
 
 
 def closed_sessions(cars: Cars, now_s: float, closed_by: list[str]) -> list[Session]:
+    """Return the final record of each of these cars, which have just left."""
     reason = cars.answered.reason.copy()
     reason[(cars.remaining_kwh == 0) & (cars.response.takes_kw > 0)] = Reason.CHARGED
     reason[cars.remaining_kwh > 0] = Reason.LEFT
     reason[cars.was_full & (cars.remaining_kwh > 0)] = Reason.CAR_FULL
-    reason[cars.condition.stop == Stop.BY_ITSELF] = Reason.CAR_FULL  # the likeliest, in the end
+    reason[cars.condition.stop == Stop.BY_ITSELF] = Reason.CAR_FULL  # the likeliest cause
     reason[cars.has_failed] = Reason.LEFT
     reason[_short_kwh(cars) > 0] = Reason.LEFT_SHORT
     # What was estimated is now known.
@@ -146,7 +147,7 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             short_kwh=short_kwh.item(car),
             power_kw=answered.power_kw.item(car) - answered.discharge_kw.item(car),
             reason=_REASONS[answered.reason[car]],
-            planned_start_s=_known(answered.planned_start_s.item(car)),
+            planned_start_s=_none_if_nan(answered.planned_start_s.item(car)),
             pauses=done.pauses.item(car),
             delay_s=delay_s.item(car),
             highest_kw=cars.response.highest_kw.item(car),
@@ -154,14 +155,16 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
             priority=asked.priority.item(car),
             estimated=tuple(compress(MAY_BE_UNSTATED, ~is_given[car])),
             unknown=tuple(compress(MAY_BE_UNSTATED, ~has_basis[car, :2])),
-            planned_end_s=_known(answered.planned_end_s.item(car)),
+            planned_end_s=_none_if_nan(answered.planned_end_s.item(car)),
             state=_STATES[condition.state[car]],
             evidence=_EVIDENCE[condition.evidence[car]],
             state_since_s=condition.since_s.item(car),
             evidence_s=condition.heard_s.item(car),
             earlier_kwh=asked.earlier_kwh.item(car),
-            soc_percent=_known(condition.soc_percent.item(car)),
-            target=Target.of(_known(asked.target_percent.item(car)), asked.battery_kwh.item(car)),
+            soc_percent=_none_if_nan(condition.soc_percent.item(car)),
+            target=Target.of(
+                _none_if_nan(asked.target_percent.item(car)), asked.battery_kwh.item(car)
+            ),
             max_discharge_kw=asked.max_discharge_kw.item(car),
             lend_kwh=asked.lend_kwh.item(car),
             lent_kwh=done.lent_kwh.item(car),
@@ -175,11 +178,12 @@ def _sessions(cars: Cars, now_s: float) -> list[Session]:
 
 
 def _short_kwh(cars: Cars) -> Floats:
+    """Return the energy that each car lacks of its request. A full car lacks none."""
     unmet_kwh = np.maximum(cars.asked.request_kwh - cars.gained_kwh, 0)
     return np.where(cars.has_failed, unmet_kwh, cars.lacking_kwh)
 
 
-def _known(value: float) -> float | None:
+def _none_if_nan(value: float) -> float | None:
     return None if math.isnan(value) else value
 
 
@@ -206,19 +210,19 @@ def queues(checkpoint: Checkpoint) -> list[Queue]:
 
 
 def plans_kw(checkpoint: Checkpoint) -> dict[str, list[list[float]]]:
-    """Each group's buffer: newest plan first, from the present slot; NaN where it has no value."""
+    """Return each group's buffer of plans: newest first, from the present slot; NaN for none."""
     state = checkpoint.queues
     return dict(zip(state.groups, state.plans_kw.round(6).tolist(), strict=True))
 
 
 def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
-    """Where several rows stand for one limit, the fullest counts."""
+    """Return the load on each limit. Where a limit has several rows, the most loaded counts."""
     cars, now_s, wiring = checkpoint.cars, checkpoint.now_s, wiring_of(site)
     limits = build_limits(site, cars, {}, now_s, 1)
     disobedient = (
         car_loads.of_disobedient(wiring, cars, limits.draw) * ~cars.response.disobedience_is_doubted
     )
-    # A charger that takes no limit counts at what its meter shows.
+    # A charger that accepts no limit counts at what its meter shows.
     is_shown = (cars.answered.reason == Reason.CHARGER_SILENT) & (
         cars.metered.shown_s > now_s - SLOT_S
     )
@@ -228,29 +232,29 @@ def loads(site: Site, checkpoint: Checkpoint) -> list[Load]:
     of_cars = np.maximum(limits.draw * offered_kw, disobedient).sum(axis=1)
     meters = {name: m.without_absurd_doubt() for name, m in checkpoint.meters.items()}
     others = other_loads(site, limits.rows, meters, now_s, 1)
-    own = checkpoint.regulation.batteries
-    storage = on_rows(site, limits.rows) * batteries.power_range_kw(site, own, now_s)[1]
+    battery_states = checkpoint.regulation.batteries
+    storage = on_rows(site, limits.rows) * batteries.power_range_kw(site, battery_states, now_s)[1]
     charge, discharge = storage.clip(0).sum(axis=1), (-storage).clip(0).sum(axis=1)
     found: dict[object, Load] = {}
-    for place, (row, other) in enumerate(zip(limits.rows, others, strict=True)):
+    for index, (row, other) in enumerate(zip(limits.rows, others, strict=True)):
         phase = {"kw": None, "amps": PHASES[row.phase], "imbalance": "imbalance"}[row.kind]
-        building = float((other.expected[0] if other else 0) + charge[place])
-        limit = limits.limit.item(place, 0)
-        load = Load(row.circuit, phase, limit, of_cars.item(place), building, discharge.item(place))
+        building = float((other.expected[0] if other else 0) + charge[index])
+        limit = limits.limit.item(index, 0)
+        load = Load(row.circuit, phase, limit, of_cars.item(index), building, discharge.item(index))
         if row.is_controllable:
             load = structs.replace(load, discharge=0, scope="controllable")
-        fullest = found.setdefault((row.circuit, phase, load.scope), load)
-        if load.cars + load.building > fullest.cars + fullest.building:
+        most_loaded = found.setdefault((row.circuit, phase, load.scope), load)
+        if load.cars + load.building > most_loaded.cars + most_loaded.building:
             found[row.circuit, phase, load.scope] = load
     return [load for load in found.values() if load.limit < NO_LIMIT]
 
 
 def undeclared_chargers(site: Site, checkpoint: Checkpoint) -> list[str]:
-    """Those with a car, at a site where it matters which circuit they are on."""
+    """List the undeclared chargers that have a car, if the site has circuits."""
     declared = wiring_of(site).kind_of
     return [name for name in checkpoint.cars.charger_id if site.circuits and name not in declared]
 
 
 def planned_kw(checkpoint: Checkpoint) -> Floats:
-    """The cars' load in each slot from the present one, as far as the policy has planned."""
+    """Return the cars' load in each slot from the present one, as far as the policy has planned."""
     return np.append(checkpoint.cars.answered.power_kw.sum(), checkpoint.planned_kw[1:])

@@ -1,4 +1,4 @@
-"""From what a driver said, the defaults and the past, to the event that a decision takes."""
+"""Arrivals and edits, built from what a driver stated, the defaults and past visits."""
 
 from datetime import time
 from itertools import compress
@@ -17,11 +17,13 @@ from app.model.site.settings import Site
 
 T = TypeVar("T")
 REPLUG_S = 600
+"""A car that is plugged in again within this time continues its last session's request."""
 
 
 def arrival_of(
     site: Site, session_id: str, request: ArrivalRequest, driver: Driver, past: Past, now_s: float
 ) -> Arrival:
+    """Build the arrival event. Each value is the request's, else the driver's, else the site's."""
     stated_kwh = _stated_kwh(site, request)
     plan = _next_plan(site, driver, request.charger_id, now_s)
     departure_s = _first(request.departure_s, plan.next_s(site.zone, now_s) if plan else None)
@@ -57,7 +59,7 @@ def arrival_of(
 
 
 def _next_plan(site: Site, driver: Driver, charger_id: str, now_s: float) -> ReadyBy | None:
-    """Return the next line of the driver's weekly plan, or else the charger's, or the site's."""
+    """Return the next entry of the driver's weekly plan, or else the charger's, or the site's."""
 
     def daily(clock: time | None) -> tuple[ReadyBy, ...]:
         return () if clock is None else (ReadyBy(time=clock),)
@@ -73,9 +75,10 @@ def _next_plan(site: Site, driver: Driver, charger_id: str, now_s: float) -> Rea
 def after_last_visit(
     request: ArrivalRequest, last: Session, now_s: float
 ) -> tuple[ArrivalRequest, float]:
-    """Return the request with what carries over from the driver's last session, and its energy.
+    """Return the request with what carries over from the last session, and that one's energy.
 
-    `never_pause` always does. The rest does if the plug was only pushed in again, or moved.
+    `never_pause` always carries over. The other values do if the car was only plugged in again, or
+    moved to another charger.
     """
     request = structs.replace(
         request, never_pause=request.never_pause or (last.never_pause and not request.may_pause)
@@ -113,7 +116,7 @@ def with_target_of(session: Session, request: ArrivalRequest) -> ArrivalRequest:
 
 
 def with_estimate(site: Site, edit: Edit, session: Session, is_capped: bool, past: Past) -> Edit:
-    """The estimate is made anew, for what the driver will have stated after the edit."""
+    """Return the edit with a new estimate, for what the driver will have stated after it."""
     has_departure = "departure" not in session.estimated
     departure_s = _first(edit.departure_s, session.departure_s if has_departure else None)
     stay_h = None if departure_s is None else (departure_s - session.arrival_s) / 3600
@@ -123,7 +126,10 @@ def with_estimate(site: Site, edit: Edit, session: Session, is_capped: bool, pas
 
 
 def visit_of(session: Session, driver_id: str | None) -> Visit | None:
-    """None for a closed session that teaches nothing, since nobody knows when its car left."""
+    """Return a closed session as a visit for the estimates to learn from.
+
+    Return None if it gained no energy, or if nobody knows when its car left.
+    """
     has_departure, has_left = "departure" not in session.estimated, session.closed_by == "departure"
     end_s = session.closed_s or session.departure_s
     end_s = end_s if has_left else min(end_s, session.departure_s)
@@ -143,10 +149,12 @@ def visit_of(session: Session, driver_id: str | None) -> Visit | None:
 
 
 def _first(*choices: T | None) -> T | None:
+    """Return the first choice that is not None."""
     return next((choice for choice in choices if choice is not None), None)
 
 
 def _stated_kwh(site: Site, request: ArrivalRequest) -> float | None:
+    """Return the energy that the request states, in kWh or as a state of charge."""
     if request.battery_kwh is None or request.soc_percent is None:
         return request.energy_kwh
     target = 100 if request.target_soc_percent is None else request.target_soc_percent

@@ -31,16 +31,19 @@ from app.model.events import (
 )
 from app.model.site.settings import Site
 
-TARGET_SLACK = 0.015
-"""Of the battery. A state of charge comes in whole percent."""
+TARGET_TOLERANCE_SHARE = 0.015
+"""A request in percent is corrected once it is off by this share of the car's battery. A state of
+charge comes in whole percent.
+"""
 _PLAIN_EDITS = (
     *("never_pause", "charge_now", "first_kwh"),
     *("max_discharge_kw", "lend_kwh", "solar_only"),
 )
+"""The fields of an edit that are copied as they are, and need no new promise."""
 
 
 class Changes(Struct):
-    """By row in the checkpoint's cars."""
+    """What one decision's events changed. The keys are rows of the checkpoint's cars."""
 
     closed_by: dict[int, str] = {}
     to_promise: dict[int, None] = {}
@@ -49,7 +52,7 @@ class Changes(Struct):
 
 
 def apply_events(site: Site, checkpoint: Checkpoint, inputs: Inputs, ledger: Ledger) -> Changes:
-    """Change `checkpoint` in place. Closed sessions are named, not yet removed."""
+    """Apply the events to `checkpoint` in place. Closed sessions are listed, not yet removed."""
     changes = Changes()
     if inputs.events or inputs.statuses:
         applier = _Applier(site, checkpoint, inputs, ledger, changes)
@@ -70,7 +73,7 @@ def _close_those_past_departure(
     is_charged = (cars.remaining_kwh == 0) & ~cars.has_failed
     is_done = is_charged & (cars.response.disobedient_kw == 0)
     if inputs.polls:
-        # A charger that still holds power stays on the books until it has fetched its zero.
+        # A charger that still holds power keeps its session until it has fetched its zero.
         holds_power = Fetched.by(cars.charger_id, inputs.polls).worst_kw(now_s) > 0
         is_done &= ~holds_power
     closes_s = cars.asked.closes_s(np.where(is_done, 0, site.overstay_hours))
@@ -94,7 +97,7 @@ class _Applier:
         self._arriving = self._add_rows(inputs.events)
 
     def _add_rows(self, events: tuple[Event, ...]) -> dict[str, int]:
-        """For all new cars at once, since each addition copies every column."""
+        """Add a row for each new car, all together, since each addition copies every column."""
         checkpoint, first_row = self._checkpoint, len(self._checkpoint.cars)
         by_id = {
             event.session_id: event
@@ -106,16 +109,16 @@ class _Applier:
             checkpoint.cars += new
             checkpoint.next_serial += len(arrivals)
             checkpoint.arrivals = checkpoint.arrivals.after(
-                self._site, _as_likely(new, checkpoint.now_s), checkpoint.now_s
+                self._site, _likely_visits(new, checkpoint.now_s), checkpoint.now_s
             )
         return {name: row for row, name in enumerate(by_id, first_row)}
 
     def apply(self, event: Event) -> Event | None:
-        """Returns what a shadow run is told in its place."""
+        """Apply one event. Return the event that a shadow run gets in its place."""
         if isinstance(event, BuildingReading | BatteryReading):
             return None  # see `building.py`: these come after the cars' own readings
         if isinstance(event, BuildingForecast | MeterAdded | MeterRemoved):
-            self._note_of_building(event)
+            self._apply_to_building(event)
             return event
         if isinstance(event, PastArrivals):
             checkpoint = self._checkpoint
@@ -126,11 +129,11 @@ class _Applier:
             return event
         car = self._open.get(event.session_id)
         if car is None or car in self._changes.closed_by:
-            # Its twin in a shadow run may still be open.
+            # The same session in a shadow run may still be open.
             return event if isinstance(event, Departure) else None
         return self._change(car, event)
 
-    def _note_of_building(self, event: BuildingForecast | MeterAdded | MeterRemoved) -> None:
+    def _apply_to_building(self, event: BuildingForecast | MeterAdded | MeterRemoved) -> None:
         if isinstance(event, MeterAdded):
             building_readings.add_meter(self._checkpoint, event)
         elif isinstance(event, MeterRemoved):
@@ -162,13 +165,16 @@ class _Applier:
         return event
 
     def _follow_target(self, car: int, soc_percent: float) -> None:
-        """Turn a request in percent into an energy, and again whenever that proves wrong."""
+        """Convert a target in percent to kWh, and correct that whenever it proves wrong."""
         cars, asked = self._checkpoint.cars, self._checkpoint.cars.asked
         lacks_kwh = (asked.target_percent[car] - soc_percent) / 100 * asked.battery_kwh[car]
         if np.isnan(lacks_kwh):
             return
         total_kwh = cars.gained_kwh[car] + max(lacks_kwh, 0) / self._site.efficiency
-        is_off = abs(total_kwh - asked.request_kwh[car]) > TARGET_SLACK * asked.battery_kwh[car]
+        is_off = (
+            abs(total_kwh - asked.request_kwh[car])
+            > TARGET_TOLERANCE_SHARE * asked.battery_kwh[car]
+        )
         if is_off or not asked.is_capped[car]:
             asked.request_kwh[car], asked.is_capped[car] = total_kwh, True
             cars.expected.energy_kwh[car] = np.nan
@@ -194,22 +200,22 @@ class _Applier:
         return None if after == before else after
 
 
-def _as_likely(cars: Cars, now_s: float) -> Floats:
-    """Rows of stay in hours, energy and power."""
+def _likely_visits(cars: Cars, now_s: float) -> Floats:
+    """Return a row for each car: its likely stay in hours, its likely energy, and its power."""
     stay_h = (cars.likely_departure_s(now_s) - now_s) / 3600
     return np.column_stack([stay_h, cars.likely_kwh, cars.asked.max_kw])
 
 
 def _edit(cars: Cars, car: int, edit: Edit) -> bool:
-    """Whether the car needs a new promise."""
-    asked, is_new = cars.asked, False
+    """Apply an edit to a car. Return whether the car needs a new promise."""
+    asked, needs_promise = cars.asked, False
     for column, is_stated, value in (
         (asked.departure_s, asked.has_departure, edit.departure_s),
         (asked.request_kwh, asked.is_capped, edit.energy_kwh),
         (asked.max_kw, asked.knows_power, edit.max_power_kw),
     ):
         if value is not None and not (is_stated[car] and value == column[car]):
-            column[car], is_stated[car], is_new = value, True, True
+            column[car], is_stated[car], needs_promise = value, True, True
     if edit.departure_s is not None and asked.stays_open[car]:
         asked.stays_open[car], asked.was_open[car] = False, True
     if edit.min_power_kw is not None:
@@ -218,10 +224,10 @@ def _edit(cars: Cars, car: int, edit: Edit) -> bool:
         cars.loan.stop[car], cars.loan.unanswered_s[car] = LendingStop.NONE, 0
     if edit.lending_range:
         cars.loan.put_range(car, edit.lending_range)
-    if is_new:
+    if needs_promise:
         cars.expected.put(car, edit.estimate or Estimate())
     if edit.priority is not None and edit.priority != asked.priority[car]:
-        asked.priority[car], is_new = edit.priority, True
+        asked.priority[car], needs_promise = edit.priority, True
     if edit.target:
         asked.target_percent[car] = edit.target.soc_percent
         asked.battery_kwh[car] = edit.target.battery_kwh
@@ -230,4 +236,4 @@ def _edit(cars: Cars, car: int, edit: Edit) -> bool:
     for name in _PLAIN_EDITS:
         if (value := getattr(edit, name)) is not None:
             getattr(asked, name)[car] = value
-    return is_new
+    return needs_promise

@@ -22,6 +22,8 @@ from app.model.slots import SLOT_H
 
 
 class Outcome(Struct, frozen=True):
+    """The new checkpoint, and what happened since the last one."""
+
     checkpoint: Checkpoint
     usage: list[Usage]
     closed: list[Session]
@@ -31,7 +33,7 @@ class Outcome(Struct, frozen=True):
     draws: list[Draw]
     """The cars' part of `usage`, by session."""
     loans: list[Draw]
-    """The same for what cars lent."""
+    """The energy that cars lent, by session."""
 
 
 def step(
@@ -80,7 +82,7 @@ def step(
 
 
 def _writable_copy(site: Site, policy: str, before: Checkpoint, now_s: float) -> Checkpoint:
-    """Without what belonged to another policy, or to a circuit that is gone."""
+    """Copy the checkpoint, without another policy's queues or a removed circuit's meter."""
     circuits = {"", *(circuit.id for circuit in site.circuits)}
     return structs.replace(
         before,
@@ -94,7 +96,7 @@ def _writable_copy(site: Site, policy: str, before: Checkpoint, now_s: float) ->
 
 
 def _served_by_group(before: Cars, after: Cars) -> dict[str, float]:
-    """In kW-slots. `after` still has the cars of `before` as its first rows."""
+    """Return what each group drew, in kW-slots. The first rows of `after` are `before`'s cars."""
     served: dict[str, float] = defaultdict(float)
     drawn_kwh = after.done.delivered_kwh[: len(before)] - before.done.delivered_kwh
     for group, energy_kwh in zip(before.answered.group, drawn_kwh.tolist(), strict=True):
@@ -105,7 +107,7 @@ def _served_by_group(before: Cars, after: Cars) -> dict[str, float]:
 def _close_sessions(
     site: Site, checkpoint: Checkpoint, changes: Changes
 ) -> tuple[list[Session], list[int]]:
-    """Remove the cars that have gone. Returns their sessions, and the new rows of the askers."""
+    """Remove the cars that have left. Return their sessions, and the new rows of `to_promise`."""
     if not changes.closed_by:
         return [], list(changes.to_promise)
     rows = np.array(sorted(changes.closed_by))

@@ -61,7 +61,7 @@ def _priced(
     own_kw = [*periods.get(period, []), *[0.0] * charge.top_days][: charge.top_days]
     paid_kw, priced = max(peaks.get(day, 0), own_kw[-1]), []
     if charge.price_per_kw:
-        least_kw = _daily_kw(own_kw, billing.least_billed_kw(charge, periods, period))
+        least_kw = _daily_kw(own_kw, billing.min_billed_kw(charge, periods, period))
         price_per_kw = charge.price_per_kw + _ratchet_per_kw(charge, curves, periods, period)
         net_per_kw = np.maximum(price_per_kw - outlook.saving_per_kw, 0) * outlook.chance
         net_per_kw = np.minimum(net_per_kw, price_per_kw / charge.top_days)

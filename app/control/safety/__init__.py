@@ -1,1 +1,1 @@
-"""Whatever a policy proposes, limits hold first, then promises, then wishes."""
+"""Whatever a policy proposes, limits hold first, then promises, then the tiers of requests."""

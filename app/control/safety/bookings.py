@@ -11,10 +11,13 @@ from app.model.arrays import Floats
 from app.model.slots import SLOT_H, SLOT_S
 
 HELD_SHARES = 1, 0.75, 0.5, 0.25
-"""Tried in turn, since a booking must not break a promise that was made before it."""
+"""The shares of the booked capacity to hold, tried in turn: a booking must not break a promise that
+was made before it.
+"""
+TOLERANCE_KWH = 1e-3
 
 
-def reserves_beside(situation: Situation, kept: Reserve | None) -> ReserveBuilder:
+def reserves_after_bookings(situation: Situation, kept: Reserve | None) -> ReserveBuilder:
     """Return a builder for the cars present, within the capacity that the bookings leave."""
     cars, limits, now_s = situation.cars, situation.limits, situation.now_s
     unheld = ReserveBuilder(cars, limits, now_s, kept)
@@ -25,13 +28,16 @@ def reserves_beside(situation: Situation, kept: Reserve | None) -> ReserveBuilde
     for share in HELD_SHARES:
         left = structs.replace(limits, headroom=np.maximum(limits.headroom - share * held, 0))
         reserves = ReserveBuilder(cars, left, now_s, kept)
-        if reserves.best(owed_kwh).unmet_kwh.sum() <= unmet_kwh + 1e-3:
+        if reserves.best(owed_kwh).unmet_kwh.sum() <= unmet_kwh + TOLERANCE_KWH:
             return reserves
     return unheld
 
 
 def _held(situation: Situation) -> Floats:
-    """Rows × slots: each booking's energy, evenly over its stay. None is held in this slot."""
+    """Return the load to hold, as rows × slots: each booking's energy, evenly over its stay.
+
+    Nothing is held in the present slot.
+    """
     limits, wiring = situation.limits, wiring_of(situation.site)
     held = np.zeros_like(limits.headroom)
     for booking in (own for own in situation.bookings if own.holds):

@@ -22,7 +22,7 @@ def bounds_of(
     batteries: BatteryPlan | None,
     grace_s: float,
 ) -> Bounds:
-    """A car may rise above its target only if a limit is what holds it back."""
+    """Build the regulator's bounds. Only a car that a limit holds back may rise above target."""
     cars, limits = situation.cars, situation.limits
     is_uncontrolled = handover.is_silent | (cars.response.disobedient_kw > 0)
     # The regulator does its own handover, so it gets the targets as they were before that.

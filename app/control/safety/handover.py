@@ -1,4 +1,8 @@
-"""Chargers that have not heard the news: fallbacks, silence, and passing power between them."""
+"""Chargers that may not have their latest setpoint: fallbacks, silence, and handover.
+
+Handover passes power from one charger to another: a raise waits until the cut that frees its power
+has been fetched. A charger is silent once its setpoint is about to expire unrenewed.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,6 +21,8 @@ from app.model.events import Poll
 from app.model.results import Reason
 from app.model.slots import SLOT_S, slot_of
 
+TOLERANCE_KW = 1e-3
+
 
 class Offer(NamedTuple):
     """What goes out to the chargers."""
@@ -26,6 +32,7 @@ class Offer(NamedTuple):
     is_extended: Bools
     reason: Ints
     shares_kw: dict[str, float]
+    """Each connector's fallback."""
 
 
 class Handover:
@@ -51,8 +58,8 @@ class Handover:
         stay_h = np.maximum(self._cars.asked.departure_s - self._now_s, 0) / 3600
         return np.where(self.is_silent, self._fetched.fallback_kw, 0) * stay_h
 
-    def beside_silent(self) -> Limits:
-        """The limits for the chargers that listen. A silent one is a load until its car leaves."""
+    def limits_less_silent(self) -> Limits:
+        """Return the limits for the other chargers. A silent one is a load until its car leaves."""
         limits, is_silent, now_s = self._limits, self.is_silent, self._now_s
         if self._connectors and self._connectors.silent_load.any():
             headroom = np.maximum(limits.headroom - self._connectors.silent_load[:, None], 0)
@@ -69,13 +76,13 @@ class Handover:
         """Per row: the load of the chargers that are silent, and of sessions that have ended."""
         load: Floats = self._limits.draw @ self._silent_kw
         return (
-            load + self._connectors.silent_load + self._connectors.lingering_load
+            load + self._connectors.silent_load + self._connectors.ended_load
             if self._connectors
             else load
         )
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
-        """As much of the targets as is free already, and a fallback for each car."""
+        """Return as much of the targets as is free already, and a fallback for each car."""
         cars, is_silent = self._cars, self.is_silent
         wants_power = (cars.remaining_kwh > 0) | (cars.answered.discharge_kw > 0)
         if self._connectors:
@@ -90,34 +97,39 @@ class Handover:
         return offer
 
     @cached_property
-    def _widest(self) -> Limits:
+    def _widest_limits(self) -> Limits:
+        """The limits with each car's maximum raised to the most that it may be offered."""
         limits = self._limits
         return structs.replace(limits, max_kw=np.maximum(limits.max_kw, limits.spare_kw))
 
     def _fallbacks_kw(self, wants_power: Bools, order: Ints) -> Floats:
-        """Equal shares of the room that is safe with no controller, after each car's minimum."""
+        """Split the headroom that is safe with no controller evenly, after each car's minimum."""
         limits, headroom = self._limits, self._limits.safe_headroom
         target_kw = evenly(limits, 0 * limits.max_kw, limits.max_kw * wants_power, order, headroom)
         if not self._any_polls:
             return target_kw
         fetched_kw, offered_kw = self._fetched.fallback_kw, self._cars.answered.fallback_kw
-        return _release(self._widest, target_kw, fetched_kw, offered_kw, order, headroom)
+        return _release(self._widest_limits, target_kw, fetched_kw, offered_kw, order, headroom)
 
     def _with_connectors(
         self, connectors: Connectors, wants_power: Bools, order: Ints
     ) -> tuple[Floats, dict[str, float]]:
-        """The same, with each bay in the place of its car. A silent bay keeps what it has."""
-        count, limits, headroom = (
-            len(order),
-            connectors.after(self._limits),
-            self._limits.safe_headroom,
-        )
-        is_own = ~np.isin(np.arange(count), connectors.car)
+        """Return the cars' fallbacks and the connectors', split as in `_fallbacks_kw`.
+
+        Each connector takes the place of its car. A silent connector keeps what it has.
+        """
+        count, headroom = len(order), self._limits.safe_headroom
+        limits = connectors.appended_to(self._limits)
+        has_no_connector = ~np.isin(np.arange(count), connectors.car)
         order = np.append(order, count + connectors.order(wants_power))
-        fetched_kw = np.append(self._fetched.fallback_kw * is_own, connectors.fetched.fallback_kw)
-        offered_kw = np.append(self._cars.answered.fallback_kw * is_own, connectors.offered_kw)
+        fetched_kw = np.append(
+            self._fetched.fallback_kw * has_no_connector, connectors.fetched.fallback_kw
+        )
+        offered_kw = np.append(
+            self._cars.answered.fallback_kw * has_no_connector, connectors.offered_kw
+        )
         is_fixed = np.append(np.zeros(count, bool), connectors.is_silent)
-        want_kw = limits.max_kw * np.append(wants_power & is_own, ~connectors.is_silent)
+        want_kw = limits.max_kw * np.append(wants_power & has_no_connector, ~connectors.is_silent)
         left = np.maximum(headroom - limits.draw @ np.where(is_fixed, fetched_kw, 0), 0)
         target_kw = limits.round_down(evenly(limits, 0 * want_kw, want_kw, order, left))
         target_kw[is_fixed] = np.minimum(fetched_kw, offered_kw)[is_fixed]
@@ -126,42 +138,54 @@ class Handover:
         fallback_kw, shares_kw = released_kw[:count], released_kw[count:]
         fallback_kw[connectors.car[connectors.car >= 0]] = shares_kw[connectors.car >= 0]
         # A car that has stopped drawing may start again.
-        is_full = (self._cars.response.takes_kw == 0) & ~is_own
-        most_kw = np.where(is_full, self._limits.trickle_kw, self._widest.max_kw * wants_power)
-        fallback_kw = self._widest.round_down(np.minimum(fallback_kw, most_kw))
+        is_full = (self._cars.response.takes_kw == 0) & ~has_no_connector
+        max_kw = np.where(
+            is_full, self._limits.trickle_kw, self._widest_limits.max_kw * wants_power
+        )
+        fallback_kw = self._widest_limits.round_down(np.minimum(fallback_kw, max_kw))
         return fallback_kw, dict(zip(connectors.names, shares_kw.round(6).tolist(), strict=True))
 
     def _as_fetched(self, target: Offer, order: Ints) -> Offer:
-        limits, fetched, offered_kw = self._widest, self._fetched, self._cars.answered.power_kw
-        # A silent charger that wakes may keep what is set aside for it, and no more.
+        """Hold back each raise until the cuts that free its power have been fetched."""
+        limits, fetched, offered_kw = (
+            self._widest_limits,
+            self._fetched,
+            self._cars.answered.power_kw,
+        )
+        # A silent charger that reconnects may keep what is set aside for it, and no more.
         kept_kw, headroom = self._silent_kw, limits.headroom[:, 0]
         if connectors := self._connectors:
             is_on_connector = np.isin(np.arange(len(order)), connectors.car)
             kept_kw = np.where(is_on_connector, np.minimum(kept_kw, offered_kw), kept_kw)
-            headroom = headroom - connectors.silent_load - connectors.lingering_load
+            headroom = headroom - connectors.silent_load - connectors.ended_load
         target_kw = np.where(self.is_silent, limits.round_down(kept_kw), target.power_kw)
         held_kw = np.where(self.is_silent, self._silent_kw, fetched.power_kw)
         power_kw = _release(limits, target_kw, held_kw, offered_kw, order, headroom)
-        is_held = (power_kw < target_kw - 1e-3) & (self._cars.response.takes_kw > 0)
+        is_held = (power_kw < target_kw - TOLERANCE_KW) & (self._cars.response.takes_kw > 0)
         is_held &= ~self._cars.condition.is_unreachable
         reason = np.where(is_held, Reason.HANDOVER, target.reason)
-        # Another charger may fetch in the next slot and then lose touch too. A fallback that is a
+        # Another charger may fetch in the next slot and then go silent too. A fallback that is a
         # raise must not begin before that one's setpoint has expired, so it begins a slot later.
         is_polling = ~np.isnan(fetched.power_kw)
-        is_extended = is_polling & (target.fallback_kw > power_kw + 1e-3) & bool(limits.rows)
+        is_extended = (
+            is_polling & (target.fallback_kw > power_kw + TOLERANCE_KW) & bool(limits.rows)
+        )
         reason = np.where(self.is_silent, Reason.CHARGER_SILENT, reason)
         return target._replace(power_kw=power_kw, is_extended=is_extended, reason=reason)
 
     def _with_disobedient(self, offer: Offer) -> Offer:
-        """Its draw is counted already, so it keeps its setpoint unless its limit is full."""
+        """Let a disobedient charger keep its setpoint, unless its limit is full.
+
+        Its draw is counted already.
+        """
         limits, response = self._limits, self._cars.response
         has_headroom = ~((limits.draw > 0) & (limits.headroom[:, :1] <= 0)).any(axis=0)
         keeps = (response.disobedient_kw > 0) & has_headroom & (self._cars.remaining_kwh > 0)
         kept_kw = np.minimum(self._cars.answered.power_kw, response.disobedient_offer_kw) * keeps
-        is_named = (response.uncontrolled_kw > 0) & ~self.is_silent
+        disobeys = (response.uncontrolled_kw > 0) & ~self.is_silent
         return offer._replace(
             power_kw=np.maximum(offer.power_kw, kept_kw),
-            reason=np.where(is_named, Reason.CHARGER_DISOBEYS, offer.reason),
+            reason=np.where(disobeys, Reason.CHARGER_DISOBEYS, offer.reason),
         )
 
 
@@ -173,7 +197,7 @@ def _release(
     order: Ints,
     headroom: Floats,
 ) -> Floats:
-    """Cuts go out at once; raises only into room that no charger may still be using.
+    """Return the power to offer now: all cuts, and raises into headroom that is surely unused.
 
     A polling charger may be on what it last fetched, or be fetching what is on offer just now.
     """

@@ -11,25 +11,26 @@ from app.control.state.cars import DONE_KWH, Cars, LimitedBy
 from app.model.arrays import Bools, Floats, Ints
 from app.model.cached import cached_property
 
-TRIES = 4
-RAISES = 10
+MAX_TRIES = 4
+"""How many ever smaller amounts are tried for a request that does not fit."""
+MAX_RAISES = 10
 """Unless all of them fit, at most so many promises are raised in one decision."""
-WORTH_RAISING_KWH = 0.1
+MIN_RAISE_KWH = 0.1
+"""A promise is raised by at least this much, or not at all."""
 
 
 def promise(situation: Situation, reserves: ReserveBuilder, to_promise: list[int]) -> None:
-    """Set the promises of `to_promise`, first come first served, and keep the reserve behind them.
+    """Set the promises of `to_promise`, first come first served, and keep their reserve.
 
-    Before them come the cars that were promised too little, in case room has come free since.
-    Promises of a lower priority are no obstacle.
+    Cars that were promised too little go first, in case headroom has come free since. Promises of a
+    lower priority are no obstacle.
     """
     cars, offered_per_kwh = situation.cars, situation.offered_per_kwh
     if not (to_promise or cars.answered.limited_by.any()):
         return
     is_unreachable = cars.condition.is_unreachable
-    for (
-        car
-    ) in to_promise:  # on a charger that is out of order, a car keeps only what it was promised
+    for car in to_promise:
+        # On a charger that is out of order, a car keeps only what it was promised.
         if is_unreachable[car] and cars.asked.has_departure[car]:
             cars.answered.limited_by[car] = LimitedBy.CHARGER
         else:
@@ -38,135 +39,143 @@ def promise(situation: Situation, reserves: ReserveBuilder, to_promise: list[int
         car for car in to_promise if cars.asked.has_departure[car] and not is_unreachable[car]
     ]
     asked_kwh = np.minimum(situation.lacking_kwh * offered_per_kwh, reserves.reach_kwh)
-    could_have_more = asked_kwh > cars.owed_kwh * offered_per_kwh + WORTH_RAISING_KWH
+    could_have_more = asked_kwh > cars.owed_kwh * offered_per_kwh + MIN_RAISE_KWH
     could_have_more &= cars.answered.limited_by != LimitedBy.NOTHING
     could_have_more |= cars.answered.limited_by == LimitedBy.CHARGER
     could_have_more &= ~is_unreachable
     could_have_more[to_promise] = False
     waiting, levels = np.flatnonzero(could_have_more).tolist(), cars.asked.priority
     for level in sorted(set(levels[waiting + to_promise].tolist()), reverse=True):
-        book = _Book(situation, reserves, asked_kwh, counts=levels >= level)
-        own = [[car for car in queue if levels[car] == level] for queue in (waiting, to_promise)]
-        if booked := [car for car in own[1] if cars.asked.is_booked[car]]:
-            _promise_in_turn(situation, book, [], booked)
-        _promise_in_turn(situation, book, own[0], [car for car in own[1] if car not in booked])
+        allocation = _Allocation(situation, reserves, asked_kwh, counts=levels >= level)
+        to_raise = [car for car in waiting if levels[car] == level]
+        new = [car for car in to_promise if levels[car] == level]
+        if booked := [car for car in new if cars.asked.is_booked[car]]:
+            _promise_in_turn(situation, allocation, [], booked)
+        _promise_in_turn(situation, allocation, to_raise, [car for car in new if car not in booked])
 
 
 def _promise_in_turn(
-    situation: Situation, book: "_Book", waiting: list[int], to_promise: list[int]
+    situation: Situation, allocation: "_Allocation", waiting: list[int], to_promise: list[int]
 ) -> None:
-    if book.take_all(waiting + to_promise):
+    """Grant every request if all fit. Else raise some of `waiting`, then promise in order."""
+    if allocation.grant_all(waiting + to_promise):
         answered = waiting + to_promise
     else:
-        answered = _raise_some(book, waiting, situation.slot) + to_promise
-        if not (waiting and to_promise and book.take_all(to_promise)):
+        answered = _raise_some(allocation, waiting, situation.slot) + to_promise
+        if not (waiting and to_promise and allocation.grant_all(to_promise)):
             for car in to_promise:
-                book.take_most(car)
-                book.answer([car])
+                allocation.grant_most(car)
+                allocation.answer([car])
             answered = answered[: len(answered) - len(to_promise)]
-    book.answer(answered)
+    allocation.answer(answered)
 
 
-class _Book:
-    """What the reserve holds for each car, as one after another asks."""
+class _Allocation:
+    """The energy that the reserve holds for each car, as one after another is promised."""
 
     def __init__(
         self, situation: Situation, reserves: ReserveBuilder, asked_kwh: Floats, counts: Bools
     ) -> None:
         self._situation, self._reserves, self._asked_kwh = situation, reserves, asked_kwh
-        self.booked_kwh = priority.kept_kwh(reserves, situation.owed_kwh) * counts
+        self.held_kwh = priority.kept_kwh(reserves, situation.owed_kwh) * counts
         self._extra_share = taper.extra_share(situation)
         self._allowance_kwh = np.zeros(len(counts))
         if self._extra_share.any():
             self._allowance_kwh = taper.allowance_kwh(situation) * counts
 
     def answer(self, cars: list[int]) -> None:
-        """Make what is booked for these cars their promise. The next asker gets the rounding."""
-        situation, is_cut = self._situation, self.booked_kwh < self._asked_kwh - DONE_KWH
+        """Make what is held for these cars their promise. What is rounded off is freed."""
+        situation, is_cut = self._situation, self.held_kwh < self._asked_kwh - DONE_KWH
         cause = np.where(is_cut, LimitedBy.LIMIT, LimitedBy.STAY)
-        _answer(situation.cars, cars, self.booked_kwh / situation.offered_per_kwh, cause)
-        self.booked_kwh[cars] = np.minimum(self.booked_kwh, situation.owed_kwh)[cars]
+        _record_promises(situation.cars, cars, self.held_kwh / situation.offered_per_kwh, cause)
+        self.held_kwh[cars] = np.minimum(self.held_kwh, situation.owed_kwh)[cars]
 
-    def take_all(self, cars: list[int]) -> bool:
-        """Give these cars all that they ask for, if that fits."""
-        need_kwh = self.booked_kwh.copy()
+    def grant_all(self, cars: list[int]) -> bool:
+        """Give these cars all that they ask for, if that fits. Return whether it did."""
+        need_kwh = self.held_kwh.copy()
         need_kwh[cars] = self._asked_kwh[cars]
         if self._crowded_out_kwh(need_kwh) > DONE_KWH:
             return False
-        if (attempt := self._reserves.best(need_kwh)).is_whole:
-            self.booked_kwh, self._reserves.kept = need_kwh, attempt.reserve
-        return attempt.is_whole
+        if (attempt := self._reserves.best(need_kwh)).meets_all:
+            self.held_kwh, self._reserves.kept = need_kwh, attempt.reserve
+        return attempt.meets_all
 
-    def take_most(self, car: int, at_least_kwh: float = 0) -> bool:
-        """Give it the most that fits, unless that is less than `at_least_kwh` more than it has."""
-        if not self.is_sound and at_least_kwh:
+    def grant_most(self, car: int, at_least_kwh: float = 0) -> bool:
+        """Give a car the most that fits. Return False, and give nothing, if it gains too little."""
+        if not self.earlier_promises_fit and at_least_kwh:
             return False
-        need_kwh, had_kwh = self.booked_kwh.copy(), self.booked_kwh[car]
+        need_kwh, had_kwh = self.held_kwh.copy(), self.held_kwh[car]
         need_kwh[car] = self._asked_kwh[car]
         crowded_out_kwh = self._crowded_out_kwh(need_kwh, is_raise=at_least_kwh > 0)
         too_much_kwh = crowded_out_kwh / (1 + self._extra_share[car])
         fits_kwh = max(need_kwh[car] - too_much_kwh, had_kwh)
         if fits_kwh < had_kwh + at_least_kwh:
             return False
-        most_kwh, found = _most_for(self._reserves, self.booked_kwh, car, fits_kwh)
-        if most_kwh < had_kwh + at_least_kwh:
+        granted_kwh, found = _max_that_fits(self._reserves, self.held_kwh, car, fits_kwh)
+        if granted_kwh < had_kwh + at_least_kwh:
             return False
-        self.booked_kwh[car] = most_kwh
-        self._allowance_kwh[car] += self._extra_share[car] * (most_kwh - had_kwh)
+        self.held_kwh[car] = granted_kwh
+        self._allowance_kwh[car] += self._extra_share[car] * (granted_kwh - had_kwh)
         if found:
             self._reserves.kept = found.reserve
         return True
 
     @cached_property
-    def is_sound(self) -> bool:
-        """Whether the earlier promises still fit. What does not is no longer booked."""
+    def earlier_promises_fit(self) -> bool:
+        """Whether the earlier promises still fit. Reading it releases what does not."""
         reserves = self._reserves
-        before = reserves.sparing(self.booked_kwh)
-        fits_kwh = np.minimum(self.booked_kwh, reserves.reach_kwh) - before.unmet_kwh
-        self.booked_kwh = np.maximum(fits_kwh, 0)
+        before = reserves.best_without_losers(self.held_kwh)
+        fits_kwh = np.minimum(self.held_kwh, reserves.reach_kwh) - before.unmet_kwh
+        self.held_kwh = np.maximum(fits_kwh, 0)
         reserves.kept = before.reserve or reserves.kept
-        return before.is_whole
+        return before.meets_all
 
     def _crowded_out_kwh(self, need_kwh: Floats, *, is_raise: bool = False) -> float:
-        """How much of the room for slow finishes would be lost, were `need_kwh` booked."""
+        """Return how much of the allowance for slow finishes `need_kwh` would take."""
         if not self._extra_share.any():
             return 0
-        more_kwh = self._extra_share * np.maximum(need_kwh - self.booked_kwh, 0)
+        more_kwh = self._extra_share * np.maximum(need_kwh - self.held_kwh, 0)
         after = self._reserves.fresh(need_kwh + self._allowance_kwh + more_kwh)
-        if after.is_whole or is_raise:  # a raise is tried again and again, so it is held to more
+        if after.meets_all or is_raise:  # raises recur, so the whole shortfall counts
             return float(after.unmet_kwh.sum())
-        before = self._reserves.fresh(self.booked_kwh + self._allowance_kwh)
+        before = self._reserves.fresh(self.held_kwh + self._allowance_kwh)
         return max(float(after.unmet_kwh.sum() - before.unmet_kwh.sum()), 0)
 
 
-def _raise_some(book: _Book, waiting: list[int], slot: int) -> list[int]:
-    """In order until one fails. Each try costs several reserves, so the rest take turns by slot."""
-    raised = list(takewhile(lambda car: book.take_most(car, WORTH_RAISING_KWH), waiting[:RAISES]))
-    if rest := waiting[len(raised) + 1 :]:
-        car = rest[slot % len(rest)]
-        raised += [car] if book.take_most(car, WORTH_RAISING_KWH) else []
+def _raise_some(allocation: _Allocation, waiting: list[int], slot: int) -> list[int]:
+    """Raise promises in order until one fails, and return the cars that were raised.
+
+    Each try costs several reserves, so of the other cars only one is tried in each slot.
+    """
+    raised = list(
+        takewhile(lambda car: allocation.grant_most(car, MIN_RAISE_KWH), waiting[:MAX_RAISES])
+    )
+    if others := waiting[len(raised) + 1 :]:
+        car = others[slot % len(others)]
+        raised += [car] if allocation.grant_most(car, MIN_RAISE_KWH) else []
     return raised
 
 
-def _most_for(
+def _max_that_fits(
     reserves: ReserveBuilder, need_kwh: Floats, car: int, asked_kwh: float
 ) -> tuple[float, Attempt | None]:
+    """Search for the most energy that one car can be promised. Return it and its reserve."""
     need_kwh = need_kwh.copy()
     need_kwh[car] = asked_kwh
-    squeezed = reserves.squeeze_in(need_kwh, car)
-    sure_kwh = asked_kwh - squeezed.unmet_kwh[car] if squeezed else 0
-    for _ in range(TRIES):
+    fitted = reserves.fit_one_car(need_kwh, car)
+    sure_kwh = asked_kwh - fitted.unmet_kwh[car] if fitted else 0
+    for _ in range(MAX_TRIES):
         if need_kwh[car] <= sure_kwh:
             break
-        if (attempt := reserves.best(need_kwh)).is_whole:
+        if (attempt := reserves.best(need_kwh)).meets_all:
             return need_kwh[car], attempt
-        # Whoever would go short, it is the newcomer who gives way.
+        # Whoever would go short, it is the new request that is cut.
         need_kwh[car] -= attempt.unmet_kwh.sum()
-    return sure_kwh, squeezed
+    return sure_kwh, fitted
 
 
-def _answer(cars: Cars, to_promise: list[int], granted_kwh: Floats, cause: Ints) -> None:
-    """`cause` counts for the cars that get less than they asked for."""
+def _record_promises(cars: Cars, to_promise: list[int], granted_kwh: Floats, cause: Ints) -> None:
+    """Write the promises. `cause` is recorded for the cars that get less than they asked for."""
     is_whole = granted_kwh >= cars.lacking_kwh - DONE_KWH
     # Rounded down to a watt-hour, so that the figure we answer is the figure we keep.
     partial_kwh = np.floor(np.maximum(cars.gained_kwh + granted_kwh, 0) * 1000 + 1e-6) / 1000

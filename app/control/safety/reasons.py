@@ -11,6 +11,7 @@ from app.model.slots import SLOT_S
 
 
 def explain(requests: Requests, power_kw: Floats, by_tier: Ints) -> Ints:
+    """Return each car's `Reason`. `by_tier` is the reason of the last tier that raised it."""
     situation, proposal, cars = requests.situation, requests.proposal, requests.cars
     is_planned, is_in = by_tier == int(Reason.CHEAP), cars.condition.is_in
     has_no_slack = (situation.latest_start_s <= situation.now_s + SLOT_S) & cars.asked.has_departure
@@ -26,7 +27,7 @@ def explain(requests: Requests, power_kw: Floats, by_tier: Ints) -> Ints:
         otherwise=by_tier,
     )
     waiting = _first_that_applies(
-        (requests.rests, Reason.RESTING),
+        (requests.must_stay_off, Reason.RESTING),
         (is_crowded_out(situation.limits, power_kw), Reason.WAITING_FOR_ROOM),
         (situation.waits_for_sun, Reason.WAITING_FOR_SUN),
         otherwise=Reason.WAITING_FOR_PRICE,

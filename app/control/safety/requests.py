@@ -16,21 +16,32 @@ from app.model.slots import HOUR_SLOTS, SLOT_S
 
 CHECK_EVERY_SLOTS = 6
 """How often a car that has stopped is offered power even when others want it."""
+MIN_CURRENT_A = 6
 WAKE_CURRENTS_A = np.array([8, 13, 16])
-"""The offers of the tries to wake a car, on a charger whose minimum is 6 A."""
+"""The current of each try to wake a car, on a charger whose minimum is `MIN_CURRENT_A`."""
 WAKE_GAP_S = 30
 """Before each try the car is offered nothing for this long, so that it sees a new start."""
 TRIAL_SLOWNESS = 1.4
 """A car may need this many times as long as its stated power says, or one time for each phase."""
 TRIAL_KWH = 4
-"""A trial ends with the first sample, or else here."""
+"""A trial ends with the car's first sample, or else after this much energy."""
+TRIAL_MARGIN_S = 2 * SLOT_S
+OVERDUE_CHECK_S = 3600
+"""A stopped car that has had no offer for this long gets one, even if that pauses another car."""
+SOLVER_NOISE_KW = 1e-5
 
 
 class Requests:
+    """The power that each car asks for, for each purpose. Each array has one entry per car.
+
+    A *check* is an offer to a car that has stopped, to see whether it draws again. A *trial* is
+    full power for a new car, to see how fast it is.
+    """
+
     def __init__(
         self, situation: Situation, proposal: Proposal, owed_kwh: Floats, due_kw: Floats
     ) -> None:
-        """`due_kw` is what each car needs now to meet its deadline with a margin."""
+        """Gather the requests. `due_kw` is what each car needs now to finish with a margin."""
         self.situation, self.proposal, self.owed_kwh = situation, proposal, owed_kwh
         self.cars, self.limits = situation.cars, situation.limits
         self.due_kw = np.minimum(due_kw, self.usable_kw) * ~situation.is_overdue
@@ -38,38 +49,39 @@ class Requests:
 
     @cached_property
     def usable_kw(self) -> Floats:
+        """The most power that each car can use in the present slot."""
         energy_kwh = self.situation.remaining_kwh * self.situation.offered_per_kwh
         return self.limits.round_up(energy_kwh / self.situation.now_h)
 
     def wanted_kw(self, granted_kw: Floats) -> Floats:
-        """Return all that is of use to the cars that charge, or would if there were headroom."""
+        """Return the usable power of the cars that charge, or would if there were headroom."""
         situation, asked = self.situation, self.cars.asked
         would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_headroom
         would_start |= asked.charge_now | situation.is_overdue | (self.due_kw > 0)
-        wanted_kw = self.usable_kw * ((granted_kw > 0) | would_start & ~self.rests)
+        wanted_kw = self.usable_kw * ((granted_kw > 0) | would_start & ~self.must_stay_off)
         return np.where(situation.waits_for_sun, granted_kw, wanted_kw)
 
     @cached_property
     def proposed_kw(self) -> Floats:
         """The policy's proposal, at the nearest power that each charger can apply."""
-        power_kw = np.where(self.proposal.power_kw > 1e-5, self.proposal.power_kw, 0.0)
+        power_kw = np.where(self.proposal.power_kw > SOLVER_NOISE_KW, self.proposal.power_kw, 0.0)
         if self.limits.is_stepped:
             finishes = power_kw >= self.situation.most_kw - 1e-6
             power_kw = _nearest_kw(self.limits, power_kw, always_up=finishes)
         return np.minimum(power_kw, self.usable_kw)
 
     @cached_property
-    def sun_kw(self) -> Floats:
-        """All that is of use to the cars that take only surplus solar."""
+    def solar_kw(self) -> Floats:
+        """The usable power of the cars that take only surplus solar."""
         waits = self.situation.waits_for_sun
-        return self.usable_kw * (waits & ~self.rests) if waits.any() else self.nothing_kw
+        return self.usable_kw * (waits & ~self.must_stay_off) if waits.any() else self.nothing_kw
 
     @cached_property
     def is_running(self) -> Bools:
         return self.cars.done.held_kw > IDLE_KW
 
     @cached_property
-    def rests(self) -> Bools:
+    def must_stay_off(self) -> Bools:
         """Cars that were paused less than the minimum off time ago."""
         was_paused = ~self.is_running & (self.cars.done.last_draw_s > 0)
         return was_paused & (self._since_switch_s < 60 * self.situation.site.min_off_minutes)
@@ -80,7 +92,7 @@ class Requests:
 
     @cached_property
     def keep_awake_kw(self) -> Floats:
-        """The minimum of the cars that are to be throttled, not paused."""
+        """The minimum power of the cars that are to be throttled, not paused."""
         site, cars, limits = self.situation.site, self.cars, self.limits
         stays_on = self._since_switch_s < 60 * site.min_on_minutes
         if site.max_pauses is not None:
@@ -95,6 +107,7 @@ class Requests:
 
     @cached_property
     def first_kw(self) -> Floats:
+        """The power for the energy that each car gets first, whatever the price."""
         energy_kwh = self.situation.first_kwh
         if not energy_kwh.any():
             return energy_kwh
@@ -102,14 +115,14 @@ class Requests:
 
     @cached_property
     def check_kw(self) -> Floats:
-        """An offer to each car that has stopped: a little, or a try to wake it."""
+        """An offer to each car that has stopped: its minimum, or more in a try to wake it."""
         condition, trickle_kw = self.cars.condition, self.limits.trickle_kw
         has_stopped = self.cars.response.takes_kw == 0
         if not has_stopped.any():
             return self.nothing_kw
         current_a = WAKE_CURRENTS_A[np.minimum(condition.wake_tries, WAKE_TRIES - 1)]
-        most_kw = self.limits.round_down(headroom_kw(self.limits.draw, self.limits.headroom[:, 0]))
-        wake_kw = np.minimum(self.limits.round_up(trickle_kw * current_a / 6), most_kw)
+        max_kw = self.limits.round_down(headroom_kw(self.limits.draw, self.limits.headroom[:, 0]))
+        wake_kw = np.minimum(self.limits.round_up(trickle_kw * current_a / MIN_CURRENT_A), max_kw)
         is_refused = self.is_running & (self.cars.done.switched_s < condition.refused_s)
         is_in_gap = ~self.is_running & (self._since_switch_s < WAKE_GAP_S)
         is_later_check = (condition.stop > Stop.FULL) & self._is_time_to_check
@@ -118,14 +131,14 @@ class Requests:
 
     @cached_property
     def urgent_check_kw(self) -> Floats:
-        """The checks that go before the plan: each half hour, and where we may be at fault."""
+        """The checks that go before the plan: half-hourly, and where our change stopped a car."""
         return np.where(self._may_be_our_fault | self._is_time_to_check, self.check_kw, 0)
 
     @cached_property
     def overdue_check_kw(self) -> Floats:
-        """The one check that may pause another car: a try each half hour, or else any each hour."""
+        """The one check that may pause another car: hourly, or half-hourly to wake a car."""
         condition, situation = self.cars.condition, self.situation
-        is_due = (condition.refused_s <= situation.now_s - 3600) & (
+        is_due = (condition.refused_s <= situation.now_s - OVERDUE_CHECK_S) & (
             situation.slot % HOUR_SLOTS == 0
         )
         is_due = (is_due | self._may_be_our_fault & self._is_time_to_check) & (self.check_kw > 0)
@@ -145,9 +158,9 @@ class Requests:
 
     @cached_property
     def check_limits(self) -> Limits:
-        """A try at less than its current would show nothing, so it gets all or nothing."""
-        least_kw = np.maximum(self.limits.min_kw, self.check_kw * self._is_waking)
-        return structs.replace(self.limits, min_kw=least_kw, is_stepped=True)
+        """The limits for checks. A try to wake a car gets all or nothing: less shows nothing."""
+        min_kw = np.maximum(self.limits.min_kw, self.check_kw * self._is_waking)
+        return structs.replace(self.limits, min_kw=min_kw, is_stepped=True)
 
     @cached_property
     def _is_time_to_check(self) -> bool:
@@ -155,9 +168,9 @@ class Requests:
 
     @cached_property
     def trial_kw(self) -> Floats:
-        """A metered car is tried while it could still finish if it proved slow.
+        """Full power for each untried metered car, while it could still finish if it proved slow.
 
-        One whose power nobody stated is tried as it comes.
+        A car whose power nobody stated is tried when it arrives.
         """
         situation, cars = self.situation, self.cars
         is_new = (cars.asked.arrival_s > situation.now_s - SLOT_S) & ~cars.asked.knows_power
@@ -169,12 +182,13 @@ class Requests:
         if not is_untried.any():
             return self.nothing_kw
         slowness = np.maximum(self.limits.phase_count, TRIAL_SLOWNESS)
-        latest_s = cars.asked.departure_s - slowness * situation.charge_s - 2 * SLOT_S
+        latest_s = cars.asked.departure_s - slowness * situation.charge_s - TRIAL_MARGIN_S
         is_due = (latest_s < situation.now_s + SLOT_S) | ~cars.asked.knows_power
         is_due &= is_untried & (situation.need_kwh > 0)
         return np.where(is_due, self.usable_kw, 0.0)
 
 
 def _nearest_kw(limits: Limits, power_kw: Floats, always_up: Bools) -> Floats:
+    """Round each power to the nearest that its charger can apply."""
     down_kw, up_kw = limits.round_down(power_kw), limits.round_up(power_kw)
     return np.where(always_up | (up_kw - power_kw <= power_kw - down_kw), up_kw, down_kw)

@@ -14,8 +14,12 @@ from app.control.state.checkpoint import Reserve
 from app.model.arrays import Floats, Ints
 from app.model.results import Reason
 
+TOLERANCE_KW = 1e-3
+
 
 class Secured(Struct, frozen=True):
+    """What the safety layer makes of a proposal. Each array has one entry per car."""
+
     power_kw: Floats
     reason: Ints
     wanted_kw: Floats
@@ -41,11 +45,11 @@ def secure(
     )
     power_kw, reason = grant(requests, np.zeros(len(owed_kwh)))
     requested_kw, attempt = power_kw, reserves.after(owed_kwh, power_kw)
-    if not attempt.is_whole:
-        attempt = reserves.sparing(owed_kwh)
+    if not attempt.meets_all:
+        attempt = reserves.best_without_losers(owed_kwh)
         power_kw, reason = grant(requests, attempt.floor_kw)
 
-    is_forced = power_kw > requested_kw + 1e-3
+    is_forced = power_kw > requested_kw + TOLERANCE_KW
     out_of_reach_kwh = np.maximum(owed_kwh - reserves.reach_kwh, 0) * ~situation.is_slow
     lent = lending.allowed(situation, proposal, reserves, owed_kwh, power_kw, grace_s)
     discharge_kw, attempt = lent or (requests.nothing_kw, attempt)
@@ -63,7 +67,10 @@ def secure(
 def _due_kw(
     situation: Situation, reserves: ReserveBuilder, owed_kwh: Floats, grace_s: float
 ) -> Floats:
-    """The next setpoint may come late and a battery may slow down, so a deadline is met early."""
+    """Return the power that each car needs now to meet its deadline with a margin.
+
+    The margin is there because the next setpoint may come late, and a car may slow down.
+    """
     limits, margin_s = situation.limits, grace_s + situation.taper_s
     has_margin = (margin_s > 0) | situation.is_slow
     if not has_margin.any():
@@ -76,5 +83,6 @@ def _due_kw(
 def _overloads(situation: Situation, proposal: Proposal) -> bool:
     limits = situation.limits
     return bool(
-        limits.rows and (limits.draw @ proposal.power_kw > limits.headroom[:, 0] + 1e-3).any()
+        limits.rows
+        and (limits.draw @ proposal.power_kw > limits.headroom[:, 0] + TOLERANCE_KW).any()
     )

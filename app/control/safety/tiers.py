@@ -1,4 +1,12 @@
-"""Who gets the headroom, in order. The last tier that raised a car is its reason."""
+"""Who gets the headroom, in order.
+
+Each car starts at what its promise needs now. Each of `TIERS` then raises the cars that it is for,
+within the headroom that the earlier tiers left. The last tier that raised a car is its reason.
+
+To add a tier, put a `Tier` at its place in `TIERS`, and a row in docs/algorithm.md. It needs a
+function from `Requests` to the power that each car should have: most are `r.usable_kw` times a mask
+of cars, as "charge now" is. A new `Reason` goes in `model/results.py`.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -13,23 +21,27 @@ from app.model.arrays import Floats, Ints
 from app.model.results import Reason
 
 TURN_KWH = 3
-"""Where not all can have their minimum, a car gives way to one that has had this much less."""
+"""Where not all can have their minimum, a car is paused for one that has had this much less."""
+REPEAT_SHARE = 0.03
+"""Two offers that differ by less than this share count as the same."""
 
 Granted = Mapping[str, Floats]
 """The power after each tier so far, by the tier's name."""
 
 
 def _by_rank(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """Serve the cars by priority, and then the one that can least wait first."""
     return fill(r.limits, power_kw, want_kw, r.situation.by_laxity, r.limits.headroom[:, 0])
 
 
 def _slowest_first(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """Serve the cars by priority, and then those that are slowing down first."""
     order = taper.finishing_order(r.situation, r.owed_kwh)
     return fill(r.limits, power_kw, want_kw, order, r.limits.headroom[:, 0])
 
 
 def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    """The car that has gone longest without an offer goes first."""
+    """Serve the car that has gone longest without an offer first."""
     order = r.cars.condition.refused_s.argsort(kind="stable")
     return fill(r.check_limits, power_kw, want_kw, order, r.limits.headroom[:, 0])
 
@@ -37,7 +49,7 @@ def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Fl
 def _beside_charging_cars(
     r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted
 ) -> Floats:
-    """Throttle the cars that charge or are about to, but take no car's minimum."""
+    """Serve checks by throttling the cars that charge or are about to, down to their minimum."""
     charges = r.is_running | r.situation.is_unknown | (r.proposed_kw > 0)
     kept_kw = np.maximum(power_kw, np.minimum(r.limits.trickle_kw, r.usable_kw) * charges)
     return np.where(want_kw > 0, _as_checks(r, kept_kw, want_kw, granted), power_kw)
@@ -50,10 +62,12 @@ def _under_the_peak(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) 
 
 
 def _from_surplus(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
+    """Serve the cars from the building's solar surplus alone."""
     return _up_to_total(r, power_kw, want_kw, -r.situation.building_kw[0])
 
 
 def _up_to_total(r: Requests, power_kw: Floats, want_kw: Floats, total_kw: float) -> Floats:
+    """Serve the cars by rank, until together they have `total_kw`."""
     limits, headroom = r.limits, r.limits.headroom[:, 0]
     if total_kw < np.inf:
         limits = structs.replace(limits, draw=np.vstack([limits.draw, np.ones(len(power_kw))]))
@@ -62,28 +76,28 @@ def _up_to_total(r: Requests, power_kw: Floats, want_kw: Floats, total_kw: float
 
 
 def _in_turns(r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted) -> Floats:
-    """Where headroom is scarce, these cars pool what they got after the checks, and share it."""
+    """Where headroom is scarce, pool what these cars got after the checks, and split it evenly."""
     cars, limits, headroom = r.cars, r.limits, r.limits.headroom[:, 0]
-    shares = (want_kw > 0) & is_crowded_out(limits, power_kw)
+    takes_turns = (want_kw > 0) & is_crowded_out(limits, power_kw)
     # As of the slot's start, so that turns change with the tick and not with each revision.
     had_kwh = cars.asked.earlier_kwh + cars.done.slot_start_kwh
     order = (had_kwh - TURN_KWH * r.is_running).argsort(kind="stable")
-    power_kw = np.where(shares, granted["check"], power_kw)
-    for priority in np.unique(cars.asked.priority[shares])[::-1]:
-        own_kw = want_kw * (shares & (cars.asked.priority == priority))
+    power_kw = np.where(takes_turns, granted["check"], power_kw)
+    for priority in np.unique(cars.asked.priority[takes_turns])[::-1]:
+        own_kw = want_kw * (takes_turns & (cars.asked.priority == priority))
         power_kw = evenly(limits, power_kw, own_kw, order, headroom)
         power_kw = fill(limits, power_kw, own_kw, order, headroom)  # what whole steps left over
     return power_kw
 
 
 def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    """A slow car that has all it seems to take gets what nobody wants: it may take more."""
+    """Offer unused headroom to slow cars that have all they seem to take: they may take more."""
     limits, response = r.limits, r.cars.response
     want_kw = want_kw * ((power_kw >= limits.max_kw - 1e-6) & (power_kw > 0))
     wider = structs.replace(limits, max_kw=limits.spare_kw)
     lifted_kw = fill(wider, power_kw, want_kw, r.situation.by_laxity, limits.headroom[:, 0])
-    # The same part offer again would never show whether the car follows it.
-    is_repeat = np.isclose(lifted_kw, response.last_offer_kw, rtol=0.03)
+    # The same partial offer again would never show whether the car follows it.
+    is_repeat = np.isclose(lifted_kw, response.last_offer_kw, rtol=REPEAT_SHARE)
     shows_nothing = is_repeat & (response.best_share == 0) & (lifted_kw < want_kw - 1e-6)
     return np.where(shows_nothing, power_kw, lifted_kw)
 
@@ -94,17 +108,23 @@ def _slow_finish_kw(r: Requests) -> Floats:
     return r.usable_kw * (taper.may_taper(r.situation, r.owed_kwh) & ~r.situation.is_overdue)
 
 
-def _spare_kw(r: Requests) -> Floats:
+def _above_ceiling_kw(r: Requests) -> Floats:
     spare_kw = r.limits.spare_kw
     return np.where((spare_kw > r.limits.max_kw) & (r.cars.response.takes_kw > 0), spare_kw, 0)
 
 
 class Tier(NamedTuple):
+    """One purpose for which cars are given power."""
+
     name: str
     reason: Reason | None
-    """None leaves the car the reason that it has."""
+    """What a car that this tier raises is told. None leaves it the reason that it has."""
     want_kw: Callable[[Requests], Floats]
-    share: Callable[[Requests, Floats, Floats, Granted], Floats] = _by_rank
+    """Returns the total power that each car should have; zero for a car that the tier is not for.
+    """
+    allocate: Callable[[Requests, Floats, Floats, Granted], Floats] = _by_rank
+    """Takes the power so far and `want_kw`, and returns each car's new power, within the limits.
+    The default serves by priority, and then the car that can least wait."""
 
 
 TIERS = (
@@ -115,20 +135,29 @@ TIERS = (
     Tier("first kWh", Reason.FIRST_KWH, lambda r: r.first_kw),
     Tier("overdue check", None, lambda r: r.overdue_check_kw, _as_checks),
     Tier("check", None, lambda r: r.urgent_check_kw, _beside_charging_cars),
-    Tier("unknown", Reason.NOT_KNOWN, lambda r: r.usable_kw * (r.situation.is_unknown & ~r.rests)),
-    Tier("solar", Reason.SOLAR, lambda r: r.sun_kw, _from_surplus),
-    Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.rests, _under_the_peak),
+    Tier(
+        "unknown",
+        Reason.NOT_KNOWN,
+        lambda r: r.usable_kw * (r.situation.is_unknown & ~r.must_stay_off),
+    ),
+    Tier("solar", Reason.SOLAR, lambda r: r.solar_kw, _from_surplus),
+    Tier("plan", Reason.CHEAP, lambda r: r.proposed_kw * ~r.must_stay_off, _under_the_peak),
     Tier("trial", Reason.TRIAL, lambda r: r.trial_kw),
     Tier(
         "scarce",
         Reason.AT_ONCE,
-        lambda r: r.usable_kw * (r.situation.is_short_of_headroom & ~r.rests),
+        lambda r: r.usable_kw * (r.situation.is_short_of_headroom & ~r.must_stay_off),
     ),
     Tier("overdue", Reason.OVERDUE, lambda r: r.usable_kw * r.situation.is_overdue),
-    Tier("turns", None, lambda r: r.usable_kw * ~(r.cars.asked.is_capped | r.rests), _in_turns),
+    Tier(
+        "turns",
+        None,
+        lambda r: r.usable_kw * ~(r.cars.asked.is_capped | r.must_stay_off),
+        _in_turns,
+    ),
     Tier("spare check", None, lambda r: r.check_kw, _as_checks),
     Tier("warming", Reason.WARMING, lambda r: r.usable_kw * r.cars.was_full),
-    Tier("spare", None, _spare_kw, _above_ceilings),
+    Tier("spare", None, _above_ceiling_kw, _above_ceilings),
 )
 
 
@@ -139,7 +168,7 @@ def grant(requests: Requests, floor_kw: Floats) -> tuple[Floats, Ints]:
     reason[floor_kw > 0] = int(Reason.DEADLINE)
     for tier in TIERS:
         if np.count_nonzero(want_kw := tier.want_kw(requests)):
-            before_kw, power_kw = power_kw, tier.share(requests, power_kw, want_kw, granted)
+            before_kw, power_kw = power_kw, tier.allocate(requests, power_kw, want_kw, granted)
             if tier.reason is not None:
                 reason[power_kw > before_kw + 1e-6] = int(tier.reason)
         granted[tier.name] = power_kw
