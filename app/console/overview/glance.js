@@ -1,7 +1,7 @@
 // The three answers at the top, what is degraded, and the circuits.
 
 import { $, count, fromTemplate, make, number, sync, write } from "../common/dom.js";
-import { evidenceOf, hasPromise, isShort, stateOf } from "./cars.js";
+import { evidenceOf, hasPromise, isShort, stateOf } from "../pages/charging/cars.js";
 import { cost, isDone, isStuck, nameOf as labelOf, savingOf, settings } from "../common/site.js";
 import { when } from "../common/time.js";
 

@@ -1,12 +1,12 @@
 // The first page: is the site safe, will every car make it, and what are we saving.
 
-import "./actions.js";
+import "../pages/charging/car_forms.js";
 import { comparison, get, openSessions } from "../common/api.js";
 import { act } from "../common/dialogs.js";
 import { $ } from "../common/dom.js";
-import { showCars } from "./cars.js";
+import { showCars } from "../pages/charging/cars.js";
 import { showCharts } from "./charts.js";
-import { addCurtailment, curtailmentsCard, showCurtailments } from "./curtailments.js";
+import { addCurtailment, curtailmentsCard, showCurtailments } from "../pages/grid/curtailments.js";
 import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
 import { showFlows } from "./flows.js";
 
