@@ -25,7 +25,7 @@ async function call(method, path, body) {
     signal: AbortSignal.timeout(15_000),
   }).catch(() => null);
   const content = await answer?.json().catch(() => null);
-  if (!content) throw new Error(say("no_answer"));
+  if (!answer || !content) throw new Error(say("no_answer"));
   if (!answer.ok) throw Object.assign(new Error(inWords(content, answer.status)), { status: answer.status });
   if (turn === asked) show(content);
 }
@@ -122,7 +122,7 @@ function promise() {
 
 function quickChoices() {
   const next = (clock) => [0, -1].flatMap((days) => time.fromInput(`${time.toInput(time.midnight(days)).slice(0, 10)}T${clock}`)).find((instant) => instant > time.now);
-  const named = ["17:00", "07:00"].map(next).filter(Boolean).sort((a, b) => a - b);
+  const named = ["17:00", "07:00"].map(next).filter((instant) => instant !== undefined).sort((a, b) => a - b);
   return [[say("in_hours", { hours: 2 }), time.now + 2 * time.HOUR], ...named.map((instant) => [at(instant), instant])];
 }
 

@@ -88,7 +88,7 @@ function showPage(name) {
 
 /** A site with no limit and no car opens on its guide, and the address then keeps it there. */
 function pageFor(status) {
-  const asked = new URLSearchParams(location.search).get("page");
+  const asked = new URLSearchParams(location.search).get("page") ?? "";
   if (Object.hasOwn(PAGES, asked)) return asked;
   const page = status.loads.length || status.cars ? "overview" : "setup";
   history.replaceState(null, "", api.address("", { page }));
@@ -160,8 +160,8 @@ $("#sign-out").addEventListener("click", () =>
 );
 $("#site").addEventListener("change", ({ target }) => api.openSite(target.value));
 document.addEventListener("click", (event) => {
-  const link = event.target.closest("a[data-page]");
-  if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
+  const link = /** @type {HTMLElement} */ (event.target).closest("a[data-page]");
+  if (!(link instanceof HTMLAnchorElement) || event.ctrlKey || event.metaKey || event.shiftKey) return;
   event.preventDefault();
   history.pushState(null, "", link.href);
   // A link within a page goes out of sight with it.

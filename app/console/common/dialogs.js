@@ -5,7 +5,9 @@ import { $, $$, make, toast, write } from "./dom.js";
 import { withShortIds } from "./names.js";
 import { zone } from "./time.js";
 
+/** Asks the page to load the site again. */
 export const changed = () => dispatchEvent(new Event("site-changed"));
+/** Makes an error about one field of a form. */
 export const refuse = (field, message) => new Refusal(422, message, { field, message });
 
 class Declined extends Error {}
@@ -16,7 +18,7 @@ export function open(dialog) {
   dialog.showModal();
 }
 
-/** `prepare` fills the dialog each time that its button opens it. */
+/** Opens a dialog when its button is pressed. `prepare` fills it in first. */
 export function onOpen(dialog, prepare) {
   $(`[data-opens="${dialog.id}"]`).addEventListener("click", () => {
     prepare();
@@ -26,7 +28,7 @@ export function onOpen(dialog, prepare) {
 
 let dialogs = 0;
 
-/** A dialog that is made for one use. Returns its form. */
+/** Opens a dialog that is removed when it closes, and returns its form. */
 export function popUp(title, ...parts) {
   const heading = make("h2", withShortIds(title), { id: `dialog-${++dialogs}` });
   const [dialog, form] = [make("dialog"), make("form")];
@@ -48,7 +50,13 @@ export function footer(...buttons) {
 export const closer = (text) =>
   make("button", text, { type: "button", onclick: ({ target }) => target.closest("dialog").close() });
 
-/** Goes on only if the user agrees. Within `attempt` or `act`, declining ends the action quietly. */
+/**
+ * Asks the user to confirm, and rejects if they cancel. `attempt` and `act` then end with no error.
+ * @param {string} question
+ * @param {string} consequence
+ * @param {string} verb
+ * @returns {Promise<void>}
+ */
 export function confirm(question, consequence, verb) {
   return new Promise((resolve, reject) => {
     const yes = make("button", verb, { type: "button", className: "danger" });
@@ -65,13 +73,13 @@ export function clearError(form) {
 
 const labelOf = (field) => field?.labels?.[0]?.firstChild.textContent.split(/[,(:]/)[0].trim();
 
-/** The service names `circuits.2.limit_a`; the form has `limit_a`. */
+/** Finds the field that an error names: `limit_a` for the service's `circuits.2.limit_a`. */
 function fieldAt(form, path = "") {
   const found = path.split(".").reverse().map((name) => form.elements.namedItem(name));
   return found.find((field) => field?.labels && !field.closest("[hidden]"));
 }
 
-/** Names the field at fault by its label, and returns it. */
+/** Shows an error in a form, with fields named by their labels. Returns the field in error. */
 export function showError(form, error) {
   const field = fieldAt(form, error.fault?.field);
   const inWords = (name) => {
@@ -86,7 +94,7 @@ export function showError(form, error) {
   return field;
 }
 
-/** In place of the browser's own messages, which do not say which field they mean. */
+/** Throws for the first invalid field. The browser's own messages do not name the field. */
 function checkFields(form) {
   const field = [...form.elements].find((each) => each.name && !each.closest("[hidden]") && !each.checkValidity());
   if (!field) return;
@@ -97,7 +105,7 @@ function checkFields(form) {
   throw refuse(field.name, stepMismatch ? "must be a whole number" : `must be at most ${field.max}`);
 }
 
-/** Runs `action`, one at a time. It returns what to tell the user; if it throws, the form stays. */
+/** Runs a form's action, unless one is running. On success it closes the form and shows the action's text. */
 export async function attempt(form, action) {
   if (form.ariaBusy) return;
   form.ariaBusy = "true";
@@ -114,7 +122,7 @@ export async function attempt(form, action) {
   }
 }
 
-/** The same for a button that has no form. */
+/** Runs a button's action, and shows its text or its error. */
 export async function act(action) {
   try {
     const news = await action();

@@ -1,8 +1,4 @@
-// Forms, from a list of fields.
-//
-// A field has a `name` and a `label`, and may have: a `type` (text, number, select, checkbox, checks,
-// time, datetime-local, password, textarea), `options` as {value: text}, a `hint`, `when(values)`
-// to show it only sometimes, `half` to share a row, and any property of its input, such as `required`.
+// Forms, from a list of fields. `Field` in types.d.ts describes one.
 
 import { closer, footer, onSubmit, popUp, refuse } from "./dialogs.js";
 import { $$, make } from "./dom.js";
@@ -49,8 +45,8 @@ function row(field, value) {
   return wrapper;
 }
 
-/** An empty field is null. */
-function valueOf({ name, type }, form) {
+/** Returns a field's value, or null if it is empty. */
+function fieldValue({ name, type }, form) {
   const input = form.elements.namedItem(name);
   if (type === "checks") return $$(":checked", input).map((box) => box.value);
   if (type === "checkbox") return input.checked;
@@ -58,30 +54,40 @@ function valueOf({ name, type }, form) {
   return input.value.trim() || null;
 }
 
-/** `run` gets the values of the fields that are shown, and returns what to tell the user. */
+/**
+ * Opens a form in a dialog, and returns the form.
+ * @param {FormOptions} options
+ */
 export function ask({ title, text, fields, values = {}, verb = "Save", run }) {
   const grid = make("div", "", { className: "fields" });
   grid.append(...fields.map((field) => row(field, values[field.name])));
   const intro = text ? [make("p", text, { className: "quiet" })] : [];
   const error = make("p", "", { className: "error", role: "alert" });
   const form = popUp(title, ...intro, grid, error, footer(closer("Cancel"), make("button", verb, { className: "primary" })));
-  const read = (some) => Object.fromEntries(some.map((field) => [field.name, valueOf(field, form)]));
+  const read = (some) => Object.fromEntries(some.map((field) => [field.name, fieldValue(field, form)]));
   const isShown = (field) => field.when?.(read(fields)) ?? true;
-  const showThoseThatApply = () => fields.forEach((field, i) => (grid.children[i].hidden = !isShown(field)));
+  const showThoseThatApply = () => {
+    for (const [i, field] of fields.entries()) grid.children[i].hidden = !isShown(field);
+  };
   form.addEventListener("input", showThoseThatApply);
   showThoseThatApply();
   onSubmit(form, () => run(read(fields.filter(isShown)), form));
   return form;
 }
 
-/** `run` gets the file that was chosen. */
+/** Opens a form with one file field. `run` gets the chosen file. */
 export const askForFile = ({ title, text, run }) =>
-  ask({ title, text, verb: "Upload", fields: [{ name: "file", label: "File", type: "file", required: true }], run: (_, form) => run(form.elements.file.files[0]) });
+  ask({ title, text, verb: "Upload", fields: [{ name: "file", label: "File", type: "file", required: true }], run: (_, form) => run(form.file.files[0]) });
 
+/** Makes a select's options from names that are both value and text. */
 export const optionsOf = (names) => Object.fromEntries(names.map((name) => [name, name]));
+/** Returns the values that are not null. */
 export const given = (values) => Object.fromEntries(Object.entries(values).filter(([, value]) => value !== null));
 
-/** Of a datetime-local field, in site time. Where the clocks show it twice, the span is the wider. */
+/**
+ * Returns a datetime-local field, read in site time, as an ISO instant.
+ * Of a time that the clocks show twice, an end takes the second and a start the first.
+ */
 export function instantOf(values, name) {
   const instants = time.fromInput(values[name]);
   if (!instants.length) throw refuse(name, "the clocks skip that time; choose one before or after");

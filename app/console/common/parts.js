@@ -4,13 +4,27 @@ import { act } from "./dialogs.js";
 import { $, make, sync, write } from "./dom.js";
 import { byName } from "./names.js";
 
-/** `role` is who sees it: viewer, operator, admin, or owner for an admin of every site. */
+const MAX_ROWS = 10_000;
+
+/**
+ * Makes a button that `role` and the roles above it see. In a table, `action` gets the row's item.
+ * @param {string} text
+ * @param {Action} action
+ * @param {Role} role
+ */
 export function button(text, action, role = "operator") {
   const made = make("button", text, { type: "button", onclick: () => act(() => action(made.closest("tr")?.item)) });
   made.dataset[role] = "";
   return made;
 }
 
+/**
+ * Makes a card with a title, an introduction, buttons and content.
+ * @param {string} title
+ * @param {string} text
+ * @param {Element[]} buttons
+ * @param {Element[]} content
+ */
 export function card(title, text, buttons, ...content) {
   const [section, header] = [make("section", "", { className: "card" }), make("header")];
   header.append(make("h2", title, { tabIndex: -1 }), ...buttons);
@@ -18,16 +32,21 @@ export function card(title, text, buttons, ...content) {
   return section;
 }
 
-/** Content that opens when its title is pressed. */
+/** Makes a section that opens when its title is pressed. */
 export function folded(title, content) {
   const details = make("details");
   details.append(make("summary", title), content);
   return details;
 }
 
-/** A cell's text, with a light of that tone before it. */
+/**
+ * Makes a value that `show` writes with a coloured status dot before it.
+ * @param {string} tone "good", "warn", "bad", or "" for grey
+ * @param {string | number} text
+ */
 export const lit = (tone, text) => ({ tone, text });
 
+/** Writes a text or a `lit` value into a node. A missing value shows as a dash. */
 export function show(node, value) {
   write(node, String(value?.text ?? value ?? "–"));
   node.classList.toggle("light", value?.tone !== undefined);
@@ -35,9 +54,8 @@ export function show(node, value) {
 }
 
 /**
- * `columns` gives each heading a function of the row's item; the first names the row. `actions` are
- * [text, action, role]. The result's `show(items)` keeps rows by `key`, and so keeps the focus.
- * With `sorted`, rows are in the order of their names.
+ * Makes a table. Its `show(items)` keeps rows by `key`, and so keeps the focus.
+ * @param {TableOptions} options
  */
 export function table({ columns, key, actions = [], empty, sorted = false }) {
   const [wrapper, grid, none] = [make("div"), make("table", "", { hidden: true }), make("p", "", { className: "quiet none" })];
@@ -59,7 +77,7 @@ export function table({ columns, key, actions = [], empty, sorted = false }) {
 
   function fill(row, item) {
     row.item = item;
-    Object.values(columns).forEach((cell, i) => show(row.children[i].firstChild, cell(item)));
+    for (const [i, cell] of Object.values(columns).entries()) show(row.children[i].firstChild, cell(item));
     for (const each of row.querySelectorAll("button")) each.ariaLabel = `${each.textContent}: ${row.firstChild.textContent}`;
   }
 
@@ -74,7 +92,7 @@ export function table({ columns, key, actions = [], empty, sorted = false }) {
   return wrapper;
 }
 
-/** A value that is shown to be copied. */
+/** Makes a read-only field with a Copy button. */
 export function copyable(label, value) {
   const [row, named] = [make("div", "", { className: "copy-row" }), make("label", label)];
   const field = named.appendChild(make("input", "", { value, readOnly: true, className: "copy", onfocus: () => field.select() }));
@@ -89,7 +107,7 @@ export function copyable(label, value) {
   return row;
 }
 
-/** Named values. The result's `show` takes them as an object. */
+/** Makes a list of named values. Its `show` takes them as an object. */
 export function facts() {
   const list = make("dl", "", { className: "facts" });
   const create = () => {
@@ -105,14 +123,17 @@ export function facts() {
   return list;
 }
 
-/** A list that the service gives in pages. `load(limit)` answers [items, whether there are more]. */
+/**
+ * Adds “Show more” to a table, and returns a function that loads it.
+ * `load(limit)` gives [items, whether there are more].
+ */
 export function paged(list, load, step = 50) {
   let limit = step;
-  const more = button("Show more", () => (limit = Math.min(limit + 4 * step, 10_000)), "viewer");
+  const more = button("Show more", () => (limit = Math.min(limit + 4 * step, MAX_ROWS)), "viewer");
   list.append(Object.assign(more, { hidden: true, className: "wide" }));
   return async () => {
     const [items, hasMore] = await load(limit);
     list.show(items);
-    more.hidden = !hasMore || limit === 10_000;
+    more.hidden = !hasMore || limit === MAX_ROWS;
   };
 }

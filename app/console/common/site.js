@@ -10,17 +10,20 @@ export const remember = (latest) => (settings = latest);
 
 let labels = new Map();
 export const rememberLabels = (latest) => (labels = new Map(Object.entries(latest)));
-/** What people call a station or a charger. */
+/** Returns the label of a station or a charger, or its id if it has none. */
 export const nameOf = (id) => labels.get(id) ?? id;
 
-/** `change` makes a patch from the settings as they are now. If they move meanwhile, nothing is saved. */
+/**
+ * Saves the patch that `change` makes from the latest settings. It fails if someone else changes them meanwhile.
+ * @param {(site: any) => Data} change
+ */
 export async function changeSite(change) {
   let version;
   const current = await call("GET", "site", { onAnswer: (answer) => (version = answer.headers.get("ETag")) });
   remember(await call("PATCH", "site", { body: await change(current), headers: { "If-Match": version } }));
 }
 
-/** The list with `fresh` in the place of `old`. With no `old` it is added; with no `fresh`, removed. */
+/** Returns the list with `fresh` in place of `old`. With no `old` it adds; with no `fresh` it removes. */
 export function replaced(list, old, fresh) {
   if (!old) return [...list, fresh];
   const index = list.findIndex((item) => JSON.stringify(item) === JSON.stringify(old));
@@ -31,7 +34,7 @@ export function replaced(list, old, fresh) {
 export const isDone = (car) => car.reason === "charged" || car.reason === "car_full";
 export const isStuck = (car) => ["faulted", "offline", "stopped_short"].includes(car.state);
 
-/** Before a change that takes capacity away. */
+/** Asks before a change that takes capacity from cars that still need energy. */
 export async function confirmLessPower(verb) {
   const waiting = (await openSessions()).filter((car) => !isDone(car)).length;
   if (!waiting) return;
@@ -39,7 +42,7 @@ export async function confirmLessPower(verb) {
   await confirm("Cars may leave short", `${cars}. With less power, what was promised may no longer fit.`, verb);
 }
 
-/** Before a limit is raised or taken away. */
+/** Asks before a limit is raised or removed. */
 export const confirmMorePower = () =>
   confirm("Can the wiring carry this?", "The cars may take all of the new limit immediately. If it is above the real fuse, that will trip.", "Raise the limit");
 
@@ -62,18 +65,18 @@ export function feesNote({ fee_per_mwh, tax_percent, periods, adds_to_spot } = s
   return added.length ? `with ${added.join(" and ")}` : "no fees or tax added";
 }
 const HIGH_PER_KWH = 5;
-/** Cents typed as whole units are a hundred times too much. */
+/** Asks before a price that looks like cents typed as whole units. */
 export async function confirmPrice(amountPerKwh) {
   if (Math.abs(amountPerKwh) > HIGH_PER_KWH) await confirm(`${price(perMwh(amountPerKwh))}?`, "If your bill gives cents or pence, divide by 100.", "Save anyway");
 }
 export const cost = (amount) => (amount === null ? null : money(amount, settings.currency));
 
-/** Rounded to cents, so that what is paid and what is saved add up on the screen. */
+/** Returns what was paid, what was saved and their sum, in whole cents so that they add up on the screen. */
 export function savingOf(amount, saving) {
   const [paid, less] = [amount, saving].map((value) => Math.round(100 * value));
   return { paid: paid / 100, less: less / 100, atOnce: (paid + less) / 100 };
 }
 
-/** A warning for whoever adds market prices that the site would not pay. */
+/** Returns a warning if the site's fixed prices would replace market prices that are added. */
 export const ifOverruled = ({ tariff } = settings) =>
   tariff.periods.length && !tariff.adds_to_spot ? " The site's fixed prices replace these in the hours that they cover. Remove those under Prices to pay these." : "";

@@ -12,9 +12,8 @@ let reader;
 export function setClock(instant, siteZone) {
   now = instant;
   if (reader && siteZone === zone) return;
-  const options = { timeZoneName: "longOffset", year: "numeric" };
   try {
-    reader = new Intl.DateTimeFormat("en", { ...options, timeZone: siteZone });
+    reader = new Intl.DateTimeFormat("en", { timeZoneName: "longOffset", year: "numeric", timeZone: siteZone });
     zone = siteZone;
   } catch {
     // This browser does not know the zone. The page names the one that it shows.
@@ -30,13 +29,13 @@ function offset(instant) {
 export const wall = (instant) => instant + offset(instant);
 const dayOf = (instant) => Math.floor(wall(instant) / DAY);
 
-/** When the site's clocks show `shown`: never in a skipped hour, twice in a repeated one. */
+/** Returns the instants at which the site's clocks show `shown`: none in a skipped hour, two in a repeated one. */
 export function instantsAt(shown) {
   const candidates = new Set([shown - offset(shown - DAY), shown - offset(shown + DAY)]);
   return [...candidates].filter((instant) => wall(instant) === shown).sort((a, b) => a - b);
 }
 
-/** The start of the site's day, `daysBack` days ago. Some zones skip midnight itself. */
+/** Returns the start of the site's day, `daysBack` days ago. Some zones skip midnight itself. */
 export function midnight(daysBack) {
   const shown = (dayOf(now) - daysBack) * DAY;
   return instantsAt(shown)[0] ?? shown - offset(shown - DAY);
@@ -57,7 +56,10 @@ export function offsetName(instant) {
   return `UTC${ahead < 0 ? "−" : "+"}${iso(Math.abs(ahead)).slice(11, 16)}`;
 }
 
-/** "14:05" today, and else with its day. A time that the clocks show twice gets its offset. */
+/**
+ * Formats a time as "14:05" today, and else with its day. A time that the clocks show twice gets its offset.
+ * @param {number} instant
+ */
 export function when(instant) {
   const days = dayOf(instant) - dayOf(now);
   const day = { "-1": "yesterday ", 0: "", 1: "tomorrow " }[days] ?? `${date(instant)} `;
@@ -65,6 +67,10 @@ export function when(instant) {
   return day + clock(instant) + (twice ? ` ${offsetName(instant)}` : "");
 }
 
+/**
+ * Formats the time until or since an instant, such as "in 2 h 5 min".
+ * @param {number} instant
+ */
 export function fromNow(instant) {
   const minutes = Math.round(Math.abs(instant - now) / MINUTE);
   const hours = Math.floor(minutes / 60);

@@ -5,7 +5,7 @@ const lineFor = (plan, days) => plan.find(({ weekdays }) => !weekdays.length || 
 
 export const timesOf = (plan) => Object.fromEntries(Object.entries(DAYS).map(([name, days]) => [name, lineFor(plan, days)?.time.slice(0, 5) ?? null]));
 
-/** The plan with those times. One whose times were left alone stays, since it may be finer than the form. */
+/** Returns the plan with those times. If they are unchanged it stays as it is, since it may be finer than the form. */
 export function withTimes(plan, times) {
   if (Object.entries(timesOf(plan)).every(([name, time]) => time === (times[name] || null))) return plan;
   const lines = Object.entries(DAYS).map(([name, days]) => ({ ...lineFor(plan, days), weekdays: days, time: times[name] }));
@@ -17,5 +17,9 @@ export const PLAN_FIELDS = [
   { name: "weekends", label: "At weekends by", type: "time", half: true },
 ];
 
-/** A form's values, with `ready_by` in place of its `PLAN_FIELDS`. */
+/**
+ * Returns a form's values with `ready_by` in place of its `PLAN_FIELDS`.
+ * @param {Data} values
+ * @returns {Data}
+ */
 export const withPlan = ({ weekdays, weekends, ...values }, old = []) => ({ ...values, ready_by: withTimes(old, { weekdays, weekends }) });

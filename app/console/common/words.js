@@ -6,7 +6,7 @@ const KNOWN = { en: "en", de: "de", nl: "nl", nb: "nb", no: "nb", nn: "nb", fr: 
 export const language = navigator.languages.map((tag) => KNOWN[tag.split("-")[0]]).find(Boolean) ?? "en";
 const words = await (await fetch(`console/words/${language}.json`)).json();
 
-/** The text under that key, with each {name} filled in. */
+/** Returns the text under that key, with each {name} filled in. */
 export const say = (key, values = {}) => words[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
 
 export const number = (value, maximumFractionDigits = 1, minimumFractionDigits = 0) =>

@@ -1,6 +1,6 @@
 // The time zones and price zones that forms offer.
 
-/** As {name: text}. `current` is among them even if this browser calls it otherwise. */
+/** Returns the time zones as {name: text}. `current` is among them even if this browser calls it otherwise. */
 export function timeZones(current = "UTC") {
   const names = [...new Set(["UTC", current, ...Intl.supportedValuesOf("timeZone")])].sort();
   return Object.fromEntries(names.map((name) => [name, name.replaceAll("_", " ")]));

@@ -14,12 +14,16 @@ const has = (values) => values.some((value) => value !== null);
 const inKwh = (prices) => prices.map((value) => (value === null ? null : value / 1000));
 let timeline, drawn, loading;
 
-/** Fetched after the figures are up, since it is most of the page's weight. */
+/** Loads Plotly on first use. It is most of the page's weight, so the figures show first. */
 function plotly() {
-  return (loading ??= new Promise((resolve, reject) => {
-    const onerror = () => reject((loading = undefined));
+  loading ??= new Promise((resolve, reject) => {
+    const onerror = () => {
+      loading = undefined;
+      reject();
+    };
     document.head.append(make("script", "", { src: "console/plotly.min.js", onload: resolve, onerror }));
-  }));
+  });
+  return loading;
 }
 
 function ticks(from, to, width) {
@@ -33,8 +37,8 @@ function ticks(from, to, width) {
   return { tickvals, ticktext: tickvals.map(label) };
 }
 
-/** Steps that hold each value to the end of its interval, also before a gap. */
-function trace({ values, tone, dash = "solid", fill, width = 2 }, starts, ends) {
+/** Makes a line of steps that hold each value to the end of its interval, also before a gap. */
+function trace({ values, tone, dash = "solid", fill = "", width = 2 }, starts, ends) {
   const x = [];
   const y = [];
   values.forEach((value, i) => {
@@ -103,12 +107,15 @@ function series() {
 
 const startOf = (index) => 1000 * (timeline.start_s + index * timeline.step_s);
 
-/** The legends. While a slot is pointed at, they also give its values. */
+/**
+ * Shows the legends, with the values of the slot that is pointed at.
+ * @param {number | null} index
+ */
 function showKeys(index = null) {
   for (const { id, title, digits, lines } of series()) {
     const heading = index === null ? title : `${title} · ${time.when(startOf(index))}`;
     sync($(`#${id}-key`), [null, ...lines], (line) => line?.name, () => make("span"), (item, line) => {
-      const value = line?.values[index] ?? null;
+      const value = index === null ? null : (line?.values[index] ?? null);
       write(item, line ? line.name + (value === null ? "" : ` ${number(value, digits)}`) : heading);
       if (line) item.dataset.line = `${line.tone} ${line.dash ?? ""}`;
     });

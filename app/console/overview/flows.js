@@ -65,7 +65,10 @@ function runsOf(plannedKw) {
   plannedKw.forEach((kw, slot) => {
     if (Math.abs(kw) < 0.1) return;
     let run = runs.findLast((each) => each.kwh * kw > 0 && slot <= each.end + 12);
-    if (!run) runs.push((run = { first: slot, kwh: 0 }));
+    if (!run) {
+      run = { first: slot, kwh: 0 };
+      runs.push(run);
+    }
     Object.assign(run, { end: slot + 1, kwh: run.kwh + kw / 12 });
   });
   const mostKwh = Math.max(10, ...runs.map((run) => Math.abs(run.kwh)));

@@ -8,7 +8,7 @@ import { when } from "../common/time.js";
 
 const USUAL = { publishes: true, prefix: "driftcharge", discovery_prefix: "homeassistant" };
 const isPublishing = ({ publishes }) => publishes;
-let shown = { broker: null };
+let shown;
 
 function edit() {
   const { broker, has_password } = shown;

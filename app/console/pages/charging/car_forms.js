@@ -19,7 +19,7 @@ function setDeparture(form, instant) {
 function offerBoth({ departure, which }) {
   const instants = departure.validity.valid ? time.fromInput(departure.value) : [];
   const text = (at, i) => `The ${i ? "second" : "first"} time (${time.offsetName(at)})`;
-  which.replaceChildren(...instants.map((at, i) => new Option(text(at, i), at)));
+  which.replaceChildren(...instants.map((at, i) => new Option(text(at, i), String(at))));
   which.parentElement.hidden = instants.length < 2;
 }
 

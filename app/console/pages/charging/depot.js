@@ -42,7 +42,7 @@ const vehicles = table({
   key: (v) => `${v.booking_id} ${v.session_id}`,
   columns: {
     Vehicle: (v) => v.booking_id ?? v.driver_id ?? nameOf(v.charger_id),
-    State: (v) => lit(...READINESS[v.readiness]),
+    State: (v) => lit(READINESS[v.readiness][0], READINESS[v.readiness][1]),
     Charger: (v) => v.charger_id && nameOf(v.charger_id),
     Arrival: (v) => when(Date.parse(v.arrival)),
     Departure: (v) => when(Date.parse(v.departure)),
@@ -57,7 +57,10 @@ export const parts = [card("Vehicles", "", [button("Upload a timetable", upload)
 
 export async function refresh() {
   const all = (await get("depot")).vehicles;
-  const tally = Object.entries(READINESS).map(([name, [tone, text]]) => [text, lit(tone, all.filter((v) => v.readiness === name).length)]);
-  counts.show(Object.fromEntries(tally.filter(([, { text }]) => text)));
+  const tally = Object.entries(READINESS).flatMap(([name, [tone, text]]) => {
+    const found = all.filter((v) => v.readiness === name).length;
+    return found ? [[text, lit(tone, found)]] : [];
+  });
+  counts.show(Object.fromEntries(tally));
   vehicles.show(all.sort((a, b) => rank(a) - rank(b)));
 }

@@ -50,6 +50,10 @@ const details = (old) => [
   { name: "solar_only", label: "Solar only, then top up in time", type: "select", half: true, options: { "": "As the site", true: "Yes", false: "No" } },
 ];
 
+/**
+ * Returns a driver without the fields that only the service sets.
+ * @param {Data} driver
+ */
 const settingsOf = ({ driver_id, visits, last_visit, listed, merged, ...own } = {}) => own;
 
 function edit(old) {

@@ -17,7 +17,7 @@ function energyOf({ energy_kwh, assumed_kwh }) {
   return `${kwh(energy_kwh)}, ${energy_kwh - assumed_kwh < 0.05 ? "assumed" : `${number(assumed_kwh)} of it assumed`}`;
 }
 
-const linesBy = (heading, named = String) =>
+const linesBy = (heading, named = (name) => name) =>
   table({
     key: (line) => line.name,
     sorted: true,

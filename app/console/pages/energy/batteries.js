@@ -30,6 +30,10 @@ const is = (...kinds) => (values) => kinds.includes(values.kind);
 const isModbus = ({ kind }) => !["http", "mqtt"].includes(kind);
 const at = (time) => when(Date.parse(time));
 
+/**
+ * Opens the form of a battery, or of a new one.
+ * @param {Data} item
+ */
 function edit({ battery: old } = {}) {
   const usual = { reserve_kwh: 0, round_trip_efficiency: 0.85, wear_per_mwh: 50, phases: LINES, controlled: true, charges_from_grid: true };
   const shown = old ?? usual;
@@ -187,6 +191,7 @@ function factsOf(item) {
 
 const always = () => true;
 const isConnected = ({ driver }) => Boolean(driver);
+/** @type {[text: string, action: Action, applies: (item: any) => boolean, role?: Role][]} */
 const ACTIONS = [
   ["Edit", edit, always],
   ["Connect", connect, always, "owner"],
@@ -208,7 +213,7 @@ function fill(block, item) {
   block.item = item;
   write(heading, item.battery.id);
   list.show(factsOf(item));
-  ACTIONS.forEach(([text, , applies], i) => Object.assign(buttons.children[i], { hidden: !applies(item), ariaLabel: `${text}: ${item.battery.id}` }));
+  for (const [i, [text, , applies]] of ACTIONS.entries()) Object.assign(buttons.children[i], { hidden: !applies(item), ariaLabel: `${text}: ${item.battery.id}` });
 }
 
 const [blocks, exported] = [make("div"), facts()];

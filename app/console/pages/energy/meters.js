@@ -18,7 +18,7 @@ const KINDS = {
 };
 const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
 const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
-const isMqtt = ({ kind }) => kind === "mqtt";
+const isMqtt = (values) => values.kind === "mqtt";
 const hasHost = (values) => !isMqtt(values);
 const addressFields = (kinds) => [
   { name: "kind", label: "Meter", type: "select", options: kinds },
@@ -40,6 +40,10 @@ const buildingFields = () => [
 ];
 const SOLAR_SIGN = { name: "invert", label: "It shows output as negative", type: "checkbox" };
 
+/**
+ * Turns the form's values into the body of `POST /meters`.
+ * @param {Data} values
+ */
 function bodyOf({ power, unit, amps, ...values }) {
   const paths = { power: power ?? ".", watts_per_unit: Number(unit), phase_amps: amps?.split(/\s*,\s*/) };
   return given({ ...values, ...(isMqtt(values) && { paths }) });

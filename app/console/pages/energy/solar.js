@@ -21,7 +21,7 @@ const PLANE = [
   { ...NUMBER, name: "tilt_deg", label: "Tilt, degrees", min: 0, max: 90, hint: "0 is flat." },
   { ...NUMBER, name: "compass_deg", label: "Facing, compass degrees", min: 0, max: 360, hint: "90 is east, 180 south, 270 west." },
 ];
-let shown = { feed: null };
+let shown;
 
 const save = (changes) => call("PUT", "solar-feed", { body: { ...shown.feed, ...changes } });
 

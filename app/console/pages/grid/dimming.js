@@ -11,7 +11,7 @@ import { when } from "../../common/time.js";
 const KINDS = { modbus: "Modbus TCP", http: "HTTP", mqtt: "MQTT", pushed: "Posted to the API" };
 const SIGNALS = { contact: "A contact", watts: "A limit in watts" };
 const TABLES = { discrete: "Discrete input", coil: "Coil", input: "Input register", holding: "Holding register" };
-const isModbus = ({ kind }) => kind === "modbus";
+const isModbus = (values) => values.kind === "modbus";
 const isHttp = ({ kind }) => kind === "http";
 const isMqtt = ({ kind }) => kind === "mqtt";
 const isRegister = (values) => isModbus(values) && ["input", "holding"].includes(values.table);

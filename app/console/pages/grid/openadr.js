@@ -10,7 +10,7 @@ import { when } from "../../common/time.js";
 const LEVELS = [1, 2, 3];
 const hasClient = (values) => Boolean(values.client_id);
 const at = (time) => (time ? when(Date.parse(time)) : "None");
-let server = null;
+let server;
 
 function edit() {
   const levels = Object.fromEntries(LEVELS.map((level) => [`level_${level}`, server?.level_kw?.[level - 1]]));

@@ -33,13 +33,13 @@ function showPolicies(runs) {
     write($(".figure", row), run.energy_per_mwh === null ? "–" : price(run.energy_per_mwh));
     $("progress", row).value = (run.energy_per_mwh ?? 0) / highest;
     const figures = [
-      cost(run.cost),
+      cost(run.cost) ?? "–",
       (run.policy !== "greedy" && cost(run.saving)) || "–",
       `${number(run.energy_kwh, run.energy_kwh < 10 ? 1 : 0)} kWh`,
       `${number(run.peak_kw, 0)} kW`,
       `${number(run.cars_short)} of ${number(run.cars)}`,
     ];
-    $$("dd", row).forEach((cell, i) => write(cell, figures[i]));
+    for (const [i, cell] of $$("dd", row).entries()) write(cell, figures[i]);
     const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
       Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, which the saving allows for.`,

@@ -57,6 +57,7 @@ const note = "Solar and the battery serve the building first. Demand charges are
 export const trendsCard = card("Energy and cost", note, [choice], grid, folded("As a table", figures));
 
 function labelOf({ first_day }, by) {
+  /** @type {Intl.DateTimeFormatOptions} */
   const parts = by === "month" ? { month: "short", year: "numeric" } : { day: "numeric", month: "short" };
   return new Date(first_day).toLocaleDateString("en-GB", { ...parts, timeZone: "UTC" });
 }

@@ -29,6 +29,7 @@ const CONSEQUENCES = {
 };
 const BY_ITSELF = { "": "Automatic" };
 const YES_NO = { ...BY_ITSELF, true: "Yes", false: "No" };
+/** @type {(Field & {options: Record<string, string>})[]} */
 const QUIRKS = [
   { name: "unit", label: "Unit of its limits", options: { ...BY_ITSELF, A: "Amps", W: "Watts" } },
   { name: "dc", label: "DC charger", options: YES_NO },

@@ -36,6 +36,10 @@ const ZONE_FIELDS = [
 ];
 const zoneChoices = ({ zone }) => ({ bidding_zone: Object.hasOwn(BIDDING_ZONES, zone) ? zone : UNLISTED, region: zone });
 
+/**
+ * Returns the form's values with the chosen price zone or region as `zone`.
+ * @param {Data} values
+ */
 function withZone({ bidding_zone, region, ...values }) {
   const chosen = region ?? bidding_zone;
   return chosen && chosen !== UNLISTED ? { ...values, zone: chosen } : values;

@@ -59,7 +59,7 @@ export async function refresh(status) {
   const { prices, forecast } = await get("prices", { start: time.iso(time.midnight(7)), end: time.iso(time.midnight(-8)) });
   const isGuess = status.degraded.includes("stale_prices");
   posted.show({
-    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : price(status.price_per_mwh) + `${isGuess ? ", estimated" : ""}, ${feesNote()}`,
+    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : `${price(status.price_per_mwh)}${isGuess ? ", estimated" : ""}, ${feesNote()}`,
     "Market prices until": until(prices),
     "Forecast until": until(forecast),
   });
@@ -69,5 +69,7 @@ export async function refresh(status) {
   const shown = prices.length ? prices : forecast;
   chart.hidden = caption.hidden = !shown.length;
   write(caption, `${prices.length ? "Market prices" : "Forecast prices"}, ${priceUnit()}, before the site's own fees and tax`);
-  if (shown.length && drawn !== (drawn = JSON.stringify([shown, chart.clientWidth]))) showPreview(chart, shown);
+  const state = JSON.stringify([shown, chart.clientWidth]);
+  if (shown.length && state !== drawn) showPreview(chart, shown);
+  drawn = state;
 }

@@ -10,7 +10,7 @@ import { HOURS_FIELDS, coversAll, describeHours, hoursIn, hoursOut } from "./hou
 
 /** The first period that matches counts, so one for any time must come last. */
 const changePeriods = (old, fresh) =>
-  changeSite(({ tariff }) => ({ tariff: { periods: replaced(tariff.periods, old, fresh).sort((a, b) => coversAll(a) - coversAll(b)) } }));
+  changeSite(({ tariff }) => ({ tariff: { periods: replaced(tariff.periods, old, fresh).sort((a, b) => Number(coversAll(a)) - Number(coversAll(b))) } }));
 
 export function editPeriod(old) {
   ask({

@@ -14,7 +14,7 @@ const form = $("#upload form");
 /** Which columns, zone and unit were taken, for the user to confirm. */
 const notes = make("p", "", { id: "preview-notes", className: "quiet small" });
 $("#preview-text").after(notes);
-let previewed = null;
+let previewed;
 let turn = 0;
 
 function request() {
@@ -25,7 +25,7 @@ function request() {
 
 function forget() {
   turn += 1;
-  previewed = null;
+  previewed = undefined;
   form.store.ariaDisabled = "true";
 }
 

@@ -61,5 +61,5 @@ export async function refresh(status) {
     pricesState(status),
     meter && lightOfMeter(meter),
   ];
-  steps.forEach((each, i) => each.show(states[i]));
+  for (const [i, each] of steps.entries()) each.show(states[i]);
 }
