@@ -1,16 +1,19 @@
-// The driver's page. The token after the # in its address stands in for a key.
+// The driver's page. The token after the # in its address authorises it, in place of a key.
 
 import { $, $$, make, write } from "./common/dom.js";
-import { LARGE_ENERGY_KWH } from "./common/thresholds.js";
+import { LARGE_ENERGY_KWH, MIN_SHOWN_KWH } from "./common/thresholds.js";
 import * as time from "./common/time.js";
 import { timesOf, withTimes } from "./common/week.js";
 import { language, number, say } from "./common/words.js";
 
-const EVERY_MS = 10_000;
+const TIMEOUT_MS = 15_000;
+const MIN_TARGET_KWH = 0.1;
+const MIN_GAIN_PERCENT = 0.1;
+const REFRESH_MS = 10_000;
 const KWH_PER_KM = 0.2;
-const USUAL_LEND_KWH = 10;
+const DEFAULT_LEND_KWH = 10;
 const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
-const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_room", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer", lending: "why_lending", solar: "why_solar", waiting_for_sun: "why_sun" };
+const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_headroom", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer", lending: "why_lending", solar: "why_solar", waiting_for_sun: "why_sun" };
 const [form, choices, week, mail] = ["#plan", "#options", "#week", "#mail"].map((id) => $(id));
 const edited = new Set();
 let shown, car;
@@ -22,27 +25,27 @@ async function call(method, path, body) {
     method,
     headers: { "X-Driver-Link": encodeURIComponent(location.hash.slice(1)), "Content-Type": "application/json" },
     body: JSON.stringify(body),
-    signal: AbortSignal.timeout(15_000),
+    signal: AbortSignal.timeout(TIMEOUT_MS),
   }).catch(() => null);
   const content = await answer?.json().catch(() => null);
   if (!answer || !content) throw new Error(say("no_answer"));
-  if (!answer.ok) throw Object.assign(new Error(inWords(content, answer.status)), { status: answer.status });
+  if (!answer.ok) throw Object.assign(new Error(describe(content, answer.status)), { status: answer.status });
   if (turn === asked) show(content);
 }
 
-function inWords({ detail, errors: [fault] = [] }, status) {
+function describe({ detail, errors: [fault] = [] }, status) {
   if (status === 404) return say("bad_link");
   if (fault?.field === "departure") return say(fault.message.includes("future") ? "bad_time" : "far_time");
   return fault?.message === "has ended" ? say("ended") : `${say("refused")} ${detail}`;
 }
 
-const isGuess = (field) => car.estimated.includes(field);
+const isEstimated = (field) => car.estimated.includes(field);
 const isUnknown = (field) => car.unknown.includes(field);
 const isDone = () => ["charged", "car_full"].includes(car.reason);
-/** Below zero while a car that lends is under its level on arrival. */
+/** Returns the energy gained since arrival. It is below zero while a lending car is under its level on arrival. */
 const gainedKwh = () => car.delivered_kwh - car.refill_kwh;
-const about = (what) => (isGuess("energy_kwh") ? say("about", { what }) : what);
-const wantedKwh = () => (isGuess("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1)));
+const about = (what) => (isEstimated("energy_kwh") ? say("about", { what }) : what);
+const wantedKwh = () => (isEstimated("energy_kwh") ? Math.ceil(car.energy_kwh) : Number(car.energy_kwh.toFixed(1)));
 const money = (amount, digits = 2) => `${number(amount, digits, 2)} ${shown.currency ?? ""}`.trim();
 
 function at(stamp) {
@@ -69,7 +72,7 @@ function show(charger) {
   showPersonal();
 }
 
-/** A line of the car's list, which is left out if it has no text. */
+/** Shows one line of the car's details, or hides it if it has no text. */
 function fact(id, text) {
   write($(id), text || "");
   $(id).hidden = $(id).previousElementSibling.hidden = !text;
@@ -85,7 +88,7 @@ function showCar() {
   const had = number(Math.max(gainedKwh(), 0));
   const energy = isUnknown("energy_kwh") ? had : say("of", { had, wanted: about(number(wantedKwh())) });
   fact("#energy", `${energy} kWh${car.soc_percent === null ? "" : ` · ${number(car.soc_percent, 0)} %`}`);
-  const below = gainedKwh() < -0.05 && say("below_arrival", { kwh: number(-gainedKwh()) });
+  const below = gainedKwh() < -MIN_SHOWN_KWH && say("below_arrival", { kwh: number(-gainedKwh()) });
   fact("#lent", car.lent_kwh > 0 && [`${number(car.lent_kwh)} kWh`, below].filter(Boolean).join(" · "));
   fact("#ready", ready());
   const isFixed = price && price.per_kwh !== null;
@@ -94,8 +97,8 @@ function showCar() {
   fact("#cost", cost !== null && say("so_far", { amount: money(cost) }));
   // At a fixed price, the saving is the site's.
   fact("#saved", !isFixed && car.saving !== null && say("so_far", { amount: money(car.saving) }));
-  const isWhole = !car.promise_text && !car.at_risk_kwh && !TROUBLES[car.state];
-  $("#promise").dataset.tone = isWhole ? "good" : "warn";
+  const isOnTrack = !car.promise_text && !car.at_risk_kwh && !TROUBLES[car.state];
+  $("#promise").dataset.tone = isOnTrack ? "good" : "warn";
   write($("#promise"), promise());
 }
 
@@ -115,7 +118,7 @@ function ready() {
 }
 
 function promise() {
-  if (isGuess("departure") || isGuess("energy_kwh")) return "";
+  if (isEstimated("departure") || isEstimated("energy_kwh")) return "";
   const promised = say("promised", { kwh: number(car.promised_kwh), time: at(car.departure) });
   return [promised, car.promise_text && say("no_more"), car.at_risk_kwh && say("at_risk", { kwh: number(car.at_risk_kwh) })].filter(Boolean).join(" ");
 }
@@ -128,7 +131,7 @@ function quickChoices() {
 
 function showForm() {
   const { departure, amount, unit, battery_kwh, soc_percent, now } = form.elements;
-  $("#guess").hidden = !isGuess("departure") && !isGuess("energy_kwh");
+  $("#guess").hidden = !isEstimated("departure") && !isEstimated("energy_kwh");
   write($("#guess"), say(car.unknown.length ? "say" : "estimates"));
   if (!edited.has(form)) {
     [departure.value, amount.value, unit.value] = [time.toInput(Date.parse(car.departure)), wantedKwh(), "kwh"];
@@ -153,16 +156,16 @@ function showUnit() {
   amount.max = battery.hidden ? "" : 100;
 }
 
-/** What was typed, as a total for this stay. A percent follows the charger's own figure, if it sends one. */
+/** Converts what was typed into a total for this session. A percent follows the charger's own figure, if it sends one. */
 function wanted() {
   const { amount, unit, battery_kwh, soc_percent } = form.elements;
   if (unit.value === "kwh") return { energy_kwh: amount.valueAsNumber };
-  if (unit.value === "km") return { energy_kwh: Math.max(gainedKwh() + amount.valueAsNumber * KWH_PER_KM, 0.1) };
-  const more = (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, 0.1) / 100) * battery_kwh.valueAsNumber;
-  return { energy_kwh: Math.max(gainedKwh() + more, 0.1), target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
+  if (unit.value === "km") return { energy_kwh: Math.max(gainedKwh() + amount.valueAsNumber * KWH_PER_KM, MIN_TARGET_KWH) };
+  const more = (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, MIN_GAIN_PERCENT) / 100) * battery_kwh.valueAsNumber;
+  return { energy_kwh: Math.max(gainedKwh() + more, MIN_TARGET_KWH), target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
 }
 
-/** For the car that is there, and with a personal link for later stays too. */
+/** Shows the solar and lending choices: for this car, and with a personal link for later visits too. */
 function showChoices() {
   const { solar_only, lends, lend_kwh, always } = choices.elements;
   const own = car ?? shown.personal;
@@ -173,9 +176,9 @@ function showChoices() {
   choices.hidden = !own || ($("#solar").hidden && $("#lends").hidden);
   if (choices.hidden) return;
   const wear = shown.lending_wear_per_kwh > 0 && say("lend_wear", { amount: money(shown.lending_wear_per_kwh, 4) });
-  const needsPlan = car && isGuess("departure") && say("lend_needs_time");
+  const needsPlan = car && isEstimated("departure") && say("lend_needs_time");
   write($("#lend-terms"), [say("lend_terms"), wear, needsPlan].filter(Boolean).join(" "));
-  if (!edited.has(choices)) [solar_only.checked, lends.checked, lend_kwh.value, always.checked] = [own.solar_only, own.lend_kwh > 0, own.lend_kwh || USUAL_LEND_KWH, false];
+  if (!edited.has(choices)) [solar_only.checked, lends.checked, lend_kwh.value, always.checked] = [own.solar_only, own.lend_kwh > 0, own.lend_kwh || DEFAULT_LEND_KWH, false];
   $("#lend-depth").hidden = lend_kwh.disabled = $("#lends").hidden || !lends.checked;
 }
 
@@ -185,8 +188,8 @@ async function saveChoices() {
     ...(!$("#solar").hidden && { solar_only: solar_only.checked }),
     ...(!$("#lends").hidden && { lend_kwh: lends.checked ? lend_kwh.valueAsNumber : 0 }),
   };
-  const isLasting = !car || always.checked;
-  const isSaved = (!car || (await change(choices, "car", body))) && (!isLasting || (await change(choices, "settings", body)));
+  const isForLaterVisits = !car || always.checked;
+  const isSaved = (!car || (await change(choices, "car", body))) && (!isForLaterVisits || (await change(choices, "settings", body)));
   write($("#choices-saved"), isSaved ? say("is_saved") : "");
 }
 
@@ -209,7 +212,7 @@ function showPersonal() {
   $("#past dl").replaceChildren(...lines);
 }
 
-/** Returns whether it was accepted. */
+/** Sends a change, and returns whether it was accepted. */
 async function change(within, path, body) {
   write($(".error", within), "");
   try {
@@ -263,5 +266,5 @@ form.elements.unit.addEventListener("change", showUnit);
 form.elements.now.addEventListener("click", () => change(form, "car", { charge_now: !car.charge_now }));
 addEventListener("hashchange", () => location.reload());
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
-setInterval(() => document.hidden || refresh(), EVERY_MS);
+setInterval(() => document.hidden || refresh(), REFRESH_MS);
 refresh();

@@ -27,7 +27,7 @@ import * as sites from "./pages/site/sites.js";
 const PAGES = { overview, alarms: alarmsPage, chargers, meters, prices, grid, drivers, depot, bills, history: past, policies, settings, changes, keys, sites, setup };
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
-let who, timer, heardAt;
+let who, timer, refreshedAt;
 let round = 0;
 
 for (const [name, { parts }] of Object.entries(PAGES)) {
@@ -48,8 +48,8 @@ function showLost(error) {
   document.body.classList.toggle("lost", Boolean(error));
   $("#lost").hidden = !error;
   if (!error) return;
-  const age = heardAt ? ` What you see is from ${time.clock(heardAt)} and may be out of date.` : "";
-  write($("#lost"), `This page has lost the service. ${error.message}${age} Trying again…`);
+  const age = refreshedAt ? ` What you see is from ${time.clock(refreshedAt)} and may be out of date.` : "";
+  write($("#lost"), `The connection to the service is lost. ${error.message}${age} Trying again…`);
 }
 
 function showSites(all) {
@@ -61,7 +61,7 @@ function showSites(all) {
   if ($("#site").value !== api.site) $("#site").value = api.site;
 }
 
-/** Another site in its place would be mistaken for it, and acted on. */
+/** Says that the site does not exist. Showing another one instead could get it changed by mistake. */
 function showNoSuchSite(all) {
   showSignedIn(true);
   showSites(all);
@@ -72,7 +72,7 @@ function showNoSuchSite(all) {
 
 function showFrame(status) {
   const isAdmin = who.role === "admin";
-  const roles = { operator: who.role !== "viewer", admin: isAdmin, owner: isAdmin && !who.sites };
+  const roles = { operator: who.role !== "viewer", admin: isAdmin, globalAdmin: isAdmin && !who.sites };
   for (const [role, has] of Object.entries(roles)) document.body.classList.toggle(role, has);
   write($("#who"), who.role === "viewer" ? "viewer, read only" : who.role);
   const manual = status.manual_clock ? " · manual clock" : "";
@@ -86,7 +86,7 @@ function showPage(name) {
   document.title = `${$("nav [aria-current]").textContent} · ${api.site} · Driftcharge`;
 }
 
-/** A site with no limit and no car opens on its guide, and the address then keeps it there. */
+/** Returns the page to show. A site with no limit and no car opens on the setup guide. */
 function pageFor(status) {
   const asked = new URLSearchParams(location.search).get("page") ?? "";
   if (Object.hasOwn(PAGES, asked)) return asked;
@@ -95,6 +95,7 @@ function pageFor(status) {
   return page;
 }
 
+/** Loads the site and shows the current page, then schedules the next refresh. */
 async function refresh() {
   clearTimeout(timer);
   const mine = ++round;
@@ -110,14 +111,14 @@ async function refresh() {
     const [status, site, { alarms }, labels] = await Promise.all(["status", "site", "alarms", "station-labels"].map((path) => api.get(path)));
     if (mine !== round) return;
     const page = pageFor(status);
-    // A clock that is being played forward is followed more closely.
+    // Refresh faster during setup, and while the clock runs faster than real time.
     if (Date.parse(status.now) - time.now > 2 * REFRESH_MS || page === "setup") pause = QUICK_MS;
     time.setClock(Date.parse(status.now), site.timezone);
     remember(site);
     rememberLabels(labels);
     await PAGES[page].refresh(status, { who: caller, sites: all, alarms });
     if (mine !== round) return;
-    [who, heardAt] = [caller, time.now];
+    [who, refreshedAt] = [caller, time.now];
     showSignedIn(true);
     showFrame(status);
     showSites(all);
@@ -137,7 +138,7 @@ async function refresh() {
   if (!document.hidden) timer = setTimeout(refresh, pause);
 }
 
-/** A key in the address's fragment, which no request carries, signs in and is then removed. */
+/** Starts the console. A key in the address's fragment signs in, and is then removed from the address. */
 async function enter() {
   const key = /^#key=(.+)/.exec(location.hash)?.[1];
   if (key) {

@@ -6,8 +6,8 @@ type Unchecked = any;
 /** An object from the service or from a form. */
 type Data = Record<string, Unchecked>;
 
-/** The lowest role that sees a control. An owner is a global admin. */
-type Role = "viewer" | "operator" | "admin" | "owner";
+/** The lowest role that sees a control. */
+type Role = "viewer" | "operator" | "admin" | "globalAdmin";
 
 /** What a button does. The text that it returns is shown to the user. */
 type Action = (item: Unchecked) => unknown;

@@ -13,7 +13,7 @@ def test_dimming_is_set_up_and_named_to_the_operator_and_the_driver(page, server
     press(page, "Cancel")
     fill(page, "Set up the input", "Save", kind="pushed", limit_kw=7, timeout_s=900)
     closed(page)
-    expect(shown).to_contain_text("No value yet, so 7 kW holds.")
+    expect(shown).to_contain_text("No value yet, so 7 kW applies.")
     fill(page, "Add a limit", "Add", id="works", limit_kw=30, start="2026-10-24T22:00")
     closed(page)
 
@@ -22,7 +22,7 @@ def test_dimming_is_set_up_and_named_to_the_operator_and_the_driver(page, server
     site.call("POST", "/clock/advance")
     page.reload()
     expect(shown).to_contain_text("Dimmed to 7 kW, as of 20:00.")
-    expect(shown.get_by_role("row").filter(has_text="Still holds")).to_contain_text("7 kW7 kW")
+    expect(shown.get_by_role("row").filter(has_text="Still in force")).to_contain_text("7 kW7 kW")
     check_access(page)
     with page.expect_download() as download:
         page.get_by_role("link", name="Download as CSV").click()

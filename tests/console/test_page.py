@@ -156,7 +156,7 @@ def test_a_viewer_on_a_phone_sees_trouble_and_no_controls(page, server, site):
 
     page.route("**/status?*", lambda route: route.abort())
     page.evaluate("dispatchEvent(new Event('online'))")
-    expect(page.locator("#lost")).to_contain_text("lost the service")
+    expect(page.locator("#lost")).to_contain_text("connection to the service is lost")
     for scheme in ("dark", "light"):
         page.emulate_media(color_scheme=scheme)
         check_access(page)

@@ -127,13 +127,13 @@ def test_a_higher_fuse_a_new_currency_and_a_huge_request_are_confirmed(page, ser
     assert settings(site)["circuits"][0]["limit_a"] == 32
     press(page, "Raise the limit")
     closed(page)
-    press(page, "Set the place")
+    press(page, "Set the time zone")
     field = page.get_by_role("dialog").get_by_label("Time zone")
     zones = field.evaluate("list => [...list.options].map(o => o.value)")
     assert [Site(timezone=zone).timezone for zone in zones] == zones
     press(page, "Cancel")
     closed(page)
-    fill(page, "Set the place", "Save", currency="NOK")
+    fill(page, "Set the time zone", "Save", currency="NOK")
     press(page, "Change it")
     expect(page.locator("#step-place")).to_contain_text("NOK")
     page.get_by_role("link", name="Settings").click()
@@ -161,7 +161,7 @@ def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page,
     visit(page, server, site, "chargers")
     fill(page, "Add a circuit", "Save", id="panel", supply="Split phase, 120/240 V", limit_a=100)
     expect(row(page, "panel")).to_contain_text("100 A")
-    fill(page, "Add a charger", "Add", id="wall", sockets=2, lines="L3")
+    fill(page, "Add a charger", "Add", id="wall", connectors=2, lines="L3")
     error = page.get_by_role("dialog").get_by_role("alert")
     expect(error).to_have_text("Wired to: this circuit has no L3")
     page.get_by_label("Wired to").select_option("L1 L2")
@@ -282,7 +282,7 @@ def test_a_dropped_file_shows_its_progress_and_what_would_have_been_saved(page, 
         "name it under “How to read the file”"
     )
     page.get_by_label("Column of the energy").fill("taken")
-    press(page, "Work it out")
+    press(page, "Run the backtest")
     expect(page.get_by_role("progressbar", name="Progress", exact=True)).to_be_visible()
     expect(page.locator(".verdict").first).to_have_text(
         "The site would have saved 0.90 EUR, 75% of the bill, on 1 session."

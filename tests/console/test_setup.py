@@ -33,7 +33,7 @@ def link(tmp_path):
 def test_the_guide_leads_to_a_car_that_charges_on_fetched_prices(link, page, far):
     far.reply, now_s = PRICES, START.timestamp()
     page.goto(link)
-    fill(page, "Set the place", "Save", timezone="Europe/Oslo", currency="eur")
+    fill(page, "Set the time zone", "Save", timezone="Europe/Oslo", currency="eur")
     expect(page.locator("#step-place")).to_contain_text("Europe/Oslo, EUR")
     fill(page, "Set the supply", "Save", limit_a=6300)
     expect(page.get_by_role("dialog").last).to_contain_text("Is the fuse really 6,300 A?")

@@ -46,7 +46,7 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
     press(page, "Restart")
     press(page, "Restart")
     expect(row(page, "Restart").filter(has_text="Accepted").first).to_be_visible()
-    press(page, "Read it")
+    press(page, "Read configuration")
     expect(row(page, "Light").first).to_contain_text(MARKUP)
     sender = page.locator(".messages tr", has_text="xxx").locator("[data-label=From] span").first
     assert sender.evaluate("word => word.getClientRects().length") == 1
@@ -58,7 +58,7 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
         check_access(page)
     visit(page, server, site)
     expect(page.locator(".name strong")).to_have_text("Bay 7")
-    expect(page.locator("#notices")).to_contain_text(re.compile("(Offline|heard from): Bay 7"))
+    expect(page.locator("#notices")).to_contain_text(re.compile("(Offline|responding): Bay 7"))
 
 
 def test_many_stations_are_added_with_a_file_of_their_addresses(page, server, site):

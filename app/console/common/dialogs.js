@@ -82,12 +82,12 @@ function fieldAt(form, path = "") {
 /** Shows an error in a form, with fields named by their labels. Returns the field in error. */
 export function showError(form, error) {
   const field = fieldAt(form, error.fault?.field);
-  const inWords = (name) => {
+  const describe = (name) => {
     const label = labelOf(fieldAt(form, name));
     return label ? `“${label}”` : name.replaceAll("_", " ");
   };
   // What is in quotes is the user's own text, and stays.
-  const cause = (error.fault?.message ?? error.message).replace(/'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g, (all, name) => (name ? inWords(name) : all));
+  const cause = (error.fault?.message ?? error.message).replace(/'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g, (all, name) => (name ? describe(name) : all));
   const subject = labelOf(field) ?? error.fault?.field;
   write($(".error", form), subject ? `${subject}: ${cause}` : cause);
   if (field) field.ariaInvalid = "true";
@@ -111,9 +111,9 @@ export async function attempt(form, action) {
   form.ariaBusy = "true";
   clearError(form);
   try {
-    const news = await action();
+    const message = await action();
     form.closest("dialog")?.close();
-    if (news) toast(news);
+    if (message) toast(message);
     changed();
   } catch (error) {
     if (!(error instanceof Declined)) showError(form, error)?.focus();
@@ -125,8 +125,8 @@ export async function attempt(form, action) {
 /** Runs a button's action, and shows its text or its error. */
 export async function act(action) {
   try {
-    const news = await action();
-    if (typeof news === "string") toast(news);
+    const message = await action();
+    if (typeof message === "string") toast(message);
   } catch (error) {
     if (!(error instanceof Declined)) toast(error.message);
   }

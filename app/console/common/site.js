@@ -39,7 +39,7 @@ export async function confirmLessPower(verb) {
   const waiting = (await openSessions()).filter((car) => !isDone(car)).length;
   if (!waiting) return;
   const cars = `${count(waiting, "car")} still ${waiting === 1 ? "needs" : "need"} energy`;
-  await confirm("Cars may leave short", `${cars}. With less power, what was promised may no longer fit.`, verb);
+  await confirm("Cars may leave short", `${cars}. With less power, they may not get what they were promised.`, verb);
 }
 
 /** Asks before a limit is raised or removed. */
@@ -48,7 +48,7 @@ export const confirmMorePower = () =>
 
 /** Asks before an energy target that is more likely a typing error than a car's need. */
 export async function confirmEnergy(kwh, verb = "Save anyway") {
-  if (kwh > LARGE_ENERGY_KWH) await confirm(`Does it need ${number(kwh)} kWh?`, "That is more than a car holds. What it is promised is kept from the cars that come later.", verb);
+  if (kwh > LARGE_ENERGY_KWH) await confirm(`Does it need ${number(kwh)} kWh?`, "That is more than a car holds. Power that is reserved for it is not available to cars that arrive later.", verb);
 }
 
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
@@ -74,9 +74,9 @@ export const cost = (amount) => (amount === null ? null : money(amount, settings
 /** Returns what was paid, what was saved and their sum, in whole cents so that they add up on the screen. */
 export function savingOf(amount, saving) {
   const [paid, less] = [amount, saving].map((value) => Math.round(100 * value));
-  return { paid: paid / 100, less: less / 100, atOnce: (paid + less) / 100 };
+  return { paid: paid / 100, less: less / 100, uncontrolled: (paid + less) / 100 };
 }
 
 /** Returns a warning if the site's fixed prices would replace market prices that are added. */
-export const ifOverruled = ({ tariff } = settings) =>
+export const fixedPriceWarning = ({ tariff } = settings) =>
   tariff.periods.length && !tariff.adds_to_spot ? " The site's fixed prices replace these in the hours that they cover. Remove those under Prices to pay these." : "";

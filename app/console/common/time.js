@@ -3,6 +3,7 @@
 
 const MINUTE = 60_000;
 export const HOUR = 60 * MINUTE;
+export const SLOTS_PER_HOUR = 12;
 const DAY = 24 * HOUR;
 
 export let now = 0;

@@ -1,11 +1,12 @@
-// The charts. That of load and price has an axis that is true elapsed time with labels in
-// site time, so a change of the clocks neither folds nor tears it.
-// No text of a user's is ever handed to Plotly.
+// The charts. The time axis is elapsed time with labels in site time, so a daylight saving change
+// leaves no overlap or gap. Users' text is never passed to Plotly.
 
 import { $, make, number, sync, write } from "../common/dom.js";
 import { feesNote, priceUnit } from "../common/site.js";
 import * as time from "../common/time.js";
 
+const TIME_LABEL_PX = 75;
+const NARROW_SCREEN_PX = 700;
 const HOURS = { 12: [4, 8], 24: [12, 12], 48: [30, 18] };
 const CONFIG = { displayModeBar: false, responsive: true, doubleClick: false, showTips: false };
 const dark = matchMedia("(prefers-color-scheme: dark)");
@@ -27,7 +28,7 @@ function plotly() {
 }
 
 function ticks(from, to, width) {
-  const hours = (to - from) / time.HOUR / Math.max(width / 75, 2);
+  const hours = (to - from) / time.HOUR / Math.max(width / TIME_LABEL_PX, 2);
   const step = ([1, 2, 3, 6, 12].find((n) => n >= hours) ?? 24 * Math.ceil(hours / 24)) * time.HOUR;
   const tickvals = [];
   for (let shown = Math.ceil(time.wall(from) / step) * step; shown <= time.wall(to); shown += step) {
@@ -138,7 +139,7 @@ export async function showCharts(latest = timeline) {
   const state = JSON.stringify([timeline, time.clock(time.now), before, dark.matches, width]);
   if (state === drawn || !width) return;
   drawn = state;
-  const [first, last] = [timeline.present - 12 * before, timeline.present + 12 * after];
+  const [first, last] = [timeline.present - time.SLOTS_PER_HOUR * before, timeline.present + time.SLOTS_PER_HOUR * after];
   const edges = Array.from({ length: last - first + 1 }, (_, i) => startOf(first + i));
   showKeys();
   for (const { id, title, digits, lines } of series()) {
@@ -185,6 +186,6 @@ export async function showBars(node, labels, series) {
   }, CONFIG);
 }
 
-if (innerWidth < 700) $("#span [value='24']").checked = true;
+if (innerWidth < NARROW_SCREEN_PX) $("#span [value='24']").checked = true;
 $("#span").addEventListener("input", () => showCharts());
 dark.addEventListener("change", () => showCharts());

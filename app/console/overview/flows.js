@@ -1,10 +1,15 @@
 // The power that flows now between the parts of the site, and the batteries' level and plan.
 
+import { MIN_SHOWN_KW } from "../common/thresholds.js";
 import { $, fromTemplate, number, sync, write } from "../common/dom.js";
 import { settings } from "../common/site.js";
 import * as time from "../common/time.js";
 
-const SLOT_MS = time.HOUR / 12;
+const MIN_PLANNED_KW = 0.1;
+// A planned run is mentioned if it has this share of the largest run's energy, and this much energy.
+const MIN_RUN_SHARE = 0.05;
+const MIN_RUN_KWH = 0.5;
+const SLOT_MS = time.HOUR / time.SLOTS_PER_HOUR;
 // Each part's name, and what it does while its power is above, at and below zero.
 const PARTS = {
   grid: ["Grid", "importing", "idle", "exporting"],
@@ -17,13 +22,13 @@ const SOURCES = ["grid", "solar"];
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const takenKw = ({ name, power_kw }) => (power_kw === null ? null : SOURCES.includes(name) ? -power_kw : power_kw);
 
-/** A line moves forward (up, or to the right) for a power above zero, and is thicker for more. */
-function showLine(line, kw, mostKw) {
-  line.dataset.way = kw === null ? "unknown" : Math.abs(kw) < 0.05 ? "idle" : kw > 0 ? "forward" : "back";
-  line.style.setProperty("--width", `${2 + Math.round((4 * Math.min(Math.abs(kw), mostKw)) / mostKw)}px`);
+/** Draws one line of the flow diagram: forward (up, or right) for a power above zero, and thicker for more. */
+function showLine(line, kw, maxKw) {
+  line.dataset.way = kw === null ? "unknown" : Math.abs(kw) < MIN_SHOWN_KW ? "idle" : kw > 0 ? "forward" : "back";
+  line.style.setProperty("--width", `${2 + Math.round((4 * Math.min(Math.abs(kw), maxKw)) / maxKw)}px`);
 }
 
-/** What flows on from a part to those at its right. Either side tells, if all of it is known. */
+/** Returns the power that flows from a part to those at its right, or null if neither side is fully known. */
 function onwardKw(parts, index) {
   const [left, right] = [parts.slice(0, index + 1), parts.slice(index + 1)].map((side) => side.map(takenKw));
   if (!right.includes(null)) return sum(right);
@@ -32,7 +37,7 @@ function onwardKw(parts, index) {
 
 function showParts(flows) {
   const parts = Object.keys(PARTS).filter((name) => flows[name]).map((name) => ({ name, ...flows[name] }));
-  const mostKw = Math.max(1, ...parts.map((part) => Math.abs(part.power_kw)));
+  const maxKw = Math.max(1, ...parts.map((part) => Math.abs(part.power_kw)));
   sync($("#flows ul"), parts, (part) => part.name, () => fromTemplate("flow"), (row, part) => {
     const { name, power_kw } = part;
     const [title, ...verbs] = PARTS[name];
@@ -41,8 +46,8 @@ function showParts(flows) {
     write($("strong", row), power_kw === null ? "Not known" : number(Math.abs(power_kw)));
     write($(".unit", row), power_kw === null ? "" : "kW");
     write($(".doing", row), power_kw === null ? "" : verbs[1 - Math.sign(power_kw)]);
-    showLine($(".branch", row), takenKw(part), mostKw);
-    showLine($(".bus", row), onwardKw(parts, parts.indexOf(part)), mostKw);
+    showLine($(".branch", row), takenKw(part), maxKw);
+    showLine($(".bus", row), onwardKw(parts, parts.indexOf(part)), maxKw);
   });
   write($("#flows-note"), note(parts, flows.unknown_kw));
 }
@@ -55,24 +60,24 @@ function note(parts, unknownKw) {
     isSeveral && together,
     named("calculated") && `The ${named("calculated")} is calculated from the rest.`,
     named("assumed") && "The cars' power is partly assumed.",
-    !parts.some((part) => part.name === "building") && "No meter sees other load.",
+    !parts.some((part) => part.name === "building") && "Other load is not measured.",
   ].filter(Boolean).join(" ");
 }
 
-/** The plan's runs of charging and of discharging. A pause of up to an hour does not end one. */
+/** Splits the battery's plan into runs of charging and of discharging. A pause of up to an hour does not end one. */
 function runsOf(plannedKw) {
   const runs = [];
   plannedKw.forEach((kw, slot) => {
-    if (Math.abs(kw) < 0.1) return;
-    let run = runs.findLast((each) => each.kwh * kw > 0 && slot <= each.end + 12);
+    if (Math.abs(kw) < MIN_PLANNED_KW) return;
+    let run = runs.findLast((each) => each.kwh * kw > 0 && slot <= each.end + time.SLOTS_PER_HOUR);
     if (!run) {
       run = { first: slot, kwh: 0 };
       runs.push(run);
     }
-    Object.assign(run, { end: slot + 1, kwh: run.kwh + kw / 12 });
+    Object.assign(run, { end: slot + 1, kwh: run.kwh + kw / time.SLOTS_PER_HOUR });
   });
-  const mostKwh = Math.max(10, ...runs.map((run) => Math.abs(run.kwh)));
-  return runs.filter((run) => Math.abs(run.kwh) >= mostKwh / 20);
+  const maxKwh = Math.max(0, ...runs.map((run) => Math.abs(run.kwh)));
+  return runs.filter((run) => Math.abs(run.kwh) >= Math.max(MIN_RUN_KWH, MIN_RUN_SHARE * maxKwh));
 }
 
 function describe({ first, end, kwh }, start) {

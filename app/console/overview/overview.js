@@ -13,7 +13,7 @@ import { showFlows } from "./flows.js";
 export const parts = [$("#overview")];
 let isComparing, isMetered;
 
-/** Apart from the rest, since it waits for the shadows and the site's safety must not. */
+/** Loads and shows the saving. It is not awaited, since the simulated policies may be slow and safety must show first. */
 async function compare() {
   if (isComparing) return;
   isComparing = true;

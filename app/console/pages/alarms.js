@@ -1,4 +1,4 @@
-// The page of alarms: those that stand, their history, and who hears of them.
+// The page of alarms: active ones, their history, and notifications.
 
 import { call, get } from "../common/api.js";
 import { confirm } from "../common/dialogs.js";
@@ -7,7 +7,7 @@ import { button, card, lit, paged, table } from "../common/parts.js";
 import { when } from "../common/time.js";
 
 const CHANNELS = { webhook: "Webhook", email: "E-mail", heartbeat: "Heartbeat" };
-const FORMATS = { "": "By its address", discord: "Discord", "google-chat": "Google Chat", slack: "Slack", teams: "Microsoft Teams", ntfy: "ntfy", driftcharge: "Driftcharge's own JSON" };
+const FORMATS = { "": "Detect from the address", discord: "Discord", "google-chat": "Google Chat", slack: "Slack", teams: "Microsoft Teams", ntfy: "ntfy", driftcharge: "Driftcharge's own JSON" };
 const SECRET = "It may hold a secret, so only its host is shown again.";
 const at = (time) => time && when(Date.parse(time));
 
@@ -16,7 +16,7 @@ function setter(title, path, fields, bodyOf = given) {
     await call("PUT", path, { body: bodyOf(values) });
     return "It is set. Send a test to see that it arrives.";
   };
-  return button(title, () => ask({ title, fields, run }), "owner");
+  return button(title, () => ask({ title, fields, run }), "globalAdmin");
 }
 
 const setters = [
@@ -42,10 +42,10 @@ async function remove({ channel }) {
   await call("DELETE", `alarm-channels/${channel}`);
 }
 
-const standing = table({
+const active = table({
   key: ({ kind, subject }) => `${kind} ${subject}`,
   columns: { Alarm: ({ text }) => lit("bad", text) },
-  empty: "No alarm stands.",
+  empty: "No alarm is active.",
 });
 
 const channels = table({
@@ -55,8 +55,8 @@ const channels = table({
     To: ({ to, format }) => (format ? `${to} (${FORMATS[format]})` : to),
     "Last sent": ({ last_sent, last_error }) => (last_error ? lit("bad", `Failed: ${last_error}`) : (at(last_sent) ?? "Nothing yet")),
   },
-  actions: [["Send a test", sendTest, "owner"], ["Remove", remove, "owner"]],
-  empty: "Nobody is told of an alarm yet.",
+  actions: [["Send a test", sendTest, "globalAdmin"], ["Remove", remove, "globalAdmin"]],
+  empty: "No notifications are set up.",
 });
 
 const history = table({
@@ -75,13 +75,13 @@ const showHistory = paged(history, async (limit) => {
 });
 
 export const parts = [
-  card("Now", "", [], standing),
-  card("Who is told", "Each hears when an alarm is raised, and when it has cleared. Only an admin of every site may change this.", setters, channels),
+  card("Active alarms", "", [], active),
+  card("Notifications", "A message is sent when an alarm is raised, and when it clears. Only a global admin may change this.", setters, channels),
   card("History", "", [], history),
 ];
 
 export async function refresh(_status, { alarms }) {
   const [found] = await Promise.all([get("alarm-channels"), showHistory()]);
-  standing.show(alarms);
+  active.show(alarms);
   channels.show(found.channels);
 }

@@ -11,7 +11,7 @@ const ROLES = {
   viewer: "Viewer: sees and downloads",
   operator: "Operator: also changes cars and settings",
   admin: "Admin: also makes keys and deletes sites",
-  charger: "Charger: speaks for one charger over HTTP",
+  charger: "Charger: controls one charger over HTTP",
   metrics: "Metrics: for Prometheus",
 };
 
@@ -35,7 +35,7 @@ function add() {
 }
 
 async function revoke({ id, name, role }) {
-  const consequence = role === "charger" ? "The charger gets no more setpoints, and goes to its fallback power." : "Whoever uses it is signed out at once; so are you, if it is yours.";
+  const consequence = role === "charger" ? "The charger gets no more setpoints, and goes to its fallback power." : "Whoever uses it is signed out immediately; so are you, if it is yours.";
   await confirm(`Revoke the key ${name}?`, consequence, "Revoke");
   await call("DELETE", `keys/${encodeURIComponent(id)}`);
 }

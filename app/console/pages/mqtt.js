@@ -6,7 +6,7 @@ import { ask, given } from "../common/forms.js";
 import { button, card, facts, lit } from "../common/parts.js";
 import { when } from "../common/time.js";
 
-const USUAL = { publishes: true, prefix: "driftcharge", discovery_prefix: "homeassistant" };
+const DEFAULTS = { publishes: true, prefix: "driftcharge", discovery_prefix: "homeassistant" };
 const isPublishing = ({ publishes }) => publishes;
 let shown;
 
@@ -24,10 +24,10 @@ function edit() {
       { name: "ca_certificate", label: "CA certificate, as PEM (optional)", type: "textarea", when: ({ tls }) => tls, hint: "For a broker whose certificate no public authority has signed." },
       { name: "publishes", label: "Publish the site, its connectors, batteries and alarms", type: "checkbox" },
       { name: "prefix", label: "Topic prefix", required: true, half: true, when: isPublishing, hint: "Each installation needs its own." },
-      { name: "discovery_prefix", label: "Discovery prefix", half: true, when: isPublishing, hint: "Empty announces nothing." },
-      { name: "commands", label: "Take commands: charge now and ready by", type: "checkbox", when: isPublishing, hint: "Anyone who may publish on the broker can then give them." },
+      { name: "discovery_prefix", label: "Discovery prefix", half: true, when: isPublishing, hint: "Empty turns discovery off." },
+      { name: "commands", label: "Accept commands: charge now and ready by", type: "checkbox", when: isPublishing, hint: "Anyone who may publish on the broker can then give them." },
     ],
-    values: broker ?? USUAL,
+    values: broker ?? DEFAULTS,
     async run({ password, ...values }) {
       await call("PUT", "mqtt", { body: { ...broker, ca_certificate: null, commands: false, ...values, ...given({ password }) } });
       return "The broker is saved.";
@@ -52,9 +52,9 @@ const factsOf = ({ broker, topic, last_command }) => ({
 });
 
 const state = facts();
-const removal = button("Remove the broker", remove, "owner");
+const removal = button("Remove the broker", remove, "globalAdmin");
 const INTRO = "The site appears in Home Assistant by itself, and meters and batteries can be read from the broker's topics.";
-export const mqttCard = card("Home Assistant and MQTT", INTRO, [button("Set the broker", edit, "owner"), removal], state);
+export const mqttCard = card("Home Assistant and MQTT", INTRO, [button("Set the broker", edit, "globalAdmin"), removal], state);
 
 export async function showMqtt() {
   shown = await get("mqtt");

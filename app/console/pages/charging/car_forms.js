@@ -40,17 +40,17 @@ for (const form of [add, edit]) {
   form.departure.addEventListener("input", () => offerBoth(form));
 }
 
-let spareId;
+let generatedId;
 onOpen($("#add"), () => {
   add.reset();
-  $("#sockets").replaceChildren(...settings.chargers.map(({ id }) => id).sort(byName).slice(0, 500).map((id) => new Option(id)));
+  $("#connectors").replaceChildren(...settings.chargers.map(({ id }) => id).sort(byName).slice(0, 500).map((id) => new Option(id)));
   setDeparture(add, Math.ceil(time.now / time.HOUR + 8) * time.HOUR);
   // One id for every try, so that a retry after a lost answer adds no second car.
-  spareId = `car-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
+  generatedId = `car-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
 });
 onSubmit(add, async () => {
   const body = {
-    session_id: add.session_id.value.trim() || spareId,
+    session_id: add.session_id.value.trim() || generatedId,
     charger_id: add.charger_id.value.trim(),
     departure: departureOf(add),
     energy_kwh: add.energy_kwh.valueAsNumber,
@@ -74,7 +74,7 @@ $("#car-list").addEventListener("click", async ({ target }) => {
     edit.energy_kwh.value = Number(car.energy_kwh.toFixed(3));
     [edited, shown] = [car, { which: edit.which.value, energy: edit.energy_kwh.value }];
     open($("#edit"));
-  } else if (target.matches(".hurry")) {
+  } else if (target.matches(".charge-now")) {
     try {
       const { reason_text } = await changeCar(car.session_id, { charge_now: !car.charge_now });
       toast(`${nameOf(car.charger_id)}: ${reason_text}`);

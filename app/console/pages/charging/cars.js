@@ -1,14 +1,20 @@
 // The list of cars. Those in trouble come first and those that are done last, each group by charger.
 
+import { MIN_SHOWN_KWH, SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import { $, $$, fromTemplate, number, sync, write } from "../../common/dom.js";
 import { byName, withShortIds } from "../../common/names.js";
 import { isDone, isStuck, nameOf } from "../../common/site.js";
 import { fromNow, when } from "../../common/time.js";
 
+// A reading agrees with a setpoint if it shows some power, and at most this much more than the setpoint.
+const MIN_DRAW_KW = 0.1;
+const MAX_DRAW_RATIO = 1.15;
+const METER_TOLERANCE_KW = 0.3;
+const ROUNDING_KW = 0.01;
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
-const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped short", paused: "Not drawing" };
-const LENDING_STOPS = { refused: "It did not lend when asked, and is asked no more.", exceeded: "It gave back more than was asked, and was told to stop." };
+const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped early", paused: "Not drawing power" };
+const LENDING_STOPS = { refused: "It did not lend when asked, and will not be asked again.", exceeded: "It gave back more than was asked, and was told to stop." };
 let cars = [];
 let rows = FIRST_ROWS;
 
@@ -17,11 +23,11 @@ export function stateOf(car) {
   return car.power_kw > 0 && !isStuck(car) && car.state !== "paused" ? "charging" : "waiting";
 }
 
-const isGuess = (car, field) => car.estimated.includes(field);
+const isEstimated = (car, field) => car.estimated.includes(field);
 const isUnknown = (car, field) => car.unknown.includes(field);
-export const hasPromise = (car) => !isGuess(car, "departure") && !isGuess(car, "energy_kwh");
+export const hasPromise = (car) => !isEstimated(car, "departure") && !isEstimated(car, "energy_kwh");
 export const isShort = (car) =>
-  stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - 0.01);
+  stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - SHORT_TOLERANCE_KWH);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
 
 function urgency(car) {
@@ -50,16 +56,16 @@ function draw() {
   write($("#more"), left > MORE_ROWS ? `Show ${MORE_ROWS} more of ${number(left)}` : `Show ${left} more`);
 }
 
-/** How we know what the car draws. A reading counts while it fits what the car is offered. */
+/** Returns how the car's power is known: "measured", "accepted" or "assumed". */
 export function evidenceOf({ state, power_kw, measured_kw, accepted_kw }) {
   if (state === "offline") return "assumed";
   const along = Math.sign(power_kw) * measured_kw;
-  const fits = power_kw ? along > 0.1 && along < 1.15 * Math.abs(power_kw) + 0.3 : Math.abs(measured_kw) < 0.3;
+  const fits = power_kw ? along > MIN_DRAW_KW && along < MAX_DRAW_RATIO * Math.abs(power_kw) + METER_TOLERANCE_KW : Math.abs(measured_kw) < METER_TOLERANCE_KW;
   if (measured_kw !== null && fits) return "measured";
-  return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < 0.01 ? "accepted" : "assumed";
+  return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < ROUNDING_KW ? "accepted" : "assumed";
 }
 
-function doubt(car) {
+function evidenceNote(car) {
   const evidence = evidenceOf(car);
   if (["faulted", "offline"].includes(car.state)) return ""; // its reason says the same
   if (TROUBLES[car.state]) return `${car.evidence}.`;
@@ -79,12 +85,12 @@ function headline(car) {
     return `${evidence === "accepted" ? "Allowed" : "Offered"} ${number(car.power_kw)} kW`;
   }
   if (!car.planned_start) return "Waiting";
-  // Room may come free well before the time that is planned.
+  // Headroom may come free well before the time that is planned.
   const verb = car.reason === "waiting_for_price" ? "Starts about" : "Should start by";
   return `${verb} ${when(Date.parse(car.planned_start))}`;
 }
 
-/** Only a meter can say that a car is charging. */
+/** Returns why the car charges or waits. It says “should charge” until a meter confirms it. */
 function reasonOf(car) {
   const text = car.reason === "charge_now" ? "Charging now, as asked." : car.reason_text; // here it may have been the operator
   if (car.state === "lending" || evidenceOf(car) === "measured") return text;
@@ -100,16 +106,16 @@ function warning(car) {
 function goal(car) {
   if (isUnknown(car, "energy_kwh")) return "kWh; need not known";
   if (hasPromise(car)) return `of ${number(car.promised_kwh)} kWh promised`;
-  return isGuess(car, "energy_kwh") ? `of about ${number(car.energy_kwh, 0)} kWh, estimated` : `of ${number(car.energy_kwh)} kWh`;
+  return isEstimated(car, "energy_kwh") ? `of about ${number(car.energy_kwh, 0)} kWh, estimated` : `of ${number(car.energy_kwh)} kWh`;
 }
 
 function leaving(car) {
   const departure = Date.parse(car.departure);
   if (isUnknown(car, "departure")) return ["Departure", "not known"];
-  return [`${isGuess(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`, fromNow(departure)];
+  return [`${isEstimated(car, "departure") ? "May leave" : "Leaves"} ${when(departure)}`, fromNow(departure)];
 }
 
-/** When the car should have its energy, and a note. No time is given that the car may miss. */
+/** Returns when the car should be ready, and a note. It gives no time that the car may miss. */
 function readiness(car) {
   if (isDone(car)) return ["Ready", ""];
   if (isStuck(car) || car.state === "paused") return ["Ready time", "not known"];
@@ -132,16 +138,16 @@ function fill(row, car) {
   const texts = {
     ".name strong": nameOf(car.charger_id),
     ".name span": withShortIds(car.driver_id ?? car.session_id),
-    ".charge span": `${number(car.delivered_kwh - car.refill_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= 0.05 ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
+    ".charge span": `${number(car.delivered_kwh - car.refill_kwh)}${car.metered || !car.delivered_kwh ? "" : " (assumed)"} ${goal(car)}${car.lent_kwh >= MIN_SHOWN_KWH ? `; ${number(car.lent_kwh)} kWh lent` : ""}`,
     ".why strong": headline(car),
     ".why .badge": evidenceOf(car),
-    ".why .quiet": `${doubt(car)} ${reasonOf(car)}`.trim(),
+    ".why .quiet": `${evidenceNote(car)} ${reasonOf(car)}`.trim(),
     ".why .warning": warning(car),
     ".ready span": ready,
     ".ready .quiet": readyIn,
     ".leaves span": leaves,
     ".leaves .quiet": leavesIn,
-    ".hurry": car.charge_now ? "Let it wait" : "Charge now",
+    ".charge-now": car.charge_now ? "Let it wait" : "Charge now",
   };
   for (const [selector, text] of Object.entries(texts)) write($(selector, row), text);
   row.car = car;
@@ -155,8 +161,8 @@ function fill(row, car) {
   $("progress", row).hidden = isUnknown(car, "energy_kwh");
   $("progress", row).ariaLabel = `Progress of ${nameOf(car.charger_id)}`;
   for (const button of $$("button", row)) button.ariaLabel = `${button.textContent}: ${nameOf(car.charger_id)}`;
-  const hurry = $(".hurry", row);
-  hurry.hidden = state === "done" && hurry !== document.activeElement;
+  const chargeNow = $(".charge-now", row);
+  chargeNow.hidden = state === "done" && chargeNow !== document.activeElement;
 }
 
 for (const control of $$("#filter, #search")) {

@@ -9,13 +9,13 @@ import { changeSite, confirmPrice, cost, price, priceUnit, replaced, settings } 
 import * as time from "../../common/time.js";
 import { showStatement, statementCard } from "./statement.js";
 
-const isFixed = (own) => own.per_kwh !== null;
+const isFixed = (each) => each.per_kwh !== null;
 
 function editPrice(old) {
   const amount = { type: "number", min: 0, half: true };
   ask({
     title: old ? `The price of ${old.id}` : "Add a price",
-    text: "A change holds for every month that is not closed. To change a price from now on, add one with a first day.",
+    text: "A change applies to every month that is not closed. To change a price from now on, add one with a first day.",
     fields: [
       { name: "id", label: "Group", required: true, half: true, hint: "“default” is for everyone else." },
       { name: "start", label: "First day (optional)", type: "date", half: true },
@@ -23,7 +23,7 @@ function editPrice(old) {
       { name: "amount", label: `Price or margin, ${priceUnit()}`, type: "number", required: true },
       { name: "per_month", label: "Monthly fee", ...amount },
       { name: "tax_percent", label: "Tax on top, %", ...amount },
-      { name: "demand_charge_percent", label: "Of the demand charge, they pay, %", type: "number", min: 0, max: 100 },
+      { name: "demand_charge_percent", label: "Their share of the demand charge, %", type: "number", min: 0, max: 100 },
     ],
     values: old ? { ...old, kind: isFixed(old) ? "per_kwh" : "cost_plus_per_kwh", amount: old.per_kwh ?? old.cost_plus_per_kwh } : { id: "default" },
     async run({ kind, amount, ...values }) {
@@ -54,14 +54,14 @@ async function mail(bill) {
 }
 
 const prices = table({
-  key: (own) => `${own.id} ${own.start}`,
+  key: (each) => `${each.id} ${each.start}`,
   columns: {
-    Group: (own) => own.id,
-    From: (own) => own.start,
-    Price: (own) => (isFixed(own) ? price(1000 * own.per_kwh) : `Cost plus ${price(1000 * own.cost_plus_per_kwh)}`),
-    "Monthly fee": (own) => cost(own.per_month),
-    Tax: (own) => `${number(own.tax_percent, 2)}%`,
-    "Demand charge": (own) => `${number(own.demand_charge_percent)}%`,
+    Group: (each) => each.id,
+    From: (each) => each.start,
+    Price: (each) => (isFixed(each) ? price(1000 * each.per_kwh) : `Cost plus ${price(1000 * each.cost_plus_per_kwh)}`),
+    "Monthly fee": (each) => cost(each.per_month),
+    Tax: (each) => `${number(each.tax_percent, 2)}%`,
+    "Demand charge": (each) => `${number(each.demand_charge_percent)}%`,
   },
   actions: [["Edit", editPrice], ["Remove", removePrice]],
   empty: "With no price, drivers are not billed.",

@@ -19,7 +19,7 @@ const DEFAULTS = [
   ...PLAN_FIELDS,
   { name: "default_departure", label: "Usually leaves at", type: "time", half: true },
   { name: "default_energy_kwh", label: "Usually needs, kWh", type: "number", min: 0, half: true },
-  { name: "first_kwh", label: "Gets immediately, kWh", type: "number", min: 0, half: true },
+  { name: "first_kwh", label: "Charge immediately up to, kWh", type: "number", min: 0, half: true },
   { name: "priority", label: "Priority (higher goes first)", type: "number", step: 1, half: true },
 ];
 
@@ -28,7 +28,7 @@ async function confirmChangedEnergy(values, old) {
   await confirmEnergy(Math.max(0, ...changed.map((name) => values[name])));
 }
 
-/** Blocking a card refuses its next start, and leaves a running session alone. */
+/** Offers to stop a blocked driver's session, since blocking refuses only the next start. */
 async function offerToStop(driver_id) {
   const car = (await openSessions()).find((each) => each.driver_id === driver_id);
   const [, station, connector] = /^(.+)\/(\d+)$/.exec(car?.charger_id ?? "") ?? [];
@@ -43,11 +43,11 @@ const details = (old) => [
   { name: "unit", label: "Flat or cost centre", half: true },
   { name: "email", label: "E-mail", half: true },
   { name: "language", label: "Language", type: "select", options: LANGUAGES, half: true },
-  { name: "cards", label: "Further cards, with commas between" },
+  { name: "cards", label: "More RFID cards, with commas between" },
   { name: "price_group", label: "Price group", type: "select", half: true, options: { "": "Default", ...optionsOf([old?.price_group, ...settings.driver_prices.map(({ id }) => id)].filter(Boolean)) } },
   { name: "battery_kwh", label: "Battery, kWh", type: "number", min: 1, half: true },
   { name: "lend_kwh", label: "May lend, kWh", type: "number", min: 0, half: true, hint: "Below its level on arrival. Only if the driver agrees." },
-  { name: "solar_only", label: "Solar only, then top up in time", type: "select", half: true, options: { "": "As the site", true: "Yes", false: "No" } },
+  { name: "solar_only", label: "Solar only, then top up in time", type: "select", half: true, options: { "": "The site's default", true: "Yes", false: "No" } },
 ];
 
 /**
@@ -60,8 +60,8 @@ function edit(old) {
   const oldId = old?.driver_id;
   ask({
     title: old ? `The driver ${old.name ?? oldId}` : "Add a driver",
-    text: "What you leave empty follows the site's rules. With a time and an energy target, the car gets a promise.",
-    fields: [...(old ? [] : [{ name: "driver_id", label: "Card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
+    text: "What you leave empty follows the site's defaults. With a time and an energy target, the car gets a promise.",
+    fields: [...(old ? [] : [{ name: "driver_id", label: "RFID card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
     async run({ driver_id = oldId, cards, solar_only, ...values }) {
       await confirmChangedEnergy(values, old);
@@ -94,12 +94,12 @@ function importList() {
 
 function editRules() {
   ask({
-    title: "Rules for all drivers",
+    title: "Defaults for drivers",
     text: "What a driver does not say is estimated from past visits. Give a time and an energy target, and it is promised.",
     fields: [
       ...DEFAULTS,
-      { name: "one_in", label: "May leave short: one visit in", type: "number", min: 1, half: true, hint: "A higher number saves less." },
-      { name: "caution", label: "Caution", type: "number", min: 0, required: true, half: true, hint: "Leave it at 1, and the site sets its own." },
+      { name: "one_in", label: "May leave short: one visit in", type: "number", min: 1, half: true, hint: "How often a car that waited may leave with too little energy. A higher number saves less." },
+      { name: "caution", label: "Caution", type: "number", min: 0, required: true, half: true, hint: "Safety margin on the estimates. At 1 it adjusts itself." },
       { name: "drivers_may_charge_now", label: "Drivers may choose to charge immediately", type: "checkbox" },
       { name: "only_listed_drivers", label: "Chargers accept only the cards that were added here", type: "checkbox" },
     ],
@@ -110,7 +110,7 @@ function editRules() {
         await confirm("Refuse all other cards?", "A driver whom nobody has added or edited here can no longer charge.", "Refuse them");
       }
       await changeSite((site) => ({ ...withPlan(values, site.ready_by), let_down_share: one_in && 1 / one_in }));
-      return "The rules are saved.";
+      return "The defaults are saved.";
     },
   });
 }
@@ -123,7 +123,7 @@ const rules = facts();
 function cardOf({ blocked, listed }) {
   if (blocked) return lit("bad", "Blocked");
   if (listed) return lit("good", "Allowed");
-  return settings.only_listed_drivers ? lit("warn", "Only seen, so refused") : lit("", "Only seen");
+  return settings.only_listed_drivers ? lit("warn", "Not added, so refused") : lit("", "Not added");
 }
 
 async function allow({ card: id }) {
@@ -141,7 +141,7 @@ const refused = table({
   actions: [["Add", allow]],
   empty: "",
 });
-const refusedCard = card("Refused cards", "To add a new card, show it to a charger and find it here.", [], refused);
+const refusedCard = card("Refused RFID cards", "To add a new card, show it to a charger and find it here.", [], refused);
 const drivers = table({
   key: (driver) => driver.driver_id,
   columns: {
@@ -168,7 +168,7 @@ const load = paged(drivers, async (limit) => {
 export const parts = [
   refusedCard,
   card("QR codes", "One for each connector. Drivers scan it to say when they leave and what they need.", [button("Print QR codes", printCodes)]),
-  card("Drivers who say nothing", "", [button("Change the rules", editRules)], rules),
+  card("Defaults for drivers", "", [button("Edit the defaults", editRules)], rules),
   card("Drivers", "", [exportList, button("Import", importList), button("Add a driver", () => edit())], drivers),
 ];
 
@@ -177,10 +177,10 @@ export async function refresh({ let_down }) {
   rules.show({
     Departure: describePlan(settings.ready_by) ?? settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
     Energy: kwh(settings.default_energy_kwh) ?? "Estimated from past visits",
-    "Given immediately": kwh(settings.first_kwh),
+    "Charged immediately": kwh(settings.first_kwh),
     "May leave short after waiting": oneIn() && settings.caution === 1 ? `One visit in ${number(oneIn())}` : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
     "Have left short after waiting": `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`,
-    "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All but the blocked",
+    "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All that are not blocked",
   });
   const [{ cards }] = await Promise.all([get("refused-cards"), load()]);
   refused.show(cards);

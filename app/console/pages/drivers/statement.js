@@ -1,5 +1,6 @@
 // The site's monthly statement: what charging cost, by driver and by charger.
 
+import { MIN_SHOWN_KWH } from "../../common/thresholds.js";
 import { address, get } from "../../common/api.js";
 import { changed } from "../../common/dialogs.js";
 import { make, number } from "../../common/dom.js";
@@ -7,14 +8,15 @@ import { card, facts, folded, lit, table } from "../../common/parts.js";
 import { cost, nameOf } from "../../common/site.js";
 import * as time from "../../common/time.js";
 
+const HALF_CENT = 0.005;
 const MONTHS_OFFERED = 24;
 const month = make("select", "", { ariaLabel: "Period of the statement", oninput: changed });
 const totals = facts();
 const kwh = (energy) => `${number(energy)} kWh`;
 
 function energyOf({ energy_kwh, assumed_kwh }) {
-  if (assumed_kwh < 0.05) return kwh(energy_kwh);
-  return `${kwh(energy_kwh)}, ${energy_kwh - assumed_kwh < 0.05 ? "assumed" : `${number(assumed_kwh)} of it assumed`}`;
+  if (assumed_kwh < MIN_SHOWN_KWH) return kwh(energy_kwh);
+  return `${kwh(energy_kwh)}, ${energy_kwh - assumed_kwh < MIN_SHOWN_KWH ? "assumed" : `${number(assumed_kwh)} of it assumed`}`;
 }
 
 const linesBy = (heading, named = (name) => name) =>
@@ -36,7 +38,7 @@ export const statementCard = card("Site statement", "What charging cost the site
 
 function savingOf({ saving, sessions_saving, peak_saving, other_saving }) {
   if (saving === null) return null;
-  const parts = [[sessions_saving, "in sessions"], [peak_saving, "on the peak"], [other_saving, "from storage and unfinished charges"]].filter(([amount]) => Math.abs(amount) >= 0.005);
+  const parts = [[sessions_saving, "in sessions"], [peak_saving, "on the peak"], [other_saving, "from storage and unfinished charges"]].filter(([amount]) => Math.abs(amount) >= HALF_CENT);
   return parts.length > 1 ? `${cost(saving)}: ${parts.map(([amount, what]) => `${cost(amount)} ${what}`).join(", ")}` : cost(saving);
 }
 
@@ -59,11 +61,11 @@ export async function showStatement() {
     Energy: energyOf(statement),
     "Energy cost": cost(statement.energy_cost),
     "Demand charges": cost(statement.demand_cost),
-    ...(Math.abs(statement.storage_cost) >= 0.005 && { "Storage, with wear": cost(statement.storage_cost) }),
-    ...(statement.lent_kwh > 0.05 && { "Lent by cars": kwh(statement.lent_kwh) }),
+    ...(Math.abs(statement.storage_cost) >= HALF_CENT && { "Storage, with wear": cost(statement.storage_cost) }),
+    ...(statement.lent_kwh > MIN_SHOWN_KWH && { "Lent by cars": kwh(statement.lent_kwh) }),
     Saving: savingOf(statement),
-    ...(statement.unpriced_kwh > 0.05 && { "Without a price": lit("warn", kwh(statement.unpriced_kwh)) }),
-    ...(Math.abs(statement.unassigned_cost) >= 0.005 && { "Not on record by session": cost(statement.unassigned_cost) }),
+    ...(statement.unpriced_kwh > MIN_SHOWN_KWH && { "Without a price": lit("warn", kwh(statement.unpriced_kwh)) }),
+    ...(Math.abs(statement.unassigned_cost) >= HALF_CENT && { "Not assigned to a session": cost(statement.unassigned_cost) }),
   });
   peaks.show(statement.demand_charges.map((line, place) => ({ ...line, place })));
   drivers.show(statement.drivers);

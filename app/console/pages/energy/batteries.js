@@ -1,5 +1,6 @@
 // The site's batteries: their settings, their connections and the sign check.
 
+import { MIN_SHOWN_KW } from "../../common/thresholds.js";
 import { call, get } from "../../common/api.js";
 import { confirm, refuse } from "../../common/dialogs.js";
 import { make, number, sync, write } from "../../common/dom.js";
@@ -17,7 +18,7 @@ const KINDS = {
   http: "Other, over HTTP",
   mqtt: "MQTT (only watched)",
 };
-const LINES = ["L1", "L2", "L3"];
+const PHASES = ["L1", "L2", "L3"];
 const AMOUNT = { type: "number", min: 0, required: true, half: true };
 const SIGNS = [
   { name: "invert_power", label: "Invert its reading", type: "checkbox" },
@@ -35,7 +36,7 @@ const at = (time) => when(Date.parse(time));
  * @param {Data} item
  */
 function edit({ battery: old } = {}) {
-  const usual = { reserve_kwh: 0, round_trip_efficiency: 0.85, wear_per_mwh: 50, phases: LINES, controlled: true, charges_from_grid: true };
+  const usual = { reserve_kwh: 0, round_trip_efficiency: 0.85, wear_per_mwh: 50, phases: PHASES, controlled: true, charges_from_grid: true };
   const shown = old ?? usual;
   ask({
     title: old ? `The battery ${old.id}` : "Add a battery",
@@ -48,7 +49,7 @@ function edit({ battery: old } = {}) {
       { ...AMOUNT, name: "percent", label: "Round-trip efficiency, %", min: 10, max: 100 },
       { ...AMOUNT, name: "wear", label: `Wear, ${priceUnit()}` },
       { name: "circuit", label: "Circuit", type: "select", options: circuitOptions("The site's connection") },
-      { name: "phases", label: "Phases", type: "checks", options: optionsOf(LINES) },
+      { name: "phases", label: "Phases", type: "checks", options: optionsOf(PHASES) },
       { name: "controlled", label: "Control it", type: "checkbox", hint: "If not, it is only watched, and nothing is written to it." },
       { name: "charges_from_grid", label: "It may charge from the grid", type: "checkbox" },
     ],
@@ -65,7 +66,7 @@ function edit({ battery: old } = {}) {
 function editExport() {
   ask({
     title: "Export from storage",
-    text: "These hold for batteries, and for cars that lend energy.",
+    text: "These apply to batteries, and for cars that lend energy.",
     fields: [
       { name: "discharge_to_grid", label: "Storage may discharge to the grid", type: "checkbox", hint: "If not, it covers only the site's own load." },
       { name: "export_limit_kw", label: "Export limit, kW (empty for none)", type: "number", min: 0 },
@@ -127,7 +128,7 @@ function connect({ battery, driver }) {
 }
 
 async function checkSigns({ battery }) {
-  const text = "For about half a minute the battery is idle, moves by a small step of at most 10 kW, and is idle again. Choose a time when the site's load is calm.";
+  const text = "For about half a minute the battery is idle, moves by a small step of at most 10 kW, and is idle again. Choose a time when the site's load is steady.";
   await confirm("Check the signs against the meter?", text, "Start the check");
   await call("POST", `sign-checks/${encodeURIComponent(battery.id)}`);
 }
@@ -152,12 +153,12 @@ async function disconnect({ battery }) {
 }
 
 async function remove({ battery, driver }) {
-  await confirm(`Remove ${battery.id}?`, "It goes back to its own control, and its power will be taken for the building's.", "Remove");
+  await confirm(`Remove ${battery.id}?`, "It goes back to its own control, and its power will count as the building's.", "Remove");
   if (driver) await call("DELETE", pathOf(battery.id));
   await changeSite((site) => ({ batteries: site.batteries.filter(({ id }) => id !== battery.id) }));
 }
 
-const doing = (kw) => (Math.abs(kw) < 0.05 ? "idle" : `${kw > 0 ? "charging" : "discharging"} at ${number(Math.abs(kw))} kW`);
+const doing = (kw) => (Math.abs(kw) < MIN_SHOWN_KW ? "idle" : `${kw > 0 ? "charging" : "discharging"} at ${number(Math.abs(kw))} kW`);
 
 function lightOfBattery({ battery, live }) {
   if (!live || live.state === "not_known") return lit("", "Not read yet");
@@ -185,7 +186,7 @@ function factsOf(item) {
     Size: `${number(battery.capacity_kwh)} kWh; ${number(battery.max_charge_kw)} kW in, ${number(battery.max_discharge_kw)} kW out`,
     Connection: lightOfConnection(driver),
     ...(isDriven && { Signs: check ? lit(tone, check.text) : lit("warn", "Not checked yet") }),
-    ...(isDriven && driver.has_timeout === false && { Timeout: lit("warn", "None: if the service dies, it keeps its last setpoint") }),
+    ...(isDriven && driver.has_timeout === false && { Timeout: lit("warn", "None: if the service stops, it keeps its last setpoint") }),
   };
 }
 
@@ -194,10 +195,10 @@ const isConnected = ({ driver }) => Boolean(driver);
 /** @type {[text: string, action: Action, applies: (item: any) => boolean, role?: Role][]} */
 const ACTIONS = [
   ["Edit", edit, always],
-  ["Connect", connect, always, "owner"],
+  ["Connect", connect, always, "globalAdmin"],
   ["Check the signs", checkSigns, ({ battery, driver }) => Boolean(driver) && battery.controlled],
   ["Invert", invert, isConnected],
-  ["Disconnect", disconnect, isConnected, "owner"],
+  ["Disconnect", disconnect, isConnected, "globalAdmin"],
   ["Remove", remove, always],
 ];
 

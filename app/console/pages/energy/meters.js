@@ -132,7 +132,7 @@ export function lightOfMeter({ last_error, last_reading, load_kw, solar, solar_k
 export const meters = table({
   key: (meter) => meter.id,
   columns: { Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)), Address: (m) => m.host ?? m.topic, Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")), Reading: lightOfMeter },
-  actions: [["Edit", edit, "owner"], ["Remove", remove, "owner"]],
+  actions: [["Edit", edit, "globalAdmin"], ["Remove", remove, "globalAdmin"]],
   empty: "The service reads no meter.",
 });
-export const metersCard = card("Meters", "With a meter, the cars get whatever the building leaves of a fuse.", [button("Add a meter", addMeter, "owner")], meters);
+export const metersCard = card("Meters", "With a meter, the cars get the capacity that the building is not using (dynamic load balancing).", [button("Add a meter", addMeter, "globalAdmin")], meters);

@@ -100,7 +100,7 @@ const planes = table({
   empty: "",
 });
 const addPlane = button("Add a roof plane", () => editPlane());
-const buttons = [button("Add a solar meter", addSolarMeter, "owner"), button("Set the forecast", editFeed), addPlane];
+const buttons = [button("Add a solar meter", addSolarMeter, "globalAdmin"), button("Set the forecast", editFeed), addPlane];
 export const solarCard = card("Solar", "With a forecast, cars that have time wait for the sun. A solar meter corrects that forecast.", buttons, state, planes);
 
 export async function showSolar({ solar }) {

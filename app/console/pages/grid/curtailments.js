@@ -34,27 +34,27 @@ export function addCurtailment() {
   });
 }
 
-async function lift(cut) {
-  await confirm("Lift this curtailment?", "The cars may draw more at once. Lift it only if whoever asked for it allows that.", "Lift");
-  await changeSite((site) => ({ curtailments: replaced(site.curtailments, cut, null) }));
+async function lift(curtailment) {
+  await confirm("Lift this curtailment?", "The cars may draw more immediately. Lift it only if whoever asked for it allows that.", "Lift");
+  await changeSite((site) => ({ curtailments: replaced(site.curtailments, curtailment, null) }));
   return "The curtailment is lifted.";
 }
 
-const cuts = table({
-  key: (cut) => JSON.stringify(cut),
+const curtailments = table({
+  key: (curtailment) => JSON.stringify(curtailment),
   columns: {
-    On: (cut) => cut.circuit ?? "The whole site",
+    On: (curtailment) => curtailment.circuit ?? "The whole site",
     Limit: describeLimit,
-    From: (cut) => (Date.parse(cut.start) <= time.now ? "In force" : time.when(Date.parse(cut.start))),
-    Until: (cut) => time.when(Date.parse(cut.end)),
+    From: (curtailment) => (Date.parse(curtailment.start) <= time.now ? "In force" : time.when(Date.parse(curtailment.start))),
+    Until: (curtailment) => time.when(Date.parse(curtailment.end)),
   },
   actions: [["Lift", lift]],
   empty: "",
 });
-export const curtailmentsCard = Object.assign(card("Curtailments", "", [], cuts), { id: "curtailments", hidden: true });
+export const curtailmentsCard = Object.assign(card("Curtailments", "", [], curtailments), { id: "curtailments", hidden: true });
 
 export function showCurtailments() {
-  const coming = settings.curtailments.filter((cut) => Date.parse(cut.end) > time.now);
-  cuts.show(coming);
+  const coming = settings.curtailments.filter((curtailment) => Date.parse(curtailment.end) > time.now);
+  curtailments.show(coming);
   curtailmentsCard.hidden = !coming.length;
 }

@@ -1,4 +1,4 @@
-// The page of the grid operator's limits: those that stand, section 14a's input, and the log.
+// The page of the grid operator's limits: those in force, section 14a's input, and the log.
 
 import { address, call, get, segment } from "../../common/api.js";
 import { confirm, refuse } from "../../common/dialogs.js";
@@ -11,6 +11,9 @@ import { describeLimit } from "../site/circuits.js";
 import { dimmingCard, showDimming } from "./dimming.js";
 import { openAdrCard, showOpenAdr } from "./openadr.js";
 
+// The logged draw includes the seconds in which cars follow a cut, so a small excess is no breach.
+const BREACH_RATIO = 1.05;
+const BREACH_MARGIN_KW_OR_A = 0.1;
 const SCOPES = { site: "The whole site", controllable: "Cars and batteries" };
 const SOURCES = { api: "Entered or posted", curtailment: "Curtailment", "14a": "Section 14a", openadr: "OpenADR" };
 const at = (moment) => moment && time.when(Date.parse(moment));
@@ -48,7 +51,7 @@ async function lift({ id }) {
   return "The limit is lifted.";
 }
 
-const standing = table({
+const active = table({
   key: ({ source, id, circuit }) => JSON.stringify([source, id, circuit]),
   columns: {
     ...described,
@@ -56,14 +59,14 @@ const standing = table({
     Until: ({ end }) => at(end) ?? "No end",
   },
   actions: [["Lift", lift]],
-  empty: "No limit holds, and none is announced.",
+  empty: "No limit is in force, and none is announced.",
 });
 
-/** The seconds in which cars follow a cut count too, so a small excess is no breach. */
+/** Formats a log entry's mean or highest draw, and marks it if it is over the limit. */
 function drawn(entry, figure) {
   const [value, limit, unit] = entry.limit_kw === null ? [entry[`${figure}_a`], entry.limit_a, "A"] : [entry[`${figure}_kw`], entry.limit_kw, "kW"];
   if (value === null) return null;
-  return value > 1.05 * limit + 0.1 ? lit("bad", `${number(value, 2)} ${unit}, over the limit`) : `${number(value, 2)} ${unit}`;
+  return value > BREACH_RATIO * limit + BREACH_MARGIN_KW_OR_A ? lit("bad", `${number(value, 2)} ${unit}, over the limit`) : `${number(value, 2)} ${unit}`;
 }
 
 const log = table({
@@ -71,11 +74,11 @@ const log = table({
   columns: {
     ...described,
     From: ({ start }) => at(start),
-    Until: ({ end }) => (end && Date.parse(end) <= time.now ? at(end) : "Still holds"),
+    Until: ({ end }) => (end && Date.parse(end) <= time.now ? at(end) : "Still in force"),
     "Mean draw": (entry) => drawn(entry, "mean"),
     "Highest draw": (entry) => drawn(entry, "highest"),
   },
-  empty: "No limit has held yet.",
+  empty: "There has been no limit yet.",
 });
 
 const showLog = paged(log, async (limit) => {
@@ -85,7 +88,7 @@ const showLog = paged(log, async (limit) => {
 
 const download = make("a", "Download as CSV");
 export const parts = [
-  card("Grid limits", "Of several, the lowest holds. Cars charge ahead of one that is announced.", [button("Add a limit", addLimit)], standing),
+  card("Grid limits", "If several overlap, the lowest applies. Cars charge early when a limit is announced.", [button("Add a limit", addLimit)], active),
   dimmingCard,
   openAdrCard,
   card("Log", "Kept for at least two years. The highest draw is a mean over five minutes.", [download], log),
@@ -93,7 +96,7 @@ export const parts = [
 
 export async function refresh() {
   const [{ limits }] = await Promise.all([get("grid-limits"), showDimming(), showOpenAdr(), showLog()]);
-  standing.show(limits);
-  for (const row of standing.querySelectorAll("tbody tr")) row.querySelector("button").hidden = row.item.source !== "api";
+  active.show(limits);
+  for (const row of active.querySelectorAll("tbody tr")) row.querySelector("button").hidden = row.item.source !== "api";
   download.href = address("grid-limits/log", { format: "csv" });
 }

@@ -54,8 +54,8 @@ function light({ last_error, last_poll, refusals, events }) {
 }
 
 const [state, warnings, details] = [make("p"), make("p"), facts()];
-const disconnect = button("Disconnect", remove, "owner");
-export const openAdrCard = card("OpenADR", "Follow a grid operator's or aggregator's limits and prices.", [disconnect, button("Set up OpenADR", edit, "owner")], state, warnings, details);
+const disconnect = button("Disconnect", remove, "globalAdmin");
+export const openAdrCard = card("OpenADR", "Follow a grid operator's or aggregator's limits and prices.", [disconnect, button("Set up OpenADR", edit, "globalAdmin")], state, warnings, details);
 
 export async function showOpenAdr() {
   const shown = await get("openadr");

@@ -1,5 +1,6 @@
 // The page of past energy and cost, past sessions, and what a file of older ones would have saved.
 
+import { SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import { address, get } from "../../common/api.js";
 import { make, number } from "../../common/dom.js";
 import { card, lit, paged, table } from "../../common/parts.js";
@@ -21,7 +22,7 @@ const sessions = table({
     Arrived: (car) => time.when(Date.parse(car.arrival)),
     Ended: (car) => time.when(Date.parse(car.closed_at)),
     Energy: (car) => `${kwh(car.delivered_kwh)}, ${car.metered ? "measured" : "assumed"}`,
-    Short: (car) => (car.short_kwh > 0.01 ? lit("warn", kwh(car.short_kwh)) : null),
+    Short: (car) => (car.short_kwh > SHORT_TOLERANCE_KWH ? lit("warn", kwh(car.short_kwh)) : null),
     Cost: (car) => cost(car.cost),
     Saving: (car) => cost(car.saving),
   },

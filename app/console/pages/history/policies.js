@@ -6,6 +6,11 @@ import { $, $$, fromTemplate, number, sync, write } from "../../common/dom.js";
 import { cost, price } from "../../common/site.js";
 import { iso, midnight } from "../../common/time.js";
 
+// Smaller amounts of energy get no remark.
+const NOTABLE_KWH = 0.5;
+const NOTABLE_SHARE = 0.02;
+
+
 export const POLICIES = {
   lyapunov: "Waits for cheap power while there is time. The default.",
   mpc: "Plans each car's whole stay at the expected prices.",
@@ -42,9 +47,9 @@ function showPolicies(runs) {
     for (const [i, cell] of $$("dd", row).entries()) write(cell, figures[i]);
     const more = run.energy_kwh - runs[0].energy_kwh;
     const caveats = [
-      Math.abs(more) > Math.max(0.5, 0.02 * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, which the saving allows for.`,
+      Math.abs(more) > Math.max(NOTABLE_KWH, NOTABLE_SHARE * run.energy_kwh) && `So far it has given ${number(Math.abs(more), 0)} kWh ${more > 0 ? "more" : "less"}, which the saving allows for.`,
       run.demand_cost > 0 && `Demand charges are ${cost(run.demand_cost)} of the cost, and are not in the price per kWh.`,
-      run.unpriced_kwh > 0.5 && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
+      run.unpriced_kwh > NOTABLE_KWH && `${number(run.unpriced_kwh, 0)} kWh had no price.`,
       !run.complete && "It missed part of this period.",
       run.error && `Its last decision failed: ${run.error}`,
     ];

@@ -20,7 +20,7 @@ const CHARTS = [
       { name: "Grid", tone: "accent", of: (period) => period.grid_kwh },
       { name: "Solar", tone: "price", of: (period) => period.solar_kwh },
       { name: "Battery", tone: "good", of: (period) => period.storage_kwh },
-      { name: "Source not kept", tone: "greedy", of: (period) => (period.grid_kwh === null ? period.energy_kwh : null) },
+      { name: "Source not recorded", tone: "greedy", of: (period) => (period.grid_kwh === null ? period.energy_kwh : null) },
     ],
   },
   { title: () => inCurrency("Energy cost"), series: [{ name: "", tone: "accent", of: (period) => period.energy_cost }] },

@@ -20,6 +20,6 @@ export async function refresh(status, { who }) {
   [all.hidden, one.hidden] = [Boolean(shown), !shown];
   showStations(stations);
   circuits.show(settings.circuits);
-  const sockets = stations.stations.flatMap((station) => station.connectors.map((each) => each.charger_id));
-  showConnectors([...status.undeclared_chargers, ...sockets]);
+  const connectors = stations.stations.flatMap((station) => station.connectors.map((each) => each.charger_id));
+  showConnectors([...status.undeclared_chargers, ...connectors]);
 }

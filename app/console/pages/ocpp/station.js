@@ -22,21 +22,21 @@ const COMMANDS = {
   get_diagnostics: "Fetch diagnostics",
 };
 const CONSEQUENCES = {
-  restart: "Its cars stop charging. Until it is back, only the limit that is set in the charger itself holds.",
+  restart: "Its cars stop charging. Until it is back, only the limit that is set in the charger itself applies.",
   stop: "The car gets no more until it is started again.",
   unlock: "Its session ends, and anyone can then take the cable.",
   take_out_of_service: "No new car can charge there until you put it in service again.",
 };
-const BY_ITSELF = { "": "Automatic" };
-const YES_NO = { ...BY_ITSELF, true: "Yes", false: "No" };
+const AUTOMATIC = { "": "Automatic" };
+const YES_NO = { ...AUTOMATIC, true: "Yes", false: "No" };
 /** @type {(Field & {options: Record<string, string>})[]} */
 const QUIRKS = [
-  { name: "unit", label: "Unit of its limits", options: { ...BY_ITSELF, A: "Amps", W: "Watts" } },
+  { name: "unit", label: "Unit of its limits", options: { ...AUTOMATIC, A: "Amps", W: "Watts" } },
   { name: "dc", label: "DC charger", options: YES_NO },
-  { name: "kind", label: "Kind of profile", options: { ...BY_ITSELF, ...optionsOf(["Absolute", "Relative"]) } },
-  { name: "purpose", label: "Profile for a car", options: { ...BY_ITSELF, ...optionsOf(["TxProfile", "TxDefaultProfile"]) } },
+  { name: "kind", label: "Kind of profile", options: { ...AUTOMATIC, ...optionsOf(["Absolute", "Relative"]) } },
+  { name: "purpose", label: "Profile for a car", options: { ...AUTOMATIC, ...optionsOf(["TxProfile", "TxDefaultProfile"]) } },
   { name: "single_period", label: "One period only", options: YES_NO },
-  { name: "skip_setup", label: "Leave its configuration alone", options: YES_NO },
+  { name: "skip_setup", label: "Skip automatic configuration", options: YES_NO },
   { name: "start_on_plug_in", label: "Start without a card", options: YES_NO },
   { name: "needs_password", label: "Needs a password", options: { true: "Yes", false: "No" } },
 ];
@@ -46,19 +46,19 @@ let station;
 
 export const send = (id, body) => call("POST", `${pathOf(id)}/commands`, { body, timeoutS: 30 });
 
-async function order(command, values = {}) {
+async function runCommand(command, values = {}) {
   const subject = nameOf(values.connector ? `${station.id}/${values.connector}` : station.id);
   if (CONSEQUENCES[command]) await confirm(`${COMMANDS[command]}: ${subject}?`, CONSEQUENCES[command], COMMANDS[command]);
   const { status } = await send(station.id, { command, ...given(values) });
   return `${subject} answered: ${status}.`;
 }
 
-const asking = (command, text, fields) => (values) =>
-  ask({ title: COMMANDS[command], text, fields, values, verb: "Send", run: (answers) => order(command, answers) });
+const commandForm = (command, text, fields) => (values) =>
+  ask({ title: COMMANDS[command], text, fields, values, verb: "Send", run: (answers) => runCommand(command, answers) });
 const URL_FIELD = [{ name: "url", label: "Address", required: true, hint: "Such as https:// or ftp://. The charger itself must be able to reach it." }];
-const updateFirmware = asking("update_firmware", "It restarts afterwards. Use only its maker's firmware, and check its own current limit again.", URL_FIELD);
-const fetchDiagnostics = asking("get_diagnostics", "The charger uploads its log to your server.", URL_FIELD);
-const changeValue = asking("set_configuration", "Keys for its connection and its load management are protected.", [
+const updateFirmware = commandForm("update_firmware", "It restarts afterwards. Use only its maker's firmware, and check its own current limit again.", URL_FIELD);
+const fetchDiagnostics = commandForm("get_diagnostics", "The charger uploads its log to your server.", URL_FIELD);
+const changeValue = commandForm("set_configuration", "Keys for its connection and its load management are protected.", [
   { name: "key", label: "Key", required: true },
   { name: "value", label: "Value", required: true },
 ]);
@@ -82,7 +82,7 @@ function editQuirks() {
     async run(values) {
       const body = Object.fromEntries(Object.entries(values).map(parsed));
       if (station.settings.needs_password && !body.needs_password) {
-        await confirm("Admit it with no password?", "Anyone who can reach the service can then pose as this charger.", "Admit it");
+        await confirm("Allow it to connect with no password?", "Anyone who can reach the service can then pose as this charger.", "Allow it");
       }
       await call("PATCH", pathOf(station.id), { body });
       return "The quirks are saved.";
@@ -105,16 +105,16 @@ const connectors = table({
       const text = [status ?? "Not reported", error, vendor_error].filter(Boolean).join(", ");
       return status === "Faulted" ? lit("bad", text) : text;
     },
-    "Our limit": (c) => kw(c.power_kw),
-    "It reports": (c) => kw(c.in_force_kw),
+    "Limit sent": (c) => kw(c.power_kw),
+    "Limit reported": (c) => kw(c.in_force_kw),
     Fallback: (c) => kw(c.fallback_kw),
   },
-  actions: ["start", "stop", "unlock", "take_out_of_service", "put_in_service"].map((name) => [COMMANDS[name], ({ connector }) => order(name, { connector })]),
+  actions: ["start", "stop", "unlock", "take_out_of_service", "put_in_service"].map((name) => [COMMANDS[name], ({ connector }) => runCommand(name, { connector })]),
   empty: "It has not connected yet.",
 });
 const faults = table({
   key: (a) => `${a.kind} ${a.subject} ${a.raised}`,
-  columns: { Raised: (a) => at(a.raised), Alarm: (a) => a.text, Cleared: (a) => (a.cleared ? at(a.cleared) : lit("bad", "Still stands")) },
+  columns: { Raised: (a) => at(a.raised), Alarm: (a) => a.text, Cleared: (a) => (a.cleared ? at(a.cleared) : lit("bad", "Still active")) },
   empty: "None is among the site's latest alarms.",
 });
 const configuration = table({
@@ -148,7 +148,7 @@ const loadFrames = paged(
 );
 
 const back = make("a", "All chargers");
-const head = card("", "", [back, button("Label", rename), button("Restart", () => order("restart")), button("Password", () => newPassword(station))], state, connectors);
+const head = card("", "", [back, button("Label", rename), button("Restart", () => runCommand("restart")), button("Password", () => newPassword(station))], state, connectors);
 const messages = card("Messages", "The last day, the latest first. Of heartbeats and meter values only the latest are kept.", [], frames);
 messages.dataset.operator = "";
 messages.classList.add("messages");
@@ -157,8 +157,8 @@ const forAdmins = [button("Update firmware", updateFirmware, "admin"), button("F
 export const parts = [
   head,
   card("Faults and alarms", "", [], faults),
-  card("Quirks", "", [button("Change the quirks", editQuirks)], quirks),
-  card("Configuration", "", [button("Read it", readConfiguration), ...forAdmins], configuration),
+  card("Quirks", "Workarounds for chargers that differ from the OCPP standard.", [button("Change the quirks", editQuirks)], quirks),
+  card("Configuration", "", [button("Read configuration", readConfiguration), ...forAdmins], configuration),
   card("Commands", "", [], commands),
   messages,
 ];
@@ -174,9 +174,9 @@ function showState() {
       "Serial number": station.serial,
       Firmware: [station.firmware, station.firmware_status].filter(Boolean).join(", ") || null,
       Protocol: station.protocol,
-      Limits: station.profile_trouble && lit("bad", `Not held: ${station.profile_trouble}`),
+      Limits: station.profile_trouble && lit("bad", `Not accepted: ${station.profile_trouble}`),
       Clock: station.clock_is_unset ? "Not set" : station.skew_s ? `${number(station.skew_s / 60)} min ahead` : null,
-      "List of cards": station.cards_trouble && lit("warn", `Not taken: ${station.cards_trouble}`),
+      "RFID card list": station.cards_trouble && lit("warn", `Not accepted: ${station.cards_trouble}`),
       "Does not report": station.refused_measurands,
       Diagnostics: station.diagnostics_status,
     }),

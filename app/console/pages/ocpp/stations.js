@@ -22,7 +22,7 @@ export const pathOf = (id) => `stations/${encodeURIComponent(id)}`;
 export function lightOf(station, refused = []) {
   if (station.online) return station.faulted ? lit("bad", "Connected, and reports a fault") : lit("good", "Connected");
   const refusal = refused.find((each) => each.identity === station.id);
-  if (refusal) return lit("bad", `Turned away: ${REFUSALS[refusal.cause]}`);
+  if (refusal) return lit("bad", `Connection refused: ${REFUSALS[refusal.cause]}`);
   return station.since ? lit("bad", `Offline since ${when(Date.parse(station.since))}`) : lit("", "Waiting for it to connect");
 }
 
@@ -51,7 +51,7 @@ function showCredentials({ id, url, password }) {
   watch();
 }
 
-/** A cell that a spreadsheet keeps as text. */
+/** Quotes a CSV cell so that a spreadsheet keeps it as text. */
 const csvCell = (text) => `"${(/^[=+\-@]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
 
 function showMany(made) {
@@ -66,16 +66,16 @@ function showMany(made) {
   );
 }
 
-/** `stationsOf` turns the values of `fields` into the stations to add. All are wired alike. */
+/** Opens a form that adds stations with the same wiring. `stationsOf` makes them from the values of `fields`. */
 function askToAdd(title, fields, stationsOf) {
   const form = ask({
     title,
-    fields: [...fields, { name: "sockets", label: "Connectors", type: "number", min: 1, max: 64, step: 1, required: true, half: true }, ...wiringFields()],
-    values: { sockets: 1, circuit: mainCircuit()?.id, max_current_a: 16, lines: (mainCircuit()?.phases ?? ["L1", "L2", "L3"]).join(" ") },
+    fields: [...fields, { name: "connectors", label: "Connectors", type: "number", min: 1, max: 64, step: 1, required: true, half: true }, ...wiringFields()],
+    values: { connectors: 1, circuit: mainCircuit()?.id, max_current_a: 16, lines: (mainCircuit()?.phases ?? ["L1", "L2", "L3"]).join(" ") },
     verb: "Add",
-    async run({ sockets, max_current_a, circuit, lines, ...values }) {
+    async run({ connectors, max_current_a, circuit, lines, ...values }) {
       const [charger, stations] = [chargerFrom({ max_current_a, circuit, lines }), stationsOf(values)];
-      const fresh = stations.flatMap(({ id }) => Array.from({ length: sockets }, (_, i) => ({ id: `${id}/${i + 1}`, ...charger })));
+      const fresh = stations.flatMap(({ id }) => Array.from({ length: connectors }, (_, i) => ({ id: `${id}/${i + 1}`, ...charger })));
       const { stations: made } = await call("POST", "station-batches", { body: { stations } });
       try {
         await changeSite((site) => ({ chargers: [...site.chargers.filter((old) => !fresh.some((each) => each.id === old.id)), ...fresh] }));
@@ -106,7 +106,7 @@ export function newPassword({ id }) {
   const form = ask({
     title: `Give ${nameOf(id)} a new password?`,
     text: "It is disconnected until you have typed the new one in. Its cars get only their fallback power meanwhile.",
-    fields: [{ name: "password", label: "Password (empty to get one)", hint: "8 to 40 characters, with no spaces." }],
+    fields: [{ name: "password", label: "Password (empty to generate one)", hint: "8 to 40 characters, with no spaces." }],
     verb: "Replace the password",
     async run(body) {
       const made = await call("POST", `${pathOf(id)}/password`, { body });
@@ -118,7 +118,7 @@ export function newPassword({ id }) {
 const openPage = ({ id }) => history.pushState(null, "", address("", { page: "chargers", station: id }));
 
 async function remove({ id }) {
-  await confirm(`Remove ${nameOf(id)}?`, "Its sessions end, and no capacity is kept for it. Switch it off first: it may go on charging by itself.", "Remove");
+  await confirm(`Remove ${nameOf(id)}?`, "Its sessions end, and no capacity is reserved for it. Switch it off first: it may go on charging by itself.", "Remove");
   await call("DELETE", pathOf(id));
   await changeSite((site) => ({ chargers: site.chargers.filter((charger) => !charger.id.startsWith(`${id}/`)) }));
   return `${id} is removed.`;
@@ -139,13 +139,13 @@ const stations = table({
   actions: [["Open", openPage, "viewer"], ["New password", newPassword], ["Remove", remove]],
   empty: "No charger has been added.",
 });
-const strangers = make("ul", "", { className: "warning small" });
+const unknownStations = make("ul", "", { className: "warning small" });
 
 export function showStations({ stations: all, refused }) {
   refusals = refused;
   stations.show(all);
   const unknown = refused.filter((each) => each.cause === "unknown_identity").slice(0, 5);
-  strangers.replaceChildren(...unknown.map((each) => make("li", `“${each.identity}” tried to connect from ${each.address}, but ${REFUSALS[each.cause]}.`)));
+  unknownStations.replaceChildren(...unknown.map((each) => make("li", `“${each.identity}” tried to connect from ${each.address}, but ${REFUSALS[each.cause]}.`)));
 }
 
-export const stationsCard = card("Chargers", "", [button("QR codes for drivers", printCodes), button("Add many", addMany), button("Add a charger", addStation)], stations, strangers);
+export const stationsCard = card("Chargers", "", [button("QR codes for drivers", printCodes), button("Add many", addMany), button("Add a charger", addStation)], stations, unknownStations);

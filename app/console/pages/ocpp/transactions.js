@@ -14,7 +14,7 @@ async function review(transaction) {
   ask({
     title: `Transaction ${transaction.number}`,
     text: session ? `${kwh(session.delivered_kwh)} are booked, but ${transaction.flag_text}.` : `Nothing is booked, since ${transaction.flag_text}.`,
-    fields: session ? [{ name: "energy_kwh", label: "Book instead, kWh (empty to confirm)", type: "number", min: 0 }] : [],
+    fields: session ? [{ name: "energy_kwh", label: "Corrected energy, kWh (empty to confirm)", type: "number", min: 0 }] : [],
     verb: "Mark as checked",
     run: (body) => call("POST", `transactions/${transaction.number}/review`, { body }).then(() => "It is marked as checked."),
   });
@@ -27,7 +27,7 @@ const flagged = table({
     Charger: (t) => nameOf(t.connector ? `${t.station_id}/${t.connector}` : t.station_id),
     Driver: (t) => t.driver_id,
     Start: (t) => when(Date.parse(t.start)),
-    Registers: (t) => `${kwh(t.start_register_kwh)} to ${kwh(t.stop_register_kwh)}`,
+    "Meter readings": (t) => `${kwh(t.start_register_kwh)} to ${kwh(t.stop_register_kwh)}`,
     Why: (t) => t.flag_text,
   },
   actions: [["Check", review]],

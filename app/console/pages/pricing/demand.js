@@ -26,9 +26,9 @@ function edit(old) {
       { name: "steps", label: "Steps (optional)", type: "textarea", placeholder: "0: 125\n5: 325", hint: "One on each line: from how many kW, and the month's price." },
       ...HOURS_FIELDS,
       { name: "top_days", label: "Highest days averaged", ...whole },
-      { name: "min_kw", label: "Least billed, kW", type: "number", min: 0, half: true },
+      { name: "min_kw", label: "Minimum billed demand, kW", type: "number", min: 0, half: true },
       { name: "ratchet_percent", label: "Ratchet, % of earlier peaks", type: "number", min: 0, half: true },
-      { name: "ratchet_months", label: "Months that it looks back", ...whole },
+      { name: "ratchet_months", label: "Ratchet period, months", ...whole },
     ],
     values: old ? { ...hoursIn(old), steps: old.steps.map((step) => `${step.from_kw}: ${step.price}`).join("\n") } : { top_days: 1, ratchet_months: 11 },
     async run(values) {
@@ -48,8 +48,8 @@ function editBilling() {
   ask({
     title: "How peaks are billed",
     fields: [
-      { name: "billing_day", label: "The peak starts anew on this day of the month (empty for never)", type: "number", min: 1, max: 31, step: 1 },
-      { name: "demand_window_minutes", label: "A peak is a mean over, minutes", type: "select", options: optionsOf([5, 10, 15, 20, 30, 60]) },
+      { name: "billing_day", label: "The peak resets on this day of the month (empty for never)", type: "number", min: 1, max: 31, step: 1 },
+      { name: "demand_window_minutes", label: "Metering window, minutes", type: "select", options: optionsOf([5, 10, 15, 20, 30, 60]) },
       { name: "demand_charge_per_kw", label: `Price at any time, ${priceUnit("kW")}`, type: "number", min: 0, hint: "It comes on top of the charges in the list." },
     ],
     values: settings,
@@ -87,13 +87,13 @@ export function showDemand({ peak_kw }) {
   billing.show({
     ...(settings.demand_charge_per_kw && { "At any time": `${cost(settings.demand_charge_per_kw)} per kW` }),
     "Peak in this period": `${number(peak_kw)} kW over ${settings.demand_window_minutes} minutes`,
-    "Starts anew": settings.billing_day ? `On day ${settings.billing_day} of each month` : "Never",
+    "Peak resets": settings.billing_day ? `On day ${settings.billing_day} of each month` : "Never",
   });
 }
 
 export const demandCard = card(
   "Demand charges",
-  "If your bill has a price on the month's peak, add it. Otherwise plans may raise the peak to reach cheap hours.",
+  "If your bill has a price on the month's peak, add it. Otherwise there is no peak shaving, and charging in cheap hours may raise the peak.",
   [button("Billing", editBilling), button("Add a demand charge", () => edit())],
   charges,
   billing,

@@ -5,7 +5,7 @@ import { confirm } from "../../common/dialogs.js";
 import { number } from "../../common/dom.js";
 import { ask, given } from "../../common/forms.js";
 import { button, card, lit, table } from "../../common/parts.js";
-import { ifOverruled } from "../../common/site.js";
+import { fixedPriceWarning } from "../../common/site.js";
 import { when } from "../../common/time.js";
 import { BIDDING_ZONES, BRITISH_REGIONS } from "../../common/zones.js";
 
@@ -64,7 +64,7 @@ function fields(isNew) {
 export function addFeed() {
   ask({
     title: "Add a price feed",
-    text: `Check the publisher's terms: some zones' prices are not for commercial use.${ifOverruled()}`,
+    text: `Check the publisher's terms: some zones' prices are not for commercial use.${fixedPriceWarning()}`,
     fields: fields(true),
     verb: "Add",
     async run(values) {

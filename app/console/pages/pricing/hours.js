@@ -1,4 +1,4 @@
-// Some hours of some days, as tariff periods and demand charges have them.
+// The hours, weekdays and months in which a tariff period or a demand charge applies.
 
 import { refuse } from "../../common/dialogs.js";
 

@@ -57,9 +57,9 @@ function until(intervals) {
 
 export async function refresh(status) {
   const { prices, forecast } = await get("prices", { start: time.iso(time.midnight(7)), end: time.iso(time.midnight(-8)) });
-  const isGuess = status.degraded.includes("stale_prices");
+  const isEstimated = status.degraded.includes("stale_prices");
   posted.show({
-    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : `${price(status.price_per_mwh)}${isGuess ? ", estimated" : ""}, ${feesNote()}`,
+    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : `${price(status.price_per_mwh)}${isEstimated ? ", estimated" : ""}, ${feesNote()}`,
     "Market prices until": until(prices),
     "Forecast until": until(forecast),
   });

@@ -8,7 +8,7 @@ import { button, card, facts, table } from "../../common/parts.js";
 import { changeSite, confirmPrice, perKwh, perMwh, price, priceUnit, replaced, settings } from "../../common/site.js";
 import { HOURS_FIELDS, coversAll, describeHours, hoursIn, hoursOut } from "./hours.js";
 
-/** The first period that matches counts, so one for any time must come last. */
+/** Saves a change to the fixed prices. The first match counts, so a price for any time is sorted last. */
 const changePeriods = (old, fresh) =>
   changeSite(({ tariff }) => ({ tariff: { periods: replaced(tariff.periods, old, fresh).sort((a, b) => Number(coversAll(a)) - Number(coversAll(b))) } }));
 
@@ -66,7 +66,7 @@ function editExtras() {
 function correctThePast() {
   ask({
     title: "Correct past costs",
-    text: "If the tariff was wrong, put it right first. All energy since this day is then priced by the present tariff and demand charges.",
+    text: "If the tariff was wrong, correct it first. All energy since this day is then priced by the present tariff and demand charges.",
     fields: [{ name: "start", label: "Since", type: "date", required: true }],
     verb: "Correct",
     run: (body) => call("POST", "tariff-corrections", { body }).then(() => "Past costs are corrected."),

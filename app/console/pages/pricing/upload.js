@@ -4,11 +4,12 @@ import { call } from "../../common/api.js";
 import { showPreview } from "../../overview/charts.js";
 import { clearError, onSubmit, open, showError } from "../../common/dialogs.js";
 import { $, count, make, write } from "../../common/dom.js";
-import { ifOverruled, perKwh, price } from "../../common/site.js";
+import { fixedPriceWarning, perKwh, price } from "../../common/site.js";
 import * as time from "../../common/time.js";
 import { timeZones } from "../../common/zones.js";
 
 export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
+const TYPING_PAUSE_MS = 500;
 const OPTIONS = ["column", "unit", "timezone", "date_order", "decimal"];
 const form = $("#upload form");
 /** Which columns, zone and unit were taken, for the user to confirm. */
@@ -45,7 +46,7 @@ function summarise({ count: intervals, start, end, lowest_per_mwh, highest_per_m
     `${count(intervals, "price")} from ${stamp(from)} to ${stamp(to)}, ${time.zone} time, ` +
     `between ${perKwh(lowest_per_mwh.toFixed(1))} and ${price(highest_per_mwh)}.` +
     (to <= time.now ? " All of them are in the past." : "") +
-    ifOverruled()
+    fixedPriceWarning()
   );
 }
 
@@ -80,7 +81,7 @@ async function preview() {
     const field = showError(form, error);
     if (OPTIONS.includes(field?.name)) {
       // The service's advice names a query parameter; here there is a field for it.
-      write($(".error", form), error.fault.message.replace(/; [^;]*\?\w+=[^;]*$/, ". Settle it below."));
+      write($(".error", form), error.fault.message.replace(/; [^;]*\?\w+=[^;]*$/, ". Set it below."));
       $("details", form).open = true;
       offer(field, error.fault.choices ?? []);
     }
@@ -100,7 +101,7 @@ let typing;
 form.addEventListener("input", ({ target }) => {
   forget();
   clearTimeout(typing);
-  typing = setTimeout(preview, target.type === "text" ? 500 : 0);
+  typing = setTimeout(preview, target.type === "text" ? TYPING_PAUSE_MS : 0);
 });
 // Enter in a field must not store a file whose preview nobody has seen.
 form.store.addEventListener("click", (event) => {
@@ -108,5 +109,5 @@ form.store.addEventListener("click", (event) => {
 });
 onSubmit(form, async () => {
   const { slots } = await call("POST", form.kind.value, previewed);
-  return `Prices for ${count(Math.round(slots / 1.2) / 10, "hour")} are stored.`;
+  return `Prices for ${count(slots / time.SLOTS_PER_HOUR, "hour")} are stored.`;
 });

@@ -4,17 +4,17 @@ import { get } from "../../common/api.js";
 import { card, paged, table } from "../../common/parts.js";
 import { clock, date } from "../../common/time.js";
 
-const MOST_CHARACTERS = 300;
+const MAX_CHARACTERS = 300;
 
-function inWords(value) {
-  if (Array.isArray(value)) return `[${value.map(inWords).join("; ")}]`;
+function describe(value) {
+  if (Array.isArray(value)) return `[${value.map(describe).join("; ")}]`;
   if (value === null || typeof value !== "object") return String(value ?? "–");
-  return Object.entries(value).map(([name, own]) => `${name}: ${inWords(own)}`).join(", ");
+  return Object.entries(value).map(([name, own]) => `${name}: ${describe(own)}`).join(", ");
 }
 
 function shown(value) {
-  const text = inWords(value);
-  return text.length > MOST_CHARACTERS ? `${text.slice(0, MOST_CHARACTERS)}…` : text;
+  const text = describe(value);
+  return text.length > MAX_CHARACTERS ? `${text.slice(0, MAX_CHARACTERS)}…` : text;
 }
 
 const changes = table({

@@ -6,19 +6,18 @@ import { ask, optionsOf } from "../../common/forms.js";
 import { byName } from "../../common/names.js";
 import { button, card, table } from "../../common/parts.js";
 import { changeSite, confirmLessPower, confirmMorePower, isLower, replaced, settings } from "../../common/site.js";
-import { LARGE_FUSE_A } from "../../common/thresholds.js";
+import { LARGE_FUSE_A, MIN_CURRENT_A } from "../../common/thresholds.js";
 
-export const LINES = ["L1", "L2", "L3"];
+export const PHASES = ["L1", "L2", "L3"];
 const SUPPLIES = {
-  "Three phases, 230/400 V": { phases: LINES, voltage_v: 230, neutral: true },
+  "Three phases, 230/400 V": { phases: PHASES, voltage_v: 230, neutral: true },
   "One phase, 230 V": { phases: ["L1"], voltage_v: 230, neutral: true },
-  "Three phases, 230 V with no neutral": { phases: LINES, voltage_v: 230, neutral: false },
+  "Three phases, 230 V with no neutral": { phases: PHASES, voltage_v: 230, neutral: false },
   "Split phase, 120/240 V": { phases: ["L1", "L2"], voltage_v: 120, neutral: true },
-  "Three phases, 120/208 V": { phases: LINES, voltage_v: 120, neutral: true },
-  "Three phases, 277/480 V": { phases: LINES, voltage_v: 277, neutral: true },
+  "Three phases, 120/208 V": { phases: PHASES, voltage_v: 120, neutral: true },
+  "Three phases, 277/480 V": { phases: PHASES, voltage_v: 277, neutral: true },
 };
 const OTHER = "Another";
-const MIN_FUSE_A = 6; // no car charges on less
 
 export const mainCircuit = () => settings.circuits.find((circuit) => !circuit.parent);
 export const circuitOptions = (first, except) => ({
@@ -37,7 +36,7 @@ export const describeSupply = (circuit) =>
 export const describeLimit = ({ limit_a, limit_kw }) =>
   [limit_a !== null && `${number(limit_a)} A`, limit_kw !== null && `${number(limit_kw)} kW`].filter(Boolean).join(", ") || "None";
 
-/** The limits of the circuits that the grid feeds directly; empty if they have none. */
+/** Describes the limits of the circuits that the grid feeds directly. It is empty if they have none. */
 export function describeMainFuses() {
   const mains = settings.circuits.filter((circuit) => !circuit.parent);
   if (mains.every((circuit) => describeLimit(circuit) === "None")) return "";
@@ -47,8 +46,8 @@ export function describeMainFuses() {
 const isOther = (values) => values.supply === OTHER;
 const SUPPLY_FIELDS = [
   { name: "supply", label: "Supply", type: "select", options: optionsOf([...Object.keys(SUPPLIES), OTHER]) },
-  { name: "phases", label: "Phases", type: "checks", options: optionsOf(LINES), when: isOther },
-  { name: "voltage_v", label: "Voltage, V", type: "number", when: isOther, hint: "From phase to neutral; with no neutral, between two lines." },
+  { name: "phases", label: "Phases", type: "checks", options: optionsOf(PHASES), when: isOther },
+  { name: "voltage_v", label: "Voltage, V", type: "number", when: isOther, hint: "From phase to neutral; with no neutral, between two phases." },
   { name: "neutral", label: "It has a neutral", type: "checkbox", when: isOther },
 ];
 const FUSE = { name: "limit_a", label: "Fuse, A on each phase", type: "number", min: 0, max: 10_000 };
@@ -67,14 +66,14 @@ async function save(old, { supply, ...values }) {
   return `The circuit ${fresh.id} is saved.`;
 }
 
-/** The main circuit alone, in the fewest words. */
+/** Opens a short form for the main circuit. */
 export function editSupply() {
   const old = mainCircuit();
   const hint = "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
   ask({
     title: "The supply",
-    fields: [...SUPPLY_FIELDS, { ...FUSE, min: MIN_FUSE_A, required: true, hint }],
-    values: old ? { ...old, supply: supplyOf(old) } : { phases: LINES, neutral: true },
+    fields: [...SUPPLY_FIELDS, { ...FUSE, min: MIN_CURRENT_A, required: true, hint }],
+    values: old ? { ...old, supply: supplyOf(old) } : { phases: PHASES, neutral: true },
     run: (values) => save(old, { id: old?.id ?? "main", ...values }),
   });
 }
@@ -104,10 +103,10 @@ async function remove(old) {
   const { id } = old;
   const users = [...settings.chargers.filter((each) => each.circuit === id), ...settings.circuits.filter((each) => each.parent === id)];
   if (users.length) return `Move or remove ${users[0].id} first: it is on this circuit.`;
-  await confirm(`Remove the circuit ${id}?`, "Its limit will no longer be kept.", "Remove");
+  await confirm(`Remove the circuit ${id}?`, "Its limit will no longer apply.", "Remove");
   await changeSite((site) => ({
     circuits: replaced(site.circuits, old, null),
-    curtailments: site.curtailments.filter((cut) => cut.circuit !== id),
+    curtailments: site.curtailments.filter((each) => each.circuit !== id),
   }));
   return `The circuit ${id} is removed.`;
 }
@@ -117,6 +116,6 @@ export const circuits = table({
   sorted: true,
   columns: { Circuit: (c) => c.id, "Fed from": (c) => c.parent ?? "The grid", Supply: describeSupply, Limit: describeLimit },
   actions: [["Edit", editCircuit], ["Remove", remove]],
-  empty: "No circuit is declared, so no fuse is protected in amps.",
+  empty: "No circuit has been added, so no fuse is protected in amps.",
 });
 export const circuitsCard = card("Circuits", "Each fuse or cable that chargers share.", [button("Add a circuit", () => editCircuit())], circuits);

@@ -10,7 +10,7 @@ async function switchOn() {
   return "Outside connections are on.";
 }
 
-export const outsideCard = card("Outside connections", "They are off, since this service was restored from a backup. A global admin can switch them on.", [button("Switch them on", switchOn, "owner")]);
+export const outsideCard = card("Outside connections", "They are off, since this service was restored from a backup. A global admin can switch them on.", [button("Switch them on", switchOn, "globalAdmin")]);
 outsideCard.hidden = true;
 
 export function showOutside(alarms) {

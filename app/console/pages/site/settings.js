@@ -13,14 +13,14 @@ import { outsideCard, showOutside } from "./outside.js";
 
 $("#currencies").append(...Intl.supportedValuesOf("currency").map((value) => make("option", "", { value })));
 
-export function editPlace() {
+export function editTimeZone() {
   const isUnset = settings.timezone === "UTC" && !settings.currency;
   const shown = isUnset ? { timezone: Intl.DateTimeFormat().resolvedOptions().timeZone } : settings;
   ask({
-    title: "Where the site is",
+    title: "Time zone and currency",
     fields: [
       { name: "timezone", label: "Time zone", type: "select", options: timeZones(shown.timezone) },
-      { name: "currency", label: "Currency", list: "currencies", required: true, placeholder: "EUR", hint: "That of your prices. Only feeds convert theirs." },
+      { name: "currency", label: "Currency", list: "currencies", required: true, placeholder: "EUR", hint: "The currency of your prices. Only prices from feeds are converted." },
     ],
     values: shown,
     async run(values) {
@@ -63,8 +63,8 @@ const [place, charging] = [facts(), facts()];
 
 export const parts = [
   outsideCard,
-  card("Place", "", [button("Change the place", editPlace)], place),
-  card("Charging", "", [button("Change the charging", editCharging)], charging),
+  card("Time zone and currency", "", [button("Set the time zone", editTimeZone)], place),
+  card("Charging", "", [button("Edit charging settings", editCharging)], charging),
   mqttCard,
 ];
 

@@ -41,22 +41,22 @@ function stateOf({ fullest, cars_at_risk, degraded, alarms }) {
   if (alarms.overload || (fullest && isOver(fullest))) return lit("bad", "Over a limit");
   if (cars_at_risk) return lit("bad", `${count(cars_at_risk, "car")} at risk`);
   if (troubles.length) return lit("warn", troubles.join(", ").replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase()));
-  return fullest ? lit("good", "No trouble") : lit("warn", "No limit is set");
+  return fullest ? lit("good", "OK") : lit("warn", "No limit is set");
 }
 
 const sites = table({
-  key: (line) => line.id,
+  key: (each) => each.id,
   sorted: true,
   columns: {
-    Site: (line) => line.id,
+    Site: (each) => each.id,
     State: stateOf,
-    Cars: (line) => number(line.cars),
-    "Offered to cars": (line) => `${number(line.power_kw)} kW`,
-    "Fullest limit": ({ fullest }) => fullest && `${nameOf(fullest)}: ${usage(fullest)}`,
+    Cars: (each) => number(each.cars),
+    "Offered to cars": (each) => `${number(each.power_kw)} kW`,
+    "Most loaded limit": ({ fullest }) => fullest && `${nameOf(fullest)}: ${usage(fullest)}`,
   },
   actions: [["Open", ({ id }) => openSite(id), "viewer"], ["Delete", remove, "admin"]],
   empty: "This key has no site.",
 });
 
-export const parts = [card("All sites", "", [button("Add a site", add, "owner")], sites)];
+export const parts = [card("All sites", "", [button("Add a site", add, "globalAdmin")], sites)];
 export const refresh = async (_status, { sites: all }) => sites.show(all);
