@@ -3,6 +3,7 @@
 import * as api from "./common/api.js";
 import { onSubmit } from "./common/dialogs.js";
 import { $, $$, make, sync, toast, write } from "./common/dom.js";
+import { focusInNavigation } from "./common/menus.js";
 import { byName } from "./common/names.js";
 import { remember, rememberLabels } from "./common/site.js";
 import * as time from "./common/time.js";
@@ -165,8 +166,8 @@ document.addEventListener("click", (event) => {
   if (!(link instanceof HTMLAnchorElement) || event.ctrlKey || event.metaKey || event.shiftKey) return;
   event.preventDefault();
   history.pushState(null, "", link.href);
-  // A link within a page goes out of sight with it.
-  $(`nav [data-page="${link.dataset.page}"]`).focus();
+  // The link itself is about to be hidden, with its page or its menu.
+  focusInNavigation(link.dataset.page);
   refresh();
 });
 addEventListener("popstate", enter);

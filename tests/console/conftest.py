@@ -75,6 +75,16 @@ def visit(page, server, site, name="overview", key=KEY):
     expect(page.locator(f"#page-{name}")).to_be_visible()
 
 
+def go_to(page, name):
+    """Open a page from the navigation, by keyboard."""
+    link = page.get_by_role("navigation").get_by_text(name, exact=True)
+    menu = page.locator("nav details", has=page.get_by_text(name, exact=True))
+    if menu.count():
+        menu.locator("summary").press("Enter")
+    link.press("Enter")
+    expect(page).to_have_title(re.compile(f"^{name}"))
+
+
 def press(page, name):
     """In the topmost dialog, if one is open."""
     dialogs = page.locator("dialog[open]")

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import httpx
 from playwright.sync_api import expect
 
-from tests.console.conftest import KEY, MARKUP, arrive, check_access, press, visit
+from tests.console.conftest import KEY, MARKUP, arrive, check_access, go_to, press, visit
 
 
 def refresh(page):
@@ -119,7 +119,7 @@ def test_a_car_by_keyboard_across_a_change_of_the_clocks(page, server, site):
     expect(car).to_have_count(1)
     expect(page.get_by_role("heading", name="Cars", exact=True)).to_be_focused()
 
-    page.get_by_role("link", name="Policies").click()
+    go_to(page, "Policies")
     press(page, "Download")
     with page.expect_download() as download:
         page.get_by_role("link", name="Sessions", exact=True).click()
@@ -212,16 +212,16 @@ def test_the_saving_is_the_comparisons(page, server, site):
         "75% of the 2.00 EUR bill for uncontrolled charging. 10 kWh (partly assumed) cost 0.50 EUR."
     )
     expect(page.locator("#clock")).to_have_text("Sat 24 Oct, 20:10 · Europe/Oslo · manual clock")
-    page.get_by_role("link", name="Policies").click()
+    go_to(page, "Policies")
     expect(page.locator("#policies li").first).to_contain_text("Cost0.50 EURSaving1.50 EUR")
-    page.get_by_role("link", name="History").click()
+    go_to(page, "History")
     page.get_by_text("As a table").click()
     figures = "10 kWh10 kWh0 kWh0 kWh0.50 EUR1.50 EUR40 kW"
     for by, first_day in (("Day", "2026-10-24"), ("Week", "2026-10-19"), ("Month", "2026-10-01")):
         page.get_by_role("radio", name=by).check()
         expect(page.get_by_role("row", name=first_day)).to_have_text(first_day + figures)
     expect(page.locator(".trends .bars .point")).to_have_count(4)
-    page.get_by_role("link", name="Bills").click()
+    go_to(page, "Bills")
     expect(page.locator("#page-bills")).to_contain_text("Energy cost0.50 EUR")
 
 
@@ -245,7 +245,7 @@ def test_the_statement_opens_from_the_console_and_fits_a_phone(page, server, sit
     arrive(site, "a", departure="2026-11-01T00:00:00Z", charge_now=True, driver_id=MARKUP)
     site.call("POST", "/clock/advance")
     visit(page, server, site)
-    page.get_by_role("link", name="Policies").click()
+    go_to(page, "Policies")
     press(page, "Download")
     page.get_by_role("link", name="This month's statement").click()
     page.set_viewport_size({"width": 360, "height": 740})
@@ -265,8 +265,8 @@ def test_a_car_on_a_faulted_charger_is_green_nowhere(page, server, site):
         "This charger has a fault; use another."
     )
     expect(page.locator("#notices")).to_contain_text("GroundFailure")
-    page.get_by_role("link", name="Alarms").click()
+    go_to(page, "Alarms")
     expect(page.locator("#page-alarms")).to_contain_text("van reports a fault")
     check_access(page)
-    page.get_by_role("link", name="All sites").click()
+    go_to(page, "All sites")
     expect(page.get_by_role("row", name=site.id)).to_contain_text("1 car at risk")

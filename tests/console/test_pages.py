@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from app.model.pricing.feeds import ENTSOE_ZONES
 from app.model.site.settings import Site
-from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, press, visit
+from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, go_to, press, visit
 
 PAGES = (
     "Overview",
@@ -85,8 +85,7 @@ def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text
     page.on("request", lambda request: request.resource_type == "fetch" and asked.add(request.url))
     visit(page, server, site)
     for name in PAGES:
-        page.get_by_role("link", name=name, exact=True).press("Enter")
-        expect(page).to_have_title(re.compile(f"^{name}"))
+        go_to(page, name)
         check_access(page)
         assert page.locator("img").count() == 1
         for opener in page.locator(".page:visible header button:visible").all():
@@ -98,6 +97,27 @@ def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text
                 expect(opener).to_be_focused()
     public = site.call("GET", "/openapi.json")["paths"]
     assert {url.removeprefix(server.url).partition("?")[0] for url in asked} <= public.keys()
+
+
+def test_the_navigation_is_one_row_on_a_phone_and_its_menus_close(page, server, site):
+    page.set_viewport_size({"width": 390, "height": 740})
+    visit(page, server, site)
+    tops = "tabs => tabs.map(tab => tab.getBoundingClientRect().top)"
+    assert len(set(page.locator("nav > *").evaluate_all(tops))) == 1
+    energy, opened = page.locator("nav summary", has_text="Energy"), page.locator("nav [open]")
+    energy.press("Enter")
+    page.keyboard.press("Tab")
+    expect(page.get_by_role("link", name="Meters & solar")).to_be_focused()
+    check_access(page)
+    page.keyboard.press("Escape")
+    expect(opened).to_have_count(0)
+    expect(energy).to_be_focused()
+    energy.click()
+    page.get_by_role("heading", level=1).click()
+    expect(opened).to_have_count(0)
+    go_to(page, "Prices")
+    expect(opened).to_have_count(0)
+    expect(energy).to_be_focused()
 
 
 def test_a_curtailment_is_confirmed_named_where_it_bites_and_lifted(page, server, site):
@@ -136,9 +156,9 @@ def test_a_higher_fuse_a_new_currency_and_a_huge_request_are_confirmed(page, ser
     fill(page, "Set the time zone", "Save", currency="NOK")
     press(page, "Change it")
     expect(page.locator("#step-place")).to_contain_text("NOK")
-    page.get_by_role("link", name="Settings").click()
+    go_to(page, "Settings")
     expect(page.locator("#page-settings")).to_contain_text("320 ASite power limitSet by the main")
-    page.get_by_role("link", name="Overview", exact=True).click()
+    go_to(page, "Overview")
     expect(page.locator("#load-key")).to_contain_text("Limit")
     expect(page.locator("#price-key")).to_contain_text("no fees or tax added")
     fill(page, "Add a car", "Add", charger_id="a", energy_kwh=20_000)
@@ -183,7 +203,7 @@ def test_a_split_phase_panel_and_its_charger_and_errors_in_the_forms_words(page,
     press(page, "Remove")
     expect(row(page, "wall")).to_have_count(0)
 
-    page.get_by_role("link", name="Overview").click()
+    go_to(page, "Overview")
     fill(page, "Add a car", "Add", charger_id="a", max_power_kw=0)
     expect(error).to_have_text("Maximum power: must be above 0")
 
@@ -237,14 +257,14 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     press(page, "Save anyway")
     expect(row(page, MARKUP)).to_contain_text("06:00")
 
-    page.get_by_role("link", name="Alarms").click()
+    go_to(page, "Alarms")
     fill(page, "Set the webhook", "Save", url=far.url)
     closed(page)
     press(page, "Send a test: Webhook")
     expect(page.locator("#toast")).to_have_text("The test arrived. The answer: 200 OK")
     assert json.loads(far.asked[0].body)["site"] == site.id
 
-    page.get_by_role("link", name="Keys").click()
+    go_to(page, "Keys")
     fill(page, "Make a key", "Make", name="porter")
     assert (
         page.get_by_role("dialog").get_by_label("Key", exact=True).input_value().startswith("dc_")
@@ -255,10 +275,10 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     press(page, "Revoke")
     expect(row(page, "porter")).to_have_count(0)
 
-    page.get_by_role("link", name="All sites").click()
+    go_to(page, "All sites")
     fill(page, "Add a site", "Add", id="depot")
     expect(page).to_have_title("Set up · depot · Driftcharge")
-    page.get_by_role("link", name="All sites").click()
+    go_to(page, "All sites")
     fill(page, f"Delete: {site.id}", "Delete the site", name="depot")
     expect(page.get_by_role("dialog")).to_contain_text("that is not this site's name")
     page.get_by_label("to confirm").fill(site.id)

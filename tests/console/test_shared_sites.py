@@ -5,7 +5,7 @@ import re
 from playwright.sync_api import expect
 from sqlalchemy import text
 
-from tests.console.conftest import MARKUP, check_access, closed, fill, press, visit
+from tests.console.conftest import MARKUP, check_access, closed, fill, go_to, press, visit
 from tests.console.test_pages import row
 
 
@@ -66,7 +66,7 @@ def test_a_co_ops_month(page, server, site, browser):
     page.locator("[name=amount]").fill("0.30")
     press(page, "Save")
     closed(page)
-    page.get_by_role("link", name="Drivers").click()
+    go_to(page, "Drivers")
     upload(page, "Import", f"driver_id;name;unit;cards\nann;{MARKUP};2B;04AB")
     press(page, "Link: ann")
     press(page, "Make it")
