@@ -27,6 +27,7 @@ def charger(site):
 def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
     said = [{"key": "Light", "value": MARKUP}, {"key": "Long", "value": "x" * 400}]
     charger.answers = {"Reset": ACCEPTED, "GetConfiguration": {"configurationKey": said}}
+    charger.answers["RemoteStartTransaction"] = ACCEPTED
     charger.start()
     uuid = "f81d4fae-7dec-11d0-a765-00a0c91e6bf6"
     for name in ("bay-10", "bay-2", uuid):
@@ -46,6 +47,14 @@ def test_a_station_has_a_page_with_its_buttons(page, server, site, charger):
     press(page, "Restart")
     press(page, "Restart")
     expect(row(page, "Restart").filter(has_text="Accepted").first).to_be_visible()
+    site.call("PUT", "/drivers/1234", {"name": "Flat 2"})
+    press(page, "Start: 1")
+    drivers = page.get_by_role("dialog").get_by_role("option")
+    expect(drivers.first).to_have_text("Nobody")
+    page.get_by_role("dialog").get_by_label("Driver").select_option(label="Flat 2 (1234)")
+    press(page, "Start")
+    closed(page)
+    assert charger.sent("RemoteStartTransaction") == [{"connectorId": 1, "idTag": "1234"}]
     press(page, "Read configuration")
     expect(row(page, "Light").first).to_contain_text(MARKUP)
     sender = page.locator(".messages tr", has_text="xxx").locator("[data-label=From] span").first

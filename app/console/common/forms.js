@@ -20,7 +20,9 @@ function checks({ name, label, options }, value) {
 function control({ type = "text", options, list, label, hint, when, half, ...properties }, value) {
   if (type === "select") {
     const select = make("select", "", properties);
-    select.append(...Object.entries(options).map(([option, text]) => new Option(text, option, false, option === String(value))));
+    // An object lists keys that are numbers first, so the empty choice is moved back to the top.
+    const choices = Object.entries(options).sort(([a], [b]) => Number(b === "") - Number(a === ""));
+    select.append(...choices.map(([option, text]) => new Option(text, option, false, option === String(value))));
     return select;
   }
   if (type === "textarea") return make("textarea", "", { ...properties, value: value ?? "" });

@@ -5,10 +5,12 @@ import { confirm } from "../../common/dialogs.js";
 import { make, number, write } from "../../common/dom.js";
 import { ask, given, optionsOf } from "../../common/forms.js";
 import { button, card, facts, lit, paged, table } from "../../common/parts.js";
-import { nameOf } from "../../common/site.js";
+import { byName } from "../../common/names.js";
+import { nameOf, settings } from "../../common/site.js";
 import { when } from "../../common/time.js";
 import { lightOf, newPassword, pathOf } from "./stations.js";
 
+const MAX_DRIVERS = 10_000;
 const COMMANDS = {
   restart: "Restart",
   stop: "Stop",
@@ -63,6 +65,20 @@ const changeValue = commandForm("set_configuration", "Keys for its connection an
   { name: "value", label: "Value", required: true },
 ]);
 
+/** Asks which driver the session is billed to, and starts it. */
+async function start({ connector }) {
+  const { drivers } = await get("drivers", { limit: MAX_DRIVERS });
+  const allowed = drivers.filter(({ blocked, listed }) => !blocked && (listed || !settings.only_listed_drivers));
+  const choices = allowed.map(({ driver_id, name }) => [driver_id, name ? `${name} (${driver_id})` : driver_id]);
+  const options = { "": "Nobody", ...Object.fromEntries(choices.sort(([, a], [, b]) => byName(a, b))) };
+  ask({
+    title: `Start charging on ${nameOf(`${station.id}/${connector}`)}`,
+    fields: [{ name: "driver_id", label: "Driver", type: "select", options, hint: "The session is billed to this driver, as if they had shown their RFID card." }],
+    verb: "Start",
+    run: ({ driver_id }) => runCommand("start", { connector, driver_id }),
+  });
+}
+
 function rename() {
   ask({
     title: `The label of ${station.id}`,
@@ -96,6 +112,9 @@ async function readConfiguration() {
   return Object.keys(values).length ? "" : `It gave no values: ${status}.`;
 }
 
+/** @returns {[string, Action]} */
+const connectorAction = (name) => [COMMANDS[name], ({ connector }) => runCommand(name, { connector })];
+
 const [state, quirks] = [facts(), facts()];
 const connectors = table({
   key: (c) => c.connector,
@@ -109,7 +128,7 @@ const connectors = table({
     "Limit reported": (c) => kw(c.in_force_kw),
     Fallback: (c) => kw(c.fallback_kw),
   },
-  actions: ["start", "stop", "unlock", "take_out_of_service", "put_in_service"].map((name) => [COMMANDS[name], ({ connector }) => runCommand(name, { connector })]),
+  actions: [[COMMANDS.start, start], ...["stop", "unlock", "take_out_of_service", "put_in_service"].map(connectorAction)],
   empty: "It has not connected yet.",
 });
 const faults = table({
