@@ -256,6 +256,18 @@ def test_drivers_keys_the_webhook_and_sites(page, server, site, far):
     expect(page.get_by_role("dialog").last).to_contain_text("Does it need 800 kWh?")
     press(page, "Save anyway")
     expect(row(page, MARKUP)).to_contain_text("06:00")
+    press(page, f"Edit: {MARKUP}")
+    page.get_by_label("Never pause this driver's car").check()
+    press(page, "Save")
+    closed(page)
+    arrive(site, "a", driver_id=MARKUP)
+    go_to(page, "Overview")
+    press(page, "Edit: a")
+    expect(page.get_by_label("Never pause this car")).to_be_checked()
+    page.get_by_label("Never pause this car").uncheck()
+    press(page, "Save")
+    closed(page)
+    assert site.call("GET", "/sessions/a")["never_pause"] is False
 
     go_to(page, "Alarms")
     fill(page, "Set the webhook", "Save", url=far.url)

@@ -72,6 +72,7 @@ $("#car-list").addEventListener("click", async ({ target }) => {
     write($("h2", edit), withShortIds(`The car on ${nameOf(car.charger_id)}`));
     setDeparture(edit, Date.parse(car.departure));
     edit.energy_kwh.value = Number(car.energy_kwh.toFixed(3));
+    edit.never_pause.checked = car.never_pause;
     [edited, shown] = [car, { which: edit.which.value, energy: edit.energy_kwh.value }];
     open($("#edit"));
   } else if (target.matches(".charge-now")) {
@@ -88,6 +89,7 @@ onSubmit(edit, async () => {
   const body = {};
   if (edit.which.value !== shown.which) body.departure = departureOf(edit);
   if (edit.energy_kwh.value !== shown.energy) body.energy_kwh = edit.energy_kwh.valueAsNumber;
+  if (edit.never_pause.checked !== edited.never_pause) body.never_pause = edit.never_pause.checked;
   await confirmEnergy(body.energy_kwh, "Save anyway");
   if (body.energy_kwh < edited.energy_kwh || Date.parse(body.departure) < Date.parse(edited.departure)) {
     await confirm("This car may get less", "An earlier departure or a smaller amount replaces what it was promised.", "Save anyway");

@@ -61,7 +61,7 @@ function edit(old) {
   ask({
     title: old ? `The driver ${old.name ?? oldId}` : "Add a driver",
     text: "What you leave empty follows the site's defaults. With a time and an energy target, the car gets a promise.",
-    fields: [...(old ? [] : [{ name: "driver_id", label: "RFID card id", required: true }]), ...details(old), ...DEFAULTS, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
+    fields: [...(old ? [] : [{ name: "driver_id", label: "RFID card id", required: true }]), ...details(old), ...DEFAULTS, { name: "never_pause", label: "Never pause this driver's car", type: "checkbox", hint: "For a car that falls asleep or sounds an alarm when charging is paused. It starts immediately." }, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
     values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
     async run({ driver_id = oldId, cards, solar_only, ...values }) {
       await confirmChangedEnergy(values, old);
