@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
+from app.store.postgres.queries import stations
 from tests.console.conftest import MARKUP, START, check_access, closed, fill, press, visit
 from tests.console.test_pages import row
 from tests.faults.rig import until
@@ -78,6 +79,32 @@ def test_many_stations_are_added_with_a_file_of_their_addresses(page, server, si
     lines = download.value.path().read_text().splitlines()
     assert [line.split(",")[0] for line in lines] == ['"id"', '"a"', '"\'=b"']
     assert [own["id"] for own in site.call("GET", "/site")["chargers"]] == ["a/1", "=b/1"]
+
+
+def test_a_billing_back_end_is_set_keeps_its_password_and_is_removed(page, server, site):
+    """The station never connects, so nothing calls the address."""
+
+    def stored():
+        with server.service.db.begin() as conn:
+            [own] = stations.read(conn, site.id)
+        return own.station.upstream_url, own.upstream_password, own.station.when_upstream_is_down
+
+    site.call("POST", "/stations", {"id": "s"})
+    visit(page, server, site, "chargers")
+    press(page, "Open: s")
+    url = "ws://127.0.0.1:8249/ocpp/s"
+    fill(page, "Set the back end", "Save", upstream_url="billing")
+    expect(page.get_by_role("dialog").get_by_role("alert")).to_contain_text("OCPP address:")
+    press(page, "Cancel")
+    fill(page, "Set the back end", "Save", upstream_url=url, upstream_password="s3cret")
+    expect(page.locator("#page-chargers")).to_contain_text("Host127.0.0.1:8249")
+    fill(page, "Set the back end", "Save", when_upstream_is_down="close")
+    closed(page)
+    assert stored() == (url, "s3cret", "close") and "s3cret" not in page.content()
+    press(page, "Remove the back end")
+    press(page, "Remove")
+    expect(page.locator("#page-chargers")).to_contain_text("HostNone")
+    assert stored()[:2] == (None, None)
 
 
 def test_a_refused_card_is_added_and_a_blocked_one_is_stopped(page, server, site, charger):

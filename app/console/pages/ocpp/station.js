@@ -8,6 +8,7 @@ import { button, card, facts, lit, paged, table } from "../../common/parts.js";
 import { byName } from "../../common/names.js";
 import { nameOf, settings } from "../../common/site.js";
 import { when } from "../../common/time.js";
+import { backEndCard, showBackEnd } from "./back_end.js";
 import { lightOf, newPassword, pathOf } from "./stations.js";
 
 const MAX_DRIVERS = 10_000;
@@ -177,6 +178,7 @@ export const parts = [
   head,
   card("Faults and alarms", "", [], faults),
   card("Quirks", "Workarounds for chargers that differ from the OCPP standard.", [button("Change the quirks", editQuirks)], quirks),
+  backEndCard,
   card("Configuration", "", [button("Read configuration", readConfiguration), ...forAdmins], configuration),
   card("Commands", "", [], commands),
   messages,
@@ -210,6 +212,7 @@ export async function refresh(shown, who) {
   const [sent, history] = await Promise.all([get(`${pathOf(station.id)}/commands`, { limit: 20 }), get("alarms/history", { limit: 500 }), who.role !== "viewer" && loadFrames()]);
   const own = [station.id, ...station.connectors.map((each) => each.charger_id)];
   showState();
+  showBackEnd(station);
   faults.show(history.alarms.filter((alarm) => alarm.kind.startsWith("charger_") && own.includes(alarm.subject)).slice(0, 20));
   commands.show(sent.commands);
 }
