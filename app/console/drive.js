@@ -13,7 +13,17 @@ const REFRESH_MS = 10_000;
 const KWH_PER_KM = 0.2;
 const DEFAULT_LEND_KWH = 10;
 const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
-const WHY = { waiting_for_price: "why_price", waiting_for_room: "why_headroom", cheap: "why_cheap", not_known: "why_unknown", stopped_short: "why_replug", car_paused: "why_timer", lending: "why_lending", solar: "why_solar", waiting_for_sun: "why_sun" };
+const WHY = {
+  waiting_for_price: "why_price",
+  waiting_for_room: "why_headroom",
+  cheap: "why_cheap",
+  not_known: "why_unknown",
+  stopped_short: "why_replug",
+  car_paused: "why_timer",
+  lending: "why_lending",
+  solar: "why_solar",
+  waiting_for_sun: "why_sun",
+};
 const [form, choices, week, mail] = ["#plan", "#options", "#week", "#mail"].map((id) => $(id));
 const edited = new Set();
 let shown, car;
@@ -84,7 +94,11 @@ function showCar() {
   const why = car.state === "faulted" ? "charger_fault" : ofGrid || WHY[car.reason];
   write($("#state"), state());
   write($("#why"), why && !shown.trouble ? say(why, { time: car.held_until && at(car.held_until) }) : "");
-  Object.assign($("#progress"), { max: car.energy_kwh || 1, value: Math.max(gainedKwh(), 0), hidden: isUnknown("energy_kwh") });
+  Object.assign($("#progress"), {
+    max: car.energy_kwh || 1,
+    value: Math.max(gainedKwh(), 0),
+    hidden: isUnknown("energy_kwh"),
+  });
   const had = number(Math.max(gainedKwh(), 0));
   const energy = isUnknown("energy_kwh") ? had : say("of", { had, wanted: about(number(wantedKwh())) });
   fact("#energy", `${energy} kWh${car.soc_percent === null ? "" : ` · ${number(car.soc_percent, 0)} %`}`);
@@ -93,7 +107,10 @@ function showCar() {
   fact("#ready", ready());
   const isFixed = price && price.per_kwh !== null;
   const cost = price ? car.owed : car.cost === null ? null : car.cost - car.credit;
-  fact("#price", price && say(isFixed ? "per_kwh" : "cost_plus", { amount: money(price.per_kwh ?? price.cost_plus_per_kwh, 4) }));
+  fact(
+    "#price",
+    price && say(isFixed ? "per_kwh" : "cost_plus", { amount: money(price.per_kwh ?? price.cost_plus_per_kwh, 4) }),
+  );
   fact("#cost", cost !== null && say("so_far", { amount: money(cost) }));
   // At a fixed price, the saving is the site's.
   fact("#saved", !isFixed && car.saving !== null && say("so_far", { amount: money(car.saving) }));
@@ -120,12 +137,24 @@ function ready() {
 function promise() {
   if (isEstimated("departure") || isEstimated("energy_kwh")) return "";
   const promised = say("promised", { kwh: number(car.promised_kwh), time: at(car.departure) });
-  return [promised, car.promise_text && say("no_more"), car.at_risk_kwh && say("at_risk", { kwh: number(car.at_risk_kwh) })].filter(Boolean).join(" ");
+  return [
+    promised,
+    car.promise_text && say("no_more"),
+    car.at_risk_kwh && say("at_risk", { kwh: number(car.at_risk_kwh) }),
+  ]
+    .filter(Boolean)
+    .join(" ");
 }
 
 function quickChoices() {
-  const next = (clock) => [0, -1].flatMap((days) => time.fromInput(`${time.toInput(time.midnight(days)).slice(0, 10)}T${clock}`)).find((instant) => instant > time.now);
-  const named = ["17:00", "07:00"].map(next).filter((instant) => instant !== undefined).sort((a, b) => a - b);
+  const next = (clock) =>
+    [0, -1]
+      .flatMap((days) => time.fromInput(`${time.toInput(time.midnight(days)).slice(0, 10)}T${clock}`))
+      .find((instant) => instant > time.now);
+  const named = ["17:00", "07:00"]
+    .map(next)
+    .filter((instant) => instant !== undefined)
+    .sort((a, b) => a - b);
   return [[say("in_hours", { hours: 2 }), time.now + 2 * time.HOUR], ...named.map((instant) => [at(instant), instant])];
 }
 
@@ -160,9 +189,15 @@ function showUnit() {
 function wanted() {
   const { amount, unit, battery_kwh, soc_percent } = form.elements;
   if (unit.value === "kwh") return { energy_kwh: amount.valueAsNumber };
-  if (unit.value === "km") return { energy_kwh: Math.max(gainedKwh() + amount.valueAsNumber * KWH_PER_KM, MIN_TARGET_KWH) };
-  const more = (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, MIN_GAIN_PERCENT) / 100) * battery_kwh.valueAsNumber;
-  return { energy_kwh: Math.max(gainedKwh() + more, MIN_TARGET_KWH), target_soc_percent: amount.valueAsNumber, battery_kwh: battery_kwh.valueAsNumber };
+  if (unit.value === "km")
+    return { energy_kwh: Math.max(gainedKwh() + amount.valueAsNumber * KWH_PER_KM, MIN_TARGET_KWH) };
+  const more =
+    (Math.max(amount.valueAsNumber - soc_percent.valueAsNumber, MIN_GAIN_PERCENT) / 100) * battery_kwh.valueAsNumber;
+  return {
+    energy_kwh: Math.max(gainedKwh() + more, MIN_TARGET_KWH),
+    target_soc_percent: amount.valueAsNumber,
+    battery_kwh: battery_kwh.valueAsNumber,
+  };
 }
 
 /** Shows the solar and lending choices: for this car, and with a personal link for later visits too. */
@@ -178,7 +213,13 @@ function showChoices() {
   const wear = shown.lending_wear_per_kwh > 0 && say("lend_wear", { amount: money(shown.lending_wear_per_kwh, 4) });
   const needsPlan = car && isEstimated("departure") && say("lend_needs_time");
   write($("#lend-terms"), [say("lend_terms"), wear, needsPlan].filter(Boolean).join(" "));
-  if (!edited.has(choices)) [solar_only.checked, lends.checked, lend_kwh.value, always.checked] = [own.solar_only, own.lend_kwh > 0, own.lend_kwh || DEFAULT_LEND_KWH, false];
+  if (!edited.has(choices))
+    [solar_only.checked, lends.checked, lend_kwh.value, always.checked] = [
+      own.solar_only,
+      own.lend_kwh > 0,
+      own.lend_kwh || DEFAULT_LEND_KWH,
+      false,
+    ];
   $("#lend-depth").hidden = lend_kwh.disabled = $("#lends").hidden || !lends.checked;
 }
 
@@ -189,7 +230,8 @@ async function saveChoices() {
     ...(!$("#lends").hidden && { lend_kwh: lends.checked ? lend_kwh.valueAsNumber : 0 }),
   };
   const isForLaterVisits = !car || always.checked;
-  const isSaved = (!car || (await change(choices, "car", body))) && (!isForLaterVisits || (await change(choices, "settings", body)));
+  const isSaved =
+    (!car || (await change(choices, "car", body))) && (!isForLaterVisits || (await change(choices, "settings", body)));
   write($("#choices-saved"), isSaved ? say("is_saved") : "");
 }
 
@@ -207,8 +249,15 @@ function showPersonal() {
   mail.hidden = !personal;
   $("#past").hidden = !personal?.past.length;
   if (!personal) return;
-  if (!edited.has(mail)) [mail.elements.email.value, mail.elements.mail_when_stopped.checked] = [personal.email ?? "", personal.mail_when_stopped];
-  const lines = personal.past.flatMap(({ arrival, energy_kwh, owed }) => [make("dt", at(arrival)), make("dd", `${number(energy_kwh)} kWh${owed === null ? "" : ` · ${money(owed)}`}`)]);
+  if (!edited.has(mail))
+    [mail.elements.email.value, mail.elements.mail_when_stopped.checked] = [
+      personal.email ?? "",
+      personal.mail_when_stopped,
+    ];
+  const lines = personal.past.flatMap(({ arrival, energy_kwh, owed }) => [
+    make("dt", at(arrival)),
+    make("dd", `${number(energy_kwh)} kWh${owed === null ? "" : ` · ${money(owed)}`}`),
+  ]);
   $("#past dl").replaceChildren(...lines);
 }
 
@@ -248,17 +297,24 @@ onSubmit(form, async () => {
   if (!leaves) return write($(".error", form), say("skipped_time"));
   const need = wanted();
   if (need.energy_kwh > LARGE_ENERGY_KWH && !confirm(say("large_need", { kwh: number(need.energy_kwh) }))) return;
-  if (await change(form, "car", { departure: time.iso(leaves), ...need })) $("#car").scrollIntoView({ block: "nearest" });
+  if (await change(form, "car", { departure: time.iso(leaves), ...need }))
+    $("#car").scrollIntoView({ block: "nearest" });
 });
 onSubmit(choices, saveChoices);
 choices.addEventListener("input", () => {
   write($("#choices-saved"), "");
   showChoices();
 });
-onSubmit(week, () => change(week, "settings", { ready_by: withTimes(shown.ready_by, Object.fromEntries(new FormData(week))) }));
+onSubmit(week, () =>
+  change(week, "settings", { ready_by: withTimes(shown.ready_by, Object.fromEntries(new FormData(week))) }),
+);
 onSubmit(mail, async () => {
   const { email, mail_when_stopped } = mail.elements;
-  const isSaved = await change(mail, "settings", { email: email.value || null, mail_when_stopped: mail_when_stopped.checked, language });
+  const isSaved = await change(mail, "settings", {
+    email: email.value || null,
+    mail_when_stopped: mail_when_stopped.checked,
+    language,
+  });
   write($("#mail-saved"), isSaved ? say("is_saved") : "");
 });
 mail.addEventListener("input", () => (mail.elements.email.required = mail.elements.mail_when_stopped.checked));

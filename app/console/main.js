@@ -10,29 +10,48 @@ import * as time from "./common/time.js";
 import { showTroubles } from "./overview/glance.js";
 import * as overview from "./overview/overview.js";
 import * as alarmsPage from "./pages/alarms.js";
-import * as bills from "./pages/drivers/bills.js";
-import * as changes from "./pages/site/changes.js";
-import * as chargers from "./pages/ocpp/chargers.js";
 import * as depot from "./pages/charging/depot.js";
+import * as bills from "./pages/drivers/bills.js";
 import * as drivers from "./pages/drivers/drivers.js";
 import * as meters from "./pages/energy/energy.js";
 import * as grid from "./pages/grid/grid.js";
-import * as setup from "./pages/site/guide.js";
 import * as past from "./pages/history/history.js";
-import * as keys from "./pages/keys.js";
 import * as policies from "./pages/history/policies.js";
+import * as keys from "./pages/keys.js";
+import * as chargers from "./pages/ocpp/chargers.js";
 import * as prices from "./pages/pricing/prices.js";
+import * as changes from "./pages/site/changes.js";
+import * as setup from "./pages/site/guide.js";
 import * as settings from "./pages/site/settings.js";
 import * as sites from "./pages/site/sites.js";
 
-const PAGES = { overview, alarms: alarmsPage, chargers, meters, prices, grid, drivers, depot, bills, history: past, policies, settings, changes, keys, sites, setup };
+const PAGES = {
+  overview,
+  alarms: alarmsPage,
+  chargers,
+  meters,
+  prices,
+  grid,
+  drivers,
+  depot,
+  bills,
+  history: past,
+  policies,
+  settings,
+  changes,
+  keys,
+  sites,
+  setup,
+};
 const REFRESH_MS = 5000;
 const QUICK_MS = 1000;
 let who, timer, refreshedAt;
 let round = 0;
 
 for (const [name, { parts }] of Object.entries(PAGES)) {
-  $("main").appendChild(make("div", "", { id: `page-${name}`, className: "page", hidden: true })).append(...parts);
+  $("main")
+    .appendChild(make("div", "", { id: `page-${name}`, className: "page", hidden: true }))
+    .append(...parts);
 }
 
 function showSignedIn(isIn) {
@@ -55,10 +74,16 @@ function showLost(error) {
 
 function showSites(all) {
   $("#site").hidden = all.length < 2;
-  sync($("#site"), all.toSorted((a, b) => byName(a.id, b.id)), (site) => site.id, () => make("option"), (option, site) => {
-    option.value = site.id;
-    write(option, site.id + (site.degraded.length ? " (degraded)" : ""));
-  });
+  sync(
+    $("#site"),
+    all.toSorted((a, b) => byName(a.id, b.id)),
+    (site) => site.id,
+    () => make("option"),
+    (option, site) => {
+      option.value = site.id;
+      write(option, site.id + (site.degraded.length ? " (degraded)" : ""));
+    },
+  );
   if ($("#site").value !== api.site) $("#site").value = api.site;
 }
 
@@ -109,7 +134,9 @@ async function refresh() {
       if (new URLSearchParams(location.search).has("site") || !all.length) return showNoSuchSite(all);
       api.chooseSite(all[0].id);
     }
-    const [status, site, { alarms }, labels] = await Promise.all(["status", "site", "alarms", "station-labels"].map((path) => api.get(path)));
+    const [status, site, { alarms }, labels] = await Promise.all(
+      ["status", "site", "alarms", "station-labels"].map((path) => api.get(path)),
+    );
     if (mine !== round) return;
     const page = pageFor(status);
     // Refresh faster during setup, and while the clock runs faster than real time.
@@ -158,7 +185,10 @@ onSubmit($("#sign-in"), async () => {
   $("#sign-in").reset();
 });
 $("#sign-out").addEventListener("click", () =>
-  api.signOut().then(() => location.reload(), (error) => toast(`Still signed in. ${error.message}`)),
+  api.signOut().then(
+    () => location.reload(),
+    (error) => toast(`Still signed in. ${error.message}`),
+  ),
 );
 $("#site").addEventListener("change", ({ target }) => api.openSite(target.value));
 document.addEventListener("click", (event) => {

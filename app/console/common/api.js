@@ -47,7 +47,9 @@ function keepToken(value) {
  * @param {Data} query
  */
 export function address(path, query = {}) {
-  const pairs = Object.entries({ site, ...query }).flatMap(([name, values]) => [values].flat().map((value) => [name, value]));
+  const pairs = Object.entries({ site, ...query }).flatMap(([name, values]) =>
+    [values].flat().map((value) => [name, value]),
+  );
   return `${path}?${new URLSearchParams(pairs.filter(([, value]) => value))}`;
 }
 
@@ -73,7 +75,13 @@ async function send(method, path, { query, body, key, headers, signal }) {
   const proof = key ? { Authorization: `Bearer ${key}` } : { "X-Console-Token": token() ?? "" };
   const kind = body && !isForm && { "Content-Type": isFile ? "application/octet-stream" : "application/json" };
   /** @type {RequestInit} */
-  const options = { method, headers: { ...proof, ...kind, ...headers }, body: isFile ? body : JSON.stringify(body), cache: "no-store", signal };
+  const options = {
+    method,
+    headers: { ...proof, ...kind, ...headers },
+    body: isFile ? body : JSON.stringify(body),
+    cache: "no-store",
+    signal,
+  };
   const answer = await readable(null, () => fetch(address(path, query), options));
   if (answer.ok) return answer;
   const problem = await readable(answer, () => answer.json());
@@ -87,7 +95,11 @@ async function send(method, path, { query, body, key, headers, signal }) {
  * @param {string} path
  * @param {CallOptions} options
  */
-export async function call(method, path, { timeoutS = method === "GET" ? READ_TIMEOUT_S : WRITE_TIMEOUT_S, onAnswer, ...request } = {}) {
+export async function call(
+  method,
+  path,
+  { timeoutS = method === "GET" ? READ_TIMEOUT_S : WRITE_TIMEOUT_S, onAnswer, ...request } = {},
+) {
   const answer = await send(method, path, { ...request, signal: AbortSignal.timeout(1000 * timeoutS) });
   onAnswer?.(answer);
   return answer.status === 204 ? null : readable(answer, () => answer.json());
@@ -119,7 +131,10 @@ export const changeCar = (id, body) => call("PATCH", `sessions/${segment(id)}`, 
 
 /** Loads each policy's figures since `start`, the live one first. Gives null if that fails. */
 export const comparison = (start) =>
-  call("GET", "comparison", { query: { start }, timeoutS: COMPARISON_TIMEOUT_S }).then((found) => found.policies, () => null);
+  call("GET", "comparison", { query: { start }, timeoutS: COMPARISON_TIMEOUT_S }).then(
+    (found) => found.policies,
+    () => null,
+  );
 
 export async function openSessions() {
   const all = [];

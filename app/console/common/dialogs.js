@@ -75,7 +75,10 @@ const labelOf = (field) => field?.labels?.[0]?.firstChild.textContent.split(/[,(
 
 /** Finds the field that an error names: `limit_a` for the service's `circuits.2.limit_a`. */
 function fieldAt(form, path = "") {
-  const found = path.split(".").reverse().map((name) => form.elements.namedItem(name));
+  const found = path
+    .split(".")
+    .reverse()
+    .map((name) => form.elements.namedItem(name));
   return found.find((field) => field?.labels && !field.closest("[hidden]"));
 }
 
@@ -87,7 +90,10 @@ export function showError(form, error) {
     return label ? `“${label}”` : name.replaceAll("_", " ");
   };
   // What is in quotes is the user's own text, and stays.
-  const cause = (error.fault?.message ?? error.message).replace(/'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g, (all, name) => (name ? describe(name) : all));
+  const cause = (error.fault?.message ?? error.message).replace(
+    /'[^']*'|(?<![\w./?=])([a-z]+(?:_[a-z]+)+)(?![\w.=])/g,
+    (all, name) => (name ? describe(name) : all),
+  );
   const subject = labelOf(field) ?? error.fault?.field;
   write($(".error", form), subject ? `${subject}: ${cause}` : cause);
   if (field) field.ariaInvalid = "true";

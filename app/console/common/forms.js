@@ -11,7 +11,9 @@ function checks({ name, label, options }, value) {
   group.append(make("legend", label));
   for (const [option, text] of Object.entries(options)) {
     const box = make("label", text);
-    box.append(make("input", "", { type: "checkbox", value: option, checked: (value ?? []).map(String).includes(option) }));
+    box.append(
+      make("input", "", { type: "checkbox", value: option, checked: (value ?? []).map(String).includes(option) }),
+    );
     group.append(box);
   }
   return group;
@@ -27,7 +29,13 @@ function control({ type = "text", options, list, label, hint, when, half, ...pro
   }
   if (type === "textarea") return make("textarea", "", { ...properties, value: value ?? "" });
   const state = type === "checkbox" ? { checked: Boolean(value) } : { value: value ?? "" };
-  const input = make("input", "", { type, autocomplete: "off", ...(type === "number" && { step: "any" }), ...properties, ...state });
+  const input = make("input", "", {
+    type,
+    autocomplete: "off",
+    ...(type === "number" && { step: "any" }),
+    ...properties,
+    ...state,
+  });
   if (list) input.setAttribute("list", list);
   return input;
 }
@@ -65,7 +73,13 @@ export function ask({ title, text, fields, values = {}, verb = "Save", run }) {
   grid.append(...fields.map((field) => row(field, values[field.name])));
   const intro = text ? [make("p", text, { className: "quiet" })] : [];
   const error = make("p", "", { className: "error", role: "alert" });
-  const form = popUp(title, ...intro, grid, error, footer(closer("Cancel"), make("button", verb, { className: "primary" })));
+  const form = popUp(
+    title,
+    ...intro,
+    grid,
+    error,
+    footer(closer("Cancel"), make("button", verb, { className: "primary" })),
+  );
   const read = (some) => Object.fromEntries(some.map((field) => [field.name, fieldValue(field, form)]));
   const isShown = (field) => field.when?.(read(fields)) ?? true;
   const showThoseThatApply = () => {
@@ -79,7 +93,13 @@ export function ask({ title, text, fields, values = {}, verb = "Save", run }) {
 
 /** Opens a form with one file field. `run` gets the chosen file. */
 export const askForFile = ({ title, text, run }) =>
-  ask({ title, text, verb: "Upload", fields: [{ name: "file", label: "File", type: "file", required: true }], run: (_, form) => run(form.file.files[0]) });
+  ask({
+    title,
+    text,
+    verb: "Upload",
+    fields: [{ name: "file", label: "File", type: "file", required: true }],
+    run: (_, form) => run(form.file.files[0]),
+  });
 
 /** Makes a select's options from names that are both value and text. */
 export const optionsOf = (names) => Object.fromEntries(names.map((name) => [name, name]));

@@ -58,10 +58,15 @@ export function show(node, value) {
  * @param {TableOptions} options
  */
 export function table({ columns, key, actions = [], empty, sorted = false }) {
-  const [wrapper, grid, none] = [make("div"), make("table", "", { hidden: true }), make("p", "", { className: "quiet none" })];
+  const [wrapper, grid, none] = [
+    make("div"),
+    make("table", "", { hidden: true }),
+    make("p", "", { className: "quiet none" }),
+  ];
   const [head, body] = [grid.createTHead().insertRow(), grid.createTBody()];
   head.append(...Object.keys(columns).map((text) => make("th", text, { scope: "col" })));
-  if (actions.length) head.appendChild(make("th", "", { scope: "col" })).append(make("span", "Actions", { className: "unseen" }));
+  if (actions.length)
+    head.appendChild(make("th", "", { scope: "col" })).append(make("span", "Actions", { className: "unseen" }));
   wrapper.append(grid, none);
 
   function create() {
@@ -71,14 +76,16 @@ export function table({ columns, key, actions = [], empty, sorted = false }) {
       cell.dataset.label = heading;
       cell.append(make("span"));
     }
-    if (actions.length) row.appendChild(make("td", "", { className: "buttons" })).append(...actions.map((each) => button(...each)));
+    if (actions.length)
+      row.appendChild(make("td", "", { className: "buttons" })).append(...actions.map((each) => button(...each)));
     return row;
   }
 
   function fill(row, item) {
     row.item = item;
     for (const [i, cell] of Object.values(columns).entries()) show(row.children[i].firstChild, cell(item));
-    for (const each of row.querySelectorAll("button")) each.ariaLabel = `${each.textContent}: ${row.firstChild.textContent}`;
+    for (const each of row.querySelectorAll("button"))
+      each.ariaLabel = `${each.textContent}: ${row.firstChild.textContent}`;
   }
 
   const [nameOf] = Object.values(columns);
@@ -95,7 +102,9 @@ export function table({ columns, key, actions = [], empty, sorted = false }) {
 /** Makes a read-only field with a Copy button. */
 export function copyable(label, value) {
   const [row, named] = [make("div", "", { className: "copy-row" }), make("label", label)];
-  const field = named.appendChild(make("input", "", { value, readOnly: true, className: "copy", onfocus: () => field.select() }));
+  const field = named.appendChild(
+    make("input", "", { value, readOnly: true, className: "copy", onfocus: () => field.select() }),
+  );
   const copy = make("button", "Copy", { type: "button" });
   copy.onclick = async () => {
     field.select();
@@ -116,10 +125,16 @@ export function facts() {
     return pair;
   };
   list.show = (values) =>
-    sync(list, Object.entries(values), ([name]) => name, create, (pair, [name, value]) => {
-      write(pair.firstChild, name);
-      show(pair.lastChild, value);
-    });
+    sync(
+      list,
+      Object.entries(values),
+      ([name]) => name,
+      create,
+      (pair, [name, value]) => {
+        write(pair.firstChild, name);
+        show(pair.lastChild, value);
+      },
+    );
   return list;
 }
 

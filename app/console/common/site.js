@@ -1,6 +1,6 @@
 // The site's settings as the page last saw them, changing them, and its money.
 
-import { Refusal, call, openSessions } from "./api.js";
+import { call, openSessions, Refusal } from "./api.js";
 import { confirm } from "./dialogs.js";
 import { count, money, number } from "./dom.js";
 import { LARGE_ENERGY_KWH } from "./thresholds.js";
@@ -44,17 +44,30 @@ export async function confirmLessPower(verb) {
 
 /** Asks before a limit is raised or removed. */
 export const confirmMorePower = () =>
-  confirm("Can the wiring carry this?", "The cars may take all of the new limit immediately. If it is above the real fuse, that will trip.", "Raise the limit");
+  confirm(
+    "Can the wiring carry this?",
+    "The cars may take all of the new limit immediately. If it is above the real fuse, that will trip.",
+    "Raise the limit",
+  );
 
 /** Asks before an energy target that is more likely a typing error than a car's need. */
 export async function confirmEnergy(kwh, verb = "Save anyway") {
-  if (kwh > LARGE_ENERGY_KWH) await confirm(`Does it need ${number(kwh)} kWh?`, "That is more than a car holds. Power that is reserved for it is not available to cars that arrive later.", verb);
+  if (kwh > LARGE_ENERGY_KWH)
+    await confirm(
+      `Does it need ${number(kwh)} kWh?`,
+      "That is more than a car holds. Power that is reserved for it is not available to cars that arrive later.",
+      verb,
+    );
 }
 
 export const isLower = (fresh, old) => (fresh ?? Infinity) < (old ?? Infinity);
 
 // The service counts prices per MWh, and people per kWh.
-const prices = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 4, signDisplay: "negative" });
+const prices = new Intl.NumberFormat("en", {
+  minimumFractionDigits: 2,
+  maximumFractionDigits: 4,
+  signDisplay: "negative",
+});
 export const perKwh = (perMwh) => Number((perMwh / 1000).toPrecision(12));
 export const perMwh = (price) => Number((1000 * (price ?? 0)).toPrecision(12));
 export const priceUnit = (energy = "kWh") => `${settings.currency ?? ""} per ${energy}`.trim();
@@ -67,7 +80,12 @@ export function feesNote({ fee_per_mwh, tax_percent, periods, adds_to_spot } = s
 const HIGH_PER_KWH = 5;
 /** Asks before a price that looks like cents typed as whole units. */
 export async function confirmPrice(amountPerKwh) {
-  if (Math.abs(amountPerKwh) > HIGH_PER_KWH) await confirm(`${price(perMwh(amountPerKwh))}?`, "If your bill gives cents or pence, divide by 100.", "Save anyway");
+  if (Math.abs(amountPerKwh) > HIGH_PER_KWH)
+    await confirm(
+      `${price(perMwh(amountPerKwh))}?`,
+      "If your bill gives cents or pence, divide by 100.",
+      "Save anyway",
+    );
 }
 export const cost = (amount) => (amount === null ? null : money(amount, settings.currency));
 
@@ -79,4 +97,6 @@ export function savingOf(amount, saving) {
 
 /** Returns a warning if the site's fixed prices would replace market prices that are added. */
 export const fixedPriceWarning = ({ tariff } = settings) =>
-  tariff.periods.length && !tariff.adds_to_spot ? " The site's fixed prices replace these in the hours that they cover. Remove those under Prices to pay these." : "";
+  tariff.periods.length && !tariff.adds_to_spot
+    ? " The site's fixed prices replace these in the hours that they cover. Remove those under Prices to pay these."
+    : "";

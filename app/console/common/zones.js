@@ -6,7 +6,8 @@ export function timeZones(current = "UTC") {
   return Object.fromEntries(names.map((name) => [name, name.replaceAll("_", " ")]));
 }
 
-const labelled = (places) => Object.fromEntries(Object.entries(places).map(([code, place]) => [code, `${place} (${code})`]));
+const labelled = (places) =>
+  Object.fromEntries(Object.entries(places).map(([code, place]) => [code, `${place} (${code})`]));
 
 export const BIDDING_ZONES = labelled({
   AT: "Austria",

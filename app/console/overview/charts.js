@@ -68,20 +68,52 @@ function baseLayout(node) {
 
 function plot(node, traces, [from, to], { marksNow = false, empty = "" } = {}) {
   const axis = { fixedrange: true, zeroline: false, gridcolor: colour("line"), type: "linear" };
-  const spikes = { showspikes: true, spikemode: "across", spikethickness: -2, spikedash: "solid", spikecolor: colour("edge") };
+  const spikes = {
+    showspikes: true,
+    spikemode: "across",
+    spikethickness: -2,
+    spikedash: "solid",
+    spikecolor: colour("edge"),
+  };
   const tall = { yref: "paper", y0: 0, y1: 1, x0: time.now };
   const note = { showarrow: false, yref: "paper" };
   const isEmpty = !traces.length;
-  return Plotly.react(node, traces, {
-    ...baseLayout(node),
-    hovermode: "x",
-    xaxis: { ...axis, ...spikes, range: [from, to], showgrid: false, tickangle: 0, ...ticks(from, to, node.clientWidth) },
-    yaxis: { ...axis, rangemode: "tozero", nticks: 5, visible: !isEmpty },
-    shapes: marksNow && !isEmpty ? [{ ...tall, type: "line", x1: time.now, line: { color: colour("text"), width: 1 } }] : [],
-    annotations: isEmpty
-      ? [{ ...note, xref: "paper", x: 0.5, y: 0.5, text: empty, font: { size: 13 } }]
-      : marksNow ? [{ ...note, x: time.now, y: 1, yanchor: "bottom", text: "now", font: { color: colour("text"), weight: 600 } }] : [],
-  }, CONFIG);
+  return Plotly.react(
+    node,
+    traces,
+    {
+      ...baseLayout(node),
+      hovermode: "x",
+      xaxis: {
+        ...axis,
+        ...spikes,
+        range: [from, to],
+        showgrid: false,
+        tickangle: 0,
+        ...ticks(from, to, node.clientWidth),
+      },
+      yaxis: { ...axis, rangemode: "tozero", nticks: 5, visible: !isEmpty },
+      shapes:
+        marksNow && !isEmpty
+          ? [{ ...tall, type: "line", x1: time.now, line: { color: colour("text"), width: 1 } }]
+          : [],
+      annotations: isEmpty
+        ? [{ ...note, xref: "paper", x: 0.5, y: 0.5, text: empty, font: { size: 13 } }]
+        : marksNow
+          ? [
+              {
+                ...note,
+                x: time.now,
+                y: 1,
+                yanchor: "bottom",
+                text: "now",
+                font: { color: colour("text"), weight: 600 },
+              },
+            ]
+          : [],
+    },
+    CONFIG,
+  );
 }
 
 function series() {
@@ -90,7 +122,14 @@ function series() {
   const site = total(cars_kw).map((kw, i) => (kw === null ? null : kw + (battery_kw[i] ?? 0)));
   const load = [
     { name: "Actual", tone: "accent", fill: "accent-soft", values: site.map((kw, i) => (i <= present ? kw : null)) },
-    { name: "Planned", tone: "accent", fill: "accent-faint", dash: "dot", width: 1.5, values: site.map((kw, i) => (i > present ? kw : null)) },
+    {
+      name: "Planned",
+      tone: "accent",
+      fill: "accent-faint",
+      dash: "dot",
+      width: 1.5,
+      values: site.map((kw, i) => (i > present ? kw : null)),
+    },
     { name: "If uncontrolled", tone: "greedy", width: 1.5, values: total(greedy_kw) },
     { name: "Building", tone: "building", width: 1.5, values: building_kw.some(Boolean) ? building_kw : [] },
     { name: "Battery", tone: "good", width: 1.5, values: battery_kw },
@@ -102,7 +141,12 @@ function series() {
   ];
   return [
     { id: "load", title: "Load, kW", digits: 1, lines: load.filter((line) => has(line.values)) },
-    { id: "price", title: `Price, ${priceUnit()}, ${feesNote()}`, digits: 3, lines: price.filter((line) => has(line.values)) },
+    {
+      id: "price",
+      title: `Price, ${priceUnit()}, ${feesNote()}`,
+      digits: 3,
+      lines: price.filter((line) => has(line.values)),
+    },
   ];
 }
 
@@ -115,11 +159,17 @@ const startOf = (index) => 1000 * (timeline.start_s + index * timeline.step_s);
 function showKeys(index = null) {
   for (const { id, title, digits, lines } of series()) {
     const heading = index === null ? title : `${title} · ${time.when(startOf(index))}`;
-    sync($(`#${id}-key`), [null, ...lines], (line) => line?.name, () => make("span"), (item, line) => {
-      const value = index === null ? null : (line?.values[index] ?? null);
-      write(item, line ? line.name + (value === null ? "" : ` ${number(value, digits)}`) : heading);
-      if (line) item.dataset.line = `${line.tone} ${line.dash ?? ""}`;
-    });
+    sync(
+      $(`#${id}-key`),
+      [null, ...lines],
+      (line) => line?.name,
+      () => make("span"),
+      (item, line) => {
+        const value = index === null ? null : (line?.values[index] ?? null);
+        write(item, line ? line.name + (value === null ? "" : ` ${number(value, digits)}`) : heading);
+        if (line) item.dataset.line = `${line.tone} ${line.dash ?? ""}`;
+      },
+    );
   }
 }
 
@@ -139,19 +189,26 @@ export async function showCharts(latest = timeline) {
   const state = JSON.stringify([timeline, time.clock(time.now), before, dark.matches, width]);
   if (state === drawn || !width) return;
   drawn = state;
-  const [first, last] = [timeline.present - time.SLOTS_PER_HOUR * before, timeline.present + time.SLOTS_PER_HOUR * after];
+  const [first, last] = [
+    timeline.present - time.SLOTS_PER_HOUR * before,
+    timeline.present + time.SLOTS_PER_HOUR * after,
+  ];
   const edges = Array.from({ length: last - first + 1 }, (_, i) => startOf(first + i));
   showKeys();
   for (const { id, title, digits, lines } of series()) {
     const node = $(`#${id}-chart`);
     const isNew = !node.data;
-    const shown = lines.map((line) => ({ ...line, values: line.values.slice(first, last) })).filter((line) => has(line.values));
+    const shown = lines
+      .map((line) => ({ ...line, values: line.values.slice(first, last) }))
+      .filter((line) => has(line.values));
     const isBlank = id === "load" && !shown.some((line) => line.values.some(Boolean));
     const traces = isBlank ? [] : shown.map((line) => trace(line, edges, edges.slice(1)));
     node.ariaLabel = describe(title, shown, digits);
     await plot(node, traces, [edges[0], edges.at(-1)], { marksNow: true, empty: `No ${id} in these hours` });
     if (isNew) {
-      node.on("plotly_hover", ({ xvals }) => showKeys(Math.floor((xvals[0] / 1000 - timeline.start_s) / timeline.step_s)));
+      node.on("plotly_hover", ({ xvals }) =>
+        showKeys(Math.floor((xvals[0] / 1000 - timeline.start_s) / timeline.step_s)),
+      );
       node.on("plotly_unhover", () => showKeys());
     }
   }
@@ -174,16 +231,44 @@ export async function showBars(node, labels, series) {
   if (state === node.drawn) return;
   node.drawn = state;
   const places = Math.max(labels.length, MIN_BAR_PLACES);
-  const traces = series.map(({ name, tone, values }) => ({ type: "bar", name, x: labels, y: values, marker: { color: colour(tone) }, hovertemplate: `%{x}: %{y:,.2f} ${name}<extra></extra>` }));
+  const traces = series.map(({ name, tone, values }) => ({
+    type: "bar",
+    name,
+    x: labels,
+    y: values,
+    marker: { color: colour(tone) },
+    hovertemplate: `%{x}: %{y:,.2f} ${name}<extra></extra>`,
+  }));
   const dtick = Math.ceil((places * BAR_LABEL_PX) / node.clientWidth);
-  await Plotly.react(node, traces, {
-    ...baseLayout(node),
-    barmode: "relative",
-    hovermode: "closest",
-    xaxis: { type: "category", fixedrange: true, tickangle: 0, dtick, range: [-0.5, places - 0.5], visible: traces.length > 0 },
-    yaxis: { fixedrange: true, rangemode: "tozero", nticks: 5, gridcolor: colour("line"), zerolinecolor: colour("edge"), visible: traces.length > 0 },
-    annotations: traces.length ? [] : [{ showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5, text: "Nothing yet", font: { size: 13 } }],
-  }, CONFIG);
+  await Plotly.react(
+    node,
+    traces,
+    {
+      ...baseLayout(node),
+      barmode: "relative",
+      hovermode: "closest",
+      xaxis: {
+        type: "category",
+        fixedrange: true,
+        tickangle: 0,
+        dtick,
+        range: [-0.5, places - 0.5],
+        visible: traces.length > 0,
+      },
+      yaxis: {
+        fixedrange: true,
+        rangemode: "tozero",
+        nticks: 5,
+        gridcolor: colour("line"),
+        zerolinecolor: colour("edge"),
+        visible: traces.length > 0,
+      },
+      annotations: traces.length
+        ? []
+        : [{ showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5, text: "Nothing yet", font: { size: 13 } }],
+    },
+    CONFIG,
+  );
 }
 
 if (innerWidth < NARROW_SCREEN_PX) $("#span [value='24']").checked = true;

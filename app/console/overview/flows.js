@@ -1,8 +1,8 @@
 // The power that flows now between the parts of the site, and the batteries' level and plan.
 
-import { MIN_SHOWN_KW } from "../common/thresholds.js";
 import { $, fromTemplate, number, sync, write } from "../common/dom.js";
 import { settings } from "../common/site.js";
+import { MIN_SHOWN_KW } from "../common/thresholds.js";
 import * as time from "../common/time.js";
 
 const MIN_PLANNED_KW = 0.1;
@@ -36,24 +36,33 @@ function onwardKw(parts, index) {
 }
 
 function showParts(flows) {
-  const parts = Object.keys(PARTS).filter((name) => flows[name]).map((name) => ({ name, ...flows[name] }));
+  const parts = Object.keys(PARTS)
+    .filter((name) => flows[name])
+    .map((name) => ({ name, ...flows[name] }));
   const maxKw = Math.max(1, ...parts.map((part) => Math.abs(part.power_kw)));
-  sync($("#flows ul"), parts, (part) => part.name, () => fromTemplate("flow"), (row, part) => {
-    const { name, power_kw } = part;
-    const [title, ...verbs] = PARTS[name];
-    row.dataset.part = name;
-    write($(".name", row), title);
-    write($("strong", row), power_kw === null ? "Not known" : number(Math.abs(power_kw)));
-    write($(".unit", row), power_kw === null ? "" : "kW");
-    write($(".doing", row), power_kw === null ? "" : verbs[1 - Math.sign(power_kw)]);
-    showLine($(".branch", row), takenKw(part), maxKw);
-    showLine($(".bus", row), onwardKw(parts, parts.indexOf(part)), maxKw);
-  });
+  sync(
+    $("#flows ul"),
+    parts,
+    (part) => part.name,
+    () => fromTemplate("flow"),
+    (row, part) => {
+      const { name, power_kw } = part;
+      const [title, ...verbs] = PARTS[name];
+      row.dataset.part = name;
+      write($(".name", row), title);
+      write($("strong", row), power_kw === null ? "Not known" : number(Math.abs(power_kw)));
+      write($(".unit", row), power_kw === null ? "" : "kW");
+      write($(".doing", row), power_kw === null ? "" : verbs[1 - Math.sign(power_kw)]);
+      showLine($(".branch", row), takenKw(part), maxKw);
+      showLine($(".bus", row), onwardKw(parts, parts.indexOf(part)), maxKw);
+    },
+  );
   write($("#flows-note"), note(parts, flows.unknown_kw));
 }
 
 function note(parts, unknownKw) {
-  const named = (basis) => new Intl.ListFormat("en").format(parts.filter((part) => part.basis === basis).map((part) => part.name));
+  const named = (basis) =>
+    new Intl.ListFormat("en").format(parts.filter((part) => part.basis === basis).map((part) => part.name));
   const isSeveral = parts.filter((part) => part.basis === "unknown").length > 1;
   const together = `Together, ${named("unknown")} ${unknownKw < 0 ? "supply" : "take"} ${number(Math.abs(unknownKw))} kW.`;
   return [
@@ -61,7 +70,9 @@ function note(parts, unknownKw) {
     named("calculated") && `The ${named("calculated")} is calculated from the rest.`,
     named("assumed") && "The cars' power is partly assumed.",
     !parts.some((part) => part.name === "building") && "Other load is not measured.",
-  ].filter(Boolean).join(" ");
+  ]
+    .filter(Boolean)
+    .join(" ");
 }
 
 /** Splits the battery's plan into runs of charging and of discharging. A pause of up to an hour does not end one. */
@@ -87,9 +98,14 @@ function describe({ first, end, kwh }, start) {
 
 function planOf({ batteries, battery_planned_kw, slot_start, policy }) {
   const isAny = (state) => batteries.some((battery) => battery.state === state);
-  if (!isAny("controlled")) return isAny("watched") || isAny("not_following") ? "Only watched, so there is no plan." : "No plan without a reading.";
+  if (!isAny("controlled"))
+    return isAny("watched") || isAny("not_following")
+      ? "Only watched, so there is no plan."
+      : "No plan without a reading.";
   if (policy === "greedy") return "It stores surplus solar, and covers the load.";
-  const next = runsOf(battery_planned_kw).slice(0, 2).map((run) => describe(run, Date.parse(slot_start)));
+  const next = runsOf(battery_planned_kw)
+    .slice(0, 2)
+    .map((run) => describe(run, Date.parse(slot_start)));
   return `Plan: ${next.join(", then ") || "stay idle"}.`;
 }
 
@@ -100,7 +116,10 @@ function showBatteries(status) {
   const capacityKwh = sum(settings.batteries.map((battery) => battery.capacity_kwh));
   const isKnown = capacityKwh > 0 && batteries.every((battery) => battery.stored_kwh !== null);
   const storedKwh = sum(batteries.map((battery) => battery.stored_kwh));
-  write($("#battery strong"), `${batteries.length > 1 ? "Batteries" : "Battery"} ${isKnown ? `${number((100 * storedKwh) / capacityKwh, 0)}%` : "level not known"}`);
+  write(
+    $("#battery strong"),
+    `${batteries.length > 1 ? "Batteries" : "Battery"} ${isKnown ? `${number((100 * storedKwh) / capacityKwh, 0)}%` : "level not known"}`,
+  );
   write($("#battery .figure"), isKnown ? `${number(storedKwh, 0)} of ${number(capacityKwh, 0)} kWh` : "");
   Object.assign($("#battery progress"), { hidden: !isKnown, value: isKnown ? storedKwh / capacityKwh : 0 });
   write($("#battery .plan"), planOf(status));

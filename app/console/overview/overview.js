@@ -5,10 +5,10 @@ import { comparison, get, openSessions } from "../common/api.js";
 import { act } from "../common/dialogs.js";
 import { $ } from "../common/dom.js";
 import { showCars } from "../pages/charging/cars.js";
-import { showCharts } from "./charts.js";
 import { addCurtailment, curtailmentsCard, showCurtailments } from "../pages/grid/curtailments.js";
-import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
+import { showCharts } from "./charts.js";
 import { showFlows } from "./flows.js";
+import { showCircuits, showReadiness, showSafety, showSaving } from "./glance.js";
 
 export const parts = [$("#overview")];
 let isComparing, isMetered;

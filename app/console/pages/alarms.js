@@ -7,7 +7,15 @@ import { button, card, lit, paged, table } from "../common/parts.js";
 import { when } from "../common/time.js";
 
 const CHANNELS = { webhook: "Webhook", email: "E-mail", heartbeat: "Heartbeat" };
-const FORMATS = { "": "Detect from the address", discord: "Discord", "google-chat": "Google Chat", slack: "Slack", teams: "Microsoft Teams", ntfy: "ntfy", driftcharge: "Driftcharge's own JSON" };
+const FORMATS = {
+  "": "Detect from the address",
+  discord: "Discord",
+  "google-chat": "Google Chat",
+  slack: "Slack",
+  teams: "Microsoft Teams",
+  ntfy: "ntfy",
+  driftcharge: "Driftcharge's own JSON",
+};
 const SECRET = "It may hold a secret, so only its host is shown again.";
 const at = (time) => time && when(Date.parse(time));
 
@@ -24,11 +32,21 @@ const setters = [
     { name: "url", label: "Web address", required: true, hint: `Such as an incoming webhook of your chat. ${SECRET}` },
     { name: "format", label: "Message format", type: "select", options: FORMATS },
   ]),
-  setter("Set e-mail", "alarm-email", [{ name: "to", label: "Addresses", required: true, hint: "With commas between them." }], ({ to }) => ({
-    to: to.split(/[\s,;]+/).filter(Boolean),
-  })),
+  setter(
+    "Set e-mail",
+    "alarm-email",
+    [{ name: "to", label: "Addresses", required: true, hint: "With commas between them." }],
+    ({ to }) => ({
+      to: to.split(/[\s,;]+/).filter(Boolean),
+    }),
+  ),
   setter("Set a heartbeat", "heartbeat", [
-    { name: "url", label: "Web address", required: true, hint: `It is fetched each minute, so that a monitor notices when this service is down. ${SECRET}` },
+    {
+      name: "url",
+      label: "Web address",
+      required: true,
+      hint: `It is fetched each minute, so that a monitor notices when this service is down. ${SECRET}`,
+    },
   ]),
 ];
 
@@ -53,9 +71,13 @@ const channels = table({
   columns: {
     Channel: ({ channel }) => CHANNELS[channel],
     To: ({ to, format }) => (format ? `${to} (${FORMATS[format]})` : to),
-    "Last sent": ({ last_sent, last_error }) => (last_error ? lit("bad", `Failed: ${last_error}`) : (at(last_sent) ?? "Nothing yet")),
+    "Last sent": ({ last_sent, last_error }) =>
+      last_error ? lit("bad", `Failed: ${last_error}`) : (at(last_sent) ?? "Nothing yet"),
   },
-  actions: [["Send a test", sendTest, "globalAdmin"], ["Remove", remove, "globalAdmin"]],
+  actions: [
+    ["Send a test", sendTest, "globalAdmin"],
+    ["Remove", remove, "globalAdmin"],
+  ],
   empty: "No notifications are set up.",
 });
 
@@ -76,7 +98,12 @@ const showHistory = paged(history, async (limit) => {
 
 export const parts = [
   card("Active alarms", "", [], active),
-  card("Notifications", "A message is sent when an alarm is raised, and when it clears. Only a global admin may change this.", setters, channels),
+  card(
+    "Notifications",
+    "A message is sent when an alarm is raised, and when it clears. Only a global admin may change this.",
+    setters,
+    channels,
+  ),
   card("History", "", [], history),
 ];
 

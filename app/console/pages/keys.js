@@ -22,20 +22,36 @@ function add() {
       { name: "name", label: "For whom or what", required: true },
       { name: "role", label: "Role", type: "select", options: ROLES },
       { name: "charger_id", label: "Charger id", required: true, when: ({ role }) => role === "charger" },
-      { name: "sites", label: "Sites", type: "select", options: { own: `Only ${site}`, every: "Every site" }, when: ({ role }) => role !== "charger" },
+      {
+        name: "sites",
+        label: "Sites",
+        type: "select",
+        options: { own: `Only ${site}`, every: "Every site" },
+        when: ({ role }) => role !== "charger",
+      },
     ],
     verb: "Make",
     async run({ sites, ...values }) {
       // With no site in the query, since the body says which it is for.
-      const made = await call("POST", "keys", { query: { site: null }, body: given({ ...values, sites: sites === "every" ? null : [site] }) });
+      const made = await call("POST", "keys", {
+        query: { site: null },
+        body: given({ ...values, sites: sites === "every" ? null : [site] }),
+      });
       const note = make("p", "Copy it now. It is not shown again.", { className: "quiet" });
-      form.closest("dialog").addEventListener("close", () => popUp(`The key for ${made.name}`, note, copyable("Key", made.key), footer(closer("Done"))));
+      form
+        .closest("dialog")
+        .addEventListener("close", () =>
+          popUp(`The key for ${made.name}`, note, copyable("Key", made.key), footer(closer("Done"))),
+        );
     },
   });
 }
 
 async function revoke({ id, name, role }) {
-  const consequence = role === "charger" ? "The charger gets no more setpoints, and goes to its fallback power." : "Whoever uses it is signed out immediately; so are you, if it is yours.";
+  const consequence =
+    role === "charger"
+      ? "The charger gets no more setpoints, and goes to its fallback power."
+      : "Whoever uses it is signed out immediately; so are you, if it is yours.";
   await confirm(`Revoke the key ${name}?`, consequence, "Revoke");
   await call("DELETE", `keys/${encodeURIComponent(id)}`);
 }
@@ -52,7 +68,14 @@ const keys = table({
   empty: "Only an admin sees the keys.",
 });
 
-export const parts = [card("Keys", "Give each person and program a key of their own, so that one can be revoked alone.", [button("Make a key", add, "admin")], keys)];
+export const parts = [
+  card(
+    "Keys",
+    "Give each person and program a key of their own, so that one can be revoked alone.",
+    [button("Make a key", add, "admin")],
+    keys,
+  ),
+];
 
 export async function refresh(_status, { who }) {
   keys.show(who.role === "admin" ? (await get("keys")).keys.filter((key) => !key.revoked_at) : []);

@@ -19,17 +19,49 @@ function edit() {
       { name: "host", label: "Network address", required: true, half: true },
       { name: "port", label: "Port (optional)", type: "number", step: 1, half: true },
       { name: "username", label: "User (optional)", half: true },
-      { name: "password", label: has_password ? "Password (empty keeps it)" : "Password", type: "password", half: true },
+      {
+        name: "password",
+        label: has_password ? "Password (empty keeps it)" : "Password",
+        type: "password",
+        half: true,
+      },
       { name: "tls", label: "Use TLS", type: "checkbox" },
-      { name: "ca_certificate", label: "CA certificate, as PEM (optional)", type: "textarea", when: ({ tls }) => tls, hint: "For a broker whose certificate no public authority has signed." },
+      {
+        name: "ca_certificate",
+        label: "CA certificate, as PEM (optional)",
+        type: "textarea",
+        when: ({ tls }) => tls,
+        hint: "For a broker whose certificate no public authority has signed.",
+      },
       { name: "publishes", label: "Publish the site, its connectors, batteries and alarms", type: "checkbox" },
-      { name: "prefix", label: "Topic prefix", required: true, half: true, when: isPublishing, hint: "Each installation needs its own." },
-      { name: "discovery_prefix", label: "Discovery prefix", half: true, when: isPublishing, hint: "Empty turns discovery off." },
-      { name: "commands", label: "Accept commands: charge now and ready by", type: "checkbox", when: isPublishing, hint: "Anyone who may publish on the broker can then give them." },
+      {
+        name: "prefix",
+        label: "Topic prefix",
+        required: true,
+        half: true,
+        when: isPublishing,
+        hint: "Each installation needs its own.",
+      },
+      {
+        name: "discovery_prefix",
+        label: "Discovery prefix",
+        half: true,
+        when: isPublishing,
+        hint: "Empty turns discovery off.",
+      },
+      {
+        name: "commands",
+        label: "Accept commands: charge now and ready by",
+        type: "checkbox",
+        when: isPublishing,
+        hint: "Anyone who may publish on the broker can then give them.",
+      },
     ],
     values: broker ?? DEFAULTS,
     async run({ password, ...values }) {
-      await call("PUT", "mqtt", { body: { ...broker, ca_certificate: null, commands: false, ...values, ...given({ password }) } });
+      await call("PUT", "mqtt", {
+        body: { ...broker, ca_certificate: null, commands: false, ...values, ...given({ password }) },
+      });
       return "The broker is saved.";
     },
   });
@@ -42,7 +74,9 @@ async function remove() {
 
 function lightOfBroker({ broker, last_error, last_contact }) {
   if (last_error) return lit("bad", `${broker.host}: ${last_error}`);
-  return last_contact ? lit("good", `Connected to ${broker.host} at ${when(Date.parse(last_contact))}`) : lit("", `Connecting to ${broker.host}`);
+  return last_contact
+    ? lit("good", `Connected to ${broker.host} at ${when(Date.parse(last_contact))}`)
+    : lit("", `Connecting to ${broker.host}`);
 }
 
 const factsOf = ({ broker, topic, last_command }) => ({
@@ -53,8 +87,14 @@ const factsOf = ({ broker, topic, last_command }) => ({
 
 const state = facts();
 const removal = button("Remove the broker", remove, "globalAdmin");
-const INTRO = "The site appears in Home Assistant by itself, and meters and batteries can be read from the broker's topics.";
-export const mqttCard = card("Home Assistant and MQTT", INTRO, [button("Set the broker", edit, "globalAdmin"), removal], state);
+const INTRO =
+  "The site appears in Home Assistant by itself, and meters and batteries can be read from the broker's topics.";
+export const mqttCard = card(
+  "Home Assistant and MQTT",
+  INTRO,
+  [button("Set the broker", edit, "globalAdmin"), removal],
+  state,
+);
 
 export async function showMqtt() {
   shown = await get("mqtt");

@@ -1,12 +1,12 @@
 // Adding and changing cars.
 
 import { call, changeCar } from "../../common/api.js";
-import { carOn } from "./cars.js";
 import { attempt, changed, confirm, onOpen, onSubmit, open, refuse } from "../../common/dialogs.js";
 import { $, number, toast, write } from "../../common/dom.js";
 import { byName, withShortIds } from "../../common/names.js";
 import { confirmEnergy, nameOf, settings } from "../../common/site.js";
 import * as time from "../../common/time.js";
+import { carOn } from "./cars.js";
 
 const [add, edit] = ["#add", "#edit"].map((id) => $(`${id} form`));
 
@@ -26,7 +26,8 @@ function offerBoth({ departure, which }) {
 function departureOf(form) {
   if (!form.which.value) throw refuse("departure", "the clocks skip that time; choose one before or after");
   const instant = Number(form.which.value);
-  if (instant <= time.now) throw refuse("departure", `must be after the site's present time, ${time.date(time.now)} ${time.clock(time.now)}`);
+  if (instant <= time.now)
+    throw refuse("departure", `must be after the site's present time, ${time.date(time.now)} ${time.clock(time.now)}`);
   return time.iso(instant);
 }
 
@@ -43,7 +44,13 @@ for (const form of [add, edit]) {
 let generatedId;
 onOpen($("#add"), () => {
   add.reset();
-  $("#connectors").replaceChildren(...settings.chargers.map(({ id }) => id).sort(byName).slice(0, 500).map((id) => new Option(id)));
+  $("#connectors").replaceChildren(
+    ...settings.chargers
+      .map(({ id }) => id)
+      .sort(byName)
+      .slice(0, 500)
+      .map((id) => new Option(id)),
+  );
   setDeparture(add, Math.ceil(time.now / time.HOUR + 8) * time.HOUR);
   // One id for every try, so that a retry after a lost answer adds no second car.
   generatedId = `car-${crypto.getRandomValues(new Uint32Array(1))[0].toString(36)}`;
@@ -59,7 +66,11 @@ onSubmit(add, async () => {
   await confirmEnergy(body.energy_kwh, "Add it");
   const there = carOn(body.charger_id);
   if (there && there.session_id !== body.session_id) {
-    await confirm(`End the session on ${nameOf(there.charger_id)}?`, `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`, "End it, and add this car");
+    await confirm(
+      `End the session on ${nameOf(there.charger_id)}?`,
+      `The car that is there has had ${number(there.delivered_kwh)} kWh, and gets no more.`,
+      "End it, and add this car",
+    );
   }
   return promise(await call("POST", "arrivals", { body }));
 });
@@ -92,13 +103,21 @@ onSubmit(edit, async () => {
   if (edit.never_pause.checked !== edited.never_pause) body.never_pause = edit.never_pause.checked;
   await confirmEnergy(body.energy_kwh, "Save anyway");
   if (body.energy_kwh < edited.energy_kwh || Date.parse(body.departure) < Date.parse(edited.departure)) {
-    await confirm("This car may get less", "An earlier departure or a smaller amount replaces what it was promised.", "Save anyway");
+    await confirm(
+      "This car may get less",
+      "An earlier departure or a smaller amount replaces what it was promised.",
+      "Save anyway",
+    );
   }
   return Object.keys(body).length ? promise(await changeCar(edited.session_id, body)) : "";
 });
 edit.left.addEventListener("click", () =>
   attempt(edit, async () => {
-    await confirm(`End the session on ${nameOf(edited.charger_id)}?`, `The car has had ${number(edited.delivered_kwh)} kWh. It gets no more, even if it is still plugged in.`, "End the session");
+    await confirm(
+      `End the session on ${nameOf(edited.charger_id)}?`,
+      `The car has had ${number(edited.delivered_kwh)} kWh. It gets no more, even if it is still plugged in.`,
+      "End the session",
+    );
     const car = await call("POST", "departures", { body: { session_id: edited.session_id } });
     return `${nameOf(car.charger_id)} has left with ${number(car.delivered_kwh)} kWh.`;
   }),

@@ -1,9 +1,9 @@
 // The list of cars. Those in trouble come first and those that are done last, each group by charger.
 
-import { MIN_SHOWN_KWH, SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import { $, $$, fromTemplate, number, sync, write } from "../../common/dom.js";
 import { byName, withShortIds } from "../../common/names.js";
 import { isDone, isStuck, nameOf } from "../../common/site.js";
+import { MIN_SHOWN_KWH, SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import { fromNow, when } from "../../common/time.js";
 
 // A reading agrees with a setpoint if it shows some power, and at most this much more than the setpoint.
@@ -13,8 +13,16 @@ const METER_TOLERANCE_KW = 0.3;
 const ROUNDING_KW = 0.01;
 const FIRST_ROWS = 20;
 const MORE_ROWS = 100;
-const TROUBLES = { faulted: "Charger fault", offline: "Not known: offline", stopped_short: "Stopped early", paused: "Not drawing power" };
-const LENDING_STOPS = { refused: "It did not lend when asked, and will not be asked again.", exceeded: "It gave back more than was asked, and was told to stop." };
+const TROUBLES = {
+  faulted: "Charger fault",
+  offline: "Not known: offline",
+  stopped_short: "Stopped early",
+  paused: "Not drawing power",
+};
+const LENDING_STOPS = {
+  refused: "It did not lend when asked, and will not be asked again.",
+  exceeded: "It gave back more than was asked, and was told to stop.",
+};
 let cars = [];
 let rows = FIRST_ROWS;
 
@@ -27,7 +35,9 @@ const isEstimated = (car, field) => car.estimated.includes(field);
 const isUnknown = (car, field) => car.unknown.includes(field);
 export const hasPromise = (car) => !isEstimated(car, "departure") && !isEstimated(car, "energy_kwh");
 export const isShort = (car) =>
-  stateOf(car) !== "done" && hasPromise(car) && (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - SHORT_TOLERANCE_KWH);
+  stateOf(car) !== "done" &&
+  hasPromise(car) &&
+  (car.reason === "overdue" || car.promised_kwh < car.energy_kwh - SHORT_TOLERANCE_KWH);
 export const carOn = (charger) => cars.find((car) => car.charger_id === charger);
 
 function urgency(car) {
@@ -43,12 +53,22 @@ export function showCars(latest) {
 
 function draw() {
   const sought = $("#search").value.trim().toLowerCase();
-  const found = cars.filter((car) => `${nameOf(car.charger_id)}\n${car.charger_id}\n${car.session_id}\n${car.driver_id ?? ""}`.toLowerCase().includes(sought));
+  const found = cars.filter((car) =>
+    `${nameOf(car.charger_id)}\n${car.charger_id}\n${car.session_id}\n${car.driver_id ?? ""}`
+      .toLowerCase()
+      .includes(sought),
+  );
   const inState = (state) => found.filter((car) => state === "all" || stateOf(car) === state);
   for (const input of $$("#filter input")) write(input.nextElementSibling, number(inState(input.value).length));
   const matches = inState($("#filter :checked").value);
   const hadFocus = $("#car-list").contains(document.activeElement);
-  sync($("#car-list"), matches.slice(0, rows), (car) => car.session_id, () => fromTemplate("car"), fill);
+  sync(
+    $("#car-list"),
+    matches.slice(0, rows),
+    (car) => car.session_id,
+    () => fromTemplate("car"),
+    fill,
+  );
   if (hadFocus && !$("#car-list").contains(document.activeElement)) $("#cars h2").focus({ preventScroll: true });
   write($("#no-cars"), matches.length ? "" : cars.length ? "No car matches." : "No car is plugged in.");
   const left = matches.length - rows;
@@ -60,7 +80,9 @@ function draw() {
 export function evidenceOf({ state, power_kw, measured_kw, accepted_kw }) {
   if (state === "offline") return "assumed";
   const along = Math.sign(power_kw) * measured_kw;
-  const fits = power_kw ? along > MIN_DRAW_KW && along < MAX_DRAW_RATIO * Math.abs(power_kw) + METER_TOLERANCE_KW : Math.abs(measured_kw) < METER_TOLERANCE_KW;
+  const fits = power_kw
+    ? along > MIN_DRAW_KW && along < MAX_DRAW_RATIO * Math.abs(power_kw) + METER_TOLERANCE_KW
+    : Math.abs(measured_kw) < METER_TOLERANCE_KW;
   if (measured_kw !== null && fits) return "measured";
   return accepted_kw !== null && Math.abs(accepted_kw - power_kw) < ROUNDING_KW ? "accepted" : "assumed";
 }
@@ -69,7 +91,8 @@ function evidenceNote(car) {
   const evidence = evidenceOf(car);
   if (["faulted", "offline"].includes(car.state)) return ""; // its reason says the same
   if (TROUBLES[car.state]) return `${car.evidence}.`;
-  if (evidence !== "measured" && car.measured_kw !== null) return `Its meter showed ${number(car.measured_kw)} kW at ${when(Date.parse(car.measured_at))}.`;
+  if (evidence !== "measured" && car.measured_kw !== null)
+    return `Its meter showed ${number(car.measured_kw)} kW at ${when(Date.parse(car.measured_at))}.`;
   return evidence === "assumed" && car.power_kw > 0 ? "No charger has confirmed this." : "";
 }
 
@@ -106,7 +129,9 @@ function warning(car) {
 function goal(car) {
   if (isUnknown(car, "energy_kwh")) return "kWh; need not known";
   if (hasPromise(car)) return `of ${number(car.promised_kwh)} kWh promised`;
-  return isEstimated(car, "energy_kwh") ? `of about ${number(car.energy_kwh, 0)} kWh, estimated` : `of ${number(car.energy_kwh)} kWh`;
+  return isEstimated(car, "energy_kwh")
+    ? `of about ${number(car.energy_kwh, 0)} kWh, estimated`
+    : `of ${number(car.energy_kwh)} kWh`;
 }
 
 function leaving(car) {

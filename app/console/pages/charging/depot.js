@@ -28,7 +28,11 @@ function upload() {
 
 async function cancel({ booking_id }) {
   if (!booking_id) return "This vehicle has no booking.";
-  await confirm(`Cancel ${booking_id}?`, "Its repeats go too. A vehicle that is here keeps its promise.", "Cancel the booking");
+  await confirm(
+    `Cancel ${booking_id}?`,
+    "Its repeats go too. A vehicle that is here keeps its promise.",
+    "Cancel the booking",
+  );
   await call("DELETE", `bookings/${segment(booking_id)}`);
 }
 

@@ -19,16 +19,25 @@ function editPrice(old) {
     fields: [
       { name: "id", label: "Group", required: true, half: true, hint: "“default” is for everyone else." },
       { name: "start", label: "First day (optional)", type: "date", half: true },
-      { name: "kind", label: "Kind", type: "select", options: { per_kwh: "A fixed price", cost_plus_per_kwh: "What the energy cost, plus a margin" } },
+      {
+        name: "kind",
+        label: "Kind",
+        type: "select",
+        options: { per_kwh: "A fixed price", cost_plus_per_kwh: "What the energy cost, plus a margin" },
+      },
       { name: "amount", label: `Price or margin, ${priceUnit()}`, type: "number", required: true },
       { name: "per_month", label: "Monthly fee", ...amount },
       { name: "tax_percent", label: "Tax on top, %", ...amount },
       { name: "demand_charge_percent", label: "Their share of the demand charge, %", type: "number", min: 0, max: 100 },
     ],
-    values: old ? { ...old, kind: isFixed(old) ? "per_kwh" : "cost_plus_per_kwh", amount: old.per_kwh ?? old.cost_plus_per_kwh } : { id: "default" },
+    values: old
+      ? { ...old, kind: isFixed(old) ? "per_kwh" : "cost_plus_per_kwh", amount: old.per_kwh ?? old.cost_plus_per_kwh }
+      : { id: "default" },
     async run({ kind, amount, ...values }) {
       await confirmPrice(amount);
-      await changeSite((site) => ({ driver_prices: replaced(site.driver_prices, old, given({ ...values, [kind]: amount })) }));
+      await changeSite((site) => ({
+        driver_prices: replaced(site.driver_prices, old, given({ ...values, [kind]: amount })),
+      }));
       return "The price is saved.";
     },
   });
@@ -40,7 +49,11 @@ async function removePrice(old) {
 }
 
 async function close() {
-  await confirm(`Close ${month.value}?`, "Its bills can then never change. A later correction is a line in the next month.", "Close the month");
+  await confirm(
+    `Close ${month.value}?`,
+    "Its bills can then never change. A later correction is a line in the next month.",
+    "Close the month",
+  );
   await call("POST", "closed-months", { body: { month: month.value } });
   return `${month.value} is closed.`;
 }
@@ -48,9 +61,14 @@ async function close() {
 async function mail(bill) {
   if (bill && !bill.driver_id) throw refuse("driver_id", "These sessions have no driver.");
   if (!bill) await confirm("E-mail all statements?", "Each driver who has an address gets one.", "Send");
-  const { sent, not_sent } = await call("POST", "bill-mails", { body: given({ month: month.value, driver_id: bill?.driver_id ?? null }) });
+  const { sent, not_sent } = await call("POST", "bill-mails", {
+    body: given({ month: month.value, driver_id: bill?.driver_id ?? null }),
+  });
   const failed = Object.entries(not_sent).map(([id, why]) => `${id}: ${why}`);
-  return [`${count(sent, "statement")} sent.`, ...(failed.length ? [`Not sent to ${failed.length}. ${failed.slice(0, 3).join("; ")}.`] : [])].join(" ");
+  return [
+    `${count(sent, "statement")} sent.`,
+    ...(failed.length ? [`Not sent to ${failed.length}. ${failed.slice(0, 3).join("; ")}.`] : []),
+  ].join(" ");
 }
 
 const prices = table({
@@ -63,7 +81,10 @@ const prices = table({
     Tax: (each) => `${number(each.tax_percent, 2)}%`,
     "Demand charge": (each) => `${number(each.demand_charge_percent)}%`,
   },
-  actions: [["Edit", editPrice], ["Remove", removePrice]],
+  actions: [
+    ["Edit", editPrice],
+    ["Remove", removePrice],
+  ],
   empty: "With no price, drivers are not billed.",
 });
 const month = make("select", "", { ariaLabel: "Month", onchange: changed });
@@ -78,20 +99,35 @@ const bills = table({
     Energy: (b) => `${number(Number(b.energy_kwh))} kWh`,
     Owes: (b) => cost(Number(b.total)),
   },
-  actions: [["Statement", ({ driver_id }) => location.assign(address("bill-page", { month: month.value, driver_id })), "viewer"], ["E-mail", mail]],
+  actions: [
+    [
+      "Statement",
+      ({ driver_id }) => location.assign(address("bill-page", { month: month.value, driver_id })),
+      "viewer",
+    ],
+    ["E-mail", mail],
+  ],
   empty: "Nothing is billed for this month.",
 });
 const [closer, mailer] = [button("Close the month", close), button("E-mail all", () => mail())];
 
 export const parts = [
   statementCard,
-  card("Drivers' bills", "We take no payments, and the readings are not certified for trade.", [print, csv, month, closer, mailer], totals, bills),
+  card(
+    "Drivers' bills",
+    "We take no payments, and the readings are not certified for trade.",
+    [print, csv, month, closer, mailer],
+    totals,
+    bills,
+  ),
   card("What drivers pay", "", [button("Add a price", () => editPrice())], prices),
 ];
 
 export async function refresh() {
   const today = new Date(time.wall(time.now));
-  const months = Array.from({ length: 14 }, (_, back) => time.iso(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back)).slice(0, 7));
+  const months = Array.from({ length: 14 }, (_, back) =>
+    time.iso(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back)).slice(0, 7),
+  );
   if (month.options[0]?.value !== months[0]) month.replaceChildren(...months.map((name) => new Option(name)));
   prices.show(settings.driver_prices);
   const [found] = await Promise.all([get("bills", { month: month.value }), showStatement()]);
@@ -99,6 +135,9 @@ export async function refresh() {
   print.href = address("bill-page", { month: found.month });
   csv.href = address("bills", { month: found.month, format: "csv" });
   [closer.hidden, mailer.hidden] = [Boolean(found.closed_at) || found.month === months[0], !found.closed_at];
-  totals.show({ Total: cost(Number(found.total)), State: found.closed_at ? `Closed by ${found.closed_by}` : "Open, so it may change" });
+  totals.show({
+    Total: cost(Number(found.total)),
+    State: found.closed_at ? `Closed by ${found.closed_by}` : "Open, so it may change",
+  });
   bills.show(found.bills.map((bill, place) => ({ ...bill, place })));
 }

@@ -9,11 +9,20 @@ import { button, card, copyable, facts, lit, paged, table } from "../../common/p
 import { changeSite, confirmEnergy, nameOf, settings } from "../../common/site.js";
 import { when } from "../../common/time.js";
 import { PLAN_FIELDS, timesOf, withPlan } from "../../common/week.js";
-import { printCodes } from "../site/connectors.js";
 import { send } from "../ocpp/station.js";
+import { printCodes } from "../site/connectors.js";
 
-const LANGUAGES = { "": "Not set", en: "English", de: "Deutsch", nl: "Nederlands", nb: "Norsk", fr: "Français", es: "Español" };
-const describePlan = (plan) => plan.map(({ weekdays, time }) => `${weekdays.join(" ") || "daily"} by ${time.slice(0, 5)}`).join("; ") || null;
+const LANGUAGES = {
+  "": "Not set",
+  en: "English",
+  de: "Deutsch",
+  nl: "Nederlands",
+  nb: "Norsk",
+  fr: "Français",
+  es: "Español",
+};
+const describePlan = (plan) =>
+  plan.map(({ weekdays, time }) => `${weekdays.join(" ") || "daily"} by ${time.slice(0, 5)}`).join("; ") || null;
 
 const DEFAULTS = [
   ...PLAN_FIELDS,
@@ -33,7 +42,11 @@ async function offerToStop(driver_id) {
   const car = (await openSessions()).find((each) => each.driver_id === driver_id);
   const [, station, connector] = /^(.+)\/(\d+)$/.exec(car?.charger_id ?? "") ?? [];
   if (!station) return;
-  await confirm(`Stop the session on ${nameOf(car.charger_id)} too?`, `${driver_id} is blocked, but is still charging there.`, "Stop it");
+  await confirm(
+    `Stop the session on ${nameOf(car.charger_id)} too?`,
+    `${driver_id} is blocked, but is still charging there.`,
+    "Stop it",
+  );
   const { status } = await send(station, { command: "stop", connector: Number(connector) });
   return `${nameOf(car.charger_id)} answered: ${status}.`;
 }
@@ -44,10 +57,32 @@ const details = (old) => [
   { name: "email", label: "E-mail", half: true },
   { name: "language", label: "Language", type: "select", options: LANGUAGES, half: true },
   { name: "cards", label: "More RFID cards, with commas between" },
-  { name: "price_group", label: "Price group", type: "select", half: true, options: { "": "Default", ...optionsOf([old?.price_group, ...settings.driver_prices.map(({ id }) => id)].filter(Boolean)) } },
+  {
+    name: "price_group",
+    label: "Price group",
+    type: "select",
+    half: true,
+    options: {
+      "": "Default",
+      ...optionsOf([old?.price_group, ...settings.driver_prices.map(({ id }) => id)].filter(Boolean)),
+    },
+  },
   { name: "battery_kwh", label: "Battery, kWh", type: "number", min: 1, half: true },
-  { name: "lend_kwh", label: "May lend, kWh", type: "number", min: 0, half: true, hint: "Below its level on arrival. Only if the driver agrees." },
-  { name: "solar_only", label: "Solar only, then top up in time", type: "select", half: true, options: { "": "The site's default", true: "Yes", false: "No" } },
+  {
+    name: "lend_kwh",
+    label: "May lend, kWh",
+    type: "number",
+    min: 0,
+    half: true,
+    hint: "Below its level on arrival. Only if the driver agrees.",
+  },
+  {
+    name: "solar_only",
+    label: "Solar only, then top up in time",
+    type: "select",
+    half: true,
+    options: { "": "The site's default", true: "Yes", false: "No" },
+  },
 ];
 
 /**
@@ -61,11 +96,36 @@ function edit(old) {
   ask({
     title: old ? `The driver ${old.name ?? oldId}` : "Add a driver",
     text: "What you leave empty follows the site's defaults. With a time and an energy target, the car gets a promise.",
-    fields: [...(old ? [] : [{ name: "driver_id", label: "RFID card id", required: true }]), ...details(old), ...DEFAULTS, { name: "never_pause", label: "Never pause this driver's car", type: "checkbox", hint: "For a car that falls asleep or sounds an alarm when charging is paused. It starts immediately." }, { name: "blocked", label: "Chargers refuse this card", type: "checkbox" }],
-    values: old && { ...old, ...timesOf(old.ready_by), cards: old.cards.join(", "), default_departure: old.default_departure?.slice(0, 5) },
+    fields: [
+      ...(old ? [] : [{ name: "driver_id", label: "RFID card id", required: true }]),
+      ...details(old),
+      ...DEFAULTS,
+      {
+        name: "never_pause",
+        label: "Never pause this driver's car",
+        type: "checkbox",
+        hint: "For a car that falls asleep or sounds an alarm when charging is paused. It starts immediately.",
+      },
+      { name: "blocked", label: "Chargers refuse this card", type: "checkbox" },
+    ],
+    values: old && {
+      ...old,
+      ...timesOf(old.ready_by),
+      cards: old.cards.join(", "),
+      default_departure: old.default_departure?.slice(0, 5),
+    },
     async run({ driver_id = oldId, cards, solar_only, ...values }) {
       await confirmChangedEnergy(values, old);
-      const body = { ...settingsOf(old), ...withPlan(values, old?.ready_by), solar_only: solar_only && solar_only === "true", cards: cards?.split(",").map((id) => id.trim()).filter(Boolean) ?? [] };
+      const body = {
+        ...settingsOf(old),
+        ...withPlan(values, old?.ready_by),
+        solar_only: solar_only && solar_only === "true",
+        cards:
+          cards
+            ?.split(",")
+            .map((id) => id.trim())
+            .filter(Boolean) ?? [],
+      };
       const saved = await call("PUT", `drivers/${segment(driver_id)}`, { body });
       if (saved.blocked && !old?.blocked) act(() => offerToStop(saved.driver_id));
       return `${driver_id} is saved, from their next arrival on.`;
@@ -74,14 +134,27 @@ function edit(old) {
 }
 
 async function forget({ driver_id }) {
-  await confirm(`Forget ${driver_id}?`, "Their habits and settings are deleted, and their name is taken off past sessions and statements. A blocked card stays blocked until you add it again. This cannot be undone.", "Forget");
+  await confirm(
+    `Forget ${driver_id}?`,
+    "Their habits and settings are deleted, and their name is taken off past sessions and statements. A blocked card stays blocked until you add it again. This cannot be undone.",
+    "Forget",
+  );
   await call("DELETE", `drivers/${segment(driver_id)}`);
 }
 
 async function personalLink({ driver_id, name }) {
-  await confirm(`Make a personal link for ${name ?? driver_id}?`, "It opens their plan and history. Any earlier link of theirs stops working.", "Make it");
+  await confirm(
+    `Make a personal link for ${name ?? driver_id}?`,
+    "It opens their plan and history. Any earlier link of theirs stops working.",
+    "Make it",
+  );
   const { url } = await call("POST", `personal-links/${segment(driver_id)}`);
-  popUp("Send this to the driver", copyable("Link", url), make("p", "It is shown only now.", { className: "quiet small" }), footer(closer("Done")));
+  popUp(
+    "Send this to the driver",
+    copyable("Link", url),
+    make("p", "It is shown only now.", { className: "quiet small" }),
+    footer(closer("Done")),
+  );
 }
 
 function importList() {
@@ -98,16 +171,40 @@ function editRules() {
     text: "What a driver does not say is estimated from past visits. Give a time and an energy target, and it is promised.",
     fields: [
       ...DEFAULTS,
-      { name: "one_in", label: "May leave short: one visit in", type: "number", min: 1, half: true, hint: "How often a car that waited may leave with too little energy. A higher number saves less." },
-      { name: "caution", label: "Caution", type: "number", min: 0, required: true, half: true, hint: "Safety margin on the estimates. At 1 it adjusts itself." },
+      {
+        name: "one_in",
+        label: "May leave short: one visit in",
+        type: "number",
+        min: 1,
+        half: true,
+        hint: "How often a car that waited may leave with too little energy. A higher number saves less.",
+      },
+      {
+        name: "caution",
+        label: "Caution",
+        type: "number",
+        min: 0,
+        required: true,
+        half: true,
+        hint: "Safety margin on the estimates. At 1 it adjusts itself.",
+      },
       { name: "drivers_may_charge_now", label: "Drivers may choose to charge immediately", type: "checkbox" },
       { name: "only_listed_drivers", label: "Chargers accept only the cards that were added here", type: "checkbox" },
     ],
-    values: { ...settings, ...timesOf(settings.ready_by), one_in: oneIn(), default_departure: settings.default_departure?.slice(0, 5) },
+    values: {
+      ...settings,
+      ...timesOf(settings.ready_by),
+      one_in: oneIn(),
+      default_departure: settings.default_departure?.slice(0, 5),
+    },
     async run({ one_in, ...values }) {
       await confirmChangedEnergy(values, settings);
       if (values.only_listed_drivers && !settings.only_listed_drivers) {
-        await confirm("Refuse all other cards?", "A driver whom nobody has added or edited here can no longer charge.", "Refuse them");
+        await confirm(
+          "Refuse all other cards?",
+          "A driver whom nobody has added or edited here can no longer charge.",
+          "Refuse them",
+        );
       }
       await changeSite((site) => ({ ...withPlan(values, site.ready_by), let_down_share: one_in && 1 / one_in }));
       return "The defaults are saved.";
@@ -141,7 +238,12 @@ const refused = table({
   actions: [["Add", allow]],
   empty: "",
 });
-const refusedCard = card("Refused RFID cards", "To add a new card, show it to a charger and find it here.", [], refused);
+const refusedCard = card(
+  "Refused RFID cards",
+  "To add a new card, show it to a charger and find it here.",
+  [],
+  refused,
+);
 const drivers = table({
   key: (driver) => driver.driver_id,
   columns: {
@@ -154,7 +256,11 @@ const drivers = table({
     "Usually needs": (d) => kwh(d.default_energy_kwh),
     Priority: (d) => d.priority,
   },
-  actions: [["Edit", edit], ["Link", personalLink], ["Forget", forget]],
+  actions: [
+    ["Edit", edit],
+    ["Link", personalLink],
+    ["Forget", forget],
+  ],
   empty: "A driver shows here after their first visit with a card.",
 });
 // The service pages them in the order of their characters, so more are fetched than are shown.
@@ -167,7 +273,9 @@ const load = paged(drivers, async (limit) => {
 
 export const parts = [
   refusedCard,
-  card("QR codes", "One for each connector. Drivers scan it to say when they leave and what they need.", [button("Print QR codes", printCodes)]),
+  card("QR codes", "One for each connector. Drivers scan it to say when they leave and what they need.", [
+    button("Print QR codes", printCodes),
+  ]),
   card("Defaults for drivers", "", [button("Edit the defaults", editRules)], rules),
   card("Drivers", "", [exportList, button("Import", importList), button("Add a driver", () => edit())], drivers),
 ];
@@ -175,10 +283,14 @@ export const parts = [
 export async function refresh({ let_down }) {
   exportList.href = address("driver-list");
   rules.show({
-    Departure: describePlan(settings.ready_by) ?? settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
+    Departure:
+      describePlan(settings.ready_by) ?? settings.default_departure?.slice(0, 5) ?? "Estimated from past visits",
     Energy: kwh(settings.default_energy_kwh) ?? "Estimated from past visits",
     "Charged immediately": kwh(settings.first_kwh),
-    "May leave short after waiting": oneIn() && settings.caution === 1 ? `One visit in ${number(oneIn())}` : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
+    "May leave short after waiting":
+      oneIn() && settings.caution === 1
+        ? `One visit in ${number(oneIn())}`
+        : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
     "Have left short after waiting": `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`,
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All that are not blocked",
   });

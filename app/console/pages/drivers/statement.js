@@ -1,11 +1,11 @@
 // The site's monthly statement: what charging cost, by driver and by charger.
 
-import { MIN_SHOWN_KWH } from "../../common/thresholds.js";
 import { address, get } from "../../common/api.js";
 import { changed } from "../../common/dialogs.js";
 import { make, number } from "../../common/dom.js";
 import { card, facts, folded, lit, table } from "../../common/parts.js";
 import { cost, nameOf } from "../../common/site.js";
+import { MIN_SHOWN_KWH } from "../../common/thresholds.js";
 import * as time from "../../common/time.js";
 
 const HALF_CENT = 0.005;
@@ -23,29 +23,59 @@ const linesBy = (heading, named = (name) => name) =>
   table({
     key: (line) => line.name,
     sorted: true,
-    columns: { [heading]: (l) => (l.name ? named(l.name) : "Not named"), Sessions: (l) => number(l.sessions), Energy: energyOf, Cost: (l) => cost(l.cost), Saving: (l) => cost(l.saving) },
+    columns: {
+      [heading]: (l) => (l.name ? named(l.name) : "Not named"),
+      Sessions: (l) => number(l.sessions),
+      Energy: energyOf,
+      Cost: (l) => cost(l.cost),
+      Saving: (l) => cost(l.saving),
+    },
     empty: "",
   });
 const [drivers, chargers] = [linesBy("Driver"), linesBy("Charger", nameOf)];
 const peaks = table({
   key: (line) => line.place,
-  columns: { "Demand charge": (l) => (l.index === null ? "At any time" : `Charge ${l.index + 1}`), Billed: (l) => `${number(l.billed_kw, 2)} kW`, Cost: (l) => cost(l.cost) },
+  columns: {
+    "Demand charge": (l) => (l.index === null ? "At any time" : `Charge ${l.index + 1}`),
+    Billed: (l) => `${number(l.billed_kw, 2)} kW`,
+    Cost: (l) => cost(l.cost),
+  },
   empty: "",
 });
-const [print, byDriver, byCharger] = ["Page to print", "CSV by driver", "CSV by charger"].map((text) => make("a", text));
+const [print, byDriver, byCharger] = ["Page to print", "CSV by driver", "CSV by charger"].map((text) =>
+  make("a", text),
+);
 
-export const statementCard = card("Site statement", "What charging cost the site.", [print, byDriver, byCharger, month], totals, peaks, folded("By driver", drivers), folded("By charger", chargers));
+export const statementCard = card(
+  "Site statement",
+  "What charging cost the site.",
+  [print, byDriver, byCharger, month],
+  totals,
+  peaks,
+  folded("By driver", drivers),
+  folded("By charger", chargers),
+);
 
 function savingOf({ saving, sessions_saving, peak_saving, other_saving }) {
   if (saving === null) return null;
-  const parts = [[sessions_saving, "in sessions"], [peak_saving, "on the peak"], [other_saving, "from storage and unfinished charges"]].filter(([amount]) => Math.abs(amount) >= HALF_CENT);
-  return parts.length > 1 ? `${cost(saving)}: ${parts.map(([amount, what]) => `${cost(amount)} ${what}`).join(", ")}` : cost(saving);
+  const parts = [
+    [sessions_saving, "in sessions"],
+    [peak_saving, "on the peak"],
+    [other_saving, "from storage and unfinished charges"],
+  ].filter(([amount]) => Math.abs(amount) >= HALF_CENT);
+  return parts.length > 1
+    ? `${cost(saving)}: ${parts.map(([amount, what]) => `${cost(amount)} ${what}`).join(", ")}`
+    : cost(saving);
 }
 
 function offerMonths() {
   const today = new Date(time.wall(time.now));
   const firstOf = (back) => new Date(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back));
-  const option = (day) => new Option(day.toLocaleString("en", { month: "long", year: "numeric", timeZone: "UTC" }), day.toISOString().slice(0, 7));
+  const option = (day) =>
+    new Option(
+      day.toLocaleString("en", { month: "long", year: "numeric", timeZone: "UTC" }),
+      day.toISOString().slice(0, 7),
+    );
   month.append(...Array.from({ length: MONTHS_OFFERED }, (_, back) => option(firstOf(back))));
 }
 
@@ -65,7 +95,9 @@ export async function showStatement() {
     ...(statement.lent_kwh > MIN_SHOWN_KWH && { "Lent by cars": kwh(statement.lent_kwh) }),
     Saving: savingOf(statement),
     ...(statement.unpriced_kwh > MIN_SHOWN_KWH && { "Without a price": lit("warn", kwh(statement.unpriced_kwh)) }),
-    ...(Math.abs(statement.unassigned_cost) >= HALF_CENT && { "Not assigned to a session": cost(statement.unassigned_cost) }),
+    ...(Math.abs(statement.unassigned_cost) >= HALF_CENT && {
+      "Not assigned to a session": cost(statement.unassigned_cost),
+    }),
   });
   peaks.show(statement.demand_charges.map((line, place) => ({ ...line, place })));
   drivers.show(statement.drivers);

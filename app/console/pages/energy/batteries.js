@@ -1,12 +1,12 @@
 // The site's batteries: their settings, their connections and the sign check.
 
-import { MIN_SHOWN_KW } from "../../common/thresholds.js";
 import { call, get } from "../../common/api.js";
 import { confirm, refuse } from "../../common/dialogs.js";
 import { make, number, sync, write } from "../../common/dom.js";
 import { ask, given, optionsOf } from "../../common/forms.js";
 import { button, card, facts, lit } from "../../common/parts.js";
 import { changeSite, perKwh, perMwh, priceUnit, replaced, settings } from "../../common/site.js";
+import { MIN_SHOWN_KW } from "../../common/thresholds.js";
 import { when } from "../../common/time.js";
 import { circuitOptions } from "../site/circuits.js";
 
@@ -24,10 +24,14 @@ const SIGNS = [
   { name: "invert_power", label: "Invert its reading", type: "checkbox" },
   { name: "invert_setpoint", label: "Invert its setpoint", type: "checkbox" },
 ];
-const REGISTERS = '{"soc": {"address": 10}, "power": {"address": 11}, "setpoint": {"address": 12}, "release": [{"address": 13, "value": 0}]}';
+const REGISTERS =
+  '{"soc": {"address": 10}, "power": {"address": 11}, "setpoint": {"address": 12}, "release": [{"address": 13, "value": 0}]}';
 const PATHS = '{"soc": "battery.soc", "power": "battery.watts"}';
 const pathOf = (id) => `battery-drivers/${encodeURIComponent(id)}`;
-const is = (...kinds) => (values) => kinds.includes(values.kind);
+const is =
+  (...kinds) =>
+  (values) =>
+    kinds.includes(values.kind);
 const isModbus = ({ kind }) => !["http", "mqtt"].includes(kind);
 const at = (time) => when(Date.parse(time));
 
@@ -36,7 +40,14 @@ const at = (time) => when(Date.parse(time));
  * @param {Data} item
  */
 function edit({ battery: old } = {}) {
-  const usual = { reserve_kwh: 0, round_trip_efficiency: 0.85, wear_per_mwh: 50, phases: PHASES, controlled: true, charges_from_grid: true };
+  const usual = {
+    reserve_kwh: 0,
+    round_trip_efficiency: 0.85,
+    wear_per_mwh: 50,
+    phases: PHASES,
+    controlled: true,
+    charges_from_grid: true,
+  };
   const shown = old ?? usual;
   ask({
     title: old ? `The battery ${old.id}` : "Add a battery",
@@ -50,10 +61,19 @@ function edit({ battery: old } = {}) {
       { ...AMOUNT, name: "wear", label: `Wear, ${priceUnit()}` },
       { name: "circuit", label: "Circuit", type: "select", options: circuitOptions("The site's connection") },
       { name: "phases", label: "Phases", type: "checks", options: optionsOf(PHASES) },
-      { name: "controlled", label: "Control it", type: "checkbox", hint: "If not, it is only watched, and nothing is written to it." },
+      {
+        name: "controlled",
+        label: "Control it",
+        type: "checkbox",
+        hint: "If not, it is only watched, and nothing is written to it.",
+      },
       { name: "charges_from_grid", label: "It may charge from the grid", type: "checkbox" },
     ],
-    values: { ...shown, percent: Number((100 * shown.round_trip_efficiency).toPrecision(12)), wear: perKwh(shown.wear_per_mwh) },
+    values: {
+      ...shown,
+      percent: Number((100 * shown.round_trip_efficiency).toPrecision(12)),
+      wear: perKwh(shown.wear_per_mwh),
+    },
     verb: old ? "Save" : "Add",
     async run({ percent, wear, ...values }) {
       const fresh = { ...old, ...values, round_trip_efficiency: percent / 100, wear_per_mwh: perMwh(wear) };
@@ -68,7 +88,12 @@ function editExport() {
     title: "Export from storage",
     text: "These apply to batteries, and for cars that lend energy.",
     fields: [
-      { name: "discharge_to_grid", label: "Storage may discharge to the grid", type: "checkbox", hint: "If not, it covers only the site's own load." },
+      {
+        name: "discharge_to_grid",
+        label: "Storage may discharge to the grid",
+        type: "checkbox",
+        hint: "If not, it covers only the site's own load.",
+      },
       { name: "export_limit_kw", label: "Export limit, kW (empty for none)", type: "number", min: 0 },
     ],
     values: settings,
@@ -100,35 +125,85 @@ function connect({ battery, driver }) {
       { name: "kind", label: "Kind", type: "select", options: KINDS },
       { name: "host", label: "Network address", half: true, when: isModbus },
       { name: "port", label: "Port (optional)", type: "number", step: 1, half: true, when: isModbus },
-      { name: "device_id", label: "Modbus address", type: "number", step: 1, when: isModbus, hint: "For Victron, that of the VE.Bus inverter: often 227." },
+      {
+        name: "device_id",
+        label: "Modbus address",
+        type: "number",
+        step: 1,
+        when: isModbus,
+        hint: "For Victron, that of the VE.Bus inverter: often 227.",
+      },
       { name: "rtu", label: "The gateway passes RTU frames", type: "checkbox", when: isModbus },
-      { name: "ess_mode", label: "When released, go back to", type: "select", options: { 1: "ESS with phase compensation", 2: "ESS without phase compensation" }, when: is("victron") },
-      { name: "registers", label: "Registers, as JSON", type: "textarea", rows: 6, placeholder: REGISTERS, when: is("modbus") },
-      { name: "url", label: "Web address of its status", when: is("http"), hint: "The address, requests and secret are never shown again, so give them with each change." },
+      {
+        name: "ess_mode",
+        label: "When released, go back to",
+        type: "select",
+        options: { 1: "ESS with phase compensation", 2: "ESS without phase compensation" },
+        when: is("victron"),
+      },
+      {
+        name: "registers",
+        label: "Registers, as JSON",
+        type: "textarea",
+        rows: 6,
+        placeholder: REGISTERS,
+        when: is("modbus"),
+      },
+      {
+        name: "url",
+        label: "Web address of its status",
+        when: is("http"),
+        hint: "The address, requests and secret are never shown again, so give them with each change.",
+      },
       { name: "topic", label: "Topic", half: true, when: is("mqtt") },
       { name: "soc_topic", label: "Topic of its level, if another", half: true, when: is("mqtt") },
       { name: "every_s", label: "Seconds between its messages", type: "number", min: 1, max: 15, when: is("mqtt") },
-      { name: "paths", label: "Paths in its reply, as JSON", type: "textarea", placeholder: PATHS, when: is("http", "mqtt"), hint: 'The path "." reads a bare number.' },
+      {
+        name: "paths",
+        label: "Paths in its reply, as JSON",
+        type: "textarea",
+        placeholder: PATHS,
+        when: is("http", "mqtt"),
+        hint: 'The path "." reads a bare number.',
+      },
       ...request("command", "Setpoint", '{"watts": {power}}'),
       ...request("release", "Release", '{"mode": "auto"}'),
       { name: "secret", label: "Secret (optional)", type: "password", half: true, when: is("http") },
-      { name: "auth", label: "Sent as", type: "select", options: { bearer: "A bearer token", digest: "A digest password" }, half: true, when: is("http") },
+      {
+        name: "auth",
+        label: "Sent as",
+        type: "select",
+        options: { bearer: "A bearer token", digest: "A digest password" },
+        half: true,
+        when: is("http"),
+      },
       ...SIGNS,
     ],
     values: { device_id: 1, ...driver, registers: json(driver?.registers), paths: json(driver?.paths) },
     verb: "Connect",
     async run({ command_path, command_body, release_path, release_body, ess_mode, ...values }) {
       const requestOf = (path, body) => (path || body ? { path, body } : null);
-      const requests = { command: requestOf(command_path, command_body), release: requestOf(release_path, release_body) };
-      const rest = { registers: parsed(values, "registers"), paths: parsed(values, "paths"), ess_mode: Number(ess_mode ?? 1), every_s: values.every_s ?? driver?.every_s };
+      const requests = {
+        command: requestOf(command_path, command_body),
+        release: requestOf(release_path, release_body),
+      };
+      const rest = {
+        registers: parsed(values, "registers"),
+        paths: parsed(values, "paths"),
+        ess_mode: Number(ess_mode ?? 1),
+        every_s: values.every_s ?? driver?.every_s,
+      };
       await call("PUT", pathOf(battery.id), { body: given({ ...values, ...requests, ...rest }) });
-      return battery.controlled ? "The connection is saved. Check its signs once it is read." : "The connection is saved.";
+      return battery.controlled
+        ? "The connection is saved. Check its signs once it is read."
+        : "The connection is saved.";
     },
   });
 }
 
 async function checkSigns({ battery }) {
-  const text = "For about half a minute the battery is idle, moves by a small step of at most 10 kW, and is idle again. Choose a time when the site's load is steady.";
+  const text =
+    "For about half a minute the battery is idle, moves by a small step of at most 10 kW, and is idle again. Choose a time when the site's load is steady.";
   await confirm("Check the signs against the meter?", text, "Start the check");
   await call("POST", `sign-checks/${encodeURIComponent(battery.id)}`);
 }
@@ -153,18 +228,24 @@ async function disconnect({ battery }) {
 }
 
 async function remove({ battery, driver }) {
-  await confirm(`Remove ${battery.id}?`, "It goes back to its own control, and its power will count as the building's.", "Remove");
+  await confirm(
+    `Remove ${battery.id}?`,
+    "It goes back to its own control, and its power will count as the building's.",
+    "Remove",
+  );
   if (driver) await call("DELETE", pathOf(battery.id));
   await changeSite((site) => ({ batteries: site.batteries.filter(({ id }) => id !== battery.id) }));
 }
 
-const doing = (kw) => (Math.abs(kw) < MIN_SHOWN_KW ? "idle" : `${kw > 0 ? "charging" : "discharging"} at ${number(Math.abs(kw))} kW`);
+const doing = (kw) =>
+  Math.abs(kw) < MIN_SHOWN_KW ? "idle" : `${kw > 0 ? "charging" : "discharging"} at ${number(Math.abs(kw))} kW`;
 
 function lightOfBattery({ battery, live }) {
   if (!live || live.state === "not_known") return lit("", "Not read yet");
   if (live.state === "stale") return lit("bad", `No reading since ${at(live.last_reading)}`);
   const now = `${Math.round((100 * live.stored_kwh) / battery.capacity_kwh)}% full${live.power_kw === null ? "" : `, ${doing(live.power_kw)}`}`;
-  if (live.state === "not_following") return lit("warn", `${now}. It did not follow its setpoint, so it is only watched for now`);
+  if (live.state === "not_following")
+    return lit("warn", `${now}. It did not follow its setpoint, so it is only watched for now`);
   return lit("good", live.state === "watched" ? `${now}; only watched` : now);
 }
 
@@ -186,7 +267,10 @@ function factsOf(item) {
     Size: `${number(battery.capacity_kwh)} kWh; ${number(battery.max_charge_kw)} kW in, ${number(battery.max_discharge_kw)} kW out`,
     Connection: lightOfConnection(driver),
     ...(isDriven && { Signs: check ? lit(tone, check.text) : lit("warn", "Not checked yet") }),
-    ...(isDriven && driver.has_timeout === false && { Timeout: lit("warn", "None: if the service stops, it keeps its last setpoint") }),
+    ...(isDriven &&
+      driver.has_timeout === false && {
+        Timeout: lit("warn", "None: if the service stops, it keeps its last setpoint"),
+      }),
   };
 }
 
@@ -214,12 +298,19 @@ function fill(block, item) {
   block.item = item;
   write(heading, item.battery.id);
   list.show(factsOf(item));
-  for (const [i, [text, , applies]] of ACTIONS.entries()) Object.assign(buttons.children[i], { hidden: !applies(item), ariaLabel: `${text}: ${item.battery.id}` });
+  for (const [i, [text, , applies]] of ACTIONS.entries())
+    Object.assign(buttons.children[i], { hidden: !applies(item), ariaLabel: `${text}: ${item.battery.id}` });
 }
 
 const [blocks, exported] = [make("div"), facts()];
 const buttons = [button("Add a battery", () => edit()), button("Set the export", editExport)];
-export const batteriesCard = card("Batteries", "A battery stores cheap power and surplus solar, and shaves the site's peaks.", buttons, exported, blocks);
+export const batteriesCard = card(
+  "Batteries",
+  "A battery stores cheap power and surplus solar, and shaves the site's peaks.",
+  buttons,
+  exported,
+  blocks,
+);
 
 export async function showBatteries(status) {
   const { drivers } = settings.batteries.length ? await get("battery-drivers") : { drivers: [] };

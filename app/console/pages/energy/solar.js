@@ -19,7 +19,14 @@ const NUMBER = { type: "number", required: true, half: true };
 const PLANE = [
   { ...NUMBER, name: "peak_kw", label: "Panels, kWp", min: 0.1, half: false },
   { ...NUMBER, name: "tilt_deg", label: "Tilt, degrees", min: 0, max: 90, hint: "0 is flat." },
-  { ...NUMBER, name: "compass_deg", label: "Facing, compass degrees", min: 0, max: 360, hint: "90 is east, 180 south, 270 west." },
+  {
+    ...NUMBER,
+    name: "compass_deg",
+    label: "Facing, compass degrees",
+    min: 0,
+    max: 360,
+    hint: "90 is east, 180 south, 270 west.",
+  },
 ];
 let shown;
 
@@ -32,7 +39,12 @@ function editFeed() {
     text: TERMS,
     fields: [
       { name: "kind", label: "Publisher", type: "select", options: PUBLISHERS },
-      { name: "token", label: "API key (optional)", type: "password", hint: has_token && "Leave it empty to keep the stored key." },
+      {
+        name: "token",
+        label: "API key (optional)",
+        type: "password",
+        hint: has_token && "Leave it empty to keep the stored key.",
+      },
       ...(has_token ? [{ name: "drops_token", label: "Remove the stored key", type: "checkbox" }] : []),
       { ...NUMBER, name: "latitude", label: "Latitude", min: -90, max: 90, hint: "South is negative." },
       { ...NUMBER, name: "longitude", label: "Longitude", min: -180, max: 180, hint: "West is negative." },
@@ -83,8 +95,11 @@ function lightOfOutput(solar) {
 
 function lightOfForecast({ feed, last_error, last_fetch, next_fetch, next_day_kwh }) {
   if (!feed) return "Off";
-  if (last_error) return lit("bad", `The last fetch failed: ${last_error} (next try at ${when(Date.parse(next_fetch))})`);
-  return last_fetch ? lit("good", `${number(next_day_kwh)} kWh in the 24 h from ${when(Date.parse(last_fetch))}`) : lit("", "Fetching");
+  if (last_error)
+    return lit("bad", `The last fetch failed: ${last_error} (next try at ${when(Date.parse(next_fetch))})`);
+  return last_fetch
+    ? lit("good", `${number(next_day_kwh)} kWh in the 24 h from ${when(Date.parse(last_fetch))}`)
+    : lit("", "Fetching");
 }
 
 const state = facts();
@@ -96,12 +111,25 @@ const planes = table({
     Tilt: (plane) => `${number(plane.tilt_deg)}°`,
     Facing: (plane) => `${number(plane.compass_deg)}°, ${POINTS[Math.round(plane.compass_deg / 45) % 8]}`,
   },
-  actions: [["Edit", editPlane], ["Remove", removePlane]],
+  actions: [
+    ["Edit", editPlane],
+    ["Remove", removePlane],
+  ],
   empty: "",
 });
 const addPlane = button("Add a roof plane", () => editPlane());
-const buttons = [button("Add a solar meter", addSolarMeter, "globalAdmin"), button("Set the forecast", editFeed), addPlane];
-export const solarCard = card("Solar", "With a forecast, cars that have time wait for the sun. A solar meter corrects that forecast.", buttons, state, planes);
+const buttons = [
+  button("Add a solar meter", addSolarMeter, "globalAdmin"),
+  button("Set the forecast", editFeed),
+  addPlane,
+];
+export const solarCard = card(
+  "Solar",
+  "With a forecast, cars that have time wait for the sun. A solar meter corrects that forecast.",
+  buttons,
+  state,
+  planes,
+);
 
 export async function showSolar({ solar }) {
   shown = await get("solar-feed");

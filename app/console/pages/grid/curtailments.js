@@ -4,7 +4,7 @@ import { call } from "../../common/api.js";
 import { confirm, refuse } from "../../common/dialogs.js";
 import { ask, given, instantOf } from "../../common/forms.js";
 import { card, table } from "../../common/parts.js";
-import { confirmLessPower, replaced, changeSite, settings } from "../../common/site.js";
+import { changeSite, confirmLessPower, replaced, settings } from "../../common/site.js";
 import * as time from "../../common/time.js";
 import { circuitOptions, describeLimit } from "../site/circuits.js";
 
@@ -25,8 +25,13 @@ export function addCurtailment() {
     verb: "Curtail",
     async run(values) {
       if ((values.limit_kw ?? values.limit_a ?? null) === null) throw refuse("limit_kw", "is needed");
-      const body = given({ ...values, start: values.start && instantOf(values, "start"), end: instantOf(values, "end") });
-      if (Date.parse(body.end) <= Math.max(time.now, Date.parse(body.start) || 0)) throw refuse("end", "must be after the start, and in the future");
+      const body = given({
+        ...values,
+        start: values.start && instantOf(values, "start"),
+        end: instantOf(values, "end"),
+      });
+      if (Date.parse(body.end) <= Math.max(time.now, Date.parse(body.start) || 0))
+        throw refuse("end", "must be after the start, and in the future");
       await confirmLessPower("Curtail anyway");
       await call("POST", "curtailments", { body });
       return "The curtailment is added.";
@@ -35,7 +40,11 @@ export function addCurtailment() {
 }
 
 async function lift(curtailment) {
-  await confirm("Lift this curtailment?", "The cars may draw more immediately. Lift it only if whoever asked for it allows that.", "Lift");
+  await confirm(
+    "Lift this curtailment?",
+    "The cars may draw more immediately. Lift it only if whoever asked for it allows that.",
+    "Lift",
+  );
   await changeSite((site) => ({ curtailments: replaced(site.curtailments, curtailment, null) }));
   return "The curtailment is lifted.";
 }
@@ -45,13 +54,17 @@ const curtailments = table({
   columns: {
     On: (curtailment) => curtailment.circuit ?? "The whole site",
     Limit: describeLimit,
-    From: (curtailment) => (Date.parse(curtailment.start) <= time.now ? "In force" : time.when(Date.parse(curtailment.start))),
+    From: (curtailment) =>
+      Date.parse(curtailment.start) <= time.now ? "In force" : time.when(Date.parse(curtailment.start)),
     Until: (curtailment) => time.when(Date.parse(curtailment.end)),
   },
   actions: [["Lift", lift]],
   empty: "",
 });
-export const curtailmentsCard = Object.assign(card("Curtailments", "", [], curtailments), { id: "curtailments", hidden: true });
+export const curtailmentsCard = Object.assign(card("Curtailments", "", [], curtailments), {
+  id: "curtailments",
+  hidden: true,
+});
 
 export function showCurtailments() {
   const coming = settings.curtailments.filter((curtailment) => Date.parse(curtailment.end) > time.now);

@@ -31,25 +31,91 @@ async function setUp() {
       { name: "port", label: "Port (optional)", type: "number", step: 1, half: true, when: isModbus },
       { name: "device_id", label: "Modbus address", type: "number", step: 1, half: true, when: isModbus },
       { name: "table", label: "Table", type: "select", options: TABLES, half: true, when: isModbus },
-      { name: "address", label: "Input or register, from 0", type: "number", step: 1, min: 0, required: true, half: true, when: isModbus },
-      { name: "number", label: "Number type", type: "select", options: optionsOf(["uint16", "int16", "uint32", "int32", "float32"]), half: true, when: isRegister },
-      { name: "low_word_first", label: "The low word comes first", type: "checkbox", when: (values) => isRegister(values) && values.number.endsWith("32") },
+      {
+        name: "address",
+        label: "Input or register, from 0",
+        type: "number",
+        step: 1,
+        min: 0,
+        required: true,
+        half: true,
+        when: isModbus,
+      },
+      {
+        name: "number",
+        label: "Number type",
+        type: "select",
+        options: optionsOf(["uint16", "int16", "uint32", "int32", "float32"]),
+        half: true,
+        when: isRegister,
+      },
+      {
+        name: "low_word_first",
+        label: "The low word comes first",
+        type: "checkbox",
+        when: (values) => isRegister(values) && values.number.endsWith("32"),
+      },
       { name: "url", label: "Web address", required: true, when: isHttp, hint: "Only its host is shown again." },
-      { name: "topic", label: "Topic", required: true, when: isMqtt, hint: "On the site's broker. The value must be repeated within the timeout." },
-      { name: "path", label: "JSON path", required: true, half: true, when: (values) => isHttp(values) || isMqtt(values), hint: "Such as state, or a dot for a bare value." },
+      {
+        name: "topic",
+        label: "Topic",
+        required: true,
+        when: isMqtt,
+        hint: "On the site's broker. The value must be repeated within the timeout.",
+      },
+      {
+        name: "path",
+        label: "JSON path",
+        required: true,
+        half: true,
+        when: (values) => isHttp(values) || isMqtt(values),
+        hint: "Such as state, or a dot for a bare value.",
+      },
       { name: "password", label: "Password (optional)", type: "password", half: true, when: isHttp },
       { name: "invert", label: "The open contact dims", type: "checkbox", when: (values) => !isWatts(values) },
       { name: "watts_per_unit", label: "Watts per unit", type: "number", half: true, when: isWatts },
       { name: "no_limit_value", label: "Value for no limit (optional)", type: "number", half: true, when: isWatts },
-      { name: "limit_kw", label: "Dimmed power, kW", type: "number", min: 0, required: true, hint: `The formula gives ${kw(proposed_kw)} for this site's ${count(devices, "device")}. Use the grid operator's figure if you have one. A charger that is offline keeps within it.` },
-      { name: "safe_kw", label: "Safe limit, kW (optional)", type: "number", min: 0, half: true, hint: "If empty, the dimmed power." },
-      { name: "timeout_s", label: "Timeout, seconds", type: "number", min: 3, half: true, hint: "With no value for this long, the safe limit applies." },
+      {
+        name: "limit_kw",
+        label: "Dimmed power, kW",
+        type: "number",
+        min: 0,
+        required: true,
+        hint: `The formula gives ${kw(proposed_kw)} for this site's ${count(devices, "device")}. Use the grid operator's figure if you have one. A charger that is offline keeps within it.`,
+      },
+      {
+        name: "safe_kw",
+        label: "Safe limit, kW (optional)",
+        type: "number",
+        min: 0,
+        half: true,
+        hint: "If empty, the dimmed power.",
+      },
+      {
+        name: "timeout_s",
+        label: "Timeout, seconds",
+        type: "number",
+        min: 3,
+        half: true,
+        hint: "With no value for this long, the safe limit applies.",
+      },
     ],
-    values: { device_id: 1, address: 0, watts_per_unit: 1, timeout_s: 120, limit_kw: proposed_kw, ...input, ...input?.modbus, safe_kw: input?.safe_kw === input?.limit_kw ? null : input.safe_kw },
+    values: {
+      device_id: 1,
+      address: 0,
+      watts_per_unit: 1,
+      timeout_s: 120,
+      limit_kw: proposed_kw,
+      ...input,
+      ...input?.modbus,
+      safe_kw: input?.safe_kw === input?.limit_kw ? null : input.safe_kw,
+    },
     async run({ table, address, number, low_word_first, ...values }) {
       const modbus = isModbus(values) ? { table, address, number, low_word_first } : null;
       await confirmLessPower("Set it up anyway");
-      await call("PUT", "dimming", { body: given({ ...values, modbus, rtu: modbus && (input?.rtu ?? null), every_s: input?.every_s ?? null }) });
+      await call("PUT", "dimming", {
+        body: given({ ...values, modbus, rtu: modbus && (input?.rtu ?? null), every_s: input?.every_s ?? null }),
+      });
       return "It is set up. Switch the signal once, and check that its state changes here.";
     },
   });
@@ -63,7 +129,8 @@ async function remove() {
 function light({ state, in_force_kw, safe_kw, last_reading, last_error }) {
   const heard = last_reading ? when(Date.parse(last_reading)) : null;
   const cause = last_error ? ` Last error: ${last_error}` : "";
-  if (state === "silent") return lit("bad", `No value${heard ? ` since ${heard}` : ""}, so ${kw(in_force_kw ?? safe_kw)} applies.${cause}`);
+  if (state === "silent")
+    return lit("bad", `No value${heard ? ` since ${heard}` : ""}, so ${kw(in_force_kw ?? safe_kw)} applies.${cause}`);
   if (state === "waiting") return lit(last_error ? "bad" : "warn", `No value yet, so ${kw(safe_kw)} applies.${cause}`);
   const text = `${state === "dimmed" ? `Dimmed to ${kw(in_force_kw)}` : "Not dimmed"}, as of ${heard}.${cause}`;
   return lit(last_error ? "bad" : state === "dimmed" ? "warn" : "good", text);

@@ -18,7 +18,8 @@ const SCOPES = { site: "The whole site", controllable: "Cars and batteries" };
 const SOURCES = { api: "Entered or posted", curtailment: "Curtailment", "14a": "Section 14a", openadr: "OpenADR" };
 const at = (moment) => moment && time.when(Date.parse(moment));
 const described = {
-  Source: ({ source, id, note }) => [SOURCES[source] ?? source, source === "api" && id, note].filter(Boolean).join(": "),
+  Source: ({ source, id, note }) =>
+    [SOURCES[source] ?? source, source === "api" && id, note].filter(Boolean).join(": "),
   On: ({ circuit, scope }) => circuit ?? SCOPES[scope],
   Limit: describeLimit,
 };
@@ -28,7 +29,12 @@ function addLimit() {
     title: "Add a grid limit",
     text: `Times are in ${time.zone}.`,
     fields: [
-      { name: "id", label: "Name", required: true, hint: "Such as the grid operator's reference. The same name again replaces the limit." },
+      {
+        name: "id",
+        label: "Name",
+        required: true,
+        hint: "Such as the grid operator's reference. The same name again replaces the limit.",
+      },
       { name: "scope", label: "On", type: "select", options: SCOPES, half: true },
       { name: "limit_kw", label: "Limit, kW", type: "number", min: 0, required: true, half: true },
       { name: "start", label: "From (empty for now)", type: "datetime-local" },
@@ -36,8 +42,13 @@ function addLimit() {
     ],
     verb: "Add",
     async run({ id, ...values }) {
-      const body = given({ ...values, start: values.start && instantOf(values, "start"), end: values.end && instantOf(values, "end") });
-      if (Date.parse(body.end) <= Math.max(time.now, Date.parse(body.start) || 0)) throw refuse("end", "must be after the start, and in the future");
+      const body = given({
+        ...values,
+        start: values.start && instantOf(values, "start"),
+        end: values.end && instantOf(values, "end"),
+      });
+      if (Date.parse(body.end) <= Math.max(time.now, Date.parse(body.start) || 0))
+        throw refuse("end", "must be after the start, and in the future");
       await confirmLessPower("Add it anyway");
       await call("PUT", `grid-limits/${segment(id)}`, { body });
       return "The limit is added.";
@@ -46,7 +57,11 @@ function addLimit() {
 }
 
 async function lift({ id }) {
-  await confirm("Lift this limit?", "The cars may draw more immediately. Lift it only if the grid operator allows that.", "Lift");
+  await confirm(
+    "Lift this limit?",
+    "The cars may draw more immediately. Lift it only if the grid operator allows that.",
+    "Lift",
+  );
   await call("DELETE", `grid-limits/${segment(id)}`);
   return "The limit is lifted.";
 }
@@ -64,9 +79,14 @@ const active = table({
 
 /** Formats a log entry's mean or highest draw, and marks it if it is over the limit. */
 function drawn(entry, figure) {
-  const [value, limit, unit] = entry.limit_kw === null ? [entry[`${figure}_a`], entry.limit_a, "A"] : [entry[`${figure}_kw`], entry.limit_kw, "kW"];
+  const [value, limit, unit] =
+    entry.limit_kw === null
+      ? [entry[`${figure}_a`], entry.limit_a, "A"]
+      : [entry[`${figure}_kw`], entry.limit_kw, "kW"];
   if (value === null) return null;
-  return value > BREACH_RATIO * limit + BREACH_MARGIN_KW_OR_A ? lit("bad", `${number(value, 2)} ${unit}, over the limit`) : `${number(value, 2)} ${unit}`;
+  return value > BREACH_RATIO * limit + BREACH_MARGIN_KW_OR_A
+    ? lit("bad", `${number(value, 2)} ${unit}, over the limit`)
+    : `${number(value, 2)} ${unit}`;
 }
 
 const log = table({
@@ -88,7 +108,12 @@ const showLog = paged(log, async (limit) => {
 
 const download = make("a", "Download as CSV");
 export const parts = [
-  card("Grid limits", "If several overlap, the lowest applies. Cars charge early when a limit is announced.", [button("Add a limit", addLimit)], active),
+  card(
+    "Grid limits",
+    "If several overlap, the lowest applies. Cars charge early when a limit is announced.",
+    [button("Add a limit", addLimit)],
+    active,
+  ),
   dimmingCard,
   openAdrCard,
   card("Log", "Kept for at least two years. The highest draw is a mean over five minutes.", [download], log),

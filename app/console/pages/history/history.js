@@ -1,14 +1,14 @@
 // The page of past energy and cost, past sessions, and what a file of older ones would have saved.
 
-import { SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import { address, get } from "../../common/api.js";
 import { make, number } from "../../common/dom.js";
 import { card, lit, paged, table } from "../../common/parts.js";
 import { cost, nameOf } from "../../common/site.js";
+import { SHORT_TOLERANCE_KWH } from "../../common/thresholds.js";
 import * as time from "../../common/time.js";
+import { flaggedCard, showFlagged } from "../ocpp/transactions.js";
 import { backtestCard } from "./backtest.js";
 import { sizingCard } from "./sizing.js";
-import { flaggedCard, showFlagged } from "../ocpp/transactions.js";
 import { showTrends, trendsCard } from "./trends.js";
 
 const everySession = make("a", "All as CSV");
@@ -28,7 +28,11 @@ const sessions = table({
   },
   empty: "No session has ended yet.",
 });
-const loadSessions = paged(sessions, (limit) => get("sessions", { state: "closed", first: "newest", limit }).then((page) => [page.sessions, page.next]), 10);
+const loadSessions = paged(
+  sessions,
+  (limit) => get("sessions", { state: "closed", first: "newest", limit }).then((page) => [page.sessions, page.next]),
+  10,
+);
 
 export const parts = [
   flaggedCard,

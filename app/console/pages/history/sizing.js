@@ -3,7 +3,7 @@
 import { $, fromTemplate, make, number, write } from "../../common/dom.js";
 import { table } from "../../common/parts.js";
 import { perMwh, settings } from "../../common/site.js";
-import { runBacktest, queryFor, sessionsInput } from "./backtest.js";
+import { queryFor, runBacktest, sessionsInput } from "./backtest.js";
 
 export const sizingCard = fromTemplate("sizing");
 const form = $("form", sizingCard);
@@ -33,7 +33,8 @@ chart.after(sizes);
 function bar(size, largest) {
   const [row, track] = [make("div", "", { className: "saving" }), make("span", "", { className: "bar" })];
   const plain = Math.max(Math.min(size.self_consumption_saving, size.saving), 0);
-  for (const amount of [plain, Math.max(size.saving - plain, 0)]) track.appendChild(make("i")).style.width = `${(100 * amount) / largest}%`;
+  for (const amount of [plain, Math.max(size.saving - plain, 0)])
+    track.appendChild(make("i")).style.width = `${(100 * amount) / largest}%`;
   row.append(make("span", sizeOf(size)), track, make("strong", whole(size.saving), { className: "figure" }));
   return row;
 }

@@ -20,18 +20,34 @@ const CHARTS = [
       { name: "Grid", tone: "accent", of: (period) => period.grid_kwh },
       { name: "Solar", tone: "price", of: (period) => period.solar_kwh },
       { name: "Battery", tone: "good", of: (period) => period.storage_kwh },
-      { name: "Source not recorded", tone: "greedy", of: (period) => (period.grid_kwh === null ? period.energy_kwh : null) },
+      {
+        name: "Source not recorded",
+        tone: "greedy",
+        of: (period) => (period.grid_kwh === null ? period.energy_kwh : null),
+      },
     ],
   },
-  { title: () => inCurrency("Energy cost"), series: [{ name: "", tone: "accent", of: (period) => period.energy_cost }] },
-  { title: () => inCurrency("Saving on energy"), series: [{ name: "", tone: "good", of: (period) => period.energy_saving }] },
+  {
+    title: () => inCurrency("Energy cost"),
+    series: [{ name: "", tone: "accent", of: (period) => period.energy_cost }],
+  },
+  {
+    title: () => inCurrency("Saving on energy"),
+    series: [{ name: "", tone: "good", of: (period) => period.energy_saving }],
+  },
   { title: () => "The site's peak, kW", series: [{ name: "", tone: "building", of: (period) => period.peak_kw }] },
-].map((chart) => ({ ...chart, key: make("p", "", { className: "key" }), node: make("div", "", { role: "img", className: "small-chart" }) }));
+].map((chart) => ({
+  ...chart,
+  key: make("p", "", { className: "key" }),
+  node: make("div", "", { role: "img", className: "small-chart" }),
+}));
 
 const choice = make("fieldset", "", { className: "segments", oninput: changed });
 choice.append(make("legend", "One bar for each", { className: "unseen" }));
 for (const [value, text] of Object.entries(INTERVALS)) {
-  choice.appendChild(make("label", text)).append(make("input", "", { type: "radio", name: "interval", value, checked: value === "day" }));
+  choice
+    .appendChild(make("label", text))
+    .append(make("input", "", { type: "radio", name: "interval", value, checked: value === "day" }));
 }
 const interval = () => $(":checked", choice).value;
 
@@ -65,11 +81,19 @@ function labelOf({ first_day }, by) {
 function draw({ by, periods }) {
   const labels = periods.map((period) => labelOf(period, by));
   for (const { title, series, key, node } of CHARTS) {
-    const shown = series.map((each) => ({ ...each, values: periods.map(each.of) })).filter(({ values }) => values.some(Boolean));
-    sync(key, [{ name: title() }, ...shown.filter(({ name }) => name)], ({ name }) => name, () => make("span"), (item, { name, tone }) => {
-      write(item, name);
-      if (tone) item.dataset.line = tone;
-    });
+    const shown = series
+      .map((each) => ({ ...each, values: periods.map(each.of) }))
+      .filter(({ values }) => values.some(Boolean));
+    sync(
+      key,
+      [{ name: title() }, ...shown.filter(({ name }) => name)],
+      ({ name }) => name,
+      () => make("span"),
+      (item, { name, tone }) => {
+        write(item, name);
+        if (tone) item.dataset.line = tone;
+      },
+    );
     node.ariaLabel = `${title()}, by ${by}. The figures are in the table below.`;
     showBars(node, labels, shown);
   }

@@ -16,8 +16,19 @@ function edit() {
     title: `The billing back end of ${nameOf(id)}`,
     text: "The back end then authorises cards and gets every transaction. The charger reconnects when you save.",
     fields: [
-      { name: "upstream_url", label: "OCPP address", required: true, placeholder: "wss://billing.example.com/ocpp/CP0042", hint: "As the back end gives it for this charger, with its identity at the end." },
-      { name: "upstream_password", label: "Password (optional)", type: "password", hint: settings.upstream_url && "Left empty, it stays, unless the address changes." },
+      {
+        name: "upstream_url",
+        label: "OCPP address",
+        required: true,
+        placeholder: "wss://billing.example.com/ocpp/CP0042",
+        hint: "As the back end gives it for this charger, with its identity at the end.",
+      },
+      {
+        name: "upstream_password",
+        label: "Password (optional)",
+        type: "password",
+        hint: settings.upstream_url && "Left empty, it stays, unless the address changes.",
+      },
       { name: "when_upstream_is_down", label: "While the back end is down", type: "select", options: WHEN_DOWN },
     ],
     values: settings,
@@ -32,18 +43,31 @@ function edit() {
 
 async function remove() {
   const { id } = station;
-  await confirm(`Remove the back end of ${nameOf(id)}?`, "It gets no more transactions, and this site's own RFID cards apply.", "Remove");
+  await confirm(
+    `Remove the back end of ${nameOf(id)}?`,
+    "It gets no more transactions, and this site's own RFID cards apply.",
+    "Remove",
+  );
   await call("PATCH", pathOf(id), { body: { upstream_url: null } });
 }
 
 const state = facts();
 const removal = button("Remove the back end", remove, "globalAdmin");
-export const backEndCard = card("Billing back end", "If another system bills for this charger, Driftcharge passes its messages on and adds load balancing.", [button("Set the back end", edit, "globalAdmin"), removal], state);
+export const backEndCard = card(
+  "Billing back end",
+  "If another system bills for this charger, Driftcharge passes its messages on and adds load balancing.",
+  [button("Set the back end", edit, "globalAdmin"), removal],
+  state,
+);
 
 export function showBackEnd(latest) {
   station = latest;
   const { upstream_url, when_upstream_is_down } = station.settings;
   removal.hidden = !upstream_url;
   // The path or the query may hold a secret.
-  state.show(upstream_url ? { Host: new URL(upstream_url).host, "While it is down": WHEN_DOWN[when_upstream_is_down] } : { Host: "None" });
+  state.show(
+    upstream_url
+      ? { Host: new URL(upstream_url).host, "While it is down": WHEN_DOWN[when_upstream_is_down] }
+      : { Host: "None" },
+  );
 }

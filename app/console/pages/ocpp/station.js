@@ -4,8 +4,8 @@ import { address, call, get } from "../../common/api.js";
 import { confirm } from "../../common/dialogs.js";
 import { make, number, write } from "../../common/dom.js";
 import { ask, given, optionsOf } from "../../common/forms.js";
-import { button, card, facts, lit, paged, table } from "../../common/parts.js";
 import { byName } from "../../common/names.js";
+import { button, card, facts, lit, paged, table } from "../../common/parts.js";
 import { nameOf, settings } from "../../common/site.js";
 import { when } from "../../common/time.js";
 import { backEndCard, showBackEnd } from "./back_end.js";
@@ -37,7 +37,11 @@ const QUIRKS = [
   { name: "unit", label: "Unit of its limits", options: { ...AUTOMATIC, A: "Amps", W: "Watts" } },
   { name: "dc", label: "DC charger", options: YES_NO },
   { name: "kind", label: "Kind of profile", options: { ...AUTOMATIC, ...optionsOf(["Absolute", "Relative"]) } },
-  { name: "purpose", label: "Profile for a car", options: { ...AUTOMATIC, ...optionsOf(["TxProfile", "TxDefaultProfile"]) } },
+  {
+    name: "purpose",
+    label: "Profile for a car",
+    options: { ...AUTOMATIC, ...optionsOf(["TxProfile", "TxDefaultProfile"]) },
+  },
   { name: "single_period", label: "One period only", options: YES_NO },
   { name: "skip_setup", label: "Skip automatic configuration", options: YES_NO },
   { name: "start_on_plug_in", label: "Start without a card", options: YES_NO },
@@ -51,15 +55,27 @@ export const send = (id, body) => call("POST", `${pathOf(id)}/commands`, { body,
 
 async function runCommand(command, values = {}) {
   const subject = nameOf(values.connector ? `${station.id}/${values.connector}` : station.id);
-  if (CONSEQUENCES[command]) await confirm(`${COMMANDS[command]}: ${subject}?`, CONSEQUENCES[command], COMMANDS[command]);
+  if (CONSEQUENCES[command])
+    await confirm(`${COMMANDS[command]}: ${subject}?`, CONSEQUENCES[command], COMMANDS[command]);
   const { status } = await send(station.id, { command, ...given(values) });
   return `${subject} answered: ${status}.`;
 }
 
 const commandForm = (command, text, fields) => (values) =>
   ask({ title: COMMANDS[command], text, fields, values, verb: "Send", run: (answers) => runCommand(command, answers) });
-const URL_FIELD = [{ name: "url", label: "Address", required: true, hint: "Such as https:// or ftp://. The charger itself must be able to reach it." }];
-const updateFirmware = commandForm("update_firmware", "It restarts afterwards. Use only its maker's firmware, and check its own current limit again.", URL_FIELD);
+const URL_FIELD = [
+  {
+    name: "url",
+    label: "Address",
+    required: true,
+    hint: "Such as https:// or ftp://. The charger itself must be able to reach it.",
+  },
+];
+const updateFirmware = commandForm(
+  "update_firmware",
+  "It restarts afterwards. Use only its maker's firmware, and check its own current limit again.",
+  URL_FIELD,
+);
 const fetchDiagnostics = commandForm("get_diagnostics", "The charger uploads its log to your server.", URL_FIELD);
 const changeValue = commandForm("set_configuration", "Keys for its connection and its load management are protected.", [
   { name: "key", label: "Key", required: true },
@@ -74,7 +90,15 @@ async function start({ connector }) {
   const options = { "": "Nobody", ...Object.fromEntries(choices.sort(([, a], [, b]) => byName(a, b))) };
   ask({
     title: `Start charging on ${nameOf(`${station.id}/${connector}`)}`,
-    fields: [{ name: "driver_id", label: "Driver", type: "select", options, hint: "The session is billed to this driver, as if they had shown their RFID card." }],
+    fields: [
+      {
+        name: "driver_id",
+        label: "Driver",
+        type: "select",
+        options,
+        hint: "The session is billed to this driver, as if they had shown their RFID card.",
+      },
+    ],
     verb: "Start",
     run: ({ driver_id }) => runCommand("start", { connector, driver_id }),
   });
@@ -99,7 +123,11 @@ function editQuirks() {
     async run(values) {
       const body = Object.fromEntries(Object.entries(values).map(parsed));
       if (station.settings.needs_password && !body.needs_password) {
-        await confirm("Allow it to connect with no password?", "Anyone who can reach the service can then pose as this charger.", "Allow it");
+        await confirm(
+          "Allow it to connect with no password?",
+          "Anyone who can reach the service can then pose as this charger.",
+          "Allow it",
+        );
       }
       await call("PATCH", pathOf(station.id), { body });
       return "The quirks are saved.";
@@ -129,12 +157,19 @@ const connectors = table({
     "Limit reported": (c) => kw(c.in_force_kw),
     Fallback: (c) => kw(c.fallback_kw),
   },
-  actions: [[COMMANDS.start, start], ...["stop", "unlock", "take_out_of_service", "put_in_service"].map(connectorAction)],
+  actions: [
+    [COMMANDS.start, start],
+    ...["stop", "unlock", "take_out_of_service", "put_in_service"].map(connectorAction),
+  ],
   empty: "It has not connected yet.",
 });
 const faults = table({
   key: (a) => `${a.kind} ${a.subject} ${a.raised}`,
-  columns: { Raised: (a) => at(a.raised), Alarm: (a) => a.text, Cleared: (a) => (a.cleared ? at(a.cleared) : lit("bad", "Still active")) },
+  columns: {
+    Raised: (a) => at(a.raised),
+    Alarm: (a) => a.text,
+    Cleared: (a) => (a.cleared ? at(a.cleared) : lit("bad", "Still active")),
+  },
   empty: "None is among the site's latest alarms.",
 });
 const configuration = table({
@@ -147,7 +182,10 @@ const commands = table({
   key: (c) => c.number,
   columns: {
     Time: (c) => at(c.time),
-    Command: (c) => [COMMANDS[c.command], c.connector && `connector ${c.connector}`, c.key, c.value, c.url].filter(Boolean).join(", "),
+    Command: (c) =>
+      [COMMANDS[c.command], c.connector && `connector ${c.connector}`, c.key, c.value, c.url]
+        .filter(Boolean)
+        .join(", "),
     "Sent by": (c) => c.sender,
     Answer: (c) => c.status ?? "None",
   },
@@ -161,23 +199,50 @@ const frames = table({
 const loadFrames = paged(
   frames,
   async (limit) => {
-    const all = (await get(`${pathOf(station.id)}/frames`, { day: true })).frames.map((frame, place) => ({ ...frame, place }));
+    const all = (await get(`${pathOf(station.id)}/frames`, { day: true })).frames.map((frame, place) => ({
+      ...frame,
+      place,
+    }));
     return [all.reverse().slice(0, limit), all.length > limit];
   },
   10,
 );
 
 const back = make("a", "All chargers");
-const head = card("", "", [back, button("Label", rename), button("Restart", () => runCommand("restart")), button("Password", () => newPassword(station))], state, connectors);
-const messages = card("Messages", "The last day, the latest first. Of heartbeats and meter values only the latest are kept.", [], frames);
+const head = card(
+  "",
+  "",
+  [
+    back,
+    button("Label", rename),
+    button("Restart", () => runCommand("restart")),
+    button("Password", () => newPassword(station)),
+  ],
+  state,
+  connectors,
+);
+const messages = card(
+  "Messages",
+  "The last day, the latest first. Of heartbeats and meter values only the latest are kept.",
+  [],
+  frames,
+);
 messages.dataset.operator = "";
 messages.classList.add("messages");
-const forAdmins = [button("Update firmware", updateFirmware, "admin"), button("Fetch diagnostics", fetchDiagnostics, "admin")];
+const forAdmins = [
+  button("Update firmware", updateFirmware, "admin"),
+  button("Fetch diagnostics", fetchDiagnostics, "admin"),
+];
 
 export const parts = [
   head,
   card("Faults and alarms", "", [], faults),
-  card("Quirks", "Workarounds for chargers that differ from the OCPP standard.", [button("Change the quirks", editQuirks)], quirks),
+  card(
+    "Quirks",
+    "Workarounds for chargers that differ from the OCPP standard.",
+    [button("Change the quirks", editQuirks)],
+    quirks,
+  ),
   backEndCard,
   card("Configuration", "", [button("Read configuration", readConfiguration), ...forAdmins], configuration),
   card("Commands", "", [], commands),
@@ -203,16 +268,24 @@ function showState() {
     }),
   );
   connectors.show(station.connectors);
-  quirks.show(Object.fromEntries(QUIRKS.map(({ name, label, options }) => [label, options[station.settings[name] ?? ""]])));
+  quirks.show(
+    Object.fromEntries(QUIRKS.map(({ name, label, options }) => [label, options[station.settings[name] ?? ""]])),
+  );
 }
 
 export async function refresh(shown, who) {
   if (shown.id !== station?.id) configuration.show([]);
   station = shown;
-  const [sent, history] = await Promise.all([get(`${pathOf(station.id)}/commands`, { limit: 20 }), get("alarms/history", { limit: 500 }), who.role !== "viewer" && loadFrames()]);
+  const [sent, history] = await Promise.all([
+    get(`${pathOf(station.id)}/commands`, { limit: 20 }),
+    get("alarms/history", { limit: 500 }),
+    who.role !== "viewer" && loadFrames(),
+  ]);
   const own = [station.id, ...station.connectors.map((each) => each.charger_id)];
   showState();
   showBackEnd(station);
-  faults.show(history.alarms.filter((alarm) => alarm.kind.startsWith("charger_") && own.includes(alarm.subject)).slice(0, 20));
+  faults.show(
+    history.alarms.filter((alarm) => alarm.kind.startsWith("charger_") && own.includes(alarm.subject)).slice(0, 20),
+  );
   commands.show(sent.commands);
 }

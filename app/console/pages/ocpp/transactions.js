@@ -13,10 +13,15 @@ async function review(transaction) {
   const session = transaction.session_id && (await get(`sessions/${segment(transaction.session_id)}`));
   ask({
     title: `Transaction ${transaction.number}`,
-    text: session ? `${kwh(session.delivered_kwh)} are booked, but ${transaction.flag_text}.` : `Nothing is booked, since ${transaction.flag_text}.`,
-    fields: session ? [{ name: "energy_kwh", label: "Corrected energy, kWh (empty to confirm)", type: "number", min: 0 }] : [],
+    text: session
+      ? `${kwh(session.delivered_kwh)} are booked, but ${transaction.flag_text}.`
+      : `Nothing is booked, since ${transaction.flag_text}.`,
+    fields: session
+      ? [{ name: "energy_kwh", label: "Corrected energy, kWh (empty to confirm)", type: "number", min: 0 }]
+      : [],
     verb: "Mark as checked",
-    run: (body) => call("POST", `transactions/${transaction.number}/review`, { body }).then(() => "It is marked as checked."),
+    run: (body) =>
+      call("POST", `transactions/${transaction.number}/review`, { body }).then(() => "It is marked as checked."),
   });
 }
 
@@ -33,7 +38,10 @@ const flagged = table({
   actions: [["Check", review]],
   empty: "",
 });
-export const flaggedCard = Object.assign(card("Transactions to check", "Check these before you bill them.", [], flagged), { hidden: true });
+export const flaggedCard = Object.assign(
+  card("Transactions to check", "Check these before you bill them.", [], flagged),
+  { hidden: true },
+);
 
 export async function showFlagged() {
   const { transactions } = await get("transactions", { flagged: true, limit: 50 });

@@ -3,7 +3,9 @@
 import { refuse } from "../../common/dialogs.js";
 
 const WEEKDAYS = { mon: "Mon", tue: "Tue", wed: "Wed", thu: "Thu", fri: "Fri", sat: "Sat", sun: "Sun" };
-const MONTHS = Object.fromEntries("Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ").map((name, i) => [i + 1, name]));
+const MONTHS = Object.fromEntries(
+  "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ").map((name, i) => [i + 1, name]),
+);
 
 export const HOURS_FIELDS = [
   { name: "start", label: "From (empty for all day)", type: "time", half: true },
@@ -15,7 +17,11 @@ export const HOURS_FIELDS = [
 const isAllDay = (hours) => hours.start === hours.end;
 
 export const hoursIn = (hours) =>
-  hours && { ...hours, start: isAllDay(hours) ? null : hours.start.slice(0, 5), end: isAllDay(hours) ? null : hours.end.slice(0, 5) };
+  hours && {
+    ...hours,
+    start: isAllDay(hours) ? null : hours.start.slice(0, 5),
+    end: isAllDay(hours) ? null : hours.end.slice(0, 5),
+  };
 
 export function hoursOut({ start, end, weekdays, months }) {
   if (!start !== !end) throw refuse(start ? "end" : "start", "give both times, or neither for all day");

@@ -13,7 +13,8 @@ import { feeds, feedsCard } from "./feeds.js";
 import { showTariff, tariffCard } from "./tariff.js";
 import { KINDS, openUpload } from "./upload.js";
 
-const hoursOf = (intervals) => intervals.reduce((sum, row) => sum + Date.parse(row.end) - Date.parse(row.start), 0) / time.HOUR;
+const hoursOf = (intervals) =>
+  intervals.reduce((sum, row) => sum + Date.parse(row.end) - Date.parse(row.start), 0) / time.HOUR;
 
 function deletePrices() {
   ask({
@@ -30,7 +31,11 @@ function deletePrices() {
       const query = { start: instantOf(values, "start"), end: instantOf(values, "end") };
       const hours = hoursOf((await get("prices", query))[values.kind === "prices" ? "prices" : "forecast"]);
       if (!hours) return "There are none in that time.";
-      await confirm(`Delete ${count(hours, "hour")} of prices?`, "Energy in those hours has no cost until there are new ones. A feed does not bring them back.", "Delete them");
+      await confirm(
+        `Delete ${count(hours, "hour")} of prices?`,
+        "Energy in those hours has no cost until there are new ones. A feed does not bring them back.",
+        "Delete them",
+      );
       await call("DELETE", values.kind, { query });
       return "The prices are deleted.";
     },
@@ -38,12 +43,23 @@ function deletePrices() {
 }
 
 const posted = facts();
-const chart = make("div", "", { role: "img", ariaLabel: "The posted prices, from a week ago on", className: "small-chart" });
+const chart = make("div", "", {
+  role: "img",
+  ariaLabel: "The posted prices, from a week ago on",
+  className: "small-chart",
+});
 const caption = make("p", "", { className: "quiet small" });
 let drawn;
 
 export const parts = [
-  card("Prices", "", [button("Delete prices", deletePrices), button("Upload a file", openUpload)], posted, caption, chart),
+  card(
+    "Prices",
+    "",
+    [button("Delete prices", deletePrices), button("Upload a file", openUpload)],
+    posted,
+    caption,
+    chart,
+  ),
   feedsCard,
   tariffCard,
   demandCard,
@@ -56,10 +72,16 @@ function until(intervals) {
 }
 
 export async function refresh(status) {
-  const { prices, forecast } = await get("prices", { start: time.iso(time.midnight(7)), end: time.iso(time.midnight(-8)) });
+  const { prices, forecast } = await get("prices", {
+    start: time.iso(time.midnight(7)),
+    end: time.iso(time.midnight(-8)),
+  });
   const isEstimated = status.degraded.includes("stale_prices");
   posted.show({
-    "You pay now": status.price_per_mwh === null ? lit("warn", "No price") : `${price(status.price_per_mwh)}${isEstimated ? ", estimated" : ""}, ${feesNote()}`,
+    "You pay now":
+      status.price_per_mwh === null
+        ? lit("warn", "No price")
+        : `${price(status.price_per_mwh)}${isEstimated ? ", estimated" : ""}, ${feesNote()}`,
     "Market prices until": until(prices),
     "Forecast until": until(forecast),
   });
@@ -68,7 +90,10 @@ export async function refresh(status) {
   showDemand(status);
   const shown = prices.length ? prices : forecast;
   chart.hidden = caption.hidden = !shown.length;
-  write(caption, `${prices.length ? "Market prices" : "Forecast prices"}, ${priceUnit()}, before the site's own fees and tax`);
+  write(
+    caption,
+    `${prices.length ? "Market prices" : "Forecast prices"}, ${priceUnit()}, before the site's own fees and tax`,
+  );
   const state = JSON.stringify([shown, chart.clientWidth]);
   if (shown.length && state !== drawn) showPreview(chart, shown);
   drawn = state;

@@ -6,17 +6,31 @@ import { number } from "../../common/dom.js";
 import { ask } from "../../common/forms.js";
 import { button, card, facts, table } from "../../common/parts.js";
 import { changeSite, confirmPrice, perKwh, perMwh, price, priceUnit, replaced, settings } from "../../common/site.js";
-import { HOURS_FIELDS, coversAll, describeHours, hoursIn, hoursOut } from "./hours.js";
+import { coversAll, describeHours, HOURS_FIELDS, hoursIn, hoursOut } from "./hours.js";
 
 /** Saves a change to the fixed prices. The first match counts, so a price for any time is sorted last. */
 const changePeriods = (old, fresh) =>
-  changeSite(({ tariff }) => ({ tariff: { periods: replaced(tariff.periods, old, fresh).sort((a, b) => Number(coversAll(a)) - Number(coversAll(b))) } }));
+  changeSite(({ tariff }) => ({
+    tariff: {
+      periods: replaced(tariff.periods, old, fresh).sort((a, b) => Number(coversAll(a)) - Number(coversAll(b))),
+    },
+  }));
 
 export function editPeriod(old) {
   ask({
     title: old ? "A fixed price" : "Add a fixed price",
     text: "For a tariff with day and night rates, add one price with no hours, and another for the hours that differ.",
-    fields: [{ name: "price_per_mwh", label: `Price, ${priceUnit()}`, type: "number", required: true, min: -10_000, max: 10_000 }, ...HOURS_FIELDS],
+    fields: [
+      {
+        name: "price_per_mwh",
+        label: `Price, ${priceUnit()}`,
+        type: "number",
+        required: true,
+        min: -10_000,
+        max: 10_000,
+      },
+      ...HOURS_FIELDS,
+    ],
     values: old && { ...hoursIn(old), price_per_mwh: perKwh(old.price_per_mwh) },
     async run(values) {
       await confirmPrice(values.price_per_mwh);
@@ -27,7 +41,11 @@ export function editPeriod(old) {
 }
 
 async function remove(old) {
-  await confirm("Remove this price?", `${describeHours(old)}: ${price(old.price_per_mwh)}. Past costs stay as they are.`, "Remove");
+  await confirm(
+    "Remove this price?",
+    `${describeHours(old)}: ${price(old.price_per_mwh)}. Past costs stay as they are.`,
+    "Remove",
+  );
   await changePeriods(old, null);
 }
 
@@ -42,10 +60,20 @@ function editExtras() {
       { name: "adds_to_spot", label: "The fixed prices are a network fee, on top of the market's", type: "checkbox" },
       { name: "export_price_per_mwh", label: `Exported solar earns, ${priceUnit()}`, ...inPrices },
       { name: "export_at_spot", label: "It earns the market's price as well", type: "checkbox" },
-      { name: "holiday_country", label: "Public holidays of (optional)", placeholder: "NO, or DE-BY", hint: "A country's two letters. Holidays count as Sundays." },
+      {
+        name: "holiday_country",
+        label: "Public holidays of (optional)",
+        placeholder: "NO, or DE-BY",
+        hint: "A country's two letters. Holidays count as Sundays.",
+      },
       { name: "holidays", label: "Other holidays (optional)", placeholder: "2026-12-24, 2026-12-31" },
     ],
-    values: { ...tariff, fee_per_mwh: perKwh(tariff.fee_per_mwh), export_price_per_mwh: perKwh(tariff.export_price_per_mwh), holidays: tariff.holidays.join(", ") },
+    values: {
+      ...tariff,
+      fee_per_mwh: perKwh(tariff.fee_per_mwh),
+      export_price_per_mwh: perKwh(tariff.export_price_per_mwh),
+      holidays: tariff.holidays.join(", "),
+    },
     async run(values) {
       for (const name of ["fee_per_mwh", "export_price_per_mwh"]) {
         if (perMwh(values[name]) !== tariff[name]) await confirmPrice(values[name]);
@@ -76,7 +104,10 @@ function correctThePast() {
 const periods = table({
   key: (period) => settings.tariff.periods.indexOf(period),
   columns: { When: describeHours, Price: (period) => price(period.price_per_mwh) },
-  actions: [["Edit", editPeriod], ["Remove", remove]],
+  actions: [
+    ["Edit", editPeriod],
+    ["Remove", remove],
+  ],
   empty: "There are no fixed prices, so the site pays those from its feeds and files.",
 });
 const extras = facts();
@@ -88,7 +119,8 @@ export function showTariff() {
     Fee: price(tariff.fee_per_mwh),
     Tax: `${number(tariff.tax_percent, 2)}%`,
     "Fixed prices": tariff.adds_to_spot ? "Add to the market's" : "Replace the market's",
-    "Exported solar earns": (tariff.export_at_spot ? "The market's price, plus " : "") + price(tariff.export_price_per_mwh),
+    "Exported solar earns":
+      (tariff.export_at_spot ? "The market's price, plus " : "") + price(tariff.export_price_per_mwh),
     Holidays: [tariff.holiday_country, ...tariff.holidays].filter(Boolean).join(", ") || "None",
   });
 }
@@ -96,7 +128,11 @@ export function showTariff() {
 export const tariffCard = card(
   "Tariff",
   "Where fixed prices overlap, the first in the list counts.",
-  [button("Correct past costs", correctThePast), button("Fees and tax", editExtras), button("Add a fixed price", () => editPeriod())],
+  [
+    button("Correct past costs", correctThePast),
+    button("Fees and tax", editExtras),
+    button("Add a fixed price", () => editPeriod()),
+  ],
   periods,
   extras,
 );

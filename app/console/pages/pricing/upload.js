@@ -1,12 +1,12 @@
 // Uploading prices. Only a file that has been previewed with the same options can be stored.
 
 import { call } from "../../common/api.js";
-import { showPreview } from "../../overview/charts.js";
 import { clearError, onSubmit, open, showError } from "../../common/dialogs.js";
 import { $, count, make, write } from "../../common/dom.js";
 import { fixedPriceWarning, perKwh, price } from "../../common/site.js";
 import * as time from "../../common/time.js";
 import { timeZones } from "../../common/zones.js";
+import { showPreview } from "../../overview/charts.js";
 
 export const KINDS = { prices: "Prices", "forecasts/prices": "A forecast" };
 const TYPING_PAUSE_MS = 500;
@@ -57,7 +57,9 @@ function offer(field, choices) {
     preview();
   };
   const name = (value) => [...(field.options ?? [])].find((option) => option.value === value)?.text ?? value;
-  $("#choices").append(...choices.map((value) => make("button", name(value), { type: "button", onclick: choose(value) })));
+  $("#choices").append(
+    ...choices.map((value) => make("button", name(value), { type: "button", onclick: choose(value) })),
+  );
 }
 
 async function preview() {

@@ -9,7 +9,9 @@ const MAX_CHARACTERS = 300;
 function describe(value) {
   if (Array.isArray(value)) return `[${value.map(describe).join("; ")}]`;
   if (value === null || typeof value !== "object") return String(value ?? "–");
-  return Object.entries(value).map(([name, own]) => `${name}: ${describe(own)}`).join(", ");
+  return Object.entries(value)
+    .map(([name, own]) => `${name}: ${describe(own)}`)
+    .join(", ");
 }
 
 function shown(value) {
@@ -34,7 +36,14 @@ const load = paged(changes, async (limit) => {
   return [page.changes, page.next !== null];
 });
 
-export const parts = [card("Changes", "Who changed which setting in the last two years. Passwords and tokens are never logged.", [], changes)];
+export const parts = [
+  card(
+    "Changes",
+    "Who changed which setting in the last two years. Passwords and tokens are never logged.",
+    [],
+    changes,
+  ),
+];
 
 export async function refresh(_status, { who }) {
   if (who.role !== "viewer") await load();

@@ -22,7 +22,12 @@ const OTHER = "Another";
 export const mainCircuit = () => settings.circuits.find((circuit) => !circuit.parent);
 export const circuitOptions = (first, except) => ({
   "": first,
-  ...optionsOf(settings.circuits.map((circuit) => circuit.id).filter((id) => id !== except).sort(byName)),
+  ...optionsOf(
+    settings.circuits
+      .map((circuit) => circuit.id)
+      .filter((id) => id !== except)
+      .sort(byName),
+  ),
 });
 
 function supplyOf({ phases, voltage_v, neutral }) {
@@ -31,10 +36,14 @@ function supplyOf({ phases, voltage_v, neutral }) {
 }
 
 export const describeSupply = (circuit) =>
-  supplyOf(circuit) === OTHER ? [circuit.phases.join(" "), circuit.voltage_v && `${circuit.voltage_v} V`].filter(Boolean).join(", ") : supplyOf(circuit);
+  supplyOf(circuit) === OTHER
+    ? [circuit.phases.join(" "), circuit.voltage_v && `${circuit.voltage_v} V`].filter(Boolean).join(", ")
+    : supplyOf(circuit);
 
 export const describeLimit = ({ limit_a, limit_kw }) =>
-  [limit_a !== null && `${number(limit_a)} A`, limit_kw !== null && `${number(limit_kw)} kW`].filter(Boolean).join(", ") || "None";
+  [limit_a !== null && `${number(limit_a)} A`, limit_kw !== null && `${number(limit_kw)} kW`]
+    .filter(Boolean)
+    .join(", ") || "None";
 
 /** Describes the limits of the circuits that the grid feeds directly. It is empty if they have none. */
 export function describeMainFuses() {
@@ -47,7 +56,13 @@ const isOther = (values) => values.supply === OTHER;
 const SUPPLY_FIELDS = [
   { name: "supply", label: "Supply", type: "select", options: optionsOf([...Object.keys(SUPPLIES), OTHER]) },
   { name: "phases", label: "Phases", type: "checks", options: optionsOf(PHASES), when: isOther },
-  { name: "voltage_v", label: "Voltage, V", type: "number", when: isOther, hint: "From phase to neutral; with no neutral, between two phases." },
+  {
+    name: "voltage_v",
+    label: "Voltage, V",
+    type: "number",
+    when: isOther,
+    hint: "From phase to neutral; with no neutral, between two phases.",
+  },
   { name: "neutral", label: "It has a neutral", type: "checkbox", when: isOther },
 ];
 const FUSE = { name: "limit_a", label: "Fuse, A on each phase", type: "number", min: 0, max: 10_000 };
@@ -57,7 +72,11 @@ async function save(old, { supply, ...values }) {
   const fresh = { ...old, ...values, ...SUPPLIES[supply] };
   const isTighter = LIMITS.some((name) => isLower(fresh[name], old?.[name]));
   if (fresh.limit_a > LARGE_FUSE_A && fresh.limit_a !== old?.limit_a) {
-    await confirm(`Is the fuse really ${number(fresh.limit_a)} A?`, "Few sites have one that large. If the real fuse is smaller, the cars will trip it.", "Save anyway");
+    await confirm(
+      `Is the fuse really ${number(fresh.limit_a)} A?`,
+      "Few sites have one that large. If the real fuse is smaller, the cars will trip it.",
+      "Save anyway",
+    );
   } else if (old && LIMITS.some((name) => isLower(old[name], fresh[name]))) {
     await confirmMorePower();
   }
@@ -69,7 +88,8 @@ async function save(old, { supply, ...values }) {
 /** Opens a short form for the main circuit. */
 export function editSupply() {
   const old = mainCircuit();
-  const hint = "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
+  const hint =
+    "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
   ask({
     title: "The supply",
     fields: [...SUPPLY_FIELDS, { ...FUSE, min: MIN_CURRENT_A, required: true, hint }],
@@ -91,17 +111,32 @@ function editCircuit(old) {
       { ...FUSE, half: true },
       { name: "limit_kw", label: "Limit, kW (optional)", type: "number", min: 0, half: true },
       { name: "max_imbalance_a", label: "Maximum imbalance between phases, A (optional)", type: "number", min: 0 },
-      { name: "transformer", label: "Transformer above it", type: "select", options: transformers, when: (values) => !isMain(values) },
+      {
+        name: "transformer",
+        label: "Transformer above it",
+        type: "select",
+        options: transformers,
+        when: (values) => !isMain(values),
+      },
       { name: "chargers_only", label: "It feeds nothing but chargers", type: "checkbox", when: isMain },
     ],
-    values: { ...(old ?? { parent: like.id }), phases: like.phases, voltage_v: like.voltage_v, neutral: like.neutral, supply: supplyOf(like) },
+    values: {
+      ...(old ?? { parent: like.id }),
+      phases: like.phases,
+      voltage_v: like.voltage_v,
+      neutral: like.neutral,
+      supply: supplyOf(like),
+    },
     run: (values) => save(old, { transformer: null, ...values }),
   });
 }
 
 async function remove(old) {
   const { id } = old;
-  const users = [...settings.chargers.filter((each) => each.circuit === id), ...settings.circuits.filter((each) => each.parent === id)];
+  const users = [
+    ...settings.chargers.filter((each) => each.circuit === id),
+    ...settings.circuits.filter((each) => each.parent === id),
+  ];
   if (users.length) return `Move or remove ${users[0].id} first: it is on this circuit.`;
   await confirm(`Remove the circuit ${id}?`, "Its limit will no longer apply.", "Remove");
   await changeSite((site) => ({
@@ -114,8 +149,21 @@ async function remove(old) {
 export const circuits = table({
   key: (circuit) => circuit.id,
   sorted: true,
-  columns: { Circuit: (c) => c.id, "Fed from": (c) => c.parent ?? "The grid", Supply: describeSupply, Limit: describeLimit },
-  actions: [["Edit", editCircuit], ["Remove", remove]],
+  columns: {
+    Circuit: (c) => c.id,
+    "Fed from": (c) => c.parent ?? "The grid",
+    Supply: describeSupply,
+    Limit: describeLimit,
+  },
+  actions: [
+    ["Edit", editCircuit],
+    ["Remove", remove],
+  ],
   empty: "No circuit has been added, so no fuse is protected in amps.",
 });
-export const circuitsCard = card("Circuits", "Each fuse or cable that chargers share.", [button("Add a circuit", () => editCircuit())], circuits);
+export const circuitsCard = card(
+  "Circuits",
+  "Each fuse or cable that chargers share.",
+  [button("Add a circuit", () => editCircuit())],
+  circuits,
+);

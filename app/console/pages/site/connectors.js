@@ -1,12 +1,12 @@
 // How each connector is wired.
 
-import { MIN_CURRENT_A } from "../../common/thresholds.js";
-import { call, address } from "../../common/api.js";
+import { address, call } from "../../common/api.js";
 import { confirm, refuse } from "../../common/dialogs.js";
 import { number } from "../../common/dom.js";
 import { ask } from "../../common/forms.js";
 import { button, card, lit, table } from "../../common/parts.js";
 import { changeSite, confirmLessPower, nameOf, replaced, settings } from "../../common/site.js";
+import { MIN_CURRENT_A } from "../../common/thresholds.js";
 import { PLAN_FIELDS, timesOf, withPlan } from "../../common/week.js";
 import { circuitOptions, mainCircuit } from "./circuits.js";
 
@@ -24,21 +24,41 @@ const WIRINGS = {
 const phasesOf = (charger) => charger.phases.join(" ");
 
 export const wiringFields = (old) => [
-  { name: "max_current_a", label: "Maximum current, A", type: "number", min: MIN_CURRENT_A, max: 2000, required: true, half: true },
+  {
+    name: "max_current_a",
+    label: "Maximum current, A",
+    type: "number",
+    min: MIN_CURRENT_A,
+    max: 2000,
+    required: true,
+    half: true,
+  },
   { name: "circuit", label: "On the circuit", type: "select", options: circuitOptions("Not known") },
-  { name: "lines", label: "Wired to", type: "select", options: { ...(old && { [phasesOf(old)]: phasesOf(old) }), ...WIRINGS } },
+  {
+    name: "lines",
+    label: "Wired to",
+    type: "select",
+    options: { ...(old && { [phasesOf(old)]: phasesOf(old) }), ...WIRINGS },
+  },
 ];
 
 /** Makes a charger's wiring from the form's values. The voltage follows from its circuit and its phases. */
 export function chargerFrom({ lines, ...values }) {
   const phases = lines.split(" ");
-  const supply = settings.circuits.find((each) => each.id === values.circuit) ?? mainCircuit() ?? { neutral: true, phases };
+  const supply = settings.circuits.find((each) => each.id === values.circuit) ??
+    mainCircuit() ?? { neutral: true, phases };
   const volts = supply.voltage_v ?? 230;
   const lacking = phases.find((phase) => !supply.phases.includes(phase));
   if (lacking) throw refuse("lines", `this circuit has no ${lacking}`);
-  if (!supply.neutral && phases.length === 1) throw refuse("lines", "this circuit has no neutral, so a charger is wired between two phases");
+  if (!supply.neutral && phases.length === 1)
+    throw refuse("lines", "this circuit has no neutral, so a charger is wired between two phases");
   if (!supply.neutral || phases.length !== 2) return { ...values, phases, voltage_v: volts, neutral: supply.neutral };
-  return { ...values, phases, voltage_v: Math.round(volts * (supply.phases.length === 2 ? 2 : Math.sqrt(3))), neutral: false };
+  return {
+    ...values,
+    phases,
+    voltage_v: Math.round(volts * (supply.phases.length === 2 ? 2 : Math.sqrt(3))),
+    neutral: false,
+  };
 }
 
 function edit(shown) {
@@ -52,7 +72,14 @@ function edit(shown) {
       ...wiringFields(old),
       ...PLAN_FIELDS,
     ],
-    values: old ? { ...old, ...timesOf(old.ready_by), lines: phasesOf(old) } : { min_current_a: MIN_CURRENT_A, max_current_a: 16, circuit: mainCircuit()?.id, lines: mainCircuit()?.phases.join(" ") },
+    values: old
+      ? { ...old, ...timesOf(old.ready_by), lines: phasesOf(old) }
+      : {
+          min_current_a: MIN_CURRENT_A,
+          max_current_a: 16,
+          circuit: mainCircuit()?.id,
+          lines: mainCircuit()?.phases.join(" "),
+        },
     async run({ lines, ...typed }) {
       const values = withPlan(typed, old?.ready_by);
       const isMoved = !old || lines !== phasesOf(old) || values.circuit !== old.circuit;
@@ -66,7 +93,11 @@ function edit(shown) {
 
 async function remove(old) {
   if (!old.phases) return `${nameOf(old.id)} has no wiring entered.`;
-  await confirm(`Clear the wiring of ${nameOf(old.id)}?`, "A car on it will then count on every circuit, and may get less power.", "Clear");
+  await confirm(
+    `Clear the wiring of ${nameOf(old.id)}?`,
+    "A car on it will then count on every circuit, and may get less power.",
+    "Clear",
+  );
   await changeSite((site) => ({ chargers: replaced(site.chargers, old, null) }));
 }
 
@@ -84,14 +115,20 @@ const connectors = table({
     "Wired to": (c) => c.phases && `${WIRINGS[phasesOf(c)] ?? phasesOf(c)}, ${c.voltage_v} V`,
     Current: (c) => c.phases && `${number(c.min_current_a)} to ${number(c.max_current_a)} A`,
   },
-  actions: [["Edit", edit], ["Clear", remove]],
+  actions: [
+    ["Edit", edit],
+    ["Clear", remove],
+  ],
   empty: "No connector has been added.",
 });
 
 /** Lists the connectors. `seen` has the ids of those in use, whether or not their wiring is entered. */
 export function showConnectors(seen) {
   const declared = new Set(settings.chargers.map((charger) => charger.id));
-  connectors.show([...[...new Set(seen)].filter((id) => !declared.has(id)).map((id) => ({ id })), ...settings.chargers]);
+  connectors.show([
+    ...[...new Set(seen)].filter((id) => !declared.has(id)).map((id) => ({ id })),
+    ...settings.chargers,
+  ]);
 }
 
 export const connectorsCard = card(

@@ -10,7 +10,14 @@ import { isOver, nameOf, usage } from "../../overview/glance.js";
 function add() {
   ask({
     title: "Add a site",
-    fields: [{ name: "id", label: "Name", required: true, hint: "It is part of the address that its chargers call, so keep it short, such as depot." }],
+    fields: [
+      {
+        name: "id",
+        label: "Name",
+        required: true,
+        hint: "It is part of the address that its chargers call, so keep it short, such as depot.",
+      },
+    ],
     verb: "Add",
     async run(body) {
       await call("POST", "sites", { body });
@@ -40,7 +47,14 @@ function stateOf({ fullest, cars_at_risk, degraded, alarms }) {
   const troubles = [...new Set([...Object.keys(alarms), ...degraded])];
   if (alarms.overload || (fullest && isOver(fullest))) return lit("bad", "Over a limit");
   if (cars_at_risk) return lit("bad", `${count(cars_at_risk, "car")} at risk`);
-  if (troubles.length) return lit("warn", troubles.join(", ").replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase()));
+  if (troubles.length)
+    return lit(
+      "warn",
+      troubles
+        .join(", ")
+        .replaceAll("_", " ")
+        .replace(/^./, (first) => first.toUpperCase()),
+    );
   return fullest ? lit("good", "OK") : lit("warn", "No limit is set");
 }
 
@@ -54,7 +68,10 @@ const sites = table({
     "Offered to cars": (each) => `${number(each.power_kw)} kW`,
     "Most loaded limit": ({ fullest }) => fullest && `${nameOf(fullest)}: ${usage(fullest)}`,
   },
-  actions: [["Open", ({ id }) => openSite(id), "viewer"], ["Delete", remove, "admin"]],
+  actions: [
+    ["Open", ({ id }) => openSite(id), "viewer"],
+    ["Delete", remove, "admin"],
+  ],
   empty: "This key has no site.",
 });
 
