@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
-from app.store.postgres.queries import stations
+from app.store.postgres.queries.ocpp import stations
 from tests.console.conftest import MARKUP, START, check_access, closed, fill, press, visit
 from tests.console.test_pages import row
 from tests.faults.rig import until
