@@ -1,1 +1,1 @@
-"""The site's fuses as linear rows, and ways to share the room under them."""
+"""The site's fuses as linear constraints, and ways to divide the headroom under them."""

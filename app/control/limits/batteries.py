@@ -11,12 +11,15 @@ from app.model.site.wiring import PHASES
 
 
 def at_meter(site: Site, circuit_id: str | None) -> Floats:
-    """Return rows for kW, L1, L2 and L3, by battery, at a circuit or at the site's connection."""
+    """Return each battery's load per kW on a circuit's meter, or on the site's.
+
+    The rows are kW, then amps on L1, L2 and L3.
+    """
     return np.array([_load(site, each, circuit_id) for each in site.batteries]).reshape(-1, 4).T
 
 
 def on_rows(site: Site, rows: tuple[Row, ...]) -> Floats:
-    """Return limit rows × batteries. A battery's own imbalance is not limited."""
+    """Return each battery's load per kW, as limit rows × batteries. Imbalance is ignored."""
     draw = np.ones((len(rows), len(site.batteries)))
     for place, row in enumerate(rows):
         if row.kind == "imbalance":
@@ -27,9 +30,9 @@ def on_rows(site: Site, rows: tuple[Row, ...]) -> Floats:
 
 
 def is_connection(rows: tuple[Row, ...]) -> Bools:
-    """Return the row that a discharge may lift: the site's import, and never a fuse.
+    """Mark the limit rows that a discharge may relieve: only the site's import, never a fuse.
 
-    Nor the limit on controllable devices, since a discharge may be going to the building.
+    The limit on controllable devices is not marked, since a discharge may go to the building.
     """
     return np.array([row.circuit is None and not row.is_controllable for row in rows], bool)
 

@@ -1,4 +1,4 @@
-"""The load that each car puts on each limit and each meter, by what is known of it now."""
+"""The load that each car puts on each limit and each meter."""
 
 from typing import NamedTuple, Self
 
@@ -12,16 +12,18 @@ from app.model.arrays import Bools, Floats, Ints
 from app.model.site.settings import Site
 
 OVERDRAW_STEP = 0.025
-"""Coarse, so that cars which overdraw about alike stay in one group."""
+"""Overdraw is rounded up to this share, so that similar cars stay in one planning group."""
 TWO_PHASES_KW = 7.8
 """Two phases of 16 A, with an allowance for the voltage."""
+ONE_PHASE_MARGIN = 1.05
+"""A car uses several phases if its stated power is this many times what one phase gives."""
 NO_CEILING_KW = 1e9
 ALL_PHASES_SHARE = 0.72
-"""A car that takes more of its offer than this cannot be leaving a phase out."""
+"""A car that draws more than this share of its offer must be using all its phases."""
 
 
 def per_kw_offered(wiring: Wiring, cars: Cars, kinds: Ints) -> Floats:
-    """Rows × cars."""
+    """Return the worst load of each kW offered, as limit rows × cars."""
     draw, response = wiring.draw[:, kinds], cars.response
     if not wiring.rows:
         return draw
@@ -36,7 +38,10 @@ def per_kw_offered(wiring: Wiring, cars: Cars, kinds: Ints) -> Floats:
 
 
 def _on_its_own_phases(wiring: Wiring, cars: Cars, kinds: Ints, known: Ints) -> Floats:
-    """Power alone can tell how many phases a car uses, but only amps tell which."""
+    """Return the load per kW of the cars that use only some of their charger's phases.
+
+    Readings in kW show how many phases a car uses. Only readings in amps show which.
+    """
     response, kinds = cars.response, kinds[known]
     bits = response.used_phases[known, None]
     may_use = (bits == 0) | (bits >> np.arange(3) & 1 == 1)
@@ -46,22 +51,22 @@ def _on_its_own_phases(wiring: Wiring, cars: Cars, kinds: Ints, known: Ints) -> 
 
 
 def is_balanced(wiring: Wiring, cars: Cars, kinds: Ints) -> Bools:
-    """Cars that draw on all of several phases: as read, or else as their stated power implies."""
+    """Mark the cars that draw on all of several phases, by their readings or stated power."""
     response, phase_count = cars.response, wiring.phase_count[kinds]
-    one_phase_kw = 1.05 * wiring.max_kw[kinds] / phase_count
-    is_implied = cars.asked.max_kw > np.maximum(
+    one_phase_kw = ONE_PHASE_MARGIN * wiring.max_kw[kinds] / phase_count
+    is_balanced_by_rating = cars.asked.max_kw > np.maximum(
         one_phase_kw, np.where(phase_count == 3, TWO_PHASES_KW, 0)
     )
     is_doubted = (response.last_drawn_kw > 0) & (response.best_share < ALL_PHASES_SHARE)
     is_unread = np.isnan(response.phase_share)
     balanced: Bools = (phase_count > 1) & (
-        (response.phase_share == 1) | is_unread & is_implied & ~is_doubted
+        (response.phase_share == 1) | is_unread & is_balanced_by_rating & ~is_doubted
     )
     return balanced
 
 
 def of_disobedient(wiring: Wiring, cars: Cars, draw: Floats) -> Floats:
-    """Rows × cars: the load of the chargers that draw more than they are told."""
+    """Return the load of chargers that exceed their setpoint, as limit rows × cars."""
     response = cars.response
     in_kw = (draw > 0) * response.disobedient_kw
     return np.where(wiring.is_kw[:, None], in_kw, draw * response.disobedient_offer_kw)
@@ -76,17 +81,19 @@ def on_every_phase(rows: tuple[Row, ...], draw: Floats) -> Floats:
     return draw
 
 
-class Share(NamedTuple):
-    """The cars' part of one meter's load. Each table has rows for kW, L1, L2 and L3, by car."""
+class MeterLoad(NamedTuple):
+    """The cars' part of one meter's load. Each table is (kW, L1, L2, L3) × cars."""
 
     per_kw_offered: Floats
-    least: Floats
-    """What a charger that disobeys draws, whatever it is offered."""
-    most: Floats
-    """What a car with a ceiling of its own takes at most."""
+    min_load: Floats
+    """What a charger that ignores its setpoint draws, whatever it is offered."""
+    max_load: Floats
+    """The most that a car draws if it limits itself, as when it tapers."""
 
     def load(self, offer_kw: Floats) -> Floats:
-        by_car = np.maximum(np.minimum(self.per_kw_offered * offer_kw, self.most), self.least)
+        by_car = np.maximum(
+            np.minimum(self.per_kw_offered * offer_kw, self.max_load), self.min_load
+        )
         load: Floats = by_car.sum(axis=1)
         return load
 
@@ -98,6 +105,7 @@ class Share(NamedTuple):
 
 
 def knows_phases(site: Site, cars: Cars) -> Bools:
+    """Mark the cars for which it is known which phases they load."""
     wiring, response = wiring_of(site), cars.response
     kinds = wiring.kinds(cars.charger_id)
     known: Bools = (
@@ -106,10 +114,10 @@ def knows_phases(site: Site, cars: Cars) -> Bools:
     return known & (kinds >= 0)
 
 
-def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> Share:
-    """Return the cars' part of the meter on this circuit, or of the site's own.
+def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> MeterLoad:
+    """Return the cars' part of the load on this circuit's meter, or on the site's.
 
-    A car whose phases are not known counts on each that it may use, as it does on the limits.
+    A car whose phases are unknown counts on each phase that it may use, as on the limits.
     """
     wiring, response = wiring_of(site), cars.response
     kinds, is_known = wiring.kinds(cars.charger_id), knows_phases(site, cars)
@@ -118,22 +126,25 @@ def at_meter(site: Site, cars: Cars, circuit_id: str | None) -> Share:
     may_use = (bits == 0) | (bits >> np.arange(3) & 1 == 1)
     amps = (phase_amps[kinds] * may_use[:, None]).sum(axis=2).T
 
-    # The offer whose currents amount to one kW that the car gains.
+    # The offer, in kW, at which the car gains one kW.
     offer_kw = np.where(is_known, 1 / np.fmin(response.phase_share, 1), wiring.phase_count[kinds])
     per_kw_gained = np.vstack([is_behind[kinds], amps * offer_kw])
     followed = np.minimum(response.draw_share * offer_kw, np.maximum(response.draw_share, 1))
     disobedient_kw = np.vstack([response.disobedient_kw, *[response.disobedient_offer_kw] * 3])
-    return Share(
+    return MeterLoad(
         per_kw_offered=np.vstack([is_behind[kinds] * response.draw_share, amps * followed]),
-        least=np.vstack([is_behind[kinds], amps])
+        min_load=np.vstack([is_behind[kinds], amps])
         * disobedient_kw
         * ~response.disobedience_is_doubted,
-        most=per_kw_gained * np.minimum(response.takes_kw, NO_CEILING_KW),
+        max_load=per_kw_gained * np.minimum(response.takes_kw, NO_CEILING_KW),
     )
 
 
 def _behind(site: Site, wiring: Wiring, circuit_id: str | None) -> tuple[Floats, Floats]:
-    """For each kind of charger: whether it is behind the meter, and lines × legs of amps per kW."""
+    """Return, by kind of charger, whether it is behind the meter and its amps per kW.
+
+    The amps are the meter's phases × the charger's phases.
+    """
     names = [circuit_id] if circuit_id else [c.id for c in site.circuits if c.parent is None]
     is_behind = np.full(len(wiring.phase_count), float(circuit_id is None))
     phase_amps = np.zeros((len(wiring.phase_count), 3, 3))
@@ -141,7 +152,7 @@ def _behind(site: Site, wiring: Wiring, circuit_id: str | None) -> tuple[Floats,
         path = currents_by_circuit(site, charger)
         if currents := next((path[name] for name in names if name in path), None):
             is_behind[kind], phase_amps[kind] = 1, phasors.in_phase(currents) / charger.kw_per_a
-    # An undeclared charger is surely behind a meter only if that is the site's, or as good as.
+    # An undeclared charger counts only on a meter that has the whole site behind it.
     if circuit_id is None or [c.id for c in site.circuits if c.parent is None] == names:
         is_behind[-1], phase_amps[-1, :, 0] = 1, amps_per_kw(site, circuit_id)
     return is_behind, phase_amps

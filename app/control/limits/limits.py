@@ -1,4 +1,4 @@
-"""The site's limits as linear rows: `draw @ power_kw <= room`."""
+"""The site's limits as linear constraints: `draw @ power_kw <= headroom`."""
 
 from collections.abc import Mapping
 
@@ -18,42 +18,46 @@ from app.model.slots import HOUR_SLOTS, SLOT_S, slot_of
 
 EPS = 1e-9
 NO_LIMIT = 1e9
-HEADROOM_KW = 0.4
+CEILING_MARGIN_KW = 0.4
+"""Offered above what a car limits itself to, so that readings show when it would take more."""
+STEP_MARGIN_KW = 0.15
+"""On a charger with steps, that margin is at least one step plus this."""
 TRICKLE_KW = 1.4
-"""6 A on one phase: what keeps a car awake when nobody gave its minimum."""
+"""6 A on one phase. It keeps a car awake whose minimum current is unknown."""
 
 
 class Limits(Struct, frozen=True):
-    """The limits as they bear on the cars present, from the present slot on."""
+    """The limits that apply to the cars present, from the present slot on."""
 
     rows: tuple[Row, ...]
     draw: Floats
     """Rows × cars: the worst load that one kW offered to each car puts on each row."""
     typical_draw: Floats
-    """Per row: the same for a car whose charger is not known yet."""
+    """Per row: the load of one kW offered to a future car, whose charger is not known yet."""
     limit: Floats
     """Rows × slots."""
     headroom: Floats
-    """Rows × slots: the limit less other load, and less the chargers that disobey."""
+    """Rows × slots: the limit less the building's load and chargers that ignore setpoints."""
     safe_headroom: Floats
-    """Per row: what is safe for a day with no controller."""
+    """Per row: the headroom that is safe for a day without the controller."""
     max_kw: Floats
     """The most that is worth offering each car."""
     spare_kw: Floats
-    """What a slow car may have of room that nobody wants, in case it takes more."""
+    """The most that a slow car is offered from unused headroom, to test whether it takes more."""
     min_kw: Floats
     step_kw: Floats
     phase_count: Ints
-    """Of each car's charger."""
+    """The number of phases of each car's charger."""
     is_stepped: bool
-    """Whether any car has a minimum or steps."""
+    """Whether any car has a minimum current or current steps."""
 
     @property
     def trickle_kw(self) -> Floats:
-        least_kw = np.where(self.min_kw > 0, self.min_kw, TRICKLE_KW)
-        return self.round_up(least_kw)
+        trickle_kw = np.where(self.min_kw > 0, self.min_kw, TRICKLE_KW)
+        return self.round_up(trickle_kw)
 
     def round_down(self, power_kw: Floats, cars: Ints | slice = slice(None)) -> Floats:
+        """Round down to an offer that each charger can apply. Below the minimum that is zero."""
         power_kw = np.minimum(np.maximum(power_kw, 0), self.max_kw[cars])
         if not self.is_stepped:
             return power_kw
@@ -61,6 +65,7 @@ class Limits(Struct, frozen=True):
         return np.where(power_kw < self.min_kw[cars] - EPS, 0.0, power_kw)
 
     def round_up(self, power_kw: Floats) -> Floats:
+        """Round up to an offer that each charger can apply, at most `max_kw`."""
         if self.is_stepped:
             raised_kw = np.maximum(_snap(power_kw, self.step_kw, up=True), self.min_kw)
             power_kw = np.where(power_kw > 1e-6, raised_kw, 0.0)
@@ -86,7 +91,10 @@ def build_limits(
     slots: int,
     storage: Floats | None = None,
 ) -> Limits:
-    """`storage` is, per row, the batteries' load that the cars have to reckon with in this slot."""
+    """Build the limits for these cars, over `slots` slots from the present one.
+
+    `storage` is the batteries' load on each row in the present slot.
+    """
     wiring = wiring_of(site)
     kinds = wiring.kinds(cars.charger_id)
     min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
@@ -125,7 +133,7 @@ def build_limits(
 
 
 def less_until_departure(headroom: Floats, loads: Floats, cars: Cars, now_s: float) -> Floats:
-    """The room beside `loads`, rows × cars, each of which lasts as long as its car stays."""
+    """Subtract `loads`, rows × cars, from the headroom in each slot until that car departs."""
     loaded = loads.any(axis=0)
     starts_s = (slot_of(now_s) + np.arange(headroom.shape[1])) * SLOT_S
     is_there = starts_s < np.maximum(cars.asked.departure_s[loaded, None], now_s + 1)
@@ -134,7 +142,7 @@ def less_until_departure(headroom: Floats, loads: Floats, cars: Cars, now_s: flo
 
 
 def _offers_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats, Floats]:
-    """The least offer other than zero, the most that is of use, and the most from spare room."""
+    """Return each car's `min_kw`, `max_kw` and `spare_kw`; see `Limits`."""
     rated_kw, step_kw = wiring.max_kw[kinds], wiring.step_kw[kinds]
     min_kw = np.minimum(np.maximum(cars.asked.min_kw, wiring.min_kw[kinds]), rated_kw)
     max_kw = spare_kw = np.minimum(cars.asked.max_kw, rated_kw)
@@ -151,7 +159,11 @@ def _offers_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats,
 
 
 def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats, Floats]:
-    """A car's own minimum and maximum are of what it gains, which may take a larger offer."""
+    """Return `_offers_kw` as corrected by the cars' readings.
+
+    A car's stated minimum and maximum are of the power that it gains, which may need a larger
+    offer, as for a one-phase car on a three-phase charger.
+    """
     response, asked, rated_kw = cars.response, cars.asked, wiring.max_kw[kinds]
     share, is_rated = response.share, rated_kw < np.inf
 
@@ -161,20 +173,20 @@ def _by_response_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Fl
     phase_share = np.fmin(response.phase_share, 1)
     min_kw = np.maximum(offer_for(asked.min_kw, phase_share), wiring.min_kw[kinds])
     top_kw = offer_for(asked.max_kw, share)
-    # A car with a ceiling keeps some headroom, to show when it wants more.
     takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
-    headroom_kw = np.maximum(HEADROOM_KW, wiring.step_kw[kinds] + 0.15)
-    useful_kw = np.maximum(takes_kw / share, takes_kw + response.gap_kw) + headroom_kw
-    # One that has never followed its offer may be using only some of the phases.
+    margin_kw = np.maximum(CEILING_MARGIN_KW, wiring.step_kw[kinds] + STEP_MARGIN_KW)
+    useful_kw = np.maximum(takes_kw / share, takes_kw + response.gap_kw) + margin_kw
+    # A car that has never followed its offer may be using only some of the phases.
     is_untried = (response.best_share == 0) & (response.last_drawn_kw > 0)
     seen_share = response.last_drawn_kw / np.maximum(response.last_offer_kw, EPS)
-    least_share = np.where(
+    lowest_share = np.where(
         is_untried, np.clip(seen_share, 1 / wiring.phase_count[kinds], share), share
     )
-    return min_kw, np.minimum(top_kw, useful_kw), offer_for(asked.max_kw, least_share)
+    return min_kw, np.minimum(top_kw, useful_kw), offer_for(asked.max_kw, lowest_share)
 
 
 def _in_force(wiring: Wiring, slot: int, slots: int) -> Floats:
+    """Return the limits as rows × slots, lowered where a grid limit applies."""
     limit = np.empty((len(wiring.rows), slots))
     for place, row in enumerate(wiring.rows):
         limit[place] = min(row.limit, NO_LIMIT)
@@ -185,6 +197,6 @@ def _in_force(wiring: Wiring, slot: int, slots: int) -> Floats:
 
 
 def horizon_slots(cars: Cars, now_s: float) -> int:
-    """Enough to see an hour past the last departure."""
+    """Return how many slots to plan: at least until an hour after the last departure."""
     last = slot_of(cars.asked.deadline_s(now_s).max(initial=now_s))
     return max(last - slot_of(now_s) + 1 + HOUR_SLOTS, HORIZON_SLOTS)

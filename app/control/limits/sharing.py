@@ -1,4 +1,4 @@
-"""Ways to share room under the limits, none of which needs a solver."""
+"""Ways to divide the headroom among cars without a solver."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from app.model.arrays import Bools, Floats, Ints
 def fill(
     limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, headroom: Floats
 ) -> Floats:
-    """Raise each car in turn from `power_kw` towards `want_kw`, as far as the room allows."""
+    """Raise each car in turn from `power_kw` towards `want_kw`, as far as the headroom allows."""
     want_kw = np.maximum(want_kw, power_kw)
     if not len(headroom) or (limits.draw @ want_kw <= headroom + EPS).all():
         return want_kw
@@ -27,14 +27,14 @@ def fill(
 
 
 def headroom_kw(draw: Floats, left: Floats) -> Floats:
-    """How much more each car could take if it alone were raised."""
+    """Return how much more each car could take if it alone were raised."""
     with np.errstate(divide="ignore", invalid="ignore"):
         most: Floats = np.where(draw > 0, left[:, None] / draw, np.inf).min(axis=0, initial=np.inf)
     return most
 
 
 def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
-    """Cars for which these setpoints leave no room to start, or to go up."""
+    """Mark the cars for which these setpoints leave no headroom to start or to increase."""
     if not limits.rows:
         return np.zeros(len(power_kw), bool)
     left = limits.headroom[:, 0] - limits.draw @ power_kw
@@ -44,7 +44,11 @@ def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
 def level(
     draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, headroom: Floats
 ) -> Floats:
-    """Max-min fair shares: clip((height − line) × slope, 0, most), each line as low as fits."""
+    """Divide the headroom by max-min fairness.
+
+    Each car gets clip((height − cutoff) × slope_kw, 0, most_kw). Its cutoff is the lowest at which
+    every limit row that it loads is kept.
+    """
     power_kw, left = most_kw.copy(), headroom
     free = (most_kw > 0).nonzero()[0]
     while len(free):
@@ -53,24 +57,27 @@ def level(
         if not over:
             break
         top, slope = height[free], slope_kw[free]
-        # A row's load is piecewise linear in the line: it bends where a car starts or tops out.
+        # A row's load is piecewise linear in the cutoff. It bends where a car starts or peaks.
         bends = np.concatenate([top, top - most / slope])
         down = (-bends).argsort()
         bends = bends[down]
-        lines = [_line(bends, down, own[row] * slope, left[row]) for row in over]
-        row = over[lines.index(max(lines))]
+        cutoffs = [_cutoff(bends, down, own[row] * slope, left[row]) for row in over]
+        row = over[cutoffs.index(max(cutoffs))]
         on_row = own[row] > 0
-        share_kw = np.minimum(np.maximum((top - max(lines)) * slope, 0), most)[on_row]
-        if (load := own[row][on_row] @ share_kw) > left[row]:  # rounding
-            share_kw *= left[row] / load
-        power_kw[free[on_row]] = share_kw
+        given_kw = np.minimum(np.maximum((top - max(cutoffs)) * slope, 0), most)[on_row]
+        if (load := own[row][on_row] @ given_kw) > left[row]:  # rounding
+            given_kw *= left[row] / load
+        power_kw[free[on_row]] = given_kw
         if len(free := free[~on_row]):
-            left = np.maximum(left - own[:, on_row] @ share_kw, 0)
+            left = np.maximum(left - own[:, on_row] @ given_kw, 0)
     return power_kw
 
 
-def _line(bends: Floats, down: Ints, gain: Floats, left: float) -> float:
-    """Where one row is full. `down` sorts the cars' starts, then their tops, into `bends`."""
+def _cutoff(bends: Floats, down: Ints, gain: Floats, left: float) -> float:
+    """Return the cutoff at which one row's load equals `left`.
+
+    `down` sorts the cars' start points, followed by their saturation points, into `bends`.
+    """
     slopes = np.concatenate([gain, -gain])[down].cumsum()
     loads = np.zeros(len(bends))
     loads[1:] = (slopes[:-1] * (bends[:-1] - bends[1:])).cumsum()
@@ -80,11 +87,11 @@ def _line(bends: Floats, down: Ints, gain: Floats, left: float) -> float:
 def evenly(
     limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, headroom: Floats
 ) -> Floats:
-    """Raise the cars to their minimums in turn, and those that got one to equal powers."""
+    """Raise the cars to their minimums in turn, then raise those that got it to equal powers."""
     if not limits.rows or (limits.draw @ np.maximum(want_kw, power_kw) <= headroom).all():
         return np.maximum(want_kw, power_kw)
-    least_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, headroom)
-    more_kw = np.where(least_kw >= limits.min_kw, np.maximum(want_kw - least_kw, 0), 0)
-    left = np.maximum(headroom - limits.draw @ least_kw, 0)
-    raised_kw = least_kw + level(limits.draw, -least_kw, np.ones(len(more_kw)), more_kw, left)
+    min_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, headroom)
+    more_kw = np.where(min_kw >= limits.min_kw, np.maximum(want_kw - min_kw, 0), 0)
+    left = np.maximum(headroom - limits.draw @ min_kw, 0)
+    raised_kw = min_kw + level(limits.draw, -min_kw, np.ones(len(more_kw)), more_kw, left)
     return np.maximum(limits.round_down(raised_kw), power_kw)

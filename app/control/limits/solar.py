@@ -1,7 +1,7 @@
-"""Where the site's solar output is counted, so that it is counted once.
+"""Decides where the site's solar output is counted, so that it is counted once.
 
-A grid meter's load has it in it already. So has that of a meter whose readings give `solar_kw`.
-Anywhere else it is *apart*: it counts in plans' costs and in bills, and lifts no limit.
+A grid meter's load already includes it, as does that of a meter whose readings give `solar_kw`.
+Otherwise it is counted separately: in plans' costs and in bills, without raising any limit.
 """
 
 import numpy as np
@@ -19,19 +19,17 @@ AHEAD_SLOTS = 7 * DAY_SLOTS
 
 
 def main_meter(site: Site, checkpoint: Checkpoint) -> str | None:
-    """Return the name of the meter that has the whole site behind it, if one has answered."""
+    """Return the name of the meter that covers the whole site, if one has a reading."""
     is_whole = len(site.mains) == 1 and not site.mains[0].chargers_only
     names = ("", site.mains[0].id) if is_whole else ("",)
     meters = checkpoint.meters
     return next((name for name in names if name in meters and meters[name].has_answered), None)
 
 
-def is_apart(site: Site, checkpoint: Checkpoint) -> bool:
-    """Return whether no meter's load has the solar output in it."""
-    main, outputs = (
-        main_meter(site, checkpoint),
-        checkpoint.solar.outputs if checkpoint.solar else {},
-    )
+def is_counted_separately(site: Site, checkpoint: Checkpoint) -> bool:
+    """Return whether solar output is counted separately, since no meter's load includes it."""
+    main = main_meter(site, checkpoint)
+    outputs = checkpoint.solar.outputs if checkpoint.solar else {}
     of_chargers = {circuit.id for circuit in site.circuits if circuit.chargers_only}
     return not any(
         meter.has_answered and (meter.is_grid or meter.solar_kw or name in outputs)
@@ -58,14 +56,14 @@ def expected_kw(site: Site, checkpoint: Checkpoint, slots: int) -> Floats:
 
 
 def forecasts_by_meter(site: Site, checkpoint: Checkpoint) -> dict[str, BuildingForecast]:
-    """Return the posted forecasts, with the site's solar one corrected and in its one place."""
+    """Return the posted forecasts, with the solar one corrected and put on the main meter only."""
     if checkpoint.solar is None:
         return checkpoint.building_forecasts
     slot, main = slot_of(checkpoint.now_s), main_meter(site, checkpoint)
     found = {}
     for name in dict.fromkeys([*checkpoint.building_forecasts, main or ""]):
         load_kw, solar_kw = _posted(checkpoint, name, AHEAD_SLOTS)
-        if name == main and not is_apart(site, checkpoint):
+        if name == main and not is_counted_separately(site, checkpoint):
             posted_kw = forecast_kw(site, checkpoint, AHEAD_SLOTS)
             solar_kw = solar.corrected_kw(checkpoint.solar, posted_kw, slot)
         elif name in ("", main):
@@ -79,9 +77,10 @@ def forecasts_by_meter(site: Site, checkpoint: Checkpoint) -> dict[str, Building
 def _with_gross_load(
     site: Site, checkpoint: Checkpoint, known: solar.Solar, posted: BuildingForecast
 ) -> BuildingForecast:
-    """Set a solar forecast against the building's own load, not against a grid meter's.
+    """Pair a solar forecast with the building's gross load, not with a grid meter's net load.
 
-    That meter's usual day has the usual sun in it. It stands until the building's own is learnt.
+    The grid meter's usual day already includes the usual solar output. It is used only until the
+    gross load has been learned.
     """
     name, bins = posted.circuit or "", day_bins(site, posted.first_slot, AHEAD_SLOTS)
     meter = checkpoint.meters[name]
@@ -95,7 +94,7 @@ def _with_gross_load(
 
 
 def _posted(checkpoint: Checkpoint, name: str, slots: int) -> Floats:
-    """Return a row of load and a row of solar output."""
+    """Return the posted forecast as a row of load and a row of solar output; NaN where none."""
     posted = checkpoint.building_forecasts.get(name)
     slot = slot_of(checkpoint.now_s)
     return from_slot(posted, slot, slots) if posted else np.full((2, slots), np.nan)

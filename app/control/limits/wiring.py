@@ -14,23 +14,24 @@ from app.model.site.settings import Site
 from app.model.site.wiring import PHASES, Charger, Circuit
 from app.model.slots import slot_of
 
-FOR_EVER_S = 1e11
+FAR_FUTURE_S = 1e11
+LARGE_SITE_CHARGERS = 200
 
 
 class Row(NamedTuple):
-    """One limit, or one side of it; see `phasors.py`."""
+    """One linear constraint: a limit, or one side of its polygon (see `phasors.py`)."""
 
     circuit: str | None
     kind: Literal["kw", "amps", "imbalance"]
     phase: int
-    """Zero for a limit in kW."""
+    """The index in `PHASES`. Zero for a limit in kW."""
     limit: float
     is_controllable: bool = False
-    """It limits only what cars and batteries take from the grid."""
+    """Whether it limits only what cars and batteries take from the grid."""
 
 
-class Cut(NamedTuple):
-    """A grid limit as it lowers one row."""
+class RowCut(NamedTuple):
+    """A grid limit's effect on the row at index `place`."""
 
     place: int
     first_slot: int
@@ -39,10 +40,14 @@ class Cut(NamedTuple):
 
 
 class Wiring(NamedTuple):
-    """Chargers that are wired and rated alike are one kind. The last kind is the undeclared."""
+    """A site's limit rows, and the load that each kind of charger puts on them.
+
+    Chargers with the same wiring and rating are one kind. The last kind stands for all undeclared
+    chargers.
+    """
 
     rows: tuple[Row, ...]
-    cuts: list[Cut]
+    cuts: list[RowCut]
     is_kw: Bools
     is_imbalance: Bools
     declared: dict[str, Charger]
@@ -50,11 +55,11 @@ class Wiring(NamedTuple):
     models: list[Charger]
     """One charger of each declared kind."""
     phase_draw: Floats
-    """Rows × kinds × legs: the load of one kW offered, if the car draws on that leg."""
+    """Rows × kinds × the charger's phases: the load of one kW offered, on each phase in use."""
     draw: Floats
-    """Rows × kinds: the same if it draws on all."""
+    """Rows × kinds: the load of one kW offered to a car that uses all phases."""
     typical_draw: Floats
-    """Per row: the mean over the site's chargers."""
+    """Per row: the mean of `draw` over the site's chargers."""
     phase_count: Ints
     max_kw: Floats
     min_kw: Floats
@@ -70,7 +75,7 @@ class Wiring(NamedTuple):
 
 
 class _Key:
-    """Makes a site a key by its identity: hashing thousands of chargers takes milliseconds."""
+    """A cache key that compares sites by identity. Hashing a large site takes milliseconds."""
 
     def __init__(self, site: Site) -> None:
         self.site = site
@@ -83,7 +88,8 @@ class _Key:
 
 
 def wiring_of(site: Site) -> Wiring:
-    return _compile(_Key(site)) if len(site.chargers) < 200 else _compile_large(_Key(site))
+    is_large = len(site.chargers) >= LARGE_SITE_CHARGERS
+    return _compile_large(_Key(site)) if is_large else _compile(_Key(site))
 
 
 @lru_cache(maxsize=2048)
@@ -126,12 +132,12 @@ def _compile(key: _Key) -> Wiring:
     )
 
 
-# A cache of their own, so that old versions of a large site cannot fill memory.
+# Large sites get a small cache of their own, so that their old versions cannot fill memory.
 _compile_large = lru_cache(maxsize=16)(_compile.__wrapped__)
 
 
 def _kinds(chargers: tuple[Charger, ...]) -> tuple[list[Charger], dict[str, int]]:
-    """One charger of each kind, and every charger's kind."""
+    """Return one charger of each kind, and the kind of every charger."""
     models: list[Charger] = []
     numbers: dict[object, int] = {}
     kind_of = {}
@@ -146,7 +152,10 @@ def _kinds(chargers: tuple[Charger, ...]) -> tuple[list[Charger], dict[str, int]
 
 
 def currents_by_circuit(site: Site, charger: Charger) -> dict[str, Currents]:
-    """For each circuit that carries it. With none named, it could be on any main circuit."""
+    """Return the charger's currents on each circuit that carries them.
+
+    A charger that names no circuit counts on every main circuit.
+    """
     currents, path = phasors.at_charger(site, charger), {}
     if charger.circuit is None:
         return {circuit.id: currents for circuit in site.circuits if circuit.parent is None}
@@ -159,15 +168,15 @@ def currents_by_circuit(site: Site, charger: Charger) -> dict[str, Currents]:
 
 
 def limit_on(row: Row, limit: GridLimit) -> float | None:
-    """Return what a grid limit allows on the row, in the row's unit; None if it is elsewhere."""
+    """Return what a grid limit allows on the row, in the row's unit; None if it does not apply."""
     if limit.circuit != row.circuit or (limit.scope == "controllable") != row.is_controllable:
         return None
     return {"kw": limit.limit_kw, "amps": limit.limit_a}.get(row.kind)
 
 
-def _cuts(rows: tuple[Row, ...], limits: Sequence[GridLimit]) -> list[Cut]:
+def _cuts(rows: tuple[Row, ...], limits: Sequence[GridLimit]) -> list[RowCut]:
     return [
-        Cut(place, slot_of(limit.start_s), -slot_of(-min(limit.end_s, FOR_EVER_S)), value)
+        RowCut(place, slot_of(limit.start_s), -slot_of(-min(limit.end_s, FAR_FUTURE_S)), value)
         for place, row in enumerate(rows)
         for limit in limits
         if (value := limit_on(row, limit)) is not None
@@ -186,7 +195,7 @@ def _kw_rows(
     *,
     is_needed: bool = False,
 ) -> list[tuple[Row, Floats]]:
-    """What has no limit in kW of its own still gets a row if a grid limit is on it."""
+    """Return the row with its loads if a limit in kW or a grid limit applies, or else nothing."""
     if not (is_needed or row.limit < np.inf or any(limit_on(row, e) is not None for e in limits)):
         return []
     draw = np.zeros((len(models) + 1, 3))
