@@ -1,1 +1,1 @@
-"""Energy: assumed from the setpoints, and corrected by meters."""
+"""The energy that cars take: estimated from the setpoints, and corrected by meter readings."""

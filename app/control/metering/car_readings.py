@@ -1,4 +1,4 @@
-"""A car's readings replace the energy that was assumed, and show how it answers its offers."""
+"""Applies a car's readings. They replace the assumed energy, and show how it follows offers."""
 
 import math
 from typing import NamedTuple
@@ -17,30 +17,38 @@ from app.model.results import SetAside
 from app.model.site.wiring import Charger
 from app.model.slots import SLOT_S, slot_of
 
-PACE_S = 240
-"""A counter's pace is taken over at least this long, since its steps may be coarse."""
+MEAN_POWER_SPAN_S = 240
+"""Power is derived from an energy counter over at least this long, as its steps may be coarse."""
 SAMPLES_LAST_S = 900
-"""While a car's power is read this often, its counter's pace is not needed."""
-AC_MOST_KW = 25.0
-"""A reading up to this is possible on any charger, whatever its car was said to take."""
+"""If a car's power is read at least this often, none is derived from its counter."""
+AC_MAX_KW = 25.0
+"""A reading up to this is possible on any charger, whatever the car's stated power."""
+RATING_MARGIN, STATED_POWER_MARGIN = 1.25, 2
+"""A car can draw this many times its charger's rating or, without one, its stated power."""
+TIME_TOLERANCE_S = 2
+COUNTER_STEP_KW = 1.5
+"""What a counter's coarse steps may add to the power that is derived from it."""
+SAME_POWER_SHARE = 0.03
 
 
 def most_kw(max_power_kw: float, charger: Charger | None) -> float:
-    """What a car could really draw. Its stated power may be too low."""
-    return 1.25 * charger.kw_per_a * charger.max_current_a if charger else 2 * max_power_kw
+    """Return the most that a car could really draw. Its stated power may be too low."""
+    if charger:
+        return RATING_MARGIN * charger.kw_per_a * charger.max_current_a
+    return STATED_POWER_MARGIN * max_power_kw
 
 
 class _Offers(NamedTuple):
-    """What a charger had been told at some time."""
+    """A charger's setpoints at the time of a reading."""
 
     steady_kw: float | None
-    """None if the car may not have followed it yet."""
+    """The setpoint that the car has had time to follow, if there is one."""
     highest_kw: float | None
-    """None if that is no longer on record."""
+    """The highest setpoint that it may have been following; None if that is no longer recorded."""
 
 
 class CarMeter:
-    """One car's meter, during one decision. `settle_s` lets a car follow its setpoint."""
+    """One car's meter during one decision. `settle_s` is the time a car gets to follow."""
 
     def __init__(
         self,
@@ -52,15 +60,15 @@ class CarMeter:
     ) -> None:
         self._checkpoint, self._cars, self._now_s = checkpoint, checkpoint.cars, checkpoint.now_s
         self._car, self._charger, self._ledger, self._settle_s = car, charger, ledger, settle_s
-        self._most_kw = most_kw(self._cars.asked.max_kw.item(car), charger)
+        self._max_kw = most_kw(self._cars.asked.max_kw.item(car), charger)
 
     def read(self, reading: CarReading) -> None:
-        """Apply each part of it that no newer reading covers."""
+        """Apply each part of a reading for which no newer value is known."""
         metered, car = self._cars.metered, self._car
         at_s, sample = min(reading.at_s, self._now_s), self._sample(reading)
         if reading.status:
-            said = ConnectorStatus(reading.status, reading.error)
-            states.apply_status(self._cars, car, said, self._now_s)
+            status = ConnectorStatus(reading.status, reading.error)
+            states.apply_status(self._cars, car, status, self._now_s)
         if reading.soc_percent is not None:
             self._cars.condition.soc_percent[car] = reading.soc_percent
         if sample and sample.drawn_kw == metered.doubted_kw[car]:
@@ -70,7 +78,8 @@ class CarMeter:
             self._read_counter(at_s, reading.energy_kwh, has_sample=sample is not None)
         if not sample or at_s < metered.sampled_s[car]:
             return
-        if (reading.power_kw or 0) <= -NOISE_KW:  # it lends, so it has refused no offer
+        # it is discharging, which is not refusing an offer
+        if (reading.power_kw or 0) <= -NOISE_KW:
             metered.sampled_s[car] = at_s
             learning.check_obedience(self._cars, car, self._charger, sample, 0)
         elif power_check.is_false(metered, car, self._charger, sample.drawn_kw, at_s):
@@ -79,7 +88,7 @@ class CarMeter:
             self._read_sample(at_s, sample)
 
     def _doubt_power(self, at_s: float, shown_kw: float) -> None:
-        """From now on the counter's pace stands in for this value."""
+        """Ignore this power value from now on, and derive the power from the counter."""
         metered, response, car = self._cars.metered, self._cars.response, self._car
         metered.doubted_kw[car], metered.sampled_s[car] = shown_kw, 0
         response.disobedient_kw[car] = response.disobedient_offer_kw[car] = 0
@@ -101,7 +110,7 @@ class CarMeter:
 
     def _read_counter(self, at_s: float, shown_kwh: float, *, has_sample: bool) -> None:
         metered, arrival_s = self._cars.metered, self._cars.asked.arrival_s.item(self._car)
-        counter = Counter.of(metered, self._car, arrival_s, self._most_kw)
+        counter = Counter.of(metered, self._car, arrival_s, self._max_kw)
         assumed_kwh = self._assumed_kwh(at_s)
         verdict = counter.judge(at_s, shown_kwh, assumed_kwh)
         keep(metered, self._car, verdict)
@@ -115,10 +124,13 @@ class CarMeter:
             self._cars.metered, self._car, gained_kwh, counter.believed.at_s, at_s
         )
         is_sampled = has_sample or self._cars.metered.sampled_s[self._car] > at_s - SAMPLES_LAST_S
-        is_plain = not (counter.candidate or verdict.candidate)
-        self._pace(at_s, verdict.total_kwh, tells=is_plain and not is_sampled)
+        is_undisputed = not (counter.candidate or verdict.candidate)
+        self._sample_from_counter(
+            at_s, verdict.total_kwh, is_needed=is_undisputed and not is_sampled
+        )
 
     def _assumed_kwh(self, at_s: float) -> float:
+        """Return the energy that the car is assumed to have had at `at_s`."""
         done, metered, car = self._cars.done, self._cars.metered, self._car
         if at_s == self._now_s:
             return done.delivered_kwh.item(car)
@@ -129,25 +141,25 @@ class CarMeter:
             totals_kwh.append(done.held_since_kwh[car])
         return float(np.interp(at_s, times_s, [*totals_kwh, done.delivered_kwh[car]]))
 
-    def _pace(self, at_s: float, total_kwh: float, *, tells: bool) -> None:
-        """The counter's gain over some minutes stands in for a reading of the power."""
+    def _sample_from_counter(self, at_s: float, total_kwh: float, *, is_needed: bool) -> None:
+        """Derive the mean power from the counter over some minutes, for lack of power readings."""
         metered, done, car = self._cars.metered, self._cars.done, self._car
         since_s = metered.paced_s.item(car)
-        if tells and at_s - since_s < PACE_S:
+        if is_needed and at_s - since_s < MEAN_POWER_SPAN_S:
             return
-        if tells and since_s > -math.inf:
+        if is_needed and since_s > -math.inf:
             sample = Sample(
                 max(total_kwh - metered.paced_kwh.item(car), 0) * 3600 / (at_s - since_s)
             )
             if not self._cars.loan.asked_kw[car]:  # this counter does not see a discharge
-                self._show(at_s, sample)
-            # A second either way is nothing against some minutes.
-            began_s = since_s + 2 - self._settle_s
+                self._record_power(at_s, sample)
+            began_s = since_s + TIME_TOLERANCE_S - self._settle_s
             if done.earlier_since_s[car] <= began_s:
                 is_steady = done.held_since_s[car] <= began_s
                 allowed_kw = max(done.held_kw[car], 0 if is_steady else done.earlier_kw[car])
-                # The counter's own steps may add to its pace.
-                learning.check_obedience(self._cars, car, self._charger, sample, allowed_kw + 1.5)
+                learning.check_obedience(
+                    self._cars, car, self._charger, sample, allowed_kw + COUNTER_STEP_KW
+                )
             was_offered = done.held_kw[car] > 0 and done.switched_s[car] <= began_s
             if done.held_since_s[car] <= began_s or (was_offered and sample.drawn_kw < NOISE_KW):
                 steady_kw = done.held_kw.item(car)
@@ -158,7 +170,7 @@ class CarMeter:
     def _read_sample(self, at_s: float, sample: Sample) -> None:
         cars, car, charger = self._cars, self._car, self._charger
         offers = self._offers_at(at_s, sample)
-        if possible := self._cut_to_possible(at_s, sample):
+        if possible := self._clamp_if_impossible(at_s, sample):
             learning.check_obedience(cars, car, charger, possible, offers.highest_kw or 0)
             cars.response.disobedience_is_doubted[car] = True
             return
@@ -166,33 +178,36 @@ class CarMeter:
         if offers.steady_kw == cars.done.held_kw[car] and at_s >= cars.done.held_since_s[car]:
             self._count_sample(at_s, sample)
         cars.metered.sampled_s[car], cars.metered.doubted_kw[car] = at_s, np.nan
-        self._show(at_s, sample)
+        self._record_power(at_s, sample)
         learning.learn_phases(cars.response, car, sample)
         if offers.highest_kw is not None:
             learning.check_obedience(cars, car, charger, sample, offers.highest_kw)
-        is_said = cars.condition.status[car].startswith("Suspended")
+        is_suspended = cars.condition.status[car].startswith("Suspended")
         if offers.steady_kw is not None and (
-            is_said
+            is_suspended
             or not power_check.is_contradicted(cars.metered, car, charger, sample.drawn_kw, at_s)
         ):
             learning.learn_response(cars, car, charger, sample, offers.steady_kw, at_s)
 
-    def _show(self, at_s: float, sample: Sample) -> None:
+    def _record_power(self, at_s: float, sample: Sample) -> None:
         metered, car = self._cars.metered, self._car
         metered.shown_s[car], metered.shown_kw[car] = at_s, sample.drawn_kw
         if not learning.is_idle(self._charger, sample.drawn_kw):
             states.saw_power(self._cars, car, at_s)
 
-    def _cut_to_possible(self, at_s: float, sample: Sample) -> Sample | None:
-        """For an absurd sample, the most that could be true. That cuts others, and no more."""
-        charger, most_a = self._charger, max(sample.phase_currents_a or [0])
-        if charger and most_a * charger.kw_per_a > self._most_kw:
-            self._set_aside(at_s, "current_a", most_a)
-        elif sample.drawn_kw > max(self._most_kw, 0 if charger else AC_MOST_KW):
+    def _clamp_if_impossible(self, at_s: float, sample: Sample) -> Sample | None:
+        """Set an impossible sample aside, and return the highest possible one in its place.
+
+        That value only reduces other cars' headroom. Returns None for a possible sample.
+        """
+        charger, max_a = self._charger, max(sample.phase_currents_a or [0])
+        if charger and max_a * charger.kw_per_a > self._max_kw:
+            self._set_aside(at_s, "current_a", max_a)
+        elif sample.drawn_kw > max(self._max_kw, 0 if charger else AC_MAX_KW):
             self._set_aside(at_s, "power_kw", sample.drawn_kw)
         else:
             return None
-        return Sample(self._most_kw if charger else max(self._most_kw, AC_MOST_KW))
+        return Sample(self._max_kw if charger else max(self._max_kw, AC_MAX_KW))
 
     def _offers_at(self, at_s: float, sample: Sample) -> _Offers:
         done, car = self._cars.done, self._car
@@ -208,16 +223,21 @@ class CarMeter:
         return _Offers(None, max(held_kw, earlier_kw))
 
     def _offers_at_this_instant(self, sample: Sample) -> _Offers:
-        """On a simulated clock cars follow at once, but a reading may be of the slot just ended."""
+        """Return the offers on a simulated clock.
+
+        Cars follow immediately there, but a reading may belong to the slot that has just ended.
+        """
         response, car = self._cars.response, self._car
         new_kw, held_kw = self._cars.answered.power_kw.item(car), self._cars.done.held_kw.item(car)
         expected_kw = min(held_kw * response.draw_share[car], response.takes_kw[car])
-        is_of_held = held_kw > 0 and abs(sample.drawn_kw - expected_kw) < 0.03 * expected_kw
-        is_of_held |= new_kw < sample.drawn_kw / 1.1
+        is_of_held = (
+            held_kw > 0 and abs(sample.drawn_kw - expected_kw) < SAME_POWER_SHARE * expected_kw
+        )
+        is_of_held |= new_kw < sample.drawn_kw / learning.DISOBEDIENT_SHARE
         return _Offers(held_kw if is_of_held else new_kw, max(new_kw, held_kw))
 
     def _count_sample(self, at_s: float, sample: Sample) -> None:
-        """The energy since the last evidence goes by this power, not by what was assumed."""
+        """Correct the energy since the last reading to this measured power."""
         cars, car = self._cars, self._car
         counted_s = cars.metered.register_s[car]
         if cars.remaining_kwh[car] == 0 or at_s < counted_s:
@@ -244,10 +264,10 @@ class CarMeter:
 
 
 def taper_loss_s(cars: Cars) -> Floats:
-    """The time that taper cost each car, or would have had it stayed; NaN for one with no meter."""
+    """Return the time that each car lost to tapering, or would have; NaN if it has no meter."""
     response = cars.response
-    pace_kw = np.where(response.is_slowing, response.takes_kw, cars.asked.max_kw)
-    to_come_s = 3600 * cars.lacking_kwh * (1 / pace_kw - 1 / cars.asked.max_kw)
-    # A car that stops within a slot reads as slow for that slot, which is no taper.
+    power_kw = np.where(response.is_slowing, response.takes_kw, cars.asked.max_kw)
+    to_come_s = 3600 * cars.lacking_kwh * (1 / power_kw - 1 / cars.asked.max_kw)
+    # A car that stops within a slot looks slow for that slot, which is not tapering.
     lost_s = np.where(response.tapered_s > SLOT_S, response.tapered_s + to_come_s, 0)
     return np.where(response.highest_kw > 0, lost_s, np.nan)

@@ -1,7 +1,8 @@
-"""A car's energy counter: which of its values to believe.
+"""Decides which values of a car's energy counter to believe.
 
-A value that is impossible after the last one does not count. It is kept as a rival, and the next
-value decides between the two. So a counter may reset, or count for life, and may also lie once.
+A value that cannot follow from the last one is not counted. It is kept as a candidate, and the next
+value decides between the two. This handles a counter that resets, one that shows a lifetime total,
+and a single wrong value.
 """
 
 import math
@@ -14,16 +15,18 @@ from app.model.arrays import Floats
 JITTER_KWH = 0.05
 """A counter may fall by this much and still be right."""
 SLACK_S = 90
-"""For a reading whose time is a little off."""
-STANDSTILL_S = 1200
-"""A rival that only repeats itself, as a dead meter's zero does, is confirmed after this long."""
+"""How far a reading's timestamp may be off."""
+REPEAT_CONFIRMS_S = 1200
+"""A candidate that only repeats, as a dead meter's zero does, is accepted after this long."""
+MAX_RESET_SHARE = 0.75
+"""A counter may have reset only if it falls to this share of its last value, or lower."""
 
 
 class Count(NamedTuple):
     at_s: float
     shown_kwh: float
     total_kwh: float
-    """What the car had by then."""
+    """The energy that the car had received by then."""
 
     def followed_by(self, at_s: float, shown_kwh: float) -> "Count":
         return Count(at_s, shown_kwh, self.total_kwh + shown_kwh - self.shown_kwh)
@@ -33,7 +36,7 @@ class Verdict(NamedTuple):
     believed: Count
     candidate: Count | None
     total_kwh: float | None
-    """What the car had at the reading's time. None if the reading is set aside."""
+    """The energy that the car had at the reading's time. None if the reading is set aside."""
 
 
 class Counter(NamedTuple):
@@ -56,7 +59,7 @@ class Counter(NamedTuple):
         return cls(arrival_s, most_kw, believed, None if math.isnan(candidate.at_s) else candidate)
 
     def judge(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Verdict:
-        """`assumed_kwh` is what the car would have had by then, going by its setpoints."""
+        """Judge a new value. `assumed_kwh` is the car's energy by then, going by its setpoints."""
         counts = [self.believed, self.candidate] if self.candidate else [self.believed]
         fitting = [count for count in counts if self._fits(count, at_s, shown_kwh)]
         if self._repeats_candidate(at_s, shown_kwh) and self.believed not in fitting:
@@ -66,9 +69,9 @@ class Counter(NamedTuple):
                 fitting, key=lambda c: abs(c.followed_by(at_s, shown_kwh).total_kwh - assumed_kwh)
             )
             count = last.followed_by(at_s, shown_kwh)
-            # If the rival has won, the loser gets one more chance.
+            # If the candidate won, the value that it replaces becomes the candidate.
             return Verdict(count, None if last is self.believed else self.believed, count.total_kwh)
-        if self.believed == (self.arrival_s, 0, 0):  # it counts for life: only its gains matter
+        if self.believed == (self.arrival_s, 0, 0):  # a lifetime total: only its increases count
             return Verdict(Count(at_s, shown_kwh, assumed_kwh), self.believed, assumed_kwh)
         if self._may_be_reset(at_s, shown_kwh):
             total_kwh = self.believed.total_kwh + shown_kwh
@@ -86,24 +89,33 @@ class Counter(NamedTuple):
         return (
             candidate is not None
             and shown_kwh == candidate.shown_kwh
-            and at_s < candidate.at_s + STANDSTILL_S
+            and at_s < candidate.at_s + REPEAT_CONFIRMS_S
         )
 
     def _may_be_reset(self, at_s: float, shown_kwh: float) -> bool:
-        """A bare zero is more often a failed read, and a small fall a slip."""
+        """Return whether the counter may have reset. Zero is more often a failed read."""
         last = self.believed
-        return 0 < shown_kwh <= min(self._possible_kwh(last.at_s, at_s), 0.75 * last.shown_kwh)
+        return (
+            0
+            < shown_kwh
+            <= min(self._possible_kwh(last.at_s, at_s), MAX_RESET_SHARE * last.shown_kwh)
+        )
 
     def _candidate(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Count:
-        """If it proves true, a counter that only slipped or caught up counts by its own figure."""
+        """Return the count to use if this value is confirmed.
+
+        A counter that only fell a little or caught up keeps its own figure. Otherwise the assumed
+        energy is used.
+        """
         count = self.believed.followed_by(at_s, shown_kwh)
-        least_kwh = self.believed.total_kwh - self._possible_kwh(self.believed.at_s, at_s)
-        if shown_kwh and least_kwh <= count.total_kwh <= self._possible_kwh(self.arrival_s, at_s):
+        min_kwh = self.believed.total_kwh - self._possible_kwh(self.believed.at_s, at_s)
+        if shown_kwh and min_kwh <= count.total_kwh <= self._possible_kwh(self.arrival_s, at_s):
             return count
         return Count(at_s, shown_kwh, assumed_kwh)
 
 
 def keep(kept: Metered | Loan, car: int, verdict: Verdict) -> None:
+    """Store a verdict in the checkpoint."""
     believed, candidate = verdict.believed, verdict.candidate or Count(math.nan, 0, 0)
     kept.register_s[car], kept.register_kwh[car] = believed.at_s, believed.shown_kwh
     kept.register_offset_kwh[car] = believed.total_kwh - believed.shown_kwh

@@ -1,8 +1,8 @@
-"""What a sample of a car's draw says about its response, its phases and its charger's obedience.
+"""Learns from a car's power samples: its response, its phases, and its charger's obedience.
 
-A car that takes less than its offer either has a ceiling of its own, as when it tapers, or follows
-the offer at a distance, as a one-phase car on three phases does. One sample cannot tell. It counts
-as a ceiling, which frees room, until the draw is seen to move with the offer.
+A car that draws less than its offer either limits itself to a ceiling, as when it tapers, or draws
+a fixed share of the offer, as a one-phase car on three phases does. One sample cannot tell these
+apart. A ceiling is assumed, which frees headroom, until the draw is seen to move with the offer.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from app.control.limits.car_loads import ALL_PHASES_SHARE
-from app.control.limits.limits import HEADROOM_KW
+from app.control.limits.limits import CEILING_MARGIN_KW
 from app.control.metering import states
 from app.control.state.cars import Cars
 from app.control.state.response import Response
@@ -20,42 +20,48 @@ from app.model.site.wiring import Charger
 NOISE_KW = 0.1
 """The noise of a power reading."""
 STANDBY_KW, STANDBY_SHARE = 0.5, 0.25
-"""A car has stopped if it draws less than that, or than this share of its charger's minimum."""
+"""A car has stopped if it draws less than these kW, or this share of its charger's minimum."""
 FOLLOWS_SHARE = 0.9
-"""Of what was expected. A car that takes less has a ceiling, or follows at a greater distance."""
+"""A car follows its offer if it draws at least this share of the expected power."""
 DISOBEDIENT_SHARE, DISOBEDIENT_KW = 1.1, 0.25
-"""A charger disobeys if it draws more than this share of its setpoint, and this much more."""
-LOW_VOLTAGE = 0.86
-"""208 V where 240 V was declared."""
-IN_USE_A, TELLING_A = 1.5, 4.0
-"""A phase with the first current is in use. Once any has the second, the idle ones are not."""
-SAME_OFFER = 0.03
+"""A charger disobeys if it draws more than this share of its setpoint plus these kW."""
+LOW_VOLTAGE_SHARE = 0.86
+"""The lowest real voltage as a share of the declared one: 208 V for 240 V."""
+IN_USE_A, CONCLUSIVE_A = 1.5, 4.0
+"""A phase is in use from `IN_USE_A`. Once any has `CONCLUSIVE_A`, the idle ones are unused."""
+SAME_OFFER_SHARE = 0.03
 """Offers that differ by less than this share are the same."""
 RISE_SHARE = 0.5
-"""A car follows a raise if it takes this much of what it would have at its last share."""
-IN_STEP, LOST_PHASE, LARGE_CUT_SHARE = (0.8, 1.02), (0.85, 1.02), 0.8
-"""How its share may change in a cut that it follows: at first, and later in a cut this large."""
+"""A car follows a raise if its draw rises by this share of the expected rise."""
+FIRST_CUT_RATIOS = 0.8, 1.02
+"""A car that has never followed an offer follows a cut if its share changes by such a ratio."""
+LOST_PHASE_RATIOS, LARGE_CUT_SHARE = (0.85, 1.02), 0.8
+"""The same for any other car, which also needs a cut to less than this share of the last offer."""
 PHASE_SHARE, PHASE_TOLERANCE = 0.95, 0.1
-"""What a car takes of the offer on each phase that it uses."""
+"""The share of the offer that a car draws on each phase that it uses."""
+WHOLE_OFFER_TOLERANCE = 0.005
+"""A share this close to 1 counts as 1."""
+MIN_TEST_OFFER_KW = 4 * CEILING_MARGIN_KW
+"""At an offer this low, assuming a ceiling would free next to no headroom."""
 
 
 class Sample(NamedTuple):
     drawn_kw: float
     phase_currents_a: tuple[float, ...] | None = None
-    """On each of the charger's legs."""
+    """The current on each of the charger's phases."""
 
 
 def is_idle(charger: Charger | None, drawn_kw: float, offer_kw: float = math.inf) -> bool:
-    """Return whether this is at most what a full car takes to keep itself warm."""
+    """Return whether this is only standby power, such as a full car takes for heating."""
     minimum_kw = charger.kw_per_a * charger.min_current_a if charger else 0
-    most_kw = min(max(STANDBY_KW, STANDBY_SHARE * minimum_kw), STANDBY_SHARE * offer_kw)
-    return drawn_kw < max(most_kw, NOISE_KW)
+    standby_kw = min(max(STANDBY_KW, STANDBY_SHARE * minimum_kw), STANDBY_SHARE * offer_kw)
+    return drawn_kw < max(standby_kw, NOISE_KW)
 
 
 def learn_phases(response: Response, car: int, sample: Sample) -> None:
-    """A phase that a car has used once, it may use again."""
+    """Note the phases that the car uses. A phase that it has used once, it may use again."""
     if sample.phase_currents_a is None or (
-        max(sample.phase_currents_a) < TELLING_A and not response.used_phases[car]
+        max(sample.phase_currents_a) < CONCLUSIVE_A and not response.used_phases[car]
     ):
         return
     in_use = sum(
@@ -71,7 +77,7 @@ def learn_phases(response: Response, car: int, sample: Sample) -> None:
 def check_obedience(
     cars: Cars, car: int, charger: Charger | None, sample: Sample, allowed_kw: float
 ) -> None:
-    """`allowed_kw` is the highest setpoint that the charger may have had."""
+    """Note whether the charger exceeds `allowed_kw`, the highest setpoint that it may have had."""
     response, offer_kw = cars.response, sample.drawn_kw
     if charger:
         if sample.phase_currents_a is not None:
@@ -85,32 +91,33 @@ def check_obedience(
         response.disobedient_kw[car] = response.disobedient_offer_kw[car] = 0
         return
     if charger and sample.phase_currents_a is None:
-        offer_kw = _offer_behind(response, car, charger, sample.drawn_kw)
+        offer_kw = _implied_offer_kw(response, car, charger, sample.drawn_kw)
     response.disobedient_kw[car], response.disobedient_offer_kw[car] = sample.drawn_kw, offer_kw
     response.takes_kw[car] = np.inf
     states.drew(cars, car, 0)
 
 
-def _offer_behind(response: Response, car: int, charger: Charger, drawn_kw: float) -> float:
-    """The largest offer that could give this power, where no amps were read."""
+def _implied_offer_kw(response: Response, car: int, charger: Charger, drawn_kw: float) -> float:
+    """Return the largest offer that could give this power, for a reading without amps."""
     rated_kw = charger.kw_per_a * charger.max_current_a
-    share = response.best_share[car] or LOW_VOLTAGE * np.fmin(response.phase_share[car], 1)
-    if np.isnan(response.phase_share[car]):  # as few phases as can carry it
+    share = response.best_share[car] or LOW_VOLTAGE_SHARE * np.fmin(response.phase_share[car], 1)
+    if np.isnan(response.phase_share[car]):  # assume as few phases as can carry it
         phase_count = math.ceil(charger.phase_count * drawn_kw / rated_kw / DISOBEDIENT_SHARE)
-        share = min(share, LOW_VOLTAGE * phase_count / charger.phase_count)
+        share = min(share, LOW_VOLTAGE_SHARE * phase_count / charger.phase_count)
     return float(max(min(drawn_kw / share, rated_kw), drawn_kw))
 
 
 def learn_response(
     cars: Cars, car: int, charger: Charger | None, sample: Sample, offer_kw: float, at_s: float
 ) -> None:
-    """`offer_kw` has held long enough for the car to follow it."""
+    """Learn how the car responds to `offer_kw`, which it has had time to follow."""
     response, drawn_kw = cars.response, sample.drawn_kw
     response.highest_kw[car] = max(response.highest_kw[car], drawn_kw)
     gained_kwh = cars.done.delivered_kwh[car] - cars.done.refill_kwh[car]
     has_all = gained_kwh >= cars.asked.request_kwh[car] - 1e-3
     if has_all and cars.asked.is_capped[car]:
-        response.takes_kw[car] = response.full_kwh[car] = np.inf  # it stopped because we were done
+        # it stopped because its request was met
+        response.takes_kw[car] = response.full_kwh[car] = np.inf
     elif offer_kw <= 2 * NOISE_KW or response.disobedient_kw[car]:
         return
     elif is_idle(charger, drawn_kw, offer_kw):
@@ -125,16 +132,17 @@ def _learn_from_draw(
     response: Response, car: int, charger: Charger | None, sample: Sample, offer_kw: float
 ) -> None:
     drawn_kw, phase_count = sample.drawn_kw, charger.phase_count if charger else 1
-    if _keeps_up(response, car, offer_kw, drawn_kw):
+    if _follows_offer(response, car, offer_kw, drawn_kw):
         if drawn_kw > response.takes_kw[car] + NOISE_KW / 2:
             response.takes_kw[car] = np.inf
         _note_share(response, car, offer_kw, drawn_kw, phase_count)
-    elif (is_in_step := _moved_with_offer(response, car, offer_kw, drawn_kw)) or (
-        _is_at_pilot(charger, sample, offer_kw) or _frees_nothing(response, car, charger, offer_kw)
+    elif (has_moved := _moved_with_offer(response, car, offer_kw, drawn_kw)) or (
+        _draws_offered_current(charger, sample, offer_kw)
+        or _is_untested_at_minimum(response, car, charger, offer_kw)
     ):
         response.takes_kw[car], response.best_share[car] = np.inf, 0
         _note_share(response, car, offer_kw, drawn_kw, phase_count)
-        if is_in_step:
+        if has_moved:
             _count_phases(response, car, phase_count)
     else:
         response.takes_kw[car] = drawn_kw
@@ -142,21 +150,21 @@ def _learn_from_draw(
             response.draw_share[car] = np.fmin(response.phase_share[car], 1)
 
 
-def _keeps_up(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
-    """The car may stay a share of the offer under it, or a fixed amount."""
+def _follows_offer(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
+    """Return whether the car draws its usual share of the offer, or its usual kW below it."""
     share = response.best_share[car] or np.fmin(response.phase_share[car], 1)
     expected_kw = min(share * offer_kw, offer_kw - response.gap_kw[car])
-    # At its ceiling a car is offered only a little more, so there it gets no allowance.
+    # A car at its ceiling is offered only a little more, so there no tolerance applies.
     is_at_ceiling = 0 < response.takes_kw[car] < share * offer_kw
     return bool(drawn_kw >= expected_kw * (1 if is_at_ceiling else FOLLOWS_SHARE) - NOISE_KW)
 
 
 def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: float) -> bool:
-    """Only for a car that fell short of its last offer too."""
+    """Return whether the draw of a car with an assumed ceiling has moved with its offer."""
     last_offer_kw, last_kw = response.last_offer_kw[car], response.last_drawn_kw[car]
     if (
         not 0 < response.takes_kw[car] < np.inf
-        or abs(offer_kw - last_offer_kw) < SAME_OFFER * offer_kw
+        or abs(offer_kw - last_offer_kw) < SAME_OFFER_SHARE * offer_kw
     ):
         return False
     last_share = last_kw / last_offer_kw
@@ -164,31 +172,35 @@ def _moved_with_offer(response: Response, car: int, offer_kw: float, drawn_kw: f
     if offer_kw > last_offer_kw:
         return bool(drawn_kw - last_kw >= RISE_SHARE * last_share * (offer_kw - last_offer_kw))
     if not response.best_share[car]:
-        return bool(IN_STEP[0] < change < IN_STEP[1])
-    # A taper falls along with the offer too. After a good start, only a lost phase is believed.
-    is_in_step = LOST_PHASE[0] < change < LOST_PHASE[1]
+        return bool(FIRST_CUT_RATIOS[0] < change < FIRST_CUT_RATIOS[1])
+    # A taper also falls with the offer. Once a car has followed, only a lost phase is accepted.
+    has_moved = LOST_PHASE_RATIOS[0] < change < LOST_PHASE_RATIOS[1]
     is_large_cut = offer_kw < LARGE_CUT_SHARE * last_offer_kw
-    return bool(last_share < ALL_PHASES_SHARE and is_in_step and is_large_cut)
+    return bool(last_share < ALL_PHASES_SHARE and has_moved and is_large_cut)
 
 
-def _is_at_pilot(charger: Charger | None, sample: Sample, offer_kw: float) -> bool:
-    """Its amps show that it takes all the current offered, if not all the power."""
+def _draws_offered_current(charger: Charger | None, sample: Sample, offer_kw: float) -> bool:
+    """Return whether the amps show that the car draws all the current that it is offered."""
     if charger is None or sample.phase_currents_a is None:
         return False
-    return max(sample.phase_currents_a) * charger.kw_per_a >= (1 - SAME_OFFER) * offer_kw
+    return max(sample.phase_currents_a) * charger.kw_per_a >= (1 - SAME_OFFER_SHARE) * offer_kw
 
 
-def _frees_nothing(response: Response, car: int, charger: Charger | None, offer_kw: float) -> bool:
-    """A new car at its charger's minimum cannot be tried lower, so it is tried higher."""
-    least_kw = charger.kw_per_a * (charger.min_current_a + charger.step_a) if charger else 0
-    return not response.best_share[car] and offer_kw <= max(least_kw + 1e-3, 4 * HEADROOM_KW)
+def _is_untested_at_minimum(
+    response: Response, car: int, charger: Charger | None, offer_kw: float
+) -> bool:
+    """Return whether a new car is at its charger's minimum, so it can only be tested higher."""
+    lowest_step_kw = charger.kw_per_a * (charger.min_current_a + charger.step_a) if charger else 0
+    return not response.best_share[car] and offer_kw <= max(
+        lowest_step_kw + 1e-3, MIN_TEST_OFFER_KW
+    )
 
 
 def _note_share(
     response: Response, car: int, offer_kw: float, drawn_kw: float, phase_count: int
 ) -> None:
     share = drawn_kw / offer_kw
-    share = 1 if abs(share - 1) < 0.005 else min(share, DISOBEDIENT_SHARE)
+    share = 1 if abs(share - 1) < WHOLE_OFFER_TOLERANCE else min(share, DISOBEDIENT_SHARE)
     gap_kw = max(offer_kw - drawn_kw, 0)
     is_first = not response.best_share[car]
     response.gap_kw[car] = gap_kw if is_first else min(response.gap_kw[car], gap_kw)
@@ -201,7 +213,7 @@ def _note_share(
 
 
 def _count_phases(response: Response, car: int, phase_count: int) -> None:
-    """A car that takes just one or two thirds of two different offers uses so many phases."""
+    """Infer one or two phases for a car that drew one or two thirds of two different offers."""
     if np.isnan(response.phase_share[car]):
         last_share = response.last_drawn_kw[car] / response.last_offer_kw[car]
         shares = np.array([response.draw_share[car], last_share])

@@ -1,4 +1,4 @@
-"""A car's readings replace the loan that was assumed. One that does not follow is asked no more."""
+"""Applies a car's discharge readings. A car that does not follow is not asked to lend again."""
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from app.model.events import CarReading
 from app.model.results import SetAside
 from app.model.site.settings import Site
 
-TURN_S = 60
+RAMP_S = 60
 """A car gets at least this long to begin or end a discharge."""
-REFUSES_S = 240
-"""A car that is seen to give nothing, after it was asked for this long, does not lend."""
+REFUSAL_S = 240
+"""A car that gives nothing after being asked for this long counts as refusing to lend."""
 EXCESS_KWH = 0.5
 """What the counter may show beyond what was asked, on top of `DISOBEDIENT_SHARE`."""
 
@@ -27,12 +27,9 @@ class LoanMeter:
         self, site: Site, checkpoint: Checkpoint, car: int, ledger: Ledger, most_kw: float
     ) -> None:
         self._site, self._checkpoint, self._car, self._ledger = site, checkpoint, car, ledger
-        self._cars, self._loan, self._now_s = (
-            checkpoint.cars,
-            checkpoint.cars.loan,
-            checkpoint.now_s,
-        )
-        self._most_kw = max(most_kw, 2 * self._cars.asked.max_discharge_kw.item(car))
+        self._cars, self._loan = checkpoint.cars, checkpoint.cars.loan
+        self._now_s = checkpoint.now_s
+        self._max_kw = max(most_kw, 2 * self._cars.asked.max_discharge_kw.item(car))
 
     def read(self, reading: CarReading) -> None:
         loan, car, at_s = self._loan, self._car, min(reading.at_s, self._now_s)
@@ -46,7 +43,7 @@ class LoanMeter:
 
     def _read_counter(self, at_s: float, shown_kwh: float) -> None:
         loan, car = self._loan, self._car
-        counter = Counter.of(loan, car, self._cars.asked.arrival_s.item(car), self._most_kw)
+        counter = Counter.of(loan, car, self._cars.asked.arrival_s.item(car), self._max_kw)
         later_kwh, last = self._asked_after_kwh(at_s), counter.believed
         assumed_kwh = max(
             self._cars.done.lent_kwh[car] - later_kwh * loan.share[car], last.total_kwh
@@ -76,35 +73,38 @@ class LoanMeter:
 
     def _read_power(self, at_s: float, out_kw: float) -> None:
         cars, loan, car = self._cars, self._loan, self._car
-        if out_kw > self._most_kw:
+        if out_kw > self._max_kw:
             self._set_aside(at_s, "power_kw", -out_kw)
             return
         if lends := out_kw >= NOISE_KW:
-            self._count_unasked(at_s)
+            self._count_unrequested(at_s)
             cars.metered.shown_s[car], cars.metered.shown_kw[car] = at_s, -out_kw
             self._saw_lending(at_s)
         if at_s < loan.asked_since_s[car]:
             return
-        asked_kw, is_settled = loan.asked_kw[car], at_s >= loan.asked_since_s[car] + TURN_S
+        asked_kw, is_settled = loan.asked_kw[car], at_s >= loan.asked_since_s[car] + RAMP_S
         allowed_kw = max(
             asked_kw, cars.answered.discharge_kw[car], loan.earlier_kw[car] * (not is_settled)
         )
         if out_kw > DISOBEDIENT_SHARE * allowed_kw + DISOBEDIENT_KW:
             self._stop(LendingStop.EXCEEDED)
-        if asked_kw and (is_settled or (not lends and at_s >= loan.began_s[car] + TURN_S)):
-            self._follow(at_s, out_kw / asked_kw * lends)
+        if asked_kw and (is_settled or (not lends and at_s >= loan.began_s[car] + RAMP_S)):
+            self._note_share(at_s, out_kw / asked_kw * lends)
             if not lends:
                 self._saw_nothing(at_s)
 
-    def _count_unasked(self, at_s: float) -> None:
-        """A discharge that nobody asks for goes by its samples, since none of it is assumed."""
+    def _count_unrequested(self, at_s: float) -> None:
+        """Book an unrequested discharge by its samples, since none of it has been assumed."""
         loan, metered, car = self._loan, self._cars.metered, self._car
         since_s = max(metered.shown_s[car], loan.asked_since_s[car], loan.register_s[car])
         if not loan.asked_kw[car] and metered.shown_kw[car] < 0 and since_s < at_s:
             self._correct(-metered.shown_kw[car] * (at_s - since_s) / 3600, since_s, at_s)
 
-    def _follow(self, at_s: float, share: float) -> None:
-        """The first sample of a discharge stands for it so far, and each holds until the next."""
+    def _note_share(self, at_s: float, share: float) -> None:
+        """Note the share of the request that the car gives.
+
+        The first sample of a discharge also corrects its energy so far. Each holds until the next.
+        """
         loan, car = self._loan, self._car
         if loan.sampled_s[car] <= loan.began_s[car]:
             error_kwh = loan.unread_kwh[car] * (share - loan.share[car])
@@ -116,7 +116,7 @@ class LoanMeter:
         states.note(self._cars.condition, self._car, Evidence.LENDS, at_s)
 
     def _saw_nothing(self, at_s: float) -> None:
-        if self._loan.unanswered_s[self._car] - (self._now_s - at_s) >= REFUSES_S:
+        if self._loan.unanswered_s[self._car] - (self._now_s - at_s) >= REFUSAL_S:
             self._stop(LendingStop.REFUSED)
 
     def _stop(self, why: LendingStop) -> None:
@@ -124,7 +124,7 @@ class LoanMeter:
         loan.stop[car], self._cars.asked.max_discharge_kw[car] = max(loan.stop[car], why), 0
 
     def _correct(self, error_kwh: float, start_s: float, end_s: float) -> None:
-        """Book the error in the part of that span in which it was asked, if there is one."""
+        """Correct the lent energy, in the part of the span in which it was requested."""
         done, loan, car, site = self._cars.done, self._loan, self._car, self._site
         error_kwh = max(error_kwh, -done.lent_kwh[car])
         done.lent_kwh[car] += error_kwh

@@ -5,14 +5,15 @@ from app.control.state.cars import Metered
 from app.model.site.wiring import Charger
 
 SAME_TIME_S = 90
-"""A counter and a power that are read within this time tell of the same moment."""
+"""A counter and a power that are read within this time describe the same moment."""
 STUCK_KWH = 1.5
-"""A repeated power is stuck once it amounts to this much, and the counter has not moved at all."""
+"""A repeated power is stuck once it adds up to this much while the counter stands still."""
 
 
 def note_counter(
     metered: Metered, car: int, gained_kwh: float, since_s: float, at_s: float
 ) -> None:
+    """Record the mean power that the counter's latest increase implies."""
     if at_s > since_s:
         metered.counted_kw[car] = 3600 * gained_kwh / (at_s - since_s)
         metered.counted_since_s[car] = since_s
@@ -23,7 +24,7 @@ def note_counter(
 def is_contradicted(
     metered: Metered, car: int, charger: Charger | None, shown_kw: float, at_s: float
 ) -> bool:
-    """Return whether it shows no power, though the counter has just run."""
+    """Return whether the power reads as idle although the counter has just risen."""
     has_run = not is_idle(charger, metered.counted_kw[car])
     return has_run and _has_counter(metered, car, at_s) and is_idle(charger, shown_kw)
 

@@ -1,4 +1,4 @@
-"""A shadow run's cars are twins of the live ones, and are told what the meters showed of those."""
+"""Keeps a shadow run's simulated cars within what the real cars were seen to take."""
 
 import numpy as np
 
@@ -12,37 +12,48 @@ from app.model.events import Observed
 from app.model.site.settings import Site
 from app.model.site.wiring import Charger
 
+NOT_TAPERING_SHARE = 0.9
+"""A ceiling of at least this share of the car's highest draw is lasting, not a taper."""
+SLOW_SHARE = 0.95
+"""A car that gains less than this share of its rating has a lasting limit."""
 _OWN_STOPS = Stop.BY_ITSELF, Stop.NEVER_STARTED
-"""These would have happened under any policy."""
-_OUT = CarState.OFFLINE, CarState.FAULTED
+"""Stops that would have happened under any policy."""
+_OUT_OF_SERVICE = CarState.OFFLINE, CarState.FAULTED
 
 
 def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
-    """A twin tapers at other times, so it is told only the car's lasting limits.
+    """Return the real car's lasting limits. Its taper is left out: a shadow car tapers later.
 
-    Only a full car takes energy back from its twin. One that may go on only holds the twin.
+    Energy is taken back from a shadow car only if the real one is full. If the real one may resume,
+    the shadow car is only paused.
     """
     response, max_kw = cars.response, cars.asked.max_kw[car]
     full_kwh, highest_kw = response.full_kwh.item(car), response.highest_kw.item(car)
-    most_kw, stop = None, cars.condition.stop[car]
-    if highest_kw > NOISE_KW and 0.9 * highest_kw <= response.takes_kw[car] < np.inf:
-        most_kw = highest_kw
+    ceiling_kw, stop = None, cars.condition.stop[car]
+    if highest_kw > NOISE_KW and NOT_TAPERING_SHARE * highest_kw <= response.takes_kw[car] < np.inf:
+        ceiling_kw = highest_kw
     elif response.best_share[car]:
         top_kw = charger.kw_per_a * charger.max_current_a if charger else max_kw
         gain_kw = round(float(top_kw * response.best_share[car]), 1)
-        most_kw = gain_kw if gain_kw < 0.95 * min(max_kw, top_kw) else None
+        ceiling_kw = gain_kw if gain_kw < SLOW_SHARE * min(max_kw, top_kw) else None
     if stop in _OWN_STOPS or cars.condition.state[car] == CarState.FAULTED:
-        most_kw = 0.0
+        ceiling_kw = 0.0
     elif cars.condition.state[car] == CarState.OFFLINE:
-        most_kw = min(cars.answered.fallback_kw.item(car), most_kw or np.inf)
+        ceiling_kw = min(cars.answered.fallback_kw.item(car), ceiling_kw or np.inf)
     is_full = stop == Stop.FULL and full_kwh < np.inf
-    return Observed(cars.session_id[car], full_kwh if is_full else None, most_kw)
+    return Observed(cars.session_id[car], full_kwh if is_full else None, ceiling_kw)
 
 
 def outages(site: Site, before: Cars, after: Cars) -> list[Observed]:
-    """Return news of chargers that have failed or come back. No policy could use them meanwhile."""
+    """Return an update for each car whose charger has failed or recovered.
+
+    No policy could have used the charger in between.
+    """
     was_out, is_out = (
-        {cars.session_id[car] for car in np.flatnonzero(cars.condition.is_in(*_OUT)).tolist()}
+        {
+            cars.session_id[car]
+            for car in np.flatnonzero(cars.condition.is_in(*_OUT_OF_SERVICE)).tolist()
+        }
         for cars in (before, after)
     )
     changed = was_out ^ is_out
@@ -54,14 +65,17 @@ def outages(site: Site, before: Cars, after: Cars) -> list[Observed]:
 
 
 def at_the_end(cars: Cars, car: int) -> list[Observed]:
-    """A twin keeps only what the real car got, if that had no cap or would take no more."""
+    """Return a leaving car's final energy, if it had no energy target or stopped by itself.
+
+    The shadow car is cut back to that energy.
+    """
     if cars.asked.is_capped[car] and cars.condition.stop[car] not in _OWN_STOPS:
         return []
     return [Observed(cars.session_id[car], cars.done.delivered_kwh.item(car), None)]
 
 
 def mirror(cars: Cars, car: int, seen: Observed, ledger: Ledger) -> None:
-    """Hold a shadow's car to what the real one can take, so that the two bills compare."""
+    """Limit a shadow car to what the real one can take, so that the two bills are comparable."""
     done, response = cars.done, cars.response
     response.full_kwh[car] = np.inf if seen.full_at_kwh is None else seen.full_at_kwh
     response.takes_kw[car] = np.inf if seen.max_power_kw is None else seen.max_power_kw
