@@ -1,4 +1,4 @@
-"""The cars still to come: those booked, and those that the site's past days suggest."""
+"""Forecasts the cars still to arrive, from bookings and from the site's past days."""
 
 import numpy as np
 from msgspec import Struct, field
@@ -11,33 +11,40 @@ from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 STAY_CLASSES_H = (3, 6)
 DAY_MEMORY = 0.8
-OWN_DAYS = 5
-"""What `days` adds up to after about a week."""
+"""The weight that past days keep each time another day of the same kind ends."""
+ENOUGH_DAYS_WEIGHT = 5
+"""What `days` adds up to after about a week. From then on, imported history is not used."""
 RUSH_SHARE, RUSH_FADE = 0.5, 0.8
-"""How much of an unexplained rush goes on into the next hour, and into each after that."""
+"""The share of an unexplained rush that continues in the next hour, and in each hour after."""
 RUSH_SHARE_WITH_BATTERY = 0.2
-"""A battery can cover a surprise, so less of a peak is bought for one ahead of time."""
+"""A battery can cover a surprise, so less peak power is bought for one in advance."""
 FILLING_HOURS, CARS_PER_CHARGER = 3, 2
+"""On a site's first day, each free charger is expected to get so many cars in so many hours."""
+RUSH_FACTOR, RUSH_CARS = 1.5, 4
+"""Arrivals are a rush above `RUSH_FACTOR` × the usual number + `RUSH_CARS`."""
+MIN_EXPECTED_CARS = 0.1
+MAX_GAP_DAYS = 60
+"""Of a longer time without arrivals, only this many days are counted."""
 ENERGY, POWER, POWER_HOURS, CARS = range(4)
 SEEDED_DAYS = 14
-_DAY = (24, len(STAY_CLASSES_H) + 1, 4)
+_DAY_SHAPE = (24, len(STAY_CLASSES_H) + 1, 4)
 
 
 class ArrivalHabits(Struct, frozen=True):
     """Totals by local hour of arrival and length of stay, for weekdays and for weekends."""
 
     day: int | None = None
-    today: Floats = field(default_factory=lambda: np.zeros(_DAY))
-    past: Floats = field(default_factory=lambda: np.zeros((2, *_DAY)))
+    today: Floats = field(default_factory=lambda: np.zeros(_DAY_SHAPE))
+    past: Floats = field(default_factory=lambda: np.zeros((2, *_DAY_SHAPE)))
     days: Floats = field(default_factory=lambda: np.zeros(2))
     """The weight of the days in `past`."""
     history: tuple[Floats, ...] = ()
-    """An imported history's last days with cars, as `cars_of` gives them, for a new site."""
+    """For a new site: the last days with cars of an imported history, as `cars_of` gives them."""
 
     def after(self, site: Site, cars: Floats, now_s: float) -> "ArrivalHabits":
-        """`cars` has a row for each arrival: its stay in hours, energy and power."""
+        """Return the habits with these arrivals added: rows of stay in hours, energy and power."""
         day, slot = divmod(int(local_slots(site.timezone, slot_of(now_s), 1)[0]), DAY_SLOTS)
-        habits = self._on(day)
+        habits = self._moved_to(day)
         today = habits.today.copy()
         for stay_h, energy_kwh, power_kw in cars.tolist():
             place = slot // HOUR_SLOTS, sum(stay_h > hours for hours in STAY_CLASSES_H)
@@ -46,8 +53,11 @@ class ArrivalHabits(Struct, frozen=True):
         return ArrivalHabits(habits.day, today, habits.past, habits.days, history)
 
     def or_from(self, site: Site, past: PastArrivals, now_s: float) -> "ArrivalHabits":
-        """A site with less than a week of its own takes the history, as if that had just ended."""
-        if self.days.sum() >= OWN_DAYS or not past.cars:
+        """Return habits from an imported history, if the site has less than a week of its own.
+
+        The history is treated as if it had ended yesterday.
+        """
+        if self.days.sum() >= ENOUGH_DAYS_WEIGHT or not past.cars:
             return self
         table, habits = np.array(sorted(past.cars)), ArrivalHabits()
         by_day = {}
@@ -55,24 +65,27 @@ class ArrivalHabits(Struct, frozen=True):
             habits = habits.after(site, car, arrival_s)
             by_day[habits.day] = habits
         history = tuple(own.cars_of(day) for day, own in list(by_day.items())[-SEEDED_DAYS:])
-        habits = habits._on((habits.day or 0) + 1)
+        habits = habits._moved_to((habits.day or 0) + 1)
         own = self.after(site, np.zeros((0, 3)), now_s)
         return ArrivalHabits(own.day, own.today, habits.past, habits.days, history)
 
-    def _on(self, day: int) -> "ArrivalHabits":
+    def _moved_to(self, day: int) -> "ArrivalHabits":
         if self.day is None:
             return ArrivalHabits(day)
         if day <= self.day:
             return ArrivalHabits(day, self.today, self.past, self.days)
         past, days, ended = self.past.copy(), self.days.copy(), self.today
-        for gone in range(self.day, min(day, self.day + 60)):
-            kind = _kind(gone)
+        for past_day in range(self.day, min(day, self.day + MAX_GAP_DAYS)):
+            kind = _kind(past_day)
             past[kind], days[kind] = past[kind] * DAY_MEMORY + ended, days[kind] * DAY_MEMORY + 1
-            ended = np.zeros(_DAY)
-        return ArrivalHabits(day, np.zeros(_DAY), past, days)
+            ended = np.zeros(_DAY_SHAPE)
+        return ArrivalHabits(day, np.zeros(_DAY_SHAPE), past, days)
 
     def cars_of(self, day: int | None) -> Floats:
-        """Pooled, if that is still today: rows of local hours in and out, energy and power."""
+        """Return that day's arrivals, pooled, or none unless it is today.
+
+        Each row has the local hours of arrival and departure, the energy and the power.
+        """
         hour, stay = np.nonzero(self.today[:, :, CARS] * (day == self.day))
         energy_kwh, power_kw, power_hours, _ = self.today[hour, stay].T
         departure_h = hour + 0.5 + power_hours / power_kw
@@ -86,6 +99,7 @@ class ArrivalHabits(Struct, frozen=True):
 
 
 def _kind(day: int) -> int:
+    """Return 0 for a weekday and 1 for a day of the weekend."""
     return int(is_weekend(np.array(day * DAY_SLOTS)))
 
 
@@ -97,40 +111,40 @@ def expected_arrivals(
     until_s: float,
     free_chargers: int = 0,
 ) -> Floats:
-    """Rows of arrival, departure, energy and power; a row can stand for many cars."""
+    """Return rows of arrival, departure, energy and power. A row can stand for many cars."""
     slot = slot_of(now_s)
     local = int(local_slots(site.timezone, slot, 1)[0])
     day, hour = local // DAY_SLOTS, local % DAY_SLOTS // HOUR_SLOTS
-    habits = habits._on(day)
+    habits = habits._moved_to(day)
     hour_s = (slot - local % HOUR_SLOTS) * SLOT_S
     hours = min(int((until_s - hour_s) // 3600) + 1, 24)
-    left = 1 - (slot * SLOT_S + SLOT_S - hour_s) / 3600
+    hour_left = 1 - (slot * SLOT_S + SLOT_S - hour_s) / 3600
 
     usual = habits.usual(day)
     ahead = np.concatenate([usual, habits.usual(day + 1)])
     ahead = ahead[hour : hour + hours]
-    # Vans that always come on the hour are not still to come in the rest of it.
+    # Cars that have already arrived this hour are not expected again in the rest of it.
     usual_cars, came = usual[hour, :, CARS].sum(), habits.today[hour, :, CARS].sum()
-    ahead[0] *= min(max((usual_cars - came) / max(usual_cars * left, 1e-9), 0), 1)
+    ahead[0] *= min(max((usual_cars - came) / max(usual_cars * hour_left, 1e-9), 0), 1)
     share = RUSH_SHARE_WITH_BATTERY if site.batteries else RUSH_SHARE
-    ahead = np.maximum(ahead, share * _momentum(habits, usual, hour, left)[:hours])
+    ahead = np.maximum(ahead, share * _rush_arrivals(habits, usual, hour, hour_left)[:hours])
     if free_chargers and not habits.days.any():
-        ahead = np.maximum(ahead, _filling(habits, free_chargers)[:hours])
-    ahead[0] *= left
+        ahead = np.maximum(ahead, _first_day_arrivals(habits, free_chargers)[:hours])
+    ahead[0] *= hour_left
     start_s = hour_s + 3600 * (np.arange(hours) + 0.5)
-    start_s[0] = hour_s + 3600 * (1 - left / 2)
+    start_s[0] = hour_s + 3600 * (1 - hour_left / 2)
 
     if len(booked):
         ahead *= _unbooked_share(ahead, booked, hour_s)[:, None, None]
 
-    when, stay = np.nonzero(ahead[:, :, CARS] > 0.1)
+    when, stay = np.nonzero(ahead[:, :, CARS] > MIN_EXPECTED_CARS)
     energy_kwh, power_kw, power_hours, _ = ahead[when, stay].T
     end_s = start_s[when] + 3600 * power_hours / power_kw
     return np.vstack([booked, np.column_stack([start_s[when], end_s, energy_kwh, power_kw])])
 
 
 def _unbooked_share(ahead: Floats, booked: Floats, hour_s: float) -> Floats:
-    """By hour. A booked car is one of the usual ones, not one more."""
+    """Return the share of each hour's usual energy that is not booked, so none counts twice."""
     hours = len(ahead)
     booked_kwh = np.bincount(((booked[:, 0] - hour_s) // 3600).astype(int), booked[:, 2], hours)
     usual_kwh = ahead[:, :, ENERGY].sum(axis=1)
@@ -138,21 +152,21 @@ def _unbooked_share(ahead: Floats, booked: Floats, hour_s: float) -> Floats:
     return share
 
 
-def _filling(habits: ArrivalHabits, free_chargers: int) -> Floats:
-    """With no past day to go by, every empty bay soon gets a car like today's."""
+def _first_day_arrivals(habits: ArrivalHabits, free_chargers: int) -> Floats:
+    """Assume, for lack of past days, that every free charger soon gets cars like today's."""
     today = habits.today.sum(axis=0)
-    ahead = np.zeros(_DAY)
+    ahead = np.zeros(_DAY_SHAPE)
     ahead[:FILLING_HOURS] = (
         today / max(today[:, CARS].sum(), 1) * free_chargers * CARS_PER_CHARGER / FILLING_HOURS
     )
     return ahead
 
 
-def _momentum(habits: ArrivalHabits, usual: Floats, hour: int, left: float) -> Floats:
-    """A rush that no past day explains, such as a site's first morning, is taken to go on."""
+def _rush_arrivals(habits: ArrivalHabits, usual: Floats, hour: int, hour_left: float) -> Floats:
+    """Extrapolate a rush that past days do not explain, such as a site's first morning."""
     recent = slice(max(hour - 1, 0), hour + 1)
-    rate = habits.today[recent].sum(axis=0) / (2 - left)
+    rate = habits.today[recent].sum(axis=0) / (2 - hour_left)
     cars, usual_cars = habits.today[:, :, CARS].sum(), usual[: hour + 1, :, CARS].sum()
-    surprise = max(1 - (1.5 * usual_cars + 4) / max(cars, 1), 0)
-    going_on: Floats = surprise * rate * RUSH_FADE ** np.arange(24)[:, None, None]
-    return going_on
+    surprise = max(1 - (RUSH_FACTOR * usual_cars + RUSH_CARS) / max(cars, 1), 0)
+    continued: Floats = surprise * rate * RUSH_FADE ** np.arange(24)[:, None, None]
+    return continued

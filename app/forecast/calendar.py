@@ -11,14 +11,14 @@ from app.model.slots import DAY_SLOTS, SLOT_S
 
 
 def local_slots(timezone: str, first_slot: int, count: int) -> Ints:
-    """Each slot's local date and time, as slots since local midnight of 1 January 1970."""
+    """Return each slot's local time, as slots since local midnight of 1 January 1970."""
     day, skip = divmod(first_slot, DAY_SLOTS)
     days = [_local_day(timezone, day + n) for n in range((skip + count - 1) // DAY_SLOTS + 1)]
     return np.concatenate(days)[skip : skip + count] if count else np.zeros(0, np.int64)
 
 
 def to_local(timezone: str, slots: Ints) -> Ints:
-    """The same for any slots."""
+    """Return local times as `local_slots` does, for slots that need not be consecutive."""
     days, place = np.unique(slots // DAY_SLOTS, return_inverse=True)
     table = np.array([_local_day(timezone, day) for day in days.tolist()], int)
     local: Ints = table.reshape(-1, DAY_SLOTS)[place, slots % DAY_SLOTS]
@@ -30,7 +30,7 @@ def local_day(timezone: str, slot: int) -> int:
 
 
 def clock_slots(timezone: str, first_slot: int, count: int) -> Ints:
-    """Each slot's place in its local day. Not to be written to."""
+    """Return each slot's index in its local day. The array is cached: do not change it."""
     day, skip = divmod(first_slot, DAY_SLOTS)
     return _clock_days(timezone, day, count // DAY_SLOTS + 2)[skip : skip + count]
 
@@ -55,7 +55,7 @@ def _local_day(timezone: str, utc_day: int) -> Ints:
 
 
 def weekday(local: Ints) -> Ints:
-    """Monday is 0."""
+    """Return each local slot's day of the week. Monday is 0."""
     day: Ints = (local // DAY_SLOTS + 3) % 7
     return day
 

@@ -1,8 +1,8 @@
-"""The prices to plan with, learnt from the site's own last three weeks.
+"""Forecasts the prices to plan with, from the site's last three weeks.
 
-A posted forecast is corrected by its usual error at that time of day and by its latest errors,
-which fade with lead time. With none posted, the usual day stands in for it. Spikes are clipped
-wherever a mean is taken.
+A posted forecast is corrected by its usual error at that time of day, and by its latest errors,
+which fade with lead time. With no posted forecast, the usual day is used. Spikes are clipped before
+any mean is taken.
 """
 
 from dataclasses import dataclass, field
@@ -25,16 +25,17 @@ SPREAD_SLOTS = 5 * DAY_SLOTS
 CLIP_MEDIANS = 4.5
 """An error beyond this many median errors is a spike."""
 PRIOR_DAYS = 1.5
-"""The weight of "no usual error" against the days seen."""
+"""The usual error is shrunk towards zero, as if this many more days had shown none."""
 BIAS_SHARE = 0.6
 """Of the usual error, only this share is trusted to repeat."""
 SPIKE_FROM_SPREADS, SPIKE_SHARE = 0.5, 1.5
-"""Prices spike when power is scarce. A forecast that is this far above the last days' mean
-carries a risk, of this many times the rest of its excess."""
+"""Prices spike when power is scarce. The spike risk is `SPIKE_SHARE` × a forecast's excess over the
+recent mean + `SPIKE_FROM_SPREADS` × the spread (the size of a large forecast error).
+"""
 CHOICE_SPREADS = 0.02
-"""An unknown price is worth this much less, since a car can pass it over if it turns out high."""
+"""An unknown price counts this many spreads less, since a car can skip it if it is high."""
 PERSISTENCE = ((1e-3, 0.65, 6), (4, 0.4, 50), (48, 0.3, 100))
-"""Each is (slots of errors averaged, the share of that which lasts, slots over which it fades)."""
+"""Each is (slots of errors averaged, the share that persists, slots over which it fades)."""
 
 _RECENT_SLOTS = 192
 _AGES = np.arange(_RECENT_SLOTS)[::-1]
@@ -45,13 +46,14 @@ _MEANS /= _MEANS.sum(axis=1, keepdims=True)
 
 
 class _Fit(NamedTuple):
-    """Profiles are by slot of the local day."""
+    """The usual price and the correction of the posted forecast, by slot of the local day."""
 
     usual: Floats
     correction: Floats
 
 
 def forecast_prices(site: Site, history: PriceHistory, slot: int) -> PriceOutlook:
+    """Return the prices that the site expects to pay from `slot` on, with fees and tax."""
     now = slot - history.first_slot
     true_now = retail_prices(site, slot, history.actual[now : now + 1])
     degraded = "stale_prices" if np.isnan(true_now[0]) else None
@@ -78,7 +80,7 @@ class _Spot(NamedTuple):
 
 @dataclass(frozen=True)
 class _Past:
-    """A key for the cache. To hash the prices would take longer than to compare them."""
+    """A cache key. The prices are compared but not hashed, which would take longer."""
 
     start: tuple[str, int]
     """The zone, and the first slot."""
@@ -94,7 +96,7 @@ def _fit_before(timezone: str, history: PriceHistory, now: int) -> _Fit:
 
 
 def _corrected(fit: _Fit, history: PriceHistory, forecast: Floats, clock: Ints) -> Floats:
-    """The posted forecast less its usual error, or the usual day where none is posted."""
+    """Return the posted forecast less its usual error, or the usual day where none is posted."""
     base = forecast + fit.correction.take(clock)
     if (is_missing := np.isnan(base)).any():
         usual = fit.usual[clock]
@@ -119,7 +121,7 @@ def _spot(timezone: str, history: PriceHistory, now: int) -> _Spot:
     expected = np.where(is_known, actual, base)[now:]
     seen = is_known[: now + known_slots].nonzero()[0]
     spread = CLIP_MEDIANS * _median(np.abs(error.take(seen))) if len(seen) else 0.0
-    # With no past there is nothing to be wrong about, and a long gap outlives any error.
+    # No correction applies with no past prices, or if the last one is more than a day old.
     if not len(seen) or seen[0] >= now or seen[-1] < now - DAY_SLOTS or not spread:
         return _Spot(expected, 0.0, known_slots)
 
@@ -142,9 +144,9 @@ def _fit(past: _Past) -> _Fit:
     posted = np.where(np.isnan(actual), forecast, actual)
     if (has := ~np.isnan(posted)).any():
         level = _median(posted[has])
-        reach = 2 * CLIP_MEDIANS * np.abs(posted[has] - level).mean()
-        calm = np.clip(posted[has], level - reach, level + reach)
-        usual[clock[has]] = _profile(clock[has], calm)[clock[has]]
+        max_deviation = 2 * CLIP_MEDIANS * np.abs(posted[has] - level).mean()
+        clipped = np.clip(posted[has], level - max_deviation, level + max_deviation)
+        usual[clock[has]] = _profile(clock[has], clipped)[clock[has]]
 
     has = ~np.isnan(actual - forecast)
     error, clock = (actual - forecast)[has], clock[has]

@@ -13,24 +13,26 @@ from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_of
 
 MAX_METERS = 20
-MISSED_S, FORGOTTEN_S = 86_400, 7 * 86_400
-"""For that long a silent meter makes the total unknown, and for this long it is remembered."""
+MISSING_S = 86_400
+"""A silent meter makes the total output unknown for this long."""
+FORGOTTEN_S = 7 * 86_400
+"""A silent meter is forgotten after this long."""
 HELD_S = SLOT_S + 60
-"""A decision's reading stands for the time until the next decision, up to this."""
-FACTOR_FADES_S, LATELY_FADES_S = 14 * 86_400, 1800
+"""A decision's reading counts until the next decision, but at most this long."""
+FACTOR_FADES_S, RECENT_FADES_S = 14 * 86_400, 1800
 FORECAST_ERROR_SLOTS, WEATHER_SLOTS = 24, 100
-"""The last hour's error fades over so many slots: that of a forecast, and that of the usual day."""
+"""The slots over which the last hour's error fades: for a posted forecast, and without one."""
 SITE_PRIOR_H, HOUR_PRIOR_H = 6, 1
-"""Hours at peak output that count as having met the forecast, so that one day sets no factor."""
-LEAST_FACTOR, MOST_FACTOR = 0.1, 2
-MOST_LATELY = 1.5
-"""The last hour raises the forecast by at most this factor: too much sun is the costlier error."""
+"""Hours at peak output assumed to have met the forecast, so that one day cannot set a factor."""
+MIN_FACTOR, MAX_FACTOR = 0.1, 2
+MAX_WEATHER_FACTOR = 1.5
+"""The last hour raises the forecast by at most this factor. Overestimating costs more."""
 USUAL_S = 7 * 1800
-"""A half hour's usual output rests on about its last seven days."""
+"""The usual output of each half hour covers about its last seven days."""
 NOISE_SHARE = 0.03
-"""Of the peak. Dawn's output is too small to say anything about the morning."""
+"""Output below this share of the peak, as at dawn, says nothing about the hours after it."""
 CLOUD_SLOTS = 12
-_AROUND = sum(
+_SMOOTHING = sum(
     weight * np.roll(np.eye(BINS), shift, 0) for shift, weight in ((-1, 1), (0, 2), (1, 1))
 )
 
@@ -44,11 +46,11 @@ class Output(Struct, frozen=True):
     """When it goes stale."""
     came_with_load: bool = False
     count: int = 0
-    """Orders two readings of the same instant."""
+    """A sequence number, which orders two readings with the same time."""
 
 
 Outputs = Mapping[str, Output]
-"""By the meter's `solar_id`, or else by its circuit."""
+"""Latest readings by the meter's `solar_id`, or else by its circuit."""
 
 
 def with_reading(site: Site, outputs: Outputs, reading: BuildingReading) -> dict[str, Output]:
@@ -63,6 +65,7 @@ def with_reading(site: Site, outputs: Outputs, reading: BuildingReading) -> dict
 
 
 def newest(these: Outputs, those: Outputs) -> dict[str, Output]:
+    """Merge two sets of readings, keeping each meter's latest and at most `MAX_METERS` meters."""
     both = sorted([*these.items(), *those.items()], key=lambda pair: (pair[1].at_s, pair[1].count))
     return dict(sorted(dict(both).items(), key=lambda pair: pair[1].at_s)[-MAX_METERS:])
 
@@ -74,8 +77,8 @@ def measured_kw(outputs: Outputs, now_s: float) -> float | None:
 
 
 def whole_kw(outputs: Outputs, now_s: float) -> float | None:
-    """Return the same, but None while one of several meters is silent."""
-    is_partial = any(o.until_s <= now_s < o.at_s + MISSED_S for o in outputs.values())
+    """Return the total output like `measured_kw`, but None while any meter is silent."""
+    is_partial = any(o.until_s <= now_s < o.at_s + MISSING_S for o in outputs.values())
     return None if is_partial else measured_kw(outputs, now_s)
 
 
@@ -94,13 +97,13 @@ class UsualDay(Struct, frozen=True):
         return UsualDay(mean_kw, seen_s)
 
     def at(self, bins: Ints) -> Floats:
-        """Return NaN where neither kind of day has been seen."""
+        """Return the mean in these half hours; NaN where no day has shown it."""
         seen = np.where(self.seen_s[bins] > 0, bins, (bins + BINS) % (2 * BINS))
         return np.where(self.seen_s[seen] > 0, self.mean_kw[seen], np.nan)
 
 
 class Sample(Struct, frozen=True):
-    """What one decision knew of its own moment. The next one learns from it."""
+    """The output, forecast and load at one decision. The next decision learns from them."""
 
     at_s: float = 0
     measured_kw: float | None = None
@@ -110,33 +113,35 @@ class Sample(Struct, frozen=True):
 
 
 class Solar(Struct, frozen=True):
+    """What a site has learned of its solar output."""
+
     outputs: dict[str, Output] = {}
     sample: Sample = Sample()
     peak_kw: float = 0
     """The highest recent output, measured or forecast."""
     by_hour_kwh: Floats = field(default_factory=lambda: np.zeros((2, 24)))
-    """A row as measured and a row as forecast. The hours are UTC's, which follow the sun."""
+    """A row of measured and a row of forecast energy, by UTC hour, which follows the sun."""
     lately_kw: tuple[float, float] = (0, 0)
     """About the last hour's mean: as measured, and as expected from the weeks before."""
     usual: UsualDay = field(default_factory=UsualDay)
-    """By UTC's half hours, whatever the day of the week."""
+    """The usual output by UTC half hour, whatever the day of the week."""
     usual_gross: dict[str, UsualDay] = {}
 
 
 def learn(site: Site, solar: Solar, now_s: float) -> Solar:
-    """Return it with the time since its sample counted."""
+    """Return the solar state after learning from the time since its sample."""
     sample = solar.sample
     if (passed_s := now_s - sample.at_s) <= 0:
         return solar
     held_s, slot = min(passed_s, HELD_S), slot_of(sample.at_s)
     place, kept = int(day_bins(site, slot, 1)[0]), np.exp(-passed_s / FACTOR_FADES_S)
     by_hour_kwh, usual = solar.by_hour_kwh * kept, solar.usual
-    lately_kw = np.array(solar.lately_kw) * np.exp(-passed_s / LATELY_FADES_S)
+    lately_kw = np.array(solar.lately_kw) * np.exp(-passed_s / RECENT_FADES_S)
     if sample.measured_kw is not None:
         usual = usual.after(slot // BIN_SLOTS % BINS, sample.measured_kw, held_s, USUAL_S)
         forecast_kw = np.array([sample.forecast_kw], float)
-        if not np.isnan(expected_kw := _by_the_weeks_kw(solar, forecast_kw, slot).item()):
-            lately_kw += np.array([sample.measured_kw, expected_kw]) * held_s / LATELY_FADES_S
+        if not np.isnan(expected_kw := _long_term_kw(solar, forecast_kw, slot).item()):
+            lately_kw += np.array([sample.measured_kw, expected_kw]) * held_s / RECENT_FADES_S
         if sample.forecast_kw is not None:
             pair_kw = np.array([sample.measured_kw, sample.forecast_kw])
             by_hour_kwh[:, slot // HOUR_SLOTS % 24] += pair_kw * held_s / 3600
@@ -156,23 +161,23 @@ def learn(site: Site, solar: Solar, now_s: float) -> Solar:
 
 
 def without_forecast(solar: Solar) -> Solar:
-    """Return it with nothing that was learnt from or about the forecast."""
+    """Return the solar state without anything that was learned from or about the forecast."""
     sample = Sample(solar.sample.at_s, solar.sample.measured_kw)
     return Solar(solar.outputs, sample, float(solar.usual.mean_kw.max()), usual=solar.usual)
 
 
 def factor(solar: Solar) -> float:
-    """Return the past weeks' measured energy over their forecast energy."""
+    """Return the past weeks' measured energy divided by their forecast energy."""
     measured_kwh, forecast_kwh = solar.by_hour_kwh.sum(axis=1) + SITE_PRIOR_H * solar.peak_kw + 1e-9
-    return float(np.clip(measured_kwh / forecast_kwh, LEAST_FACTOR, MOST_FACTOR))
+    return float(np.clip(measured_kwh / forecast_kwh, MIN_FACTOR, MAX_FACTOR))
 
 
 def _factors(solar: Solar, slot: int, count: int) -> Floats:
-    """Return each slot's factor: its hour's own, as far as that hour has been seen."""
+    """Return each slot's factor: that of its hour, shrunk towards the site's overall factor."""
     (measured_kwh, forecast_kwh), prior_kwh = solar.by_hour_kwh, HOUR_PRIOR_H * solar.peak_kw + 1e-9
     by_hour = (measured_kwh + prior_kwh * factor(solar)) / (forecast_kwh + prior_kwh)
     hours = (slot + np.arange(count)) // HOUR_SLOTS % 24
-    factors: Floats = by_hour.clip(LEAST_FACTOR, MOST_FACTOR)[hours]
+    factors: Floats = by_hour.clip(MIN_FACTOR, MAX_FACTOR)[hours]
     return factors
 
 
@@ -185,15 +190,15 @@ def _usual_kw(solar: Solar, slot: int, count: int) -> Floats:
 
 @lru_cache(maxsize=64)
 def _smoothed_kw(means: bytes, seen: bytes) -> Floats:
-    """Return a value for each slot of UTC's day, from the half hours' means."""
+    """Interpolate the half hours' means to each slot of the UTC day."""
     is_seen = np.frombuffer(seen, bool)
-    total_kw, weight = _AROUND @ np.frombuffer(means), _AROUND @ is_seen
+    total_kw, weight = _SMOOTHING @ np.frombuffer(means), _SMOOTHING @ is_seen
     middles = (np.arange(BINS) + 0.5) * BIN_SLOTS - 0.5
     by_slot_kw = np.interp(np.arange(DAY_SLOTS), middles, total_kw / np.maximum(weight, 1))
     return np.where(is_seen.repeat(BIN_SLOTS), by_slot_kw, np.nan)
 
 
-def _by_the_weeks_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
+def _long_term_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
     """Return the forecast scaled by its usual error, and the usual day where there is none."""
     usual_kw, is_missing = _usual_kw(solar, slot, len(forecast_kw)), np.isnan(forecast_kw)
     if is_missing.all():
@@ -206,15 +211,15 @@ def corrected_kw(solar: Solar, forecast_kw: Floats, slot: int) -> Floats:
     lately_kw, expected_kw = np.array(solar.lately_kw) + NOISE_SHARE * solar.peak_kw + 1e-9
     fades_slots = np.where(np.isnan(forecast_kw), WEATHER_SLOTS, FORECAST_ERROR_SLOTS)
     fading = np.exp(-np.arange(len(forecast_kw)) / fades_slots)
-    most_kw = solar.peak_kw * np.where(np.isnan(forecast_kw), MOST_LATELY, 1)
-    lately = 1 + (min(lately_kw / expected_kw, MOST_LATELY) - 1) * fading
-    return np.minimum(_by_the_weeks_kw(solar, forecast_kw, slot) * lately, most_kw)
+    max_kw = solar.peak_kw * np.where(np.isnan(forecast_kw), MAX_WEATHER_FACTOR, 1)
+    lately = 1 + (min(lately_kw / expected_kw, MAX_WEATHER_FACTOR) - 1) * fading
+    return np.minimum(_long_term_kw(solar, forecast_kw, slot) * lately, max_kw)
 
 
 def expected_kw(site: Site, solar: Solar, forecast_kw: Floats, now_s: float) -> Floats:
-    """Return the present reading, fading into the corrected forecast or else the usual day.
+    """Forecast the output: the present reading, fading into the corrected forecast or usual day.
 
-    A meter that is silent shows no output. With no meter, the forecast stands in for it.
+    A silent meter counts as no output. With no meter, the forecast is used as it is.
     """
     slot, count = slot_of(now_s), len(forecast_kw)
     ahead_kw = np.nan_to_num(corrected_kw(solar, forecast_kw, slot))

@@ -1,4 +1,4 @@
-"""How much time a site's cars lose by slowing down near the end."""
+"""Learns how much time a site's cars lose by tapering: charging more slowly when nearly full."""
 
 from collections.abc import Sequence
 
@@ -10,17 +10,18 @@ from app.model.results import Session
 
 BINS = 20
 MEMORY_CARS = 500
-COVERED, MARGIN = 0.9, 0.1
+COVERED_SHARE, MARGIN_SHARE = 0.9, 0.1
+"""The allowance covers this share of the cars, plus a margin as a share of the charging time."""
 PRIOR_CARS, PRIOR_SHARE = 2.0, 0.3
-"""What a site assumes until its own cars have shown otherwise."""
+"""A new site is assumed to have seen so many cars that each lost this share of their time."""
 
 
 class TaperHabits(Struct, frozen=True):
     counts: Floats = field(name="taper", default_factory=lambda: np.zeros(BINS + 1))
-    """Metered cars by the time that they lost, as a share of their charging time."""
+    """A histogram of metered cars by the time they lost, as a share of their charging time."""
 
     def after(self, closed: Sequence[Session], tapered_s: Floats) -> "TaperHabits":
-        """`tapered_s` is NaN for a car that had no meter."""
+        """Return the habits with these closed sessions added. `tapered_s` is NaN if unmetered."""
         counts = self.counts.copy()
         for car, lost_s in zip(closed, tapered_s.tolist(), strict=True):
             if car.delivered_kwh > 0 and (lost_s > 0 or (lost_s == 0 and not car.short_kwh)):
@@ -31,13 +32,13 @@ class TaperHabits(Struct, frozen=True):
 
     @property
     def share(self) -> float:
-        """The extra charging time to allow a metered car: enough for nearly all of the site's."""
+        """The extra charging time to allow a metered car, as a share: enough for nearly all."""
         counts = self.counts.copy()
         counts[round(PRIOR_SHARE * BINS)] += PRIOR_CARS
-        share = counts.cumsum().searchsorted(COVERED * counts.sum()) / BINS
-        return float(share and share + MARGIN)
+        share = counts.cumsum().searchsorted(COVERED_SHARE * counts.sum()) / BINS
+        return float(share and share + MARGIN_SHARE)
 
     @property
     def chance(self) -> float:
-        """The share of metered cars that slow down. Until some have left, all may."""
+        """The share of metered cars that taper. It is 1 until some have left."""
         return float((self.counts[1:].sum() + PRIOR_CARS) / (self.counts.sum() + PRIOR_CARS))

@@ -1,4 +1,4 @@
-"""From posted prices to what the site pays."""
+"""Converts posted prices into what the site pays and earns."""
 
 from datetime import time
 from typing import get_args
@@ -17,7 +17,7 @@ _SUNDAY = get_args(Weekday).index("sun")
 
 
 def retail_prices(site: Site, first_slot: int, posted: Floats) -> Floats:
-    """Time-of-use prices, fees and tax applied to one posted price per slot; NaN where unknown."""
+    """Apply time-of-use prices, fees and tax to one posted price per slot; NaN where unknown."""
     tariff = site.tariff
     if tariff.periods:
         by_time = time_of_use(site, first_slot, posted.shape[-1])
@@ -31,12 +31,13 @@ def retail_prices(site: Site, first_slot: int, posted: Floats) -> Floats:
 
 
 def export_prices(site: Site, posted: Floats) -> Floats:
-    """What surplus solar earns in each slot. An unknown posted price counts as zero."""
+    """Return what exported power earns in each slot. An unknown posted price counts as zero."""
     tariff = site.tariff
     return tariff.export_price_per_mwh + tariff.export_at_spot * np.nan_to_num(posted)
 
 
 def time_of_use(site: Site, first_slot: int, count: int) -> Floats:
+    """Return each slot's time-of-use price; NaN where no period of the tariff applies."""
     calendar = _Calendar(site.tariff, local_slots(site.timezone, first_slot, count))
     prices = np.full(count, np.nan)
     for period in reversed(site.tariff.periods):
@@ -45,7 +46,7 @@ def time_of_use(site: Site, first_slot: int, count: int) -> Floats:
 
 
 def within(site: Site, hours: Hours, local: Ints) -> Bools:
-    """Which of these local slots lie in the hours."""
+    """Mark the local slots that lie within `hours`."""
     return _Calendar(site.tariff, local).within(hours)
 
 

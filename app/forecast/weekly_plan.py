@@ -9,8 +9,8 @@ import numpy as np
 from app.model.charging.past_sessions import Visit
 from app.model.drivers.drivers import WEEKDAYS, ReadyBy
 
-LEAST_STAY_H = 4
-"""A shorter visit is an errand, which a weekly plan cannot foresee."""
+MIN_STAY_H = 4
+"""A shorter visit is a quick stop, which a weekly plan cannot foresee."""
 MIN_VISITS = 3
 EARLY_LEVEL = 0.15
 """The driver has left before the proposed time on this share of their visits."""
@@ -18,7 +18,7 @@ EARLY_LEVEL = 0.15
 
 def proposed(visits: Sequence[Visit], zone: ZoneInfo) -> tuple[ReadyBy, ...]:
     """Return a time for weekdays and one for weekends, or nothing while there are few visits."""
-    stays = [visit for visit in visits if visit.stay_h >= LEAST_STAY_H]
+    stays = [visit for visit in visits if visit.stay_h >= MIN_STAY_H]
     if len(stays) < MIN_VISITS:
         return ()
     left = [datetime.fromtimestamp(v.arrival_s + 3600 * v.stay_h, zone) for v in stays]
