@@ -1,1 +1,1 @@
-"""Holds the limits between decisions, by the last plan and the meters. It needs no solver."""
+"""Keeps the limits between decisions, from the last plan and the meters, without a solver."""

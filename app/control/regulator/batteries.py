@@ -1,7 +1,7 @@
-"""The batteries from second to second: they hold the site's import within the plan's band.
+"""Regulates the batteries from second to second, to keep the site's import in the plan's band.
 
-Cars come first. A battery charges only in the headroom that they leave, and goes on discharging
-for as long as they may be using its power.
+Cars come first. A battery charges only in the headroom that they leave, and keeps discharging for
+as long as they may be using its power.
 """
 
 from collections.abc import Iterator
@@ -23,9 +23,9 @@ from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S
 
 DEAD_BAND_SHARE = 0.01
-"""Of a battery's rating. A smaller change of its setpoint is sent only for a limit."""
+"""A setpoint change below this share of the battery's rating is sent only to keep a limit."""
 BOOST_H = (SLOT_S + VALID_PAST_SLOT_S) / 3600
-"""Cars use a discharge only if the stored energy would outlast their setpoints."""
+"""Cars may use a discharge only if the battery can sustain it until their setpoints expire."""
 
 
 class Known(NamedTuple):
@@ -44,7 +44,7 @@ def known(site: Site, states: States, now_s: float) -> Iterator[Known]:
 
 
 def in_use(site: Site, states: States, now_s: float) -> dict[str, bool]:
-    """Return those whose reading is fresh, and whether each takes setpoints."""
+    """Return, for each battery with a fresh reading, whether it takes setpoints."""
     return {each.battery.id: each.takes_setpoints for each in known(site, states, now_s)}
 
 
@@ -58,7 +58,7 @@ def moved_to(site: Site, states: States, now_s: float) -> States:
 
 
 def observe(site: Site, states: States, reading: BatteryReading, timing: Timing) -> States:
-    """Return the states with this reading, unless a newer one covers it."""
+    """Return the states with this reading, unless a newer one is known."""
     battery, last = site.battery(reading.battery_id), states.get(reading.battery_id)
     if battery is None or (last and (reading.is_start or reading.at_s < last.read_s)):
         return states
@@ -68,7 +68,7 @@ def observe(site: Site, states: States, reading: BatteryReading, timing: Timing)
 
 
 def power_range_kw(site: Site, states: States, now_s: float) -> Floats:
-    """Return rows of each battery's lowest, likely and highest power. An unknown one has none."""
+    """Return rows of each battery's lowest, likely and highest power; zero if it is unknown."""
     table = np.zeros((3, len(site.batteries)))
     for place, _, state, _ in known(site, states, now_s):
         low_kw, high_kw = state.range_kw(now_s)
@@ -84,9 +84,9 @@ def load_beside_cars(
     timing: Timing,
     now_s: float,
 ) -> Floats:
-    """Return, for each limit row, the batteries' load that the cars cannot have.
+    """Return the batteries' load on each limit row, to be subtracted from the cars' headroom.
 
-    That is any charging which we cannot cut, less the planned discharge that has been measured.
+    That is any charging that cannot be cut, less the planned discharge that has been measured.
     """
     uncut_kw, boost_kw = np.zeros(len(site.batteries)), 0.0
     for place, battery, state, takes_setpoints in known(site, states, now_s):
@@ -102,7 +102,7 @@ def load_beside_cars(
 
 
 def headroom(site: Site, limits: Limits, meters: Meters, cars_kw: Floats, now_s: float) -> Floats:
-    """Return what the building and the cars leave of each limit row; negative if they pass it."""
+    """Return what the building and the cars leave of each limit row; negative for an overload."""
     others = other_loads(site, limits.rows, meters, now_s, 1)
     building = np.array([other.expected[0] if other else 0 for other in others])
     left: Floats = limits.limit[:, 0] - building - limits.draw @ cars_kw
@@ -113,7 +113,7 @@ def follow(
     site: Site,
     plan: BatteryPlan,
     states: States,
-    rest_kw: float | None,
+    other_kw: float | None,
     limits: Limits,
     left: Floats,
     timing: Timing,
@@ -121,14 +121,14 @@ def follow(
 ) -> States:
     """Return the states with their new setpoints.
 
-    `rest_kw` is the site's import without the batteries, and `left` is as `headroom` gives it.
+    `other_kw` is the site's import without the batteries, and `left` is as `headroom` gives it.
     While the import is not known, the batteries are idle.
     """
     states = moved_to(site, states, now_s)
     setpoints_kw = dict.fromkeys(states, 0.0)
-    if rest_kw is not None:
+    if other_kw is not None:
         batteries = list(known(site, states, now_s))
-        setpoints_kw |= _setpoints_kw(site, plan, batteries, rest_kw, limits, left, timing)
+        setpoints_kw |= _setpoints_kw(site, plan, batteries, other_kw, limits, left, timing)
     return {name: s.after_setpoint(setpoints_kw[name], timing.cut_s) for name, s in states.items()}
 
 
@@ -136,7 +136,7 @@ def _setpoints_kw(
     site: Site,
     plan: BatteryPlan,
     batteries: list[Known],
-    rest_kw: float,
+    other_kw: float,
     limits: Limits,
     left: Floats,
     timing: Timing,
@@ -146,45 +146,51 @@ def _setpoints_kw(
     span = limits.limit[:, 0] + [row.limit for row in limits.rows]
     for place, _, state, takes_setpoints in batteries:
         if not takes_setpoints:
-            rest_kw, left = rest_kw + state.power_kw, left - draw[:, place] * max(state.power_kw, 0)
-    ours = [each for each in batteries if each.takes_setpoints]
+            other_kw, left = (
+                other_kw + state.power_kw,
+                left - draw[:, place] * max(state.power_kw, 0),
+            )
+    controlled = [each for each in batteries if each.takes_setpoints]
     for (place, battery, state, _), want_kw in zip(
-        ours, _wanted_kw(plan, ours, rest_kw), strict=True
+        controlled, _wanted_kw(plan, controlled, other_kw), strict=True
     ):
         own, is_on = draw[:, place], draw[:, place] > 0
-        out_kw, in_kw = _reach_kw(battery, state)
+        out_kw, in_kw = _max_power_kw(battery, state)
         high_kw = min(in_kw, (left[is_on] / own[is_on]).min(initial=np.inf))
         if not battery.charges_from_grid:
-            high_kw = min(high_kw, max(-rest_kw, 0))
-        back_kw = ((span - left)[is_on] / own[is_on]).min(initial=np.inf)
-        low_kw = -max(min(out_kw, back_kw, rest_kw + site.storage_export_kw), 0)
+            high_kw = min(high_kw, max(-other_kw, 0))
+        reverse_kw = ((span - left)[is_on] / own[is_on]).min(initial=np.inf)
+        low_kw = -max(min(out_kw, reverse_kw, other_kw + site.storage_export_kw), 0)
         band_kw = DEAD_BAND_SHARE * max(battery.max_charge_kw, battery.max_discharge_kw)
         if timing.cut_s and want_kw and abs(want_kw - state.setpoint_kw) < band_kw:
             want_kw = state.setpoint_kw
         power_kw = float(np.trunc(max(min(want_kw, high_kw), low_kw) * 1e6) / 1e6) + 0.0
         setpoints_kw[battery.id] = power_kw
-        rest_kw, left = rest_kw + power_kw, left - own * power_kw
+        other_kw, left = other_kw + power_kw, left - own * power_kw
     return setpoints_kw
 
 
-def _reach_kw(battery: Battery, state: BatteryState) -> tuple[float, float]:
-    """Return the most that it can discharge and charge for a whole slot."""
+def _max_power_kw(battery: Battery, state: BatteryState) -> tuple[float, float]:
+    """Return the highest discharge and charge that the battery can sustain for a whole slot."""
     return (
         min(battery.max_discharge_kw, state.usable_kwh(battery) / SLOT_H),
         min(battery.max_charge_kw, state.space_kwh(battery) / SLOT_H),
     )
 
 
-def _wanted_kw(plan: BatteryPlan, batteries: list[Known], rest_kw: float) -> list[float]:
-    """Share the total that keeps the band: by the targets, and beyond them by what each can do."""
+def _wanted_kw(plan: BatteryPlan, batteries: list[Known], other_kw: float) -> list[float]:
+    """Divide the total power that keeps the import in its band among the batteries.
+
+    It goes first in proportion to their targets, and beyond those to what each can still do.
+    """
     target_kw = plan.target_kw[[each.place for each in batteries]]
-    total_kw = min(max(target_kw.sum(), plan.lowest_kw - rest_kw), plan.highest_kw - rest_kw)
-    reach_kw = np.array(
-        [_reach_kw(each.battery, each.state)[int(total_kw > 0)] for each in batteries]
+    total_kw = min(max(target_kw.sum(), plan.lowest_kw - other_kw), plan.highest_kw - other_kw)
+    available_kw = np.array(
+        [_max_power_kw(each.battery, each.state)[int(total_kw > 0)] for each in batteries]
     )
     sign, wanted_kw = np.sign(total_kw), np.zeros(len(batteries))
-    for most_kw in (np.clip(sign * target_kw, 0, reach_kw), reach_kw):
-        more_kw = most_kw - wanted_kw
+    for max_kw in (np.clip(sign * target_kw, 0, available_kw), available_kw):
+        more_kw = max_kw - wanted_kw
         wanted_kw += more_kw * min((abs(total_kw) - wanted_kw.sum()) / max(more_kw.sum(), 1e-9), 1)
     signed_kw: list[float] = (sign * wanted_kw).tolist()
     return signed_kw

@@ -1,4 +1,4 @@
-"""What the regulator tells the planner: the meters' state, and their settled readings."""
+"""Passes the meters' state and their settled readings from the regulator to the planner."""
 
 import numpy as np
 from msgspec import structs
@@ -17,13 +17,16 @@ from app.model.events import BuildingReading
 from app.model.site.settings import Site
 from app.model.slots import SLOT_S, slot_of
 
-NEWS_FUSE_SHARE = 0.1
-LEAST_NEWS = np.array([1.0, 3, 3, 3])
-"""A lasting change is worth a new plan from that share of the fuse, and from these kW and amps."""
+REPLAN_FUSE_SHARE = 0.1
+MIN_REPLAN_CHANGE = np.array([1.0, 3, 3, 3])
+"""A lasting change needs a new plan once it exceeds both: that share, and these kW and amps."""
+TICK_MARGIN_S = 60
+MIN_READINGS = 3
+"""With fewer, a spike cannot be told from a change."""
 
 
 def with_state(site: Site, planned: Meter, meter: Observation, now_s: float) -> Meter:
-    """Return the planner's meter, with the freshness and the trust that the regulator knows."""
+    """Return the planner's meter with the regulator's view of its freshness and trust."""
     trust = meter.trust
     is_any_phase = now_s < trust.any_phase_until_s
     fault = meter_check.confirmed_fault(trust)
@@ -79,24 +82,24 @@ def update_meters(
     ledger: Ledger,
     reading: BuildingReading | None = None,
 ) -> list[BuildingReading]:
-    """Bring the checkpoint's meters up to date: once in a slot, or for a lasting change.
+    """Update the checkpoint's meters from the regulator's: once a slot, or on a lasting change.
 
-    `reading` is one that has just been observed. Returns the readings for the shadows.
+    `reading` is one that has just been observed. Returns the readings for the shadow runs.
     """
     for_shadows, timing, now_s = [], timing_of(bounds.grace_s), checkpoint.now_s
     for name, meter in checkpoint.regulation.meters.items():
         planned = checkpoint.meters[name]
-        is_taught = _unlearned(planned, meter)
+        to_learn = _unlearned(planned, meter)
         if _has_moved(site, name, planned, meter, timing):
-            is_taught = _recent(meter, timing)
-        elif slot_of(planned.taught_s) == slot_of(now_s if reading is None else reading.at_s):
-            is_taught &= timing == INSTANT
-        if is_taught.any():
-            _correct_books(site, checkpoint, name, ledger)
-            mean = _as_one_reading(site, name, meter, is_taught)
+            to_learn = _recent(meter, timing)
+        elif slot_of(planned.learned_s) == slot_of(now_s if reading is None else reading.at_s):
+            to_learn &= timing == INSTANT
+        if to_learn.any():
+            _correct_building_energy(site, checkpoint, name, ledger)
+            mean = _as_one_reading(site, name, meter, to_learn)
             for_shadows.append(building_readings.read(site, checkpoint, mean, ledger))
-            taught_s = now_s if reading is None else reading.at_s
-            planned = structs.replace(checkpoint.meters[name], taught_s=taught_s)
+            learned_s = now_s if reading is None else reading.at_s
+            planned = structs.replace(checkpoint.meters[name], learned_s=learned_s)
         if not meter.is_settled[-1] and headroom.is_usable(site, meter, now_s):
             for_shadows.append(_repeated(site, name, planned, meter.read_s))
         planned = structs.replace(planned, synced_s=now_s)
@@ -105,22 +108,26 @@ def update_meters(
 
 
 def _repeated(site: Site, name: str, planned: Meter, at_s: float) -> BuildingReading | None:
-    """Return the last settled load as a new reading, or a shadow would take the meter for stale."""
+    """Repeat the last settled load as a new reading, so that shadow runs see a fresh meter."""
     if planned.doubt or not planned.has_answered:
         return None
     load_a = planned.net_a if planned.has_amps else None
     return BuildingReading(
-        at_s, name or None, planned.load_kw, planned.solar_kw, load_a, timeout_s=_lasting_s(site)
+        at_s,
+        name or None,
+        planned.load_kw,
+        planned.solar_kw,
+        load_a,
+        timeout_s=_timeout_past_next_tick_s(site),
     )
 
 
-def _lasting_s(site: Site) -> float:
-    """Return a timeout that reaches past the next tick."""
-    return max(site.meter_timeout_s, SLOT_S + 60)
+def _timeout_past_next_tick_s(site: Site) -> float:
+    return max(site.meter_timeout_s, SLOT_S + TICK_MARGIN_S)
 
 
-def _believed(meter: Observation) -> Floats:
-    """Return the building's loads without a surplus that is not the sun's."""
+def _credible_loads(meter: Observation) -> Floats:
+    """Return the building's loads without any surplus that is not solar."""
     if not meter.false_surplus_kw:
         return meter.building
     loads = meter.building.copy()
@@ -137,7 +144,7 @@ def _unlearned(planned: Meter, meter: Observation) -> Bools:
 
 
 def _has_moved(site: Site, name: str, planned: Meter, meter: Observation, timing: Timing) -> bool:
-    """Return whether all of the last minutes' settled readings lie to one side of the plan's."""
+    """Return whether all recent settled readings are well above, or well below, the plan's load."""
     is_recent = _recent(meter, timing)
     if not is_recent.any():
         return False
@@ -145,10 +152,10 @@ def _has_moved(site: Site, name: str, planned: Meter, meter: Observation, timing
         return True
     known = planned.doubt or planned
     known_a = planned.doubt.load_a if planned.doubt else planned.net_a
-    change = _believed(meter)[is_recent] - [known.load_kw, *(known_a or (0, 0, 0))]
+    change = _credible_loads(meter)[is_recent] - [known.load_kw, *(known_a or (0, 0, 0))]
     change[:, 0] -= meter.solar_kw - known.solar_kw
     fuse = np.nan_to_num(fuse_load(site, name or None), posinf=planned.highest[0])
-    band = np.maximum(NEWS_FUSE_SHARE * fuse, LEAST_NEWS)
+    band = np.maximum(REPLAN_FUSE_SHARE * fuse, MIN_REPLAN_CHANGE)
     if timing == INSTANT or planned.doubt:
         band = np.full(4, 1e-9) if timing == INSTANT else band
         return bool((np.abs(change[-1]) > band).any())
@@ -158,37 +165,41 @@ def _has_moved(site: Site, name: str, planned: Meter, meter: Observation, timing
 
 def _without_spikes(loads: Floats) -> Floats:
     """Clip the loads to the highest and the lowest that two readings in a row have reached."""
-    if len(loads) < 3:
+    if len(loads) < MIN_READINGS:
         return loads[-1:]
     highest = np.minimum(loads[1:], loads[:-1]).max(axis=0)
     lowest = np.maximum(loads[1:], loads[:-1]).min(axis=0)
     return np.clip(loads, np.minimum(lowest, highest), np.maximum(lowest, highest))
 
 
-def _as_one_reading(site: Site, name: str, meter: Observation, is_taught: Bools) -> BuildingReading:
-    loads = _without_spikes(_believed(meter)[is_taught])
+def _as_one_reading(site: Site, name: str, meter: Observation, to_learn: Bools) -> BuildingReading:
+    loads = _without_spikes(_credible_loads(meter)[to_learn])
     load_kw, l1, l2, l3 = loads.mean(axis=0).tolist()
     is_summary = len(loads) > 1
     return BuildingReading(
-        at_s=float(meter.times_s[is_taught][-1]),
+        at_s=float(meter.times_s[to_learn][-1]),
         circuit=name or None,
         load_kw=load_kw,
         solar_kw=meter.solar_kw,
         load_a=(l1, l2, l3) if meter.has_amps else None,
-        timeout_s=_lasting_s(site) if is_summary else None,
+        timeout_s=_timeout_past_next_tick_s(site) if is_summary else None,
         highest=tuple(loads.max(axis=0).tolist()),
         is_from_grid_meter=meter.includes_chargers,
     )
 
 
-def _correct_books(site: Site, checkpoint: Checkpoint, name: str, ledger: Ledger) -> None:
-    """The books have counted the plan's load since it was taught. Count the readings instead."""
+def _correct_building_energy(site: Site, checkpoint: Checkpoint, name: str, ledger: Ledger) -> None:
+    """Correct the booked building energy, which assumed the plan's load, to the readings."""
     planned, meter = checkpoint.meters[name], checkpoint.regulation.meters[name]
     is_new = _unlearned(planned, meter)
-    if is_new.sum() < 3 or planned.doubt or name not in meters_on(site, None, checkpoint.meters):
+    if (
+        is_new.sum() < MIN_READINGS
+        or planned.doubt
+        or name not in meters_on(site, None, checkpoint.meters)
+    ):
         return
     times_s, now_s = meter.times_s[is_new], checkpoint.now_s
     held_s = np.diff(times_s, append=min(now_s, headroom.stale_s(site, meter))).clip(0)
-    error_kw = _without_spikes(_believed(meter)[is_new])[:, 0] - planned.load_kw
-    if np.abs(error_kw).max() <= 2 * fuse_load(site, name or None)[0]:
+    error_kw = _without_spikes(_credible_loads(meter)[is_new])[:, 0] - planned.load_kw
+    if np.abs(error_kw).max() <= headroom.CREDIBLE_FUSES * fuse_load(site, name or None)[0]:
         spread(ledger.building_kwh, error_kw @ held_s / 3600, times_s[0], now_s)

@@ -1,4 +1,4 @@
-"""The headroom on each limit: beside the building's load, and as the meters have shown it."""
+"""The headroom on each limit: by the building's estimated load, and by the grid meters."""
 
 import numpy as np
 from msgspec import structs
@@ -13,9 +13,9 @@ from app.model.arrays import Floats
 from app.model.site.settings import Site
 
 TRIAL_SHARE = 0.5
-"""A meter that has failed a step is tried again with this share of the headroom that it shows."""
+"""A meter that has failed a step test is retried with this share of the headroom it shows."""
 CREDIBLE_FUSES = 2
-"""A stale meter's last load counts towards the fallback only up to this many times the fuse."""
+"""A building load above this many times the fuse's rating is taken to be a meter's error."""
 
 
 def stale_s(site: Site, meter: Observation) -> float:
@@ -42,7 +42,7 @@ def beside_building(site: Site, plan: Plan, state: Regulation, now_s: float) -> 
 
 
 def import_kw(site: Site, plan: Plan, state: Regulation, now_s: float) -> float | None:
-    """Return the building's part of the site's import; None if a meter cannot be believed."""
+    """Return the building's part of the site's import; None if a meter cannot be trusted."""
     total_kw = 0.0
     for name in meters_on(site, None, plan.meters):
         meter = state.meters.get(name)
@@ -56,7 +56,7 @@ def import_kw(site: Site, plan: Plan, state: Regulation, now_s: float) -> float 
 
 
 def reserved_loads(site: Site, plan: Plan, state: Regulation, now_s: float) -> dict[str, Meter]:
-    """Return the meters, each with the building's load that headroom is kept for."""
+    """Return the meters, each with the building load for which headroom is reserved."""
     meters = dict(plan.meters)
     for name, meter in state.meters.items():
         load, is_stale = meter.reserved, not is_usable(site, meter, now_s)
@@ -68,7 +68,7 @@ def reserved_loads(site: Site, plan: Plan, state: Regulation, now_s: float) -> d
 
 
 def on_meters(site: Site, plan: Plan, state: Regulation, limits: Limits, now_s: float) -> Floats:
-    """Return each row's headroom on the grid meters, less the raises that they may not show."""
+    """Return each row's headroom by the grid meters, less raises that they may not show yet."""
     grid = {
         n: m for n, m in state.meters.items() if m.includes_chargers and is_usable(site, m, now_s)
     }

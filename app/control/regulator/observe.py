@@ -1,7 +1,7 @@
-"""From a meter's reading to the building's load.
+"""Derives the building's load from a meter's reading.
 
-A grid meter has the cars in it. While they follow a change, their part is known only within a
-range. The building is then taken to have moved as little as that range allows.
+A grid meter's reading includes the cars. While they follow a change, their part is known only
+within a range. The building is then assumed to have changed as little as that range allows.
 """
 
 import numpy as np
@@ -9,7 +9,7 @@ from msgspec import structs
 
 from app.control.limits import batteries as battery_loads
 from app.control.limits.building import fuse_load, load_of
-from app.control.limits.car_loads import Share
+from app.control.limits.car_loads import MeterLoad
 from app.control.regulator import batteries, meter_check
 from app.control.regulator.plan import Plan
 from app.control.regulator.regulate import adopt
@@ -23,20 +23,22 @@ from app.model.slots import SLOT_S
 KEPT_S = SLOT_S + 60
 """Readings are kept until the next tick has learned from them."""
 LARGE_FALL_SHARE, SMALL_FALL_SHARE = 0.06, 0.005
-"""Of the fuse: a fall of the building's load that is followed soon, and one that is at all."""
+"""Falls of the building's load, as shares of the fuse, that free headroom soon, and at all."""
 CLIMB_S, CLIMB_FROM_SHARE, CLIMB_SHARE = 11, 0.08, 0.2
-"""An overload that has grown in that time by that share of the fuse may grow by up to this one."""
+"""If an overload has grown by `CLIMB_FROM_SHARE` of the fuse within `CLIMB_S`, it is expected to
+grow further, by up to `CLIMB_SHARE`.
+"""
 SETTLED_FUSE_SHARE = 0.02
 """A reading is settled if the cars' part of it is known within this share of the fuse."""
 SETTLED_STORAGE_KW, SETTLED_STORAGE_SHARE = 3, 0.25
-"""And storage's part within these kW, plus this share of its power."""
-LEAST_EXPORT_KW = 0.1
-SEEN = np.array([0.35, 0.5, 0.5, 0.5])
-"""A cut is seen once the meter is within this many kW and amps of it."""
+"""Storage's part must also be known within these kW plus this share of its power."""
+MIN_EXPORT_KW = 0.1
+CUT_SEEN_TOLERANCE = np.array([0.35, 0.5, 0.5, 0.5])
+"""A cut counts as seen once the meter is within this many kW and amps of it."""
 
 
 def observe(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Regulation:
-    """Return the state with this reading, unless a newer one covers it."""
+    """Return the state with this reading, unless a newer one is known."""
     name, state = reading.circuit or "", adopt(plan, state, plan.at_s)
     if reading.solar_kw is not None:
         state = structs.replace(state, solar=solar.with_reading(site, state.solar, reading))
@@ -54,13 +56,13 @@ def observe(site: Site, plan: Plan, state: Regulation, reading: BuildingReading)
 
 
 def takes_solar(state: Regulation, reading: BuildingReading) -> bool:
-    """Return whether a reading of solar output alone comes off the load on its circuit."""
+    """Return whether a reading of solar output alone is subtracted from its circuit's load."""
     meter = state.meters.get(reading.circuit or "")
     return reading.solar_id is None and meter is not None and not meter.includes_chargers
 
 
 def _solar_kw(state: Regulation, reading: BuildingReading) -> float:
-    """Return the output that its load is not net of. One that has gone stale counts as none."""
+    """Return the solar output to subtract from this reading's load. A stale output counts as 0."""
     if reading.solar_kw is not None:
         return reading.solar_kw
     output = state.solar.get(reading.circuit or "")
@@ -93,15 +95,15 @@ def _with_load(site: Site, plan: Plan, state: Regulation, reading: BuildingReadi
         storage = _storage_loads(site, plan, state, reading)
         meter = structs.replace(meter, storage=storage[1])
         trust = meter_check.check(plan, state, name, last, meter, fuse) if last else Trust()
-        share = meter_check.share_of(plan, name, structs.replace(meter, trust=trust))
+        cars_load = meter_check.share_of(plan, name, structs.replace(meter, trust=trust))
         meter = structs.replace(meter, trust=trust)
-        meter = _without_cars(plan, state, share, last, meter, fuse, storage)
+        meter = _without_cars(plan, state, cars_load, last, meter, fuse, storage)
         meter = _with_false_surplus(plan, state, last, meter)
     return _with_history(plan, last, meter, fuse)
 
 
 def _storage_loads(site: Site, plan: Plan, state: Regulation, reading: BuildingReading) -> Floats:
-    """Return the least, the likely and the most that storage adds to a grid meter's load."""
+    """Return the lowest, likely and highest load that storage adds to a grid meter's reading."""
     loads = np.zeros((3, 4))
     if state.batteries:
         power_kw = batteries.power_range_kw(site, state.batteries, reading.at_s)
@@ -116,11 +118,12 @@ def _storage_loads(site: Site, plan: Plan, state: Regulation, reading: BuildingR
 def _with_false_surplus(
     plan: Plan, state: Regulation, last: Observation | None, meter: Observation
 ) -> Observation:
-    """Note the surplus that grew as the cars drew more, as under a battery that nobody declared.
+    """Track a surplus that grew as the cars drew more, as an undeclared battery causes.
 
-    Only lasting export, into the grid or a battery, or else a solar meter shows that it is the sun.
+    A surplus is accepted as solar only if a solar meter shows it, or if it leads to lasting export
+    to the grid or a battery.
     """
-    is_exporting = meter.shown[0] - meter.solar_kw - max(meter.storage[0], 0) < -LEAST_EXPORT_KW
+    is_exporting = meter.shown[0] - meter.solar_kw - max(meter.storage[0], 0) < -MIN_EXPORT_KW
     imported_s = last.imported_s if last and is_exporting else meter.read_s
     if is_exporting and meter.read_s >= imported_s + plan.timing.follow_s:
         return structs.replace(meter, imported_s=imported_s)
@@ -140,64 +143,75 @@ def _surplus_and_cars_kw(meter: Observation) -> Floats:
 def _without_cars(
     plan: Plan,
     state: Regulation,
-    share: Share,
+    cars_load: MeterLoad,
     last: Observation | None,
     meter: Observation,
     fuse: Floats,
     storage: Floats,
 ) -> Observation:
-    """Take the cars' part off a grid meter's reading, and that of `storage`."""
+    """Subtract the cars and `storage` from a grid meter's reading."""
     at_s, trust = meter.read_s, meter.trust
     lowest_kw, highest_kw = state.log.between(at_s - plan.timing.follow_s, at_s)
-    least_kw = np.minimum(lowest_kw.min(axis=0), plan.by_car((trust.test or meter).offered_kw))
-    least = share.load(least_kw)
-    unknown = share.load(highest_kw.max(axis=0)) - least
+    min_kw = np.minimum(lowest_kw.min(axis=0), plan.by_car((trust.test or meter).offered_kw))
+    min_load = cars_load.load(min_kw)
+    unknown = cars_load.load(highest_kw.max(axis=0)) - min_load
     is_settled = (
         (unknown <= SETTLED_FUSE_SHARE * np.nan_to_num(fuse, posinf=0) + 1e-6).all()
         and np.ptp(storage[:, 0]) <= SETTLED_STORAGE_KW + SETTLED_STORAGE_SHARE * abs(storage[1, 0])
         and not (trust.test or trust.fault)
         and at_s >= state.departure_s + plan.timing.follow_s
     )
-    building, cuts_seen_s = meter.shown - least - storage[0], 0.0
+    building, cuts_seen_s = meter.shown - min_load - storage[0], 0.0
     if last and (trust.fault == "frozen" or meter_check.fell_to_zero(last, meter)):
         building, is_settled = last.building[-1], False
     elif last:
-        most = _most_of_cars(plan, state, share, last, meter, fuse)
-        most = most + storage[1 if (meter.shown > fuse).any() else 2]
+        max_load = _max_cars_load(plan, state, cars_load, last, meter, fuse)
+        max_load = max_load + storage[1 if (meter.shown > fuse).any() else 2]
         rise = meter_check.margin(last.shown, trust) - meter_check.margin(meter.shown, trust)
-        if storage.any():  # a battery that balances the meter takes it through zero all the time
+        if storage.any():  # a battery that balances the meter makes it cross zero all the time
             rise = rise.clip(-unknown, unknown)
-        building = np.clip(last.building[-1] + rise, meter.shown - most, building)
-        is_seen = meter.shown - building <= share.load(highest_kw[-1]) + storage[2] + SEEN
+        building = np.clip(last.building[-1] + rise, meter.shown - max_load, building)
+        is_seen = (
+            meter.shown - building
+            <= cars_load.load(highest_kw[-1]) + storage[2] + CUT_SEEN_TOLERANCE
+        )
         cuts_seen_s = at_s if is_seen.all() else last.cuts_seen_s
     return structs.replace(
         meter, building=building[None], is_settled=np.array([is_settled]), cuts_seen_s=cuts_seen_s
     )
 
 
-def _most_of_cars(
-    plan: Plan, state: Regulation, share: Share, last: Observation, meter: Observation, fuse: Floats
+def _max_cars_load(
+    plan: Plan,
+    state: Regulation,
+    cars_load: MeterLoad,
+    last: Observation,
+    meter: Observation,
+    fuse: Floats,
 ) -> Floats:
-    """Return the most that the cars may be drawing: a cut takes a while, unless it was seen."""
+    """Return the most that the cars may be drawing. A cut takes a while, unless it was seen."""
     at_s, is_overloaded = meter.read_s, (meter.shown > fuse).any()
-    # Just before it was seen, since the next cut may bear the same time.
+    # Start just before the cut was seen, since the next cut may have the same timestamp.
     since_s = max(at_s - plan.timing.cut_s, last.cuts_seen_s - 1e-3)
     if is_overloaded and not (last.shown > fuse).any():
-        since_s = at_s  # a new overload is never put down to an earlier cut
+        since_s = at_s  # a new overload is never attributed to an earlier cut
     rows = state.log.rows(since_s, at_s)
-    most_kw = state.log.offered_kw[rows].max(axis=0)
+    max_kw = state.log.offered_kw[rows].max(axis=0)
     if not is_overloaded:  # an overload does not wait for a charger to fetch its cut
-        most_kw = np.maximum(most_kw, state.log.fetched_kw[rows].max(axis=0))
-    most = share.load(most_kw)
+        max_kw = np.maximum(max_kw, state.log.fetched_kw[rows].max(axis=0))
+    max_load = cars_load.load(max_kw)
     if at_s < state.departure_s + plan.timing.cut_s:
-        most = np.maximum(most, last.shown - last.building[-1] - last.storage)
-    return most
+        max_load = np.maximum(max_load, last.shown - last.building[-1] - last.storage)
+    return max_load
 
 
 def _with_history(
     plan: Plan, last: Observation | None, meter: Observation, fuse: Floats
 ) -> Observation:
-    """Add the earlier readings, and reserve for the building: more at once, less after a while."""
+    """Append the reading to the earlier ones, and update the load reserved for the building.
+
+    The reserved load rises immediately, and falls only after a delay.
+    """
     at_s, timing = meter.read_s, plan.timing
     margin = meter_check.margin(meter.shown, meter.trust) * meter.includes_chargers
     if last is None:
@@ -205,13 +219,13 @@ def _with_history(
     kept = (last.times_s > at_s - KEPT_S) & (last.times_s < at_s)
     times_s = np.append(last.times_s[kept], at_s)
     building = np.vstack([last.building[kept], meter.building])
-    lately = building[times_s >= at_s - timing.raise_s].max(axis=0)
-    for_long = building[times_s >= at_s - timing.calm_s].max(axis=0)
-    has_fallen = last.reserved - lately >= LARGE_FALL_SHARE * fuse
-    has_eased = last.reserved - for_long >= SMALL_FALL_SHARE * np.nan_to_num(fuse, posinf=0)
-    reserved = np.where(has_fallen, lately, np.where(has_eased, for_long, last.reserved))
+    recent_peak = building[times_s >= at_s - timing.raise_s].max(axis=0)
+    lasting_peak = building[times_s >= at_s - timing.calm_s].max(axis=0)
+    has_fallen = last.reserved - recent_peak >= LARGE_FALL_SHARE * fuse
+    has_eased = last.reserved - lasting_peak >= SMALL_FALL_SHARE * np.nan_to_num(fuse, posinf=0)
+    reserved = np.where(has_fallen, recent_peak, np.where(has_eased, lasting_peak, last.reserved))
     climb = _climb(building[times_s >= at_s - CLIMB_S], fuse) * (meter.shown > fuse)
-    if meter.trust.fault:  # a fall on such a meter frees nothing
+    if meter.trust.fault:  # a fall on a faulty meter frees no headroom
         reserved = last.reserved
     return structs.replace(
         meter,
@@ -223,9 +237,9 @@ def _with_history(
 
 
 def _climb(building: Floats, fuse: Floats) -> Floats:
-    """Return how much further a load that keeps rising may go, as when a cloud covers the sun.
+    """Return how much further a rising load may go, as when a cloud covers the sun.
 
-    The cars' cuts hide such a rise for some seconds, so it is reserved for ahead.
+    Cuts of the cars hide such a rise for some seconds, so headroom is reserved in advance.
     """
     if len(building) < 3:
         return np.zeros(4)

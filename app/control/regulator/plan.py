@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from app.control.limits import car_loads
 from app.control.limits.building import meters_ahead
-from app.control.limits.car_loads import Share
+from app.control.limits.car_loads import MeterLoad
 from app.control.limits.limits import Limits, build_limits
 from app.control.regulator import batteries
 from app.control.regulator.timing import Timing, timing_of
@@ -23,7 +23,7 @@ class Evidence(NamedTuple):
     """What the cars' own meters have shown."""
 
     measured_s: Floats
-    """When each last showed its power. Zero if it never has."""
+    """When each car's power was last read. Zero if it never was."""
     knows_phases: Bools
 
 
@@ -33,16 +33,16 @@ class Plan(Struct, frozen=True):
     charger_id: list[str]
     bounds: Bounds
     limits: Limits
-    """For the present slot, with no building."""
+    """The limits of the present slot, before the building's load is subtracted."""
     meters: dict[str, Meter]
-    """As the decision knew them, with the forecasts that stand in for a meter."""
-    shares: dict[str, Share]
-    """For each real meter: how much of its load is each car's."""
+    """The meters as the decision knew them, with forecasts that stand in for a meter."""
+    shares: dict[str, MeterLoad]
+    """For each real meter: the cars' part of its load."""
     evidence: Evidence
-    whole: Share | None = None
-    """At a site with batteries: how much of its import is each car's."""
+    whole: MeterLoad | None = None
+    """At a site with batteries: the cars' part of the site's import."""
     batteries: dict[str, bool] = {}
-    """Those whose reading was fresh, and whether each took setpoints."""
+    """For each battery whose reading was fresh: whether it took setpoints."""
 
     @property
     def timing(self) -> Timing:

@@ -20,9 +20,9 @@ from app.model.arrays import Bools, Floats, Ints
 from app.model.results import Reason
 from app.model.site.settings import Site
 
-LONGEST_LOG_S = 1800
+MAX_LOG_S = 1800
 OF_THE_CAR = (Reason.CAR_FULL, Reason.CAR_PAUSED, Reason.STOPPED_SHORT, Reason.CHARGER_SILENT)
-"""These reasons stand, whatever the car is offered."""
+"""Reasons that describe the car or its charger, and so apply whatever it is offered."""
 
 
 def regulate(
@@ -30,13 +30,13 @@ def regulate(
 ) -> Regulation:
     """Return the regulator's next state. The last row of its log has the setpoints.
 
-    `fetched_kw` is what each charger has last heard, or NaN where that is not known.
+    `fetched_kw` is the setpoint that each charger last fetched, or NaN where that is not known.
     """
     present = {name: own for name, own in before.batteries.items() if site.battery(name)}
     state = adopt(plan, structs.replace(before, batteries=present), now_s)
     limits, offered_kw = _limits(plan, state, now_s), state.log.offered_kw[-1]
     allowance = headroom.beside_building(site, plan, state, now_s)
-    wanted_kw = _share_out(plan, limits, allowance, offered_kw, _rests(plan, state, now_s))
+    wanted_kw = _allocate(plan, limits, allowance, offered_kw, _must_stay_off(plan, state, now_s))
 
     # A charger that has yet to fetch its cut may still be drawing what it had.
     kept_kw = np.minimum(offered_kw, wanted_kw)
@@ -49,8 +49,8 @@ def regulate(
     raised_kw = fill(limits, held_kw, wanted_kw, plan.bounds.order, raise_to)
     power_kw = to_milliwatts(np.minimum(raised_kw, wanted_kw))
 
-    heard_kw = np.where(np.isnan(fetched_kw), power_kw, fetched_kw)
-    log = state.log.after(now_s, power_kw, heard_kw, _needed_since_s(plan, state, now_s))
+    applied_kw = np.where(np.isnan(fetched_kw), power_kw, fetched_kw)
+    log = state.log.after(now_s, power_kw, applied_kw, _needed_since_s(plan, state, now_s))
     is_stopped = (offered_kw > 0) & (power_kw == 0) & (plan.bounds.ceiling_kw > 0)
     pauses = _pauses(site, plan, state, is_stopped, now_s)
     waiting = frozenset(compress(plan.session_id, power_kw < wanted_kw - 1e-3))
@@ -91,15 +91,15 @@ def _with_battery_setpoints(
     """Leave headroom for `cars_kw`, and for the cars that may still be following a cut."""
     assert plan.whole and plan.bounds.batteries
     bounds, meters = plan.bounds, headroom.reserved_loads(site, plan, state, now_s)
-    lately_kw = state.log.between(now_s - plan.timing.cut_s, now_s)[1].max(axis=0)
-    highest_kw = np.maximum(cars_kw, lately_kw) if plan.timing.cut_s else cars_kw
+    recent_kw = state.log.between(now_s - plan.timing.cut_s, now_s)[1].max(axis=0)
+    highest_kw = np.maximum(cars_kw, recent_kw) if plan.timing.cut_s else cars_kw
     limits = _limits(plan, state, now_s)
     left = batteries.headroom(site, limits, meters, highest_kw, now_s) - bounds.set_aside
-    if (rest_kw := headroom.import_kw(site, plan, state, now_s)) is not None:
-        rest_kw += plan.whole.load(cars_kw)[0]
-        rest_kw -= 0 if bounds.discharge_kw is None else bounds.discharge_kw.sum()
+    if (other_kw := headroom.import_kw(site, plan, state, now_s)) is not None:
+        other_kw += plan.whole.load(cars_kw)[0]
+        other_kw -= 0 if bounds.discharge_kw is None else bounds.discharge_kw.sum()
     states = batteries.follow(
-        site, plan.bounds.batteries, state.batteries, rest_kw, limits, left, plan.timing, now_s
+        site, plan.bounds.batteries, state.batteries, other_kw, limits, left, plan.timing, now_s
     )
     return structs.replace(state, batteries=states)
 
@@ -120,12 +120,12 @@ def _limits(plan: Plan, state: Regulation, now_s: float) -> Limits:
     return structs.replace(limits, draw=draw, max_kw=plan.bounds.ceiling_kw)
 
 
-def _share_out(
-    plan: Plan, limits: Limits, allowance: Floats, offered_kw: Floats, rests: Bools
+def _allocate(
+    plan: Plan, limits: Limits, allowance: Floats, offered_kw: Floats, stays_off: Bools
 ) -> Floats:
-    """Share the allowance by rank: floors first, then targets, then ceilings."""
+    """Divide the allowance by rank: minimums first, then targets, then ceilings."""
     bounds, is_running = plan.bounds, offered_kw > 0
-    target_kw, ceiling_kw = bounds.target_kw * ~rests, bounds.ceiling_kw * ~rests
+    target_kw, ceiling_kw = bounds.target_kw * ~stays_off, bounds.ceiling_kw * ~stays_off
     floor_kw = np.minimum(limits.min_kw, target_kw)
     power_kw = np.zeros(len(offered_kw))
     for want_kw in (
@@ -140,22 +140,22 @@ def _share_out(
     return np.where(bounds.is_uncontrolled, bounds.target_kw * ~is_on_full_row, power_kw)
 
 
-def _rests(plan: Plan, state: Regulation, now_s: float) -> Bools:
+def _must_stay_off(plan: Plan, state: Regulation, now_s: float) -> Bools:
     return now_s < plan.by_car({name: p.rests_until_s for name, p in state.pauses.items()})
 
 
 def _pauses(
     site: Site, plan: Plan, state: Regulation, is_stopped: Bools, now_s: float
 ) -> dict[str, Pause]:
-    """Note the cars that were stopped. Cars bear few restarts, so a second stop earns a rest."""
-    pauses, rest_s = dict(state.pauses), plan.timing.rest_s
+    """Record the stopped cars. Cars tolerate few restarts, so a second stop keeps a car off."""
+    pauses, stay_off_s = dict(state.pauses), plan.timing.stay_off_s
     for name in (plan.session_id[car] for car in np.flatnonzero(is_stopped)):
-        is_repeat = name in pauses and now_s < pauses[name].rests_until_s + 2 * rest_s
-        pauses[name] = Pause(now_s, now_s + max(60 * site.min_off_minutes, rest_s * is_repeat))
+        is_repeat = name in pauses and now_s < pauses[name].rests_until_s + 2 * stay_off_s
+        pauses[name] = Pause(now_s, now_s + max(60 * site.min_off_minutes, stay_off_s * is_repeat))
     return pauses
 
 
 def _needed_since_s(plan: Plan, state: Regulation, now_s: float) -> float:
-    """Return from when the next decision's accounts, and the next readings, need the log."""
+    """Return the time from which the next decision and the next readings need the setpoint log."""
     oldest_s = min([plan.at_s, *(meter.read_s for meter in state.meters.values())])
-    return max(oldest_s - plan.timing.follow_s, now_s - LONGEST_LOG_S)
+    return max(oldest_s - plan.timing.follow_s, now_s - MAX_LOG_S)

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 class Timing(NamedTuple):
     follow_s: float = 30
-    """By then a car has followed a raise, and the meter shows it."""
+    """The time for a car to follow a raise, and for the meter to show it."""
     cut_s: float = 8
-    """The same for a cut: 5 s for the car, and the rest for the link and the meter."""
+    """The same for a cut: 5 s for the car, and the rest for the network and the meter."""
     raise_s: float = 20
     """A large fall of the building's load must last this long before cars are raised."""
     calm_s: float = 180
-    """The same for a small fall, and for any change before it is worth a new plan."""
-    rest_s: float = 300
-    """A car that is stopped twice within twice this time rests for this long."""
+    """How long a small fall must last, and any change before it needs a new plan."""
+    stay_off_s: float = 300
+    """A car that is stopped twice within twice this time stays off for this long."""
 
 
 REAL = Timing()
