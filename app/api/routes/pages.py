@@ -24,7 +24,7 @@ _TYPES = {
     ".json": "application/json",
     ".svg": "image/svg+xml",
 }
-GUARDS = {
+_SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "img-src 'self' data:; connect-src 'self'; base-uri 'none'; form-action 'none'; "
     "frame-ancestors 'none'",
@@ -55,7 +55,11 @@ def get_file(request: Request, name: str) -> Response:
         raise HTTPException(404)
     packed, tag = _packed(name)
     keep = "max-age=86400" if name in _FROM_PACKAGES else "no-cache"
-    headers = GUARDS | {"ETag": f'W/"{tag}"', "Cache-Control": keep, "Vary": "Accept-Encoding"}
+    headers = _SECURITY_HEADERS | {
+        "ETag": f'W/"{tag}"',
+        "Cache-Control": keep,
+        "Vary": "Accept-Encoding",
+    }
     if tag in request.headers.get("if-none-match", ""):
         return Response(status_code=304, headers=headers)
     kind = _TYPES[Path(name).suffix]
@@ -64,10 +68,9 @@ def get_file(request: Request, name: str) -> Response:
     return Response(gzip.decompress(packed), media_type=kind, headers=headers)
 
 
-def filled(name: str, markup: str) -> Response:
-    """A page to print, with `markup` in its place. Users' text in that must be escaped."""
-    page = _paths()[name].read_text(encoding="utf-8").replace("<!-- content -->", markup)
-    return HTMLResponse(page, headers=GUARDS | {"Cache-Control": "no-store"})
+def printable(page: str) -> Response:
+    """Answer with a generated page, which must not be cached."""
+    return HTMLResponse(page, headers=_SECURITY_HEADERS | {"Cache-Control": "no-store"})
 
 
 @cache

@@ -14,7 +14,7 @@ from app.api.bodies import BoundedRoute
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer, Body, example, moment
 from app.api.routes.drivers.statement import MONTH_PATTERN, Month
-from app.api.routes.pages import GUARDS
+from app.api.routes.pages import printable
 from app.model.drivers.bills import Bill, Kind, MonthBills
 from app.model.values import Day, Name, if_mismatched
 from app.service import words
@@ -133,7 +133,7 @@ def get_bill_page(
     """One driver's statement to print, or everyone's, each in its driver's language or yours."""
     language = words.language_for(request.headers.get("accept-language", ""))
     page = bill_letters.page(access.service, access.site_id, month, driver_id, language)
-    return HTMLResponse(page, headers=GUARDS | {"Cache-Control": "no-store"})
+    return printable(page)
 
 
 @router.post("/closed-months")

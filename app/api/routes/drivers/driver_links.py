@@ -1,7 +1,6 @@
 """The links in the chargers' QR codes, and the sheet to print."""
 
 import re
-from html import escape
 
 import segno
 from fastapi import APIRouter, Request, Response
@@ -11,20 +10,16 @@ from pydantic import Field
 from app.api.access import Operator, public_url
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example
-from app.api.routes.pages import filled
-from app.model.drivers.drivers import Language
+from app.api.routes.pages import printable
 from app.model.values import Name
 from app.service import words
 from app.service.actions.drivers import driver_links
+from app.service.reports import templates
 from app.service.reports.ocpp import stations
 
 router = APIRouter(tags=["Drivers"], route_class=BoundedRoute)
 
-_OWN_COMPUTER = re.compile(r"https?://(localhost|127\.|\[::1\])")
-_OUT_OF_REACH = (
-    '<li class="notice">These codes work only on this computer. Before you print them, open the '
-    "console by an address that phones can reach.</li>"
-)
+_LOCALHOST = re.compile(r"https?://(localhost|127\.|\[::1\])")
 
 
 class NewLinks(Body):
@@ -75,19 +70,20 @@ def get_sheet(request: Request, access: Operator, charger_id: Name | None = None
     labels = stations.labels(access.service, access.site_id)
     links.sort(key=lambda link: words.natural_order(labels.get(link.charger_id, link.charger_id)))
     language = words.language_for(request.headers.get("accept-language", ""))
-    cards = [
-        _card(link, labels, language) for link in links if charger_id in (None, link.charger_id)
+    stickers = [
+        {
+            "name": labels.get(link.charger_id, link.charger_id),
+            "url": link.url,
+            "qr_code": segno.make(link.url, error="m").svg_data_uri(omitsize=True, light="#fff"),
+        }
+        for link in links
+        if charger_id in (None, link.charger_id)
     ]
-    if _OWN_COMPUTER.match(public_url(request)):
-        cards.insert(0, _OUT_OF_REACH)
-    return filled("sheet.html", "".join(cards))
-
-
-def _card(link: LinkAnswer, labels: dict[str, str], language: Language) -> str:
-    code = segno.make(link.url, error="m").svg_data_uri(omitsize=True, light="#fff")
-    name = escape(labels.get(link.charger_id, link.charger_id))
-    return (
-        f'<li><h2>{name}</h2><a href="{escape(link.url)}">'
-        f'<img src="{escape(code)}" alt="The page of {name}"></a>'
-        f'<p lang="{language}">{escape(words.of(language)["sticker"])}</p></li>'
+    page = templates.render(
+        "sheet.html.jinja",
+        stickers=stickers,
+        language=language,
+        words=words.of(language),
+        is_localhost=bool(_LOCALHOST.match(public_url(request))),
     )
+    return printable(page)

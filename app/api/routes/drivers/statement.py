@@ -1,18 +1,16 @@
 """The monthly statement, as JSON, CSV and a page."""
 
-from collections.abc import Sequence
-from html import escape
 from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
-from msgspec.structs import replace
 
 from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer
-from app.api.routes.pages import filled
+from app.api.routes.pages import printable
 from app.model.values import if_mismatched
+from app.service.reports import templates
 from app.service.reports.drivers import statement
 from app.service.reports.ocpp import stations
 
@@ -110,87 +108,8 @@ def get_statement_page(access: Viewer, month: Month = None) -> Response:
     """The same as a page to print."""
     found = statement.of_month(access.service, access.site_id, month)
     labels = stations.labels(access.service, access.site_id)
-    chargers = [replace(own, name=labels.get(own.name or "", own.name)) for own in found.chargers]
-    parts = (
-        f"<h1>Charging at {escape(access.site_id)}, {found.month}</h1>",
-        _totals(found),
-        _sessions_by("Driver", found.drivers, found.currency),
-        _sessions_by("Charger", chargers, found.currency),
-        _peaks(found) if found.demand_charges else "",
-    )
-    return filled("statement.html", "".join(parts))
-
-
-def _totals(found: statement.Statement) -> str:
-    def money(amount: float) -> str:
-        return f"{amount:z,.2f} {found.currency or ''}".strip()
-
-    text = f"The cars took {found.energy_kwh:,.1f} kWh, which cost {money(found.energy_cost)}."
-    if round(found.unassigned_cost, 2):
-        text += f" Of that, {money(found.unassigned_cost)} is not on record by session."
-    if round(found.assumed_kwh, 1):
-        text += f" No meter counted {found.assumed_kwh:,.1f} kWh, in the rows marked *."
-        text += " That energy is assumed from the setpoints."
-    if round(found.unpriced_kwh, 1):
-        text += f" {found.unpriced_kwh:,.1f} kWh has no price, and so no cost."
-    if round(found.lent_kwh, 1):
-        text += f" The cars lent {found.lent_kwh:,.1f} kWh."
-    if round(cost := found.storage_cost, 2):
-        text += f" Storage {'added' if cost > 0 else 'took off'} {money(abs(cost))}, after wear."
-    if found.demand_cost:
-        text += f" The site's demand charges add {money(found.demand_cost)}."
-    if found.saving is not None:
-        parts = {
-            "in the sessions below": found.sessions_saving,
-            "on the peak": found.peak_saving,
-            "from storage and unfinished charges": found.other_saving,
-        }
-        shown = [f"{money(own)} {what}" for what, own in parts.items() if own and round(own, 2)]
-        text += f" The saving is {money(found.saving)}"
-        text += f": {', '.join(shown)}." if len(shown) > 1 else "."
-    return f"<p>{text}</p>"
-
-
-def _sessions_by(what: str, lines: list[statement.Line], currency: str | None) -> str:
-    unit = f" ({currency})" if currency else ""
-    headings = what, "Sessions", "kWh", f"Cost{unit}", f"Saving{unit}"
-    of_lending = ("Lent kWh", f"Credit{unit}") if any(line.lent_kwh for line in lines) else ()
-    rows = [
-        (
-            line.name or "Not named",
-            f"{line.sessions:,}",
-            _energy(line),
-            f"{line.cost:z,.2f}",
-            f"{line.saving:z,.2f}",
-            *((f"{line.lent_kwh:,.1f}", f"{line.credit:,.2f}") if of_lending else ()),
+    return printable(
+        templates.render(
+            "statement.html.jinja", site_id=access.site_id, statement=found, charger_labels=labels
         )
-        for line in lines
-    ]
-    return _table(f"By {what.lower()}", (*headings, *of_lending), rows)
-
-
-def _energy(line: statement.Line) -> str:
-    return f"{line.energy_kwh:z,.1f}{'*' if round(line.assumed_kwh, 1) else ''}"
-
-
-def _peaks(found: statement.Statement) -> str:
-    unit = f" ({found.currency})" if found.currency else ""
-    rows = [
-        (
-            "At any time" if line.index is None else f"Charge {line.index + 1}",
-            f"{line.billed_kw:,.2f}",
-            f"{line.cost:,.2f}",
-        )
-        for line in found.demand_charges
-    ]
-    return _table("Demand charges", ("Charge", "kW billed", f"Cost{unit}"), rows)
-
-
-def _table(caption: str, headings: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    head = "".join(f'<th scope="col">{heading}</th>' for heading in headings)
-    body = "".join(
-        f'<tr><th scope="row">{escape(name)}</th><td>{"</td><td>".join(cells)}</td></tr>'
-        for name, *cells in rows
     )
-    parts = f"<caption>{caption}</caption><thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
-    return f"<table>{parts}</table>"

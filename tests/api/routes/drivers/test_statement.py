@@ -96,3 +96,10 @@ def test_months_without_charging(site):
     for month in ("2026-07", "2026-13", "May"):
         assert site.get("/statement", month=month, status=422)["errors"][0]["field"] == "month"
     assert "such as 2026-05" in site.get("/statement", month="May", status=422)["detail"]
+
+
+def test_the_qr_sheet_escapes_a_chargers_name(site):
+    site.post("/driver-links", {"charger_ids": ['<i a="b">']})
+    sheet = site.get("/driver-sheet")
+    assert "<h2>&lt;i a=&#34;b&#34;&gt;</h2>" in sheet
+    assert "<i a" not in sheet
