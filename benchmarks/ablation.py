@@ -59,7 +59,7 @@ WITHOUT = {
             PEAKS + "_chance": lambda needed, *_: 0 * needed + 1
         },
         "The cost of lateness": {WAITING + "LATE_PEAK_KW_PER_MWH": 0},
-        "A lower bid for expected cars": {STAY + "EXPECTED_BID": 1},
+        "A lower bid for expected cars": {STAY + "EXPECTED_BID_SHARE": 1},
         "A rush goes on": {ARRIVALS + "RUSH_SHARE": 0},
     },
 }

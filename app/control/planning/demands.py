@@ -1,4 +1,4 @@
-"""Whoever a plan gives power to: cars present, cars expected, or groups of them."""
+"""The loads that a plan gives power to: cars present, cars expected, or groups of them."""
 
 from typing import Self
 
@@ -12,9 +12,14 @@ from app.model.arrays import Floats, Ints
 from app.model.slots import SLOT_S
 
 BATTERY_PLAN_S = 86_400
+"""With a battery, a plan looks at least this far ahead."""
+POOL_S = 900
+"""Bookings that begin and end in the same intervals of this length are planned as one."""
 
 
 class Demands(Struct, frozen=True):
+    """The loads of one plan. Each array has one entry per load."""
+
     car: Ints
     """The row in the situation's cars, or -1. Cars present come first."""
     start_s: Floats
@@ -31,7 +36,10 @@ class Demands(Struct, frozen=True):
 
     @classmethod
     def present(cls, situation: Situation) -> Self:
-        """Each begins once it has had the energy that goes at once, or has waited for the sun."""
+        """Return the cars present that need energy or may lend it.
+
+        Each begins once it has had the energy that cannot be delayed, or has waited for solar.
+        """
         need_kwh = situation.need_kwh - situation.immediate_kwh
         lendable_kwh = situation.lendable_kwh
         car = np.flatnonzero((need_kwh > 0) | (lendable_kwh > 0))
@@ -61,13 +69,11 @@ class Demands(Struct, frozen=True):
         )
 
     def with_expected(self, situation: Situation) -> Self:
-        """Add the cars, booked or habitual, that will compete with those present."""
+        """Add the cars, booked or forecast, that will compete with those present."""
         until_s = self.until_s(situation)
         booked = _pooled(_booked(situation, until_s))
-        site, free_chargers = (
-            situation.site,
-            max(len(situation.site.chargers) - len(situation.cars), 0),
-        )
+        site = situation.site
+        free_chargers = max(len(site.chargers) - len(situation.cars), 0)
         more = expected_arrivals(
             site, situation.arrivals, booked, situation.now_s, until_s, free_chargers
         )
@@ -93,19 +99,20 @@ class Demands(Struct, frozen=True):
         )
 
     def hours_in(self, edges_s: Floats) -> Floats:
-        """Demands × blocks: how long each is plugged in."""
+        """Return how long each is plugged in, as demands × blocks."""
         inside_s = np.minimum(np.maximum(edges_s, self.start_s[:, None]), self.end_s[:, None])
         hours: Floats = (inside_s[:, 1:] - inside_s[:, :-1]) / 3600
         return hours
 
     def window_kw(self, situation: Situation, slots: int) -> Floats:
-        """Demands × slots: P5's upper bound, cut to the energy that each still needs."""
+        """Return P5's upper bound, cut to the energy that each still needs, as demands × slots."""
         edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
         hours = self.hours_in(edges_s)
-        most_kw = np.minimum(self.max_kw[:, None], self.need_kwh[:, None] / np.maximum(hours, 1e-9))
-        return np.where(hours > 0, most_kw, 0.0)
+        max_kw = np.minimum(self.max_kw[:, None], self.need_kwh[:, None] / np.maximum(hours, 1e-9))
+        return np.where(hours > 0, max_kw, 0.0)
 
     def per_car(self, situation: Situation, values: Floats, missing: float = 0) -> Floats:
+        """Reorder values by demand into values by car. A car with no demand gets `missing`."""
         spread = np.full(len(situation.cars), float(missing))
         spread[self.car[self.car >= 0]] = values[self.car >= 0]
         return spread
@@ -119,7 +126,7 @@ class Demands(Struct, frozen=True):
 
 
 def _booked(situation: Situation, until_s: float) -> Floats:
-    """Rows of arrival, departure, energy and power."""
+    """Return a row of arrival, departure, energy and power for each booking before `until_s`."""
     due = [
         structs.astuple(b)[:4]
         for b in situation.bookings
@@ -129,11 +136,11 @@ def _booked(situation: Situation, until_s: float) -> Floats:
 
 
 def _pooled(booked: Floats) -> Floats:
-    """Bookings that come and go in the same quarter hours as one row, to bound the LP."""
+    """Merge bookings that come and go in the same quarter hours, to keep the LP small."""
     if len(booked) < 2:
         return booked
     arrival_s, departure_s, energy_kwh, power_kw = booked.T
-    quarters = [(times_s // 900).astype(np.int64) for times_s in (arrival_s, departure_s)]
+    quarters = [(times_s // POOL_S).astype(np.int64) for times_s in (arrival_s, departure_s)]
     pools = Groups(quarters, np.zeros((0, len(booked))))
     times_s = pools.mean(arrival_s, power_kw), pools.mean(departure_s, power_kw)
     return np.column_stack([*times_s, pools.sum(energy_kwh), pools.sum(power_kw)])

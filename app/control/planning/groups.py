@@ -29,29 +29,30 @@ class Groups:
         return len(self.first)
 
     def sum(self, values: Floats) -> Floats:
-        """Totals over the members, which run along the first axis."""
+        """Sum each group's members, which run along the first axis."""
         return np.add.reduceat(values[self._order], self._starts)
 
     def mean(self, values: Floats, weight: Floats) -> Floats:
         return self.sum(values * weight) / self.sum(weight)
 
     def named(self, labels: list[str]) -> list[str]:
+        """Return each group's label, with a suffix for its wiring where that differs."""
         wiring = self.wiring[self.first].tolist()
         return [f"{name}/w{w}" if w else name for name, w in zip(labels, wiring, strict=True)]
 
-    def dispatch(self, group_kw: Floats, most_kw: Floats, rank: Floats) -> Floats:
-        """Fill each group's members to `most_kw`, lowest rank first, until its power is used."""
+    def dispatch(self, group_kw: Floats, max_kw: Floats, rank: Floats) -> Floats:
+        """Fill each group's members to `max_kw`, lowest rank first, until its power is used."""
         order = np.lexsort((rank, self.of))
-        before_kw = most_kw[order].cumsum() - most_kw[order]
+        before_kw = max_kw[order].cumsum() - max_kw[order]
         group = self.of[order]
         left_kw = group_kw[group] - (before_kw - before_kw[self._starts][group])
-        power_kw = np.empty_like(most_kw)
-        power_kw[order] = np.minimum(np.maximum(left_kw.round(7), 0), most_kw[order])
+        power_kw = np.empty_like(max_kw)
+        power_kw[order] = np.minimum(np.maximum(left_kw.round(7), 0), max_kw[order])
         return power_kw
 
 
 def _wiring_ids(draw: Floats) -> Ints:
-    """A checksum of each member's draw, so that a group keeps its name as others come and go."""
+    """Return a checksum of each member's draw, so that a group keeps its name over time."""
     is_all_alike = not draw.size or (len(draw) == 1 and draw.min() == draw.max())
     if is_all_alike:
         return np.zeros(draw.shape[1], np.int64)
@@ -59,5 +60,6 @@ def _wiring_ids(draw: Floats) -> Ints:
 
 
 def duration_name(minutes: int) -> str:
+    """Format minutes as in `1h30m`."""
     hours, rest = divmod(int(minutes), 60)
     return (f"{hours}h" if hours else "") + (f"{rest}m" if rest or not hours else "")

@@ -22,12 +22,18 @@ from app.model.slots import DAY_SLOTS, slot_of
 
 KEPT_DAYS = 28
 CAPS = 6
+"""The number of peaks at which a day's energy cost is computed."""
+UNMET_FACTOR = 4000
+"""Unmet energy costs this many times the peak's price, per MWh, so that the cars are served."""
+TOKEN_PRICE_SHARE = 0.002
+"""At this share of its prohibitive price, a peak rises as far as it saves anything."""
 _BIN_SLOTS = DAY_SLOTS // HALF_HOURS
 
 
 def remember(
     site: Site, before: Checkpoint, after: Checkpoint, prices: PriceOutlook, usage: Sequence[Usage]
 ) -> PastDays:
+    """Update the record of past days, and evaluate a day that has just ended."""
     if not site.peak_charges:
         return PastDays()
     slot = slot_of(after.now_s)
@@ -38,7 +44,7 @@ def remember(
     if past.price_per_mwh is None and (after.arrivals.day == today or site.batteries):
         past = _with_prices(site, past, prices, slot)
     if past.price_per_mwh is not None and after.arrivals.history:
-        past = _seeded(site, past, after.arrivals.history)
+        past = _with_imported_days(site, past, after.arrivals.history)
     return past
 
 
@@ -52,7 +58,7 @@ def _with_prices(site: Site, past: PastDays, prices: PriceOutlook, slot: int) ->
     return structs.replace(past, price_per_mwh=buy, export_per_mwh=sell)
 
 
-def _seeded(site: Site, past: PastDays, days: tuple[Floats, ...]) -> PastDays:
+def _with_imported_days(site: Site, past: PastDays, days: tuple[Floats, ...]) -> PastDays:
     """Give each charge that has no past days those of an imported history, at today's prices."""
     curves = dict(past.curves)
     for charge in site.peak_charges:
@@ -81,7 +87,10 @@ def _with_building(site: Site, past: PastDays, usage: Sequence[Usage]) -> PastDa
 def _curves(
     site: Site, charge: DemandCharge, past: PastDays, before: Checkpoint, today: int
 ) -> Floats:
-    """With the day that has ended, and any empty ones since. They begin with the first car."""
+    """Return the charge's curves with the day that has ended, and any empty days since.
+
+    The record begins with the first car.
+    """
     curves = past.curves.get(charge.hours_key, np.zeros((0, 2, CAPS)))
     cars = before.arrivals.cars_of(past.day)
     if past.day is None or today < past.day or not (len(curves) or len(cars) or site.batteries):
@@ -95,29 +104,31 @@ def _curves(
 
 
 def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> Problem:
-    """The day as one of a run of such days: a stay past midnight goes on in the same morning."""
+    """Build the LP of one day that repeats: a stay past midnight goes on in the same morning."""
     arrival_h, departure_h, energy_kwh, power_kw = cars.T
     days = int(departure_h.max(initial=0) // 24) + 1
     edges_h = np.arange(days * HALF_HOURS + 1) / 2
     hours = np.diff(np.clip(edges_h, arrival_h[:, None], departure_h[:, None]))
-    most_kw = 2 * power_kw[:, None] * hours.reshape(len(cars), days, HALF_HOURS).sum(axis=1)
+    max_kw = 2 * power_kw[:, None] * hours.reshape(len(cars), days, HALF_HOURS).sum(axis=1)
     price = np.zeros(HALF_HOURS) if past.price_per_mwh is None else past.price_per_mwh
     sell = price if past.export_per_mwh is None else past.export_per_mwh
     local = (past.day or 0) * DAY_SLOTS + np.arange(0, DAY_SLOTS, _BIN_SLOTS)
     # The season's first month is priced by the weeks before it.
     counted = within(site, charge.model_copy(update={"months": ()}), local)
-    above_any_gain = 48 * (np.ptp([price, np.where(past.building_kw < 0, sell, price)]) + 1) / 1000
+    prohibitive_per_kw = (
+        HALF_HOURS * (np.ptp([price, np.where(past.building_kw < 0, sell, price)]) + 1) / 1000
+    )
     problem = Problem(
         hours=np.full(HALF_HOURS, 0.5),
-        cells=Cells.of(most_kw, np.zeros_like(most_kw)),
+        cells=Cells.of(max_kw, np.zeros_like(max_kw)),
         draw=np.zeros((0, len(cars))),
         headroom=np.zeros((0, HALF_HOURS)),
         grid=Grid(price, sell, past.building_kw, site.storage_export_kw),
         needs=Needs(
-            np.minimum(energy_kwh, most_kw.sum(axis=1) / 2),
-            np.full(len(cars), price.max() + 4000 * above_any_gain),
+            np.minimum(energy_kwh, max_kw.sum(axis=1) / 2),
+            np.full(len(cars), price.max() + UNMET_FACTOR * prohibitive_per_kw),
         ),
-        peaks=(PeakCharge.flat(counted, 0, above_any_gain),),
+        peaks=(PeakCharge.flat(counted, 0, prohibitive_per_kw),),
     )
     full = [(battery, battery.capacity_kwh) for battery in site.batteries if battery.controlled]
     worth = [storage.worth_per_mwh(battery, price.mean()) for battery, _ in full]
@@ -125,6 +136,7 @@ def _problem(site: Site, charge: DemandCharge, past: PastDays, cars: Floats) -> 
 
 
 def _curve(problem: Problem, time_limit_s: float) -> Floats:
+    """Return a row of peaks, from the lowest to the highest useful, and a row of their costs."""
     peak = problem.peaks[0]
 
     def cap_and_cost(paid_kw: float, share: float) -> tuple[float, float]:
@@ -133,5 +145,5 @@ def _curve(problem: Problem, time_limit_s: float) -> Floats:
         above_kw = solution.peaks_kw[0] - paid_kw
         return solution.peaks_kw[0], solution.cost - above_kw * priced.price_per_kw.item()
 
-    lowest_kw, highest_kw = cap_and_cost(0, 1)[0], cap_and_cost(0, 0.002)[0]
+    lowest_kw, highest_kw = cap_and_cost(0, 1)[0], cap_and_cost(0, TOKEN_PRICE_SHARE)[0]
     return np.array([cap_and_cost(kw, 1) for kw in np.linspace(lowest_kw, highest_kw, CAPS)]).T

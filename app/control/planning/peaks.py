@@ -17,28 +17,32 @@ from app.control.planning.solver.lp import PeakCharge
 from app.model.arrays import Bools, Floats, Ints
 from app.model.pricing.tariffs import DemandCharge
 
-LEVELS = 60
+BANDS = 60
+"""The range of possible peaks is priced in this many bands."""
 UNSEEN_DAYS = 2
 """Savings are averaged as if this many more days had saved nothing: a peak cannot be given back."""
-RARER_ABOVE = 2
-"""Half an unseen day needs as much as the heaviest seen. Above that, it falls by this power."""
-LEAST_SHARE = 1e-4
-"""Of the price, so that a plan takes no kW that it has no use for."""
+UNSEEN_EXPONENT = 2
+"""One more day is assumed, which with a chance of a half needs the highest peak seen. The chance of
+a still higher peak falls by this power.
+"""
+MIN_PRICE_SHARE = 1e-4
+"""A kW costs at least this share of its price, so that a plan takes none that it cannot use."""
 STEP_MARGIN_KW = 0.05
 """A plan stays this far below the next step."""
+MONTH_DAYS = 30
 
 
 class Outlook(NamedTuple):
-    """For the rest of a period, at each of `LEVELS` bands of peak."""
+    """What each band of peak is worth for the rest of a billing period."""
 
     edges_kw: Floats
     chance: Floats
-    """That the band is not needed anyway."""
+    """The chance that no later day needs the band anyway."""
     saving_per_kw: Floats
 
 
 def peak_charges(situation: Situation, edges: Ints) -> tuple[PeakCharge, ...]:
-    """One for each charge and each span of the plan that has a peak of its own."""
+    """Return a peak price for each charge and each span of the plan that has its own peak."""
     site, days, found = situation.site, situation.days[edges[:-1]], []
     for charge, counted in zip(site.peak_charges, situation.charged_slots, strict=True):
         spans = days.tolist()
@@ -53,6 +57,7 @@ def peak_charges(situation: Situation, edges: Ints) -> tuple[PeakCharge, ...]:
 def _priced(
     situation: Situation, charge: DemandCharge, blocks: Bools, day: int
 ) -> list[PeakCharge]:
+    """Price the peak in `blocks`: by the kW, and at the next step of the tariff to stay under."""
     site, period = situation.site, billing.period_of(situation.site.billing_day, day)
     peaks = situation.peak.by_day(site, charge, int(situation.days[0]))
     periods = billing.by_period(site, peaks)
@@ -61,13 +66,15 @@ def _priced(
     own_kw = [*periods.get(period, []), *[0.0] * charge.top_days][: charge.top_days]
     paid_kw, priced = max(peaks.get(day, 0), own_kw[-1]), []
     if charge.price_per_kw:
-        least_kw = _daily_kw(own_kw, billing.min_billed_kw(charge, periods, period))
+        min_kw = _daily_kw(own_kw, billing.min_billed_kw(charge, periods, period))
         price_per_kw = charge.price_per_kw + _ratchet_per_kw(charge, curves, periods, period)
         net_per_kw = np.maximum(price_per_kw - outlook.saving_per_kw, 0) * outlook.chance
         net_per_kw = np.minimum(net_per_kw, price_per_kw / charge.top_days)
         # The LP needs a price that rises with the peak.
-        rising = np.minimum.accumulate(net_per_kw[::-1])[::-1] + LEAST_SHARE * charge.price_per_kw
-        priced.append(PeakCharge(blocks, max(paid_kw, least_kw), outlook.edges_kw[:-1], rising))
+        rising = (
+            np.minimum.accumulate(net_per_kw[::-1])[::-1] + MIN_PRICE_SHARE * charge.price_per_kw
+        )
+        priced.append(PeakCharge(blocks, max(paid_kw, min_kw), outlook.edges_kw[:-1], rising))
     if step := _step_to_stay_under(charge, outlook, billing.billed_kw(charge, periods, period)):
         top_kw, rise = step
         free_kw = max(paid_kw, _daily_kw(own_kw, top_kw))
@@ -76,7 +83,7 @@ def _priced(
 
 
 def _daily_kw(highest_first: list[float], mean_kw: float) -> float:
-    """The most that every day to come may draw, if the highest days are to average `mean_kw`."""
+    """Return the most that each day to come may draw, for the top days to average `mean_kw`."""
     count = len(highest_first)
     return min((count * mean_kw - sum(highest_first[:n])) / (count - n) for n in range(count))
 
@@ -84,10 +91,10 @@ def _daily_kw(highest_first: list[float], mean_kw: float) -> float:
 def _ratchet_per_kw(
     charge: DemandCharge, curves: bytes, periods: dict[int, list[float]], period: int
 ) -> Floats | float:
-    """A new record is also billed in each later month that would have stayed under its share."""
+    """Return what a kW of a new record adds to later months' bills through the ratchet."""
     if not charge.ratchet_percent:
         return 0
-    month, share = _outlook(curves, 30, charge.top_days), charge.ratchet_percent / 100
+    month, share = _outlook(curves, MONTH_DAYS, charge.top_days), charge.ratchet_percent / 100
     top_kw = month.edges_kw[1:]
     is_record = top_kw > billing.earlier_kw(charge, periods, period)
     months = charge.ratchet_months * np.interp(share * top_kw, top_kw, month.chance)
@@ -98,7 +105,7 @@ def _ratchet_per_kw(
 def _step_to_stay_under(
     charge: DemandCharge, outlook: Outlook, billed_kw: float
 ) -> tuple[float, float] | None:
-    """The lowest step that saves less than it adds to the bill: where it begins, and that rise."""
+    """Find the lowest step that costs more than it saves. Return its start and its extra cost."""
     ahead = [step for step in charge.steps if step.from_kw > billed_kw]
     saved = np.append(0, np.cumsum(outlook.saving_per_kw * np.diff(outlook.edges_kw)))
     price = charge.step_price(billed_kw)
@@ -114,20 +121,22 @@ def _step_to_stay_under(
 
 @lru_cache(maxsize=256)
 def _outlook(curves: bytes, days_left: int, top_days: int) -> Outlook:
+    """Estimate the outlook from past days' curves, which are bytes so that they can be cached."""
     days = np.frombuffer(curves).reshape(-1, 2, CAPS)
-    edges_kw = np.linspace(0, 2 * days[:, 0].max(initial=0.5), LEVELS + 1)
+    edges_kw = np.linspace(0, 2 * days[:, 0].max(initial=0.5), BANDS + 1)
     middle_kw, needs_kw = (edges_kw[1:] + edges_kw[:-1]) / 2, days[:, 0, :1]
-    unseen = np.minimum(needs_kw.max(initial=0) / middle_kw, 1) ** RARER_ABOVE / 2
+    unseen = np.minimum(needs_kw.max(initial=0) / middle_kw, 1) ** UNSEEN_EXPONENT / 2
     needed = (needs_kw > middle_kw).sum(axis=0) + unseen
-    saved = sum((-np.diff(np.interp(edges_kw, *day)) for day in days), np.zeros(LEVELS))
+    saved = sum((-np.diff(np.interp(edges_kw, *day)) for day in days), np.zeros(BANDS))
     per_day = saved / np.diff(edges_kw) / (len(days) + UNSEEN_DAYS)
     return Outlook(edges_kw, _chance(needed, len(days), days_left, top_days), days_left * per_day)
 
 
 def _chance(needed: Floats, seen: int, days_left: int, top_days: int) -> Floats:
-    """That fewer than `top_days` of the days left need what `needed` of the `seen` days did.
+    """Return the chance that fewer than `top_days` of the days left need each band.
 
-    It is a beta-binomial over the days seen and one more, which `needed` counts too.
+    `needed` of the `seen` days did. It is a beta-binomial over the days seen and one more, which
+    `needed` counts too.
     """
     did, did_not, ahead = needed, seen + 1 - needed, np.arange(days_left)
     exactly = np.prod((did_not[:, None] + ahead) / (seen + 1 + ahead), axis=1)

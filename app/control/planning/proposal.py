@@ -12,6 +12,8 @@ from app.model.arrays import Floats
 
 
 class Proposal(Struct, frozen=True):
+    """The power that a policy wants for each car now, and its plan if it has one."""
+
     power_kw: Floats
     queues: Queues | None = None
     group: list[str] | None = None
@@ -25,6 +27,7 @@ class Proposal(Struct, frozen=True):
     """The import that the policy wants the site to stay under, for a demand charge."""
     degraded: tuple[str, ...] = ()
     minds_prices: bool = True
+    """False for a policy that charges whatever the price."""
     discharge_kw: Floats | None = None
     """What each car is to lend."""
     batteries: BatteryPlan | None = None

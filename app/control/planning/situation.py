@@ -26,13 +26,17 @@ from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_H, SLOT_S, slot_of
 LAST_LEVEL = int(LEVELS.searchsorted(0.97))
 """A car that has no departure is planned for until nearly all such cars have left."""
 TOP_UP_MARGIN_S = 900
-"""A car that has waited for the sun is topped up this much sooner than it must be."""
+"""A car that has waited for solar is topped up this much sooner than it must be."""
 TINY_KWH = 1e-9
 """A car that has lent all it may is still planned as a lender: it can lend again what it gains."""
+MIN_PLAN_SLOTS = 2
+"""A car that has no departure is planned for at least this many slots."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Situation:
+    """All that is known at one decision. Unless noted, an array has one entry per car."""
+
     site: Site
     now_s: float
     cars: Cars
@@ -42,7 +46,7 @@ class Situation:
     building_kw: Floats
     """The building's load less its solar output, by slot."""
     solar_kw: Floats
-    """That output, where it is known apart."""
+    """The solar output by slot, where it is known separately."""
     peak: Peak
     past_days: PastDays
     arrivals: ArrivalHabits
@@ -52,13 +56,13 @@ class Situation:
     served: dict[str, float]
     """What each group drew since the last decision, in kW-slots."""
     uses_estimates: bool
-    """If not, a car that did not state its departure and energy charges at once."""
+    """If false, a car that did not state its departure and energy charges immediately."""
     shows_plan: bool
-    """If not, a proposal may leave out its planned load and times."""
+    """If false, a proposal may leave out its planned load and times."""
     batteries: tuple[tuple[Battery, float], ...] = ()
-    """Those that the policy plans, each with the kWh that it holds."""
+    """The batteries that the policy plans, each with the kWh that it holds."""
     may_discharge: Bools | bool = False
-    """For each car: its charger can, and the policy plans such things."""
+    """For each car: its charger can discharge, and the policy plans lending."""
 
     @cached_property
     def slot(self) -> int:
@@ -103,7 +107,7 @@ class Situation:
 
     @cached_property
     def offered_per_kwh(self) -> Floats:
-        """Plans are in kWh offered. This is how many of those each car needs to gain one."""
+        """The kWh that each car must be offered to gain one. Plans are in kWh offered."""
         response, max_kw = self.cars.response, self.limits.max_kw
         takes_kw = np.where(response.takes_kw > 0, response.takes_kw, np.inf)
         offered_per_kwh: Floats = np.maximum(
@@ -131,7 +135,7 @@ class Situation:
             return asked.departure_s
         slots = np.clip(
             np.ceil(self.leaves_s[:, LAST_LEVEL] / SLOT_S) - self.slot,
-            2,
+            MIN_PLAN_SLOTS,
             HORIZON_SLOTS - HOUR_SLOTS,
         )
         return np.where(asked.has_departure, asked.departure_s, (self.slot + slots) * SLOT_S)
@@ -144,14 +148,14 @@ class Situation:
         left_kwh = np.maximum(
             left_kwh, (self.limits.max_kw / self.offered_per_kwh * SLOT_H)[:, None]
         )
-        keeps_word = (self.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
-        is_settled = keeps_word | cars.was_full
+        is_as_requested = (self.lacking_kwh > 0) & ~cars.expected.knows_need(delivered_kwh)
+        is_settled = is_as_requested | cars.was_full
         left_kwh[is_settled] = self.lacking_kwh[is_settled, None]
         return np.minimum(left_kwh, self.remaining_kwh[:, None])
 
     @cached_property
     def caution(self) -> Floats:
-        """For each car, were it silent."""
+        """The caution with which each car is planned if it stated no departure."""
         return self.let_downs.caution(self.site, self.cars.done.delivered_kwh, self.expected_kwh)
 
     @cached_property
@@ -168,7 +172,7 @@ class Situation:
 
     @cached_property
     def plain_kw(self) -> Floats:
-        """What each car would get if all that were not yet full shared the limits from arrival."""
+        """Each car's power under plain load balancing, where all charge from arrival until full."""
         limits = self.limits
         load = limits.draw @ (limits.max_kw * (self.cars.done.plain_kwh < self.cars.likely_kwh))
         shares = limits.headroom[:, 0] / np.maximum(load, EPS)
@@ -177,7 +181,7 @@ class Situation:
 
     @cached_property
     def is_unknown(self) -> Bools:
-        """Cars for which waiting would be a gamble."""
+        """Cars whose stay or need is unknown, so that they cannot safely be delayed."""
         cars, asked = self.cars, self.cars.asked
         if self.is_as_stated:
             return ~asked.is_capped
@@ -193,6 +197,7 @@ class Situation:
         return self.cars.response.uncontrolled_kw * stay_h
 
     def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
+        """Convert energy to gain into energy to offer. Zero if a disobedient charger gives it."""
         if not self.cars.response.disobedient_kw.any():
             return gain_kwh * self.offered_per_kwh
         return np.where(gain_kwh > self.uncontrolled_kwh, gain_kwh * self.offered_per_kwh, 0.0)
@@ -218,7 +223,7 @@ class Situation:
 
     @cached_property
     def immediate_kwh(self) -> Floats:
-        """The part of `need_kwh` that no policy may put off."""
+        """The part of `need_kwh` that no policy may delay."""
         first_kwh = np.minimum(self.first_kwh, self.need_kwh)
         return np.where(self.cars.asked.charge_now | self.is_unknown, self.need_kwh, first_kwh)
 
@@ -239,7 +244,7 @@ class Situation:
 
     @cached_property
     def lendable_kwh(self) -> Floats:
-        """How far each car's level may fall. That takes its driver's word, and a whole promise."""
+        """How far each car's level may fall. It needs its driver's consent and a full promise."""
         cars, asked = self.cars, self.cars.asked
         if not asked.lend_kwh.any():
             return asked.lend_kwh
@@ -273,6 +278,7 @@ class Situation:
 
     @cached_property
     def top_up_s(self) -> Floats:
+        """When a solar-only car must start to take power from the grid."""
         return self.latest_start_s - TOP_UP_MARGIN_S
 
     @cached_property
@@ -308,6 +314,7 @@ class Situation:
 
     @cached_property
     def charge_s(self) -> Floats:
+        """How long each car's need takes at full power."""
         return 3600 * self.need_kwh / np.maximum(self.limits.max_kw, EPS)
 
     @cached_property

@@ -64,9 +64,8 @@ def with_batteries(
 def _power_kw(battery: Battery, other_kw: Floats) -> tuple[Floats, Floats]:
     """Return the most that it may charge and discharge in each block."""
     source_kw = np.full_like(other_kw, np.inf) if battery.charges_from_grid else -other_kw
-    return source_kw.clip(0, battery.max_charge_kw), np.full_like(
-        other_kw, battery.max_discharge_kw
-    )
+    in_kw = source_kw.clip(0, battery.max_charge_kw)
+    return in_kw, np.full_like(other_kw, battery.max_discharge_kw)
 
 
 def _joined(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:

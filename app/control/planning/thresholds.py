@@ -1,7 +1,8 @@
 """Each group's threshold θ: the highest price it must accept now to finish before it leaves.
 
-Alone, a group pours its queue into its cheapest later slots, and θ is the water line. Where groups
-compete for a limit, a peak or solar, one LP pours them all, and θ is the dual of the group's row.
+Alone, a group fills its cheapest later slots, and θ is the price of the last one that it needs: its
+marginal price. Where groups compete for a limit, a peak or solar, one LP plans them all, and θ is
+the dual of the group's row.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,11 @@ from app.model.pricing.prices import HORIZON_SLOTS
 from app.model.slots import SLOT_H, SLOT_S
 
 BLOCK_WIDTHS = ((12, 3), (24, 6), (96, 12), (144, 36))
+"""Pairs of a slot and the width, in slots, of the LP's blocks from there on."""
 TIE_PER_MWH = 0.4 * waiting.EARLY_PER_MWH
+"""A slot this little above the threshold still counts as cheap."""
+SURE_WITHIN_SLOTS = 0.1
+"""Possible needs that differ by less than this count as one."""
 
 
 class Shown(NamedTuple):
@@ -30,6 +35,8 @@ class Shown(NamedTuple):
 
 
 class Tuning(NamedTuple):
+    """Each group's threshold, and the plan that it came from."""
+
     threshold_per_mwh: Floats
     shown: Shown | None
     plan: whole_stay.SitePlan | None = None
@@ -55,6 +62,7 @@ class _Pooled(NamedTuple):
 
 
 def tune(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> Tuning:
+    """Find each group's threshold: by one LP if the groups compete, else for each alone."""
     pool = _pooled(situation, cars, groups, queue_kwh)
     present = Demands(
         car=groups.first,
@@ -72,7 +80,7 @@ def tune(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats)
 
 
 def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floats) -> _Pooled:
-    """Times are means, weighted by power."""
+    """Merge each group's cars into one. Times are means, weighted by power."""
     now_s, power_kw = situation.now_s, groups.sum(cars.max_kw)
     missed_per_mwh = waiting.missed_per_mwh(situation)[cars.car]
     by_car = np.array([cars.start_s - now_s, cars.end_s - now_s, missed_per_mwh]) * cars.max_kw
@@ -92,12 +100,15 @@ def _pooled(situation: Situation, cars: Demands, groups: Groups, queue_kwh: Floa
 
 
 def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -> Tuning:
+    """Find the thresholds of groups that do not compete, with no LP."""
     edges = np.arange(min(max(int(pool.stay_slots.max()) + 1, 2), HORIZON_SLOTS) + 1)
     edges_s = blocks.edges_s(situation, edges)
     cost = situation.prices.expected[: edges[-1]] + pool.leave_risk(edges_s[:-1])
     cost += waiting.cost_per_mwh(situation, pool.end_s, edges, expects_cars=False)
-    line = _water_line(situation, pool, _ExpectedEnergy.of(situation, cars, groups, pool), cost)
-    threshold = np.where(np.isinf(line), cost.max() + 1, line)  # any price will do
+    marginal = _marginal_price(
+        situation, pool, _ExpectedEnergy.of(situation, cars, groups, pool), cost
+    )
+    threshold = np.where(np.isinf(marginal), cost.max() + 1, marginal)  # any price will do
     if not situation.shows_plan:
         return Tuning(threshold, None)
     is_cheap = cost <= threshold[:, None] + TIE_PER_MWH
@@ -106,7 +117,7 @@ def _alone(situation: Situation, cars: Demands, groups: Groups, pool: _Pooled) -
 
 
 def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
-    """Groups × slots, for display: the cheap ones, then as many of the last ones as it takes."""
+    """Pick the slots to show, as groups × slots: the cheap ones, then enough of the last ones."""
     slots_left = pool.stay_slots[:, None] - np.arange(is_cheap.shape[1])
     goal, is_there = pool.need_slots[:, None] + 1, slots_left > 0
     is_late = (is_there & is_cheap).cumsum(axis=1, dtype=np.int16) + slots_left < goal
@@ -116,7 +127,7 @@ def _likely_slots(pool: _Pooled, is_cheap: Bools) -> Floats:
 
 
 class _ExpectedEnergy(NamedTuple):
-    """In slots at each group's full power."""
+    """The energy that each group may want and is owed, in slots at its full power."""
 
     wanted: Floats
     """Groups × equally likely needs; one column if there is no doubt."""
@@ -134,14 +145,17 @@ class _ExpectedEnergy(NamedTuple):
         if situation.is_as_stated:
             return cls(pool.need_slots[:, None], owed)
         wanted = in_slots(situation.expected_kwh * situation.offered_per_kwh[:, None])
-        is_sure = (wanted[:, -1] - wanted[:, 0]).max() < 0.1
+        is_sure = (wanted[:, -1] - wanted[:, 0]).max() < SURE_WITHIN_SLOTS
         return cls(wanted[:, -1:] if is_sure else wanted, owed)
 
 
-def _water_line(
+def _marginal_price(
     situation: Situation, pool: _Pooled, expected_energy: _ExpectedEnergy, cost_per_mwh: Floats
 ) -> Floats:
-    """The mean line over the needs; infinite for a promise that has no slot to spare."""
+    """Return the price of the last slot that each group needs, averaged over its likely needs.
+
+    It is infinite for a promise that needs every slot left.
+    """
     slots, (wanted, owed) = cost_per_mwh.shape[1], expected_energy
     later = np.minimum(pool.stay_slots, slots)[:, None] - 1
     # A car may be full before its request is met, yet the promise holds its last slots.
@@ -150,16 +164,17 @@ def _water_line(
     cost = np.where(is_late, np.inf, cost_per_mwh[:, None, 1:])
     cost.sort()
     rank, (groups, needs) = np.maximum(wanted - 0.5, 0).astype(int), wanted.shape
-    line = cost[np.arange(groups)[:, None], np.arange(needs), np.minimum(rank, slots - 2)]
+    marginal = cost[np.arange(groups)[:, None], np.arange(needs), np.minimum(rank, slots - 2)]
     missed_per_mwh = situation.prices.expected[:slots].sum() / slots + pool.missed_per_mwh[:, None]
-    line = np.where((rank > slots - 2) | np.isinf(line), missed_per_mwh, line)
+    marginal = np.where((rank > slots - 2) | np.isinf(marginal), missed_per_mwh, marginal)
     is_due = (owed > 0) & (np.maximum(owed - 0.5, 0).astype(int) + 1 > later + 0.5)
-    return np.where(is_due[:, 0], np.inf, line.sum(axis=1) / needs)
+    return np.where(is_due[:, 0], np.inf, marginal.sum(axis=1) / needs)
 
 
 def _together(
     situation: Situation, cars: Demands, groups: Groups, pool: _Pooled, demands: Demands
 ) -> Tuning:
+    """Find the thresholds of competing groups, as the duals of one LP."""
     edges = blocks.edges(situation, demands.until_s(situation), BLOCK_WIDTHS)
     edges_s = blocks.edges_s(situation, edges)
     hours = demands.hours_in(edges_s)

@@ -1,4 +1,4 @@
-"""How wrong the forecast of the sun and the building may be, and what a plan does about it."""
+"""How wrong the solar and building forecasts may be, and what a plan does about it."""
 
 import numpy as np
 from msgspec import structs
@@ -8,16 +8,17 @@ from app.control.planning.solver import blocks
 from app.control.planning.solver.lp import PeakCharge
 from app.model.arrays import Floats, Ints
 
-SUN_ERROR_SHARE, LOAD_ERROR_SHARE = 0.4, 0.2
+SOLAR_ERROR_SHARE, LOAD_ERROR_SHARE = 0.4, 0.2
+"""A forecast's full error, as a share of the solar output and of the building's load."""
 CLOUD_SLOTS, WEATHER_SLOTS = 6, 60
 """The error grows to its full size within about so many slots: a cloud's, and a whole day's."""
-DAYS = ((0.85, -0.5), (0.11, 2.4))
+SCENARIOS = ((0.85, -0.5), (0.11, 2.4))
 """Pairs of a share of a peak's price, and by how many errors the load is then above its forecast.
 A peak cannot be given back, so most of the price is for a day that is a little better."""
 
 
 def error_kw(situation: Situation, edges: Ints) -> Floats | None:
-    """Return the size of the error in each block; None at a site with neither sun nor storage."""
+    """Return the size of the error in each block; None at a site with neither solar nor storage."""
     if not (situation.has_storage or situation.building_kw[: edges[-1]].min() < 0):
         return None
     return _error_kw(situation, edges, CLOUD_SLOTS)
@@ -33,13 +34,13 @@ def on_good_and_bad_days(
     return tuple(
         structs.replace(peak, price_per_kw=share * peak.price_per_kw, above_kw=errors * by_kw)
         for peak in peaks
-        for share, errors in DAYS
+        for share, errors in SCENARIOS
     )
 
 
 def _error_kw(situation: Situation, edges: Ints, grows_slots: int) -> Floats:
     net_kw = blocks.means(situation.building_kw, edges)
-    sun_kw = np.maximum(blocks.means(situation.solar_kw, edges), -net_kw)
+    solar_kw = np.maximum(blocks.means(situation.solar_kw, edges), -net_kw)
     growth = 1 - np.exp(-edges[:-1] / grows_slots)
-    error: Floats = (SUN_ERROR_SHARE * sun_kw + LOAD_ERROR_SHARE * (net_kw + sun_kw)) * growth
+    error: Floats = (SOLAR_ERROR_SHARE * solar_kw + LOAD_ERROR_SHARE * (net_kw + solar_kw)) * growth
     return error

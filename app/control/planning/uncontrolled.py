@@ -1,4 +1,4 @@
-"""Energy that no policy may put off. A policy plans the rest around it, as around a building."""
+"""Uncontrolled charging: energy that no policy may delay, and that a policy plans around."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from app.model.slots import SLOT_H, SLOT_S
 
 
 def around(policy: Policy, situation: Situation) -> Proposal:
-    """The policy's proposal, with the energy that goes at once added to its plan."""
+    """Ask the policy with that energy counted as building load, and add it to the plan."""
     if not situation.immediate_kwh.any():
         return policy(situation)
     limits, weight = situation.limits, situation.limits.max_kw * (situation.immediate_kwh > 0)
@@ -24,9 +24,9 @@ def around(policy: Policy, situation: Situation) -> Proposal:
 
     headroom = np.maximum(limits.headroom - np.outer(draw, load_kw), 0)
     headroom[:, 0] = limits.headroom[:, 0]  # the safety layer shares out the present slot exactly
-    beside = structs.replace(limits, headroom=headroom)
+    limits_left = structs.replace(limits, headroom=headroom)
     proposal = policy(
-        replace(situation, limits=beside, building_kw=situation.building_kw + load_kw)
+        replace(situation, limits=limits_left, building_kw=situation.building_kw + load_kw)
     )
     planned_kw = None
     if proposal.planned_kw is not None:
@@ -37,7 +37,7 @@ def around(policy: Policy, situation: Situation) -> Proposal:
 
 
 def _load_kw(situation: Situation, draw: Floats) -> Floats:
-    """By slot: each car at full power until it has that energy, held back by the limits."""
+    """Return the load by slot: each car at full power until it has that energy, within limits."""
     limits, slots = situation.limits, situation.limits.headroom.shape[1]
     edges_s = np.maximum((situation.slot + np.arange(slots + 1)) * SLOT_S, situation.now_s)
     hours = np.diff(edges_s) / 3600
@@ -46,9 +46,9 @@ def _load_kw(situation: Situation, draw: Floats) -> Floats:
     drawing_s = np.minimum(edges_s[:, None], ends_s) - situation.now_s
     asked_kwh = drawing_s @ limits.max_kw[charge_s > 0] / 3600
 
-    most_kw = (limits.headroom[draw > 0] / draw[draw > 0, None]).min(axis=0, initial=np.inf)
-    most_kw = np.minimum(most_kw, asked_kwh[-1] / min(hours[0], SLOT_H))
-    fits_kwh = np.append(0, np.cumsum(most_kw * hours))
+    max_kw = (limits.headroom[draw > 0] / draw[draw > 0, None]).min(axis=0, initial=np.inf)
+    max_kw = np.minimum(max_kw, asked_kwh[-1] / min(hours[0], SLOT_H))
+    fits_kwh = np.append(0, np.cumsum(max_kw * hours))
     given_kwh = fits_kwh + np.minimum.accumulate(asked_kwh - fits_kwh)
     load_kw: Floats = (np.diff(given_kwh) / hours).round(6)
     return load_kw

@@ -1,4 +1,4 @@
-"""What it costs to put a car's energy off: it may leave early, and late slots have no slack."""
+"""What it costs to delay a car's energy: it may leave early, and late slots have no slack."""
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from app.model.slots import DAY_SLOTS
 EARLY_PER_MWH = 1e-3
 """Added to the price for each slot of waiting, so that equal prices mean charging early."""
 MISSED_SWINGS, MISSED_MEANS = 9, 0.5
-"""At `caution` 1, energy that a car leaves without costs so many of the next day's standard
-deviations of price, and so many mean prices. Waiting gains in step with the first."""
+"""At `caution` 1, energy that a car leaves without costs this many standard deviations of the next
+day's price, plus this many mean prices. The gain from waiting grows with that deviation too.
+"""
 MISSED_PEAK_KW_PER_MWH = 1000
 """If a car stated no departure, its missed energy also costs as much as so many kW of peak.
 A peak that is too low costs cars some energy on every day of the period, and a plan sees one."""
@@ -24,20 +25,22 @@ SLACK_FADES_H = 0.33
 LATE_SPREADS = 0.4
 """In a car's last slot, lateness costs this share of a large error of the price forecast."""
 LATE_PEAK_KW_PER_MWH = 70
-"""And as much as this many kW of peak, times one car's share of the peak."""
+"""Lateness also costs as much as this many kW of peak, times one car's share of the peak."""
+MIN_PEAK_CARS = 4
+"""For that share, the peak counts as at least this many cars at full power."""
 
 
 def cost_per_mwh(situation: Situation, end_s: Floats, edges: Ints, *, expects_cars: bool) -> Floats:
     """Return what charging in each block risks, as cars × blocks, for cars due at `end_s`.
 
-    A car that is left until its last slots cannot sit out a price spike, nor make way for one
+    A car that is left until its last slots cannot avoid a price spike, nor leave power for one
     more car than was expected.
     """
     prices, ahead = situation.prices, edges[:-1]
     at_stake = LATE_SPREADS * prices.spread_per_mwh * (expects_cars | (ahead >= prices.known_slots))
     if expects_cars and (charges := situation.site.peak_charges):
         car_kw = situation.limits.max_kw.mean()
-        share = car_kw / max(situation.peak.paid_kw, 4 * car_kw)
+        share = car_kw / max(situation.peak.paid_kw, MIN_PEAK_CARS * car_kw)
         for charge, counted in zip(charges, situation.charged_slots, strict=True):
             at_stake += LATE_PEAK_KW_PER_MWH * share * charge.price_per_kw * counted[ahead]
     slack_h = np.maximum(end_s[:, None] - blocks.edges_s(situation, edges)[1:], 0) / 3600
@@ -46,7 +49,7 @@ def cost_per_mwh(situation: Situation, end_s: Floats, edges: Ints, *, expects_ca
 
 
 def missed_per_mwh(situation: Situation) -> Floats:
-    """Per car: the cost, beyond its price, of energy that it would take but leaves without."""
+    """Return each car's cost, beyond the price, of energy that it wants but leaves without."""
     site, day = situation.site, situation.prices.expected[:DAY_SLOTS]
     mean = day.sum() / DAY_SLOTS
     swing = np.sqrt((day - mean) @ (day - mean) / DAY_SLOTS)
@@ -60,7 +63,7 @@ def missed_per_mwh(situation: Situation) -> Floats:
 
 
 def _peak_at_stake_per_kw(situation: Situation) -> float:
-    """Zero while all the cars could charge at once without setting a new peak."""
+    """Return the price of a kW of peak, or zero if all cars together would set no new peak."""
     if not (charges := situation.site.peak_charges):
         return 0
     if situation.most_kw.sum() + situation.building_kw[0] <= situation.peak.paid_kw:
@@ -69,7 +72,7 @@ def _peak_at_stake_per_kw(situation: Situation) -> float:
 
 
 def leave_risk(leaves_s: Floats, missed_per_mwh: Floats, times_s: Floats) -> Floats:
-    """Demands × times, from now on: what waiting until then costs in cars that will have left."""
+    """Return the expected cost of cars leaving before each time, as demands × times."""
     ahead_s = times_s - times_s[0]
     # Just before each time, so that a car which leaves at that very time is still there.
     gone = interpolate(ahead_s - 1, np.maximum(leaves_s - times_s[0], 0), LEVELS)

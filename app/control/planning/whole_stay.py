@@ -15,14 +15,22 @@ from app.model.arrays import Floats, Ints
 from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
 
 UNMET_PER_MWH = 1e5
-EXPECTED_BID = 0.3
-"""Cars that may not come get their room, but bid only this share of a price for the cheap room."""
+"""The price of a need that a plan leaves unmet."""
+EXPECTED_BID_SHARE = 0.3
+"""Expected cars are planned for, but may not come. So only this share of the price counts for them,
+and the cars present get the cheap slots first.
+"""
 BALANCED_KW = 1e-3
+"""An import or export below this counts as zero."""
 RESERVE_REFILL_H = 0.5
 """A battery that has fallen below its reserve is charged back to it within about this time."""
+STEP_PAYBACK_H = 48
+RESERVE_TOLERANCE_KWH = 1e-3
 
 
 class SitePlan(Struct, frozen=True):
+    """The solved plan, in blocks of slots that begin and end at `edges`."""
+
     edges: Ints
     power_kw: Floats
     """The demands present × blocks. Negative lends."""
@@ -73,7 +81,7 @@ def plan(
         extra[:count] += risk_per_mwh + waiting.cost_per_mwh(
             situation, demands.end_s[:count], edges, expects_cars=len(demands) > count
         )
-    extra[count:] += (EXPECTED_BID - 1) * grid.buy_per_mwh
+    extra[count:] += (EXPECTED_BID_SHARE - 1) * grid.buy_per_mwh
     problem = _problem(situation, demands, edges, hours, grid, extra)
     mean_per_mwh = situation.prices.expected[:DAY_SLOTS].mean()
     worth = [storage.worth_per_mwh(battery, mean_per_mwh) for battery, _ in situation.batteries]
@@ -136,7 +144,7 @@ def _battery_plan(
     site, target_kw = situation.site, np.zeros(len(situation.site.batteries))
     for (battery, stored_kwh), power_kw in zip(situation.batteries, planned_kw, strict=True):
         lacks_kwh = battery.reserve_kwh - stored_kwh
-        refill_kw = lacks_kwh / RESERVE_REFILL_H if lacks_kwh > 1e-3 else -np.inf
+        refill_kw = lacks_kwh / RESERVE_REFILL_H if lacks_kwh > RESERVE_TOLERANCE_KWH else -np.inf
         target_kw[site.batteries.index(battery)] = max(power_kw, refill_kw)
     export_kw = np.inf if site.export_limit_kw is None else site.export_limit_kw
     if import_kw < -BALANCED_KW:
@@ -158,8 +166,12 @@ def _unmet_per_mwh(demands: Demands, cost_per_mwh: Floats, peaks: tuple[PeakChar
     per_kw, highest = sum(peak.price_per_kw[-1] for peak in peaks), abs(cost_per_mwh).max(initial=0)
     present = UNMET_PER_MWH + 2 * highest + PER_MONEY / SLOT_H * per_kw
     # No step is crossed for a car that may not come, even if a kW served it for two days.
-    of_expected = cost_per_mwh[demands.car < 0].max(initial=0) / EXPECTED_BID
-    rises = [of_expected + PER_MONEY * peak.price_per_kw[0] / 48 for peak in peaks if peak.is_step]
+    of_expected = cost_per_mwh[demands.car < 0].max(initial=0) / EXPECTED_BID_SHARE
+    rises = [
+        of_expected + PER_MONEY * peak.price_per_kw[0] / STEP_PAYBACK_H
+        for peak in peaks
+        if peak.is_step
+    ]
     return np.where(demands.car >= 0, present, min([UNMET_PER_MWH / 2, *rises]))
 
 

@@ -1,4 +1,4 @@
-"""The policies by name. Each proposes; the safety layer disposes."""
+"""The policies by name. Each only proposes: the safety layer has the final say."""
 
 from app.control.planning.proposal import Policy
 from app.control.policies import greedy, lyapunov, lyapunov_paper, mpc, mpc_paper
@@ -11,4 +11,6 @@ POLICIES: dict[str, Policy] = {
     "mpc-paper": mpc_paper.propose,
 }
 USE_ESTIMATES = ("lyapunov", "mpc")
-"""These also plan batteries and lending. Under the others a battery does plain self-consumption."""
+"""The policies that plan with estimates, and plan batteries and lending. Under the others a battery
+does plain self-consumption.
+"""

@@ -1,4 +1,4 @@
-"""Full power at once; under a limit, least laxity first."""
+"""Full power immediately; under a limit, the car that can least wait goes first."""
 
 import numpy as np
 

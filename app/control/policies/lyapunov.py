@@ -35,9 +35,9 @@ def propose(situation: Situation) -> Proposal:
     queue_kwh = _fill_queues(situation, demands, groups, queues, rows)
     tuning = tune(situation, demands, groups, queue_kwh)
 
-    most_kw = demands.window_kw(situation, window)
+    max_kw = demands.window_kw(situation, window)
     price = situation.prices.expected[:window] + waiting.EARLY_PER_MWH * np.arange(window)
-    bound_kw, threshold = _within_plan(tuning, groups.sum(most_kw), price)
+    bound_kw, threshold = _within_plan(tuning, groups.sum(max_kw), price)
     weights = _set_v(queues, rows, threshold, price)
     headroom = situation.limits.headroom[:, :window]
     plan_kw, degraded = p5.plan(weights, bound_kw, groups.draw, headroom, site.solve_time_limit_s)
@@ -45,7 +45,7 @@ def propose(situation: Situation) -> Proposal:
     average_kw = queues.average_kw(rows, STALE_SHARE * groups.sum(demands.max_kw))
     group_kw = np.minimum(average_kw, bound_kw[:, 0])
 
-    power_kw = groups.dispatch(group_kw, most_kw[:, 0], situation.latest_start_s[demands.car])
+    power_kw = groups.dispatch(group_kw, max_kw[:, 0], situation.latest_start_s[demands.car])
     proposal = Proposal(
         power_kw=demands.per_car(situation, power_kw),
         queues=queues,
@@ -65,36 +65,39 @@ def propose(situation: Situation) -> Proposal:
     )
 
 
-def _within_plan(tuning: Tuning, most_kw: Floats, price_per_mwh: Floats) -> tuple[Floats, Floats]:
+def _within_plan(tuning: Tuning, max_kw: Floats, price_per_mwh: Floats) -> tuple[Floats, Floats]:
     """Return P5′'s upper bounds, as groups × slots, and each group's threshold.
 
     Competing groups get no more than their part of the site's plan. Their thresholds accept the
     grid's price in the slots that the plan gives them, since solar may be what they really use.
     """
     if not (plan := tuning.plan):
-        return most_kw, tuning.threshold_per_mwh
-    planned_kw, window = np.zeros_like(most_kw), min(most_kw.shape[1], plan.edges[-1])
+        return max_kw, tuning.threshold_per_mwh
+    planned_kw, window = np.zeros_like(max_kw), min(max_kw.shape[1], plan.edges[-1])
     planned_kw[:, :window] = plan.by_slot(plan.power_kw)[:, :window].clip(0)
     paid_per_mwh = np.where(planned_kw > 0, price_per_mwh, -np.inf).max(axis=1)
-    return np.minimum(planned_kw, most_kw), np.maximum(tuning.threshold_per_mwh, paid_per_mwh)
+    return np.minimum(planned_kw, max_kw), np.maximum(tuning.threshold_per_mwh, paid_per_mwh)
 
 
 def _discharge_kw(
     situation: Situation, demands: Demands, groups: Groups, tuning: Tuning
 ) -> Floats | None:
-    """Share what the plan borrows from each group. The car that can best wait lends first."""
+    """Split each group's planned discharge among its cars. The one that can best wait is first."""
     if not (tuning.plan and demands.out_kw.any()):
         return None
     lendable_kwh = demands.lendable_kwh / situation.site.refill_per_kwh_lent
-    most_kw = np.minimum(demands.out_kw, lendable_kwh / situation.now_h[demands.car])
+    max_kw = np.minimum(demands.out_kw, lendable_kwh / situation.now_h[demands.car])
     group_kw, rank = -tuning.plan.power_kw[:, 0], -situation.latest_start_s[demands.car]
-    return demands.per_car(situation, groups.dispatch(group_kw, most_kw, rank))
+    return demands.per_car(situation, groups.dispatch(group_kw, max_kw, rank))
 
 
 def _fill_queues(
     situation: Situation, demands: Demands, groups: Groups, queues: Queues, rows: Ints
 ) -> Floats:
-    """A car's whole demand joins q when it arrives, so that a group can act in its first slot."""
+    """Set each group's queue q and the growth of z. Return the queues in kWh.
+
+    A car's whole demand joins q when it arrives, so that a group can act in its first slot.
+    """
     members = groups.sum(np.ones(len(demands)))
     queue_kwh = groups.sum(demands.need_kwh)
     stay_slots = (demands.end_s - situation.cars.asked.arrival_s[demands.car]) / SLOT_S
@@ -105,7 +108,7 @@ def _fill_queues(
 
 
 def _set_v(queues: Queues, rows: Ints, threshold_per_mwh: Floats, price: Floats) -> Floats:
-    """V_g = (q + z) / θ. Returns P5′'s weights, each divided by V_g so that groups bid in money."""
+    """Set V_g = (q + z) / θ. Return P5′'s weights, divided by V_g so that they are in money."""
     pressure = np.maximum(queues.q[rows, 0] + queues.z[rows, 0], 1e-9)  # a full car may lend
     # Prices are measured from below every threshold, so that V stays positive when they are not.
     reference = min(0, threshold_per_mwh.min() - 1)
@@ -116,7 +119,7 @@ def _set_v(queues: Queues, rows: Ints, threshold_per_mwh: Floats, price: Floats)
 
 
 def _grouped(demands: Demands, width_minutes: int) -> tuple[Groups, list[str]]:
-    """Cars that leave together, need as long and can lend as much face the same choice."""
+    """Group and name the cars that leave together, need as long and can lend as much."""
     leaves = (demands.end_s // (60 * width_minutes)).astype(np.int64)
     needs = np.ceil(60 * demands.need_kwh / demands.max_kw / width_minutes - 1e-6).astype(np.int64)
     lends = np.ceil(60 * demands.lendable_kwh / demands.max_kw / width_minutes).astype(np.int64)

@@ -15,12 +15,12 @@ GROUP_MINUTES = 60
 
 
 def demand_so_far_kwh(energy_kwh: Floats, max_kw: Floats, parked_s: Floats) -> Floats:
-    """Σ a_v Δt: a car's demand arrives at its full power until it adds up to its request."""
+    """Return Σ a_v Δt: a car's demand arrives at full power until it adds up to its request."""
     return np.minimum(energy_kwh, max_kw * np.maximum(parked_s, 0) / 3600)
 
 
 def group_minutes(stay_s: Floats, width_minutes: int | None) -> Floats:
-    """The parking time R that names a car's group: its stay, rounded up to the groups' width."""
+    """Return the parking time R of each car's group: its stay, rounded up to the groups' width."""
     width = width_minutes or GROUP_MINUTES
     return np.ceil(stay_s / 60 / width - 1e-9) * width
 
@@ -45,16 +45,16 @@ def propose(situation: Situation) -> Proposal:
     queues.v[rows] = v
     queues.threshold_per_mwh[rows] = pressure / v
 
-    most_kw = demands.window_kw(situation, window)
+    max_kw = demands.window_kw(situation, window)
     plan_kw, degraded = p5.plan(
         np.outer(v, situation.prices.expected[:window]) - pressure[:, None],
-        groups.sum(most_kw),
+        groups.sum(max_kw),
         groups.draw,
         situation.limits.headroom[:, :window],
         site.solve_time_limit_s,
     )
     queues.buffer(rows, plan_kw)
-    power_kw = groups.dispatch(queues.average_kw(rows), most_kw[:, 0], arrival_s)
+    power_kw = groups.dispatch(queues.average_kw(rows), max_kw[:, 0], arrival_s)
     return Proposal(
         power_kw=demands.per_car(situation, power_kw),
         queues=queues,
@@ -64,7 +64,7 @@ def propose(situation: Situation) -> Proposal:
 
 
 def _stays_s(situation: Situation, demands: Demands) -> tuple[Floats, Floats]:
-    """The arrival and the departure of each car, present or booked."""
+    """Return the arrival and the departure of each car, present or booked."""
     asked, present = situation.cars.asked, demands.car[demands.car >= 0]
     return (
         np.append(asked.arrival_s[present], demands.start_s[len(present) :]),
@@ -73,7 +73,10 @@ def _stays_s(situation: Situation, demands: Demands) -> tuple[Floats, Floats]:
 
 
 def _backlog(situation: Situation, demands: Demands) -> Floats:
-    """In kW-slots: demand so far less energy delivered, as the slot began. Zero if only booked."""
+    """Return demand so far less energy delivered, in kW-slots, as the slot began.
+
+    It is zero for a car that is only booked.
+    """
     cars, present = situation.cars, demands.car[demands.car >= 0]
     parked_s = situation.slot * SLOT_S - cars.asked.arrival_s
     demand_kwh = demand_so_far_kwh(cars.wanted_kwh, situation.limits.max_kw, parked_s)

@@ -1,4 +1,4 @@
-"""P6, the paper's MPC: it looks w slots ahead, and minds only the cars that leave within them."""
+"""P6, the paper's MPC: it looks w slots ahead, and serves only the cars that leave within them."""
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from app.control.planning.solver import blocks
 from app.control.planning.solver.lp import Cells, Needs, Problem, solve
 from app.control.policies.lyapunov_paper import WINDOW_SLOTS
 
+STAYING_UNMET_PER_MWH = 1e-4
+"""The price of the unmet need of a car that stays beyond the window: next to nothing."""
+
 
 def propose(situation: Situation) -> Proposal:
     window = situation.site.window_slots or WINDOW_SLOTS
@@ -19,11 +22,13 @@ def propose(situation: Situation) -> Proposal:
     price = situation.prices.expected[:window] + waiting.EARLY_PER_MWH * np.arange(window)
     leaves = demands.end_s <= edges_s[-2]
     # Soft, since P6 as printed is infeasible for any car that needs more than the window.
-    unmet_per_mwh = np.where(leaves, whole_stay.UNMET_PER_MWH + 2 * abs(price).max(), 1e-4)
-    most_kw = demands.max_kw[:, None] * hours / block_h
+    unmet_per_mwh = np.where(
+        leaves, whole_stay.UNMET_PER_MWH + 2 * abs(price).max(), STAYING_UNMET_PER_MWH
+    )
+    max_kw = demands.max_kw[:, None] * hours / block_h
     problem = Problem(
         hours=block_h,
-        cells=Cells.of(most_kw, np.tile(price, (len(demands), 1))),
+        cells=Cells.of(max_kw, np.tile(price, (len(demands), 1))),
         draw=demands.draw,
         headroom=situation.limits.headroom[:, :window],
         needs=Needs(demands.need_kwh, unmet_per_mwh),

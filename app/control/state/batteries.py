@@ -14,11 +14,13 @@ OFF_SHARE, OFF_KW = 0.1, 0.3
 """A battery is off its setpoint if it misses by this share of it, plus these kW."""
 TAPER_SHARE = 0.1
 """Within this share of full or of its reserve, a battery may do less than it is told."""
-IGNORES_S, STAND_BACK_S = 180, 1800
-"""One that stays off its setpoint for that long is only watched for this long."""
+MAX_OFF_S, WATCH_ONLY_S = 180, 1800
+"""A battery that misses its setpoint for the first time span is only watched for the second."""
 
 
 class BatteryState(Struct, frozen=True):
+    """One battery's level, power and setpoint."""
+
     at_s: float
     """The level and the two totals are as of this time."""
     stored_kwh: float
@@ -34,7 +36,7 @@ class BatteryState(Struct, frozen=True):
     setpoint_kw: float = 0
     set_s: float = 0
     earlier: tuple[tuple[float, float], ...] = ()
-    """Powers that it may have had lately, each after the time until which a meter may show it."""
+    """Its recent powers, as pairs of the time until which a meter may show one, and the power."""
     is_in_transit: bool = False
     """No reading has come since it has had time to follow its setpoint."""
     off_since_s: float | None = None
@@ -46,6 +48,7 @@ class BatteryState(Struct, frozen=True):
         return self.serial[0]
 
     def stale_s(self, site: Site) -> float:
+        """Return when its last reading goes stale."""
         timeout_s = min(self.timeout_s or np.inf, site.meter_timeout_s)
         return np.inf if self.is_simulated else self.read_s + timeout_s
 
@@ -61,7 +64,7 @@ class BatteryState(Struct, frozen=True):
         return max(battery.capacity_kwh - self.stored_kwh, 0) / battery.one_way
 
     def moved_to(self, site: Site, battery: Battery, now_s: float) -> Self:
-        """Return it at a later time. Nothing is counted once it has gone stale."""
+        """Return the state at a later time. No energy is counted once it has gone stale."""
         hours = max(min(now_s, self.stale_s(site)) - self.at_s, 0) / 3600
         in_kwh, out_kwh = max(self.power_kw, 0) * hours, max(-self.power_kw, 0) * hours
         in_kwh = min(in_kwh, self.space_kwh(battery))
@@ -75,7 +78,10 @@ class BatteryState(Struct, frozen=True):
         )
 
     def after_reading(self, battery: Battery, reading: BatteryReading, lag_s: float) -> Self:
-        """`lag_s` is how long a battery may take to follow, and a meter to show that."""
+        """Return the state after a reading.
+
+        `lag_s` is how long a battery may take to follow, and a meter to show that.
+        """
         at_s = reading.at_s
         power_kw = self.setpoint_kw if reading.power_kw is None else reading.power_kw
         is_recent = at_s < self.read_s + lag_s
@@ -98,8 +104,8 @@ class BatteryState(Struct, frozen=True):
         since_s = at_s if read.off_since_s is None else read.off_since_s
         # While it is only watched it is under its own control, so those minutes do not count.
         until_s = read.watched_until_s if battery.controlled else at_s
-        if at_s >= max(since_s, until_s) + IGNORES_S:
-            until_s = at_s + STAND_BACK_S
+        if at_s >= max(since_s, until_s) + MAX_OFF_S:
+            until_s = at_s + WATCH_ONLY_S
         return structs.replace(read, off_since_s=since_s, watched_until_s=until_s)
 
     def _is_off(self, battery: Battery) -> bool:
@@ -110,7 +116,10 @@ class BatteryState(Struct, frozen=True):
         return not low_kw - margin_kw <= self.power_kw <= high_kw + margin_kw
 
     def after_setpoint(self, setpoint_kw: float, lag_s: float) -> Self:
-        """With no lag, as on a simulated clock, one that has been following does so immediately."""
+        """Return the state after a new setpoint.
+
+        With no lag, as on a simulated clock, a battery that has been following does so immediately.
+        """
         if setpoint_kw == self.setpoint_kw:
             return self
         told = structs.replace(self, setpoint_kw=setpoint_kw, set_s=self.at_s)

@@ -17,12 +17,14 @@ from app.model.events import MAX_STAY_S, Arrival
 from app.model.slots import SLOT_S
 
 DONE_KWH = 1e-4
+"""A car that lacks no more than this is charged."""
 IDLE_KW = 0.01
 """At or below this a car is paused."""
 NO_CAP_KWH = 1e8
+"""Stands for the request of a car whose driver stated none."""
 MEDIAN = np.array([0.5])
 ENERGY_QUANTILES = (np.arange(8) + 0.5) / 8
-"""The levels of the needs that a plan reckons with, each as likely."""
+"""The quantiles of a car's need that a plan considers, each as likely."""
 FULL_S = 900
 """A car that refuses power for this long is full, not slow to wake."""
 
@@ -49,6 +51,7 @@ class Asked(Columns):
     never_pause: Bools
     charge_now: Bools
     first_kwh: Floats
+    """The energy that it gets first, whatever the price."""
     priority: Ints
     has_departure: Bools
     stays_open: Bools
@@ -56,10 +59,10 @@ class Asked(Columns):
     was_open: Bools
     """Its departure was stated after it came, and its session still lasts until it leaves."""
     is_capped: Bools
-    """It gets no more than its request. Only the driver's own word is a cap."""
+    """It gets no more than its request. Only an energy target that the driver stated is a cap."""
     knows_power: Bools
     earlier_kwh: Floats
-    """Counts towards its turn, after a replug."""
+    """What it had before it was plugged in again. That counts when cars take turns."""
     is_booked: Bools
     target_percent: Floats
     """NaN unless its request is in percent."""
@@ -100,11 +103,11 @@ class Asked(Columns):
         )
 
     def deadline_s(self, now_s: float) -> Floats:
-        """By when each promise falls due. Now, for a car that can have none."""
+        """Return when each promise falls due: now, for a car that has no departure."""
         return np.where(self.has_departure, self.departure_s, now_s)
 
     def closes_s(self, overstay_hours: Floats | float) -> Floats:
-        """When each car is taken to have left, if nobody says so."""
+        """Return when each car is taken to have left, if nobody says so."""
         late_s = self.departure_s + overstay_hours * 3600
         return np.where(self.stays_open | self.was_open, self.arrival_s + MAX_STAY_S, late_s)
 
@@ -117,6 +120,7 @@ class Answered(Columns):
     at_risk_kwh: Floats
     power_kw: Floats
     fallback_kw: Floats
+    """What its charger applies once the setpoint has expired."""
     is_extended: Bools = field(name="outlasts")
     """Whether the setpoint is valid for a slot longer than the others; see `safety/handover.py`."""
     reason: Ints
@@ -168,7 +172,7 @@ class Done(Columns):
     """What plain load balancing would have offered it."""
     lent_kwh: Floats
     refill_kwh: Floats
-    """What it takes to give that back. It comes on top of the request."""
+    """What it takes to give back what it lent. That comes on top of the request."""
 
     @classmethod
     def blank(cls, count: int, now_s: float) -> Self:
@@ -197,21 +201,22 @@ class Metered(Columns):
     register_kwh: Floats
     """The energy counter's last value that was believed."""
     register_offset_kwh: Floats
-    """What turns that value into the session's total."""
+    """What is added to that value to give the session's total."""
     candidate_s: Floats = field(name="rival_s")
-    """The same three for a value that does not fit that one. NaN if there is none."""
+    """The same three fields for a value that does not fit the believed one. NaN if there is none.
+    """
     candidate_kwh: Floats = field(name="rival_kwh")
     candidate_offset_kwh: Floats = field(name="rival_offset_kwh")
     paced_s: Floats
-    """From this reading on, the counter's pace is being measured."""
+    """The reading from which the counter's rate is being measured."""
     paced_kwh: Floats
     sampled_s: Floats
     """When its power was last read."""
     shown_s: Floats
     shown_kw: Floats
-    """Its latest power, by a reading or by the counter's pace. NaN if there is none."""
+    """Its latest power, by a reading or by the counter's rate. NaN if there is none."""
     counted_kw: Floats
-    """The counter's pace between its last two values, and when the first of them was read."""
+    """The counter's rate between its last two values, and when the first of them was read."""
     counted_since_s: Floats
     unchanged_s: Floats
     """Since when both the counter and the power have stood still."""
@@ -246,6 +251,7 @@ class Cars(Columns):
     session_id: list[str]
     charger_id: list[str]
     serial: Ints
+    """A number that rises with each arrival, by which the reserve knows its cars."""
     asked: Asked
     expected: Expected
     answered: Answered
@@ -259,6 +265,7 @@ class Cars(Columns):
     def arriving(
         cls, arrivals: Sequence[Arrival] = (), now_s: float = 0, first_serial: int = 0
     ) -> Self:
+        """Build the rows of cars that have just arrived."""
         count, asked = len(arrivals), Asked.by(arrivals, now_s)
         done = Done.blank(count, now_s)
         for column in (
@@ -340,6 +347,7 @@ class Cars(Columns):
 
     @property
     def first_left_kwh(self) -> Floats:
+        """The part of `first_kwh` still to deliver."""
         return self._short_of(self.asked.first_kwh - self.done.refill_kwh)
 
     @property
@@ -357,6 +365,7 @@ class Cars(Columns):
         return self.asked.is_capped | (self.asked.request_kwh > 0)
 
     def likely_departure_s(self, now_s: float) -> Floats:
+        """Return each car's departure, or else the median of when it will leave."""
         asked = self.asked
         if asked.has_departure.all():
             return asked.departure_s
@@ -365,6 +374,7 @@ class Cars(Columns):
         return np.minimum(np.where(asked.has_departure, np.inf, median_s), asked.departure_s)
 
     def _short_of(self, total_kwh: Floats) -> Floats:
+        """Return what each car lacks of a total, after giving back its loan; zero if it is full."""
         done = self.done
         short_kwh = (
             np.minimum(total_kwh + done.refill_kwh, self.response.full_kwh) - done.delivered_kwh

@@ -22,11 +22,15 @@ from app.model.results import SetAside
 from app.model.slots import SLOT_S, slot_of
 
 VALID_PAST_SLOT_S = SLOT_S + 60
-"""A setpoint outlasts one missed slot, and then a minute in which to make room for its fallback."""
-MOST_DOUBTED = 20
+"""A setpoint stays valid for one missed slot, and then a minute in which to free headroom for its
+fallback.
+"""
+MAX_DOUBTED = 20
+"""How many of the readings that were set aside are kept."""
 
 
 def valid_until_s(decided_s: float) -> float:
+    """Return when the setpoints of a decision expire."""
     return (slot_of(decided_s) + 1) * SLOT_S + VALID_PAST_SLOT_S
 
 
@@ -50,7 +54,7 @@ class Checkpoint(Struct):
     meters: dict[str, Meter] = {}
     """By circuit; the empty name is the whole site."""
     building_forecasts: dict[str, BuildingForecast] = {}
-    """By the same names."""
+    """By circuit, as `meters` is."""
     peak: Peak = field(default_factory=Peak)
     past_days: PastDays = field(default_factory=PastDays)
     arrivals: ArrivalHabits = field(default_factory=ArrivalHabits)
@@ -63,13 +67,13 @@ class Checkpoint(Struct):
     """The latest readings that were set aside."""
     doubted_count: int = 0
     shares_kw: dict[str, float] = {}
-    """Each bay's fallback; see `safety/bays.py`."""
+    """Each connector's fallback; see `safety/connectors.py`."""
     bounds: Bounds | None = None
     """None if the site has no meter, or the run no regulator."""
     regulation: Regulation = field(default_factory=Regulation)
     let_downs: LetDowns = field(default_factory=LetDowns)
     battery_totals: dict[str, tuple[float, float]] = {}
-    """Each battery's kWh in and out, as far as they are in the books."""
+    """Each battery's kWh in and out, as far as they have been added to the usage."""
     battery_planned_kw: Floats = field(default_factory=lambda: np.zeros(0))
     """The batteries' total in each slot from the present one."""
     solar: Solar | None = None
@@ -84,7 +88,7 @@ class Checkpoint(Struct):
         return self.peak.paid_kw
 
     def rewound(self, now_s: float) -> "Checkpoint":
-        """As of an earlier time, for a clock that was set back. No energy moves."""
+        """Return a copy as of an earlier time, for a clock that was set back. No energy moves."""
         cars = self.cars.copy()
         for times_s in (
             cars.asked.arrival_s,
@@ -118,12 +122,16 @@ class Checkpoint(Struct):
         return structs.replace(rewound, bounds=None, regulation=Regulation(), battery_totals={})
 
     def set_aside(self, reading: SetAside) -> None:
-        self.doubted = (*self.doubted, reading)[-MOST_DOUBTED:]
+        """Record a reading that was not believed."""
+        self.doubted = (*self.doubted, reading)[-MAX_DOUBTED:]
         self.doubted_count += 1
 
     @staticmethod
     def upgrade(stored: dict[str, Any], version: int) -> dict[str, Any]:
-        """Version 1 kept the cars' columns side by side. Columns that are new start blank."""
+        """Convert a stored checkpoint of an older version. Columns that are new start blank.
+
+        Version 1 kept the cars' columns side by side.
+        """
         old, now_s = stored["cars"], stored["now_s"]
         arrivals = [Arrival(name, "", now_s, 0, 1) for name in old["session_id"]]
         cars = plain(Cars.arriving(arrivals, now_s))

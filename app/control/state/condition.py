@@ -23,6 +23,8 @@ class Stop(IntEnum):
 
 
 class Condition(Columns):
+    """Each car's `CarState`, and what that is judged by; see `metering/states.py`."""
+
     state: Ints
     evidence: Ints
     since_s: Floats
@@ -73,4 +75,5 @@ class Condition(Columns):
 
     @property
     def is_unreachable(self) -> Bools:
+        """Cars whose charger is faulted or offline."""
         return self.is_in(CarState.FAULTED, CarState.OFFLINE)

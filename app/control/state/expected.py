@@ -15,7 +15,7 @@ ANY_STAY_H, ANY_KWH = 16, 40
 
 
 class Expected(Columns):
-    """Each row holds the quantiles at `LEVELS`; NaN where there are none."""
+    """Each car's estimated stay and need, as quantiles at `LEVELS`; NaN where there are none."""
 
     stay_h: Floats
     energy_kwh: Floats
@@ -32,28 +32,29 @@ class Expected(Columns):
         self.energy_kwh[car] = estimate.energy_kwh or np.nan
 
     def doubts(self, stay_h: Floats, energy_kwh: Floats) -> bool:
-        """Whether any car may stay or take less than this."""
+        """Return whether any car may stay or take less than this."""
         is_less = self.stay_h[:, 0] < stay_h - 1e-3, self.energy_kwh[:, 0] < energy_kwh - 1e-3
         return bool((is_less[0] | is_less[1]).any())
 
     def knows_stay(self, stayed_h: Floats) -> Bools:
-        """Not for a car that has outlasted every visit."""
+        """Mark the cars that have an estimated stay, and have not stayed beyond all of it."""
         return self.stay_h[:, -1] > stayed_h
 
     def knows_need(self, delivered_kwh: Floats) -> Bools:
+        """Mark the cars that have an estimated need, and have not taken more than all of it."""
         return self.energy_kwh[:, -1] > delivered_kwh
 
     def hours_left(self, stayed_h: Floats, levels: Floats) -> Floats:
-        """Cars × levels, given that each is still here."""
+        """Return the stay left, as cars × levels, given that each is still here."""
         return _beyond(self.stay_h, stayed_h, levels, ANY_STAY_H)
 
     def kwh_left(self, delivered_kwh: Floats, levels: Floats) -> Floats:
-        """Cars × levels, given that none is full yet."""
+        """Return the need left, as cars × levels, given that none is full yet."""
         return _beyond(self.energy_kwh, delivered_kwh, levels, ANY_KWH)
 
 
 def _beyond(quantiles: Floats, reached: Floats, levels: Floats, any_up_to: float) -> Floats:
-    """Row by row, the quantiles of what lies beyond the value reached."""
+    """Return each row's quantiles of what lies beyond the value reached."""
     left = quantiles - reached[:, None]
     left = np.where(left[:, -1:] > 0, left, any_up_to * LEVELS)
     passed = interpolate(np.zeros((len(left), 1)), left, LEVELS)
@@ -61,7 +62,7 @@ def _beyond(quantiles: Floats, reached: Floats, levels: Floats, any_up_to: float
 
 
 def interpolate(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
-    """`np.interp` for each row. The rows are laid end to end, for one pass."""
+    """Apply `np.interp` to each row. The rows are laid end to end, for one pass."""
     rows = max(len(np.atleast_2d(known_x)), len(np.atleast_2d(known_y)))
     if not (known_x.size and known_y.size):
         return np.zeros((0, x.shape[-1]))

@@ -1,4 +1,4 @@
-"""What each charger has heard."""
+"""The setpoint that each charger last fetched."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -28,10 +28,10 @@ class Fetched(NamedTuple):
         return cls(*table)
 
     def silent(self, slot_end_s: float) -> Bools:
-        """Chargers whose setpoint runs out before the next tick."""
+        """Mark the chargers whose setpoint runs out before the next tick."""
         return self.valid_until_s < slot_end_s
 
     def worst_kw(self, now_s: float) -> Floats:
-        """The most that a silent charger may draw from now on."""
+        """Return the most that a silent charger may draw from now on."""
         may_hold = np.maximum(self.valid_until_s, self.power_until_s) > now_s
         return np.maximum(np.where(may_hold, self.power_kw, 0), self.fallback_kw)

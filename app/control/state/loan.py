@@ -16,7 +16,7 @@ class Loan(Columns):
     """The last discharge under which any time passed."""
     asked_since_s: Floats
     earlier_kw: Floats
-    """The one that held before it."""
+    """The discharge that held before that one."""
     began_s: Floats
     """When it was last asked to begin."""
     asked_kwh: Floats
@@ -31,7 +31,7 @@ class Loan(Columns):
     """A `LendingStop`."""
 
     register_s: Floats
-    """These six are for the export counter what those of `Metered` are for the other."""
+    """These six fields track the export counter, as those of `Metered` track the import counter."""
     register_kwh: Floats
     register_offset_kwh: Floats
     candidate_s: Floats = field(name="rival_s")
@@ -47,11 +47,9 @@ class Loan(Columns):
     def of(cls, arrivals: Sequence[Arrival], arrival_s: Floats) -> Self:
         count = len(arrivals)
         loan = cls(*np.zeros((len(cls.__struct_fields__), count)))
-        loan.stop, loan.share, loan.candidate_s = (
-            np.zeros(count, int),
-            np.ones(count),
-            np.full(count, np.nan),
-        )
+        loan.stop = np.zeros(count, int)
+        loan.share = np.ones(count)
+        loan.candidate_s = np.full(count, np.nan)
         loan.register_s[:] = loan.began_s[:] = loan.asked_since_s[:] = arrival_s
         for car, arrival in enumerate(arrivals):
             loan.asked_kwh[car], loan.stop[car] = arrival.resumed_lent_kwh, arrival.lending_stop

@@ -9,10 +9,13 @@ HALF_HOURS = 48
 
 
 class PastDays(Struct, frozen=True):
-    """Kept only under a demand charge; see `planning/hindsight.py`."""
+    """Today's prices and load, and past days' costs; see `planning/hindsight.py`.
+
+    It is kept only under a demand charge.
+    """
 
     day: int | None = None
-    """The local day that the next three are of, by half hour."""
+    """The local day of the next three fields, which are by half hour."""
     price_per_mwh: Floats | None = None
     """As expected when the day's first car came."""
     export_per_mwh: Floats | None = None

@@ -18,8 +18,11 @@ OPEN_SLOTS = 12
 
 
 class Peak(Struct, frozen=True):
+    """The billing period's peaks, and the energy of the latest slots."""
+
     period_start_s: float = 0
     settled_kw: float = 0
+    """The period's peak in the metering windows that can no longer change."""
     open_kwh: dict[int, float] = {}
     """Energy by slot, for the windows that can still change."""
     paid_kw: float = 0
@@ -28,6 +31,7 @@ class Peak(Struct, frozen=True):
     """By the `hours_key` of each of `demand_charges`: the days that can still be billed."""
 
     def after(self, site: Site, usage: Iterable[Usage], now_s: float) -> "Peak":
+        """Return the peaks after this usage. They reset when a new billing period begins."""
         start_s, width = billing.period_start_s(site, now_s), site.window_width_slots
         by_slot = dict(self.open_kwh)
         for used in usage:
@@ -43,17 +47,18 @@ class Peak(Struct, frozen=True):
         still_open = {slot: kwh for slot, kwh in by_slot.items() if slot // width >= first_open}
         closed = {slot: kwh for slot, kwh in by_slot.items() if slot not in still_open}
         days = {
-            charge.hours_key: _billable(site, self._with(site, charge, closed))
+            charge.hours_key: _billable(site, self._settled_with(site, charge, closed))
             for charge in site.demand_charges
         }
         return Peak(start_s, settled_kw, still_open, max([settled_kw, *windows.values()]), days)
 
     def by_day(self, site: Site, charge: DemandCharge, today: int) -> DailyPeaks:
+        """Return a charge's daily peaks, including the windows that can still change."""
         if charge not in site.demand_charges:  # it is `demand_charge_per_kw`
             return {today: self.paid_kw}
-        return self._with(site, charge, self.open_kwh)
+        return self._settled_with(site, charge, self.open_kwh)
 
-    def _with(self, site: Site, charge: DemandCharge, kwh: dict[int, float]) -> DailyPeaks:
+    def _settled_with(self, site: Site, charge: DemandCharge, kwh: dict[int, float]) -> DailyPeaks:
         settled = self.settled_days.get(charge.hours_key, {})
         if not kwh:
             return settled
@@ -63,7 +68,7 @@ class Peak(Struct, frozen=True):
 
 
 def _billable(site: Site, peaks: DailyPeaks) -> DailyPeaks:
-    """The latest day, and the highest days of each period that a ratchet can reach."""
+    """Keep the latest day, and the highest days of each period that a ratchet can reach."""
     top_days = max(charge.top_days for charge in site.demand_charges)
     months = max(charge.ratchet_months for charge in site.demand_charges)
     days = sorted(peaks, reverse=True)

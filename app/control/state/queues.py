@@ -1,6 +1,6 @@
 """Each group's virtual queues and buffer of plans.
 
-The paper's updates, checkpoint backwards over the last w slots:
+The paper's updates, stated backwards over the last w slots:
 
     q(t) = max(q(t−w) + Σ (a − x), 0)
     z(t) = max(z(t−w) − Σ x + (α/R) · [q(t−w) > 0], 0)
@@ -28,9 +28,9 @@ class Queues(Struct, frozen=True):
     slot: int = 0
     groups: list[str] = []
     cars: Floats = _table(1)
-    """Present or booked. A group with none is forgotten when the slot ends."""
+    """Each group's cars, present or booked. A group with none is forgotten when the slot ends."""
     growth: Floats = _table(1)
-    """α/R."""
+    """α/R: what z grows by while the group waits."""
     v: Floats = _table(1)
     threshold_per_mwh: Floats = _table(1)
     q: Floats = _table(2)
@@ -59,7 +59,7 @@ class Queues(Struct, frozen=True):
     def at(
         self, slot: int, window: int, served: dict[str, float], groups: list[str]
     ) -> tuple["Queues", Ints]:
-        """A writable copy, moved on to `slot`, and the row of each of `groups` in it.
+        """Return a writable copy, moved on to `slot`, and the row of each of `groups` in it.
 
         `served` is what each group drew since the last decision. Within one slot this steps
         nothing, so a revision replaces the slot's plan and leaves the queues alone.
@@ -95,14 +95,14 @@ class Queues(Struct, frozen=True):
         self.plans_kw[rows, 0] = plan_kw
 
     def average_kw(self, rows: Ints, within_kw: Floats | float = np.inf) -> Floats:
-        """Return the mean of each group's plans for this slot that are that near to the newest."""
+        """Return the mean of each group's plans for this slot within `within_kw` of the newest."""
         plans_kw = self.plans_kw[rows, :, 0]
         counts = np.abs(plans_kw - plans_kw[:, :1]) <= np.reshape(within_kw, (-1, 1))
         average: Floats = np.where(counts, plans_kw, 0).sum(axis=1) / counts.sum(axis=1)
         return average
 
     def idle(self, slot: int, served: dict[str, float]) -> "Queues":
-        """The queues when no car wants power."""
+        """Return the queues when no car wants power."""
         if not self.groups:
             return structs.replace(self, slot=slot)
         return self.at(slot, self.q.shape[1], served, [])[0]

@@ -40,11 +40,17 @@ class Bounds(Struct, frozen=True):
     def of(cls, cars: Cars, grace_s: float) -> Self:
         """Return bounds that hold the cars at their setpoints, or under them."""
         power_kw, count = cars.answered.power_kw, len(cars)
-        order, is_uncontrolled = np.arange(count), np.zeros(count, bool)
-        reason = cars.answered.reason
         lent_kw = cars.answered.discharge_kw if cars.answered.discharge_kw.any() else None
-        rest = is_uncontrolled, np.zeros(1), grace_s, None, lent_kw
-        return cls(power_kw, power_kw, order, reason, *rest)
+        return cls(
+            target_kw=power_kw,
+            ceiling_kw=power_kw,
+            order=np.arange(count),
+            reason=cars.answered.reason,
+            is_uncontrolled=np.zeros(count, bool),
+            set_aside=np.zeros(1),
+            grace_s=grace_s,
+            discharge_kw=lent_kw,
+        )
 
 
 class OfferLog(Struct, frozen=True):
@@ -54,7 +60,7 @@ class OfferLog(Struct, frozen=True):
     times_s: Floats = field(default_factory=lambda: np.zeros(1))
     offered_kw: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     fetched_kw: Floats = field(default_factory=lambda: np.zeros((1, 0)))
-    """What each charger had heard, as far as is known."""
+    """What each charger had fetched, as far as is known."""
 
     def rows(self, start_s: float, end_s: float) -> slice:
         """Return the rows that were in force in this span. The first stands for earlier times."""
@@ -129,7 +135,7 @@ class Trust(Struct, frozen=True):
     """The readings in a row that each differed from the last, before any `repeats`."""
     repeats: int = 0
     is_fine: bool = False
-    """It has shown a change of only a few watts."""
+    """Its resolution is fine: it has shown a change of only a few watts."""
     overloaded_s: float | None = None
     """Since when it has shown an overload."""
     any_phase_until_s: float = 0
@@ -165,17 +171,21 @@ class Observation(Struct, frozen=True):
     storage: Floats = field(default_factory=lambda: np.zeros(4))
     """The part of `shown` that is the batteries', less what cars lend."""
     false_surplus_kw: float = 0
-    """The part of the building's surplus that came with the cars' own draw, so is not the sun."""
+    """The part of the building's surplus that came with the cars' own draw, so is not solar."""
     imported_s: float = 0
     """When it last showed no export."""
 
 
 class Pause(Struct, frozen=True):
+    """When the regulator stopped a car, and until when that car stays off."""
+
     at_s: float
     rests_until_s: float
 
 
 class Regulation(Struct, frozen=True):
+    """The regulator's state between two readings."""
+
     log: OfferLog = field(default_factory=OfferLog)
     meters: dict[str, Observation] = {}
     """By circuit; the empty name is the whole site."""

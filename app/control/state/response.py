@@ -12,6 +12,9 @@ from msgspec import field
 from app.control.state.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
 
+SLOWING_SHARE = 0.9
+"""A car is slowing down once it takes less than this share of its highest power."""
+
 
 class Response(Columns):
     draw_share: Floats
@@ -65,7 +68,7 @@ class Response(Columns):
         )
 
     def gain_kw(self, offer_kw: Floats) -> Floats:
-        """What each car is expected to draw under these offers."""
+        """Return what each car is expected to draw under these offers."""
         obedient_kw = np.minimum(offer_kw * self.draw_share, self.takes_kw)
         return np.maximum(obedient_kw, self.uncontrolled_kw)
 
@@ -77,7 +80,7 @@ class Response(Columns):
     @property
     def is_slowing(self) -> Bools:
         """Cars that take less than they did before."""
-        return (self.takes_kw > 0) & (self.takes_kw < 0.9 * self.highest_kw)
+        return (self.takes_kw > 0) & (self.takes_kw < SLOWING_SHARE * self.highest_kw)
 
     @property
     def share(self) -> Floats:
