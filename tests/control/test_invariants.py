@@ -28,7 +28,7 @@ def random_site(rng):
     is_stepped = rng.random() < 0.7
     chargers = [
         {
-            "id": f"bay{number}",
+            "id": f"charger{number}",
             "circuit": circuits[rng.integers(len(circuits))]["id"],
             "phases": PHASES if rng.random() < 0.4 else (PHASES[rng.integers(3)],),
             "voltage_v": VOLTS,
@@ -127,7 +127,7 @@ class RandomSite:
 
     def random_event(self):
         rng, rig = self.rng, self.rig
-        name = f"bay{rng.integers(7)}"
+        name = f"charger{rng.integers(7)}"
         if name not in self.cars:
             car = rig.car(
                 f"{name}@{rig.now_s}",
@@ -166,7 +166,7 @@ class RandomSite:
             rig.configure(curtailments=[cut])
         if self.fault == "silence" and slot % 4 == 0:  # one at a time, with a pause between
             self.deaf = (
-                f"bay{rng.integers(7)}" if slot % 12 == 4 else self.deaf if slot % 12 else None
+                f"charger{rng.integers(7)}" if slot % 12 == 4 else self.deaf if slot % 12 else None
             )
         return []
 

@@ -32,7 +32,7 @@ def drive(rig, needs_kwh, slots):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_a_site_that_knows_nobody_charges_at_once_and_promises_nothing(policy):
+def test_a_site_that_knows_nobody_charges_immediately_and_promises_nothing(policy):
     car = Rig(DEAR_THEN_CHEAP, policy=policy, demand_charge_per_kw=10).plug("a", max_power_kw=7)
     assert (car.power_kw, car.promised_kwh, car.reason) == (7, 0, Reason.NOT_KNOWN)
     assert car.estimated == ("departure", "energy_kwh")
@@ -110,7 +110,7 @@ def test_a_car_of_unknown_power_is_tried_before_it_waits():
 
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("make", [Rig, knowing])
-def test_cars_of_unknown_need_share_scarce_room_evenly(policy, make):
+def test_cars_of_unknown_need_share_scarce_headroom_evenly(policy, make):
     rig = make(policy=policy, limit_kw=9)
     for name in "abc":
         rig.plug(name, driver_id="brief", max_power_kw=7)
@@ -144,7 +144,7 @@ def test_a_depots_defaults_are_promised_and_are_no_cap():
 
 
 @pytest.mark.parametrize(("limit_kw", "power_kw"), [(20, 7), (7, 0)])
-def test_a_full_car_may_warm_its_cabin_when_there_is_room(limit_kw, power_kw):
+def test_a_full_car_may_warm_its_cabin_when_there_is_headroom(limit_kw, power_kw):
     rig = Rig(hourly(10, 10, 900, 10), limit_kw=limit_kw)
     rig.plug("a", 9, energy_kwh=6, max_power_kw=7, charge_now=True)
     drive(rig, {"a": 5}, 25)
@@ -155,7 +155,7 @@ def test_a_full_car_may_warm_its_cabin_when_there_is_room(limit_kw, power_kw):
     assert not power_kw or car.reason == Reason.WARMING
 
 
-def test_a_car_that_waits_for_room_with_no_promise_is_given_no_times():
+def test_a_car_that_waits_for_headroom_with_no_promise_is_given_no_times():
     rig = Rig(limit_kw=5)
     first, second = (rig.plug(name, max_power_kw=11, min_power_kw=4) for name in "ab")
     assert (second.power_kw, second.planned_start_s, second.planned_end_s) == (0, None, None)

@@ -39,9 +39,9 @@ def test_the_building_counts_in_a_past_day():
 
 def test_a_peak_is_bought_once_past_days_show_that_it_pays_over_the_month():
     """A kW saves 0.40 a day, and so about 9 in the rest of January."""
-    cheap, dear = live(5, 3)[1], live(5, 20)[1]
+    cheap, expensive = live(5, 3)[1], live(5, 20)[1]
     assert cheap[0] == approx(2, abs=0.1) and cheap[-1] > 3
-    assert dear == approx([2] * 5, abs=0.1)
+    assert expensive == approx([2] * 5, abs=0.1)
 
 
 @pytest.mark.parametrize("top_days", [1, 3])

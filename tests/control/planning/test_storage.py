@@ -139,7 +139,7 @@ def test_a_car_covers_the_building_at_a_high_price_and_gets_it_back_with_the_los
     ],
     ids=str,
 )
-def test_a_car_lends_nothing_without_its_drivers_word_or_time_to_spare(said):
+def test_a_car_lends_nothing_without_its_drivers_consent_or_time_to_spare(said):
     assert lender(**said)[1].power_kw >= 0
 
 

@@ -1,4 +1,4 @@
-"""Priorities, and energy that goes at once."""
+"""Priorities, and energy that goes immediately."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from tests.control.rig import POLICIES, Rig, charger, fuse, hourly
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_a_higher_priority_takes_room_from_a_lower_promise(policy):
+def test_a_higher_priority_takes_headroom_from_a_lower_promise(policy):
     rig = Rig(policy=policy, limit_kw=11)
     rig.arrive("low", 2, 22, 11)
     assert rig.arrive("high", 1, 8, 11, priority=1).promised_kwh == 8
@@ -26,7 +26,7 @@ def test_a_lower_priority_takes_nothing_until_it_is_raised():
     assert rig.tell(Edit("b", priority=2))["b"].promised_kwh == 11
 
 
-def test_a_promise_that_was_pushed_aside_is_kept_if_the_room_comes_back():
+def test_a_promise_that_was_pushed_aside_is_kept_if_the_headroom_comes_back():
     rig = Rig(limit_kw=11)
     rig.arrive("low", 1, 11, 11)
     rig.arrive("high", 1, 11, 11, priority=1)
@@ -49,7 +49,7 @@ def test_no_promise_suffers_from_a_lower_priority_and_the_fuse_holds(seed):
             car = rig.arrive(names[slot // 2], rng.integers(6, 36) / 12, 12, 11, priority=priority)
             promised = {n: p for n, p in promised.items() if rig[n].priority >= priority}
             above = [s for s in readout.sessions(rig.checkpoint) if s.priority > priority]
-            if not any(session.at_risk_kwh for session in above):  # those may yet claim room
+            if not any(session.at_risk_kwh for session in above):  # those may yet claim headroom
                 promised[car.session_id] = car.promised_kwh
         for name, promised_kwh in promised.items():
             if rig[name].departure_s == rig.now_s:
@@ -60,7 +60,7 @@ def test_no_promise_suffers_from_a_lower_priority_and_the_fuse_holds(seed):
 
 @pytest.mark.parametrize("policy", ["lyapunov", "mpc"])
 @pytest.mark.parametrize("limit_kw", [None, 12])
-def test_the_first_energy_goes_at_once_and_the_plan_shows_it(policy, limit_kw):
+def test_the_first_energy_goes_immediately_and_the_plan_shows_it(policy, limit_kw):
     rig = Rig(hourly(300, 300, 50, 60), policy=policy, limit_kw=limit_kw, caution=0)
     car = rig.arrive("a", 5, 18, 12, first_kwh=6)
     assert (car.reason, car.planned_end_s) == (Reason.FIRST_KWH, rig.now_s + 3 * 3600)

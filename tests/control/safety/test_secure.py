@@ -36,7 +36,7 @@ def test_charge_now_ignores_the_price_but_not_another_promise():
     assert rig.power_kw == {"tight": 7, "hurried": 3}
 
 
-def test_a_car_that_may_not_pause_is_throttled_through_a_dear_hour():
+def test_a_car_that_may_not_pause_is_throttled_through_an_expensive_hour():
     rig = Rig(hourly(10, 500, 20, 20, 20))
     rig.arrive("a", 5, 14, min_power_kw=2, never_pause=True)
     assert rig.trace("a", 24) == pytest.approx(hourly(7, 2))
@@ -52,20 +52,20 @@ def test_a_car_that_drew_too_little_does_not_pass_its_loss_on():
 
 
 def first_day(count):
-    """One car is there, power is dear for two hours, and the fuse carries one car at a time."""
+    """One car is there, power is expensive for two hours, and the fuse carries one car at a time."""
     chargers = [charger(str(n), ["L1"]) for n in range(count)]
     rig = Rig(hourly(90, 90, 10), circuits=[fuse(32)], chargers=chargers, caution=0)
     return rig.arrive("0", 8, 14, 7.36)
 
 
-def test_on_its_first_day_a_site_waits_only_if_cars_in_its_empty_bays_would_fit():
+def test_on_its_first_day_a_site_waits_only_if_cars_in_its_empty_connectors_would_fit():
     assert (first_day(1).power_kw, first_day(8).power_kw) == (
         0,
         pytest.approx(7.36),
     )
 
 
-def test_while_a_limit_leaves_a_car_short_no_room_goes_unused():
+def test_while_a_limit_leaves_a_car_short_no_headroom_goes_unused():
     shed = {"circuits": [{"id": "main"}, fuse(16, "shed", parent="main")]}
     chargers = [charger("patient", ["L1"]), charger("short", ["L1"], circuit="shed")]
     rig = Rig(hourly(900, 10), **shed, chargers=chargers, caution=0)
@@ -74,7 +74,7 @@ def test_while_a_limit_leaves_a_car_short_no_room_goes_unused():
     assert rig.power_kw["patient"] > 6
 
 
-def test_promises_leave_room_to_taper_only_where_there_are_meters():
+def test_promises_leave_headroom_to_taper_only_where_there_are_meters():
     promised_kwh = []
     for is_metered in (False, True):
         rig = Rig(limit_kw=7)

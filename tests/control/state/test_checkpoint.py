@@ -3,7 +3,7 @@ import pytest
 from tests.control.rig import charging
 
 
-def test_the_peak_starts_anew_on_the_billing_day():
+def test_the_peak_resets_on_the_billing_day():
     rig = charging(billing_day=8).tick(12)
     assert (rig.wait(14 * 3600).checkpoint.peak_kw, rig.wait(3600).checkpoint.peak_kw) == (
         pytest.approx(12),
