@@ -9,8 +9,9 @@ from msgspec import Struct, structs
 
 from app.backtest.memory import Memory
 from app.control import readout
-from app.control.state.cars import Cars, LimitedBy
+from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint, valid_until_s
+from app.control.state.per_car.answered import LimitedBy
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
 from app.model.arrays import Floats

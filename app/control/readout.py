@@ -14,9 +14,10 @@ from app.control.limits.limits import NO_LIMIT, build_limits
 from app.control.limits.wiring import wiring_of
 from app.control.metering.car_readings import SAMPLES_LAST_S
 from app.control.regulator import batteries
-from app.control.state.cars import Cars, LimitedBy
+from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint, valid_until_s
-from app.control.state.condition import Stop
+from app.control.state.per_car.answered import LimitedBy
+from app.control.state.per_car.condition import Stop
 from app.control.state.regulation import Regulation
 from app.model.arrays import Floats
 from app.model.charging.car_states import CarState, Evidence, LendingStop

@@ -59,7 +59,7 @@ class RandomSite:
         limit_s = 0 if self.fault == "solver" else 10
         self.rig = Rig(policy=policy, solve_time_limit_s=limit_s, **random_site(rng))
         self.chargers = {charger.id: charger for charger in self.rig.site.chargers}
-        self.cars, self.held, self.deaf, self.building_a = {}, {}, None, np.zeros(3)
+        self.cars, self.held, self.silent, self.building_a = {}, {}, None, np.zeros(3)
         self.recorded, self.promises_checked = {}, 0
 
     def tell(self, *events):
@@ -71,7 +71,7 @@ class RandomSite:
             points = list(rig.setpoints.values())
             for place in self.rng.permutation(len(points)):  # they fetch one by one, in any order
                 point = points[place]
-                if point.charger_id != self.deaf or point.charger_id not in self.held:
+                if point.charger_id != self.silent or point.charger_id not in self.held:
                     self.held[point.charger_id] = Poll(
                         point.power_kw, point.fallback_kw, point.valid_until_s
                     )
@@ -165,8 +165,12 @@ class RandomSite:
             }
             rig.configure(curtailments=[cut])
         if self.fault == "silence" and slot % 4 == 0:  # one at a time, with a pause between
-            self.deaf = (
-                f"charger{rng.integers(7)}" if slot % 12 == 4 else self.deaf if slot % 12 else None
+            self.silent = (
+                f"charger{rng.integers(7)}"
+                if slot % 12 == 4
+                else self.silent
+                if slot % 12
+                else None
             )
         return []
 

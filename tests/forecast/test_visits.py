@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from app.control.state.expected import Expected
+from app.control.state.per_car.expected import Expected
 from app.forecast.visits import LEVELS, Past, estimate
 from app.model.charging.past_sessions import Visit
 from app.model.events import Estimate

@@ -8,8 +8,8 @@ and a single wrong value.
 import math
 from typing import NamedTuple, Self
 
-from app.control.state.cars import Metered
-from app.control.state.loan import Loan
+from app.control.state.per_car.loan import Loan
+from app.control.state.per_car.metered import Metered
 from app.model.arrays import Floats
 
 JITTER_KWH = 0.05

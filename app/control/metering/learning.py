@@ -14,7 +14,7 @@ from app.control.limits.car_loads import ALL_PHASES_SHARE
 from app.control.limits.limits import CEILING_MARGIN_KW
 from app.control.metering import states
 from app.control.state.cars import Cars
-from app.control.state.response import Response
+from app.control.state.per_car.response import Response
 from app.model.site.wiring import Charger
 
 NOISE_KW = 0.1

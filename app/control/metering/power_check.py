@@ -1,7 +1,7 @@
 """Checks a charger's power against its own counter. Where they disagree, the counter is right."""
 
 from app.control.metering.learning import is_idle
-from app.control.state.cars import Metered
+from app.control.state.per_car.metered import Metered
 from app.model.site.wiring import Charger
 
 SAME_TIME_S = 90

@@ -6,7 +6,7 @@ from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
 from app.control.metering.learning import NOISE_KW
 from app.control.state.cars import Cars
-from app.control.state.condition import Stop
+from app.control.state.per_car.condition import Stop
 from app.model.charging.car_states import CarState
 from app.model.events import Observed
 from app.model.site.settings import Site

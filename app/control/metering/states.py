@@ -5,7 +5,7 @@ from collections.abc import Container, Mapping
 import numpy as np
 
 from app.control.state.cars import IDLE_KW, Cars
-from app.control.state.condition import Condition, Stop
+from app.control.state.per_car.condition import Condition, Stop
 from app.model.arrays import Bools, Floats
 from app.model.charging.car_states import TRANSITIONS, CarState, Evidence, LendingStop
 from app.model.events import OFFLINE, ConnectorStatus

@@ -6,10 +6,11 @@ import numpy as np
 
 from app.control import billing
 from app.control.limits.limits import EPS, Limits
-from app.control.state.cars import ENERGY_QUANTILES, Cars, LimitedBy
+from app.control.state.cars import ENERGY_QUANTILES, Cars
 from app.control.state.let_downs import LetDowns
 from app.control.state.past_days import PastDays
 from app.control.state.peak import Peak
+from app.control.state.per_car.answered import LimitedBy
 from app.control.state.queues import Queues
 from app.forecast.arrivals import ArrivalHabits
 from app.forecast.calendar import local_slots

@@ -4,7 +4,7 @@ import numpy as np
 
 from app.control.planning.situation import Situation
 from app.control.planning.solver import blocks
-from app.control.state.expected import interpolate
+from app.control.state.per_car.expected import interpolate
 from app.forecast.visits import LEVELS
 from app.model.arrays import Floats, Ints
 from app.model.slots import DAY_SLOTS

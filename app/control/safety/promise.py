@@ -7,7 +7,8 @@ import numpy as np
 from app.control.planning.situation import Situation
 from app.control.safety import priority, taper
 from app.control.safety.reserve import Attempt, ReserveBuilder
-from app.control.state.cars import DONE_KWH, Cars, LimitedBy
+from app.control.state.cars import DONE_KWH, Cars
+from app.control.state.per_car.answered import LimitedBy
 from app.model.arrays import Bools, Floats, Ints
 from app.model.cached import cached_property
 

@@ -9,7 +9,7 @@ from app.control.metering.states import WAKE_TRIES
 from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
 from app.control.state.cars import IDLE_KW
-from app.control.state.condition import Stop
+from app.control.state.per_car.condition import Stop
 from app.model.arrays import Bools, Floats
 from app.model.cached import cached_property
 from app.model.slots import HOUR_SLOTS, SLOT_S

@@ -52,7 +52,7 @@ def test_a_car_that_drew_too_little_does_not_pass_its_loss_on():
 
 
 def first_day(count):
-    """One car is there, power is expensive for two hours, and the fuse carries one car at a time."""
+    """One car is there, prices are high for two hours, and the fuse carries one car at a time."""
     chargers = [charger(str(n), ["L1"]) for n in range(count)]
     rig = Rig(hourly(90, 90, 10), circuits=[fuse(32)], chargers=chargers, caution=0)
     return rig.arrive("0", 8, 14, 7.36)

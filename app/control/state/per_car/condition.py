@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from app.control.state.columns import Columns
+from app.control.state.per_car.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
 from app.model.charging.car_states import CarState, Evidence
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from msgspec import field
 
-from app.control.state.columns import Columns
+from app.control.state.per_car.columns import Columns
 from app.model.arrays import Floats, Ints
 from app.model.events import Arrival, LendingRange
 

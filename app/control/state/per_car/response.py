@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from msgspec import field
 
-from app.control.state.columns import Columns
+from app.control.state.per_car.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
 
 SLOWING_SHARE = 0.9

@@ -1,0 +1,1 @@
+"""The parts of `Cars`: tables with one row for each car."""
