@@ -24,7 +24,7 @@ from app.model.slots import SLOT_H, SLOT_S
 from app.service import logs
 from app.service.clock import ManualClock
 from app.service.config import Config
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.ocpp.site import SimulatedStations
 
 KEY, LOST_SHARE = "admin-key-for-benchmarks", 0.1
@@ -36,18 +36,21 @@ def main(folder: Path, days: float = 7, limit_kw: float = 20) -> None:
     files = (folder / f"{name}.csv" for name in ("sessions", "prices", "forecast"))
     case = structs.replace(Reading().case(*files, about["known_slots"], days), is_blind=True)
     settings = {"timezone": about["timezone"], "limit_kw": limit_kw, "shadows": []}
-    world, clock = World(case), ManualClock(case.first_slot * SLOT_S)
+    simulated_site, clock = SimulatedSite(case), ManualClock(case.first_slot * SLOT_S)
 
     with tempfile.TemporaryDirectory() as data_dir, ExitStack() as service:
         config = Config(data_dir=data_dir, database_url=None, redis_url=None, admin_key=KEY)
         url = service.enter_context(running(config, clock)).url
-        with connect(url, KEY) as client, SimulatedStations(world, client, LOST_SHARE) as simulated:
+        with (
+            connect(url, KEY) as client,
+            SimulatedStations(simulated_site, client, LOST_SHARE) as simulated,
+        ):
             client.call("PATCH", "/site", settings)
             advance = lambda _: client.call("POST", "/clock/advance")  # noqa: E731
             is_restarted = False
-            for slot in play(world, client, case.first_slot, advance, simulated):
+            for slot in play(simulated_site, client, case.first_slot, advance, simulated):
                 is_past_half = slot > (case.first_slot + case.end_slot) / 2
-                if is_past_half and len(world.cars) > 3 and not is_restarted:
+                if is_past_half and len(simulated_site.cars) > 3 and not is_restarted:
                     service.close()
                     service.enter_context(running(config, clock, port=int(url.rpartition(":")[2])))
                     is_restarted = True
@@ -55,7 +58,7 @@ def main(folder: Path, days: float = 7, limit_kw: float = 20) -> None:
                 station.connect(case.end_slot * SLOT_S)
             counted_kwh = client.call("GET", "/comparison")["policies"][0]["energy_kwh"]
 
-    drawn_kwh = sum(power_kw.sum() for power_kw in world.drawn_kw) * SLOT_H
+    drawn_kwh = sum(power_kw.sum() for power_kw in simulated_site.drawn_kw) * SLOT_H
     ideal = simulate(case, Site(**settings), "lyapunov").drawn_kw
     print(f"{len(case.stays)} cars, {len(simulated.stations)} stations, restarted: {is_restarted}")
     print(f"True peak {simulated.peak_kw:.3f} kW of {limit_kw:g}")

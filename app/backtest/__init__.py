@@ -1,1 +1,1 @@
-"""A site's past, played again under any policy."""
+"""Backtests: a site's past sessions and prices, simulated under any policy."""

@@ -1,4 +1,4 @@
-"""One HTML page of text, tables and charts that loads nothing from outside. Text stays text."""
+"""Builds one self-contained HTML page of text, tables and charts. All text is escaped."""
 
 import html
 import math
@@ -12,6 +12,7 @@ from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
 from app.model.arrays import Floats
 
+MAX_MARKERS = 40
 Numbers = Sequence[float | None] | Floats
 Positions = Sequence[float] | Sequence[str] | Sequence[datetime] | Floats
 
@@ -27,7 +28,7 @@ POLICY_COLOURS = {
 
 
 class Page:
-    """Add blocks in reading order, then call `html`."""
+    """A page under construction. Add blocks in reading order, then call `html`."""
 
     def __init__(self, title: str) -> None:
         self._title = title
@@ -40,7 +41,7 @@ class Page:
         self._blocks.append({"kind": "paragraph", "text": text, "lead": lead})
 
     def table(self, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-        """Cells are shown as given, so format numbers first. The first column names the row."""
+        """Add a table. Cells are shown as given, and the first column names the row."""
         self._blocks.append({"kind": "table", "columns": columns, "rows": rows})
 
     def lines(
@@ -56,13 +57,14 @@ class Page:
         hidden: Sequence[str] = (),
         level: tuple[str, float] | None = None,
     ) -> None:
-        """None and NaN are gaps. `hidden` series wait in the legend; `level` is a dashed line.
+        """Add a line chart, in which None and NaN are gaps.
 
-        Times are shown as their wall clock reads, and all charts over time zoom together.
+        `hidden` series show once they are clicked in the legend. `level` is a dashed horizontal
+        line. Times are shown as local wall-clock times, and all charts over time zoom together.
         """
         style = {
             "type": "scatter",
-            "mode": "lines" if steps or len(x) > 40 else "lines+markers",
+            "mode": "lines" if steps or len(x) > MAX_MARKERS else "lines+markers",
             "line": {"width": 1.6, "shape": "hv" if steps else "linear"},
         }
         layout = self._chart(title, x, series, style, x_title, y_title, hidden)
@@ -72,7 +74,7 @@ class Page:
             name, y = level
             line = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": y, "y1": y}
             look = {"line": {"dash": "dash", "width": 1, "color": PALETTE[5]}, "showlegend": True}
-            layout["shapes"] = [line | look | {"name": _plain(name)}]
+            layout["shapes"] = [line | look | {"name": _escaped(name)}]
 
     def bars(
         self,
@@ -104,7 +106,7 @@ class Page:
         traces = [
             style
             | {
-                "name": _plain(name),
+                "name": _escaped(name),
                 "y": [_number(value) for value in values],
                 "marker": {"color": POLICY_COLOURS.get(name, colour)},
                 "visible": "legendonly" if name in hidden else True,
@@ -114,16 +116,16 @@ class Page:
         first = x[0] if len(x) else 0
         kind = {datetime: "date", str: "category"}.get(type(first), "linear")
         layout = {
-            "xaxis": {"type": kind, "title": {"text": _plain(x_title)}},
-            "yaxis": {"title": {"text": _plain(y_title)}},
+            "xaxis": {"type": kind, "title": {"text": _escaped(x_title)}},
+            "yaxis": {"title": {"text": _escaped(y_title)}},
         }
         figure = {"x": [_position(value) for value in x], "traces": traces, "layout": layout}
         self._blocks.append({"kind": "chart", "text": title, "figure": figure})
         return layout
 
 
-def _plain(text: str) -> str:
-    """Plotly reads tags, links among them, in any label."""
+def _escaped(text: str) -> str:
+    """Escape a label, since Plotly interprets HTML tags in it, links included."""
     return html.escape(text, quote=False)
 
 
@@ -137,4 +139,4 @@ def _number(value: float | None) -> float | None:
 def _position(value: float | str | datetime) -> float | str | None:
     if isinstance(value, datetime):
         return value.strftime("%Y-%m-%d %H:%M")
-    return _plain(value) if isinstance(value, str) else _number(value)
+    return _escaped(value) if isinstance(value, str) else _number(value)

@@ -1,4 +1,4 @@
-"""The control code as the controller of a second-by-second simulation, with no server."""
+"""Runs the real control code against the second-by-second simulation, with no server."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 from msgspec import structs
 
-from app.backtest.memory import Memory
+from app.backtest.visit_history import VisitHistory
 from app.control.regulator import batteries, feedback
 from app.control.regulator.observe import observe
 from app.control.regulator.plan import plan_of
@@ -40,26 +40,28 @@ PRICE_PER_MWH = 100.0
 
 
 class ClosedLoop:
-    """Does what the service does on the wall clock."""
+    """A `Controller` that calls the planner and the regulator as the live service does."""
 
     def __init__(
         self, scenario: Scenario, site: Site | None = None, prices: Floats | None = None
     ) -> None:
-        """`prices` are by slot from the start. The last one lasts."""
+        """Start the controller. `prices` are by slot from the start, and the last one repeats."""
         self._prices = np.array([PRICE_PER_MWH]) if prices is None else prices
         self.site, self.checkpoint = site or scenario.settings(), Checkpoint()
         self.decisions = 0
         self.faults: list[tuple[float, str]] = []
-        """Each second in which a meter came under doubt, with what was thought wrong."""
-        self._memory, self._doubt = Memory(), ""
+        """Each second at which the controller began to distrust the meter, with the reason."""
+        self._history, self._last_fault = VisitHistory(), ""
         self._present: dict[str, Car] = {}
         self._batch: list[Event] = []
         self._state, self._timeout_s = Regulation(), timeout_s(scenario.meter.every_s)
         self._decide(START_S, [MeterAdded(MAIN)])
 
-    def hear(self, second: int, cars: list[Car], grid_a: Floats | None) -> Mapping[str, float]:
+    def charger_limits_a(
+        self, second: int, cars: list[Car], grid_a: Floats | None
+    ) -> Mapping[str, float]:
         now_s = START_S + second
-        events = self._comings_and_goings(cars, now_s)
+        events = self._arrivals_and_departures(cars, now_s)
         self._batch += [_reading(car, now_s) for car in cars if _reports(car, second)]
         if events or second % BATCH_S == 0:
             events, self._batch = self._batch + events, []
@@ -75,7 +77,7 @@ class ClosedLoop:
         amps = self._state.log.offered_kw[-1] / (3 * KW_PER_A)
         return dict(zip(self._plan.charger_id, amps.round(2).tolist(), strict=True))
 
-    def steer(self, second: int, report: tuple[float, float] | None) -> float:
+    def battery_setpoint_kw(self, second: int, report: tuple[float, float] | None) -> float:
         name, now_s, own = self.site.batteries[0].id, START_S + second, self._state.batteries
         if report:
             reading = BatteryReading(name, now_s, *report)
@@ -91,12 +93,12 @@ class ClosedLoop:
         if feedback.needs_new_plan(site, plan, self._state, now_s):
             self._decide(now_s, [])
 
-    def _comings_and_goings(self, cars: list[Car], now_s: float) -> list[Event]:
+    def _arrivals_and_departures(self, cars: list[Car], now_s: float) -> list[Event]:
         before, self._present = self._present, {car.session_id: car for car in cars}
         events: list[Event] = [Departure(name) for name in before if name not in self._present]
         for car in cars:
             if car.session_id not in before:
-                events.append(self._memory.arrival(self.site, _request(car), now_s))
+                events.append(self._history.arrival(self.site, _request(car), now_s))
         return events
 
     def _decide(self, now_s: float, events: list[Event]) -> None:
@@ -110,9 +112,9 @@ class ClosedLoop:
         self._state = self.checkpoint.regulation
         self.decisions += 1
         meter = self.checkpoint.meters[MAIN]
-        if (doubt := meter.fault or "doubted" * meter.is_distrusted) != self._doubt and doubt:
-            self.faults.append((now_s - START_S, doubt))
-        self._doubt = doubt
+        if (fault := meter.fault or "doubted" * meter.is_distrusted) != self._last_fault and fault:
+            self.faults.append((now_s - START_S, fault))
+        self._last_fault = fault
 
 
 def _request(car: Car) -> ArrivalRequest:

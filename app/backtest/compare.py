@@ -1,4 +1,4 @@
-"""Several policies on one case, side by side: as figures, as a table and in a sentence."""
+"""Compares several policies on one case: as figures, as a table and in a sentence."""
 
 from collections.abc import Callable
 from typing import Any, Literal, get_args
@@ -17,9 +17,10 @@ from app.backtest.figures import (
     saving_captured,
 )
 from app.backtest.offline.optimum import offline
-from app.backtest.paper.guarantees import Guarantee, Watcher
+from app.backtest.paper.guarantees import Guarantee, GuaranteeWatcher
 from app.backtest.simulate import Simulation, simulate
 from app.control.state.checkpoint import Checkpoint
+from app.files.tables.names import first_few
 from app.model.arrays import Floats
 from app.model.pricing.saving import Saving, saving_of
 from app.model.results import SHORT_KWH
@@ -30,11 +31,15 @@ from app.simulation.case import Case
 Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
 ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)
 PAPER_POLICIES = ("lyapunov-paper", "mpc-paper")
-MOST_NAMED = 20
-YARDSTICKS: tuple[Policy, ...] = ("greedy", "offline")
+MAX_NAMED = 20
+HIGHER_PEAK_FACTOR = 1.01
+"""A peak above greedy's by this factor is mentioned in the headline."""
+BASELINES: tuple[Policy, ...] = ("greedy", "offline")
 
 
 class Result(Struct, frozen=True):
+    """One policy's run."""
+
     policy: str
     simulation: Simulation
     figures: Figures
@@ -44,8 +49,8 @@ class Result(Struct, frozen=True):
     guarantees: list[Guarantee]
 
 
-class Standing(Saving, frozen=True):
-    """Against greedy and hindsight for the energy that the policy gave each car."""
+class PolicySaving(Saving, frozen=True):
+    """A policy's saving against greedy and offline, both run for the energy that it delivered."""
 
     comparable: bool | None = None
     """False if it delivered over 1% less energy than greedy."""
@@ -61,10 +66,14 @@ def run_policy(
     trace: bool = False,
     on_slot: Callable[[int], None] | None = None,
 ) -> Result:
-    """Only the paper's policies run without `safety`. `trace` keeps what the report needs."""
+    """Run one policy over the case, and measure it.
+
+    `safety=False` affects only the paper's policies. `trace` keeps the queues and guarantees that
+    the report shows.
+    """
     has_safety = safety or policy not in PAPER_POLICIES
     queues = np.zeros((2, case.end_slot - case.first_slot))
-    watcher = Watcher(case, site) if trace and policy == "lyapunov-paper" else None
+    watcher = GuaranteeWatcher(case, site) if trace and policy == "lyapunov-paper" else None
 
     def watch(slot: int, checkpoint: Checkpoint) -> None:
         if trace:
@@ -86,10 +95,10 @@ def run_policy(
     return Result(policy, simulation, figures, has_safety, queues, guarantees)
 
 
-def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> Standing:
+def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> PolicySaving:
     own = results[policy]
-    greedy, best = (_yardstick(case, site, own, results[name]) for name in YARDSTICKS)
-    return Standing(
+    greedy, best = (_baseline(case, site, own, results[name]) for name in BASELINES)
+    return PolicySaving(
         **structs.asdict(saving_against(own.figures, greedy)),
         comparable=is_comparable(own.figures, results["greedy"].figures),
         saving_captured=saving_captured(own.figures, greedy, best),
@@ -97,7 +106,7 @@ def _saving(case: Case, site: Site, results: dict[str, Result], policy: str) -> 
 
 
 def saving_against(own: Figures, greedy: Figures) -> Saving:
-    """`greedy` ran for the same energy. Where no car got any, nothing was saved."""
+    """Return the saving against a greedy run for the same energy, or zero if no car charged."""
     found = saving_of(own.costs, greedy.costs)
     nothing = Saving(
         saving=0, energy_saving=0, peak_saving=0, uncontrolled_bill=own.cost + own.building_cost
@@ -119,17 +128,21 @@ def in_money(saving: Saving, currency: str | None) -> str:
     return f"{text}. It saved {parts}." if saving.peak_saving else f"{text}."
 
 
-def _yardstick(case: Case, site: Site, own: Result, yardstick: Result) -> Figures:
+def _baseline(case: Case, site: Site, own: Result, baseline: Result) -> Figures:
+    """Return a baseline's figures for the energy that `own` delivered, rerunning it if needed."""
     given_kwh, usual_kwh = (
-        delivered(case, site, r.simulation.drawn_kw)[0] for r in (own, yardstick)
+        delivered(case, site, r.simulation.drawn_kw)[0] for r in (own, baseline)
     )
     if np.abs(given_kwh - usual_kwh).max() <= SHORT_KWH:
-        return yardstick.figures
-    return run_policy(for_same_energy(case, site, own), site, yardstick.policy).figures
+        return baseline.figures
+    return run_policy(for_same_energy(case, site, own), site, baseline.policy).figures
 
 
 def for_same_energy(case: Case, site: Site, own: Result) -> Case:
-    """Each car asks for just what the policy gave it, so that withholding energy saves nothing."""
+    """Return the case with each car asking for exactly what the policy gave it.
+
+    Against a baseline run on it, withholding energy does not count as a saving.
+    """
     given_kwh = delivered(case, site, own.simulation.drawn_kw)[0].clip(0)
     stays = [
         structs.replace(stay, energy_kwh=kwh, stated_departure_s=None, stated_energy_kwh=None)
@@ -143,21 +156,21 @@ class Comparison(Struct, frozen=True):
     site: Site
     results: dict[str, Result]
     """By policy."""
-    savings: dict[str, Standing]
+    savings: dict[str, PolicySaving]
 
     @classmethod
     def of(cls, case: Case, site: Site, results: dict[str, Result]) -> "Comparison":
-        """There are savings only if both yardsticks ran."""
-        names = results if all(name in results for name in YARDSTICKS) else ()
+        """Build a comparison. It has savings only if both baselines ran."""
+        names = results if all(name in results for name in BASELINES) else ()
         return cls(case, site, results, {n: _saving(case, site, results, n) for n in names})
 
     @property
     def subject(self) -> str:
-        """The policy that the headline is about: the first that is not its own yardstick."""
+        """The policy that the headline is about: the first other than greedy."""
         return next((name for name in self.results if name != "greedy"), "greedy")
 
-    def saving(self, policy: str) -> Standing:
-        return self.savings.get(policy, Standing())
+    def saving(self, policy: str) -> PolicySaving:
+        return self.savings.get(policy, PolicySaving())
 
     def headline(self) -> str | None:
         policy = self.subject
@@ -171,17 +184,19 @@ class Comparison(Struct, frozen=True):
             else f"All {own.cars:,} cars in the backtest got the energy that fits their stay."
         )
         greedy_kw = self.results["greedy"].figures.peak_kw
-        if own.peak_kw > 1.01 * greedy_kw and not self.site.peak_charges:
+        if own.peak_kw > HIGHER_PEAK_FACTOR * greedy_kw and not self.site.peak_charges:
             charged += (
                 f" The peak rose from {greedy_kw:,.1f} to {own.peak_kw:,.1f} kW;"
                 " if the bill prices peaks, give --demand-charge."
             )
         if not saving.comparable or saving.saving is None:
-            return f"{policy} delivered only {_share(own.delivered_share)} of the energy. {charged}"
+            return (
+                f"{policy} delivered only {_percent(own.delivered_share)} of the energy. {charged}"
+            )
         return f"{policy} would have {in_money(saving, self.site.currency)} {charged}"
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        """Column headings, and a row for each policy."""
+        """Return the column headings, and a row for each policy."""
         cells = [self._cells(result) for result in self.results.values()]
         return list(cells[0]), [list(row.values()) for row in cells]
 
@@ -195,7 +210,7 @@ class Comparison(Struct, frozen=True):
             "Cost per MWh": "-" if own.cost_per_mwh is None else f"{own.cost_per_mwh:z,.2f}",
             "Saving captured": captured + "*" * (saving.comparable is False),
             "Energy kWh": f"{own.energy_kwh:,.0f}",
-            "Energy share": _share(own.delivered_share),
+            "Energy share": _percent(own.delivered_share),
             "Cars short": f"{own.cars_short:,}",
             "Mean delay min": f"{own.mean_delay_minutes:,.0f}",
             "Worst delay min": f"{own.worst_delay_minutes:,.0f}",
@@ -204,7 +219,7 @@ class Comparison(Struct, frozen=True):
         }
 
     def remarks(self) -> list[str]:
-        """What the table leaves unsaid."""
+        """Return the notes that go under the table."""
         runs, lines = self.results.values(), [price_dates(self.case, self.site)]
         lines += shortfalls.in_words(self._short_cars(self.results[self.subject]))
         if any(self.saving(run.policy).comparable is False for run in runs):
@@ -231,7 +246,7 @@ class Comparison(Struct, frozen=True):
                 lines.append(
                     f"Slots in which {run.policy}'s true load was over a limit: {count:,}."
                 )
-        lines += self._of_drivers(self.results[self.subject])
+        lines += self._driver_remarks(self.results[self.subject])
         if charge := self.site.demand_charge_per_kw:
             day = self.site.billing_day
             span = "the whole run" if day is None else f"each month from day {day}"
@@ -243,14 +258,13 @@ class Comparison(Struct, frozen=True):
             lines.append("Costs include the site file's demand_charges.")
         return lines
 
-    def _of_drivers(self, run: Result) -> list[str]:
+    def _driver_remarks(self, run: Result) -> list[str]:
         stays, lines = {stay.session_id: stay for stay in self.case.stays}, []
         if ids := self._let_down(run):
-            names = [f"{n} ({d})" if (d := stays[n].driver_id) else n for n in ids[:MOST_NAMED]]
-            more = f" and {len(ids) - MOST_NAMED} more" if len(ids) > MOST_NAMED else ""
+            names = [f"{n} ({d})" if (d := stays[n].driver_id) else n for n in ids]
             lines.append(
                 f"{run.policy} let down {len(ids):,} of {len(stays):,} cars, which got much less "
-                f"than with plain load balancing: {', '.join(names)}{more}."
+                f"than with plain load balancing: {first_few(names, MAX_NAMED)}."
             )
         if planned := len(run.simulation.ready_by_s):
             lines.append(
@@ -294,6 +308,6 @@ class Comparison(Struct, frozen=True):
         }
 
 
-def _share(share: float) -> str:
-    """Rounded down, so that a shortfall does not read as 100%."""
+def _percent(share: float) -> str:
+    """Format a share as a percentage, rounded down so that a shortfall does not read as 100%."""
     return f"{np.floor(share * 1000 + 1e-2) / 10:.1f}%"

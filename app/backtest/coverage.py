@@ -1,4 +1,4 @@
-"""Sessions and prices from different periods: no energy is ever billed at a missing price."""
+"""Matches sessions to the period that has prices, so that no energy is billed without a price."""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -27,7 +27,10 @@ def priced_case(
     *,
     align: bool = False,
 ) -> Case:
-    """Only the stays with a price in every slot; its notes count the others."""
+    """Build a case from the stays that have a price in every slot. Its notes count the others.
+
+    With `align`, the stays are first moved by whole weeks onto the period of the prices.
+    """
     notes = []
     if align and stays and prices and (weeks := _best_shift_weeks(stays, prices)):
         stays = [_moved(site, stay, weeks) for stay in stays]
@@ -70,12 +73,13 @@ def price_dates(case: Case, site: Site) -> str:
 
 
 def period(site: Site, start_s: float, end_s: float) -> str:
+    """Describe a period in the site's local time."""
     start, end = (datetime.fromtimestamp(time_s, site.zone) for time_s in (start_s, end_s))
     return f"from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}"
 
 
 def _best_shift_weeks(stays: Sequence[Stay], prices: Sequence[PriceInterval]) -> int:
-    """The shift that prices the most stays; among equals, the nearest time of year."""
+    """Return the shift that prices the most stays, preferring the same time of year."""
     priced = to_slots(prices)[0]
     first = np.array([-(-stay.arrival_s // SLOT_S) for stay in stays], int)
     end = np.array([stay.departure_s // SLOT_S for stay in stays], int)
@@ -93,13 +97,13 @@ def _best_shift_weeks(stays: Sequence[Stay], prices: Sequence[PriceInterval]) ->
 
 
 def _moved(site: Site, stay: Stay, weeks: int) -> Stay:
-    """It arrives on the same weekday at the same local time, and stays as long."""
+    """Move a stay by whole weeks, keeping its local arrival time and its length."""
     arrival = datetime.fromtimestamp(stay.arrival_s, site.zone) + timedelta(weeks=weeks)
     shift_s = round(arrival.timestamp() - stay.arrival_s)
-    said_s = stay.stated_departure_s
+    stated_s = stay.stated_departure_s
     return structs.replace(
         stay,
         arrival_s=stay.arrival_s + shift_s,
         departure_s=stay.departure_s + shift_s,
-        stated_departure_s=said_s and said_s + shift_s,
+        stated_departure_s=stated_s and stated_s + shift_s,
     )

@@ -1,4 +1,4 @@
-"""What a schedule cost, and how it served the drivers."""
+"""Measures a schedule: what it cost, and how well it served the drivers."""
 
 import numpy as np
 from msgspec import Struct
@@ -17,7 +17,14 @@ from app.model.slots import DAY_SLOTS, SLOT_H, slot_of, slot_start
 from app.simulation.case import Case
 
 COMPARABLE_SHARE = 0.99
-"""Of greedy's energy. A policy that delivers less has skipped the dear hours, not avoided them."""
+"""The share of greedy's energy that a policy must deliver for its cost to be comparable.
+
+A policy that delivers less may be cheap only because it skipped the expensive hours.
+"""
+MIN_ENERGY_KWH = 1e-6
+"""Below this, a run has no cost per MWh."""
+MIN_SAVING_PER_MWH = 1e-3
+"""Below this, there was nothing to save."""
 
 BatteriesKw = dict[str, Floats]
 
@@ -42,11 +49,11 @@ class Figures(Struct, frozen=True):
     """The highest mean over the site's metering window."""
     pauses_per_car: float
     discharged_kwh: float = 0
-    """By batteries and cars. Its wear is in `energy_cost`."""
+    """The energy given out by batteries and cars. Its wear is in `energy_cost`."""
     storage_cost: float = 0
     """The part of `energy_cost` that batteries and lending added."""
     building_cost: float = 0
-    """Of the building's energy, less what its export earned. It is not in `cost`."""
+    """The cost of the building's energy, less what its export earned. It is not in `cost`."""
 
     @property
     def costs(self) -> Costs:
@@ -75,7 +82,9 @@ def measure(
         cost=energy_cost + demand_cost,
         energy_cost=energy_cost,
         demand_cost=demand_cost,
-        cost_per_mwh=1000 * (energy_cost + demand_cost) / energy_kwh if energy_kwh > 1e-6 else None,
+        cost_per_mwh=1000 * (energy_cost + demand_cost) / energy_kwh
+        if energy_kwh > MIN_ENERGY_KWH
+        else None,
         energy_kwh=energy_kwh,
         delivered_share=energy_kwh / wanted_kwh if wanted_kwh else 1.0,
         cars=len(case.stays),
@@ -94,11 +103,18 @@ def measure(
 
 
 def saving_captured(own: Figures, greedy: Figures, best: Figures) -> float | None:
-    """0 at greedy's cost per MWh and 1 at the optimum's; None where there is nothing to save."""
+    """Return the share of the possible saving that a run achieved, or None if none is possible.
+
+    It is 0 at greedy's cost per MWh, and 1 at the optimum's.
+    """
     if own.cost_per_mwh is None or greedy.cost_per_mwh is None or best.cost_per_mwh is None:
         return None
     possible = greedy.cost_per_mwh - best.cost_per_mwh
-    return (greedy.cost_per_mwh - own.cost_per_mwh) / possible if possible > 1e-3 else None
+    return (
+        (greedy.cost_per_mwh - own.cost_per_mwh) / possible
+        if possible > MIN_SAVING_PER_MWH
+        else None
+    )
 
 
 def is_comparable(own: Figures, greedy: Figures) -> bool:
@@ -128,6 +144,7 @@ def let_down(case: Case, site: Site, drawn_kw: list[Floats]) -> list[str]:
 
 
 def _by_equal_shares_kwh(case: Case, limit_kw: float) -> Floats:
+    """Return the energy that each car would get from plain load balancing."""
     need_kwh, max_kw = np.array([(s.energy_kwh, s.max_power_kw) for s in case.stays]).T
     first, end = np.array([(case.span(s).start, case.span(s).stop) for s in case.stays]).T
     left_kwh = need_kwh.copy()
@@ -151,7 +168,7 @@ def load_kw(case: Case, drawn_kw: list[Floats], batteries_kw: BatteriesKw | None
 
 
 def paid_per_mwh(case: Case, site: Site) -> Floats:
-    """The site's price in each slot of the run. NaN only where no car is there."""
+    """Return the site's price in each slot of the run. It is NaN only where no car is present."""
     prices = retail_prices(site, case.first_slot, case.true_per_mwh)
     for stay in case.stays:
         if np.isnan(prices[case.span(stay)]).any():
@@ -164,7 +181,7 @@ def paid_per_mwh(case: Case, site: Site) -> Floats:
 
 
 def earned_per_mwh(case: Case, site: Site) -> Floats:
-    """What surplus solar earns in each slot of the run."""
+    """Return the export price in each slot of the run."""
     return export_prices(site, case.true_per_mwh)
 
 
@@ -192,7 +209,7 @@ def energy_costs(
 
 
 def demand_costs(case: Case, site: Site, load: Floats) -> Floats:
-    """By slot: what a day adds to the demand charges is booked at its highest load."""
+    """Return the demand charges by slot. What a day adds to them is booked at its highest load."""
     costs, total_kw = np.zeros(len(load)), load + case.other_kw
     slots = np.arange(case.first_slot, case.end_slot)
     days = local_slots(site.timezone, case.first_slot, len(load)) // DAY_SLOTS

@@ -1,4 +1,4 @@
-"""A case played through a running service, slot by slot, as its operator would have."""
+"""Replays a case through a running service, slot by slot, over its public interface."""
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -16,75 +16,84 @@ from app.model.events import BatteryReading, CarReading, Departure
 from app.model.pricing.prices import to_intervals
 from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, SLOT_S, iso, slot_of
-from app.simulation.by_slot.site import Report, World
+from app.simulation.by_slot.site import Report, SimulatedSite
 from app.simulation.case import Case
 from app.simulation.ocpp.real_time import battery_body, battery_setpoints_kw
 from app.simulation.ocpp.site import SimulatedStations
 
 INTERVALS_PER_POST = 2000
+MAX_LEAD_S = 31 * DAY_SLOTS * SLOT_S
+"""How long before the first arrival the service's clock may start."""
 
 
 def replay(
     case: Case, client: Client, watch: Callable[[int], None] | None = None, *, ocpp: bool = False
-) -> World:
-    """Return the world with its schedules. `watch` is called as each slot is settled."""
+) -> SimulatedSite:
+    """Replay the case, and return the simulated site with its schedules.
+
+    `watch` is called after each slot.
+    """
     batteries = Site.model_validate(client.call("GET", "/site")).batteries
-    world = World(case, Site().model_copy(update={"batteries": batteries}))
+    simulated = SimulatedSite(case, Site().model_copy(update={"batteries": batteries}))
     start = _present_slot(case, client)
-    with SimulatedStations(world, client) if ocpp else nullcontext() as simulated:
+    with SimulatedStations(simulated, client) if ocpp else nullcontext() as stations:
         for slot in play(
-            world, client, start, lambda _: client.call("POST", "/clock/advance"), simulated
+            simulated, client, start, lambda _: client.call("POST", "/clock/advance"), stations
         ):
             if watch:
                 watch(slot)
-    return world
+    return simulated
 
 
 def play(
-    world: World,
+    simulated: SimulatedSite,
     client: Client,
     start: int,
     advance: Callable[[int], object],
-    simulated: SimulatedStations | None = None,
+    stations: SimulatedStations | None = None,
 ) -> Iterator[int]:
-    """Yields each slot once it is settled. `advance` brings the service to the slot given.
+    """Play the slots one by one, and yield each when it is done.
 
-    With a yard the cars are on its stations. Without, they are posted and polled for.
+    `advance` moves the service's clock to the given slot. With `stations`, the cars charge over
+    OCPP. Without, their events are posted and their setpoints polled over HTTP.
     """
-    case, prices = world.case, world.case.prices
+    case, prices = simulated.case, simulated.case.prices
     _post_prices(client, "/forecasts/prices", prices.first_slot, prices.forecast)
     posted = 0
     for slot in range(start, case.end_slot + 1):
-        is_idle = world.is_idle(slot)
+        is_idle = simulated.is_idle(slot)
         if not is_idle:  # before the tick, which must know them
             known = slot + case.known_slots - prices.first_slot
             _post_prices(client, "/prices", prices.first_slot + posted, prices.actual[posted:known])
             posted = known
         if slot > start:
             advance(slot)
-        if simulated and not is_idle:
-            _play_on_stations(world, client, simulated, slot)
+        if stations and not is_idle:
+            _play_on_stations(simulated, client, stations, slot)
         elif not is_idle:
-            _post_events(client, world.events(slot))
+            _post_events(client, simulated.events(slot))
             polled = client.call("GET", "/setpoints")
-            world.draw(slot, {p["session_id"]: p["power_kw"] for p in polled["setpoints"]})
-            world.store(slot, {p["id"]: p["power_kw"] for p in polled["batteries"]})
+            simulated.charge_cars(
+                slot, {p["session_id"]: p["power_kw"] for p in polled["setpoints"]}
+            )
+            simulated.run_batteries(slot, {p["id"]: p["power_kw"] for p in polled["batteries"]})
         yield slot
 
 
 def _play_on_stations(
-    world: World, client: Client, simulated: SimulatedStations, slot: int
+    simulated: SimulatedSite, client: Client, stations: SimulatedStations, slot: int
 ) -> None:
-    _post_events(client, tuple(battery.reading(slot * SLOT_S) for battery in world.batteries))
-    simulated.play(slot)
-    if world.batteries:
-        world.store(slot, battery_setpoints_kw(client))
+    _post_events(client, tuple(battery.reading(slot * SLOT_S) for battery in simulated.batteries))
+    stations.play(slot)
+    if simulated.batteries:
+        simulated.run_batteries(slot, battery_setpoints_kw(client))
 
 
 def _present_slot(case: Case, client: Client) -> int:
+    """Return the slot on the service's clock, which must be manual and shortly before the case."""
     status = client.call("GET", "/status")
     now_s, first_s = datetime.fromisoformat(status["now"]).timestamp(), case.first_slot * SLOT_S
-    if not (status["manual_clock"] and 0 <= first_s - now_s <= 31 * DAY_SLOTS * SLOT_S):
+    if not (status["manual_clock"] and 0 <= first_s - now_s <= MAX_LEAD_S):
         clock = f"shows {status['now']}" if status["manual_clock"] else "is the real one"
         start = f"--clock manual --start {iso(first_s)}"
         raise InputError("--url", f"the service's clock {clock}; serve a new folder with {start}")

@@ -1,4 +1,4 @@
-"""A comparison as one HTML page, in the site's time."""
+"""The HTML report of a comparison of policies, in the site's local time."""
 
 import numpy as np
 
@@ -7,19 +7,20 @@ from app.backtest.compare import Comparison
 from app.backtest.coverage import period
 from app.backtest.figures import demand_costs, energy_costs, load_kw, paid_per_mwh
 from app.backtest.paper.guarantees import Guarantee
-from app.backtest.sizing import Answer
+from app.backtest.sizing import SizingResult
 from app.forecast.calendar import local_slots
 from app.model.arrays import Floats
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, slot_start
 from app.simulation.by_slot.battery import levels_kwh
 
-MOST_POINTS = 10_000
-"""A month keeps every slot; a longer run is thinned."""
+MAX_POINTS = 10_000
+"""Points per chart line. A month keeps every slot; a longer run is downsampled."""
 BATTERY_POWER = "battery power; below zero it discharges"
+MIN_SLOTS_FOR_AVERAGE_DAY = 2 * DAY_SLOTS
 HOLDS = {True: "yes", False: "NO"}
 
 
-def report(comparison: Comparison, batteries: Answer | None = None) -> str:
+def report(comparison: Comparison, batteries: SizingResult | None = None) -> str:
     case, site, results = comparison.case, comparison.site, comparison.results
     page = Page("Driftcharge backtest")
     page.paragraph(comparison.headline() or "", lead=True)
@@ -47,7 +48,7 @@ def report(comparison: Comparison, batteries: Answer | None = None) -> str:
         for name, run in results.items()
     }
     hidden = [name for name in results if name not in (comparison.subject, "greedy")]
-    if case.end_slot - case.first_slot > 2 * DAY_SLOTS:
+    if case.end_slot - case.first_slot > MIN_SLOTS_FOR_AVERAGE_DAY:
         _average_day(page, comparison, loads, hidden)
     _over_time(page, comparison, loads, hidden)
     if "lyapunov-paper" in results:
@@ -66,16 +67,16 @@ def _bills(page: Page, comparison: Comparison) -> None:
     page.bars("The bill, for the same energy", parts, bills, y_title=comparison.site.currency or "")
 
 
-def _sizes(page: Page, answer: Answer) -> None:
+def _sizes(page: Page, sizing: SizingResult) -> None:
     page.heading("Would a battery pay?")
-    page.paragraph(answer.headline, lead=True)
+    page.paragraph(sizing.headline, lead=True)
     savings = {
-        "with Driftcharge's plan": [own.saving for own in answer.sizes],
-        "self-consumption alone": [own.self_consumption_saving for own in answer.sizes],
+        "with Driftcharge's plan": [own.saving for own in sizing.sizes],
+        "self-consumption alone": [own.self_consumption_saving for own in sizing.sizes],
     }
-    page.bars("Yearly saving", [str(own.size) for own in answer.sizes], savings, y_title="a year")
-    page.table(*answer.table())
-    page.paragraph(" ".join(answer.assumptions))
+    page.bars("Yearly saving", [str(own.size) for own in sizing.sizes], savings, y_title="a year")
+    page.table(*sizing.table())
+    page.paragraph(" ".join(sizing.assumptions))
 
 
 def _batteries(comparison: Comparison) -> tuple[dict[str, Floats], dict[str, Floats]]:
@@ -115,7 +116,7 @@ def _over_time(
 ) -> None:
     case, site = comparison.case, comparison.site
     count = case.end_slot - case.first_slot
-    width = -(-count // MOST_POINTS)
+    width = -(-count // MAX_POINTS)
     starts = np.arange(0, count, width)
     times = [slot_start(case.first_slot + n).astimezone(site.zone) for n in starts.tolist()]
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 from app.backtest.figures import delivered
 from app.backtest.simulate import Simulation
 from app.control.limits.wiring import wiring_of
+from app.files.tables.names import first_few
 from app.model.charging.past_sessions import Stay
 from app.model.results import SHORT_KWH
 from app.model.site.settings import Site
@@ -21,7 +22,7 @@ CAUSE_TEXT: dict[Cause, str] = {
     "not_stated": "the driver stated no time, and left sooner than expected",
     "other": "the car or its charger took less than it was offered, or no promise was kept",
 }
-MOST_NAMED = 5
+MAX_NAMED = 5
 
 
 class ShortCar(Struct, frozen=True):
@@ -32,7 +33,7 @@ class ShortCar(Struct, frozen=True):
 
 
 def short_cars(case: Case, site: Site, run: Simulation) -> list[ShortCar]:
-    """Return them with the shortest first."""
+    """Return the cars left short, with the largest shortfall first."""
     both = zip(
         case.stays, *(kwh.tolist() for kwh in delivered(case, site, run.drawn_kw)), strict=True
     )
@@ -44,7 +45,7 @@ def short_cars(case: Case, site: Site, run: Simulation) -> list[ShortCar]:
     return sorted(found, key=lambda car: -car.short_kwh)
 
 
-def _most_kwh(site: Site, stay: Stay) -> float:
+def _max_kwh(site: Site, stay: Stay) -> float:
     """Return what fits the stay at the highest current that its charger can set for that car."""
     power_kw = stay.max_power_kw
     if charger := wiring_of(site).charger(stay.charger_id):
@@ -55,7 +56,7 @@ def _most_kwh(site: Site, stay: Stay) -> float:
 
 
 def _cause(case: Case, site: Site, run: Simulation, stay: Stay, got_kwh: float) -> Cause:
-    if _most_kwh(site, stay) < stay.energy_kwh - SHORT_KWH:
+    if _max_kwh(site, stay) < stay.energy_kwh - SHORT_KWH:
         return "charger"
     if not case.is_blind and got_kwh > (stay.stated_energy_kwh or stay.energy_kwh) - SHORT_KWH:
         return "asked_less"
@@ -71,7 +72,6 @@ def in_words(cars: list[ShortCar]) -> list[str]:
     lines = []
     for cause, text in CAUSE_TEXT.items():
         if own := [car for car in cars if car.cause == cause]:
-            names = [f"{car.session_id} ({car.short_kwh:,.2f} kWh)" for car in own[:MOST_NAMED]]
-            more = f" and {len(own) - MOST_NAMED:,} more" if len(own) > MOST_NAMED else ""
-            lines.append(f"{len(own):,} short, since {text}: {', '.join(names)}{more}.")
+            names = [f"{car.session_id} ({car.short_kwh:,.2f} kWh)" for car in own]
+            lines.append(f"{len(own):,} short, since {text}: {first_few(names, MAX_NAMED)}.")
     return lines

@@ -1,4 +1,4 @@
-"""Would a battery pay here: the site's past without one, and with each of a few sizes."""
+"""Battery sizing: backtests the site without a new battery, and with each of a few sizes."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,12 +21,12 @@ from app.model.slots import DAY_SLOTS, SLOT_H, SLOT_S
 from app.simulation.by_slot.battery import Battery as SimulatedBattery
 from app.simulation.case import Case
 
-MOST_SIZES, MOST_KWH = 6, 100_000
+MAX_SIZES, MAX_KWH = 6, 100_000
 DAY_SHARES = (0.1, 0.25, 0.5)
 """The proposed sizes, as shares of the energy that the site uses in a day."""
 ROUND_KWH = np.outer([1, 10, 100, 1000], [5, 7.5, 10, 15, 20, 30, 40]).ravel()
-HOURS = 2
-"""To fill or empty a battery whose power is not given."""
+DEFAULT_DURATION_H = 2
+"""The time to fill or empty a battery whose power is not given."""
 LIFE_YEARS, SHORT_RUN_DAYS = 10, 28
 ROUND_TRIP: float = Battery.model_fields["round_trip_efficiency"].default
 WEAR_PER_MWH: float = Battery.model_fields["wear_per_mwh"].default
@@ -41,7 +41,7 @@ class Size(Struct, frozen=True):
 
 
 class Terms(Struct, frozen=True):
-    """What is assumed of every size."""
+    """The price, efficiency and wear that are assumed for every size."""
 
     price_per_kwh: float | None = None
     round_trip_efficiency: float = ROUND_TRIP
@@ -52,32 +52,35 @@ def read_sizes(text: str, where: str) -> list[Size]:
     """Read sizes such as `50 100/25`, in kWh or kWh/kW. `auto` gives none."""
     words = [] if text.strip() == "auto" else text.replace(",", " ").split()
     sizes = list(dict.fromkeys(_read_size(word, where) for word in words))
-    if len(sizes) > MOST_SIZES:
-        raise InputError(where, f"takes at most {MOST_SIZES} sizes")
+    if len(sizes) > MAX_SIZES:
+        raise InputError(where, f"takes at most {MAX_SIZES} sizes")
     return sizes
 
 
 def _read_size(word: str, where: str) -> Size:
     capacity, has_power, power = word.partition("/")
     try:
-        size = Size(float(capacity), float(power) if has_power else float(capacity) / HOURS)
+        size = Size(
+            float(capacity), float(power) if has_power else float(capacity) / DEFAULT_DURATION_H
+        )
     except ValueError:
         cause = f"{quoted(word)} is not a size; give kWh or kWh/kW, such as 100 or 100/50"
         raise InputError(where, cause) from None
-    if not (1 <= size.capacity_kwh <= MOST_KWH and 0 < size.power_kw <= MOST_KWH):
-        cause = f"{quoted(word)} must be from 1 to {MOST_KWH:,} kWh, with a power above 0"
+    if not (1 <= size.capacity_kwh <= MAX_KWH and 0 < size.power_kw <= MAX_KWH):
+        cause = f"{quoted(word)} must be from 1 to {MAX_KWH:,} kWh, with a power above 0"
         raise InputError(where, cause)
     return size
 
 
 def proposed_sizes(case: Case) -> list[Size]:
+    """Return a few round sizes that suit the site's daily energy use."""
     building_kwh = 0 if case.building_kw is None else case.building_kw.sum() * SLOT_H
     day_kwh = max(sum(stay.energy_kwh for stay in case.stays) + building_kwh, 1) / _days(case)
     nearest = {
         ROUND_KWH[np.abs(np.log(ROUND_KWH / (share * day_kwh))).argmin()].item()
         for share in DAY_SHARES
     }
-    return [Size(kwh, kwh / HOURS) for kwh in sorted(nearest)]
+    return [Size(kwh, kwh / DEFAULT_DURATION_H) for kwh in sorted(nearest)]
 
 
 class Outcome(Struct, frozen=True):
@@ -87,16 +90,16 @@ class Outcome(Struct, frozen=True):
     power_kw: float
     saving: float
     self_consumption_saving: float
-    """With the same battery left to its inverter."""
+    """The saving with the same battery under its inverter's own self-consumption control."""
     plan_saving: float
-    """The rest of `saving`."""
+    """The part of `saving` that planning adds to self-consumption."""
     demand_saving: float
     """The part of `saving` that is demand charges."""
     cycles: float
     peak_kw: float
     cars_short: int
     break_even_per_kwh: float
-    """The price that it earns back in `LIFE_YEARS`."""
+    """The purchase price that the battery earns back in `LIFE_YEARS`."""
     payback_years: float | None
     """Null without a price, or without a saving."""
 
@@ -105,11 +108,11 @@ class Outcome(Struct, frozen=True):
         return Size(self.capacity_kwh, self.power_kw)
 
 
-class Answer(Struct, frozen=True):
+class SizingResult(Struct, frozen=True):
     headline: str
     sizes: list[Outcome]
     peak_kw: float
-    """Without the battery, like `cars_short`."""
+    """The peak without a new battery. `cars_short` is without one too."""
     cars_short: int
     assumptions: list[str]
 
@@ -147,7 +150,7 @@ class _Year(Struct, frozen=True):
 
 
 class Sizing:
-    """Run `jobs`, in any order or place, and hand their results to `answer`."""
+    """A sizing study. Run `jobs` in any process, and pass their results in order to `answer`."""
 
     def __init__(self, case: Case, site: Site, sizes: Sequence[Size], terms: Terms) -> None:
         self._case, self._terms = case, terms
@@ -159,17 +162,17 @@ class Sizing:
 
     def jobs(self) -> list[Callable[..., Simulation]]:
         sites = [self._site, *map(self._with, self._batteries)]
-        return [partial(_play, self._case, site) for site in sites]
+        return [partial(_simulate, self._case, site) for site in sites]
 
-    def answer(self, runs: Sequence[Simulation]) -> Answer:
+    def answer(self, runs: Sequence[Simulation]) -> SizingResult:
         without, *planned = runs
         base = self._year(self._site, without)
         outcomes = [
-            self._outcome(battery, base, run, self._left_to_inverter(battery, without))
+            self._outcome(battery, base, run, self._with_self_consumption(battery, without))
             for battery, run in zip(self._batteries, planned, strict=True)
         ]
         headline = self._headline(outcomes, base)
-        return Answer(headline, outcomes, base.peak_kw, base.cars_short, self._assumptions())
+        return SizingResult(headline, outcomes, base.peak_kw, base.cars_short, self._assumptions())
 
     def _battery(self, size: Size) -> Battery:
         name, taken = "proposed", {each.id for each in self._site.batteries}
@@ -187,7 +190,7 @@ class Sizing:
     def _with(self, battery: Battery) -> Site:
         return self._site.model_copy(update={"batteries": (*self._site.batteries, battery)})
 
-    def _left_to_inverter(self, battery: Battery, without: Simulation) -> Simulation:
+    def _with_self_consumption(self, battery: Battery, without: Simulation) -> Simulation:
         """Add a battery that stores any export and covers any import. The cars are unchanged."""
         case, own = self._case, SimulatedBattery(battery)
         import_kw = (case.other_kw + load_kw(case, without.drawn_kw, without.batteries_kw)).tolist()
@@ -202,10 +205,11 @@ class Sizing:
         out_kwh = float(-run.batteries_kw[added.id].clip(max=0).sum() * SLOT_H) if added else 0
         wear = out_kwh * self._terms.wear_per_mwh / 1000
         # Energy that cars did not get is no saving.
-        lacking = figures.shortfall_kwh * self._mean_per_mwh / 1000
+        shortfall_cost = figures.shortfall_kwh * self._mean_per_mwh / 1000
         return _Year(
-            energy_cost=(figures.energy_cost - wear + lacking) * scale,
-            demand_cost=12 * _monthly(case, site, load_kw(case, run.drawn_kw, run.batteries_kw)),
+            energy_cost=(figures.energy_cost - wear + shortfall_cost) * scale,
+            demand_cost=12
+            * _monthly_demand_cost(case, site, load_kw(case, run.drawn_kw, run.batteries_kw)),
             discharged_kwh=out_kwh * scale,
             peak_kw=figures.peak_kw,
             cars_short=figures.cars_short,
@@ -248,11 +252,11 @@ class Sizing:
         if best.self_consumption_saving > max(best.saving, 0):
             plain = self._money(best.self_consumption_saving)
             verdict += f" With plain self-consumption, {best.size} would save more: {plain}."
-        kindest = min(outcomes, key=lambda own: own.cars_short)
-        if kindest.cars_short < base.cars_short:
+        fewest_short = min(outcomes, key=lambda own: own.cars_short)
+        if fewest_short.cars_short < base.cars_short:
             verdict += (
-                f" With {kindest.size}, the cars left short fall"
-                f" from {base.cars_short:,} to {kindest.cars_short:,}."
+                f" With {fewest_short.size}, the cars left short fall"
+                f" from {base.cars_short:,} to {fewest_short.cars_short:,}."
             )
         return verdict
 
@@ -285,7 +289,7 @@ class Sizing:
         return [line for line, applies in lines.items() if applies]
 
 
-def _play(case: Case, site: Site, on_slot: Callable[[int], None]) -> Simulation:
+def _simulate(case: Case, site: Site, on_slot: Callable[[int], None]) -> Simulation:
     def watch(slot: int, _checkpoint: Any) -> None:
         on_slot(slot - case.first_slot)
 
@@ -293,11 +297,11 @@ def _play(case: Case, site: Site, on_slot: Callable[[int], None]) -> Simulation:
 
 
 def _days(case: Case) -> int:
-    """Rounded up, since a run lacks the night before its first car."""
+    """Return the run's length in days, rounded up since it lacks the night before its first car."""
     return math.ceil((case.end_slot - case.first_slot) / DAY_SLOTS)
 
 
-def _monthly(case: Case, site: Site, load: Floats) -> float:
+def _monthly_demand_cost(case: Case, site: Site, load: Floats) -> float:
     """Return the mean demand charge of a billing period. Each counts by its share of the run."""
     days = local_slots(site.timezone, case.first_slot, len(load)) // DAY_SLOTS
     periods = np.array([billing.period_of(site.billing_day, day) for day in days.tolist()])

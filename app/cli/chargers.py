@@ -119,7 +119,7 @@ def _run(client: Client, stations: list[Station], site: LiveSite) -> None:
             now_s = _now_s(client)
         with suppress(OutOfReachError):
             if now_s > then_s:
-                site.live(now_s, now_s - then_s)
+                site.advance(now_s, now_s - then_s)
         for station in stations if second == 0 or second % EVERY_S == 1 else ():
             if not station.is_online:
                 station.connect(now_s)

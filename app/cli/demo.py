@@ -27,7 +27,7 @@ from app.model.site.settings import Site
 from app.model.slots import DAY_SLOTS, HOUR_SLOTS, SLOT_S, iso, slot_of, slot_start
 from app.simulation.by_slot import generated
 from app.simulation.by_slot.battery import Battery as SimulatedBattery
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.ocpp.real_time import LiveSite
 from app.simulation.ocpp.site import SimulatedStations
 from app.store.embedded.folders import is_ours, try_lock
@@ -77,15 +77,15 @@ def demo(
         signal.signal(number, lambda *_: sys.exit(0))
     yesterday_s = (time.time() // 86_400 - 1) * 86_400
     settings, roof_kw = _settings(), ROOF_SHARE * LIMIT_KW
-    world = World(generated.workplace(yesterday_s, CARS, days=DAYS))
-    key, now = secrets.token_urlsafe(24), _Time(world.case.first_slot * SLOT_S)
+    simulated = SimulatedSite(generated.workplace(yesterday_s, CARS, days=DAYS))
+    key, now = secrets.token_urlsafe(24), _Time(simulated.case.first_slot * SLOT_S)
     with suppress(KeyboardInterrupt), _scratch_folder() as folder:
         # Never the stores that the environment names: those hold real sites.
         config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
         with (
             running(config, WallClock(now, is_hurried=now.is_hurried), port=port) as server,
             remote.connect(server.url, key) as client,
-            SimulatedStations(world, client) as simulated,
+            SimulatedStations(simulated, client) as ocpp,
         ):
             address = f"{server.url}/#key={key}"
             client.call("PATCH", "/site", settings.model_dump(mode="json", exclude_unset=True))
@@ -98,10 +98,10 @@ def demo(
             print(f"Watch it in the console: {address}\n", flush=True)
             solar_kw = partial(generated.roof_kw, roof_kw)
             batteries = [SimulatedBattery(each) for each in settings.batteries]
-            site = LiveSite(client, simulated.stations, LIMIT_KW, batteries, solar_kw)
-            simulated.read_meter, simulated.on_settled = site.read_meter, site.note_settled
-            slots = _slots(world, client, server, now, simulated, site)
-            _first_day(world, client, slots)
+            site = LiveSite(client, ocpp.stations, LIMIT_KW, batteries, solar_kw)
+            ocpp.read_meter, ocpp.on_settled = site.read_meter, site.note_settled
+            slots = _slots(simulated, client, server, now, ocpp, site)
+            _first_day(simulated, client, slots)
             _show_peak(site)
             if not exit_after:
                 _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
@@ -135,39 +135,39 @@ def _post_solar_forecast(client: Client, midnight_s: float, roof_kw: float) -> N
 
 
 def _slots(
-    world: World,
+    simulated: SimulatedSite,
     client: Client,
     server: "Running",
     now: _Time,
-    simulated: SimulatedStations,
+    ocpp: SimulatedStations,
     site: LiveSite,
 ) -> Iterator[int]:
     from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
         if now.running_since is not None:
-            simulated.is_live = True
-            _live_until(slot * SLOT_S, now, simulated, site)
-        elif world.is_idle(slot):
+            ocpp.is_live = True
+            _live_until(slot * SLOT_S, now, ocpp, site)
+        elif simulated.is_idle(slot):
             return  # The night passes in one step.
         else:
             server.flush()
             now.at_s = slot * SLOT_S
         tick_due(server.service, wait=True)
 
-    return play(world, client, world.case.first_slot, advance, simulated)
+    return play(simulated, client, simulated.case.first_slot, advance, ocpp)
 
 
-def _live_until(end_s: float, now: _Time, simulated: SimulatedStations, site: LiveSite) -> None:
+def _live_until(end_s: float, now: _Time, ocpp: SimulatedStations, site: LiveSite) -> None:
     while now() < end_s:
         time.sleep(1 - now() % 1)
-        site.live(now_s := now(), 1)
-        for station in simulated.stations if int(now_s) % REPORT_EVERY_S == 0 else ():
+        site.advance(now_s := now(), 1)
+        for station in ocpp.stations if int(now_s) % REPORT_EVERY_S == 0 else ():
             station.report(now_s)
 
 
-def _first_day(world: World, client: Client, slots: Iterator[int]) -> None:
-    last = max(slot_of(stay.departure_s) for stay in world.case.stays[:CARS])
+def _first_day(simulated: SimulatedSite, client: Client, slots: Iterator[int]) -> None:
+    last = max(slot_of(stay.departure_s) for stay in simulated.case.stays[:CARS])
     print("Time   Cars  Price   Solar  Battery  Power", flush=True)
     for slot in slots:
         if slot % HOUR_SLOTS == 0:

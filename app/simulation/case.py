@@ -1,4 +1,4 @@
-"""A site's past, on the slot grid: its cars, its prices, and what was known of them when."""
+"""The input of a backtest, in whole slots: its cars, its prices, and when each was known."""
 
 import math
 from collections.abc import Sequence
@@ -20,12 +20,15 @@ from app.model.pricing.prices import (
 from app.model.slots import SLOT_S, iso, slot_of
 
 KNOWN_SLOTS = 12
+"""By default, how far ahead the controller knows the true prices."""
 DAY_AHEAD_SLOTS = 132
-"""The least that a day-ahead market shows: 11 hours, just before 13:00."""
+"""The shortest horizon of a day-ahead market: 11 hours, just before 13:00."""
+CUT_TOLERANCE_KWH = 0.01
+"""A stay that loses less energy than this to the slot grid is not counted in the notes."""
 
 
 class Faults(Struct, frozen=True):
-    """Generated faults of a simulated site, each as a share."""
+    """Generated faults: the shares of cars with quirks, of time stuck, and of bad readings."""
 
     odd_cars: float = 0
     stuck_chargers: float = 0
@@ -38,24 +41,24 @@ class Faults(Struct, frozen=True):
 
 class Case(Struct, frozen=True):
     stays: list[Stay]
-    """By arrival, with times rounded inward to slots and energy cut to what fits the stay."""
+    """In order of arrival, with times rounded inward to slots and energy cut to what fits."""
     first_slot: int
     end_slot: int
     prices: PriceHistory
-    """All of them, from HISTORY_SLOTS before the first arrival to HORIZON_SLOTS after the end."""
+    """The prices from HISTORY_SLOTS before the first arrival to HORIZON_SLOTS after the end."""
     known_slots: int
     notes: list[str]
-    """What had to change to fit the grid."""
+    """For the user: what had to change in the input."""
     taper: bool = False
     lost_polls: float = 0
-    """The share of the time for which a charger is out of touch."""
+    """The share of the time for which a charger is offline."""
     building_kw: Floats | None = None
     """Other load behind the site's limit, in each slot of the run."""
     solar_kw: Floats | None = None
-    """Only beside `building_kw`."""
+    """Solar output in each slot of the run. It is set only together with `building_kw`."""
     faults: Faults = Faults()
     is_blind: bool = False
-    """Whether the controller hears only who plugged in, where, and the car's power."""
+    """Whether drivers state nothing, so that only driver, charger and maximum power are known."""
     confirms_plans: bool = False
     """Whether each driver confirms the weekly plan that is proposed after two weeks."""
 
@@ -89,7 +92,10 @@ class Case(Struct, frozen=True):
         return self.building_kw if self.solar_kw is None else self.building_kw - self.solar_kw
 
     def with_building(self, intervals: Sequence[BuildingInterval], name: str) -> "Case":
-        """A load that is given must cover the whole run. Solar output that is left out is zero."""
+        """Return the case with a building's load and solar output.
+
+        A load that is given must cover the whole run. Missing solar output counts as zero.
+        """
         load_kw, solar_kw = by_slot(intervals, self.first_slot, self.end_slot - self.first_slot)
         has_load = any(interval.load_kw is not None for interval in intervals)
         if not has_load and np.isnan(solar_kw).all():
@@ -106,11 +112,12 @@ class Case(Struct, frozen=True):
         )
 
     def span(self, stay: Stay) -> slice:
-        """A stay's slots, counted from the first of the run."""
+        """Return a stay's slots, counted from the first of the run."""
         first = self.first_slot
         return slice(slot_of(stay.arrival_s) - first, slot_of(stay.departure_s) - first)
 
     def known_at(self, slot: int) -> PriceHistory:
+        """Return the prices that the controller knows in this slot."""
         start = slot - self.first_slot
         span = slice(start, start + HISTORY_SLOTS + HORIZON_SLOTS)
         actual = self.prices.actual[span].copy()
@@ -119,6 +126,7 @@ class Case(Struct, frozen=True):
 
 
 def _fit(stays: Sequence[Stay]) -> tuple[list[Stay], list[str]]:
+    """Round the stays to whole slots. Return them, and notes on what changed."""
     fitted, too_brief, cut = [], 0, 0
     free_at_s: dict[str, float] = {}
     for stay in sorted(stays, key=lambda stay: stay.arrival_s):
@@ -128,14 +136,14 @@ def _fit(stays: Sequence[Stay]) -> tuple[list[Stay], list[str]]:
             too_brief += 1
             continue
         fits_kwh = stay.max_power_kw * (departure_s - arrival_s) / 3600
-        cut += stay.energy_kwh > fits_kwh + 0.01
-        # Exports often name the station, not the socket; two cars cannot share a charger.
-        charger, socket = stay.charger_id, 1
+        cut += stay.energy_kwh > fits_kwh + CUT_TOLERANCE_KWH
+        # Exports often name the station, not the connector; two cars cannot share a charger.
+        charger, connector = stay.charger_id, 1
         while free_at_s.get(charger, 0) > arrival_s:
-            socket += 1
-            charger = f"{stay.charger_id}#{socket}"
+            connector += 1
+            charger = f"{stay.charger_id}#{connector}"
         free_at_s[charger] = departure_s
-        said_s = stay.stated_departure_s
+        stated_s = stay.stated_departure_s
         fitted.append(
             structs.replace(
                 stay,
@@ -143,7 +151,7 @@ def _fit(stays: Sequence[Stay]) -> tuple[list[Stay], list[str]]:
                 arrival_s=arrival_s,
                 departure_s=departure_s,
                 energy_kwh=min(stay.energy_kwh, fits_kwh),
-                stated_departure_s=said_s and max(slot_of(said_s) * SLOT_S, arrival_s + SLOT_S),
+                stated_departure_s=stated_s and max(slot_of(stated_s) * SLOT_S, arrival_s + SLOT_S),
             )
         )
     notes = [

@@ -18,7 +18,7 @@ from app.model.events import BuildingReading, Edit
 from app.model.pricing.prices import PriceInterval
 from app.model.site.settings import Site
 from app.simulation.by_slot import generated, realism
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.case import Case
 
 START_S = datetime.fromisoformat("2030-01-07T08:00Z").timestamp()
@@ -63,11 +63,11 @@ def wired(*phases, limit_a=32, **charger):
 
 def tampered(monkeypatch, change):
     """Pass each slot's events through `change(slots since the start, events)`."""
-    plain = World.events
+    plain = SimulatedSite.events
     monkeypatch.setattr(
-        World,
+        SimulatedSite,
         "events",
-        lambda world, slot: change(slot - world.case.first_slot, plain(world, slot)),
+        lambda simulated, slot: change(slot - simulated.case.first_slot, plain(simulated, slot)),
     )
 
 
@@ -166,7 +166,7 @@ def test_building_load_throttles_cars_before_it_stops_any():
     assert min(power_kw[6:12].min() for power_kw in drawn_kw) >= 1.38
 
 
-def test_a_crowded_phase_spares_the_others():
+def test_a_crowded_phase_does_not_limit_the_others():
     case = case_of([40] * 4, *[(4, 7, 11)] * 3)
     first_kw = [
         power_kw[0] for power_kw in drawn(case, **wired(["L1"], ["L1"], ["L2"], limit_a=16))
@@ -184,10 +184,10 @@ def test_a_stale_meter_means_a_safe_limit(monkeypatch):
 
 
 def test_a_silent_charger_holds_its_setpoint_then_its_fallback_within_the_limit(monkeypatch):
-    def lose_one(links, sessions):
-        links.down = {"c0"} & set(links._held)
+    def lose_one(polling, sessions):
+        polling.offline = {"c0"} & set(polling._fetched)
 
-    monkeypatch.setattr(realism.Links, "move_on", lose_one)
+    monkeypatch.setattr(realism.PollingChargers, "next_slot", lose_one)
     case = case_of([10] * 4, (4, 20, 7), (4, 15, 7), lost_polls=0.1)
     drawn_kw = drawn(case, "greedy", limit_kw=10)
     assert drawn_kw[0][:4] == pytest.approx([7, 7, 5.4, 5])

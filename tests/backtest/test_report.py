@@ -43,8 +43,8 @@ def test_the_charts_are_in_site_time_and_agree_with_the_table(comparison):
     assert "Demand queue Q" in page
 
 
-def test_thinning_a_long_run_keeps_its_peak(comparison, monkeypatch):
-    monkeypatch.setattr(report, "MOST_POINTS", 20)
+def test_downsampling_a_long_run_keeps_its_peak(comparison, monkeypatch):
+    monkeypatch.setattr(report, "MAX_POINTS", 20)
     load = charts(report.report(comparison))["Load"]
     assert len(load["x"]) <= 20
     assert max(load["traces"][1]["y"]) == 15
@@ -72,7 +72,7 @@ def test_a_browser_draws_the_page_from_the_file_alone_and_text_stays_text(tmp_pa
     assert main.count("link&lt;/a&gt;</text>") == 3
 
 
-def test_the_headline_counts_the_cars_and_owns_up_to_a_higher_peak():
+def test_the_headline_counts_the_cars_and_mentions_a_higher_peak():
     case = workplace(datetime(2026, 5, 4, tzinfo=UTC).timestamp(), 12)
     results = {name: run_policy(case, Site(), name) for name in ("offline", "greedy")}
     headline = Comparison.of(case, Site(), results).headline()

@@ -1,4 +1,4 @@
-"""Random sites whose cars, chargers and meters misbehave, held to the world's own truth."""
+"""Random sites whose cars, chargers and meters misbehave, checked against the true loads."""
 
 from copy import copy
 from datetime import datetime
@@ -12,13 +12,13 @@ from app.model.charging.past_sessions import Stay
 from app.model.pricing.prices import PriceInterval
 from app.model.site.settings import Site
 from app.simulation.by_slot.car import Car
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.case import Case, Faults
 
 START_S = datetime.fromisoformat("2030-01-07T08:00Z").timestamp()
 ALL, PAIRS = ["L1", "L2", "L3"], [["L1", "L2"], ["L2", "L3"], ["L3", "L1"]]
 ONES = [["L1"], ["L2"], ["L3"]]
-# The supply, and the ways to hang a charger on it.
+# The supply, and the ways to connect a charger to it.
 SUPPLIES = {
     "three phases": (
         {"voltage_v": 230},
@@ -74,10 +74,10 @@ def random_case(rng, site, most_share=0.8, **realities):
     return structs.replace(Case.build(stays, prices, (), 600), **realities)
 
 
-def loads_if(world, slot, offers_kw):
+def loads_if(simulated, slot, offers_kw):
     """The true loads, were these cars offered something else."""
-    other = copy(world)
-    other.cars = {place: copy(car) for place, car in world.cars.items()}
+    other = copy(simulated)
+    other.cars = {place: copy(car) for place, car in simulated.cars.items()}
     for place, offer_kw in offers_kw.items():
         other.cars[place].offer_kw = offer_kw
     return other.loads(slot)
@@ -86,21 +86,27 @@ def loads_if(world, slot, offers_kw):
 class Inspector:
     """Checks every slot. A fault counts against the controller once a reading has shown it."""
 
-    def __init__(self, world):
-        self.world, self.caught, self.seen_drawing, self.fullest = world, set(), set(), 0
+    def __init__(self, simulated):
+        self.simulated, self.caught, self.seen_drawing, self.fullest = simulated, set(), set(), 0
 
     def __call__(self, slot, checkpoint):
-        world, cars = self.world, checkpoint.cars
+        simulated, cars = self.simulated, checkpoint.cars
         told = dict(zip(cars.charger_id, cars.answered.power_kw, strict=True))
-        told_kw = {place: told.get(car.charger.id, 0) for place, car in world.cars.items()}
-        down = world.links.down if world.links else ()
-        deaf = {place for place, car in world.cars.items() if car.charger.id in down}
-        hidden = {p: min(told_kw[p], world.cars[p].offer_kw) for p in world.stuck - self.caught}
-        obedient = dict.fromkeys(world.cars.keys() - deaf - (world.stuck & self.caught), 0)
+        told_kw = {place: told.get(car.charger.id, 0) for place, car in simulated.cars.items()}
+        down = simulated.polling.offline if simulated.polling else ()
+        offline = {place for place, car in simulated.cars.items() if car.charger.id in down}
+        hidden = {
+            p: min(told_kw[p], simulated.cars[p].offer_kw) for p in simulated.stuck - self.caught
+        }
+        obedient = dict.fromkeys(
+            simulated.cars.keys() - offline - (simulated.stuck & self.caught), 0
+        )
         end_s = (slot + 1) * 300 - 1
-        drawing = {place for place, car in world.cars.items() if car.power_kw(end_s) > 0}
+        drawing = {place for place, car in simulated.cars.items() if car.power_kw(end_s) > 0}
 
-        pairs = zip(loads_if(world, slot, hidden), loads_if(world, slot, obedient), strict=True)
+        pairs = zip(
+            loads_if(simulated, slot, hidden), loads_if(simulated, slot, obedient), strict=True
+        )
         for true, least in pairs:
             if true.what != "imbalance" or drawing <= self.seen_drawing:
                 assert true.load <= max(true.limit, least.load) + 1e-3, (slot, true)
@@ -109,14 +115,14 @@ class Inspector:
 
     def note_evidence(self, told_kw, drawing, at_s):
         """What the next readings will show, if they are on time."""
-        world = self.world
-        is_punctual = not world.case.faults.bad_readings
+        simulated = self.simulated
+        is_punctual = not simulated.case.faults.bad_readings
         self.seen_drawing |= drawing if is_punctual else set()
         self.caught = set()
-        for place in world.stuck if is_punctual else ():
-            car = world.cars[place]
+        for place in simulated.stuck if is_punctual else ():
+            car = simulated.cars[place]
             shown_kw = car.power_kw(at_s)
-            if world.meters[place].reads_amps:
+            if simulated.meters[place].reads_amps:
                 shown_kw = max(car.phase_currents_a(at_s)) * car.charger.kw_per_a
             if shown_kw > 1.1 * told_kw[place] + 0.25 and place in drawing:
                 self.caught.add(place)
@@ -132,19 +138,19 @@ def test_the_true_current_is_within_every_limit(seed, supply, trouble):
     case = random_case(rng, site, faults=faults, lost_polls=0.4 * (trouble == "silent"))
     if trouble != "silent" and supply != "transformer":
         case = structs.replace(case, building_kw=rng.uniform(0, 4, case.end_slot - case.first_slot))
-    world = World(case, site)
-    inspector = Inspector(world)
-    simulate(case, site, POLICIES[seed % 3], watch=inspector, world=world)
+    simulated = SimulatedSite(case, site)
+    inspector = Inspector(simulated)
+    simulate(case, site, POLICIES[seed % 3], watch=inspector, simulated=simulated)
     assert inspector.fullest > 0.5
 
 
 class Recorder:
-    def __init__(self, world):
-        self.world, self.cars, self.promised_kwh, self.counted_kwh = world, {}, {}, {}
+    def __init__(self, simulated):
+        self.simulated, self.cars, self.promised_kwh, self.counted_kwh = simulated, {}, {}, {}
 
     def __call__(self, _slot, checkpoint):
         cars = checkpoint.cars
-        self.cars |= {car.stay.session_id: car for car in self.world.cars.values()}
+        self.cars |= {car.stay.session_id: car for car in self.simulated.cars.values()}
         for name, promised_kwh in zip(cars.session_id, cars.answered.promised_kwh, strict=True):
             self.promised_kwh.setdefault(name, promised_kwh)
 
@@ -165,8 +171,8 @@ def test_a_car_gets_all_of_its_promise_that_it_could_take(seed, supply, bad_read
     rng = np.random.default_rng([seed, len(supply)])
     site = random_site(rng, supply, scale=20)
     case = random_case(rng, site, faults=Faults(1, 0, bad_readings, seed))
-    recorder = Recorder(world := World(case, site))
-    simulate(case, site, POLICIES[seed % 3], watch=recorder, world=world)
+    recorder = Recorder(simulated := SimulatedSite(case, site))
+    simulate(case, site, POLICIES[seed % 3], watch=recorder, simulated=simulated)
     for name, car in recorder.cars.items():
         # Its first readings must come before it can be known.
         due_kwh = min(recorder.promised_kwh[name], could_take_kwh(car, 6 if bad_readings else 3))
@@ -185,8 +191,8 @@ def test_under_tight_limits_odd_cars_cost_a_plain_one_nothing(seed, supply):
     # Under a limit on imbalance, a car that proves to use one phase takes capacity from all.
     site = random_site(rng, supply, max_imbalance_a=1000)
     case = random_case(rng, site, faults=Faults(0.5, seed=seed))
-    recorder = Recorder(world := World(case, site))
-    simulate(case, site, POLICIES[seed % 3], watch=recorder, world=world)
+    recorder = Recorder(simulated := SimulatedSite(case, site))
+    simulate(case, site, POLICIES[seed % 3], watch=recorder, simulated=simulated)
     for name, car in recorder.cars.items():
         if car.quirks == type(car.quirks)():
             assert car.energy_kwh >= recorder.promised_kwh[name] - 0.05, name

@@ -4,7 +4,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from app.backtest.memory import Memory
+from app.backtest.visit_history import VisitHistory
 from app.control import readout
 from app.control.state.checkpoint import Checkpoint
 from app.control.step import step
@@ -29,7 +29,7 @@ class Rig:
         self.prices = np.array(prices, float)
         self.start_s = self.now_s = start_s
         self.checkpoint, self.closed, self.usage = Checkpoint(), {}, []
-        self.memory, self.doubt = Memory(), {}
+        self.memory, self.doubt = VisitHistory(), {}
         self.bookings, self.polls, self.grace_s, self.keep_promises = (), {}, 0, True
 
     def tell(self, *events):

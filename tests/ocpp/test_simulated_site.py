@@ -12,7 +12,7 @@ from app.client import Client
 from app.model.charging.past_sessions import Stay
 from app.simulation.by_slot import generated
 from app.simulation.by_slot.car import Car, Quirks
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.ocpp.site import SimulatedStations, add_station, connector_for
 from tests.conftest import ADMIN_KEY, START_S, stopped
 from tests.faults.rig import Cluster, until
@@ -24,13 +24,16 @@ def test_a_blind_morning_with_lost_links_holds_the_limit_and_counts_every_kwh(si
         for n in range(12)
     ]
     case = generated.Case.build(stays, generated.workplace_prices(START_S, 1, 0)[0])
-    world, client = World(structs.replace(case, is_blind=True)), Client(site.client, ADMIN_KEY)
+    simulated_site, client = (
+        SimulatedSite(structs.replace(case, is_blind=True)),
+        Client(site.client, ADMIN_KEY),
+    )
     site.configure(limit_kw=12)
-    with SimulatedStations(world, client, lost_share=0.3) as simulated:
-        list(play(world, client, case.first_slot, lambda _: site.advance(), simulated))
+    with SimulatedStations(simulated_site, client, lost_share=0.3) as simulated:
+        list(play(simulated_site, client, case.first_slot, lambda _: site.advance(), simulated))
         for station in simulated.stations:
             station.connect(case.end_slot * 300)
-    drawn_kwh = sum(power_kw.sum() for power_kw in world.drawn_kw) / 12
+    drawn_kwh = sum(power_kw.sum() for power_kw in simulated_site.drawn_kw) / 12
     assert 11 < simulated.peak_kw <= 12 + 1e-6 and drawn_kwh > 18
     assert site.compare()["live"]["energy_kwh"] == pytest.approx(drawn_kwh, rel=1e-3)
 

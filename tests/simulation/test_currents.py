@@ -1,4 +1,4 @@
-"""The world's waves, against figures worked by hand."""
+"""The simulated current waveforms, against figures worked by hand."""
 
 import pytest
 

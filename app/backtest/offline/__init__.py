@@ -1,1 +1,1 @@
-"""The lowest bill that hindsight allows."""
+"""The `offline` baseline: the lowest bill that is possible with hindsight."""

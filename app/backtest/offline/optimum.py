@@ -1,4 +1,4 @@
-"""P1 with hindsight: the most energy, then the least energy cost plus demand charge."""
+"""The paper's P1 with hindsight: deliver the most energy, then minimise the bill."""
 
 import numpy as np
 
@@ -18,14 +18,19 @@ from app.model.slots import SLOT_H
 from app.simulation.case import Case
 
 LATE_PER_MWH = 1e-5
-"""For each slot of waiting, so that among equal prices the earliest is taken."""
+"""A tiny cost for each slot of waiting, so that the earliest of equal prices is taken."""
+ENERGY_WORTH_FACTOR = 10
+"""Delivered energy is valued at this many times the highest price."""
 
 
 def offline(case: Case, site: Site) -> Simulation:
-    """Within every limit. Minimum currents, steps and taper are left out: none can do better."""
+    """Return the cheapest schedule within every limit.
+
+    It ignores minimum currents, current steps and taper, so no real policy can do better.
+    """
     prices = paid_per_mwh(case, site)
-    is_whole = site.peak_charges or site.batteries
-    parts = [case.stays] if is_whole else _busy_spells(case.stays)
+    is_coupled = site.peak_charges or site.batteries
+    parts = [case.stays] if is_coupled else _busy_periods(case.stays)
     rows_kw, count = (
         [kw for stays in parts for kw in _solve(case, site, stays, prices)],
         len(case.stays),
@@ -34,16 +39,19 @@ def offline(case: Case, site: Site) -> Simulation:
     return Simulation(rows_kw[:count], batteries_kw=dict(zip(ids, rows_kw[count:], strict=True)))
 
 
-def _busy_spells(stays: list[Stay]) -> list[list[Stay]]:
-    """Split where the site is empty: only a demand charge or a battery ties spells together."""
-    spells: list[list[Stay]] = []
+def _busy_periods(stays: list[Stay]) -> list[list[Stay]]:
+    """Split the stays wherever the site is empty, so that each period can be solved alone.
+
+    Only a demand charge or a battery makes one period depend on another.
+    """
+    periods: list[list[Stay]] = []
     empty_s = -np.inf
     for stay in stays:
         if stay.arrival_s >= empty_s:
-            spells.append([])
-        spells[-1].append(stay)
+            periods.append([])
+        periods[-1].append(stay)
         empty_s = max(empty_s, stay.departure_s)
-    return spells
+    return periods
 
 
 def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Floats]:
@@ -60,7 +68,7 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
     ]
     start_s = stays[0].arrival_s
     limits = build_limits(site, Cars.arriving(arrivals, start_s, 0), {}, start_s, count)
-    most_kw = np.minimum(limits.max_kw, [stay.max_power_kw for stay in stays])[car]
+    max_kw = np.minimum(limits.max_kw, [stay.max_power_kw for stay in stays])[car]
     out_kw = np.array([stay.max_discharge_kw * (stay.lend_kwh > 0) for stay in stays])
     lend_kwh = np.array([stay.lend_kwh for stay in stays])
     span = slice(first, first + count)
@@ -68,10 +76,10 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
 
     # Energy comes first: it is worth more than any price, and than any peak that it could set.
     peak_cost = PER_MONEY / SLOT_H * sum(_highest_per_kw(charge) for charge in site.peak_charges)
-    worth = 10 * (np.abs(prices[slot]).max() + 1) + 2 * peak_cost
+    worth = ENERGY_WORTH_FACTOR * (np.abs(prices[slot]).max() + 1) + 2 * peak_cost
     problem = Problem(
         hours=np.full(count, SLOT_H),
-        cells=Cells(car, slot - first, most_kw, out_kw[car], LATE_PER_MWH * waited),
+        cells=Cells(car, slot - first, max_kw, out_kw[car], LATE_PER_MWH * waited),
         draw=limits.draw,
         headroom=np.maximum(limits.headroom - np.outer(is_whole_site, np.maximum(other_kw, 0)), 0),
         grid=Grid(
@@ -98,6 +106,6 @@ def _solve(case: Case, site: Site, stays: list[Stay], prices: Floats) -> list[Fl
 
 
 def _highest_per_kw(charge: DemandCharge) -> float:
-    """A step counts as its whole price, for one kW."""
+    """Return an upper bound on the cost of one more kW. A step counts at its whole price."""
     months = 1 + charge.ratchet_months * charge.ratchet_percent / 100
     return months * (charge.price_per_kw + charge.step_price(np.inf))

@@ -26,14 +26,14 @@ class Fleet(Struct, frozen=True):
     arrival: Ints
     departure: Ints
     max_kw: Floats
-    least: Floats
+    min_energy: Floats
     """E_req / (η Δt)."""
-    most: Floats
+    max_energy: Floats
     """E_max / (η Δt)."""
 
     @classmethod
     def of(cls, stays: Sequence[Stay], first_slot: int) -> Self:
-        """Cars that take what they asked for and no more."""
+        """Build a fleet of cars that take what they asked for and no more."""
         energy = np.array([stay.energy_kwh / SLOT_H for stay in stays])
         return cls(
             np.array([slot_of(stay.arrival_s) - first_slot for stay in stays]),
@@ -45,7 +45,7 @@ class Fleet(Struct, frozen=True):
 
 
 def fleets(case: Case, site: Site) -> dict[str, Fleet]:
-    """The case's cars in the groups of `lyapunov-paper`, shortest parking time first."""
+    """Split the case's cars into the groups of `lyapunov-paper`, shortest parking time first."""
     stay_s = np.array([stay.departure_s - stay.arrival_s for stay in case.stays])
     members = defaultdict(list)
     for stay, minutes in zip(case.stays, group_minutes(stay_s, site.group_minutes), strict=True):
@@ -58,46 +58,49 @@ def cost(power_kw: Floats, prices: Floats) -> float:
 
 
 def p1(fleet: Fleet, prices: Floats) -> Floats:
-    """The group's power when each car takes the cheapest slots of its own stay."""
+    """Return the group's power when each car takes the cheapest slots of its own stay."""
     power_kw = np.zeros(len(prices))
     for car, stay in enumerate(map(slice, fleet.arrival, fleet.departure)):
-        most_kw = np.full(len(prices[stay]), fleet.max_kw[car])
-        power_kw[stay] += _cheapest(prices[stay], most_kw, fleet.least[car], fleet.most[car])
+        max_kw = np.full(len(prices[stay]), fleet.max_kw[car])
+        power_kw[stay] += _cheapest(
+            prices[stay], max_kw, fleet.min_energy[car], fleet.max_energy[car]
+        )
     return power_kw
 
 
 def p2(fleet: Fleet, prices: Floats) -> Floats:
-    """P2's optimum. Its cost is a lower bound: it may give one car's energy to another."""
-    most_kw = np.zeros(len(prices))
+    """Return P2's optimum. Its cost is a lower bound: it may give one car's energy to another."""
+    max_kw = np.zeros(len(prices))
     for car, stay in enumerate(map(slice, fleet.arrival, fleet.departure)):
-        most_kw[stay] += min(fleet.max_kw[car], fleet.most[car])
-    return _cheapest(prices, most_kw, fleet.least.sum(), fleet.most.sum())
+        max_kw[stay] += min(fleet.max_kw[car], fleet.max_energy[car])
+    return _cheapest(prices, max_kw, fleet.min_energy.sum(), fleet.max_energy.sum())
 
 
-def _cheapest(prices: Floats, most_kw: Floats, least: float, most: float) -> Floats:
+def _cheapest(prices: Floats, max_kw: Floats, min_energy: float, max_energy: float) -> Floats:
+    """Fill the cheapest slots with `min_energy`, or up to `max_energy` at negative prices."""
     order = np.argsort(prices, kind="stable")
-    total = np.clip(most_kw[prices < 0].sum(), least, most)
+    total = np.clip(max_kw[prices < 0].sum(), min_energy, max_energy)
     power_kw = np.empty(len(prices))
-    power_kw[order] = np.diff(np.minimum(np.cumsum(most_kw[order]), total), prepend=0)
+    power_kw[order] = np.diff(np.minimum(np.cumsum(max_kw[order]), total), prepend=0)
     return power_kw
 
 
 def p3_bounds(fleet: Fleet, slots: Bools) -> tuple[float, float]:
-    """The least and the most that the group's power can add up to over a set of slots."""
+    """Return the minimum and maximum energy that the group can take in a set of slots."""
     count = np.append(0, np.cumsum(slots))
     inside = count[fleet.departure] - count[fleet.arrival]
     outside = fleet.departure - fleet.arrival - inside
     return (
-        float(np.maximum(fleet.least - fleet.max_kw * outside, 0).sum()),
-        float(np.minimum(fleet.most, fleet.max_kw * inside).sum()),
+        float(np.maximum(fleet.min_energy - fleet.max_kw * outside, 0).sum()),
+        float(np.minimum(fleet.max_energy, fleet.max_kw * inside).sum()),
     )
 
 
 def p3(fleet: Fleet, prices: Floats) -> Floats:
-    """P3's optimum, from T of its 2^T pairs of bounds.
+    """Return P3's optimum, from T of its 2^T pairs of bounds.
 
-    The bounds form a generalised polymatroid, so greed is exact: the most in the k cheapest slots
-    while prices are negative, and the least in the k dearest while they are not.
+    The bounds form a generalised polymatroid, so the greedy algorithm is exact: the maximum in the
+    k cheapest slots while prices are negative, and the minimum in the k most expensive otherwise.
     """
     order, power_kw = np.argsort(prices, kind="stable"), np.zeros(len(prices))
     paid = int((prices < 0).sum())
@@ -111,21 +114,21 @@ def p3(fleet: Fleet, prices: Floats) -> Floats:
 
 
 def disaggregate(fleet: Fleet, group_kw: Floats) -> Floats | None:
-    """Cars × slots of power that add up to `group_kw` and meet P1. None if there is none."""
+    """Split `group_kw` into cars × slots of power that meet P1, or return None if none do."""
     cars, slots = len(fleet.max_kw), np.arange(len(group_kw))
     is_there = (fleet.arrival[:, None] <= slots) & (slots < fleet.departure[:, None])
-    # Every car is filled to `most`; one more, unlimited slot takes what it may go without.
-    spare = fleet.most - fleet.least
+    # Every car is filled to its maximum; one more, unlimited slot takes what it may go without.
+    optional = fleet.max_energy - fleet.min_energy
     problem = Problem(
         hours=np.ones(len(slots) + 1),
         cells=Cells.of(
-            np.column_stack([fleet.max_kw[:, None] * is_there, spare]),
+            np.column_stack([fleet.max_kw[:, None] * is_there, optional]),
             np.tile(np.append(np.zeros(len(slots)), 1), (cars, 1)),
         ),
         draw=np.ones((1, cars)),
-        headroom=np.append(np.maximum(group_kw, 0), spare.sum())[None],
-        needs=Needs(fleet.most, np.full(cars, 2.0)),
+        headroom=np.append(np.maximum(group_kw, 0), optional.sum())[None],
+        needs=Needs(fleet.max_energy, np.full(cars, 2.0)),
     )
     power_kw = solve(problem, np.inf).power_kw[:, :-1]
     is_used = np.allclose(power_kw.sum(axis=0), group_kw, rtol=1e-9, atol=1e-6)
-    return power_kw if is_used and (power_kw.sum(axis=1) > fleet.least - 1e-6).all() else None
+    return power_kw if is_used and (power_kw.sum(axis=1) > fleet.min_energy - 1e-6).all() else None

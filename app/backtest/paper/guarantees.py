@@ -21,9 +21,12 @@ from app.model.site.settings import Site
 from app.model.slots import SLOT_H, SLOT_S
 from app.simulation.case import Case
 
+TOLERANCE = 1e-6
+"""For rounding errors, in the bound's own unit."""
+
 
 class Group(Struct, frozen=True):
-    """What the bounds know of a group."""
+    """The parameters of one group of cars that the bounds depend on."""
 
     v: float
     window: int
@@ -48,40 +51,44 @@ class Guarantee(Struct, frozen=True):
 
 
 def q_bound(g: Group) -> float:
-    """Q_g, of Proposition 4."""
+    """Return Q_g, Proposition 4's bound on the demand queue."""
     return g.v * g.top_price + 2 * g.window * g.total_kw
 
 
 def z_bound(g: Group) -> float:
-    """Z_g, of Proposition 4."""
+    """Return Z_g, Proposition 4's bound on the delay queue."""
     return g.v * g.top_price + 2 * g.growth
 
 
 def delay_bound(g: Group) -> float:
-    """Proposition 2 with Q_g and Z_g: no demand waits this many slots."""
+    """Return Proposition 2's bound, with Q_g and Z_g: no demand waits this many slots."""
     return g.window * (q_bound(g) + z_bound(g)) / g.growth
 
 
 def drift_constant(g: Group) -> float:
-    """The group's part of B. The paper leaves B_g1 open; (w X_g)² always serves."""
-    most = g.window * g.total_kw
-    b2 = g.growth**2 + most**2 + 2 * z_bound(g) * g.growth
-    return (most**2 + 2 * g.window * q_bound(g) * g.peak_demand_kw + b2) / 2
+    """Return the group's part of B. The paper leaves B_g1 open; (w X_g)² is always large enough."""
+
+    max_served = g.window * g.total_kw
+    b2 = g.growth**2 + max_served**2 + 2 * z_bound(g) * g.growth
+    return (max_served**2 + 2 * g.window * q_bound(g) * g.peak_demand_kw + b2) / 2
 
 
 def gap_bound(groups: Sequence[Group]) -> float:
-    """B/(wV) of Proposition 3, or B/(wV_min) of Proposition 5: kW × price, in the mean slot."""
+    """Return the bound on the cost above the optimum, as kW × price in the mean slot.
+
+    It is B/(wV) of Proposition 3, or B/(wV_min) of Proposition 5.
+    """
     return sum(map(drift_constant, groups)) / (groups[0].window * min(g.v for g in groups))
 
 
 def relaxation_bound(fleet: Fleet, prices: Floats) -> float:
-    """Claim 1, as a cost over the run: each car's energy at the spread of prices in its stay."""
+    """Return Claim 1's bound as a cost: each car's energy at the spread of prices in its stay."""
     stays = map(slice, fleet.arrival, fleet.departure)
-    return aggregate.cost(fleet.least, np.array([np.ptp(prices[stay]) for stay in stays]))
+    return aggregate.cost(fleet.min_energy, np.array([np.ptp(prices[stay]) for stay in stays]))
 
 
 def demand_kw(fleet: Fleet, slots: int) -> Floats:
-    """a_g(t)."""
+    """Return a_g(t), the group's new demand in each slot."""
     total = np.zeros(slots)
     for car, stay in enumerate(map(slice, fleet.arrival, fleet.departure)):
         total[stay] += np.diff(_demand(fleet, car), prepend=0)
@@ -89,7 +96,7 @@ def demand_kw(fleet: Fleet, slots: int) -> Floats:
 
 
 def longest_wait(fleet: Fleet, drawn_kw: Sequence[Floats]) -> int:
-    """D_g: the most slots that any demand waited, until it was served or its car left."""
+    """Return D_g, the most slots that any demand waited until it was served or its car left."""
     longest = 0
     for car, power_kw in enumerate(drawn_kw):
         served = np.searchsorted(np.cumsum(power_kw), _demand(fleet, car) - SHORT_KWH / SLOT_H)
@@ -99,11 +106,11 @@ def longest_wait(fleet: Fleet, drawn_kw: Sequence[Floats]) -> int:
 
 def _demand(fleet: Fleet, car: int) -> Floats:
     parked_s = np.arange(1.0, fleet.departure[car] - fleet.arrival[car] + 1) * SLOT_S
-    return demand_so_far_kwh(fleet.least[car] * SLOT_H, fleet.max_kw[car], parked_s) / SLOT_H
+    return demand_so_far_kwh(fleet.min_energy[car] * SLOT_H, fleet.max_kw[car], parked_s) / SLOT_H
 
 
-class Watcher:
-    """The `watch` of a `lyapunov-paper` simulation."""
+class GuaranteeWatcher:
+    """Records the queues of a `lyapunov-paper` run. Pass it to `simulate` as `watch`."""
 
     def __init__(self, case: Case, site: Site) -> None:
         self._case = case
@@ -126,7 +133,7 @@ class Watcher:
             self._top_z[name] = max(self._top_z[name], queues.z.item(row, 0))
 
     def rows(self, drawn_kw: list[Floats]) -> list[Guarantee]:
-        """Three rows a group, then the site's. Costs are for energy, over the whole run."""
+        """Check the guarantees: three per group, then the site's. Costs are for energy only."""
         stays, members = self._case.stays, defaultdict[str, list[int]](list)
         for car, stay in enumerate(stays):
             if name := self._group_of.get(stay.session_id):
@@ -148,24 +155,26 @@ class Watcher:
                 _at_most("Delay", name, delay_bound(g) * SLOT_H, wait_h, "h"),
             ]
             groups.append(g)
-            for first, least, power_kw in zip(fleet.arrival, fleet.least, drawn, strict=True):
+            for first, min_energy, power_kw in zip(
+                fleet.arrival, fleet.min_energy, drawn, strict=True
+            ):
                 paid += aggregate.cost(power_kw, prices[first : first + len(power_kw)])
-                short += (least - power_kw.sum()) * SLOT_H > SHORT_KWH
+                short += (min_energy - power_kw.sum()) * SLOT_H > SHORT_KWH
             optimum += aggregate.cost(aggregate.p1(fleet, prices), prices)
             relaxed += aggregate.cost(aggregate.p2(fleet, prices), prices)
             spread += relaxation_bound(fleet, prices)
 
         formula = "B/(wV)" if len({g.v for g in groups}) == 1 else "B/(wV_min)"
-        most, gap = gap_bound(groups) * len(prices) * SLOT_H / 1000, float(paid - relaxed)
+        max_gap, gap = gap_bound(groups) * len(prices) * SLOT_H / 1000, float(paid - relaxed)
         return [
             *rows,
             _at_most("Cars left short", "", 0, short, "cars"),
-            _at_most(f"Cost above P2, at most {formula}", "", most, gap, "cost"),
-            Guarantee("Cost above P2, at least 0", "", 0.0, gap, "cost", gap > -1e-6),
+            _at_most(f"Cost above P2, at most {formula}", "", max_gap, gap, "cost"),
+            Guarantee("Cost above P2, at min_energy 0", "", 0.0, gap, "cost", gap > -TOLERANCE),
             _at_most("P1 above P2 (Claim 1)", "", spread, optimum - relaxed, "cost"),
         ]
 
 
 def _at_most(name: str, group: str, bound: float, measured: float, unit: str) -> Guarantee:
-    holds = bool(measured <= bound + 1e-6)
+    holds = bool(measured <= bound + TOLERANCE)
     return Guarantee(name, group, float(bound), float(measured), unit, holds)

@@ -14,13 +14,13 @@ from rich.table import Column, Table
 from app.backtest import sizing
 from app.backtest.compare import (
     ALL_POLICIES,
+    BASELINES,
     PAPER_POLICIES,
-    YARDSTICKS,
     Comparison,
 )
 from app.backtest.matching import with_file_chargers
+from app.backtest.parallel import run_jobs, run_policies
 from app.backtest.report import report as report_page
-from app.backtest.side_by_side import run_jobs, run_policies
 from app.cli.options import cases, realism, site_settings
 from app.cli.options import reading as flags
 from app.files.tables.names import quoted
@@ -131,7 +131,7 @@ def simulate(
         {"--schedule": schedule, "--report": report}, [sessions, prices, forecast, building, site]
     )
     if as_json or report or not schedule:
-        names += [name for name in YARDSTICKS if name not in names]
+        names += [name for name in BASELINES if name not in names]
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
     case = structs.replace(case, is_blind=blind, confirms_plans=weekly_plans)
@@ -205,7 +205,7 @@ def _compare(case: Case, site: Site, names: list[str], *, safety: bool, trace: b
     return Comparison.of(case, site, results)
 
 
-def _try_batteries(case: Case, study: sizing.Sizing) -> sizing.Answer:
+def _try_batteries(case: Case, study: sizing.Sizing) -> sizing.SizingResult:
     jobs = study.jobs()
     with _progress("Trying batteries", case, len(jobs)) as advance:
         return study.answer(run_jobs(case, jobs, advance))

@@ -2,7 +2,7 @@
 
 import json
 
-from app.backtest.paper.tune import MOST_RUNS, Tuned, Tuner
+from app.backtest.paper.tune import MAX_RUNS, Tuned, Tuner
 from app.cli.options import cases, site_settings
 from app.cli.options import reading as flags
 from app.simulation.case import KNOWN_SLOTS
@@ -40,7 +40,7 @@ def tune(
     reading = cases.Reading(timezone, column, unit, date_order, decimal, mapping, max_power_kw)
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
     with cases.progress_bar() as bar:
-        task = bar.add_task("Tuning", total=MOST_RUNS)
+        task = bar.add_task("Tuning", total=MAX_RUNS)
         tuner = Tuner(case, settings, lambda: bar.advance(task))
         single, grouped = tuner.best_v(), tuner.best_group_v()
 

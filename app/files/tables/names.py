@@ -14,6 +14,7 @@ _WORD = re.compile(r"[^\W_]+|[€$£¢¥₩₹/]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 """How Python keeps an argument's accents under an ASCII locale."""
 _LONGEST = 500
+_MAX_LISTED = 25
 
 
 def words(text: str) -> tuple[str, ...]:
@@ -63,6 +64,11 @@ def quoted(text: str) -> str:
 
 
 def listed(texts: Iterable[str]) -> str:
-    shown = list(texts)
-    more = f" and {len(shown) - 25} more" if len(shown) > 25 else ""
-    return ", ".join(map(quoted, shown[:25])) + more
+    """Quote and join users' texts for a message."""
+    return first_few(list(map(quoted, texts)), _MAX_LISTED)
+
+
+def first_few(texts: Sequence[str], count: int) -> str:
+    """Join the first `count` texts with commas, and say how many more there are."""
+    more = f" and {len(texts) - count:,} more" if len(texts) > count else ""
+    return ", ".join(texts[:count]) + more

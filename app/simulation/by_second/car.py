@@ -7,13 +7,19 @@ from msgspec import Struct
 
 VOLTAGE_V = 230
 KW_PER_A = VOLTAGE_V / 1000
-"""On one phase."""
+"""The power of one amp on one phase."""
 MINIMUM_A = 6
 
 
 Trouble = Literal["ground_fault", "stops", "sleeps", "needs_8_a", "reads_zero"]
-"""From `trouble_s` on: the charger trips; the car stops for good; it does not start after a pause;
-it takes nothing under 8 A; or the charger shows no power while its counter runs."""
+"""A fault that starts at `trouble_s`.
+
+`ground_fault`: the charger trips.
+`stops`: the car stops charging for good.
+`sleeps`: the car does not resume after a pause.
+`needs_8_a`: the car draws nothing under 8 A.
+`reads_zero`: the charger reports no power while its energy register counts.
+"""
 
 
 class Lag(Struct, frozen=True):
@@ -35,7 +41,7 @@ class Follower:
     def __init__(self, lag: Lag, current_a: float = 0) -> None:
         self._lag = lag
         self._limit_a = self._goal_a = self._current_a = current_a
-        self._coming: list[tuple[float, float]] = []
+        self._pending: list[tuple[float, float]] = []
 
     def follow(self, limit_a: float, now_s: float) -> float:
         """Return the current in this second. Call it once a second."""
@@ -43,10 +49,10 @@ class Follower:
         if limit_a != self._limit_a:
             due_s = now_s + self._delay_s(limit_a)
             # A cut overtakes the raises that are still on their way.
-            earlier = [(at_s, min(amps, limit_a)) for at_s, amps in self._coming if at_s < due_s]
-            self._coming, self._limit_a = [*earlier, (due_s, limit_a)], limit_a
-        while self._coming and self._coming[0][0] <= now_s:
-            self._goal_a = self._coming.pop(0)[1]
+            earlier = [(at_s, min(amps, limit_a)) for at_s, amps in self._pending if at_s < due_s]
+            self._pending, self._limit_a = [*earlier, (due_s, limit_a)], limit_a
+        while self._pending and self._pending[0][0] <= now_s:
+            self._goal_a = self._pending.pop(0)[1]
         self._current_a = min(self._goal_a, self._current_a + self._lag.ramp_a_per_s)
         return self._current_a
 
@@ -70,7 +76,7 @@ class Visit(Struct, frozen=True):
     reports_every_s: int | None = 60
     """How often its charger sends a reading; None for one with no meter."""
     states_need: bool = False
-    """Its driver says when it leaves and what it needs."""
+    """Whether the driver states a departure time and an energy target."""
     trouble: Trouble | None = None
     trouble_s: float = 0
 
@@ -92,7 +98,7 @@ class Car:
         return self.current_a * len(self.visit.lines) * KW_PER_A
 
     def charge(self, limit_a: float, now_s: float) -> None:
-        """Live one second under this limit."""
+        """Simulate one second under this limit."""
         self.trouble = self.visit.trouble if now_s >= self.visit.trouble_s else None
         self._is_asleep |= self.trouble == "sleeps" and limit_a < MINIMUM_A
         is_too_low = self.trouble == "needs_8_a" and limit_a < 8

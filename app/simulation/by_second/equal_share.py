@@ -1,4 +1,4 @@
-"""Plain dynamic load balancing, as a baseline: at each reading, equal shares of the headroom."""
+"""Plain dynamic load balancing, as a baseline: at each reading, split the headroom equally."""
 
 from collections.abc import Mapping
 
@@ -10,26 +10,28 @@ from app.simulation.by_second.site import Controller, Scenario
 
 
 class EqualShare(Controller):
-    """It is given each car's true current at every reading, as a balancer on a local bus is."""
+    """A balancer that knows each car's true current at every reading, as a local one does."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._limits_a: dict[str, float] = {}
 
-    def hear(self, second: int, cars: list[Car], grid_a: Floats | None) -> Mapping[str, float]:
+    def charger_limits_a(
+        self, second: int, cars: list[Car], grid_a: Floats | None
+    ) -> Mapping[str, float]:
         if grid_a is None:
             return self._limits_a
         headroom_a = self._scenario.fuse_a - grid_a
         for car in cars:
             headroom_a[list(car.visit.lines)] += car.current_a
         served = [car for car in cars if car.wants_a]
-        while served and self._share_a(served, headroom_a) < MINIMUM_A:
+        while served and self._each_a(served, headroom_a) < MINIMUM_A:
             served.pop()
-        share_a = self._share_a(served, headroom_a)
-        self._limits_a = {car.visit.charger_id: share_a for car in served}
+        each_a = self._each_a(served, headroom_a)
+        self._limits_a = {car.visit.charger_id: each_a for car in served}
         return self._limits_a
 
-    def _share_a(self, cars: list[Car], headroom_a: Floats) -> float:
+    def _each_a(self, cars: list[Car], headroom_a: Floats) -> float:
         counts = np.bincount([line for car in cars for line in car.visit.lines], minlength=3)
-        shares_a = headroom_a[counts > 0] / counts[counts > 0]
-        return float(np.floor(shares_a.min(initial=self._scenario.charger_a)))
+        by_phase_a = headroom_a[counts > 0] / counts[counts > 0]
+        return float(np.floor(by_phase_a.min(initial=self._scenario.charger_a)))

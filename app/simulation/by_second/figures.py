@@ -1,4 +1,4 @@
-"""How well a controller did, judged by the truth alone."""
+"""Measures how well a controller did, from the true currents alone."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,6 +10,7 @@ OVERLOAD_SHARE = 1.05
 LONGEST_CUT_S = 5
 LONGEST_START_S = 25
 STEADY_FROM_S = 600
+"""By this time a steady scenario has all its cars charging."""
 
 
 def is_overloaded(truth: Truth) -> Bools:
@@ -18,7 +19,7 @@ def is_overloaded(truth: Truth) -> Bools:
 
 
 def caused_share(truth: Truth) -> float:
-    """Return the highest load that the controller answers for, as a share of the fuse.
+    """Return the highest load that the controller is responsible for, as a share of the fuse.
 
     A rise of the building is left out for as long as it takes to read it and for a car to follow
     the cut. So is one that comes while a car is still following a raise that was safe when sent.
@@ -26,17 +27,17 @@ def caused_share(truth: Truth) -> float:
     building_a, meter = truth.scenario.building_a, truth.scenario.meter
     reaction_s = meter.every_s + meter.delay_s + LONGEST_CUT_S + 1
     is_rising = np.diff(truth.cars_a, axis=0, prepend=0) > 0
-    has_risen = _lately(is_rising.astype(float), reaction_s).max(axis=2) > 0
+    has_risen = _recent(is_rising.astype(float), reaction_s).max(axis=2) > 0
     lowest_a = np.where(
         has_risen,
-        _lately(building_a, 2 * reaction_s + LONGEST_START_S).min(axis=2),
-        _lately(building_a, reaction_s).min(axis=2),
+        _recent(building_a, 2 * reaction_s + LONGEST_START_S).min(axis=2),
+        _recent(building_a, reaction_s).min(axis=2),
     )
     load_a = (truth.cars_a + lowest_a) * (truth.cars_a > 0)
     return float(load_a.max() / truth.scenario.fuse_a)
 
 
-def _lately(values: Floats, seconds: int) -> Floats:
+def _recent(values: Floats, seconds: int) -> Floats:
     """Return seconds × phases × the values of the last so many seconds."""
     padded = np.pad(values, ((seconds, 0), (0, 0)), mode="edge")
     return sliding_window_view(padded, seconds + 1, axis=0)

@@ -11,10 +11,16 @@ from app.simulation.by_second.grid_meter import MeterModel
 from app.simulation.by_second.site import Scenario
 
 Kind = Literal["steady", "lively", "sunny"]
-"""A steady site has all its cars from the start. At the others they come, fill up and go."""
+"""The kind of site.
+
+`steady` has a constant load, and all its cars from the start. At `lively`, loads switch on and
+off, and cars come and go. `sunny` adds solar under passing clouds to that.
+"""
 CARS_BY_FUSE_A = {25: 2, 32: 2, 40: 3, 63: 6, 100: 10, 160: 20, 400: 50}
-"""Enough to overload it."""
+"""For each fuse, enough cars to overload it."""
 FUSE_A_PER_APPLIANCE = 60
+MAX_HOUSE_FUSE_A = 40
+"""A building with a larger fuse has a lift in place of an oven."""
 
 
 def scenario(seed: int, kind: Kind, seconds: int = 3600, fuse_a: int | None = None) -> Scenario:
@@ -35,7 +41,9 @@ def building_for(fuse_a: float, kind: Kind, seconds: int, rng: np.random.Generat
     if kind != "steady":
         for _ in range(1 + int(fuse_a // FUSE_A_PER_APPLIANCE)):
             load_a += building.runs(seconds, building.KETTLE, rng)
-        load_a += building.runs(seconds, building.LIFT if fuse_a > 40 else building.OVEN, rng)
+        load_a += building.runs(
+            seconds, building.LIFT if fuse_a > MAX_HOUSE_FUSE_A else building.OVEN, rng
+        )
     return load_a
 
 

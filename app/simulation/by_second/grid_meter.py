@@ -15,7 +15,7 @@ class MeterModel(Struct, frozen=True):
     every_s: int = 3
     delay_s: int = 1
     refresh_s: int = 1
-    """It repeats its last value until this has passed, as a P1 port does for 10 s."""
+    """How long it repeats a value before it measures again. A P1 port may take 10 s."""
     noise_a: float = 0.1
     fault: Fault | None = None
     fault_from_s: float = 0

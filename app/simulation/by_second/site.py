@@ -19,12 +19,12 @@ MAIN = "main"
 class Scenario(Struct, frozen=True):
     fuse_a: float
     building_a: Floats
-    """Seconds × phases. Its length is the scenario's."""
+    """The building's current, as seconds × phases. Its length sets the scenario's."""
     visits: tuple[Visit, ...]
     meter: MeterModel = MeterModel()
     charger_a: float = 16
     declared_lines: Mapping[str, tuple[int, ...]] = {}
-    """By charger, where the settings differ from the wall."""
+    """By charger, the phases in the settings, where they differ from the real wiring."""
     seed: int = 0
     battery: BatteryModel | None = None
 
@@ -47,10 +47,12 @@ class Scenario(Struct, frozen=True):
 
 
 class Controller(Protocol):
-    def hear(self, second: int, cars: list[Car], grid_a: Floats | None) -> Mapping[str, float]:
+    def charger_limits_a(
+        self, second: int, cars: list[Car], grid_a: Floats | None
+    ) -> Mapping[str, float]:
         """Take one second's cars and grid reading. Return each charger's limit in amps."""
 
-    def steer(self, second: int, report: tuple[float, float] | None) -> float:
+    def battery_setpoint_kw(self, second: int, report: tuple[float, float] | None) -> float:
         """Take the battery's kWh and kW, if it reports in this second. Return its setpoint."""
         return 0
 
@@ -67,7 +69,7 @@ class Truth(Struct, frozen=True):
     """Seconds × visits. NaN while the car is away."""
     cars: list[Car]
     battery_kw: Floats
-    """By second."""
+    """The battery's power in each second."""
 
     @property
     def load_a(self) -> Floats:
@@ -75,35 +77,31 @@ class Truth(Struct, frozen=True):
 
 
 def play(scenario: Scenario, controller: Controller) -> Truth:
+    """Run the scenario against a controller."""
     seconds, cars = len(scenario.building_a), [Car(visit) for visit in scenario.visits]
     meter = GridMeter(scenario.meter, np.random.default_rng(scenario.seed))
     on_lines = np.array([np.isin(range(3), car.visit.lines) for car in cars], float)
     drawn_a, wanted_a = np.zeros((2, seconds, len(cars)))
     limits_a = np.full((seconds, len(cars)), np.nan)
     limit_of: Mapping[str, float] = {}
-    battery, battery_kw, setpoint_kw = (
-        scenario.battery and Battery(scenario.battery),
-        np.zeros(seconds),
-        0.0,
-    )
+    battery = Battery(scenario.battery) if scenario.battery else None
+    battery_kw, setpoint_kw = np.zeros(seconds), 0.0
     for second in range(seconds):
         present = {
             n: c for n, c in enumerate(cars) if c.visit.arrives_s <= second < c.visit.leaves_s
         }
-        for place, car in present.items():
+        for index, car in present.items():
             car.charge(limit_of.get(car.visit.charger_id, 0), second)
-            drawn_a[second, place], wanted_a[second, place] = car.current_a, car.wants_a
+            drawn_a[second, index], wanted_a[second, index] = car.current_a, car.wants_a
         if battery:
             battery.follow(setpoint_kw, second)
-            battery_kw[second], setpoint_kw = (
-                battery.power_kw,
-                controller.steer(second, battery.report(second)),
-            )
+            battery_kw[second] = battery.power_kw
+            setpoint_kw = controller.battery_setpoint_kw(second, battery.report(second))
         other_a = scenario.building_a[second] + battery_kw[second] / (3 * KW_PER_A)
         grid_a = meter.read(second, other_a + drawn_a[second] @ on_lines)
-        limit_of = controller.hear(second, list(present.values()), grid_a)
-        for place, car in present.items():
-            limits_a[second, place] = limit_of.get(car.visit.charger_id, 0)
+        limit_of = controller.charger_limits_a(second, list(present.values()), grid_a)
+        for index, car in present.items():
+            limits_a[second, index] = limit_of.get(car.visit.charger_id, 0)
     wanted_a = np.minimum(wanted_a, scenario.charger_a)
     allowed_a = np.minimum(np.nan_to_num(limits_a), wanted_a)
     by_phase_a = drawn_a @ on_lines, allowed_a @ on_lines, wanted_a @ on_lines

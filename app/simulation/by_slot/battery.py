@@ -1,4 +1,4 @@
-"""A simulated battery, which knows what it really holds."""
+"""A simulated battery that follows its setpoint immediately. It starts half full."""
 
 import numpy as np
 
@@ -25,11 +25,11 @@ class Battery:
         return BatteryReading(self.settings.id, at_s, self.stored_kwh, self.power_kw)
 
     def hold(self, setpoint_kw: float, seconds: float) -> float:
-        """Follow a setpoint for a while, as far as it can. Returns the mean power."""
+        """Follow a setpoint for a while, within the battery's limits. Return the mean power."""
         own, hours = self.settings, seconds / 3600
-        most_in_kw = (own.capacity_kwh - self.stored_kwh) / own.one_way / hours
-        most_out_kw = max(self.stored_kwh - own.reserve_kwh, 0) * own.one_way / hours
-        power_kw = min(setpoint_kw, own.max_charge_kw, most_in_kw)
-        self.power_kw = power_kw = max(power_kw, -own.max_discharge_kw, -most_out_kw)
+        max_in_kw = (own.capacity_kwh - self.stored_kwh) / own.one_way / hours
+        max_out_kw = max(self.stored_kwh - own.reserve_kwh, 0) * own.one_way / hours
+        power_kw = min(setpoint_kw, own.max_charge_kw, max_in_kw)
+        self.power_kw = power_kw = max(power_kw, -own.max_discharge_kw, -max_out_kw)
         self.stored_kwh += power_kw * hours * (own.one_way if power_kw > 0 else 1 / own.one_way)
         return power_kw

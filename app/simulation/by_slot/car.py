@@ -1,4 +1,4 @@
-"""A simulated car, which knows what it really draws."""
+"""A simulated car, which may draw less than its charger offers."""
 
 from typing import Self
 
@@ -9,11 +9,11 @@ from app.model.charging.past_sessions import Stay
 from app.model.site.wiring import Charger
 
 TAPER_SHARE, TAPER_FLOOR = 0.2, 0.25
-"""Over this last share of its energy a car's power falls in step, down to this share of full."""
+"""Over this last share of its energy, a car's power falls linearly to this share of full."""
 
 
 class Quirks(Struct, frozen=True):
-    """The defaults are a car that draws exactly what it is offered."""
+    """How a car differs from an ideal one. By default it draws exactly what it is offered."""
 
     phases: int = 3
     offset_a: float = 0
@@ -47,10 +47,10 @@ class Car:
         """What its charger offers, counted as if every phase took it."""
         self._phases_used = min(quirks.phases, charger.phase_count) if charger else 1
         if charger and not charger.neutral and self._phases_used < charger.phase_count:
-            self._phases_used = 2  # a one-phase car hangs between two of the three lines
+            self._phases_used = 2  # a one-phase car is connected between two of the three lines
 
     def power_kw(self, now_s: float, offer_kw: float | None = None) -> float:
-        """Once it has followed the offer, or would have followed another."""
+        """Return the steady power at the present offer, or at `offer_kw` if that is given."""
         stay, quirks, charger = self.stay, self.quirks, self.charger
         left_kwh = stay.energy_kwh + self.refill_kwh - self.energy_kwh
         if left_kwh <= 1e-9 or now_s < stay.arrival_s + quirks.timer_s:
@@ -62,13 +62,13 @@ class Car:
                 * self._phases_used
                 / charger.phase_count
             )
-        most_kw = stay.max_power_kw
+        max_kw = stay.max_power_kw
         if quirks.tapers:
-            most_kw *= min(max(left_kwh / (TAPER_SHARE * stay.energy_kwh), TAPER_FLOOR), 1)
-        return min(power_kw * quirks.voltage_share, most_kw)
+            max_kw *= min(max(left_kwh / (TAPER_SHARE * stay.energy_kwh), TAPER_FLOOR), 1)
+        return min(power_kw * quirks.voltage_share, max_kw)
 
     def phase_currents_a(self, now_s: float) -> tuple[float, ...]:
-        """On each of its charger's phases; one value for a charger between two lines."""
+        """Return the current on each of the charger's phases; one value if it is line to line."""
         if self.charger is None:
             return ()
         phase_count = self.charger.phase_count
@@ -79,7 +79,7 @@ class Car:
         )
 
     def charge(self, offer_kw: float, start_s: float, seconds: float) -> float:
-        """Hold an offer for a while. Returns the mean power."""
+        """Charge at an offer for a while. Return the mean power."""
         before_kw = self.power_kw(start_s) if self.quirks.lag_s else 0
         self.offer_kw = offer_kw
         late = min(self.quirks.lag_s / seconds, 1)
@@ -91,7 +91,7 @@ class Car:
         return power_kw
 
     def discharge(self, asked_kw: float, seconds: float, refill_per_kwh: float) -> float:
-        """Lend for a while. Returns the mean power."""
+        """Discharge for a while. Return the mean power."""
         self.offer_kw, power_kw = 0.0, min(asked_kw, self.stay.max_discharge_kw)
         self.refill_kwh += power_kw * seconds / 3600 * refill_per_kwh
         return power_kw

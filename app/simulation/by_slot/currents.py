@@ -1,6 +1,6 @@
-"""The true load on every limit, worked out from the waves of one cycle.
+"""The true load on every limit, computed from the current waveforms of one mains cycle.
 
-It shares nothing with the controller's own account of the wiring, so each checks the other.
+It shares no code with the controller's own model of the wiring, so each checks the other.
 """
 
 from collections.abc import Iterable, Mapping
@@ -28,7 +28,11 @@ class TrueLoad(NamedTuple):
 def true_loads(
     site: Site, cars: Iterable[Car], now_s: float, building_a: Mapping[str, Floats] = {}
 ) -> list[TrueLoad]:
-    """`building_a` is other load by circuit, on L1, L2 and L3. Undeclared chargers are on none."""
+    """Return the load on each limit of the site and its circuits.
+
+    `building_a` is other load by circuit, on L1, L2 and L3. A car on an undeclared charger counts
+    only towards the site's limit.
+    """
     waves = {circuit.id: np.zeros((3, len(_CYCLE))) for circuit in site.circuits}
     power_kw: dict[str | None, float] = dict.fromkeys([None, *waves], 0.0)
 
@@ -37,7 +41,7 @@ def true_loads(
         while circuit := site.circuit(circuit_id):
             waves[circuit.id] += amps
             power_kw[circuit.id] += load_kw
-            amps, circuit_id = _above(site, circuit, amps), circuit.parent
+            amps, circuit_id = _upstream_waves(site, circuit, amps), circuit.parent
 
     for car in cars:
         if car.charger:
@@ -65,11 +69,11 @@ def _on_circuit(
     name = circuit.id
     amps = dict(zip(PHASES, np.sqrt(2 * (waves**2).mean(axis=1)).tolist(), strict=True))
     amps = {phase: amps[phase] for phase in site.phases_of(name)}
-    most_apart_a = np.inf if circuit.max_imbalance_a is None else circuit.max_imbalance_a
+    max_imbalance_a = np.inf if circuit.max_imbalance_a is None else circuit.max_imbalance_a
     return [
         TrueLoad(name, "kw", power_kw, _limit(site, name, "limit_kw", now_s)),
         *(TrueLoad(name, p, a, _limit(site, name, "limit_a", now_s)) for p, a in amps.items()),
-        TrueLoad(name, "imbalance", max(amps.values()) - min(amps.values()), most_apart_a),
+        TrueLoad(name, "imbalance", max(amps.values()) - min(amps.values()), max_imbalance_a),
     ]
 
 
@@ -85,7 +89,7 @@ def _limit(site: Site, circuit_id: str | None, field: str, now_s: float) -> floa
 
 
 def phase_volts(site: Site, circuit_id: str | None) -> float:
-    """From a line to the supply's middle, whether or not a neutral is there."""
+    """Return the voltage from a line to the star point or centre tap, with or without a neutral."""
     circuit = site.circuit(circuit_id)
     if circuit is None or circuit.voltage_v is None:
         return phase_volts(site, circuit.parent) if circuit else 0
@@ -95,7 +99,7 @@ def phase_volts(site: Site, circuit_id: str | None) -> float:
 
 
 def _voltages(site: Site, circuit_id: str | None) -> Floats:
-    """Each line's wave. The two lines of a split phase are opposite."""
+    """Return each line's voltage waveform. The two lines of a split phase are opposite."""
     phases = site.phases_of(circuit_id)
     turns = [phases.index(p) / len(phases) if p in phases else 0 for p in PHASES]
     waves: Floats = np.cos(_CYCLE - 2 * np.pi * np.array(turns)[:, None])
@@ -103,6 +107,7 @@ def _voltages(site: Site, circuit_id: str | None) -> Floats:
 
 
 def _waves(site: Site, charger: Charger, phase_currents_a: tuple[float, ...]) -> Floats:
+    """Return a charger's current waveform on each line."""
     voltages, waves = _voltages(site, charger.circuit), np.zeros((3, len(_CYCLE)))
     lines = [PHASES.index(phase) for phase in charger.phases]
     if charger.neutral or (len(lines) == 3 and min(phase_currents_a) > 0):
@@ -114,7 +119,8 @@ def _waves(site: Site, charger: Charger, phase_currents_a: tuple[float, ...]) ->
     return waves
 
 
-def _above(site: Site, circuit: Circuit, waves: Floats) -> Floats:
+def _upstream_waves(site: Site, circuit: Circuit, waves: Floats) -> Floats:
+    """Return a circuit's currents as its parent carries them, through any transformer."""
     if circuit.transformer is None:
         return waves
     ratio = phase_volts(site, circuit.id) / phase_volts(site, circuit.parent)

@@ -13,7 +13,7 @@ HOURLY_PER_MWH = (
     *(62, 58, 55, 54, 57, 70, 96, 118, 110, 84, 58, 38),
     *(26, 22, 28, 46, 78, 122, 150, 138, 108, 86, 74, 66),
 )
-"""A sunny day on a grid with much solar: dear mornings and evenings, a cheap noon."""
+"""A sunny day on a grid with much solar: expensive mornings and evenings, a cheap noon."""
 
 
 def workplace(
@@ -33,7 +33,7 @@ def clear_sky_kw(peak_kw: float, at_s: float) -> float:
 
 
 def roof_kw(peak_kw: float, at_s: float) -> float:
-    """The same, under thin clouds that take up to a fifth of it."""
+    """Return a roof's output under thin clouds, which take up to a fifth of it."""
     clouds = math.sin(at_s / 170) * math.sin(at_s / 1130)
     return clear_sky_kw(peak_kw, at_s) * (0.9 + 0.1 * clouds)
 
@@ -54,11 +54,11 @@ def workplace_stays(midnight_s: float, cars: int, days: int, seed: int) -> list[
 def workplace_prices(
     midnight_s: float, days: int, seed: int
 ) -> tuple[list[PriceInterval], list[PriceInterval]]:
-    """True 5-minute prices, and the hourly forecast that they wander around."""
+    """Return true 5-minute prices, and the hourly forecast that they vary around."""
     rng, slots = np.random.default_rng([seed, 1]), (days + 1) * DAY_SLOTS
     hourly = np.tile(HOURLY_PER_MWH, days + 1).astype(float)
-    wander = np.convolve(rng.normal(0, 3, slots), 0.9 ** np.arange(40))[:slots]
-    true = np.interp(np.arange(slots) / 12, np.arange(len(hourly)) + 0.5, hourly) + wander
+    noise = np.convolve(rng.normal(0, 3, slots), 0.9 ** np.arange(40))[:slots]
+    true = np.interp(np.arange(slots) / 12, np.arange(len(hourly)) + 0.5, hourly) + noise
 
     def intervals(prices: np.ndarray, length_s: int) -> list[PriceInterval]:
         return [

@@ -1,10 +1,13 @@
-"""A simulated car's meter, which may be late, lie once, or reset."""
+"""A simulated charger's energy meter, which may report late, send one wrong value, or reset."""
 
 import numpy as np
 from msgspec import structs
 
 from app.model.events import CarReading
 from app.simulation.by_slot.car import Car
+
+LIFETIME_KWH = 9917
+"""What a meter sends when it reports its lifetime total in place of the session's."""
 
 
 class Meter:
@@ -16,7 +19,7 @@ class Meter:
         self.reads_power = self.reads_amps = False
 
     def readings(self, at_s: float) -> list[CarReading]:
-        """Those that arrive now, oldest first."""
+        """Return the readings that arrive now, oldest first."""
         arrived, self.delayed = self.delayed, []
         fault = self._next_fault()
         if fault == "reset":
@@ -26,7 +29,7 @@ class Meter:
             self.delayed = [reading]
             return arrived
         if fault in ("zero", "lifetime"):
-            reading = structs.replace(reading, energy_kwh=0 if fault == "zero" else 9917)
+            reading = structs.replace(reading, energy_kwh=0 if fault == "zero" else LIFETIME_KWH)
         return [*arrived, reading]
 
     def _next_fault(self) -> str | None:

@@ -1,4 +1,4 @@
-"""A simulated site for backtests and replays: what it tells the controller, and what is true."""
+"""A site simulated slot by slot: it reports events to the controller, and follows setpoints."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -16,15 +16,23 @@ from app.simulation.by_slot.battery import Battery
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.by_slot.currents import TrueLoad, phase_volts, true_loads
 from app.simulation.by_slot.meter import Meter
-from app.simulation.by_slot.realism import Links
+from app.simulation.by_slot.realism import PollingChargers, onset_chance
 from app.simulation.case import Case
 
 Report = ArrivalRequest | Departure | CarReading | BuildingReading | BatteryReading
+ZERO_KW = 1e-7
 STUCK_SLOTS = 6
 """The mean time for which a charger ignores its setpoints."""
+READS_AMPS_SHARE = 0.5
+"""In a case with faults, the share of meters that report currents."""
 
 
-class World:
+class SimulatedSite:
+    """The true state of a case's cars, batteries and building.
+
+    For each slot call `events`, and then `charge_cars` and `run_batteries` with the setpoints.
+    """
+
     def __init__(self, case: Case, site: Site | None = None) -> None:
         self.case, self._site = case, site or Site()
         self.drawn_kw: list[Floats] = [
@@ -32,11 +40,13 @@ class World:
         ]
         """The schedule: for each stay, its power in each of its slots."""
         self.cars: dict[int, Car] = {}
-        """Those present, by their place in the case."""
+        """The cars that are present, by their index in the case's stays."""
         self.batteries = [Battery(settings) for settings in self._site.batteries]
         self.batteries_kw = np.zeros((len(self.batteries), case.end_slot - case.first_slot))
         self.stuck: set[int] = set()
-        self.links = Links(case.lost_polls, case.faults.seed) if case.lost_polls else None
+        self.polling = (
+            PollingChargers(case.lost_polls, case.faults.seed) if case.lost_polls else None
+        )
         self.meters: dict[int, Meter] = {}
         self._chargers = {charger.id: charger for charger in self._site.chargers}
         self._rng = np.random.default_rng(case.faults.seed)
@@ -57,12 +67,12 @@ class World:
         return not (self.cars or slot in self._arriving or has_readings)
 
     def events(self, slot: int) -> tuple[Report, ...]:
-        """What happens as `slot` begins: readings, then departures, then arrivals."""
+        """Start a slot, and return its events: readings, then departures, then arrivals."""
         stays = self.case.stays
         events = list[Report](battery.reading(slot * SLOT_S) for battery in self.batteries)
         if self.case.building_kw is not None and slot < self.case.end_slot:
-            place, solar = slot - self.case.first_slot, self.case.solar_kw
-            solar_kw = None if solar is None else float(solar[place])
+            index, solar = slot - self.case.first_slot, self.case.solar_kw
+            solar_kw = None if solar is None else float(solar[index])
             events.append(BuildingReading(slot * SLOT_S, None, self._building_kw(slot), solar_kw))
         for meter in self.meters.values():
             events += meter.readings(slot * SLOT_S)
@@ -72,32 +82,32 @@ class World:
             events.append(Departure(stays[car].session_id))
         for car in self._arriving.get(slot, ()):
             self._plug_in(car)
-            events.append(_as_told(stays[car], self.case.is_blind))
+            events.append(_arrival_request(stays[car], self.case.is_blind))
         return tuple(events)
 
-    def _plug_in(self, place: int) -> None:
-        stay, faults = self.case.stays[place], self.case.faults
+    def _plug_in(self, index: int) -> None:
+        stay, faults = self.case.stays[index], self.case.faults
         quirks = Quirks(tapers=self.case.taper)
         if faults.odd_cars and self._rng.random() < faults.odd_cars:
             quirks = Quirks.random(self._rng)
-        self.cars[place] = car = Car(stay, self._chargers.get(stay.charger_id), quirks)
+        self.cars[index] = car = Car(stay, self._chargers.get(stay.charger_id), quirks)
         if self._is_metered:
-            self.meters[place] = meter = Meter(car, faults.bad_readings, self._rng)
+            self.meters[index] = meter = Meter(car, faults.bad_readings, self._rng)
             meter.reads_power = bool(faults)
-            meter.reads_amps = bool(faults) and self._rng.random() < 0.5
+            meter.reads_amps = bool(faults) and self._rng.random() < READS_AMPS_SHARE
 
-    def draw(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
-        """Each charger offers its setpoint, by session id, unless it is stuck on the last one."""
+    def charge_cars(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
+        """Charge each car at its setpoint, by session id. A stuck charger keeps its last one."""
         if share := self.case.faults.stuck_chargers:
-            sticks = share / (1 - share) / STUCK_SLOTS
+            sticks = onset_chance(share, STUCK_SLOTS)
             self.stuck = {
-                place
-                for place in self.cars
-                if self._rng.random() < (1 - 1 / STUCK_SLOTS if place in self.stuck else sticks)
+                index
+                for index in self.cars
+                if self._rng.random() < (1 - 1 / STUCK_SLOTS if index in self.stuck else sticks)
             }
-        for place, car in self.cars.items():
+        for index, car in self.cars.items():
             offer_kw = (
-                car.offer_kw if place in self.stuck else setpoints_kw.get(car.stay.session_id, 0)
+                car.offer_kw if index in self.stuck else setpoints_kw.get(car.stay.session_id, 0)
             )
             if offer_kw < 0:
                 power_kw = -car.discharge(-offer_kw, SLOT_S, self._site.refill_per_kwh_lent)
@@ -105,23 +115,26 @@ class World:
                 power_kw = car.charge(offer_kw, slot * SLOT_S, SLOT_S)
             else:
                 continue
-            self.drawn_kw[place][slot - slot_of(car.stay.arrival_s)] = power_kw
+            self.drawn_kw[index][slot - slot_of(car.stay.arrival_s)] = power_kw
 
-    def store(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
-        """Each battery follows its setpoint, by id. One that gets none does self-consumption."""
-        place = slot - self.case.first_slot
-        if not 0 <= place < self.batteries_kw.shape[1]:
+    def run_batteries(self, slot: int, setpoints_kw: Mapping[str, float]) -> None:
+        """Run each battery at its setpoint, by id. One without a setpoint does self-consumption."""
+        index = slot - self.case.first_slot
+        if not 0 <= index < self.batteries_kw.shape[1]:
             return
         cars_kw = (self.drawn_kw[n][slot - slot_of(c.stay.arrival_s)] for n, c in self.cars.items())
-        import_kw = self.case.other_kw[place] + sum(cars_kw)
+        import_kw = self.case.other_kw[index] + sum(cars_kw)
         for battery, power_kw in zip(self.batteries, self.batteries_kw, strict=True):
-            power_kw[place] = battery.hold(
+            power_kw[index] = battery.hold(
                 setpoints_kw.get(battery.settings.id, -import_kw), SLOT_S
             )
-            import_kw += power_kw[place]
+            import_kw += power_kw[index]
 
     def loads(self, slot: int) -> list[TrueLoad]:
-        """The truth as `slot` ends. The building is spread evenly over the first main circuit."""
+        """Return the true loads as `slot` ends.
+
+        The building's load is spread evenly over the phases of the first main circuit.
+        """
         site, building_a = self._site, {}
         building_kw = self._building_kw(slot) + sum(each.power_kw for each in self.batteries)
         main = next((c.id for c in site.circuits if c.parent is None and not c.chargers_only), None)
@@ -136,14 +149,14 @@ class World:
         return 0 if load_kw is None else float(load_kw[slot - self.case.first_slot])
 
 
-def _as_told(stay: Stay, is_blind: bool) -> ArrivalRequest:
-    said_kwh = stay.energy_kwh if stay.stated_energy_kwh is None else stay.stated_energy_kwh
+def _arrival_request(stay: Stay, is_blind: bool) -> ArrivalRequest:
+    stated_kwh = stay.energy_kwh if stay.stated_energy_kwh is None else stay.stated_energy_kwh
     return ArrivalRequest(
         session_id=stay.session_id,
         charger_id=stay.charger_id,
         driver_id=stay.driver_id,
         departure_s=None if is_blind else stay.stated_departure_s or stay.departure_s,
-        energy_kwh=None if is_blind else said_kwh,
+        energy_kwh=None if is_blind else stated_kwh,
         max_power_kw=stay.max_power_kw,
         max_discharge_kw=stay.max_discharge_kw,
         lend_kwh=stay.lend_kwh or None,
@@ -153,12 +166,12 @@ def _as_told(stay: Stay, is_blind: bool) -> ArrivalRequest:
 def schedule_rows(
     case: Case, drawn_kw: list[Floats], batteries_kw: Mapping[str, Floats]
 ) -> Iterator[tuple[int, str, float]]:
-    """Slot, the session's or the battery's id, and power, by slot, without the zeros."""
+    """Return (slot, session or battery id, power) in order of slot, without the zeros."""
     names = [*(stay.session_id for stay in case.stays), *batteries_kw]
     starts = [*(slot_of(s.arrival_s) for s in case.stays), *[case.first_slot] * len(batteries_kw)]
     cells = sorted(
         (starts[row] + int(offset), row, float(power_kw[offset]))
         for row, power_kw in enumerate([*drawn_kw, *batteries_kw.values()])
-        for offset in np.flatnonzero(np.abs(power_kw) > 1e-7)
+        for offset in np.flatnonzero(np.abs(power_kw) > ZERO_KW)
     )
     return ((slot, names[row], power_kw) for slot, row, power_kw in cells)

@@ -1,4 +1,4 @@
-"""What a simulated station says, in each version of OCPP."""
+"""The messages that a simulated station sends, in each version of OCPP."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from app.model.slots import iso
 from app.simulation.by_slot.car import Car
 
+MAX_ID_TAG_CHARS = 20
 Message = tuple[str, dict[str, Any]]
 
 
@@ -43,7 +44,7 @@ class Version16:
     def start(self, charge: Charge) -> Message:
         return "StartTransaction", {
             "connectorId": charge.connector,
-            "idTag": (charge.car.stay.driver_id or charge.car.stay.session_id)[-20:],
+            "idTag": (charge.car.stay.driver_id or charge.car.stay.session_id)[-MAX_ID_TAG_CHARS:],
             "meterStart": charge.start_wh,
             "timestamp": iso(charge.started_s),
         }
@@ -78,7 +79,10 @@ class Version201:
     def start(self, charge: Charge) -> Message:
         stay, charge.ocpp_id = charge.car.stay, f"{charge.connector}-{charge.started_s:.0f}"
         action, event = self._event(charge, "Started", charge.started_s, charge.start_wh, None)
-        token = {"idToken": (stay.driver_id or stay.session_id)[-20:], "type": "ISO14443"}
+        token = {
+            "idToken": (stay.driver_id or stay.session_id)[-MAX_ID_TAG_CHARS:],
+            "type": "ISO14443",
+        }
         return action, event | {"idToken": token, "evse": {"id": charge.connector}}
 
     def sample(self, charge: Charge, power_kw: float, now_s: float) -> Message:

@@ -22,7 +22,10 @@ class Profiles:
         self._by_id: dict[int, _Profile] = {}
 
     def set(self, request: dict[str, Any], ocpp_ids: dict[int, str | None]) -> bool:
-        """`ocpp_ids` are the running transactions, by connector."""
+        """Install a profile, and return whether it was accepted.
+
+        `ocpp_ids` are the ids of the running transactions, by connector.
+        """
         body = request.get("csChargingProfiles") or request["chargingProfile"]
         connector = int(request.get("connectorId", request.get("evseId", 0)))
         purpose, schedule = body["chargingProfilePurpose"], body["chargingSchedule"]
@@ -42,16 +45,16 @@ class Profiles:
         }
 
     def limit_kw(self, connector: int, started_s: float, now_s: float) -> float:
-        """Infinite if no profile applies, and negative for a discharge."""
+        """Return the limit in force: infinite if no profile applies, negative for a discharge."""
         by_purpose: dict[str, float] = {}
         for profile in sorted(self._by_id.values(), key=lambda p: (p.stack_level, p.connector)):
             if profile.connector in (0, connector):
-                limit_kw = self._of_one_kw(profile, started_s, now_s)
+                limit_kw = self._profile_limit_kw(profile, started_s, now_s)
                 by_purpose |= {} if limit_kw is None else {profile.purpose: limit_kw}
         default_kw = by_purpose.pop("TxDefaultProfile", math.inf)
         return min([by_purpose.pop("TxProfile", default_kw), *by_purpose.values()])
 
-    def _of_one_kw(self, profile: _Profile, started_s: float, now_s: float) -> float | None:
+    def _profile_limit_kw(self, profile: _Profile, started_s: float, now_s: float) -> float | None:
         schedule = profile.schedule
         if profile.body["chargingProfileKind"] != "Relative":
             started_s = datetime.fromisoformat(schedule["startSchedule"]).timestamp()

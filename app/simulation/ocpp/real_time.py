@@ -21,24 +21,29 @@ BUILDING_S = 6 * 3600
 """The building repeats itself after this long."""
 METER = MeterModel()
 MOMENT_S = 0.001
+"""A step so short that it sets a battery's power and moves next to no energy."""
 
 
 def battery_body(reading: BatteryReading) -> dict[str, Any]:
-    """Return it as `POST /readings` takes it."""
+    """Return a battery's reading as `POST /readings` takes it."""
     figures = {"stored_kwh": max(reading.stored_kwh, 0), "power_kw": reading.power_kw}
     return {"battery_id": reading.battery_id, **figures}
 
 
 def battery_setpoints_kw(client: Client) -> dict[str, float]:
-    """Read from the status, since a poll of all setpoints would count as the chargers' too."""
+    """Fetch the batteries' setpoints from `/status`.
+
+    `GET /setpoints` would count as a poll by every charger too.
+    """
     listed = client.call("GET", "/status")["batteries"]
     return {each["id"]: each["setpoint_kw"] for each in listed if each["setpoint_kw"] is not None}
 
 
 class LiveSite:
-    """Its cars follow their limits late. With `fuse_kw` it has a building, and posts its meter.
+    """A site in real time, whose cars follow their limits late.
 
-    It posts its `batteries`, which follow their setpoints. `solar_kw` is a roof's output by time.
+    With `fuse_kw` it has a building, and posts grid meter readings. Its `batteries` follow their
+    setpoints and post readings too. `solar_kw` gives a roof's output at a time.
     """
 
     def __init__(
@@ -64,24 +69,24 @@ class LiveSite:
         self.peak_kw = 0.0
         """The highest true load at the grid meter."""
         self.held_kw = 0.0
-        """The same, of the moments at which the cars had followed the meter's last reading."""
+        """The highest true load at the moments when the cars had followed the last reading."""
 
-    def live(self, now_s: float, seconds: float) -> None:
+    def advance(self, now_s: float, seconds: float) -> None:
         """Let the cars charge for the seconds before `now_s`, and post the meter if that is due."""
         followers = {}
         for station in self._stations:
             for charge in station.charges.values():
                 key = station.id, charge.connector, charge.started_s
                 followers[key] = self._followers.get(key) or self._follower(station, charge)
-                limit_a = station.offer_kw(charge, now_s) / station.wiring.kw_per_a
+                limit_a = station.offer_kw(charge, now_s) / station.rating.kw_per_a
                 followed_a = followers[key].follow(round(limit_a, 2), now_s)
-                charge.followed_kw = followed_a * station.wiring.kw_per_a
+                charge.followed_kw = followed_a * station.rating.kw_per_a
                 charge.car.charge(charge.followed_kw, now_s - seconds, seconds)
         self._followers = followers
         is_due = int(now_s) % METER.every_s == 0
         if is_due:
             self._run_batteries(now_s)
-        readings = self._own_readings(now_s) if is_due else []
+        readings = self._device_readings(now_s) if is_due else []
         if self._building_a is not None:
             shown_a = self._meter.read(int(now_s), self._true_a(now_s))
             if shown_a is not None:
@@ -91,14 +96,16 @@ class LiveSite:
     def read_meter(self, now_s: float) -> None:
         """Post the true load, for a clock that moves by the slot."""
         self._run_batteries(now_s)
-        self._post([*self._own_readings(now_s), self._grid_reading(self._true_a(now_s), None)])
+        self._post([*self._device_readings(now_s), self._grid_reading(self._true_a(now_s), None)])
 
     def note_settled(self, now_s: float) -> None:
-        """The batteries follow that reading too, and show their new power."""
+        """Let the batteries follow the last reading too, post any change, and record the load."""
         before_kw = [battery.power_kw for battery in self._batteries]
         self._run_batteries(now_s)
         if before_kw != [battery.power_kw for battery in self._batteries]:
-            self._post([*self._own_readings(now_s), self._grid_reading(self._true_a(now_s), None)])
+            self._post(
+                [*self._device_readings(now_s), self._grid_reading(self._true_a(now_s), None)]
+            )
         self.held_kw = max(self.held_kw, self._true_a(now_s).sum() * KW_PER_A)
 
     def _run_batteries(self, now_s: float) -> None:
@@ -110,12 +117,12 @@ class LiveSite:
             battery.hold(battery.power_kw, min(max(seconds, MOMENT_S), SLOT_S))
             battery.hold(setpoints_kw.get(battery.settings.id, 0), MOMENT_S)
 
-    def _own_readings(self, now_s: float) -> list[dict[str, Any]]:
+    def _device_readings(self, now_s: float) -> list[dict[str, Any]]:
         roof = [{"solar_id": "roof", "solar_kw": self._solar_kw(now_s)}] if self._solar_kw else []
         return [*(battery_body(battery.reading(now_s)) for battery in self._batteries), *roof]
 
     def _follower(self, station: Station, charge: Charge) -> Follower:
-        return Follower(Lag.random(self._rng), charge.car.offer_kw / station.wiring.kw_per_a)
+        return Follower(Lag.random(self._rng), charge.car.offer_kw / station.rating.kw_per_a)
 
     def _true_a(self, now_s: float) -> Floats:
         assert self._building_a is not None

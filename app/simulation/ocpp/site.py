@@ -1,4 +1,4 @@
-"""A simulated site's cars on simulated stations, which speak OCPP to a running service."""
+"""Puts a simulated site's cars on simulated OCPP stations, and plays them slot by slot."""
 
 import math
 import time
@@ -11,39 +11,45 @@ from app.client import Client
 from app.model.events import ConnectorRating
 from app.model.slots import SLOT_S, iso, slot_of
 from app.simulation.by_slot.car import Car
-from app.simulation.by_slot.realism import OUTAGE_SLOTS
-from app.simulation.by_slot.site import World
+from app.simulation.by_slot.realism import OUTAGE_SLOTS, onset_chance
+from app.simulation.by_slot.site import SimulatedSite
 from app.simulation.ocpp.messages import Version16, Version201
 from app.simulation.ocpp.station import Station
 
 CONNECTORS = 2
 VOLTAGE_V, ONE_PHASE_KW = 230, 7.36
 STEP_S = 60
-PATIENCE_S = 5
+SETTLE_TIMEOUT_S = 5
 """The longest wait for the stations and the service to agree, in a slot."""
+SETTLE_CHECK_S = 0.03
+MIN_RATING_A = 6
 
 
 def connector_for(power_kw: float) -> ConnectorRating:
     phases = 1 if power_kw <= ONE_PHASE_KW else 3
     kw_per_a = phases * VOLTAGE_V / 1000
-    return ConnectorRating(kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), 6))
+    return ConnectorRating(
+        kw_per_a, phases, max(math.ceil(power_kw / kw_per_a - 1e-6), MIN_RATING_A)
+    )
 
 
 def add_station(
     client: Client, name: str, number: int, rating: ConnectorRating, connectors: int
 ) -> Station:
-    """Every other one speaks 2.0.1."""
+    """Register a station with the service. Odd numbers speak OCPP 2.0.1, even ones 1.6."""
     settings = {"id": name, "phases": rating.phases, "max_current_a": rating.max_current_a}
     credentials = client.call("POST", "/stations", settings)
     return Station(credentials, Version201() if number % 2 else Version16(), connectors, rating)
 
 
 class SimulatedStations:
-    """`lost_share` is the share of the time for which each station's link is down."""
+    """Stations for all of a case's chargers. Each is offline for `lost_share` of the time."""
 
-    def __init__(self, world: World, client: Client, lost_share: float = 0) -> None:
-        self._world, self._client, stays = world, client, world.case.stays
-        self._loss = min(lost_share / (1 - lost_share) / OUTAGE_SLOTS, 1)
+    def __init__(
+        self, simulated_site: SimulatedSite, client: Client, lost_share: float = 0
+    ) -> None:
+        self._world, self._client, stays = simulated_site, client, simulated_site.case.stays
+        self._outage_chance = onset_chance(lost_share, OUTAGE_SLOTS)
         self._rng = np.random.default_rng(0)
         chargers = list(dict.fromkeys(stay.charger_id for stay in stays))
         rating = connector_for(max(stay.max_power_kw for stay in stays))
@@ -52,20 +58,20 @@ class SimulatedStations:
             for number in range(math.ceil(len(chargers) / CONNECTORS))
         ]
         self._connectors = {
-            name: (self.stations[place // CONNECTORS], place % CONNECTORS + 1)
-            for place, name in enumerate(chargers)
+            name: (self.stations[index // CONNECTORS], index % CONNECTORS + 1)
+            for index, name in enumerate(chargers)
         }
         self._cars: dict[int, Car] = {}
-        self._down: set[str] = set()
+        self._offline: set[str] = set()
         self._now_s = 0.0
         self.read_meter: Callable[[float], None] | None = None
         """Posts a grid meter's reading, at a site that has one."""
         self.on_settled: Callable[[float], None] = lambda _: None
         """Is called when the stations have followed that reading."""
         self.is_live = False
-        """The clock runs at real speed, and the caller lets the cars charge."""
+        """Whether the clock runs at real speed, in which case the caller charges the cars."""
         self.peak_kw = 0.0
-        """The true peak: looked at each minute, and whenever a profile or a car has come."""
+        """The true peak, sampled each minute and whenever a profile or a car arrives."""
         for station in self.stations:
             station.on_profile = self._note_peak
 
@@ -77,19 +83,19 @@ class SimulatedStations:
             station.disconnect()
 
     def play(self, slot: int) -> None:
-        """The service is at the slot's start."""
+        """Play one slot. The service's clock must be at its start."""
         self._now_s = now_s = slot * SLOT_S
         self._world.events(slot)
-        self._fail_links()
-        for place in self._cars.keys() - self._world.cars.keys():
-            station, connector = self._connectors[self._cars.pop(place).stay.charger_id]
+        self._update_outages()
+        for index in self._cars.keys() - self._world.cars.keys():
+            station, connector = self._connectors[self._cars.pop(index).stay.charger_id]
             station.unplug(connector, now_s)
         self._reconnect()
         for station in self.stations:
             station.report(now_s)
-        for place in sorted(self._world.cars.keys() - self._cars.keys()):
-            self._cars[place] = self._world.cars[place]
-            self._plug_in(self._cars[place])
+        for index in sorted(self._world.cars.keys() - self._cars.keys()):
+            self._cars[index] = self._world.cars[index]
+            self._plug_in(self._cars[index])
         if self.is_live:
             return
         self._settle()
@@ -100,23 +106,25 @@ class SimulatedStations:
         for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
             self._draw(at_s)
 
-    def _fail_links(self) -> None:
-        """Half of them fail without a word."""
+    def _update_outages(self) -> None:
+        """Begin and end outages. Half of them drop traffic without closing the socket."""
         for station, chance in zip(
             self.stations, self._rng.random(len(self.stations)), strict=True
         ):
-            if station.id in self._down and chance < 1 / OUTAGE_SLOTS:
-                self._down.remove(station.id)
-            elif station.id not in self._down and chance < self._loss and station.socket:
-                self._down.add(station.id)
+            if station.id in self._offline and chance < 1 / OUTAGE_SLOTS:
+                self._offline.remove(station.id)
+            elif (
+                station.id not in self._offline and chance < self._outage_chance and station.socket
+            ):
+                self._offline.add(station.id)
                 station.socket.is_cut = True
-                if chance < self._loss / 2:
+                if chance < self._outage_chance / 2:
                     station.disconnect()
 
     def _reconnect(self) -> None:
         is_first = not any(station.socket for station in self.stations)
         for station in self.stations:
-            if not (station.is_online or station.id in self._down):
+            if not (station.is_online or station.id in self._offline):
                 station.connect(self._now_s)
         if is_first:
             self._settle()
@@ -129,18 +137,21 @@ class SimulatedStations:
             [session] = self._client.call(
                 "GET", "/sessions", charger_id=f"{station.id}/{connector}"
             )["sessions"]
-            said = {
+            stated = {
                 "departure": iso(stay.stated_departure_s or stay.departure_s),
                 "energy_kwh": stay.stated_energy_kwh or stay.energy_kwh,
                 "max_power_kw": stay.max_power_kw,
             }
-            self._client.call("PATCH", f"/sessions/{session['session_id']}", said)
+            self._client.call("PATCH", f"/sessions/{session['session_id']}", stated)
 
     def _settle(self) -> None:
-        """In life this takes a moment. Here the clock must wait for it."""
-        online, end_s = {s.id for s in self.stations if s.is_online}, time.monotonic() + PATIENCE_S
+        """Wait until the stations have accepted their limits, before the clock moves on."""
+        online, end_s = (
+            {s.id for s in self.stations if s.is_online},
+            time.monotonic() + SETTLE_TIMEOUT_S,
+        )
         while online and time.monotonic() < end_s:
-            time.sleep(0.03)
+            time.sleep(SETTLE_CHECK_S)
             listed: list[dict[str, Any]] = self._client.call("GET", "/stations")["stations"]
             if all(c["in_step"] for s in listed if s["id"] in online for c in s["connectors"]):
                 return
@@ -148,11 +159,11 @@ class SimulatedStations:
     def _draw(self, at_s: float) -> None:
         self._now_s = at_s
         self._note_peak()
-        for place, car in self._cars.items():
+        for index, car in self._cars.items():
             station, connector = self._connectors[car.stay.charger_id]
             power_kw = car.charge(station.offer_kw(station.charges[connector], at_s), at_s, STEP_S)
             offset = slot_of(at_s) - slot_of(car.stay.arrival_s)
-            self._world.drawn_kw[place][offset] += power_kw * STEP_S / SLOT_S
+            self._world.drawn_kw[index][offset] += power_kw * STEP_S / SLOT_S
 
     def _note_peak(self) -> None:
         now_s = self._now_s

@@ -13,15 +13,20 @@ from websockets import Subprotocol, WebSocketException
 from websockets.sync.client import connect
 
 Payload = dict[str, Any]
-ANSWER_S = 30
+ANSWER_TIMEOUT_S = 30
+CALL, RESULT, ERROR = 2, 3, 4
+"""OCPP-J's message types."""
 
 
 class LostError(Exception):
-    """The link is down."""
+    """The connection is down."""
 
 
 class Socket:
-    """A thread of its own gives each call to `answer`, and shows each result to `answered`."""
+    """An OCPP-J connection.
+
+    A reader thread passes each call from the service to `answer`, and each result to `answered`.
+    """
 
     def __init__(
         self,
@@ -46,14 +51,14 @@ class Socket:
         self._replies = queue.SimpleQueue[list[Any] | None]()
         self.is_open = True
         self.is_cut = False
-        """Nothing gets through, though the service has not been told."""
+        """Whether all traffic is dropped, though the socket is still open."""
         threading.Thread(target=self._read, name="station", daemon=True).start()
 
     def call(self, action: str, payload: Payload) -> Payload:
         with suppress(WebSocketException, queue.Empty):
             if self.is_open and not self.is_cut:
-                self._socket.send(json.dumps([2, str(next(self._numbers)), action, payload]))
-                if (reply := self._replies.get(timeout=ANSWER_S)) and reply[0] == 3:
+                self._socket.send(json.dumps([CALL, str(next(self._numbers)), action, payload]))
+                if (reply := self._replies.get(timeout=ANSWER_TIMEOUT_S)) and reply[0] == RESULT:
                     return dict(reply[2])
         raise LostError(f"{action} was not confirmed")
 
@@ -65,8 +70,8 @@ class Socket:
         with suppress(WebSocketException):
             for text in self._socket:
                 frame = json.loads(text)
-                if frame[0] != 2:
-                    self._answered(frame[2] if frame[0] == 3 else {})
+                if frame[0] != CALL:
+                    self._answered(frame[2] if frame[0] == RESULT else {})
                     self._replies.put(frame)
                 elif not self.is_cut:
                     self._socket.send(json.dumps(self._reply(*frame[1:])))
@@ -75,4 +80,8 @@ class Socket:
 
     def _reply(self, call_id: str, action: str, payload: Payload) -> list[Any]:
         answer = self._answer(action, payload)
-        return [4, call_id, "NotImplemented", "", {}] if answer is None else [3, call_id, answer]
+        return (
+            [ERROR, call_id, "NotImplemented", "", {}]
+            if answer is None
+            else [RESULT, call_id, answer]
+        )

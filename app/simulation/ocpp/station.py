@@ -11,6 +11,8 @@ from app.simulation.ocpp.messages import Charge, Message, Version16, Version201
 from app.simulation.ocpp.profiles import Profiles
 from app.simulation.ocpp.socket import LostError, Payload, Socket
 
+START_REGISTER_WH = 1_000_000
+
 
 class Station:
     def __init__(
@@ -18,16 +20,16 @@ class Station:
         credentials: Payload,
         version: Version16 | Version201,
         connectors: int,
-        wiring: ConnectorRating,
+        rating: ConnectorRating,
     ) -> None:
-        """`credentials` are as `POST /stations` gives them."""
+        """Create a station from `credentials`, as `POST /stations` returns them."""
         self.id, self.credentials = credentials["id"], credentials
-        self.version, self._connectors, self.wiring = version, range(1, connectors + 1), wiring
-        self.profiles = Profiles(wiring.kw_per_a)
+        self.version, self._connectors, self.rating = version, range(1, connectors + 1), rating
+        self.profiles = Profiles(rating.kw_per_a)
         self.charges: dict[int, Charge] = {}
         self.socket: Socket | None = None
         self.on_profile: Callable[[], None] = lambda: None
-        self._registers_wh = dict.fromkeys(self._connectors, 1_000_000)
+        self._registers_wh = dict.fromkeys(self._connectors, START_REGISTER_WH)
         self._unsent = deque[tuple[Charge, Callable[[], Message]]]()
         self._has_booted = False
 
@@ -36,7 +38,10 @@ class Station:
         return self.socket is not None and self.socket.is_open and not self.socket.is_cut
 
     def connect(self, now_s: float) -> None:
-        """Only its first connection brings a boot. It stays offline if the service is not there."""
+        """Connect, and send what is queued. Stay offline if the service does not answer.
+
+        Only the first connection sends a BootNotification.
+        """
         self.disconnect()
         login = f"{self.id}:{self.credentials['password']}"
         with suppress(LostError):
@@ -60,7 +65,7 @@ class Station:
         self.charges = self.charges | {connector: charge}
         self._unsent.append((charge, partial(self.version.start, charge)))
         self._send_queue()
-        self.say(self.version.status(connector, True, now_s))
+        self.send(self.version.status(connector, True, now_s))
 
     def unplug(self, connector: int, now_s: float) -> None:
         charge = self.charges[connector]
@@ -69,22 +74,23 @@ class Station:
         self.profiles.clear("TxProfile", connector)
         self._unsent.append((charge, partial(self.version.stop, charge, now_s)))
         self._send_queue()
-        self.say(self.version.status(connector, False, now_s))
+        self.send(self.version.status(connector, False, now_s))
 
     def report(self, now_s: float) -> None:
+        """Send a meter sample for each car."""
         for charge in self.charges.values() if self.is_online else ():
-            self.say(self.version.sample(charge, self.power_kw(charge, now_s), now_s))
+            self.send(self.version.sample(charge, self.power_kw(charge, now_s), now_s))
 
-    def say(self, message: Message) -> Payload | None:
-        """None if it was lost."""
+    def send(self, message: Message) -> Payload | None:
+        """Send a message, and return the answer, or None if it was lost."""
         with suppress(LostError):
             return self.socket.call(*message) if self.socket else None
         return None
 
     def offer_kw(self, charge: Charge, now_s: float) -> float:
         limit_kw = self.profiles.limit_kw(charge.connector, charge.started_s, now_s)
-        is_enough = limit_kw >= MIN_CURRENT_A * self.wiring.kw_per_a - 1e-9
-        return min(limit_kw, self.wiring.max_kw) * is_enough
+        is_enough = limit_kw >= MIN_CURRENT_A * self.rating.kw_per_a - 1e-9
+        return min(limit_kw, self.rating.max_kw) * is_enough
 
     def power_kw(self, charge: Charge, now_s: float) -> float:
         followed_kw = charge.followed_kw
@@ -92,9 +98,9 @@ class Station:
         return charge.car.power_kw(now_s, offer_kw)
 
     def _send_queue(self) -> None:
-        """A message leaves the queue only once it is confirmed."""
+        """Send the queued transaction messages. Each leaves the queue only once it is confirmed."""
         while self._unsent and self.is_online:
-            if self.say(self._unsent[0][1]()) is None:
+            if self.send(self._unsent[0][1]()) is None:
                 self.disconnect()
             else:
                 self._unsent.popleft()

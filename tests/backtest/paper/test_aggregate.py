@@ -14,7 +14,7 @@ prices = st.lists(st.integers(-20, 50), min_size=SLOTS, max_size=SLOTS).map(np.a
 
 
 def fleet_of(*cars):
-    """Each car is (arrival, departure, power, least, most)."""
+    """Each car is (arrival, departure, power, minimum energy, maximum energy)."""
     table = np.array(cars, float).T
     return Fleet(*table[:2].astype(int), *table[2:])
 
@@ -42,7 +42,7 @@ def assert_meets_p1(fleet, power_kw, group_kw):
         inside = row[fleet.arrival[car] : fleet.departure[car]]
         assert inside.sum() == pytest.approx(row.sum())
         assert 0 <= row.min() <= row.max() <= fleet.max_kw[car]
-        assert fleet.least[car] - 1e-6 <= row.sum() <= fleet.most[car] + 1e-6
+        assert fleet.min_energy[car] - 1e-6 <= row.sum() <= fleet.max_energy[car] + 1e-6
 
 
 def test_the_two_car_example():
@@ -85,7 +85,7 @@ def test_a_schedule_can_be_disaggregated_exactly_when_it_meets_p3():
     assert 5 < sum(verdicts) < len(verdicts) - 5
 
 
-def test_cars_with_room_fill_up_at_negative_prices():
+def test_cars_that_can_take_more_fill_up_at_negative_prices():
     fleet = fleet_of((0, 3, 2, 1, 3))
     for solver in (p1, p2, p3):
         assert solver(fleet, np.array([-1.0, 5, -2])).tolist() == [1, 0, 2]

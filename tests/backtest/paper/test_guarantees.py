@@ -9,7 +9,7 @@ from msgspec import structs
 from app.backtest.paper import aggregate
 from app.backtest.paper.guarantees import (
     Group,
-    Watcher,
+    GuaranteeWatcher,
     delay_bound,
     demand_kw,
     drift_constant,
@@ -51,7 +51,7 @@ def fleet_of(prices, cars):
 
 def watched(prices, cars, **site_settings):
     case, site = case_of(prices, cars), Site(**{"window_slots": 1} | site_settings)
-    watcher = Watcher(case, site)
+    watcher = GuaranteeWatcher(case, site)
     run = simulate(case, site, "lyapunov-paper", keep_promises=False, watch=watcher)
     return watcher.rows(run.drawn_kw)
 
@@ -220,7 +220,7 @@ def test_claim_1_holds_for_cars_that_share_a_stay_and_always_with_the_groups_spr
     assert gap(together) <= relaxation_bound(together, prices) + 1e-9
     apart = fleet_of(prices, [(first, 4, kw, kw * slots) for first, kw, slots in cars])
     spread = np.ptp(prices[apart.arrival.min() : apart.departure.max()])
-    assert gap(apart) <= apart.least.sum() / 12_000 * spread + 1e-9
+    assert gap(apart) <= apart.min_energy.sum() / 12_000 * spread + 1e-9
 
 
 def test_claim_1_fails_when_one_cars_energy_moves_into_anothers_stay():

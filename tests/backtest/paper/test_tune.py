@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from app.backtest.figures import measure
-from app.backtest.paper.tune import MOST_RUNS, Tuner
+from app.backtest.paper.tune import MAX_RUNS, Tuner
 from app.backtest.simulate import simulate
 from app.model.charging.past_sessions import Stay
 from app.model.pricing.prices import PriceInterval
@@ -36,7 +36,7 @@ def test_the_settings_found_charge_every_car_and_come_close_to_a_sweep(limit_kw)
     others = [rerun(single.site, penalty_v=v) for v in (0.15, 0.2, 0.25, 0.33, 0.4, 0.6)]
     assert all(other.cars_short or other.cost > 0.999 * single.figures.cost for other in others)
     assert set(grouped.site.group_penalty_v) == {"1h", "2h"}
-    assert len(runs) <= MOST_RUNS
+    assert len(runs) <= MAX_RUNS
 
 
 def test_where_no_v_works_the_fewest_cars_are_short():

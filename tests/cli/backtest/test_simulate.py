@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from app.backtest import compare, side_by_side
+from app.backtest import compare, parallel
 
 
 def policies(run, flags=""):
@@ -129,8 +129,8 @@ def test_short_cars_are_named_with_the_cause(run):
 
 def test_policies_in_processes_give_what_they_give_in_turn(run, monkeypatch):
     in_turn = policies(run, "")
-    monkeypatch.setattr(side_by_side, "LEAST_SLOTS", 0)
-    monkeypatch.setattr(side_by_side, "_cores", lambda: 2)
+    monkeypatch.setattr(parallel, "MIN_PARALLEL_SLOTS", 0)
+    monkeypatch.setattr(parallel, "_cores", lambda: 2)
     monkeypatch.setattr(compare, "simulate", None)  # only a fresh process still has it
     assert policies(run, "") == in_turn
 

@@ -29,8 +29,8 @@ class Watched(ClosedLoop):
         super().__init__(scenario)
         self.green_s = []
 
-    def hear(self, second, cars, grid_a):
-        limits_a = super().hear(second, cars, grid_a)
+    def charger_limits_a(self, second, cars, grid_a):
+        limits_a = super().charger_limits_a(second, cars, grid_a)
         if second % 30 == 0 and not self.checkpoint.degraded:
             shown = readout.sessions(self.checkpoint)
             if all(car.state in SOUND and car.promised_kwh >= car.energy_kwh for car in shown):

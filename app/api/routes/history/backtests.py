@@ -17,7 +17,8 @@ from app.api import uploads
 from app.api.access import Access, Operator
 from app.api.bodies import BoundedRoute
 from app.backtest import sizing
-from app.backtest.trial import Trial, verdict
+from app.backtest.background import BackgroundJobs
+from app.backtest.summary import summarise
 from app.files.building import read_building
 from app.files.sessions.read import read_sessions
 from app.files.tables.options import column_map
@@ -63,7 +64,7 @@ async def run_backtest(
         lambda: _read(access, query, uploads.files_in(data))
     )
     more = {"currency": site.currency, "notes": notes}
-    return _started(request, case, [partial(verdict, case, site)], itemgetter(0), more)
+    return _started(request, case, [partial(summarise, case, site)], itemgetter(0), more)
 
 
 @dataclass(frozen=True)
@@ -142,15 +143,15 @@ def _started(
 
     async def lines() -> AsyncIterator[str]:
         async with turn:
-            trial = Trial(case, jobs)
+            run = BackgroundJobs(case, jobs)
             try:
-                while not isinstance(news := await run_in_threadpool(trial.news, NEWS_S), list):
+                while not isinstance(news := await run_in_threadpool(run.progress, NEWS_S), list):
                     yield _line(done=news)
                 yield _line(result=to_builtins(await run_in_threadpool(conclude, news)) | more)
             except (EOFError, OSError):
                 yield _line(error="The backtest failed; the service's log has the cause.")
             finally:
-                trial.stop()
+                run.stop()
 
     return StreamingResponse(lines(), media_type=LINES)
 

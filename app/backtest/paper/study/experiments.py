@@ -13,7 +13,7 @@ from msgspec import Struct
 from app.backtest.figures import measure, paid_per_mwh
 from app.backtest.offline.optimum import offline
 from app.backtest.paper import aggregate
-from app.backtest.paper.guarantees import Guarantee, Watcher
+from app.backtest.paper.guarantees import Guarantee, GuaranteeWatcher
 from app.backtest.paper.study.scenario import Scenario, with_noise
 from app.backtest.paper.tune import Tuner
 from app.backtest.simulate import simulate
@@ -33,7 +33,7 @@ _POLICIES = {GREEDY: "greedy", MPC: "mpc-paper", OURS: "lyapunov"}
 
 
 class Row(Struct, frozen=True):
-    """One run on one day. A delay is the paper's: from arrival until charged, or gone."""
+    """One run on one day. A delay is the paper's: from arrival until the car is full or leaves."""
 
     day: date
     algorithm: str
@@ -58,7 +58,7 @@ class Results(Struct, frozen=True):
 
 
 class Study:
-    """Call each of `tasks` in order, then read `results`."""
+    """All the experiments. Call each of `tasks` in order, then read `results`."""
 
     def __init__(self, scenario: Scenario, days: Sequence[date], sweep_days: Sequence[date]):
         self.results = Results(defaultdict(list), [], [])
@@ -124,10 +124,10 @@ class Study:
         watch: bool = False,
         seen: Case | None = None,
     ) -> Row:
-        """The controller is told of `seen`, and pays the prices of `case`."""
+        """Run one algorithm. The controller sees the prices of `seen`, and pays those of `case`."""
         policy, watcher = _POLICIES.get(algorithm, "lyapunov-paper"), None
         if watch:
-            watcher = Watcher(case, site)
+            watcher = GuaranteeWatcher(case, site)
         if algorithm == OURS:
             site = Site(timezone=site.timezone)
         run = simulate(seen or case, site, policy, keep_promises=algorithm == OURS, watch=watcher)

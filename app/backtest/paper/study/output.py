@@ -11,21 +11,21 @@ from app.backtest.charts import Page
 from app.backtest.paper.guarantees import Guarantee
 from app.backtest.paper.study.experiments import A1, A2, GREEDY, MPC, P1, P2, Results, Row
 from app.backtest.paper.study.scenario import ASSUMPTIONS, Scenario
-from app.backtest.paper.study.totals import Total, grouped, relative_cost, standings, total
+from app.backtest.paper.study.totals import Total, grouped, relative_cost, summaries, total
 from app.files.export import csv_lines
 
 Table = tuple[list[str], list[list[object]]]
 
 PAGE = "study.html"
 
-_FIVE = (GREEDY, MPC, A2, A1, P1)
-_PAPER = {GREEDY: "182%", MPC: "182%", A2: "146%", A1: "101%", P2: "100%"}
+_CHARTED = (GREEDY, MPC, A2, A1, P1)
+_PAPER_COSTS = {GREEDY: "182%", MPC: "182%", A2: "146%", A1: "101%", P2: "100%"}
 _SHORT = "A run that leaves cars short looks cheaper than it is: read cost beside cars short."
 _algorithm, _day, _window = map(attrgetter, ("algorithm", "day", "window_slots"))
 
 
 def tables(results: Results) -> dict[str, str]:
-    """CSV by file name."""
+    """Return the text of each CSV file, by file name."""
     texts = {
         name: _csv(Row.__struct_fields__, map(structs.astuple, rows))
         for name, rows in results.tables.items()
@@ -40,7 +40,7 @@ def tables(results: Results) -> dict[str, str]:
         ),
         (
             (s.algorithm, *structs.astuple(s.total), *structs.astuple(s)[2:])
-            for s in standings(results.tables["comparison"])
+            for s in summaries(results.tables["comparison"])
         ),
     )
     texts["guarantees"] = _csv(
@@ -70,18 +70,18 @@ _COLUMNS = ["Cost per MWh", "Mean delay (h)", "Max delay (h)", "Cars short"]
 
 
 def summary(results: Results) -> Table:
-    """The five-way table, with P2, an untuned V and `lyapunov` beside it."""
+    """Return the paper's table of five algorithms, with P2, an untuned V and `lyapunov` added."""
     columns = ["Algorithm", "Paper", "Cost over P1", "Median day", "Saving captured", *_COLUMNS]
     return columns, [
         [
             s.algorithm,
-            _PAPER.get(s.algorithm, "–"),
+            _PAPER_COSTS.get(s.algorithm, "–"),
             _shown(s.relative_cost, ".0%"),
             _shown(s.median_relative_cost, ".0%"),
             _shown(s.saving_captured, "z.2f"),
             *_cells(s.total),
         ]
-        for s in standings(results.tables["comparison"])
+        for s in summaries(results.tables["comparison"])
     ]
 
 
@@ -124,7 +124,7 @@ def _comparison(page: Page, results: Results) -> None:
     page.bars(
         "Cost by day",
         [str(row.day) for row in runs[P1]],
-        {name: [total([row]).cost_per_mwh for row in runs[name]] for name in _FIVE},
+        {name: [total([row]).cost_per_mwh for row in runs[name]] for name in _CHARTED},
         y_title="Cost per MWh",
     )
     totals = {name: total(own) for name, own in runs.items() if name != P2}
@@ -184,7 +184,7 @@ def _noise(page: Page, results: Results) -> None:
     page.heading("With 5% price noise")
     page.paragraph(
         "The controller sees noisy prices and pays true ones, with V and V_g as tuned on true "
-        "prices. The runs are dealt over the days in turn."
+        "prices. The runs are spread evenly over the days."
     )
     table = []
     for name, noisy in grouped(results.tables["noise"], _algorithm).items():

@@ -16,8 +16,8 @@ from app.simulation.case import Case
 CARS = 100
 WINDOW_SLOTS = 12
 BATTERY_KWH = 100
-ARRIVAL_H, DEPARTURE_H, REACH_H = 8, 18, 3
-NOISE = 0.05
+ARRIVAL_H, DEPARTURE_H, MAX_DEVIATION_H = 8, 18, 3
+NOISE_SHARE = 0.05
 
 ASSUMPTIONS = (
     "Cars are generated. As in the paper they take 150 to 350 kW, arrive 25 to 80% full and are "
@@ -46,9 +46,9 @@ class Scenario(Struct, frozen=True):
         )
 
     def case(self, day: date, cars: int = CARS) -> Case:
-        """A day's cars depend on the seed and the date alone."""
+        """Generate one day's case. Its cars depend on the seed and the date alone."""
         rng, site = np.random.default_rng([self.seed, day.toordinal()]), self.site
-        hours = rng.normal(0, 1, (cars, 2)).clip(-REACH_H, REACH_H)
+        hours = rng.normal(0, 1, (cars, 2)).clip(-MAX_DEVIATION_H, MAX_DEVIATION_H)
         times_s = self._midnight_s(day) + 3600 * (hours + np.array([ARRIVAL_H, DEPARTURE_H]))
         energy_kwh = BATTERY_KWH * (0.8 - rng.uniform(0.25, 0.8, cars)) / site.efficiency
         table = np.column_stack([times_s, energy_kwh, rng.uniform(150, 350, cars)])
@@ -56,11 +56,11 @@ class Scenario(Struct, frozen=True):
         return Case.build(stays, self.prices, self.forecast, WINDOW_SLOTS)
 
     def days(self, named: Sequence[date], count: int) -> list[date]:
-        """The days named, or else `count` spread evenly over the days that have prices."""
+        """Return the days named, or else `count` spread evenly over the days that have prices."""
         priced, zone = to_slots(self.prices)[0], self.site.zone
         first = datetime.fromtimestamp(self.prices[0].start_s, zone).date()
         last = datetime.fromtimestamp(self.prices[-1].start_s, zone).date()
-        opens_h, closes_h = ARRIVAL_H - REACH_H, DEPARTURE_H + REACH_H
+        opens_h, closes_h = ARRIVAL_H - MAX_DEVIATION_H, DEPARTURE_H + MAX_DEVIATION_H
 
         def is_priced(day: date) -> bool:
             edges = slot_of(self._midnight_s(day)) + HOUR_SLOTS * np.array([opens_h, closes_h])
@@ -83,12 +83,12 @@ class Scenario(Struct, frozen=True):
 
 
 def spread(days: Sequence[date], count: int) -> list[date]:
-    """The middle day of each of `count` equal parts."""
+    """Return the middle day of each of `count` equal parts."""
     count = min(count, len(days))
     return [days[(2 * part + 1) * len(days) // (2 * count)] for part in range(count)]
 
 
 def with_noise(case: Case, rng: np.random.Generator) -> Case:
-    """The case as a controller sees it with each slot's price off by a normal 5%."""
-    seen = case.prices.actual * (1 + NOISE * rng.standard_normal(len(case.prices.actual)))
+    """Return the case with each slot's price off by a normal error of 5%."""
+    seen = case.prices.actual * (1 + NOISE_SHARE * rng.standard_normal(len(case.prices.actual)))
     return structs.replace(case, prices=structs.replace(case.prices, actual=seen))

@@ -1,4 +1,4 @@
-"""Runs added up over days, and set against the optimum where that means something."""
+"""Adds up a study's runs over days, and compares them with the optimum."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -7,10 +7,11 @@ from typing import TypeVar
 
 from msgspec import Struct
 
+from app.backtest.figures import MIN_ENERGY_KWH, MIN_SAVING_PER_MWH
 from app.backtest.paper.study.experiments import GREEDY, P1, Row
 
-NEAR_ZERO = 0.25
-"""Of the median absolute price. A ratio to an optimum below this says more of it than of a run."""
+NEAR_ZERO_SHARE = 0.25
+"""An optimum below this share of the median absolute price is too small to divide by."""
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -26,12 +27,14 @@ class Total(Struct, frozen=True):
     max_delay_h: float | None
 
 
-class Standing(Struct, frozen=True):
+class Summary(Struct, frozen=True):
+    """One algorithm's result over all days."""
+
     algorithm: str
     total: Total
     relative_cost: float | None
     median_relative_cost: float | None
-    """Over the days that have one."""
+    """The median over the days that have a relative cost."""
     saving_captured: float | None
 
 
@@ -49,7 +52,7 @@ def total(rows: Sequence[Row]) -> Total:
     return Total(
         len(rows),
         cost,
-        1000 * cost / energy_kwh if energy_kwh > 1e-6 else None,
+        1000 * cost / energy_kwh if energy_kwh > MIN_ENERGY_KWH else None,
         sum(short) if short else None,
         sum(map(bool, short)),
         fmean(means) if means else None,
@@ -58,21 +61,21 @@ def total(rows: Sequence[Row]) -> Total:
 
 
 def relative_cost(rows: Sequence[Row], optima: Sequence[Row]) -> float | None:
-    """Cost per MWh over the optimum's. None where the optimum is near zero or negative."""
+    """Return the cost per MWh divided by the optimum's, or None if that is near or below zero."""
     own, best = total(rows).cost_per_mwh, total(optima).cost_per_mwh
-    floor = NEAR_ZERO * fmean(row.median_abs_price for row in optima)
+    floor = NEAR_ZERO_SHARE * fmean(row.median_abs_price for row in optima)
     return None if own is None or best is None or best <= floor else own / best
 
 
-def standings(comparison: Sequence[Row]) -> list[Standing]:
+def summaries(comparison: Sequence[Row]) -> list[Summary]:
     runs, found = grouped(comparison, lambda row: row.algorithm), []
     greedy, best = (total(runs[name]).cost_per_mwh or 0 for name in (GREEDY, P1))
     for algorithm, rows in runs.items():
         pairs = zip(rows, runs[P1], strict=True)
         daily = [ratio for a, b in pairs if (ratio := relative_cost([a], [b])) is not None]
         own, captured = total(rows), None
-        if own.cost_per_mwh is not None and greedy - best > 1e-3:
+        if own.cost_per_mwh is not None and greedy - best > MIN_SAVING_PER_MWH:
             captured = (greedy - own.cost_per_mwh) / (greedy - best)
         pooled = relative_cost(rows, runs[P1])
-        found.append(Standing(algorithm, own, pooled, median(daily) if daily else None, captured))
+        found.append(Summary(algorithm, own, pooled, median(daily) if daily else None, captured))
     return found

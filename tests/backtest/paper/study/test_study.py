@@ -11,7 +11,7 @@ from app.cli.main import cli
 from app.model.errors import InputError
 
 SHORTER = {
-    scenario: {"DEPARTURE_H": 11, "REACH_H": 1},
+    scenario: {"DEPARTURE_H": 11, "MAX_DEVIATION_H": 1},
     experiments: {
         "WINDOWS": (1, 12),
         "PENALTIES": (10, 1e5),
@@ -19,7 +19,7 @@ SHORTER = {
         "FLEETS": (50, 200),
         "NOISY_RUNS": 3,
     },
-    tune: {"LADDER": (1e-6, 1, 10, 100), "REFINEMENTS": 1},
+    tune: {"COARSE_V": (1e-6, 1, 10, 100), "REFINEMENTS": 1},
 }
 
 

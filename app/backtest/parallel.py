@@ -1,4 +1,4 @@
-"""Runs several policies or batteries on one case, each in a process while there are cores."""
+"""Runs several jobs on one case for the command line, in parallel if there are cores to use."""
 
 import multiprocessing
 import os
@@ -13,13 +13,13 @@ from app.backtest.compare import Result, run_policy
 from app.model.site.settings import Site
 from app.simulation.case import Case
 
-LEAST_SLOTS = 1000
+MIN_PARALLEL_SLOTS = 1000
 """A shorter case is over before another process has started."""
-REPORT_S = 0.2
+PROGRESS_EVERY_S = 0.2
 T = TypeVar("T")
 
 _slots_done: MutableSequence[int] = []
-"""In a worker: by job, and shared with the parent."""
+"""In a worker process: the progress of each job, in memory shared with the parent."""
 
 
 def run_policies(
@@ -31,7 +31,7 @@ def run_policies(
     safety: bool,
     trace: bool,
 ) -> dict[str, Result]:
-    """`on_progress` hears how many slots are done, over all the policies."""
+    """Run each policy. `on_progress` gets the number of slots done, over all the policies."""
     jobs = [partial(run_policy, case, site, name, safety=safety, trace=trace) for name in policies]
     return dict(zip(policies, run_jobs(case, jobs, on_progress), strict=True))
 
@@ -39,7 +39,10 @@ def run_policies(
 def run_jobs(
     case: Case, jobs: Sequence[Callable[..., T]], on_progress: Callable[[int], None]
 ) -> list[T]:
-    """Each job plays the case once, and tells its `on_slot` how many slots it has done."""
+    """Run the jobs, and return their results in order.
+
+    Each job plays the case once, and calls its `on_slot` argument with the number of slots done.
+    """
     slots, workers = case.end_slot - case.first_slot, workers_for(case, len(jobs))
     if workers > 1:
         return _in_processes(jobs, workers, on_progress)
@@ -50,7 +53,7 @@ def run_jobs(
 
 
 def workers_for(case: Case, jobs: int) -> int:
-    return min(_cores(), jobs) if case.end_slot - case.first_slot >= LEAST_SLOTS else 1
+    return min(_cores(), jobs) if case.end_slot - case.first_slot >= MIN_PARALLEL_SLOTS else 1
 
 
 def _cores() -> int:
@@ -63,21 +66,21 @@ def _in_processes(
     # A fork would copy the locks of the progress bar's thread and the solver's.
     context = multiprocessing.get_context("spawn")
     done = context.RawArray("i", len(jobs))
-    with ProcessPoolExecutor(workers, context, _begin, (done,)) as pool:
+    with ProcessPoolExecutor(workers, context, _init_worker, (done,)) as pool:
         futures = [pool.submit(_work, job, index) for index, job in enumerate(jobs)]
-        while wait(futures, REPORT_S).not_done:
+        while wait(futures, PROGRESS_EVERY_S).not_done:
             on_progress(sum(done))
     return [future.result() for future in futures]
 
 
-def _begin(done: Any) -> None:
+def _init_worker(done: Any) -> None:
     global _slots_done
     _slots_done = done
     follow_parent()
 
 
 def follow_parent() -> None:
-    """For a worker: end when the process that started it does."""
+    """Make this worker process exit when its parent does."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a worker without a traceback
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

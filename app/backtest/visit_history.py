@@ -1,4 +1,4 @@
-"""A backtest's past visits. The service keeps the same in Postgres."""
+"""A backtest's record of past visits, in memory. The service keeps the same in Postgres."""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable
@@ -15,16 +15,17 @@ from app.model.results import Session
 from app.model.site.settings import Site
 
 CONFIRMS_AFTER_S = 14 * 86_400
-_SILENT = Driver()
+"""How long after a first visit a simulated driver confirms the proposed weekly plan."""
+_NO_PLAN = Driver()
 
 
-class Memory:
+class VisitHistory:
     def __init__(self, *, confirms_plans: bool = False) -> None:
         self._confirms_plans = confirms_plans
         self._first_seen_s: dict[str, float] = {}
         self._plans: dict[str | None, Driver] = {}
         self.ready_by_s: dict[str, float] = {}
-        """By session, for the cars that came under a weekly plan."""
+        """The planned departure by session, for the cars that arrived under a weekly plan."""
         self._site = deque[Visit](maxlen=MAX_SITE_VISITS)
         self._chargers = defaultdict[str, deque[Visit]](partial(deque, maxlen=MAX_CHARGER_VISITS))
         self._drivers = defaultdict[str | None, deque[Visit]](
@@ -33,6 +34,7 @@ class Memory:
         self._driver_of: dict[str, str | None] = {}
 
     def arrival(self, site: Site, request: ArrivalRequest, now_s: float) -> Arrival:
+        """Turn a request into an arrival, estimating from past visits what it leaves out."""
         session_id = request.session_id or request.charger_id
         self._driver_of[session_id] = request.driver_id
         past = Past(
@@ -49,9 +51,10 @@ class Memory:
             is_due = now_s >= self._first_seen_s.setdefault(driver_id, now_s) + CONFIRMS_AFTER_S
             if is_due and (plan := proposed(self._drivers[driver_id], site.zone)):
                 self._plans[driver_id] = Driver(ready_by=plan)
-        return self._plans.get(driver_id, _SILENT)
+        return self._plans.get(driver_id, _NO_PLAN)
 
     def learn(self, closed: Iterable[Session]) -> None:
+        """Record the visits of sessions that have closed."""
         for session in closed:
             if visit := visit_of(session, self._driver_of.pop(session.session_id, None)):
                 self.add(visit)
