@@ -9,7 +9,7 @@ from itertools import groupby
 from app.model.charging.polls import ConnectorOffer
 from app.model.ocpp.stations import Answered, Disconnected, Facts, Report, Sampled, Status
 from app.service.actions.ocpp import station_reports
-from app.service.actions.ocpp.station_reports import Standing
+from app.service.actions.ocpp.station_reports import StationState
 from app.service.clock import WallClock
 from app.service.connections.connectors import ConnectorFeed
 from app.service.connections.waiting import Waiters
@@ -33,10 +33,10 @@ class Batcher:
         self.service, self._waiters = service, waiters
         self.feed, self.site_id = feed, site_id
         self.offers: dict[str, ConnectorOffer] = {}
-        self.listeners: dict[str, Callable[[Standing | None], None]] = {}
+        self.listeners: dict[str, Callable[[StationState | None], None]] = {}
         """By station. Each hears its new standing, or None when only its offers have changed."""
         self._reports = defaultdict[str, list[Report]](list)
-        self._waiting: list[asyncio.Future[dict[str, Standing] | None]] = []
+        self._waiting: list[asyncio.Future[dict[str, StationState] | None]] = []
         self._timer: asyncio.TimerHandle | None = None
         self._is_due, self._reading = asyncio.Event(), asyncio.Lock()
         self._looking, self._manual = asyncio.Lock(), (0.0, 0.0)
@@ -63,7 +63,7 @@ class Batcher:
             task.cancel()
         await asyncio.wait(self._tasks)
 
-    async def report(self, station_id: str, reports: list[Report]) -> Standing | None:
+    async def report(self, station_id: str, reports: list[Report]) -> StationState | None:
         """Returns once they are stored. None for a station that has been removed."""
         self._reports[station_id] += reports
         if (standings := await self._applied()) is None:
@@ -88,7 +88,7 @@ class Batcher:
             await self._applied()
         self._applied_s = 0
 
-    async def _applied(self) -> dict[str, Standing] | None:
+    async def _applied(self) -> dict[str, StationState] | None:
         self._waiting.append(asyncio.get_running_loop().create_future())
         self._is_due.set()
         return await self._waiting[-1]
@@ -107,7 +107,7 @@ class Batcher:
                 if not done.done():
                     done.set_result(outcome)
 
-    async def _stored(self, reports: dict[str, list[Report]]) -> dict[str, Standing] | None:
+    async def _stored(self, reports: dict[str, list[Report]]) -> dict[str, StationState] | None:
         """None if that failed."""
         with contained(self.service, "ocpp"):
             batch = {name: _thinned(own) for name, own in reports.items()}

@@ -30,7 +30,7 @@ from app.ocpp.steering import Steering
 from app.ocpp.wire import frames, v16, v21, v201
 from app.ocpp.wire.dialect import Verdict
 from app.ocpp.wire.frames import Call, Reply
-from app.service.actions.ocpp.station_reports import Standing
+from app.service.actions.ocpp.station_reports import StationState
 from app.service.running.loops import RETRY_S
 from app.store.postgres.database import UNAVAILABLE
 from app.store.postgres.queries.ocpp.stations import StationRow
@@ -74,7 +74,7 @@ class Link:
         self.is_stored = False
         """Whether the station's row names this connection."""
 
-    def hears(self, standing: Standing | None) -> None:
+    def hears(self, standing: StationState | None) -> None:
         if standing:
             self.caller.starts.started(standing.present.keys() - self._listening.present.keys())
             self._listening.stands(standing)

@@ -22,7 +22,7 @@ from app.model.ocpp.stations import (
 from app.ocpp.batcher import Batcher, NotStoredError
 from app.ocpp.steering import Steering
 from app.ocpp.wire.stamps import StationClock
-from app.service.actions.ocpp.station_reports import Standing
+from app.service.actions.ocpp.station_reports import StationState
 from app.store.postgres.queries.ocpp.transactions import TransactionRow
 
 ADOPT_S = 3
@@ -78,7 +78,7 @@ class Listening:
     def connector_of(self, ocpp_id: str | None) -> int | None:
         return next((c for c, row in self.present.items() if row.ocpp_id == ocpp_id), None)
 
-    def stands(self, standing: Standing) -> None:
+    def stands(self, standing: StationState) -> None:
         self.connectors, self.present = standing.connectors, standing.present
         self.unstopped = standing.unstopped
         for connector in self.present:
@@ -86,7 +86,7 @@ class Listening:
             if needs := self._early_needs.pop(connector, None):
                 self._batcher.gather(self._station_id, [needs], is_urgent=True)
 
-    async def take(self, reports: list[Report]) -> Standing | None:
+    async def take(self, reports: list[Report]) -> StationState | None:
         """Returns once they are stored. Only a present car's samples are left for later."""
         reports = [passed for report in reports for passed in self._passed_on(report)]
         if (clock := (self.clock.skew_s, self.clock.is_unset)) != self._told_clock:
@@ -104,7 +104,7 @@ class Listening:
         )
         return None
 
-    async def _stored(self, reports: list[Report]) -> Standing | None:
+    async def _stored(self, reports: list[Report]) -> StationState | None:
         try:
             async with asyncio.timeout(STORE_S if needs_storing(reports) else STORE_STATUS_S):
                 return await self._batcher.report(self._station_id, reports)

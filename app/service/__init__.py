@@ -1,1 +1,1 @@
-"""Use cases. The write path is at the top, and each room builds on it."""
+"""The use cases. The write path is in this folder, and the subpackages build on it."""

@@ -1,4 +1,4 @@
-"""Where the service gets the time, and how it tells a jump of the clock from time that passed."""
+"""The service's clocks, and how a clock jump is told from time that really passed."""
 
 import time
 from collections.abc import Callable
@@ -12,14 +12,15 @@ from app.model.slots import SLOT_S
 from app.store.postgres.queries import clock
 
 Uptime = tuple[str, float]
-"""A host's boot, and the seconds since. Setting the clock does not move it."""
+"""A host's boot id, and the seconds since that boot. Setting the clock does not change it."""
 
 Gap = tuple[float, float]
 """A span that the clock skipped, or may have: an outage looks the same if the host rebooted."""
-GAP_S, MOST_GAPS = 3600, 100
+MIN_GAP_S = 3600
+MAX_GAPS = 100
 
 JUMP_S = 60
-"""A smaller step is taken for skew between hosts."""
+"""The smallest step that counts as a clock jump. A smaller one may be skew between hosts."""
 
 
 @cache
@@ -31,7 +32,7 @@ def _boot_id() -> str | None:
 
 
 def host_uptime() -> Uptime | None:
-    """Known on Linux only."""
+    """Return this host's uptime, or None if it does not run Linux."""
     boot, source = _boot_id(), getattr(time, "CLOCK_BOOTTIME", None)
     return (boot, time.clock_gettime(source)) if boot and source else None
 
@@ -42,7 +43,7 @@ class WallClock:
     real_grace_s: float = 30
     uptime: Callable[[], Uptime | None] = lambda: None
     is_hurried: Callable[[], bool] = lambda: False
-    """Whether slots pass faster than in life, so that no work should wait on purpose."""
+    """Whether slots pass faster than real time, as in the demo, so that no work should wait."""
 
     @property
     def grace_s(self) -> float:
@@ -53,12 +54,13 @@ class WallClock:
         return self.read()
 
     def expired_before_s(self) -> float:
+        """Return the time before which setpoints have expired."""
         return self.read()
 
 
 @dataclass(frozen=True)
 class ManualClock:
-    """Stands still between advances. `start_s` counts only on a database's first manual start."""
+    """A clock that moves only when told to. `start_s` applies only to a database's first start."""
 
     start_s: float
     grace_s: float = 0
@@ -67,7 +69,7 @@ class ManualClock:
         return clock.read(conn)
 
     def expired_before_s(self) -> float:
-        """Nothing expires, since this clock moves only with a tick."""
+        """Return 0: no setpoint expires, since this clock moves only with a tick."""
         return 0
 
     def uptime(self) -> None:
@@ -81,7 +83,7 @@ Clock = WallClock | ManualClock
 
 
 def redated_s(then_s: float, then: Uptime | None, now_s: float, now: Uptime | None) -> float | None:
-    """If the clock has jumped since `then_s`, that moment by the clock as it is now."""
+    """Return the moment `then_s` as the clock now dates it, or None if it has not jumped."""
     passed_s = _passed_s(then, now)
     moment_s = now_s - max(now_s - then_s if passed_s is None else passed_s, 0)
     return moment_s if abs(moment_s - then_s) > JUMP_S else None
@@ -93,21 +95,24 @@ def gaps_after(
     now: tuple[float, Uptime | None],
     top_slot: int,
 ) -> tuple[Gap, ...]:
-    """A site's gaps, once it has decided at `then` and at `now`. `top_slot` is its latest ever."""
+    """Return a site's gaps after decisions at `then` and `now`.
+
+    `top_slot` is the latest slot that the site has ever decided.
+    """
     (then_s, then_uptime), (now_s, uptime) = then, now
     gaps = [(start_s, min(end_s, now_s)) for start_s, end_s in gaps_s if start_s < now_s]
     passed_s = _passed_s(then_uptime, uptime) or 0
-    # A clock that comes back from the past crosses time which the site has really lived.
+    # A clock that was set back and is now corrected skips time that did pass. That is no gap.
     start_s = max(then_s, top_slot * SLOT_S) if top_slot * SLOT_S < now_s else then_s
-    if then_s and now_s - passed_s - start_s > GAP_S:
+    if then_s and now_s - passed_s - start_s > MIN_GAP_S:
         gaps.append((start_s, now_s - passed_s))
-    if len(gaps) > MOST_GAPS:
+    if len(gaps) > MAX_GAPS:
         gaps[:2] = [(gaps[0][0], gaps[1][1])]
     return tuple(gaps)
 
 
 def really_before_s(now_s: float, seconds: float, gaps_s: tuple[Gap, ...]) -> float:
-    """The time on record since which at least `seconds` have really passed."""
+    """Return the clock time that lies `seconds` before now, not counting the gaps."""
     moment_s = now_s - seconds
     for start_s, end_s in reversed(gaps_s):
         if moment_s < end_s:
@@ -116,4 +121,5 @@ def really_before_s(now_s: float, seconds: float, gaps_s: tuple[Gap, ...]) -> fl
 
 
 def _passed_s(then: Uptime | None, now: Uptime | None) -> float | None:
+    """Return the seconds between two uptimes, or None unless they are of the same boot."""
     return now[1] - then[1] if then and now and then[0] == now[0] else None

@@ -1,4 +1,4 @@
-"""What the environment may set."""
+"""The settings that come from environment variables."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidat
 
 
 def _networks(value: str | Sequence[str]) -> list[str]:
-    """Addresses or networks, parted by commas."""
+    """Parse a comma-separated list of addresses or networks."""
     names = value.split(",") if isinstance(value, str) else value
     return [str(ip_network(name.strip(), strict=False)) for name in names if name.strip()]
 
@@ -40,12 +40,12 @@ def _mail_server(value: str | None) -> str | None:
     return value
 
 
-Base = Annotated[str, AfterValidator(_web_address)]
+BaseUrl = Annotated[str, AfterValidator(_web_address)]
 Networks = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_networks)]
 
 
 class Config(BaseSettings):
-    """A value that is passed in, even None, outranks the environment."""
+    """The process's settings. A value that is passed in, even None, overrides the environment."""
 
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
 
@@ -59,29 +59,31 @@ class Config(BaseSettings):
     public_url: Annotated[str | None, AfterValidator(_web_address)] = None
     smtp_url: Annotated[str | None, AfterValidator(_mail_server), Field(repr=False)] = None
     smtp_from: MailAddress | None = None
-    energy_charts_url: Base = "https://api.energy-charts.info"
-    entsoe_url: Base = "https://web-api.tp.entsoe.eu/api"
-    octopus_url: Base = "https://api.octopus.energy/v1"
-    caiso_url: Base = "https://oasis.caiso.com/oasisapi"
-    tibber_url: Base = "https://api.tibber.com/v1-beta/gql"
-    amber_url: Base = "https://api.amber.com.au/v1"
-    ecb_url: Base = "https://www.ecb.europa.eu/stats/eurofxref"
-    open_meteo_url: Base = "https://api.open-meteo.com/v1"
-    open_meteo_customer_url: Base = "https://customer-api.open-meteo.com/v1"
-    forecast_solar_url: Base = "https://api.forecast.solar"
+    energy_charts_url: BaseUrl = "https://api.energy-charts.info"
+    entsoe_url: BaseUrl = "https://web-api.tp.entsoe.eu/api"
+    octopus_url: BaseUrl = "https://api.octopus.energy/v1"
+    caiso_url: BaseUrl = "https://oasis.caiso.com/oasisapi"
+    tibber_url: BaseUrl = "https://api.tibber.com/v1-beta/gql"
+    amber_url: BaseUrl = "https://api.amber.com.au/v1"
+    ecb_url: BaseUrl = "https://www.ecb.europa.eu/stats/eurofxref"
+    open_meteo_url: BaseUrl = "https://api.open-meteo.com/v1"
+    open_meteo_customer_url: BaseUrl = "https://customer-api.open-meteo.com/v1"
+    forecast_solar_url: BaseUrl = "https://api.forecast.solar"
 
     @property
     def mail_server(self) -> tuple[str, str] | None:
+        """The SMTP address and the sender's address, if both are set."""
         return (self.smtp_url, self.smtp_from) if self.smtp_url and self.smtp_from else None
 
     @property
     def publishers(self) -> dict[str, str]:
-        """Each kind of feed's base address."""
+        """The base address of each kind of feed."""
         kinds = {*get_args(Publisher), *get_args(SolarPublisher), "open-meteo-customer"} - {"url"}
         return {kind: getattr(self, f"{kind.replace('-', '_')}_url") for kind in (*kinds, "ecb")}
 
 
 def from_environment(data_dir: Path | None) -> Config:
+    """Read the settings. Raises an `InputError` that names the first bad variable."""
     try:
         return Config() if data_dir is None else Config(data_dir=data_dir)
     except ValidationError as error:

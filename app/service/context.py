@@ -1,4 +1,4 @@
-"""What every use case is handed. It holds nothing that a restart would miss."""
+"""The `Service` that every use case is given. It holds nothing that must survive a restart."""
 
 import threading
 from dataclasses import dataclass, field
@@ -12,11 +12,11 @@ from app.service.site_queue import SiteQueues
 from app.store.embedded import Server
 from app.store.redis.live import LiveState, Publication
 
-_SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 60, 300)
+_BUCKETS_S = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 30, 60, 300)
 
 
 class Instruments:
-    """Metrics of this process alone."""
+    """The Prometheus metrics of this process alone."""
 
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
@@ -30,7 +30,7 @@ class Instruments:
                 "driftcharge",
                 unit="seconds",
                 registry=registry,
-                buckets=_SECONDS,
+                buckets=_BUCKETS_S,
             )
 
         self.tick = seconds("tick_duration", "A site's tick, from claim to publication")
@@ -74,15 +74,15 @@ class Service:
     data_dir: Path | None = None
     """The folder of the embedded Postgres, if that is the one in use."""
     mail_server: tuple[str, str] | None = None
-    """Its address, and the sender's."""
+    """The SMTP address and the sender's address."""
     site_queues: SiteQueues = field(default_factory=SiteQueues)
     unpublished: dict[str, Publication] = field(default_factory=dict)
-    """What Redis could not take, so that it is not rendered again for each poll."""
+    """By site: a decision that Redis could not store, so that no poll has to render it again."""
 
     replans: dict[str, threading.Thread] = field(default_factory=dict)
-    """By site: the latest decision that its regulator has asked for."""
+    """By site: the thread of the latest decision that its regulator asked for."""
 
     def now_s(self) -> float:
-        """For a caller that has no transaction open."""
+        """Return the time, for a caller that has no transaction open."""
         with self.db.begin() as conn:
             return self.clock.now_s(conn)

@@ -1,4 +1,4 @@
-"""Refusals that are not about a malformed value."""
+"""The errors that refuse a request for another reason than a malformed value."""
 
 from app.model.errors import InputError
 
@@ -20,7 +20,7 @@ class UnknownKeyError(InputError):
 
 
 class TooManyError(Exception):
-    """Past a limit on how often something may be tried."""
+    """A rate limit was exceeded."""
 
     def __init__(self, message: str, wait_s: int) -> None:
         super().__init__(message)
@@ -32,7 +32,7 @@ class ForbiddenError(InputError):
 
 
 class UnavailableError(InputError):
-    """Worth trying again later."""
+    """The request may succeed if it is sent again later."""
 
 
 def no_site(site_id: str) -> NotFoundError:

@@ -1,4 +1,4 @@
-"""The grid limits' part in every decision: the safe limit, and the log."""
+"""What every decision does for the grid limits: apply the safe limit, and log the draw."""
 
 from collections.abc import Sequence
 
@@ -11,11 +11,12 @@ from app.model.slots import DAY_SLOTS, SLOT_S, slot_of
 from app.service.live.summary import Summary
 from app.store.postgres.queries.grid import dimming, grid_limits
 
-LONGEST_GAP_SLOTS = 7 * DAY_SLOTS
+MAX_GAP_SLOTS = 7 * DAY_SLOTS
+"""How far back the draw is counted after an outage."""
 
 
 def as_of(conn: Connection, site_id: str, grid: Grid, now_s: float) -> Grid:
-    """Return the limits less those that are over, and with the safe one if the input is silent."""
+    """Drop expired limits, and add the safe limit if the section 14a input is silent."""
     limits = [limit for limit in grid.limits if not limit.is_over(now_s)]
     row = None if grid.fallback_kw is None else dimming.of_site(conn, site_id)
     if row and row.is_silent(now_s) and row.dimming.safe_limit not in limits:
@@ -27,7 +28,7 @@ def count_draw(
     conn: Connection, site_id: str, last: Summary, usage: Sequence[Usage], now_s: float
 ) -> None:
     """Add what was drawn since the last decision to each limit that held in that time."""
-    since_s = max(last.at_s, now_s - LONGEST_GAP_SLOTS * SLOT_S)
+    since_s = max(last.at_s, now_s - MAX_GAP_SLOTS * SLOT_S)
     by_slot = {each.slot: each for each in usage}
     for entry in grid_limits.held(conn, site_id, since_s, now_s):
         # A meter's correction of an earlier slot adds energy, and no time.
@@ -44,6 +45,7 @@ def count_draw(
 
 
 def _piece(limit: GridLimit, used: Usage, hours: float, share: float) -> Piece:
+    """Return `share` of a slot's energy, counting only what the limit's scope covers."""
     if limit.scope == "controllable":
         devices_kwh = used.cars_kwh + max(used.battery_kwh, 0)
         return Piece(hours, share * devices_kwh, share * used.building_kwh)
@@ -52,7 +54,10 @@ def _piece(limit: GridLimit, used: Usage, hours: float, share: float) -> Piece:
 
 
 def _on_circuit(limit: GridLimit, loads: Sequence[Load]) -> float:
-    """No energy is booked by circuit, so its load is taken to have stayed as it was decided."""
+    """Return the load on the limit's circuit at the last decision.
+
+    Energy is not recorded by circuit, so that load is assumed to have stayed the same.
+    """
     unit = "A" if limit.limit_kw is None else "kW"
     own = (e for e in loads if (e.circuit, e.unit) == (limit.circuit, unit))
     return max((load.burden for load in own if load.phase != "imbalance"), default=0)

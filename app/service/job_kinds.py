@@ -11,7 +11,7 @@ from app.service.running.pricing import feeds
 
 
 def all_kinds(publishers: Mapping[str, str]) -> dict[str, Kind]:
-    """Return them, given each publisher's address."""
+    """Return every kind of job. `publishers` has the base address of each kind of feed."""
     return {
         **feeds.kinds(publishers),
         **solar.kinds(publishers),

@@ -1,4 +1,4 @@
-"""What a decision knows of the chargers' polls, and which polls it then waits for."""
+"""Records of the setpoints that chargers have fetched, and the polls that a decision waits for."""
 
 from collections.abc import Collection, Iterable
 from contextlib import suppress
@@ -21,15 +21,18 @@ from app.store.postgres.queries.site import sites
 from app.store.redis.live import LivePolls
 
 FORGET_IDLE_S = 3600
-"""A charger that is silent this long with no car no longer counts as one that polls."""
+"""A charger with no car that is silent this long no longer counts as one that polls."""
 FORGET_SILENT_S = 86_400
-"""The same with a car."""
+"""The same for a charger with a car."""
+
+CUT_TOLERANCE_KW = 1e-3
+"""A smaller drop of a setpoint is rounding, and no cut."""
 
 
 def gather(
     service: Service, conn: Connection, row: sites.SiteRow, checkpoint: Checkpoint
 ) -> PollBook:
-    """The last decision's records, brought up to date. Needs the site's lock."""
+    """Return the last decision's records, updated with the polls since. Needs the site's lock."""
     last, fresh = decode(row.polls, PollBook), LivePolls()
     with suppress(RedisError):
         found = service.live.polls(row.id)
@@ -41,25 +44,29 @@ def gather(
     records = dict(last.records)
     if last.redis_since not in (None, fresh.since):
         _allow_for_lost_polls(records, checkpoint, last.connectors)
-    news = *polls.take(conn, row.id).items(), *fresh.records.items()
-    return replace(last, records=updated(records, news), redis_since=fresh.since)
+    new_records = *polls.take(conn, row.id).items(), *fresh.records.items()
+    return replace(last, records=updated(records, new_records), redis_since=fresh.since)
 
 
 def _allow_for_lost_polls(
     records: dict[str, PollRecord], checkpoint: Checkpoint, connectors: Collection[str]
 ) -> None:
-    """Each charger that was listening may or may not have fetched the last decision."""
+    """Assume the worst after Redis lost its records.
+
+    A charger that was polling may or may not have fetched the last decision, so it counts at the
+    higher of the two setpoints.
+    """
     offers = _offers(checkpoint)
     for name, record in records.items():
         if not _is_silent(record, checkpoint.now_s):
-            # A station says again what it has accepted. A charger that polls gets a slot for that.
+            # A station reports its accepted limit again. A polling charger gets a slot to poll.
             valid_until_s = checkpoint.valid_until_s * (name not in connectors)
             last = PollRecord(0, *offers.get(name, (0, 0)), valid_until_s, checkpoint.valid_until_s)
             records[name] = highest(record, last)
 
 
 def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: int) -> PollBook:
-    """Move the records with the clock. `serial` outranks their undated copies in Redis."""
+    """Shift the records after a clock jump. `serial` makes them override their copies in Redis."""
     records, shift_s = dict(book.records), redated.valid_until_s - checkpoint.valid_until_s
     _allow_for_lost_polls(records, checkpoint, book.connectors)
     moved = {
@@ -75,12 +82,12 @@ def redate(book: PollBook, checkpoint: Checkpoint, redated: Checkpoint, serial: 
 
 
 def frees_power(book: PollBook, checkpoint: Checkpoint) -> bool:
-    """Whether a charger that the last decision waits for has caught up with it."""
+    """Return whether a charger that the last decision waits for has now fetched its setpoint."""
     offers = _offers(checkpoint)
 
     def has_offer(name: str, record: PollRecord) -> bool:
         power_kw, fallback_kw = offers.get(name, (None, None))
-        # A station may refuse its default profile, and still take its cut.
+        # A station may refuse its default profile, and still accept its cut.
         has_fallback = record.fallback_kw == fallback_kw or name in book.connectors
         # The regulator may have changed the offer since.
         return (record.power_kw == power_kw or checkpoint.bounds is not None) and has_fallback
@@ -100,7 +107,7 @@ def for_decision(
     events: Iterable[Event],
     now_s: float,
 ) -> tuple[PollBook, dict[str, Poll]]:
-    """The records to keep, and the polls of the bays and of the chargers with a car."""
+    """Return the records to keep, and the last poll of each connector and occupied charger."""
     if not book.records:
         return book, {}
     arrivals_s = dict(
@@ -130,10 +137,11 @@ def _is_forgotten(record: PollRecord, idle_until_s: float, now_s: float) -> bool
 
 
 def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
+    """Return the poll that a decision counts with, or None if the charger may not be polling."""
     if not _is_silent(record, arrival_s):
         return Poll(record.power_kw, record.fallback_kw, record.valid_until_s)
     # Many chargers poll only while they have a car, so silence before its arrival is no fault.
-    # One that may still be on an old fallback gets as long as any other to show itself.
+    # One that may still apply an old fallback gets the usual time for its first poll.
     if not record.fallback_kw:
         return None
     return Poll(record.fallback_kw, record.fallback_kw, valid_until_s(arrival_s))
@@ -142,7 +150,10 @@ def _as_poll(record: PollRecord, arrival_s: float) -> Poll | None:
 def awaited(
     fetched: dict[str, Poll], before: Checkpoint, after: Checkpoint, *, has_limits: bool
 ) -> tuple[str, ...]:
-    """The silent chargers, and those with a cut to fetch that holds something back."""
+    """Return the chargers whose next poll should start a decision.
+
+    Those are the silent ones, and those whose unfetched cut keeps power from other cars.
+    """
     if not fetched:
         return ()
     earlier = _offers(before)
@@ -152,8 +163,11 @@ def awaited(
         earlier_power_kw, earlier_fallback_kw = earlier.get(name, (0, 0))
         return (
             _is_silent(poll, after.now_s)
-            or (holds_power and max(poll.power_kw, earlier_power_kw) > power_kw + 1e-3)
-            or (has_limits and max(poll.fallback_kw, earlier_fallback_kw) > fallback_kw + 1e-3)
+            or (holds_power and max(poll.power_kw, earlier_power_kw) > power_kw + CUT_TOLERANCE_KW)
+            or (
+                has_limits
+                and max(poll.fallback_kw, earlier_fallback_kw) > fallback_kw + CUT_TOLERANCE_KW
+            )
         )
 
     return tuple(
@@ -164,10 +178,12 @@ def awaited(
 
 
 def _is_silent(record: PollRecord | Poll, at_s: float) -> bool:
+    """Return whether the fetched setpoint expires before the slot of `at_s` ends."""
     return record.valid_until_s < (slot_of(at_s) + 1) * SLOT_S
 
 
 def _offers(checkpoint: Checkpoint) -> dict[str, tuple[float, float]]:
+    """Return each charger's setpoint and fallback, in kW."""
     cars = checkpoint.cars
     powers = zip(cars.answered.power_kw.tolist(), cars.answered.fallback_kw.tolist(), strict=True)
     offers = dict(zip(cars.charger_id, powers, strict=True))

@@ -1,4 +1,4 @@
-"""What drivers read, in their own language. The driver's page loads the same files."""
+"""Translations of the texts that drivers read. The driver's page loads the same files."""
 
 import json
 import re
@@ -14,6 +14,7 @@ _KNOWN: dict[str, Language] = {name: name for name in get_args(Language)} | {"no
 
 @cache
 def of(language: Language) -> dict[str, str]:
+    """Return a language's texts, by key."""
     catalogue: dict[str, str] = json.loads((FOLDER / f"{language}.json").read_text("utf-8"))
     return catalogue
 

@@ -41,6 +41,9 @@ from app.store.postgres.queries.site import sites
 from app.store.postgres.tables import LIVE
 from app.store.redis.live import Publication
 
+MIN_WAKE_S = 1
+"""The soonest that a decision may schedule the next one."""
+
 Cause = Literal[
     "tick",
     "arrival",
@@ -57,7 +60,7 @@ Cause = Literal[
 
 
 class LockedSite:
-    """One transaction's hold on a site. It makes at most one decision."""
+    """A site that one transaction has locked. It makes at most one decision."""
 
     def __init__(self, service: Service, conn: Connection, row: sites.SiteRow) -> None:
         self.conn = conn
@@ -80,6 +83,7 @@ class LockedSite:
 
     @cached_property
     def checkpoint(self) -> Checkpoint:
+        """The last decision's checkpoint, shifted if the clock has jumped."""
         return self._stored if self._redated_s is None else self._stored.rewound(self._redated_s)
 
     @property
@@ -119,7 +123,10 @@ class LockedSite:
         return self._polls.connectors
 
     def set_connectors(self, connectors: dict[str, ConnectorRating]) -> None:
-        """For the decision that follows. Until a new one takes a profile, it may give anything."""
+        """Set the stations' connectors for the decision that follows.
+
+        A new connector counts at its full rating until it accepts a charging profile.
+        """
         records = {
             name: record
             for name, record in self._polls.records.items()
@@ -138,7 +145,7 @@ class LockedSite:
             sites.save(self.conn, self.row.id, polls=encode(self._polls))
 
     def decide(self, cause: Cause, *events: Event) -> None:
-        """Decide, and write all that follows from it. The caller commits and publishes."""
+        """Make a decision, and store all its results. `lock_site` commits and publishes them."""
         self.set_grid(grid.as_of(self.conn, self.row.id, self.site.grid, self.now_s))
         before = self.latest
         book, fetched = poll_records.for_decision(
@@ -146,7 +153,7 @@ class LockedSite:
         )
         inputs = self._inputs(events, fetched)
         if self._redated_s is not None:
-            self._follow_jump(self._redated_s)
+            self._apply_clock_jump(self._redated_s)
         with eviction.computing(self.conn):
             outcome = step(self.site, self.site.policy, before, inputs)
         self.checkpoint = outcome.checkpoint
@@ -158,7 +165,7 @@ class LockedSite:
         )
         decision = self._record(cause, before, outcome, setpoints)
         self._log_grid_limits(outcome)
-        self._tell_shadows(decision, inputs, outcome)
+        self._append_to_journal(decision, inputs, outcome)
         book = replace(book, awaited=awaited)
         self._save(decision, summary, book)
         self.publication = render(
@@ -168,7 +175,7 @@ class LockedSite:
     def _record(
         self, cause: Cause, before: Checkpoint, outcome: Outcome, setpoints: list[Setpoint]
     ) -> decisions.Decision:
-        """The history: the decision, its setpoints, the sessions that closed and the energy."""
+        """Store the history: the decision, its setpoints, the closed sessions and the energy."""
         conn, row = self.conn, self.row
         decision = decisions.Decision(
             site_id=row.id,
@@ -182,8 +189,8 @@ class LockedSite:
             safety_acted=outcome.safety_acted,
         )
         if cause in ("reading", "poll", "station"):  # these can come every few seconds
-            listed = set(readout.setpoints(self.site, before))
-            setpoints = [point for point in setpoints if point not in listed]
+            unchanged = set(readout.setpoints(self.site, before))
+            setpoints = [point for point in setpoints if point not in unchanged]
         decisions.add(conn, decision, setpoints)
         sessions.close(conn, row.id, outcome.closed, _registers(before, outcome.closed))
         ledger.record(conn, row.id, LIVE, (row.slot, self.slot), outcome.usage, outcome.closed)
@@ -202,20 +209,24 @@ class LockedSite:
             grid_limits.follow(self.conn, self.row.id, self.site.grid_limits, self.now_s)
 
     def learn_from(self, closed: list[Session]) -> None:
+        """Store closed sessions as visits, from which later departures and needs are estimated."""
         driver_of = sessions.drivers_of(self.conn, self.row.id, [s.session_id for s in closed])
         visits = [visit_of(session, driver_of.get(session.session_id)) for session in closed]
         drivers.add_visits(self.conn, self.row.id, list(filter(None, visits)), self.now_s)
 
-    def _tell_shadows(self, decision: decisions.Decision, inputs: Inputs, outcome: Outcome) -> None:
+    def _append_to_journal(
+        self, decision: decisions.Decision, inputs: Inputs, outcome: Outcome
+    ) -> None:
+        """Store the decision's inputs, which the shadows replay later."""
         if not (self.row.shadow_ids or self.site.shadows):
             return
-        theirs = b""
-        if decision.cause != "poll" or outcome.shadow_events or self._is_tick_too():
-            theirs = encode(
+        shadow_inputs = b""
+        if decision.cause != "poll" or outcome.shadow_events or self._replaces_tick():
+            shadow_inputs = encode(
                 replace(inputs, events=outcome.shadow_events, polls={}, connectors={}, statuses={})
             )
         settings = self._changes.get("settings")
-        entry = shadows.Entry(decision.serial, theirs, settings, self._redated_s)
+        entry = shadows.Entry(decision.serial, shadow_inputs, settings, self._redated_s)
         shadows.append(self.conn, self.row.id, entry)
 
     def _save(self, decision: decisions.Decision, summary: Summary, book: PollBook) -> None:
@@ -237,17 +248,21 @@ class LockedSite:
         if summary.degraded != self._last.degraded:
             log.info("status changed", site=site_id, degraded=summary.degraded)
 
-    def _is_tick_too(self) -> bool:
-        """Whether this decision takes the place of one that the ticker would have made."""
+    def _replaces_tick(self) -> bool:
+        """Return whether this decision takes the place of one that the ticker would have made."""
         row = self.row
         return row.is_due(self.now_s) or row.error is not None or self._redated_s is not None
 
-    def _follow_jump(self, redated_s: float) -> None:
+    def _apply_clock_jump(self, redated_s: float) -> None:
         log.warning("the clock jumped", site=self.row.id, by_s=round(redated_s - self._last.at_s))
         ledger.bring_terms_back(self.conn, self.row.id, self.slot)
         self._changes["created_s"] = min(self.row.created_s, redated_s)
 
     def _revision(self) -> int:
+        """Return this decision's number within its slot.
+
+        A slot may recur if the clock went back.
+        """
         if self.slot == self.row.slot:
             return self.row.revision + 1
         if self.slot > self._last.top_slot:
@@ -272,10 +287,11 @@ class LockedSite:
 
     def _next_due_s(self) -> float:
         tick_s, wake_s = (self.slot + 1) * SLOT_S, self.checkpoint.wake_s
-        return tick_s if wake_s is None else min(tick_s, max(wake_s, self.now_s + 1))
+        return tick_s if wake_s is None else min(tick_s, max(wake_s, self.now_s + MIN_WAKE_S))
 
 
 def _registers(checkpoint: Checkpoint, closed: list[Session]) -> dict[str, sessions.Register]:
+    """Return the last energy register reading of each closed session."""
     names, metered = {session.session_id for session in closed}, checkpoint.cars.metered
     return {
         name: sessions.Register(
@@ -290,7 +306,7 @@ def _registers(checkpoint: Checkpoint, closed: list[Session]) -> dict[str, sessi
 
 @contextmanager
 def lock_site(service: Service, site_id: str) -> Iterator[LockedSite]:
-    """Wait for the site's lock. An exception in the block undoes everything."""
+    """Lock the site for the block, then commit and publish. An exception undoes everything."""
     with service.site_queues.at_front("write", site_id), service.db.begin() as conn:
         row = sites.read(conn, site_id, lock=True)
         if row is None:

@@ -75,7 +75,7 @@ def test_requests_for_a_slow_site_leave_threads_and_connections_for_others(
     monkeypatch.setattr(site_queue, "SLOW_S", 0.2)
     with ThreadPoolExecutor(50) as pool:
         answers = [pool.submit(arrive, number) for number in range(50)]
-        until(lambda: len(wait(answers, 0).not_done) == 1 + site_queue.MOST_WAITING)
+        until(lambda: len(wait(answers, 0).not_done) == 1 + site_queue.MAX_WAITING)
         wall.arrive("elsewhere")
         solved.set()
     statuses = sorted(answer.result().status_code for answer in answers)

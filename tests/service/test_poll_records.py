@@ -199,14 +199,14 @@ def test_what_chargers_hold_never_passes_the_limit_and_polls_settle(wall):
     assert all(point["reason"] != "handover" for point in held.values())
 
 
-@pytest.mark.parametrize(("minutes", "passed_over"), [(1, 1), (5, 0)])
-def test_shadows_pass_over_a_revision_for_a_poll_unless_it_is_the_tick(wall, minutes, passed_over):
+@pytest.mark.parametrize(("minutes", "skipped"), [(1, 1), (5, 0)])
+def test_shadows_skip_a_revision_for_a_poll_unless_it_is_the_tick(wall, minutes, skipped):
     contested(wall, shadows=["greedy", "mpc"])
     wall.compare()
     wall.minutes = minutes
     wall.poll("a")
     assert revisions(wall) == 1
-    assert wall.sql("SELECT count(*) FROM journal WHERE inputs = ''") == [(passed_over,)]
+    assert wall.sql("SELECT count(*) FROM journal WHERE inputs = ''") == [(skipped,)]
     shadow = wall.get("/baselines/greedy/setpoints")
     assert shadow["slot_start"] == wall.at(minutes - minutes % 5)
     assert sum(point["power_kw"] for point in shadow["setpoints"]) == approx(12)
@@ -214,7 +214,7 @@ def test_shadows_pass_over_a_revision_for_a_poll_unless_it_is_the_tick(wall, min
     assert wall.sql("SELECT count(*) FROM journal") == [(0,)]
 
 
-def test_two_chargers_that_lose_touch_in_different_slots_stay_within_the_limit(api):
+def test_two_chargers_that_go_silent_in_different_slots_stay_within_the_limit(api):
     api.configure(limit_kw=12, policy="greedy", shadows=[])
     api.arrive("a", leaves=120, energy_kwh=20)
     api.arrive("b", leaves=600)

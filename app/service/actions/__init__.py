@@ -1,1 +1,1 @@
-"""What a caller can ask for. Each takes plain data, whichever way it came in."""
+"""The use cases that change something. Each takes plain data, whichever adapter calls it."""

@@ -1,4 +1,4 @@
-"""A site's webhook, e-mail and heartbeat: setting them, and sending to them."""
+"""A site's alarm channels (webhook, e-mail and heartbeat): setting them, and sending to them."""
 
 from typing import cast
 
@@ -15,8 +15,11 @@ from app.store.postgres.queries import jobs
 from app.store.postgres.queries.jobs import Job
 
 KIND = "alarm-channel"
-"""A job's id is its channel, its settings are its format if one was given, and its secret is the
-web address, or e-mail addresses with commas between them."""
+"""The kind of job.
+
+Its id is the channel, its settings are the message format if one was given, and its secret is the
+web address or the comma-separated e-mail addresses.
+"""
 NO_MAIL_SERVER = (
     "the service has no mail server; set DRIFTCHARGE_SMTP_URL and DRIFTCHARGE_SMTP_FROM"
 )
@@ -47,7 +50,7 @@ def remove(service: Service, site_id: str, channel: Channel) -> None:
 
 
 def send_test(service: Service, site_id: str, channel: Channel) -> tuple[bool, str]:
-    """Return whether it arrived, and the other side's answer."""
+    """Send a test message. Return whether it arrived, and the receiver's answer."""
     if (row := of_site(service, site_id).get(channel)) is None:
         raise ConflictError("url", f"the site has no {channel}")
     try:
@@ -57,11 +60,12 @@ def send_test(service: Service, site_id: str, channel: Channel) -> tuple[bool, s
 
 
 def format_of(job: Job) -> Format:
+    """Return the webhook's format: the one that was set, or else one guessed from its address."""
     return cast(Format, job.settings) or messages.format_for(job.secret or "")
 
 
 def send(service: Service, job: Job, message: Message) -> str:
-    """Return the other side's answer. Raises `FetchError`."""
+    """Send a message to a channel, and return the receiver's answer. Raises `FetchError`."""
     outside.check_on(service)
     address = job.secret or ""
     if job.id == "heartbeat":
@@ -72,6 +76,7 @@ def send(service: Service, job: Job, message: Message) -> str:
 
 
 def mail_server(service: Service) -> MailServer:
+    """Return the mail server. Raises `FetchError` if there is none or it may not be called."""
     if service.mail_server is None:
         raise FetchError(NO_MAIL_SERVER)
     outside.check_on(service)

@@ -27,6 +27,7 @@ def digest_of(secret: str) -> str:
 
 
 def require(key: Key, roles: tuple[Role, ...], site_id: str | None = None) -> None:
+    """Refuse a key that has none of these roles, or does not cover the site."""
     if key.role not in roles:
         raise ForbiddenError("Authorization", f"needs the role {' or '.join(roles)}")
     if site_id is not None and key.sites is not None and site_id not in key.sites:
@@ -34,22 +35,25 @@ def require(key: Key, roles: tuple[Role, ...], site_id: str | None = None) -> No
 
 
 def require_charger(key: Key, charger_id: str) -> None:
+    """Refuse a key that belongs to another charger."""
     if key.charger_id not in (None, charger_id):
         raise ForbiddenError("charger_id", f"this key is for the charger {key.charger_id!r}")
 
 
 def require_global_key(key: Key) -> None:
+    """Refuse a key that is limited to some sites, whatever its role."""
     if key.sites is not None:
         raise ForbiddenError("Authorization", "needs a key that is not limited to some sites")
 
 
 def require_global_admin(key: Key, field: str) -> None:
+    """Refuse anyone but a global admin. `field` names the setting that needs one."""
     if not key.is_global_admin:
         raise ForbiddenError(field, "only a global admin may set or remove this")
 
 
 def find(service: Service, digest: str) -> Key | None:
-    """Look in Postgres, and leave a copy in Redis for the next request."""
+    """Look a key up in Postgres, and cache it in Redis for the next request."""
     with service.db.begin() as conn:
         key = keys.by_digest(conn, digest)
     if key:
@@ -66,7 +70,7 @@ def create(
     charger_id: str | None,
     by: Key | None = None,
 ) -> tuple[Key, str]:
-    """The new key and its secret, which is not kept."""
+    """Create a key. Return it with its secret, which is not stored."""
     if role == "charger" and charger_id is None:
         raise InputError("charger_id", "a charger key needs its charger")
     if role != "charger" and charger_id is not None:
@@ -97,6 +101,7 @@ def revoked_digests(service: Service) -> frozenset[str]:
 
 
 def listed(service: Service, by: Key | None = None) -> list[Key]:
+    """Return the keys whose sites `by` covers, or all keys without `by`."""
     with service.db.begin() as conn:
         return [key for key in keys.every(conn) if by is None or by.covers(key.sites)]
 
@@ -113,7 +118,7 @@ def revoke(service: Service, key_id: str, by: Key | None = None) -> None:
 
 
 def bootstrap(service: Service, config: Config, *, make_first: bool) -> str | None:
-    """Put the environment's keys in force. Returns the first admin key if one had to be made."""
+    """Register the keys from the environment. Return the first admin key if one had to be made."""
     if config.admin_key and config.admin_key == config.metrics_key:
         raise InputError(f"{PREFIX}METRICS_KEY", "must differ from the admin key")
     given: dict[Role, str | None] = {"admin": config.admin_key, "metrics": config.metrics_key}

@@ -22,6 +22,7 @@ def of_site(service: Service, site_id: str) -> BrokerRow | None:
 
 
 def required(conn: Connection, site_id: str) -> BrokerRow:
+    """Return the site's broker. Raises `InputError` if it has none."""
     if (row := mqtt.of_site(conn, site_id)) is None:
         raise InputError("kind", "the site has no MQTT broker; set one under Settings first")
     return row
@@ -30,7 +31,10 @@ def required(conn: Connection, site_id: str) -> BrokerRow:
 def put(
     service: Service, site_id: str, broker: Broker, password: str | None, *, keeps_password: bool
 ) -> None:
-    """With `keeps_password` the stored one stays, but it is never sent to another address."""
+    """Set the broker, and restart the jobs that read from it if the login has changed.
+
+    With `keeps_password` the stored password stays, but it is never sent to another address.
+    """
     tls_context(broker)
     if password and not broker.username:
         raise InputError("username", "is needed with a password")

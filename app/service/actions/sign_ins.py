@@ -1,4 +1,4 @@
-"""A browser's stand-in for a key: a cookie with which to read, and a token to write as well.
+"""Console sign-ins, which replace a key in the browser: a cookie to read, and a token to write.
 
 A browser sends a host's cookies to all its ports, so the cookie alone must not change anything.
 Expiry follows the real clock, whichever clock the sites run on.
@@ -21,12 +21,12 @@ TOKEN_HEADER = "X-Console-Token"
 
 
 def cookie_name(service: Service) -> str:
-    """The same in every process, and not that of another service on the host."""
+    """Return a name that all processes share, and that no other service on the host has."""
     return "driftcharge-" + digest_of(database.installation_token(service.db))[:8]
 
 
 def begin(service: Service, key: Key) -> tuple[str, str]:
-    """The cookie's value and the token."""
+    """Start a sign-in, and return its cookie's value and its token."""
     cookie, token, now_s = secrets.token_urlsafe(32), secrets.token_urlsafe(32), time.time()
     with service.db.begin() as conn:
         sign_ins.prune(conn, now_s)
@@ -37,7 +37,7 @@ def begin(service: Service, key: Key) -> tuple[str, str]:
 
 
 def key_digest(service: Service, cookie: str, token: str | None) -> str:
-    """That of the key behind a cookie. A token of None is not checked."""
+    """Return the digest of the key that a cookie belongs to. A token of None is not checked."""
     with service.db.begin() as conn:
         found = sign_ins.find(conn, digest_of(cookie), time.time())
     if found is None:

@@ -1,1 +1,1 @@
-"""What a client's connection needs, on the event loop: a key checked, setpoints fetched."""
+"""What clients' connections need on the event loop: key checks, rate limits and setpoints."""

@@ -1,4 +1,4 @@
-"""What stations' connectors are to be sent, and the record of what they have accepted."""
+"""The limits to send to stations' connectors, and the record of what they have accepted."""
 
 import asyncio
 from contextlib import suppress
@@ -17,6 +17,7 @@ from app.store.redis.live import CONNECTORS, awaited_field, connector_field
 
 _decode = msgspec.json.Decoder(dict[str, ConnectorOffer]).decode
 CHANGED, RECORDED, AWAITED = range(3)
+"""The results of recording a profile: its offer has changed, it is recorded, or it is awaited."""
 
 
 class ConnectorFeed:
@@ -24,7 +25,7 @@ class ConnectorFeed:
         self._service, self._redis, self._reviser = service, redis, reviser
 
     async def offers(self, site_id: str) -> dict[str, ConnectorOffer]:
-        """By charger."""
+        """Return the last decision's offers, by charger id."""
         with suppress(RedisError):
             if published := await self._service.live.read(self._redis, site_id, CONNECTORS):
                 return _decode(published.items or "{}")
@@ -32,14 +33,15 @@ class ConnectorFeed:
         return _decode(fresh.fields[CONNECTORS])
 
     async def sending(self, site_id: str, charger_id: str, offer: ConnectorOffer) -> bool:
-        """Call it before a profile goes out, since it may arrive though no answer comes.
+        """Record a profile that is about to be sent. Return False if its offer has been withdrawn.
 
-        False if the offer has been withdrawn.
+        It is recorded first, since it may arrive even though no answer comes back.
         """
         record = PollRecord(0, offer.draw_kw, offer.share_kw, 0, offer.valid_until_s)
         return await self._record(site_id, charger_id, record, offer_mark(offer)) != CHANGED
 
     async def accepted(self, site_id: str, charger_id: str, record: PollRecord) -> None:
+        """Record an accepted profile, and start a decision if the last one waits for it."""
         if await self._record(site_id, charger_id, record, "") == AWAITED:
             self._reviser.start(site_id)
 
@@ -51,7 +53,7 @@ class ConnectorFeed:
         return await asyncio.to_thread(self._in_postgres, site_id, charger_id, record, mark)
 
     def _in_postgres(self, site_id: str, charger_id: str, record: PollRecord, mark: str) -> int:
-        """What the script does, for when Redis cannot."""
+        """Do what the Redis script does, for when Redis is unavailable."""
         fresh = rebuild(self._service, site_id)
         if mark and fresh.fields.get(connector_field(charger_id)) != mark:
             return CHANGED

@@ -1,4 +1,4 @@
-"""A poll that the last decision waited for revises the site, so that power is handed on."""
+"""Starts a decision when a charger fetches an awaited cut, so that other cars get the power."""
 
 import asyncio
 import time
@@ -12,7 +12,11 @@ GAP_S = 0.5
 
 
 def revise(service: Service, site_id: str) -> None:
-    """Never fails: the charger has had its answer, and the next tick hands the power on too."""
+    """Decide again if an awaited poll has come.
+
+    A failure is only logged: the charger has had its answer, and the next tick hands the power on
+    too.
+    """
     try:
         with lock_site(service, site_id) as locked:
             locked.decide_for_polls()
@@ -26,26 +30,28 @@ class Reviser:
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._asked: set[str] = set()
+        self._requested: set[str] = set()
         self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._rests_until: dict[str, float] = {}
+        self._paused_until_s: dict[str, float] = {}
 
     def start(self, site_id: str) -> asyncio.Task[None]:
-        self._asked.add(site_id)
+        """Request a revision, and return the task that will make it."""
+        self._requested.add(site_id)
         if site_id not in self._tasks or self._tasks[site_id].done():
             self._tasks[site_id] = asyncio.create_task(self._revise(site_id))
         return self._tasks[site_id]
 
     async def finish(self, site_id: str) -> None:
+        """Request a revision, and wait for it."""
         await asyncio.shield(self.start(site_id))
 
     async def _revise(self, site_id: str) -> None:
-        while site_id in self._asked:
-            await asyncio.sleep(self._rests_until.get(site_id, 0) - time.monotonic())
-            self._asked.remove(site_id)
-            began = time.monotonic()
+        while site_id in self._requested:
+            await asyncio.sleep(self._paused_until_s.get(site_id, 0) - time.monotonic())
+            self._requested.remove(site_id)
+            began_s = time.monotonic()
             await asyncio.to_thread(revise, self._service, site_id)
             # A site that is slow to decide stays unlocked half the time, for its other events.
-            ended = time.monotonic()
-            rest_s = 0 if self._service.clock.is_hurried() else max(GAP_S, ended - began)
-            self._rests_until[site_id] = ended + rest_s
+            ended_s = time.monotonic()
+            pause_s = 0 if self._service.clock.is_hurried() else max(GAP_S, ended_s - began_s)
+            self._paused_until_s[site_id] = ended_s + pause_s

@@ -1,4 +1,4 @@
-"""Whose key this is, for a request or a socket alike."""
+"""Authenticates API keys, for requests and sockets alike."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -15,13 +15,13 @@ from app.service.context import Service
 from app.service.errors import TooManyError, UnknownKeyError
 from app.service.running.loops import contained
 
-MOST_REMEMBERED = 200_000
+MAX_CACHED_KEYS = 200_000
 REVOCATIONS_EVERY_S = 5
 
 
 class Caller(NamedTuple):
     digest: str
-    """Of the key that it showed."""
+    """The digest of the key that the caller sent."""
     address: str
 
 
@@ -34,7 +34,7 @@ class KeyCheck:
 
     @asynccontextmanager
     async def watching_revocations(self) -> AsyncIterator[None]:
-        """Redis may never have heard of one, so each process also asks Postgres."""
+        """Read the revoked keys from Postgres at intervals, since Redis may have missed one."""
         await self._read_revocations()
         task = asyncio.create_task(self._watch())
         try:
@@ -56,7 +56,7 @@ class KeyCheck:
         return key.revoked_s is not None or key.digest in self._revoked
 
     async def key_of(self, caller: Caller) -> Key:
-        """From Redis or else from Postgres. Raises unless the key is in force."""
+        """Return the caller's key, from Redis or else Postgres. Raises if unknown or revoked."""
         key = None
         with suppress(RedisError):
             key = await self._service.live.key(self._redis, caller.digest)
@@ -66,17 +66,17 @@ class KeyCheck:
         if key is None or key.revoked_s is not None:
             self._last_seen.pop(caller.digest, None)
             raise await self._refusal(caller.address)
-        if len(self._last_seen) >= MOST_REMEMBERED:
+        if len(self._last_seen) >= MAX_CACHED_KEYS:
             self._last_seen.clear()
         self._last_seen[caller.digest] = key
         return key
 
     def last_seen(self, caller: Caller) -> Key | None:
-        """The key as it last was. Act on it only once Redis has confirmed that it still is."""
+        """Return this process's cached copy of the key. Act on it only once Redis confirms it."""
         return None if caller.digest in self._revoked else self._last_seen.get(caller.digest)
 
     async def signed_in(self, cookie: str, token: str | None, address: str) -> Caller:
-        """The caller behind a console's cookie. A token of None is not checked."""
+        """Return the caller that a console's cookie belongs to. A token of None is not checked."""
         find = partial(sign_ins.key_digest, self._service, cookie, token)
         try:
             return Caller(await self.failures.look_up(address, find), address)
@@ -87,7 +87,8 @@ class KeyCheck:
 
     async def _refusal(self, address: str) -> Exception:
         if wait_s := await self.failures.count(address):
-            most = failures.MAX_FAILURES
-            cause = f"This address has had over {most} failed sign-ins in a minute."
+            cause = (
+                f"This address has had over {failures.MAX_FAILURES} failed sign-ins in a minute."
+            )
             return TooManyError(f"This key is unknown or revoked. {cause}", wait_s)
         return UnknownKeyError("Authorization", "this key is unknown or revoked")

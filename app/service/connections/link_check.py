@@ -1,4 +1,4 @@
-"""Whose link this is, and whether it is being used too often."""
+"""Authenticates drivers' web links, and limits how often each may be used."""
 
 from functools import partial
 from typing import Any
@@ -8,8 +8,8 @@ from app.service.connections.failures import Failures, RateLimit
 from app.service.context import Service
 from app.service.errors import NotFoundError, TooManyError
 
-MOST_LOOKS, MOST_CHANGES = 60, 10
-"""For each link in a minute."""
+MAX_READS, MAX_CHANGES = 60, 10
+"""How often one link may be used in a minute."""
 
 
 class LinkCheck:
@@ -18,6 +18,7 @@ class LinkCheck:
         self._uses = RateLimit(service, redis, "links")
 
     async def link_of(self, token: str, address: str, *, changes: bool) -> driver_links.Link:
+        """Return the link that has this token. `changes` says whether the request writes."""
         try:
             link = await self._failures.look_up(
                 address, partial(driver_links.find, self._service, token)
@@ -26,7 +27,7 @@ class LinkCheck:
             if wait_s := await self._failures.count(address):
                 raise TooManyError("This address has tried too many wrong links.", wait_s) from None
             raise
-        most = MOST_CHANGES if changes else MOST_LOOKS
-        if wait_s := await self._uses.count(f"{token} {changes}", most):
-            raise TooManyError(f"That was too often. Try again in {wait_s} seconds.", wait_s)
+        limit = MAX_CHANGES if changes else MAX_READS
+        if wait_s := await self._uses.count(f"{token} {changes}", limit):
+            raise TooManyError(f"Too many requests. Try again in {wait_s} seconds.", wait_s)
         return link

@@ -1,4 +1,4 @@
-"""Setpoints on their way to a charger: fetched, waited for and recorded, whatever carries them."""
+"""Serves setpoints to polling chargers, long polls included, and records what each fetched."""
 
 import asyncio
 import json
@@ -35,24 +35,25 @@ WAIT_WITHOUT_REDIS_S = 2
 
 
 class Poller(NamedTuple):
-    """A client that may have these setpoints."""
+    """A client that is allowed to read these setpoints."""
 
     site_id: str
     charger_id: str | None
     """None for the whole site."""
-    counts: bool
-    """Whether what it gets is what the charger has."""
+    is_recorded: bool
+    """Whether the fetch is recorded as the setpoint that the charger now applies."""
     key: Key | None = None
-    """If it came in by a key, Redis serves it only while that is in force."""
+    """The client's API key, if it used one. Redis answers only while that is valid."""
 
     @classmethod
     def by_key(cls, key: Key, site_id: str, charger_id: str | None, only_looks: bool) -> "Poller":
+        """Check the key's rights. With `only_looks`, the fetch is not recorded."""
         keys.require(key, SETPOINT_READERS, site_id)
         if charger_id is not None:
             keys.require_charger(key, charger_id)
         charger_id = charger_id or key.charger_id
-        counts = charger_id is not None and key.role in REPORTERS and not only_looks
-        return cls(site_id, charger_id, counts, key)
+        is_recorded = charger_id is not None and key.role in REPORTERS and not only_looks
+        return cls(site_id, charger_id, is_recorded, key)
 
 
 class Fetch(NamedTuple):
@@ -70,7 +71,7 @@ class SetpointFeed:
     async def fetch_by_key(
         self, caller: Caller, site_id: str, charger_id: str | None, *, only_looks: bool = False
     ) -> Fetch:
-        """With a key that this process has seen before, it takes one trip to Redis."""
+        """Authenticate and fetch. A key that this process has cached takes one trip to Redis."""
         if key := self._key_check.last_seen(caller):
             with suppress(ForbiddenError):
                 poller = Poller.by_key(key, site_id, charger_id, only_looks)
@@ -86,12 +87,15 @@ class SetpointFeed:
         return Fetch(poller, published, is_from_redis=False)
 
     async def wait_for_change(self, last: Fetch, change: asyncio.Event, wait_s: float) -> Published:
-        """Until there is something new, or the time is up. Take `change` before `last`."""
+        """Wait until the setpoints differ from `last` or the time is up, and return them.
+
+        Get `change` before fetching `last`, or a change in between is missed.
+        """
         if not last.is_from_redis:
             wait_s = min(wait_s, WAIT_WITHOUT_REDIS_S)
         end_s, site_id = time.monotonic() + wait_s, last.poller.site_id
-        had = latest = last.published
-        while structs.replace(latest, was_awaited=had.was_awaited) == had:
+        initial = latest = last.published
+        while structs.replace(latest, was_awaited=initial.was_awaited) == initial:
             if latest.was_awaited:
                 self.reviser.start(site_id)
             if self.waiters.is_closing or time.monotonic() >= end_s:
@@ -104,7 +108,7 @@ class SetpointFeed:
                 published = await self._from_redis(last.poller, "sent")
             key = last.poller.key
             if published is None or (key and self._key_check.is_revoked(key)):
-                return had  # the next poll gets the refusal, or the answer from Postgres
+                return initial  # the next poll gets the refusal, or the answer from Postgres
             latest = published
         return latest
 
@@ -121,7 +125,7 @@ class SetpointFeed:
                 self._redis,
                 poller.site_id,
                 poller.charger_id,
-                recording if poller.counts else "none",
+                recording if poller.is_recorded else "none",
                 self._service.clock.expired_before_s(),
                 poller.key,
             )
@@ -130,13 +134,13 @@ class SetpointFeed:
 
 
 def _from_postgres(service: Service, poller: Poller) -> Published:
-    """What the poll script does, for when Redis cannot."""
+    """Do what the Redis poll script does, for when Redis is unavailable."""
     fresh, charger_id = rebuild(service, poller.site_id), poller.charger_id
     items = fresh.fields.get(SETPOINTS if charger_id is None else charger_field(charger_id))
     if charger_id is None:
         batteries = fresh.fields[BATTERIES].encode()
         return Published(fresh.slot_start.encode(), (items or "").encode(), False, batteries)
-    if not poller.counts or items is None:
+    if not poller.is_recorded or items is None:
         return Published(fresh.slot_start.encode(), (items or "").encode())
     if items and fresh.valid_until_s <= service.clock.expired_before_s():
         expiry = iso(fresh.valid_until_s)

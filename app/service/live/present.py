@@ -12,12 +12,13 @@ from app.store.postgres.queries.site.sites import SiteRow
 
 
 def checkpoint_of(service: Service, row: SiteRow) -> Checkpoint:
-    """Return it for display only. No decision may start from it."""
+    """Return the site's current checkpoint, for display only. No decision may start from it."""
     latest = regulator.with_latest(service, row.id, decode(row.checkpoint, Checkpoint))
     return building.as_regulated(row.site, latest)
 
 
 def summary_of(row: SiteRow, checkpoint: Checkpoint) -> Summary:
+    """Return the last decision's summary, with the current power, loads and meters."""
     summary = decode(row.summary, Summary)
     if checkpoint.bounds is None:
         return summary

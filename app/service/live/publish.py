@@ -1,4 +1,4 @@
-"""From committed decisions to Redis, and back to Postgres when Redis is missing something."""
+"""Copies committed decisions to Redis, and rebuilds from Postgres whatever Redis lacks."""
 
 from contextlib import suppress
 
@@ -12,13 +12,11 @@ from app.service.logs import log
 from app.store.postgres.database import UNAVAILABLE
 from app.store.postgres.queries import keys
 from app.store.postgres.queries.site import sites
-from app.store.redis.live import (
-    Publication,
-)
+from app.store.redis.live import Publication
 
 
 def publish(service: Service, publication: Publication) -> None:
-    """Never fails: the decision is committed, and `reconcile` makes up for a miss."""
+    """Copy a decision to Redis. A failure is only logged, since `reconcile` will repair it."""
     try:
         found = regulator.publish(service, publication)
     except RedisError as error:
@@ -26,13 +24,13 @@ def publish(service: Service, publication: Publication) -> None:
         log.warning("not published", site=publication.site_id, error=str(error))
         return
     if not found:
-        # Redis had no serial to refuse us with, and we may have slept through later decisions.
+        # Redis had no serial to compare ours with, so a later decision may exist already.
         with suppress(Exception):
             rebuild(service, publication.site_id)
 
 
 def rebuild(service: Service, site_id: str) -> Publication:
-    """The site's latest decision from Postgres. Redis gets it too, if it can be reached."""
+    """Return the site's latest decision from Postgres, and copy it to Redis if that is up."""
     publication = service.unpublished.get(site_id)
     with service.db.begin() as conn:
         if publication is None or publication.serial != sites.serial(conn, site_id):
@@ -49,7 +47,10 @@ def rebuild(service: Service, site_id: str) -> Publication:
 
 
 def ensure_published(service: Service, row: sites.SiteRow) -> None:
-    """For a retried request: its first try may have died between commit and publication."""
+    """Publish the site's last decision if Redis lacks it.
+
+    A request may be a retry whose first try died between commit and publication.
+    """
     with suppress(RedisError):
         if service.live.serial(row.id) < row.serial:
             publish(service, render_row(row))
@@ -62,7 +63,7 @@ def publish_revocations(service: Service) -> None:
 
 
 def reconcile(service: Service) -> None:
-    """Mend what a crash between commit and publication, or a lost link, left behind."""
+    """Bring Redis in line with Postgres, after a crash or a lost connection left it behind."""
     published = service.live.serials()
     with service.db.begin() as conn:
         committed = sites.serials(conn)

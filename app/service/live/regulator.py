@@ -1,7 +1,7 @@
 """Runs the regulator on the state in Redis. Nothing here waits for Postgres or for a site's lock.
 
-Each step reads the state, computes, and stores the result unless another step came first. It is
-then made again, so any number of processes may regulate one site.
+Each step reads the state, computes, and stores the result. If another step stored first, it starts
+over. So any number of processes may regulate one site.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ def _live_plan(data: bytes) -> LivePlan:
 
 
 def current(service: Service, site_id: str) -> Current | None:
-    """Return None if the site has no plan in Redis that is in force. Raises `RedisError`."""
+    """Return the site's regulator, or None if Redis has no plan in force. Raises `RedisError`."""
     stored = service.live.regulator(site_id)
     if stored.plan is None:
         return None
@@ -65,7 +65,7 @@ def current(service: Service, site_id: str) -> Current | None:
 def step(service: Service, found: Current, readings: Sequence[Reading]) -> bool | None:
     """Regulate with these readings, and return whether they call for a new plan.
 
-    Returns None, and does nothing, if the plan does not know one of their meters.
+    Returns None, and does nothing, if the plan does not know one of their meters or has expired.
     """
     of_meters = [r for r in readings if isinstance(r, BuildingReading) and r.has_load]
     while True:
@@ -95,7 +95,7 @@ def _observe(live: LivePlan, state: Regulation, reading: Reading) -> Regulation:
 
 
 def _setpoints(state: Regulation) -> object:
-    """Return all of the state that chargers and batteries are told of."""
+    """Return the part of the state that is sent to chargers and batteries."""
     of_batteries = {name: each.setpoint_kw for name, each in state.batteries.items()}
     return state.log.offered_kw[-1].tolist(), state.waiting, of_batteries
 
@@ -131,12 +131,15 @@ def with_latest(service: Service, site_id: str, checkpoint: Checkpoint) -> Check
 
 
 def _now_s(service: Service, live: LivePlan) -> float:
-    """A manual clock moves only with a decision."""
+    """Return the time without asking Postgres. A manual clock moves only with a decision."""
     return service.clock.read() if isinstance(service.clock, WallClock) else live.plan.at_s
 
 
 def _merged(live: LivePlan, stored: Regulator, now_s: float) -> Regulation:
-    """Redis knows what has gone out to the chargers. Its state is void if the clock went back."""
+    """Combine a new decision's state with that in Redis, which knows the setpoints really sent.
+
+    The state in Redis is ignored if the clock has gone back.
+    """
     if stored.state is None or stored.plan is None:
         return live.regulation
     if _live_plan(stored.plan).plan.at_s > now_s + JUMP_S:
@@ -160,7 +163,7 @@ def _with_newest_readings(state: Regulation, decided: Regulation) -> Regulation:
 
 
 def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:
-    """Return what each car's charger has last heard. A record from an earlier car is too old."""
+    """Return the setpoint that each car's charger last fetched, or NaN if that is too old."""
     records = updated(live.records, stored.records.items())
     valid_s = (slot_of(live.plan.at_s) + 1) * SLOT_S
     own = (records.get(name) for name in live.plan.charger_id)
@@ -169,6 +172,7 @@ def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:
 
 
 def _to_store(live: LivePlan, stored: Regulator, state: Regulation, now_s: float) -> Regulated:
+    """Pack the state for Redis, with the time at which the next meter or battery goes stale."""
     stale_s = [headroom.stale_s(live.site, meter) for meter in state.meters.values()]
     stale_s += [battery.stale_s(live.site) for battery in state.batteries.values()]
     due_s = min((at_s for at_s in stale_s if at_s > now_s), default=None)

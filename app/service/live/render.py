@@ -1,4 +1,4 @@
-"""A decision as Redis holds it, ready for chargers and for the regulator."""
+"""Renders a decision into the form that Redis holds, ready for chargers and for the regulator."""
 
 from collections.abc import Sequence
 
@@ -59,6 +59,7 @@ class Offers(Struct, frozen=True):
     batteries: list[BatterySetpoint] = []
 
     def fields(self) -> dict[str, str]:
+        """Return the offers as fields of the site's hash in Redis."""
         points = {
             charger_field(point.charger_id): to_json(setpoint_fields(point)).decode()
             for point in self.setpoints
@@ -76,13 +77,13 @@ class LivePlan(Struct, frozen=True):
     """All that the regulator needs of a decision, so that it can do without Postgres."""
 
     settings: str
-    """Without the chargers, which the plan has compiled."""
+    """The site's settings as JSON, less the chargers, which are compiled into the plan."""
     plan: Plan
     regulation: Regulation
-    """As the decision left it."""
+    """The regulator's state as the decision left it."""
     offers: Offers
     kw_per_a: list[float | None]
-    """For each car whose charger is declared."""
+    """For each car: its charger's kW per amp, or None if the charger is not declared."""
     records: dict[str, PollRecord]
 
     @property
@@ -106,8 +107,8 @@ class LivePlan(Struct, frozen=True):
         ]
         connectors = dict(self.offers.connectors)
         for point in points:
-            if rating := connectors.get(point.charger_id):
-                connectors[point.charger_id] = structs.replace(rating, power_kw=point.power_kw)
+            if offer := connectors.get(point.charger_id):
+                connectors[point.charger_id] = structs.replace(offer, power_kw=point.power_kw)
         return Offers(
             points, connectors, readout.battery_setpoints(self.site, state, self.plan.at_s)
         )
@@ -135,6 +136,7 @@ def render(
 
 
 def _live_plan(site: Site, checkpoint: Checkpoint, offers: Offers, book: PollBook) -> bytes | None:
+    """Encode what the regulator needs, or return None if there is nothing to regulate."""
     if checkpoint.bounds is None:
         return None
     chargers = map(wiring_of(site).charger, checkpoint.cars.charger_id)
@@ -154,7 +156,7 @@ def connector_offers(
 ) -> dict[str, ConnectorOffer]:
     points = {point.charger_id: point for point in setpoints if book.connectors}
     valid_until_s, awaited = checkpoint.valid_until_s, set(book.awaited)
-    allows_lending = _lending_to_tell(checkpoint.cars) if book.connectors else {}
+    allows_lending = _lending_changes(checkpoint.cars) if book.connectors else {}
     return {
         name: ConnectorOffer(
             has_car=name in points,
@@ -172,14 +174,18 @@ def connector_offers(
     }
 
 
-def _lending_to_tell(cars: Cars) -> dict[str, bool]:
-    """By charger: True for an opt-in that its car has not taken up, False if it lent too much."""
+def _lending_changes(cars: Cars) -> dict[str, bool]:
+    """Return the chargers at which discharging is to be switched on (True) or off (False).
+
+    On is for a driver's opt-in that the car has not taken up. Off is for a car that lent too much.
+    """
     is_new = (cars.asked.lend_kwh > 0) & (cars.asked.max_discharge_kw == 0) & (cars.loan.stop == 0)
     rows = (is_new | (cars.loan.stop == LendingStop.EXCEEDED)).nonzero()[0]
     return {cars.charger_id[car]: bool(is_new[car]) for car in rows}
 
 
 def as_wired(site: Site, charger_id: str, rating: ConnectorRating) -> ConnectorRating:
+    """Return a connector's rating by the site's wiring, or `rating` if it is not declared there."""
     charger = wiring_of(site).charger(charger_id)
     return (
         ConnectorRating(
@@ -191,6 +197,7 @@ def as_wired(site: Site, charger_id: str, rating: ConnectorRating) -> ConnectorR
 
 
 def offer_mark(offer: ConnectorOffer) -> str:
+    """Return a short text that changes whenever the offer does, for Redis to compare."""
     return f"{offer.power_kw:.6f} {offer.share_kw:.6f} {offer.until_s:.0f}"
 
 
@@ -201,6 +208,7 @@ def _queues_with_plans(checkpoint: Checkpoint) -> list[dict[str, object]]:
 
 
 def render_row(row: sites.SiteRow) -> Publication:
+    """Render the last decision that is stored in a site's row."""
     checkpoint, book = decode(row.checkpoint, Checkpoint), decode(row.polls, PollBook)
     points = readout.setpoints(row.site, checkpoint)
     return render(row.id, row.serial, row.site, checkpoint, points, book)

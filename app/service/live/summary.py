@@ -1,4 +1,4 @@
-"""The few figures of a site's latest decision that status and metrics need, kept beside it."""
+"""The few figures of a site's latest decision that status and metrics need, stored with it."""
 
 from collections import Counter
 
@@ -17,6 +17,7 @@ from app.model.site.settings import Site
 from app.model.slots import slot_of
 from app.service.clock import Gap, Uptime, gaps_after
 
+SET_ASIDE_SHOWN_S = 86_400
 DEGRADATIONS = (
     *("no_prices", "stale_prices", "solve_failed", "solve_timeout"),
     *("stale_meter", "silent_charger", "promise_at_risk"),
@@ -60,20 +61,21 @@ class Summary(Struct, frozen=True):
     at_risk_kwh: float = 0
     meters: tuple[MeterState, ...] = ()
     uptime: Uptime | None = None
-    """That of the deciding host at `at_s`."""
+    """The uptime at `at_s` of the host that decided."""
     let_downs: LetDowns = LetDowns()
     top_slot: int = 0
     """The latest slot ever decided. It is ahead of `at_s` after the clock was set back."""
     disobedient_chargers: tuple[str, ...] = ()
     undeclared_chargers: tuple[str, ...] = ()
     set_aside: tuple[SetAside, ...] = ()
-    """The latest, of the last day."""
+    """The latest readings that were not believed, from the last day."""
     set_aside_count: int = 0
     gaps_s: tuple[Gap, ...] = ()
     batteries: tuple[BatteryStatus, ...] = ()
 
     @property
     def fullest(self) -> Load | None:
+        """The load that is nearest to its limit."""
         return max(
             self.loads, key=lambda load: (load.burden + 1e-9) / (load.limit + 1e-9), default=None
         )
@@ -112,7 +114,9 @@ def summarise(
             p.charger_id for p in setpoints if p.reason == Reason.CHARGER_DISOBEYS
         ),
         undeclared_chargers=tuple(readout.undeclared_chargers(site, checkpoint)),
-        set_aside=tuple(r for r in checkpoint.doubted if r.at_s > checkpoint.now_s - 86_400),
+        set_aside=tuple(
+            r for r in checkpoint.doubted if r.at_s > checkpoint.now_s - SET_ASIDE_SHOWN_S
+        ),
         set_aside_count=checkpoint.doubted_count,
         cars_at_risk=int((checkpoint.cars.answered.at_risk_kwh > 0).sum()),
         at_risk_kwh=float(checkpoint.cars.answered.at_risk_kwh.sum()),

@@ -8,7 +8,7 @@ from tests.conftest import START_S
 from tests.faults.rig import Cluster, until
 
 
-def test_a_revocation_that_redis_never_heard_of_ends_the_key(open_api, monkeypatch):
+def test_a_revocation_that_redis_missed_ends_the_key(open_api, monkeypatch):
     monkeypatch.setattr(key_check, "REVOCATIONS_EVERY_S", 0.05)
     api = open_api(ManualClock(START_S))
     key = {"Authorization": "Bearer " + api.post("/keys", {"role": "viewer"}, status=201)["key"]}

@@ -1,4 +1,4 @@
-"""Against a real server, while a second process's worth of service makes the decisions."""
+"""Setpoints from a real server, while a second service instance makes the decisions."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -32,7 +32,10 @@ def until(condition):
 
 @pytest.fixture
 def far(api, config, monkeypatch):
-    """`hold` returns once its long polls are waiting. Unwoken, one would time the client out."""
+    """A running server.
+
+    `hold` returns once its long polls wait; one that is not woken times out.
+    """
     api.configure(limit_kw=12, policy="greedy", shadows=[])
     api.arrive("a", leaves=600)
     held, real = [], SetpointFeed.wait_for_change
@@ -54,7 +57,7 @@ def far(api, config, monkeypatch):
         yield SimpleNamespace(client=client, hold=hold, stop=serving.close)
 
 
-def test_a_304_counts_as_a_poll_and_never_outlives_valid_until(api):
+def test_a_304_counts_as_a_poll_and_never_extends_valid_until(api):
     api.configure(shadows=[])
     api.arrive("a", charge_now=True)
     first = fetch(api.client)
@@ -102,13 +105,13 @@ def test_waiters_share_connections_and_do_not_hold_up_a_shutdown(api, far, valke
     before = len(valkey.client_list())
     futures = far.hold(30, charger_id="idle")
     api.arrive("b")
-    assert len(valkey.client_list()) <= before + waiting.READERS + 2
+    assert len(valkey.client_list()) <= before + waiting.MAX_READERS + 2
     assert not any(future.done() for future in futures)
     far.stop()
     assert {future.result().status_code for future in futures} == {304}
 
 
-def test_long_polls_get_over_a_restart_of_redis(api, far, stores, monkeypatch):
+def test_long_polls_survive_a_restart_of_redis(api, far, stores, monkeypatch):
     monkeypatch.setattr(waiting, "RETRY_S", 0.05)
     (future,) = far.hold()
     with stopped(stores.valkey):

@@ -42,7 +42,7 @@ def test_a_late_publisher_cannot_put_back_old_setpoints(api, valkey, flushed):
     assert api.powers() == {}
 
 
-def test_a_crash_between_commit_and_publication_is_mended(api, monkeypatch):
+def test_a_crash_between_commit_and_publication_is_repaired(api, monkeypatch):
     monkeypatch.setattr(write_path, "publish", lambda *_: None)
     api.arrive("a")
     assert api.powers() == {}

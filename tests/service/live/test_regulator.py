@@ -43,13 +43,13 @@ def test_it_cuts_and_raises_with_no_decision_and_every_view_agrees(site):
     assert decisions(site) == before
 
 
-def test_it_cuts_while_postgres_is_away(site, stores):
+def test_it_cuts_while_postgres_is_down(site, stores):
     with stopped(stores.postgres):
         assert site.grid(57) == 15
     stores.engine.dispose()
 
 
-def test_it_cuts_while_redis_is_away(site, stores):
+def test_it_cuts_while_redis_is_down(site, stores):
     with stopped(stores.valkey):
         assert site.grid(57) == 15
 
@@ -127,7 +127,7 @@ def test_a_raise_waits_until_the_other_charger_has_fetched_its_cut_and_the_meter
     assert 32 <= sum(amps(5 + cut_a)) <= 35
 
 
-def test_a_refused_batch_reaches_the_regulator_no_more_than_the_books(site):
+def test_a_refused_batch_reaches_neither_the_regulator_nor_postgres(site):
     batch = [{"load_a": [57] * 3, "includes_chargers": True}, {"session_id": "x", "power_kw": 1}]
     site.post("/readings", {"readings": batch}, status=404)
     assert site.points()["a"]["current_a"] == 32

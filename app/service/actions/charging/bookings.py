@@ -1,4 +1,4 @@
-"""Cars that are expected."""
+"""Bookings: cars that are expected, and matching them to the cars that arrive."""
 
 import hashlib
 from collections import Counter
@@ -23,7 +23,7 @@ MAX_BOOKINGS = 20_000
 
 
 def post(service: Service, site_id: str, posted: Sequence[Booked]) -> int:
-    """A booking whose id is empty gets one. Returns how many are still to arrive."""
+    """Store bookings, giving an id to any without one. Return how many are still to arrive."""
     by_id = _with_ids(posted)
     with lock_site(service, site_id) as locked:
         driver_of = cards.register(
@@ -39,22 +39,22 @@ def post(service: Service, site_id: str, posted: Sequence[Booked]) -> int:
 
 
 def _with_ids(posted: Sequence[Booked]) -> dict[str, Booked]:
-    by_id, alike = dict[str, Booked](), Counter[object]()
-    for index, own in enumerate(posted):
-        if not (name := own.id):
-            # Named by its values and its place among its likes, so a retry names it the same.
+    by_id, duplicates = dict[str, Booked](), Counter[object]()
+    for index, booked in enumerate(posted):
+        if not (name := booked.id):
+            # The id hashes its values and its number among duplicates, so a retry gets the same id.
             values: tuple[object, ...] = (
-                own.arrival_s,
-                own.departure_s,
-                own.energy_kwh,
-                own.max_power_kw,
+                booked.arrival_s,
+                booked.departure_s,
+                booked.energy_kwh,
+                booked.max_power_kw,
             )
-            values += (own.charger_id, own.driver_id) if own.is_named else ()
-            alike[values] += 1
-            name = hashlib.sha256(repr((values, alike[values])).encode()).hexdigest()[:32]
+            values += (booked.charger_id, booked.driver_id) if booked.is_named else ()
+            duplicates[values] += 1
+            name = hashlib.sha256(repr((values, duplicates[values])).encode()).hexdigest()[:32]
         if name in by_id:
             raise InputError(f"arrivals.{index}.booking_id", "appears twice")
-        by_id[name] = replace(own, id=name)
+        by_id[name] = replace(booked, id=name)
     return by_id
 
 
@@ -67,8 +67,8 @@ def cancel(service: Service, site_id: str, booking_id: str) -> None:
 def take_over(
     locked: LockedSite, session_id: str, request: ArrivalRequest
 ) -> ArrivalRequest | None:
-    """Give an arrival its booking, whose values fill in what it left out. None if it has none."""
-    found = _stay_for(locked, _named(locked), request.charger_id, request.driver_id)
+    """Match an arrival to its booking, and fill in what it left out. Return None if it has none."""
+    found = _stay_for(locked, _named_bookings(locked), request.charger_id, request.driver_id)
     if found is None:
         return None
     stay, booked = found
@@ -85,12 +85,14 @@ def take_over(
 
 
 def _taken_by_cars_present(locked: LockedSite, new: Sequence[Booked]) -> list[Edit]:
-    """Give new bookings to the cars that came before them, as if those arrived now."""
+    """Match new bookings to cars that are plugged in already, as if those arrived now."""
     conn, site_id, ids = locked.conn, locked.row.id, {booked.id for booked in new}
-    named = _named(locked)
-    have_one = {booked.session_id for booked in named}
+    named = _named_bookings(locked)
+    already_booked = {booked.session_id for booked in named}
     free = {booked.id: booked for booked in named if booked.id in ids}
-    cars = [car for car in readout.sessions(locked.checkpoint) if car.session_id not in have_one]
+    cars = [
+        car for car in readout.sessions(locked.checkpoint) if car.session_id not in already_booked
+    ]
     driver_of = sessions.drivers_of(conn, site_id, [car.session_id for car in cars])
     edits = []
     for car in cars:
@@ -107,7 +109,7 @@ def _taken_by_cars_present(locked: LockedSite, new: Sequence[Booked]) -> list[Ed
 def _filled_in(
     locked: LockedSite, car: Session, driver_id: str | None, stay: Booking, booked: Booked
 ) -> Edit:
-    """Return the edit that gives a car the booking's values, where it has only estimates."""
+    """Return the edit that replaces a car's estimated values with the booking's."""
     conn, site_id, edit = locked.conn, locked.row.id, Edit(car.session_id)
     if "departure" in car.estimated:
         edit = replace(edit, departure_s=min(stay.departure_s, car.arrival_s + MAX_STAY_S))
@@ -120,7 +122,8 @@ def _filled_in(
     return with_estimate(locked.site, edit, car, is_capped, past)
 
 
-def _named(locked: LockedSite) -> list[Booked]:
+def _named_bookings(locked: LockedSite) -> list[Booked]:
+    """Return the bookings that name a charger or driver, and that a car arriving now could use."""
     until_s = locked.now_s + EARLY_S
     return bookings.in_force(locked.conn, locked.row.id, locked.now_s, until_s, only_named=True)
 

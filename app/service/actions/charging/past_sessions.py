@@ -1,4 +1,4 @@
-"""Closed sessions: booking one that nobody saw, and correcting one's end and energy."""
+"""Closed sessions: recording one that was reported late, and correcting one's end and energy."""
 
 from msgspec.structs import replace
 
@@ -14,9 +14,13 @@ from app.store.postgres.queries.drivers import drivers
 from app.store.postgres.queries.history import ledger
 from app.store.postgres.tables import LIVE
 
+ROUNDING_KWH = 1e-6
+MIN_SCHEDULED_SHARE = 0.5
+"""Setpoints that explain less of a session's energy than this do not tell when it flowed."""
+
 
 def add(locked: LockedSite, request: ArrivalRequest, stay_s: tuple[float, float]) -> None:
-    """Store a session that began and ended unseen. `rebook` gives it its energy."""
+    """Store a session that ended before it was reported. `rebook` then gives it its energy."""
     assert request.session_id and request.max_power_kw
     conn, site_id, (arrival_s, departure_s) = locked.conn, locked.row.id, stay_s
     session = Session(
@@ -50,9 +54,12 @@ def add(locked: LockedSite, request: ArrivalRequest, stay_s: tuple[float, float]
 
 
 def rebook(
-    locked: LockedSite, row: SessionRow, end_s: float, energy_kwh: float, *, teaches: bool
+    locked: LockedSite, row: SessionRow, end_s: float, energy_kwh: float, *, learn: bool
 ) -> None:
-    """Give a closed session its true end and energy, in its record and in the site's totals."""
+    """Correct a closed session's end and energy, in its record and in the site's totals.
+
+    With `learn`, the corrected session is used to estimate later ones.
+    """
     conn, site_id, old = locked.conn, locked.row.id, row.record
     assert old and old.closed_s is not None
     end_s = max(end_s, old.arrival_s)
@@ -70,18 +77,18 @@ def rebook(
     ledger.record(conn, site_id, LIVE, (locked.slot, locked.slot), change.usage(), [new])
     draws.add(conn, site_id, change.draws)
     drivers.remove_visit(conn, site_id, old.charger_id, old.arrival_s)
-    if teaches:
+    if learn:
         locked.learn_from([new])
 
 
 def rebook_loan(locked: LockedSite, row: SessionRow, lent_kwh: float) -> bool:
-    """Give a closed session what it really lent, in the slots in which it was taken to lend.
+    """Correct the energy that a closed session lent, in the slots in which it was recorded.
 
     Returns False if that changes nothing.
     """
     conn, site_id, site, old = locked.conn, locked.row.id, locked.site, row.record
     assert old and old.closed_s is not None
-    if abs(error_kwh := lent_kwh - old.lent_kwh) < 1e-6:
+    if abs(error_kwh := lent_kwh - old.lent_kwh) < ROUNDING_KWH:
         return False
     span = range(slot_of(old.arrival_s), slot_of(locked.now_s) + 1)
     booked, change = loans.in_slots(conn, site_id, span, [row.id]), Ledger()
@@ -100,6 +107,7 @@ def rebook_loan(locked: LockedSite, row: SessionRow, lent_kwh: float) -> bool:
 
 
 def _with_energy(old: Session, energy_kwh: float) -> Session:
+    """Return the session with this delivered energy, and the shortfall and reason that follow."""
     if "energy_kwh" in old.estimated:
         return replace(old, energy_kwh=energy_kwh, delivered_kwh=energy_kwh, is_metered=True)
     due_kwh = old.energy_kwh + old.refill_kwh
@@ -114,19 +122,19 @@ def _with_energy(old: Session, energy_kwh: float) -> Session:
 def _by_slot(booked: dict[int, float], session: Session, read_s: float) -> dict[int, float]:
     """Return the session's energy by slot.
 
-    Up to its last reading, what was booked stands. The rest follows the setpoints that it had
-    until it left, or is spread evenly if it had none.
+    What was recorded up to its last reading is kept. The remainder follows the setpoints that it
+    had until it left, or is spread evenly if it had none.
     """
     assert session.closed_s is not None
     kept = {slot: kwh for slot, kwh in booked.items() if slot < slot_of(read_s)}
     if sum(kept.values()) > session.delivered_kwh:
         kept, read_s = {}, session.arrival_s
-    rest_kwh, even = session.delivered_kwh - sum(kept.values()), Ledger()
+    remaining_kwh, even = session.delivered_kwh - sum(kept.values()), Ledger()
     even.correct(session.session_id, 1, max(read_s, session.arrival_s), session.closed_s)
     weights = {slot: max(booked.get(slot, 0), 0) for slot in even.cars_kwh}
-    if sum(weights.values()) < rest_kwh / 2 or not any(weights.values()):
+    if sum(weights.values()) < MIN_SCHEDULED_SHARE * remaining_kwh or not any(weights.values()):
         weights = even.cars_kwh
     total = sum(weights.values())
     return kept | {
-        slot: kept.get(slot, 0) + rest_kwh * own / total for slot, own in weights.items()
+        slot: kept.get(slot, 0) + remaining_kwh * own / total for slot, own in weights.items()
     }

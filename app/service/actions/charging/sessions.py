@@ -1,4 +1,4 @@
-"""Cars arrive, change their minds and leave."""
+"""Charging sessions: arrivals, edits, departures and listing."""
 
 import uuid
 
@@ -30,6 +30,7 @@ MAX_CARS = 20_000
 
 
 def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
+    """Open a session. Repeating a request with the same `session_id` returns the same session."""
     session_id = request.session_id or str(uuid.uuid4())
     with lock_site(service, site_id) as locked:
         if known := sessions.read(locked.conn, site_id, session_id):
@@ -43,13 +44,13 @@ def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
                 raise ConflictError("session_id", "already used for an arrival with other values")
             return _view(known, locked.checkpoint)
         locked.decide("arrival", opened(locked, session_id, request))
-        session = _after(locked, session_id)
+        session = _current(locked, session_id)
     log.info("arrival", site=site_id, session=session.session_id, kwh=session.promised_kwh)
     return session
 
 
 def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
-    """Store a new session. The decision that follows must be given the event."""
+    """Store a new session, and return its event, which the caller must pass to the decision."""
     conn, site_id, cars = locked.conn, locked.row.id, locked.checkpoint.cars
     if request.departure_s is not None:
         _check_departure(request.departure_s, locked.now_s, locked.now_s)
@@ -69,7 +70,7 @@ def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arri
 
 
 def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arrival:
-    """Open a session again that was closed by mistake. It keeps its energy and its request."""
+    """Reopen a session that was closed by mistake. It keeps its energy and its request."""
     conn, site_id = locked.conn, locked.row.id
     sessions.reopen(conn, site_id, old.session_id)
     ledger.remove_outcome(conn, site_id, LIVE, old, locked.slot)
@@ -106,7 +107,7 @@ def _arrival(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Ar
 
 
 def _last_session(locked: LockedSite, request: ArrivalRequest) -> Session | None:
-    """Return the driver's last one, unless that is another car, which is still on its charger."""
+    """Return the driver's last session, unless it is another car that is still plugged in."""
     if request.driver_id is None:
         return None
     row = sessions.latest_of_driver(locked.conn, locked.row.id, request.driver_id)
@@ -116,14 +117,15 @@ def _last_session(locked: LockedSite, request: ArrivalRequest) -> Session | None
 
 
 def depart(service: Service, site_id: str, session_id: str, only_charger: str | None) -> Session:
+    """Close a session. `only_charger` is the charger that the caller's key is limited to."""
     with lock_site(service, site_id) as locked:
-        row = _found(sessions.read(locked.conn, site_id, session_id), session_id, only_charger)
+        row = _visible(sessions.read(locked.conn, site_id, session_id), session_id, only_charger)
         if row.departed:
             return _view(row, locked.checkpoint)
-        # Also for a session that has closed by itself: its twin in a shadow may still be open.
+        # Also for a session that has closed by itself: its copy in a shadow may still be open.
         sessions.mark_departed(locked.conn, site_id, session_id)
         locked.decide("departure", Departure(session_id))
-        session = _after(locked, session_id)
+        session = _current(locked, session_id)
     log.info("departure", site=site_id, session=session_id, kwh=session.delivered_kwh)
     return session
 
@@ -131,13 +133,13 @@ def depart(service: Service, site_id: str, session_id: str, only_charger: str | 
 def edit(service: Service, site_id: str, change: Edit) -> Session:
     with lock_site(service, site_id) as locked:
         locked.decide("edit", checked_edit(locked, change))
-        return _after(locked, change.session_id)
+        return _current(locked, change.session_id)
 
 
 def checked_edit(locked: LockedSite, change: Edit) -> Edit:
-    """The event for the decision, with its new estimate."""
+    """Check an edit, and return it with updated estimates, as an event for the decision."""
     conn, site_id, cars = locked.conn, locked.row.id, locked.checkpoint.cars
-    row = _found(sessions.read(conn, site_id, change.session_id), change.session_id, None)
+    row = _visible(sessions.read(conn, site_id, change.session_id), change.session_id, None)
     if row.record:
         raise ConflictError("session_id", f"the session has closed ({row.record.closed_by})")
     session = _view(row, locked.checkpoint)
@@ -156,7 +158,7 @@ def get(service: Service, site_id: str, session_id: str, only_charger: str | Non
         row = sessions.read(conn, site_id, session_id)
     if site is None:
         raise no_site(site_id)
-    return _view(_found(row, session_id, only_charger), present.checkpoint_of(service, site))
+    return _view(_visible(row, session_id, only_charger), present.checkpoint_of(service, site))
 
 
 def page(
@@ -166,7 +168,7 @@ def page(
     after: int,
     limit: int,
 ) -> tuple[list[Session], int | None]:
-    """Sessions by arrival, and the `after` of the next page if there is one."""
+    """Return a page of sessions in order of arrival, and the `after` of the next page if any."""
     with snapshot(service.db) as conn:
         site = sites.read(conn, site_id)
         rows = sessions.page(conn, site_id, which, after, limit + 1)
@@ -177,7 +179,7 @@ def page(
 
 
 def number_of(service: Service, site_id: str, session_id: str) -> int:
-    """The `after` of the page that follows the session."""
+    """Return the `after` of the page that follows this session."""
     with service.db.begin() as conn:
         row = sessions.read(conn, site_id, session_id)
     if row is None:
@@ -192,16 +194,17 @@ def _check_departure(departure_s: float, arrival_s: float, now_s: float) -> None
         raise InputError("departure", f"a stay lasts at most {MAX_STAY_S // 86_400} days")
 
 
-def _found(
+def _visible(
     row: sessions.SessionRow | None, session_id: str, only_charger: str | None
 ) -> sessions.SessionRow:
+    """Return the row, or raise if there is none or it is of another charger than the key's."""
     if row is None or only_charger not in (None, row.charger_id):
         raise NotFoundError("session_id", f"there is no session {session_id!r}")
     return row
 
 
 def views(rows: list[sessions.SessionRow], checkpoint: Checkpoint) -> list[Session]:
-    """Closed ones as they were recorded, and open ones as they stand."""
+    """Return closed sessions as they were recorded, and open ones as the checkpoint has them."""
     running = {session.session_id: session for session in readout.sessions(checkpoint)}
     return [replace(row.record or running[row.id], driver_id=row.driver_id) for row in rows]
 
@@ -212,6 +215,6 @@ def _view(row: sessions.SessionRow, checkpoint: Checkpoint) -> Session:
     return replace(session, driver_id=row.driver_id)
 
 
-def _after(locked: LockedSite, session_id: str) -> Session:
-    row = _found(sessions.read(locked.conn, locked.row.id, session_id), session_id, None)
+def _current(locked: LockedSite, session_id: str) -> Session:
+    row = _visible(sessions.read(locked.conn, locked.row.id, session_id), session_id, None)
     return _view(row, locked.checkpoint)

@@ -1,4 +1,4 @@
-"""A charger's link speaks for the car that is there now, and a personal link for one driver."""
+"""Drivers' web links: a charger's gives access to the car there now, a personal one to a driver."""
 
 import hashlib
 import secrets
@@ -24,10 +24,10 @@ class Link(NamedTuple):
     charger_id: str
     token: str
     driver_id: str | None = None
-    """Of a personal link. Its charger is the one that their car is on, or empty."""
+    """The owner of a personal link. `charger_id` is then where their car is, or empty."""
 
     def mark(self, session_id: str) -> str:
-        """Tells one session from the next, and nothing else about it."""
+        """Return a hash that tells one session from the next, and reveals nothing else about it."""
         return hashlib.blake2b(f"{self.token} {session_id}".encode(), digest_size=8).hexdigest()
 
 
@@ -40,7 +40,10 @@ def tokens(service: Service, site_id: str) -> dict[str, str]:
 def make(
     service: Service, site_id: str, charger_ids: Sequence[str] | None, *, replace: bool
 ) -> dict[str, str]:
-    """None stands for every charger that is declared, has had a car, or has a link."""
+    """Create links for chargers, and return their tokens. With `replace`, existing ones change.
+
+    None means every charger that is declared, has had a car, or has a link.
+    """
     with lock_site(service, site_id) as locked:
         old = driver_links.tokens(locked.conn, site_id)
         if charger_ids is None:
@@ -74,10 +77,10 @@ def find(service: Service, token: str) -> Link:
         if found := driver_links.find(conn, token):
             return Link(*found, token)
         if found := drivers.by_token(conn, digest_of(token)):
-            last = sessions.latest_of_driver(conn, *found)
-            return Link(
-                found[0], last.charger_id if last and not last.record else "", token, found[1]
-            )
+            site_id, driver_id = found
+            last = sessions.latest_of_driver(conn, site_id, driver_id)
+            charger_id = last.charger_id if last and not last.record else ""
+            return Link(site_id, charger_id, token, driver_id)
     raise NotFoundError("link", "is not in use; scan the code on the charger again")
 
 
@@ -88,7 +91,7 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
     with lock_site(service, link.site_id) as locked:
         conn, site = locked.conn, locked.site
         car = locked.checkpoint.cars.session_on(link.charger_id)
-        car = car if link.driver_id else _seen(car, link, mark)
+        car = car if link.driver_id else _check_same_session(car, link, mark)
         owner = sessions.drivers_of(conn, link.site_id, [car or ""]).get(car or "")
         if (driver_id := link.driver_id or owner) is None:
             raise ConflictError("session", "has no card, so we cannot keep a plan for it")
@@ -98,23 +101,28 @@ def change_driver(service: Service, link: Link, mark: str | None, changes: dict[
             raise ForbiddenError("link", "is of a card that may not charge")
         driver = drivers.settings(conn, link.site_id, driver_id).model_copy(update=changes)
         drivers.save(conn, link.site_id, driver_id, driver, listed_s=None)
-        line = next_line(changes.get("ready_by", ()), site.zone, locked.now_s)
-        if line and car and owner == driver_id:
-            target = Target.of(line.target_soc_percent, driver.battery_kwh)
-            edit = Edit(car, line.next_s(site.zone, locked.now_s), line.energy_kwh, target=target)
+        planned = next_line(changes.get("ready_by", ()), site.zone, locked.now_s)
+        if planned and car and owner == driver_id:
+            target = Target.of(planned.target_soc_percent, driver.battery_kwh)
+            edit = Edit(
+                car, planned.next_s(site.zone, locked.now_s), planned.energy_kwh, target=target
+            )
             locked.decide("edit", checked_edit(locked, edit))
 
 
-def _seen(session_id: str | None, link: Link, mark: str | None) -> str:
-    """`mark` names the session that the driver saw, so that an old page cannot change the next."""
+def _check_same_session(session_id: str | None, link: Link, mark: str | None) -> str:
+    """Return the session if `mark` names it, so that an old page cannot change the next car's."""
     if session_id is None or link.mark(session_id) != mark:
         raise ConflictError("session", "has ended")
     return session_id
 
 
 def change(service: Service, link: Link, mark: str, edit: Edit) -> None:
+    """Edit the session that the driver's page shows."""
     with lock_site(service, link.site_id) as locked:
-        session_id = _seen(locked.checkpoint.cars.session_on(link.charger_id), link, mark)
+        session_id = _check_same_session(
+            locked.checkpoint.cars.session_on(link.charger_id), link, mark
+        )
         if edit.charge_now and not locked.site.drivers_may_charge_now:
             raise ForbiddenError("charge_now", "this site does not offer it")
         locked.decide("edit", checked_edit(locked, structs.replace(edit, session_id=session_id)))

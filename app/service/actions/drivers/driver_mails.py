@@ -1,4 +1,4 @@
-"""E-mails to drivers who asked to hear when their car stops short."""
+"""E-mails to drivers who asked to be notified when their car stops charging early."""
 
 from collections.abc import Iterable
 
@@ -15,20 +15,22 @@ from app.store.postgres.queries.charging.sessions import Selection
 from app.store.postgres.queries.drivers import drivers
 from app.store.postgres.queries.ocpp import stations
 
-_STOPS = "car_stopped_short", "charger_faulted"
+_STOP_KINDS = "car_stopped_short", "charger_faulted"
 
 
 def tell_of_stops(service: Service, site_id: str, raised: Iterable[Alarm]) -> None:
-    """Mail each driver whose charger one of these new alarms is about. It is tried once."""
-    for charger_id in {alarm.subject for alarm in raised if alarm.kind in _STOPS and alarm.subject}:
+    """Mail each driver whose charger one of these new alarms is about. A failure is not retried."""
+    for charger_id in {
+        alarm.subject for alarm in raised if alarm.kind in _STOP_KINDS and alarm.subject
+    }:
         with service.db.begin() as conn:
             rows = sessions.page(conn, site_id, Selection("open", charger_id, True), 0, 1)
             driver = drivers.settings(conn, site_id, rows[0].driver_id if rows else None)
             label = stations.labels(conn, site_id).get(charger_id, charger_id)
         if driver.mail_when_stopped and driver.email:
-            said = words.of(driver.language or "en")
-            text = said["mail_stopped"].format(charger=label)
-            subject = headed(site_id, said["stopped_short"])
+            texts = words.of(driver.language or "en")
+            text = texts["mail_stopped"].format(charger=label)
+            subject = headed(site_id, texts["stopped_short"])
             try:
                 messages.send_mail(mail_server(service), [driver.email], subject, text)
             except FetchError:

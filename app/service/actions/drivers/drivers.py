@@ -19,7 +19,10 @@ from app.store.postgres.queries.ocpp import stations
 from app.store.postgres.queries.site import sites
 
 RECENT_S = 28 * 86_400
-"""So much of a history's end tells when cars come."""
+"""Arrival patterns are learned from this much of the end of an imported history."""
+
+FULL_SHARE = 0.9
+"""A car that drew more of what its stay allowed at full power probably left before it was full."""
 
 
 def page(service: Service, site_id: str, first_id: str, limit: int) -> list[DriverRow]:
@@ -38,7 +41,7 @@ def get(service: Service, site_id: str, driver_id: str) -> DriverRow:
 
 
 def put(service: Service, site_id: str, driver_id: str, driver: Driver) -> DriverRow:
-    """It holds from the driver's next arrival."""
+    """Store a driver's settings. They apply from the driver's next arrival."""
     with lock_site(service, site_id) as locked:
         driver_id = _own_id(locked, driver_id)
         _save(locked, driver_id, drivers.settings(locked.conn, site_id, driver_id), driver)
@@ -61,6 +64,7 @@ def put_many(service: Service, site_id: str, changes: Sequence[tuple[str, dict[s
 
 
 def _own_id(locked: LockedSite, name: str) -> str:
+    """Return the stored spelling of a driver's id. Refuses a card of another driver."""
     driver_id = cards.register(locked.conn, locked.row.id, [name])[name]
     if driver_id.lower() != name.lower():
         raise ConflictError("driver_id", f"{name!r} is a card of the driver {driver_id!r}")
@@ -68,6 +72,7 @@ def _own_id(locked: LockedSite, name: str) -> str:
 
 
 def _save(locked: LockedSite, driver_id: str, old: Driver, driver: Driver) -> None:
+    """Store a driver's settings and cards. An unlisted driver of one of the cards is merged in."""
     conn, site_id = locked.conn, locked.row.id
     groups = {price.id for price in locked.site.driver_prices}
     if driver.price_group not in (None, old.price_group, DEFAULT_GROUP, *groups):
@@ -85,6 +90,7 @@ def _save(locked: LockedSite, driver_id: str, old: Driver, driver: Driver) -> No
 
 
 def forget(service: Service, site_id: str, name: str) -> None:
+    """Delete all that is stored about a driver."""
     with lock_site(service, site_id) as locked:
         driver_id = _own_id(locked, name)
         drivers.forget(locked.conn, site_id, driver_id)
@@ -100,7 +106,7 @@ def listed(service: Service, site_id: str) -> dict[str, Driver]:
 
 
 def refused(service: Service, site_id: str) -> list[tuple[str, float]]:
-    """Return the cards that stations have turned away, and when; the latest first."""
+    """Return the cards that stations have refused, and when; the latest first."""
     with service.db.begin() as conn:
         check_exists(conn, site_id)
         return cards.refused(conn, site_id)
@@ -114,7 +120,7 @@ def card_list(service: Service, site_id: str) -> tuple[list[tuple[str, bool]], b
 
 
 def import_history(service: Service, site_id: str, stays: Sequence[Stay]) -> int:
-    """Returns how many were new. They teach the site, and enter no bill."""
+    """Import past sessions, and return how many were new. They inform estimates, but no bill."""
     with lock_site(service, site_id) as locked:
         now_s = locked.now_s
         for index, stay in enumerate(stays):
@@ -138,16 +144,15 @@ def import_history(service: Service, site_id: str, stays: Sequence[Stay]) -> int
 
 
 def _visit(stay: Stay) -> Visit:
-    stay_h, said_s = (stay.departure_s - stay.arrival_s) / 3600, stay.stated_departure_s
+    stay_h, stated_s = (stay.departure_s - stay.arrival_s) / 3600, stay.stated_departure_s
     return Visit(
         charger_id=stay.charger_id,
         driver_id=stay.driver_id,
         arrival_s=stay.arrival_s,
         stay_h=stay_h,
         energy_kwh=stay.energy_kwh,
-        # One that drew nearly all that its stay allowed was cut short.
-        was_full=stay.energy_kwh < 0.9 * stay.max_power_kw * stay_h,
-        stated_stay_h=said_s and (said_s - stay.arrival_s) / 3600,
+        was_full=stay.energy_kwh < FULL_SHARE * stay.max_power_kw * stay_h,
+        stated_stay_h=stated_s and (stated_s - stay.arrival_s) / 3600,
         stated_energy_kwh=stay.stated_energy_kwh,
     )
 

@@ -27,12 +27,13 @@ def of_site(service: Service, site_id: str) -> list[DriverRow]:
 
 
 def one(service: Service, site_id: str, name: str) -> DriverRow:
-    return _named(of_site(service, site_id), name)
+    return _find(of_site(service, site_id), name)
 
 
 def put(
     service: Service, site_id: str, name: str, driver: BatteryDriver, secret: str | None
 ) -> None:
+    """Add or replace a battery's driver. Its state is kept if its settings are the same."""
     if secret and driver.kind != "http":
         raise InputError("secret", f"does not go with the kind {driver.kind}")
     with lock_site(service, site_id) as locked:
@@ -55,7 +56,7 @@ def put(
 
 
 def set_signs(service: Service, site_id: str, name: str, signs: dict[str, bool]) -> None:
-    """A change voids the last sign check."""
+    """Set which of a driver's signs are inverted. A change discards the last sign check."""
     with lock_site(service, site_id) as locked:
         row = _row(locked, name)
         if (driver := row.driver.model_copy(update=signs)) != row.driver:
@@ -68,7 +69,7 @@ def remove(service: Service, site_id: str, name: str) -> None:
 
 
 def start_sign_check(service: Service, site_id: str, name: str) -> None:
-    """Restart the driver with the request in its state, if a step would be safe now."""
+    """Start a sign check, if a test step is safe now. The driver restarts and carries it out."""
     with lock_site(service, site_id) as locked:
         row, found = _row(locked, name), None
         with suppress(RedisError):
@@ -84,10 +85,10 @@ def start_sign_check(service: Service, site_id: str, name: str) -> None:
 
 
 def _row(locked: LockedSite, name: str) -> DriverRow:
-    return _named(batteries.of_site(locked.conn, locked.row.id), name)
+    return _find(batteries.of_site(locked.conn, locked.row.id), name)
 
 
-def _named(rows: list[DriverRow], name: str) -> DriverRow:
+def _find(rows: list[DriverRow], name: str) -> DriverRow:
     for row in rows:
         if row.id == name:
             return row

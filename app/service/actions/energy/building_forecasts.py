@@ -18,7 +18,7 @@ KEPT_SLOTS = 7 * DAY_SLOTS
 def post(
     service: Service, site_id: str, circuit: str | None, intervals: Sequence[BuildingInterval]
 ) -> int:
-    """Returns how many slots of the next week it covers."""
+    """Store a forecast, and return how many slots of the next week it covers."""
     check_intervals(intervals)
     with lock_site(service, site_id) as locked:
         if circuit is not None and locked.site.circuit(circuit) is None:

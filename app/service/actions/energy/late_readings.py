@@ -18,7 +18,7 @@ from app.store.postgres.tables import LIVE
 
 
 def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) -> bool:
-    """Mend the session's record and the site's totals. False if the reading changes neither."""
+    """Correct the session's record and the site's totals. Return whether its energy changed."""
     conn, site_id = locked.conn, locked.row.id
     row = sessions.read(conn, site_id, session_id)
     assert row and row.record
@@ -30,7 +30,7 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     believed = Count(last.at_s, last.shown_kwh, last.total_kwh)
     counter = Counter(old.arrival_s, most_kw(old.max_power_kw, charger), believed)
     verdict = counter.judge(min(at_s, max(closed_s, last.at_s)), shown_kwh, old.delivered_kwh)
-    # No later reading may come to confirm it, so only one that fits counts.
+    # No later reading may come to confirm it, so only a plausible one counts.
     if verdict.candidate or verdict.total_kwh is None:
         return False
     total_kwh = verdict.total_kwh
@@ -43,10 +43,10 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
     due_kwh = old.energy_kwh + old.refill_kwh
     short_kwh = 0 if is_full or "energy_kwh" in old.estimated else max(due_kwh - delivered_kwh, 0)
     new = replace(old, delivered_kwh=delivered_kwh, short_kwh=short_kwh)
-    # The delay follows, so that the record still says when the car last drew.
+    # Adjust the delay too, so that the record still says when the car last drew.
     new = replace(new, delay_s=max(end_s - _full_power_end_s(new), 0) if delivered_kwh else 0)
     register = Register(at_s, shown_kwh, total_kwh)
-    if abs(delivered_kwh - old.delivered_kwh) < 1e-6:
+    if abs(delivered_kwh - old.delivered_kwh) < past_sessions.ROUNDING_KWH:
         sessions.close(conn, site_id, [old], {session_id: register})
         return False
 
@@ -60,16 +60,20 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
 
 
 def correct_loan(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) -> bool:
-    """Take a charger's last word on what its car lent, unless that counts from an earlier time."""
+    """Apply a charger's final reading of what its car lent. Return whether that changed anything.
+
+    A reading from before the session's end is ignored, and so is one that is implausibly high.
+    """
     row = sessions.read(locked.conn, locked.row.id, session_id)
     assert row and row.record
     is_last = at_s >= (row.record.closed_s or at_s) - SLACK_S
-    fits = (
+    is_plausible = (
         row.record.lent_kwh > 0
         and shown_kwh <= DISOBEDIENT_SHARE * row.record.lent_kwh + EXCESS_KWH
     )
-    return is_last and fits and past_sessions.rebook_loan(locked, row, shown_kwh)
+    return is_last and is_plausible and past_sessions.rebook_loan(locked, row, shown_kwh)
 
 
 def _full_power_end_s(session: Session) -> float:
+    """Return when the session would have finished, had it charged at full power from arrival."""
     return session.arrival_s + 3600 * session.delivered_kwh / session.max_power_kw

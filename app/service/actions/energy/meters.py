@@ -17,7 +17,7 @@ from app.store.postgres.queries.energy import meters
 
 
 def add_meter(service: Service, site_id: str, meter: Meter, password: str | None) -> str:
-    """Returns its id."""
+    """Add a meter, and return its id. Cars are limited until a building meter's first reading."""
     name = f"{meter.kind}-{secrets.token_hex(3)}"
     with lock_site(service, site_id) as locked:
         _put_meter(locked, name, meter, password)
@@ -27,7 +27,10 @@ def add_meter(service: Service, site_id: str, meter: Meter, password: str | None
 
 
 def change_meter(service: Service, site_id: str, name: str, patch: dict[str, Any]) -> None:
-    """Null restores a default. A password goes only to the address that it was given for."""
+    """Change a meter's settings. Null restores a default.
+
+    The stored password is dropped if the address changes, so that it goes nowhere else.
+    """
     with lock_site(service, site_id) as locked:
         row = _find(meters.of_site(locked.conn, site_id), name)
         old = row.meter
@@ -37,8 +40,8 @@ def change_meter(service: Service, site_id: str, name: str, patch: dict[str, Any
         )
         if meter.solar != old.solar:
             raise InputError("solar", "cannot be changed; remove the meter and add another")
-        is_same_place = (meter.host, meter.port, meter.url) == (old.host, old.port, old.url)
-        password = patch.get("password", row.secret if is_same_place else None)
+        is_same_address = (meter.host, meter.port, meter.url) == (old.host, old.port, old.url)
+        password = patch.get("password", row.secret if is_same_address else None)
         _put_meter(locked, name, meter, password)
         if meter.circuit != old.circuit:
             locked.decide("settings", MeterRemoved(old.circuit, False), MeterAdded(meter.circuit))
@@ -63,13 +66,14 @@ def _put_meter(locked: LockedSite, name: str, meter: Meter, password: str | None
 
 
 def _check_is_new(meter: Meter, rows: list[meters.MeterRow]) -> None:
-    alike = [row for row in rows if row.meter.solar == meter.solar]
-    for row in alike:
+    """Refuse a second meter on a circuit, a solar meter that is read already, or one too many."""
+    same_role = [row for row in rows if row.meter.solar == meter.solar]
+    for row in same_role:
         if not meter.solar and row.meter.circuit == meter.circuit:
             raise ConflictError("circuit", f"has the meter {row.id} already")
         if meter.solar and row.meter.address == meter.address:
             raise ConflictError("host", f"is read already, as {row.id}; it would count twice")
-    if meter.solar and len(alike) >= MAX_METERS:
+    if meter.solar and len(same_role) >= MAX_METERS:
         raise ConflictError("site", f"has {MAX_METERS} solar meters already")
 
 
@@ -80,6 +84,7 @@ def list_meters(service: Service, site_id: str) -> list[meters.MeterRow]:
 
 
 def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool) -> None:
+    """Remove a meter. With `forget_load`, the load that it measured is no longer reserved."""
     with lock_site(service, site_id) as locked:
         if (job := jobs.remove(locked.conn, site_id, meters.KIND, name)) is None:
             raise NotFoundError("meter_id", f"there is no meter {name!r}")
@@ -88,6 +93,7 @@ def remove_meter(service: Service, site_id: str, name: str, *, forget_load: bool
 
 
 def forget_posted_meter(service: Service, site_id: str, circuit: str | None) -> None:
+    """Forget a meter whose readings are posted to the API, and the load that it measured."""
     with lock_site(service, site_id) as locked:
         for row in meters.of_site(locked.conn, site_id):
             if row.meter.circuit == circuit and not row.meter.solar:

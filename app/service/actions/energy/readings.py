@@ -1,4 +1,4 @@
-"""Posted meter readings: whose they are, and whether they revise the site or correct the past."""
+"""Posted readings: finding their session or meter, then deciding again or correcting the past."""
 
 import threading
 from collections import defaultdict
@@ -26,17 +26,19 @@ from app.store.postgres.queries.charging import sessions
 
 SKEW_S = 60
 """A meter's clock may be this far ahead of ours."""
-LAST_WORD_S = 300
-"""A charger's reading is its last car's for this long after that session closed."""
-REPLAN_S = 1.0
-"""How long a post waits for the new plan that it calls for. Its cut has gone out before."""
-MOST_OF_RATING, IMPOSSIBLE_RATINGS = 1.2, 10
-"""Above so many times its capacity and its power, a battery's reading is in the wrong unit."""
+LATE_READING_S = 300
+"""A charger's reading still belongs to its last session for this long after that closed."""
+REPLAN_WAIT_S = 1.0
+"""How long a post waits for the new plan that it causes. Any cut has been sent by then."""
+MAX_CAPACITY_FACTOR, MAX_POWER_FACTOR = 1.2, 10
+"""A battery's reading above these multiples of its capacity or power is in the wrong unit."""
 MAX_LATE = 2000
-"""Readings of closed sessions in one post. Each costs queries while the site is locked."""
+"""The most readings of closed sessions in one post. Each costs queries under the site's lock."""
 
 
 class Posted(Struct, frozen=True):
+    """One reading as it was posted: of a car, the building, the solar panels or a battery."""
+
     prefix: str = ""
     """What goes before a field's name in an error."""
     at_s: float | None = None
@@ -64,10 +66,10 @@ class Posted(Struct, frozen=True):
         return self.session_id is not None or self.charger_id is not None
 
     def of_car(self, session_id: str, at_s: float) -> CarReading:
-        is_bare = self.status == "SuspendedEV" and self.power_kw is None and not self.current_a
-        shown = self.energy_kwh, 0 if is_bare else self.power_kw, self.current_a
-        said = self.soc_percent, self.status, self.error
-        return CarReading(session_id, at_s, *shown, *said, self.lent_kwh)
+        has_no_power = self.status == "SuspendedEV" and self.power_kw is None and not self.current_a
+        measured = self.energy_kwh, 0 if has_no_power else self.power_kw, self.current_a
+        reported = self.soc_percent, self.status, self.error
+        return CarReading(session_id, at_s, *measured, *reported, self.lent_kwh)
 
     def of_site(self, site: Site, at_s: float) -> regulator.Reading:
         return self._of_battery(site, at_s) if self.battery_id else self._of_building(site, at_s)
@@ -79,38 +81,39 @@ class Posted(Struct, frozen=True):
         stored_kwh, rated_kw = self.stored_kwh, max(battery.max_charge_kw, battery.max_discharge_kw)
         if stored_kwh is None:
             stored_kwh = (self.soc_percent or 0) / 100 * battery.capacity_kwh
-        if stored_kwh > MOST_OF_RATING * battery.capacity_kwh:
+        if stored_kwh > MAX_CAPACITY_FACTOR * battery.capacity_kwh:
             cause = f"is far above the battery's capacity_kwh of {battery.capacity_kwh:g}"
             raise InputError(f"{prefix}stored_kwh", cause)
-        if rated_kw and abs(self.power_kw or 0) > IMPOSSIBLE_RATINGS * rated_kw:
+        if rated_kw and abs(self.power_kw or 0) > MAX_POWER_FACTOR * rated_kw:
             raise InputError(f"{prefix}power_kw", f"is far above the battery's {rated_kw:g} kW")
         fresh_s = self.every_s and timeout_s(self.every_s)
         return BatteryReading(battery.id, at_s, stored_kwh, self.power_kw, fresh_s)
 
     def _of_building(self, site: Site, at_s: float) -> BuildingReading:
         check_circuit(site, self.circuit, self.prefix, "load_a" if self.load_a else None)
-        loads, fresh_s = (
-            (self.load_kw, self.solar_kw, self.load_a),
-            self.every_s and timeout_s(self.every_s),
-        )
+        loads = self.load_kw, self.solar_kw, self.load_a
+        fresh_s = self.every_s and timeout_s(self.every_s)
         return BuildingReading(
             at_s, self.circuit, *loads, self.includes_chargers, fresh_s, solar_id=self.solar_id
         )
 
 
 def post(service: Service, site_id: str, posted: Sequence[Posted], only_charger: str | None) -> int:
-    """Return how many were of use. On the wall clock the building's go to the regulator first."""
-    rest = posted
+    """Apply readings, and return how many were used.
+
+    On the wall clock, those of the building and batteries go to the regulator first.
+    """
+    remaining = posted
     if (
         only_charger is None
         and service.clock.grace_s
-        and regulate(service, site_id, posted, REPLAN_S)
+        and regulate(service, site_id, posted, REPLAN_WAIT_S)
     ):
-        rest = [reading for reading in posted if reading.is_of_a_car]
-        if not rest:
+        remaining = [reading for reading in posted if reading.is_of_a_car]
+        if not remaining:
             return len(posted)
     with lock_site(service, site_id) as locked:
-        return len(posted) - len(rest) + apply(locked, rest, only_charger)
+        return len(posted) - len(remaining) + apply(locked, remaining, only_charger)
 
 
 def regulate(service: Service, site_id: str, posted: Sequence[Posted], wait_s: float) -> bool:
@@ -123,20 +126,20 @@ def regulate(service: Service, site_id: str, posted: Sequence[Posted], wait_s: f
         return False
     with suppress(RedisError):
         found = regulator.current(service, site_id)
-        if found and all(_is_plain(reading, found) for reading in posted):
+        if found and all(_regulator_can_take(reading, found) for reading in posted):
             site, now_s = found.live.site, found.now_s
             of_site = [p.of_site(site, p.at_s or now_s) for p in posted if not p.is_of_a_car]
-            # A meter's reading is understood only with the batteries' of the same time.
+            # Batteries first: their power is needed to interpret a meter's reading of that time.
             of_site.sort(key=lambda r: (r.at_s, isinstance(r, BuildingReading)))
-            has_news = regulator.step(service, found, of_site)
-            if has_news:
+            needs_new_plan = regulator.step(service, found, of_site)
+            if needs_new_plan:
                 replan(service, site_id).join(wait_s)
-            return has_news is not None
+            return needs_new_plan is not None
     return False
 
 
-def _is_plain(reading: Posted, found: regulator.Current) -> bool:
-    """Return whether it is recent, and names no session that the plan does not know."""
+def _regulator_can_take(reading: Posted, found: regulator.Current) -> bool:
+    """Return whether the reading is recent, and names no session that the plan does not know."""
     plan = found.live.plan
     if abs((reading.at_s or found.now_s) - found.now_s) > SKEW_S:
         return False
@@ -168,8 +171,9 @@ def replan(service: Service, site_id: str) -> threading.Thread:
 
 
 def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None) -> int:
+    """Apply readings in one decision, and return how many were used."""
     timed = sorted(((_time_s(locked, p), p) for p in posted), key=lambda pair: pair[0])
-    owners = _Owners(locked, timed, only_charger)
+    finder = _SessionFinder(locked, timed, only_charger)
     events: list[Event] = []
     late: list[tuple[str, float, Posted]] = []
     for at_s, p in timed:
@@ -177,7 +181,7 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
             if only_charger is not None:
                 raise ForbiddenError("Authorization", "this key posts only its car's readings")
             events.append(p.of_site(locked.site, at_s))
-        elif (name := owners.session_id(p, at_s)) in owners.open:
+        elif (name := finder.session_id(p, at_s)) in finder.open:
             _check_direction(locked, p, str(name))
             events.append(p.of_car(str(name), at_s))
         elif name is not None and (p.energy_kwh, p.lent_kwh) != (None, None):
@@ -190,19 +194,17 @@ def apply(locked: LockedSite, posted: Sequence[Posted], only_charger: str | None
 
 
 def _correct(locked: LockedSite, session_id: str, at_s: float, reading: Posted) -> bool:
-    """Return whether a reading of a closed session changed it."""
-    counters = (
-        (late_readings.correct_loan, reading.lent_kwh),
-        (late_readings.correct, reading.energy_kwh),
-    )
-    changes = [
-        correct(locked, session_id, at_s, kwh) for correct, kwh in counters if kwh is not None
-    ]
-    return any(changes)
+    """Apply a reading to a closed session, and return whether that changed it."""
+    is_changed = False
+    if reading.lent_kwh is not None:
+        is_changed |= late_readings.correct_loan(locked, session_id, at_s, reading.lent_kwh)
+    if reading.energy_kwh is not None:
+        is_changed |= late_readings.correct(locked, session_id, at_s, reading.energy_kwh)
+    return is_changed
 
 
 def _check_direction(locked: LockedSite, reading: Posted, session_id: str) -> None:
-    """For a car that cannot discharge, a negative power is a meter that was wired the wrong way."""
+    """Refuse negative power from a car that cannot discharge: its meter is wired backwards."""
     cars = locked.checkpoint.cars
     if (reading.power_kw or 0) < 0 and not cars.is_bidirectional(cars.session_id.index(session_id)):
         cause = "must be 0 or more, since the session has no max_discharge_kw"
@@ -219,7 +221,7 @@ def _time_s(locked: LockedSite, reading: Posted) -> float:
     return reading.at_s
 
 
-class _Owners:
+class _SessionFinder:
     """Finds the session that a car's reading belongs to."""
 
     def __init__(
@@ -238,23 +240,23 @@ class _Owners:
             if p.charger_id and not p.session_id and not self._present_at(p.charger_id, at_s)
         }
         if earlier:
-            since_s = timed[0][0] - LAST_WORD_S
+            since_s = timed[0][0] - LATE_READING_S
             for row in sessions.closed_since(locked.conn, locked.row.id, earlier, since_s):
                 self._past[row.charger_id] += [row.record] if row.record else []
 
     def session_id(self, reading: Posted, at_s: float) -> str | None:
-        name, charger_id, own = reading.session_id, reading.charger_id, self._only_charger
-        if own is not None and charger_id not in (None, own):
-            raise ForbiddenError(f"{reading.prefix}charger_id", f"this key is for {own!r}")
+        name, charger_id, key_charger = reading.session_id, reading.charger_id, self._only_charger
+        if key_charger is not None and charger_id not in (None, key_charger):
+            raise ForbiddenError(f"{reading.prefix}charger_id", f"this key is for {key_charger!r}")
         if name is None:
             return self._present_at(str(charger_id), at_s) or self._past_at(str(charger_id), at_s)
-        if (place := self.open.get(name) or self._closed.get(name)) is None:
+        if (its_charger := self.open.get(name) or self._closed.get(name)) is None:
             row = sessions.read(self._locked.conn, self._locked.row.id, name)
-            place = self._closed[name] = row.charger_id if row else None
-        if place is None or own not in (None, place):
+            its_charger = self._closed[name] = row.charger_id if row else None
+        if its_charger is None or key_charger not in (None, its_charger):
             raise NotFoundError(f"{reading.prefix}session_id", f"there is no session {name!r}")
-        if charger_id not in (None, place):
-            raise InputError(f"{reading.prefix}charger_id", f"the session is on {place!r}")
+        if charger_id not in (None, its_charger):
+            raise InputError(f"{reading.prefix}charger_id", f"the session is on {its_charger!r}")
         return name
 
     def _present_at(self, charger_id: str, at_s: float) -> str | None:
@@ -263,4 +265,4 @@ class _Owners:
 
     def _past_at(self, charger_id: str, at_s: float) -> str | None:
         last = next((s for s in self._past[charger_id] if s.arrival_s <= at_s), None)
-        return last.session_id if last and at_s <= (last.closed_s or 0) + LAST_WORD_S else None
+        return last.session_id if last and at_s <= (last.closed_s or 0) + LATE_READING_S else None

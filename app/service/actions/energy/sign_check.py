@@ -10,19 +10,20 @@ from app.model.site.battery import Battery
 from app.service.errors import ConflictError
 from app.service.live.regulator import Current
 
-STEP_SHARE, LEAST_STEP_KW, MOST_STEP_KW = 0.2, 1, 10
+STEP_SHARE, MIN_STEP_KW, MAX_STEP_KW = 0.2, 1, 10
+"""The test step is this share of the battery's rated power, within these bounds."""
 SETTLE_S = 8
-"""By then the battery has followed, and the meter shows it."""
-LONGEST_S = 120
-"""Less than the time after which a battery counts as not following its setpoint."""
-TOLERANCE = 0.4
-"""The share of a change by which another may differ, and still be the same."""
+"""The time for the battery to follow a setpoint, and for the meter to show it."""
+TIMEOUT_S = 120
+"""The longest check. It ends before the battery would count as not following its setpoint."""
+TOLERANCE_SHARE = 0.4
+"""Two changes of power count as equal if they differ by less than this share of the step."""
 
 
 class Sample(NamedTuple):
     read_s: float
     meter_kw: float
-    """Without the other batteries."""
+    """The grid meter's power, less that of the other batteries."""
     cars_kw: float
     battery_kw: float
 
@@ -32,11 +33,11 @@ def refusal(cause: str) -> ConflictError:
 
 
 def step_kw(found: Current, battery: Battery) -> float:
-    """Return a step that is safe whichever way the battery takes it. Raises `ConflictError`."""
+    """Return a step that is safe even if the battery inverts it. Raises `ConflictError`."""
     site, plan, state, now_s = found.live.site, found.live.plan, found.state, found.now_s
     meter_kw, own = sample(found, battery, 0).meter_kw, state.batteries.get(battery.id)
     rated_kw = min(battery.max_charge_kw, battery.max_discharge_kw)
-    size_kw = min(max(STEP_SHARE * rated_kw, LEAST_STEP_KW), MOST_STEP_KW, rated_kw)
+    size_kw = min(max(STEP_SHARE * rated_kw, MIN_STEP_KW), MAX_STEP_KW, rated_kw)
     if own is None or not size_kw:
         raise refusal("the battery has not been read yet" if size_kw else "its power is set to 0")
     meters = headroom.reserved_loads(site, plan, state, now_s)
@@ -44,26 +45,28 @@ def step_kw(found: Current, battery: Battery) -> float:
     load = battery_loads.on_rows(site, plan.limits.rows)[:, site.batteries.index(battery)] * size_kw
     if (load > left.clip(0)).any():
         raise refusal(f"a limit has no headroom for {size_kw:g} kW; check when fewer cars charge")
-    rest_kw, needed_kwh = meter_kw - own.power_kw, size_kw * LONGEST_S / 3600
-    if own.usable_kwh(battery) > needed_kwh and rest_kw + site.storage_export_kw >= size_kw:
+    other_load_kw, needed_kwh = meter_kw - own.power_kw, size_kw * TIMEOUT_S / 3600
+    if own.usable_kwh(battery) > needed_kwh and other_load_kw + site.storage_export_kw >= size_kw:
         return -size_kw
-    if own.space_kwh(battery) > needed_kwh and (battery.charges_from_grid or -rest_kw >= size_kw):
+    if own.space_kwh(battery) > needed_kwh and (
+        battery.charges_from_grid or -other_load_kw >= size_kw
+    ):
         return size_kw
     raise refusal(f"its level and settings let it neither charge nor discharge {size_kw:g} kW now")
 
 
 def sample(found: Current, battery: Battery, battery_kw: float) -> Sample:
-    """Return what a grid meter above the battery shows. Raises `ConflictError`."""
+    """Return a reading of a grid meter that includes the battery. Raises `ConflictError`."""
     site, state, now_s = found.live.site, found.state, found.now_s
     if not battery.controlled:
         raise refusal("the battery is only watched, so it is sent no test step")
-    place = site.batteries.index(battery)
+    index = site.batteries.index(battery)
     others_kw = batteries.power_range_kw(site, state.batteries, now_s)[1]
-    others_kw[place] = 0
+    others_kw[index] = 0
     for name, meter in state.meters.items():
         is_behind = battery_loads.at_meter(site, name or None)[0]
-        is_sound = headroom.is_usable(site, meter, now_s) and meter.trust.fault != "reversed"
-        if meter.includes_chargers and is_behind[place] and is_sound:
+        is_trusted = headroom.is_usable(site, meter, now_s) and meter.trust.fault != "reversed"
+        if meter.includes_chargers and is_behind[index] and is_trusted:
             meter_kw = float(meter.shown[0] - is_behind @ others_kw)
             return Sample(meter.read_s, meter_kw, state.log.offered_kw[-1].sum(), battery_kw)
     raise refusal("the check needs fresh readings from a grid meter that has the battery behind it")
@@ -73,7 +76,7 @@ class Run:
     """One check. The driver sends `setpoint_kw`, and calls `advance` after each reading."""
 
     def __init__(self, driver: BatteryDriver) -> None:
-        self._driver, self._end_s = driver, time.monotonic() + LONGEST_S
+        self._driver, self._end_s = driver, time.monotonic() + TIMEOUT_S
         self._step_kw = 0.0
         self._since_s: float | None = None
         self._samples: list[Sample] = []
@@ -107,10 +110,11 @@ def unclear(now_s: float, cause: str) -> SignCheck:
 
 
 def judge(driver: BatteryDriver, told_kw: float, samples: list[Sample], now_s: float) -> SignCheck:
+    """Return the verdict on three samples: before, during and after a step of `told_kw`."""
     before, during, after = samples
-    margin_kw, cars_kw = TOLERANCE * abs(told_kw), [each.cars_kw for each in samples]
+    margin_kw, cars_kw = TOLERANCE_SHARE * abs(told_kw), [each.cars_kw for each in samples]
     if max(abs(after.meter_kw - before.meter_kw), max(cars_kw) - min(cars_kw)) > margin_kw:
-        return unclear(now_s, "the site's load changed during the check; try again when it is calm")
+        return unclear(now_s, "the site's load changed during the check; retry when it is steady")
     meter_kw = during.meter_kw - (before.meter_kw + after.meter_kw) / 2
     read_kw = during.battery_kw - (before.battery_kw + after.battery_kw) / 2
     told = f"told to {'charge' if told_kw > 0 else 'discharge'} {abs(told_kw):.1f} kW"
@@ -125,5 +129,7 @@ def judge(driver: BatteryDriver, told_kw: float, samples: list[Sample], now_s: f
         return SignCheck(now_s, "correct", f"The signs are correct: {seen}.")
     parts = " and ".join(f"its {part}" for part in is_wrong if is_wrong[part])
     right = driver.invert_power ^ is_wrong["reading"], driver.invert_setpoint ^ is_wrong["setpoint"]
-    doubt = " First see that the meter shows import as positive." * all(is_wrong.values())
-    return SignCheck(now_s, "wrong", f"Invert {parts}: {seen}.{doubt}", *right)
+    text = f"Invert {parts}: {seen}."
+    if all(is_wrong.values()):
+        text += " First check that the meter shows import as positive."
+    return SignCheck(now_s, "wrong", text, *right)

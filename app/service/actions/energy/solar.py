@@ -23,7 +23,7 @@ def feed_of(service: Service, site_id: str) -> Job | None:
 def put_feed(
     service: Service, site_id: str, feed: SolarFeed, token: str | None, *, keeps_token: bool
 ) -> None:
-    """With `keeps_token`, the key that is stored stays if the publisher does."""
+    """Set the solar feed. With `keeps_token`, the stored token stays if the publisher does."""
     settings = feed.model_dump_json()
     with lock_site(service, site_id) as locked:
         for old in jobs.of_site(locked.conn, site_id, SOLAR_KIND):
@@ -43,16 +43,15 @@ def remove_feed(service: Service, site_id: str) -> None:
 def post(service: Service, job: Job, first_slot: int, solar_kw: Floats) -> None:
     """Give the site a fetched forecast, unless its feed has changed during the fetch."""
     with lock_site(service, job.site_id) as locked:
-        if any(
-            now.settings == job.settings
-            for now in jobs.of_site(locked.conn, job.site_id, SOLAR_KIND)
-        ):
-            unsaid_kw = np.full((2, KEPT_SLOTS), np.nan)
-            unsaid_kw[1, : len(solar_kw)] = solar_kw
-            locked.decide("forecast", BuildingForecast(None, first_slot, *unsaid_kw))
+        stored = jobs.of_site(locked.conn, job.site_id, SOLAR_KIND)
+        if any(each.settings == job.settings for each in stored):
+            load_kw, padded_kw = np.full(KEPT_SLOTS, np.nan), np.full(KEPT_SLOTS, np.nan)
+            padded_kw[: len(solar_kw)] = solar_kw
+            locked.decide("forecast", BuildingForecast(None, first_slot, load_kw, padded_kw))
 
 
 def _withdraw(locked: LockedSite) -> None:
-    unsaid_kw = np.full(KEPT_SLOTS, np.nan)
-    event = BuildingForecast(None, locked.slot, unsaid_kw, unsaid_kw, withdraws_solar=True)
+    """Drop the solar forecast that the site has."""
+    unknown_kw = np.full(KEPT_SLOTS, np.nan)
+    event = BuildingForecast(None, locked.slot, unknown_kw, unknown_kw, withdraws_solar=True)
     locked.decide("forecast", event)

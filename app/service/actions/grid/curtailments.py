@@ -1,4 +1,4 @@
-"""Lower limits for a while."""
+"""Curtailments: temporary lower limits on the site or a circuit."""
 
 from datetime import datetime
 
@@ -23,7 +23,10 @@ class CurtailmentRequest(Struct, frozen=True):
 
 
 def add(service: Service, site_id: str, request: CurtailmentRequest) -> tuple[Curtailment, ...]:
-    """Replaces one with the same circuit and start, and drops those that are over."""
+    """Add a curtailment, replacing any with the same circuit and start.
+
+    Expired ones are dropped.
+    """
     with lock_site(service, site_id) as locked:
         site, start = locked.site, request.start or to_datetime(locked.now_s)
         new = Curtailment.model_validate(structs.asdict(request) | {"start": start})

@@ -1,4 +1,4 @@
-"""Section 14a's input: setting it up, and taking its values."""
+"""The grid operator's dimming signal (section 14a): setting up its input, and applying values."""
 
 from sqlalchemy import Connection
 
@@ -13,7 +13,7 @@ from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.queries import jobs
-from app.store.postgres.queries.grid import dimming as inputs
+from app.store.postgres.queries.grid import dimming
 from app.store.postgres.queries.ocpp import stations
 from app.store.postgres.queries.site import sites
 
@@ -32,22 +32,22 @@ def devices(conn: Connection, site_id: str, site: Site) -> int:
     return sum(kw > FLOOR_KW for kw in rated_kw) + len(undeclared)
 
 
-def connect(service: Service, site_id: str, dimming: Dimming, password: str | None) -> None:
+def connect(service: Service, site_id: str, settings: Dimming, password: str | None) -> None:
     """Add or replace the input. The safe limit holds until its first value."""
     with lock_site(service, site_id) as locked:
-        if dimming.topic:
+        if settings.topic:
             mqtt.required(locked.conn, site_id)
-        dimming = dimming.with_figures(floor_kw(devices(locked.conn, site_id, locked.site)))
-        settings, state = dimming.model_dump_json(), {"added_s": locked.now_s}
-        jobs.put(locked.conn, site_id, inputs.KIND, inputs.NAME, settings, password, state=state)
-        fallback_kw = min(dimming.limit_kw or 0, dimming.safe_kw or 0)
-        _put(locked, [dimming.safe_limit], fallback_kw)
+        settings = settings.with_figures(floor_kw(devices(locked.conn, site_id, locked.site)))
+        as_json, state = settings.model_dump_json(), {"added_s": locked.now_s}
+        jobs.put(locked.conn, site_id, dimming.KIND, dimming.NAME, as_json, password, state=state)
+        fallback_kw = min(settings.limit_kw or 0, settings.safe_kw or 0)
+        _put(locked, [settings.safe_limit], fallback_kw)
 
 
 def disconnect(service: Service, site_id: str) -> None:
     """Remove the input, and lift its limits."""
     with lock_site(service, site_id) as locked:
-        if not jobs.remove(locked.conn, site_id, inputs.KIND, inputs.NAME):
+        if not jobs.remove(locked.conn, site_id, dimming.KIND, dimming.NAME):
             raise _no_input()
         _put(locked, [], None)
 
@@ -66,7 +66,7 @@ def push(service: Service, site_id: str, value: object) -> None:
     `InputError`, is shown as the input's error, and does not count as a sign of life.
     """
     with service.db.begin() as conn:
-        if (row := inputs.of_site(conn, site_id)) is None:
+        if (row := dimming.of_site(conn, site_id)) is None:
             raise _no_input()
     if row.dimming.kind != "pushed":
         raise ConflictError("kind", f"the input is read over {row.dimming.kind}, and not pushed")
@@ -74,33 +74,33 @@ def push(service: Service, site_id: str, value: object) -> None:
         take(service, row, value)
     except InputError as error:
         with service.db.begin() as conn:
-            inputs.note_refusal(conn, site_id, str(error))
+            dimming.note_refusal(conn, site_id, str(error))
         raise
 
 
-def take(service: Service, row: inputs.DimmingRow, value: object) -> None:
+def take(service: Service, row: dimming.DimmingRow, value: object) -> None:
     """Put a value in force. Only one that changes the limit waits for the site's lock."""
     site_id, limits = row.job.site_id, row.dimming.limits_for(value)
     with service.db.begin() as conn:
         if not _is_current(conn, row) or (stored := sites.read(conn, site_id)) is None:
             return
-        inputs.note_value(conn, site_id, service.clock.now_s(conn))
+        dimming.note_value(conn, site_id, service.clock.now_s(conn))
     if stored.site.grid.of(DIMMING) != limits:
         with lock_site(service, site_id) as locked:
             if _is_current(locked.conn, row):
                 grid_limits.replace_in(locked, DIMMING, limits)
 
 
-def _is_current(conn: Connection, row: inputs.DimmingRow) -> bool:
-    """A reading that was under way must not count for an input that has been replaced."""
-    found = inputs.of_site(conn, row.job.site_id)
+def _is_current(conn: Connection, row: dimming.DimmingRow) -> bool:
+    """Return whether the input is unchanged. A reading from a replaced one must not count."""
+    found = dimming.of_site(conn, row.job.site_id)
     return found is not None and found.dimming == row.dimming
 
 
 def check_silence(service: Service, site_id: str) -> float:
-    """Decide if the safe limit is due. Return the seconds until it can next be."""
+    """Apply the safe limit if the input is silent. Return the seconds until the next check."""
     with service.db.begin() as conn:
-        row, now_s = inputs.of_site(conn, site_id), service.clock.now_s(conn)
+        row, now_s = dimming.of_site(conn, site_id), service.clock.now_s(conn)
         if row is None or not row.is_silent(now_s):
             return row.silent_s - now_s if row else 0
         stored = sites.read(conn, site_id)

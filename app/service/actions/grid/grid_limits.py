@@ -1,4 +1,4 @@
-"""Sets and lifts the grid operator's limits. Each source owns its own, and touches no other's."""
+"""Sets and lifts the grid operator's limits. Each source can change only its own."""
 
 from collections.abc import Iterable
 
@@ -11,18 +11,12 @@ from app.service.logs import log
 from app.service.write_path import LockedSite, lock_site
 
 
-def replace(service: Service, site_id: str, source: str, limits: Iterable[GridLimit]) -> bool:
-    """Make these all the limits of one source, and decide. Return whether anything changed.
-
-    Those that are over are left out. The same limits again cause no decision and no entry in the
-    log, so a source that polls should give a limit the same `id` and `start` each time.
-    """
-    with lock_site(service, site_id) as locked:
-        return replace_in(locked, source, limits)
-
-
 def replace_in(locked: LockedSite, source: str, limits: Iterable[GridLimit]) -> bool:
-    """Do the same within the caller's transaction, as its one decision."""
+    """Replace all the limits of one source, and decide. Return whether anything changed.
+
+    Expired limits are left out. The same limits again cause no decision and no entry in the log, so
+    a source that is polled should give a limit the same `id` and `start` each time.
+    """
     new = sorted((each for each in limits if not each.is_over(locked.now_s)), key=lambda e: e.id)
     _check(source, new)
     grid = locked.site.grid
@@ -49,7 +43,7 @@ def lift(service: Service, site_id: str, limit_id: str) -> None:
     with lock_site(service, site_id) as locked:
         own = locked.site.grid.of(API)
         if all(each.id != limit_id for each in own):
-            raise NotFoundError("limit_id", f"no limit {limit_id!r} stands that was set with PUT")
+            raise NotFoundError("limit_id", f"there is no limit {limit_id!r} that was set with PUT")
         replace_in(locked, API, [each for each in own if each.id != limit_id])
 
 

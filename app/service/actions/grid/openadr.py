@@ -49,11 +49,12 @@ def put(service: Service, site_id: str, vtn: Vtn, secret: str | None) -> None:
 
 
 def _recipient(vtn: Vtn) -> tuple[object, ...]:
-    """A stored secret goes only where it was meant to."""
+    """Return the settings that say who gets the secret. It is kept only while they are the same."""
     return vtn.url, vtn.token_url, vtn.client_id
 
 
 def _source(vtn: Vtn) -> tuple[object, ...]:
+    """Return the settings that select the events. Fetched ones are kept while they are the same."""
     return vtn.url, vtn.version, vtn.program, vtn.target_type, vtn.targets
 
 
@@ -65,10 +66,10 @@ def remove(service: Service, site_id: str) -> None:
 
 
 def replace_limits(service: Service, job: Job, limits: Sequence[GridLimit]) -> bool:
-    """Put a poll's limits in force. Return False if its job was replaced or removed meanwhile."""
+    """Apply fetched limits. Return False if their job was replaced or removed meanwhile."""
     with lock_site(service, job.site_id) as locked:
         stored = jobs.of_site(locked.conn, job.site_id, OPENADR)
-        if [(now.revision, now.settings) for now in stored] != [(job.revision, job.settings)]:
+        if [(each.revision, each.settings) for each in stored] != [(job.revision, job.settings)]:
             return False
         grid_limits.replace_in(locked, OPENADR, limits)
         return True

@@ -1,4 +1,4 @@
-"""A file's past sessions as a case, under the site's own settings and prices."""
+"""Builds a backtest case from a file's past sessions and the site's own settings and prices."""
 
 from collections.abc import Sequence
 
@@ -19,8 +19,8 @@ from app.service.actions.site import sites
 from app.service.context import Service
 from app.simulation.case import DAY_AHEAD_SLOTS, KNOWN_SLOTS, Case
 
-MOST_DAYS, MOST_SESSIONS = 92, 10_000
-PRICE_DAYS = 400
+MAX_DAYS, MAX_SESSIONS = 92, 10_000
+PAST_PRICE_DAYS, FUTURE_PRICE_DAYS = 400, 7
 BLIND_NOTE = (
     f"drivers are taken to say nothing, so nothing is saved on the first {MIN_VISITS} visits, "
     "and little until their habits are known"
@@ -30,14 +30,13 @@ BLIND_NOTE = (
 def case_of(
     service: Service, site_id: str, stays: Sequence[Stay], *, blind: bool
 ) -> tuple[Case, Site]:
-    """The latest sessions, moved by whole weeks onto the prices that the site has."""
+    """Return a case of the latest sessions, moved by whole weeks to where the site has prices."""
     site = sites.settings(service, site_id).model_copy(update={"curtailments": ()}).under(Grid())
-    since_s = stays[-1].arrival_s - MOST_DAYS * 86_400
-    latest = [stay for stay in stays if stay.arrival_s > since_s][-MOST_SESSIONS:]
+    since_s = stays[-1].arrival_s - MAX_DAYS * 86_400
+    latest = [stay for stay in stays if stay.arrival_s > since_s][-MAX_SESSIONS:]
     slot = slot_of(service.now_s())
-    posted = prices.read(
-        service, site_id, range(slot - PRICE_DAYS * DAY_SLOTS, slot + 7 * DAY_SLOTS)
-    )
+    span = range(slot - PAST_PRICE_DAYS * DAY_SLOTS, slot + FUTURE_PRICE_DAYS * DAY_SLOTS)
+    posted = prices.read(service, site_id, span)
     actual, forecast = (
         to_intervals(posted.first_slot, p) for p in (posted.actual, posted.forecast)
     )
@@ -49,8 +48,11 @@ def case_of(
             raise
         cause = error.cause if actual else "the site has none; add a feed, a file or a tariff first"
         raise InputError("prices", cause) from None
-    notes = [f"only the latest {len(latest):,} sessions count"] * (len(latest) < len(stays))
-    notes += [BLIND_NOTE] * blind
+    notes = []
+    if len(latest) < len(stays):
+        notes.append(f"only the latest {len(latest):,} sessions count")
+    if blind:
+        notes.append(BLIND_NOTE)
     case, site = with_file_chargers(case, site)
     return structs.replace(case, is_blind=blind, notes=notes + case.notes), site
 
@@ -58,10 +60,10 @@ def case_of(
 def with_building(
     case: Case, site: Site, stays: Sequence[Stay], intervals: Sequence[BuildingInterval], name: str
 ) -> Case:
-    """Add a building's file from the time of `stays`, and move it as `case_of` moved them."""
+    """Add the building's load from the time of `stays`, moved as `case_of` moved them."""
     first = case.stays[0]
-    was_s = next(stay.arrival_s for stay in stays if stay.session_id == first.session_id)
-    shift_s = (first.arrival_s - was_s) // SLOT_S * SLOT_S
+    original_s = next(stay.arrival_s for stay in stays if stay.session_id == first.session_id)
+    shift_s = (first.arrival_s - original_s) // SLOT_S * SLOT_S
     moved = [
         structs.replace(each, start_s=each.start_s + shift_s, end_s=each.end_s + shift_s)
         for each in intervals

@@ -1,4 +1,4 @@
-"""Commands to stations: checking and recording them, and the stop that is a last resort."""
+"""Commands to stations: checking and recording them, and the automatic stop in an overload."""
 
 from msgspec import structs
 from sqlalchemy import Connection
@@ -19,6 +19,10 @@ from app.store.postgres.queries.site import sites
 SERVICE = "the service, against an overload"
 """The sender of a stop that the site's settings allow."""
 STOP_AGAIN_S = 120
+"""The least time between two automatic stops of one connector."""
+
+RECENT_STOPS = 10
+"""How many of a station's automatic stops are searched for the last one of a connector."""
 
 
 def submit(service: Service, site_id: str, station_id: str, command: Command, sender: str) -> int:
@@ -46,7 +50,7 @@ def stop_against_overload(service: Service, site_id: str, charger_id: str) -> No
     station_id, _, connector = charger_id.rpartition("/")
     with service.db.begin() as conn:
         since_s = service.clock.now_s(conn) - STOP_AGAIN_S
-        tries = commands.latest(conn, site_id, 10, station_id=station_id, sender=SERVICE)
+        tries = commands.latest(conn, site_id, RECENT_STOPS, station_id=station_id, sender=SERVICE)
     if not any(own.at_s > since_s and own.command.connector == int(connector) for own in tries):
         submit(
             service, site_id, station_id, Command(name="stop", connector=int(connector)), SERVICE
@@ -85,9 +89,9 @@ def _check_key(row: StationRow, command: Command, key: str) -> None:
 
 
 def _check_card(conn: Connection, row: StationRow, card: str) -> None:
-    if len(card) > (most := CARD_LENGTHS[row.facts["protocol"]]):
+    if len(card) > (max_length := CARD_LENGTHS[row.facts["protocol"]]):
         raise InputError(
-            "driver_id", f"is longer than the {most} characters that the station takes"
+            "driver_id", f"is longer than the {max_length} characters that the station takes"
         )
     site, driver_id = sites.read(conn, row.site_id), cards.driver_of(conn, row.site_id, card)
     only_listed = bool(site and site.site.only_listed_drivers)

@@ -32,51 +32,55 @@ from app.store.postgres.queries.ocpp.stations import StationRow
 from app.store.postgres.queries.ocpp.transactions import TransactionRow
 
 
-class Standing(Struct):
-    """How a station stands after its reports."""
+class StationState(Struct):
+    """A station's state after its reports, from which they are answered."""
 
     connectors: list[int]
     present: dict[int, TransactionRow]
+    """The running transactions, by connector."""
     unstopped: dict[int, TransactionRow]
+    """By connector: a transaction whose end was inferred, and whose stop has not come."""
     may_charge: bool = True
-    """For the last card that it showed."""
+    """Whether the last card that was presented may charge."""
     ocpp_id: str | None = None
-    """Of the last transaction that it reported."""
+    """The id of the last transaction that was reported."""
     may_lend: bool = False
-    """Whether the driver of the last card has opted in."""
+    """Whether the driver of the last card has opted in to discharging."""
 
 
 def apply(
     service: Service, site_id: str, reports: Mapping[str, Sequence[Report]]
-) -> dict[str, Standing]:
-    """By station. One that has been removed is left out."""
-    standings, events, must_decide = {}, list[Event](), False
-    books = []
+) -> dict[str, StationState]:
+    """Apply the reports, and return each station's state. A removed station is left out."""
+    states, events, must_decide = {}, list[Event](), False
+    handlers = []
     with lock_site(service, site_id) as locked:
         unended = transactions.unended(
             locked.conn, site_id, reports.keys(), locked.now_s - RESUMES_S
         )
         for row in stations.read(locked.conn, site_id, reports.keys()):
-            book = Transactions(locked, row, [t for t in unended if t.station_id == row.id])
-            before, was_said = structs.astuple(row), (row.connection, row.connectors)
-            standings[row.id] = _apply_each(locked, row, book, reports[row.id])
+            handler = Transactions(locked, row, [t for t in unended if t.station_id == row.id])
+            before, old_status = structs.astuple(row), (row.connection, row.connectors)
+            states[row.id] = _apply_each(locked, row, handler, reports[row.id])
             if structs.astuple(row) != before:
                 stations.save(locked.conn, row)
                 must_decide |= put_connectors(locked, row)
-            events += book.events
-            books.append(book)
-            must_decide |= bool(book.rows.present) and (row.connection, row.connectors) != was_said
-            must_decide |= bool(book.ended) or Refused() in reports[row.id]
+            events += handler.events
+            handlers.append(handler)
+            must_decide |= (
+                bool(handler.rows.present) and (row.connection, row.connectors) != old_status
+            )
+            must_decide |= bool(handler.ended) or Refused() in reports[row.id]
         if events or must_decide:
             locked.decide("station", *events)
-        for book in books:
-            book.settle_books()
-    return standings
+        for handler in handlers:
+            handler.settle_energy()
+    return states
 
 
 def _apply_each(
-    locked: LockedSite, row: StationRow, book: Transactions, reports: Sequence[Report]
-) -> Standing:
+    locked: LockedSite, row: StationRow, handler: Transactions, reports: Sequence[Report]
+) -> StationState:
     may_charge, ocpp_id, may_lend = True, None, False
     for report in reports:
         if (number := getattr(report, "connector", None)) is not None:
@@ -90,32 +94,35 @@ def _apply_each(
                 row.facts = row.facts | report.values
             case Status():
                 _note_status(row, report)
-                book.status(report)
+                handler.status(report)
             case Shown():
-                may_charge = book.may_charge(report.tag)
-                may_lend = may_charge and book.may_lend(report.tag)
+                may_charge = handler.may_charge(report.tag)
+                may_lend = may_charge and handler.may_lend(report.tag)
             case Transaction():
-                ocpp_id, may_charge = book.heard(report).ocpp_id, book.may_charge(report.tag)
+                ocpp_id, may_charge = (
+                    handler.reported(report).ocpp_id,
+                    handler.may_charge(report.tag),
+                )
             case Sampled():
-                book.sampled(report)
+                handler.sampled(report)
             case Stopped():
-                book.stopped(report)
+                handler.stopped(report)
             case Forgotten():
-                book.forgotten(report.ocpp_id)
+                handler.forgotten(report.ocpp_id)
             case Answered():
                 commands.finish(locked.conn, report.number, report.status, report.values)
             case Needs():
-                book.needs(report)
+                handler.needs(report)
             case CannotLend():
-                book.cannot_lend(report.connector)
+                handler.cannot_lend(report.connector)
     connectors = sorted(int(number) for number in row.connectors if number != "0")
-    return Standing(
-        connectors, book.rows.present, book.rows.unstopped, may_charge, ocpp_id, may_lend
+    return StationState(
+        connectors, handler.rows.present, handler.rows.unstopped, may_charge, ocpp_id, may_lend
     )
 
 
 def _note_status(row: StationRow, report: Status) -> None:
-    """In 2.0.1 the vendor's code comes in a message of its own, before or after the status."""
+    """Store a connector's status. In 2.0.1 the vendor's code comes separately, before or after."""
     old, state = row.connectors[str(report.connector)], dict[str, str | None]()
     if report.status:
         state = {"status": report.status, "error": report.error}
@@ -126,9 +133,9 @@ def _note_status(row: StationRow, report: Status) -> None:
 
 
 def _connect(locked: LockedSite, row: StationRow, connection: str) -> None:
-    """Every station has a first connector, and the wiring may declare more."""
+    """Mark a station as connected, with connector 1 and any others that the wiring declares."""
     row.connection, row.changed_s = connection, locked.now_s
-    # What it said before it lost touch tells nothing of the cars that are there now.
+    # Statuses from before it went offline say nothing about the cars that are there now.
     row.connectors = {number: {} for number in row.connectors}
     declared = {charger.id for charger in locked.site.chargers}
     for number in range(1, MAX_CONNECTORS + 1):

@@ -24,7 +24,7 @@ _LETTERS = "abcdefghijkmnpqrstuvwxyzABCDEFGHJKLMNPQRSTUVWXYZ23456789"
 
 
 def _new_password() -> str:
-    """Twenty characters, none of them easy to mistype. No charger takes them for hex digits."""
+    """Return 20 characters that are hard to mistype, and that no charger takes for hex digits."""
     return "dk" + "".join(secrets.choice(_LETTERS) for _ in range(18))
 
 
@@ -34,7 +34,7 @@ def _digest(password: bytes) -> str:
 
 
 def _slow_digest(password: bytes, salt: str) -> str:
-    """For a password that a person chose, which may be guessable."""
+    """Hash a password that a person chose, and that may therefore be guessable."""
     return f"{salt}${hashlib.scrypt(password, salt=salt.encode(), n=2**14, r=8, p=1).hex()}"
 
 
@@ -55,7 +55,7 @@ class New(NamedTuple):
 
 
 def create(service: Service, site_id: str, added: Sequence[New]) -> list[str]:
-    """Add all of them or none. Returns their passwords, which are not kept."""
+    """Add all the stations or none. Return their passwords, which are not stored."""
     credentials = [_credentials(new.password) for new in added]
     with lock_site(service, site_id) as locked:
         if stations.count(locked.conn, site_id) + len(added) > MAX_STATIONS:
@@ -85,7 +85,10 @@ def _save(locked: LockedSite, row: StationRow) -> None:
 
 
 def change(service: Service, site_id: str, station_id: str, patch: dict[str, Any]) -> None:
-    """Null restores a default. The station is disconnected, to come back under the new settings."""
+    """Change a station's settings. Null restores a default.
+
+    The station is disconnected, so that it reconnects under the new settings.
+    """
     with lock_site(service, site_id) as locked:
         row = station_row(locked.conn, site_id, station_id)
         if "upstream_url" in patch:  # a password goes only to the address that it was given for
@@ -112,7 +115,7 @@ def replace_password(service: Service, site_id: str, station_id: str, chosen: st
 
 
 def remove(service: Service, site_id: str, station_id: str) -> None:
-    """Its sessions end, and no room is kept for it any more."""
+    """Remove a station. Its sessions end, and no capacity is reserved for it any more."""
     with lock_site(service, site_id) as locked:
         row = station_row(locked.conn, site_id, station_id)
         stations.remove(locked.conn, site_id, station_id)
@@ -124,12 +127,14 @@ def remove(service: Service, site_id: str, station_id: str) -> None:
         locked.set_connectors(
             {name: rating for name, rating in locked.connectors.items() if name not in gone}
         )
-        places = zip(cars.session_id, cars.charger_id, strict=True)
-        locked.decide("settings", *(Departure(name) for name, rating in places if rating in gone))
+        sessions = zip(cars.session_id, cars.charger_id, strict=True)
+        departures = [Departure(name) for name, charger_id in sessions if charger_id in gone]
+        locked.decide("settings", *departures)
     log.info("station removed", site=site_id, station=station_id)
 
 
 def connectors_of(row: StationRow) -> dict[str, ConnectorRating]:
+    """Return the ratings of a station's connectors by its own settings, by charger id."""
     station = row.station
     kw_per_a = watts_per_amp(station.voltage_v, station.phases, neutral=True) / 1000
     # A back end would bill the refill, and know nothing of the loan.
@@ -147,7 +152,7 @@ def connectors_of(row: StationRow) -> dict[str, ConnectorRating]:
 
 
 def put_connectors(locked: LockedSite, row: StationRow) -> bool:
-    """Whether any is new or has changed."""
+    """Give the site a station's connectors. Return whether any is new or has changed."""
     connectors = locked.connectors | connectors_of(row)
     if is_changed := connectors != locked.connectors:
         locked.set_connectors(connectors)
@@ -164,7 +169,10 @@ def station_row(conn: Connection, site_id: str, station_id: str) -> StationRow:
 def admit(
     service: Service, site_id: str, identity: str, credentials: bytes | None, address: str
 ) -> StationRow:
-    """`credentials` are `user:password`. A refusal is listed for the site's operator."""
+    """Authenticate a connecting station by `user:password`, and return its row.
+
+    A refusal is recorded for the site's operator.
+    """
     with service.db.begin() as conn:
         rows = stations.read(conn, site_id, [identity])
     cause = _refusal(rows[0] if rows else None, credentials)  # slow, so no connection is held
@@ -179,6 +187,7 @@ def admit(
 
 
 def _refusal(row: StationRow | None, credentials: bytes | None) -> str | None:
+    """Return why the station may not connect, or None if it may."""
     if row is None:
         return "unknown_identity"
     if not row.station.needs_password:

@@ -10,6 +10,9 @@ from app.store.postgres.queries.ocpp import transactions
 from app.store.postgres.queries.ocpp.stations import StationRow
 from app.store.postgres.queries.ocpp.transactions import TransactionRow
 
+SAME_STOP_S = 1
+"""Two stops with the same register that are closer than this are one, sent twice."""
+
 
 class Matcher:
     """One station's transactions, for one decision. It starts from those that have not ended."""
@@ -20,7 +23,7 @@ class Matcher:
 
     @property
     def present(self) -> dict[int, TransactionRow]:
-        """By connector."""
+        """The running transactions that have a session, by connector."""
         return {
             row.connector: row
             for row in self._rows
@@ -29,7 +32,7 @@ class Matcher:
 
     @property
     def unstopped(self) -> dict[int, TransactionRow]:
-        """By connector: its last transaction, if that only seems to have ended."""
+        """By connector: its last transaction, if its end was inferred and no stop has come."""
         last = {row.connector: row for row in self._rows if row.connector}
         return {
             connector: row
@@ -38,16 +41,16 @@ class Matcher:
             if row.ocpp_id and row.session_id and connector not in self.present
         }
 
-    def of_news(self, news: Transaction) -> TransactionRow | None:
-        if news.fingerprint:
-            return self.find(fingerprint=news.fingerprint)
-        if news.ocpp_id:
-            return self.find(ocpp_id=news.ocpp_id)
-        return (self.unstopped | self.present).get(news.connector or 0)
+    def of_report(self, report: Transaction) -> TransactionRow | None:
+        if report.fingerprint:
+            return self.find(fingerprint=report.fingerprint)
+        if report.ocpp_id:
+            return self.find(ocpp_id=report.ocpp_id)
+        return (self.unstopped | self.present).get(report.connector or 0)
 
     def find(self, **known: Any) -> TransactionRow | None:
         row = transactions.latest(self._conn, self._site_id, station_id=self._station_id, **known)
-        return self._shared(row) if row else None
+        return self._working_copy(row) if row else None
 
     def new(self, at_s: float) -> TransactionRow:
         row = TransactionRow(site_id=self._site_id, station_id=self._station_id, start_s=at_s)
@@ -55,7 +58,7 @@ class Matcher:
         return row
 
     def of_unknown_stop(self, stop: Stopped) -> TransactionRow | None:
-        """Find the transaction of a stop whose id we do not know. None for a repeat."""
+        """Find or create the transaction of a stop whose id is unknown. None for a repeat."""
         if (register_kwh := stop.register_kwh) is None:
             return None
 
@@ -66,7 +69,7 @@ class Matcher:
             return has_begun and is_unnamed and not row.has_stop
 
         last = self.find(end_kwh=register_kwh, has_stop=True)
-        if last and last.end_s is not None and abs(last.end_s - stop.at_s) < 1:
+        if last and last.end_s is not None and abs(last.end_s - stop.at_s) < SAME_STOP_S:
             return None
         driver_id = stop.tag and cards.driver_of(self._conn, self._site_id, stop.tag)
         if fitting := list(filter(fits, self._rows)):
@@ -83,7 +86,7 @@ class Matcher:
             return None
         place: dict[str, Any] = {"station_id": row.station_id, "connector": row.connector}
         earlier = transactions.page(self._conn, row.site_id, row.number, 1, **place)
-        return self._shared(earlier[0]) if earlier else None
+        return self._working_copy(earlier[0]) if earlier else None
 
     def running_on(self, connector: int) -> list[TransactionRow]:
         return [row for row in self._rows if row.connector == connector and row.end_s is None]
@@ -94,7 +97,7 @@ class Matcher:
             number += 1
         return str(number)
 
-    def _shared(self, row: TransactionRow) -> TransactionRow:
+    def _working_copy(self, row: TransactionRow) -> TransactionRow:
         """Return the one copy of a row that this decision works on."""
         if (own := next((own for own in self._rows if own.number == row.number), None)) is None:
             self._rows.insert(0, own := row)

@@ -19,7 +19,7 @@ MAX_FEEDS = 10
 
 
 def add_feed(service: Service, site_id: str, feed: Feed, token: str | None) -> str:
-    """Returns its id."""
+    """Add a price feed, and return its id."""
     name = f"{feed.kind}-{secrets.token_hex(3)}"
     with lock_site(service, site_id) as locked:
         feed = _checked(locked.site, feed, token, feeds.of_sites(locked.conn, (site_id,)))
@@ -29,7 +29,10 @@ def add_feed(service: Service, site_id: str, feed: Feed, token: str | None) -> s
 
 
 def change_feed(service: Service, site_id: str, name: str, patch: dict[str, Any]) -> None:
-    """Null restores a default. A token goes only to the publisher that it was given for."""
+    """Change a feed's settings. Null restores a default.
+
+    The stored token is dropped if the publisher or address changes, so that it goes nowhere else.
+    """
     # The site is not locked, since a delivery holds the feed's row while it waits for the site.
     site = sites.settings(service, site_id)
     with service.db.begin() as conn:
@@ -40,8 +43,8 @@ def change_feed(service: Service, site_id: str, name: str, patch: dict[str, Any]
         feed = Feed.model_validate(
             {k: v for k, v in settings.items() if v is not None and k != "token"}
         )
-        is_same_place = (feed.kind, feed.url) == (old.feed.kind, old.feed.url)
-        token = patch.get("token", old.secret if is_same_place else None)
+        is_same_address = (feed.kind, feed.url) == (old.feed.kind, old.feed.url)
+        token = patch.get("token", old.secret if is_same_address else None)
         feed = _checked(site, feed, token, [row for row in rows if row.id != name])
         if not feeds.remove(conn, site_id, name):
             raise NotFoundError("feed_id", f"there is no feed {name!r}")
@@ -62,7 +65,7 @@ def _find(rows: list[feeds.FeedRow], name: str) -> feeds.FeedRow:
 
 
 def _checked(site: Site, feed: Feed, token: str | None, others: list[feeds.FeedRow]) -> Feed:
-    """Return the feed with what it takes from the site, or refuse it."""
+    """Check a feed, and return it with the site's time zone and currency filled in."""
     if feed.kind in NEED_TOKENS and not token:
         raise InputError("token", f"is needed for {feed.kind}")
     if token and feed.kind not in (*NEED_TOKENS, "url"):
@@ -80,6 +83,7 @@ def _checked(site: Site, feed: Feed, token: str | None, others: list[feeds.FeedR
 
 
 def _converted_to(site: Site, feed: Feed) -> str | None:
+    """Return the currency to convert the feed's prices to, or None if they need no conversion."""
     own = CURRENCIES.get(feed.kind)
     check_currency(site, feed.currency)
     if feed.exchange_rate and site.currency in (None, own):
@@ -97,7 +101,7 @@ def check_currency(site: Site, currency: str | None, advice: str = "") -> None:
 
 
 def list_feeds(service: Service, site_id: str) -> tuple[float, list[feeds.FeedRow]]:
-    """With the time now."""
+    """Return the current time, and the site's feeds."""
     with service.db.begin() as conn:
         check_exists(conn, site_id)
         return service.clock.now_s(conn), feeds.of_sites(conn, (site_id,))

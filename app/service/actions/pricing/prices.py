@@ -23,7 +23,7 @@ MAX_PRICE_DAYS = 1100
 def post(
     service: Service, site_id: str, kind: prices.Kind, intervals: Sequence[PriceInterval]
 ) -> tuple[int, bool]:
-    """Returns how many slots the intervals cover, and whether the setpoints were revised."""
+    """Store prices. Return how many slots they cover, and whether the setpoints were revised."""
     check_intervals(intervals)
     with lock_site(service, site_id) as locked:
         if not intervals:
@@ -33,7 +33,7 @@ def post(
 
 
 def delete(service: Service, site_id: str, kind: prices.Kind, span: range) -> tuple[int, bool]:
-    """Returns how many slots had a price, and whether the setpoints were revised."""
+    """Delete prices. Return how many slots had one, and whether the setpoints were revised."""
     with lock_site(service, site_id) as locked:
         posted = getattr(prices.load(locked.conn, site_id, span.start, span.stop), kind)
         slots = span.start + np.flatnonzero(~np.isnan(posted))
@@ -43,7 +43,7 @@ def delete(service: Service, site_id: str, kind: prices.Kind, span: range) -> tu
 
 
 def _save(locked: LockedSite, kind: prices.Kind, slots: Ints, values: Floats) -> bool:
-    """Whether the present price changed, so that the setpoints were revised."""
+    """Store prices by slot. If the current price changed, decide again and return True."""
     conn, site_id = locked.conn, locked.row.id
     changed = prices.save(conn, site_id, kind, slots, values)
     if past := [slot for slot in changed.tolist() if slot <= locked.slot]:
@@ -65,14 +65,17 @@ def read(service: Service, site_id: str, span: range) -> PriceHistory:
 
 
 def slots_of(start_s: float, end_s: float) -> range:
-    """Those that the span touches."""
+    """Return the slots that the span touches."""
     if not 0 < end_s - start_s <= MAX_PRICE_DAYS * 86_400:
         raise InputError("end", f"must be after the start, by at most {MAX_PRICE_DAYS:,} days")
     return range(slot_of(start_s), -slot_of(-end_s))
 
 
 def preview(service: Service, site_id: str, intervals: Sequence[PriceInterval]) -> int:
-    """How many slots a post would cover. Refuses what a post would, and stores nothing."""
+    """Return how many slots a post would cover.
+
+    It refuses what a post would, and stores nothing.
+    """
     check_intervals(intervals)
     with service.db.begin() as conn:
         check_exists(conn, site_id)
@@ -80,6 +83,7 @@ def preview(service: Service, site_id: str, intervals: Sequence[PriceInterval]) 
 
 
 def check_intervals(intervals: Sequence[PriceInterval | BuildingInterval]) -> None:
+    """Refuse intervals that are empty, overlap, or together span too long."""
     for index, interval in enumerate(intervals):
         if interval.end_s <= interval.start_s:
             raise InputError(f"intervals.{index}.end", "is not after start")

@@ -1,4 +1,4 @@
-"""Deleting a site, with all that it has."""
+"""Deleting a site and all its data."""
 
 from contextlib import suppress
 
@@ -18,7 +18,7 @@ from app.store.postgres.queries.site import sites
 
 
 def delete(service: Service, site_id: str) -> None:
-    """The site `default` is always there, so it comes back empty."""
+    """Delete a site. The site `default` must always exist, so it is created again, empty."""
     with service.db.begin() as conn:
         # First, since a feed that is being delivered holds its row while it waits for the site.
         _remove_feeds(conn, site_id)

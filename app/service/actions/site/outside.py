@@ -19,7 +19,10 @@ def are_on(service: Service) -> bool:
 
 
 def check_on(service: Service) -> None:
-    """For a call that no job makes. Jobs are not started while the switch is off."""
+    """Raise `FetchError` if outside connections are off.
+
+    Only calls outside jobs need this, since no job starts while they are off.
+    """
     if not are_on(service):
         raise FetchError(OFF)
 
@@ -33,15 +36,24 @@ def switch_on(service: Service) -> None:
 
 
 def check_may_remove(service: Service, key: Key, site_id: str, kind: str | None = None) -> None:
-    """Refuse to remove what only a global admin could put back: the site's jobs of this kind that
-    name an address, or with no kind, anything of the site's that does."""
+    """Refuse to remove a connection that only a global admin could add again.
+
+    It checks the site's jobs of this kind that name an address. With no kind, it checks everything
+    at the site that names one.
+    """
     if key.is_global_admin:
         return
     with service.db.begin() as conn:
-        held = [job.kind for job in jobs.with_addresses(conn, site_id) if kind in (None, job.kind)]
+        protected = [
+            job.kind for job in jobs.with_addresses(conn, site_id) if kind in (None, job.kind)
+        ]
         if kind is None:
-            held += ["url feed" for row in feeds.of_sites(conn, (site_id,)) if row.feed.url]
-            held += ["back end" for row in stations.read(conn, site_id) if row.station.upstream_url]
-    if held:
-        cause = f"only a global admin may remove the site's {held[0]}, since it names an address"
+            protected += ["url feed" for row in feeds.of_sites(conn, (site_id,)) if row.feed.url]
+            protected += [
+                "back end" for row in stations.read(conn, site_id) if row.station.upstream_url
+            ]
+    if protected:
+        cause = (
+            f"only a global admin may remove the site's {protected[0]}, since it names an address"
+        )
         raise ForbiddenError("Authorization", cause)

@@ -29,11 +29,11 @@ from app.store.postgres.queries.site import changes, sites
 
 DEFAULT = "default"
 Versions = Collection[str] | None
-"""Those of the settings that the caller may overwrite; None for any."""
+"""The versions of the settings that the caller may overwrite; None for any."""
 
 
 def create(service: Service, site_id: str, site: Site) -> bool:
-    """False, and no change, if the id is taken."""
+    """Create a site and make its first decision. Return False, and do nothing, if it exists."""
     with service.db.begin() as conn:
         now_s = service.clock.now_s(conn)
         row = sites.SiteRow(
@@ -66,19 +66,19 @@ def create(service: Service, site_id: str, site: Site) -> bool:
 
 
 def version(site: Site) -> str:
-    """Changes with any setting."""
+    """Return a hash of the settings, for the ETag."""
     return hashlib.blake2b(site.model_dump_json().encode(), digest_size=12).hexdigest()
 
 
 def replace(service: Service, site_id: str, site: Site, versions: Versions = None) -> Site:
     with lock_site(service, site_id) as locked:
         _check_version(locked.site, versions)
-        put_in_force(locked, _with_standing_curtailments(locked, site))
+        put_in_force(locked, _with_active_curtailments(locked, site))
         return locked.site
 
 
-def _with_standing_curtailments(locked: LockedSite, site: Site) -> Site:
-    """Keep those that the new settings leave out: a file of settings knows nothing of them."""
+def _with_active_curtailments(locked: LockedSite, site: Site) -> Site:
+    """Add the unexpired curtailments that the new settings leave out, as a settings file does."""
     named = {(cut.circuit, cut.start) for cut in site.curtailments}
     kept = [
         cut
@@ -91,7 +91,7 @@ def _with_standing_curtailments(locked: LockedSite, site: Site) -> Site:
             cause = f"{cut.circuit!r} is curtailed until {cut.end.isoformat()}; lift that first"
             raise InputError("circuits", cause)
     if len(cuts := (*site.curtailments, *kept)) > MAX_CURTAILMENTS:
-        raise InputError("curtailments", f"are over {MAX_CURTAILMENTS} with those that stand")
+        raise InputError("curtailments", f"are over {MAX_CURTAILMENTS} with the existing ones")
     return site.model_copy(update={"curtailments": cuts})
 
 
@@ -110,6 +110,7 @@ def _check_version(site: Site, versions: Versions) -> None:
 
 
 def put_in_force(locked: LockedSite, site: Site) -> None:
+    """Check new settings, log the change, and decide with them."""
     site = site.under(locked.site.grid)
     if site == locked.site:
         return
@@ -128,7 +129,7 @@ def put_in_force(locked: LockedSite, site: Site) -> None:
 
 
 def _check_meters(locked: LockedSite, site: Site) -> None:
-    """Refuse settings in which a meter that is in use has lost its circuit."""
+    """Refuse settings that remove the circuit of a meter in use."""
     gone = {circuit.id for circuit in locked.site.circuits} - {c.id for c in site.circuits}
     for row in meters.of_site(locked.conn, locked.row.id) if gone else ():
         if row.meter.circuit in gone:
@@ -141,7 +142,7 @@ def _check_meters(locked: LockedSite, site: Site) -> None:
 
 
 def _check_batteries(locked: LockedSite, site: Site) -> None:
-    """Refuse settings in which a driver has lost its battery, or could not do its work."""
+    """Refuse settings that remove a connected battery, or control one that cannot be."""
     for row in batteries.of_site(locked.conn, locked.row.id):
         if (battery := site.battery(row.id)) is None:
             raise InputError("batteries", f"{row.id!r} is connected; disconnect it first")
@@ -151,13 +152,17 @@ def _check_batteries(locked: LockedSite, site: Site) -> None:
 
 
 def check_tax(site: Site, feed: Feed) -> None:
+    """Refuse a tax on top of a feed whose prices include it."""
     if feed.kind in RETAIL and site.tariff.tax_percent:
         cause = f"must be 0 beside a feed from {feed.kind}, whose prices include tax"
         raise InputError("tariff.tax_percent", cause)
 
 
 def check_circuit(site: Site, name: str | None, prefix: str, amps_field: str | None = None) -> None:
-    """`amps_field` names a value in amps that was given for the circuit."""
+    """Refuse an unknown circuit, or a value in amps for a circuit that has no limit in amps.
+
+    `amps_field` names that value, if one was given. `prefix` goes before field names in errors.
+    """
     if name is not None and site.circuit(name) is None:
         raise InputError(f"{prefix}circuit", f"there is no circuit {name!r}")
     if amps_field and not site.takes_amps(name):
@@ -178,12 +183,12 @@ def settings(service: Service, site_id: str) -> Site:
 
 
 def headed(site_id: str, title: str) -> str:
-    """Put the site's name before a title. The default site has none that a driver would know."""
+    """Prefix a title with the site's id, except for `default`, which means nothing to a driver."""
     return title if site_id == DEFAULT else f"{site_id}: {title}"
 
 
 def correct_tariff(service: Service, site_id: str, start: date) -> None:
-    """Price all energy since that local day by the site's present tariff and demand charges."""
+    """Reprice all energy since that local day with the current tariff and demand charges."""
     with lock_site(service, site_id) as locked:
         slot = slot_of(datetime.combine(start, time(0), locked.site.zone).timestamp())
         if slot > locked.slot:

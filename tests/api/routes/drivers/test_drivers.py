@@ -176,7 +176,7 @@ def test_a_link_and_guesses_at_one_are_rate_limited(api, monkeypatch):
     plug(api)
     old, phone = Phone(api), Phone(api, replace=True)
     wish = {"session": phone.ask()["car"]["session"], "charge_now": True}
-    for _ in range(link_check.MOST_CHANGES):
+    for _ in range(link_check.MAX_CHANGES):
         phone.ask(wish)
     phone.ask(wish, 429)
     old.ask(status=404)

@@ -8,6 +8,7 @@ from app.model.grid.grid_limits import GridLimit
 from app.service.actions.grid import grid_limits
 from app.service.clock import ManualClock
 from app.service.running.history import daily_totals
+from app.service.write_path import lock_site
 from tests.conftest import START_S
 
 
@@ -55,7 +56,9 @@ def test_a_source_replaces_only_its_own_and_the_same_again_is_no_decision(api):
 
     def send(*limits_kw):
         new = [GridLimit(source="vtn", id=str(kw), limit_kw=kw) for kw in limits_kw]
-        return grid_limits.replace(api.service, "default", "vtn", new), api.powers()["a"]
+        with lock_site(api.service, "default") as locked:
+            is_changed = grid_limits.replace_in(locked, "vtn", new)
+        return is_changed, api.powers()["a"]
 
     assert [send(7, 3), send(3, 7), send()] == [(True, 3), (False, 3), (True, 9)]
 
