@@ -7,7 +7,7 @@ over. So any number of processes may regulate one site.
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from msgspec import structs
@@ -16,8 +16,9 @@ from redis import RedisError
 from app.control.regulator import batteries, feedback, headroom
 from app.control.regulator.observe import observe
 from app.control.regulator.regulate import regulate
+from app.control.state.batteries import BatteryState
 from app.control.state.checkpoint import Checkpoint, valid_until_s
-from app.control.state.regulation import Regulation
+from app.control.state.regulation import Observation, Regulation
 from app.forecast import solar
 from app.model.arrays import Floats
 from app.model.charging.polls import updated
@@ -30,6 +31,7 @@ from app.service.live.render import LivePlan
 from app.store.redis.live import OVERTAKEN, Publication, Regulated, Regulator
 
 Reading = BuildingReading | BatteryReading
+Device = TypeVar("Device", Observation, BatteryState)
 
 
 class Current(NamedTuple):
@@ -148,18 +150,21 @@ def _merged(live: LivePlan, stored: Regulator, now_s: float) -> Regulation:
 
 
 def _with_newest_readings(state: Regulation, decided: Regulation) -> Regulation:
-    newer = {
-        name: meter
-        for name, meter in decided.meters.items()
-        if name not in state.meters or meter.serial > state.meters[name].serial
+    """Return `state`, with each meter and battery from `decided` if it has a newer reading."""
+    return structs.replace(
+        state,
+        meters=_newest(state.meters, decided.meters),
+        solar=solar.newest(state.solar, decided.solar),
+        batteries=_newest(state.batteries, decided.batteries),
+    )
+
+
+def _newest(stored: dict[str, Device], decided: dict[str, Device]) -> dict[str, Device]:
+    return stored | {
+        name: device
+        for name, device in decided.items()
+        if name not in stored or device.serial > stored[name].serial
     }
-    outputs = solar.newest(state.solar, decided.solar)
-    own = state.batteries | {
-        name: battery
-        for name, battery in decided.batteries.items()
-        if name not in state.batteries or battery.serial > state.batteries[name].serial
-    }
-    return structs.replace(state, meters=state.meters | newer, solar=outputs, batteries=own)
 
 
 def _fetched_kw(live: LivePlan, stored: Regulator) -> Floats:
