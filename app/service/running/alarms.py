@@ -32,7 +32,7 @@ FLAP_S = 1800
 def record(service: Service, site_id: str) -> None:
     """Bring the site's history up to date with the alarms that stand."""
     found = alarms.of_site(service, site_id)
-    if found.has_unheard_outage:
+    if found.has_unnoticed_outage:
         readings.replan(service, site_id)
     standing, now_s = {alarm.key: alarm for alarm in found.alarms}, found.now_s
     to_stop = set[str]()
