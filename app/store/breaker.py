@@ -1,4 +1,4 @@
-"""A store that is frozen or cut off refuses nothing, so each call would wait out a timeout."""
+"""A circuit breaker. Without it, each call to a frozen store would wait out a timeout."""
 
 import threading
 from collections.abc import Callable
@@ -7,7 +7,7 @@ RETRY_S = 0.2
 
 
 class Breaker:
-    """Opens at a timeout. Callers then fail at once, and one thread waits for the store."""
+    """Opens at a timeout. Callers then fail immediately, while one thread waits for the store."""
 
     def __init__(self, is_silent: Callable[[], bool]) -> None:
         self.is_open = False

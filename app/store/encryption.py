@@ -10,7 +10,7 @@ import pyrage  # type: ignore[import-untyped]
 from app.model.errors import InputError
 
 VARIABLE = "DRIFTCHARGE_BACKUP_PASSPHRASE"
-_MARK = b"age-encryption.org/"
+_AGE_HEADER = b"age-encryption.org/"
 
 
 def encrypt(data: bytes, passphrase: str) -> bytes:
@@ -20,7 +20,7 @@ def encrypt(data: bytes, passphrase: str) -> bytes:
 def is_encrypted(file: Path) -> bool:
     try:
         with file.open("rb") as source:
-            return source.read(len(_MARK)) == _MARK
+            return source.read(len(_AGE_HEADER)) == _AGE_HEADER
     except OSError:
         return False  # whoever reads it next says why
 

@@ -48,7 +48,7 @@ def quick_eviction(stores, monkeypatch):
 def test_slow_solves_delay_no_other_tick_and_pass_for_frozen_only_if_endless(
     wall, solved, monkeypatch, longest_s, is_evicted
 ):
-    monkeypatch.setattr(eviction, "LONGEST_COMPUTE_S", longest_s)
+    monkeypatch.setattr(eviction, "MAX_COMPUTE_S", longest_s)
     wall.sql("UPDATE sites SET due_s = due_s - 1 WHERE id <> 'default' RETURNING id")
     wall.minutes = 5
     threads = ticker.Ticker(wall.service), Watchdog(wall.service)
@@ -92,7 +92,7 @@ def test_a_retry_publishes_what_its_first_try_only_committed(api, monkeypatch):
 
 
 def test_a_slow_shadow_gives_way_and_loses_nothing(wall, monkeypatch):
-    monkeypatch.setattr(shadows, "SHARE_S", 0)
+    monkeypatch.setattr(shadows, "MAX_BATCH_S", 0)
     wall.arrive("a", charge_now=True)
     for wall.minutes in (5, 10, 15):
         ticker.tick_due(wall.service)

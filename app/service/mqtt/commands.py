@@ -1,4 +1,4 @@
-"""Charge now and ready by, for the car on a connector."""
+"""The MQTT commands `charge_now` and `ready_by`, for the car on a connector."""
 
 import re
 from datetime import datetime, time, timedelta
@@ -16,7 +16,7 @@ _SWITCH = {"on": True, "true": True, "1": True, "off": False, "false": False, "0
 def apply(
     service: Service, site_id: str, zone: ZoneInfo, session: Session, command: str, text: str
 ) -> None:
-    """Edit the session as `PATCH /sessions` does. A command that changes nothing costs nothing."""
+    """Edit the session as `PATCH /sessions` does, unless the command changes nothing."""
     if command == "charge_now":
         if (is_on := _SWITCH.get(text.lower())) is None:
             raise InputError(command, "must be ON or OFF")
@@ -32,7 +32,7 @@ def apply(
 
 
 def time_s(text: str, now: datetime) -> float:
-    """Read a time with an offset, or a time of day as the next one at the site."""
+    """Parse a time with an offset, or a time of day as its next occurrence at the site."""
     try:
         if re.fullmatch(r"\d\d:\d\d(:\d\d)?", text):
             today = datetime.combine(now.date(), time.fromisoformat(text), now.tzinfo)

@@ -1,4 +1,4 @@
-"""A site as devices with values: those of `/status`, `/sessions` and `/alarms`, less who drives."""
+"""A site as MQTT devices, with the values of `/status`, `/sessions` and `/alarms` but no driver."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +13,8 @@ from app.service.mqtt.totals import connector_counter
 from app.service.reports.ocpp.stations import StationState
 from app.service.reports.site.status import Status
 
+MAX_STATE_CHARS = 255
+"""The longest state that Home Assistant keeps."""
 WITHOUT_A_CAR = ("idle", "out_of_service", "faulted", "offline")
 _BY_STATUS = {"Faulted": "faulted", "Unavailable": "out_of_service"}
 _OF_A_CAR = ("reason", "session_kwh", "soc_percent", "charge_now", "ready_by")
@@ -23,11 +25,11 @@ class Device(NamedTuple):
     id: str
     name: str
     values: dict[str, Any]
-    """None is unknown."""
+    """The values to publish, by field. None means unknown."""
 
 
 def powers_kw(status: Status) -> dict[str, float]:
-    """Return the known powers to count, by counter. Each direction has its own."""
+    """Return the known powers, by energy counter. Each direction has its own counter."""
     signed = {
         (f"battery_in/{own.id}", f"battery_out/{own.id}"): own.power_kw for own in status.batteries
     }
@@ -41,7 +43,7 @@ def powers_kw(status: Status) -> dict[str, float]:
 
 
 def _has_grid(status: Status) -> bool:
-    """With no meter, the flow from the grid is only the cars' part of it."""
+    """Return whether the grid's flow is known. Without a meter it is only the cars' part."""
     return "building" in status.flows
 
 
@@ -79,11 +81,12 @@ def of_battery(site: Site, own: BatteryStatus, kwh: Mapping[str, float]) -> Devi
 
 
 def states_without_a_car(stations: Sequence[StationState]) -> Iterator[tuple[str, str]]:
+    """Yield each connector's charger id, and its state if it has no car."""
     for station in stations:
         whole = station.row.connectors.get("0", {}).get("status")
         for connector in station.connectors:
-            said = _BY_STATUS.get(whole or "") or _BY_STATUS.get(connector.status or "", "idle")
-            yield connector.charger_id, said if station.is_online else "offline"
+            state = _BY_STATUS.get(whole or "") or _BY_STATUS.get(connector.status or "", "idle")
+            yield connector.charger_id, state if station.is_online else "offline"
 
 
 def empty_connector(state: str) -> dict[str, Any]:
@@ -96,7 +99,7 @@ def connector_with(session: Session, reason_text: str) -> dict[str, Any]:
         "state": session.state.name.lower(),
         "power_kw": session.measured_kw,
         "setpoint_kw": session.power_kw,
-        "reason": reason_text[:255],  # the longest state that Home Assistant keeps
+        "reason": reason_text[:MAX_STATE_CHARS],
         "session_kwh": session.delivered_kwh,
         "soc_percent": session.soc_percent,
         "charge_now": session.charge_now,

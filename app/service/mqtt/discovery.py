@@ -73,6 +73,7 @@ _CONTROLS: dict[str, Entity] = {
 
 
 def config(device: Device, topics: Topics, currency: str | None, *, commands: bool) -> Entity:
+    """Return a device's discovery message."""
     own_id, state = topics.device_id(device.kind, device.id), topics.state(device.kind, device.id)
     extras: dict[str, Entity] = {
         "has_alarm": {"json_attributes_topic": topics.alarms},
@@ -105,6 +106,6 @@ def platforms(config: Entity) -> dict[str, str]:
 
 
 def with_removals(config: Entity, before: dict[str, str]) -> Entity:
-    """Return it with each entity that has gone as its bare platform, which removes that."""
+    """Add each entity that has gone as a bare platform, which makes Home Assistant remove it."""
     gone = {key: {"platform": platform} for key, platform in before.items()}
     return config | {"components": gone | config["components"]}

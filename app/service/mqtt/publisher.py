@@ -15,14 +15,16 @@ from app.service.context import Service
 from app.service.logs import log
 from app.service.mqtt import commands, discovery
 from app.service.mqtt.topics import Topics
-from app.service.mqtt.view import MOST_CONNECTORS, Memory, View, look
+from app.service.mqtt.view import MAX_CONNECTORS, Memory, View, view_of
 from app.service.running.jobs import Kind, Lease
 from app.service.running.mqtt import RETRY_S, STEP_S
-from app.store.postgres.queries import mqtt as brokers
+from app.store.postgres.queries.mqtt import KIND, BrokerRow, of_site
 
 ONLINE = "online"
-MOST_ALARMS = 50
+MAX_ALARMS = 50
 ECHO_S = mqtt.TIMEOUT_S
+"""How long the broker may take to send our own `online` back."""
+MAX_QUOTED_CHARS, MAX_ID_CHARS = 40, 128
 
 
 class Publisher:
@@ -33,8 +35,8 @@ class Publisher:
         self._birth_topic = f"{broker.discovery_prefix}/status"
         self._sent: dict[str, str] = {}
         """What this connection has published."""
-        self._unheard_s: float | None = None
-        """Since when our `online` has not come back."""
+        self._awaiting_echo_s: float | None = None
+        """When we sent `online`, until the broker sends it back."""
 
     def run(self) -> float:
         lease, topics, broker = self._lease, self._topics, self._broker
@@ -43,25 +45,28 @@ class Publisher:
             self._birth_topic: broker.publishes and broker.discovery_prefix,
             topics.commands: broker.commands,
         }
-        heard = [topic for topic in wanted if wanted[topic]]
+        subscriptions = [topic for topic in wanted if wanted[topic]]
         client_id = topics.device_id("site", self._site_id)
         will = topics.availability if broker.publishes else None
         while not lease.ended.is_set():
             with lease.attempt():
-                self._look()  # the totals go on while the broker is away
-                with mqtt.connected(broker, lease.job.secret, client_id, heard, will) as connection:
+                self._view()  # the totals go on while the broker is away
+                with mqtt.connected(
+                    broker, lease.job.secret, client_id, subscriptions, will
+                ) as connection:
                     self._serve(connection)
             lease.ended.wait(RETRY_S)
         return 0
 
     def _serve(self, connection: mqtt.Connection) -> None:
-        self._sent, self._unheard_s, due_s = {}, None, 0.0
+        """Publish until the lease ends. Clear our topics if the site has left this broker."""
+        self._sent, self._awaiting_echo_s, due_s = {}, None, 0.0
         while not self._lease.ended.is_set():
-            has_news = self._hear(connection.take(0))
-            if has_news or time.monotonic() >= due_s:
+            is_urgent = self._receive(connection.take(0))
+            if is_urgent or time.monotonic() >= due_s:
                 if self._stored() is None:
                     break
-                due_s, view = time.monotonic() + self._broker.every_s, self._look()
+                due_s, view = time.monotonic() + self._broker.every_s, self._view()
                 self._publish(connection, view)
                 self._report(view)
             self._lease.ended.wait(STEP_S)
@@ -70,40 +75,40 @@ class Publisher:
             connection.retain(dict.fromkeys(self._retained(), ""))
             connection.will_topic = None
 
-    def _stored(self) -> brokers.BrokerRow | None:
+    def _stored(self) -> BrokerRow | None:
         with self._service.db.begin() as conn:
-            return brokers.of_site(conn, self._site_id)
+            return of_site(conn, self._site_id)
 
     def _retained(self) -> dict[str, dict[str, str]]:
         """Return the topics that the broker holds for us; for discovery, with their entities."""
         return dict(self._lease.state.get("retained", {}))
 
-    def _look(self) -> View:
-        """Only totals that Postgres has are shown, so that no restart can take one back."""
+    def _view(self) -> View:
+        """Read the site. Only stored totals are shown, so that no restart can lower one."""
         stored = self._stored()
         safe = convert(stored.state.get("memory", {}) if stored else {}, Memory).totals
         memory = convert(self._lease.state.get("memory", {}), Memory)
-        view = look(self._service, self._site_id, memory, safe.kwh if safe else {})
+        view = view_of(self._service, self._site_id, memory, safe.kwh if safe else {})
         self._lease.note(memory=to_builtins(view.memory))
         return view
 
-    def _hear(self, messages: Mapping[str, mqtt.Message]) -> bool:
-        """Return whether there is something to publish immediately."""
+    def _receive(self, messages: Mapping[str, mqtt.Message]) -> bool:
+        """Handle incoming messages, and return whether to publish immediately."""
         was_sent = len(self._sent)
         if own := messages.get(self._topics.availability):
-            self._unheard_s = None
+            self._awaiting_echo_s = None
             if own.text != ONLINE:  # the will of an earlier connection
                 self._sent.pop(own.topic, None)
         if (birth := messages.get(self._birth_topic)) and birth.text == ONLINE:
             self._sent = {}
         named = [(self._topics.command_in(topic), messages[topic].text) for topic in messages]
-        if asked := [(*command, text) for command, text in named if command]:
-            view = self._look()
-            for command in asked:
-                self._obey(view, *command)
-        return bool(asked) or len(self._sent) < was_sent
+        if received := [(*command, text) for command, text in named if command]:
+            view = self._view()
+            for command in received:
+                self._run_command(view, *command)
+        return bool(received) or len(self._sent) < was_sent
 
-    def _obey(self, view: View, charger_id: str, command: str, text: str) -> None:
+    def _run_command(self, view: View, charger_id: str, command: str, text: str) -> None:
         try:
             if (car := view.cars.get(charger_id)) is None:
                 raise InputError("connector", "has no car")
@@ -112,8 +117,9 @@ class Publisher:
             log.info("mqtt command", site=self._site_id, session=car.session_id, command=command)
         except InputError as error:
             outcome = f"refused ({error})"
-        said = f"{command[:40]} {text[:40]} for {charger_id[:128]}: {outcome}"
-        self._lease.note(last_command="".join(filter(str.isprintable, said)))
+        quoted = f"{command[:MAX_QUOTED_CHARS]} {text[:MAX_QUOTED_CHARS]}"
+        summary = f"{quoted} for {charger_id[:MAX_ID_CHARS]}: {outcome}"
+        self._lease.note(last_command="".join(filter(str.isprintable, summary)))
 
     def _publish(self, connection: mqtt.Connection, view: View) -> None:
         before = self._retained()
@@ -128,10 +134,10 @@ class Publisher:
         }
         connection.retain(removals | {topic: "" for topic in before if topic not in now})
         payloads = {topic: _json(config) for topic, config in configs.items()} | states
-        news = {topic: text for topic, text in payloads.items() if self._sent.get(topic) != text}
-        if self._topics.availability in news:
-            self._unheard_s = time.monotonic()
-        connection.retain(news)
+        changed = {topic: text for topic, text in payloads.items() if self._sent.get(topic) != text}
+        if self._topics.availability in changed:
+            self._awaiting_echo_s = time.monotonic()
+        connection.retain(changed)
         self._sent = payloads
         self._lease.note(retained=now)
 
@@ -145,16 +151,20 @@ class Publisher:
                 configs[f"{broker.discovery_prefix}/device/{own_id}/config"] = discovery.config(
                     device, topics, view.site.currency, commands=broker.commands
                 )
-        states[topics.alarms] = _json({"alarms": to_builtins(view.alarms[:MOST_ALARMS])})
+        states[topics.alarms] = _json({"alarms": to_builtins(view.alarms[:MAX_ALARMS])})
         return configs, states | {topics.availability: ONLINE}
 
     def _report(self, view: View) -> None:
-        """A broker acknowledges even what its access list drops, so we listen for our own."""
-        if self._unheard_s and time.monotonic() > self._unheard_s + ECHO_S:
+        """Record the job's success or error.
+
+        A broker acknowledges even what its access list drops, so only an echo shows that we can
+        write.
+        """
+        if self._awaiting_echo_s and time.monotonic() > self._awaiting_echo_s + ECHO_S:
             rights = f"let this user read and write {self._topics.base}/#"
             self._lease.failed(f"the broker does not pass our messages on; {rights}")
         elif view.left_out and self._broker.publishes:
-            most = f"only {MOST_CONNECTORS} connectors are published"
+            most = f"only {MAX_CONNECTORS} connectors are published"
             self._lease.failed(f"{most}, and {view.left_out:,} are left out")
         else:
             self._lease.succeeded(view.now_s, **self._lease.state)
@@ -172,4 +182,4 @@ def publish(service: Service, lease: Lease) -> float:
     return Publisher(service, lease).run()
 
 
-KINDS = {brokers.KIND: Kind(publish, "mqtt", (1,), in_real_time=True, most_running=math.inf)}
+KINDS = {KIND: Kind(publish, "mqtt", (1,), in_real_time=True, max_running=math.inf)}

@@ -8,7 +8,10 @@ DeviceKind = Literal["site", "connector", "battery"]
 
 
 class Topics(NamedTuple):
-    """Users' ids are percent-encoded, so that none can add a level or a wildcard."""
+    """A site's topics.
+
+    Users' ids are percent-encoded, so that none can add a level or a wildcard.
+    """
 
     prefix: str
     site_id: str

@@ -1,4 +1,4 @@
-"""Energy totals that never go backwards, which Home Assistant would take for a new meter."""
+"""Energy totals that never decrease, since Home Assistant would take a drop for a new meter."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -17,12 +17,12 @@ class Totals(Struct, frozen=True):
     since_s: float
     """Sessions that closed before this are no longer followed."""
     kwh: dict[str, float] = {}
-    """By counter."""
+    """The totals, by counter."""
     powers_kw: dict[str, float] = {}
-    """By counter, as they were at `at_s`. One that was not known is left out."""
+    """The powers at `at_s`, by counter. One that was not known is left out."""
     sessions_kwh: dict[str, float] = {}
     ahead_kwh: dict[str, float] = {}
-    """By counter: what a correction has taken back. It stands still until that is made up."""
+    """What corrections have taken back, by counter. The total pauses until that is made up."""
 
 
 def connector_counter(charger_id: str) -> str:

@@ -1,4 +1,4 @@
-"""One look at a site: its devices and alarms, and its totals counted on."""
+"""Reads what is published of a site: its devices, its alarms and its updated energy totals."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -20,16 +20,16 @@ from app.service.reports.ocpp import stations
 from app.service.reports.site import status
 from app.store.postgres.queries.charging import sessions
 
-MOST_CONNECTORS = 500
+MAX_CONNECTORS = 500
 UNDECLARED_KEPT_S = 30 * 86_400
 
 
 class Memory(Struct, frozen=True):
-    """What the job keeps from look to look, and through a restart."""
+    """What the job keeps from one view to the next, and through a restart."""
 
     totals: Totals | None = None
     undeclared_s: dict[str, float] = {}
-    """When each charger that only its arrivals name last had a car."""
+    """When each charger that is known only from arrivals last had a car."""
 
 
 class View(NamedTuple):
@@ -38,14 +38,15 @@ class View(NamedTuple):
     devices: list[devices.Device]
     alarms: list[Alarm]
     cars: dict[str, Session]
-    """By charger."""
+    """The open sessions, by charger."""
     left_out: int
+    """How many connectors are beyond `MAX_CONNECTORS`."""
     memory: Memory
 
 
-def look(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, float]) -> View:
-    """`kwh` has the totals to show."""
-    found, standing = status.of_site(service, site_id), alarms.of_site(service, site_id).alarms
+def view_of(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, float]) -> View:
+    """Read the site, and update the totals in its memory. `kwh` has the totals to show."""
+    found, active = status.of_site(service, site_id), alarms.of_site(service, site_id).alarms
     site, now_s = found.row.site, found.now_s
     running = readout.sessions(present.checkpoint_of(service, found.row))
     cars = {session.charger_id: session for session in running}
@@ -67,9 +68,9 @@ def look(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, float
         return devices.of_connector(name, labels.get(name, name), values, kwh)
 
     shown = [
-        devices.of_site(found, standing, headed(site_id, "Driftcharge"), kwh),
+        devices.of_site(found, active, headed(site_id, "Driftcharge"), kwh),
         *(devices.of_battery(site, own, kwh) for own in found.batteries),
-        *map(connector, names[:MOST_CONNECTORS]),
+        *map(connector, names[:MAX_CONNECTORS]),
     ]
     last = memory.totals or Totals(now_s, now_s)
     with service.db.begin() as conn:
@@ -77,5 +78,5 @@ def look(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, float
     # One that has closed since the first read is in both.
     followed = {s.session_id: s for s in (*running, *(row.record for row in closed)) if s}
     totals = counted(last, now_s, devices.powers_kw(found), list(followed.values()))
-    left_out = len(names[MOST_CONNECTORS:])
-    return View(now_s, site, shown, standing, cars, left_out, Memory(totals, undeclared_s))
+    left_out = len(names[MAX_CONNECTORS:])
+    return View(now_s, site, shown, active, cars, left_out, Memory(totals, undeclared_s))

@@ -22,8 +22,8 @@ from app.service.running.history import lifetime
 from app.service.running.history.figures import Figures
 from app.store.postgres.database import UNAVAILABLE, snapshot
 from app.store.postgres.queries import alarms
-from app.store.postgres.queries.history import lifetime as lifetimes
 from app.store.postgres.queries.history import shadows
+from app.store.postgres.queries.history.lifetime import by_site
 from app.store.postgres.queries.pricing import feeds
 from app.store.postgres.queries.site import sites
 
@@ -31,7 +31,7 @@ HELP = {
     "store_up": "1 if this process can reach the store",
     "clock_timestamp_seconds": "The service's time, which on the manual clock is not the host's",
     "last_tick_timestamp_seconds": "When the site last ticked, by the service's clock",
-    "alarms": "Alarms of this kind that stand",
+    "alarms": "Active alarms of this kind",
     "tick_failing": "1 if the site's last attempt at a tick failed",
     "sessions": "Open sessions",
     "power_kw": "The sum of a run's setpoints",
@@ -40,17 +40,17 @@ HELP = {
     "feed_hours_left": "Hours until the last price that a feed has given the site",
     "feed_failing": "1 if a feed's last fetch failed, or the site refused its prices",
     "limit_kw": "A limit in force",
-    "load_kw": "What is on a limit in kW",
+    "load_kw": "The load under a limit in kW",
     "limit_amperes": "A limit in force on one phase",
-    "load_amperes": "What is on a limit in amps",
+    "load_amperes": "The load under a limit in amps",
     "silent_chargers": "Chargers with a car that have stopped polling",
     "disobedient_chargers": "Chargers that draw more than their setpoints",
-    "undeclared_chargers": "Chargers with a car that the wiring of a site with circuits lacks",
+    "undeclared_chargers": "Chargers in use that are missing from the site's wiring",
     "stations": "Stations that have ever connected, by whether they are online now",
     "faulted_stations": "Stations that report a fault",
     "readings_set_aside_total": "Readings that were too doubtful to count",
-    "sessions_at_risk": "Open sessions whose promise no longer fits",
-    "at_risk_kwh": "The part of the promises that no longer fits",
+    "sessions_at_risk": "Open sessions that can no longer get their promised energy in time",
+    "at_risk_kwh": "Promised energy that can no longer be delivered in time",
     "meter_stale": "1 if a building meter's last reading is too old to rely on",
     "meter_reading_timestamp_seconds": "When a building meter was last read",
     "battery_stale": "1 if a battery has no fresh reading",
@@ -82,7 +82,7 @@ _OF_RUNS = (
     *("energy_kwh", "lent_kwh", "shortfall_kwh", "cars_short"),
 )
 PRICING_S = 0.15
-"""A scrape prices changed sites for this long. The rest are as upkeep last priced them."""
+"""How long a scrape may spend on changed sites' costs. Others keep the last stored figures."""
 
 
 @lru_cache(maxsize=2**16)
@@ -92,7 +92,7 @@ def _label(name: str, value: str) -> str:
 
 
 class _Samples:
-    """Writes the text itself: for a thousand sites, prometheus_client takes about a second."""
+    """Samples in Prometheus's text format. prometheus_client takes a second for 1,000 sites."""
 
     def __init__(self) -> None:
         self._lines: dict[str, list[str]] = defaultdict(list)
@@ -112,7 +112,7 @@ class _Samples:
 
 
 def scrape(service: Service, site_ids: tuple[str, ...] | None, *, with_process: bool) -> bytes:
-    """The metrics of the given sites (None for all), and of this process."""
+    """Return the metrics of the given sites (None for all), and of this process."""
     samples = _Samples()
     for store, up in check_stores(service).items():
         samples.add("store_up", up, store=store)
@@ -132,14 +132,14 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
             samples.add("feed_failing", bool(row.refusal or row.error), **where)
         for state in shadows.states(conn, site_ids):
             states[state.site_id].append(state)
-        connected, standing = stations.counts(conn, site_ids), alarms.counts(conn, site_ids)
-        heads, kept = sites.heads(conn, site_ids), lifetimes.by_site(conn, site_ids)
+        connected, active = stations.counts(conn, site_ids), alarms.counts(conn, site_ids)
+        heads, kept = sites.heads(conn, site_ids), by_site(conn, site_ids)
     for head in heads:
         summary = decode(head.summary, Summary)
         _add_state(samples, head, summary, states[head.id])
         _add_batteries(samples, service, head.id, summary)
         for kind in get_args(Kind):
-            samples.add("alarms", standing.get((head.id, kind), 0), site=head.id, kind=kind)
+            samples.add("alarms", active.get((head.id, kind), 0), site=head.id, kind=kind)
         for state_name in ("online", "offline"):
             samples.add("stations", connected[head.id][state_name], site=head.id, state=state_name)
         samples.add("faulted_stations", connected[head.id]["faulted"], site=head.id)
@@ -158,7 +158,7 @@ def _add_sites(samples: _Samples, service: Service, site_ids: tuple[str, ...] | 
 
 
 def _add_batteries(samples: _Samples, service: Service, site: str, summary: Summary) -> None:
-    """They move between decisions, so these are the regulator's figures if Redis has them."""
+    """Add the batteries, which change between decisions: from the regulator, if Redis has it."""
     latest = list(summary.batteries)
     with suppress(RedisError):
         if latest and (found := regulator.current(service, site)):

@@ -1,1 +1,1 @@
-"""What a process does by itself: start, tick, follow up and back up."""
+"""A process's own work: starting up, ticks, background jobs, upkeep and backups."""

@@ -16,6 +16,7 @@ from app.store.redis.live import LiveState
 
 
 def back_up(config: Config, file: Path, passphrase: str | None = None) -> None:
+    """Write a backup, whether or not a service is running."""
     url = config.database_url
     if not url:
         if not embedded.has_data(config.data_dir):

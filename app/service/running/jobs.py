@@ -19,25 +19,29 @@ from app.store.postgres.database import UNAVAILABLE
 from app.store.postgres.queries import clock, jobs
 
 ROUND_S, BUSY_ROUND_S = 0.5, 0.1
-LONGEST_WAIT_S = 86_400
-SHORTEST_SECRET = 6
-"""A shorter one would match parts of ordinary words."""
+MAX_STARTS_PER_ROUND = 50
+"""So that a long queue cannot put off the next renewal of the leases."""
+MAX_WAIT_S = 86_400
+MIN_SECRET_CHARS = 6
+"""A shorter secret is not masked in errors, since it would match parts of ordinary words."""
 
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of job: its work, and how that is scheduled."""
+
     work: Callable[[Service, "Lease"], float]
-    """Returns the seconds until the next run. It may go on until `lease.ended` is set."""
+    """The work. It returns the seconds until the next run, and may last until `lease.ended`."""
     task: str
     """Its label in the log and in `driftcharge_failures`."""
     retries_s: tuple[float, ...] = (60, 120, 240, 480, 960, 1920)
-    """The wait after each failed run in a row; the last repeats. The first follows a crash."""
+    """The wait after each failed run in a row; the last repeats. A crash waits the first."""
     in_real_time: bool = False
     """Whether its waits pass by the database's clock, and so on the manual clock too."""
-    most_running: float = 8
-    """For its task, in each process. Work that keeps its lease needs `math.inf`."""
+    max_running: float = 8
+    """How many of its task may run in one process. Work that keeps its lease needs `math.inf`."""
     gap_s: float = 0
-    """Between two starts of this kind, for a server whose rate limit counts them all."""
+    """The least time between two starts of this kind, for a server that limits their rate."""
 
 
 class Lease:
@@ -47,34 +51,34 @@ class Lease:
         self._service, self.kind, self.job, self.holder = service, kind, job, holder
         self.ended = threading.Event()
         """Set when the job is removed, replaced or taken over, or the process stops."""
-        self._shown: dict[str, Any] = {"error": job.error, "failures": job.failures}
-        self._saved = self._shown
+        self._outcome: dict[str, Any] = {"error": job.error, "failures": job.failures}
+        self._saved = self._outcome
         self._refusal = FetchError("")
 
     @property
     def state(self) -> dict[str, Any]:
-        """That of the last success, in this run or an earlier one."""
-        return dict(self._shown.get("state", self.job.state))
+        """The job's latest state, from this run or an earlier one."""
+        return dict(self._outcome.get("state", self.job.state))
 
     def succeeded(self, now_s: float, **state: Any) -> None:
-        """Show a success and clear the error. `state` replaces the job's, and must fit JSON."""
-        self._shown = {"succeeded_s": now_s, "state": state, "error": None, "failures": 0}
+        """Record a success and clear the error. `state` replaces the job's, and must fit JSON."""
+        self._outcome = {"succeeded_s": now_s, "state": state, "error": None, "failures": 0}
 
     def note(self, **state: Any) -> None:
         """Change a part of the job's state, whether or not the work succeeds."""
-        self._shown = self._shown | {"state": self.state | state}
+        self._outcome = self._outcome | {"state": self.state | state}
 
     def failed(self, cause: str) -> None:
         cause, job = "".join(filter(str.isprintable, cause)), self.job
-        if job.secret and len(job.secret) >= SHORTEST_SECRET:  # the other side may echo it
+        if job.secret and len(job.secret) >= MIN_SECRET_CHARS:  # the other side may echo it
             cause = cause.replace(job.secret, "…")
-        if cause != self._shown["error"]:
+        if cause != self._outcome["error"]:
             log.warning("a job failed", site=job.site_id, kind=job.kind, job=job.id, error=cause)
-        self._shown = self._shown | {"error": cause, "failures": self._shown["failures"] + 1}
+        self._outcome = self._outcome | {"error": cause, "failures": self._outcome["failures"] + 1}
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Show whatever the block raises as the job's error, and go on after it."""
+        """Record whatever the block raises as the job's error, and go on after it."""
         with contained(self._service, self.kind.task):
             try:
                 yield
@@ -95,19 +99,20 @@ class Lease:
         with contained(service, self.kind.task), service.db.begin() as conn:
             now_s = clock.real_s(conn) if self.kind.in_real_time else service.clock.now_s(conn)
             due_s = now_s + (self._retry_s(now_s) if wait_s is None else wait_s)
-            jobs.save(conn, self.holder, self.job, due_s=due_s, **self._shown)
+            jobs.save(conn, self.holder, self.job, due_s=due_s, **self._outcome)
             jobs.release(conn, self.holder)
 
     def save(self) -> None:
-        if (shown := self._shown) != self._saved:
+        """Store the outcome so far, if it has changed."""
+        if (outcome := self._outcome) != self._saved:
             with self._service.db.begin() as conn:
-                jobs.save(conn, self.holder, self.job, **shown)
-            self._saved = shown
+                jobs.save(conn, self.holder, self.job, **outcome)
+            self._saved = outcome
 
     def _retry_s(self, now_s: float) -> float:
         """Return our own wait, or as long as the other side asked for."""
-        own_s = self.kind.retries_s[: self._shown["failures"] or 1][-1]
-        return max(own_s, min(self._refusal.wait_s(now_s), LONGEST_WAIT_S))
+        own_s = self.kind.retries_s[: self._outcome["failures"] or 1][-1]
+        return max(own_s, min(self._refusal.wait_s(now_s), MAX_WAIT_S))
 
 
 def claim(service: Service, kinds: Mapping[str, Kind]) -> Lease | None:
@@ -135,7 +140,10 @@ class Jobs(Loops):
             lease.ended.set()
 
     def _round(self) -> float:
-        """While Postgres is away this fails, and the jobs that are running go on."""
+        """Renew the leases, and start due jobs.
+
+        Without Postgres this fails, but running jobs go on.
+        """
         self._running = {lease: t for lease, t in self._running.items() if t.is_alive()}
         with self._service.db.begin() as conn:
             held = jobs.renew(conn, [lease.holder for lease in self._running])
@@ -145,12 +153,13 @@ class Jobs(Loops):
             with contained(self._service, lease.kind.task, lease.job.site_id):
                 lease.save()
         started = 0
-        # Bounded, so that a long queue cannot put off the next renewal.
-        while started < 50 and (new := claim(self._service, self._kinds_with_free_threads())):
+        while started < MAX_STARTS_PER_ROUND and (
+            new := claim(self._service, self._kinds_with_free_threads())
+        ):
             self._running[new] = self._start_worker(new.run)
             started += 1
         return BUSY_ROUND_S if started else ROUND_S
 
     def _kinds_with_free_threads(self) -> dict[str, Kind]:
         busy = Counter(lease.kind.task for lease, t in self._running.items() if t.is_alive())
-        return {name: k for name, k in self._kinds.items() if busy[k.task] < k.most_running}
+        return {name: k for name, k in self._kinds.items() if busy[k.task] < k.max_running}

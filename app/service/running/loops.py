@@ -1,4 +1,4 @@
-"""Background threads that outlive their failures."""
+"""Background threads that keep running after a failure."""
 
 import threading
 import time
@@ -12,12 +12,15 @@ from app.service.logs import log
 from app.store.postgres.database import UNAVAILABLE
 
 RETRY_S = 1.0
-STOP_S = 15.0
+STOP_TIMEOUT_S = 15.0
 
 
 @contextmanager
 def contained(service: Service, task: str, site_id: str | None = None) -> Iterator[None]:
-    """Report a failure and carry on. A store that is down ends the round, not just the site."""
+    """Log and count a failure, and carry on.
+
+    With `site_id`, a store that is down is raised instead, since the other sites would fail too.
+    """
     try:
         yield
     except (*UNAVAILABLE, RedisError) as error:
@@ -47,14 +50,14 @@ class Loops:
             thread.start()
 
     def stop(self) -> None:
-        """Waits for the work under way, since the stores close next."""
+        """Stop the threads, and wait for the work under way, since the stores close next."""
         self._stop.set()
         _join(self._threads)
         self._release_workers()
         _join(self._workers)
 
     def _release_workers(self) -> None:
-        """Tell those that would not end by themselves."""
+        """Tell workers to end. For a subclass whose workers would not end by themselves."""
 
     def _start_worker(self, work: Callable[[], None]) -> threading.Thread:
         worker = threading.Thread(target=work, name=threading.current_thread().name, daemon=True)
@@ -74,6 +77,6 @@ class Loops:
 
 
 def _join(threads: list[threading.Thread]) -> None:
-    deadline_s = time.monotonic() + STOP_S
+    deadline_s = time.monotonic() + STOP_TIMEOUT_S
     for thread in threads:
         thread.join(max(0, deadline_s - time.monotonic()))

@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from app.feeds import mqtt
-from app.service.actions import mqtt as brokers
+from app.service.actions.mqtt import required
 from app.service.context import Service
 from app.service.running.jobs import Lease
 
 STEP_S, RETRY_S = 0.5, 3
 """At most one reading is passed on in each step, however fast they come."""
-OLDEST_S = 2
-"""A message that has waited longer for us is no longer a reading of the present."""
+MAX_AGE_S = 2
+"""A message that has waited longer than this is too old to use as a reading."""
 
 Use = Callable[[Mapping[str, mqtt.Message]], None]
 
@@ -31,7 +31,7 @@ def follow(
     connection, so a flood on one topic silences no other.
     """
     with service.db.begin() as conn:
-        row = brokers.required(conn, lease.job.site_id)
+        row = required(conn, lease.job.site_id)
     while not lease.ended.is_set():
         client_id = f"driftcharge{secrets.token_hex(6)}"
         with lease.attempt(), mqtt.connected(row.broker, row.secret, client_id, topics) as opened:
@@ -51,21 +51,21 @@ def _listen(
     if_silent: Callable[[], object],
 ) -> None:
     latest: dict[str, mqtt.Message] = {}
-    heard_s = calm_s = time.monotonic()
+    message_s = checked_s = time.monotonic()
     while not lease.ended.is_set():
         new, now_s = connection.take(STEP_S), time.monotonic()
         latest |= new
-        if topic in new and now_s < new[topic].received_s + OLDEST_S:
-            heard_s = now_s
+        if topic in new and now_s < new[topic].received_s + MAX_AGE_S:
+            message_s = now_s
             with lease.attempt():
                 use(latest)
-                calm_s = now_s
+                checked_s = now_s
             lease.ended.wait(STEP_S)
-        if now_s > calm_s + RETRY_S:
-            calm_s = now_s
+        if now_s > checked_s + RETRY_S:
+            checked_s = now_s
             if topic in connection.retained and topic not in latest:
                 lease.failed(f"{topic} has only a retained value so far, which may be of any age")
-            elif now_s > heard_s + fresh_s:
+            elif now_s > message_s + fresh_s:
                 lease.failed(f"no message has come on {topic} for over {fresh_s:g} s")
             with lease.attempt():
                 if_silent()

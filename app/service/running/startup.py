@@ -64,7 +64,10 @@ def open_service(
 
 
 def _refuse_a_second_redis(database_url: str) -> None:
-    """The service's own would never hear of what is changed here."""
+    """Refuse to start an embedded Redis for a database that a running service uses.
+
+    That service's own Redis would never learn of the changes made here.
+    """
     engine = database.connect(database_url, COMMAND)
     try:
         with database.reachable(), engine.begin() as conn:

@@ -16,7 +16,7 @@ from app.service.running.loops import Loops, contained
 from app.service.write_path import LockedSite
 from app.store.postgres.queries import clock
 from app.store.postgres.queries.history import ledger, shadows
-from app.store.postgres.queries.history import lifetime as lifetimes
+from app.store.postgres.queries.history.lifetime import from_another_slot
 from app.store.postgres.queries.site import sites
 
 RETRY_S = 10
@@ -25,17 +25,20 @@ IDLE_S = 1.0
 SLOW_S = 0.5
 """When no tick has ended for this long, one more thread takes up the other sites."""
 MAX_WORKERS = 8
+RECHECK_S = 0.25
+"""The pause while another thread or process holds a site that is due."""
+MAX_PUBLISH_DELAY_S = 5
 
 
 def tick_next(service: Service, *, wait: bool = False) -> bool:
-    """Decide for one site that is due. False if there is none."""
+    """Decide for one site that is due. Return False if there is none."""
     with service.db.connect() as conn:
         now_s = service.clock.now_s(conn)
         row = sites.claim_due(conn, now_s, wait=wait)
         if row is None:
             conn.commit()
             return False
-        # This process may have stood still since it read the clock.
+        # This process may have been frozen since it read the clock.
         if not row.is_due(now_s := service.clock.now_s(conn)):
             conn.commit()
             return True
@@ -79,9 +82,9 @@ def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambd
 
 
 def price_lifetimes(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:
-    """Once in each slot, for the metrics."""
+    """Refresh the lifetime figures for the metrics, once for each site in each slot."""
     with service.db.begin() as conn:
-        site_ids = lifetimes.from_another_slot(conn)
+        site_ids = from_another_slot(conn)
     for site_id in site_ids:
         if go_on():
             with contained(service, "upkeep", site_id):
@@ -103,11 +106,14 @@ def advance(service: Service) -> float:
 
 
 class Ticker(Loops):
-    """Separate threads, so that neither a slow shadow nor a silent Redis holds up a tick."""
+    """The threads that tick, publish and do upkeep.
+
+    They are separate, so that neither a slow shadow nor a frozen Redis holds up a tick.
+    """
 
     def __init__(self, service: Service) -> None:
         self._between_ticks = threading.Event()
-        self._moved_s = 0.0
+        self._progress_s = 0.0
         tasks = {"tick": self._tick, "publish": self._reconcile}
         # On the manual clock each advance runs the shadows, which keeps a replay repeatable.
         if isinstance(service.clock, WallClock):
@@ -115,30 +121,30 @@ class Ticker(Loops):
         super().__init__(service, tasks)
 
     def _tick(self) -> float:
-        """One worker at a time is fastest, so another starts only beside those that are stuck."""
+        """Tick every due site. One worker is fastest, so another starts only if all are stuck."""
         service = self._service
         self._between_ticks.clear()
         while not self._between_ticks.is_set() and not self._stop.is_set():
-            if time.monotonic() > self._moved_s + SLOW_S and self._at_work() < MAX_WORKERS:
-                self._moved_s = time.monotonic()
+            if time.monotonic() > self._progress_s + SLOW_S and self._at_work() < MAX_WORKERS:
+                self._progress_s = time.monotonic()
                 self._start_worker(self._work)
             self._between_ticks.wait(SLOW_S / 4)
         self._between_ticks.set()
-        self._moved_s = 0
+        self._progress_s = 0
         with service.db.begin() as conn:
             left_s = sites.next_due_s(conn) - service.clock.now_s(conn)
         # What is due already is held by another thread or process, which may yet die.
-        return min(IDLE_S, left_s) if left_s > 0 else IDLE_S / 4
+        return min(IDLE_S, left_s) if left_s > 0 else RECHECK_S
 
     def _work(self) -> None:
         with contained(self._service, "tick"):
             while not self._stop.is_set() and tick_next(self._service):
-                self._moved_s = time.monotonic()
+                self._progress_s = time.monotonic()
         self._between_ticks.set()
 
     def _reconcile(self) -> float:
         # In a round of ticks it would keep finding sites between commit and publication.
-        self._between_ticks.wait(5 * IDLE_S)
+        self._between_ticks.wait(MAX_PUBLISH_DELAY_S)
         reconcile(self._service)
         return IDLE_S
 
@@ -148,5 +154,6 @@ class Ticker(Loops):
         return IDLE_S
 
     def _give_way(self) -> bool:
+        """Wait until the round of ticks is over, and return whether to go on."""
         self._between_ticks.wait()
         return not self._stop.is_set()

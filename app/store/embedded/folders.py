@@ -30,7 +30,10 @@ def server_folder(data_dir: Path, name: str) -> Path:
 
 
 def socket_dir(folder: Path) -> Path:
-    """Follows from the folder alone, not from TMPDIR, so that every process finds it."""
+    """Return the folder for a server's socket.
+
+    It ignores TMPDIR, so that every process finds it.
+    """
     if not _FIT_FOR_SOCKETS.fullmatch(str(folder)):
         digest = hashlib.sha256(os.fsencode(folder)).hexdigest()[:24]
         folder = Path(f"/tmp/driftcharge-{os.geteuid()}-{digest}")
@@ -38,6 +41,7 @@ def socket_dir(folder: Path) -> Path:
 
 
 def is_ours(folder: Path) -> bool:
+    """Return whether this is a real folder, not a symbolic link, and belongs to this user."""
     try:
         found = folder.lstat()
     except OSError:
@@ -46,7 +50,10 @@ def is_ours(folder: Path) -> bool:
 
 
 def try_lock(file: BinaryIO) -> bool:
-    """The kernel drops this lock with its last holder, so a crash leaves nothing stale."""
+    """Lock the file if it is free.
+
+    The kernel drops the lock with its last holder, even in a crash.
+    """
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
@@ -56,7 +63,7 @@ def try_lock(file: BinaryIO) -> bool:
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Hold a server's folder and the place of its socket, for this process alone."""
+    """Lock a server's folder and its socket's folder, for this process alone."""
     sockets = socket_dir(folder)
     with ExitStack() as stack:
         try:

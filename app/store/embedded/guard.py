@@ -37,7 +37,7 @@ def prctl(option: int, first: int, second: int = 0) -> None:
 
 
 def become(uid: int, gid: int, capability: int) -> None:
-    """Leave root, passing that one Linux capability on to the program; 0 passes none."""
+    """Drop root's privileges, and pass one Linux capability on to the program; 0 passes none."""
     if capability:
         # Without this bit, both setuid() and Postgres's access() checks drop the capability.
         prctl(PR_SET_SECUREBITS, SECBIT_NO_SETUID_FIXUP)
@@ -52,6 +52,7 @@ def become(uid: int, gid: int, capability: int) -> None:
 
 
 def stop_with_owner(program: subprocess.Popen[bytes]) -> None:
+    """Wait until standard input ends or has a byte, and then stop the program."""
     os.read(0, 1)
     program.send_signal(STOP_SIGNAL)
     program.send_signal(signal.SIGCONT)

@@ -19,14 +19,16 @@ Command = Sequence[str | Path]
 
 # Long enough for Postgres to replay its log after a power cut.
 _START_TIMEOUT_S = 300
-_POLL_S = 0.01
+_LOCK_TIMEOUT_S = guard.STOP_TIMEOUT_S + 5
+_CHECK_EVERY_S = 0.01
+_LOG_TAIL_LINES = 10
 _CAP_DAC_OVERRIDE = 1
 _CAP_DAC_READ_SEARCH = 2
 
 
 @dataclass(frozen=True)
 class Account:
-    """Whom a server runs as, in place of root."""
+    """The user that a server runs as, in place of root."""
 
     uid: int
     gid: int
@@ -34,10 +36,11 @@ class Account:
 
 
 def unprivileged_account(program: Path, folder: Path) -> Account | None:
-    """Postgres refuses to run as root. Find a way for `nobody` to reach it and its folder.
+    """Return an account for `nobody` that can reach the program and its folder; None unless root.
 
-    A capability lets it pass through closed folders such as /root, so none is opened, and other
-    processes of `nobody` stay out. Containers commonly grant only the wider of the two.
+    Postgres refuses to run as root. A capability lets it pass through closed folders such as /root,
+    so none is opened, and other processes of `nobody` stay out. Containers commonly grant only the
+    wider of the two capabilities.
     """
     if os.geteuid() != 0:
         return None
@@ -72,7 +75,7 @@ def make_empty(folder: Path, account: Account | None) -> None:
 def _guarded(
     command: Command, account: Account | None, log_fd: int, keep_fds: Sequence[int] = ()
 ) -> Iterator[subprocess.Popen[bytes]]:
-    """Leaving the block stops the program and waits for it."""
+    """Run a command under `guard.py`. Leaving the block stops the program and waits for it."""
     who = f"{account.uid}:{account.gid}:{account.capability}" if account else "-"
     with subprocess.Popen(
         [sys.executable, "-I", "-S", guard.__file__, who, *command],
@@ -129,7 +132,7 @@ class Server:
         with ExitStack() as stack:
             # The server's processes inherit this lock, so once it is ours the last run has ended.
             self._lock = stack.enter_context((self.folder / "server.lock").open("ab"))
-            self._wait(lambda: try_lock(self._lock), guard.STOP_TIMEOUT_S + 5, "is still running")
+            self._wait(lambda: try_lock(self._lock), _LOCK_TIMEOUT_S, "is still running")
             with suppress(FileNotFoundError):
                 self._log.replace(self.folder / "previous.log")
             make_empty(socket_dir(self.folder), self.account)
@@ -169,8 +172,8 @@ class Server:
         while not done():
             if time.monotonic() > deadline:
                 raise self._failure(f"{otherwise} after {timeout_s} s")
-            time.sleep(_POLL_S)
+            time.sleep(_CHECK_EVERY_S)
 
     def _failure(self, what: str) -> InputError:
-        tail = "\n".join(self._log.read_text(errors="replace").splitlines()[-10:])
+        tail = "\n".join(self._log.read_text(errors="replace").splitlines()[-_LOG_TAIL_LINES:])
         return InputError(str(self.folder), f"the server {what}. {self._log.name} ends:\n{tail}")

@@ -16,7 +16,7 @@ _SILENT = "Postgres does not answer"
 
 
 class Connector:
-    """Opens one engine's connections, which share what they learn of the server."""
+    """The factory of one engine's connections, which share one circuit breaker."""
 
     def __init__(self) -> None:
         self.breaker = Breaker(self._is_silent)
@@ -37,7 +37,10 @@ class Connector:
         return connection
 
     def check(self) -> None:
-        """A statement may just be slow, or wait for a lock. A new connection tells which."""
+        """Open the breaker if a new connection times out too.
+
+        A statement that does not answer may just be slow, or be waiting for a lock.
+        """
         if time.monotonic() > self._checked_s + SUSPECT_S and self._checking.acquire(False):
             try:
                 if self._is_silent():
@@ -61,7 +64,10 @@ class WatchedConnection(psycopg.Connection[Any]):
         return super().wait(self._watched(gen), *args, **kwargs)
 
     def _watched(self, gen: PQGen[Any]) -> PQGen[Any]:
-        """psycopg resumes this ten times a second, with no event if the socket had none."""
+        """Wrap psycopg's wait for an answer, and give up if the server is frozen.
+
+        psycopg resumes this ten times a second, with no event if the socket had none.
+        """
         suspect_s = time.monotonic() + SUSPECT_S
         try:
             wanted = next(gen)

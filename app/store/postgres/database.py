@@ -42,19 +42,25 @@ UNAVAILABLE = (
     psycopg.OperationalError,
     psycopg.InternalError,
 )
-"""Faults of the server or the link to it, which a later retry may not meet."""
+"""Faults of the server or the connection to it, which a later retry may not meet."""
 
+_POOL_SIZE, _POOL_OVERFLOW = 8, 16
+_POOL_TIMEOUT_S = 10
+_CONNECT_TIMEOUT_S = 3
+# Both are longer than the time to eviction, which should come first.
+_IDLE_TIMEOUT_FACTOR = 1.25
+_LOCK_TIMEOUT_MARGIN_S = 10
 # These end a connection whose own route has died, while new ones still get through.
 _TCP = {"keepalives_idle": 5, "keepalives_interval": 2, "tcp_user_timeout": 15_000}
 
-_GRANT = (
+_GRANT_ADVICE = (
     "run GRANT USAGE, CREATE ON SCHEMA for this user, or name a schema that it owns with "
     "?options=-csearch_path=NAME"
 )
-_NAME_IT = (
+_SET_APPLICATION_NAME = (
     "SELECT set_config('application_name', concat_ws(' ', %s::text, current_schema()), false)"
 )
-_SERVICES = text("""
+_COUNT_SERVICES = text("""
     SELECT count(*) FROM pg_stat_activity
     WHERE datname = current_database() AND starts_with(application_name, :application)
         AND application_name NOT IN (
@@ -67,7 +73,7 @@ to_json = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode
 
 
 def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
-    """Commit reads too: a rollback makes psycopg forget its prepared statements."""
+    """Return an engine. Commit reads too: a rollback makes psycopg forget prepared statements."""
     try:
         address = make_url(url)
     except (exc.ArgumentError, ValueError):
@@ -76,15 +82,15 @@ def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
         raise InputError("DRIFTCHARGE_DATABASE_URL", "not a postgresql:// URL")
     engine = create_engine(
         _with_root_certificates(address).set(drivername="postgresql+psycopg"),
-        pool_size=8,
-        max_overflow=16,
-        pool_timeout=10,
+        pool_size=_POOL_SIZE,
+        max_overflow=_POOL_OVERFLOW,
+        pool_timeout=_POOL_TIMEOUT_S,
         pool_pre_ping=True,
         pool_use_lifo=True,
         hide_parameters=True,
         json_serializer=to_json,
         connect_args={
-            "connect_timeout": 3,
+            "connect_timeout": _CONNECT_TIMEOUT_S,
             "application_name": name,
         },
     )
@@ -94,24 +100,28 @@ def connect(url: str, name: str = eviction.APPLICATION) -> Engine:
 
     @event.listens_for(engine, "connect")
     def _set_timeouts(connection: Any, _record: Any) -> None:
-        # The first is for when no other process is there to evict this one.
-        limit_ms = int(1000 * eviction.FROZEN_AFTER_S)
+        # The idle timeout is for when no other process is there to evict this one.
+        idle_ms = int(1000 * eviction.FROZEN_AFTER_S * _IDLE_TIMEOUT_FACTOR)
+        lock_ms = int(1000 * (eviction.FROZEN_AFTER_S + _LOCK_TIMEOUT_MARGIN_S))
         connection.execute(
-            f"SET idle_in_transaction_session_timeout = {limit_ms * 5 // 4};"
-            f"SET lock_timeout = {limit_ms + 10_000}; SET jit = off;"
+            f"SET idle_in_transaction_session_timeout = {idle_ms};"
+            f"SET lock_timeout = {lock_ms}; SET jit = off;"
             # So that a host which lost power does not seem to be serving for hours.
             "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5;"
             "SET tcp_keepalives_count = 3"
         )
         # With its schema, since several installations may share a database.
-        connection.execute(_NAME_IT, [name])
+        connection.execute(_SET_APPLICATION_NAME, [name])
         connection.commit()
 
     return engine
 
 
 def _with_root_certificates(address: URL) -> URL:
-    """libpq looks for them only in ~/.postgresql, and its bundled copy knows no system store."""
+    """Add the system's root certificates to a URL that needs them.
+
+    libpq looks for them only in ~/.postgresql, and its bundled copy knows no system store.
+    """
     given = address.query.get("sslrootcert") or os.environ.get("PGSSLROOTCERT")
     mode = address.query.get("sslmode") or os.environ.get("PGSSLMODE")
     has_own = Path("~/.postgresql/root.crt").expanduser().exists()
@@ -122,12 +132,12 @@ def _with_root_certificates(address: URL) -> URL:
 
 
 def is_served(conn: Connection) -> bool:
-    """Whether a running service uses these tables."""
-    return bool(conn.scalar(_SERVICES, {"application": eviction.APPLICATION}))
+    """Return whether a running service uses these tables."""
+    return bool(conn.scalar(_COUNT_SERVICES, {"application": eviction.APPLICATION}))
 
 
 def schema(conn: Connection) -> str:
-    """The one for our tables, quoted. It is made if the search path names none that exists."""
+    """Return the quoted name of our schema. Create it if the search path names none that exists."""
     if conn.scalar(text("SELECT current_schema()")) is None:
         path = conn.execute(text("SHOW search_path")).scalar_one().split(",")
         named = [name.strip() for name in path if name.strip() not in ('"$user"', '""', "")]
@@ -135,13 +145,15 @@ def schema(conn: Connection) -> str:
         first = conn.scalar(quote, {"name": named[0] if named else "public"})
         conn.exec_driver_sql(f"CREATE SCHEMA IF NOT EXISTS {first}".replace("%", "%%"))
     if (name := conn.scalar(text("SELECT quote_ident(current_schema())"))) is None:
-        raise InputError("DRIFTCHARGE_DATABASE_URL", f"this user may use no schema; {_GRANT}")
+        raise InputError(
+            "DRIFTCHARGE_DATABASE_URL", f"this user may use no schema; {_GRANT_ADVICE}"
+        )
     return str(name)
 
 
 @contextmanager
 def reachable() -> Iterator[None]:
-    """For a command's first contact, where a failure is most likely a wrong URL."""
+    """Turn a failure to connect into an `InputError`: on first contact, the URL is likely wrong."""
     try:
         yield
     except UNAVAILABLE as error:
@@ -151,12 +163,12 @@ def reachable() -> Iterator[None]:
         if not isinstance(error.orig, psycopg.errors.InsufficientPrivilege):
             raise
         cause = str(error.orig).partition("\n")[0]
-        raise InputError("DRIFTCHARGE_DATABASE_URL", f"{cause}; {_GRANT}") from None
+        raise InputError("DRIFTCHARGE_DATABASE_URL", f"{cause}; {_GRANT_ADVICE}") from None
 
 
 @contextmanager
 def snapshot(engine: Engine) -> Iterator[Connection]:
-    """A transaction in which every read sees the same moment."""
+    """Open a transaction in which every read sees the same moment."""
     with (
         engine.connect() as conn,
         conn.execution_options(isolation_level="REPEATABLE READ").begin(),
@@ -165,7 +177,7 @@ def snapshot(engine: Engine) -> Iterator[Connection]:
 
 
 def lock_name(conn: Connection, name: str) -> None:
-    """Wait for every other transaction that gave this name."""
+    """Take an advisory lock on this name, until the transaction ends."""
     conn.execute(select(func.pg_advisory_xact_lock(func.hashtextextended(name, 0))))
 
 
@@ -179,7 +191,7 @@ def _migrations() -> Config:
 
 
 def revisions() -> set[str]:
-    """The versions of the schema that this release can open."""
+    """Return the versions of the schema that this release can open."""
     return {step.revision for step in ScriptDirectory.from_config(_migrations()).walk_revisions()}
 
 
@@ -201,6 +213,7 @@ def new_token() -> str:
 
 
 def installation_token(engine: Engine) -> str:
+    """Return the token that prefixes this database's Redis keys. Create it on first use."""
     with engine.begin() as conn:
         first = insert(installation).values(id=1, token=new_token())
         conn.execute(first.on_conflict_do_nothing())

@@ -20,15 +20,15 @@ from app.store.postgres.tables import FORMER_TABLES, installation, metadata
 
 _URL = "DRIFTCHARGE_DATABASE_URL"
 _TABLES = (*metadata.tables, *FORMER_TABLES, "alembic_version")
-_ADD_SWITCH = (
+_ADD_CONNECTIONS_OFF = (
     "ALTER TABLE installation"
     " ADD COLUMN IF NOT EXISTS connections_off boolean NOT NULL DEFAULT false"
 )
-"""An older backup lacks it, and is migrated only when a service starts."""
+"""An older backup lacks this column, and is migrated only when a service starts."""
 
 
 def dump(engine: Engine, file: Path, passphrase: str | None = None) -> None:
-    """`file` is replaced only by a whole dump that has reached the disk."""
+    """Write a backup. `file` is replaced only by a whole dump that has reached the disk."""
     with database.reachable(), engine.begin() as conn:
         if token(conn) is None:
             raise InputError(_URL, "this database holds no Driftcharge data")
@@ -50,10 +50,10 @@ def dump(engine: Engine, file: Path, passphrase: str | None = None) -> None:
 
 
 def check(file: Path) -> bytes:
-    """Refuse what is not a backup that this release can open. Returns its schema's name."""
+    """Refuse a file that is not a backup that this release can open. Return its schema's name."""
     if not file.is_file():
         raise InputError(str(file), "there is no such file")
-    command = [*_reading(file), "--data-only", "--table=alembic_version"]
+    command = [*_restore_command(file), "--data-only", "--table=alembic_version"]
     with _running(command, str(file), stdout=subprocess.PIPE) as process:
         found = re.search(
             rb"\nCOPY (.+)\.alembic_version .*FROM stdin;\n(\w+)\n", process.communicate()[0]
@@ -65,7 +65,7 @@ def check(file: Path) -> bytes:
 
 
 def load(engine: Engine, file: Path, *, overwrite: bool, connect: bool) -> None:
-    """Replace our tables in one transaction. A new token disowns whatever Redis holds."""
+    """Replace our tables in one transaction. A new token makes Redis's old data unused."""
     with database.reachable(), engine.begin() as conn:
         if database.is_served(conn):
             raise InputError(_URL, "a service is using this database; stop every process first")
@@ -84,20 +84,20 @@ def load(engine: Engine, file: Path, *, overwrite: bool, connect: bool) -> None:
             # Written only now, so that a script that is cut short commits nothing.
             script.write(
                 f"RESET search_path; UPDATE installation SET token = '{database.new_token()}';"
-                f"{_ADD_SWITCH}; UPDATE installation SET connections_off = {not connect};"
+                f"{_ADD_CONNECTIONS_OFF}; UPDATE installation SET connections_off = {not connect};"
                 "COMMIT;\n".encode()
             )
 
 
 def token(conn: Connection) -> str | None:
-    """None for a database that no service has used."""
+    """Return the installation's token, or None for a database that no service has used."""
     return conn.scalar(select(installation.c.token)) if inspect(conn).has_table("sites") else None
 
 
 def _copy_statements(file: Path, script: IO[bytes], schema: bytes) -> None:
-    """With the tables moved from the schema that they were in to `schema`."""
+    """Write the backup's SQL to `script`, with its tables moved to `schema`."""
     qualifier = re.compile(rb"(?<=[ '])" + re.escape(check(file)) + rb"(?=\.)")
-    with _running(_reading(file), str(file), stdout=subprocess.PIPE) as process:
+    with _running(_restore_command(file), str(file), stdout=subprocess.PIPE) as process:
         assert process.stdout
         is_data = False
         for line in process.stdout:
@@ -114,15 +114,16 @@ def _check_revision(where: str, revision: str | None) -> None:
         raise InputError(where, "was written by a newer release of Driftcharge; use that one")
 
 
-def _reading(file: Path) -> list[str]:
+def _restore_command(file: Path) -> list[str]:
     options = ["--no-owner", "--no-privileges", "--no-tablespaces", "--file=-"]
     return [_program("pg_restore"), str(file.absolute()), *options]
 
 
 def _program(name: str, conn: Connection | None = None) -> str:
-    """The newer of the bundled one and that on PATH, since neither reads what a newer one wrote.
+    """Return the newer of the bundled program and that on PATH.
 
-    The bundled programs are built without TLS, and the Docker image leaves them out.
+    Neither reads what a newer one wrote. The bundled programs are built without TLS, and the Docker
+    image leaves them out.
     """
     connection: Any = conn and conn.connection.driver_connection
     needs_tls = bool(connection and connection.pgconn.ssl_in_use)
@@ -139,13 +140,16 @@ def _program(name: str, conn: Connection | None = None) -> str:
 
 
 def _major_version(program: str) -> int:
-    said = subprocess.run([program, "--version"], capture_output=True, text=True).stdout
-    found = re.search(r"\) (\d+)", said)
+    output = subprocess.run([program, "--version"], capture_output=True, text=True).stdout
+    found = re.search(r"\) (\d+)", output)
     return int(found[1]) if found else 0
 
 
 def _address(engine: Engine) -> tuple[list[str], dict[str, str]]:
-    """Arguments and an environment. Anyone can read a command line, so it gets no secret."""
+    """Return the arguments and environment that reach the database.
+
+    Anyone can read a command line, so the password goes in the environment.
+    """
     parts = engine.dialect.create_connect_args(engine.url)[1]
     public = {k: v for k, v in parts.items() if k not in ("context", "password", "sslpassword")}
     secret = {"PGPASSWORD": str(parts["password"])} if parts.get("password") else {}
@@ -155,6 +159,7 @@ def _address(engine: Engine) -> tuple[list[str], dict[str, str]]:
 
 @contextmanager
 def _running(command: list[str], where: str, **options: Any) -> Iterator[subprocess.Popen[bytes]]:
+    """Run a client program, and turn its failure into an `InputError`."""
     with tempfile.TemporaryFile() as errors:
         with subprocess.Popen(command, stderr=errors, **options) as process:
             try:
@@ -171,6 +176,7 @@ def _running(command: list[str], where: str, **options: Any) -> Iterator[subproc
 
 @contextmanager
 def _replacing(file: Path) -> Iterator[str]:
+    """Yield a temporary path, which replaces `file` atomically if the block succeeds."""
     file = file.resolve()
     if file.exists() and not file.is_file():
         raise InputError(str(file), "is not a regular file")

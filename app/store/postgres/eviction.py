@@ -1,4 +1,4 @@
-"""Taking locks away from a frozen process, and from no process that is only busy."""
+"""Ends the transactions of a frozen process, but not those of one that is only busy."""
 
 import threading
 import time
@@ -11,8 +11,10 @@ from sqlalchemy import Connection, text
 
 FROZEN_AFTER_S = 20.0
 """A transaction that keeps Postgres waiting this long is ended."""
-LONGEST_COMPUTE_S = 600
+MAX_COMPUTE_S = 600
 """Far above any decision's solves, so that one that never ends counts as frozen too."""
+CHECK_EVERY_SHARE = 0.1
+"""The time between heartbeats, and between evictions, as a share of `FROZEN_AFTER_S`."""
 APPLICATION = "driftcharge service"
 """How every serving process's `application_name` starts."""
 
@@ -29,13 +31,13 @@ _computing: dict[Any, tuple[float, threading.Lock]] = {}
 
 
 def evict(conn: Connection) -> int:
-    """Returns how many transactions were ended."""
+    """End the transactions of frozen processes, and return how many there were."""
     return sum(conn.scalars(_EVICT, {"seconds": FROZEN_AFTER_S, "application": APPLICATION}))
 
 
 @contextmanager
 def computing(conn: Connection) -> Iterator[None]:
-    """For a block that leaves `conn` alone. `keep_alive` speaks for it meanwhile."""
+    """Mark a block of slow work that does not use `conn`, so that `keep_alive` covers it."""
     connection, lock = conn.connection.driver_connection, threading.Lock()
     _computing[connection] = time.monotonic(), lock
     try:
@@ -46,9 +48,10 @@ def computing(conn: Connection) -> Iterator[None]:
 
 
 def keep_alive() -> None:
+    """Send a heartbeat query on each connection whose thread is in `computing`."""
     for connection, entry in _computing.copy().items():
         began_s, lock = entry
-        if FROZEN_AFTER_S / 10 < time.monotonic() - began_s < LONGEST_COMPUTE_S:
+        if FROZEN_AFTER_S * CHECK_EVERY_SHARE < time.monotonic() - began_s < MAX_COMPUTE_S:
             with lock, suppress(psycopg.Error):
                 if _computing.get(connection) is entry:
                     connection.execute("SELECT 1", prepare=False)

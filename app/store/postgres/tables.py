@@ -48,14 +48,14 @@ installation = Table(
     "installation",
     metadata,
     _key("id", SmallInteger),
-    # Prefixes Redis keys, so that what another database left there is never believed.
+    # Prefixes Redis keys, so that what another database left there is never used.
     _required("token", Text),
     Column("manual_now_s", Double),
     # Set by a restore: no other server is called.
     Column("connections_off", Boolean, nullable=False, server_default="false"),
 )
 
-# The checkpoint is in the row that is locked, so one statement both waits and reads afresh.
+# The checkpoint is in the row that is locked, so one statement both waits and reads the latest.
 sites = Table(
     "sites",
     metadata,
@@ -155,6 +155,7 @@ commands = Table(
 )
 
 # Processes that hold stations' sockets. One that has not written for a while has died.
+# This table and the next keep their stored names, which differ from their names in Python.
 processes = Table(
     "hubs",
     metadata,
@@ -162,6 +163,7 @@ processes = Table(
     _required("alive_s", Double),
 )
 
+# Identities that tried to connect and were refused.
 unknown_stations = Table(
     "strangers",
     metadata,
@@ -223,7 +225,7 @@ sessions = Table(
     # Both null while the session is open: its figures are then in the checkpoint.
     Column("closed_s", Double),
     Column("record", JSONB),
-    # Its meter's last reading, from which a late one counts on. Null for none.
+    # Its meter's last reading, from which a late reading is counted. Null for none.
     Column("register", JSONB),
     Column("driver_id", Text),
     Index("sessions_by_charger", "site_id", "charger_id", "closed_s"),
@@ -274,7 +276,7 @@ drivers = Table(
     Column("is_listed", Boolean, nullable=False, server_default="true"),
     # When it was put on the list. Null for one that was there before this was kept.
     Column("listed_s", Double),
-    # Of their personal link.
+    # The digest of the token in the driver's personal link.
     Column("token_digest", Text, unique=True),
 )
 
@@ -294,7 +296,7 @@ closed_months = Table(
     _required("bills", Text),
 )
 
-# Every id that means a driver, in lower case.
+# Every RFID card or other id that identifies a driver, in lower case.
 cards = Table(
     "cards",
     metadata,
@@ -360,6 +362,7 @@ shadows = Table(
     Column("error", Text),
 )
 
+# The inputs of each live decision, until every shadow has replayed it.
 journal = Table(
     "journal",
     metadata,
@@ -368,10 +371,11 @@ journal = Table(
     _required("inputs", LargeBinary),
     # Null if unchanged.
     Column("settings", Text),
-    # After a jump of the clock, the decision before this one by the new time.
+    # After a jump of the clock: the time of the previous decision, on the new clock.
     Column("redated_s", Double),
 )
 
+# Each run's energy in each slot.
 usage = Table(
     "usage",
     metadata,
@@ -403,6 +407,7 @@ loans = Table(
     *_zeros("lent_kwh", "refill_kwh", "wear_cost"),
 )
 
+# How each run's sessions ended.
 outcomes = Table(
     "outcomes",
     metadata,
@@ -457,7 +462,7 @@ unsettled = Table(
     _required("day", Integer),
 )
 
-# Before `day`, a site has totals and nothing finer.
+# Before `day`, a site has only daily totals: its figures by slot have been deleted.
 retention = Table(
     "retention",
     metadata,
@@ -495,7 +500,7 @@ feeds = Table(
     _key("site_id", Text),
     _key("id", Text),
     _required("source_id", Text),
-    # The source's versions that the site last had offered, and last took.
+    # The source's version that was last offered to the site, and the last that it accepted.
     _required("offered", BigInteger),
     _required("taken", BigInteger),
     Column("taken_until_s", Double),
@@ -514,7 +519,7 @@ jobs = Table(
     Column("revision", BigInteger, nullable=False, server_default="0"),
     _required("state", JSONB),
     _required("due_s", Double),
-    # The one run that has it, until then by the database's clock.
+    # The lease: the one run that holds the job, and until when by the database's clock.
     Column("holder", Text, unique=True),
     Column("held_until_s", Double, nullable=False, server_default="0"),
     Column("succeeded_s", Double),
@@ -537,7 +542,7 @@ alarms = Table(
     Index("alarms_by_end", "cleared_s", "site_id"),
 )
 
-# Each limit as it held. Those that stand are also in the site's row, beside its settings.
+# The log of grid limits. Present and future ones are also in the site's row, beside its settings.
 grid_limits = Table(
     "grid_limits",
     metadata,
@@ -577,7 +582,7 @@ api_keys = Table(
     Column("charger_id", Text),
     _required("created_s", Double),
     Column("revoked_s", Double),
-    # Redis has yet to hear of it.
+    # Redis has not been told of the change yet. The column keeps its stored name.
     Column("lingering", Boolean, key="revocation_pending", nullable=False),
 )
 Index("api_keys_lingering", api_keys.c.id, postgresql_where=api_keys.c.revocation_pending)

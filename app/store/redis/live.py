@@ -3,7 +3,7 @@
     PREFIX:serials    hash: site → the serial of its publication. No entry, no publication.
     PREFIX:site:ID    hash: slot_start, valid_until_s, stamp, setpoints, batteries, queues;
                       c:CHARGER if it has a car or is declared; w:CHARGER if its poll is awaited;
-                      bays, and b:CHARGER for each: what stations' connectors are to be sent;
+                      bays, and b:CHARGER for each connector: the offers to send to stations;
                       plan, regulation and its version, if the site has a meter
     PREFIX:due        sorted set: site → when one of its meters goes stale
     PREFIX:frames:…   see `frames.py`
@@ -16,7 +16,7 @@
 
 Every read goes through a script, and Redis forgets scripts when it restarts or fails over. Whoever
 finds one missing discards the serials and keys before loading it, so old data is never served.
-A process that has failed to write does the same at once, or else before it reads again.
+A process that has failed to write does the same immediately, or else before it reads again.
 """
 
 import base64
@@ -38,7 +38,7 @@ from app.model.charging.polls import PollRecord
 from app.model.errors import InputError
 from app.model.keys import Key
 from app.store.breaker import Breaker
-from app.store.redis.frames import FrameStore
+from app.store.redis.frames import SCAN_BATCH, FrameStore
 from app.store.redis.scripts import SCRIPTS
 
 _TIMEOUTS: dict[str, Any] = {"socket_timeout": 1, "socket_connect_timeout": 1}
@@ -47,18 +47,20 @@ _RETRY: tuple[Any, ...] = NoBackoff(), 1, (redis.ConnectionError,)
 _decode_key = msgspec.json.Decoder(Key).decode
 _decode_record = msgspec.msgpack.Decoder(PollRecord).decode
 _PING_S = 5
+_MAX_CONNECTIONS = 1000
 _SILENT = "Redis does not answer"
 
 SETPOINTS = "setpoints"
 QUEUES = "queues"
-CONNECTORS = "bays"
+CONNECTORS = "bays"  # the stored name, which processes of other releases also read
 BATTERIES = "batteries"
 PLAN, REGULATION = "plan", "regulation"
 OVERTAKEN = -1
+"""What `publish` returns if another step of the regulator was stored first."""
 
 Recording = Literal["none", "fetched", "sent"]
 """What a poll says of its charger: nothing; that it has this setpoint; or that it may have this or
-its last one, since the link may have died while it waited."""
+its last one, since the connection may have died while it waited."""
 
 
 def charger_field(charger_id: str) -> str:
@@ -74,14 +76,16 @@ def awaited_field(charger_id: str) -> str:
 
 
 class Publication(Struct, frozen=True):
+    """A decision's results, as they are copied to Redis."""
+
     site_id: str
     serial: int
     slot_start: str
     valid_until_s: float
     fields: dict[str, str]
-    """Each is JSON objects joined by commas, ready to stand between brackets."""
+    """Each is JSON objects joined by commas, ready to be put between brackets."""
     plan: bytes | None = None
-    """For the regulator, if the site has a meter."""
+    """The plan for the regulator, if the site has a meter."""
 
 
 class Regulated(Struct, frozen=True):
@@ -108,25 +112,28 @@ class Published(Struct, frozen=True):
     slot_start: bytes
     items: bytes
     was_awaited: bool = False
-    """The site's last decision was waiting for this poll."""
+    """Whether the site's last decision was waiting for this poll."""
     batteries: bytes | None = None
-    """Beside the whole site's setpoints."""
+    """The batteries' setpoints, given only with the whole site's setpoints."""
 
 
 class LivePolls(Struct, frozen=True):
+    """What each of a site's chargers last fetched."""
+
     serial: int = 0
-    """Of the site's publication."""
+    """The serial of the site's publication."""
     since: int | None = None
+    """The serial at which these records began."""
     records: dict[str, PollRecord] = {}
 
 
 def _as_text(value: str | bytes) -> str:
-    """The MessagePack in Redis's Lua has no type for bytes."""
+    """Encode bytes as base64, since the MessagePack in Redis's Lua has no type for them."""
     return value if isinstance(value, str) else base64.b64encode(value).decode()
 
 
 class LiveState:
-    """Methods raise `redis.RedisError` when Redis is out of reach."""
+    """The client of Redis. Methods raise `redis.RedisError` when Redis cannot be reached."""
 
     def __init__(self, url: str, token: str) -> None:
         self._url = url
@@ -152,23 +159,23 @@ class LiveState:
         self._redis.close()
 
     def probe(self) -> None:
-        """A write, since a Redis that is full or a replica still answers a ping."""
+        """Check that Redis takes a write. One that is full, or a replica, still answers a ping."""
         with self._guarded():
             self._redis.hset(f"{self._prefix}:probe", "", "")
 
     def async_client(self) -> redis.asyncio.Redis:
-        """For the async methods, to be made and closed on the event loop that uses it."""
+        """Return a client for the async methods. Make and close it on the loop that uses it."""
         client: redis.asyncio.Redis = redis.asyncio.Redis.from_url(
-            self._url, retry=AsyncRetry(*_RETRY), max_connections=1000, **_TIMEOUTS
+            self._url, retry=AsyncRetry(*_RETRY), max_connections=_MAX_CONNECTIONS, **_TIMEOUTS
         )
         return client
 
     async def key(self, client: Any, digest: str) -> Key | None:
-        text = await self._ask(client, self._call("key", "", digest))
+        text = await self._run_async(client, self._call("key", "", digest))
         return _decode_key(text) if text else None
 
     async def read(self, client: Any, site_id: str, field: str) -> Published | None:
-        reply = await self._ask(client, self._call("read", site_id, site_id, field))
+        reply = await self._run_async(client, self._call("read", site_id, site_id, field))
         return Published(*reply) if reply else None
 
     async def poll(
@@ -182,30 +189,30 @@ class LiveState:
     ) -> Published | None:
         """Read the setpoints and record what the charger got, in one step.
 
-        None if they have expired by `now_s`, or if Redis does not hold `key` as it is given.
+        Return None if they have expired by `now_s`, or if Redis does not hold `key` as it is given.
         """
         proof = (key.digest, msgspec.json.encode(key)) if key else ("", "")
         call = self._call("poll", site_id, site_id, charger_id or "", recording, int(now_s), *proof)
-        reply = await self._ask(client, call)
+        reply = await self._run_async(client, call)
         return Published(*reply) if reply else None
 
     async def record(
         self, client: Any, site_id: str, charger_id: str, record: PollRecord, if_offer: str
     ) -> int | None:
-        """What a connector was sent or has accepted. See the script for the answer."""
+        """Record what a connector was sent or has accepted. `_RECORD` explains the result."""
         args = site_id, charger_id, if_offer, msgspec.msgpack.encode(record)
-        answer: int | None = await self._ask(client, self._call("record", site_id, *args))
+        answer: int | None = await self._run_async(client, self._call("record", site_id, *args))
         return answer
 
     async def count(self, client: Any, counter: str, bucket: int, keep_s: int) -> int:
         """Add one to the bucket, in a hash that expires."""
         name = f"{self._prefix}:{counter}"
-        async with client.pipeline() as together:
-            count, _ = await together.hincrby(name, bucket).expire(name, keep_s).execute()
+        async with client.pipeline() as pipeline:
+            count, _ = await pipeline.hincrby(name, bucket).expire(name, keep_s).execute()
         return int(count)
 
-    async def _ask(self, client: Any, call: tuple[Any, ...]) -> Any:
-        """None while what Redis holds may be old."""
+    async def _run_async(self, client: Any, call: tuple[Any, ...]) -> Any:
+        """Run a script from the event loop. Return None while what Redis holds may be old."""
         if self._failed_writes != self._discarded_after:
             return None
         # As `_guarded`, without its cost on every poll.
@@ -220,7 +227,10 @@ class LiveState:
             raise
 
     async def changes(self, client: Any) -> AsyncIterator[str | None]:
-        """Sites whose setpoints change; None when any may have. Ends if Redis falls silent."""
+        """Yield each site whose setpoints change, or None when any may have.
+
+        Ends if Redis stops answering.
+        """
         async with client.pubsub() as channel:
             await channel.subscribe(self._channel)
             is_pinged = False
@@ -233,7 +243,7 @@ class LiveState:
                     yield None
 
     def battery_setpoints(self, site_id: str) -> bytes | None:
-        """Return them as published: a cheap way to see that they have changed."""
+        """Return the batteries' setpoints undecoded: a cheap way to see that they changed."""
         reply = self._run("read", site_id, site_id, BATTERIES)
         return Published(*reply).items if reply else None
 
@@ -249,9 +259,9 @@ class LiveState:
             self._redis.hdel(f"{self._prefix}:polls:{site_id}", *charger_ids)
 
     def publish(self, new: Publication, step: Regulated | None = None) -> int:
-        """Store it unless a later one is there.
+        """Store a publication unless a later one is there.
 
-        Returns the serial found, zero for none, or `OVERTAKEN` if `step` is out of date.
+        Return the serial found, zero for none, or `OVERTAKEN` if `step` is out of date.
         """
         fields = {"slot_start": new.slot_start, "valid_until_s": repr(new.valid_until_s)}
         args = self._to_store(new, fields | ({PLAN: new.plan} if new.plan else {}), step)
@@ -265,7 +275,7 @@ class LiveState:
         return Regulator(int(serial), int(version or 0), plan, state, records)
 
     def regulate(self, changes: Publication, step: Regulated) -> bool:
-        """Change some fields of a publication. False if `step` is out of date."""
+        """Change some fields of a publication. Return False if `step` is out of date."""
         return bool(self._write("regulate", changes.site_id, *self._to_store(changes, {}, step)))
 
     def take_due(self, now_s: float) -> list[str]:
@@ -275,15 +285,16 @@ class LiveState:
     def _to_store(
         self, new: Publication, more: Mapping[str, str | bytes], step: Regulated | None
     ) -> tuple[Any, ...]:
+        """Return the arguments of the scripts `publish` and `regulate`."""
         fields: dict[str, str | bytes] = {**new.fields, **more}
         if SETPOINTS in new.fields:  # long polls are woken only when the stamp changes
-            news = (
+            content = (
                 new.slot_start
                 + new.fields[SETPOINTS]
                 + new.fields[CONNECTORS]
                 + new.fields[BATTERIES]
             )
-            fields["stamp"] = hashlib.blake2b(news.encode()).hexdigest()
+            fields["stamp"] = hashlib.blake2b(content.encode()).hexdigest()
         if step:
             fields |= {"version": str(step.after_version + 1), REGULATION: step.state}
         flat = [_as_text(x) for pair in fields.items() for x in pair]
@@ -303,23 +314,24 @@ class LiveState:
         return {site.decode(): int(n) for site, n in zip(flat[::2], flat[1::2], strict=True)}
 
     def put_key(self, key: Key, *, replace: bool) -> None:
-        """Copies made on a miss do not replace, so that none can undo a revocation."""
+        """Cache an API key. After a cache miss, do not `replace`: it could undo a revocation."""
         command = "HSET" if replace else "HSETNX"
         self._write("put_key", "", command, key.digest, msgspec.json.encode(key))
 
     def discard(self) -> None:
+        """Mark all cached data as missing, and load the scripts."""
         failed_writes = self._failed_writes
         # Not a transaction, which a full Redis would refuse.
-        with self._guarded(), self._redis.pipeline(transaction=False) as together:
-            together.unlink(self._serials, self._keys)
+        with self._guarded(), self._redis.pipeline(transaction=False) as pipeline:
+            pipeline.unlink(self._serials, self._keys)
             for text in self._scripts.values():
-                together.script_load(text)
-            together.execute()
+                pipeline.script_load(text)
+            pipeline.execute()
         self._discarded_after = failed_writes
 
     def erase(self) -> None:
         """Delete all that this installation keeps in Redis."""
-        for name in self._redis.scan_iter(f"{self._prefix}:*", 1000):
+        for name in self._redis.scan_iter(f"{self._prefix}:*", SCAN_BATCH):
             self._redis.unlink(name)
 
     def _call(self, script: str, site_id: str, *args: Any) -> tuple[Any, ...]:
@@ -349,6 +361,7 @@ class LiveState:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
+        """Fail immediately while the breaker is open, and open it at a timeout."""
         if self._breaker.is_open:
             raise redis.ConnectionError(_SILENT)
         try:

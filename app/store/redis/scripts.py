@@ -13,7 +13,7 @@ if ARGV[6] == '' then redis.call('ZREM', KEYS[5], ARGV[1])
 else redis.call('ZADD', KEYS[5], ARGV[6], ARGV[1]) end
 """
 
-# Answers the serial that it found, or -1 if the regulator has moved on since it was read.
+# Returns the serial that it found, or -1 if the regulator has moved on since it was read.
 _PUBLISH = f"""
 local held = tonumber(redis.call('HGET', KEYS[1], ARGV[1]))
 if held and held >= tonumber(ARGV[2]) then return held end
@@ -30,7 +30,7 @@ end
 return held or 0
 """
 
-# ARGV as for a publication. Answers 0 if a decision or the regulator has been quicker.
+# ARGV as for a publication. Returns 0 if a decision or the regulator has been quicker.
 _REGULATE = f"""
 local before, version = unpack(redis.call('HMGET', KEYS[2], 'stamp', 'version'))
 if redis.call('HGET', KEYS[1], ARGV[1]) ~= ARGV[2] or version ~= ARGV[5] then return 0 end
@@ -56,7 +56,7 @@ return {slot_start, items or ''}
 """
 
 # ARGV: site, charger or '', a `Recording`, the time, and a key's digest and text or two ''.
-# The caller has judged the key. This only makes sure that it is still the same.
+# The caller has checked the key. This only makes sure that it is still the same.
 _POLL = """
 local site, charger, recording, now = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4])
 if ARGV[5] ~= '' and redis.call('HGET', KEYS[3], ARGV[5]) ~= ARGV[6] then return {} end
@@ -88,8 +88,8 @@ if awaited then answer[3] = 1 end
 return answer
 """
 
-# ARGV: site, charger, the offer that must still stand or '', and a record.
-# Answers 0 if the offer has changed, 2 if the last decision waits for this charger, and else 1.
+# ARGV: site, charger, the offer that must still be current or '', and a record.
+# Returns 0 if the offer has changed, 2 if the last decision waits for this charger, and else 1.
 _RECORD = """
 local serial = redis.call('HGET', KEYS[1], ARGV[1])
 if not serial then return false end

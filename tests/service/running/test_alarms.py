@@ -27,7 +27,7 @@ def named(found):
     return [(alarm["kind"], alarm["subject"]) for alarm in found]
 
 
-def test_an_alarm_is_told_once_and_so_is_its_end(api, far):
+def test_an_alarm_is_sent_once_and_so_is_its_end(api, far):
     api.call("PUT", "/webhook", {"url": f"{far.url}/secret"})
     api.configure(limit_kw=12)
     api.arrive("a", leaves=60, charger_id="<!channel>")
@@ -109,9 +109,9 @@ def test_prometheus_and_the_list_of_sites_have_the_same_alarms(api):
     api.arrive("a")
     api.read(session_id="a", status="Faulted", error="GroundFailure")
     api.advance()
-    standing = api.get("/alarms")["alarms"]
-    assert named(standing) == [("car_at_risk", "bay-a"), ("charger_faulted", "bay-a")]
-    assert "GroundFailure" in standing[1]["text"]
+    active = api.get("/alarms")["alarms"]
+    assert named(active) == [("car_at_risk", "bay-a"), ("charger_faulted", "bay-a")]
+    assert "GroundFailure" in active[1]["text"]
     assert api.get("/sites")["sites"][0]["alarms"] == {"car_at_risk": 1, "charger_faulted": 1}
     assert (api.metric("alarms", kind="charger_faulted"), sum(api.metric("alarms"))) == ([1], 2)
 

@@ -47,7 +47,7 @@ def holding(events):
         events.put(f"close {lease.job.settings}")
         return 0
 
-    return Kind(work, "meters", (0,), in_real_time=True, most_running=math.inf)
+    return Kind(work, "meters", (0,), in_real_time=True, max_running=math.inf)
 
 
 def test_failures_show_in_the_other_sides_words_and_wait_longer_each_time(wall):
@@ -124,6 +124,6 @@ def test_work_goes_on_without_postgres_and_ends_once_another_has_its_job(api, ho
 def test_a_process_runs_only_so_many_of_a_task(api, holding):
     for name in "abc":
         put(api, name)
-    with process(api, replace(holding, most_running=2)) as runner:
+    with process(api, replace(holding, max_running=2)) as runner:
         runner._round()
         assert len(runner._running) == 2

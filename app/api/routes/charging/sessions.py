@@ -188,7 +188,7 @@ class SessionPage(Answer):
 
 
 def _present(
-    session: Session, money: session_costs.Cost | None, now: session_status.Standing | None
+    session: Session, money: session_costs.Cost | None, now: session_status.SessionStatus | None
 ) -> SessionAnswer:
     shown = {
         "accepted_kw": now.accepted_kw if now else None,

@@ -89,7 +89,7 @@ def _logged(entry: Entry) -> dict[str, Any]:
 @router.get("/grid-limits")
 def list_grid_limits(access: Viewer) -> GridLimitList:
     """Those of every source that hold now, or will."""
-    now_s, limits = grid.standing(access.service, access.site_id)
+    now_s, limits = grid.present_and_future(access.service, access.site_id)
     return GridLimitList(limits=[_answer(limit, now_s) for limit in limits])
 
 

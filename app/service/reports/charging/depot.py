@@ -16,7 +16,7 @@ from app.store.postgres.queries.site import sites
 
 AHEAD_S = 7 * 86_400
 Readiness = Literal["missing", "not_ready", "not_known", "will_be_ready", "ready", "expected"]
-_STUCK = CarState.FAULTED, CarState.OFFLINE, CarState.STOPPED_SHORT
+_CANNOT_CHARGE = CarState.FAULTED, CarState.OFFLINE, CarState.STOPPED_SHORT
 
 
 class Vehicle(NamedTuple):
@@ -62,14 +62,14 @@ def _present(car: Session, booking_id: str | None, driver_id: str | None) -> Veh
 def _readiness(car: Session) -> Readiness:
     if "energy_kwh" not in car.estimated and car.delivered_kwh > car.energy_kwh - SHORT_KWH:
         return "ready"
-    if car.state in _STUCK and car.reason != Reason.CHARGED:
+    if car.state in _CANNOT_CHARGE and car.reason != Reason.CHARGED:
         return "not_ready"
     if car.reason in (Reason.CHARGED, Reason.CAR_FULL):
         return "ready"
     if "energy_kwh" in car.estimated:
         return "not_known"
-    is_whole = car.promised_kwh - car.at_risk_kwh > car.energy_kwh - SHORT_KWH
-    return "will_be_ready" if is_whole and car.reason != Reason.OVERDUE else "not_ready"
+    is_fully_promised = car.promised_kwh - car.at_risk_kwh > car.energy_kwh - SHORT_KWH
+    return "will_be_ready" if is_fully_promised and car.reason != Reason.OVERDUE else "not_ready"
 
 
 def _awaited(own: Booked, stay: Booking, now_s: float) -> Vehicle:

@@ -1,4 +1,4 @@
-"""Of an open session: what its charger has accepted, and why it waits."""
+"""What an open session's charger has accepted, and why its car is waiting."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,13 +18,15 @@ from app.store.postgres.queries.charging import polls
 from app.store.postgres.queries.site import sites
 
 
-class Standing(NamedTuple):
+class SessionStatus(NamedTuple):
     accepted_kw: float | None
     reason_text: str
 
 
-def of_sessions(service: Service, site_id: str, found: Sequence[Session]) -> dict[str, Standing]:
-    """By session id, for those that are open."""
+def of_sessions(
+    service: Service, site_id: str, found: Sequence[Session]
+) -> dict[str, SessionStatus]:
+    """Return the status of each open session, by session id."""
     if not (running := [session for session in found if session.closed_s is None]):
         return {}
     with snapshot(service.db) as conn:
@@ -33,17 +35,17 @@ def of_sessions(service: Service, site_id: str, found: Sequence[Session]) -> dic
         now_s, records = service.clock.now_s(conn), latest_records(service, conn, row)
     site, summary = row.site, present.summary_of(row, present.checkpoint_of(service, row))
 
-    def standing(session: Session) -> Standing:
+    def status(session: Session) -> SessionStatus:
         record = records.get(session.charger_id)
         accepted_kw = record.power_kw if record and record.valid_until_s > now_s else None
-        return Standing(accepted_kw, waiting.reason_text(site, summary, session))
+        return SessionStatus(accepted_kw, waiting.reason_text(site, summary, session))
 
-    return {session.session_id: standing(session) for session in running}
+    return {session.session_id: status(session) for session in running}
 
 
 def latest_records(service: Service, conn: Connection, row: sites.SiteRow) -> dict[str, PollRecord]:
-    """What each charger last fetched or accepted. It takes no lock, and changes nothing."""
-    news = list(polls.peek(conn, row.id).items())
+    """Return what each charger last fetched or accepted. Takes no lock, and changes nothing."""
+    latest = list(polls.peek(conn, row.id).items())
     with suppress(RedisError):
-        news += service.live.polls(row.id).records.items()
-    return updated(decode(row.polls, PollBook).records, news)
+        latest += service.live.polls(row.id).records.items()
+    return updated(decode(row.polls, PollBook).records, latest)

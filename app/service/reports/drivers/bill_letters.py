@@ -33,6 +33,7 @@ _TEMPLATES = Environment(
 def page(
     service: Service, site_id: str, month: str | None, driver_id: str | None, language: Language
 ) -> str:
+    """Return the month's statements as one page to print: one driver's, or everyone's."""
     found, everyone = bills.of_month(service, site_id, month), drivers.listed(service, site_id)
     labels = stations.labels(service, site_id)
     letters = [
@@ -53,7 +54,10 @@ def page(
 def mail(
     service: Service, site_id: str, month: str, driver_id: str | None
 ) -> tuple[int, dict[str, str]]:
-    """Return how many were sent, and by driver why others were not."""
+    """E-mail a closed month's statements.
+
+    Return how many were sent, and by driver why others were not.
+    """
     found, everyone = bills.of_month(service, site_id, month), drivers.listed(service, site_id)
     if found.closed_s is None:
         raise ConflictError("month", "is not closed, so its statements may still change")
@@ -84,14 +88,14 @@ def _letter(
     site_id: str, found: MonthBills, bill: Bill, labels: dict[str, str], language: Language
 ) -> dict[str, Any]:
     """Return a bill's texts, for either template."""
-    said = words.of(language)
+    texts = words.of(language)
 
     def number(value: Decimal | float | None, decimals: int) -> str:
         return "" if value is None else format_decimal(value, f"#,##0.{'0' * decimals}", language)
 
     def subject(line: Line) -> str:
         if line.arrival_s is None:
-            return said[f"bill_{line.kind}"].format(
+            return texts[f"bill_{line.kind}"].format(
                 percent=format_decimal(line.tax_percent, locale=language)
             )
         arrival = datetime.fromtimestamp(line.arrival_s, ZoneInfo(found.timezone))
@@ -99,7 +103,7 @@ def _letter(
         text = f"{when}, {labels.get(line.charger_id or '', line.charger_id)}"
         if line.kind == "energy":
             return text
-        return f"{said[f'bill_{line.kind}'].format(kwh=number(line.lent_kwh, 3))}: {text}"
+        return f"{texts[f'bill_{line.kind}'].format(kwh=number(line.lent_kwh, 3))}: {text}"
 
     def cells(line: Line) -> list[str]:
         registers = number(line.start_register_kwh, 3), number(line.stop_register_kwh, 3)
@@ -117,16 +121,16 @@ def _letter(
     notes += ["bill_open"] * (found.closed_s is None) + ["bill_terms"]
     return {
         "language": language,
-        "title": headed(site_id, said["bill_title"].format(month=month)),
+        "title": headed(site_id, texts["bill_title"].format(month=month)),
         "to": ", ".join(filter(None, (bill.name or bill.driver_id, bill.unit)))
-        or said["bill_nobody"],
+        or texts["bill_nobody"],
         "headings": [
-            said["bill_item"],
-            said["bill_registers"],
+            texts["bill_item"],
+            texts["bill_registers"],
             "kWh",
-            found.currency or said["cost"],
+            found.currency or texts["cost"],
         ],
         "rows": [cells(line) for line in bill.lines],
-        "total": [said["bill_total"], "", number(bill.energy_kwh, 3), number(bill.total, 2)],
-        "notes": [said[note] for note in notes],
+        "total": [texts["bill_total"], "", number(bill.energy_kwh, 3), number(bill.total, 2)],
+        "notes": [texts[note] for note in notes],
     }

@@ -42,39 +42,39 @@ from app.store.postgres.queries.ocpp import transactions
 from app.store.postgres.queries.site import sites
 
 CORRECTED_MONTHS = 6
-"""A change to a closed month's energy or cost is billed if it comes within so many."""
+"""A change to a closed month's energy or cost is billed if it comes within this many months."""
 _PRICES = TypeAdapter(tuple[DriverPrice, ...])
-Owned = tuple[str | None, Line]
-"""A line and its driver."""
+DriverLine = tuple[str | None, Line]
+"""A driver's id, and one line of their bill."""
 
 
 def of_month(service: Service, site_id: str, month: str | None) -> MonthBills:
-    """`month` is YYYY-MM in the site's zone; None for the present one."""
+    """Return a month's bills. `month` is YYYY-MM in the site's zone, or None for this month."""
     settle(service, site_id)
     with database.snapshot(service.db) as conn:
-        return Books(service, conn, site_id).of_month(month)
+        return Billing(service, conn, site_id).of_month(month)
 
 
 def close(service: Service, site_id: str, month: str, by: str) -> MonthBills:
-    """Fix a month's bills for good. Closing it again changes nothing."""
+    """Close a month, so that its bills never change. Closing it again changes nothing."""
     settle(service, site_id)
     with service.db.begin() as conn:
         database.lock_name(conn, f"settle {site_id}")
         sites.read(conn, site_id, lock=True)  # so that no late reading falls between the queries
-        books = Books(service, conn, site_id)
-        if (found := books.of_month(month)).closed_s is not None:
+        billing = Billing(service, conn, site_id)
+        if (found := billing.of_month(month)).closed_s is not None:
             return found
-        if span_s(*days_of(month), books.row.site.zone)[1] > books.now_s:
+        if span_s(*days_of(month), billing.row.site.zone)[1] > billing.now_s:
             raise ConflictError("month", "has not ended")
-        if not books.row.site.driver_prices:
+        if not billing.row.site.driver_prices:
             raise ConflictError("driver_prices", "the site has none, so nothing would be billed")
-        found = structs.replace(found, closed_s=books.now_s, closed_by=by)
+        found = structs.replace(found, closed_s=billing.now_s, closed_by=by)
         closed_months.add(conn, site_id, found)
     return found
 
 
-class Books:
-    """A site's bills as one transaction sees them. Settle the daily totals first."""
+class Billing:
+    """The calculation of a site's bills within one transaction. Settle the daily totals first."""
 
     def __init__(self, service: Service, conn: Connection, site_id: str) -> None:
         if (row := sites.read(conn, site_id)) is None:
@@ -111,7 +111,7 @@ class Books:
         own = self._drivers.get(driver_id or "", Driver())
         return Bill(driver_id, own.name, own.unit, own.price_group, with_tax(lines))
 
-    def _energy(self, terms: MonthBills, groups: Mapping[str, str | None]) -> Iterator[Owned]:
+    def _energy(self, terms: MonthBills, groups: Mapping[str, str | None]) -> Iterator[DriverLine]:
         """Yield a line for each session. One that spans a change of its price has two."""
         prices, zone = _PRICES.validate_json(terms.prices), ZoneInfo(terms.timezone)
         first, end = days_of(terms.month)
@@ -157,8 +157,8 @@ class Books:
                 met = filter(None, (*by_price, *(price_on(prices, group, day) for day in ends)))
                 yield from _credit(session, credit, list(met))
 
-    def _monthly(self, month: str, energy: Sequence[Owned]) -> Iterator[Owned]:
-        """Yield the fees and the shares of the demand charges, by the prices of the last day."""
+    def _monthly(self, month: str, energy: Sequence[DriverLine]) -> Iterator[DriverLine]:
+        """Yield the fees and each driver's part of the demand charges, at the last day's prices."""
         site, (first, end) = self.row.site, days_of(month)
         used_kwh = defaultdict[str | None, Decimal](Decimal)
         for driver_id, line in energy:
@@ -180,15 +180,15 @@ class Books:
                     ),
                 )
             own_kwh = max(used_kwh[driver_id], Decimal(0))
-            if share := rounded(own_kwh * per_kwh * price.demand_charge_percent / 100):
-                yield driver_id, Line(kind="demand", amount=share, tax_percent=price.tax_percent)
+            if amount := rounded(own_kwh * per_kwh * price.demand_charge_percent / 100):
+                yield driver_id, Line(kind="demand", amount=amount, tax_percent=price.tax_percent)
 
     def _demand_per_kwh(self, first: date, end: date) -> Decimal:
         head, zone = sites.heads(self._conn, (self.row.id,))[0], self.row.site.zone
         _, [live] = measure(self._conn, head, [], *span_s(first, end, zone))
         return Decimal(live.demand_cost / live.energy_kwh if live.energy_kwh > 0 else 0)
 
-    def _corrections(self, month: str, closed: dict[str, MonthBills]) -> Iterator[Owned]:
+    def _corrections(self, month: str, closed: dict[str, MonthBills]) -> Iterator[DriverLine]:
         """Yield what has changed in the closed months just before this one, at their own prices."""
         kept_slot = ledger.first_kept_day(self._conn, self.row.id) * DAY_SLOTS
         while old := closed.get(month := shifted(month, -1)):
@@ -209,7 +209,7 @@ class Books:
 
 def _credit(
     session: Session, credit: session_costs.Credit, prices: list[DriverPrice]
-) -> Iterator[Owned]:
+) -> Iterator[DriverLine]:
     """Yield the lines for what a car lent, at the highest of the prices that its stay met."""
     refill_kwh = rounded(credit.refill_kwh, WATT_HOUR)
     if not (prices and refill_kwh):
@@ -230,7 +230,9 @@ def _credit(
         yield session.driver_id, wear
 
 
-def _differences(month: str, due: list[Owned], billed: list[Owned]) -> Iterator[Owned]:
+def _differences(
+    month: str, due: list[DriverLine], billed: list[DriverLine]
+) -> Iterator[DriverLine]:
     """Yield a correction for each session whose lines no longer add up to what was billed."""
     owner = {line.session_id: driver_id for driver_id, line in (*due, *billed)}
     parts = defaultdict[tuple[str | None, Decimal], list[tuple[int, Line]]](list)

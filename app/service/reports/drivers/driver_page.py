@@ -1,4 +1,4 @@
-"""What a charger's link shows: its present session, and nothing of any other."""
+"""What the driver's page shows: a charger's present session, or a driver's own sessions."""
 
 from datetime import datetime
 from decimal import Decimal
@@ -31,14 +31,14 @@ _TROUBLES = {
     **dict.fromkeys(OUT_OF_ORDER, REASON_TEXT[Reason.CHARGER_FAULTED]),
     OFFLINE: "This charger is out of touch. Use another if you can.",
 }
-MOST_PAST = 20
+MAX_PAST_SESSIONS = 20
 
 
 class Charged(NamedTuple):
     session: Session
     cost: session_costs.Cost | None
     owed: Decimal | None
-    """For its energy at the driver's price, with tax. The month's statement is what counts."""
+    """What its energy costs at the driver's price, with tax. The month's statement is final."""
 
 
 class DriverView(NamedTuple):
@@ -52,7 +52,7 @@ class DriverView(NamedTuple):
     car: Charged | None
     reason_text: str
     past: list[Charged]
-    """Only for a personal link."""
+    """The driver's latest closed sessions, given only for a personal link."""
     has_solar: bool
     held_by: GridLimit | None
 
@@ -73,11 +73,11 @@ def of_link(service: Service, link: Link) -> DriverView:
         driver = drivers.settings(conn, row.id, driver_id)
         visits = drivers.past(conn, row.id, "", driver_id).driver if driver_id else ()
         past = (
-            sessions.closed_of_driver(conn, row.id, link.driver_id, MOST_PAST)
+            sessions.closed_of_driver(conn, row.id, link.driver_id, MAX_PAST_SESSIONS)
             if link.driver_id
             else []
         )
-        said = stations.statuses(conn, row.id).get(link.charger_id)
+        connector = stations.statuses(conn, row.id).get(link.charger_id)
 
         def price_at(at_s: float) -> DriverPrice | None:
             day = datetime.fromtimestamp(at_s, site.zone).date()
@@ -94,7 +94,7 @@ def of_link(service: Service, link: Link) -> DriverView:
             site=site,
             now_s=now_s,
             label=stations.labels(conn, row.id).get(link.charger_id),
-            status=said.status if said else None,
+            status=connector.status if connector else None,
             driver=driver if driver_id else None,
             proposed=() if driver.ready_by else proposed(visits, site.zone),
             price=price_at(now_s),

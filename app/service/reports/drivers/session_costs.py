@@ -14,13 +14,19 @@ from app.model.results import Session
 from app.model.slots import SLOT_S, slot_of
 from app.service.context import Service
 from app.service.running.history.daily_totals import priced_pieces
+from app.service.running.history.figures import NEGLIGIBLE_KWH
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries.charging import draws, loans
 from app.store.postgres.queries.history import ledger
 from app.store.postgres.tables import LIVE
 
+ON_RECORD_WITHIN_KWH = 0.01
+"""How closely a session's draws by slot must add up to its energy, for it to have a cost."""
+_TINY_KWH = 1e-9
+"""Keeps a division by an energy away from zero."""
+
 Lot = tuple[float, float]
-"""A price per kWh, and so many kWh at it."""
+"""A price per kWh, and the kWh drawn at that price."""
 
 
 class Credit(NamedTuple):
@@ -38,7 +44,7 @@ class Credit(NamedTuple):
 
 class Cost(NamedTuple):
     cost: float
-    """Of its energy. A demand charge is the whole site's, and is not shared out."""
+    """The cost of its energy. A demand charge is the whole site's, and is not included."""
     saving: float
     """Its part of the site's saving on energy."""
     credit: Credit = Credit()
@@ -47,22 +53,24 @@ class Cost(NamedTuple):
 def of_sessions(
     conn: Connection, site_id: str, sessions: Sequence[Session], now_s: float
 ) -> dict[str, Cost]:
-    """By session id. A session has none if it drew energy that is not on record by slot."""
+    """Return the costs by session id, except for sessions whose energy is not all on record."""
     if not sessions:
         return {}
     slots = _span(sessions, now_s)
     owed = credits(conn, site_id, sessions, slots, now_s)
     per_kwh = _price_per_kwh(conn, site_id, slots)
     drawn, costs = _drawn(conn, site_id, slots, per_kwh), {}
-    theirs = drawn_in(conn, site_id, slots, UNCONTROLLED)
+    uncontrolled_draws = drawn_in(conn, site_id, slots, UNCONTROLLED)
     for session in sessions:
         energy_kwh, cost = drawn.get(session.session_id, (0, 0))
-        if abs(energy_kwh - session.delivered_kwh) < 0.01:
+        if abs(energy_kwh - session.delivered_kwh) < ON_RECORD_WITHIN_KWH:
             credit = owed.get(session.session_id, Credit())
             own = Costs(max(energy_kwh - credit.refill_kwh, 0), cost - credit.refill_cost)
-            uncontrolled = Costs(*theirs.get(session.session_id, (0, 0)))
-            if uncontrolled.energy_kwh < 1e-6:
-                uncontrolled = Costs(own.energy_kwh, _at_once(session, per_kwh, slots.start))
+            uncontrolled = Costs(*uncontrolled_draws.get(session.session_id, (0, 0)))
+            if uncontrolled.energy_kwh < NEGLIGIBLE_KWH:
+                uncontrolled = Costs(
+                    own.energy_kwh, _uncontrolled_cost(session, per_kwh, slots.start)
+                )
             costs[session.session_id] = Cost(cost, saving_of(own, uncontrolled).saving or 0, credit)
     return costs
 
@@ -77,10 +85,10 @@ def _span(sessions: Sequence[Session], now_s: float) -> range:
 def credits(
     conn: Connection, site_id: str, sessions: Sequence[Session], slots: range, now_s: float
 ) -> dict[str, Credit]:
-    """By session id, for what was lent within the slots.
+    """Return what each session is owed for lending within the slots, by session id.
 
-    The refill counts as the most expensive energy of the whole stay, which the car would have done
-    without. Any that it has not had counts at the price of the time when it lent.
+    The refill counts as the most expensive energy of the whole stay, which the car would otherwise
+    not have bought. Any refill that it has not had counts at the price of the time when it lent.
     """
     by_id = {session.session_id: session for session in sessions}
     if not (within := loans.in_slots(conn, site_id, slots, by_id)):
@@ -108,10 +116,11 @@ def _refill_per_kwh(drawn: list[Lot], refills: list[Lot]) -> float:
     for per_kwh, kwh in (*sorted(drawn, reverse=True), *sorted(refills, reverse=True)):
         taken_kwh = min(max(kwh, 0), left_kwh)
         cost, left_kwh = cost + taken_kwh * per_kwh, left_kwh - taken_kwh
-    return max(cost / refill_kwh, 0) if refill_kwh > 1e-9 else 0
+    return max(cost / refill_kwh, 0) if refill_kwh > _TINY_KWH else 0
 
 
 def now(service: Service, site_id: str, sessions: Sequence[Session]) -> dict[str, Cost]:
+    """Return the sessions' costs so far, as `of_sessions` does, in a transaction of its own."""
     with snapshot(service.db) as conn:
         return of_sessions(conn, site_id, sessions, service.clock.now_s(conn))
 
@@ -119,7 +128,7 @@ def now(service: Service, site_id: str, sessions: Sequence[Session]) -> dict[str
 def drawn_in(
     conn: Connection, site_id: str, slots: range, run: str = LIVE
 ) -> dict[str, tuple[float, float]]:
-    """Each session's kWh within the slots, and their cost."""
+    """Return each session's kWh within the slots, and their cost."""
     return _drawn(conn, site_id, slots, _price_per_kwh(conn, site_id, slots, run), run)
 
 
@@ -136,9 +145,9 @@ def _drawn(
 
 
 def _price_per_kwh(conn: Connection, site_id: str, slots: range, run: str = LIVE) -> Floats:
-    """By slot: what the cars together paid for a kWh, solar included. Zero where none is known."""
+    """Return what the cars paid for a kWh in each slot, solar included; zero where unknown."""
     cars_kwh, building_kwh, *_ = ledger.usage_in(conn, site_id, slots)[run]
-    cars_kwh[np.abs(cars_kwh) < 1e-9] = 1e-9
+    cars_kwh[np.abs(cars_kwh) < _TINY_KWH] = _TINY_KWH
     cost = np.zeros(len(slots))
     for *_, piece, (price, export) in priced_pieces(conn, site_id, slots):
         part = slice(piece.start - slots.start, piece.stop - slots.start)
@@ -149,7 +158,7 @@ def _price_per_kwh(conn: Connection, site_id: str, slots: range, run: str = LIVE
     return per_kwh
 
 
-def _at_once(session: Session, per_kwh: Floats, first_slot: int) -> float:
+def _uncontrolled_cost(session: Session, per_kwh: Floats, first_slot: int) -> float:
     """Return the cost at full power from arrival, for a session that greedy has no record of."""
     power_kw = session.highest_kw or session.max_power_kw
     end_s = session.arrival_s + 3600 * max(session.delivered_kwh - session.refill_kwh, 0) / power_kw

@@ -16,7 +16,7 @@ from app.model.slots import SLOT_S, slot_of
 from app.service.actions.charging.sessions import views
 from app.service.context import Service
 from app.service.reports.drivers import session_costs
-from app.service.reports.drivers.bills import Books
+from app.service.reports.drivers.bills import Billing
 from app.service.running.history.daily_totals import settle
 from app.service.running.history.demand_costs import DemandLine
 from app.service.running.history.figures import measure
@@ -77,17 +77,19 @@ class Statement(Struct, frozen=True):
 
 
 def of_month(service: Service, site_id: str, month: str | None) -> Statement:
-    """`month` is YYYY-MM in the site's zone; None for the present one."""
+    """Return a month's statement. `month` is YYYY-MM in the site's zone, or None for this month."""
     catch_up(service, site_id)
     settle(service, site_id)
     with snapshot(service.db) as conn:
-        books = Books(service, conn, site_id)
-        row, billed = books.row, books.of_month(month)
+        billing = Billing(service, conn, site_id)
+        row, billed = billing.row, billing.of_month(month)
         checkpoint = decode(row.checkpoint, Checkpoint)
         start_s, end_s = span_s(*days_of(billed.month), row.site.zone)
         head, states = sites.heads(conn, (site_id,))[0], shadows.states(conn, (site_id,))
         _, [live, *_] = measure(conn, head, states, start_s, end_s)
-        shares = _shares(conn, site_id, checkpoint, range(slot_of(start_s), slot_of(end_s)))
+        by_session = _session_lines(
+            conn, site_id, checkpoint, range(slot_of(start_s), slot_of(end_s))
+        )
     return Statement(
         billed.month,
         row.site.currency,
@@ -97,8 +99,8 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
         live.storage_cost,
         live.demand_cost,
         live.demand_lines,
-        drivers=_with_bills(_summed(shares, lambda session: session.driver_id), billed),
-        chargers=_summed(shares, lambda session: session.charger_id),
+        drivers=_with_bills(_summed(by_session, lambda session: session.driver_id), billed),
+        chargers=_summed(by_session, lambda session: session.charger_id),
         saving=live.saving,
         peak_saving=live.peak_saving,
     )
@@ -116,17 +118,17 @@ def _with_bills(lines: list[Line], month: MonthBills) -> list[Line]:
     ]
 
 
-def _shares(
+def _session_lines(
     conn: Connection, site_id: str, checkpoint: Checkpoint, slots: range
 ) -> list[tuple[Session, Line]]:
-    """What each session drew in the slots. Its saving is shared out by energy."""
+    """Return a line for each session's part in the slots. Its saving is split by energy."""
     rows = sessions.between(conn, site_id, slots.start * SLOT_S, (slots.stop + 1) * SLOT_S)
     drawn = session_costs.drawn_in(conn, site_id, slots)
-    there = views(rows, checkpoint)
-    owed = session_costs.credits(conn, site_id, there, slots, checkpoint.now_s)
-    found = [own for own in there if own.session_id in drawn or own.session_id in owed]
+    present = views(rows, checkpoint)
+    owed = session_costs.credits(conn, site_id, present, slots, checkpoint.now_s)
+    found = [own for own in present if own.session_id in drawn or own.session_id in owed]
     whole = session_costs.of_sessions(conn, site_id, found, checkpoint.now_s)
-    shares = []
+    by_session = []
     for session in found:
         energy_kwh, cost = drawn.get(name := session.session_id, (0, 0))
         credit = owed.get(name, session_costs.Credit())
@@ -134,15 +136,15 @@ def _shares(
         saving = whole[name].saving * share if name in whole else 0
         assumed_kwh = 0 if session.is_metered else energy_kwh
         line = Line(name, 1, energy_kwh, cost, saving, assumed_kwh, credit.lent_kwh, credit.total)
-        shares.append((session, line))
-    return shares
+        by_session.append((session, line))
+    return by_session
 
 
 def _summed(
-    shares: list[tuple[Session, Line]], name_of: Callable[[Session], str | None]
+    by_session: list[tuple[Session, Line]], name_of: Callable[[Session], str | None]
 ) -> list[Line]:
     groups = defaultdict(list)
-    for session, line in shares:
+    for session, line in by_session:
         groups[name_of(session)].append(line)
     return [
         Line(

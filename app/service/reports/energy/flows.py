@@ -1,4 +1,4 @@
-"""The power that flows now between the grid, the sun, the batteries, the building and the cars."""
+"""The power that flows now between the grid, solar, batteries, the building and the cars."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ ABOVE_OFFER_SHARE, ABOVE_OFFER_KW = 1.15, 0.3
 
 class Flow(Struct, frozen=True):
     power_kw: float | None
-    """None if it is not known. `SOURCES` supply it, and the others take it."""
+    """The power, or None if it is unknown. `SOURCES` supply it, and the other parts take it."""
     basis: str
     """`measured`, `calculated`, `assumed` or `unknown`."""
 
@@ -37,7 +37,7 @@ def flows(
     batteries: Sequence[BatteryStatus],
     now_s: float,
 ) -> dict[str, Flow]:
-    """Return the parts that the site has. What the sources supply is what the others take."""
+    """Return the flow of each part that the site has. The sources supply what the others take."""
     found = {"grid": UNKNOWN}
     if solar:
         outputs = checkpoint.solar.outputs if checkpoint.solar else {}
@@ -65,7 +65,7 @@ def _total(powers_kw: Sequence[float | None], basis: str = "measured") -> Flow:
 
 
 def _rounded(power_kw: float) -> float:
-    """Each part is rounded before the balance, so that the figures add up as they are shown."""
+    """Round a part before the balance, so that the figures add up as they are shown."""
     return round(float(power_kw), 1) + 0.0
 
 
@@ -94,7 +94,7 @@ def _grid_kw(site: Site, checkpoint: Checkpoint, name: str, now_s: float) -> flo
 def _building(
     site: Site, checkpoint: Checkpoint, names: list[str], solar: Flow | None, now_s: float
 ) -> Flow:
-    """Return its own load, from meters that do not have the whole site behind them."""
+    """Return the building's load, from meters that do not measure the whole site."""
     if not all(_is_trusted(site, checkpoint, name, now_s) for name in names):
         return UNKNOWN
     meters = [checkpoint.meters[name] for name in names]
@@ -108,15 +108,18 @@ def _unaccounted_kw(found: dict[str, Flow]) -> float:
     return _rounded(sum(signed))
 
 
-def _balanced(found: dict[str, Flow], rest: str) -> dict[str, Flow]:
-    """Calculate the part `rest`, if all the others are known."""
-    if any(flow == UNKNOWN for name, flow in found.items() if name != rest):
+def _balanced(found: dict[str, Flow], missing: str) -> dict[str, Flow]:
+    """Calculate the part `missing`, if all the others are known."""
+    if any(flow == UNKNOWN for name, flow in found.items() if name != missing):
         return found
-    rest_kw, cars_kw = _unaccounted_kw(found), found["cars"].power_kw or 0
-    if rest == "grid":
-        return found | {rest: Flow(_rounded(-rest_kw), "calculated")}
-    if rest_kw < 0 < cars_kw and "solar" in found:
-        # With the sun known, a building supplies nothing: the cars draw less than was thought.
-        less_kw = min(cars_kw, -rest_kw)
-        found, rest_kw = found | {"cars": _total([cars_kw - less_kw], "assumed")}, rest_kw + less_kw
-    return found | {rest: Flow(_rounded(rest_kw), "calculated")}
+    missing_kw, cars_kw = _unaccounted_kw(found), found["cars"].power_kw or 0
+    if missing == "grid":
+        return found | {missing: Flow(_rounded(-missing_kw), "calculated")}
+    if missing_kw < 0 < cars_kw and "solar" in found:
+        # With solar known, a building supplies nothing: the cars draw less than was thought.
+        less_kw = min(cars_kw, -missing_kw)
+        found, missing_kw = (
+            found | {"cars": _total([cars_kw - less_kw], "assumed")},
+            missing_kw + less_kw,
+        )
+    return found | {missing: Flow(_rounded(missing_kw), "calculated")}

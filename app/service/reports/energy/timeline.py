@@ -29,22 +29,22 @@ PAST_SLOTS, FUTURE_SLOTS = 30 * HOUR_SLOTS, 18 * HOUR_SLOTS
 
 
 class Timeline(Struct, frozen=True):
-    """Each series has a value per slot from `first_slot`, NaN where there is none."""
+    """The series of the console's charts: a value per slot from `first_slot`, NaN for none."""
 
     site: Site
     first_slot: int
     slot: int
-    """That of the latest decision. Loads before it were drawn; the rest are planned."""
+    """The slot of the latest decision. Loads before it were drawn, and the others are planned."""
     cars_kw: Floats
-    """Less what they lend."""
+    """The cars' load, less what they lend."""
     building_kw: Floats
     battery_kw: Floats
     greedy_kw: Floats
     limit_kw: Floats
-    """Back to the latest change of settings: earlier limits are not on record."""
+    """The limit, back to the latest change of settings. Earlier limits are not on record."""
     price_per_mwh: Floats
     expected_per_mwh: Floats
-    """Where there is no true price."""
+    """The expected price, in slots that have no true one."""
 
 
 def timeline(service: Service, site_id: str) -> Timeline:

@@ -1,4 +1,4 @@
-"""The grid operator's limits as people read them: those that stand, the log, and the input."""
+"""Reports on the grid operator's limits: present and future ones, the log, and the input."""
 
 from typing import NamedTuple
 
@@ -6,25 +6,24 @@ from sqlalchemy import Connection
 
 from app.model.grid.grid_limits import DIMMING, GridLimit
 from app.model.site.settings import Site
-from app.service.actions.grid import dimming
+from app.service.actions.grid.dimming import devices
 from app.service.actions.site.sites import check_exists
 from app.service.context import Service
 from app.service.errors import no_site
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries.grid import dimming as inputs
-from app.store.postgres.queries.grid import grid_limits
+from app.store.postgres.queries.grid import dimming, grid_limits
 from app.store.postgres.queries.site import sites
 
 
 class InputView(NamedTuple):
-    row: inputs.DimmingRow | None
+    row: dimming.DimmingRow | None
     devices: int
     limits: list[GridLimit]
     now_s: float
 
 
-def standing(service: Service, site_id: str) -> tuple[float, list[GridLimit]]:
-    """Return the time, and the limits that hold or will, by their start."""
+def present_and_future(service: Service, site_id: str) -> tuple[float, list[GridLimit]]:
+    """Return the time, and the limits that are not over yet, in order of their start."""
     with snapshot(service.db) as conn:
         now_s, limits = service.clock.now_s(conn), _site(conn, site_id).grid_limits
     return now_s, sorted((e for e in limits if not e.is_over(now_s)), key=lambda e: e.start_s)
@@ -44,8 +43,8 @@ def log_page(
 def input_of(service: Service, site_id: str) -> InputView:
     with snapshot(service.db) as conn:
         site, now_s = _site(conn, site_id), service.clock.now_s(conn)
-        devices = dimming.devices(conn, site_id, site)
-        return InputView(inputs.of_site(conn, site_id), devices, site.grid.of(DIMMING), now_s)
+        count = devices(conn, site_id, site)
+        return InputView(dimming.of_site(conn, site_id), count, site.grid.of(DIMMING), now_s)
 
 
 def _site(conn: Connection, site_id: str) -> Site:

@@ -18,7 +18,7 @@ from app.store.postgres.queries.site import sites
 def compare(
     service: Service, site_id: str, start_s: float | None, end_s: float | None
 ) -> tuple[range, list[Figures]]:
-    """The slots that were counted, and each run's figures, the live one first."""
+    """Return the slots that were counted, and each run's figures, the live run first."""
     with settled_snapshot(service, site_id) as (conn, head):
         return measure(conn, head, shadows.states(conn, (site_id,)), start_s, end_s)
 

@@ -1,4 +1,4 @@
-"""Who is online, faulted, out of step or disobedient."""
+"""The state of a site's stations and their connectors, and their logs of frames."""
 
 from collections import Counter, defaultdict
 
@@ -36,12 +36,12 @@ class Connector(Struct, frozen=True):
 
     @property
     def is_in_step(self) -> bool:
-        """It has the latest decision, and no other is about to follow from that."""
+        """Whether it has accepted the latest decision, and no new one is about to follow."""
         offer, accepted = self.offer, self.accepted
         has_power = abs(accepted.power_kw - offer.draw_kw) < 1e-6
-        has_share = abs(accepted.fallback_kw - offer.share_kw) < 1e-6
+        has_fallback = abs(accepted.fallback_kw - offer.share_kw) < 1e-6
         is_current = accepted.valid_until_s == offer.valid_until_s
-        return has_power and has_share and is_current and not offer.is_awaited
+        return has_power and has_fallback and is_current and not offer.is_awaited
 
 
 class StationState(Struct, frozen=True):
@@ -53,6 +53,7 @@ class StationState(Struct, frozen=True):
 def at_site(
     service: Service, site_id: str, station_id: str | None = None
 ) -> tuple[list[StationState], list[UnknownStation]]:
+    """Return the site's stations, or only `station_id`, and the unknown ones that were refused."""
     with snapshot(service.db) as conn:
         if (site := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
@@ -73,8 +74,8 @@ def at_site(
 
     def connector(row: StationRow, number: int) -> Connector:
         name, state = charger_of(row.id, number), row.connectors[str(number)]
-        said = state.get("status"), state.get("error")
-        return Connector(number, name, *said, points.get(name), offers[name], records[name])
+        reported = state.get("status"), state.get("error")
+        return Connector(number, name, *reported, points.get(name), offers[name], records[name])
 
     def state(row: StationRow) -> StationState:
         connectors = [connector(row, n) for n in sorted(map(int, row.connectors)) if n]
@@ -89,14 +90,13 @@ def labels(service: Service, site_id: str) -> dict[str, str]:
 
 
 def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Counter[str]]:
-    """By site: how many stations are `online`, `offline` and `faulted`."""
+    """Count the stations that are `online`, `offline` and `faulted`, by site."""
     found, processes = defaultdict[str, Counter[str]](Counter), stations.live_processes(conn)
     for site_id, connection, connectors in stations.states(conn, site_ids):
         # One that has never connected is still being installed.
         if connectors:
-            found[site_id][
-                "online" if stations.is_online(connection, processes) else "offline"
-            ] += 1
+            state = "online" if stations.is_online(connection, processes) else "offline"
+            found[site_id][state] += 1
             found[site_id]["faulted"] += is_faulted(connectors)
     return found
 
@@ -108,15 +108,15 @@ def is_faulted(connectors: dict[str, dict[str, str]]) -> bool:
 def frames(
     service: Service, site_id: str, station_id: str, *, day: bool
 ) -> list[tuple[float, str, str]]:
-    """Each frame's time, who sent it, and its text; oldest first."""
+    """Return each frame's time, sender and text, oldest first."""
     with service.db.begin() as conn:
         station_row(conn, site_id, station_id)
         since_s = service.clock.now_s(conn) - LOG_KEEP_S
     try:
-        lines = service.live.frames.read(site_id, station_id, "latest")
+        texts = service.live.frames.read(site_id, station_id, "latest")
         if day:
-            latest, of_day = set(lines), service.live.frames.read(site_id, station_id, "day")
-            lines = [line for line in of_day if line not in latest] + lines
+            latest, of_day = set(texts), service.live.frames.read(site_id, station_id, "day")
+            texts = [text for text in of_day if text not in latest] + texts
     except RedisError:
         raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None
-    return [frame for frame in map(msgspec.json.decode, lines) if frame[0] >= since_s]
+    return [frame for frame in map(msgspec.json.decode, texts) if frame[0] >= since_s]

@@ -1,4 +1,4 @@
-"""How a site stands, and its past setpoints."""
+"""A site's present status, and its past setpoints and alarms."""
 
 from collections import defaultdict
 
@@ -50,7 +50,7 @@ def overview(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, Su
 
 
 def alarm_counts(service: Service, site_ids: tuple[str, ...] | None) -> dict[str, dict[str, int]]:
-    """Return how many alarms stood at the last look, by site and kind."""
+    """Return how many alarms were active at the last check, by site and kind."""
     found = defaultdict[str, dict[str, int]](dict)
     with service.db.begin() as conn:
         for (site_id, kind), count in alarms.counts(conn, site_ids).items():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from msgspec import structs
 from redis import RedisError
 
-from app.control import batteries
+from app.control.batteries import statuses
 from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.feeds.batteries import over_mqtt
 from app.feeds.batteries.connection import Connection, Reading, reading_of
@@ -28,25 +28,27 @@ from app.service.live import regulator
 from app.service.running import mqtt
 from app.service.running.jobs import Kind, Lease
 from app.service.write_path import lock_site
-from app.store.postgres.queries.energy import batteries as battery_drivers
+from app.store.postgres.queries.energy import batteries
 from app.store.postgres.queries.site import sites
 
-LOOK_S = 0.2
+WATCH_EVERY_S = 0.2
 """How often Redis is asked whether the setpoints have changed."""
 CHECK_STARTS_WITHIN_S = 30
 
 
-class Order(NamedTuple):
+class Command(NamedTuple):
     """What the site wants of one battery now."""
 
     now_s: float
     battery: Battery | None
     setpoint_kw: float | None
-    """None if it should be under its own control."""
-    found: regulator.Current | None
+    """The setpoint, or None if the battery should be under its own control."""
+    regulated: regulator.Current | None
+    """The regulator's plan and state, if Redis has them."""
 
 
-def order_of(service: Service, site_id: str, name: str) -> Order:
+def command_for(service: Service, site_id: str, name: str) -> Command:
+    """Return what a battery should do now: from Redis, or failing that from Postgres."""
     found = None
     with suppress(RedisError):
         found = regulator.current(service, site_id)
@@ -56,16 +58,16 @@ def order_of(service: Service, site_id: str, name: str) -> Order:
         with service.db.begin() as conn:
             row, now_s = sites.read(conn, site_id), service.clock.now_s(conn)
         if row is None:
-            return Order(now_s, None, None, None)
+            return Command(now_s, None, None, None)
         site, checkpoint = row.site, decode(row.checkpoint, Checkpoint)
         is_valid = now_s < valid_until_s(checkpoint.now_s)
         states = checkpoint.regulation.batteries if is_valid else {}
     battery = site.battery(name)
-    own = next((s for s in batteries.statuses(site, states, now_s) if s.id == name), None)
+    own = next((s for s in statuses(site, states, now_s) if s.id == name), None)
     if own and own.state == "controlled":
-        return Order(now_s, battery, own.setpoint_kw, found)
+        return Command(now_s, battery, own.setpoint_kw, found)
     is_idle = own and own.state == "stale" and battery and battery.controlled
-    return Order(now_s, battery, 0 if is_idle else None, found)
+    return Command(now_s, battery, 0 if is_idle else None, found)
 
 
 def _post(service: Service, lease: Lease, driver: BatteryDriver, reading: Reading) -> None:
@@ -84,7 +86,7 @@ class Driver:
     """One run of one battery's job."""
 
     def __init__(self, service: Service, lease: Lease) -> None:
-        row = battery_drivers.row_of(lease.job)
+        row = batteries.row_of(lease.job)
         self._service, self._lease, self._site_id, self._name = service, lease, row.site_id, row.id
         self.settings = row.driver
         self._connection = Connection(self.settings, row.secret)
@@ -95,25 +97,29 @@ class Driver:
         """Whether the device may have a setpoint of ours."""
 
     def read_and_steer(self) -> None:
-        """The setpoint goes out, or is released, even if the reading fails."""
+        """Read the battery, and then send its setpoint or release it, even if the read fails."""
         reading = None
         try:
             reading = self._connection.read()
             if not self._has_wrong_sign:
                 _post(self._service, self._lease, self.settings, reading)
         finally:
-            order = self._order()
-            self._advance_check(order, reading)
-            self._send(order)
+            command = self._command()
+            self._advance_check(command, reading)
+            self._send(command)
         if self._has_wrong_sign:
             raise FetchError("it is not used until its signs are corrected")
-        self._lease.succeeded(order.now_s, **self._lease.state | reading._asdict())
+        self._lease.succeeded(command.now_s, **self._lease.state | reading._asdict())
 
     def steer(self) -> None:
-        self._send(self._order())
+        self._send(self._command())
 
     def release(self) -> None:
-        """Write only if we may hold it, so that a watched battery is left alone."""
+        """Hand the battery back to its own control.
+
+        Nothing is written unless it may have our setpoint, so a battery that is only watched is
+        left alone.
+        """
         if self._may_hold:
             self._connection.release()
             self._note_hold(may_hold=False)
@@ -122,22 +128,22 @@ class Driver:
     def _has_wrong_sign(self) -> bool:
         return self._check is not None and self._check.bars_use
 
-    def _order(self) -> Order:
-        """If neither store can say what is in force, the battery is released."""
+    def _command(self) -> Command:
+        """Return the present command. If neither store answers, release the battery and raise."""
         try:
-            return order_of(self._service, self._site_id, self._name)
+            return command_for(self._service, self._site_id, self._name)
         except Exception:
             self.release()
             raise
 
-    def _send(self, order: Order) -> None:
-        battery, setpoint_kw = order.battery, order.setpoint_kw
+    def _send(self, command: Command) -> None:
+        battery, setpoint_kw = command.battery, command.setpoint_kw
         if not self._has_started:
             # Whoever ran before may have died with a setpoint in the device.
             self._may_hold |= bool(battery and battery.controlled)
             self.release()
             self._has_started = True
-        if self._run and order.found:
+        if self._run and command.regulated:
             setpoint_kw = self._run.setpoint_kw
         if battery is None or not battery.controlled or setpoint_kw is None or self._has_wrong_sign:
             self.release()
@@ -149,15 +155,18 @@ class Driver:
         self._may_hold = may_hold
         self._lease.note(may_hold=may_hold)
 
-    def _advance_check(self, order: Order, reading: Reading | None) -> None:
+    def _advance_check(self, command: Command, reading: Reading | None) -> None:
+        """Take the next step of a running sign check, and store its verdict when it has one."""
         if self._check is None or self._check.verdict != "running":
             return
         # A request that has waited, as over a restart, must not move the battery unannounced.
-        is_late = not self._run and order.now_s > self._check.at_s + CHECK_STARTS_WITHIN_S
-        outcome: SignCheck | None = sign_check.unclear(order.now_s, "the check was interrupted")
-        if order.found and order.battery and not is_late:
+        is_late = not self._run and command.now_s > self._check.at_s + CHECK_STARTS_WITHIN_S
+        outcome: SignCheck | None = sign_check.unclear(command.now_s, "the check was interrupted")
+        if command.regulated and command.battery and not is_late:
             self._run = self._run or sign_check.Run(self.settings)
-            outcome = self._run.advance(order.found, order.battery, reading and reading.power_kw)
+            outcome = self._run.advance(
+                command.regulated, command.battery, reading and reading.power_kw
+            )
         if outcome:
             self._check, self._run = self._check.followed_by(outcome), None
             self._lease.note(sign_check=structs.asdict(self._check))
@@ -170,7 +179,7 @@ def _listen(service: Service, lease: Lease, driver: BatteryDriver) -> float:
         reading = reading_of(driver, over_mqtt.sample(driver, latest))
         _post(service, lease, driver, reading)
         lease.succeeded(
-            order_of(service, lease.job.site_id, lease.job.id).now_s, **reading._asdict()
+            command_for(service, lease.job.site_id, lease.job.id).now_s, **reading._asdict()
         )
 
     names = [name for name in (driver.topic, driver.soc_topic) if name]
@@ -179,7 +188,7 @@ def _listen(service: Service, lease: Lease, driver: BatteryDriver) -> float:
 
 def drive(service: Service, lease: Lease) -> float:
     """Drive a battery until the lease ends, and then release it."""
-    if (settings := battery_drivers.row_of(lease.job).driver).topic:
+    if (settings := batteries.row_of(lease.job).driver).topic:
         return _listen(service, lease, settings)
     driver, read_s, seen = Driver(service, lease), -math.inf, None
     while not lease.ended.is_set():
@@ -192,11 +201,9 @@ def drive(service: Service, lease: Lease) -> float:
                 driver.read_and_steer()
             elif seen != before:
                 driver.steer()
-        lease.ended.wait(LOOK_S)
+        lease.ended.wait(WATCH_EVERY_S)
     driver.release()
     return 0
 
 
-KINDS = {
-    battery_drivers.KIND: Kind(drive, "batteries", (1,), in_real_time=True, most_running=math.inf)
-}
+KINDS = {batteries.KIND: Kind(drive, "batteries", (1,), in_real_time=True, max_running=math.inf)}

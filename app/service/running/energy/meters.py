@@ -45,7 +45,7 @@ def watch(service: Service, lease: Lease) -> float:
     return 0
 
 
-KINDS = {meters.KIND: Kind(watch, "meters", (1,), in_real_time=True, most_running=math.inf)}
+KINDS = {meters.KIND: Kind(watch, "meters", (1,), in_real_time=True, max_running=math.inf)}
 
 
 def read_once(service: Service, lease: Lease, meter: Meter) -> None:
@@ -70,7 +70,7 @@ def _post(service: Service, lease: Lease, meter: Meter, load: reader.Load) -> No
 def _post_solar(
     service: Service, lease: Lease, meter: Meter, load: reader.Load, now_s: float
 ) -> None:
-    """At a site with no regulator each reading would be a decision, so fewer are passed on."""
+    """Post a solar reading. Without a regulator each one is a decision, so most are skipped."""
     job, passed_s = lease.job, lease.state.get("passed_s", 0)
     posted = readings.Posted(**reader.as_solar_reading(load, job.id, meter.every_s))
     is_taken = readings.regulate(service, job.site_id, [posted], wait_s=0)
@@ -89,7 +89,7 @@ def _site_and_time(service: Service, site_id: str) -> tuple[Site, float]:
 
 
 class StaleMeters(Loops):
-    """Runs in every process, since the one that reads a meter may be the one that has died."""
+    """The check for stale meters. Every process runs it, since a meter's reader may have died."""
 
     def __init__(self, service: Service) -> None:
         super().__init__(service, {"regulator": partial(regulate_stale, service)})

@@ -17,7 +17,7 @@ from app.store.postgres.queries.grid.dimming import KIND, DimmingRow
 
 
 def watch(service: Service, lease: Lease) -> float:
-    """Read the input until the lease ends. One that is pushed needs only a look when it is due."""
+    """Read the input until the lease ends. A pushed input is only checked for silence."""
     row = DimmingRow(Dimming.model_validate_json(lease.job.settings), lease.job)
     if row.dimming.kind == "pushed":
         return dimming.check_silence(service, lease.job.site_id)
@@ -48,4 +48,4 @@ def read_once(service: Service, lease: Lease, row: DimmingRow) -> None:
         dimming.check_silence(service, lease.job.site_id)
 
 
-KINDS = {KIND: Kind(watch, "dimming", (1,), in_real_time=True, most_running=math.inf)}
+KINDS = {KIND: Kind(watch, "dimming", (1,), in_real_time=True, max_running=math.inf)}

@@ -41,7 +41,8 @@ from app.store.postgres.queries.site import sites
 from app.store.postgres.tables import LIVE
 
 EVERY_S, PROGRAM_EVERY_S = 60, 3600
-MOST_REPORTS_A_POLL, MOST_SHOWN = 10, 5
+MAX_REPORTS_PER_POLL, MAX_SHOWN = 10, 5
+MAX_SHOWN_CHARS = 600
 
 
 class Memory(Struct):
@@ -55,11 +56,13 @@ class Memory(Struct):
     is_listed: bool = False
     """Whether this server has ever given a whole listing."""
     prices: list[PriceInterval] = []
-    """Those that the site has been given."""
+    """The prices that the site has been given."""
     last_report_s: float | None = None
 
 
-class Poll:
+class ServerPoll:
+    """One poll of a site's OpenADR server."""
+
     def __init__(self, service: Service, lease: Lease) -> None:
         self._service, self._job, self.now_s = service, lease.job, service.now_s()
         self._vtn = Vtn.model_validate_json(lease.job.settings)
@@ -72,7 +75,7 @@ class Poll:
         self._warnings: list[str] = []
 
     def state(self) -> dict[str, Any]:
-        """Return the memory, and what there is to show."""
+        """Return the job's new state: its memory, and what the API shows of it."""
         memory, coming = self._memory, [e for e in self._events if e.timing.end_s > self.now_s]
         memory.token = self._client.token
         unfollowed = sorted({name for each in coming for name in signals.unfollowed(each)})
@@ -80,8 +83,8 @@ class Poll:
         return dict(msgspec.to_builtins(memory, str_keys=True)) | {
             "program_name": memory.program and _printable(self._program.program_name),
             "event_count": len(coming),
-            "refusals": [_printable(each) for each in self._refusals[:MOST_SHOWN]],
-            "warnings": [_printable(each) for each in warnings[:MOST_SHOWN]],
+            "refusals": [_printable(each) for each in self._refusals[:MAX_SHOWN]],
+            "warnings": [_printable(each) for each in warnings[:MAX_SHOWN]],
         }
 
     @property
@@ -105,7 +108,7 @@ class Poll:
             self._post_prices(is_whole=is_whole)
 
     def _limits(self) -> list[GridLimit]:
-        """If there are too many, the later ones wait for a later poll."""
+        """Return the events' limits. If there are too many, the last wait for a later poll."""
         found: list[GridLimit] = []
         for timed in self._events:
             with noting(self._refusals, timed.event.id):
@@ -146,35 +149,35 @@ class Poll:
         self._memory.prices = to_intervals(slots.start, new)
 
     def send_reports(self) -> None:
-        """One that fails is shown, and is tried again at the next poll."""
-        asking = [timed for timed in self._events if timed.event.report_descriptors]
-        if not asking:
+        """Send the reports that are due. One that fails is shown, and retried at the next poll."""
+        with_reports = [timed for timed in self._events if timed.event.report_descriptors]
+        if not with_reports:
             return
         load = _load(self._service, self._job.site_id, self._slots)
-        for timed in asking:
-            for place in range(len(timed.event.report_descriptors or ())):
+        for timed in with_reports:
+            for index in range(len(timed.event.report_descriptors or ())):
                 with noting(self._warnings, timed.event.id):
-                    self._report(timed, place, load)
+                    self._report(timed, index, load)
 
-    def _report(self, timed: Timed, place: int, load: reports.Load) -> None:
-        asked = (timed.event.report_descriptors or [])[place]
+    def _report(self, timed: Timed, index: int, load: reports.Load) -> None:
+        descriptor = (timed.event.report_descriptors or [])[index]
         reported_s = self._memory.events[timed.event.id].reported_s
-        reports.check(asked)
-        due = reports.due(timed, asked, load, self.now_s, reported_s.get(place, 0))
-        for report in islice(due, MOST_REPORTS_A_POLL):
+        reports.check(descriptor)
+        due = reports.due(timed, descriptor, load, self.now_s, reported_s.get(index, 0))
+        for report in islice(due, MAX_REPORTS_PER_POLL):
             try:
-                self._client.report(reports.body(timed, asked, report, self._vtn, load))
+                self._client.report(reports.body(timed, descriptor, report, self._vtn, load))
             except FetchError as error:
-                raise InputError(f"the report {asked.payload_type}", str(error)) from None
-            reported_s[place], self._memory.last_report_s = report.due_s, self.now_s
+                raise InputError(f"the report {descriptor.payload_type}", str(error)) from None
+            reported_s[index], self._memory.last_report_s = report.due_s, self.now_s
 
 
 def _printable(text: str) -> str:
-    return "".join(filter(str.isprintable, text))[:600]
+    return "".join(filter(str.isprintable, text))[:MAX_SHOWN_CHARS]
 
 
 def _load(service: Service, site_id: str, slots: range) -> reports.Load:
-    """Return the site's import: from its books until its last decision, and then from its plan."""
+    """Return the site's import: as recorded until its last decision, and then as planned."""
     with snapshot(service.db) as conn:
         if (row := sites.read(conn, site_id)) is None:
             raise no_site(site_id)
@@ -194,7 +197,8 @@ def _load(service: Service, site_id: str, slots: range) -> reports.Load:
 
 
 def poll(service: Service, lease: Lease) -> float:
-    run, is_whole = Poll(service, lease), False
+    """List the server's events, follow them even if that fails, and send reports."""
+    run, is_whole = ServerPoll(service, lease), False
     try:
         try:
             run.list_events()

@@ -1,4 +1,4 @@
-"""From usage and prices to money: by slot, into daily totals, and what retention then deletes."""
+"""Prices each run's usage, sums it into daily totals, and deletes what is past retention."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -31,7 +31,7 @@ from app.store.postgres.queries.site import sites
 
 
 def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
-    """Each run's totals from the figures kept by slot. Meant for a day or two."""
+    """Return each run's totals, from the figures kept by slot. Meant for a day or two."""
     if not slots:
         return []
     used = ledger.usage_in(conn, site_id, slots)
@@ -54,9 +54,10 @@ def tally(conn: Connection, site_id: str, slots: range) -> list[ledger.Total]:
 def priced_pieces(
     conn: Connection, site_id: str, slots: range
 ) -> Iterator[tuple[Site, float, range, Floats]]:
-    """Each with its terms, the start of its billing period, and two rows of prices.
+    """Split the slots into pieces with one set of terms, and yield each with its prices.
 
-    The first is what is paid, NaN where unknown, and the second what export earns.
+    An item is the terms, the start of the billing period, the slots, and two rows of prices: what
+    import costs, NaN where unknown, and what export earns.
     """
     history = prices.load(conn, site_id, slots.start, slots.stop)
     posted = np.where(np.isnan(history.actual), history.forecast, history.actual)
@@ -71,7 +72,7 @@ def priced_pieces(
 
 
 def _pieces(changes: list[tuple[int, str]], slots: range) -> Iterator[tuple[Site, float, range]]:
-    """Cut at each UTC midnight, change of terms and start of a billing period."""
+    """Split the slots at each UTC midnight, change of terms and start of a billing period."""
     since = [slot for slot, _ in changes]
     start = slots.start
     while start < slots.stop:
@@ -99,9 +100,9 @@ def _total(
     unpriced = np.isnan(price)
     price = np.where(unpriced, 0, price)
     cost = billing.energy_cost(cars_kwh, building_kwh, price, export)
-    storage_kwh, rest_kwh = used.battery_kwh - used.lent_kwh, cars_kwh + building_kwh
-    storage_cost = billing.storage_cost(storage_kwh, rest_kwh, price, export) + used.wear_cost
-    grid_kwh = rest_kwh + storage_kwh
+    storage_kwh, load_kwh = used.battery_kwh - used.lent_kwh, cars_kwh + building_kwh
+    storage_cost = billing.storage_cost(storage_kwh, load_kwh, price, export) + used.wear_cost
+    grid_kwh = load_kwh + storage_kwh
     peak_kw = float(billing.peak_kw(site, slot, grid_kwh))
     slots = slot + np.arange(len(cars_kwh))
     daily_peaks = [

@@ -1,4 +1,4 @@
-"""What a run's peaks cost, from its totals."""
+"""A run's demand charges, calculated from its totals."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -14,18 +14,20 @@ from app.service.running.history import daily_totals
 from app.store.postgres.queries.history import ledger
 from app.store.postgres.queries.site import sites
 
+MAX_MONTH_DAYS = 31
+
 
 class DemandLine(Struct, frozen=True):
     index: int | None
-    """In `demand_charges`; None for `demand_charge_per_kw`."""
+    """The charge's place in `demand_charges`; None for `demand_charge_per_kw`."""
     billed_kw: float
     cost: float
 
 
 class DemandCosts:
-    """Of the billing periods that some slots touch, for the peaks within those slots.
+    """The demand charges of the billing periods that some slots touch, for peaks in those slots.
 
-    A period's `demand_charges` are the last that were set in it, so a wrong price can be mended.
+    A period's `demand_charges` are the last that were set in it, so a wrong price can be corrected.
     """
 
     def __init__(
@@ -43,7 +45,7 @@ class DemandCosts:
         self._earlier: list[ledger.Total] = []
         if months:
             midnight = slots.start - slots.start % DAY_SLOTS
-            whole_days = range(midnight - (max(months) + 1) * 31 * DAY_SLOTS, midnight)
+            whole_days = range(midnight - (max(months) + 1) * MAX_MONTH_DAYS * DAY_SLOTS, midnight)
             self._earlier = ledger.totals_in(conn, site_id, whole_days)
             self._earlier += daily_totals.tally(conn, site_id, range(midnight, slots.start))
 
@@ -56,7 +58,7 @@ class DemandCosts:
         return lines
 
     def _charged_periods(self) -> list[tuple[Site, float]]:
-        """Each one's last terms, and its start."""
+        """Return the last terms and the start of each period that has demand charges."""
         since, periods = [slot for slot, _ in self._terms], []
         slot = self._slots.stop - 1
         while slot >= self._slots.start and (index := bisect_right(since, slot)):

@@ -16,8 +16,12 @@ from app.store.postgres.queries.history import ledger, shadows
 from app.store.postgres.queries.site import sites
 from app.store.postgres.tables import LIVE
 
+NEGLIGIBLE_KWH = 1e-6
+
 
 class Figures(Saving, frozen=True):
+    """One run's cost, energy and shortfall over a period."""
+
     policy: str
     live: bool
     complete: bool
@@ -39,10 +43,10 @@ class Figures(Saving, frozen=True):
     storage_cost: float = 0
     """The part of `energy_cost` that batteries and lending added. Negative where they paid."""
     building_cost: float = 0
-    """Of the building's energy, less what its export earned. It is not in `cost`."""
+    """The cost of the building's energy, less what its export earned. It is not in `cost`."""
     lent_kwh: float = 0
     refill_kwh: float = 0
-    """What made up for `lent_kwh`. It is not in `energy_kwh`."""
+    """The energy that replaced `lent_kwh`. It is not in `energy_kwh`."""
 
     @property
     def costs(self) -> Costs:
@@ -52,7 +56,7 @@ class Figures(Saving, frozen=True):
     @property
     def energy_per_mwh(self) -> float | None:
         priced_kwh = self.costs.energy_kwh + self.refill_kwh
-        return 1000 * self.costs.cars_cost / priced_kwh if priced_kwh > 1e-6 else None
+        return 1000 * self.costs.cars_cost / priced_kwh if priced_kwh > NEGLIGIBLE_KWH else None
 
 
 def measure(
@@ -62,6 +66,7 @@ def measure(
     start_s: float | None = None,
     end_s: float | None = None,
 ) -> tuple[range, list[Figures]]:
+    """Return the slots that were counted, and each run's figures, the live run first."""
     slots = _slots(conn, head, start_s, end_s)
     # Whole days that are over come from the totals, and the ends from the figures by slot.
     days = range(_day_up(slots.start), _day_down(min(slots.stop, head.slot)))
@@ -88,7 +93,7 @@ def measure(
 
 
 def _ahead_of_the_clock(conn: Connection, head: sites.Head, first_slot: int) -> list[ledger.Total]:
-    """A clock that was ahead has left real energy in slots that are still to come."""
+    """Return totals of future slots, where a clock that was ahead has left real energy."""
     ahead = range(max(head.slot + 1, first_slot), decode(head.summary, Summary).top_slot + 1)
     totals = []
     for day in ledger.days_in_use(conn, head.id, ahead) if ahead else ():
@@ -106,7 +111,7 @@ def _day_up(slot: int) -> int:
 
 
 def _slots(conn: Connection, head: sites.Head, start_s: float | None, end_s: float | None) -> range:
-    """Rounded outward: to slots, or to UTC days where retention has left only totals."""
+    """Round a period outward: to slots, or to UTC days where retention has left only totals."""
     start = slot_of(head.created_s if start_s is None else start_s)
     stop = head.slot + 1 if end_s is None else min(head.slot + 1, math.ceil(end_s / SLOT_S))
     kept = ledger.first_kept_day(conn, head.id) * DAY_SLOTS
@@ -137,7 +142,7 @@ def _figures(
         cost=cost,
         demand_cost=demand_cost,
         demand_lines=demand,
-        cost_per_mwh=1000 * cost / priced_kwh if priced_kwh > 1e-6 else None,
+        cost_per_mwh=1000 * cost / priced_kwh if priced_kwh > NEGLIGIBLE_KWH else None,
         mean_delay_minutes=delay_s / 60 / sums["cars"] if sums["cars"] else None,
         worst_delay_minutes=max((total.worst_delay_s for total in own), default=0) / 60,
         peak_kw=max((total.peak_kw for total in own), default=0),

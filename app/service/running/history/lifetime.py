@@ -9,34 +9,33 @@ from app.model.codec import encode
 from app.service.context import Service
 from app.service.running.history.figures import Figures, measure
 from app.store.postgres.database import snapshot
-from app.store.postgres.queries.history import ledger, shadows
-from app.store.postgres.queries.history import lifetime as lifetimes
+from app.store.postgres.queries.history import ledger, lifetime, shadows
 from app.store.postgres.queries.site import sites
 
 
 def stamp(head: sites.Head, states: Sequence[shadows.ShadowState]) -> str:
-    """Changes whenever the figures may have."""
+    """Return a digest that changes whenever the figures may have."""
     facts = head.serial, head.price_posts, [(state.id, state.serial) for state in states]
     return hashlib.blake2b(repr(facts).encode(), digest_size=8).hexdigest()
 
 
 def refresh(service: Service, site_id: str) -> list[Figures] | None:
-    """None while a past day is missing from the totals."""
+    """Calculate, store and return the figures; None while a past day's totals are out of date."""
     with snapshot(service.db) as conn:
         found = _priced(conn, site_id)
     if found is None:
         return None
-    lifetime, figures = found
+    row, figures = found
     with service.db.begin() as conn:
-        shadows.relax(conn)
-        lifetimes.save(conn, lifetime)
+        shadows.commit_without_waiting(conn)
+        lifetime.save(conn, row)
     return figures
 
 
-def _priced(conn: Connection, site_id: str) -> tuple[lifetimes.Lifetime, list[Figures]] | None:
+def _priced(conn: Connection, site_id: str) -> tuple[lifetime.Lifetime, list[Figures]] | None:
     heads = sites.heads(conn, (site_id,))
     if not heads or site_id in ledger.unsettled_sites(conn):
         return None
     head, states = heads[0], shadows.states(conn, (site_id,))
     figures = measure(conn, head, states)[1]
-    return lifetimes.Lifetime(site_id, head.slot, stamp(head, states), encode(figures)), figures
+    return lifetime.Lifetime(site_id, head.slot, stamp(head, states), encode(figures)), figures

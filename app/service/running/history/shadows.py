@@ -25,9 +25,9 @@ from app.store.postgres.queries.charging import draws
 from app.store.postgres.queries.history import ledger, shadows
 from app.store.postgres.queries.site import sites
 
-BATCH = 64
-"""Journal entries in memory at once."""
-SHARE_S = 1.0
+MAX_BATCH_ENTRIES = 64
+"""How many journal entries are in memory at the same time."""
+MAX_BATCH_S = 1.0
 """A batch ends early after this long, so that a slow shadow leaves time for the others."""
 
 
@@ -44,15 +44,15 @@ def catch_up(service: Service, site_id: str, *, wait: bool = True) -> None:
             while more:
                 more = _advance(service, conn, state, goal, wait) and wait
                 conn.commit()
-        shadows.relax(conn)
-        shadows.tidy(conn, site_id)
+        shadows.commit_without_waiting(conn)
+        shadows.delete_finished(conn, site_id)
         conn.commit()
 
 
 def setpoints(
     service: Service, site_id: str, policy: str
 ) -> tuple[int, list[Setpoint], list[BatterySetpoint]]:
-    """The slot of the shadow's latest decision, and its setpoints."""
+    """Return the slot of a shadow's latest decision, and its setpoints."""
     catch_up(service, site_id)
     with service.db.begin() as conn:
         check_exists(conn, site_id)
@@ -71,10 +71,10 @@ def setpoints(
 def _advance(
     service: Service, conn: Connection, state: shadows.ShadowState, goal: int, wait: bool
 ) -> bool:
-    """Consume a batch of entries. True if the shadow is still short of the serial `goal`."""
-    shadows.relax(conn)
+    """Replay one batch of entries. Return whether the shadow is still short of serial `goal`."""
+    shadows.commit_without_waiting(conn)
     row = shadows.lock(conn, state.id, wait=wait)
-    entries = shadows.entries(conn, row.site_id, row.serial, BATCH) if row else []
+    entries = shadows.entries(conn, row.site_id, row.serial, MAX_BATCH_ENTRIES) if row else []
     if not row or not entries:
         return False
     if entries[-1].serial != row.serial + len(entries):
@@ -97,14 +97,14 @@ def _advance(
 def _follow(
     conn: Connection, shadow_id: int, row: shadows.ShadowRow, entries: list[shadows.Entry]
 ) -> int:
-    """Returns the serial reached."""
-    reached, news = entries[-1].serial, [entry for entry in entries if entry.inputs]
-    if not news:
+    """Make the shadow's decision for each entry, and return the serial reached."""
+    reached, with_inputs = entries[-1].serial, [entry for entry in entries if entry.inputs]
+    if not with_inputs:
         shadows.save(conn, shadow_id, serial=reached)
         return reached
     checkpoint, changes = decode(row.checkpoint, Checkpoint), {}
-    site, end_s = sites.parse_settings(row.settings), time.monotonic() + SHARE_S
-    for entry, inputs in _merged(news):
+    site, end_s = sites.parse_settings(row.settings), time.monotonic() + MAX_BATCH_S
+    for entry, inputs in _merged(with_inputs):
         if entry.settings is not None:
             site, changes = sites.parse_settings(entry.settings), {"settings": entry.settings}
         slots = slot_of(checkpoint.now_s or inputs.now_s), slot_of(inputs.now_s)
@@ -132,7 +132,7 @@ def _follow(
 
 
 def _merged(entries: list[shadows.Entry]) -> Iterator[tuple[shadows.Entry, Inputs]]:
-    """Entries of one instant and one set of settings need only one decision."""
+    """Merge entries of one instant and one set of settings, which need only one decision."""
     first, held = entries[0], decode(entries[0].inputs, Inputs)
     for entry in entries[1:]:
         inputs = decode(entry.inputs, Inputs)

@@ -1,4 +1,4 @@
-"""Fetches each source of prices when it is due, and hands its news to its sites."""
+"""Fetches each source of prices when it is due, and passes new prices on to its sites."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -35,16 +35,19 @@ def kinds(bases: Mapping[str, str]) -> dict[str, Kind]:
 
 
 def fetch(service: Service, lease: Lease, bases: Mapping[str, str]) -> float:
-    """Holds no connection and no lock while the publisher answers."""
+    """Fetch and store a source's prices.
+
+    No connection or lock is held while the publisher answers.
+    """
     feed = Feed.model_validate_json(lease.job.settings)
     with service.db.begin() as conn:
         if (source := feeds.source(conn, lease.job.id)) is None:
             return 0
     kept = decode(source.prices, Prices) if source.prices else Prices()
     request = _request(feed, lease.job.secret, kept, service.now_s())
-    news = publishers.fetch(request, feed.url or bases[feed.kind])
-    news = publishers.converted(news, feed, bases["ecb"], request.now_s)
-    values = _after(source, kept, news, now_s := service.now_s())
+    fetched = publishers.fetch(request, feed.url or bases[feed.kind])
+    fetched = publishers.converted(fetched, feed, bases["ecb"], request.now_s)
+    values = _columns_after(source, kept, fetched, now_s := service.now_s())
     with service.db.begin() as conn:
         feeds.save_source(conn, source.id, **values)
     lease.succeeded(now_s)
@@ -56,7 +59,7 @@ def _end_s(intervals: list[PriceInterval]) -> float:
 
 
 def _unbroken_until_s(intervals: list[PriceInterval], now_s: float) -> float:
-    """The end of the prices to come, or the first gap among them."""
+    """Return the end of the future prices, or the start of the first gap in them."""
     coming = [interval for interval in intervals if interval.end_s > now_s]
     gaps_s = (one.end_s for one, following in pairwise(coming) if following.start_s > one.end_s)
     return next(gaps_s, _end_s(coming))
@@ -68,29 +71,31 @@ def _request(feed: Feed, token: str | None, kept: Prices, now_s: float) -> FeedR
     return FeedRequest(feed, token, since_s, now_s, forecast_is_due)
 
 
-def _after(source: feeds.Source, kept: Prices, news: Prices, now_s: float) -> dict[str, Any]:
-    """The source's columns after a good reply."""
+def _columns_after(
+    source: feeds.Source, kept: Prices, fetched: Prices, now_s: float
+) -> dict[str, Any]:
+    """Return the source's columns after a good reply."""
     actual, forecast = (
         publishers.merged([i for i in old if i.end_s > now_s - HISTORY_S], new)
-        for old, new in ((kept.actual, news.actual), (kept.forecast, news.forecast))
+        for old, new in ((kept.actual, fetched.actual), (kept.forecast, fetched.forecast))
     )
     until_s = max(_unbroken_until_s(actual, now_s), _unbroken_until_s(forecast, now_s))
     values: dict[str, Any] = {"until_s": until_s}
     changed = (set(actual) - set(kept.actual)) | (set(forecast) - set(kept.forecast))
     if not changed:
-        # The prices reach further once a gap in them has passed, and the sites must hear that.
-        is_news = until_s > (source.until_s or 0)
-        return values | ({"version": source.version + 1, "changed_s": until_s} if is_news else {})
+        # The prices reach further once a gap in them has passed, and the sites must be told.
+        has_grown = until_s > (source.until_s or 0)
+        return values | ({"version": source.version + 1, "changed_s": until_s} if has_grown else {})
     return values | {
-        "prices": encode(structs.replace(news, actual=actual, forecast=forecast)),
-        "licence": news.licence and "".join(filter(str.isprintable, news.licence)),
+        "prices": encode(structs.replace(fetched, actual=actual, forecast=forecast)),
+        "licence": fetched.licence and "".join(filter(str.isprintable, fetched.licence)),
         "version": source.version + 1,
         "changed_s": min(interval.start_s for interval in changed),
     }
 
 
 def deliver_next(service: Service) -> bool:
-    """Give one site its source's news. False if every site has them."""
+    """Give one site its source's new prices. Return False if every site has them."""
     with service.db.begin() as conn:
         offer = feeds.claim_offer(conn)
         if offer is None or (source := feeds.source(conn, offer.source_id)) is None:
@@ -100,7 +105,7 @@ def deliver_next(service: Service) -> bool:
             outcome = {"taken": source.version, "taken_until_s": source.until_s, "refusal": None}
             feeds.save(conn, offer.site_id, offer.id, offered=source.version, **outcome)
         except UnavailableError:
-            raise  # the site is busy, so the offer stands
+            raise  # the site is busy, so it is offered the prices again
         except InputError as error:
             feeds.save(conn, offer.site_id, offer.id, offered=source.version, refusal=str(error))
     return True

@@ -1,1 +1,1 @@
-"""Reads and writes, by what they are about. The caller holds the transaction."""
+"""Reads and writes, by subject. The caller holds the transaction."""

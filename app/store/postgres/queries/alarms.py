@@ -27,7 +27,7 @@ _PAST = select(*alarms.c[PastAlarm.__struct_fields__])
 
 
 def recent(conn: Connection, site_id: str, cleared_since_s: float) -> list[PastAlarm]:
-    """Return those that stand, and those that have cleared since then; oldest first."""
+    """Return the active alarms, and those that have cleared since that time; oldest first."""
     is_recent = alarms.c.cleared_s.is_(None) | (alarms.c.cleared_s >= cleared_since_s)
     query = _PAST.filter_by(site_id=site_id).where(is_recent).order_by(alarms.c.number)
     return [PastAlarm(*row) for row in conn.execute(query)]
@@ -39,7 +39,7 @@ def page(conn: Connection, site_id: str, skip: int, limit: int) -> list[PastAlar
 
 
 def counts(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[tuple[str, str], int]:
-    """Return how many stand, by site and kind."""
+    """Return how many alarms are active, by site and kind."""
     names = alarms.c["site_id", "kind"]
     query = select(*names, func.count()).where(alarms.c.cleared_s.is_(None)).group_by(*names)
     query = query if site_ids is None else query.where(alarms.c.site_id.in_(site_ids))

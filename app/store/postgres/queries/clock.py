@@ -6,7 +6,7 @@ from app.model.slots import SLOT_S
 from app.store.postgres.tables import installation, sites
 
 DATABASE_NOW_S = func.extract("epoch", func.clock_timestamp())
-"""For leases, which must run out on the manual clock too."""
+"""The database's real time: for leases, which must run out on the manual clock too."""
 _NOW = installation.c.manual_now_s
 _READ = select(_NOW)
 _LOCK = _READ.with_for_update()
@@ -29,11 +29,12 @@ def read(conn: Connection) -> float:
 
 
 def real_s(conn: Connection) -> float:
+    """Return the database's real time."""
     return float(conn.execute(select(DATABASE_NOW_S)).scalar_one())
 
 
 def advance(conn: Connection) -> float | None:
-    """Move to the next slot; None, and no move, while a site has yet to tick in this one."""
+    """Move to the next slot and return its time, or None while a site has yet to tick."""
     # Locked first, so that the check sees what an advance ahead of us did.
     conn.execute(_LOCK)
     now_s: float | None = conn.scalar(_ADVANCE)

@@ -30,7 +30,7 @@ class Job(Struct, frozen=True):
     succeeded_s: float | None
     error: str | None
     failures: int
-    """Since the last success."""
+    """How many runs have failed since the last success."""
 
 
 _JOB = jobs.c[Job.__struct_fields__]
@@ -85,7 +85,7 @@ def _subject(kind: str, name: str) -> str:
 
 
 def _values(settings: str, secret: str | None) -> dict[str, Any]:
-    """Return a job's settings and secret as one object. Its settings may be a plain word."""
+    """Return a job's settings and secret as one object. Its settings may be a plain string."""
     own = json.loads(settings) if settings.startswith("{") else {"settings": settings or None}
     return {**own, "secret": secret}
 
@@ -97,7 +97,7 @@ def with_addresses(conn: Connection, site_id: str) -> list[Job]:
 
 
 def _has_address(job: Job) -> bool:
-    """A job with no object of settings has its address as its secret."""
+    """Return whether a job calls a typed address. Without JSON settings, that is its secret."""
     values = _values(job.settings, job.secret)
     return bool(values.get("host") or values.get("url") or "settings" in values)
 
@@ -126,12 +126,13 @@ def claim(
 
 
 def hold_back(conn: Connection, kind: str, until_s: float) -> None:
+    """Delay the waiting jobs of a kind until that time."""
     early = update(jobs).where(jobs.c.kind == kind, jobs.c.due_s < until_s, _IS_FREE)
     conn.execute(early.values(due_s=until_s))
 
 
 def renew(conn: Connection, holders: Collection[str]) -> set[tuple[str, int]]:
-    """Extend these leases. Return those that still stand, each with its job's revision."""
+    """Extend these leases. Return those that are still held, each with its job's revision."""
     held = update(jobs).where(jobs.c.holder.in_(holders))
     renewed = held.values(held_until_s=DATABASE_NOW_S + LEASE_S)
     return {

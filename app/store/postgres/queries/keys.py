@@ -46,14 +46,17 @@ def has_admin(conn: Connection) -> bool:
 
 
 def revoke(conn: Connection, key_id: str, now_s: float) -> None:
-    """Doing it again tells Redis again."""
+    """Revoke a key. Revoking it again sends the revocation to Redis again."""
     since_s = func.coalesce(api_keys.c.revoked_s, now_s)
     this = update(api_keys).where(api_keys.c.id == key_id)
     conn.execute(this.values(revoked_s=since_s, revocation_pending=True))
 
 
 def take_off_site(conn: Connection, site_id: str) -> None:
-    """So that no key opens a later site of the same name. One that had no other is revoked."""
+    """Remove a site from all keys, so that none opens a later site of the same name.
+
+    A key that had no other site is revoked.
+    """
     for key in _where(conn, api_keys.c.sites.contains([site_id]), api_keys.c.revoked_s.is_(None)):
         others = [name for name in key.sites or () if name != site_id]
         change = {"sites": others} if others else {"revoked_s": DATABASE_NOW_S}
@@ -69,7 +72,7 @@ def revoked_digests(conn: Connection) -> frozenset[str]:
 
 
 def take_pending_revocations(conn: Connection) -> list[Key]:
-    """Revoked keys that Redis may still accept. Roll back if it cannot be told."""
+    """Return the revoked keys that Redis may still accept. Roll back if it cannot be told."""
     keys = _where(conn, api_keys.c.revocation_pending)
     if keys:
         taken = api_keys.c.id.in_([key.id for key in keys])

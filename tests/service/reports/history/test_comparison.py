@@ -107,7 +107,7 @@ def test_a_shadow_added_later_starts_from_the_live_run(api):
 
 
 def test_a_lagging_shadow_uses_the_settings_of_the_time(wall, monkeypatch):
-    monkeypatch.setattr(shadows, "BATCH", 2)
+    monkeypatch.setattr(shadows, "MAX_BATCH_ENTRIES", 2)
     wall.arrive("a")
     wall.minutes = 5
     wall.configure(limit_kw=6)

@@ -26,7 +26,7 @@ _KEPT = "id", "taken_s", "session_id"
 
 
 def save(conn: Connection, site_id: str, posted: Sequence[Booked], now_s: float) -> int:
-    """Add or replace the bookings, and drop the past and the cancelled. Returns how many stay."""
+    """Add or replace the bookings, and delete past and cancelled ones. Return how many remain."""
     new = insert(bookings)
     values = {name: new.excluded[name] for name in Booked.__struct_fields__ if name not in _KEPT}
     upsert = new.on_conflict_do_update(index_elements=["site_id", "id"], set_=values)
@@ -41,6 +41,10 @@ def save(conn: Connection, site_id: str, posted: Sequence[Booked], now_s: float)
 def in_force(
     conn: Connection, site_id: str, now_s: float, until_s: float, *, only_named: bool = False
 ) -> list[Booked]:
+    """Return the bookings that may have a stay in the span.
+
+    With `only_named`, return only those that name a charger or a driver.
+    """
     query = _IN_FORCE.where(_IS_NAMED) if only_named else _IN_FORCE
     rows = conn.execute(query, {"site_id": site_id, "now_s": now_s, "until_s": until_s})
     return [Booked(**row._asdict()) for row in rows]
@@ -59,6 +63,7 @@ def awaited(
 
 
 def take(conn: Connection, site_id: str, booking_id: str, at_s: float, session_id: str) -> None:
+    """Record that a session has taken over the booked stay that begins at `at_s`."""
     this = update(bookings).filter_by(site_id=site_id, id=booking_id)
     conn.execute(this.values(taken_s=at_s, session_id=session_id))
 

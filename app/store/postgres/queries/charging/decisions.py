@@ -53,7 +53,7 @@ def next_revision(conn: Connection, site_id: str, slot: int) -> int:
 
 
 def last_settings_slot(conn: Connection, site_id: str, first_slot: int) -> int:
-    """That of the latest change of settings, or `first_slot` if there has been none since."""
+    """Return the slot of the latest change of settings, but none before `first_slot`."""
     query = select(func.max(decisions.c.slot)).where(
         decisions.c.site_id == site_id,
         decisions.c.slot >= first_slot,
@@ -72,7 +72,7 @@ def history(
     after: tuple[int, int],
     limit: int,
 ) -> list[PastSetpoint]:
-    """Setpoints by slot and revision, from just past `after`, a (serial, position).
+    """Return setpoints by slot and revision, from just past `after`, a (serial, position).
 
     That is the order of serials too, unless the clock has been set back.
     """
@@ -80,7 +80,7 @@ def history(
     here = d.site_id == site_id
     resumed = conn.execute(select(d.slot, d.revision).where(here, d.serial == after[0])).first()
     first = max((slots.start, 0), tuple(resumed or ()))
-    its = (
+    of_decision = (
         select(setpoints)
         .where(
             s.site_id == site_id,
@@ -94,20 +94,20 @@ def history(
         .lateral()
     )
     page = (
-        select(its)
-        .select_from(decisions.join(its, true()))
+        select(of_decision)
+        .select_from(decisions.join(of_decision, true()))
         .where(here, tuple_(d.slot, d.revision) >= first, d.slot < slots.stop)
-        .order_by(d.slot, d.revision, its.c.position)
+        .order_by(d.slot, d.revision, of_decision.c.position)
         .limit(limit)
     )
     rows = conn.execute(page).all()
-    theirs = select(*decisions.c[Decision.__struct_fields__]).where(
+    related = select(*decisions.c[Decision.__struct_fields__]).where(
         decisions.c.site_id == site_id, decisions.c.serial.in_({row.serial for row in rows})
     )
-    made = {row.serial: Decision(*row) for row in conn.execute(theirs)}
+    by_serial = {row.serial: Decision(*row) for row in conn.execute(related)}
     return [
         PastSetpoint(
-            made[row.serial],
+            by_serial[row.serial],
             row.position,
             Setpoint(
                 row.charger_id,
@@ -126,6 +126,6 @@ def history(
 def prune(conn: Connection, site_id: str, before_slot: int) -> None:
     old = (decisions.c.site_id == site_id) & (decisions.c.slot < before_slot)
     serials = func.array(select(decisions.c.serial).where(old).scalar_subquery())
-    theirs = (setpoints.c.site_id == site_id) & (setpoints.c.serial == func.any(serials))
-    conn.execute(delete(setpoints).where(theirs))
+    related = (setpoints.c.site_id == site_id) & (setpoints.c.serial == func.any(serials))
+    conn.execute(delete(setpoints).where(related))
     conn.execute(delete(decisions).where(old))

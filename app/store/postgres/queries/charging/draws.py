@@ -24,7 +24,7 @@ _SAVE = _NEW.on_conflict_do_update(
 def in_slots(
     conn: Connection, site_id: str, slots: range, run: str = LIVE
 ) -> Iterator[tuple[int, dict[str, float]]]:
-    """Each slot that had any, with the kWh by session id."""
+    """Yield each slot in which energy was drawn, with the kWh by session id."""
     span = {"site": site_id, "of_run": run, "first": slots.start, "last": slots.stop - 1}
     for slot, stored in conn.execute(_IN_SLOTS, span):
         yield slot, decode(stored, dict[str, float])
@@ -35,10 +35,10 @@ def add(conn: Connection, site_id: str, new: Sequence[Draw], run: str = LIVE) ->
         return
     by_slot = dict(in_slots(conn, site_id, range(min(slots), max(slots) + 1), run))
     for draw in new:
-        book = by_slot.setdefault(draw.slot, {})
+        by_session_kwh = by_slot.setdefault(draw.slot, {})
         for car in np.flatnonzero(draw.energy_kwh).tolist():
             name = draw.session_ids[car]
-            book[name] = book.get(name, 0) + draw.energy_kwh.item(car)
+            by_session_kwh[name] = by_session_kwh.get(name, 0) + draw.energy_kwh.item(car)
     rows = [
         {"site_id": site_id, "run": run, "slot": s, "by_session": encode(by_slot[s])} for s in slots
     ]

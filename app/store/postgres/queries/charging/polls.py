@@ -27,15 +27,17 @@ _TAKE = (
 
 
 def save(conn: Connection, site_id: str, charger_id: str, record: PollRecord) -> None:
-    """Leave a poll that Redis could not answer for the site's next decision."""
+    """Store a poll that Redis could not answer, for the site's next decision."""
     conn.execute(_SAVE, {"site_id": site_id, "charger_id": charger_id, **structs.asdict(record)})
 
 
 def take(conn: Connection, site_id: str) -> dict[str, PollRecord]:
+    """Delete the site's stored polls, and return them by charger."""
     return {name: PollRecord(*values) for name, *values in conn.execute(_TAKE, {"site": site_id})}
 
 
 def peek(conn: Connection, site_id: str) -> dict[str, PollRecord]:
+    """Return the site's stored polls by charger, and leave them stored."""
     query = select(polls.c.charger_id, *polls.c[PollRecord.__struct_fields__])
     rows = conn.execute(query.filter_by(site_id=site_id))
     return {name: PollRecord(*values) for name, *values in rows}

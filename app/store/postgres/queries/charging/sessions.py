@@ -37,7 +37,7 @@ class SessionRow(Struct, frozen=True):
     """The arrival as it was posted, less its driver, to tell a retry from a clash of ids."""
     departed: bool
     record: Session | None
-    """None while it is open."""
+    """The session's final figures. None while it is open."""
     register: Register | None
     driver_id: str | None
 
@@ -85,7 +85,7 @@ def latest_of_driver(conn: Connection, site_id: str, driver_id: str) -> SessionR
 def closed_of_driver(
     conn: Connection, site_id: str, driver_id: str, limit: int
 ) -> list[SessionRow]:
-    """The latest first."""
+    """Return a driver's closed sessions, the latest first."""
     theirs = _ROW.filter_by(site_id=site_id, driver_id=driver_id).where(
         sessions.c.closed_s.is_not(None)
     )
@@ -111,7 +111,7 @@ def reopen(conn: Connection, site_id: str, session_id: str) -> None:
 def close(
     conn: Connection, site_id: str, closed: Sequence[Session], registers: Mapping[str, Register]
 ) -> None:
-    """Write their records, or write them anew."""
+    """Write the records of closed sessions, replacing any earlier ones."""
     rows = [
         {"site": site_id, "session": s.session_id, "closed_s": s.closed_s, "record": s}
         | {"register": registers.get(s.session_id)}
@@ -124,14 +124,14 @@ def close(
 def closed_since(
     conn: Connection, site_id: str, charger_ids: Collection[str], since_s: float
 ) -> list[SessionRow]:
-    """The latest to arrive comes first."""
+    """Return the chargers' sessions that have closed since then, the latest arrival first."""
     here = (sessions.c.site_id == site_id) & (sessions.c.charger_id.in_(charger_ids))
     query = _ROW.where(here, sessions.c.closed_s >= since_s).order_by(sessions.c.number.desc())
     return [_parse(row) for row in conn.execute(query)]
 
 
 def between(conn: Connection, site_id: str, start_s: float, end_s: float) -> list[SessionRow]:
-    """Those that were open at some time in the span."""
+    """Return the sessions that were open at some time in the span."""
     lasted = sessions.c.closed_s.is_(None) | (sessions.c.closed_s >= start_s)
     query = _ROW.where(sessions.c.site_id == site_id, sessions.c.arrival_s <= end_s, lasted)
     return [_parse(row) for row in conn.execute(query)]
@@ -144,7 +144,7 @@ def any_at(conn: Connection, site_id: str) -> bool:
 def page(
     conn: Connection, site_id: str, which: Selection, after: int, limit: int
 ) -> list[SessionRow]:
-    """`after` is the number of the last one seen, or zero."""
+    """Return a page of sessions. `after` is the number of the last one seen, or zero."""
     state, charger_id, is_newest_first = which
     number = sessions.c.number
     query = _ROW.where(sessions.c.site_id == site_id)

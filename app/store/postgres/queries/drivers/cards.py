@@ -1,4 +1,4 @@
-"""The ids that mean each driver. Case does not count, since makes of charger differ in it."""
+"""Each driver's RFID cards and other ids. Case is ignored, since makes of charger differ in it."""
 
 from collections.abc import Collection
 
@@ -7,7 +7,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app.store.postgres.tables import cards, drivers, sessions, transactions, visits
 
-MOST_REFUSED = 50
+MAX_REFUSED = 50
 
 
 def driver_of(conn: Connection, site_id: str, card: str) -> str:
@@ -17,7 +17,7 @@ def driver_of(conn: Connection, site_id: str, card: str) -> str:
 
 
 def register(conn: Connection, site_id: str, names: Collection[str]) -> dict[str, str]:
-    """Return each one's driver. One that is new becomes a driver, in that spelling."""
+    """Return the driver of each id. An unknown id becomes a new driver, in that spelling."""
     first = {name.lower(): name for name in reversed(list(names))}
     rows = [{"site_id": site_id, "card": card, "driver_id": first[card]} for card in sorted(first)]
     if not rows:
@@ -29,7 +29,7 @@ def register(conn: Connection, site_id: str, names: Collection[str]) -> dict[str
 
 
 def keep_only(conn: Connection, site_id: str, driver_id: str, kept: Collection[str]) -> None:
-    """Take a driver's other cards away, and take these off the list of refused ones."""
+    """Remove a driver's other cards, and take the kept ones off the list of refused cards."""
     theirs = {"site_id": site_id, "driver_id": driver_id}
     others = cards.c.card.not_in([card.lower() for card in kept])
     conn.execute(delete(cards).filter_by(**theirs).where(others))
@@ -42,13 +42,14 @@ def note_refusal(conn: Connection, site_id: str, card: str, at_s: float) -> None
 
 
 def refused(conn: Connection, site_id: str) -> list[tuple[str, float]]:
+    """Return the latest refusals: each one's driver and time."""
     query = select(cards.c.driver_id, cards.c.refused_s).filter_by(site_id=site_id)
     query = query.where(cards.c.refused_s.is_not(None)).order_by(cards.c.refused_s.desc())
-    return [(row[0], row[1]) for row in conn.execute(query.limit(MOST_REFUSED))]
+    return [(row[0], row[1]) for row in conn.execute(query.limit(MAX_REFUSED))]
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:
-    """Forget the cards of which nothing else is kept."""
+    """Delete the cards that no driver, visit, session, transaction or recent refusal refers to."""
     old = delete(cards).filter_by(site_id=site_id)
     old = old.where(cards.c.refused_s.is_(None) | (cards.c.refused_s < before_s))
     for column in (

@@ -19,6 +19,7 @@ def add(conn: Connection, site_id: str, closed: MonthBills) -> None:
 
 
 def forget_driver(conn: Connection, site_id: str, driver_id: str) -> None:
+    """Remove a driver's id, name and unit from every closed bill."""
     for month, closed in between(conn, site_id, "0", "9").items():
         bills = [
             Bill(None, None, None, own.price_group, own.lines)

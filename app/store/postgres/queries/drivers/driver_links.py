@@ -9,13 +9,13 @@ from app.store.postgres.tables import driver_links
 
 
 def tokens(conn: Connection, site_id: str) -> dict[str, str]:
-    """By charger."""
+    """Return the site's tokens, by charger."""
     query = select(driver_links.c.charger_id, driver_links.c.token).filter_by(site_id=site_id)
     return dict(conn.execute(query.order_by("charger_id")).all())
 
 
 def find(conn: Connection, token: str) -> tuple[str, str] | None:
-    """The site and the charger."""
+    """Return a token's site and charger."""
     row = conn.execute(select(driver_links).filter_by(token=token)).first()
     return (row.site_id, row.charger_id) if row else None
 

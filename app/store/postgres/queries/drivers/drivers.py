@@ -46,6 +46,7 @@ _ADD_VISIT = insert(visits).on_conflict_do_nothing().returning(visits.c.site_id)
 
 
 def past(conn: Connection, site_id: str, charger_id: str, driver_id: str | None) -> Past:
+    """Return the latest visits of the site, of the charger and of the driver."""
     kinds: tuple[list[Visit], ...] = [], [], []
     names = {"site": site_id, "charger": charger_id, "driver": driver_id}
     for kind, *values in conn.execute(_PAST, names):
@@ -54,7 +55,7 @@ def past(conn: Connection, site_id: str, charger_id: str, driver_id: str | None)
 
 
 def add_visits(conn: Connection, site_id: str, new: Sequence[Visit], now_s: float) -> int:
-    """Returns how many were not there yet."""
+    """Add visits, and return how many were new."""
     rows = [{"site_id": site_id, "stored_s": now_s, **visit._asdict()} for visit in new]
     return len(conn.execute(_ADD_VISIT, rows).all()) if rows else 0
 
@@ -83,7 +84,11 @@ def _parse(stored: str | None) -> Driver:
 def save(
     conn: Connection, site_id: str, driver_id: str, driver: Driver, *, listed_s: float | None
 ) -> None:
-    """Only an operator's save lists the driver, which ends any block that was left of them."""
+    """Save a driver's settings. With `listed_s`, also put them on the site's list.
+
+    Only an operator's save lists a driver. That also lifts any block that was kept on their cards
+    when they were forgotten.
+    """
     stored: dict[str, Any] = {"settings": driver.model_dump_json()}
     new = insert(drivers).values(site_id=site_id, id=driver_id, is_listed=False, **stored)
     conn.execute(new.on_conflict_do_update(index_elements=["site_id", "id"], set_=stored))
@@ -101,7 +106,7 @@ def listed(conn: Connection, site_id: str) -> dict[str, Driver]:
 
 
 def listed_since(conn: Connection, site_id: str, since_s: float) -> set[str]:
-    """Return those who were put on the list at that time or later."""
+    """Return the drivers who were put on the list at that time or later."""
     query = select(drivers.c.id).filter_by(site_id=site_id)
     return set(conn.scalars(query.where(drivers.c.listed_s >= since_s)))
 
@@ -116,13 +121,13 @@ def set_token(conn: Connection, site_id: str, driver_id: str, digest: str | None
 
 
 def by_token(conn: Connection, digest: str) -> tuple[str, str] | None:
-    """Return the site and the driver."""
+    """Return the site and the driver of a personal link."""
     row = conn.execute(select(drivers).filter_by(token_digest=digest)).first()
     return (row.site_id, row.id) if row else None
 
 
 def merge(conn: Connection, site_id: str, seen_id: str, driver_id: str) -> None:
-    """Give a driver the past of a card that was only seen."""
+    """Move the history of a card that was seen but never listed to a driver."""
     conn.execute(delete(drivers).filter_by(site_id=site_id, id=seen_id))
     for table in (sessions, transactions, visits, bookings, cards):
         theirs = table.update().filter_by(site_id=site_id, driver_id=seen_id)
@@ -130,7 +135,7 @@ def merge(conn: Connection, site_id: str, seen_id: str, driver_id: str) -> None:
 
 
 def page(conn: Connection, site_id: str, first_id: str, limit: int) -> list[DriverRow]:
-    """By id, every driver of whom anything is stored."""
+    """Return a page of the drivers of whom anything is stored, in order of id."""
     ids = union(
         *(
             select(column.label("id")).where(column.table.c.site_id == site_id, column >= first_id)
@@ -166,7 +171,7 @@ def remove_visit(conn: Connection, site_id: str, charger_id: str, arrival_s: flo
 
 
 def forget(conn: Connection, site_id: str, driver_id: str) -> None:
-    """A blocked driver's cards stay blocked, by their digests."""
+    """Delete a driver's personal data. A blocked driver's cards stay blocked, by their digests."""
     if (own := settings(conn, site_id, driver_id)).blocked:
         rows = [
             {"site_id": site_id, "digest": _digest(site_id, c)} for c in (driver_id, *own.cards)
@@ -178,8 +183,8 @@ def forget(conn: Connection, site_id: str, driver_id: str) -> None:
         conn.execute(delete(table).filter_by(**theirs))
     conn.execute(sessions.update().filter_by(**theirs).values(driver_id=None))
     # The fingerprint is made from the card, and a signed value may name it.
-    bare = transactions.update().values(driver_id=None, fingerprint=None, signed=[])
-    conn.execute(bare.filter_by(**theirs))
+    anonymized = transactions.update().values(driver_id=None, fingerprint=None, signed=[])
+    conn.execute(anonymized.filter_by(**theirs))
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

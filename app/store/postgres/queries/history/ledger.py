@@ -65,7 +65,7 @@ class Total(Struct, frozen=True):
     """What batteries and lending added to `energy_cost`, with their wear."""
     stored_kwh: float
     price_sum: float
-    """Over the `priced_slots`, for the mean price at which `stored_kwh` counts."""
+    """The sum over the `priced_slots`, for the mean price at which `stored_kwh` counts."""
     priced_slots: float
     building_cost: float
     peak_kw: float
@@ -135,7 +135,10 @@ def record(
     used: Sequence[Usage],
     closed: Sequence[Session],
 ) -> None:
-    """Add what a run did on its way from one slot to another, and flag the past days touched."""
+    """Add a run's energy and closed sessions between two slots.
+
+    Mark changed past days unsettled.
+    """
     who = {"site_id": site_id, "run": run}
     energy: list[dict[str, Any]] = [
         {**who, **structs.asdict(u), "slot": int(u.slot)}
@@ -165,7 +168,7 @@ def remove_outcome(conn: Connection, site_id: str, run: str, session: Session, n
 
 
 def usage_in(conn: Connection, site_id: str, slots: range) -> dict[str, Used]:
-    """By run. Looking up one that used nothing gives zeros."""
+    """Return the usage by run. Looking up a run that used nothing gives zeros."""
     runs = defaultdict[str, Used](lambda: Used(*np.zeros((len(Used._fields), len(slots)))))
     for run, slot, *values in conn.execute(_USAGE, _span(site_id, slots)):
         for series, value in zip(runs[run], values, strict=True):
@@ -177,8 +180,8 @@ def own_sources_kwh(conn: Connection, site_id: str, slots: range) -> tuple[float
     """Return what the cars got from solar, and from storage. Both serve the building first."""
     cars, building = func.greatest(usage.c.cars_kwh, 0), usage.c.building_kwh
     solar = func.least(cars, func.greatest(-building, 0))
-    spare = usage.c.lent_kwh - usage.c.battery_kwh - func.greatest(building, 0)
-    storage = func.least(cars - solar, func.greatest(spare, 0))
+    surplus = usage.c.lent_kwh - usage.c.battery_kwh - func.greatest(building, 0)
+    storage = func.least(cars - solar, func.greatest(surplus, 0))
     query = select(func.sum(solar), func.sum(storage)).where(_within(usage), usage.c.run == LIVE)
     solar_kwh, storage_kwh = conn.execute(query, _span(site_id, slots)).one()
     return solar_kwh or 0, storage_kwh or 0
@@ -189,12 +192,15 @@ def outcomes_in(conn: Connection, site_id: str, slots: range) -> Sequence[Row[An
 
 
 def terms_in(site: Site) -> str:
-    """The settings that put a price on energy. A change to them leaves the past as it was."""
+    """Return the site's terms: the settings that price energy.
+
+    A change leaves the past as it was.
+    """
     return site.model_dump_json(include=_TERMS)
 
 
 def days_in_use(conn: Connection, site_id: str, slots: range) -> set[int]:
-    """The UTC days on which any run used energy or closed a session."""
+    """Return the UTC days on which any run used energy or closed a session."""
     days = [select(t.c.slot // DAY_SLOTS).where(_within(t)) for t in (usage, outcomes)]
     return set(conn.scalars(union(*days), _span(site_id, slots)))
 
@@ -207,24 +213,26 @@ def set_terms(conn: Connection, site_id: str, slot: int, settings: str) -> None:
 
 
 def bring_terms_back(conn: Connection, site_id: str, slot: int) -> None:
-    """For a clock that was set back: the latest terms hold from `slot` on."""
+    """Make the latest terms hold from `slot` on, after the clock was set back."""
     later = delete(terms).where(terms.c.site_id == site_id, terms.c.slot > slot)
     if rows := conn.execute(later.returning(terms.c.slot, terms.c.settings)).all():
         set_terms(conn, site_id, slot, max(rows).settings)
 
 
 def terms_of(conn: Connection, site_id: str) -> list[tuple[int, str]]:
+    """Return each change of the site's terms with its slot, oldest first."""
     query = select(terms.c.slot, terms.c.settings).where(terms.c.site_id == site_id)
     return [(row.slot, row.settings) for row in conn.execute(query.order_by(terms.c.slot))]
 
 
 def unsettle(conn: Connection, site_id: str, days: Iterable[int]) -> None:
+    """Mark past days whose daily totals must be calculated again."""
     if rows := [{"site_id": site_id, "day": day} for day in days]:
         conn.execute(insert(unsettled), rows)
 
 
 def unsettle_those_pruned_ahead(conn: Connection) -> None:
-    """Sites whose retention is past their present day. Settling mends them."""
+    """Mark the sites that a fast clock pruned past today, so that settling corrects them."""
     today = sites.c.slot // DAY_SLOTS
     ahead = select(sites.c.id, today - 1).join(retention, retention.c.site_id == sites.c.id)
     conn.execute(
@@ -251,7 +259,7 @@ def replace_totals(conn: Connection, site_id: str, slots: range, new: Sequence[T
 
 
 def totals_in(conn: Connection, site_id: str, slots: range) -> list[Total]:
-    """The stored totals of whole days, merged into one for each run and billing period."""
+    """Return the stored totals of whole days, merged into one for each run and billing period."""
     rows = conn.execute(_BY_PERIOD, _span(site_id, slots))
     merged: list[list[Any]] = [[*sums, list(chain(*peaks or ()))] for *sums, peaks in rows]
     return [Total(*fields) for fields in merged]
@@ -262,6 +270,7 @@ def created_slot(conn: Connection, site_id: str) -> int:
 
 
 def first_kept_day(conn: Connection, site_id: str) -> int:
+    """Return the first UTC day whose figures by slot retention has not deleted."""
     return int(conn.scalar(select(retention.c.day).where(retention.c.site_id == site_id)) or 0)
 
 

@@ -33,6 +33,6 @@ def by_site(conn: Connection, site_ids: tuple[str, ...] | None) -> dict[str, Lif
 
 
 def from_another_slot(conn: Connection) -> list[str]:
-    """The sites that have ticked since."""
+    """Return the sites that have ticked since their figures were calculated."""
     joined = select(sites.c.id).outerjoin(lifetimes, lifetimes.c.site_id == sites.c.id)
     return list(conn.scalars(joined.where(lifetimes.c.slot.is_distinct_from(sites.c.slot))))

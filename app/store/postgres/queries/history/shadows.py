@@ -1,7 +1,7 @@
 """Shadow runs, and the journal of live inputs that they follow.
 
 The live transaction takes no lock here that a shadow holds, so it never waits. A shadow that is
-switched off drops out of its site's `shadow_ids`, and `tidy` deletes it later.
+switched off drops out of its site's `shadow_ids`, and `delete_finished` deletes it later.
 """
 
 from typing import Any
@@ -11,8 +11,10 @@ from sqlalchemy import Connection, Text, bindparam, delete, func, insert, select
 
 from app.store.postgres.tables import journal, shadows, sites
 
+TRIMS_PER_JOURNAL = 10
+"""How often the journal is trimmed in the course of `MAX_ENTRIES` new entries."""
 MAX_ENTRIES = 2000
-"""About what a site's journal keeps for a shadow that falls behind, or that nothing runs."""
+"""About how many entries a site's journal keeps for a shadow that falls behind."""
 
 
 class ShadowRow(Struct, frozen=True):
@@ -41,11 +43,11 @@ class Entry(Struct, frozen=True):
     redated_s: float | None
 
 
-_ON = sites.c.shadow_ids.op("->>", return_type=Text)(shadows.c.policy) == shadows.c.id.cast(Text)
+_IS_ON = sites.c.shadow_ids.op("->>", return_type=Text)(shadows.c.policy) == shadows.c.id.cast(Text)
 _STATES = (
     select(*shadows.c[ShadowState.__struct_fields__])
     .join_from(shadows, sites)
-    .where(_ON)
+    .where(_IS_ON)
     .order_by(shadows.c.id)
 )
 _HERE = shadows.c.site_id == bindparam("site")
@@ -62,13 +64,13 @@ _ENTRIES = (
     .order_by(journal.c.serial)
     .limit(bindparam("limit"))
 )
-_SLOWEST = select(func.min(shadows.c.serial)).join_from(shadows, sites).where(_HERE, _ON)
+_SLOWEST = select(func.min(shadows.c.serial)).join_from(shadows, sites).where(_HERE, _IS_ON)
 _DROP_CONSUMED = delete(journal).where(
     journal.c.site_id == bindparam("site"),
     journal.c.serial <= func.coalesce(_SLOWEST.scalar_subquery(), journal.c.serial),
 )
-_DROP_OFF = delete(shadows).where(_HERE, sites.c.id == shadows.c.site_id, _ON.is_not(True))
-_RELAX = text("SET LOCAL synchronous_commit = off")
+_DROP_OFF = delete(shadows).where(_HERE, sites.c.id == shadows.c.site_id, _IS_ON.is_not(True))
+_ASYNCHRONOUS_COMMIT = text("SET LOCAL synchronous_commit = off")
 
 
 def add(conn: Connection, row: ShadowRow, since_s: float | None) -> int:
@@ -79,16 +81,16 @@ def add(conn: Connection, row: ShadowRow, since_s: float | None) -> int:
 
 def append(conn: Connection, site_id: str, entry: Entry) -> None:
     conn.execute(_APPEND, {"site_id": site_id, **structs.asdict(entry)})
-    if entry.serial % (MAX_ENTRIES // 10) == 0:
+    if entry.serial % (MAX_ENTRIES // TRIMS_PER_JOURNAL) == 0:
         here = journal.c.site_id == site_id
         old = select(journal.c.serial).where(here, journal.c.serial <= entry.serial - MAX_ENTRIES)
         free = old.with_for_update(skip_locked=True)
         conn.execute(delete(journal).where(here, journal.c.serial.in_(free)))
 
 
-def relax(conn: Connection) -> None:
-    """Skip the wait for the disk: the journal can redo a lost commit."""
-    conn.execute(_RELAX)
+def commit_without_waiting(conn: Connection) -> None:
+    """Let this transaction commit without waiting for the disk. A lost one can be redone."""
+    conn.execute(_ASYNCHRONOUS_COMMIT)
 
 
 def read(conn: Connection, shadow_id: int) -> ShadowRow | None:
@@ -126,6 +128,7 @@ def sites_with_backlog(conn: Connection) -> list[str]:
     return list(conn.scalars(_BACKLOG))
 
 
-def tidy(conn: Connection, site_id: str) -> None:
+def delete_finished(conn: Connection, site_id: str) -> None:
+    """Delete the journal entries that every shadow has used, and shadows that are off."""
     conn.execute(_DROP_CONSUMED, {"site": site_id})
     conn.execute(_DROP_OFF, {"site": site_id})

@@ -16,9 +16,9 @@ class CommandRow(Struct, frozen=True):
     sender: str
     at_s: float
     status: str | None
-    """None until the station has answered."""
+    """The station's verdict. None until it has answered."""
     answer: dict[str, str] | None
-    """None while it may still answer."""
+    """The rest of its answer. None while it may still answer."""
 
 
 class Claimed(NamedTuple):
@@ -39,7 +39,10 @@ def add(
 
 
 def claim(conn: Connection, process_id: str) -> list[Claimed]:
-    """Take those for a process's stations, and those too late for any; drop their secrets."""
+    """Take the commands for a process's stations, and drop those that have expired.
+
+    The stored copies lose their secrets.
+    """
     left_s = commands.c.send_by_s - DATABASE_NOW_S
     own = select(stations.c.id).filter_by(site_id=commands.c.site_id, id=commands.c.station_id)
     is_due = own.where(stations.c.connection.startswith(process_id + " ")).exists() | (left_s < 0)
@@ -51,11 +54,13 @@ def claim(conn: Connection, process_id: str) -> list[Claimed]:
     ]
     for claimed in found:
         this = update(commands).filter_by(number=claimed.number)
-        conn.execute(this.values(send_by_s=None, command=to_builtins(_bare(claimed.command))))
+        conn.execute(
+            this.values(send_by_s=None, command=to_builtins(_without_secrets(claimed.command)))
+        )
     return [claimed for claimed in found if claimed.left_s > 0]
 
 
-def _bare(command: Command) -> Command:
+def _without_secrets(command: Command) -> Command:
     return structs.replace(command, url=command.url and without_login(command.url), driver_id=None)
 
 
@@ -67,7 +72,7 @@ def latest(conn: Connection, site_id: str, limit: int, **known: Any) -> list[Com
     query = select(*commands.c[CommandRow.__struct_fields__]).filter_by(site_id=site_id, **known)
     rows = conn.execute(query.order_by(commands.c.number.desc()).limit(limit))
     found = [convert(row, CommandRow, from_attributes=True) for row in rows]
-    return [structs.replace(row, command=_bare(row.command)) for row in found]
+    return [structs.replace(row, command=_without_secrets(row.command)) for row in found]
 
 
 def prune(conn: Connection, site_id: str, before_s: float) -> None:

@@ -13,6 +13,7 @@ from app.store.postgres.queries.clock import DATABASE_NOW_S
 from app.store.postgres.tables import processes, stations, unknown_stations
 
 PROCESS_DEAD_S = 15
+PROCESS_KEPT_S = 86_400
 MAX_UNKNOWN_STATIONS = 50
 
 
@@ -27,7 +28,7 @@ class StationRow(Struct):
     """When it last connected or disconnected."""
     facts: dict[str, Any] = field(default_factory=dict)
     connectors: dict[str, dict[str, Any]] = field(default_factory=dict)
-    """By number: `status`, `error` and `vendor_error`."""
+    """Each connector's `status`, `error` and `vendor_error`, by its number."""
     label: str | None = None
     cards_version: int = 0
 
@@ -37,7 +38,7 @@ class StationRow(Struct):
 
     @property
     def terms(self) -> tuple[str, str, str | None]:
-        """What a socket was opened under."""
+        """The credentials and settings that a socket was opened under."""
         return self.digest, self.settings, self.upstream_password
 
 
@@ -62,7 +63,7 @@ def count(conn: Connection, site_id: str) -> int:
 
 
 def add(conn: Connection, row: StationRow) -> bool:
-    """False if the id is taken."""
+    """Add a station. Return False if the id is taken."""
     forget_unknown_station(conn, row.site_id, row.id)
     new = insert(stations).values(structs.asdict(row)).on_conflict_do_nothing()
     return conn.scalar(new.returning(stations.c.id)) is not None
@@ -102,9 +103,10 @@ def labels(conn: Connection, site_id: str) -> dict[str, str]:
 
 
 def beat(conn: Connection, process_id: str) -> None:
+    """Record that a process is alive, and delete those that died long ago."""
     new = insert(processes).values(id=process_id, alive_s=DATABASE_NOW_S)
     conn.execute(new.on_conflict_do_update(index_elements=["id"], set_={"alive_s": DATABASE_NOW_S}))
-    conn.execute(delete(processes).where(processes.c.alive_s < DATABASE_NOW_S - 86_400))
+    conn.execute(delete(processes).where(processes.c.alive_s < DATABASE_NOW_S - PROCESS_KEPT_S))
 
 
 def end_process(conn: Connection, process_id: str) -> None:
@@ -120,7 +122,7 @@ def live_processes(conn: Connection) -> set[str]:
 
 
 def states(conn: Connection, site_ids: tuple[str, ...] | None) -> list[tuple[Any, ...]]:
-    """Each station's site, connection and connectors."""
+    """Return each station's site, connection and connectors."""
     query = select(*stations.c["site_id", "connection", "connectors"])
     query = query if site_ids is None else query.where(stations.c.site_id.in_(site_ids))
     return [tuple(row) for row in conn.execute(query)]
@@ -160,12 +162,12 @@ def statuses(conn: Connection, site_id: str) -> dict[str, ConnectorStatus]:
     for station_id, connection, connectors in conn.execute(query):
         whole = connectors.get("0", {})
         for number, own in connectors.items():
-            said = whole if whole.get("status") == "Faulted" else own
-            status = said.get("status", "") if is_online(connection, alive) else OFFLINE
-            found[charger_of(station_id, int(number))] = ConnectorStatus(status, error_of(said))
+            reported = whole if whole.get("status") == "Faulted" else own
+            status = reported.get("status", "") if is_online(connection, alive) else OFFLINE
+            found[charger_of(station_id, int(number))] = ConnectorStatus(status, error_of(reported))
     return found
 
 
-def error_of(said: dict[str, Any]) -> str | None:
+def error_of(reported: dict[str, Any]) -> str | None:
     """Return a connector's error with its vendor's code."""
-    return ", ".join(filter(None, (said.get("error"), said.get("vendor_error")))) or None
+    return ", ".join(filter(None, (reported.get("error"), reported.get("vendor_error")))) or None

@@ -20,6 +20,9 @@ from sqlalchemy import (
 
 from app.store.postgres.tables import transactions
 
+_ROUNDING_KWH = 0.002
+"""A register this little below the start's has been rounded, and not reset."""
+
 
 class TransactionRow(Struct, kw_only=True):
     number: int = 0
@@ -31,7 +34,7 @@ class TransactionRow(Struct, kw_only=True):
     driver_id: str | None = None
     has_car: bool = False
     has_start: bool = False
-    """Whether its start was reported. If not, `start_s` is when it was first heard of."""
+    """Whether its start was reported. If not, `start_s` is when it was first seen."""
     start_s: float
     start_kwh: float | None = None
     end_s: float | None = None
@@ -49,7 +52,7 @@ class TransactionRow(Struct, kw_only=True):
     """Why a person should check its energy."""
     reviewed_by: str | None = None
     start_export_kwh: float | None = None
-    """The first export register that was heard, which need not be the start's."""
+    """The first export register that was reported, which need not be the start's."""
     end_export_kwh: float | None = None
 
     def total_kwh(self, register_kwh: float) -> float:
@@ -60,8 +63,11 @@ class TransactionRow(Struct, kw_only=True):
 
 
 def _since(start_kwh: float | None, register_kwh: float) -> float:
-    """Some registers count for life and some from each start, whatever the start said."""
-    if start_kwh is None or register_kwh < start_kwh - 0.002:
+    """Return the energy since the start.
+
+    Some registers restart at zero, whatever the start said.
+    """
+    if start_kwh is None or register_kwh < start_kwh - _ROUNDING_KWH:
         return register_kwh
     return max(register_kwh - start_kwh, 0)
 
@@ -73,7 +79,7 @@ def _rows(conn: Connection, query: Select[Any]) -> list[TransactionRow]:
 def unended(
     conn: Connection, site_id: str, station_ids: Collection[str], guessed_since_s: float = math.inf
 ) -> list[TransactionRow]:
-    """Return those that run, and those whose end since that time is only a guess."""
+    """Return the running transactions, and those whose end since that time is only a guess."""
     is_guess = (transactions.c.end_s >= guessed_since_s) & ~transactions.c.has_stop
     query = select(transactions).filter_by(site_id=site_id).order_by("number")
     query = query.where(transactions.c.station_id.in_(station_ids))
@@ -87,7 +93,7 @@ def latest(conn: Connection, site_id: str, **known: Any) -> TransactionRow | Non
 def page(
     conn: Connection, site_id: str, before: int, limit: int, *, flagged: bool = False, **known: Any
 ) -> list[TransactionRow]:
-    """Return the newest first. `before` is the number of the last one seen, or zero."""
+    """Return a page, newest first. `before` is the number of the last one seen, or zero."""
     number, query = transactions.c.number, select(transactions).filter_by(site_id=site_id, **known)
     if flagged:
         query = query.where(transactions.c.flag.is_not(None), transactions.c.reviewed_by.is_(None))
@@ -96,7 +102,7 @@ def page(
 
 
 def save(conn: Connection, row: TransactionRow) -> None:
-    """A new row gets its number."""
+    """Insert or update a transaction. A new row gets its `number` set."""
     values = {name: value for name, value in structs.asdict(row).items() if name != "number"}
     if row.number:
         conn.execute(update(transactions).filter_by(number=row.number).values(values))

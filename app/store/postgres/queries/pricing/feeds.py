@@ -10,8 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app.model.pricing.feeds import Feed
 from app.store.postgres import tables
 from app.store.postgres.queries import jobs
-from app.store.postgres.tables import feeds
-from app.store.postgres.tables import price_sources as sources
+from app.store.postgres.tables import feeds, price_sources
 
 SOLAR_KIND = "solar-feed"
 """The kind of a solar feed's job, and its id too, since a site has one."""
@@ -46,14 +45,16 @@ class FeedRow(Struct, frozen=True):
 
 
 class Offer(Struct, frozen=True):
+    """A site's feed whose source has prices that the site has not been given."""
+
     site_id: str
     id: str
     source_id: str
     taken: int
 
 
-_JOINED = feeds.join(sources, feeds.c.source_id == sources.c.id)
-_SOURCE = sources.c[Source.__struct_fields__]
+_JOINED = feeds.join(price_sources, feeds.c.source_id == price_sources.c.id)
+_SOURCE = price_sources.c[Source.__struct_fields__]
 
 
 def job_kind(publisher: str) -> str:
@@ -69,7 +70,7 @@ def add(
 ) -> None:
     settings = feed.model_dump_json(exclude_defaults=True)
     source_id = hashlib.sha256(f"{settings}\n{token}".encode()).hexdigest()
-    new = insert(sources).values(id=source_id, kind=feed.kind, version=0, changed_s=0)
+    new = insert(price_sources).values(id=source_id, kind=feed.kind, version=0, changed_s=0)
     # The update locks a source that exists, so that its last other feed cannot take it away now.
     conn.execute(new.on_conflict_do_update(index_elements=["id"], set_={"kind": feed.kind}))
     if not conn.scalar(select(_users(source_id))):
@@ -82,17 +83,19 @@ def remove(conn: Connection, site_id: str, name: str) -> bool:
     gone = delete(feeds).filter_by(site_id=site_id, id=name).returning(feeds.c.source_id)
     if (source_id := conn.scalar(gone)) is None:
         return False
-    conn.execute(select(sources.c.id).filter_by(id=source_id).with_for_update())
-    unused = delete(sources).where(sources.c.id == source_id, ~_users(source_id))
-    if publisher := conn.scalar(unused.returning(sources.c.kind)):
+    conn.execute(select(price_sources.c.id).filter_by(id=source_id).with_for_update())
+    unused = delete(price_sources).where(price_sources.c.id == source_id, ~_users(source_id))
+    if publisher := conn.scalar(unused.returning(price_sources.c.kind)):
         jobs.remove(conn, jobs.SHARED, job_kind(publisher), source_id)
     return True
 
 
 def of_sites(conn: Connection, site_ids: tuple[str, ...] | None) -> list[FeedRow]:
     job = tables.jobs.c
-    known = {**job, **sources.c, **feeds.c}
-    joined = _JOINED.join(tables.jobs, (job.site_id == jobs.SHARED) & (job.id == sources.c.id))
+    known = {**job, **price_sources.c, **feeds.c}
+    joined = _JOINED.join(
+        tables.jobs, (job.site_id == jobs.SHARED) & (job.id == price_sources.c.id)
+    )
     query = select(*(known[name] for name in FeedRow.__struct_fields__)).select_from(joined)
     query = query.order_by(feeds.c.site_id, feeds.c.id)
     query = query if site_ids is None else query.where(feeds.c.site_id.in_(site_ids))
@@ -105,13 +108,13 @@ def source(conn: Connection, source_id: str) -> Source | None:
 
 
 def save_source(conn: Connection, source_id: str, **values: Any) -> None:
-    conn.execute(update(sources).filter_by(id=source_id).values(values))
+    conn.execute(update(price_sources).filter_by(id=source_id).values(values))
 
 
 def claim_offer(conn: Connection) -> Offer | None:
-    """A feed whose source has news. Its row stays locked."""
+    """Lock and return a feed whose source has new prices."""
     query = select(*feeds.c[Offer.__struct_fields__]).select_from(_JOINED)
-    behind = query.where(feeds.c.offered < sources.c.version).order_by(func.random()).limit(1)
+    behind = query.where(feeds.c.offered < price_sources.c.version).order_by(func.random()).limit(1)
     row = conn.execute(behind.with_for_update(of=feeds, skip_locked=True)).first()
     return Offer(*row) if row else None
 
@@ -121,7 +124,10 @@ def save(conn: Connection, site_id: str, name: str, **values: Any) -> None:
 
 
 def offer_again(conn: Connection, site_id: str) -> None:
-    """What the site refused. A row that is being offered is left, since that waits for the site."""
+    """Offer the site the prices that it refused once more.
+
+    A row that is being offered now is skipped, since its transaction is waiting for the site.
+    """
     mine = feeds.c.site_id == site_id
     refused = select(feeds.c.id).where(mine, feeds.c.refusal.is_not(None))
     free = feeds.c.id.in_(refused.with_for_update(skip_locked=True))

@@ -38,7 +38,7 @@ def load(conn: Connection, site_id: str, first_slot: int, end_slot: int) -> Pric
 
 
 def save(conn: Connection, site_id: str, kind: Kind, slots: Ints, values: Floats) -> Ints:
-    """Overwrite the prices of `slots`, which are in order. Returns the slots that changed."""
+    """Overwrite the prices of `slots`, which are in order. Return the slots that changed."""
     days, starts = np.unique(slots // DAY_SLOTS, return_index=True)
     span = {"site_id": site_id, "first": int(days[0]), "last": int(days[-1])}
     stored = {row.day: row._asdict() for row in conn.execute(_DAYS, span)}

@@ -26,7 +26,7 @@ class Entry(Struct, frozen=True):
 
 
 def record(conn: Connection, site_id: str, subject: str, old: Any, new: Any) -> None:
-    """Log what differs between two JSON values. None stands for a subject that does not exist."""
+    """Log what differs between two JSON values. None means a subject that does not exist."""
     if not (found := list(between(old, new))):
         return
     now_s = clock.real_s(conn)

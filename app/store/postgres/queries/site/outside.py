@@ -1,4 +1,4 @@
-"""The switch that a restore turns off, so that a copy calls no other server."""
+"""The switch for outside connections. A restore turns it off, so that a copy calls no server."""
 
 from sqlalchemy import Connection, exists, select, update
 
@@ -12,6 +12,6 @@ def is_off(conn: Connection) -> bool:
 
 
 def switch_on(conn: Connection) -> bool:
-    """Return whether it was off."""
+    """Allow outside connections, and return whether they were off."""
     off = update(installation).where(installation.c.connections_off)
     return bool(conn.execute(off.values(connections_off=False)).rowcount)

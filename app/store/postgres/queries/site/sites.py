@@ -34,7 +34,7 @@ class SiteRow(Struct, frozen=True):
         return parse_settings(self.settings)
 
     def is_due(self, now_s: float) -> bool:
-        return not now_s < self.due_s <= now_s + _FAR_S
+        return not now_s < self.due_s <= now_s + _MAX_AHEAD_S
 
 
 class Head(Struct, frozen=True):
@@ -51,6 +51,7 @@ class Head(Struct, frozen=True):
 
 
 _WITH_GRID = '{"grid":'
+_LARGE_SETTINGS_CHARS = 20_000
 
 
 def dump_settings(site: Site, exclude: set[str] | None = None) -> str:
@@ -75,7 +76,7 @@ _parse_large = lru_cache(maxsize=16)(_parse_small.__wrapped__)
 
 def parse_settings(settings: str) -> Site:
     # Two caches, so that old versions of a site with thousands of chargers cannot fill memory.
-    return (_parse_small if len(settings) < 20_000 else _parse_large)(settings)
+    return (_parse_small if len(settings) < _LARGE_SETTINGS_CHARS else _parse_large)(settings)
 
 
 _ROW = select(*sites.c[SiteRow.__struct_fields__])
@@ -84,7 +85,7 @@ _THIS = sites.c.id == bindparam("site_id")
 _READ = _ROW.where(_THIS)
 # NO KEY UPDATE excludes other writers, but not rows that refer to this one.
 _LOCK = _READ.with_for_update(key_share=True)
-_FAR_S = SLOT_S + 60
+_MAX_AHEAD_S = SLOT_S + 60
 """A due time further ahead than this means that the clock was set back."""
 _DUE = or_(sites.c.due_s <= bindparam("now_s"), sites.c.due_s > bindparam("far_s"))
 _FIRST_DUE = _ROW.where(_DUE).order_by(sites.c.due_s).limit(1)
@@ -95,7 +96,7 @@ _UPDATE = update(sites).where(_THIS)
 
 
 def create(conn: Connection, row: SiteRow) -> bool:
-    """False if the id is taken."""
+    """Add a site. Return False if the id is taken."""
     values = {name: getattr(row, name) for name in SiteRow.__struct_fields__}
     new = insert(sites).values(values).on_conflict_do_nothing().returning(sites.c.id)
     return conn.scalar(new) is not None
@@ -108,7 +109,7 @@ def read(conn: Connection, site_id: str, *, lock: bool = False) -> SiteRow | Non
 
 def claim_due(conn: Connection, now_s: float, *, wait: bool) -> SiteRow | None:
     """Lock a site that needs a decision. Without `wait`, pass over those that others hold."""
-    times = {"now_s": now_s, "far_s": now_s + _FAR_S}
+    times = {"now_s": now_s, "far_s": now_s + _MAX_AHEAD_S}
     row = conn.execute(_AWAIT if wait else _CLAIM, times).first()
     return SiteRow(*row) if row else None
 
@@ -124,7 +125,10 @@ def postpone(conn: Connection, row: SiteRow, due_s: float, error: str) -> None:
 
 
 def delete_all_of(conn: Connection, site_id: str) -> None:
-    """The shadows go first: that waits for one that is at work, and it then adds nothing more."""
+    """Delete a site and all its rows.
+
+    The shadows go first: that waits for one that is at work, which then adds nothing more.
+    """
     others = [table for table in metadata.sorted_tables if "site_id" in table.c]
     for table in (shadows, *others):
         conn.execute(delete(table).filter_by(site_id=site_id))
