@@ -40,7 +40,7 @@ def test_a_booked_car_counts_as_one_of_the_usual_ones():
 
 @pytest.mark.parametrize("policy", ["lyapunov", "mpc"])
 @pytest.mark.parametrize(("is_booked", "promised_kwh"), [(False, 0), (True, 7)])
-def test_room_is_kept_for_a_booked_car(policy, is_booked, promised_kwh):
+def test_headroom_is_kept_for_a_booked_car(policy, is_booked, promised_kwh):
     rig = Rig(hourly(90, 10), policy=policy, limit_kw=7)
     if is_booked:
         rig.bookings = (Booking(rig.now_s + 3600, rig.now_s + 7200, 7, 7),)

@@ -43,7 +43,7 @@ def test_an_hour_of_cloud_lowers_the_next_hours_and_hardly_tomorrow():
     assert now < 0.45 and 0.7 < in_two_hours < 0.85 and tomorrow > 0.88
 
 
-def test_silence_teaches_nothing():
+def test_nothing_is_learned_from_a_silent_meter():
     assert shares(after([None] * 600), 0)[NINE] == pytest.approx(1)
     outputs = {"east": Output(0, 5, 10), "west": Output(100, 3, 110)}
     assert (solar.measured_kw(outputs, 100), solar.whole_kw(outputs, 100)) == (3, None)

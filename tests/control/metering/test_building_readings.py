@@ -16,7 +16,7 @@ SITES = {
 @pytest.mark.parametrize("spike", [[6553.5], [6553.5, 6553.5], [55]])
 @pytest.mark.parametrize("first", [0, 3])
 @pytest.mark.parametrize("kind", SITES)
-def test_a_spike_cuts_at_once_and_is_then_forgotten(kind, first, spike):
+def test_a_spike_cuts_immediately_and_is_then_forgotten(kind, first, spike):
     settings, shown = SITES[kind]
     rig = Rig(policy="greedy", **settings)
     rig.arrive("a", 8, 30, 3)

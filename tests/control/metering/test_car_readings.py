@@ -55,7 +55,7 @@ def test_a_shadows_car_stops_where_the_real_one_was_full():
     assert shadow.tell(seen)["a"].delivered_kwh == pytest.approx(2) == booked_kwh(shadow)
 
 
-def test_a_car_that_stops_within_a_slot_teaches_no_taper():
+def test_a_car_that_stops_within_a_slot_is_not_learned_as_a_taper():
     rig = charging()
     for register_kwh in (1, 1.2, 1.2):
         rig.wait(300, CarReading("a", rig.now_s + 300, register_kwh))
