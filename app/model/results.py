@@ -1,4 +1,4 @@
-"""What the controller tells the world."""
+"""The outputs of a decision: setpoints, sessions, energy and loads."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -12,6 +12,8 @@ from app.model.grid.grid_limits import Scope
 
 SHORT_KWH = 0.01
 """A car that lacks more than this is short."""
+OVERLOAD_TOLERANCE = 0.01
+"""A load is over its limit if it exceeds it by more than this many kW or amps."""
 
 
 class Reason(IntEnum):
@@ -53,39 +55,39 @@ REASON_TEXT = {
     Reason.WAITING_FOR_ROOM: "Waiting for capacity under a limit; more urgent cars go first.",
     Reason.DEADLINE: "Charging now to be ready by its departure.",
     Reason.CHARGE_NOW: "Charging now, as the driver asked.",
-    Reason.OVERDUE: "Past its departure and still short, so it keeps charging.",
-    Reason.NOT_PAUSING: "Charging slowly, to spare the car a pause.",
-    Reason.RESTING: "Resting after a pause, for the minimum off time.",
-    Reason.CAR_FULL: "The car seems full. It gets power back if it draws again.",
-    Reason.CAR_TAPERING: "The car takes less than it was offered; the rest goes to others.",
-    Reason.CHARGER_SILENT: "The charger is out of touch, and may be giving its fallback.",
+    Reason.OVERDUE: "Still charging, because the car was not ready by its departure time.",
+    Reason.NOT_PAUSING: "Charging slowly, so that the car does not have to stop and restart.",
+    Reason.RESTING: "Paused until the minimum off time has passed.",
+    Reason.CAR_FULL: "The car seems full. Charging resumes if it needs more.",
+    Reason.CAR_TAPERING: "The car draws less than it may. Other cars get the unused power.",
+    Reason.CHARGER_SILENT: "The charger is offline. It may be charging at its fallback limit.",
     Reason.HANDOVER: "Waiting a moment, until another charger has lowered its power.",
-    Reason.AT_ONCE: "Charging at once: there is no cheaper time to wait for.",
+    Reason.AT_ONCE: "Charging now: there is no cheaper time to wait for.",
     Reason.LEFT_SHORT: "The session ended before the car had all that it asked for.",
-    Reason.CHARGER_DISOBEYS: "The charger draws more than it is told; others make way for it.",
+    Reason.CHARGER_DISOBEYS: "The charger exceeds its limit, so other cars get less power.",
     Reason.FIRST_KWH: "Charging now, to have some range first.",
-    Reason.NOT_KNOWN: "Charging at once, since nothing tells when it leaves or what it needs.",
-    Reason.WARMING: "The car was full and draws again, as it does to warm its cabin.",
-    Reason.LEFT: "The car left before it was full; nobody had said how much it needed.",
+    Reason.NOT_KNOWN: "Charging now. Tell us when you leave, and it may cost less.",
+    Reason.WARMING: "The car was full and is drawing again, probably for heating or cooling.",
+    Reason.LEFT: "The car left before it was full. No energy target had been given.",
     Reason.CHARGER_FAULTED: "This charger has a fault; use another.",
-    Reason.CAR_PAUSED: "The car takes no power, and may be on its own timer. We keep offering.",
-    Reason.STOPPED_SHORT: "The car takes no power, and did not wake. Plug it in again.",
-    Reason.TRIAL: "Charging for a moment, to learn how fast this car is.",
-    Reason.LENDING: "Lending energy to the site. It gets that back before its departure.",
+    Reason.CAR_PAUSED: "Power is available, but the car draws none. Its own timer may be on.",
+    Reason.STOPPED_SHORT: "The car draws no power and could not be woken. Plug it in again.",
+    Reason.TRIAL: "Charging for a moment, to measure how fast this car can charge.",
+    Reason.LENDING: "Lending energy to the site. The car is recharged before its departure.",
     Reason.SOLAR: "Charging on surplus solar power.",
     Reason.WAITING_FOR_SUN: "Waiting for surplus solar power. It will be topped up in time.",
 }
 METER_FAULT_TEXT = {
-    "frozen": "It repeats one value, whatever the cars draw. Cars are limited until it moves.",
-    "reversed": "It falls when cars draw more. Check its clamps' direction. Cars are limited.",
-    "not_following": "It does not show what the cars draw. Check where it is. Cars are limited.",
+    "frozen": "The reading is stuck at one value. Cars are limited until it changes.",
+    "reversed": "The reading falls as cars draw more, so a CT may be reversed. Cars are limited.",
+    "not_following": "The meter misses the cars' load. Check its position. Cars are limited.",
     "wrong_phases": "Cars draw on other phases than declared, so each now counts on all phases.",
     "no_phases": "It gives no values by phase, so one phase can overload the fuse unseen.",
 }
 PROMISE_TEXT = {
-    "stay": "The stay is too short for the whole request at this power.",
-    "limit": "The site has too little capacity to promise it all. The rest comes if there is room.",
-    "charger": "Nothing is promised while the charger is faulted or out of touch.",
+    "stay": "The stay is too short to deliver all the requested energy at this power.",
+    "limit": "The site has too little capacity to promise it all. The rest may still come.",
+    "charger": "Nothing is promised while the charger is faulted or offline.",
 }
 
 
@@ -124,10 +126,10 @@ class Session(Struct, frozen=True):
     promise_limited_by: str | None
     """Why the promise is below the request: `stay` (too short), `limit` or `charger`."""
     at_risk_kwh: float
-    """The part of the promise that no longer fits, since capacity was taken away."""
+    """The part of the promise for which there is no longer enough power or time."""
     delivered_kwh: float
     short_kwh: float
-    """What it still lacks of its request; zero once the car itself is full."""
+    """The energy still missing from the request; zero once the car itself is full."""
     power_kw: float
     reason: Reason
     planned_start_s: float | None
@@ -145,14 +147,14 @@ class Session(Struct, frozen=True):
     planned_end_s: float | None = None
     """When the car is expected to have its energy."""
     highest_kw: float = 0
-    """The most that it was seen to draw; zero with no meter."""
+    """The highest power that it was seen to draw; zero with no meter."""
     driver_id: str | None = None
-    """Kept in the session's row alone, so that one place has to forget it."""
+    """Stored only in the session's row, so that a driver can be erased in one place."""
     is_metered: bool = False
     measured_kw: float | None = None
     measured_s: float | None = None
     unknown: tuple[str, ...] = ()
-    """Those of the estimated departure and energy that no past visit backs."""
+    """The fields in `estimated` for which there is no past visit to go by."""
     state: CarState = CarState.NOT_KNOWN
     evidence: Evidence = Evidence.NO_READING
     state_since_s: float | None = None
@@ -164,7 +166,7 @@ class Session(Struct, frozen=True):
     lend_kwh: float = 0
     lent_kwh: float = 0
     refill_kwh: float = 0
-    """What it takes to give back `lent_kwh`. It comes on top of the request."""
+    """The energy needed to replace `lent_kwh`. It is in addition to the request."""
     solar_only: bool = False
     lending_range: LendingRange = LendingRange()
     lending_stop: LendingStop = LendingStop.NONE
@@ -176,17 +178,17 @@ class Usage(Struct, frozen=True):
     slot: int
     cars_kwh: float
     building_kwh: float
-    """Other load less solar output."""
+    """The building's load less solar output."""
     battery_kwh: float = 0
-    """Into the batteries, less what came out."""
+    """The energy into the batteries, less what came out."""
     lent_kwh: float = 0
-    """Out of the cars."""
+    """The energy discharged from cars."""
     wear_cost: float = 0
-    """Of both kinds of discharge."""
+    """The cost of wear, for batteries and for cars that lend."""
     stored_kwh: float = 0
     """The rise in the batteries' level: `battery_kwh` less the losses."""
     refill_kwh: float = 0
-    """What it takes to give back `lent_kwh`."""
+    """The energy needed to replace `lent_kwh`."""
 
     @property
     def grid_kwh(self) -> float:
@@ -214,17 +216,17 @@ class Queue(Struct, frozen=True):
 
 
 class Load(Struct, frozen=True):
-    """One limit in force, and what is on it."""
+    """One limit in force, and the load on it."""
 
     circuit: str | None
     phase: str | None
-    """None for a limit in kW; else the figures are amps on this phase, or of `imbalance`."""
+    """None for a limit in kW. Otherwise the figures are amps on this phase, or `imbalance`."""
     limit: float
     cars: float
     building: float
-    """With any battery that charges."""
+    """The building's load, including any battery that is charging."""
     discharge: float = 0
-    """What batteries take off the limit."""
+    """The batteries' discharge, which is subtracted from the load."""
     scope: Scope = "site"
     """Under `controllable`, `building` is the batteries' charging less the solar surplus."""
 
@@ -240,18 +242,18 @@ class Load(Struct, frozen=True):
 
     @property
     def burden(self) -> float:
-        """Exported solar lifts no limit but that on controllable devices."""
+        """The total load on the limit. Solar export reduces it only for controllable devices."""
         if self.scope == "controllable":
             return max(self.cars + self.building, 0)
         return max(self.cars + max(self.building, 0) - self.discharge, 0)
 
     @property
     def is_over(self) -> bool:
-        return self.burden > self.limit + 0.01
+        return self.burden > self.limit + OVERLOAD_TOLERANCE
 
 
 class SetAside(Struct, frozen=True):
-    """A reading that was too doubtful to enter any count, peak or habit."""
+    """An implausible reading, which was left out of all totals, peaks and forecasts."""
 
     at_s: float
     charger_id: str | None

@@ -46,36 +46,36 @@ class Evidence(IntEnum):
 
 EVIDENCE_TEXT = {
     Evidence.NO_READING: "No recent reading",
-    Evidence.DRAWS: "Its meter shows power",
-    Evidence.SAYS_CHARGING: "The charger says that it charges",
-    Evidence.NOT_OFFERED: "It is offered nothing",
-    Evidence.OFFERED: "It is offered power, and no reading has come since",
-    Evidence.REFUSES: "It takes nothing of its offer",
-    Evidence.HELD_BY_CHARGER: "The charger holds back what we offer",
-    Evidence.FINISHED: "It stopped with signs of being full",
-    Evidence.HAS_REQUEST: "Its meter shows all that it asked for",
-    Evidence.NOT_WOKEN: "It still lacks energy after three tries to wake it",
+    Evidence.DRAWS: "The meter shows that the car is drawing power",
+    Evidence.SAYS_CHARGING: "The charger reports that it is charging",
+    Evidence.NOT_OFFERED: "The car is not allowed any power",
+    Evidence.OFFERED: "The car is allowed power, and there has been no reading since",
+    Evidence.REFUSES: "The car is allowed power but draws none",
+    Evidence.HELD_BY_CHARGER: "The charger itself has suspended charging",
+    Evidence.FINISHED: "The car has stopped and appears to be full",
+    Evidence.HAS_REQUEST: "The meter shows that the requested energy was delivered",
+    Evidence.NOT_WOKEN: "The car still needs energy, and three attempts to wake it failed",
     Evidence.FAULT: "The charger reports a fault",
-    Evidence.LOST: "The charger is out of touch",
-    Evidence.RECOVERED: "The charger is back",
-    Evidence.LENDS: "Its meter shows energy coming out",
-    Evidence.ASKED_TO_LEND: "It is asked to lend, and no reading has shown that yet",
+    Evidence.LOST: "The charger is offline",
+    Evidence.RECOVERED: "The charger is working again",
+    Evidence.LENDS: "The meter shows that the car is discharging",
+    Evidence.ASKED_TO_LEND: "The car was asked to discharge, and no reading has shown it yet",
 }
 
 _ACTIVE = (CarState.NOT_KNOWN, CarState.CHARGING, CarState.WAITING, CarState.LENDING)
-_AT_REST = (CarState.PAUSED, CarState.FULL, CarState.STOPPED_SHORT)
+_STOPPED = (CarState.PAUSED, CarState.FULL, CarState.STOPPED_SHORT)
 _OUT_OF_ORDER = (CarState.FAULTED, CarState.OFFLINE)
 
 TRANSITIONS: dict[Evidence, tuple[tuple[CarState, ...], CarState]] = {
     Evidence.FAULT: (tuple(CarState), CarState.FAULTED),
     Evidence.LOST: (tuple(CarState), CarState.OFFLINE),
     Evidence.RECOVERED: (_OUT_OF_ORDER, CarState.NOT_KNOWN),
-    Evidence.DRAWS: (_ACTIVE + _AT_REST, CarState.CHARGING),
+    Evidence.DRAWS: (_ACTIVE + _STOPPED, CarState.CHARGING),
     Evidence.SAYS_CHARGING: ((CarState.NOT_KNOWN,), CarState.CHARGING),
     Evidence.NO_READING: ((CarState.CHARGING, CarState.LENDING), CarState.NOT_KNOWN),
     Evidence.NOT_OFFERED: (_ACTIVE, CarState.WAITING),
     Evidence.OFFERED: ((CarState.WAITING, CarState.FULL, CarState.LENDING), CarState.NOT_KNOWN),
-    Evidence.LENDS: (_ACTIVE + _AT_REST, CarState.LENDING),
+    Evidence.LENDS: (_ACTIVE + _STOPPED, CarState.LENDING),
     Evidence.ASKED_TO_LEND: (
         (CarState.NOT_KNOWN, CarState.CHARGING, CarState.WAITING, CarState.FULL),
         CarState.NOT_KNOWN,
@@ -83,7 +83,7 @@ TRANSITIONS: dict[Evidence, tuple[tuple[CarState, ...], CarState]] = {
     Evidence.REFUSES: ((*_ACTIVE, CarState.PAUSED), CarState.PAUSED),
     Evidence.HELD_BY_CHARGER: ((*_ACTIVE, CarState.PAUSED), CarState.PAUSED),
     Evidence.NOT_WOKEN: ((CarState.PAUSED,), CarState.STOPPED_SHORT),
-    Evidence.FINISHED: (_ACTIVE + _AT_REST, CarState.FULL),
+    Evidence.FINISHED: (_ACTIVE + _STOPPED, CarState.FULL),
     Evidence.HAS_REQUEST: (_ACTIVE, CarState.FULL),
 }
-"""For each kind of evidence: the states in which it counts, and the state that it leads to."""
+"""For each kind of evidence: the states in which it applies, and the state that it leads to."""
