@@ -1,4 +1,4 @@
-"""Alarms, and the channels through which people hear of them."""
+"""Alarms, and the channels by which they are sent."""
 
 from typing import Literal
 

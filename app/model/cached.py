@@ -1,7 +1,7 @@
 """`functools.cached_property` as it is from Python 3.12 on.
 
-That of 3.11 takes one lock for all instances of a class, which makes the threads that decide for
-different sites wait for each other, and costs a decision a few percent.
+The one in 3.11 takes a single lock for all instances of a class. Threads that decide for different
+sites would wait for each other, and a decision would take a few percent longer.
 """
 
 from collections.abc import Callable

@@ -30,7 +30,7 @@ def decode(data: bytes, kind: type[T]) -> T:
 
 
 def plain(value: object) -> Any:
-    """The form that `upgrade` works on."""
+    """Return the value as plain dicts and lists, the form that `upgrade` works on."""
     return msgspec.msgpack.decode(msgspec.msgpack.encode(value, enc_hook=_pack))
 
 

@@ -1,4 +1,4 @@
-"""Faults in what a user gave us."""
+"""Errors in a user's input."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
 def in_plain_words(fault: Mapping[str, Any]) -> str:
-    """The cause of one of pydantic's errors."""
+    """Return the cause of one of pydantic's errors, in plain words."""
     context = fault.get("ctx", {})
     for name in _BOUNDS.keys() & context.keys():
         is_tiny = 0 < context[name] < 1e-3
@@ -30,7 +30,7 @@ def in_plain_words(fault: Mapping[str, Any]) -> str:
 
 
 class InputError(ValueError):
-    """`where` names the field or row; `cause` says what is wrong and, if it can, the fix."""
+    """Bad input. `where` names the field or row; `cause` says what is wrong and how to fix it."""
 
     def __init__(self, where: str, cause: str) -> None:
         super().__init__(f"{where}: {cause}")
@@ -38,5 +38,5 @@ class InputError(ValueError):
         self.cause = cause
 
     def __reduce__(self) -> tuple[type["InputError"], tuple[str, str]]:
-        """So that it can come back from another process."""
+        """Make it picklable, so that it can be raised in a worker process."""
         return InputError, (self.where, self.cause)

@@ -1,4 +1,4 @@
-"""What the world tells the controller."""
+"""The events and other inputs that a decision takes."""
 
 from typing import Self
 
@@ -22,7 +22,7 @@ class Estimate(Struct, frozen=True):
 
 
 class Target(Struct, frozen=True):
-    """A request in percent. It becomes an energy once the charger reports a state of charge."""
+    """A request in percent. It becomes an energy target once a state of charge is reported."""
 
     soc_percent: float
     battery_kwh: float
@@ -34,7 +34,7 @@ class Target(Struct, frozen=True):
 
 
 class LendingRange(Struct, frozen=True):
-    """The car's own bounds on a discharge. The levels count from that on arrival."""
+    """The car's own bounds on discharging. Energies are relative to its charge on arrival."""
 
     min_kw: float = 0
     lowest_kwh: float | None = None
@@ -55,23 +55,23 @@ class Arrival(Struct, frozen=True, tag=True):
     first_kwh: float = 0
     priority: int = 0
     unstated: tuple[str, ...] = ()
-    """Those of `MAY_BE_UNSTATED` that the driver did not state. A default may stand in."""
+    """The fields in `MAY_BE_UNSTATED` that the driver left out. A default may have been used."""
     estimate: Estimate = Estimate()
     since_s: float | None = None
-    """When it came, if its charger was out of touch then."""
+    """When it really arrived, if its charger was offline then."""
     earlier_kwh: float = 0
-    """What the same driver had just before, if the plug was only pushed in again."""
+    """The energy of the driver's previous session, if the car was only plugged in again."""
     resumed_kwh: float = 0
-    """What it has had, if the session was closed by mistake and goes on."""
+    """The energy delivered so far, if a session that was closed by mistake is reopened."""
     resumed_lent_kwh: float = 0
     resumed_refill_kwh: float = 0
     is_booked: bool = False
-    """It has taken over a booking, so it is promised before others are raised."""
+    """Whether it took over a booking. It then gets its promise before others' are raised."""
     target: Target | None = None
     max_discharge_kw: float = 0
-    """What the car and its charger can give back."""
+    """The most that the car and its charger can discharge."""
     lend_kwh: float = 0
-    """How far the driver lets it be taken below its level on arrival."""
+    """How far the driver lets the car be taken below its charge on arrival."""
     solar_only: bool = False
     lending_range: LendingRange = LendingRange()
     lending_stop: LendingStop = LendingStop.NONE
@@ -82,7 +82,7 @@ class Departure(Struct, frozen=True, tag=True):
 
 
 class Edit(Struct, frozen=True, tag=True):
-    """None leaves a value as it is. A new request or priority earns a new promise."""
+    """A change to a session. None keeps a value. A new request or priority gets a new promise."""
 
     session_id: str
     departure_s: float | None = None
@@ -102,40 +102,40 @@ class Edit(Struct, frozen=True, tag=True):
 
 
 class CarReading(Struct, frozen=True, tag=True):
-    """`energy_kwh` counts from the start of the session, or from the meter's last reset."""
+    """A charger's reading. `energy_kwh` counts from the session's start or the last reset."""
 
     session_id: str
     at_s: float
     energy_kwh: float | None = None
     power_kw: float | None = None
     current_a: tuple[float, ...] | None = None
-    """On each of the charger's phases, in the order in which they are declared."""
+    """The current on each of the charger's phases, in the order in which they are declared."""
     soc_percent: float | None = None
     status: str | None = None
-    """As OCPP names it."""
+    """The connector's status, as OCPP names it."""
     error: str | None = None
     lent_kwh: float | None = None
-    """The export counter, which counts as `energy_kwh` does. While it runs, power is negative."""
+    """The export counter, counted like `energy_kwh`. While it runs, `power_kw` is negative."""
 
 
 class BuildingReading(Struct, frozen=True, tag=True):
-    """Other load and solar output on a circuit, or on the whole site if `circuit` is None."""
+    """The building's load and solar output on a circuit, or on the site if `circuit` is None."""
 
     at_s: float
     circuit: str | None = None
     load_kw: float | None = None
     solar_kw: float | None = None
     load_a: tuple[float, float, float] | None = None
-    """On L1, L2 and L3. Without it, `load_kw` is taken to be spread evenly."""
+    """The current on L1, L2 and L3. Without it, `load_kw` is spread evenly over the phases."""
     includes_chargers: bool = False
     timeout_s: float | None = None
-    """How long it stays fresh, if not for the site's `meter_timeout_s`."""
+    """How long the reading stays fresh. None for the site's `meter_timeout_s`."""
     highest: tuple[float, ...] | None = None
-    """Where it is the mean of several readings: the highest of them, in kW and then in amps."""
+    """For a mean of several readings: the highest of them, in kW and then in amps."""
     is_from_grid_meter: bool = False
-    """The cars have been taken out of it already."""
+    """Whether it came from a grid meter, with the cars' load already subtracted."""
     solar_id: str | None = None
-    """It is of this solar meter, and has nothing but `solar_kw`."""
+    """The solar meter that it came from. Such a reading has only `solar_kw`."""
 
     @property
     def has_load(self) -> bool:
@@ -149,24 +149,24 @@ class BatteryReading(Struct, frozen=True, tag=True):
     power_kw: float | None = None
     """Negative while it discharges."""
     timeout_s: float | None = None
-    """How long it stays fresh, if not for the site's `meter_timeout_s`."""
+    """How long the reading stays fresh. None for the site's `meter_timeout_s`."""
     is_start: bool = False
-    """It only starts a shadow's simulated battery, which then follows its own setpoints."""
+    """Whether it only initialises a shadow run's simulated battery."""
 
 
 class BuildingForecast(Struct, frozen=True, tag=True):
-    """What the same readings are expected to be, by slot; NaN where it does not say."""
+    """A forecast of the building's load and solar output by slot; NaN where it has no value."""
 
     circuit: str | None
     first_slot: int
     load_kw: Floats
     solar_kw: Floats
     withdraws_solar: bool = False
-    """The solar forecast so far is void, and so is what was learnt of its errors."""
+    """Whether to discard the solar forecast so far, and what was learned of its errors."""
 
 
 class MeterAdded(Struct, frozen=True, tag=True):
-    """There is other load here, so the cars may not have it all while no reading has come."""
+    """A meter was added. Cars are limited until its first reading."""
 
     circuit: str | None
 
@@ -174,11 +174,11 @@ class MeterAdded(Struct, frozen=True, tag=True):
 class MeterRemoved(Struct, frozen=True, tag=True):
     circuit: str | None
     forgets_load: bool
-    """If not, room is still kept for the load that it has shown."""
+    """If false, headroom stays reserved for the load that the meter has shown."""
 
 
 class Observed(Struct, frozen=True, tag=True):
-    """What a live car's meter showed of the car itself, for its twin in a shadow run."""
+    """What a real car's meter showed of its limits, for its simulated copy in a shadow run."""
 
     session_id: str
     full_at_kwh: float | None
@@ -207,7 +207,7 @@ Event = (
 
 
 class Booking(Struct, frozen=True):
-    """An expected car. One that names its charger or its driver holds capacity until it comes."""
+    """An expected car. One that names a charger or a driver reserves capacity until it arrives."""
 
     arrival_s: float
     departure_s: float
@@ -224,13 +224,13 @@ class Poll(Struct, frozen=True):
     fallback_kw: float
     valid_until_s: float
     power_until_s: float = 0
-    """If later: a renewal was sent that may have arrived, so the power may hold this long."""
+    """If later than `valid_until_s`: the end of a renewal that was sent and may have arrived."""
 
 
 class ConnectorRating(Struct, frozen=True):
-    """A charger that keeps a fallback of its own while it is empty, for the next car.
+    """An OCPP connector's rating, used if the site's wiring does not declare the connector.
 
-    The figures are what counts if the site's wiring does not declare it.
+    Such a connector keeps a fallback limit even while it is empty, for the next car.
     """
 
     kw_per_a: float
@@ -248,7 +248,7 @@ class ConnectorRating(Struct, frozen=True):
 
 
 class ConnectorStatus(Struct, frozen=True):
-    """What a station last said of a connector, as OCPP names it; or `OFFLINE`."""
+    """A connector's last reported status, as OCPP names it, or `OFFLINE`."""
 
     status: str
     error: str | None = None
@@ -266,6 +266,6 @@ class Inputs(Struct, frozen=True):
     grace_s: float = 0
     """How late the next decision may reach a charger. Zero on a simulated clock."""
     connectors: dict[str, ConnectorRating] = field(name="bays", default_factory=dict)
-    """By charger id. Each has an entry in `polls`."""
+    """The connectors' ratings by charger id. Each has an entry in `polls`."""
     statuses: dict[str, ConnectorStatus] = {}
-    """Of the stations' connectors, by charger id."""
+    """The connectors' statuses by charger id."""

@@ -12,7 +12,7 @@ OPERATORS: tuple[Role, ...] = (*ADMINS, "operator")
 VIEWERS: tuple[Role, ...] = (*OPERATORS, "viewer")
 SETPOINT_READERS: tuple[Role, ...] = (*VIEWERS, "charger")
 REPORTERS: tuple[Role, ...] = (*OPERATORS, "charger")
-"""These speak for a charger: they post its cars and readings, and their polls count as its own."""
+"""Roles that act for a charger: they post its cars and readings, and fetch its setpoints."""
 
 
 class Key(Struct, frozen=True):
@@ -21,13 +21,13 @@ class Key(Struct, frozen=True):
     name: str
     role: Role
     sites: tuple[str, ...] | None
-    """None for every site."""
+    """The sites that the key may use. None for all sites."""
     charger_id: str | None
     created_s: float
     revoked_s: float | None = None
 
     def covers(self, site_ids: Sequence[str] | None) -> bool:
-        """None stands for every site, present and future."""
+        """Return whether the key may use all these sites. None means all, including future ones."""
         return self.sites is None or (site_ids is not None and set(site_ids) <= set(self.sites))
 
     @property
@@ -36,5 +36,5 @@ class Key(Struct, frozen=True):
 
     @property
     def signature(self) -> str:
-        """How a record names who did something."""
+        """The name under which this key appears in logs of changes."""
         return f"{self.name} ({self.id})"

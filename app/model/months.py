@@ -16,7 +16,7 @@ def shifted(month: str, months: int) -> str:
 
 
 def days_of(month: str) -> tuple[date, date]:
-    """Return its first day, and the next month's."""
+    """Return the month's first day, and the next month's."""
     return date.fromisoformat(f"{month}-01"), date.fromisoformat(f"{shifted(month, 1)}-01")
 
 

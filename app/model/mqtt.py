@@ -21,14 +21,14 @@ class Broker(Settings):
     username: Name | None = None
     tls: bool = False
     ca_certificate: Annotated[str, Field(max_length=20_000, pattern=r"^[ -~\r\n]+$")] | None = None
-    """In PEM form, for a broker whose certificate no public authority has signed."""
+    """A CA certificate in PEM form, for a broker that no public authority has certified."""
     publishes: bool = True
-    """If not, the broker is only read from."""
+    """Whether to publish the site's state. If false, the broker is only read from."""
     prefix: Prefix = "driftcharge"
     discovery_prefix: Prefix | None = "homeassistant"
-    """Null announces nothing to Home Assistant."""
+    """The prefix for Home Assistant's MQTT discovery. Null turns discovery off."""
     commands: bool = False
-    """Whoever may publish on the broker may then set charge now and ready by."""
+    """Whether anyone who may publish on the broker can set "charge now" and "ready by"."""
     every_s: Annotated[float, Field(ge=1, le=60), NUMBER] = 5
 
     @property

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 @lru_cache(maxsize=256)
 def public_holidays(code: str, year: int) -> tuple[date, ...]:
-    """`code` is of ISO 3166: a country, or a country and its region."""
+    """Return a year's public holidays. `code` is an ISO 3166 country, or country and region."""
     import holidays  # slow to load, and most sites never need it
 
     country, _, region = code.partition("-")

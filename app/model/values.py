@@ -1,4 +1,4 @@
-"""The kinds of value that settings are made of."""
+"""The validated value types that settings are made of."""
 
 import re
 from datetime import date, datetime, time
@@ -23,7 +23,7 @@ from app.model.public_holidays import public_holidays
 
 
 def if_mismatched(cause: str) -> WrapValidator:
-    """Goes after a field's pattern, to say in words what that asks for."""
+    """Return a validator that words a pattern mismatch as `cause`. Put it after the pattern."""
 
     def check(value: Any, handler: ValidatorFunctionWrapHandler) -> Any:
         try:
@@ -50,8 +50,8 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
-def _spelt_out(value: Any) -> Any:
-    """Left to pydantic, a number would count as a Unix time."""
+def _written_time(value: Any) -> Any:
+    """Refuse a number, which pydantic would read as a Unix time."""
     if isinstance(value, datetime) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
         return value
     raise ValueError("must be a time with an offset, such as 2026-05-04T08:00:00+02:00")
@@ -70,7 +70,7 @@ def _currency_code(code: str) -> str:
 
 
 def _no_number(value: Any) -> Any:
-    """Left to pydantic, 7 would be seven seconds past midnight."""
+    """Refuse a number: pydantic would read 7 as seven seconds past midnight."""
     if not isinstance(value, str | time):
         raise ValueError("must be a time of day, such as 07:00")
     return value
@@ -90,7 +90,7 @@ def _web_address(text: str) -> str:
 
 
 def _written_date(value: Any) -> Any:
-    """Left to pydantic, a number would count as a Unix time."""
+    """Refuse a number, which pydantic would read as a Unix time."""
     if isinstance(value, date) or (isinstance(value, str) and re.match(r"\d{4}-", value)):
         return value
     raise ValueError("must be a date, such as 2026-12-25")
@@ -107,9 +107,9 @@ def _country_with_holidays(code: str) -> str:
 
 
 NUMBER = BeforeValidator(_not_boolean)
-"""Goes after a type's bounds, so that they stay in its schema."""
+"""Refuses booleans. Put it after a type's bounds, so that they stay in its schema."""
 
-Time = Annotated[AwareDatetime, BeforeValidator(_spelt_out), AfterValidator(_in_range)]
+Time = Annotated[AwareDatetime, BeforeValidator(_written_time), AfterValidator(_in_range)]
 # JSON Schema's own format `time` requires an offset.
 LocalTime = Annotated[
     time,

@@ -10,9 +10,9 @@ from app.model.drivers.drivers import WEEKDAYS
 from app.model.events import MAX_STAY_S, Booking
 
 LATE_S = 3600
-"""A car that has not come by so long after its time is missing, and its capacity is released."""
+"""A booked car that is this late counts as missing, and its capacity is released."""
 EARLY_S = 6 * 3600
-"""A car takes its booking over from so long before its time."""
+"""A car may take over its booking this long before the booked time."""
 
 
 class Booked(Struct, frozen=True, kw_only=True):
@@ -24,7 +24,7 @@ class Booked(Struct, frozen=True, kw_only=True):
     charger_id: str | None = None
     driver_id: str | None = None
     weekdays: list[str] = []
-    """The days of arrival on which it repeats, at the same local times. Empty for once."""
+    """The weekdays of arrival on which it repeats, at the same local times. Empty for once."""
     target_soc_percent: float | None = None
     battery_kwh: float | None = None
     taken_s: float | None = None
@@ -35,13 +35,13 @@ class Booked(Struct, frozen=True, kw_only=True):
         return bool(self.charger_id or self.driver_id)
 
     def is_for(self, charger_id: str, driver_id: str | None) -> bool:
-        """A driver's booking follows the driver to any charger, and is for no other card."""
+        """Return whether this arrival matches. A driver's booking applies at any charger."""
         if self.driver_id and driver_id:
             return self.driver_id == driver_id
         return self.charger_id == charger_id
 
     def stays(self, zone: ZoneInfo, now_s: float, until_s: float) -> Iterator[Booking]:
-        """Yield those that have not ended, and begin by `until_s`."""
+        """Yield the booked stays that have not ended and that begin by `until_s`."""
         for arrival_s, departure_s in self._times_s(zone, now_s, until_s):
             if departure_s > now_s and self.arrival_s <= arrival_s <= until_s:
                 wanted = self.energy_kwh, self.max_power_kw, self.charger_id

@@ -1,10 +1,10 @@
-"""An arrival as it is reported."""
+"""An arrival as it was reported, before defaults and estimates are applied."""
 
 from msgspec import Struct, field
 
 
 class ArrivalRequest(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """None for what nobody said. It is stored, to tell a retry from a clash of ids."""
+    """A field is None if not stated. It is stored, to tell a retry from a clash of ids."""
 
     session_id: str | None = None
     charger_id: str
@@ -18,7 +18,7 @@ class ArrivalRequest(Struct, frozen=True, kw_only=True, omit_defaults=True):
     min_power_kw: float = 0
     never_pause: bool = False
     may_pause: bool = False
-    """`never_pause` was given as false, which outranks the driver's."""
+    """Whether `never_pause` was explicitly false, which overrides the driver's setting."""
     charge_now: bool = False
     first_kwh: float | None = None
     priority: int | None = None

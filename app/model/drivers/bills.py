@@ -15,7 +15,7 @@ Kind = Literal["energy", "refill", "wear", "fee", "demand", "correction", "tax"]
 
 
 def rounded(value: Decimal | float, step: Decimal = CENT) -> Decimal:
-    """Round half up, as a bookkeeper does. A float's noise is taken off first."""
+    """Round half up, as in bookkeeping, after removing a float's binary noise."""
     exact = value if isinstance(value, Decimal) else Decimal(f"{value:.9f}")
     return exact.quantize(step, ROUND_HALF_UP) + 0
 
@@ -30,12 +30,12 @@ class Line(Struct, frozen=True, kw_only=True, omit_defaults=True):
     charger_id: str | None = None
     arrival_s: float | None = None
     energy_kwh: Decimal = Decimal(0)
-    """Negative for a refill, which takes back the energy that made up for `lent_kwh`."""
+    """Negative for a refill, which credits the energy that replaced `lent_kwh`."""
     lent_kwh: Decimal = Decimal(0)
     start_register_kwh: float | None = None
     stop_register_kwh: float | None = None
     is_assumed: bool = False
-    """No meter counted its energy."""
+    """Whether the energy was assumed from setpoints, with no meter."""
 
 
 class Bill(Struct, frozen=True):
@@ -73,7 +73,7 @@ class MonthBills(Struct, frozen=True):
 
 
 def price_on(prices: Iterable[DriverPrice], group: str | None, day: date) -> DriverPrice | None:
-    """Return the group's price on that day, or else the default's."""
+    """Return the group's price on that day, or else the default group's."""
     begun = [
         own for own in prices if own.id in (group, DEFAULT_GROUP) and (own.start or day) <= day
     ]

@@ -34,14 +34,14 @@ DEFAULT_GROUP = "default"
 
 
 class ReadyBy(Settings):
-    """A time by which a car is wanted each week. With no energy and no percent, it means full."""
+    """A weekly time by which a car should be ready. With no energy and no percent: full."""
 
     weekdays: tuple[Weekday, ...] = Field((), max_length=7)
-    """The days on which it leaves. Empty for every day."""
+    """The days on which the car leaves. Empty for every day."""
     time: LocalTime
     energy_kwh: Amount | None = None
     target_soc_percent: Percent | None = None
-    """Counts where the battery's size is known, and the charger reports its state of charge."""
+    """The state of charge to reach. Needs a known battery size and a charger that reports it."""
 
     def next_s(self, zone: ZoneInfo, now_s: float) -> float:
         return next_time_s(zone, self.time, self.weekdays, now_s)
@@ -51,12 +51,12 @@ WeeklyPlan = Annotated[tuple[ReadyBy, ...], Field(max_length=21, fail_fast=True)
 
 
 def next_line(plan: WeeklyPlan, zone: ZoneInfo, now_s: float) -> ReadyBy | None:
-    """Return the line whose time comes first, or None for an empty plan."""
-    return min(plan, key=lambda line: line.next_s(zone, now_s), default=None)
+    """Return the entry whose time comes first, or None for an empty plan."""
+    return min(plan, key=lambda entry: entry.next_s(zone, now_s), default=None)
 
 
 def next_time_s(zone: ZoneInfo, clock: time, weekdays: tuple[Weekday, ...], now_s: float) -> float:
-    """Return when the clocks next show that time, on one of those days or with none on any."""
+    """Return the next time that local clocks show `clock` on one of `weekdays` (empty for any)."""
     today = datetime.fromtimestamp(now_s, zone).date()
     times = (datetime.combine(today + timedelta(days), clock, zone) for days in range(9))
     fitting = (own for own in times if WEEKDAYS[own.weekday()] in (weekdays or WEEKDAYS))
@@ -64,22 +64,22 @@ def next_time_s(zone: ZoneInfo, clock: time, weekdays: tuple[Weekday, ...], now_
 
 
 class Driver(Settings):
-    """One driver's details and defaults. Each outranks the site's; null leaves it to the site."""
+    """One driver's details and defaults. They override the site's; null uses the site's."""
 
     name: Name | None = None
     unit: Name | None = None
-    """A flat or a cost centre."""
+    """The driver's flat or cost centre."""
     email: MailAddress | None = None
     language: Language | None = None
-    """Of their statements and e-mails."""
+    """The language of the driver's statements and e-mails."""
     cards: tuple[Name, ...] = Field((), max_length=20)
-    """Further ids that mean this driver."""
+    """Further ids, such as RFID cards, that identify this driver."""
     price_group: Name | None = None
     """An id in the site's `driver_prices`."""
     ready_by: WeeklyPlan = ()
     battery_kwh: Positive | None = None
     mail_when_stopped: bool = False
-    """They get an e-mail when their car stops short, or its charger fails."""
+    """Send an e-mail when the car stops before it is charged, or its charger fails."""
     first_kwh: Amount | None = None
     priority: Priority | None = None
     default_departure: LocalTime | None = None
@@ -87,25 +87,25 @@ class Driver(Settings):
     never_pause: bool = False
     solar_only: bool | None = None
     lend_kwh: Amount | None = None
-    """How far their car may be taken below its level on arrival, where it can discharge."""
+    """How far a car that can discharge may be taken below its charge on arrival."""
     blocked: bool = False
-    """Stations refuse their cards."""
+    """Whether stations refuse the driver's RFID cards."""
 
 
 class DriverPrice(Settings):
     """What a group of drivers pays, before tax."""
 
     id: Name
-    """The group. `default` is for everyone else."""
+    """The price group. `default` applies to all drivers who have no other."""
     start: Day | None = None
-    """The first day on which it holds, until the group's next."""
+    """The first day on which this price applies. It ends when the group's next price starts."""
     per_kwh: Money | None = None
     cost_plus_per_kwh: Money | None = None
-    """On top of what the site paid for that energy, when it flowed."""
+    """A markup on what the site paid for the energy at the time of charging."""
     per_month: Annotated[Money, Field(ge=0)] = Field(default_factory=Decimal)
     tax_percent: Annotated[Money, Field(ge=0, le=100)] = Field(default_factory=Decimal)
     demand_charge_percent: Annotated[Money, Field(ge=0, le=100)] = Field(default_factory=Decimal)
-    """So much of their part of the site's demand charges, which goes by energy."""
+    """The percentage passed on of the driver's part of the demand charges, divided by energy."""
 
     @model_validator(mode="after")
     def _has_one_price(self) -> Self:

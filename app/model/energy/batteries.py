@@ -15,7 +15,7 @@ Verdict = Literal["running", "correct", "wrong", "unclear"]
 
 class NumberRegister(Settings):
     address: Register
-    """Counts from 0."""
+    """The register's address, counted from 0."""
     number: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
     low_word_first: bool = False
 
@@ -28,9 +28,9 @@ class ReadRegister(NumberRegister):
 
 class WrittenRegister(NumberRegister):
     stored: bool = False
-    """The device keeps it in flash, so it is written only on change, and never refreshed."""
+    """Whether the device stores it in flash. It is then written only when it changes."""
     write_only: bool = False
-    """It cannot be read back."""
+    """Whether the register cannot be read back."""
 
     @model_validator(mode="after")
     def _can_be_compared(self) -> Self:
@@ -52,14 +52,14 @@ class BatteryRegisters(Settings):
     soc: ReadRegister
     power: ReadRegister
     fault: ReadRegister | None = None
-    """Any value but 0 is shown as the device's fault code."""
+    """A register in which any value but 0 is the device's fault code."""
     setpoint: SetpointRegister | None = None
     enable: Annotated[tuple[FixedRegister, ...], Field(max_length=8)] = ()
-    """Written with each setpoint, and before it: a mode, a timeout."""
+    """Values written before each setpoint, such as a mode or a timeout."""
     release: Annotated[tuple[FixedRegister, ...], Field(max_length=8)] = ()
-    """Gives the battery back to its own control."""
+    """Values that return the battery to its own control."""
     has_timeout: bool = False
-    """The device drops a setpoint that is not written again."""
+    """Whether the device drops a setpoint that is not refreshed."""
 
     @model_validator(mode="after")
     def _can_be_released(self) -> Self:
@@ -69,13 +69,13 @@ class BatteryRegisters(Settings):
 
 
 class BatteryPaths(Settings):
-    """Into a JSON reply, with dots between the steps."""
+    """Paths into a JSON reply, with dots between the keys."""
 
     soc: Name
-    """In percent."""
+    """The path of the state of charge, in percent."""
     power: Name
     setpoint: Name | None = None
-    """Where a setpoint is read back."""
+    """The path at which the setpoint is read back."""
     fault: Name | None = None
     watts_per_unit: Positive = 1
 
@@ -94,7 +94,7 @@ def _json_template(text: str) -> str:
 
 
 class Request(Settings):
-    """In both parts, `{power}` is the setpoint and `{seconds}` is how long it should last."""
+    """An HTTP request. `{power}` is replaced by the setpoint, and `{seconds}` by its duration."""
 
     path: Annotated[
         str,
@@ -102,7 +102,7 @@ class Request(Settings):
         if_mismatched("must be a path on the same server, such as /api/setpoint"),
     ]
     body: Annotated[str, Field(max_length=1000), AfterValidator(_json_template)] | None = None
-    """JSON, which is posted. With none the request is a GET."""
+    """A JSON body to POST. Without one, the request is a GET."""
 
     def uses(self, placeholder: str) -> bool:
         return placeholder in self.path + (self.body or "")
@@ -113,24 +113,24 @@ class BatteryDriver(Endpoint):
     registers: BatteryRegisters | None = None
     url: WebAddress | None = Field(None, repr=False)
     topic: Topic | None = None
-    """On the site's MQTT broker."""
+    """A topic on the site's MQTT broker."""
     soc_topic: Topic | None = None
-    """If the level comes on another topic than the power."""
+    """The topic of the state of charge, if it is not that of the power."""
     paths: BatteryPaths | None = None
     command: Request | None = Field(None, repr=False)
     release: Request | None = Field(None, repr=False)
     auth: Literal["bearer", "digest"] = "bearer"
     """How the secret is sent over HTTP."""
     ess_mode: Literal[1, 2] = 1
-    """What a Victron system goes back to: 1 with phase compensation, 2 without."""
+    """The ESS mode that a Victron system returns to: 1 with phase compensation, 2 without."""
     invert_power: bool = False
-    """Its reading has the other sign than this kind expects."""
+    """Whether the power reading has the opposite sign to what this kind expects."""
     invert_setpoint: bool = False
     every_s: Annotated[float, Field(ge=1, le=15), NUMBER] = 3
 
     @property
     def address(self) -> object:
-        """All that says where it is read, for telling two batteries apart."""
+        """Everything that says where the battery is read, to detect one that is added twice."""
         power = self.registers.power.address if self.registers else self.paths and self.paths.power
         return self.host, self.port or 502, self.device_id, self.url, self.topic, power
 
@@ -155,21 +155,21 @@ class BatteryDriver(Endpoint):
 
 
 class SignCheck(Struct, frozen=True):
-    """The outcome of a test step, as seen by the grid meter."""
+    """The result of checking a battery's signs by a test step, as seen on the grid meter."""
 
     at_s: float
     verdict: Verdict = "running"
     text: str = "The check is running. It takes about half a minute."
     invert_power: bool | None = None
     invert_setpoint: bool | None = None
-    """The settings that a check found would be right. They stay until one finds none wrong."""
+    """The settings that a check found to be right. They are kept until a check passes."""
 
     @property
     def bars_use(self) -> bool:
         return self.verdict != "running" and self.invert_power is not None
 
     def followed_by(self, later: "SignCheck") -> "SignCheck":
-        """Return the later check. One with no verdict does not clear a wrong sign."""
+        """Return the later check. An inconclusive one does not clear a wrong sign."""
         if later.verdict in ("correct", "wrong"):
             return later
         return SignCheck(

@@ -16,7 +16,7 @@ class BuildingInterval(Struct, frozen=True):
 
 
 def by_slot(intervals: Sequence[BuildingInterval], first: int, count: int) -> tuple[Floats, Floats]:
-    """The mean load and solar output in each slot from `first`, NaN where none is given."""
+    """Return the mean load and solar output in each slot from `first`; NaN where not given."""
     load = [
         PriceInterval(i.start_s, i.end_s, i.load_kw) for i in intervals if i.load_kw is not None
     ]

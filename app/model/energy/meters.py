@@ -24,36 +24,36 @@ MeterKind = Literal[
 ]
 PARTS = ("host", "registers", "url", "topic", "paths")
 NEEDS = {"http": ("url", "paths"), "modbus": ("host", "registers"), "mqtt": ("topic", "paths")}
-"""The parts that a kind of device needs. Any other kind needs only its host."""
-MISSED_READS, LEAST_TIMEOUT_S = 3, 10
+"""The fields that each kind of device needs. Any other kind needs only its host."""
+MISSED_READS, MIN_TIMEOUT_S = 3, 10
 
 
 def timeout_s(every_s: float) -> float:
     """Return how long the reading of a meter that is read this often stays fresh."""
-    return max(MISSED_READS * every_s + 1, LEAST_TIMEOUT_S)
+    return max(MISSED_READS * every_s + 1, MIN_TIMEOUT_S)
 
 
 class Scales(Settings):
     watts_per_unit: Positive = 1
     amps_per_unit: Positive = 1
     margin_a: Amount = 0
-    """Added to each phase, for a meter that rounds its amps."""
+    """Amps added to each phase, for a meter that rounds its currents."""
 
 
 class Registers(Scales):
-    """Addresses count from 0."""
+    """Where a Modbus meter has its values. Addresses count from 0."""
 
     power: Register
     phase_amps: tuple[Register, Register, Register] | None = None
     phase_power: tuple[Register, Register, Register] | None = None
-    """Gives the amps their signs."""
+    """The registers of each phase's power, which gives the currents their signs."""
     table: Literal["input", "holding"] = "input"
     number: Literal["float32", "int32", "int16"] = "float32"
     low_word_first: bool = False
 
 
 class Paths(Scales):
-    """Into a JSON reply, with dots between the steps, as in `meters.0.power`.
+    """Paths into a JSON reply, with dots between the keys, as in `meters.0.power`.
 
     The path `.` reads a bare number.
     """
@@ -71,10 +71,10 @@ class Endpoint(Settings):
     """502 for Modbus and 80 for HTTP, if left out."""
     device_id: Annotated[int, Field(ge=0, le=255), NUMBER] = 1
     rtu: bool = False
-    """The gateway passes RTU frames over TCP."""
+    """Whether the gateway passes Modbus RTU frames over TCP."""
 
     def check_parts(self, kind: str, needs: Collection[str], parts: Collection[str]) -> None:
-        """Raise `ValueError` unless, of these parts, it has just those that its kind needs."""
+        """Raise `ValueError` unless, of the fields in `parts`, exactly those in `needs` are set."""
         for name in parts:
             if (name in needs) != (getattr(self, name) is not None):
                 cause = "is needed for" if name in needs else "does not go with"
@@ -88,19 +88,19 @@ class Meter(Endpoint):
     registers: Registers | None = None
     url: WebAddress | None = Field(None, repr=False)
     topic: Topic | None = None
-    """On the site's MQTT broker."""
+    """A topic on the site's MQTT broker."""
     paths: Paths | None = None
     invert: bool = False
-    """The meter counts export as positive."""
+    """Whether the meter counts export as positive."""
     circuit: Name | None = None
     includes_chargers: bool = True
     solar: bool = False
-    """It measures solar output, as positive, and not the building's load."""
+    """Whether it measures solar output, as a positive value, and not the building's load."""
     every_s: Annotated[float, Field(ge=1, le=60), NUMBER] = 3
 
     @property
     def address(self) -> str:
-        """All that says where its value is read, for telling two meters apart."""
+        """Everything that says where the meter is read, to detect one that is added twice."""
         where = {"kind", "host", "port", "device_id", "url", "registers", "paths"}
         return self.model_dump_json(include=where) + (self.topic or "")
 

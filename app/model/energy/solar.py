@@ -9,18 +9,18 @@ from app.model.values import NUMBER, Settings
 SolarPublisher = Literal["open-meteo", "forecast-solar"]
 Kilowatts = Annotated[float, Field(ge=0.1, le=100_000), NUMBER]
 MAX_PLANES = 6
-"""Each is a request, and Forecast.Solar allows twelve an hour with no key."""
+"""Each plane takes one request, and Forecast.Solar allows twelve an hour without a key."""
 
 
 class Plane(Settings):
     """Panels that face the same way."""
 
     peak_kw: Kilowatts
-    """Their rated power, or kWp."""
+    """The panels' rated power, in kWp."""
     tilt_deg: Annotated[float, Field(ge=0, le=90), NUMBER]
-    """0 is flat."""
+    """The angle from the horizontal: 0 is flat."""
     compass_deg: Annotated[float, Field(ge=0, le=360), NUMBER]
-    """Where they face: 90 is east, 180 south and 270 west."""
+    """The direction that the panels face: 90 is east, 180 south and 270 west."""
 
 
 class SolarFeed(Settings):
@@ -29,4 +29,4 @@ class SolarFeed(Settings):
     longitude: Annotated[float, Field(ge=-180, le=180), NUMBER]
     planes: Annotated[tuple[Plane, ...], Field(min_length=1, max_length=MAX_PLANES)]
     inverter_kw: Kilowatts | None = None
-    """The most that all planes together can give."""
+    """The inverter's maximum output, for all planes together."""

@@ -1,4 +1,4 @@
-"""Section 14a's input: the contact, or the figure in watts, by which the grid operator dims."""
+"""Germany's section 14a input: the contact or the value in watts by which the grid dims loads."""
 
 import math
 from typing import Annotated, Literal, Self
@@ -12,6 +12,7 @@ from app.model.values import NUMBER, Amount, Name, Positive, Settings, WebAddres
 
 FLOOR_KW = 4.2
 _SIMULTANEITY = {2: 0.8, 3: 0.75, 4: 0.7, 5: 0.65, 6: 0.6, 7: 0.55, 8: 0.5}
+_SIMULTANEITY_OF_MORE = 0.45
 _CONTACT_WORDS = {"true": 1, "on": 1, "closed": 1, "false": 0, "off": 0, "open": 0}
 _NEEDS = {
     "modbus": ("host", "modbus"),
@@ -19,14 +20,16 @@ _NEEDS = {
     "mqtt": ("topic", "path"),
     "pushed": (),
 }
-MOST_W = 1e10
+MAX_W = 1e10
 SIGNAL, SILENT = "signal", "silent"
-"""The ids of the limit that the input asks for, and of the safe one."""
+"""The ids of two limits: the one that the input requests, and the safe one while it is silent."""
 
 
 def floor_kw(devices: int) -> float:
-    """Return the least power that the grid operator must leave this many devices together."""
-    return round(FLOOR_KW * (1 + max(devices - 1, 0) * _SIMULTANEITY.get(devices, 0.45)), 2)
+    """Return the minimum power that the grid operator must leave this many devices together."""
+    return round(
+        FLOOR_KW * (1 + max(devices - 1, 0) * _SIMULTANEITY.get(devices, _SIMULTANEITY_OF_MORE)), 2
+    )
 
 
 class Place(Settings):
@@ -35,31 +38,31 @@ class Place(Settings):
     address: Register
     table: Literal["coil", "discrete", "input", "holding"] = "discrete"
     number: Literal["uint16", "int16", "uint32", "int32", "float32"] = "uint16"
-    """Of an input or holding register."""
+    """The number format of an input or holding register."""
     low_word_first: bool = False
 
 
 class Dimming(Endpoint):
     kind: Literal["modbus", "http", "mqtt", "pushed"]
-    """A pushed value is posted."""
+    """How the input is read. With `pushed`, its value is posted to the API."""
     signal: Literal["contact", "watts"] = "contact"
     modbus: Place | None = None
     url: WebAddress | None = Field(None, repr=False)
     topic: Topic | None = None
-    """On the site's MQTT broker."""
+    """A topic on the site's MQTT broker."""
     path: Name | None = None
-    """Into the JSON reply, with dots between the steps. `.` is a bare value."""
+    """The path into the JSON reply, with dots between the keys. `.` reads a bare value."""
     invert: bool = False
-    """The open contact dims, and not the closed one."""
+    """Whether the open contact means dimming, and not the closed one."""
     watts_per_unit: Positive = 1
     no_limit_value: Annotated[float, NUMBER] | None = None
-    """The figure that stands for no limit, such as 0 or -1."""
+    """The value that means no limit, such as 0 or -1."""
     limit_kw: Amount | None = None
-    """What a contact dims to. If left out, the formula's figure for the site's devices."""
+    """The limit while a contact is dimming. If left out, the legal minimum for the devices."""
     safe_kw: Amount | None = None
     """The limit while the input is silent. If left out, `limit_kw`."""
     timeout_s: Annotated[float, Field(ge=3, le=86_400), NUMBER] = 120
-    """The input is silent after this long without a good value."""
+    """The input counts as silent after this long without a valid value."""
     every_s: Annotated[float, Field(ge=1, le=60), NUMBER] = 3
 
     @model_validator(mode="after")
@@ -74,7 +77,7 @@ class Dimming(Endpoint):
         return self
 
     def with_figures(self, proposed_kw: float) -> Self:
-        """Return it with both limits stated, so that neither changes with the site's devices."""
+        """Return a copy with both limits filled in, so that they do not change with the devices."""
         limit_kw = proposed_kw if self.limit_kw is None else self.limit_kw
         safe_kw = limit_kw if self.safe_kw is None else self.safe_kw
         return self.model_copy(update={"limit_kw": limit_kw, "safe_kw": safe_kw})
@@ -84,7 +87,7 @@ class Dimming(Endpoint):
         return _limit(SILENT, self.safe_kw, "The safe limit, while the input gives no value")
 
     def limits_for(self, value: object) -> list[GridLimit]:
-        """Return the limit that this value asks for, if any. One that is unclear is an error."""
+        """Return the limit that this value requests, if any. An unclear value is an error."""
         if self.signal == "contact":
             number = _CONTACT_WORDS.get(str(value).strip().lower(), _number(value))
             if number not in (0, 1):
@@ -92,7 +95,7 @@ class Dimming(Endpoint):
             return [_limit(SIGNAL, self.limit_kw)] if bool(number) != self.invert else []
         if (number := _number(value)) == self.no_limit_value:
             return []
-        if not 0 <= (watts := number * self.watts_per_unit) <= MOST_W:
+        if not 0 <= (watts := number * self.watts_per_unit) <= MAX_W:
             raise InputError("value", f"{_shown(value)} is no limit in watts")
         return [_limit(SIGNAL, round(watts) / 1000)]
 

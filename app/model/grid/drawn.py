@@ -7,17 +7,17 @@ from msgspec import Struct
 
 OPEN_SLOTS = 24
 """A charger's meter may still correct a slot that is this recent."""
-LEAST_H = 1 / 60
-"""A shorter piece of a slot has no mean of its own: a car takes seconds to follow a cut."""
+MIN_PIECE_H = 1 / 60
+"""A shorter part of a slot is not a peak, since a car takes some seconds to follow a cut."""
 
 
 class Piece(NamedTuple):
-    """The part of a slot in which the limit held. Under a limit in amps, the unit is A·h."""
+    """The part of a slot in which the limit applied. Under a limit in amps, the unit is A·h."""
 
     hours: float = 0
     load_kwh: float = 0
     building_kwh: float = 0
-    """Only its surplus counts, and that against `load_kwh`."""
+    """The building's energy. Only a surplus counts, and is subtracted from `load_kwh`."""
 
     @property
     def drawn_kwh(self) -> float:
@@ -27,7 +27,7 @@ class Piece(NamedTuple):
 class Drawn(Struct, frozen=True):
     recent: dict[int, Piece] = {}
     hours: float = 0
-    """This and the rest are of the slots before those."""
+    """With the next two fields: the totals of the slots before those in `recent`."""
     drawn_kwh: float = 0
     top_kw: float = 0
 
@@ -44,14 +44,14 @@ class Drawn(Struct, frozen=True):
             {slot: piece for slot, piece in recent.items() if slot >= before_slot},
             self.hours + sum(piece.hours for piece in old),
             self.drawn_kwh + sum(piece.drawn_kwh for piece in old),
-            max([self.top_kw, *(p.drawn_kwh / p.hours for p in old if p.hours >= LEAST_H)]),
+            max([self.top_kw, *(p.drawn_kwh / p.hours for p in old if p.hours >= MIN_PIECE_H)]),
         )
 
     @property
     def mean_and_highest(self) -> tuple[float, float] | None:
-        """The highest is a slot's mean. None until a minute has been counted."""
+        """The mean power and the highest slot's mean. None until a minute has been counted."""
         whole = self._closing(self.recent, float("inf"))
-        if whole.hours < LEAST_H:
+        if whole.hours < MIN_PIECE_H:
             return None
         mean = whole.drawn_kwh / whole.hours
         return mean, max(mean, whole.top_kw)

@@ -1,4 +1,4 @@
-"""Limits that the grid operator sets for a while, whichever way they arrive."""
+"""Temporary limits from the grid operator, whatever their source."""
 
 import math
 from collections.abc import Iterable
@@ -19,20 +19,20 @@ LOG_DAYS = 731
 
 
 class GridLimit(Settings):
-    """A limit that holds in every slot that it touches. Of several, the lowest holds."""
+    """A limit that applies in every slot that it overlaps. Of several, the lowest applies."""
 
     source: Name
     id: Name
-    """Unique within its source."""
+    """An id that is unique within its source."""
     scope: Scope = "site"
     """`site` is the whole import. `controllable` is what cars and batteries take from the grid."""
     limit_kw: Amount | None = None
     start: Time | None = None
-    """Null holds from when it was set."""
+    """When the limit begins. Null for as soon as it is set."""
     end: Time | None = None
-    """Null holds until it is lifted."""
+    """When the limit ends. Null for until it is lifted."""
     circuit: Name | None = None
-    """Only a curtailment has this, or `limit_a`."""
+    """The circuit that it limits. Only a curtailment has this, or `limit_a`."""
     limit_a: Amount | None = None
     note: Note = ""
 
@@ -60,11 +60,11 @@ class GridLimit(Settings):
 
 
 class Grid(Settings):
-    """What the grid operator asks of a site. No change of the site's settings touches it."""
+    """The grid operator's limits on a site. Changing the site's settings does not affect them."""
 
     limits: tuple[GridLimit, ...] = ()
     fallback_kw: Amount | None = None
-    """The chargers' fallbacks always fit this, since one that is offline hears of no dimming."""
+    """A cap on the sum of the fallbacks, since an offline charger cannot be dimmed."""
 
     def of(self, source: str) -> list[GridLimit]:
         return [limit for limit in self.limits if limit.source == source]

@@ -1,4 +1,4 @@
-"""The OpenADR 3 server (VTN) that a site polls, and what the site makes of its events."""
+"""The settings of the OpenADR 3 server (VTN) whose events a site fetches."""
 
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
@@ -26,18 +26,18 @@ class Vtn(Settings):
     """The address under which the server has `/programs` and `/events`."""
     version: Literal["3.1", "3.0"] = "3.1"
     program: Name | None = None
-    """Its name or id. It may be left out if the server has only one."""
+    """The program's name or id. It may be left out if the server has only one."""
     client_id: Name | None = None
-    """Left out for a public server, which needs no token."""
+    """The OAuth client id. Leave it out for a public server, which needs no token."""
     token_url: PlainAddress | None = None
-    """Needed only where tokens come from another host."""
+    """The OAuth token address. It is needed only if tokens come from another host."""
     oauth_scope: Name | None = None
     ven_name: Name | None = None
     """The `clientName` of reports; `client_id` if left out."""
     target_type: Name | None = None
-    """For 3.0 only, such as POWER_SERVICE_LOCATION."""
+    """The type of the targets, such as POWER_SERVICE_LOCATION. For version 3.0 only."""
     targets: Annotated[tuple[Name, ...], Field(max_length=20)] = ()
-    """What the programme calls this site. Left out, every event applies."""
+    """The program's names for this site. If left out, every event applies."""
     level_kw: tuple[Amount, Amount, Amount] | None = None
     """What cars and batteries may take from the grid at the SIMPLE levels 1, 2 and 3."""
     takes_prices: bool = True

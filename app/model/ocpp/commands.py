@@ -19,9 +19,9 @@ CommandName = Literal[
 ]
 FOR_ADMINS = ("set_configuration", "update_firmware", "get_diagnostics")
 SEND_WITHIN_S = 10
-"""A command that has not gone out by then never does."""
+"""A command that has not been sent by then is dropped."""
 ANSWER_WITHIN_S = 10
-"""No cut can be sent while a station thinks, so we wait no longer."""
+"""No cut can be sent while an answer is outstanding, so the wait is short."""
 
 SECRET_KEY = re.compile(r"authorizationkey|passw|secret|psk|pin$|privatekey", re.I)
 _CONNECTION_KEY = re.compile(
@@ -46,7 +46,7 @@ class Command(Struct, frozen=True, kw_only=True, omit_defaults=True):
     value: str | None = None
     url: str | None = None
     ocpp_id: str | None = None
-    """Of the transaction to stop."""
+    """The OCPP id of the transaction to stop."""
 
 
 def why_protected(key: str) -> str | None:

@@ -34,30 +34,30 @@ def _socket_address(url: str) -> str:
 
 
 class Quirks(Settings):
-    """How a station wants its profiles. Null takes its model's preset, or else what it accepts."""
+    """The form of a station's charging profiles. Null uses its model's preset, or detects it."""
 
     unit: Literal["A", "W"] | None = None
     kind: Literal["Absolute", "Relative"] | None = None
     purpose: Literal["TxProfile", "TxDefaultProfile"] | None = None
-    """That of the profile which carries a car's setpoint."""
+    """The purpose of the profile that carries a car's setpoint."""
     stack_level: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None
     single_period: bool | None = None
-    """It takes only one period in a profile, so it has no fallback but zero."""
+    """Whether the station accepts only one period in a profile. Its fallback is then zero."""
     skip_setup: bool | None = None
-    """Neither read nor change its configuration."""
+    """Do not read or change the station's configuration."""
     dc: bool | None = None
-    """It is a DC charger: its limits are in watts, with no number of phases."""
+    """Whether it is a DC charger, whose limits are in watts with no number of phases."""
     start_on_plug_in: bool | None = None
-    """Start a transaction for every car that is plugged in, with no card."""
+    """Start a transaction for every car that is plugged in, without an RFID card."""
 
 
 class Station(Quirks):
     protocol: Protocol | None = None
-    """Null takes the oldest that it offers."""
+    """The OCPP version. Null uses the oldest that the station offers."""
     needs_password: bool = True
-    """False admits whoever connects under its identity."""
+    """If false, anyone who connects with the station's identity is admitted."""
     phases: Literal[1, 2, 3] = 3
-    """With the next two, this stands in for connectors that the site's wiring lacks."""
+    """With `voltage_v` and `max_current_a`: the rating of connectors not in the site's wiring."""
     voltage_v: Voltage = 230
     max_current_a: Annotated[float, Field(ge=6, le=2000), NUMBER] = 32
     upstream_url: (
@@ -69,7 +69,7 @@ class Station(Quirks):
         ]
         | None
     ) = None
-    """The billing back end's address for this station, its identity included."""
+    """The billing back end's address for this station, including its identity."""
     when_upstream_is_down: Literal["stay", "close"] = "stay"
 
 
@@ -91,7 +91,7 @@ class Disconnected(Struct, frozen=True):
 
 
 class Facts(Struct, frozen=True):
-    """Such as its vendor. They replace those of the same names."""
+    """Facts about a station, such as its vendor. They replace earlier ones of the same name."""
 
     values: dict[str, str | float | None]
 
@@ -100,26 +100,26 @@ class Status(Struct, frozen=True):
     connector: int
     at_s: float
     status: str | None = None
-    """None only says that the connector exists."""
+    """None if the report only says that the connector exists."""
     error: str | None = None
     vendor_error: str | None = None
     is_after_boot: bool = False
 
 
 class Shown(Struct, frozen=True):
-    """A card, which asks whether it may charge."""
+    """An RFID card was presented, and needs authorisation."""
 
     tag: str
 
 
 class Transaction(Struct, frozen=True, kw_only=True):
-    """A transaction has started, or is heard of. Each field may be news, or a repeat."""
+    """A transaction has started, or was mentioned. Each field may be new or a repeat."""
 
     at_s: float
     connector: int | None
     ocpp_id: str | None = None
     fingerprint: str | None = None
-    """Tells a repeat of a start that has no id yet."""
+    """Identifies a repeated start that has no id yet."""
     needs_id: bool = False
     is_start: bool = False
     has_car: bool = True
@@ -141,12 +141,12 @@ class Sampled(Struct, frozen=True):
     soc_percent: float | None = None
     export_kwh: float | None = None
     export_kw: float | None = None
-    """As it was read. Once it is passed on, `power_kw` is net of this."""
+    """The export power as read. Once the sample is passed on, `power_kw` is net of it."""
 
 
 class Stopped(Struct, frozen=True):
     ocpp_id: str | None
-    """None if the station never learnt it."""
+    """None if the station never received the transaction's id."""
     at_s: float
     register_kwh: float | None
     tag: str | None = None
@@ -156,7 +156,7 @@ class Stopped(Struct, frozen=True):
 
 
 class Forgotten(Struct, frozen=True):
-    """The station says that a transaction is over, and that it has nothing more to send of it."""
+    """The station reports that a transaction is over, with no more messages to send for it."""
 
     ocpp_id: str
 
@@ -177,12 +177,12 @@ class CarLimits(Struct, frozen=True):
     min_discharge_kw: float
     max_discharge_kw: float
     to_lowest_kwh: float | None
-    """From its level now to each end of the range in which it may be cycled."""
+    """With `to_highest_kwh`: the energy from its present charge to each end of its V2X range."""
     to_highest_kwh: float | None
 
 
 class Needs(Struct, frozen=True):
-    """What an ISO 15118 car says of itself."""
+    """The charging needs that an ISO 15118 car reports."""
 
     connector: int
     departure_s: float | None
@@ -191,13 +191,13 @@ class Needs(Struct, frozen=True):
 
 
 class CannotLend(Struct, frozen=True):
-    """A connector takes no discharge for the car that it has."""
+    """A connector does not accept a discharge setpoint for its present car."""
 
     connector: int
 
 
 class Refused(Struct, frozen=True):
-    """A connector does not hold its limit, so the others must be cut immediately."""
+    """A connector has not accepted its limit, so the others must be cut immediately."""
 
 
 Report = (

@@ -10,12 +10,12 @@ from app.model.values import NUMBER, Currency, Name, Settings, WebAddress, Zone,
 Publisher = Literal["energy-charts", "entsoe", "octopus", "caiso", "tibber", "amber", "url"]
 
 RETAIL = ("octopus", "tibber", "amber")
-"""Their prices include tax."""
+"""Publishers whose prices include tax."""
 CONVERTED = ("energy-charts", "entsoe", "url")
-"""Their prices are converted to the site's currency without being asked."""
+"""Publishers whose prices are converted to the site's currency by default."""
 NEED_TOKENS = ("entsoe", "tibber", "amber")
 CURRENCIES = {"energy-charts": "EUR", "octopus": "GBP", "caiso": "USD", "amber": "AUD"}
-"""Other publishers state theirs in each reply."""
+"""Each publisher's currency. The others state theirs in each reply."""
 
 ENTSOE_ZONES = {
     "AT": "10YAT-APG------L",
@@ -79,15 +79,15 @@ class Feed(Settings):
     payment_method: Literal["DIRECT_DEBIT", "NON_DIRECT_DEBIT"] | None = None
     """For an Octopus product that has a rate for each; direct debit if left out."""
     currency: Currency | None = None
-    """What its prices are converted to. It is taken from the site."""
+    """The currency that the prices are converted to. It is taken from the site."""
     exchange_rate: Annotated[float, Field(ge=1e-6, le=1e6), NUMBER] | None = None
     """Units of the site's currency for one of the publisher's; the ECB's rate if left out."""
     url: WebAddress | None = Field(None, repr=False)
-    """It may hold a key, so only its host is shown again."""
+    """The address to fetch. It may contain a key, so only its host is shown afterwards."""
     column: Name | None = None
     unit: Name | None = None
     timezone: Zone | None = None
-    """Of a reply's local times; the site's if left out."""
+    """The time zone of local times in the reply. If left out, the site's."""
     date_order: Literal["dmy", "mdy", "ymd", "ydm"] | None = None
     decimal: Literal["point", "comma"] | None = None
     map: Annotated[dict[Name, Name], Field(max_length=10)] | None = None

@@ -41,16 +41,16 @@ class PriceOutlook(Struct, frozen=True):
     known_slots: int = 0
     """How many slots from the present one have a true price."""
     export: Floats | None = None
-    """What surplus solar is expected to earn; None where the tariff fixes that."""
+    """What exported power is expected to earn; None if the tariff has a fixed export price."""
     spike_risk: Floats | None = None
-    """By slot: what a car should pay to avoid a price that is not yet known, and may spike."""
+    """By slot: the premium worth paying to avoid an unknown price that may spike."""
 
     def export_or(self, fixed_per_mwh: float) -> Floats:
         return np.full_like(self.expected, fixed_per_mwh) if self.export is None else self.export
 
 
 def to_slots(intervals: Sequence[PriceInterval]) -> tuple[Ints, Floats]:
-    """The slots that the intervals touch, in order, and each one's time-weighted price."""
+    """Return the slots that the intervals overlap, in order, and their time-weighted prices."""
     start_s, end_s, price = (
         np.array([(i.start_s, i.end_s, i.price_per_mwh) for i in intervals]).reshape(-1, 3).T
     )
@@ -65,7 +65,7 @@ def to_slots(intervals: Sequence[PriceInterval]) -> tuple[Ints, Floats]:
 
 
 def on_grid(intervals: Sequence[PriceInterval], first_slot: int, count: int) -> Floats:
-    """One price per slot from `first_slot`, NaN where no interval gives one."""
+    """Return one price per slot from `first_slot`; NaN where no interval gives one."""
     slots, prices = to_slots(intervals)
     inside = (slots >= first_slot) & (slots < first_slot + count)
     grid = np.full(count, np.nan)
@@ -74,7 +74,7 @@ def on_grid(intervals: Sequence[PriceInterval], first_slot: int, count: int) -> 
 
 
 def to_intervals(first_slot: int, prices: Floats) -> list[PriceInterval]:
-    """The reverse of `on_grid`. Neighbours with the same price are joined."""
+    """Convert prices by slot to intervals, joining neighbours that have the same price."""
     starts = np.flatnonzero(np.diff(prices, prepend=np.nan) != 0).tolist()
     return [
         PriceInterval(

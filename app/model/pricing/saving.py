@@ -10,14 +10,16 @@ from msgspec import Struct
 
 UNCONTROLLED = "greedy"
 CAUGHT_UP_SHARE = 0.9
-"""Of greedy's energy. Below it, the cars that are still to charge may yet set the peak."""
+"""Below this share of uncontrolled charging's energy, no peak saving is counted, since the cars
+still to charge may yet set the peak.
+"""
 
 
 class Costs(NamedTuple):
-    """Of a run over some period, or of one session."""
+    """The costs of a run over some period, or of one session."""
 
     energy_kwh: float
-    """What the cars gained at a known price."""
+    """The energy that the cars received at a known price."""
     cars_cost: float
     storage_cost: float = 0
     demand_cost: float = 0
@@ -25,25 +27,25 @@ class Costs(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """All that charging has a say in: the building's energy is left out."""
+        """The costs that charging affects: all but the building's energy."""
         return self.cars_cost + self.storage_cost + self.demand_cost
 
 
 class Saving(Struct, frozen=True, kw_only=True):
-    """Every field is None where there is no uncontrolled run to compare with."""
+    """The saving. Every field is None if there is no uncontrolled run to compare with."""
 
     saving: float | None = None
     energy_saving: float | None = None
     peak_saving: float | None = None
     saving_percent: float | None = None
-    """Of what uncontrolled charging would have cost, with the site's demand charges."""
+    """The saving as a percentage of uncontrolled charging's cost, with demand charges."""
     uncontrolled_bill: float | None = None
-    """The same with the building's energy, as far as that is known."""
+    """Uncontrolled charging's cost plus that of the building's energy, as far as it is known."""
     bill_saving_percent: float | None = None
 
 
 def saving_of(own: Costs, uncontrolled: Costs) -> Saving:
-    """Energy that is withheld or still to come saves nothing, and nor does its peak."""
+    """Compute the saving. Energy that was not delivered saves nothing, and nor does its peak."""
     share = own.energy_kwh / uncontrolled.energy_kwh if uncontrolled.energy_kwh > 1e-6 else None
     if share is None and not (own.storage_cost or uncontrolled.storage_cost):
         return Saving()

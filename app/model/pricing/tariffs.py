@@ -15,12 +15,12 @@ class Hours(Settings):
     """Some local hours of some days."""
 
     months: tuple[Annotated[int, Field(ge=1, le=12), NUMBER], ...] = Field((), max_length=12)
-    """Empty for all year."""
+    """The months, from 1 to 12. Empty for all year."""
     weekdays: tuple[Weekday, ...] = Field((), max_length=7)
-    """Empty for every day."""
+    """The days of the week. Empty for every day."""
     start: LocalTime = time(0)
     end: LocalTime = time(0)
-    """An end at or before the start means the hours around midnight."""
+    """The local time at which it ends. At or before `start`, the hours run past midnight."""
 
 
 class TariffPeriod(Hours):
@@ -35,21 +35,21 @@ class Tariff(Settings):
     periods: tuple[TariffPeriod, ...] = Field((), max_length=200, fail_fast=True)
     """Time-of-use prices; the first period that matches counts. Other hours use posted prices."""
     adds_to_spot: bool = False
-    """Add `periods` to the posted prices, as a network fee, in place of replacing them."""
+    """Add `periods` to the posted prices, as a network fee, instead of replacing them."""
     holidays: tuple[Day, ...] = Field((), max_length=1000, fail_fast=True)
     """Local dates that count as Sundays, in `periods` and in demand charges."""
     holiday_country: Country | None = None
-    """So do this country's public holidays: NO, or DE-BY with a region."""
+    """A country whose public holidays count as Sundays too: NO, or DE-BY with a region."""
     fee_per_mwh: PricePerMwh = 0
     tax_percent: Annotated[float, Field(ge=0, le=1000), NUMBER] = 0
     export_price_per_mwh: PricePerMwh = 0
-    """What surplus solar would earn, and so what charging from it costs."""
+    """What exported solar power earns, which is also what charging from it costs."""
     export_at_spot: bool = False
-    """It would earn the posted price, plus `export_price_per_mwh`, which may be negative."""
+    """Whether export earns the posted price plus `export_price_per_mwh`, which may be negative."""
 
 
 class DemandStep(Settings):
-    """A fixed price for a billing period whose peak reaches `from_kw`, and no higher step."""
+    """A fixed price for a billing period whose peak reaches `from_kw` but not the next step."""
 
     from_kw: Amount
     price: Amount
@@ -60,13 +60,13 @@ class DemandCharge(Hours):
 
     price_per_kw: Amount = 0
     steps: tuple[DemandStep, ...] = Field((), max_length=30, fail_fast=True)
-    """From the lowest up. Their price comes on top of `price_per_kw`."""
+    """Capacity steps, lowest first. A step's price is added to that from `price_per_kw`."""
     top_days: Annotated[int, Field(ge=1, le=28), NUMBER] = 1
-    """The peak is the mean of the peaks of this many days, the highest ones."""
+    """The billed peak is the mean of this many of the highest daily peaks."""
     min_kw: Amount = 0
-    """At least this much is billed."""
+    """The minimum peak that is billed."""
     ratchet_percent: Annotated[float, Field(ge=0, le=100), NUMBER] = 0
-    """So is this share of the highest peak of the `ratchet_months` periods before."""
+    """At least this percentage of the highest peak in the last `ratchet_months` is billed."""
     ratchet_months: Annotated[int, Field(ge=1, le=36), NUMBER] = 11
 
     @model_validator(mode="after")
@@ -81,7 +81,7 @@ class DemandCharge(Hours):
 
     @property
     def hours_key(self) -> str:
-        """Peaks are stored under this, so that they outlast a change of price."""
+        """The key under which peaks are stored. It stays the same when the price changes."""
         days = ",".join(sorted(set(self.weekdays)))
         return f"{sorted(set(self.months))} {days} {self.start}-{self.end}"
 

@@ -3,19 +3,10 @@
 import math
 from typing import Annotated, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from app.model.site.wiring import PHASES, Phases
-from app.model.values import (
-    NUMBER,
-    Amount,
-    Name,
-    Positive,
-    Settings,
-)
+from app.model.values import NUMBER, Amount, Name, Positive, Settings
 
 
 class Battery(Settings):
@@ -24,19 +15,19 @@ class Battery(Settings):
     id: Name
     capacity_kwh: Positive
     reserve_kwh: Amount = 0
-    """It is not discharged below this."""
+    """The battery is not discharged below this level."""
     max_charge_kw: Amount
     max_discharge_kw: Amount
     round_trip_efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.85
     wear_per_mwh: Amount = 50
-    """The cost of each MWh that it gives out."""
+    """The cost of wear for each MWh that the battery discharges."""
     circuit: Name | None = None
-    """Null for the main circuit."""
+    """The circuit that it is connected to. Null for the main circuit."""
     phases: Phases = PHASES
     controlled: bool = True
-    """If not, it is only watched: its power is taken out of the meter's."""
+    """If false, the battery is only monitored, and its power is subtracted from the meter's."""
     charges_from_grid: bool = True
-    """If not, it takes only surplus solar."""
+    """If false, the battery charges only from surplus solar power."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -46,5 +37,5 @@ class Battery(Settings):
 
     @property
     def one_way(self) -> float:
-        """The share of the energy that is left after going in, and again after coming out."""
+        """The efficiency of charging, and also of discharging: the root of the round trip's."""
         return math.sqrt(self.round_trip_efficiency)

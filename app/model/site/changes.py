@@ -1,4 +1,4 @@
-"""What differs between two versions of some settings, in a form that holds no secret."""
+"""Compares two versions of some settings, and hides any secrets in the result."""
 
 import re
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ _ADDRESS = re.compile(r"[a-z]+://", re.IGNORECASE)
 
 class Change(NamedTuple):
     setting: str | None
-    """A path such as `circuits.main.limit_a`. None if the whole was added or removed."""
+    """A path such as `circuits.main.limit_a`. None if the whole object was added or removed."""
     old: Any
     new: Any
 

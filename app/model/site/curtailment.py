@@ -2,26 +2,19 @@
 
 from typing import Self
 
-from pydantic import (
-    model_validator,
-)
+from pydantic import model_validator
 
 from app.model.grid.grid_limits import CURTAILMENT, GridLimit
-from app.model.values import (
-    Amount,
-    Name,
-    Settings,
-    Time,
-)
+from app.model.values import Amount, Name, Settings, Time
 
 
 class Curtailment(Settings):
-    """A lower limit for a while. It holds for every slot that it touches."""
+    """A temporary lower limit. It applies in every slot that it overlaps."""
 
     start: Time
     end: Time
     circuit: Name | None = None
-    """Null for the whole site."""
+    """The circuit that it limits. Null for the whole site."""
     limit_kw: Amount | None = None
     limit_a: Amount | None = None
 

@@ -9,16 +9,16 @@ NULL_IS_A_VALUE = tuple(
     for name, field in Site.model_fields.items()
     if field.default is not None and type(None) in get_args(field.annotation)
 )
-"""Settings for which null is not the default, so that leaving them out cannot stand for it."""
+"""Settings for which null differs from the default, so a null in a patch is kept as a value."""
 
 
 def patched(site: Site, patch: dict[str, Any]) -> Site:
-    """Raises pydantic's `ValidationError` if the result is no valid site."""
+    """Return the patched site. Raise pydantic's `ValidationError` if it is not valid."""
     return Site.model_validate(merged(site, patch))
 
 
 def merged(site: Site, patch: dict[str, Any]) -> dict[str, Any]:
-    """Not yet checked."""
+    """Return the patched settings as a dict, without validating them."""
     settings: dict[str, Any] = _merge(site.model_dump(mode="json"), patch)
     settings |= {name: patch[name] for name in NULL_IS_A_VALUE if name in patch}
     for name in ("group_penalty_v", "group_alpha"):
@@ -28,7 +28,7 @@ def merged(site: Site, patch: dict[str, Any]) -> dict[str, Any]:
 
 
 def _merge(target: Any, patch: Any) -> Any:
-    """A null with nothing to remove stays, so that a misspelt name is refused."""
+    """Merge as RFC 7396 does, but keep a null for an unknown name so that a typo is refused."""
     if not isinstance(patch, dict) or not isinstance(target, dict):
         return patch
     merged = dict(target)

@@ -1,20 +1,23 @@
-"""Which protections a change of settings takes away, in words."""
+"""Describes which protections a change of settings removes or weakens."""
 
 from collections.abc import Iterator
 
 from app.model.site.settings import Site
 from app.model.site.wiring import Circuit
 
+MAX_NAMED_CHARGERS = 5
+
 
 def loosened(old: Site, new: Site) -> list[str]:
-    """A line for each limit that `new` removes or raises."""
+    """Return a sentence for each limit that `new` removes or raises."""
     lines = list(_limit("the site's limit", old.limit_kw, new.limit_kw, "kW"))
     for circuit in old.circuits:
         lines += _circuit(circuit, new.circuit(circuit.id) or Circuit(id=circuit.id))
     chargers = {charger.id: charger for charger in new.chargers}
     if gone := [charger.id for charger in old.chargers if charger.id not in chargers]:
-        more = f" and {len(gone) - 5} more" if len(gone) > 5 else ""
-        lines.append(f"the wiring of the chargers {', '.join(gone[:5])}{more} is removed")
+        named, others = gone[:MAX_NAMED_CHARGERS], gone[MAX_NAMED_CHARGERS:]
+        more = f" and {len(others)} more" if others else ""
+        lines.append(f"the wiring of the chargers {', '.join(named)}{more} is removed")
     for charger in old.chargers:
         if now := chargers.get(charger.id):
             name = f"the charger {charger.id}"

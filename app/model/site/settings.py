@@ -5,12 +5,7 @@ from functools import lru_cache
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from app.model.drivers.drivers import DriverPrice, WeeklyPlan
 from app.model.grid.grid_limits import Grid, GridLimit
@@ -44,10 +39,10 @@ def _at_any_hour(price_per_kw: float) -> DemandCharge:
 class Site(Settings):
     timezone: Zone = "UTC"
     currency: Currency | None = None
-    """That of the prices, such as EUR."""
+    """The currency of the prices, such as EUR."""
     policy: LivePolicy = "lyapunov"
     shadows: tuple[LivePolicy, ...] = Field(("greedy", "mpc"), max_length=5)
-    """Policies that run beside the live one, on simulated cars."""
+    """Policies that run beside the live one on simulated cars, for comparison."""
 
     limit_kw: Amount | None = None
     """The most that the site may draw; null for no limit."""
@@ -57,17 +52,17 @@ class Site(Settings):
     meter_timeout_s: Annotated[float, Field(ge=1, le=86_400), NUMBER] = 360
     """A building meter's reading is stale after this long."""
     stale_share: Annotated[float, Field(ge=0, le=1), NUMBER] = 0.5
-    """With a stale meter, cars get this share of the room beside the highest recent load."""
+    """While a meter is stale, cars get this share of the limit less the highest recent load."""
 
     batteries: tuple[Battery, ...] = Field((), max_length=10, fail_fast=True)
     discharge_to_grid: bool = True
-    """If not, batteries and cars that lend cover only the site's own load."""
+    """If false, batteries and cars that lend discharge only to cover the site's own load."""
     export_limit_kw: Amount | None = None
-    """No discharge takes the export beyond this, and batteries store the surplus above it."""
+    """The most that the site may export. Batteries store any solar surplus above it."""
     lending_wear_per_mwh: Amount = 0
     """What a driver is credited for each MWh that their car lends."""
     solar_only: bool = False
-    """A car with a departure takes only surplus solar, until it must be topped up."""
+    """Whether a car with a departure charges only from surplus solar until it must top up."""
 
     tariff: Tariff = Tariff()
     demand_charge_per_kw: Amount = 0
@@ -77,31 +72,34 @@ class Site(Settings):
     demand_window_minutes: Literal[5, 10, 15, 20, 30, 60] = 15
     """The peak is the highest mean power over a window of this length."""
     billing_day: Annotated[int, Field(ge=1, le=31), NUMBER] | None = 1
-    """The day of the month on which the peak starts anew; null for never."""
+    """The day of the month on which the peak resets; null for never."""
 
     caution: Annotated[float, Field(ge=0, le=100), NUMBER] = 1
     """How much saving to give up for cars that may leave before they are full. Any value but 1
-    holds in place of `let_down_share`."""
+    overrides `let_down_share`.
+    """
     let_down_share: Annotated[float, Field(gt=0, le=1), NUMBER] | None = 0.005
-    """The share of silent drivers that may leave much shorter than with plain load balancing.
-    The site sets its own caution to hold it. Null fixes that at `caution`."""
+    """Of drivers who state nothing, the share that may leave with much less energy than plain load
+    balancing would give. The site adjusts its caution to meet it. Null uses `caution` as is.
+    """
     first_kwh: Amount = 0
-    """What each car gets at once, whatever the price."""
+    """The energy that each car gets immediately, whatever the price."""
     priority: Priority = 0
-    """That of a car for which neither its arrival nor its driver gives one."""
+    """The priority of a car for which neither its arrival nor its driver gives one."""
     ready_by: WeeklyPlan = ()
-    """For a car whose driver and charger have no plan. It outranks `default_departure`."""
+    """The weekly plan for a car whose driver and charger have none. Overrides `default_departure`.
+    """
     driver_prices: tuple[DriverPrice, ...] = Field((), max_length=200, fail_fast=True)
     default_departure: LocalTime | None = None
-    """A car that states no departure leaves at the next such time of day."""
+    """A car that states no departure is assumed to leave at the next such time of day."""
     default_energy_kwh: Amount | None = None
-    """Promised to a car that states no energy. It may take more."""
+    """The energy promised to a car that states none. It may take more."""
     default_max_power_kw: Positive = 22
-    """For a car that states no power, on a charger that is not declared."""
+    """The maximum power of a car that states none, on a charger that is not declared."""
     drivers_may_charge_now: bool = True
-    """Whether the driver's page offers it."""
+    """Whether the driver's page offers "charge now"."""
     only_listed_drivers: bool = False
-    """Stations accept only the cards that were added with `PUT /drivers/{id}`."""
+    """Whether stations accept only the RFID cards of drivers added with `PUT /drivers/{id}`."""
     stop_overloading_chargers: bool = False
     """As a last resort, stop the transaction of a station that overloads a limit for 30 s."""
     min_on_minutes: Annotated[float, Field(ge=0, le=240), NUMBER] = 0
@@ -109,16 +107,16 @@ class Site(Settings):
     max_pauses: Annotated[int, Field(ge=0, le=1000), NUMBER] | None = None
     """A car that has been paused this often is throttled, not paused again."""
     overstay_hours: Annotated[float, Field(ge=0, le=168), NUMBER] = 12
-    """A car still short this long after its departure is taken to have left."""
+    """A car that still needs energy this long after its departure is assumed to have left."""
     efficiency: Annotated[float, Field(ge=0.1, le=1), NUMBER] = 0.95
-    """η: turns a request given as states of charge into energy at the meter."""
+    """The charging efficiency η, which converts a request in percent to energy at the meter."""
 
     window_slots: Annotated[int, Field(ge=1, le=72), NUMBER] | None = None
-    """w: the length of a plan and of the buffer. Null for each policy's own default."""
+    """The length w of a plan and of the buffer, in slots. Null for each policy's own default."""
     group_minutes: Annotated[int, Field(ge=5, le=1440, multiple_of=5), NUMBER] | None = None
-    """The width of a group. Null for each policy's own default."""
+    """The width of a group of cars, in minutes. Null for each policy's own default."""
     penalty_v: Positive = 10
-    """V, for `lyapunov-paper`, with power in kW and prices per MWh."""
+    """The weight V of cost for `lyapunov-paper`, with power in kW and prices per MWh."""
     group_penalty_v: dict[Name, Positive] = Field({}, max_length=1000)
     """V_g by group name, in place of `penalty_v`."""
     alpha: Positive = 100
@@ -134,18 +132,18 @@ class Site(Settings):
 
     @property
     def grid(self) -> Grid:
-        """The grid operator's limits. They go wherever the site goes, but are no settings."""
+        """The grid operator's limits. They are carried with the site, but are not settings."""
         return self._grid
 
     def under(self, grid: Grid) -> Self:
-        """Return the same settings with these limits."""
+        """Return the same settings with these grid limits."""
         site = self.model_copy()
         site._grid = grid
         return site
 
     @property
     def grid_limits(self) -> tuple[GridLimit, ...]:
-        """Those of every source, the curtailments too."""
+        """The grid limits from every source, including the curtailments."""
         return (*(cut.as_limit for cut in self.curtailments), *self._grid.limits)
 
     @field_validator("shadows")
@@ -213,13 +211,13 @@ class Site(Settings):
         return self
 
     def phases_of(self, circuit_id: str | None) -> tuple[Phase, ...]:
-        """Those that the circuit and all above it have."""
+        """Return the phases that the circuit and all circuits above it have."""
         chain = self.feeders(circuit_id)
         above = [circuit.phases for circuit in self.circuits if circuit.id in chain]
         return tuple(phase for phase in PHASES if all(phase in phases for phases in above))
 
     def on_every_phase(self, charger_id: str, **currents_a: float) -> Charger | None:
-        """A charger wired as most are. None if no main circuit counts amps."""
+        """Return a charger on all phases of the main circuit; None if none has a voltage."""
         main = next((c for c in self.circuits if c.parent is None and c.voltage_v), None)
         if main is None:
             return None
@@ -228,15 +226,16 @@ class Site(Settings):
 
     @property
     def mains(self) -> list[Circuit]:
-        """The circuits on which the site's own meter counts."""
+        """The top-level circuits that carry the load on the site's own meter."""
         return [c for c in self.circuits if c.parent is None and not c.chargers_only]
 
     @property
     def main_in_amps(self) -> str | None:
+        """The id of the first main circuit that has a limit in amps."""
         return next((main.id for main in self.mains if main.counts_amps), None)
 
     def takes_amps(self, circuit_id: str | None) -> bool:
-        """Return whether a meter there counts on any limit in amps. None is the site's meter."""
+        """Return whether a meter on this circuit (None: the site) counts on any limit in amps."""
         chain = self.feeders(circuit_id or self.main_in_amps)
         return any(circuit.counts_amps for circuit in self.circuits if circuit.id in chain)
 
@@ -258,7 +257,7 @@ class Site(Settings):
 
     @property
     def peak_charges(self) -> tuple[DemandCharge, ...]:
-        """`demand_charge_per_kw` and `demand_charges`, but for those that cost nothing."""
+        """`demand_charge_per_kw` and `demand_charges`, without those that cost nothing."""
         priced = tuple(c for c in self.demand_charges if c.price_per_kw or c.steps)
         if not self.demand_charge_per_kw:
             return priced
@@ -270,7 +269,7 @@ class Site(Settings):
 
     @property
     def window_width_slots(self) -> int:
-        """Of a metering window."""
+        """The length of the demand window, in slots."""
         return self.demand_window_minutes * 60 // SLOT_S
 
     @property
@@ -278,7 +277,7 @@ class Site(Settings):
         return ZoneInfo(self.timezone)
 
     def feeders(self, circuit_id: str | None) -> list[str]:
-        """The circuit and those above it, nearest first."""
+        """Return the circuit and those above it, nearest first."""
         parents = {circuit.id: circuit.parent for circuit in self.circuits}
         chain: list[str] = []
         while circuit_id is not None and len(chain) <= len(parents):

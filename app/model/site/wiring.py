@@ -3,20 +3,10 @@
 import math
 from typing import Annotated, Literal, Self, get_args
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, model_validator
 
 from app.model.drivers.drivers import WeeklyPlan
-from app.model.values import (
-    Amount,
-    Name,
-    Positive,
-    Settings,
-    Voltage,
-)
+from app.model.values import Amount, Name, Positive, Settings, Voltage
 
 Phase = Literal["L1", "L2", "L3"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
@@ -32,32 +22,34 @@ Phases = Annotated[tuple[Phase, ...], Field(min_length=1, max_length=3), AfterVa
 
 
 def watts_per_amp(voltage_v: float, phases: int, *, neutral: bool) -> float:
-    """Of a load that draws the same current on each of its phases."""
+    """Return the watts per amp of a load that draws the same current on each of its phases."""
     if neutral:
         return voltage_v * phases
     return voltage_v * math.sqrt(3) if phases == 3 else voltage_v
 
 
 class Circuit(Settings):
-    """A fuse or cable that chargers share."""
+    """A fuse or cable that feeds several chargers."""
 
     id: Name
     parent: Name | None = None
     """The circuit that feeds this one; null for one fed by the site's connection."""
     limit_kw: Amount | None = None
     limit_a: Amount | None = None
-    """On each phase."""
+    """The maximum current on each phase."""
     voltage_v: Voltage | None = None
-    """Phase to neutral, or between two lines if there is no neutral. Needed with amps."""
+    """The voltage from phase to neutral, or between two lines if there is no neutral. It is needed
+    for a limit in amps.
+    """
     phases: Phases = PHASES
-    """Those that it has. Two with a neutral are a split-phase supply."""
+    """The circuit's phases. Two phases with a neutral are a split-phase supply."""
     neutral: bool = True
     max_imbalance_a: Amount | None = None
     """The most by which one phase's current may exceed another's."""
     transformer: Literal["delta-wye", "wye-wye"] | None = None
-    """How it is fed from its parent, if not by a plain cable. Both need `voltage_v`."""
+    """The transformer between it and its parent, if any. Both circuits need `voltage_v`."""
     chargers_only: bool = False
-    """It feeds nothing else, so the load on the site's meter is not counted on it."""
+    """Whether it feeds only chargers, so that the building's load is not counted on it."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -81,7 +73,7 @@ class Charger(Settings):
     phases: Phases
     """The supply's phases that it draws from, in the order of its own terminals."""
     voltage_v: Voltage
-    """Phase to neutral, or between two lines if it has no neutral."""
+    """The voltage from phase to neutral, or between two lines if it has no neutral."""
     neutral: bool = True
     """False for a charger between two lines, or on three with no neutral."""
     min_current_a: Amount = 6
@@ -89,7 +81,7 @@ class Charger(Settings):
     step_a: Amount = 1
     """Setpoints are multiples of this; 0 for any current."""
     ready_by: WeeklyPlan = ()
-    """For a car whose driver has no plan."""
+    """The weekly plan for a car whose driver has none."""
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -105,5 +97,5 @@ class Charger(Settings):
 
     @property
     def phase_count(self) -> int:
-        """The currents that a car may draw or leave. Between two lines there is only one."""
+        """The number of phases that a car may use. Between two lines there is only one."""
         return 1 if not self.neutral and len(self.phases) == 2 else len(self.phases)
