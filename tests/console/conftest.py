@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -21,6 +22,9 @@ KEY = "admin-key-for-the-console"
 START = datetime(2026, 10, 24, 18, tzinfo=UTC)
 MARKUP = '<img src=x onerror="document.title=1">/?#'
 AXE = Path(__file__).parents[1] / "node_modules/axe-core/axe.min.js"
+REFRESHES = 10
+BROWSERS = ("chromium-headless-shell", "chromium", "chromium-browser")
+"""The first needs the least CPU."""
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
 
 
@@ -36,20 +40,21 @@ def server(stores):
 
 @pytest.fixture(scope="module")
 def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    program = next(filter(None, map(shutil.which, BROWSERS)), None)
     if not program:
         pytest.skip("needs chromium on PATH")
     expect.set_options(timeout=15_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=QUIET)
         # Far from the site's zone, so that any use of the browser's own shows.
-        yield browser.new_context(timezone_id="America/Los_Angeles")
+        # With no GPU, the animated flows would keep a core busy.
+        yield browser.new_context(timezone_id="America/Los_Angeles", reduced_motion="reduce")
         browser.close()
 
 
 @pytest.fixture
 def site(server, request):
-    with httpx.Client(base_url=server.url, trust_env=False) as http:
+    with httpx.Client(base_url=server.url, trust_env=False, timeout=60) as http:
         client = Client(http, KEY, request.node.name)
         client.id = request.node.name
         client.call("POST", "/sites", {"id": client.id, "timezone": "Europe/Oslo"})
@@ -109,16 +114,32 @@ def closed(page):
     expect(page.locator("dialog[open]")).to_have_count(0)
 
 
+def row(page, text):
+    return page.get_by_role("row").filter(has_text=text)
+
+
+def shows(part, text):
+    """Expect a text that the service's background work brings, without the page's 5 s wait."""
+    for _ in range(REFRESHES):
+        with suppress(AssertionError):
+            return expect(part).to_contain_text(text, timeout=400)
+        part.page.evaluate("dispatchEvent(new Event('site-changed'))")
+    return expect(part).to_contain_text(text)
+
+
 def arrive(site, name, **values):
     car = {"session_id": name, "charger_id": name, "departure": "2026-10-25T06:00:00Z"}
     site.call("POST", "/arrivals", car | {"energy_kwh": 11, "max_power_kw": 11} | values)
 
 
-def check_access(page):
-    """It passes axe-core, and nothing sticks out to the side."""
+def check_access(page, within="html", rules=None):
+    """Assert that a part of the page passes axe-core, and that nothing sticks out to the side."""
     if not AXE.exists():
         pytest.skip("needs `npm install` in tests/")
-    page.evaluate(f"window.axe || (() => {{ {AXE.read_text()} }})()")
-    found = page.evaluate("axe.run({resultTypes: ['violations']}).then(found => found.violations)")
+    if not page.evaluate("'axe' in window"):  # sending it takes as long as running it
+        page.evaluate(f"() => {{ {AXE.read_text()} }}")
+    options = {"resultTypes": ["violations"]} | ({"runOnly": rules} if rules else {})
+    run = "([within, options]) => axe.run(within, options).then(found => found.violations)"
+    found = page.evaluate(run, [within, options])
     assert [(fault["id"], fault["nodes"][0]["html"]) for fault in found] == []
     assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"]

@@ -1,8 +1,45 @@
-"""Section 14a from its form to the driver's page."""
+"""OpenADR, and section 14a from its form to the driver's page, in Chromium."""
 
 from playwright.sync_api import expect
 
-from tests.console.conftest import arrive, check_access, closed, fill, press, visit
+from tests.console.conftest import (
+    MARKUP,
+    START,
+    arrive,
+    check_access,
+    closed,
+    fill,
+    press,
+    shows,
+    visit,
+)
+from tests.feeds.openadr.vtn import SECRET, Vtn, event
+
+
+def test_a_server_is_set_up_with_a_light_that_shows_its_own_words(page, server, site, far):
+    vtn = Vtn(far)
+    vtn.programs[0]["programName"] = MARKUP
+    vtn.events = [event("e", "SIMPLE", [2], start=START.isoformat())]
+    visit(page, server, site, "grid")
+    card = page.locator(".card", has=page.get_by_role("heading", name="OpenADR", exact=True))
+    fill(page, "Set up OpenADR", "Save", url=vtn.url, client_id="ven", client_secret="mistyped")
+    shows(card, "invalid_client: *** is <b>wrong</b>")
+    fill(page, "Set up OpenADR", "Save", client_secret=SECRET)
+    shows(card, "until the levels are given in kW")
+
+    press(page, "Set up OpenADR")
+    page.get_by_label("It sends simple levels").check()
+    for level, limit_kw in enumerate((30, 20, 0), start=1):
+        page.get_by_label(f"at level {level}").fill(str(limit_kw))
+    press(page, "Save")
+    closed(page)
+    shows(card, "Connected, with 1 event")
+    expect(card).to_contain_text(MARKUP)
+    assert "s3cret" not in page.content() and vtn.faults == []
+    check_access(page)
+    press(page, "Disconnect")
+    press(page, "Disconnect")
+    shows(card, "No server is set up.")
 
 
 def test_dimming_is_set_up_and_named_to_the_operator_and_the_driver(page, server, site):

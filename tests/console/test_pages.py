@@ -10,7 +10,17 @@ from playwright.sync_api import expect
 
 from app.model.pricing.feeds import ENTSOE_ZONES
 from app.model.site.settings import Site
-from tests.console.conftest import MARKUP, arrive, check_access, closed, fill, go_to, press, visit
+from tests.console.conftest import (
+    MARKUP,
+    arrive,
+    check_access,
+    closed,
+    fill,
+    go_to,
+    press,
+    row,
+    visit,
+)
 
 PAGES = (
     "Overview",
@@ -27,15 +37,13 @@ PAGES = (
     "All sites",
     "Set up",
 )
+STYLE_RULES = ["color-contrast", "link-in-text-block", "scrollable-region-focusable"]
+"""The rules of axe-core that depend on size and colours. The markup is the same at every size."""
 PLAIN = MARKUP.replace("/", "")
 
 
 def settings(site):
     return site.call("GET", "/site")
-
-
-def row(page, text):
-    return page.get_by_role("row").filter(has_text=text)
 
 
 def furnish(site):
@@ -74,9 +82,13 @@ def furnish(site):
     arrive(site, MARKUP, driver_id=MARKUP, charge_now=True)
 
 
-@pytest.mark.parametrize(("width", "scheme"), [(1280, "light"), (360, "dark")])
+@pytest.mark.parametrize(
+    ("width", "scheme", "rules"),
+    [(1280, "light", STYLE_RULES), (360, "dark", None)],
+    ids=["laptop", "phone"],
+)
 def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text(
-    page, server, site, width, scheme
+    page, server, site, width, scheme, rules
 ):
     furnish(site)
     page.set_viewport_size({"width": width, "height": 740})
@@ -86,13 +98,13 @@ def test_every_page_and_form_passes_axe_works_by_keyboard_and_keeps_text_as_text
     visit(page, server, site)
     for name in PAGES:
         go_to(page, name)
-        check_access(page)
+        check_access(page, rules=rules)
         assert page.locator("img").count() == 1
         for opener in page.locator(".page:visible header button:visible").all():
             if width < 400 and re.match("Add|Make|Change|Fees|Curtail|Upload", opener.inner_text()):
                 opener.press("Enter")
                 expect(page.get_by_role("dialog")).to_be_visible()
-                check_access(page)
+                check_access(page, "dialog[open]")
                 page.keyboard.press("Escape")
                 expect(opener).to_be_focused()
     public = site.call("GET", "/openapi.json")["paths"]
@@ -108,7 +120,7 @@ def test_the_navigation_is_one_row_on_a_phone_and_its_menus_close(page, server, 
     energy.press("Enter")
     page.keyboard.press("Tab")
     expect(page.get_by_role("link", name="Meters & solar")).to_be_focused()
-    check_access(page)
+    check_access(page, "nav")
     page.keyboard.press("Escape")
     expect(opened).to_have_count(0)
     expect(energy).to_be_focused()

@@ -12,7 +12,7 @@ from app.model.events import ConnectorRating
 from app.simulation.by_slot.car import Car, Quirks
 from app.simulation.ocpp.messages import Version16
 from app.simulation.ocpp.station import Station
-from tests.console.conftest import START, check_access, closed, fill, press
+from tests.console.conftest import START, check_access, closed, fill, press, shows
 
 PRICES = "start,end,EUR/MWh\n2026-10-24T00:00Z,2026-10-26T00:00Z,123\n"
 
@@ -65,9 +65,9 @@ def test_the_guide_leads_to_a_car_that_charges_on_fetched_prices(link, page, far
     expect(page.locator("#step-prices")).to_contain_text("Now 0.123 EUR per kWh")
     page.get_by_role("link", name="Plug in a car").click()
     station.plug_in(1, Car(Stay("card", "", now_s, now_s + 9000, 20, 11), None, Quirks()), now_s)
-    expect(page.locator(".car")).to_contain_text("Allowed 6.9 kW accepted")
+    shows(page.locator(".car"), "Allowed 6.9 kW accepted")
     assert station.power_kw(station.charges[1], now_s + 1) == pytest.approx(6.9)
     station.report(now_s + 1)
-    expect(page.locator(".car")).to_contain_text("Charging at 6.9 kW measured")
+    shows(page.locator(".car"), "Charging at 6.9 kW measured")
     expect(page.locator("#safe")).to_contain_text("main L1: 10 of 10 A")
     station.disconnect()

@@ -5,8 +5,17 @@ import re
 from playwright.sync_api import expect
 from sqlalchemy import text
 
-from tests.console.conftest import MARKUP, check_access, closed, fill, go_to, press, visit
-from tests.console.test_pages import row
+from tests.console.conftest import (
+    MARKUP,
+    check_access,
+    closed,
+    fill,
+    go_to,
+    press,
+    row,
+    shows,
+    visit,
+)
 
 
 def upload(page, button, content):
@@ -52,7 +61,7 @@ def test_a_depots_night(page, server, site):
         ("guest", "Will not be ready"),
         ("van-2", "Missing"),
     ):
-        expect(row(page, name)).to_contain_text(state)
+        shows(row(page, name), state)
     page.set_viewport_size({"width": 390, "height": 800})
     check_access(page)
 

@@ -3,7 +3,17 @@ from playwright.sync_api import expect
 
 from app.api.server import running
 from app.service.clock import ManualClock
-from tests.console.conftest import KEY, MARKUP, START, check_access, closed, fill, press, visit
+from tests.console.conftest import (
+    KEY,
+    MARKUP,
+    START,
+    check_access,
+    closed,
+    fill,
+    press,
+    shows,
+    visit,
+)
 
 
 @pytest.fixture
@@ -26,13 +36,13 @@ def test_a_forecast_and_a_solar_meter_are_set_up_with_their_lights(page, server,
     fill(
         page, "Set the forecast", "Save", latitude=59.9, longitude=10.7, token="secret-key", **roof
     )
-    expect(card).to_contain_text(f"400 Bad Request: {MARKUP}")
+    shows(card, f"400 Bad Request: {MARKUP}")
 
     values = {"time": [START.timestamp(), START.timestamp() + 3600]}
     values["global_tilted_irradiance_instant"] = [1000, 1000]
     far.reply = {"minutely_15": values, "total_act_power": -4600}
     fill(page, "Add a roof plane", "Save", **roof | {"compass_deg": 270})
-    expect(card).to_contain_text("17 kWh in the 24 h")
+    shows(card, "17 kWh in the 24 h")
     assert (far.asked[-1].query["azimuth"], far.asked[-1].query["apikey"]) == ("90", "secret-key")
 
     press(page, "Add a solar meter")
@@ -42,6 +52,6 @@ def test_a_forecast_and_a_solar_meter_are_set_up_with_their_lights(page, server,
     page.get_by_label("Port (optional)").fill(str(far.port))
     press(page, "Add")
     closed(page)
-    expect(card).to_contain_text("4.6 kW")
+    shows(card, "4.6 kW")
     assert "secret-key" not in page.content()
     check_access(page)

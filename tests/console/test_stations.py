@@ -8,8 +8,16 @@ import pytest
 from playwright.sync_api import expect
 
 from app.store.postgres.queries.ocpp import stations
-from tests.console.conftest import MARKUP, START, check_access, closed, fill, press, visit
-from tests.console.test_pages import row
+from tests.console.conftest import (
+    MARKUP,
+    START,
+    check_access,
+    closed,
+    fill,
+    press,
+    row,
+    visit,
+)
 from tests.faults.rig import until
 from tests.ocpp.conftest import Charger
 

@@ -1,4 +1,4 @@
-"""The console in Chromium."""
+"""The console's overview, in Chromium."""
 
 import csv
 import re
