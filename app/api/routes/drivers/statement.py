@@ -108,6 +108,7 @@ def get_statement_page(access: Viewer, month: Month = None) -> Response:
     """The same as a page to print."""
     found = statement.of_month(access.service, access.site_id, month)
     labels = stations.labels(access.service, access.site_id)
+    found = statement.in_order_of_labels(found, labels)
     return printable(
         templates.render(
             "statement.html.jinja", site_id=access.site_id, statement=found, charger_labels=labels

@@ -34,6 +34,7 @@ from app.service.live import present
 from app.service.reports.drivers import session_costs
 from app.service.running.history.daily_totals import settle
 from app.service.running.history.figures import measure
+from app.service.words import natural_order
 from app.store.postgres import database
 from app.store.postgres.queries.charging import sessions
 from app.store.postgres.queries.drivers import closed_months, drivers
@@ -104,7 +105,8 @@ class Billing:
             *self._corrections(month, closed),
         ):
             lines[driver_id].append(line)
-        bills = [self._bill(name, lines[name]) for name in sorted(lines, key=lambda n: n or "")]
+        names = sorted(lines, key=lambda name: natural_order(name or ""))
+        bills = [self._bill(name, lines[name]) for name in names]
         return structs.replace(terms, bills=bills)
 
     def _bill(self, driver_id: str | None, lines: list[Line]) -> Bill:

@@ -1,7 +1,7 @@
 """A calendar month's energy and money, by driver and by charger."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 
 from msgspec import Struct, structs
@@ -21,6 +21,7 @@ from app.service.running.history.daily_totals import settle
 from app.service.running.history.demand_costs import DemandLine
 from app.service.running.history.figures import measure
 from app.service.running.history.shadows import catch_up
+from app.service.words import natural_order
 from app.store.postgres.database import snapshot
 from app.store.postgres.queries.charging import sessions
 from app.store.postgres.queries.history import shadows
@@ -106,6 +107,16 @@ def of_month(service: Service, site_id: str, month: str | None) -> Statement:
     )
 
 
+def in_order_of_labels(statement: Statement, labels: Mapping[str, str]) -> Statement:
+    """Sort the chargers by the labels that a page shows in place of their ids."""
+
+    def shown(line: Line) -> str:
+        return labels.get(line.name or "", line.name or "")
+
+    chargers = sorted(statement.chargers, key=lambda line: natural_order(shown(line)))
+    return structs.replace(statement, chargers=chargers)
+
+
 def _with_bills(lines: list[Line], month: MonthBills) -> list[Line]:
     """Add what each driver owes. One who owes only a fee gets a line too."""
     owed = defaultdict[str | None, Decimal](Decimal)
@@ -114,7 +125,7 @@ def _with_bills(lines: list[Line], month: MonthBills) -> list[Line]:
     by_name = {name: Line(name, 0, 0, 0, 0, 0) for name in owed} | {own.name: own for own in lines}
     return [
         structs.replace(by_name[name], billed=float(owed[name]) if name in owed else None)
-        for name in sorted(by_name, key=lambda name: name or "")
+        for name in sorted(by_name, key=lambda name: natural_order(name or ""))
     ]
 
 
@@ -157,5 +168,5 @@ def _summed(
             sum(line.lent_kwh for line in lines),
             sum(line.credit for line in lines),
         )
-        for name, lines in sorted(groups.items(), key=lambda group: group[0] or "")
+        for name, lines in sorted(groups.items(), key=lambda group: natural_order(group[0] or ""))
     ]
