@@ -8,7 +8,7 @@ import msgspec
 from app.model.ocpp.commands import without_login
 from app.store.redis.frames import LOGGED_FRAMES
 
-MOST_CHARACTERS = 1000
+MAX_CHARACTERS = 1000
 _CARD = re.compile(
     r'("(?:idTag|idToken|parentIdTag|additionalIdToken)"\s*:\s*)(?:"(?:[^"\\]|\\.)*"?|\d+)', re.I
 )
@@ -19,24 +19,24 @@ _ID = re.compile(r'\s*\[\s*\d\s*,\s*"([^"]*)')
 
 class FrameLog:
     def __init__(self) -> None:
-        self._held = defaultdict[tuple[str, str], deque[tuple[float, str, str]]](
+        self._pending = defaultdict[tuple[str, str], deque[tuple[float, str, str]]](
             lambda: deque(maxlen=LOGGED_FRAMES["day"])
         )
         self._routine_ids: dict[tuple[str, str], str | None] = {}
 
     def add(self, station: tuple[str, str], at_s: float, sender: str, frame: str) -> None:
-        self._held[station].append((at_s, sender, frame[:MOST_CHARACTERS]))
+        self._pending[station].append((at_s, sender, frame[:MAX_CHARACTERS]))
 
     def take(self) -> dict[tuple[str, str, str], list[bytes]]:
-        """Return the new lines by site, station and log. The day's log has no routine calls."""
+        """Return the new entries by site, station and log. The day's log has no routine calls."""
         logs = defaultdict[tuple[str, str, str], list[bytes]](list)
-        for station, frames in self._held.items():
+        for station, frames in self._pending.items():
             for at_s, sender, frame in frames:
-                line = msgspec.json.encode((at_s, sender, _bare(frame)))
-                logs[*station, "latest"].append(line)
+                entry = msgspec.json.encode((at_s, sender, _redacted(frame)))
+                logs[*station, "latest"].append(entry)
                 if not self._is_routine(station, frame):
-                    logs[*station, "day"].append(line)
-        self._held.clear()
+                    logs[*station, "day"].append(entry)
+        self._pending.clear()
         return logs
 
     def _is_routine(self, station: tuple[str, str], frame: str) -> bool:
@@ -46,6 +46,6 @@ class FrameLog:
         return call_id is not None and call_id == self._routine_ids.get(station)
 
 
-def _bare(frame: str) -> str:
+def _redacted(frame: str) -> str:
     frame = without_login(_CARD.sub(r'\1"…"', frame))
     return "(a frame with a password or a signed value)" if _PASSWORD.search(frame) else frame

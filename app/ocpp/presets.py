@@ -13,7 +13,7 @@ PRESETS = {
 
 
 def with_preset(own: Quirks, vendor: str | None, model: str | None) -> Quirks:
-    """The station's own settings outrank it."""
+    """Return the quirks of the matching preset, overridden by the station's own settings."""
     name = f"{vendor} {model}".lower()
     preset = next((quirks for key, quirks in PRESETS.items() if re.match(key, name)), Quirks())
     given = own.model_dump(include=set(Quirks.model_fields), exclude_none=True)

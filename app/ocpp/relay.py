@@ -23,14 +23,16 @@ from app.service.actions.site import outside
 from app.service.context import Service
 from app.store.postgres.database import UNAVAILABLE
 
-REDIAL_S = (1, 2, 5, 10, 30)
-MOST_WAITING = 20
-_OWN_KEYS = ("authorizationkey", "basicauthpassword")
+RECONNECT_S = (1, 2, 5, 10, 30)
+"""The waits before each attempt. The last one repeats."""
+OPEN_TIMEOUT_S, CLOSE_TIMEOUT_S, PING_TIMEOUT_S = 5, 1, 60
+MAX_WAITING_CALLS = 20
+_PASSWORD_KEYS = ("authorizationkey", "basicauthpassword")
 
 
 class _Connect(connect):
     def process_redirect(self, exc: Exception) -> Exception:
-        """The password goes only to the address that an admin gave."""
+        """Follow no redirect: the password goes only to the address that an admin gave."""
         return exc
 
 
@@ -44,12 +46,12 @@ class Relay:
         basic = base64.b64encode(f"{user}:{password}".encode()).decode()
         self._headers = {"Authorization": f"Basic {basic}"} if password else {}
         self._socket: ClientConnection | None = None
-        self.calls = deque[tuple[str, str]](maxlen=MOST_WAITING)
-        """The back end's own, with their ids, waiting for the line to the station."""
+        self.calls = deque[tuple[str, str]](maxlen=MAX_WAITING_CALLS)
+        """The back end's calls that wait to be sent to the station, each with its id."""
 
-    async def dial(self) -> str | None:
-        """Returns what went wrong."""
-        if not await self._may_dial():
+    async def connect(self) -> str | None:
+        """Connect to the back end. Return what went wrong, or None."""
+        if not await self._may_connect():
             return outside.OFF
         try:
             self._socket = await _Connect(
@@ -58,18 +60,18 @@ class Relay:
                 additional_headers=self._headers,
                 compression=None,
                 proxy=None,
-                open_timeout=5,
-                close_timeout=1,
-                ping_timeout=60,
+                open_timeout=OPEN_TIMEOUT_S,
+                close_timeout=CLOSE_TIMEOUT_S,
+                ping_timeout=PING_TIMEOUT_S,
                 max_size=frames.MAX_BYTES,
             )
         except (OSError, WebSocketException, TimeoutError) as error:
-            said = str(error).replace(self._url, without_secrets(self._url))
-            return frames.text(said) or type(error).__name__
+            message = str(error).replace(self._url, without_secrets(self._url))
+            return frames.text(message) or type(error).__name__
         return None
 
-    async def _may_dial(self) -> bool:
-        """Only a restore switches connections off, so once they are on Postgres is not asked."""
+    async def _may_connect(self) -> bool:
+        """Return whether outside connections are on. Only a restore ends that, so it is cached."""
         with suppress(*UNAVAILABLE):
             self._is_on = self._is_on or await asyncio.to_thread(outside.are_on, self._service)
         return self._is_on
@@ -90,7 +92,7 @@ class Relay:
     async def listen(
         self, on_reply: Callable[[Reply, str], Awaitable[None]], on_call: Callable[[], None]
     ) -> None:
-        """Until the back end is lost."""
+        """Handle the back end's frames until it is lost."""
         assert self._socket
         with suppress(WebSocketException):
             async for data in self._socket:
@@ -98,20 +100,20 @@ class Relay:
                 if isinstance(message := frames.parse(frame), Reply):
                     await on_reply(message, frame)
                 else:
-                    await self._take(message, frame)
+                    await self._on_call(message, frame)
                     on_call()
         self._socket = None
         self.calls.clear()
 
-    async def redial(self, on_failure: Callable[[str], None]) -> None:
+    async def reconnect(self, on_failure: Callable[[str], None]) -> None:
         for attempt in itertools.count():
-            await asyncio.sleep(REDIAL_S[min(attempt, len(REDIAL_S) - 1)])
-            if (trouble := await self.dial()) is None:
+            await asyncio.sleep(RECONNECT_S[min(attempt, len(RECONNECT_S) - 1)])
+            if (trouble := await self.connect()) is None:
                 return
             on_failure(trouble)
 
-    async def _take(self, call: Call, frame: str) -> None:
-        """Its profiles would override ours, so they become caps on ours."""
+    async def _on_call(self, call: Call, frame: str) -> None:
+        """Queue a call for the station. Profiles would override ours, so they become caps."""
         if call.action == "SetChargingProfile":
             status = "Accepted" if self.caps.add(call.payload) else "Rejected"
             await self.send(frames.result(call.id, {"status": status}))
@@ -127,11 +129,11 @@ class Relay:
 
 
 def _changes_password(call: Call) -> bool:
-    """That would lock the station out of us."""
+    """Return whether a call changes the station's password, which would lock it out."""
     variables = frames.parts(call.payload.get("setVariableData"))
     names = [
         call.payload.get("key"),
         *(frames.part(v.get("variable")).get("name") for v in variables),
     ]
     is_change = call.action in ("ChangeConfiguration", "SetVariables")
-    return is_change and any(str(name).lower() in _OWN_KEYS for name in names)
+    return is_change and any(str(name).lower() in _PASSWORD_KEYS for name in names)

@@ -14,7 +14,9 @@ class LostError(Exception):
     """The connection is over, or must end so that the station makes a new one."""
 
 
-class Line:
+class Rpc:
+    """Sends calls to a station, and matches its replies to them."""
+
     def __init__(self, send: Callable[[str], Awaitable[None]]) -> None:
         self.send = send
         # So that an id of ours is never a back end's, nor one from an earlier socket.
@@ -33,17 +35,18 @@ class Line:
             raise LostError
 
     def wait_at_most(self, wait_s: float) -> None:
-        """Give up on the open call sooner."""
+        """Shorten the timeout of the open call."""
         if self._deadline and not self._deadline.expired():
             sooner = asyncio.get_running_loop().time() + wait_s
             self._deadline.reschedule(min(self._deadline.when() or sooner, sooner))
 
     async def call(self, request: Request, timeout_s: float) -> Reply | None:
-        """None if no answer came in time."""
+        """Send a call, and return its reply, or None if none came in time."""
         call_id = f"{self._prefix}{next(self._numbers)}"
         return await self.forward(call_id, frames.call(call_id, *request), timeout_s)
 
     async def forward(self, call_id: str, frame: str, timeout_s: float) -> Reply | None:
+        """Send a call that is already encoded, and wait for its reply as `call` does."""
         self.check_open()
         answer: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
         self._open = call_id, answer
@@ -57,7 +60,7 @@ class Line:
             self._open = self._deadline = None
 
     def answered(self, reply: Reply) -> None:
-        """One that nobody waits for is dropped."""
+        """Pass a reply to the open call. One that matches no call is dropped."""
         if self._open and self._open[0] == reply.id and not self._open[1].done():
             self._open[1].set_result(reply)
 

@@ -221,7 +221,7 @@ class Site(Api):
 
 @pytest.fixture
 def site(config, monkeypatch):
-    monkeypatch.setattr(batcher, "LEAST_GAP_S", 0.2)
+    monkeypatch.setattr(batcher, "MIN_GAP_S", 0.2)
     for module in (caller, steering):
         monkeypatch.setattr(module, "SETUP_ANSWER_S", 0.5)
     with running(config, ManualClock(START_S), role="api") as server, ExitStack() as stack:

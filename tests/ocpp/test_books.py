@@ -170,7 +170,7 @@ def test_an_offline_session_with_no_first_register_waits_for_it_or_for_a_person(
 
 
 @pytest.mark.parametrize("is_replugged", [False, True])
-def test_a_target_in_percent_outlasts_a_break_in_the_session(site, is_replugged):
+def test_a_target_in_percent_survives_a_break_in_the_session(site, is_replugged):
     site.configure(efficiency=1)
     van = {"charger_id": "s/1", "arrival": site.at(0), "departure": site.at(600), "energy_kwh": 20}
     van |= {"max_power_kw": 11, "battery_kwh": 60, "target_soc_percent": 80}

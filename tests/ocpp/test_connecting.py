@@ -133,7 +133,7 @@ def test_profiles_are_sent_again_after_a_boot(site, version):
     charger.boot().gets(22.08)
 
 
-def test_a_preset_spares_a_station_the_setup_that_it_cannot_bear(site):
+def test_a_preset_skips_the_setup_that_would_crash_a_station(site):
     charger = site.add().connect().boot("ABB", "Terra AC").settled()
     assert {action for action, _ in charger.calls} == {"ClearChargingProfile", "SetChargingProfile"}
 

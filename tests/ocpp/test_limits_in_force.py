@@ -3,7 +3,7 @@
 import pytest
 
 from app.ocpp import deferred_calls, steering
-from app.ocpp.rpc import Line
+from app.ocpp.rpc import Rpc
 from tests.conftest import stopped
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
@@ -45,7 +45,7 @@ def test_a_transaction_that_only_seems_over_is_cut_before_others_get_its_power(s
     assert first.limit_kw() == first.limit_kw(minutes=600) == 0
 
 
-def test_a_default_profile_with_one_period_never_ends_and_fits_the_share(site):
+def test_a_default_profile_with_one_period_never_ends_and_fits_the_fallback(site):
     site.configure(limit_kw=13.8)
     site.online("other")
     charger = site.online(purpose="TxDefaultProfile", single_period=True)
@@ -148,10 +148,10 @@ def test_a_car_that_states_its_needs_gets_a_schedule(site):
 
 
 def test_a_closed_connection_makes_no_more_calls():
-    line = Line(None)
-    line.close()
+    rpc = Rpc(None)
+    rpc.close()
     with pytest.raises(steering.LostError):
-        line.call(("Reset", {}), 1).send(None)
+        rpc.call(("Reset", {}), 1).send(None)
 
 
 def test_a_measurand_that_a_station_lacks_does_not_cost_the_others(site):

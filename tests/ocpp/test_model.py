@@ -1,4 +1,4 @@
-"""Lawful stations through reboots, lost links, late and repeated messages and wrong clocks."""
+"""Stations through reboots, lost connections, late and repeated messages and wrong clocks."""
 
 import random
 from functools import partial
@@ -61,7 +61,7 @@ class Station:
     def _start(self, **values):
         self.charger.start(keeps_profiles=True, **values)
 
-    def lose_or_regain_link(self):
+    def lose_or_regain_connection(self):
         self.is_online = not self.is_online
         if not self.is_online:
             self.charger.socket.close()
@@ -104,7 +104,7 @@ def test_the_limit_holds_and_the_books_equal_the_registers(site, seed):
         own = rng.choice(stations)
         steps = [
             own.plug_or_unplug,
-            own.lose_or_regain_link,
+            own.lose_or_regain_connection,
             own.reboot,
             partial(pass_five_minutes, site, stations),
         ]
@@ -115,7 +115,7 @@ def test_the_limit_holds_and_the_books_equal_the_registers(site, seed):
         assert sum(station.power_kw() for station in stations) <= LIMIT_KW + 0.01
     for station in stations:
         if not station.is_online:
-            station.lose_or_regain_link()
+            station.lose_or_regain_connection()
         if station.has_car:
             station.plug_or_unplug()
     for station in stations:

@@ -180,7 +180,7 @@ def test_an_alarm_has_the_label_and_the_vendors_code(site, version):
     assert site.get("/alarms")["alarms"][0]["text"] == "The charger Bay 7 reports a fault: E42."
 
 
-def test_the_days_messages_outlast_the_heartbeats(site):
+def test_the_days_messages_are_not_pushed_out_by_the_heartbeats(site):
     charger = site.online()
     for _ in range(40):
         charger.call("Heartbeat", {})

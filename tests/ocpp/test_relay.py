@@ -48,7 +48,7 @@ class BackEnd:
 
 @pytest.fixture
 def back_end(monkeypatch):
-    monkeypatch.setattr(relay, "REDIAL_S", [0.05])
+    monkeypatch.setattr(relay, "RECONNECT_S", [0.05])
     end = BackEnd()
     options = {"subprotocols": ["ocpp1.6", "ocpp2.1"], "process_request": end.refuse}
     with serve(end.handle, "127.0.0.1", 0, **options) as server:
@@ -142,7 +142,7 @@ def test_only_a_global_admin_names_a_back_end(api):
     assert api.call("PATCH", "/stations/s", upstream)["settings"].items() >= upstream.items()
 
 
-def test_a_restored_copy_dials_no_back_end_until_it_may(back_end, site):
+def test_a_restored_copy_connects_to_no_back_end_until_it_may(back_end, site):
     site.sql("UPDATE installation SET connections_off = true RETURNING id")
     charger = site.add(upstream_url=back_end.url)
     charger.connect()

@@ -1,4 +1,4 @@
-"""Simulated stations against real processes, with lost links and a kill."""
+"""Simulated stations against real processes, with lost connections and a kill."""
 
 import signal
 import subprocess
@@ -18,7 +18,7 @@ from tests.conftest import ADMIN_KEY, START_S, stopped
 from tests.faults.rig import Cluster, until
 
 
-def test_a_blind_morning_with_lost_links_holds_the_limit_and_counts_every_kwh(site):
+def test_a_blind_morning_with_lost_connections_holds_the_limit_and_counts_every_kwh(site):
     stays = [
         Stay(f"s{n}", f"c{n % 6}", START_S + 600 * n, START_S + 600 * n + 3000, 3, 7)
         for n in range(12)
@@ -85,8 +85,8 @@ def test_power_is_still_handed_on_while_redis_is_down(site, stores):
 )
 def test_the_command_attaches_chargers_and_takes_them_away(site, circuits, power_kw):
     before = site.configure(circuits=circuits)
-    line = ["chargers", "--url", str(site.client.base_url), "--key", ADMIN_KEY]
-    with subprocess.Popen([sys.executable, "-m", "app", *line]) as process:
+    arguments = ["chargers", "--url", str(site.client.base_url), "--key", ADMIN_KEY]
+    with subprocess.Popen([sys.executable, "-m", "app", *arguments]) as process:
         try:
             until(lambda: [car["power_kw"] for car in site.cars()] == [power_kw] * 2)
         finally:

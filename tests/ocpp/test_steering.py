@@ -23,7 +23,9 @@ def shared(site, version="1.6"):
 
 
 @both
-def test_a_plug_in_gets_nothing_before_its_first_profile_and_its_share_with_no_word(site, version):
+def test_a_plug_in_gets_nothing_before_its_first_profile_and_its_fallback_when_offline(
+    site, version
+):
     _, second = shared(site, version)
     second.started_s[1] = site.seconds()
     assert [second.limit_kw(minutes=m) for m in (0, 15, 16, 600)] == pytest.approx([0, 0, 6.9, 6.9])
@@ -44,7 +46,7 @@ def test_power_is_handed_on_only_after_the_cut_was_accepted(site, version, answe
     assert first.limit_kw() == pytest.approx(6.9)
 
 
-def test_no_set_of_lost_links_overloads_the_site_and_every_car_charges(site):
+def test_no_set_of_lost_connections_overloads_the_site_and_every_car_charges(site):
     """Each station keeps the profiles of any moment, and an empty one gets a car just then."""
     site.configure(limit_kw=20.7, caution=0)
     site.prices((0, 30, 300), (30, 600, 50))
@@ -71,7 +73,7 @@ def test_no_set_of_lost_links_overloads_the_site_and_every_car_charges(site):
             charger.connect().boot()
 
 
-def test_room_is_kept_for_the_empty_bay_of_a_station_that_is_offline(site):
+def test_headroom_is_kept_for_the_empty_connector_of_a_station_that_is_offline(site):
     first, second = shared(site)
     second.socket.close()
     site.tick(first, slots=2)
@@ -92,7 +94,7 @@ def test_a_car_on_an_offline_station_is_not_said_to_wait_for_another(site):
         assert {car["reason"] for car in site.cars()} == {"charger_silent"}
 
 
-def test_the_shares_go_to_the_cars_that_are_there_if_not_all_can_have_one(site):
+def test_the_fallbacks_go_to_the_cars_that_are_there_if_not_all_can_have_one(site):
     site.configure(limit_kw=5)
     chargers = [site.online(name) for name in "abc"]
     chargers[2].start()

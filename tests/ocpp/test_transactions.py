@@ -3,7 +3,7 @@
 import pytest
 
 from app.ocpp import inbound
-from app.ocpp.steering import Steering
+from app.ocpp.applied_profiles import AppliedProfiles
 from tests.faults.rig import until
 from tests.ocpp.conftest import VERSIONS
 
@@ -175,7 +175,7 @@ def test_a_zero_from_before_the_first_profile_says_nothing_of_the_car(site, has_
     charger = site.online()
     with pytest.MonkeyPatch.context() as patch:
         if not has_offer:  # the decision for the new car has yet to reach its station's process
-            patch.setattr(Steering, "offer", lambda *_: None)
+            patch.setattr(AppliedProfiles, "offer", lambda *_: None)
         charger.start()
         if has_offer:
             until(lambda: charger.limit_kw() > 0 and charger.settled(), 10)

@@ -10,13 +10,15 @@ from app.ocpp.wire import dialect
 from app.ocpp.wire.frames import Payload, number, part, parts, text
 from app.ocpp.wire.stamps import to_seconds
 
-MOST_PROFILES, MOST_PERIODS = 20, 200
+MAX_PROFILES, MAX_PERIODS = 20, 200
 _NO_CAPS = "PriorityCharging", "LocalGeneration"
 """These purposes of 2.1 raise a limit."""
 _REPEATS_S = {"Daily": 86_400, "Weekly": 7 * 86_400}
 
 
 class Cap(Struct, frozen=True):
+    """One charging profile of the back end."""
+
     id: float
     connector: int
     purpose: str
@@ -25,13 +27,13 @@ class Cap(Struct, frozen=True):
     is_in_watts: bool
     periods: list[tuple[float, float]]
     start_s: float | None
-    """None if it counts from the transaction's start."""
+    """When the schedule starts. None if it counts from the transaction's start."""
     duration_s: float | None
     repeats_s: float | None
     valid_s: tuple[float | None, float | None]
 
     def limit_kw(self, wiring: ConnectorRating, started_s: float, now_s: float) -> float | None:
-        """None while it does not apply."""
+        """Return the limit at this time, or None if the profile does not apply."""
         since_s = now_s - (started_s if self.start_s is None else self.start_s)
         if self.repeats_s and since_s >= 0:
             since_s %= self.repeats_s
@@ -52,24 +54,26 @@ class Caps:
         return msgspec.json.encode(self._caps).decode()
 
     def add(self, payload: Payload) -> bool:
+        """Store a profile in place of any that it replaces. Return False if it cannot be a cap."""
         if (new := _read(payload)) is None:
             return False
-        place = new.connector, new.purpose, new.stack_level
+        position = new.connector, new.purpose, new.stack_level
         kept = [
             cap
             for cap in self._caps
-            if cap.id != new.id and (cap.connector, cap.purpose, cap.stack_level) != place
+            if cap.id != new.id and (cap.connector, cap.purpose, cap.stack_level) != position
         ]
-        self._caps = [*kept, new][-MOST_PROFILES:]
+        self._caps = [*kept, new][-MAX_PROFILES:]
         return True
 
     def clear(self, payload: Payload) -> bool:
-        asked = payload | part(payload.get("chargingProfileCriteria"))
+        """Remove the profiles that match a request, and return whether there were any."""
+        criteria = payload | part(payload.get("chargingProfileCriteria"))
         wanted = (
-            asked.get("id", asked.get("chargingProfileId")),
-            asked.get("connectorId", asked.get("evseId")),
-            asked.get("chargingProfilePurpose"),
-            asked.get("stackLevel"),
+            criteria.get("id", criteria.get("chargingProfileId")),
+            criteria.get("connectorId", criteria.get("evseId")),
+            criteria.get("chargingProfilePurpose"),
+            criteria.get("stackLevel"),
         )
 
         def matches(cap: Cap) -> bool:
@@ -87,7 +91,10 @@ class Caps:
         transaction: tuple[str | None, float],
         now_s: float,
     ) -> float:
-        """By OCPP's rules. A cap on the whole station is split evenly among `count` connectors."""
+        """Return a connector's limit, with the profiles stacked by OCPP's rules.
+
+        A cap on the whole station is split evenly among `count` connectors.
+        """
         (ocpp_id, started_s), by_purpose = transaction, {}
         for cap in sorted(self._caps, key=lambda cap: (cap.stack_level, cap.connector)):
             is_ours = cap.connector in (0, connector) and cap.ocpp_id in (None, ocpp_id)
@@ -107,7 +114,7 @@ def _read(payload: Payload) -> Cap | None:
         if (limit := number(period.get("limit"))) is not None
     ]
     connector = dialect.connector(payload.get("connectorId", payload.get("evseId")))
-    if connector is None or not 0 < len(periods) <= MOST_PERIODS:
+    if connector is None or not 0 < len(periods) <= MAX_PERIODS:
         return None
     kind = profile.get("chargingProfileKind")
     if kind == "Dynamic" or profile.get("chargingProfilePurpose") in _NO_CAPS:

@@ -1,4 +1,4 @@
-"""What the versions each provide, and what they share."""
+"""The interface that each OCPP version implements, and the code that the versions share."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -12,8 +12,11 @@ from app.ocpp.wire.samples import samples
 from app.ocpp.wire.stamps import StationClock
 
 HEARTBEAT_S = 60
+SCHEDULE_QUERY_S = 60
+"""The duration of the composite schedule that we ask for. Only its first limit is read."""
+MAX_STATUS_CHARACTERS = 50
 START_TAG = "DRIFTCHARGE"
-"""The card of a transaction that we start. It is no driver."""
+"""The card id of a transaction that we start. It belongs to no driver."""
 
 Request = tuple[str, Payload]
 """An action and its payload."""
@@ -28,17 +31,18 @@ _STATUSES = {"DataTransfer": "UnknownVendorId", "SignCertificate": "Rejected"}
 
 
 class Listener(Protocol):
-    """What reading a message needs to know of its station."""
+    """The state of a station that is needed to read its messages."""
 
     clock: StationClock
     connectors: list[int]
     plug_in_use: dict[int, float | None]
+    """By EVSE: which of its plugs was last occupied."""
 
     def connector_of(self, ocpp_id: str | None) -> int | None:
-        """None unless that transaction has a session now."""
+        """Return a transaction's connector, or None unless it has a session now."""
 
-    def is_main_meter_the_cars(self, register_kwh: float | None) -> bool:
-        """Whether a reading of connector 0 stands in for the car's own."""
+    def main_meter_counts_as_car(self, register_kwh: float | None) -> bool:
+        """Return whether a reading of connector 0 may be used as the car's own."""
 
     def saw_own_meter(self) -> None: ...
 
@@ -46,6 +50,8 @@ class Listener(Protocol):
 
 
 class Verdict(NamedTuple):
+    """What the service has decided about a call, for any version to put in its answer."""
+
     now: str
     may_charge: bool = True
     ocpp_id: str | None = None
@@ -71,13 +77,15 @@ class Keys(NamedTuple):
 
 
 class Dialect(NamedTuple):
+    """One OCPP version: how to read its messages and build its requests."""
+
     malformed: str
     """The error code for a frame that cannot be read."""
     keys: Keys
     card_length: int
     reports: Callable[[str, Payload, Listener], list[Report]]
     answer: Callable[[str, Payload, Verdict], Payload | None]
-    """None for an action that is not known."""
+    """Builds the answer to a call, or None for an unknown action."""
     set_profile: Callable[[Profile], Request]
     clear_profiles: Callable[[str], Request]
     get_schedule: Callable[[int, Unit], Request]
@@ -86,14 +94,15 @@ class Dialect(NamedTuple):
     set_value: Callable[[str, str], Request]
     trigger_status: Callable[[int | None], Request]
     send_cards: Callable[[Cards, int, str], Request]
-    """With the list's version, and `Full` or `Differential`."""
+    """Takes the cards, the list's version, and `Full` or `Differential`."""
     command: Callable[[Command, int, str], Request]
-    """With a number for the request, and the present time."""
+    """Takes the command, a number for the request, and the present time."""
     has_transaction_status: bool = False
     has_discharge: bool = False
 
 
 def connector(value: Any) -> int | None:
+    """Read a connector's number. Return None if it is not valid."""
     found = number(value)
     return int(found) if found is not None and 0 <= found <= MAX_CONNECTORS else None
 
@@ -104,19 +113,22 @@ def car_connector(value: Any, station: Listener) -> int | None:
     return found or (1 if not found and station.connectors == [1] else None)
 
 
-def meter_values(place: Any, ocpp_id: str | None, values: Any, station: Listener) -> list[Report]:
+def meter_values(
+    connector_id: Any, ocpp_id: str | None, values: Any, station: Listener
+) -> list[Report]:
     """Read a MeterValues. The main meter may see a house too, so it is the last resort."""
-    if (at := car_connector(place, station)) is None:
+    if (at := car_connector(connector_id, station)) is None:
         return []
-    if connector(place):
+    if connector(connector_id):
         station.saw_own_meter()
-    if connector(place) or ocpp_id:
+    if connector(connector_id) or ocpp_id:
         return [*samples(at, ocpp_id, values, station.clock)]
     found = samples(at, None, values, station.clock, only_outlet=True)
-    return [sample for sample in found if station.is_main_meter_the_cars(sample.register_kwh)]
+    return [sample for sample in found if station.main_meter_counts_as_car(sample.register_kwh)]
 
 
 def card(value: Any) -> str | None:
+    """Read a card's id. Return None for our own `START_TAG`."""
     tag = text(value)
     return None if tag and tag.upper() == START_TAG else tag
 
@@ -125,9 +137,9 @@ def shown(tag: str | None) -> list[Report]:
     return [Shown(tag)] if tag else []
 
 
-def booted(said: Payload, keys: tuple[str, str, str, str]) -> list[Report]:
-    """`keys` name the vendor, the model, the serial number and the firmware."""
-    return [Facts({name: text(said.get(key)) for name, key in zip(_FACTS, keys, strict=True)})]
+def booted(payload: Payload, keys: tuple[str, str, str, str]) -> list[Report]:
+    """Read a boot. `keys` name the vendor, the model, the serial number and the firmware."""
+    return [Facts({name: text(payload.get(key)) for name, key in zip(_FACTS, keys, strict=True)})]
 
 
 def progress(action: str, payload: Payload) -> list[Report]:
@@ -151,12 +163,12 @@ def common_answer(action: str, verdict: Verdict) -> Payload | None:
 
 
 def status_of(reply: Reply | None) -> str | None:
-    """Return a reply's status or error code. An empty reply is a yes, and None is no reply."""
+    """Return a reply's status or error code: `Accepted` if it is empty, None for no reply."""
     if reply is None:
         return None
     first = next(iter(parts(reply.payload.get("setVariableResult"))), {})
-    said = reply.error or text(reply.payload.get("status") or first.get("attributeStatus"))
-    return said[:50] if said else "Accepted"
+    status = reply.error or text(reply.payload.get("status") or first.get("attributeStatus"))
+    return status[:MAX_STATUS_CHARACTERS] if status else "Accepted"
 
 
 def is_accepted(reply: Reply | None) -> bool:
@@ -175,6 +187,7 @@ def limit_in_force(reply: Payload, unit: Unit) -> float | None:
 
 
 def listed(value: str | None) -> tuple[str, ...]:
+    """Split a configuration value into its names, whatever separates them."""
     return tuple(re.findall(r"[A-Za-z][\w.-]*", value or ""))
 
 

@@ -14,7 +14,7 @@ Unit = Literal["A", "W"]
 
 
 class Form(NamedTuple):
-    """How a station takes its profiles."""
+    """The variant of charging profile that a station accepts."""
 
     unit: Unit = "A"
     kind: Literal["Absolute", "Relative"] = "Absolute"
@@ -23,13 +23,13 @@ class Form(NamedTuple):
     skew_s: float = 0
     """What is added to each time, for a clock that is wrong."""
     suspected_s: float = 0
-    """The same for a clock that may be slow. It moves only a step down, which is safe too early."""
+    """The same for a clock that may be slow. It moves only a step down, which is safe if early."""
     ends_offline: bool = False
     """The profile also ends by how long the station is offline, whatever its clock says."""
 
 
 def forms(quirks: Quirks, allowed_units: tuple[Unit, ...]) -> list[Form]:
-    """Return those to try, the likeliest first."""
+    """Return the forms to try, the likeliest first."""
     units: tuple[Unit, ...] = ("W",) if quirks.dc else allowed_units or ("A", "W")
     units = (quirks.unit,) if quirks.unit else units
     first = Form(units[0], quirks.kind or "Absolute", bool(quirks.single_period), bool(quirks.dc))
@@ -43,30 +43,33 @@ def forms(quirks: Quirks, allowed_units: tuple[Unit, ...]) -> list[Form]:
 
 
 class FormSearch:
-    """Finds the form that a station takes. A refusal may pass, so one success proves little."""
+    """Finds the form that a station accepts.
 
-    WINS = 3
+    A refusal may be temporary, so a later form is kept only after several acceptances.
+    """
+
+    CONFIRMATIONS = 3
 
     def __init__(self) -> None:
-        self._number, self._winner, self._wins = 0, 0, 0
+        self._index, self._last_accepted, self._acceptances = 0, 0, 0
 
     def current(self, forms: list[Form]) -> Form:
-        return forms[self._number % len(forms)]
+        return forms[self._index % len(forms)]
 
     def accepted(self) -> None:
-        self._wins = self._wins + 1 if self._number == self._winner else 1
-        self._winner = self._number
-        if self._number == 0:
-            self._wins = self.WINS
-        if self._wins < self.WINS:
-            self._number = 0
+        self._acceptances = self._acceptances + 1 if self._index == self._last_accepted else 1
+        self._last_accepted = self._index
+        if self._index == 0:
+            self._acceptances = self.CONFIRMATIONS
+        if self._acceptances < self.CONFIRMATIONS:
+            self._index = 0
 
     def refused(self, forms: list[Form]) -> bool:
         """Move on to the next form. False if there is none to try now."""
-        if self._wins >= self.WINS:
+        if self._acceptances >= self.CONFIRMATIONS:
             return False
-        self._number = (self._number + 1) % len(forms)
-        return self._number > 0
+        self._index = (self._index + 1) % len(forms)
+        return self._index > 0
 
 
 class Steps(NamedTuple):
@@ -81,7 +84,7 @@ class Steps(NamedTuple):
     """An instant; or, in the profile for the next car, the seconds from its start."""
 
     def covers(self, wanted: "Steps") -> bool:
-        """Whether a charger that has these needs no others. A raise may come later than it must."""
+        """Return whether these steps make `wanted` needless. A raise may come later than wanted."""
         if (self.first, self.then) != (wanted.first, wanted.then):
             return False
         is_later_raise = 0 <= self.first < self.then and self.until_s > wanted.until_s
@@ -93,7 +96,7 @@ def power_kw(limit: float, wiring: ConnectorRating, form: Form) -> float:
 
 
 def limit(power_kw: float, wiring: ConnectorRating, form: Form) -> float:
-    """Rounded towards zero: to a tenth of an amp, or to ten watts."""
+    """Convert a power to the form's unit, rounded towards zero to 0.1 A or 10 W."""
     if power_kw < 0:
         return -limit(-power_kw, wiring, form) or 0.0
     if form.unit == "A":
@@ -116,6 +119,7 @@ class Profile(NamedTuple):
 def for_next_car(
     connector: int, steps: Steps, form: Form, phases: int, stack_level: int
 ) -> Profile:
+    """Build a connector's default profile."""
     schedule = _schedule(steps, form, phases)
     return Profile(2 * connector, connector, "TxDefaultProfile", "Relative", stack_level, schedule)
 
@@ -129,8 +133,10 @@ def for_car(
     ocpp_id: str | None,
     start_s: float,
 ) -> Profile:
-    """Without `ocpp_id` it takes the place of the default profile. `start_s` is the transaction's
-    start for a relative profile, and else the present time."""
+    """Build the profile for a car. Without `ocpp_id` it replaces the default profile.
+
+    `start_s` is the transaction's start for a relative profile, and else the present time.
+    """
     start_s = math.floor(start_s) - BACKDATED_S * (form.kind == "Absolute")
     schedule = _schedule(steps._replace(until_s=steps.until_s - start_s), form, phases)
     if form.kind == "Absolute":
@@ -161,7 +167,7 @@ def _schedule(steps: Steps, form: Form, phases: int) -> Payload:
 
 
 def _power(value: float) -> Payload:
-    """A setpoint takes no limit beside it."""
+    """Return a period's limit, or for a discharge its setpoint, which allows no limit beside it."""
     return (
         {"operationMode": "CentralSetpoint", "setpoint": value} if value < 0 else {"limit": value}
     )

@@ -13,7 +13,8 @@ EXPORT_ENERGY, EXPORT_POWER = "Energy.Active.Export.Register", "Power.Active.Exp
 EXPORT_MEASURANDS = EXPORT_ENERGY, EXPORT_POWER
 SOC = "SoC"
 BEGIN = "Transaction.Begin"
-MOST_SIGNED, MOST_SIGNED_CHARACTERS = 10, 20_000
+MAX_SIGNED, MAX_SIGNED_CHARACTERS = 10, 20_000
+MAX_EXPONENT = 10
 _AT_THE_CAR = None, "Outlet", "Cable", "EV"
 _BY_NAME = {name.lower(): name for name in (*MEASURANDS, *EXPORT_MEASURANDS, SOC)}
 _PHASES = {"": 0, "L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
@@ -34,15 +35,17 @@ def samples(
     begin: bool = False,
     only_outlet: bool = False,
 ) -> list[Sampled]:
-    """In order of time. A sample of a transaction's beginning may be false, so it counts only if
-    `begin` asks for it."""
+    """Read meter values, in order of time.
+
+    A sample marked as a transaction's beginning may be false, so it counts only with `begin`.
+    """
     found = []
     for meter_value in parts(meter_values):
         values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
         for sample in parts(meter_value.get("sampledValue")):
             is_placed = not only_outlet or sample.get("location") in _AT_THE_CAR
             if is_placed and (begin or sample.get("context") != BEGIN):
-                _note(sample, values)
+                _read_into(sample, values)
         if any(values.values()):
             at_s, amps = clock.time_s(meter_value.get("timestamp")), values[CURRENT]
             by_phase = tuple(amps.get(n, 0) for n in range(1, max(amps, default=0) + 1))
@@ -70,7 +73,7 @@ def first_register_kwh(meter_values: Any, measurand: str = ENERGY) -> float | No
     values: dict[str, dict[int, float]] = {name: {} for name in _SCALES}
     for _, sample in _entries(meter_values):
         if sample.get("context") == BEGIN:
-            _note(sample, values)
+            _read_into(sample, values)
     return _total(values[measurand])
 
 
@@ -82,28 +85,30 @@ def signed(meter_values: Any, *, only_first: bool = False) -> tuple[str, ...]:
         if sample.get("format") == "SignedData" or "signedMeterValue" in sample
         if not only_first or sample.get("context") == BEGIN
     ]
-    found = [text for text in found if len(text) <= MOST_SIGNED_CHARACTERS]
-    return tuple(found if len(found) <= MOST_SIGNED else found[:5] + found[-5:])
+    found = [text for text in found if len(text) <= MAX_SIGNED_CHARACTERS]
+    half = MAX_SIGNED // 2
+    return tuple(found if len(found) <= MAX_SIGNED else found[:half] + found[-half:])
 
 
-def _note(sample: Payload, values: dict[str, dict[int, float]]) -> None:
-    """Whatever cannot be read is dropped, and the rest of the message still counts."""
-    measurand = _BY_NAME.get(_word(sample.get("measurand") or ENERGY).lower())
-    phase, value = _PHASES.get(_word(sample.get("phase")).upper()), number(sample.get("value"))
+def _read_into(sample: Payload, values: dict[str, dict[int, float]]) -> None:
+    """Add one sampled value to `values`. One that cannot be read is skipped."""
+    measurand = _BY_NAME.get(_stripped(sample.get("measurand") or ENERGY).lower())
+    phase, value = _PHASES.get(_stripped(sample.get("phase")).upper()), number(sample.get("value"))
     if measurand is None or phase is None or value is None or sample.get("format") == "SignedData":
         return
     measure = part(sample.get("unitOfMeasure"))
-    scale = _SCALES[measurand].get(_word(sample.get("unit") or measure.get("unit")).lower())
+    scale = _SCALES[measurand].get(_stripped(sample.get("unit") or measure.get("unit")).lower())
     exponent = number(measure.get("multiplier")) or 0
-    if scale is not None and abs(exponent) < 10:
+    if scale is not None and abs(exponent) < MAX_EXPONENT:
         is_outlet = sample.get("location") in (None, "Outlet")
         if is_outlet or phase not in values[measurand]:
             values[measurand][phase] = max(value * scale * 10**exponent, 0)
 
 
-def _word(value: Any) -> str:
+def _stripped(value: Any) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
 def _total(by_phase: dict[int, float]) -> float | None:
+    """Return the overall value, which is under phase 0, or else the sum of the phases."""
     return by_phase.get(0, sum(by_phase.values())) if by_phase else None

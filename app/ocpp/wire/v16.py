@@ -56,11 +56,11 @@ def _status(payload: Payload, station: Listener) -> list[Report]:
 
 
 def _start(payload: Payload, station: Listener) -> Transaction:
-    same = [payload.get(key) for key in ("connectorId", "idTag", "timestamp", "meterStart")]
+    identity = [payload.get(key) for key in ("connectorId", "idTag", "timestamp", "meterStart")]
     return Transaction(
         at_s=station.clock.time_s(payload.get("timestamp")),
         connector=dialect.car_connector(payload.get("connectorId"), station),
-        fingerprint=hashlib.blake2b(ascii(same).encode(), digest_size=12).hexdigest(),
+        fingerprint=hashlib.blake2b(ascii(identity).encode(), digest_size=12).hexdigest(),
         needs_id=True,
         is_start=True,
         tag=_tag(payload),
@@ -69,7 +69,7 @@ def _start(payload: Payload, station: Listener) -> Transaction:
 
 
 def transaction_id(payload: Payload) -> str | None:
-    """Below 1 means none."""
+    """Read a transaction's id. A number below 1 means that there is none."""
     found = number(payload.get("transactionId"))
     return str(int(found)) if found and found >= 1 else None
 
@@ -167,7 +167,7 @@ DIALECT = Dialect(
     clear_profiles=lambda purpose: ("ClearChargingProfile", {"chargingProfilePurpose": purpose}),
     get_schedule=lambda connector, unit: (
         "GetCompositeSchedule",
-        {"connectorId": connector, "duration": 60, "chargingRateUnit": unit},
+        {"connectorId": connector, "duration": dialect.SCHEDULE_QUERY_S, "chargingRateUnit": unit},
     ),
     get_values=_get_values,
     values=_values,

@@ -22,6 +22,8 @@ from app.ocpp.wire.profiles import Profile
 from app.ocpp.wire.samples import EXPORT_ENERGY, first_register_kwh, samples, signed
 from app.ocpp.wire.stamps import to_seconds
 
+MAX_NEED_WH = 1e7
+"""A car that asks for more is taken to have given no figure."""
 _BOOT_KEYS = "vendorName", "model", "serialNumber", "firmwareVersion"
 _KEYS = Keys(
     connectors=None,
@@ -79,11 +81,11 @@ def _events(payload: Payload, station: Listener) -> list[Report]:
         evse = part(component.get("evse"))
         at = dialect.connector(evse.get("id")) or 0
         if (component.get("name"), variable.get("name")) == ("Connector", "AvailabilityState"):
-            said = {
+            as_status = {
                 "connectorStatus": event.get("actualValue"),
                 "connectorId": evse.get("connectorId"),
             }
-            found += _status(at, event | said, station)
+            found += _status(at, event | as_status, station)
         is_on = str(event.get("actualValue")).lower() == "true" and not event.get("cleared")
         if is_on and variable.get("name") in ("Problem", "Tripped", "Overload"):
             code = text(event.get("techCode") or f"{component.get('name')} {variable['name']}")
@@ -92,7 +94,7 @@ def _events(payload: Payload, station: Listener) -> list[Report]:
 
 
 def _status(evse: int, payload: Payload, station: Listener) -> list[Report]:
-    """An EVSE may have several plugs, and one that is free says nothing of a car on another."""
+    """Read an EVSE's status. That of a free plug is ignored while another plug has a car."""
     status, plug = text(payload.get("connectorStatus")), number(payload.get("connectorId"))
     if status == "Occupied":
         station.plug_in_use[evse] = plug
@@ -118,7 +120,7 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
     exports_kwh = [s.export_kwh for s in sampled if s.export_kwh is not None]
     if sampled:
         station.saw_own_meter()
-    news = Transaction(
+    transaction = Transaction(
         at_s=at_s,
         connector=at or None,
         ocpp_id=ocpp_id,
@@ -129,10 +131,12 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
         start_export_kwh=first_register_kwh(values, EXPORT_ENERGY),
     )
     if kind == "Started":
-        news = structs.replace(news, start_export_kwh=next(iter(exports_kwh), None))
-        return [structs.replace(news, is_start=True, start_kwh=next(iter(registers_kwh), None))]
-    has_first = (news.start_kwh, news.start_export_kwh) != (None, None)
-    is_news = tag or not known_at or has_first or news.signed
+        transaction = structs.replace(transaction, start_export_kwh=next(iter(exports_kwh), None))
+        return [
+            structs.replace(transaction, is_start=True, start_kwh=next(iter(registers_kwh), None))
+        ]
+    has_first = (transaction.start_kwh, transaction.start_export_kwh) != (None, None)
+    has_new_data = tag or not known_at or has_first or transaction.signed
     if kind == "Ended":
         last_kwh = registers_kwh[-1] if registers_kwh else None
         soc_percent = next((s.soc_percent for s in reversed(sampled) if s.soc_percent), None)
@@ -146,8 +150,8 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
             exports_kwh[-1] if exports_kwh else None,
         )
         # An end that comes before its start must not open a session.
-        return [structs.replace(news, has_car=False), stop] if is_news else [stop]
-    reports: list[Report] = [news] if is_news else []
+        return [structs.replace(transaction, has_car=False), stop] if has_new_data else [stop]
+    reports: list[Report] = [transaction] if has_new_data else []
     is_current = at and state in WITH_A_CAR and not payload.get("offline")
     return [*reports, *([Status(at, at_s, state)] if at and is_current else []), *sampled]
 
@@ -155,7 +159,7 @@ def _transaction_event(payload: Payload, station: Listener) -> list[Report]:
 def _needs(evse: int, needs: Payload) -> Needs:
     car = part(needs.get("acChargingParameters") or needs.get("dcChargingParameters"))
     watt_hours = number(car.get("energyAmount"))
-    more_kwh = watt_hours / 1000 if watt_hours and 0 < watt_hours < 1e7 else None
+    more_kwh = watt_hours / 1000 if watt_hours and 0 < watt_hours < MAX_NEED_WH else None
     return Needs(evse, to_seconds(needs.get("departureTime")), more_kwh)
 
 
@@ -215,7 +219,7 @@ def _trigger_status(evse: int | None) -> Request:
 
 
 def _token(card: str) -> Payload:
-    """We do not keep a card's type. An RFID card's id is hexadecimal."""
+    """Return a card as an IdToken. Its type is not stored, so a hexadecimal id counts as RFID."""
     is_rfid = re.fullmatch(r"[0-9A-Fa-f]{8,20}", card)
     return {"idToken": card, "type": "ISO14443" if is_rfid else "Central"}
 
@@ -263,7 +267,7 @@ DIALECT = Dialect(
     ),
     get_schedule=lambda evse, unit: (
         "GetCompositeSchedule",
-        {"evseId": evse, "duration": 60, "chargingRateUnit": unit},
+        {"evseId": evse, "duration": dialect.SCHEDULE_QUERY_S, "chargingRateUnit": unit},
     ),
     get_values=_get_values,
     values=_values,

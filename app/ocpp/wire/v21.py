@@ -12,7 +12,7 @@ from app.ocpp.wire.frames import Payload, number, part
 _V2X = "V2XChargingCtrlr"
 _BIDIRECTIONAL = "AC_BPT", "AC_BPT_DER", "DC_BPT", "DC_ACDP_BPT"
 _OFFERED_BIDIRECTIONAL = "AC_BPT", "DC_BPT", "DC_ACDP_BPT"
-"""Without the modes in which we would have to send a grid code."""
+"""The bidirectional modes, less those in which we would have to send a grid code."""
 _ONE_WAY = "AC_single_phase", "AC_two_phase", "AC_three_phase", "DC", "DC_ACDP", "WPT"
 _ANSWERS: dict[str, Payload] = {
     **{name: {} for name in ("NotifyDERAlarm", "NotifyDERStartStop", "ReportDERControl")},
@@ -20,7 +20,8 @@ _ANSWERS: dict[str, Payload] = {
     "OpenPeriodicEventStream": {"status": "Rejected"},
     "PullDynamicScheduleUpdate": {"status": "Rejected"},
 }
-MOST_KILO = 10_000
+MAX_KW_OR_KWH = 10_000
+"""A larger figure from a car is ignored."""
 
 
 def get_abilities(evse: int | None) -> Request:
@@ -70,36 +71,37 @@ def _reports(action: str, payload: Payload, station: Listener) -> list[Report]:
     ]
 
 
-def _with_limits(needs: Needs, said: Payload) -> Needs:
-    car = part(said.get("v2xChargingParameters"))
+def _with_limits(needs: Needs, charging_needs: Payload) -> Needs:
+    """Add the car's V2X limits and its energy target to its needs."""
+    car = part(charging_needs.get("v2xChargingParameters"))
 
-    def kilo(name: str) -> float | None:
-        """Where the other phases are given, the plain name is only the first's."""
+    def total_kilo(name: str) -> float | None:
+        """Read a value in kW or kWh. If L2 and L3 are given, the plain name is only L1's."""
         if (first := number(car.get(name))) is None:
             return None
         total = (first + sum(number(car.get(f"{name}_L{phase}")) or 0 for phase in (2, 3))) / 1000
-        return total if abs(total) < MOST_KILO else None
+        return total if abs(total) < MAX_KW_OR_KWH else None
 
     def power_kw(name: str) -> float:
-        return abs(kilo(name) or 0)
+        return abs(total_kilo(name) or 0)
 
-    floors_kwh = kilo("evMinV2XEnergyRequest"), kilo("evMinEnergyRequest")
-    is_bidirectional = said.get("requestedEnergyTransfer") in _BIDIRECTIONAL
+    floors_kwh = total_kilo("evMinV2XEnergyRequest"), total_kilo("evMinEnergyRequest")
+    is_bidirectional = charging_needs.get("requestedEnergyTransfer") in _BIDIRECTIONAL
     limits = CarLimits(
         min_charge_kw=power_kw("minChargePower"),
         max_charge_kw=power_kw("maxChargePower"),
         min_discharge_kw=power_kw("minDischargePower"),
         max_discharge_kw=power_kw("maxDischargePower") * is_bidirectional,
         to_lowest_kwh=max((kwh for kwh in floors_kwh if kwh is not None), default=None),
-        to_highest_kwh=kilo("evMaxV2XEnergyRequest"),
+        to_highest_kwh=total_kilo("evMaxV2XEnergyRequest"),
     )
-    target_kwh = kilo("evTargetEnergyRequest")
+    target_kwh = total_kilo("evTargetEnergyRequest")
     more_kwh = needs.more_kwh if target_kwh is None else max(target_kwh, 0)
     return structs.replace(needs, more_kwh=more_kwh, limits=limits)
 
 
 def _answer(action: str, payload: Payload, verdict: Verdict) -> Payload | None:
-    """A car's needs are always accepted, since a refusal can end its transaction."""
+    """Answer a call. A car's needs are always accepted, since a refusal can end its transaction."""
     answer = v201.DIALECT.answer(action, payload, verdict)
     if answer and action == "Authorize" and verdict.transfer_modes:
         return answer | {"allowedEnergyTransfer": list(verdict.transfer_modes)}

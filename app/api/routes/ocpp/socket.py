@@ -45,13 +45,15 @@ async def connect_station(socket: WebSocket) -> None:
         relay = Relay(
             station.upstream_url, row.upstream_password, protocol, caps, central_system.service
         )
-        if await relay.dial() and station.when_upstream_is_down == "close":
+        if await relay.connect() and station.when_upstream_is_down == "close":
             await socket.send_denial_response(problem(503, detail="The back end is down."))
             return
     try:
         await socket.accept(agreed)
         with contained(central_system.service, "ocpp"), suppress(WebSocketDisconnect):
-            await central_system.hold(row, protocol, _frames(socket), partial(_send, socket), relay)
+            await central_system.serve(
+                row, protocol, _frames(socket), partial(_send, socket), relay
+            )
     finally:
         if relay:
             await relay.close()
