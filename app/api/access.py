@@ -1,4 +1,4 @@
-"""Who is asking, and whether they may."""
+"""Authentication and roles: who is calling, and what their key allows."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -29,6 +29,7 @@ class Access:
 
 
 def bearer_of(request: Request) -> Caller:
+    """Return the caller named by the `Authorization` header. Raise if there is none."""
     scheme, _, secret = request.headers.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise UnknownKeyError("Authorization", "send the header Authorization: Bearer KEY")
@@ -36,7 +37,7 @@ def bearer_of(request: Request) -> Caller:
 
 
 def address_of(request: HTTPConnection) -> str:
-    """The connection's, or the one that a trusted proxy has forwarded."""
+    """Return the client's IP address: the connection's, or one that a trusted proxy forwarded."""
     client = request.scope.get("client")
     return str(client[0]) if client else ""
 
@@ -55,7 +56,7 @@ async def _bearer_or_cookie(request: Request, key_check: KeyCheck) -> Caller:
 
 
 async def key_of(request: Request) -> Key:
-    """Looked up once for a request."""
+    """Return the request's API key. It is looked up once for each request."""
     if "key" not in request.scope:
         key_check: KeyCheck = request.state.key_check
         request.scope["key"] = await key_check.key_of(await _bearer_or_cookie(request, key_check))
@@ -64,11 +65,13 @@ async def key_of(request: Request) -> Key:
 
 
 def public_url(request: Request) -> str:
-    """Where drivers and chargers reach the service, with no slash at the end."""
+    """Return the URL at which drivers and chargers reach the service, with no trailing slash."""
     return str(request.state.public_url or request.base_url).rstrip("/")
 
 
 def at_site(*roles: Role) -> Callable[..., Awaitable[Access]]:
+    """Return a dependency that requires one of these roles at the site in the query."""
+
     async def admit(
         request: Request,
         _documented: Annotated[object, Depends(_BEARER)],
@@ -82,7 +85,7 @@ def at_site(*roles: Role) -> Callable[..., Awaitable[Access]]:
 
 
 def anywhere(*roles: Role) -> Callable[..., Awaitable[Access]]:
-    """For routes that are not about one site; they apply the key's scope themselves."""
+    """Return a dependency that requires a role at any site. The route applies the key's scope."""
 
     async def admit(request: Request, _documented: Annotated[object, Depends(_BEARER)]) -> Access:
         key = await key_of(request)

@@ -56,7 +56,7 @@ class _Application(FastAPI):
 
 @cache
 def _router(*, is_ticker: bool) -> APIRouter:
-    """Made once in a process, since FastAPI analyses every route anew for each inclusion."""
+    """Build the router, once for each process: FastAPI analyses every route at each inclusion."""
     router = APIRouter(generate_unique_id_function=lambda route: route.name)
     for module in (health,) if is_ticker else _ROUTE_MODULES:
         router.include_router(module.router)

@@ -1,6 +1,6 @@
-"""A request's body is read only for a valid key, within limits, and large ones take turns.
+"""Reads request bodies: only for a valid key, within size limits, and few large ones at a time.
 
-A write is also refused any query parameter that its route does not know.
+A write is also refused if it has a query parameter that its route does not know.
 """
 
 import asyncio
@@ -16,6 +16,7 @@ from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
 from app.api.access import key_of
+from app.api.fields import MAX_FIELD_CHARACTERS
 from app.files.json_text import parse_json
 from app.model.errors import InputError
 from app.service.errors import UnavailableError
@@ -25,7 +26,9 @@ MAX_BODY_BYTES = 16 * 2**20
 LARGE_BYTES = 256 * 2**10
 MAX_CONCURRENT_LARGE_BODIES = 2
 TURN_WAIT_S = 30
+"""How long a large body may wait for others to finish."""
 READ_S = 300
+"""How long a body may take to arrive."""
 
 
 class _Parsed(Request):
@@ -42,11 +45,15 @@ class _Parsed(Request):
 
 
 class BoundedRoute(APIRoute):
-    """FastAPI alone would parse a body of any size before it looks at the key."""
+    """A route that checks the key before it reads the body, and limits the body's size.
 
-    most_bytes = MAX_BODY_BYTES
+    FastAPI alone would parse a body of any size first.
+    """
+
+    max_bytes = MAX_BODY_BYTES
 
     async def admit(self, request: Request) -> None:
+        """Authenticate a write, and name its author for the change log."""
         # Each request is a task of its own, and its threads inherit this.
         AUTHOR.set((await key_of(request)).signature)
 
@@ -61,7 +68,7 @@ class BoundedRoute(APIRoute):
                 _check_query(request, known)
             async with AsyncExitStack() as request.state.until_answered:
                 return await handle(
-                    await _parsed(request, self.most_bytes) if self.body_field else request
+                    await _parsed(request, self.max_bytes) if self.body_field else request
                 )
 
         return bounded
@@ -73,18 +80,23 @@ def _query_names(dependant: Dependant) -> list[str]:
 
 
 def _check_query(request: Request, known: list[str]) -> None:
-    """Ignored, a misspelt parameter would send a write to the wrong site or circuit."""
+    """Refuse unknown or repeated parameters.
+
+    A misspelt one could send a write to the wrong site.
+    """
     for name in request.query_params:
         is_twice = len(set(request.query_params.getlist(name))) > 1 and name != "map"
         if name not in known or is_twice:
             unknown = f"is not one of the parameters {', '.join(known)}"
-            raise InputError(name[:200], "is given twice" if name in known else unknown)
+            raise InputError(
+                name[:MAX_FIELD_CHARACTERS], "is given twice" if name in known else unknown
+            )
 
 
-async def _parsed(request: Request, most_bytes: int) -> Request:
+async def _parsed(request: Request, max_bytes: int) -> Request:
     parsed = _Parsed(request.scope, request.receive)
-    size = f"{most_bytes // 2**20} MiB" if most_bytes >= 2**20 else f"{most_bytes} bytes"
-    parsed.data = data = await read(request, most_bytes, f"A body is at most {size}.")
+    size = f"{max_bytes // 2**20} MiB" if max_bytes >= 2**20 else f"{max_bytes} bytes"
+    parsed.data = data = await read(request, max_bytes, f"A body is at most {size}.")
     if len(data) > LARGE_BYTES:
         parsed.document = await run_in_threadpool(parse_json, data, "body")
     elif data:
@@ -92,16 +104,19 @@ async def _parsed(request: Request, most_bytes: int) -> Request:
     return parsed
 
 
-async def read(request: Request, most_bytes: int, refusal: str) -> bytes:
-    """For a `BoundedRoute`."""
+async def read(request: Request, max_bytes: int, refusal: str) -> bytes:
+    """Read the body of a request to a `BoundedRoute`.
+
+    `refusal` is the message if it is too large.
+    """
     declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and float(declared) > most_bytes:
+    if declared.isdecimal() and float(declared) > max_bytes:
         raise HTTPException(413, refusal)
     body = io.BytesIO()
     try:
         async with asyncio.timeout(READ_S):
             async for chunk in request.stream():
-                if body.tell() + len(chunk) > most_bytes:
+                if body.tell() + len(chunk) > max_bytes:
                     raise HTTPException(413, refusal)
                 if body.tell() <= LARGE_BYTES < body.tell() + len(chunk):
                     await _wait_for_turn(request)
@@ -118,6 +133,7 @@ async def read(request: Request, most_bytes: int, refusal: str) -> bytes:
 
 
 async def _wait_for_turn(request: Request) -> None:
+    """Take one of the places for large bodies, and keep it until the request is answered."""
     try:
         async with asyncio.timeout(TURN_WAIT_S):
             await request.state.until_answered.enter_async_context(request.state.large_bodies)

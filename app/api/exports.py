@@ -1,4 +1,4 @@
-"""Answers as CSV: whole, and read from the store a page at a time as they are sent."""
+"""CSV exports. They have every row, read from the store a page at a time as they are sent."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -42,15 +42,15 @@ WantsCsv = Annotated[bool, Depends(_wants_csv)]
 def every_row(
     page: Callable[[Cursor, int], tuple[list[Row], Cursor | None]], cursor: Cursor
 ) -> Iterator[Row]:
-    """The first page is read at once, while a refusal can still be answered as one."""
+    """Iterate over all pages. The first is read immediately, while an error can still be sent."""
 
-    def rest(rows: list[Row], after: Cursor | None) -> Iterator[Row]:
+    def rows_from(rows: list[Row], after: Cursor | None) -> Iterator[Row]:
         yield from rows
         while after is not None:
             rows, after = page(after, PAGE_ROWS)
             yield from rows
 
-    return rest(*page(cursor, PAGE_ROWS))
+    return rows_from(*page(cursor, PAGE_ROWS))
 
 
 def csv_answer(name: str, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Response:

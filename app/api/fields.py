@@ -1,4 +1,4 @@
-"""The kinds of value that requests and answers are made of."""
+"""Types and conversions that requests and answers share."""
 
 import re
 from datetime import datetime
@@ -15,11 +15,11 @@ from app.model.values import NUMBER, Time, if_mismatched
 _LOST_PLUS = re.compile(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$")
 
 
-def _with_its_plus(value: Any) -> Any:
+def _restore_plus(value: Any) -> Any:
     return _LOST_PLUS.sub(r"\1+\2", value) if isinstance(value, str) else value
 
 
-QueryTime = Annotated[Time, BeforeValidator(_with_its_plus)]
+QueryTime = Annotated[Time, BeforeValidator(_restore_plus)]
 Signed = Annotated[float, Field(ge=-1e7, le=1e7), NUMBER]
 
 FROM_NEXT = if_mismatched("must be the last page's `next`, as it was given")
@@ -27,6 +27,8 @@ Start = Annotated[QueryTime | None, Query(description="From this time")]
 End = Annotated[QueryTime | None, Query(description="Up to this time")]
 Limit = Annotated[int, Query(ge=1, le=10_000, description="The most rows in a page")]
 PAGE = 1000
+MAX_FIELD_CHARACTERS = 200
+"""An error repeats at most this much of a field name that a client sent."""
 
 
 class Body(BaseModel):
@@ -62,7 +64,8 @@ def period(start: datetime | None, end: datetime | None) -> tuple[float | None, 
 
 
 def checked_patch(patch: dict[str, Any], whole: type[Body], secret: type[Body]) -> dict[str, Any]:
+    """Refuse fields that `whole` lacks, and validate the patch's `secret` fields."""
     for name in patch.keys() - whole.model_fields.keys():
-        raise InputError(name[:200], "is not a known field")
+        raise InputError(name[:MAX_FIELD_CHARACTERS], "is not a known field")
     given = {name: patch[name] for name in secret.model_fields if name in patch}
     return patch | secret.model_validate(given).model_dump(exclude_unset=True)

@@ -16,7 +16,7 @@ from app.api.routes.charging import polls
 
 
 class Polls:
-    """Takes polls straight to their route: FastAPI's layers would cost more than the poll."""
+    """Sends chargers' polls straight to their route: FastAPI's layers cost more than the poll."""
 
     def __init__(self, app: ASGIApp, handlers: dict[Any, Any]) -> None:
         self._app = app
@@ -34,7 +34,10 @@ class Polls:
 
 
 class AlwaysJson:
-    """`curl -d` calls its body a form. No other site's page can make a browser send a key."""
+    """Treats the body as JSON if the request has a bearer key, since `curl -d` calls it a form.
+
+    This opens no CSRF hole: another site's page cannot make a browser send a key.
+    """
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -48,7 +51,7 @@ class AlwaysJson:
 
 
 class Timed:
-    """Labels come from the route table alone, so no request can add a series."""
+    """Records each request's duration. Labels come only from the routes, so they are bounded."""
 
     def __init__(self, app: ASGIApp, histogram: Histogram) -> None:
         self._app = app
@@ -76,7 +79,7 @@ class Timed:
 
 
 class HeadAsGet:
-    """The server leaves out the body."""
+    """Answers HEAD as GET. The server leaves out the body."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -88,7 +91,7 @@ class HeadAsGet:
 
 
 class RelativeRedirects:
-    """A path with a slash too many is redirected. Behind a proxy we may not know our own scheme."""
+    """Makes trailing-slash redirects relative, since behind a proxy our scheme may be unknown."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

@@ -12,6 +12,7 @@ from fastapi.routing import iter_route_contexts
 from pydantic import BaseModel, Field, ValidationError
 from starlette.exceptions import HTTPException
 
+from app.api.fields import MAX_FIELD_CHARACTERS
 from app.files.tables.unclear import UnclearError
 from app.model.errors import InputError, in_plain_words
 from app.service import errors
@@ -67,6 +68,7 @@ def problem(
 
 
 def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
+    """Return the field and the message of a validation error."""
     place, *path = error["loc"]
     field = ".".join(str(part) for part in path if part not in SHAPES)
     message = in_plain_words(error)
@@ -75,12 +77,12 @@ def _fault(error: Mapping[str, Any]) -> tuple[str, str]:
         inner, colon, rest = message.partition(": ")
         if colon and " " not in inner:
             field, message = f"{field}.{inner}".lstrip("."), rest
-    return field[:200] or place, message
+    return field[:MAX_FIELD_CHARACTERS] or place, message
 
 
 @contextmanager
 def in_body() -> Iterator[None]:
-    """For a check that a route makes itself, of values that came from the body."""
+    """Report a route's own validation errors as errors in the request's body."""
     try:
         yield
     except ValidationError as error:
@@ -89,7 +91,7 @@ def in_body() -> Iterator[None]:
 
 
 def _allowed(app: FastAPI, path: str) -> str:
-    """Starlette would name only the methods of the first route that has this path."""
+    """Return a path's `Allow` header. Starlette would list only its first route's methods."""
     routes = [r for r in iter_route_contexts(app.routes) if r.methods and r.path_regex.match(path)]
     methods = {method for route in routes for method in route.methods or ()}
     return ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))

@@ -1,4 +1,4 @@
-"""Two gaps in uvicorn's fast HTTP parser.
+"""Closes two gaps in uvicorn's fast HTTP parser.
 
 It keeps a request's line and headers however long they grow. And it drops the body of a request
 that offers an upgrade which we do not take, as `curl --http2` and Java's client send.
@@ -13,7 +13,7 @@ MAX_HEAD_BYTES = 64 * 2**10
 
 
 class BoundedProtocol(HttpToolsProtocol):
-    """Counts what is not body, trailers too. The count is checked after each read."""
+    """Limits the bytes outside the body, trailers included. It checks after each read."""
 
     _pending_bytes = 0
 

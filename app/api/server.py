@@ -1,4 +1,4 @@
-"""The whole service in one call: stores, ticker and HTTP."""
+"""Starts the whole service: the stores, the background loops and HTTP."""
 
 import socket
 import sys
@@ -28,6 +28,13 @@ from app.service.running.startup import open_service, prepare
 from app.service.running.ticker import Ticker
 from app.service.running.watchdog import Watchdog
 
+GIL_SWITCH_S = 0.0002
+"""A request gives up the GIL at each query, and by default a shadow would keep it for 5 ms."""
+KEEP_ALIVE_S = 75
+SHUTDOWN_S = 10
+"""How long open requests get to finish."""
+LISTEN_BACKLOG = 2048
+
 
 @dataclass(frozen=True)
 class Running:
@@ -40,7 +47,7 @@ class Running:
     """Applies the readings that stations have sent, for a clock that is about to jump."""
 
     def wait(self) -> None:
-        """Until a signal's handler raises, or the server fails."""
+        """Block until a signal's handler raises, or the server fails."""
         # Not the thread's `join`: once a signal interrupts it, the next returns without waiting.
         while not self.ended.wait(0.5):
             pass
@@ -48,7 +55,7 @@ class Running:
 
 class _Server(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
-        # The application hears of a shutdown only after every request has been answered.
+        # The application is told of a shutdown only after every request has been answered.
         assert isinstance(self.config.app, FastAPI)
         self.config.app.state.waiters.close()
         await super().shutdown(sockets)
@@ -61,9 +68,8 @@ def running(
     """Serve in the background until the block ends. Port 0 takes a free one."""
     with ExitStack() as stack:
         if role == "both":
-            # A request gives up the GIL at each query, and a shadow would keep it 5 ms each time.
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
-            sys.setswitchinterval(0.0002)
+            sys.setswitchinterval(GIL_SWITCH_S)
         listener = stack.enter_context(_listen(host, port))
         service = stack.enter_context(open_service(config, clock, share=role != "both"))
         watchdog = Watchdog(service)
@@ -93,8 +99,8 @@ def running(
                 ws_per_message_deflate=False,
                 # Some chargers answer no ping. Any frame is a sign of life; see ocpp/connection.py.
                 ws_ping_interval=None,
-                timeout_keep_alive=75,
-                timeout_graceful_shutdown=10,
+                timeout_keep_alive=KEEP_ALIVE_S,
+                timeout_graceful_shutdown=SHUTDOWN_S,
             )
         )
         name = f"[{host}]" if ":" in host else host
@@ -105,7 +111,7 @@ def running(
 
 @contextmanager
 def _serving(server: _Server, listener: socket.socket) -> Iterator[threading.Event]:
-    """Gives the event of the server's end. Leaving waits for the requests under way."""
+    """Run the server in a thread, and yield the event of its end. Exit waits for open requests."""
     ended = threading.Event()
 
     def run() -> None:
@@ -127,10 +133,10 @@ def _serving(server: _Server, listener: socket.socket) -> Iterator[threading.Eve
 
 
 def _listen(host: str, port: int) -> socket.socket:
-    """Bound before anything else starts, so that a taken port costs nothing."""
+    """Bind the port. This comes first, so that a port in use fails before anything has started."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        return socket.create_server((host, port), family=family, backlog=2048)
+        return socket.create_server((host, port), family=family, backlog=LISTEN_BACKLOG)
     except OSError as error:
         cause = (error.strerror or str(error)).partition(" (while")[0]
         raise InputError(f"{host}:{port}", f"{cause}; choose another --host or --port") from None

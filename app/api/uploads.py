@@ -1,4 +1,4 @@
-"""A file as a request's body. Its content tells its kind, whatever the headers say."""
+"""File uploads. A file's format is detected from its content, whatever the headers say."""
 
 import re
 from collections.abc import Iterator
@@ -70,13 +70,14 @@ class FileQuery(TableQuery):
 
 @dataclass(frozen=True)
 class Upload:
-    """Its methods parse, so they belong in a thread."""
+    """An uploaded price file. Its methods parse it, so call them in a thread."""
 
     access: Access
     query: FileQuery
     data: bytes
 
     def is_own_json(self) -> bool:
+        """Return whether the body is the API's own JSON of intervals, not a publisher's file."""
         return bool(_OWN_JSON.match(self.data))
 
     def prices(self) -> PriceFile:
@@ -98,7 +99,7 @@ class Upload:
 
 @contextmanager
 def in_query_words() -> Iterator[None]:
-    """A reader's advice names flags. Here they are query parameters."""
+    """Reword a file reader's errors, so that they name query parameters and not CLI flags."""
     try:
         yield
     except MemoryError:
@@ -114,7 +115,7 @@ def in_query_words() -> Iterator[None]:
 async def receive(
     request: Request, access: Operator, query: Annotated[FileQuery, Depends()]
 ) -> Upload:
-    """Runs once the key is accepted, so that a stranger's body is never read."""
+    """Read an upload. It runs after the key is accepted, so no unauthenticated body is read."""
     return Upload(access, query, await file_body(request))
 
 
@@ -129,7 +130,7 @@ async def file_body(request: Request) -> bytes:
 
 
 def unwrapped(data: bytes) -> tuple[str, bytes]:
-    """The file's name and content, from a multipart form if the body is one."""
+    """Return the file's name and content, from a multipart form if the body is one."""
     return files_in(data)["file"]
 
 

@@ -163,7 +163,7 @@ OF_NO_SITE = [r for r in GUARDED if r.endswith(("/metrics", "/sign-in")) or r ==
 OF_NO_SITE += ["GET /keys", "GET /outside-connections"]
 """These answer a key of any site, about what is its own."""
 BY_LINK = {"GET /drive/car", "PATCH /drive/car", "PATCH /drive/settings"}
-"""No key opens these; see routes/test_drivers.py."""
+"""No key opens these; see routes/drivers/test_drivers.py."""
 WITH_A_SPAN = ("GET /prices", "DELETE /prices", "DELETE /forecasts/prices")
 NEVER_BY_COOKIE = ("GET /setpoints", "POST /console/sign-in")
 
@@ -303,7 +303,7 @@ def test_each_caller_may_do_what_its_role_allows(walk, caller):
             )
 
 
-def test_a_strangers_body_is_never_read(walk):
+def test_an_unauthenticated_body_is_never_read(walk):
     def body():
         pytest.fail("the body was read")
         yield b""

@@ -106,12 +106,12 @@ def too_much():
 
 def endless(url, start):
     """The answer to a request that goes on for as long as it is read, up to 700 MB."""
-    with socket.create_connection((url.host, url.port), timeout=10) as link:
+    with socket.create_connection((url.host, url.port), timeout=10) as connection:
         with suppress(ConnectionError):
-            link.sendall(start)
+            connection.sendall(start)
             for _ in range(700):
-                link.sendall(b"a" * 10**6)
-        return link.recv(1000)
+                connection.sendall(b"a" * 10**6)
+        return connection.recv(1000)
 
 
 def test_past_each_limit_a_capped_service_refuses_clearly_and_carries_on(capped):
@@ -125,7 +125,7 @@ def test_past_each_limit_a_capped_service_refuses_clearly_and_carries_on(capped)
     assert b"64 KiB" in endless(client.base_url, b"GET /healthz HTTP/1.1\r\nCookie: ")
     assert b"64 KiB" in endless(client.base_url, b"GET /")
 
-    # All at once, these would not fit.
+    # All at the same time, these would not fit.
     with ThreadPoolExecutor(12) as pool:
         crowd = pool.map(lambda _: client.post("/prices", content=chunked(51)), range(12))
         assert {answer.status_code for answer in crowd} == {413}
@@ -137,17 +137,17 @@ def test_a_sender_that_stalls_gives_up_its_turn(impatient):
     url, client = impatient
     head = f"POST /prices HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {ADMIN_KEY}\r\n"
     large = b'{"intervals": []}'.ljust(bodies.LARGE_BYTES + 1)
-    links = [socket.create_connection((url.host, url.port), 10) for _ in range(2)]
-    for link in links:
-        link.sendall(head.encode() + b"Content-Length: 999999\r\n\r\n" + large)
+    connections = [socket.create_connection((url.host, url.port), 10) for _ in range(2)]
+    for connection in connections:
+        connection.sendall(head.encode() + b"Content-Length: 999999\r\n\r\n" + large)
     waited = next(
         a for a in (client.post("/prices", content=large) for _ in range(50)) if a.is_error
     )
     assert (waited.status_code, waited.headers["retry-after"]) == (503, "5")
     assert client.post("/prices", content=large.strip()).is_success
-    for link in links:
-        with link:
-            assert link.recv(12) == b"HTTP/1.1 408"
+    for connection in connections:
+        with connection:
+            assert connection.recv(12) == b"HTTP/1.1 408"
     assert client.post("/prices", content=large).is_success
 
 

@@ -1,1 +1,1 @@
-"""One module per topic: parse, call the service, present."""
+"""One module for each subject: parse the request, call the service, present the answer."""

@@ -1,4 +1,4 @@
-"""Alarms, and the channels that hear of them. A web address may hold a secret, so it stays in."""
+"""Alarms, and the channels that they are sent to. A URL may hold a secret, so none is returned."""
 
 from datetime import datetime
 from typing import Annotated, cast
@@ -75,7 +75,7 @@ class ChannelList(Answer):
 class Delivery(Answer):
     arrived: bool
     answer: str
-    """What the other side said."""
+    """The recipient's answer, or the error."""
 
 
 class NewWebhook(Body):
@@ -83,7 +83,7 @@ class NewWebhook(Body):
 
     url: WebAddress
     format: Format | None = None
-    """The body to send. If left out it goes by the address's host."""
+    """The format of the body. If left out, it is chosen by the URL's host."""
 
 
 class WebhookAnswer(Answer):
@@ -95,7 +95,7 @@ class WebhookAnswer(Answer):
 
 @router.get("/alarms")
 def list_alarms(access: Viewer) -> AlarmList:
-    """Those that stand now."""
+    """List the alarms that are active now."""
     found = alarms.of_site(access.service, access.site_id).alarms
     return AlarmList(alarms=[AlarmAnswer.model_validate(alarm) for alarm in found])
 
@@ -108,7 +108,7 @@ def list_past_alarms(
     ] = "0",
     limit: Limit = PAGE,
 ) -> AlarmPage:
-    """The newest first."""
+    """List the alarms that have been raised, newest first."""
     found = status.past_alarms(access.service, access.site_id, int(cursor), limit + 1)
     rows = [
         structs.asdict(past) | {"raised": moment(past.raised_s), "cleared": moment(past.cleared_s)}
@@ -136,33 +136,35 @@ def _put(access: Access, channel: Channel, address: str, body_format: Format | N
 
 @router.get("/alarm-channels")
 def list_alarm_channels(access: Viewer) -> ChannelList:
+    """List where alarms are sent, with each channel's last delivery and error."""
     rows = alarm_channels.of_site(access.service, access.site_id)
     return ChannelList(channels=[_channel(rows[name]) for name in sorted(rows)])
 
 
 @router.put("/alarm-email")
 def put_alarm_email(access: Operator, body: NewRecipients) -> ChannelList:
-    """Needs a global admin, and a service that has a mail server."""
+    """Set who gets alarms by e-mail. Needs a global admin, and a service with a mail server."""
     _put(access, "email", ",".join(body.to))
     return list_alarm_channels(access)
 
 
 @router.put("/heartbeat")
 def put_heartbeat(access: Operator, body: NewHeartbeat) -> ChannelList:
-    """The address is fetched each minute while the site's plans are on time."""
+    """Set a URL to fetch each minute while the site's plans are on time. Needs a global admin."""
     _put(access, "heartbeat", body.url)
     return list_alarm_channels(access)
 
 
 @router.delete("/alarm-channels/{channel}", status_code=204, response_class=Response)
 def remove_alarm_channel(access: Operator, channel: Channel) -> None:
+    """Remove an alarm channel. Needs a global admin."""
     require_global_admin(access.key, "url")
     alarm_channels.remove(access.service, access.site_id, channel)
 
 
 @router.post("/alarm-channels/{channel}/test")
 def send_alarm_test(access: Operator, channel: Channel) -> Delivery:
-    """Sends a message now."""
+    """Send a test message on a channel now. Needs a global admin."""
     require_global_admin(access.key, "url")
     arrived, answer = alarm_channels.send_test(access.service, access.site_id, channel)
     return Delivery(arrived=arrived, answer=answer)
@@ -170,6 +172,7 @@ def send_alarm_test(access: Operator, channel: Channel) -> Delivery:
 
 @router.get("/webhook")
 def get_webhook(access: Viewer) -> WebhookAnswer:
+    """Get the alarm webhook's host, last delivery and last error."""
     if (row := alarm_channels.of_site(access.service, access.site_id).get("webhook")) is None:
         return WebhookAnswer()
     shown = _channel(row)
@@ -178,18 +181,19 @@ def get_webhook(access: Viewer) -> WebhookAnswer:
 
 @router.put("/webhook")
 def put_webhook(access: Operator, body: NewWebhook) -> WebhookAnswer:
-    """Needs a global admin, since it names an address."""
+    """Set the webhook that alarms are posted to. Needs a global admin, since it names a URL."""
     _put(access, "webhook", body.url, body.format)
     return get_webhook(access)
 
 
 @router.delete("/webhook", status_code=204, response_class=Response)
 def remove_webhook(access: Operator) -> None:
+    """Remove the alarm webhook. Needs a global admin."""
     remove_alarm_channel(access, "webhook")
 
 
 @router.post("/webhook/test", status_code=204, response_class=Response)
 def send_webhook_test(access: Operator) -> None:
-    """Sends a message now. A 409 says why it did not arrive."""
+    """Send a test message to the webhook now. A 409 says why it did not arrive."""
     if not (delivery := send_alarm_test(access, "webhook")).arrived:
         raise ConflictError("url", delivery.answer)

@@ -25,7 +25,10 @@ class ClockAnswer(Answer):
 async def advance_clock(
     request: Request, access: Annotated[Access, Depends(anywhere(*OPERATORS))]
 ) -> ClockAnswer:
-    """With `--clock manual`: move to the next slot, and answer once every site has ticked."""
+    """Move the manual clock to the next slot, and answer once every site has ticked.
+
+    Only with `--clock manual`.
+    """
     require_global_key(access.key)
     await request.state.central_system.flush()
     return ClockAnswer(now=to_datetime(await run_in_threadpool(ticker.advance, access.service)))

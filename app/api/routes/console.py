@@ -46,7 +46,7 @@ class Timeline(Answer):
     cars_kw: list[float | None]
     building_kw: list[float | None]
     battery_kw: list[float | None]
-    """Negative discharges."""
+    """Negative while discharging."""
     greedy_kw: list[float | None]
     limit_kw: list[float | None]
     price_per_mwh: list[float | None]
@@ -75,8 +75,8 @@ class PeriodHistory(Answer):
 
 @router.post("/console/sign-in")
 def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
-    """Swaps a key for a cookie, which allows its reads, and a token for its writes."""
-    bearer_of(request)  # Only a key will do: a cookie that could renew itself would never expire.
+    """Exchange an API key for a cookie, which allows reads, and a token, which allows writes."""
+    bearer_of(request)  # It must be a key: a cookie that could renew itself would never expire.
     name = request.state.cookie_name
     if earlier := request.cookies.get(name):
         sign_ins.end(access.service, earlier)
@@ -90,31 +90,34 @@ def sign_in(request: Request, response: Response, access: Anyone) -> SignedIn:
 
 @router.get("/console/sign-in")
 def get_sign_in(access: Anyone) -> Who:
+    """Get the role and the sites of the signed-in key."""
     return Who.model_validate(access.key)
 
 
 @router.delete("/console/sign-in", status_code=204, response_class=Response)
 def sign_out(request: Request, response: Response, access: Anyone) -> None:
+    """Sign out, and delete the cookie."""
     name = request.state.cookie_name
     sign_ins.end(access.service, request.cookies.get(name, ""))
     response.delete_cookie(name, secure=_is_tls(request), httponly=True, samesite="strict")
 
 
 def _is_tls(request: Request) -> bool:
-    """The service sits behind whatever ends TLS. A forged claim only restricts its own cookie."""
+    """Return whether the browser uses HTTPS. A forged header only restricts its own cookie."""
     claims = request.headers.get("origin", ""), request.headers.get("x-forwarded-proto", "")
     return any(claim.startswith("https") for claim in (request.scope["scheme"], *claims))
 
 
 @router.get("/console/history")
 def get_history(access: Viewer, by: Interval = "day") -> PeriodHistory:
-    """Energy by source, cost, saving and peak for the last 14 local days, 12 weeks or 12 months."""
+    """Get energy by source, cost, saving and peak for the last 14 days, 12 weeks or 12 months."""
     periods = history(access.service, access.site_id, by)
     return PeriodHistory(periods=[HistoryPeriod.model_validate(period) for period in periods])
 
 
 @router.get("/console/timeline", response_model=Timeline)
 def get_timeline(access: Viewer) -> Response:
+    """Get the recent and planned loads, limits and prices, for the console's charts."""
     found = timeline(access.service, access.site_id)
     body = {
         "timezone": found.site.timezone,

@@ -26,13 +26,13 @@ class Readiness(Health):
 
 @router.get("/healthz")
 async def get_health() -> Health:
-    """The process is running."""
+    """Check that the process is running."""
     return Health(status="ok")
 
 
 @router.get("/readyz")
 def get_readiness(request: Request) -> Readiness:
-    """Both stores answer."""
+    """Check that Postgres and Redis both answer. A 503 names the one that does not."""
     up = check_stores(request.state.service)
     if down := [store for store in up if not up[store]]:
         raise UnavailableError(" and ".join(down), "out of reach, or takes no writes")
@@ -43,7 +43,7 @@ def get_readiness(request: Request) -> Readiness:
 def get_metrics(
     request: Request, access: Annotated[Access, Depends(anywhere(*VIEWERS, "metrics"))]
 ) -> Response:
-    """Prometheus text, for the sites that this key may see."""
+    """Get Prometheus metrics for the sites that this key may see."""
     site_ids = () if request.state.role == "ticker" else access.key.sites
     # A process's ticks and requests are those of every site.
     text = scrape(access.service, site_ids, with_process=access.key.sites is None)

@@ -56,12 +56,14 @@ def _fields(key: Key) -> dict[str, object]:
 
 @router.get("/keys")
 def list_keys(access: Admin) -> KeyList:
+    """List the API keys, without their secrets."""
     found = keys.listed(access.service, access.key)
     return KeyList(keys=[KeyAnswer.model_validate(_fields(key)) for key in found])
 
 
 @router.post("/keys", status_code=201)
 def create_key(request: Request, access: Admin, body: NewKey) -> NewKeyAnswer:
+    """Create an API key. Its secret is shown only in this answer."""
     if body.sites is None and request.query_params.get("site", DEFAULT) != DEFAULT:
         raise InputError("site", "does not limit a key; name its sites in the body's `sites`")
     key, secret = keys.create(
@@ -72,4 +74,5 @@ def create_key(request: Request, access: Admin, body: NewKey) -> NewKeyAnswer:
 
 @router.delete("/keys/{key_id}", status_code=204, response_class=Response)
 def revoke_key(access: Admin, key_id: Name) -> None:
+    """Revoke an API key."""
     keys.revoke(access.service, key_id, access.key)

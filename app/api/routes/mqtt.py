@@ -1,4 +1,4 @@
-"""The site's MQTT broker. Its password goes in, and never comes out."""
+"""The site's MQTT broker. Its password is never returned."""
 
 from datetime import datetime
 from typing import Annotated
@@ -22,7 +22,7 @@ class NewBroker(Broker, Body):
     model_config = example(host="homeassistant.example", username="driftcharge")
 
     password: Annotated[Name | None, Field(repr=False)] = None
-    """It is never read back. Left out it stays; null removes it."""
+    """Write-only. If left out it is kept; null removes it."""
 
 
 class BrokerAnswer(Answer):
@@ -33,13 +33,14 @@ class BrokerAnswer(Answer):
     """The site's topics begin with this."""
     last_contact: datetime | None = None
     last_error: str | None = None
-    """In the broker's words. Null again once it works."""
+    """The broker's own message. Null again once it works."""
     last_command: str | None = None
-    """What became of the latest command."""
+    """The outcome of the latest command."""
 
 
 @router.get("/mqtt")
 def get_broker(access: Viewer) -> BrokerAnswer:
+    """Get the MQTT broker's settings and the state of the connection."""
     if (row := mqtt.of_site(access.service, access.site_id)) is None:
         return BrokerAnswer()
     return BrokerAnswer(
@@ -54,7 +55,7 @@ def get_broker(access: Viewer) -> BrokerAnswer:
 
 @router.put("/mqtt")
 def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
-    """Needs a global admin, since it names an address. It connects in the background."""
+    """Set the MQTT broker, and connect in the background. Needs a global admin."""
     require_global_admin(access.key, "host")
     broker = Broker(**body.model_dump(exclude={"password"}))
     keeps = "password" not in body.model_fields_set
@@ -64,6 +65,9 @@ def put_broker(access: Operator, body: NewBroker) -> BrokerAnswer:
 
 @router.delete("/mqtt", status_code=204, response_class=Response)
 def remove_broker(access: Operator) -> None:
-    """What the site has published is cleared, if the broker is in reach. Needs a global admin."""
+    """Remove the MQTT broker. Needs a global admin.
+
+    What the site has published is cleared, if the broker can be reached.
+    """
     require_global_admin(access.key, "host")
     mqtt.remove(access.service, access.site_id)

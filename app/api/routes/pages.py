@@ -53,19 +53,19 @@ def get_drive(request: Request) -> Response:
 def get_file(request: Request, name: str) -> Response:
     if name not in _paths():
         raise HTTPException(404)
-    packed, tag = _packed(name)
-    keep = "max-age=86400" if name in _FROM_PACKAGES else "no-cache"
+    gzipped, tag = _gzipped(name)
+    caching = "max-age=86400" if name in _FROM_PACKAGES else "no-cache"
     headers = _SECURITY_HEADERS | {
         "ETag": f'W/"{tag}"',
-        "Cache-Control": keep,
+        "Cache-Control": caching,
         "Vary": "Accept-Encoding",
     }
     if tag in request.headers.get("if-none-match", ""):
         return Response(status_code=304, headers=headers)
     kind = _TYPES[Path(name).suffix]
     if "gzip" in request.headers.get("accept-encoding", ""):
-        return Response(packed, media_type=kind, headers=headers | {"Content-Encoding": "gzip"})
-    return Response(gzip.decompress(packed), media_type=kind, headers=headers)
+        return Response(gzipped, media_type=kind, headers=headers | {"Content-Encoding": "gzip"})
+    return Response(gzip.decompress(gzipped), media_type=kind, headers=headers)
 
 
 def printable(page: str) -> Response:
@@ -85,6 +85,7 @@ def _paths() -> dict[str, Path]:
 
 
 @cache
-def _packed(name: str) -> tuple[bytes, str]:
+def _gzipped(name: str) -> tuple[bytes, str]:
+    """Return a file's compressed content and its ETag."""
     content = _paths()[name].read_bytes()
     return gzip.compress(content, 6), hashlib.blake2b(content, digest_size=12).hexdigest()

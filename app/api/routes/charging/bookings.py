@@ -35,7 +35,7 @@ class ExpectedCar(Body):
     """It replaces `energy_kwh` once the charger reports a state of charge."""
 
     @model_validator(mode="after")
-    def _is_a_stay(self) -> Self:
+    def _check_times(self) -> Self:
         if not 0 < (self.departure - self.arrival).total_seconds() <= MAX_STAY_S:
             raise ValueError(f"departure: must follow arrival within {MAX_STAY_S // 86_400} days")
         return self
@@ -72,10 +72,10 @@ class ExpectedCarsAnswer(Answer):
 
 @router.post("/forecasts/arrivals")
 def post_expected_cars(access: Operator, body: ExpectedCars) -> ExpectedCarsAnswer:
-    """The plan keeps room for these cars from the next decision until their arrival time.
+    """Book expected cars. The plan reserves capacity for them until their arrival time.
 
-    Bookings without an id are known by their values, so a retry does not double them. To expect two
-    cars that are alike, list both in one post.
+    Bookings without an id are identified by their values, so a retry does not double them. To
+    expect two cars that are alike, list both in one post.
     """
     posted = [car.booked() for car in body.arrivals]
     expected = bookings.post(access.service, access.site_id, posted)

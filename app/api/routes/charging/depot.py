@@ -31,7 +31,7 @@ class VehicleAnswer(Answer):
     energy_kwh: float
     delivered_kwh: float | None
     promised_kwh: float | None
-    """Less what is at risk."""
+    """The promised energy, less the part that is at risk."""
     soc_percent: float | None
 
 
@@ -58,7 +58,7 @@ def _present(vehicle: depot.Vehicle) -> VehicleAnswer:
 
 @router.get("/depot")
 def get_depot(access: Viewer) -> DepotAnswer:
-    """Each car that has a departure, and each booking's next stay."""
+    """List each car that has a departure time, and each booking's next stay, with its readiness."""
     return DepotAnswer(vehicles=list(map(_present, depot.of_site(access.service, access.site_id))))
 
 
@@ -66,7 +66,10 @@ def get_depot(access: Viewer) -> DepotAnswer:
 def post_timetable(
     access: Operator, file: Annotated[tuple[str, bytes], Depends(receive_list)]
 ) -> ExpectedCarsAnswer:
-    """A CSV or .xlsx file with a booking in each row. It replaces those with the same ids."""
+    """Import bookings from a CSV or .xlsx file, one in each row.
+
+    They replace those of the same id.
+    """
     service, (name, data) = access.service, file
     posted = read_timetable(data, name, sites.settings(service, access.site_id), service.now_s())
     return ExpectedCarsAnswer(expected=bookings.post(service, access.site_id, posted))
@@ -74,4 +77,5 @@ def post_timetable(
 
 @router.delete("/bookings/{booking_id:path}", status_code=204, response_class=Response)
 def cancel_booking(access: Operator, booking_id: Name) -> None:
+    """Cancel a booking."""
     bookings.cancel(access.service, access.site_id, booking_id)

@@ -20,6 +20,7 @@ from app.store.redis.live import Published
 router = APIRouter(tags=["Setpoints"])
 
 MAX_WAIT_S = 60
+MAX_CACHED_QUERY_BYTES = 200
 _NAME = re.compile(r"[^\x00-\x1f\x7f]{1,128}")
 _SECONDS = re.compile(r"[0-9]+(\.[0-9]+)?")
 _PREFERRED = re.compile(r'(?:^|,)\s*wait\s*=\s*"?([0-9]+)', re.IGNORECASE)
@@ -44,39 +45,41 @@ def _parameter(name: str, text: str, place: str = "query", kind: str = "string")
     },
 )
 async def get_setpoints(request: Request) -> Response:
-    """The power that each car should draw now.
+    """Get the power that each car should draw now.
 
     Asking for one charger, with any key but a viewer's, counts as that charger's own poll.
     """
     query = request.scope["query_string"]
-    site_id, charger_id, wait_s = (_parse_short if len(query) < 200 else _parse)(query)
-    had = dict(request.scope["headers"]).get(b"if-none-match")
+    site_id, charger_id, wait_s = (_parse_short if len(query) < MAX_CACHED_QUERY_BYTES else _parse)(
+        query
+    )
+    if_none_match = dict(request.scope["headers"]).get(b"if-none-match")
     if wait_s is None:
-        preferred = _PREFERRED.search(request.headers.get("prefer", "")) if had else None
+        preferred = _PREFERRED.search(request.headers.get("prefer", "")) if if_none_match else None
         wait_s = float(preferred[1]) if preferred else 0
     setpoints: SetpointFeed = request.scope["state"]["setpoints"]
-    change = setpoints.waiters.next_change(site_id) if had and wait_s else None
+    change = setpoints.waiters.next_change(site_id) if if_none_match and wait_s else None
 
     is_head = "is_head" in request.scope
     fetch = await setpoints.fetch_by_key(
         bearer_of(request), site_id, charger_id, only_looks=is_head
     )
     latest = fetch.published
-    if change and _answer(latest, had).status_code == 304:
+    if change and _answer(latest, if_none_match).status_code == 304:
         began = time.perf_counter()
         latest = await setpoints.wait_for_change(fetch, change, min(wait_s, MAX_WAIT_S))
         request.scope["waited_s"] = time.perf_counter() - began
-    response = _answer(latest, had)
+    response = _answer(latest, if_none_match)
     if latest.was_awaited:
         response.background = BackgroundTask(setpoints.reviser.finish, site_id)
     return response
 
 
-def _answer(published: Published, had: bytes | None) -> Response:
+def _answer(published: Published, if_none_match: bytes | None) -> Response:
     # The tag covers `valid_until`, so each tick ends the 304s.
     body = as_json(published, b"setpoints")
     tag = b'"%s"' % hashlib.blake2b(body, digest_size=12).hexdigest().encode()
-    if had and tag in had:
+    if if_none_match and tag in if_none_match:
         response = Response(status_code=304)
     else:
         response = Response(body, media_type="application/json")

@@ -40,10 +40,10 @@ class NewArrival(Body):
     )
 
     session_id: Name | None = None
-    """Send one, and a retry is harmless. Without it, one is made."""
+    """Send one to make retries harmless. If left out, one is generated."""
     charger_id: Name
     driver_id: Name | None = None
-    """Such as the card that was shown. The site learns each driver's stays and needs."""
+    """Such as the RFID card's id. The site learns each driver's stays and energy needs."""
     departure: Time | None = None
     """Estimated if left out, as are the energy and the power."""
     energy_kwh: Amount | None = None
@@ -60,7 +60,7 @@ class NewArrival(Body):
     """As the driver's last session had it, if left out."""
     charge_now: bool = False
     first_kwh: Amount | None = None
-    """Given at once, whatever the price. The driver's or the site's if left out."""
+    """Charged immediately, whatever the price. The driver's or the site's if left out."""
     priority: Priority | None = None
     """Higher goes first. The driver's or the site's if left out, and so 0."""
     max_discharge_kw: Amount = 0
@@ -125,7 +125,7 @@ class SessionAnswer(Answer):
     """Why that is less than it asked for: `stay`, `limit` or `charger`."""
     promise_text: str | None
     at_risk_kwh: float
-    """The part of the promise that no longer fits, since capacity was taken away."""
+    """The part of the promise that there is no longer enough power to deliver in time."""
     delivered_kwh: float
     """Up to the site's latest decision."""
     short_kwh: float
@@ -137,7 +137,7 @@ class SessionAnswer(Answer):
     """What its meter showed at `measured_at`; null if that is over 15 minutes ago."""
     measured_at: datetime | None
     metered: bool
-    """If not, `delivered_kwh` and `cost` assume that the car drew its setpoints."""
+    """Whether a meter reported. If not, `delivered_kwh` and `cost` assume the setpoints."""
     state: str | None
     """Null for a closed session. Else `charging`, `waiting`, `paused`, `full`, `stopped_short`,
     `lending`, `faulted`, `offline` or `not_known`."""
@@ -146,10 +146,10 @@ class SessionAnswer(Answer):
     evidence_at: datetime | None
     soc_percent: float | None
     reason: str
-    """Why it is or is not charging; for a closed session, how it stood at the end."""
+    """Why it is or is not charging; for a closed session, the last reason."""
     reason_text: str
     planned_start: datetime | None
-    """Null unless it waits, and a plan or a promise tells until when."""
+    """When a waiting car is expected to start. Null if it is not waiting, or that is unknown."""
     pauses: int
     delay_minutes: float
     closed_at: datetime | None
@@ -159,15 +159,15 @@ class SessionAnswer(Answer):
     estimated: list[str]
     """Which of `departure`, `energy_kwh` and `max_power_kw` are estimates: no cap, no promise."""
     unknown: list[str]
-    """Those of `departure` and `energy_kwh` that are mere stand-ins: no past visit backs them."""
+    """Which of `departure` and `energy_kwh` are only defaults, with no past visit behind them."""
     first_kwh: float
     priority: int
     planned_end: datetime | None
     """When the car is expected to have its energy."""
     cost: float | None
-    """Of its energy so far; null if that is not on record by slot."""
+    """The cost of its energy so far; null if that is not on record by slot."""
     saving: float | None
-    """Against the same energy at full power from arrival."""
+    """The saving against charging the same energy at full power from arrival."""
     max_discharge_kw: float
     lend_kwh: float
     lent_kwh: float
@@ -177,7 +177,7 @@ class SessionAnswer(Answer):
     refill_kwh: float
     """What it takes to make up for `lent_kwh`. The car has gained `delivered_kwh` less this."""
     credit: float | None
-    """For lending: the part of `cost` that is the refill's, and the wear."""
+    """The credit for lending: the refill's part of `cost`, and the battery wear."""
     solar_only: bool
 
 
@@ -188,15 +188,15 @@ class SessionPage(Answer):
 
 
 def _present(
-    session: Session, money: session_costs.Cost | None, now: session_status.SessionStatus | None
+    session: Session, cost: session_costs.Cost | None, now: session_status.SessionStatus | None
 ) -> SessionAnswer:
     shown = {
         "accepted_kw": now.accepted_kw if now else None,
         "measured_at": moment(session.measured_s),
         "metered": session.is_metered,
-        "cost": money.cost if money else None,
-        "saving": money.saving if money else None,
-        "credit": money.credit.total if money else None,
+        "cost": cost.cost if cost else None,
+        "saving": cost.saving if cost else None,
+        "credit": cost.credit.total if cost else None,
         "arrival": moment(session.arrival_s),
         "departure": moment(session.departure_s),
         "promise_text": PROMISE_TEXT.get(session.promise_limited_by or ""),
@@ -217,17 +217,17 @@ def _present(
     return SessionAnswer.model_validate(structs.asdict(session) | shown)
 
 
-def _priced(access: Access, found: list[Session]) -> list[SessionAnswer]:
+def _present_all(access: Access, found: list[Session]) -> list[SessionAnswer]:
     costs = session_costs.now(access.service, access.site_id, found)
     now = session_status.of_sessions(access.service, access.site_id, found)
     return [_present(s, costs.get(s.session_id), now.get(s.session_id)) for s in found]
 
 
-def _one(access: Access, session: Session) -> SessionAnswer:
-    return _priced(access, [session])[0]
+def _present_one(access: Access, session: Session) -> SessionAnswer:
+    return _present_all(access, [session])[0]
 
 
-_HISTORY = (
+_CSV_COLUMNS = (
     *("session_id", "charger_id", "arrival", "departure", "energy_kwh", "max_power_kw"),
     *("stated_departure", "stated_energy_kwh", "min_power_kw", "never_pause", "charge_now"),
     *("promised_kwh", "short_kwh", "pauses", "delay_minutes", "reason", "closed_by"),
@@ -236,8 +236,8 @@ _HISTORY = (
 )
 
 
-def _as_history(shown: SessionAnswer) -> dict[str, Any]:
-    """In a charging history, `departure` and `energy_kwh` are what happened."""
+def _csv_row(shown: SessionAnswer) -> dict[str, Any]:
+    """Return a row of a charging history, where `departure` and `energy_kwh` are what happened."""
     return dict(shown) | {
         "departure": shown.closed_at,
         "energy_kwh": round(max(shown.delivered_kwh - shown.refill_kwh, 0), 6),
@@ -248,10 +248,10 @@ def _as_history(shown: SessionAnswer) -> dict[str, Any]:
 
 @router.post("/arrivals", status_code=201)
 def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
-    """A car is plugged in now. Any session still open on its charger ends.
+    """Start a session for a car that has just plugged in. Any open session on its charger ends.
 
-    Only `charger_id` is required. The same arrival again gets a 201 with the session as it now
-    stands, even if it has closed. The same `session_id` with other values gets a 409.
+    Only `charger_id` is required. The same arrival again gets a 201 with the session as it is
+    now, even if it has closed. The same `session_id` with other values gets a 409.
 
     Without a departure or a new arrival, the session closes once its departure time has passed and
     it has its energy, or `overstay_hours` later if it is still short. If no departure time was
@@ -261,18 +261,18 @@ def post_arrival(access: Reporter, body: NewArrival) -> SessionAnswer:
     session = sessions.arrive(access.service, access.site_id, body.request())
     # Most answers need no more queries.
     if session.delivered_kwh or session.reason == Reason.WAITING_FOR_ROOM:
-        return _one(access, session)
+        return _present_one(access, session)
     return _present(session, session_costs.Cost(0, 0), None)
 
 
 @router.post("/departures")
 def post_departure(access: Reporter, body: NewDeparture) -> SessionAnswer:
-    """A car has left. Repeating it is harmless.
+    """End a session because its car has left.
 
-    So is sending it for a session that has closed by itself.
+    It is harmless to repeat it, or to send it for a session that has closed by itself.
     """
     charger_id = access.key.charger_id
-    return _one(
+    return _present_one(
         access, sessions.depart(access.service, access.site_id, body.session_id, charger_id)
     )
 
@@ -291,7 +291,7 @@ def list_sessions(
     limit: Limit = PAGE,
     first: Literal["oldest", "newest"] = "oldest",
 ) -> SessionPage | Response:
-    """In order of arrival. The CSV is a charging history, which `simulate` reads.
+    """List sessions in order of arrival. The CSV is a charging history, which `simulate` reads.
 
     In the CSV, `state` is `all` by default. `departure` is when the session closed, and is empty
     while it is open. `energy_kwh` is what was delivered. `stated_departure` and `stated_energy_kwh`
@@ -301,15 +301,15 @@ def list_sessions(
 
     def page(after: int, limit: int) -> tuple[list[SessionAnswer], int | None]:
         found, more = sessions.page(access.service, access.site_id, which, after, limit)
-        return _priced(access, found), more
+        return _present_all(access, found), more
 
-    # A cursor names a session: their numbers run across sites, and would tell of the others.
+    # The cursor is a session's id. Its number would reveal how busy other sites are.
     after = 0
     if cursor != "0":
         last_id = bytes.fromhex(cursor).replace(b"\0", b"\1").decode(errors="replace")
         after = sessions.number_of(access.service, access.site_id, last_id)
     if as_csv:
-        return csv_answer("sessions", _HISTORY, map(_as_history, every_row(page, after)))
+        return csv_answer("sessions", _CSV_COLUMNS, map(_csv_row, every_row(page, after)))
     found, has_more = page(after, limit)
     following = found[-1].session_id.encode().hex() if has_more else None
     return SessionPage(sessions=found, next=following)
@@ -317,12 +317,13 @@ def list_sessions(
 
 @router.get("/sessions/{session_id:path}")
 def get_session(access: Reader, session_id: Name) -> SessionAnswer:
+    """Get one session, open or closed."""
     found = sessions.get(access.service, access.site_id, session_id, access.key.charger_id)
-    return _one(access, found)
+    return _present_one(access, found)
 
 
 @router.patch("/sessions/{session_id:path}")
 def change_session(access: Operator, session_id: Name, body: SessionChange) -> SessionAnswer:
-    """A new departure, energy, power or priority earns a new promise."""
+    """Change an open session. A new departure, energy, power or priority gets a new promise."""
     change = Edit(session_id, seconds(body.departure), **body.model_dump(exclude={"departure"}))
-    return _one(access, sessions.edit(access.service, access.site_id, change))
+    return _present_one(access, sessions.edit(access.service, access.site_id, change))

@@ -39,7 +39,7 @@ class SetpointAnswer(Answer):
 class BatterySetpointAnswer(Answer):
     id: str
     power_kw: float
-    """Negative discharges."""
+    """Negative to discharge."""
     valid_until: datetime
     """After this the battery should go back to its own control."""
 
@@ -63,7 +63,7 @@ class Setpoints(Answer):
     slot_start: datetime
     setpoints: list[SetpointAnswer]
     batteries: list[BatterySetpointAnswer] = Field(default_factory=list)
-    """The controlled ones. Left out of the answer for one charger."""
+    """The controlled batteries. Left out of the answer for one charger."""
 
 
 class PastSetpointAnswer(SetpointAnswer):
@@ -110,7 +110,7 @@ def as_json(published: Published, name: bytes) -> bytes:
 
 @router.get("/queues", response_model=Queues)
 async def get_queues(request: Request, access: Viewer) -> Response:
-    """Each group's queues and power in the present slot. Policies without queues have none."""
+    """Get each group's queues and power in the present slot. Empty for policies without queues."""
     published = await request.state.setpoints.queues(access.site_id)
     return Response(as_json(published, b"queues"), media_type="application/json")
 
@@ -140,14 +140,14 @@ def get_setpoint_history(
     ] = "0-0",
     limit: Limit = PAGE,
 ) -> SetpointPage | Response:
-    """Every setpoint of every decision in the slots that the period touches, oldest first.
+    """List every setpoint of every decision in the slots that the period touches, oldest first.
 
     Decisions after a reading or a poll that changed no setpoint are left out.
     """
     start_s, end_s = period(start, end)
     slots = range(slot_of(start_s or 0), _LAST_SLOT if end_s is None else math.ceil(end_s / SLOT_S))
 
-    def page(after: str, most: int) -> tuple[list[dict[str, Any]], str | None]:
+    def page(after: str, size: int) -> tuple[list[dict[str, Any]], str | None]:
         serial, position = after.split("-")
         found = status.history(
             access.service,
@@ -156,11 +156,11 @@ def get_setpoint_history(
             charger_id=charger_id,
             session_id=session_id,
             after=(int(serial), int(position)),
-            limit=most + 1,
+            limit=size + 1,
         )
-        last = found[most - 1] if len(found) > most else None
+        last = found[size - 1] if len(found) > size else None
         following = f"{last.decision.serial}-{last.position}" if last else None
-        return [_past_fields(past) for past in found[:most]], following
+        return [_past_fields(past) for past in found[:size]], following
 
     if as_csv:
         columns = list(
@@ -175,7 +175,7 @@ def get_setpoint_history(
 def get_baseline_setpoints(
     access: Viewer, policy: Name, charger_id: Name | None = None
 ) -> Setpoints:
-    """What one of the site's `shadows` would give its simulated cars now."""
+    """Get the setpoints that one of the site's `shadows` would give its simulated cars now."""
     slot, points, batteries = shadows.setpoints(access.service, access.site_id, policy)
     rows = [setpoint_fields(p) for p in points if charger_id in (None, p.charger_id)]
     return Setpoints.model_validate(

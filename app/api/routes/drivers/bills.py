@@ -79,7 +79,7 @@ class Mailing(WhichMonth):
 class Mailed(Answer):
     sent: int
     not_sent: dict[str, str]
-    """By driver: why."""
+    """Why a bill was not sent, by driver."""
 
 
 class TariffCorrection(Body):
@@ -117,7 +117,10 @@ def _row(found: MonthBills, bill: Bill) -> dict[str, Any]:
 
 @router.get("/bills", response_model=BillList, responses=CSV_ANSWER)
 def get_bills(access: Viewer, as_csv: WantsCsv, month: Month = None) -> BillList | Response:
-    """Amounts are exact decimals, as text. The CSV has a row for each driver."""
+    """Get a month's bills.
+
+    Amounts are exact decimals, as text. The CSV has a row for each driver.
+    """
     found = bills.of_month(access.service, access.site_id, month)
     if not as_csv:
         return _present(found)
@@ -130,7 +133,7 @@ def get_bills(access: Viewer, as_csv: WantsCsv, month: Month = None) -> BillList
 def get_bill_page(
     request: Request, access: Viewer, month: Month = None, driver_id: Name | None = None
 ) -> Response:
-    """One driver's statement to print, or everyone's, each in its driver's language or yours."""
+    """Get one driver's bill, or everyone's, as a page to print, in their language or yours."""
     language = words.language_for(request.headers.get("accept-language", ""))
     page = bill_letters.page(access.service, access.site_id, month, driver_id, language)
     return printable(page)
@@ -138,18 +141,21 @@ def get_bill_page(
 
 @router.post("/closed-months")
 def close_month(access: Operator, body: WhichMonth) -> BillList:
-    """Its bills then never change. A later correction is a line in the next month."""
+    """Close a month, so that its bills never change.
+
+    A later correction is billed the next month.
+    """
     return _present(bills.close(access.service, access.site_id, body.month, access.key.signature))
 
 
 @router.post("/bill-mails")
 def mail_bills(access: Operator, body: Mailing) -> Mailed:
-    """E-mails the statements of a closed month."""
+    """E-mail the bills of a closed month to their drivers."""
     sent, not_sent = bill_letters.mail(access.service, access.site_id, body.month, body.driver_id)
     return Mailed(sent=sent, not_sent=not_sent)
 
 
 @router.post("/tariff-corrections", status_code=204, response_class=Response)
 def correct_tariff(access: Operator, body: TariffCorrection) -> None:
-    """The site's present tariff and demand charges replace those it has had since that day."""
+    """Apply the site's present tariff and demand charges retroactively, from the day `start`."""
     sites.correct_tariff(access.service, access.site_id, body.start)

@@ -28,7 +28,7 @@ class NewLinks(Body):
     charger_ids: list[Name] | None = Field(None, max_length=20_000, fail_fast=True)
     """Every charger that is declared or has had a car, if left out."""
     replace: bool = False
-    """Their old links stop working. Without it, a charger keeps the link that it has."""
+    """Make new links and disable the old ones. Otherwise a charger keeps the link that it has."""
 
 
 class LinkAnswer(Answer):
@@ -48,24 +48,29 @@ def _present(request: Request, tokens: dict[str, str]) -> LinkList:
 
 @router.get("/driver-links")
 def list_links(request: Request, access: Operator) -> LinkList:
+    """List each charger's link to the driver's page."""
     return _present(request, driver_links.tokens(access.service, access.site_id))
 
 
 @router.post("/driver-links")
 def make_links(request: Request, access: Operator, body: NewLinks) -> LinkList:
-    """Whoever has a link can see and change the session that its charger has at that time."""
+    """Create links to the driver's page, for chargers' QR codes.
+
+    Whoever has a link can see and change the session that its charger has at that time.
+    """
     made = driver_links.make(access.service, access.site_id, body.charger_ids, replace=body.replace)
     return _present(request, made)
 
 
 @router.delete("/driver-links/{charger_id:path}", status_code=204, response_class=Response)
 def remove_link(access: Operator, charger_id: Name) -> None:
+    """Remove a charger's link, so that its QR code stops working."""
     driver_links.remove(access.service, access.site_id, charger_id)
 
 
 @router.get("/driver-sheet", response_class=HTMLResponse)
 def get_sheet(request: Request, access: Operator, charger_id: Name | None = None) -> Response:
-    """A page to print, with a QR code for each link."""
+    """Get a page to print, with a QR code for each link."""
     links = list_links(request, access).links
     labels = stations.labels(access.service, access.site_id)
     links.sort(key=lambda link: words.natural_order(labels.get(link.charger_id, link.charger_id)))

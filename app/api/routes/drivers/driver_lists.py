@@ -22,12 +22,12 @@ class DriversImported(Answer):
 
 class PersonalLink(Answer):
     url: str
-    """Shown only now."""
+    """Shown only in this answer."""
 
 
 @router.get("/driver-list", response_class=Response, responses=CSV_ANSWER)
 def export_drivers(access: Viewer) -> Response:
-    """The listed drivers, as the CSV file that can be posted here."""
+    """Export the listed drivers, as a CSV file that can be imported again."""
     everyone = drivers.listed(access.service, access.site_id)
     return csv_answer("drivers", COLUMNS, (as_row(*own) for own in everyone.items()))
 
@@ -36,7 +36,7 @@ def export_drivers(access: Viewer) -> Response:
 def import_drivers(
     access: Operator, file: Annotated[tuple[str, bytes], Depends(receive_list)]
 ) -> DriversImported:
-    """Adds or changes the drivers in a file. Settings that it has no column for stay."""
+    """Add or change drivers from a file. Settings that it has no column for are kept."""
     changes = read_drivers(file[1], file[0])
     drivers.put_many(access.service, access.site_id, changes)
     return DriversImported(drivers=len(changes))
@@ -44,6 +44,6 @@ def import_drivers(
 
 @router.post("/personal-links/{driver_id:path}")
 def make_personal_link(request: Request, access: Operator, driver_id: Name) -> PersonalLink:
-    """A link to one driver's car, plan and history. Any earlier one stops working."""
+    """Create a link to one driver's car, plan and history. Any earlier one stops working."""
     token = driver_links.make_personal(access.service, access.site_id, driver_id)
     return PersonalLink(url=f"{public_url(request)}/drive#{token}")

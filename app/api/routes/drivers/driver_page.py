@@ -1,4 +1,4 @@
-"""What the driver's page reads and changes. The charger's link stands in for a key."""
+"""What the driver's page reads and changes. It authenticates with a link's token, not a key."""
 
 from datetime import datetime
 from decimal import Decimal
@@ -22,23 +22,27 @@ from app.service.live.render import REASON_NAMES
 from app.service.reports.drivers import driver_page
 
 _HEADER = "X-Driver-Link"
+_MAX_TOKEN_CHARACTERS = 100
 _DOCUMENTED = APIKeyHeader(name=_HEADER, scheme_name="link", auto_error=False)
 
 
 async def _link(
     request: Request, _documented: Annotated[object, Depends(_DOCUMENTED)] = None
 ) -> driver_links.Link:
-    """Looked up and counted once for a request."""
+    """Return the request's link. It is looked up and rate-limited once for each request."""
     if "link" not in request.scope:
         check: LinkCheck = request.state.link_check
-        token, changes = request.headers.get(_HEADER, "")[:100], request.method != "GET"
+        token, changes = (
+            request.headers.get(_HEADER, "")[:_MAX_TOKEN_CHARACTERS],
+            request.method != "GET",
+        )
         request.scope["link"] = await check.link_of(token, address_of(request), changes=changes)
     link: driver_links.Link = request.scope["link"]
     return link
 
 
 class _LinkRoute(BoundedRoute):
-    most_bytes = 4000
+    max_bytes = 4000
 
     async def admit(self, request: Request) -> None:
         await _link(request)
@@ -57,7 +61,7 @@ class CarAnswer(Answer):
     reason: str
     reason_text: str
     held_by_grid: bool
-    """A limit of the grid operator makes it wait, or slows it."""
+    """Whether a limit of the grid operator pauses or slows the car."""
     held_until: datetime | None
     """That limit's end, if it has one."""
     delivered_kwh: float
@@ -73,9 +77,9 @@ class CarAnswer(Answer):
     charge_now: bool
     cost: float | None
     saving: float | None
-    """So far, against uncontrolled charging of the same energy."""
+    """The saving so far, against uncontrolled charging of the same energy."""
     owed: float | None
-    """So far, at the driver's price and with tax. Null if the site sets none."""
+    """What the driver owes so far, with tax. Null if the site sets no price."""
     soc_percent: float | None
     may_lend: bool
     """Whether the car can discharge."""
@@ -84,7 +88,7 @@ class CarAnswer(Answer):
     refill_kwh: float
     """What makes up for `lent_kwh`. The car has gained `delivered_kwh` less this."""
     credit: float | None
-    """For lending. It is in `owed` already, and comes off `cost`."""
+    """The credit for lending. It is in `owed` already, and comes off `cost`."""
     solar_only: bool
 
 
@@ -104,7 +108,7 @@ class Personal(Answer):
 
 
 class OwnPrice(Answer):
-    """With tax. One of the two is null."""
+    """The driver's price, with tax. One of the two fields is null."""
 
     per_kwh: float | None
     cost_plus_per_kwh: float | None
@@ -240,7 +244,7 @@ def _car(
 
 @router.get("/drive/car")
 def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnswer:
-    """The link's charger, and the car that is on it now."""
+    """Get the link's charger, and the car that is on it now."""
     view = driver_page.of_link(request.state.service, link)
     response.headers["Cache-Control"] = "no-store"
     return ChargerAnswer(
@@ -267,7 +271,7 @@ def get_own_car(request: Request, link: Link, response: Response) -> ChargerAnsw
 def change_own_car(
     request: Request, link: Link, body: DriverChange, response: Response
 ) -> ChargerAnswer:
-    """A departure and an energy earn a promise."""
+    """Change the link's session. With a departure and an energy target, it gets a promise."""
     driver_links.change(request.state.service, link, body.session, body.edit())
     return get_own_car(request, link, response)
 
@@ -276,7 +280,7 @@ def change_own_car(
 def change_own_settings(
     request: Request, link: Link, body: OwnSettings, response: Response
 ) -> ChargerAnswer:
-    """Changes what is given. A new weekly plan also holds for the car that is there now."""
+    """Change the driver's own settings. A new weekly plan also applies to the present session."""
     changes = {name: getattr(body, name) for name in body.model_fields_set - {"session"}}
     driver_links.change_driver(request.state.service, link, body.session, changes)
     return get_own_car(request, link, response)

@@ -97,7 +97,7 @@ class History(Body):
 class HistoryAnswer(Answer):
     imported: int
     known: int
-    """Those that the site had already."""
+    """How many of the sessions the site had already."""
 
 
 def _present(row: DriverRow) -> DriverAnswer:
@@ -108,7 +108,10 @@ def _present(row: DriverRow) -> DriverAnswer:
 
 @router.post("/history")
 def post_history(access: Operator, body: History) -> HistoryAnswer:
-    """Past sessions to learn from. They enter no bill, and posting one twice is harmless."""
+    """Import past sessions to learn from.
+
+    They are not billed, and posting one twice is harmless.
+    """
     stays = [session.stay() for session in body.sessions]
     added = drivers.import_history(access.service, access.site_id, stays)
     return HistoryAnswer(imported=added, known=len(stays) - added)
@@ -120,6 +123,7 @@ def list_drivers(
     cursor: Annotated[Name | None, Query(description="The last page's `next`")] = None,
     limit: Limit = PAGE,
 ) -> DriverPage:
+    """List the drivers, including cards that have only been seen."""
     rows = drivers.page(access.service, access.site_id, cursor or "", limit + 1)
     following = rows[limit].id if len(rows) > limit else None
     return DriverPage(drivers=[_present(row) for row in rows[:limit]], next=following)
@@ -127,23 +131,24 @@ def list_drivers(
 
 @router.get("/refused-cards")
 def list_refused_cards(access: Viewer) -> RefusedCards:
-    """The latest 50 cards that stations turned away. `PUT /drivers/{card}` takes one off."""
+    """List the latest 50 RFID cards that were refused. `PUT /drivers/{card}` takes one off."""
     found = drivers.refused(access.service, access.site_id)
     return RefusedCards(cards=[RefusedCard(card=c, time=to_datetime(at_s)) for c, at_s in found])
 
 
 @router.get("/drivers/{driver_id:path}")
 def get_driver(access: Viewer, driver_id: Name) -> DriverAnswer:
+    """Get a driver's settings and number of visits."""
     return _present(drivers.get(access.service, access.site_id, driver_id))
 
 
 @router.put("/drivers/{driver_id:path}")
 def put_driver(access: Operator, driver_id: Name, body: Driver) -> DriverAnswer:
-    """The driver's defaults, from their next arrival on."""
+    """Add a driver, or replace their settings. These apply from the driver's next arrival."""
     return _present(drivers.put(access.service, access.site_id, driver_id, body))
 
 
 @router.delete("/drivers/{driver_id:path}", status_code=204, response_class=Response)
 def forget_driver(access: Operator, driver_id: Name) -> None:
-    """Deletes the driver's defaults and visits, and takes the id off their sessions."""
+    """Delete a driver's settings and visits, and remove the id from their sessions."""
     drivers.forget(access.service, access.site_id, driver_id)

@@ -39,7 +39,7 @@ class StatementLine(Answer):
     """The part of `energy_kwh` from sessions that no meter reported on."""
     lent_kwh: float
     credit: float
-    """For `lent_kwh`: the part of `cost` that made up for it, and its wear."""
+    """The credit for `lent_kwh`: the part of `cost` that made up for it, and its wear."""
     billed: float | None
     """What the driver owes, as in `/bills`. Null where no driver price applies."""
 
@@ -60,7 +60,7 @@ class StatementAnswer(Answer):
     energy_cost: float
     """The sum of either list's costs, and `unassigned_cost`."""
     unassigned_cost: float
-    """Of energy that is no longer, or never was, on record by session."""
+    """The cost of energy that is no longer, or never was, on record by session."""
     lent_kwh: float
     storage_cost: float
     """What batteries and lending add to `energy_cost`, with wear. Negative where they paid."""
@@ -74,7 +74,7 @@ class StatementAnswer(Answer):
     """The sum of either list's savings."""
     peak_saving: float | None
     other_saving: float | None
-    """Of storage, and of sessions that got another amount of energy than under greedy."""
+    """The saving from storage, and from sessions that got more or less energy than under greedy."""
     drivers: list[StatementLine]
     chargers: list[StatementLine]
 
@@ -83,7 +83,7 @@ class StatementAnswer(Answer):
 def get_statement(
     access: Viewer, as_csv: WantsCsv, month: Month = None, by: By = "driver"
 ) -> StatementAnswer | Response:
-    """A month's energy, cost and saving, by driver and by charger."""
+    """Get a month's energy, cost and saving, by driver and by charger."""
     found = statement.of_month(access.service, access.site_id, month)
     answer = StatementAnswer.model_validate(found)
     if not as_csv:
@@ -97,7 +97,7 @@ def get_statement(
 
 
 def _rounded(line: StatementLine) -> dict[str, str]:
-    """Finer than cents, so that the rows still add up."""
+    """Format a line for CSV, more finely than cents, so that the rows still add up."""
     money = {name: f"{getattr(line, name):z.4f}" for name in ("cost", "saving", "credit")}
     energy = {n: f"{getattr(line, n):z.3f}" for n in ("energy_kwh", "assumed_kwh", "lent_kwh")}
     return {"sessions": str(line.sessions), **energy, **money}
@@ -105,7 +105,7 @@ def _rounded(line: StatementLine) -> dict[str, str]:
 
 @router.get("/statement-page", response_class=HTMLResponse)
 def get_statement_page(access: Viewer, month: Month = None) -> Response:
-    """The same as a page to print."""
+    """Get the monthly statement as a page to print."""
     found = statement.of_month(access.service, access.site_id, month)
     labels = stations.labels(access.service, access.site_id)
     found = statement.in_order_of_labels(found, labels)

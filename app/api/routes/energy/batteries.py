@@ -1,4 +1,4 @@
-"""Batteries' connections. Secrets, whole web addresses and requests go in, and never come out."""
+"""Connections to batteries. Secrets, full URLs and HTTP requests are never returned."""
 
 from datetime import datetime
 from typing import Annotated
@@ -30,7 +30,7 @@ class NewBatteryDriver(BatteryDriver, Body):
     model_config = example(kind="sunspec-124", host="battery.example")
 
     secret: Annotated[Token | None, Field(repr=False)] = None
-    """A token or password, for HTTP. It can be written, and never read."""
+    """A token or password, for HTTP. Write-only."""
 
 
 class Signs(Body):
@@ -103,6 +103,7 @@ def _one(access: Access, name: str) -> BatteryDriverAnswer:
 
 @router.get("/battery-drivers")
 def list_battery_drivers(access: Viewer) -> BatteryDriverList:
+    """List the connections to batteries, each with its last reading and error."""
     rows = batteries.of_site(access.service, access.site_id)
     return BatteryDriverList(drivers=[_answer(row) for row in rows])
 
@@ -120,7 +121,7 @@ def put_battery_driver(
 
 @router.patch("/battery-drivers/{battery_id:path}")
 def set_battery_signs(access: Operator, battery_id: Name, body: Signs) -> BatteryDriverAnswer:
-    """Invert its reading or its setpoint."""
+    """Invert the sign of a battery's reading or of its setpoint."""
     signs = body.model_dump(exclude_unset=True)
     batteries.set_signs(access.service, access.site_id, battery_id, signs)
     return _one(access, battery_id)
@@ -128,13 +129,19 @@ def set_battery_signs(access: Operator, battery_id: Name, body: Signs) -> Batter
 
 @router.delete("/battery-drivers/{battery_id:path}", status_code=204, response_class=Response)
 def remove_battery_driver(access: Operator, battery_id: Name) -> None:
-    """The battery is released, and stays in the site's settings. Needs a global admin."""
+    """Disconnect a battery. Needs a global admin.
+
+    The battery returns to its own control, and stays in the site's settings.
+    """
     require_global_admin(access.key, "battery_id")
     batteries.remove(access.service, access.site_id, battery_id)
 
 
 @router.post("/sign-checks/{battery_id:path}", status_code=202)
 def start_sign_check(access: Operator, battery_id: Name) -> BatteryDriverAnswer:
-    """Move the battery by a small step, and watch the grid meter. The verdict is `sign_check`."""
+    """Check a battery's signs, by changing its power slightly and watching the grid meter.
+
+    The result appears as `sign_check`.
+    """
     batteries.start_sign_check(access.service, access.site_id, battery_id)
     return _one(access, battery_id)

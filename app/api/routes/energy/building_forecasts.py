@@ -19,12 +19,12 @@ class ExpectedLoad(Body):
     start: Time
     end: Time
     load_kw: Signed | None = None
-    """The building's, without the cars."""
+    """The building's load, without the cars."""
     solar_kw: Amount | None = None
     """Output that `load_kw` is not already net of."""
 
     @model_validator(mode="after")
-    def _says_something(self) -> Self:
+    def _has_a_value(self) -> Self:
         if self.load_kw is None and self.solar_kw is None:
             raise ValueError("needs load_kw or solar_kw")
         return self
@@ -47,11 +47,13 @@ class ExpectedLoadsAnswer(Answer):
 
 @router.post("/forecasts/building")
 def post_building_forecast(access: Operator, body: ExpectedLoads) -> ExpectedLoadsAnswer:
-    """Plans use it in place of the usual day. A later post outranks an earlier one.
+    """Post a forecast of the building's load or solar output.
+
+    Plans use it in place of the usual day, and a later post overrides an earlier one.
 
     A field that is left out follows the usual day. Promises count on a posted `load_kw`, but a
-    meter's reading rules the present. With no meter, the posted load stands in for one in plans and
-    limits, and enters no bill.
+    meter's reading overrides it for the present. With no meter, the posted load is used in plans
+    and limits, but not in bills.
     """
     intervals = [
         BuildingInterval(i.start.timestamp(), i.end.timestamp(), i.load_kw, i.solar_kw)

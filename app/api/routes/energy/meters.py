@@ -26,7 +26,7 @@ class NewMeter(Meter, Body):
     model_config = example(kind="sdm630", host="meter.example")
 
     password: Annotated[Name | None, Field(repr=False)] = None
-    """For HTTP digest authentication. It can be written, and never read."""
+    """For HTTP digest authentication. Write-only."""
 
 
 class _MeterSecret(Body):
@@ -43,7 +43,7 @@ class BuildingMeter(Answer):
     load_kw: float | None
     solar: bool
     solar_kw: float | None
-    """Of a solar meter, which has no `load_kw`."""
+    """The output at a solar meter, which has no `load_kw`."""
     last_error: str | None
     """Why it could not be read, or else what is wrong with its readings."""
     settings: dict[str, Any]
@@ -62,6 +62,7 @@ def _fault(meter: Meter, text: str | None) -> str | None:
 
 @router.get("/meters")
 def list_meters(access: Viewer) -> MeterList:
+    """List the meters that the service reads, each with its last reading and error."""
     states = status.of_site(access.service, access.site_id).summary.meters
     faults = {state.circuit: state.fault_text for state in states}
     answers = [
@@ -85,7 +86,10 @@ def list_meters(access: Viewer) -> MeterList:
 
 @router.post("/meters", status_code=201)
 def add_meter(access: Operator, body: NewMeter) -> BuildingMeter:
-    """Needs a global admin, since it names an address."""
+    """Add a meter. Needs a global admin, since it names an address.
+
+    With a building's meter, cars are limited until its first reading.
+    """
     require_global_admin(access.key, "url" if body.url else "host")
     meter = Meter(**body.model_dump(exclude={"password"}))
     name = meters.add_meter(access.service, access.site_id, meter, body.password)
@@ -98,8 +102,10 @@ def change_meter(
     meter_id: Name,
     patch: Annotated[dict[str, Any], Json(examples=[{"invert": True}])],
 ) -> BuildingMeter:
-    """Any of its settings; null restores a default. The password stays, unless the address
-    changes. Needs a global admin."""
+    """Change any of a meter's settings; null restores a default. Needs a global admin.
+
+    The password is kept, unless the address changes.
+    """
     require_global_admin(access.key, "meter_id")
     with in_body():
         patch = checked_patch(patch, NewMeter, _MeterSecret)
@@ -109,9 +115,9 @@ def change_meter(
 
 @router.delete("/meters/{meter_id}", status_code=204, response_class=Response)
 def remove_meter(access: Operator, meter_id: Name, forget_load: bool = False) -> None:
-    """Room is still kept for the load that it has shown, unless `forget_load` is true.
+    """Remove a meter. Needs a global admin.
 
-    Needs a global admin, as adding it does.
+    Headroom is still kept for the load that it has shown, unless `forget_load` is true.
     """
     require_global_admin(access.key, "meter_id")
     meters.remove_meter(access.service, access.site_id, meter_id, forget_load=forget_load)

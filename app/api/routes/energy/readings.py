@@ -17,14 +17,14 @@ from app.service.actions.energy import meters, readings
 router = APIRouter(tags=["Readings"], route_class=BoundedRoute)
 
 MAX_READINGS = 20_000
-_SAID = ("soc_percent", "status", "error")
-_OF_A_CAR = ("session_id", "charger_id", "energy_kwh", "power_kw", "current_a", "lent_kwh", *_SAID)
-_OF_A_BATTERY = ("time", "battery_id", "stored_kwh", "soc_percent", "power_kw", "every_s")
-_OF_A_BUILDING = ("load_kw", "solar_kw", "solar_id", "load_a", "circuit", "every_s")
+_CAR_VALUES = ("energy_kwh", "lent_kwh", "power_kw", "current_a", "soc_percent", "status")
+_CAR_FIELDS = ("session_id", "charger_id", "error", *_CAR_VALUES)
+_BATTERY_FIELDS = ("time", "battery_id", "stored_kwh", "soc_percent", "power_kw", "every_s")
+_BUILDING_FIELDS = ("load_kw", "solar_kw", "solar_id", "load_a", "circuit", "every_s")
 
 
 def _check_battery(given: set[str]) -> None:
-    for name in sorted(given.difference(_OF_A_BATTERY)):
+    for name in sorted(given.difference(_BATTERY_FIELDS)):
         raise ValueError(f"{name}: is not a battery's; send it as a reading of its own")
     if "battery_id" not in given:
         raise ValueError("battery_id: is needed with stored_kwh")
@@ -33,7 +33,7 @@ def _check_battery(given: set[str]) -> None:
 
 
 class Reading(Body):
-    """Of a car, named by `session_id` or `charger_id`, of a battery, or else of the building."""
+    """A reading of a car (by `session_id` or `charger_id`), a battery, or else the building."""
 
     model_config = example(session_id="s-1042", energy_kwh=3.2, power_kw=10.8)
 
@@ -41,7 +41,7 @@ class Reading(Body):
     """Now, if left out."""
     session_id: Name | None = None
     charger_id: Name | None = None
-    """Stands for the session that it had at `time`."""
+    """Selects the session that this charger had at `time`."""
     energy_kwh: Amount | None = None
     """Since the session began, or the meter's own count."""
     power_kw: Signed | None = None
@@ -52,7 +52,7 @@ class Reading(Body):
     """On each of the charger's `phases`, in the order in which they are declared."""
     soc_percent: Percent | None = None
     status: Literal["Charging", "SuspendedEV", "SuspendedEVSE", "Faulted"] | None = None
-    """What the charger says. It stands until it says something else."""
+    """The charger's status. It holds until another is posted."""
     error: Name | None = None
     """The code that goes with `Faulted`."""
 
@@ -79,22 +79,15 @@ class Reading(Body):
         given = {name for name, value in self if value is not None and value is not False}
         if given & {"battery_id", "stored_kwh"}:
             _check_battery(given)
-        elif given.intersection(_OF_A_CAR):
-            for name in given.intersection((*_OF_A_BUILDING, "includes_chargers")):
+        elif given.intersection(_CAR_FIELDS):
+            for name in given.intersection((*_BUILDING_FIELDS, "includes_chargers")):
                 raise ValueError(f"{name}: is the building's; send it as a reading of its own")
             if not given & {"session_id", "charger_id"}:
                 raise ValueError(
                     "session_id: a car's reading needs this or charger_id; "
                     "the building's takes load_kw"
                 )
-            if not given & {
-                "energy_kwh",
-                "lent_kwh",
-                "power_kw",
-                "current_a",
-                "soc_percent",
-                "status",
-            }:
+            if not given.intersection(_CAR_VALUES):
                 raise ValueError("energy_kwh: a car's reading needs this, power_kw or current_a")
         elif self.solar_id and given - {"time", "every_s"} != {"solar_id", "solar_kw"}:
             raise ValueError("solar_id: goes with solar_kw, and with no load or circuit")
@@ -120,7 +113,7 @@ class Readings(Body):
 class ReadingsAnswer(Answer):
     accepted: int
     ignored: int
-    """Those of a charger without a car, and those that change nothing in a closed session."""
+    """Readings of a charger without a car, and those that change nothing in a closed session."""
 
 
 def _shape(body: Any) -> str:
@@ -140,7 +133,7 @@ def forget_building_readings(access: Operator, circuit: Name | None = None) -> N
 
 @router.post("/readings")
 def post_readings(access: Reporter, body: Annotated[OneOrMany, Json()]) -> ReadingsAnswer:
-    """One reading, or a batch that counts whole or not at all. Revises the setpoints at once.
+    """Post one reading, or a batch that counts whole or not at all, and revise the setpoints.
 
     A batch is sorted by time. `time` may be up to 60 s ahead. A reading that is repeated, or older
     than the last, changes nothing. Each post with a car's reading is a decision, so send those of

@@ -1,4 +1,4 @@
-"""The site's solar feed. Its key goes in, and never comes out."""
+"""The site's solar forecast feed. Its API key is never returned."""
 
 from datetime import datetime
 from typing import Annotated
@@ -40,18 +40,19 @@ class SolarFeedAnswer(Answer):
     """Null if the site has none."""
     has_token: bool = False
     last_fetch: datetime | None = None
-    """The last one that got a good reply."""
+    """The last successful fetch."""
     next_fetch: datetime | None = None
     last_error: str | None = None
-    """In the publisher's words. Null again after a good fetch."""
+    """The publisher's own message. Null again after a successful fetch."""
     next_day_kwh: float | None = None
-    """In the 24 hours from the last fetch, before any correction."""
+    """The energy forecast for the 24 hours from the last fetch, before any correction."""
     credit: str | None = None
-    """To be shown with the forecast."""
+    """The attribution to show with the forecast."""
 
 
 @router.get("/solar-feed")
 def get_solar_feed(access: Viewer) -> SolarFeedAnswer:
+    """Get the solar forecast feed's settings and its last fetch."""
     if (job := solar.feed_of(access.service, access.site_id)) is None:
         return SolarFeedAnswer()
     feed = SolarFeed.model_validate_json(job.settings)
@@ -68,7 +69,10 @@ def get_solar_feed(access: Viewer) -> SolarFeedAnswer:
 
 @router.put("/solar-feed")
 def put_solar_feed(access: Operator, body: NewSolarFeed) -> SolarFeedAnswer:
-    """It is fetched immediately, in the background. A change resets the learnt correction."""
+    """Set the solar forecast feed. It is fetched immediately, in the background.
+
+    A change resets the learnt correction.
+    """
     feed = SolarFeed(**body.model_dump(exclude={"token"}))
     keeps_token = "token" not in body.model_fields_set
     solar.put_feed(access.service, access.site_id, feed, body.token, keeps_token=keeps_token)
@@ -77,5 +81,5 @@ def put_solar_feed(access: Operator, body: NewSolarFeed) -> SolarFeedAnswer:
 
 @router.delete("/solar-feed", status_code=204, response_class=Response)
 def remove_solar_feed(access: Operator) -> None:
-    """The site's solar forecast goes with it."""
+    """Remove the solar forecast feed, and its forecast."""
     solar.remove_feed(access.service, access.site_id)

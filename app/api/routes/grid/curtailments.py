@@ -1,4 +1,4 @@
-"""Lower limits for a while, one at a time, as a grid operator's feed sends them."""
+"""Curtailments: temporary lower limits, added one at a time."""
 
 from typing import Annotated
 
@@ -32,12 +32,15 @@ class NewCurtailment(Body):
 
 class Curtailments(Answer):
     curtailments: tuple[Curtailment, ...]
-    """All that the site now has."""
+    """All curtailments that the site now has."""
 
 
 @router.post("/curtailments", status_code=201)
 def add_curtailment(access: Operator, body: NewCurtailment) -> Curtailments:
-    """Replaces one with the same circuit and start, and drops those that are over."""
+    """Add a temporary lower limit.
+
+    It replaces one with the same circuit and start. Those that have ended are dropped.
+    """
     request = curtailments.CurtailmentRequest(**dict(body))
     with in_body():
         cuts = curtailments.add(access.service, access.site_id, request)
@@ -51,10 +54,7 @@ def lift_curtailments(
     circuit: Annotated[Name | None, Query(description="Only those on this circuit")] = None,
     start: Annotated[QueryTime | None, Query(description="Only those with this start")] = None,
 ) -> Curtailments:
-    """Lifts them at once.
-
-    All of them, or those with the given `circuit` or `start`.
-    """
+    """Lift all curtailments immediately, or those with the given `circuit` or `start`."""
     if request.headers.get("content-length", "0") not in ("0", "2", "4"):  # nothing, {} or null
         raise InputError("body", "is not read here; give circuit and start in the query")
     cuts = curtailments.lift(access.service, access.site_id, circuit, start)

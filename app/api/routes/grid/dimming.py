@@ -1,4 +1,4 @@
-"""Section 14a's input. Its password and its whole web address go in, and never come out."""
+"""The dimming input of section 14a EnWG. Its password and full URL are never returned."""
 
 from datetime import datetime
 from typing import Annotated, Literal
@@ -26,7 +26,7 @@ class NewDimming(Dimming, Body):
     model_config = example(kind="modbus", host="relay.example", modbus={"address": 0})
 
     password: Annotated[Name | None, Field(repr=False)] = None
-    """For HTTP digest authentication. It can be written, and never read."""
+    """For HTTP digest authentication. Write-only."""
 
 
 class DimmingValue(Body):
@@ -65,7 +65,7 @@ class DimmingAnswer(Answer):
     devices: int
     """The site's chargers and batteries of over 4.2 kW."""
     proposed_kw: float
-    """What the simultaneity formula leaves them together."""
+    """Their combined minimum power, by the simultaneity formula."""
 
 
 def _state(row: DimmingRow, view: grid_limits.InputView) -> State:
@@ -89,7 +89,7 @@ def _input(row: DimmingRow, view: grid_limits.InputView) -> DimmingInput:
 
 @router.get("/dimming")
 def get_dimming(access: Viewer) -> DimmingAnswer:
-    """The input by which the grid operator dims the site under section 14a EnWG, if it has one."""
+    """Get the input by which the grid operator dims the site under section 14a EnWG, if any."""
     view = grid_limits.input_of(access.service, access.site_id)
     own = _input(view.row, view) if view.row else None
     return DimmingAnswer(input=own, devices=view.devices, proposed_kw=floor_kw(view.devices))
@@ -97,7 +97,10 @@ def get_dimming(access: Viewer) -> DimmingAnswer:
 
 @router.put("/dimming")
 def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
-    """The safe limit holds until the first value. An address needs a global admin."""
+    """Set the dimming input. The safe limit holds until its first value.
+
+    An input with an address needs a global admin.
+    """
     for field in ("url", "host", "topic"):
         if getattr(body, field):
             require_global_admin(access.key, field)
@@ -109,13 +112,16 @@ def put_dimming(access: Operator, body: NewDimming) -> DimmingAnswer:
 
 @router.delete("/dimming", status_code=204, response_class=Response)
 def remove_dimming(access: Operator) -> None:
-    """Its limits are lifted. One with an address needs a global admin."""
+    """Remove the dimming input, and lift its limits. One with an address needs a global admin."""
     outside.check_may_remove(access.service, access.key, access.site_id, KIND)
     dimming.disconnect(access.service, access.site_id)
 
 
 @router.post("/dimming/value")
 def push_dimming_value(access: Operator, body: DimmingValue) -> DimmingAnswer:
-    """For an input of the kind `pushed`. Post it again within `timeout_s`, changed or not."""
+    """Post the value of an input of the kind `pushed`.
+
+    Repeat within `timeout_s`, changed or not.
+    """
     dimming.push(access.service, access.site_id, body.value)
     return get_dimming(access)

@@ -57,7 +57,7 @@ class GridLimitList(Answer):
 
 
 class LoggedLimit(LimitFields):
-    """`start` and `end` are when it really began, and when it was changed or lifted, if it was."""
+    """A past or present limit. `start` and `end` are when it really began and ended."""
 
     mean_kw: float | None
     """What was drawn within its scope, up to the last decision. Null if that is under a minute."""
@@ -65,7 +65,7 @@ class LoggedLimit(LimitFields):
     """The highest mean of a five-minute slot."""
     mean_a: float | None
     highest_a: float | None
-    """For a curtailment in amps alone: of the fullest phase."""
+    """Only for a curtailment in amps: on the most loaded phase, as is `mean_a`."""
 
 
 class GridLog(Answer):
@@ -88,7 +88,7 @@ def _logged(entry: Entry) -> dict[str, Any]:
 
 @router.get("/grid-limits")
 def list_grid_limits(access: Viewer) -> GridLimitList:
-    """Those of every source that hold now, or will."""
+    """List the present and future grid limits, from every source."""
     now_s, limits = grid.present_and_future(access.service, access.site_id)
     return GridLimitList(limits=[_answer(limit, now_s) for limit in limits])
 
@@ -104,7 +104,7 @@ def get_grid_log(
     ] = "0",
     limit: Limit = PAGE,
 ) -> GridLog | Response:
-    """Each limit that has held, its source, and what was drawn under it. The newest first."""
+    """List each limit that has applied, its source, and what was drawn under it, newest first."""
     span_s = start.timestamp() if start else 0, end.timestamp() if end else math.inf
     page = partial(grid.log_page, access.service, access.site_id, span_s)
     if wants_csv:

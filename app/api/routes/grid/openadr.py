@@ -1,4 +1,4 @@
-"""The site's OpenADR server. Its secret goes in, and never comes out."""
+"""The site's OpenADR server. Its client secret is never returned."""
 
 from datetime import datetime
 from typing import Annotated
@@ -22,30 +22,30 @@ class NewVtn(Vtn, Body):
     model_config = example(url="https://vtn.example/openadr3/3.1.0", program="Flex")
 
     client_secret: Annotated[Token | None, Field(repr=False)] = None
-    """It is never read back. Left out it stays, if the addresses and `client_id` do."""
+    """Write-only. If left out it is kept, unless the URLs or `client_id` change."""
 
 
 class OpenAdrAnswer(Answer):
     server: Vtn | None = None
     """Null if the site has none."""
     last_poll: datetime | None = None
-    """The last one that got a whole listing."""
+    """The last time that the server's events were all fetched."""
     next_poll: datetime | None = None
     last_error: str | None = None
-    """In the server's words. Null again after a good poll."""
+    """The server's own message. Null again after a successful poll."""
     program_name: str | None = None
     events: int = 0
-    """Those that are in force, or yet to come."""
+    """How many events are in force or yet to come."""
     refusals: tuple[str, ...] = ()
     """Events whose limits or prices are not followed, and why."""
     warnings: tuple[str, ...] = ()
-    """Reports that were not sent, and types of payload that mean nothing here."""
+    """Reports that were not sent, and payload types that are not supported."""
     prices_until: datetime | None = None
     last_report: datetime | None = None
 
 
 def _shown(vtn: Vtn, access: Access) -> Vtn:
-    """A path may hold a key too."""
+    """Hide the URLs' paths from all but global admins, since a path may hold a key."""
     if access.key.is_global_admin:
         return vtn
     urls = vtn.model_dump(include={"url", "token_url"}, exclude_none=True)
@@ -54,6 +54,7 @@ def _shown(vtn: Vtn, access: Access) -> Vtn:
 
 @router.get("/openadr")
 def get_openadr(access: Viewer) -> OpenAdrAnswer:
+    """Get the OpenADR server's settings, its last poll and the state of its events."""
     if (job := openadr.job_of(access.service, access.site_id)) is None:
         return OpenAdrAnswer()
     state = job.state
@@ -73,7 +74,7 @@ def get_openadr(access: Viewer) -> OpenAdrAnswer:
 
 @router.put("/openadr")
 def put_openadr(access: Operator, body: NewVtn) -> OpenAdrAnswer:
-    """Needs a global admin, since it names an address. The server is polled immediately."""
+    """Set the OpenADR server, and poll it immediately. Needs a global admin."""
     require_global_admin(access.key, "url")
     vtn = Vtn(**body.model_dump(exclude={"client_secret"}))
     openadr.put(access.service, access.site_id, vtn, body.client_secret)
@@ -82,6 +83,6 @@ def put_openadr(access: Operator, body: NewVtn) -> OpenAdrAnswer:
 
 @router.delete("/openadr", status_code=204, response_class=Response)
 def remove_openadr(access: Operator) -> None:
-    """Its limits are lifted. The site keeps the prices that it has. Needs a global admin."""
+    """Remove the OpenADR server and lift its limits. Its prices are kept. Needs a global admin."""
     require_global_admin(access.key, "url")
     openadr.remove(access.service, access.site_id)

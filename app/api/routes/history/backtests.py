@@ -31,8 +31,8 @@ from app.simulation.case import Case
 
 router = APIRouter(tags=["Comparison"], route_class=BoundedRoute)
 
-LINES = "application/x-ndjson"
-NEWS_S = 1
+NDJSON = "application/x-ndjson"
+PROGRESS_EVERY_S = 1
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,15 @@ class BacktestQuery(uploads.TableQuery):
 @router.post(
     "/backtests",
     response_class=StreamingResponse,
-    responses={200: {"content": {LINES: {"schema": {"type": "string"}}}}},
+    responses={200: {"content": {NDJSON: {"schema": {"type": "string"}}}}},
     openapi_extra={"requestBody": {"required": True, "content": uploads.FILE_BODIES}},
 )
 async def run_backtest(
     request: Request, access: Operator, query: Annotated[BacktestQuery, Depends()]
 ) -> StreamingResponse:
-    """The body is a file of sessions. Nothing is stored, and closing the connection ends the run.
+    """Run a backtest on the file of sessions in the body.
+
+    Nothing is stored, and closing the connection ends the run.
 
     The answer is lines of JSON: `{"done": 0.4}` while it runs, and then `{"result": {...}}`.
     """
@@ -63,8 +65,8 @@ async def run_backtest(
     case, site, notes = await run_in_threadpool(
         lambda: _read(access, query, uploads.files_in(data))
     )
-    more = {"currency": site.currency, "notes": notes}
-    return _started(request, case, [partial(summarise, case, site)], itemgetter(0), more)
+    extra = {"currency": site.currency, "notes": notes}
+    return _stream(request, case, [partial(summarise, case, site)], itemgetter(0), extra)
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,13 @@ class BatteryQuery(BacktestQuery):
 @router.post(
     "/backtests/batteries",
     response_class=StreamingResponse,
-    responses={200: {"content": {LINES: {"schema": {"type": "string"}}}}},
+    responses={200: {"content": {NDJSON: {"schema": {"type": "string"}}}}},
     openapi_extra={"requestBody": {"required": True, "content": uploads.file_bodies("building")}},
 )
 async def try_batteries(
     request: Request, access: Operator, query: Annotated[BatteryQuery, Depends()]
 ) -> StreamingResponse:
-    """What batteries of a few sizes would save in a year. It is called like `/backtests`.
+    """Estimate what batteries of a few sizes would save in a year. It is called like `/backtests`.
 
     A form may also hold `building`: the building's load and solar output during the sessions.
     """
@@ -97,8 +99,8 @@ async def try_batteries(
     files = await run_in_threadpool(uploads.files_in, await uploads.file_body(request), "building")
     case, site, notes = await run_in_threadpool(_read, access, query, files)
     study = await run_in_threadpool(sizing.Sizing, case, site, sizes, terms)
-    more = {"currency": site.currency, "notes": notes}
-    return _started(request, case, study.jobs(), study.answer, more)
+    extra = {"currency": site.currency, "notes": notes}
+    return _stream(request, case, study.jobs(), study.answer, extra)
 
 
 def _read(
@@ -129,31 +131,33 @@ def _read(
     return case, site, [*notes, *case.notes]
 
 
-def _started(
+def _stream(
     request: Request,
     case: Case,
     jobs: Sequence[Callable[..., Any]],
     conclude: Callable[[list[Any]], Struct],
-    more: dict[str, Any],
+    extra: dict[str, Any],
 ) -> StreamingResponse:
-    """`conclude` makes the result from those of the jobs, and `more` is added to it."""
-    turn: asyncio.Lock = request.state.backtest
-    if turn.locked():
+    """Run the jobs and stream their progress. The result is `conclude` of theirs, plus `extra`."""
+    lock: asyncio.Lock = request.state.backtest
+    if lock.locked():
         raise ConflictError("backtest", "another is running; try again when it has ended")
 
     async def lines() -> AsyncIterator[str]:
-        async with turn:
+        async with lock:
             run = BackgroundJobs(case, jobs)
             try:
-                while not isinstance(news := await run_in_threadpool(run.progress, NEWS_S), list):
-                    yield _line(done=news)
-                yield _line(result=to_builtins(await run_in_threadpool(conclude, news)) | more)
+                while not isinstance(
+                    progress := await run_in_threadpool(run.progress, PROGRESS_EVERY_S), list
+                ):
+                    yield _line(done=progress)
+                yield _line(result=to_builtins(await run_in_threadpool(conclude, progress)) | extra)
             except (EOFError, OSError):
                 yield _line(error="The backtest failed; the service's log has the cause.")
             finally:
                 run.stop()
 
-    return StreamingResponse(lines(), media_type=LINES)
+    return StreamingResponse(lines(), media_type=NDJSON)
 
 
 def _line(**values: Any) -> str:

@@ -17,7 +17,7 @@ class PolicyFigures(Answer):
     policy: str
     live: bool
     complete: bool
-    """False for a shadow that began, or began again, after the period's start."""
+    """False for a shadow that was added or restarted after the period's start."""
     error: str | None
     """Why a shadow's last decision failed."""
     cost: float
@@ -65,7 +65,7 @@ class Comparison(Answer):
 def get_comparison(
     access: Viewer, as_csv: WantsCsv, start: Start = None, end: End = None
 ) -> Comparison | Response:
-    """Cost, energy, shortfall, delay and peak over a period; by default, the site's whole life.
+    """Compare policies' cost, energy, shortfall, delay and peak; by default, over all time.
 
     The period is rounded outward to slots, or to UTC days where only daily totals are left. Energy
     costs its true price, or else the posted forecast, under the tariff of the time, so a late price

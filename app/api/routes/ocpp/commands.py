@@ -22,7 +22,7 @@ from app.service.errors import UnavailableError
 from app.store.postgres.queries.ocpp.commands import CommandRow
 
 router = APIRouter(tags=["Stations"], route_class=BoundedRoute)
-LOOK_EVERY_S = 0.1
+CHECK_EVERY_S = 0.1
 _FIELDS: dict[CommandName, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "restart": ((), ("hard",)),
     "stop": ((), ("connector",)),
@@ -50,7 +50,7 @@ class NewCommand(Body):
     url: Annotated[str, Field(max_length=512, pattern=r"^(https?|ftps?|sftp)://[!-~]+$")] | None = (
         None
     )
-    """The station itself calls it."""
+    """The station itself connects to this URL."""
 
     @model_validator(mode="after")
     def _has_its_fields(self) -> Self:
@@ -75,7 +75,7 @@ class CommandAnswer(Answer):
     """The name and id of the API key."""
     time: datetime
     status: str | None
-    """The station's own, such as `Accepted` or `Rejected`. Null if it did not answer."""
+    """The station's answer, such as `Accepted` or `Rejected`. Null if it did not answer."""
     values: dict[str, str]
     """The configuration that was read, or the `file` that will be uploaded."""
 
@@ -104,8 +104,10 @@ def _present(row: CommandRow) -> CommandAnswer:
 async def send_command(
     request: Request, access: Operator, station_id: Name, body: NewCommand
 ) -> CommandAnswer:
-    """Answers with the station's answer. Changing configuration, firmware and diagnostics need an
-    admin. A command that could not go out within 10 s never does.
+    """Send a command to a station, and return its answer.
+
+    Configuration changes, firmware and diagnostics need an admin. A command that cannot be sent
+    within 10 s is dropped.
 
     `restart` takes `hard`; `start` takes `connector` and `driver_id`; `stop` and `unlock` take
     `connector`. `take_out_of_service` and `put_in_service` take `connector`, or none for the whole
@@ -122,7 +124,7 @@ async def send_command(
     await request.state.central_system.fetch_commands()
     until_s = time.monotonic() + SEND_WITHIN_S + ANSWER_WITHIN_S + 1
     while time.monotonic() < until_s:
-        await asyncio.sleep(LOOK_EVERY_S)
+        await asyncio.sleep(CHECK_EVERY_S)
         [row] = await asyncio.to_thread(commands.latest, *place, 1, number=number)
         if row.status:
             return _present(row)
@@ -133,6 +135,6 @@ async def send_command(
 
 @router.get("/stations/{station_id}/commands")
 def list_commands(access: Viewer, station_id: Name, limit: Limit = PAGE) -> CommandList:
-    """Who sent what, the latest first."""
+    """List the commands that were sent to a station and by whom, newest first."""
     rows = commands.latest(access.service, access.site_id, station_id, limit)
     return CommandList(commands=[_present(row).model_copy(update={"values": {}}) for row in rows])

@@ -28,6 +28,7 @@ _ASK_FOR_PASSWORD = {"WWW-Authenticate": 'Basic realm="Driftcharge"'}
 
 @router.websocket("/ocpp/{path:path}")
 async def connect_station(socket: WebSocket) -> None:
+    """Authenticate a station, agree on an OCPP version, and serve it until the socket closes."""
     central_system: CentralSystem = socket.state.central_system
     if (row := await _admitted(socket, central_system)) is None:
         return
@@ -62,6 +63,7 @@ async def connect_station(socket: WebSocket) -> None:
 
 
 async def _admitted(socket: WebSocket, central_system: CentralSystem) -> StationRow | None:
+    """Return the station's row, or refuse the connection and return None."""
     failures: Failures = socket.state.key_check.failures
     address, credentials = address_of(socket), _credentials(socket)
     admit = partial(
@@ -79,7 +81,10 @@ async def _admitted(socket: WebSocket, central_system: CentralSystem) -> Station
 
 
 def _site_and_identity(socket: WebSocket) -> tuple[str, str]:
-    """Some chargers append their identity to the address, and some add more before it."""
+    """Read the site from the path's first part and the station's identity from its last.
+
+    Some chargers append their identity to the URL, and some add more before it.
+    """
     path = socket.scope["raw_path"].decode("latin-1").partition("/ocpp/")[2]
     names = [unquote(name) for name in path.split("/") if name] or [""]
     site_id, identity = (frames.printable(name) for name in (names[0], names[-1]))

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field
 
 from app.api.access import Access, Operator, Viewer, public_url
 from app.api.bodies import BoundedRoute
-from app.api.fields import Answer, Body, example, moment
+from app.api.fields import MAX_FIELD_CHARACTERS, Answer, Body, example, moment
 from app.api.problems import in_body
 from app.model.errors import InputError
 from app.model.ocpp.stations import Station
@@ -35,12 +35,12 @@ def _fits_an_address(identity: str) -> str:
 
 class _Upstream(Body):
     upstream_password: Annotated[Name | None, Field(repr=False)] = None
-    """For the back end. It can be written, and never read."""
+    """The password for the back end. Write-only."""
 
 
 class NewPassword(Body):
     password: str | None = Field(None, min_length=8, max_length=40, pattern=r"^[!-~]+$", repr=False)
-    """One that you choose. With null we make one."""
+    """A password that you choose. With null, one is generated."""
 
 
 class NewStation(Station, _Upstream, NewPassword):
@@ -66,7 +66,7 @@ class Credentials(Answer):
     id: str
     url: str
     password: str
-    """Shown only now."""
+    """Shown only in this answer."""
 
 
 class CredentialList(Answer):
@@ -86,11 +86,11 @@ class ConnectorAnswer(Answer):
     accepted_kw: float
     """The most that its profile may allow a car that is there."""
     fallback_kw: float
-    """What it gives with no word from us."""
+    """What it gives if it loses contact with the service."""
     in_force_kw: float | None
     """The limit that the station itself last reported for its car, if it can."""
     in_step: bool
-    """It has accepted the latest decision."""
+    """Whether it has accepted the latest decision."""
     disobedient: bool
 
 
@@ -133,7 +133,7 @@ class RefusalAnswer(Answer):
 class StationList(Answer):
     stations: list[StationAnswer]
     refused: list[RefusalAnswer]
-    """The latest 50 identities that were turned away."""
+    """The latest 50 identities that were refused."""
 
 
 class FrameAnswer(Answer):
@@ -154,7 +154,7 @@ def _url(request: Request, site_id: str, station_id: str) -> str:
 
 def _connector(row: StationRow, connector: reports.Connector) -> ConnectorAnswer:
     point, number = connector.setpoint, connector.number
-    # Its share is kept free, though a charger that takes only one period cannot use it.
+    # The full fallback is kept free, though a charger that takes only one period gets less.
     lower_kw = row.facts.get(f"fallback_kw_{number}")
     return ConnectorAnswer(
         connector=connector.number,
@@ -191,14 +191,17 @@ def _present(request: Request, access: Access, state: reports.StationState) -> S
 
 
 def _check_upstream(access: Access, given: set[str]) -> None:
-    """It makes the service call an address, and hands that address the station."""
+    """Require a global admin to set a back end, since that address gets control of the station."""
     for name in given & {"upstream_url", "upstream_password"}:
         require_global_admin(access.key, name)
 
 
 @router.post("/stations", status_code=201)
 def add_station(request: Request, access: Operator, body: NewStation) -> Credentials:
-    """Type the URL and the password into the charger. Its connector N is the charger `ID/N`."""
+    """Add a station, and return the URL and password to enter in it.
+
+    Its connector N is the charger `ID/N`.
+    """
     return add_stations(request, access, NewStations(stations=[body])).stations[0]
 
 
@@ -218,6 +221,7 @@ def add_stations(request: Request, access: Operator, body: NewStations) -> Crede
 
 @router.get("/stations")
 def list_stations(request: Request, access: Viewer) -> StationList:
+    """List the stations with their connectors, and the latest refused connections."""
     states, unknown_stations = reports.at_site(access.service, access.site_id)
     refused = [
         RefusalAnswer(
@@ -232,12 +236,13 @@ def list_stations(request: Request, access: Viewer) -> StationList:
 
 @router.get("/station-labels")
 def list_labels(access: Viewer) -> dict[str, str]:
-    """The labels that were given, by station id and by charger id."""
+    """List the labels that stations were given, by station id and by charger id."""
     return reports.labels(access.service, access.site_id)
 
 
 @router.get("/stations/{station_id}")
 def get_station(request: Request, access: Viewer, station_id: Name) -> StationAnswer:
+    """Get a station's state, connectors and settings."""
     return _present(
         request, access, reports.at_site(access.service, access.site_id, station_id)[0][0]
     )
@@ -250,14 +255,16 @@ def change_station(
     station_id: Name,
     patch: Annotated[dict[str, Any], Json(examples=[{"unit": "W"}])],
 ) -> StationAnswer:
-    """Any of its settings; null restores a default. The station then reconnects, unless only its
-    `label` has changed."""
+    """Change any of a station's settings; null restores a default.
+
+    The station then reconnects, unless only its `label` has changed.
+    """
     _check_upstream(access, set(patch))
     with in_body():
         given = {name: value for name, value in patch.items() if value is not None}
         NewStation.model_validate({"id": "any"} | given)
         for name in patch.keys() - Station.model_fields.keys() - {"upstream_password", "label"}:
-            raise InputError(name[:200], "is not a setting of a station")
+            raise InputError(name[:MAX_FIELD_CHARACTERS], "is not a setting of a station")
         stations.change(access.service, access.site_id, station_id, patch)
     return get_station(request, access, station_id)
 
@@ -266,7 +273,7 @@ def change_station(
 def replace_password(
     request: Request, access: Operator, station_id: Name, body: NewPassword | None = None
 ) -> Credentials:
-    """The old one stops working, and the station is disconnected."""
+    """Replace a station's password, and disconnect the station."""
     password = stations.replace_password(
         access.service, access.site_id, station_id, body.password if body else None
     )
@@ -276,7 +283,7 @@ def replace_password(
 
 @router.delete("/stations/{station_id}", status_code=204, response_class=Response)
 def remove_station(access: Operator, station_id: Name) -> None:
-    """Its sessions end, and no capacity is kept for it. Switch it off or take it away first.
+    """Remove a station. Its sessions end and no capacity is kept for it, so switch it off first.
 
     One with a back end needs a global admin.
     """
@@ -286,14 +293,16 @@ def remove_station(access: Operator, station_id: Name) -> None:
     stations.remove(access.service, access.site_id, station_id)
 
 
-async def _logged_so_far(request: Request, _access: Operator) -> None:
+async def _flush_frame_log(request: Request, _access: Operator) -> None:
     await request.state.central_system.write_log()
 
 
-@router.get("/stations/{station_id}/frames", dependencies=[Depends(_logged_so_far)])
+@router.get("/stations/{station_id}/frames", dependencies=[Depends(_flush_frame_log)])
 def get_frames(access: Operator, station_id: Name, day: bool = False) -> FrameList:
-    """Its latest 60, without cards or passwords. With `day`, also up to 1,000 earlier ones of the
-    last day, less heartbeats and meter values."""
+    """List a station's latest 60 OCPP messages, without cards or passwords.
+
+    `day` adds up to 1,000 earlier ones of the last day, less heartbeats and meter values.
+    """
     found = reports.frames(access.service, access.site_id, station_id, day=day)
     return FrameList(
         frames=[FrameAnswer(time=to_datetime(t), sender=by, frame=text) for t, by, text in found]

@@ -17,7 +17,7 @@ from app.service.actions.ocpp import registers
 from app.store.postgres.queries.ocpp.transactions import TransactionRow
 
 router = APIRouter(tags=["Stations"], route_class=BoundedRoute)
-_MOST_NUMBER = 2**62
+_MAX_NUMBER = 2**62
 
 
 class TransactionAnswer(Answer):
@@ -39,7 +39,7 @@ class TransactionAnswer(Answer):
     start_soc_percent: float | None
     end_soc_percent: float | None
     signed_values: list[dict[str, Any]]
-    """As they came. We do not check their signatures."""
+    """Signed meter values as received. Their signatures are not checked."""
     flag: str | None
     """`no_start`, `no_stop`, `register_fell` or `too_fast`."""
     flag_text: str | None
@@ -56,7 +56,7 @@ class Review(Body):
     model_config = example(energy_kwh=9.2)
 
     energy_kwh: Annotated[float, Field(ge=0, le=100_000), NUMBER] | None = None
-    """To book in place of its session's. Null confirms that."""
+    """The energy to book in place of its session's. Null confirms the session's."""
 
 
 def _present(row: TransactionRow) -> TransactionAnswer:
@@ -89,10 +89,10 @@ def list_transactions(
     station_id: Name | None = None,
     session_id: Name | None = None,
     flagged: Annotated[bool, Query(description="Only those that wait for a review")] = False,
-    cursor: Annotated[int, Query(ge=0, le=_MOST_NUMBER, description="The last page's `next`")] = 0,
+    cursor: Annotated[int, Query(ge=0, le=_MAX_NUMBER, description="The last page's `next`")] = 0,
     limit: Limit = PAGE,
 ) -> TransactionPage:
-    """The latest first."""
+    """List OCPP transactions with their meter registers, newest first."""
     named = {"station_id": station_id, "session_id": session_id}
     known = {name: value for name, value in named.items() if value}
     rows = registers.page(
@@ -104,8 +104,8 @@ def list_transactions(
 
 @router.post("/transactions/{number}/review")
 def review_transaction(
-    access: Operator, number: Annotated[int, Path(ge=1, le=_MOST_NUMBER)], body: Review
+    access: Operator, number: Annotated[int, Path(ge=1, le=_MAX_NUMBER)], body: Review
 ) -> TransactionAnswer:
-    """Confirm or correct its energy, which clears its alarm."""
+    """Confirm or correct a transaction's energy, which clears its alarm."""
     place = access.service, access.site_id, number
     return _present(registers.review(*place, body.energy_kwh, access.key.signature))

@@ -25,7 +25,7 @@ class NewFeed(Feed, Body):
     model_config = example(kind="energy-charts", zone="DE-LU")
 
     token: Annotated[Token | None, Field(repr=False)] = None
-    """It can be written, and never read."""
+    """Write-only."""
 
 
 class _FeedSecret(Body):
@@ -37,11 +37,11 @@ class FeedAnswer(Answer):
     kind: Publisher
     zone: str | None
     host: str | None
-    """Of a feed of the kind `url`."""
+    """Only for a feed of the kind `url`."""
     hours_left: float
-    """Until the end of the prices or forecasts that it has given the site, or their next gap."""
+    """Hours until the end of the prices or forecasts that it has given, or their next gap."""
     last_fetch: datetime | None
-    """The last one that got a good reply."""
+    """The last successful fetch."""
     next_fetch: datetime
     last_error: str | None
     """Null again after a good fetch."""
@@ -75,12 +75,13 @@ def feeds_of(access: Access) -> list[FeedAnswer]:
 
 @router.get("/feeds")
 def list_feeds(access: Viewer) -> FeedList:
+    """List the price feeds, each with its last fetch and error."""
     return FeedList(feeds=feeds_of(access))
 
 
 @router.post("/feeds", status_code=201)
 def add_feed(access: Operator, body: NewFeed) -> FeedAnswer:
-    """It is fetched at once, in the background."""
+    """Add a price feed. It is fetched immediately, in the background."""
     if body.url:
         require_global_admin(access.key, "url")
     feed = Feed(**body.model_dump(exclude={"token"}))
@@ -94,8 +95,10 @@ def change_feed(
     feed_id: Name,
     patch: Annotated[dict[str, Any], Json(examples=[{"zone": "NL"}])],
 ) -> FeedAnswer:
-    """Any of its settings; null restores a default. The token stays, unless `kind` or `url`
-    changes."""
+    """Change any of a price feed's settings; null restores a default.
+
+    The token is kept, unless `kind` or `url` changes.
+    """
     if "url" in patch or _has_address(access, feed_id):
         require_global_admin(access.key, "url")
     with in_body():
@@ -110,7 +113,7 @@ def _has_address(access: Access, feed_id: str) -> bool:
 
 @router.delete("/feeds/{feed_id}", status_code=204, response_class=Response)
 def remove_feed(access: Operator, feed_id: Name) -> None:
-    """The site keeps the prices that it has. A `url` feed needs a global admin."""
+    """Remove a price feed. Its prices are kept. A `url` feed needs a global admin."""
     if _has_address(access, feed_id):
         require_global_admin(access.key, "url")
     feeds.remove_feed(access.service, access.site_id, feed_id)

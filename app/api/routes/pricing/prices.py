@@ -50,7 +50,7 @@ class PricesAnswer(Answer):
     slots: int
     """How many 5-minute slots the intervals cover."""
     revised: bool
-    """Whether the present slot's price changed, and the setpoints were decided anew."""
+    """Whether the present slot's price changed, and the setpoints were revised."""
 
 
 class ReadInterval(Answer):
@@ -80,7 +80,7 @@ class PricesPreview(Answer):
 
 
 class PostedPrices(Answer):
-    """As posted, before the tariff. Neighbours with the same price are joined."""
+    """Prices as posted, before the tariff. Adjacent intervals with the same price are joined."""
 
     prices: list[ReadInterval]
     forecast: list[ReadInterval]
@@ -128,8 +128,8 @@ def _post(upload: Upload, kind: Kind) -> PricesAnswer | Response:
     return PricesAnswer(slots=slots, revised=revised)
 
 
-def _takes_prices() -> dict[str, Any]:
-    """FastAPI would read a declared body before it checks the key, so this describes one."""
+def _openapi_of_prices() -> dict[str, Any]:
+    """Describe the body by hand: FastAPI would read a declared one before the key is checked."""
     own = Prices.model_json_schema()
     own["properties"]["intervals"]["items"] = own.pop("$defs")["Interval"]
     body = {
@@ -141,9 +141,9 @@ def _takes_prices() -> dict[str, Any]:
     return {"response_model": PricesAnswer | PricesPreview, "openapi_extra": {"requestBody": body}}
 
 
-@router.post("/prices", **_takes_prices())
+@router.post("/prices", **_openapi_of_prices())
 def post_prices(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | Response:
-    """True prices, past or future. They outrank forecasts, and a later post an earlier one.
+    """Post actual prices, past or future. They override forecasts, and earlier posts.
 
     Intervals may have any length, but may not overlap within a post. A slot takes the time-weighted
     mean of those that touch it. A post that changes the present slot's price revises the setpoints
@@ -157,14 +157,15 @@ def post_prices(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | R
     return _post(upload, "actual")
 
 
-@router.post("/forecasts/prices", **_takes_prices())
+@router.post("/forecasts/prices", **_openapi_of_prices())
 def post_price_forecast(upload: Annotated[Upload, Depends(receive)]) -> PricesAnswer | Response:
-    """Used for slots that have no true price."""
+    """Post forecast prices, for slots that have no actual price. The body is as for `/prices`."""
     return _post(upload, "forecast")
 
 
 @router.get("/prices")
 def get_prices(access: Viewer, start: From, end: Until) -> PostedPrices:
+    """Get the actual and forecast prices of a period, as they were posted."""
     slots = prices.slots_of(start.timestamp(), end.timestamp())
     posted = prices.read(access.service, access.site_id, slots)
     actual, forecast = (
@@ -181,10 +182,14 @@ def _delete(access: Access, kind: Kind, start: From, end: Until) -> PricesAnswer
 
 @router.delete("/prices")
 def delete_prices(access: Operator, start: From, end: Until) -> PricesAnswer:
-    """Of every slot that the span touches. Past energy in them is priced anew."""
+    """Delete the actual prices of every slot that the period touches.
+
+    Past energy is priced again.
+    """
     return _delete(access, "actual", start, end)
 
 
 @router.delete("/forecasts/prices")
 def delete_price_forecast(access: Operator, start: From, end: Until) -> PricesAnswer:
+    """Delete the forecast prices of every slot that the period touches."""
     return _delete(access, "forecast", start, end)

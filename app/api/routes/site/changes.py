@@ -39,7 +39,10 @@ def list_changes(
     before: Annotated[int | None, Query(ge=1, lt=2**63)] = None,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 100,
 ) -> ChangeList:
-    """The latest first. A secret reads `(hidden)`, and an address ends after its host."""
+    """List who changed which setting, newest first.
+
+    A secret reads `(hidden)`, and a URL ends after its host.
+    """
     found = changes.latest(access.service, access.site_id, before, limit + 1)
     answers = [
         ChangeAnswer(

@@ -22,13 +22,13 @@ class OutsideConnections(Answer):
 def get_outside_connections(
     access: Annotated[Access, Depends(anywhere(*VIEWERS))],
 ) -> OutsideConnections:
-    """Whether the service calls meters, feeds, back ends and all other servers."""
+    """Get whether the service may call meters, feeds, back ends and all other servers."""
     return OutsideConnections(on=outside.are_on(access.service))
 
 
 @router.post("/outside-connections")
 def switch_on_outside_connections(access: Admin) -> OutsideConnections:
-    """Switch them on, for every site. Needs a global admin."""
+    """Switch outside connections on for every site, as after a restore. Needs a global admin."""
     require_global_key(access.key)
     outside.switch_on(access.service)
     return get_outside_connections(access)

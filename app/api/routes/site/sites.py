@@ -36,9 +36,9 @@ class SiteLine(Answer):
     degraded: list[str]
     cars_at_risk: int
     alarms: dict[str, int]
-    """How many stood at the last look, by kind."""
+    """How many alarms were active at the last check, by kind."""
     fullest: LoadAnswer | None
-    """The limit with the least to spare, as a share."""
+    """The limit with the smallest share of headroom."""
 
 
 class SiteList(Answer):
@@ -51,7 +51,10 @@ IfMatch = Annotated[
 
 
 def _versions(if_match: str | None) -> list[str] | None:
-    """A weak tag counts too, since a proxy that compresses makes ours weak."""
+    """Return the ETags in `If-Match`.
+
+    Weak ones count too, since a compressing proxy weakens ours.
+    """
     if if_match is None or if_match.strip() == "*":
         return None
     return [tag.strip().removeprefix("W/").strip('"') for tag in if_match.split(",")]
@@ -64,6 +67,7 @@ def _tagged(response: Response, site: Site) -> Site:
 
 @router.get("/site")
 def get_site(access: Viewer, response: Response) -> Site:
+    """Get the site's settings, with their version as the `ETag`."""
     return _tagged(response, sites.settings(access.service, access.site_id))
 
 
@@ -74,7 +78,7 @@ def change_site(
     response: Response,
     if_match: IfMatch = None,
 ) -> Site:
-    """A JSON merge patch on what `GET /site` shows. The setpoints are revised at once.
+    """Change settings with a JSON merge patch. The setpoints are revised immediately.
 
     Objects merge, lists are replaced, and null restores a default (RFC 7396). For `billing_day` and
     `retention_days`, null is itself a value. Send the `ETag` of `GET /site` as `If-Match`, here or
@@ -89,7 +93,7 @@ def change_site(
 def replace_site(
     access: Operator, site: Site, response: Response, if_match: IfMatch = None
 ) -> Site:
-    """Replaces every setting; those left out take their defaults. Makes the site if need be.
+    """Replace every setting; those left out take their defaults. A missing site is created.
 
     It lifts no grid limit and no curtailment.
     """
@@ -110,7 +114,7 @@ def replace_site(
 
 @router.get("/sites")
 def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteList:
-    """The sites that this key may see."""
+    """List the sites that this key may see, each with a summary of its state."""
     alarms = status.alarm_counts(access.service, access.key.sites)
     lines = [
         SiteLine.model_validate(
@@ -123,7 +127,7 @@ def list_sites(access: Annotated[Access, Depends(anywhere(*VIEWERS))]) -> SiteLi
 
 @router.post("/sites", status_code=201)
 def create_site(access: Admin, body: NewSite) -> NewSite:
-    """An id, and any settings."""
+    """Create a site from an id and any settings. Needs a global admin."""
     require_global_key(access.key)
     site = Site.model_validate(body.model_dump(exclude={"id"}))
     if not sites.create(access.service, body.id, site):
@@ -133,7 +137,7 @@ def create_site(access: Admin, body: NewSite) -> NewSite:
 
 @router.delete("/sites/{site_id:path}", status_code=204, response_class=Response)
 def delete_site(access: Admin, site_id: Name) -> None:
-    """With its history, its stations and the keys that were only for it. There is no undoing it.
+    """Delete a site for good, with its history, its stations and the keys that were only for it.
 
     The site `default` comes back empty.
     """

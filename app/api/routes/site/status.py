@@ -43,7 +43,7 @@ class LoadAnswer(Answer):
 class ShadowAnswer(Answer):
     policy: str
     lag: int
-    """Live decisions that it has yet to follow."""
+    """How many live decisions it has yet to replay."""
     error: str | None
 
 
@@ -55,7 +55,7 @@ class MeterAnswer(Answer):
     """Without the chargers."""
     solar_kw: float
     has_answered: bool
-    """If not, `last_reading` is when it was added, and it has shown no load."""
+    """False until its first reading. `last_reading` is then when it was added."""
     fault: str | None
     """`frozen`, `reversed`, `not_following`, `wrong_phases` or `no_phases`."""
     fault_text: str | None
@@ -68,7 +68,7 @@ class BatteryAnswer(Answer):
     last_reading: datetime | None
     stored_kwh: float | None
     power_kw: float | None
-    """As measured; negative discharges. Null, like `stored_kwh`, without a fresh reading."""
+    """As measured; negative is a discharge. Null, like `stored_kwh`, without a fresh reading."""
     setpoint_kw: float | None
 
 
@@ -93,14 +93,14 @@ class FlowsAnswer(Answer):
     """`grid` + `solar` = `battery` + `building` + `cars`. A part that the site lacks is null."""
 
     grid: FlowAnswer
-    """Negative exports."""
+    """Negative while exporting."""
     solar: FlowAnswer | None = None
     battery: FlowAnswer | None = None
-    """Negative discharges."""
+    """Negative while discharging."""
     building: FlowAnswer | None = None
     """Its own load. Null if no meter sees it."""
     cars: FlowAnswer
-    """Less what they lend."""
+    """What the cars draw, less what they lend."""
     unknown_kw: float | None
     """What the unknown parts take together; negative if they supply it. Null if all are known."""
 
@@ -116,11 +116,11 @@ class SetAsideAnswer(Answer):
 
 class LetDownAnswer(Answer):
     visits: int
-    """By drivers who gave no departure."""
+    """Visits by drivers who gave no departure time."""
     cars: float
-    """Those that left much shorter than with plain load balancing. Each counts by its chance."""
+    """The expected number that left with much less energy than under plain load balancing."""
     queue: float
-    """The virtual queue that sets the caution."""
+    """The virtual queue that sets how cautiously such cars are planned."""
 
 
 class StatusAnswer(Answer):
@@ -146,16 +146,16 @@ class StatusAnswer(Answer):
     meters: list[MeterAnswer]
     batteries: list[BatteryAnswer]
     battery_planned_kw: list[float]
-    """The batteries' total in each slot from the present one. Negative discharges."""
+    """The batteries' total in each slot from the present one. Negative is a discharge."""
     solar: SolarAnswer | None
     """Null if the site has neither a solar reading nor a solar forecast."""
     silent_chargers: list[str]
     disobedient_chargers: list[str]
-    """They draw more than their setpoints, and are counted at what they draw."""
+    """Chargers that draw more than their setpoints. They are counted at what they draw."""
     undeclared_chargers: list[str]
-    """They have a car but are not in the wiring, so they are counted on every circuit."""
+    """Chargers that have a car but are not in the wiring. They are counted on every circuit."""
     set_aside: list[SetAsideAnswer]
-    """The last day's doubtful readings, up to 20. They entered no count, peak or habit."""
+    """The last day's implausible readings, up to 20. No total, peak or forecast uses them."""
     planned_kw: list[float]
     """The cars' planned load in each slot from `slot_start`."""
     shadows: list[ShadowAnswer]
@@ -173,7 +173,7 @@ def _load(site: Site, load: Load, at_s: float) -> LoadAnswer:
 
 @router.get("/status")
 def get_status(access: Viewer) -> StatusAnswer:
-    """What is degraded, the loads against their limits, and the last tick."""
+    """Get the site's state: what is degraded, the loads against their limits, and the last tick."""
     found = status.of_site(access.service, access.site_id)
     row, summary = found.row, found.summary
     return StatusAnswer(

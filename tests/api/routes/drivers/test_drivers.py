@@ -126,7 +126,7 @@ class Phone:
         return answer.json()
 
 
-def test_a_link_earns_a_promise_and_shows_the_saving(api):
+def test_a_link_gets_a_promise_and_shows_the_saving(api):
     api.prices((0, 30, 300), (30, 2000, 100))
     plug(api, driver_id=CARD, max_power_kw=12)
     phone = Phone(api)
@@ -155,10 +155,10 @@ def test_a_link_reaches_only_the_present_session_of_its_charger(api):
 def test_charging_now_is_the_sites_choice(api):
     plug(api)
     phone = Phone(api)
-    wish = {"session": phone.ask()["car"]["session"], "charge_now": True}
-    assert phone.ask(wish)["car"]["charge_now"]
+    change = {"session": phone.ask()["car"]["session"], "charge_now": True}
+    assert phone.ask(change)["car"]["charge_now"]
     api.configure(drivers_may_charge_now=False)
-    phone.ask(wish, 403)
+    phone.ask(change, 403)
 
 
 def test_a_link_is_kept_until_it_is_replaced_or_removed(api):
@@ -175,10 +175,10 @@ def test_a_link_and_guesses_at_one_are_rate_limited(api, monkeypatch):
     monkeypatch.setattr(failures, "MAX_FAILURES", 1)
     plug(api)
     old, phone = Phone(api), Phone(api, replace=True)
-    wish = {"session": phone.ask()["car"]["session"], "charge_now": True}
+    change = {"session": phone.ask()["car"]["session"], "charge_now": True}
     for _ in range(link_check.MAX_CHANGES):
-        phone.ask(wish)
-    phone.ask(wish, 429)
+        phone.ask(change)
+    phone.ask(change, 429)
     old.ask(status=404)
     old.ask(status=429)
     phone.ask()

@@ -40,7 +40,7 @@ def test_sessions_costs_add_up_to_the_sites(site):
     assert site.session("across")["cost"] == found[0]["cost"]
 
 
-def test_a_session_is_parted_at_the_local_end_of_the_month(site):
+def test_a_session_is_split_at_the_local_end_of_the_month(site):
     may, june = site.get("/statement", month="2026-05"), site.get("/statement")
     assert figures(may["drivers"]) == {CARD: (6, 1.2, 0)}
     assert figures(june["chargers"]) == {"bay-across": (3, 0.3, 0), "bay-waits": (6, 0.6, 0.6)}

@@ -16,7 +16,7 @@ def test_a_car_waits_for_solar_that_is_forecast_at_a_site_with_no_meter(api):
     assert 0 < api.powers()["a"] <= 8
 
 
-def test_a_promise_counts_on_the_forecast_load_but_the_reading_rules_the_present(api):
+def test_a_promise_counts_on_the_forecast_load_but_the_reading_overrides_it_now(api):
     api.configure(limit_kw=10)
     api.read(load_kw=2)
     post(api, (5, 60, {"load_kw": 9}))

@@ -98,7 +98,7 @@ def test_controllable_leaves_the_building_out_and_puts_fresh_surplus_on_top(api)
     assert (load["scope"], load["limited_by"]) == ("controllable", "api")
 
 
-def test_the_log_has_what_was_drawn_and_outlasts_retention(api):
+def test_the_log_has_what_was_drawn_and_survives_retention(api):
     api.configure(shadows=[], retention_days=35, meter_timeout_s=3600)
     api.read(load_kw=2)
     api.arrive("a", charge_now=True, energy_kwh=40)
