@@ -7,7 +7,6 @@ from zoneinfo import ZoneInfo
 
 from babel.dates import format_date
 from babel.numbers import format_decimal
-from jinja2 import Environment, FileSystemLoader, StrictUndefined, select_autoescape
 
 from app.feeds import messages
 from app.feeds.web import FetchError
@@ -19,15 +18,9 @@ from app.service.actions.drivers import drivers
 from app.service.actions.site.sites import headed
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
+from app.service.reports import templates
 from app.service.reports.drivers import bills
 from app.service.reports.ocpp import stations
-
-_TEMPLATES = Environment(
-    loader=FileSystemLoader(words.FOLDER.parent / "templates"),
-    autoescape=select_autoescape(["html.jinja"]),
-    undefined=StrictUndefined,
-    trim_blocks=True,
-)
 
 
 def page(
@@ -46,8 +39,8 @@ def page(
         )
         for bill in _chosen(found, driver_id)
     ]
-    return _TEMPLATES.get_template("bills.html.jinja").render(
-        letters=letters, language=language, words=words.of(language)
+    return templates.render(
+        "bills.html.jinja", letters=letters, language=language, words=words.of(language)
     )
 
 
@@ -65,7 +58,7 @@ def mail(
     for bill in (own for own in _chosen(found, driver_id) if own.driver_id):
         driver = everyone.get(bill.driver_id or "", Driver())
         letter = _letter(site_id, found, bill, labels, driver.language or "en")
-        text = _TEMPLATES.get_template("bill.txt.jinja").render(letter=letter)
+        text = templates.render("bill.txt.jinja", letter=letter)
         try:
             if driver.email is None:
                 raise FetchError("the driver has no e-mail address")
