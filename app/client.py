@@ -8,13 +8,13 @@ import httpx
 
 from app.model.errors import InputError
 
-_PASSING = (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError)
+_TRANSIENT_ERRORS = (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError)
 # A proxy answers 502 or 504 while the service restarts.
-_BUSY = (502, 503, 504)
+_RETRY_STATUSES = (502, 503, 504)
 
 
 class OutOfReachError(InputError):
-    """Worth trying again."""
+    """The service is unreachable or busy, so the call is worth retrying."""
 
 
 class Client:
@@ -22,24 +22,24 @@ class Client:
         self._http, self._site = http, site
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
         self.etag: str | None = None
-        """That of the last answer."""
+        """The ETag of the last answer."""
 
     def call(
         self, method: str, path: str, body: Any = None, *, if_match: str | None = None, **query: str
     ) -> Any:
-        """The answer's JSON. A refusal or a lost connection becomes an InputError."""
+        """Make a request, and return its JSON. A refusal or a lost connection raises InputError."""
         headers = self._headers | ({"If-Match": if_match} if if_match else {})
         params = {"site": self._site, **query}
         try:
             answer = self._http.request(method, path, json=body, params=params, headers=headers)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
-            kind = OutOfReachError if isinstance(error, _PASSING) else InputError
+            kind = OutOfReachError if isinstance(error, _TRANSIENT_ERRORS) else InputError
             raise kind("--url", f"no answer from {self._http.base_url}: {error}") from None
         try:
             content = {} if answer.status_code == httpx.codes.NO_CONTENT else answer.json()
         except ValueError:
             content = None
-        if answer.status_code in _BUSY:
+        if answer.status_code in _RETRY_STATUSES:
             detail = content.get("detail") if isinstance(content, dict) else None
             cause = detail or f"{answer.status_code} {answer.reason_phrase}"
             raise OutOfReachError(f"{method} {path}", str(cause))
@@ -47,16 +47,16 @@ class Client:
             cause = f"{answer.url} is not a Driftcharge service (status {answer.status_code})"
             raise InputError("--url", cause)
         if answer.status_code == httpx.codes.UNAUTHORIZED:
-            lacking = "refused; give a key here or in DRIFTCHARGE_KEY or DRIFTCHARGE_ADMIN_KEY"
+            missing = "refused; give a key here or in DRIFTCHARGE_KEY or DRIFTCHARGE_ADMIN_KEY"
             wrong = "refused; the service does not know this key, or it was revoked"
-            raise InputError("--key", wrong if self._headers else lacking)
+            raise InputError("--key", wrong if self._headers else missing)
         if answer.is_error:
             raise InputError(f"{method} {path}", str(content.get("detail", answer.status_code)))
         self.etag = answer.headers.get("etag")
         return content
 
     def retrying(self, pauses_s: Sequence[float], method: str, path: str, body: Any = None) -> Any:
-        """For a call that is safe to repeat: one more try after each pause."""
+        """Make a request that is safe to repeat, and retry it after each of `pauses_s`."""
         for pause_s in pauses_s:
             try:
                 return self.call(method, path, body)

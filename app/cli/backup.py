@@ -15,7 +15,7 @@ from app.store.encryption import VARIABLE, is_encrypted
 if TYPE_CHECKING:
     from app.service.config import Config
 
-SHORTEST_PASSPHRASE = 12
+MIN_PASSPHRASE_CHARS = 12
 File = Annotated[Path, typer.Argument(metavar="FILE", show_default=False)]
 
 
@@ -30,14 +30,14 @@ def backup(
     from app.service.running.backup import back_up
 
     passphrase = _passphrase(is_needed=encrypt, is_new=True)
-    if passphrase and len(passphrase) < SHORTEST_PASSPHRASE:
-        raise InputError("passphrase", f"needs at least {SHORTEST_PASSPHRASE} characters")
+    if passphrase and len(passphrase) < MIN_PASSPHRASE_CHARS:
+        raise InputError("passphrase", f"needs at least {MIN_PASSPHRASE_CHARS} characters")
     back_up(_start(data_dir), file, passphrase)
     print(f"Wrote {file}.")
     if passphrase:
         print("It is encrypted, and cannot be restored without its passphrase.")
     else:
-        print("It holds passwords, tokens and drivers' data in clear. --encrypt protects them.")
+        print("It holds passwords, tokens and drivers' data unencrypted. --encrypt protects them.")
 
 
 def restore(
@@ -50,7 +50,7 @@ def restore(
         bool, typer.Option(help="--no-connect leaves outside connections off, as a copy needs.")
     ] = True,
 ) -> None:
-    """Load a backup, whole or not at all. Stop the service first."""
+    """Load a backup, completely or not at all. Stop the service first."""
     from app.service.running import backup
 
     passphrase = _passphrase(is_needed=is_encrypted(file), is_new=False)
@@ -68,7 +68,7 @@ def restore(
 
 
 def _passphrase(*, is_needed: bool, is_new: bool) -> str | None:
-    """It is never a flag, since anyone can read a command line."""
+    """Read the passphrase from the environment or a prompt. A flag would be visible to others."""
     if (given := os.environ.get(VARIABLE)) or not is_needed:
         return given or None
     if not sys.stdin.isatty():
@@ -82,6 +82,6 @@ def _start(data_dir: Path | None) -> "Config":
 
     config = from_environment(data_dir)
     logs.configure("warning")
-    # So that a draft is deleted, and a child stopped.
+    # Exit cleanly, so that a partial file is deleted and child processes are stopped.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     return config

@@ -27,7 +27,8 @@ from app.simulation.ocpp.real_time import LiveSite
 from app.simulation.ocpp.site import add_station, connector_for
 from app.simulation.ocpp.station import Station
 
-POWER_KW, CURRENT_A, EVERY_S = 11, 16, 5
+POWER_KW, CURRENT_A = 11, 16
+REPORT_EVERY_S = 5
 
 
 def chargers(
@@ -41,7 +42,7 @@ def chargers(
 ) -> None:
     """Attach simulated OCPP chargers, with generated cars, to a running service until Ctrl-C.
 
-    They take capacity and enter the bill as real ones do, so use a site that has no real cars.
+    They use capacity and are billed as real ones are, so use a site that has no real cars.
     The site's batteries are simulated too, unless they are reporting.
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -66,7 +67,7 @@ def chargers(
 
 
 def _silent_batteries(client: Client) -> list[Battery]:
-    """One that reports may be real, so it is left alone."""
+    """Return simulations of the site's batteries that send no readings. The others may be real."""
     listed = client.call("GET", "/status")["batteries"]
     silent = {each["id"] for each in listed if each["stored_kwh"] is None}
     site = Site.model_validate(client.call("GET", "/site"))
@@ -74,7 +75,7 @@ def _silent_batteries(client: Client) -> list[Battery]:
 
 
 def _fuse_kw(client: Client, stack: ExitStack) -> float:
-    """Return the limit that the building shares. Its readings are forgotten when `stack` closes."""
+    """Return the site's limit. The building's readings are deleted when `stack` closes."""
     fuse_kw = fuse_limits(Site.model_validate(client.call("GET", "/site")), None).item(0)
     if fuse_kw == np.inf:
         raise InputError("--building", "needs a site with a limit or a main fuse")
@@ -90,7 +91,7 @@ def _forget_building(client: Client) -> None:
 
 
 def _declare(client: Client, names: list[str], stack: ExitStack) -> ConnectorRating:
-    """At a site with a fuse in amps, wire them to its supply until `stack` closes."""
+    """Return the stations' rating. If the fuse is in amps, declare them until `stack` closes."""
     site, ids = Site.model_validate(client.call("GET", "/site")), [charger_of(n, 1) for n in names]
     wired = list(filter(None, (site.on_every_phase(i, max_current_a=CURRENT_A) for i in ids)))
     if not wired:
@@ -120,11 +121,11 @@ def _run(client: Client, stations: list[Station], site: LiveSite) -> None:
         with suppress(OutOfReachError):
             if now_s > then_s:
                 site.advance(now_s, now_s - then_s)
-        for station in stations if second == 0 or second % EVERY_S == 1 else ():
+        for station in stations if second == 0 or second % REPORT_EVERY_S == 1 else ():
             if not station.is_online:
                 station.connect(now_s)
             if second:  # by now it has its default profile
-                _come_and_go(station, rng, now_s)
+                _plug_or_unplug(station, rng, now_s)
                 station.report(now_s)
         time.sleep(1 - time.time() % 1 if second else 1)
 
@@ -133,7 +134,7 @@ def _now_s(client: Client) -> float:
     return datetime.fromisoformat(client.call("GET", "/status")["now"]).timestamp()
 
 
-def _come_and_go(station: Station, rng: np.random.Generator, now_s: float) -> None:
+def _plug_or_unplug(station: Station, rng: np.random.Generator, now_s: float) -> None:
     if not station.charges:
         leaves_s, energy_kwh = now_s + 3600 * rng.uniform(1, 4), rng.uniform(5, 25)
         stay = Stay(f"card-{rng.integers(100)}", "", now_s, leaves_s, energy_kwh, POWER_KW)

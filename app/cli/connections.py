@@ -4,7 +4,10 @@ import typer
 
 from app.cli.options.remote import DEFAULT_URL, KeyOption, UrlOption, connect
 
-cli = typer.Typer(help="Outside connections, which a restore leaves off.", no_args_is_help=True)
+cli = typer.Typer(
+    help="Connections to meters and other servers, which a restore can leave off.",
+    no_args_is_help=True,
+)
 
 
 @cli.command()
@@ -15,7 +18,7 @@ def show(url: UrlOption = DEFAULT_URL, key: KeyOption = None) -> None:
 
 @cli.command()
 def on(url: UrlOption = DEFAULT_URL, key: KeyOption = None) -> None:
-    """Switch them on, for every site. Needs a global admin's key."""
+    """Switch outside connections on, for every site. Needs a global admin's key."""
     _call("POST", url, key)
 
 

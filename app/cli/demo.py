@@ -37,16 +37,16 @@ if TYPE_CHECKING:
 
 CARS, LIMIT_KW, DAYS = 40, 250, 14
 ROOF_SHARE, BATTERY_HOURS = 0.6, 0.8
-"""The roof's peak and the battery's capacity, in terms of the fuse."""
+"""The roof's peak power and the battery's capacity, relative to `LIMIT_KW`."""
 FORECAST_DAYS = 7
 REPORT_EVERY_S = 60
-LIVELY_SLOT = DAY_SLOTS + 10 * HOUR_SLOTS + 6
-"""Mid-morning of the second day, when some cars charge and others wait for noon."""
+REAL_TIME_SLOT = DAY_SLOTS + 10 * HOUR_SLOTS + 6
+"""When the clock starts to run at real speed: 10:30 on day two, as some cars wait for noon."""
 _PREFIX, _LOCK = "driftcharge-demo-", "demo.lock"
 
 
-class _Time:
-    """Stands where it is put, until it is let run at real speed."""
+class _DemoClock:
+    """A clock that stays at `at_s` until `running_since` is set, and then runs at real speed."""
 
     def __init__(self, start_s: float) -> None:
         self.at_s = start_s
@@ -66,7 +66,7 @@ def demo(
         bool, typer.Option("--exit", help="End after the first day and its saving.")
     ] = False,
 ) -> None:
-    """Play a generated workplace through a throwaway service, and keep its console open."""
+    """Run a generated workplace on a temporary service, and keep its console open."""
     from app.api.server import running
     from app.service import logs
     from app.service.clock import WallClock
@@ -78,7 +78,7 @@ def demo(
     yesterday_s = (time.time() // 86_400 - 1) * 86_400
     settings, roof_kw = _settings(), ROOF_SHARE * LIMIT_KW
     simulated = SimulatedSite(generated.workplace(yesterday_s, CARS, days=DAYS))
-    key, now = secrets.token_urlsafe(24), _Time(simulated.case.first_slot * SLOT_S)
+    key, now = secrets.token_urlsafe(24), _DemoClock(simulated.case.first_slot * SLOT_S)
     with suppress(KeyboardInterrupt), _scratch_folder() as folder:
         # Never the stores that the environment names: those hold real sites.
         config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
@@ -104,7 +104,7 @@ def demo(
             _first_day(simulated, client, slots)
             _show_peak(site)
             if not exit_after:
-                _carry_on(slots, slot_of(yesterday_s) + LIVELY_SLOT, now, address)
+                _continue_in_real_time(slots, slot_of(yesterday_s) + REAL_TIME_SLOT, now, address)
                 server.wait()
 
 
@@ -138,16 +138,17 @@ def _slots(
     simulated: SimulatedSite,
     client: Client,
     server: "Running",
-    now: _Time,
+    now: _DemoClock,
     ocpp: SimulatedStations,
     site: LiveSite,
 ) -> Iterator[int]:
+    """Return an iterator that plays one slot of the demo at each step."""
     from app.service.running.ticker import tick_due
 
     def advance(slot: int) -> None:
         if now.running_since is not None:
             ocpp.is_live = True
-            _live_until(slot * SLOT_S, now, ocpp, site)
+            _run_live_until(slot * SLOT_S, now, ocpp, site)
         elif simulated.is_idle(slot):
             return  # The night passes in one step.
         else:
@@ -158,7 +159,7 @@ def _slots(
     return play(simulated, client, simulated.case.first_slot, advance, ocpp)
 
 
-def _live_until(end_s: float, now: _Time, ocpp: SimulatedStations, site: LiveSite) -> None:
+def _run_live_until(end_s: float, now: _DemoClock, ocpp: SimulatedStations, site: LiveSite) -> None:
     while now() < end_s:
         time.sleep(1 - now() % 1)
         site.advance(now_s := now(), 1)
@@ -205,11 +206,13 @@ def _show_hour(client: Client, slot: int) -> None:
     print(f"{slot_start(slot):%H:%M} {figures} {bar}", flush=True)
 
 
-def _carry_on(slots: Iterator[int], lively_slot: int, now: _Time, address: str) -> None:
-    print("\nOn to the next morning...", flush=True)
+def _continue_in_real_time(
+    slots: Iterator[int], real_time_slot: int, now: _DemoClock, address: str
+) -> None:
+    print("\nSkipping to the next morning...", flush=True)
     try:
         for slot in slots:
-            if slot == lively_slot:
+            if slot == real_time_slot:
                 now.running_since = time.monotonic()
                 print(f"It is {slot_start(slot):%H:%M}, and the clock now runs at real speed.")
                 print(f"Console: {address}\nCtrl-C ends the demo.", flush=True)
@@ -219,7 +222,7 @@ def _carry_on(slots: Iterator[int], lively_slot: int, now: _Time, address: str) 
 
 @contextmanager
 def _scratch_folder() -> Iterator[Path]:
-    """A folder for this run. Those of runs that were killed are removed first."""
+    """Make a temporary folder for this run, after removing those of runs that were killed."""
     for lock in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/{_LOCK}"):
         if is_ours(lock.parent):
             with suppress(OSError), lock.open("rb") as file:

@@ -17,10 +17,11 @@ from app.model.pricing.feeds import Publisher
 cli = typer.Typer(help="Have a running service fetch its own prices.", no_args_is_help=True)
 
 WAIT_S, EVERY_S = 20, 0.25
+"""How long to wait for a feed's fetch, and how often to check."""
 FeedId = Annotated[str, typer.Argument(metavar="ID", help="From `feeds list`.")]
 Rate = Annotated[
     float | None,
-    typer.Option(help="Units of the site's currency for one of the publisher's. Else the ECB's."),
+    typer.Option(help="Site currency per unit of the publisher's. The ECB's rate by default."),
 ]
 
 
@@ -28,13 +29,14 @@ Rate = Annotated[
 def add(
     kind: Annotated[Publisher, typer.Argument(help="The publisher.")],
     where: Annotated[
-        str | None, typer.Argument(metavar="[ZONE]", help="The zone; for url, the address.")
+        str | None,
+        typer.Argument(metavar="[ZONE]", help="The price zone, or a url feed's address."),
     ] = None,
     token: Annotated[
         str | None, typer.Option(envvar="DRIFTCHARGE_FEED_TOKEN", help="The publisher's token.")
     ] = None,
     product: Annotated[str | None, typer.Option(help="Octopus's product code.")] = None,
-    forecast: Annotated[bool, typer.Option("--forecast", help="The url has forecasts.")] = False,
+    forecast: Annotated[bool, typer.Option("--forecast", help="The URL gives forecasts.")] = False,
     exchange_rate: Rate = None,
     column: ColumnOption = None,
     unit: UnitOption = None,
@@ -52,7 +54,7 @@ def add(
             "POST", "/feeds", {**feed, **feed_rate, **reading, "forecast": forecast}
         )
         state = _after_first_fetch(client, added)
-    print(_line(state))
+    print(_describe(state))
     raise typer.Exit(2 if state["last_error"] else 0)
 
 
@@ -61,7 +63,7 @@ def edit(
     feed_id: FeedId,
     settings: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[NAME=VALUE]...", help="Such as zone=NO2. No value: the default."),
+        typer.Argument(metavar="[NAME=VALUE]...", help="Such as zone=NO2; zone= resets it."),
     ] = None,
     token: Annotated[
         str | None, typer.Option(envvar="DRIFTCHARGE_FEED_TOKEN", help="A new token.")
@@ -75,7 +77,7 @@ def edit(
     with connect(url, key, site) as client:
         changed = client.call("PATCH", f"/feeds/{quote(feed_id, safe='')}", patch)
         state = _after_first_fetch(client, changed)
-    print(_line(state))
+    print(_describe(state))
     raise typer.Exit(2 if state["last_error"] else 0)
 
 
@@ -99,7 +101,7 @@ def _after_first_fetch(client: Client, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def _line(feed: dict[str, Any]) -> str:
+def _describe(feed: dict[str, Any]) -> str:
     hours = f"{feed['hours_left']:.1f} hours of prices left"
     parts = feed["id"], feed["zone"] or feed["host"], hours, feed["last_error"], feed["licence"]
     return "  ".join(filter(None, parts))
@@ -111,7 +113,7 @@ def list_feeds(
 ) -> None:
     """Show each feed, with its hours of prices left and its last error."""
     with connect(url, key, site) as client:
-        lines = map(_line, client.call("GET", "/feeds")["feeds"])
+        lines = map(_describe, client.call("GET", "/feeds")["feeds"])
         print("\n".join(lines) or "The site has no feeds.")
 
 
@@ -122,6 +124,6 @@ def remove(
     key: KeyOption = None,
     site: SiteOption = "default",
 ) -> None:
-    """End a feed. The site keeps the prices that it has."""
+    """Remove a feed. The site keeps the prices that it has."""
     with connect(url, key, site) as client:
         client.call("DELETE", f"/feeds/{quote(feed_id, safe='')}")

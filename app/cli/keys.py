@@ -14,6 +14,8 @@ from app.model.errors import InputError
 if TYPE_CHECKING:
     from app.service.context import Service
 
+MAX_NAME_CHARS = 128
+
 cli = typer.Typer(help="Create, list and revoke API keys.", no_args_is_help=True)
 
 
@@ -41,16 +43,18 @@ def create(
     site: Annotated[
         list[str] | None, typer.Option(help="Limit it to this site; may be repeated.")
     ] = None,
-    charger_id: Annotated[str | None, typer.Option(help="A charger key's charger.")] = None,
+    charger_id: Annotated[
+        str | None, typer.Option(help="For the role charger: the charger's id.")
+    ] = None,
     data_dir: DataDir = None,
 ) -> None:
-    """Make a key and print it. It is not shown again."""
+    """Create a key and print it. It is not shown again."""
     from app.service.actions import keys
 
     given = [("--name", name), ("--charger-id", charger_id), *(("--site", s) for s in site or ())]
     for flag, text in given:
-        if text is not None and not (text.isprintable() and 0 < len(text) <= 128):
-            raise InputError(flag, "must be 1 to 128 printable characters")
+        if text is not None and not (text.isprintable() and 0 < len(text) <= MAX_NAME_CHARS):
+            raise InputError(flag, f"must be 1 to {MAX_NAME_CHARS} printable characters")
     with _service(data_dir) as service:
         key, secret = keys.create(
             service, name or role, role, tuple(site or ()) or None, charger_id
@@ -81,7 +85,7 @@ def revoke(
     key_id: Annotated[str, typer.Argument(metavar="ID", help="From `keys list`.")],
     data_dir: DataDir = None,
 ) -> None:
-    """End a key at once."""
+    """Revoke a key immediately."""
     from app.service.actions import keys
 
     with _service(data_dir) as service:

@@ -33,8 +33,8 @@ cli = typer.Typer(
 )
 
 
-def _show_version(is_asked: bool) -> None:
-    if is_asked:
+def _show_version(is_given: bool) -> None:
+    if is_given:
         print(f"driftcharge {metadata.version('driftcharge')}")
         raise typer.Exit
 
@@ -68,8 +68,8 @@ cli.add_typer(keys.cli, name="keys")
 cli.add_typer(connections.cli, name="connections")
 
 
-def _print_any_name() -> None:
-    """An ASCII locale gets UTF-8. Any other gets an escape for a letter that it lacks."""
+def _set_output_encoding() -> None:
+    """Make any name printable: use UTF-8 in an ASCII locale, and escapes in any other."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             is_ascii = codecs.lookup(stream.encoding).name == "ascii"
@@ -77,7 +77,7 @@ def _print_any_name() -> None:
 
 
 def main() -> None:
-    _print_any_name()
+    _set_output_encoding()
     try:
         cli(prog_name="driftcharge")
     except InputError as error:

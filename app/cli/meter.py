@@ -26,7 +26,9 @@ SETTINGS_EVERY_S = 60
 
 cli = typer.Typer(help="Read the building's meter.", no_args_is_help=True)
 
-Kind = Annotated[MeterKind, typer.Argument(help="A preset; modbus and http need --settings.")]
+Kind = Annotated[
+    MeterKind, typer.Argument(help="The meter's kind; modbus and http need --settings.")
+]
 Host = Annotated[str | None, typer.Argument(help="The meter's name or address.")]
 Port = Annotated[int | None, typer.Option(help="502 for Modbus and 80 for HTTP by default.")]
 Invert = Annotated[bool, typer.Option("--invert", help="The meter counts export as positive.")]
@@ -35,7 +37,7 @@ SettingsFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The meter's other settings, as TOML or JSON.")
 ]
 Password = Annotated[
-    str | None, typer.Option(envvar="DRIFTCHARGE_METER_PASSWORD", help="For an HTTP meter.")
+    str | None, typer.Option(envvar="DRIFTCHARGE_METER_PASSWORD", help="An HTTP meter's password.")
 ]
 
 
@@ -82,7 +84,9 @@ def run(
     port: Port = None,
     invert: Invert = False,
     solar: Solar = False,
-    circuit: Annotated[str | None, typer.Option(help="Where the meter is.")] = None,
+    circuit: Annotated[
+        str | None, typer.Option(help="The circuit that the meter measures.")
+    ] = None,
     settings: SettingsFile = None,
     password: Password = None,
     url: UrlOption = DEFAULT_URL,
@@ -99,29 +103,29 @@ def run(
 
 
 def _forward(client: Client, meter: Meter, password: str | None) -> None:
-    site, asked_s, trouble = None, 0.0, ""
+    site, fetched_s, last_error = None, 0.0, ""
     while True:
         began_s = time.monotonic()
-        # The settings are read again, since the circuit may change. The old ones do meanwhile.
-        if site is None or began_s > asked_s + SETTINGS_EVERY_S:
+        # Reread the settings, since the circuit may change. On failure the old ones stay.
+        if site is None or began_s > fetched_s + SETTINGS_EVERY_S:
             with suppress(OutOfReachError):
-                asked_s, site = began_s, Site.model_validate(client.call("GET", "/site"))
+                fetched_s, site = began_s, Site.model_validate(client.call("GET", "/site"))
         try:
             if site is None:
                 raise OutOfReachError("--url", "the service does not give the site's settings")
             load = meters.read(meter, password)
             client.call("POST", "/readings", _as_reading(load, meter, site))
-            trouble = ""
+            last_error = ""
         except (FetchError, OutOfReachError) as error:
-            if str(error) != trouble:
+            if str(error) != last_error:
                 print(f"Nothing is posted: {error}", file=sys.stderr, flush=True)
-            trouble = str(error)
+            last_error = str(error)
         time.sleep(max(began_s + meter.every_s - time.monotonic(), 0))
 
 
 def _as_reading(load: meters.Load, meter: Meter, site: Site) -> dict[str, object]:
     if not meter.solar:
         return meters.as_reading(load, meter, site)
-    # Its address names it, so that two inverters add up. The address itself may hold a secret.
+    # Name it by its address, so that two inverters add up. Hashed, since it may hold a secret.
     name = f"{meter.kind}-{zlib.crc32(meter.address.encode()):08x}"
     return meters.as_solar_reading(load, name, meter.every_s)

@@ -51,7 +51,7 @@ def show(
 def push(
     file: FileArgument,
     forecast: Annotated[
-        bool, typer.Option("--forecast", help="Post a forecast, which true prices outrank.")
+        bool, typer.Option("--forecast", help="Post a forecast, which actual prices replace.")
     ] = False,
     url: UrlOption = DEFAULT_URL,
     key: KeyOption = None,
@@ -63,7 +63,7 @@ def push(
     decimal: DecimalOption = None,
     mapping: MapOption = None,
 ) -> None:
-    """Send a price file to a running service, whole or not at all. Silent unless it fails.
+    """Send a price file to a running service, completely or not at all. Prints only errors.
 
     Local times are in the site's zone, unless the file or --timezone gives another.
     """

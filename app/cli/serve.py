@@ -15,7 +15,7 @@ import typer
 from app.model.errors import InputError
 from app.model.slots import SLOT_S, slot_of
 
-MOST_FILES = 65_536
+MAX_OPEN_FILES = 65_536
 DataDir = Annotated[
     Path | None,
     typer.Option(
@@ -57,18 +57,18 @@ def serve(
     from app.service.config import from_environment
 
     config = from_environment(data_dir)
-    _allow_many_sockets()
+    _raise_open_file_limit()
     logs.configure(config.log_level)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     source = ManualClock(start_s) if clock == "manual" else WallClock(uptime=host_uptime)
     with running(config, source, host, port, role) as server:
-        # Else every full collection walks all imported code, and stalls the polls.
+        # Otherwise each full garbage collection scans all imported code, and delays requests.
         gc.freeze()
         if server.first_key:
             print(f"Admin key, shown only now: {server.first_key}")
         print(f"Listening on {server.url}", flush=True)
         if server.first_key:
-            address = config.public_url or _reachable(server.url)
+            address = config.public_url or _reachable_url(server.url)
             print(f"Set up your site at {address}/#key={server.first_key}", flush=True)
         try:
             server.wait()
@@ -77,8 +77,8 @@ def serve(
     raise typer.Exit(1)
 
 
-def _reachable(url: str) -> str:
-    """In place of "every address", the one that this machine has on its network."""
+def _reachable_url(url: str) -> str:
+    """Replace 0.0.0.0 in the URL with this machine's address on its network."""
     if "//0.0.0.0:" not in url:
         return url
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, suppress(OSError):
@@ -87,14 +87,14 @@ def _reachable(url: str) -> str:
     return url.replace("0.0.0.0", "127.0.0.1")
 
 
-def _allow_many_sockets() -> None:
-    """Each station takes one, and the usual soft limit is 1,024."""
+def _raise_open_file_limit() -> None:
+    """Allow more open files. Each station needs a socket, and the usual limit is 1,024."""
     with suppress(ImportError, OSError, ValueError):
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        most = MOST_FILES if hard == resource.RLIM_INFINITY else min(hard, MOST_FILES)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
+        wanted = MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_OPEN_FILES)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
 
 
 def _start_s(text: str | None) -> float:

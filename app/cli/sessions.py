@@ -51,7 +51,7 @@ def import_history(
     mapping: flags.MapOption = None,
     max_power_kw: flags.MaxPowerOption = None,
 ) -> None:
-    """Teach a running service its drivers' habits from the chargers' export.
+    """Import past sessions into a running service, so that it can predict its drivers' stays.
 
     Local times are in the site's zone, unless the file or --timezone gives another.
     """

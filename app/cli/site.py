@@ -1,4 +1,4 @@
-"""`driftcharge site`: a running service's site, to and from one file."""
+"""`driftcharge site`: applies a settings file to a running service, or exports one."""
 
 import sys
 from pathlib import Path
@@ -31,10 +31,10 @@ def apply(
         bool, typer.Option("--yes", help="On a terminal, do not ask before a limit is loosened.")
     ] = False,
 ) -> None:
-    """Replace all of a site's settings with the file's. Makes the site if need be."""
+    """Replace all of a site's settings with the file's. Creates the site if it is new."""
     settings = read_settings(file)
     with connect(url, key, site) as client:
-        exists = any(line["id"] == site for line in client.call("GET", "/sites")["sites"])
+        exists = any(each["id"] == site for each in client.call("GET", "/sites")["sites"])
         old = Site.model_validate(client.call("GET", "/site")) if exists else None
         new = to_site(merged(old, settings) if merge and old else settings, file)
         if old and _warn(old, new, hint=not merge) and not (dry_run or yes) and _is_terminal():
@@ -50,7 +50,7 @@ def apply(
 
 
 def _warn(old: Site, new: Site, *, hint: bool) -> bool:
-    """Whether there was anything to warn of."""
+    """Print a warning for each limit that is loosened, and return whether there was any."""
     lines = loosened(old, new)
     for line in lines:
         print(f"Warning: {line}.", file=sys.stderr)

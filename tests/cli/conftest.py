@@ -17,7 +17,7 @@ PRICES = """start,end,price_per_mwh
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """Runs a command, in a scratch folder, on two cars that arrive while power is dear."""
+    """Runs a command, in a scratch folder, on two cars that arrive at a high price."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "sessions.csv").write_text(SESSIONS)
     (tmp_path / "prices.csv").write_text(PRICES)

@@ -47,7 +47,7 @@ def push(*flags, text=LOCAL):
     return CliRunner().invoke(prices.cli, words, input=text, catch_exceptions=False)
 
 
-def test_a_push_is_quiet_outlasts_an_outage_and_may_be_repeated(api, line):
+def test_a_push_is_quiet_survives_an_outage_and_may_be_repeated(api, line):
     line.troubles = [DOWN, 503, None, 502, DOWN]
     with capture_logs():  # the service's own
         result = push()

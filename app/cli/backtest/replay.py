@@ -40,12 +40,12 @@ def replay(
     with remote.connect(url, key, site) as client, cases.output_file(schedule, "--schedule") as out:
         with cases.progress_bar() as bar:
             task = bar.add_task("Replaying", total=case.end_slot - case.first_slot)
-            world = play(
+            simulated = play(
                 case,
                 client,
                 lambda slot: bar.update(task, completed=max(slot - case.first_slot, 0)),
                 ocpp=ocpp,
             )
         if out:
-            cases.write_schedule(out, case, world.drawn_kw, world.batteries_by_id_kw())
+            cases.write_schedule(out, case, simulated.drawn_kw, simulated.batteries_by_id_kw())
         remote.print_comparison(client.call("GET", "/comparison")["policies"])

@@ -33,7 +33,7 @@ PolicyOption = Annotated[
     typer.Option(metavar="NAME", help=f"Repeatable; by default all: {', '.join(ALL_POLICIES)}."),
 ]
 ReportOption = Annotated[
-    Path | None, typer.Option(metavar="FILE.html", help="Write one page with the charts.")
+    Path | None, typer.Option(metavar="FILE.html", help="Write an HTML report with charts.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
 PlansOption = Annotated[
@@ -44,23 +44,28 @@ DayAheadOption = Annotated[
     bool, typer.Option("--day-ahead", help="--prices are day-ahead prices, known 11 hours ahead.")
 ]
 NoSafetyOption = Annotated[
-    bool, typer.Option("--no-safety", help="Let the two paper policies leave cars short.")
+    bool,
+    typer.Option(
+        "--no-safety",
+        help="Run the two paper policies without promises, so cars may be left short.",
+    ),
 ]
 BatteriesOption = Annotated[
     str | None,
     typer.Option(
         metavar="SIZES",
-        help="Also ask whether a battery would pay: auto, or sizes in kWh or kWh/kW, as 50,100/25.",
+        help="Estimate whether a battery would pay: auto, or sizes in kWh or kWh/kW, as 50,100/25.",
     ),
 ]
 BatteryPriceOption = Annotated[
-    float | None, typer.Option(metavar="PER_KWH", help="Its installed price, for the payback.")
+    float | None,
+    typer.Option(metavar="PER_KWH", help="The battery's installed price, for its payback."),
 ]
 BatteryEfficiencyOption = Annotated[
-    float, typer.Option(metavar="SHARE", help="What is left of stored energy after a round trip.")
+    float, typer.Option(metavar="SHARE", help="The battery's round-trip efficiency.")
 ]
 BatteryWearOption = Annotated[
-    float, typer.Option(metavar="PER_MWH", help="The gain below which it is not discharged.")
+    float, typer.Option(metavar="PER_MWH", help="The battery's wear cost per MWh discharged.")
 ]
 
 
@@ -136,11 +141,11 @@ def simulate(
     case = reading.case(sessions, prices, forecast, known_slots, days, settings, align=align)
     case = structs.replace(case, is_blind=blind, confirms_plans=weekly_plans)
     settings = realism.chargers(settings, case, voltage_v, min_current_a, step_a)
-    said = len(case.notes)
+    old_notes = len(case.notes)
     case, settings = with_file_chargers(case, settings)
-    for note in case.notes[said:]:
+    for note in case.notes[old_notes:]:
         cases.notices.print(note)
-    case = realism.world(settings, case, building_kw, lost_polls, taper=taper)
+    case = realism.with_conditions(settings, case, building_kw, lost_polls, taper=taper)
     if building:
         case = reading.with_building(case, building, settings)
     case = realism.with_faults(case, odd_cars, stuck_chargers, bad_readings)
@@ -170,13 +175,13 @@ def simulate(
 
 def _sizes(text: str | None, terms: sizing.Terms) -> list[sizing.Size] | None:
     """Return None if no battery is to be tried, and no sizes if they are to be proposed."""
-    for flag, value, least, most in (
+    for flag, value, low, high in (
         ("--battery-price", terms.price_per_kwh, 0.01, 1e9),
         ("--battery-efficiency", terms.round_trip_efficiency, 0.1, 1),
         ("--battery-wear", terms.wear_per_mwh, 0, 1e6),
     ):
-        if value is not None and not least <= value <= most:
-            raise InputError(flag, f"must be from {least:g} to {most:,.0f}")
+        if value is not None and not low <= value <= high:
+            raise InputError(flag, f"must be from {low:g} to {high:,.0f}")
     if text is None and terms != sizing.Terms():
         raise InputError("--try-batteries", "is needed with a battery's price, efficiency or wear")
     return None if text is None else sizing.read_sizes(text, "--try-batteries")

@@ -44,10 +44,8 @@ def study(
     sweep_days: Annotated[
         int, typer.Option(min=0, metavar="N", help="On how many of them to vary V, w, α and cars.")
     ] = 1,
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="For the cars and the noise.")] = 0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the tables and figures.")] = Path(
-        "study"
-    ),
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="The random seed.")] = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path("study"),
     timezone: TimezoneOption = None,
     column: ColumnOption = None,
     unit: UnitOption = None,
@@ -82,10 +80,10 @@ def study(
                 print(text, end="", file=file)
         print(output.html(scenario, experiments.results), file=page)
 
-    (first, *rest), rows = output.summary(experiments.results)
+    (first, *others), rows = output.summary(experiments.results)
     columns = (
         Column(first, no_wrap=True),
-        *(Column(name, justify="right", max_width=8) for name in rest),
+        *(Column(name, justify="right", max_width=8) for name in others),
     )
     table = Table(*columns, box=None, pad_edge=False, collapse_padding=True)
     for row in rows:

@@ -51,7 +51,7 @@ def tune(
             "No V that was tried charges every car without the safety layer; these settings leave "
             "the fewest short. A live site always has the safety layer."
         )
-    # A patch is merged, so each group is named: an earlier V_g must not outlive this one.
+    # A patch is merged, so each group is named: otherwise an earlier V_g would stay in force.
     every_group = dict.fromkeys([*tuner.groups, *settings.group_penalty_v], v)
     patch = {"penalty_v": v, "group_penalty_v": every_group | grouped.site.group_penalty_v}
     print(json.dumps(patch, indent=2))

@@ -1,1 +1,1 @@
-"""Flags that several commands share, and what they turn into."""
+"""Flags that several commands have in common, and the code that reads them."""

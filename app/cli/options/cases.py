@@ -1,4 +1,4 @@
-"""The flags, input files and schedule file that the commands on a site's history share."""
+"""Flags, input files and output files for the commands that run past sessions."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,7 +51,7 @@ AlignOption = Annotated[
 ]
 BlindOption = Annotated[
     bool,
-    typer.Option("--blind", help="Tell the controller only each car's charger, driver and power."),
+    typer.Option("--blind", help="Drivers state no departure time and no energy target."),
 ]
 ScheduleOption = Annotated[
     Path | None, typer.Option(metavar="OUT", help="Write what each car drew, as CSV.")
@@ -62,7 +62,7 @@ notices = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_
 
 @dataclass(frozen=True)
 class Reading(PriceReading):
-    """The same for a session file beside the prices."""
+    """The user's options for reading session, price and building files."""
 
     max_power_kw: float | None = None
 
@@ -112,7 +112,7 @@ class Reading(PriceReading):
         *,
         align: bool = False,
     ) -> Case:
-        """With a site, the case is one to bill: every session in it has its prices."""
+        """Read the files into a case. With a `site`, sessions that lack prices are left out."""
         if site and "timezone" in site.model_fields_set and self.timezone is None:
             zoned = replace(self, timezone=site.timezone)
             return zoned.case(sessions, prices, forecast, known_slots, days, site, align=align)
@@ -134,7 +134,7 @@ class Reading(PriceReading):
 
 
 def check_outputs(outputs: dict[str, Path | None], inputs: list[Path | None]) -> None:
-    """`outputs` are by flag. None may overwrite an input, or another output."""
+    """Refuse an output, given by flag, that would overwrite an input or another output."""
     taken = {path.resolve() for path in inputs if path}
     for flag, path in outputs.items():
         if path:
@@ -145,7 +145,10 @@ def check_outputs(outputs: dict[str, Path | None], inputs: list[Path | None]) ->
 
 @contextmanager
 def output_file(path: Path | None, flag: str) -> Iterator[TextIO | None]:
-    """Opened before a long run, so that a bad path costs nothing, and put in place once whole."""
+    """Open an output file, which replaces `path` only once it is complete.
+
+    Open it before a long run, so that a bad path is reported immediately.
+    """
     if path is None:
         yield None
         return
@@ -174,5 +177,5 @@ def write_schedule(
 
 
 def progress_bar() -> Progress:
-    """On standard error, and only on a terminal."""
+    """Return a progress bar on standard error, shown only on a terminal."""
     return Progress(console=Console(stderr=True), transient=True, disable=not notices.is_terminal)

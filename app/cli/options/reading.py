@@ -16,29 +16,27 @@ from app.files.tables.options import DateOrder, DecimalMark, column_map
 TimezoneOption = Annotated[
     str | None,
     typer.Option(
-        "--timezone", metavar="ZONE", help="IANA zone of times for which the file gives none."
+        "--timezone", metavar="ZONE", help="The time zone, if the file gives none: Europe/Oslo."
     ),
 ]
 DateOrderOption = Annotated[
     DateOrder | None,
-    typer.Option(
-        "--date-order", help="The order of day, month and year, where the dates do not tell."
-    ),
+    typer.Option("--date-order", help="The order of day, month and year, if it is ambiguous."),
 ]
 DecimalOption = Annotated[
     DecimalMark | None,
-    typer.Option("--decimal", help="The decimal mark, where the numbers do not tell."),
+    typer.Option("--decimal", help="The decimal mark, if it is ambiguous."),
 ]
 ColumnOption = Annotated[
     str | None,
     typer.Option(
-        "--column", metavar="NAME", help="The price column, area, node or sequence, among several."
+        "--column", metavar="NAME", help="Which price column, area, node or sequence to read."
     ),
 ]
 UnitOption = Annotated[
     str | None,
     typer.Option(
-        "--unit", metavar="UNIT", help="Such as EUR/MWh or ct/kWh, where the file does not say."
+        "--unit", metavar="UNIT", help="The price unit, if the file gives none: EUR/MWh, ct/kWh."
     ),
 ]
 MapOption = Annotated[
@@ -46,8 +44,8 @@ MapOption = Annotated[
     typer.Option(
         "--map",
         metavar="FIELD=COLUMN",
-        help=f"Name a column; repeat as needed. Of sessions: {', '.join(FIELDS)}. "
-        f"Of prices: {', '.join(PRICE_FIELDS)}.",
+        help=f"Name a column; repeat as needed. Session fields: {', '.join(FIELDS)}. "
+        f"Price fields: {', '.join(PRICE_FIELDS)}.",
     ),
 ]
 MaxPowerOption = Annotated[
@@ -55,7 +53,7 @@ MaxPowerOption = Annotated[
     typer.Option(
         "--max-power-kw",
         metavar="KW",
-        help=f"For sessions that give no maximum power; {DEFAULT_MAX_POWER_KW} by default.",
+        help=f"The maximum power of sessions that give none; {DEFAULT_MAX_POWER_KW} by default.",
     ),
 ]
 
@@ -66,7 +64,7 @@ FileArgument = Annotated[
 
 @dataclass(frozen=True)
 class PriceReading:
-    """How to settle what a price file leaves open."""
+    """The user's options for reading a price file."""
 
     timezone: str | None = None
     column: str | None = None

@@ -1,4 +1,4 @@
-"""What the commands that talk to a running service share."""
+"""Flags and helpers for the commands that talk to a running service."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +12,14 @@ from rich.table import Column, Table
 from app.client import Client
 from app.model.errors import InputError
 
+TIMEOUT_S = 120
 DEFAULT_URL = "http://127.0.0.1:8000"
-UrlOption = Annotated[str, typer.Option(envvar="DRIFTCHARGE_URL", help="The running service.")]
+UrlOption = Annotated[str, typer.Option(envvar="DRIFTCHARGE_URL", help="The service's address.")]
 KeyOption = Annotated[
     str | None,
     typer.Option(envvar=["DRIFTCHARGE_KEY", "DRIFTCHARGE_ADMIN_KEY"], help="An API key."),
 ]
-SiteOption = Annotated[str, typer.Option(metavar="ID", help="The site.")]
+SiteOption = Annotated[str, typer.Option(metavar="ID", help="The site's id.")]
 
 
 @contextmanager
@@ -31,7 +32,7 @@ def connect(url: str, key: str | None, site: str = "default") -> Iterator[Client
         raise InputError("--url", str(error)) from None
     # A proxy from the environment could not reach this machine's own service.
     is_local = base.host in ("127.0.0.1", "localhost", "::1")
-    with httpx.Client(base_url=base, timeout=120, trust_env=not is_local) as http:
+    with httpx.Client(base_url=base, timeout=TIMEOUT_S, trust_env=not is_local) as http:
         yield Client(http, key, site)
 
 

@@ -1,4 +1,4 @@
-"""A backtest's site: a settings file, and the flags that outrank it."""
+"""A backtest's site: a settings file, and the flags that override it."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,29 +10,31 @@ from app.model.site.settings import Site
 
 FileOption = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="Site settings as TOML or JSON; flags outrank it."),
+    typer.Option(metavar="FILE", help="Site settings as TOML or JSON; flags override it."),
 ]
 LimitOption = Annotated[
-    float | None, typer.Option(metavar="KW", help="The most that the site may draw.")
+    float | None, typer.Option(metavar="KW", help="The site's maximum import power.")
 ]
 DemandChargeOption = Annotated[
-    float | None, typer.Option(metavar="PER_KW", help="The price of each kW of the peak.")
+    float | None, typer.Option(metavar="PER_KW", help="The demand charge per kW of the peak.")
 ]
 DemandWindowOption = Annotated[
     int | None,
-    typer.Option(metavar="N", help="The peak is the highest mean over this long; 5 by default."),
+    typer.Option(metavar="N", help="The minutes over which the peak is averaged; 5 by default."),
 ]
 BillingDayOption = Annotated[
     int | None,
-    typer.Option(metavar="DAY", help="The peak starts anew on this day of each month, not never."),
+    typer.Option(
+        metavar="DAY", help="The day of the month on which the peak resets; never by default."
+    ),
 ]
 
 
 def read_site(path: Path | None, **flags: Any) -> Site:
-    """`flags` are by setting; None for one that was not given."""
+    """Read the settings file, and apply `flags`: values by setting, or None where not given."""
     settings = read_settings(path) if path else {}
     if not (settings.get("demand_charge_per_kw") or settings.get("demand_charges")):
-        # A file with a demand charge of its own means what it would mean to the service.
+        # Backtest defaults. A file that has a demand charge gets the service's defaults.
         settings = {"demand_window_minutes": 5, "billing_day": None} | settings
     given = {name: value for name, value in flags.items() if value is not None}
     names = {name: "--" + name.removesuffix("_per_kw").replace("_", "-") for name in given}

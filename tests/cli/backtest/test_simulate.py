@@ -99,12 +99,12 @@ def test_bad_input_is_named(run, flags, site, message):
     assert {path.name for path in Path().iterdir()} == {"site", "sessions.csv", "prices.csv"}
 
 
-def test_a_blind_run_at_a_new_site_charges_at_once(run):
+def test_a_blind_run_at_a_new_site_charges_immediately(run):
     runs = json.loads(run("simulate --blind --policy lyapunov --json").out)["policies"]
     assert (runs[0]["saving"], runs[0]["delivered_share"]) == (0, 1)
 
 
-def test_energy_withheld_in_a_dear_hour_is_no_saving(run, tmp_path):
+def test_energy_withheld_in_an_expensive_hour_is_no_saving(run, tmp_path):
     """The first car leaves before the cheap hour that it was waiting for."""
     (tmp_path / "sessions.csv").write_text(
         "charger_id,arrival,departure,energy_kwh,max_power_kw,stated_departure\n"
