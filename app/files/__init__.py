@@ -1,1 +1,1 @@
-"""Readers for price, session and site files, and the CSV writer."""
+"""Readers of prices, sessions, building load, lists and settings, and the CSV writer."""

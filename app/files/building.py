@@ -21,7 +21,9 @@ from app.model.energy.building import BuildingInterval
 from app.model.errors import InputError
 from app.model.slots import iso
 
-MOST_KW = 1e7
+MAX_KW = 1e7
+NEGATIVE_TOLERANCE_KW = 1
+"""Solar output or export may be this far below zero, as an inverter's standby draw is."""
 FIELDS = (*TIME_FIELDS, "load", "solar", "export")
 _SOLAR = ".*(solar|pv|produc(ed|tion)).*"
 _NOT_POWER = re.compile("cost|price|quality|status|type$|reactive|kvar")
@@ -31,26 +33,27 @@ _SPELLED = {"kilowatt hours?": "kwh", "watt hours?": "wh", "kilowatts?": "kw", "
 _TITLE_UNIT = re.compile(r"^(?:uom|units?)\b.*", re.IGNORECASE | re.MULTILINE)
 
 Span = tuple[float, float, int]
+"""An interval's start and end in seconds, and its row."""
 
 
-class _Form(NamedTuple):
-    """Column names are patterns for `names.key` of the name."""
+class _Layout(NamedTuple):
+    """How one kind of file names its columns. Each name is a pattern for `names.key`."""
 
     load: str
     export: str | None = None
-    """Where there is such a column, `load` is only what the grid meter imported."""
+    """The export column. If the file has one, `load` is only what the grid meter imported."""
     marks: tuple[str, ...] = ()
     unit: str = ""
 
 
 # The first that fits is taken.
-_FORMS = {
-    "SDG&E": _Form("consumption", "generation", ("meternumber", "net"), "kWh"),
-    "SCE": _Form("delivered", "received", ("energyconsumptiontimeperiodstart",), "kWh"),
-    "A load": _Form(".*(load|demand|consumption|building).*"),
-    "A grid meter": _Form(".*(import|delivered|bezug).*", ".*(export|received|einspeisung).*"),
-    "A load in other words": _Form(".*(usage|consumed|verbrauch|forbruk|verbruik|consomm).*"),
-    "A net meter": _Form("net([km]?wh?)?"),
+_LAYOUTS = {
+    "SDG&E": _Layout("consumption", "generation", ("meternumber", "net"), "kWh"),
+    "SCE": _Layout("delivered", "received", ("energyconsumptiontimeperiodstart",), "kWh"),
+    "A load": _Layout(".*(load|demand|consumption|building).*"),
+    "A grid meter": _Layout(".*(import|delivered|bezug).*", ".*(export|received|einspeisung).*"),
+    "A load in other words": _Layout(".*(usage|consumed|verbrauch|forbruk|verbruik|consomm).*"),
+    "A net meter": _Layout("net([km]?wh?)?"),
 }
 
 
@@ -59,7 +62,7 @@ class BuildingFile:
     intervals: list[BuildingInterval]
     """At least one, in order and without overlaps."""
     notes: list[str]
-    """How it was read, in sentences. They quote the file, so they are not markup."""
+    """Sentences on how the file was read. They quote it, so show them as plain text."""
 
 
 def read_building(
@@ -72,7 +75,10 @@ def read_building(
     unit: str | None = None,
     mapping: Mapping[str, str] | None = None,
 ) -> BuildingFile:
-    """Times are read as in a price file. `unit` is for columns that state none."""
+    """Read a building's file. Times are read as in a price file.
+
+    `unit` is for columns that state none.
+    """
     options = checked(timezone, date_order, decimal)
     if unit is not None and not _unit_in(unit):
         raise InputError("--unit", f"{quoted(unit)} is none of W, kW, MW, Wh, kWh and MWh")
@@ -107,21 +113,24 @@ def read_building(
 
 
 def _has_power(table: Table) -> bool:
-    """A utility's zip holds a table of gas beside that of electricity."""
-    patterns = (_SOLAR, *(form.load for form in _FORMS.values()))
+    """Return whether the table is of electricity. A utility's zip may hold one of gas too."""
+    patterns = (_SOLAR, *(layout.load for layout in _LAYOUTS.values()))
     is_gas = {"gas", "therms"}.intersection(words(" ".join(table.rows[0] + table.header)))
     return not is_gas and any(columns_named(table, pattern) for pattern in patterns)
 
 
 def _columns(table: Table, times: list[int], named: dict[str, int]) -> tuple[dict[str, int], str]:
-    """The column of each field that the file has, and the unit that its format fixes."""
-    found = _one(table, "solar", _SOLAR, times, named)
+    """Return the column of each field that the file has, and its format's unit."""
+    found = _with_column(table, "solar", _SOLAR, times, named)
     unit = ""
-    for form in () if "load" in found else _FORMS.values():
-        if all(columns_named(table, mark) for mark in form.marks):
-            found = _one(table, "load", form.load, times, found)
+    for layout in () if "load" in found else _LAYOUTS.values():
+        if all(columns_named(table, mark) for mark in layout.marks):
+            found = _with_column(table, "load", layout.load, times, found)
             if "load" in found:
-                found, unit = _one(table, "export", form.export, times, found), form.unit
+                found, unit = (
+                    _with_column(table, "export", layout.export, times, found),
+                    layout.unit,
+                )
                 break
     if not found.keys() & {"load", "solar"}:
         cause = f"has neither load_kw nor solar_kw among {listed(table.header)}; rename a column"
@@ -129,7 +138,7 @@ def _columns(table: Table, times: list[int], named: dict[str, int]) -> tuple[dic
     return found, unit
 
 
-def _one(
+def _with_column(
     table: Table, field: str, pattern: str | None, times: Collection[int], found: dict[str, int]
 ) -> dict[str, int]:
     """Return `found` with the column that fits, if one does and the field has none yet."""
@@ -146,16 +155,16 @@ def _one(
 
 
 def _unit_in(text: str) -> str | None:
-    said = " ".join(words(text))
+    normalised = " ".join(words(text))
     for spelled, short in _SPELLED.items():
-        said = re.sub(rf"\b{spelled}\b", short, said)
-    return next((word for word in said.split() if word in _KW_PER or word in _KWH_PER), None)
+        normalised = re.sub(rf"\b{spelled}\b", short, normalised)
+    return next((word for word in normalised.split() if word in _KW_PER or word in _KWH_PER), None)
 
 
 def _powers_kw(
     table: Table, column: int, found: list[Span], decimal: str | None, fallback: str
 ) -> tuple[list[float], str]:
-    """The power in each of `found`, NaN where the file has none; and the units, in words."""
+    """Return the power in each span of `found` (NaN if missing), and the units as text."""
     values, suffix = table.numbers(column, decimal)
     own = _unit_in(suffix) or _unit_in(table.header[column])
     beside = columns_named(table, "units?|uom|unitofmeasure(ment)?|einheit")[:1]
@@ -168,7 +177,7 @@ def _powers_kw(
             cause = f"is in {quoted(text)}" if text else "states no unit; add kW or kWh to its name"
             raise InputError(table.where_column(column), cause + ", not in kW or kWh" * bool(text))
         value, factor = values[row], _KW_PER.get(unit) or _KWH_PER[unit] * 3600 / (end_s - start_s)
-        if value is None or abs(value * factor) > MOST_KW:
+        if value is None or abs(value * factor) > MAX_KW:
             raise InputError(table.where(row), f"{quoted(table.rows[row][column])} is not a power")
         powers.append(value * factor)
     used = " and ".join(sorted(set(filter(None, units.values()))))
@@ -182,14 +191,14 @@ def _in_order(
     for place, (start_s, end_s, row) in enumerate(found):
         own = {field: kw[place] for field, kw in powers.items() if not math.isnan(kw[place])}
         for field in ("solar", "export"):
-            if own.get(field, 0) < -1:
+            if own.get(field, 0) < -NEGATIVE_TOLERANCE_KW:
                 cause = f"{field.replace('solar', 'solar output')} is below zero"
                 raise InputError(table.where(row), f"{cause}; give it as positive")
         if "solar" in own:
             own["solar"] = max(own["solar"], 0)
         if "export" in powers and "load" in own:
             own["load"] += own.get("solar", 0) - own.get("export", 0)
-        # Rounding takes off what binary fractions add to a converted power.
+        # Round away the floating-point error of the unit conversion.
         load_kw, solar_kw = (round(own[f], 9) if f in own else None for f in ("load", "solar"))
         interval = BuildingInterval(start_s, end_s, load_kw, solar_kw)
         if not intervals or start_s >= intervals[-1].end_s:

@@ -1,4 +1,4 @@
-"""The list of drivers, as a spreadsheet."""
+"""Reads and writes the list of drivers as a spreadsheet."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ COLUMNS = (
     *("driver_id", "name", "unit", "email", "language", "cards", "price_group", "battery_kwh"),
     *("blocked", "lend_kwh", "solar_only"),
 )
-BETWEEN_CARDS = "|"
+CARD_SEPARATOR = "|"
 
 
 class _Row(Driver):
@@ -19,13 +19,16 @@ class _Row(Driver):
 
 
 def read_drivers(data: bytes, name: str) -> list[tuple[str, dict[str, Any]]]:
-    """Return each driver's id and the settings that the file has columns for. Empty resets one."""
+    """Return each driver's id and settings.
+
+    Only settings that have a column are returned. An empty cell resets its setting.
+    """
     seen = set[str]()
 
     def parse(cells: dict[str, str]) -> tuple[str, dict[str, Any]]:
         given: dict[str, Any] = {column: cell for column, cell in cells.items() if cell}
         given["cards"] = [
-            c.strip() for c in given.get("cards", "").split(BETWEEN_CARDS) if c.strip()
+            c.strip() for c in given.get("cards", "").split(CARD_SEPARATOR) if c.strip()
         ]
         given |= {
             column: number_in(given.get(column, "")) for column in ("battery_kwh", "lend_kwh")
@@ -40,4 +43,4 @@ def read_drivers(data: bytes, name: str) -> list[tuple[str, dict[str, Any]]]:
 
 
 def as_row(driver_id: str, driver: Driver) -> dict[str, Any]:
-    return dict(driver) | {"driver_id": driver_id, "cards": BETWEEN_CARDS.join(driver.cards)}
+    return dict(driver) | {"driver_id": driver_id, "cards": CARD_SEPARATOR.join(driver.cards)}

@@ -12,6 +12,8 @@ _NEGATIVE = re.compile(r"-\d+(\.\d+)?([eE][-+]?\d+)?")
 
 
 class _Echo:
+    """A file whose `write` returns the text, so that `csv.writer` hands back each line."""
+
     def write(self, line: str) -> str:
         return line
 
@@ -21,7 +23,7 @@ def csv_lines(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Iterat
 
     None is an empty cell, and a datetime is written as ISO 8601.
     """
-    # The writer quotes a cell for either half of the line end that it is given.
+    # With this terminator the writer quotes cells that hold CR or LF. We then end with LF only.
     writer = csv.writer(_Echo(), lineterminator="\r\n")
     for row in chain([header], rows):
         yield writer.writerow(map(_cell, row))[:-2] + "\n"

@@ -1,4 +1,4 @@
-"""JSON that is to be checked field by field: a request's body, or a site's settings."""
+"""Parses untrusted JSON, such as a request's body, within limits on its size and depth."""
 
 import json
 from typing import Any
@@ -12,7 +12,7 @@ MAX_FIELDS = 2_000
 
 
 def parse_json(data: bytes, where: str) -> Any:
-    # Parsed, two bytes of `{}` take some thirty times the room, so the counts come first.
+    # Count before parsing: once parsed, `{}` takes some thirty times its size in memory.
     limits.check(where, data.count(b",") + 1, MAX_VALUES, "values")
     limits.check(where, data.count(b"{") + data.count(b"["), MAX_CONTAINERS, "objects and lists")
     try:

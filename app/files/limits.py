@@ -28,7 +28,7 @@ def check(where: str, amount: float, limit: int, what: str) -> None:
 
 
 def read_file(path: Path) -> bytes:
-    """The file's bytes, without loading more of it than a reader would accept. `-` is stdin."""
+    """Read a file, or standard input for `-`. Stop and refuse it once it passes the size limit."""
     try:
         with nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)

@@ -11,8 +11,9 @@ from app.files.tables.names import listed, quoted
 from app.model.errors import InputError, in_plain_words
 
 T = TypeVar("T")
-MOST_ROWS = 20_000
-_GUARDED = re.compile(r"^'(?=[=+\-@])")
+MAX_ROWS = 20_000
+_FORMULA_GUARD = re.compile(r"^'(?=[=+\-@])")
+"""The apostrophe that our CSV writer puts before a cell that could be a formula."""
 
 
 def read_records(
@@ -25,8 +26,8 @@ def read_records(
         if cell and (column not in columns or header.count(column) > 1):
             cause = "appears twice" if column in columns else f"is none of {listed(columns)}"
             raise InputError(f"{name}, column {quoted(cell)}", cause)
-    if len(table.rows) > MOST_ROWS:
-        raise InputError(name, f"has more than {MOST_ROWS:,} rows")
+    if len(table.rows) > MAX_ROWS:
+        raise InputError(name, f"has more than {MAX_ROWS:,} rows")
     records = []
     for number, row in enumerate(table.rows):
         named = list(zip([*header, *[""] * len(row)], row, strict=False))
@@ -36,7 +37,7 @@ def read_records(
             )
         try:
             records.append(
-                parse({column: _GUARDED.sub("", cell) for column, cell in named if column})
+                parse({column: _FORMULA_GUARD.sub("", cell) for column, cell in named if column})
             )
         except ValidationError as error:
             first = error.errors()[0]

@@ -18,11 +18,11 @@ from app.model.site.settings import Site
 NONE = "none"
 """Stands for null, which TOML lacks."""
 
-_NO_LIST = "must be a list: [a, b], or [[name]] above each table"
+_NOT_A_LIST = "must be a list: [a, b], or [[name]] above each table"
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """As written, not yet checked."""
+    """Read the settings in a TOML or JSON file, without validating them."""
     data = read_file(path)
     try:
         text = data.decode(json.detect_encoding(data))
@@ -38,25 +38,25 @@ def read_settings(path: Path) -> dict[str, Any]:
     if not isinstance(settings, dict):
         raise InputError(str(path), 'must hold settings by name, as in {"limit_kw": 50}')
     if not settings:
-        # More often a failed export than a wish to lift every limit.
+        # More often a failed export than a request to remove every limit.
         raise InputError(str(path), 'holds no settings; for the defaults, write timezone = "UTC"')
     return {name: None if value == NONE else value for name, value in settings.items()}
 
 
 def to_site(settings: dict[str, Any], path: Path | None, flags: Mapping[str, str] = {}) -> Site:
-    """`flags` names the source of each setting that is not from the file."""
+    """Validate settings. An error names the setting's entry in `flags`, or else the file."""
     try:
         return Site.model_validate(settings)
     except ValidationError as error:
         fault = error.errors()[0]
         field = ".".join(str(part) for part in fault["loc"])
-        cause = _NO_LIST if fault["type"] == "tuple_type" else in_plain_words(fault)
+        cause = _NOT_A_LIST if fault["type"] == "tuple_type" else in_plain_words(fault)
         where = flags.get(field) or (f"{path}: {field}" if field else str(path))
         raise InputError(where, cause) from None
 
 
 def to_toml(site: Site) -> str:
-    """The settings that differ from their defaults, and always the zone."""
+    """Return the time zone and the settings that differ from their defaults, as TOML."""
     settings = {"timezone": site.timezone} | site.model_dump(exclude_defaults=True)
     text = tomli_w.dumps({name: NONE if v is None else v for name, v in settings.items()})
     return "# A Driftcharge site. Settings that are left out take their defaults.\n" + text

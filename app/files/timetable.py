@@ -33,7 +33,10 @@ _NUMBERS = "energy_kwh", "max_power_kw", "battery_kwh", "target_soc_percent"
 
 
 def read_timetable(data: bytes, name: str, site: Site, now_s: float) -> list[Booked]:
-    """A row with times of day repeats on its `weekdays`, or daily. One with dates holds once."""
+    """Read the bookings in a timetable.
+
+    A row with times of day repeats on its `weekdays`, or daily. One with dates applies once.
+    """
     seen = set[str]()
 
     def parse(cells: dict[str, str]) -> Booked:
@@ -86,7 +89,7 @@ def _times(row: _Row, zone: ZoneInfo, now_s: float) -> tuple[datetime, datetime,
 
 
 def _moment(column: str, text: str) -> datetime | time:
-    """A spreadsheet saves a date in its own locale's form. One that reads two ways is refused."""
+    """Parse a time of day, or a date and time in any locale. Refuse an ambiguous date."""
     if (
         is_clock(text)
         and not text.startswith("24")

@@ -1,1 +1,1 @@
-"""Price files, from a table to intervals in UTC."""
+"""Reads price files into intervals in UTC. `read.py` is the entry point."""

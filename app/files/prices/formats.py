@@ -1,4 +1,4 @@
-"""What each publisher's format fixes but its files do not say. The rest is read as any table."""
+"""Publishers' formats: the facts, such as unit and time zone, that their files leave out."""
 
 import re
 from collections.abc import Callable
@@ -14,10 +14,10 @@ _ONTARIO = "(hoep|ontariozonalprice).*"
 
 @dataclass(frozen=True)
 class Format:
-    """Column names are patterns for `names.key` of the name."""
+    """One publisher's format. Column names are patterns for `names.key`."""
 
     marks: tuple[str, ...] = ()
-    """Columns that tell this format from the others."""
+    """The columns that identify this format."""
     price: str | None = None
     unit: str | None = None
     zone: str = ""

@@ -1,4 +1,4 @@
-"""From stamps to intervals in UTC: repeated and skipped hours, lengths, gaps."""
+"""Turns timestamps into intervals in UTC, allowing for clock changes, resolutions and gaps."""
 
 from bisect import bisect_right
 from collections import Counter
@@ -15,9 +15,11 @@ from app.files.tables.stamps import is_clock, is_day_first, parse_stamp
 from app.files.tables.table import Table
 from app.files.tables.zones import instants, no_zone
 from app.model.errors import InputError
+from app.model.slots import SLOT_S
 
 _HOUR_S = 3600
 _MARKET_STEPS_S = (300, 900, 1800, 3600)
+_MIN_STEPS_TO_OVERRULE_FORMAT = 4
 
 
 def spans(
@@ -28,7 +30,7 @@ def spans(
     known: Format,
     options: Options,
 ) -> list[tuple[float, float, int]]:
-    """Start, end and row of each priced row. The others still show how long an interval is."""
+    """Return (start, end, row) for each priced row. Other rows still help to find the lengths."""
     lead = starts or ends
     assert lead is not None
     end_texts = ends.texts if starts and ends else []
@@ -76,15 +78,18 @@ def spans(
         end_s = _end_s(start, start_s, end, ends.zone or zone or start.tzinfo)
         if end_s <= start_s:
             raise InputError(table.where(row), f"the end {quoted(text)} is not after the start")
-        if not start_s % 300 and end_s % 300 >= 240 and end_s not in begun:
-            end_s += -end_s % 300  # an end of 00:14 or 00:14:59 means 00:15
-        is_late = start_s % 60 == 1 and not end_s % 60  # so that it is not the last one's end
+        if not start_s % SLOT_S and end_s % SLOT_S >= SLOT_S - 60 and end_s not in begun:
+            end_s += -end_s % SLOT_S  # an end of 00:14 or 00:14:59 means 00:15
+        is_late = start_s % 60 == 1 and not end_s % 60  # some files start each row at :01
         result.append((start_s - is_late, end_s, row))
     return result
 
 
 def _open_end_s(start_s: float, starts_s: list[float]) -> float:
-    """The next start. The last price lasts as long as the one before it, or else a day."""
+    """Return the end of a row that has none, which is the next row's start.
+
+    The last price lasts as long as the one before it, or else a day.
+    """
     place = bisect_right(starts_s, start_s)
     if place < len(starts_s):
         return starts_s[place]
@@ -94,7 +99,7 @@ def _open_end_s(start_s: float, starts_s: list[float]) -> float:
 def _in_utc(
     moments: list[datetime | None], zone: tzinfo | None, are_ends: bool
 ) -> list[float | None]:
-    """The order of the rows tells the two passes through a repeated hour apart."""
+    """Return each moment's Unix time. The rows' order separates the passes of a repeated hour."""
     if all(moment is None or moment.tzinfo for moment in moments):
         return [moment.timestamp() if moment else None for moment in moments]
     readings = [instants(moment, zone) if moment else () for moment in moments]
@@ -121,7 +126,7 @@ def _in_utc(
 
 
 def _next_on_clock(start: datetime, text: str) -> datetime | None:
-    """An end that is only a time of day."""
+    """Parse an end that is only a time of day, as the first such time after `start`."""
     end = parse_stamp(f"{start.date()} {text}", True) if is_clock(text) else None
     if end and end <= start.replace(tzinfo=None):
         return end + timedelta(days=1)
@@ -145,13 +150,15 @@ def _lengths_s(
     where: str,
     is_irregular: bool,
 ) -> dict[float, float]:
-    """How long each interval is, by its one stamp. `is_irregular` allows steps of any length."""
+    """Return each interval's length, by its only stamp. `is_irregular` allows uneven steps."""
     ordered = stamps_s[::-1] if are_ends else stamps_s
     steps = [abs(b - a) for a, b in pairwise(ordered)]
     if rule:
         ruled = [rule(stamp_s) for stamp_s in ordered]
         # The format's rule holds unless the file was resampled.
-        if len(steps) < 4 or any(a == b for a, b in zip(ruled, steps, strict=False)):
+        if len(steps) < _MIN_STEPS_TO_OVERRULE_FORMAT or any(
+            a == b for a, b in zip(ruled, steps, strict=False)
+        ):
             return dict(zip(ordered, ruled, strict=True))
     if not steps:
         raise InputError(where, "one time does not tell how long a price holds; add an end column")
@@ -166,7 +173,10 @@ def _lengths_s(
 
 
 def _resolutions_s(steps: list[float]) -> list[float]:
-    """A longer step is a new resolution if markets use it and it lasts; else it is a gap."""
+    """Return the interval length at each stamp, from the steps between stamps.
+
+    A longer step is a new resolution if markets use it and it repeats. Otherwise it is a gap.
+    """
     runs = [(step, len(list(run))) for step, run in groupby(steps)]
     shortest = min(steps)
     lasting = [

@@ -1,4 +1,4 @@
-"""`--map` for a table of times: the columns that it names get the names that the reader knows."""
+"""Applies `--map` to a time series, by renaming columns to names that the reader knows."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -18,7 +18,10 @@ def mapped(
     times: Collection[int],
     fields: Collection[str] = FIELDS,
 ) -> tuple[Table, dict[str, int]]:
-    """Also returns the columns that are not times. Naming a start or an end hides other `times`."""
+    """Return the table with its time columns renamed, and the other mapped columns by field.
+
+    Naming a start or an end blanks the other columns of `times`.
+    """
     named = {field: _column(table, field, name, fields) for field, name in mapping.items()}
     columns = {field: named.pop(field) for field in TIME_FIELDS if field in named}
     header, rows = list(table.header), table.rows

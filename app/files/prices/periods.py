@@ -18,6 +18,8 @@ PERIOD = re.compile(
     "(delivery|settlement|trading|dispatch|opr)?(period[oe]?|interval)(number|no|id)?"
     "|quarter(hour)?|halfhour|ptu|isp|sp|mtu|position|slot"
 )
+_AFTER_CHANGE_MINUTES = 240
+"""The clocks have changed by 04:00."""
 NUMBER = re.compile(
     r"[Hh]?[Ee]? ?(\d{1,3})(?:\.0|:00(?::00)?| ?[-–] ?\d\d?| ?[XxAaBb*])?", re.ASCII
 )
@@ -30,16 +32,14 @@ def numbers_in(table: Table, column: int) -> list[int]:
     numbers = []
     for row, cell in enumerate(table.cells(column)):
         if not (found := NUMBER.fullmatch(cell)):
-            cause = (
-                f"{quoted(cell)} is no number of an hour or a period; use a column of full times"
-            )
+            cause = f"{quoted(cell)} is not an hour or period number; use a column of full times"
             raise InputError(table.where(row), cause)
         numbers.append(int(found[1]))
     return numbers
 
 
 def period_minutes(table: Table, column: int, span_minutes: int) -> int:
-    """By the column's name, or by how many of them fill a day or an hour."""
+    """Return a period's length, from the column's name or from how many fill a day or an hour."""
     numbers = numbers_in(table, column)
     count = max(numbers) + (0 in numbers)
     if named := _MINUTES_BY_NAME.get(table.keys[column]):
@@ -62,17 +62,20 @@ def spans(
     day_first: bool,
     zone: tzinfo | None,
 ) -> tuple[list[str], list[str]]:
-    """Each period's start and end as text, from its minutes after its day's midnight.
+    """Return each period's start and end as text, from its minutes after its day's midnight.
 
     When the clocks change, some publishers count on, to a 25th hour, and some go by the clock.
     """
     by_day = defaultdict(list)
     for day, offset in zip(days, offsets_minutes, strict=True):
         by_day[day].append(offset)
-    counted = {day: _counted(day, own, minutes, day_first, zone) for day, own in by_day.items()}
+    changed = {
+        day: _starts_on_clock_change(day, own, minutes, day_first, zone)
+        for day, own in by_day.items()
+    }
     starts, ends = [], []
     for row, (day, offset) in enumerate(zip(days, offsets_minutes, strict=True)):
-        if start := counted[day].get(offset):
+        if start := changed[day].get(offset):
             starts.append(start.isoformat())
             ends.append((start + timedelta(minutes=minutes)).isoformat())
         elif 0 <= offset <= 24 * 60 - minutes:
@@ -84,10 +87,13 @@ def spans(
     return starts, ends
 
 
-def _counted(
+def _starts_on_clock_change(
     day: str, offsets: list[int], minutes: int, day_first: bool, zone: tzinfo | None
 ) -> dict[int, datetime]:
-    """For a day of 23 or 25 hours whose periods count on: each one's start. Else nothing."""
+    """Return each period's start, by its offset, on a day of 23 or 25 hours.
+
+    It is empty on other days, and if the periods go by the clock instead of counting on.
+    """
     if zone is None or (midnight := parse_stamp(day, day_first)) is None:
         return {}
     start, end = ((midnight + timedelta(n)).replace(tzinfo=zone).astimezone(UTC) for n in (0, 1))
@@ -95,7 +101,9 @@ def _counted(
     whole = range(0, length, minutes)
     in_order = list(dict.fromkeys(offsets))
     # Hours that go by their end on the clock leave out the one before the clocks go forward.
-    is_short = len(in_order) == len(whole) and set(range(240, 24 * 60, minutes)) <= set(in_order)
+    is_short = len(in_order) == len(whole) and set(
+        range(_AFTER_CHANGE_MINUTES, 24 * 60, minutes)
+    ) <= set(in_order)
     if length == 24 * 60 or not (set(in_order) == set(whole) or (length < 24 * 60 and is_short)):
         return {}
     # Some put the 25th hour where it happens, after the second.

@@ -41,11 +41,11 @@ class PriceFile:
     """At least one, in order and without overlaps. A gap in the file stays a gap."""
     currency: str | None
     notes: list[str]
-    """How it was read, in sentences. They quote the file, so they are not markup."""
+    """Sentences on how the file was read. They quote it, so show them as plain text."""
 
 
 class NoPricesError(InputError):
-    """The file is in order, and has no price."""
+    """The file is well formed, but holds no price."""
 
 
 def read_prices(
@@ -59,7 +59,7 @@ def read_prices(
     decimal: str | None = None,
     mapping: Mapping[str, str] | None = None,
 ) -> PriceFile:
-    """The options settle what the file leaves open; none overrides what it states."""
+    """Read a price file. The options resolve what is ambiguous, and never override the file."""
     options, given = checked(timezone, date_order, decimal), given_unit(unit)
     whole = with_header(load_table(data, name, partial(_has_prices, options), column or ""))
     for place, cause in whole.faults.items():
@@ -83,7 +83,7 @@ def read_prices(
     usual_unit = usual_unit._replace(currency=usual_unit.currency or _currency(table, price))
     typical = median(abs(amount) for amount in amounts if not math.isnan(amount))
     check_money(usual_unit, typical, table.where_column(price))
-    # Rounding takes off what binary fractions add to a converted price.
+    # Round away the floating-point error of the unit conversion.
     prices = [
         a if u.factor == 1 else round(a * u.factor, 9) for a, u in zip(amounts, units, strict=True)
     ]
@@ -94,7 +94,7 @@ def read_prices(
         *summary.of_times(starts, ends, options),
         *notes,
         *summary.left_out(whole, table, [price, *times.all]),
-        *summary.doubts(usual_unit, typical * usual_unit.factor, intervals),
+        *summary.warnings(usual_unit, typical * usual_unit.factor, intervals),
     ]
     return PriceFile(intervals, usual_unit.currency, notes)
 
@@ -119,7 +119,7 @@ def _with_dates_corrected(
 
 
 def _amounts(table: Table, price: int, decimal: str | None) -> tuple[list[float], str]:
-    """NaN where a row has none; and the unit that is written in the cells."""
+    """Return each row's price as written (NaN if missing), and the unit written in the cells."""
     values, suffix = table.numbers(price, decimal)
     if None in values:
         row = values.index(None)
@@ -148,7 +148,7 @@ def _without_footnotes(table: Table, time: int) -> Table:
 def _units(
     table: Table, price: int, suffix: str, priced: list[bool], known: Format, given: Unit | None
 ) -> list[Unit]:
-    """Each row's, from the nearest place that states one."""
+    """Return each row's unit, from the nearest place in the file that states one."""
     heading = table.header[price]
     in_titles = {price_unit_in(line) for line in table.title.splitlines()} - {None}
     stated = (

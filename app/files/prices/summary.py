@@ -1,4 +1,4 @@
-"""How a price file was read, and what looks wrong with the result."""
+"""Notes for the user: how a price file was read, and what looks wrong with the result."""
 
 from collections.abc import Collection, Iterator
 from itertools import pairwise
@@ -14,8 +14,8 @@ from app.model.pricing.prices import PriceInterval
 from app.model.slots import iso
 
 USUAL_PER_MWH = 2, 2000
-"""A typical price in the large currencies lies between these."""
-_LARGE = (None, "EUR", "USD", "GBP", "CHF", "AUD", "NZD", "CAD")
+"""A typical price in the currencies of `_HIGH_VALUE` lies between these."""
+_HIGH_VALUE = (None, "EUR", "USD", "GBP", "CHF", "AUD", "NZD", "CAD")
 
 
 def of_prices(table: Table, column: int, unit: Unit, intervals: list[PriceInterval]) -> str:
@@ -40,9 +40,9 @@ def left_out(whole: Table, chosen: Table, used: Collection[int]) -> Iterator[str
         yield f"Other columns: {listed(unused)}."
 
 
-def doubts(unit: Unit, typical_per_mwh: float, intervals: list[PriceInterval]) -> Iterator[str]:
+def warnings(unit: Unit, typical_per_mwh: float, intervals: list[PriceInterval]) -> Iterator[str]:
     low, high = USUAL_PER_MWH
-    if unit.currency in _LARGE and typical_per_mwh and not low < typical_per_mwh < high:
+    if unit.currency in _HIGH_VALUE and typical_per_mwh and not low < typical_per_mwh < high:
         yield f"Check the unit: a typical price comes to {typical_per_mwh:g} per MWh."
     yield from gaps([(interval.start_s, interval.end_s) for interval in intervals])
 

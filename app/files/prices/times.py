@@ -1,4 +1,4 @@
-"""Finding the columns of a price table that say when, and turning them into stamps."""
+"""Finds a table's time columns, and builds each row's start and end as text."""
 
 import re
 from collections.abc import Callable
@@ -27,10 +27,14 @@ from app.model.errors import InputError
 _END_WORDS = {"end", "ends", "ending", "to", "until", "till", "bis", "ende", "til", "fin", "he"}
 _END = re.compile("end(time|date)|(interval|period|hour|delivery|time)end|validto|^(slut|stop)")
 _START = re.compile("start|begin|from|anfang|von$|fra$")
-_ASIDE = re.compile("updat|creat|publish|issue|modif|retriev|fetch|export|lastchanged")
+_METADATA = re.compile("updat|creat|publish|issue|modif|retriev|fetch|export|lastchanged")
+"""Columns for when the data was made, and not when it applies."""
 _ZONE = "timezone|tz|utcoffset"
 _LIKE_OFFSET = re.compile(r"\d-\d\d:\d\d$")
 _ENDING_TITLE = re.compile(r"(interval|hour|period)[- ]ending", re.IGNORECASE)
+_MIN_DAY_ROWS = 24
+_MAX_PERIODS_PER_HOUR = 12
+_RANGE_SAMPLE_SIZE = 50
 
 
 @dataclass(frozen=True)
@@ -52,15 +56,18 @@ class TimeColumns:
     dates: list[int]
     """Columns with dates, with or without a time of day."""
     clocks: list[int]
+    """Columns with a time of day alone."""
     hours: list[int]
+    """Columns that number the hours of a day."""
     periods: list[int]
+    """Columns that number the periods of a day or of an hour."""
 
     @property
     def all(self) -> list[int]:
         return self.dates + self.clocks + self.hours + self.periods
 
     def stamps(self) -> tuple[Stamps | None, Stamps | None]:
-        """The starts and the ends; a table may lack either."""
+        """Return the starts and the ends. A table may lack either."""
         table = self.table
         timed = [i for i in self.dates if not _are_days(table.probe(i))]
         if not timed and (self.clocks or self.hours or self.periods):
@@ -70,7 +77,7 @@ class TimeColumns:
             return self._whole(columns[0]), self._whole(columns[1])
         start = self._best([i for i in columns if not self._is_end(i)])
         end = self._best([i for i in columns if self._is_end(i)])
-        # A local time beside a UTC one is for the reader's eyes; its zone is not the site's.
+        # A local time beside a UTC one is only for display, and its zone may not be the site's.
         if start is not None and end is not None and self._is_fixed(start) != self._is_fixed(end):
             start, end = (start, None) if self._is_fixed(start) else (None, end)
         if start is None:
@@ -96,13 +103,16 @@ class TimeColumns:
         return (None, stamps) if ending else (stamps, None)
 
     def _look_like_ends(self, column: int, texts: list[str]) -> bool:
-        """Local days that run from one step past midnight to midnight may be stamped by ends."""
+        """Return whether the format stamps each interval by its end.
+
+        Raise `UnclearError` for local times that run from one step past midnight to midnight.
+        """
         if self.known.ending_if:
             return self.known.ending_if(self.table)
         moments = [
             parse_stamp(text, True) or parse_stamp(text, False) for text in texts[:2] + texts[-1:]
         ]
-        if len(texts) < 24 or self._is_fixed(column) or not all(moments):
+        if len(texts) < _MIN_DAY_ROWS or self._is_fixed(column) or not all(moments):
             return False
         first, second, last = (60 * moment.hour + moment.minute for moment in moments if moment)
         if last == 0 < first == second - first <= 60:
@@ -136,7 +146,7 @@ class TimeColumns:
             offsets = [60 * (hour - first) for hour in periods.numbers_in(table, column)]
         for period in self.periods[:1]:
             numbers = periods.numbers_in(table, period)
-            if self.hours and max(numbers) > 12:  # they run through the day, beside the hours
+            if self.hours and max(numbers) > _MAX_PERIODS_PER_HOUR:  # they count the whole day
                 offsets, minutes = [0] * len(days), 24 * 60
             minutes, first = periods.period_minutes(table, period, minutes), min(*numbers, 1)
             offsets = [at + minutes * (n - first) for at, n in zip(offsets, numbers, strict=True)]
@@ -147,7 +157,7 @@ class TimeColumns:
         return self._stamps(column, starts), self._stamps(column, ends)
 
     def _first_hour(self, column: int) -> int:
-        """Hours are numbered from 0 by their start, or from 1 by their end."""
+        """Return 0 if hours are numbered by their start, or 1 if by their end."""
         table, hours = self.table, periods.numbers_in(self.table, column)
         ranges = any(re.search("[-–]", cell) for cell in table.probe(column))
         if ranges or 0 in hours or _START.search(table.keys[column]) or table.keys[column] == "hb":
@@ -197,6 +207,7 @@ class TimeColumns:
         ) and not _START.search(self.table.keys[column])
 
     def _is_fixed(self, column: int) -> bool:
+        """Return whether the column's heading or cells state a time zone."""
         named = heading_zone(self.table.header[column])
         return named is not None or any(map(has_zone, self.table.probe(column)))
 
@@ -218,23 +229,23 @@ def time_columns(table: Table, known: Format, options: Options) -> TimeColumns:
     dates, clocks, hours, numbered = [], [], [], []
     for column, name in enumerate(table.keys):
         probe = table.probe(column)
-        timely = bool(TIME_WORD.search(name) or heading_zone(table.header[column]))
-        if _ASIDE.search(name) or re.fullmatch(_ZONE, name):
+        has_time_name = bool(TIME_WORD.search(name) or heading_zone(table.header[column]))
+        if _METADATA.search(name) or re.fullmatch(_ZONE, name):
             continue
-        if _most(is_time, probe) or (timely and _most(is_serial, probe)):
-            if timely or not table.has_header or not _most(str.isdigit, probe):
+        if _mostly(is_time, probe) or (has_time_name and _mostly(is_serial, probe)):
+            if has_time_name or not table.has_header or not _mostly(str.isdigit, probe):
                 dates.append(column)
             continue
-        if _most(lambda cell: is_clock((split_range(cell) or [cell])[0]), probe):
+        if _mostly(lambda cell: is_clock((split_range(cell) or [cell])[0]), probe):
             clocks.append(column)
-        if periods.HOUR.fullmatch(name) and _most(periods.NUMBER.fullmatch, probe):
+        if periods.HOUR.fullmatch(name) and _mostly(periods.NUMBER.fullmatch, probe):
             hours.append(column)
-        elif periods.PERIOD.fullmatch(name) and _most(str.isdigit, probe):
+        elif periods.PERIOD.fullmatch(name) and _mostly(str.isdigit, probe):
             numbered.append(column)
     return TimeColumns(table, known, options, dates, clocks, hours, numbered)
 
 
-def _most(test: Callable[[str], object], cells: list[str]) -> bool:
+def _mostly(test: Callable[[str], object], cells: list[str]) -> bool:
     return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
 
@@ -243,8 +254,11 @@ def _are_days(texts: list[str]) -> bool:
 
 
 def _are_ranges(texts: list[str]) -> bool:
-    """`08:00-09:00` could be a time and its offset, but an offset stays the same for months."""
-    ranges = {text: ends[1] for text in texts[:50] if (ends := split_range(text))}
+    """Return whether texts such as `08:00-09:00` are ranges, and not a time with an offset.
+
+    An offset stays the same for months, while a range's end changes with each row.
+    """
+    ranges = {text: ends[1] for text in texts[:_RANGE_SAMPLE_SIZE] if (ends := split_range(text))}
     if not all(_LIKE_OFFSET.search(text) for text in ranges):
         return True
     offsets = len(set(ranges.values()))

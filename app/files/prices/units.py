@@ -1,4 +1,4 @@
-"""What a price is per. The currency is kept; cents and pence become whole units."""
+"""The unit of a price. The currency is kept; cents and pence become whole units."""
 
 import re
 from typing import NamedTuple
@@ -17,12 +17,12 @@ _CODES = {
     **{"won": "krw", "₩": "krw", "₹": "inr", "rs": "inr", "rupees": "inr"},
     **{"ft": "huf", "forint": "huf", "kc": "czk", "zł": "pln", "lei": "ron", "yuan": "cny"},
 }
-_SMALL = {"jpy", "krw", "inr", "huf", "isk", "clp", "cop", "idr", "vnd", "rsd", "php", "twd"}
+_LOW_VALUE = {"jpy", "krw", "inr", "huf", "isk", "clp", "cop", "idr", "vnd", "rsd", "php", "twd"}
 """Currencies in which a kWh costs many whole units, so that nobody prices it in cents."""
 _CURRENCIES = {
     *("eur", "usd", "gbp", "aud", "nzd", "cad", "chf", "nok", "sek", "dkk", "pln", "czk", "huf"),
     *("ron", "bgn", "brl", "mxn", "zar", "sgd", "uah", "cny", "thb"),
-    *_SMALL,
+    *_LOW_VALUE,
 }
 LIKE_CENTS_PER_KWH = 6
 """Few prices in whole units are above this, and few in cents below."""
@@ -41,7 +41,7 @@ class Unit(NamedTuple):
 
 
 def unit_in(text: str) -> Unit | None:
-    """The unit that a heading, a title or a cell states."""
+    """Return the unit that a heading, a title or a cell states."""
     spaced = _RUN_TOGETHER.sub(" ", " ".join(words(text)))
     energies = {_PER_MWH[word] for word in spaced.split() if word in _PER_MWH}
     if len(energies) != 1:
@@ -53,12 +53,12 @@ def unit_in(text: str) -> Unit | None:
 
 
 def small_currency_in(text: str) -> str | None:
-    codes = {_CODES.get(word, word) for word in words(text.replace("¥", " yen "))} & _SMALL
+    codes = {_CODES.get(word, word) for word in words(text.replace("¥", " yen "))} & _LOW_VALUE
     return codes.pop().upper() if len(codes) == 1 else None
 
 
 def price_unit_in(text: str) -> Unit | None:
-    """As `unit_in`, where the text might be about energy alone, as `Load (MWh)` is."""
+    """Return a price's unit, but not a plain energy's such as in `Load (MWh)`."""
     unit = unit_in(text)
     return unit if unit and (unit.money or {"/", "per"}.intersection(words(text))) else None
 
@@ -73,6 +73,7 @@ def given_unit(text: str | None) -> Unit | None:
 
 
 def agreed(stated: Unit | None, given: Unit | None, where: str) -> Unit:
+    """Combine the file's unit with `--unit`. Raise if they conflict, or if both are missing."""
     if stated and given:
         monies = {stated.money, given.money} - {None}
         if stated.per_mwh != given.per_mwh or len(monies) > 1:
@@ -90,9 +91,9 @@ def agreed(stated: Unit | None, given: Unit | None, where: str) -> Unit:
 
 
 def check_money(unit: Unit, typical: float, where: str) -> None:
-    """`typical` is the size of a usual price, as it is written."""
-    is_open = unit.money is None and (unit.currency or "").lower() not in _SMALL
-    if is_open and unit.per_mwh > 1 and typical > LIKE_CENTS_PER_KWH:
+    """Raise if a price per kWh may be in cents. `typical` is a usual price, as it is written."""
+    may_be_cents = unit.money is None and (unit.currency or "").lower() not in _LOW_VALUE
+    if may_be_cents and unit.per_mwh > 1 and typical > LIKE_CENTS_PER_KWH:
         cause = f"{typical:g} per kWh may be cents; give --unit, such as ct/kWh or EUR/kWh"
         raise UnclearError(where, cause, "unit", _CHOICES[1:])
 

@@ -1,1 +1,1 @@
-"""Charging histories, from a table to stays."""
+"""Reads files of past charging sessions into stays."""

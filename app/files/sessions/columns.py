@@ -1,4 +1,4 @@
-"""Which columns of a charging history hold what."""
+"""Works out which column of a sessions file holds each field."""
 
 import re
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ _EVSE = "evse(id|number|no)?"
 _ZONE = "(utc|gmt|local)?"
 _METER = "(meter|register|counter|odometer|zahlerstand)?(value|reading)?"
 _WH = "(in)?([km]?wh)?"
-# For each field, patterns for `names.key` of a column's name, the surest first.
+# For each field, patterns for `names.key` of a column's name, the most reliable first.
 _PATTERNS = {
     "session_id": (
         "(charging)?(session|transaction|event)(id|number|no)?|chargingevent|plugineventid|transactionpk",
@@ -76,12 +76,13 @@ _PATTERNS = {
 }
 FIELDS = tuple(field for field in _PATTERNS if not field.endswith("_zone"))
 _TIMES = ("arrival", "departure", "stated_departure")
-# Exports that do not state their zone: the zone, and the columns that tell the export.
+# Exports that do not state their zone: the zone, and the columns that identify the export.
 _FORMATS = {
     "Dundee": ("Europe/London", {"chargingevent", "cpid", "totalkwh"}),
     "Norwegian apartments": ("Europe/Oslo", {"garageid", "startplugin", "elkwh"}),
     "Zaptec API": ("UTC", {"deviceid", "startdatetime", "commitenddatetime"}),
 }
+_MOSTLY_SHARE = 0.75
 
 Columns = dict[str, list[int]]
 
@@ -99,7 +100,10 @@ def has_sessions(table: Table, mapping: Mapping[str, str]) -> bool:
 
 
 def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
-    """Each field's column, or several: a date and a clock, or a charger and its stand-ins."""
+    """Return each field's columns.
+
+    Most have one. A time may have a date and a time of day, and a charger id has fallbacks.
+    """
     found = dict(_mapped(table, field, name) for field, name in mapping.items())
     taken = {column for columns in found.values() for column in columns}
     outlets = (
@@ -121,9 +125,9 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
         found = {
             field: columns for field, columns in found.items() if not field.startswith("meter_")
         }
-    stand_ins = {"departure": {"duration"}, "energy_kwh": {"meter_start", "meter_stop"}}
+    substitutes = {"departure": {"duration"}, "energy_kwh": {"meter_start", "meter_stop"}}
     for field in ("arrival", "departure", "energy_kwh"):
-        if field not in found and not stand_ins.get(field, {field}) <= found.keys():
+        if field not in found and not substitutes.get(field, {field}) <= found.keys():
             raise InputError(
                 table.name,
                 f"has no column that is known to hold {field}; "
@@ -133,7 +137,10 @@ def find_columns(table: Table, mapping: Mapping[str, str]) -> Columns:
 
 
 def _evse_outlets(table: Table, taken: set[int], mapped: list[int] | None) -> list[int]:
-    """An EVSE is a charger's outlet if it is a small number, or if a charger's id has several."""
+    """Return the EVSE column if it names a charger's outlets, not the charger.
+
+    It does if it holds small numbers, or if one charger id has several values in it.
+    """
     evses = [i for i, name in enumerate(table.keys) if i not in taken and re.fullmatch(_EVSE, name)]
     ids, names = _PATTERNS["charger_id"]
     for evse in evses[:1]:
@@ -169,8 +176,8 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
         for pattern in patterns
     ]
     if field.startswith("meter_"):  # "Start" alone is a time
-        named = [[i for i in group if _are_counts(table, i)] for group in named]
-    if field == "charger_id":  # where the surest is empty, the next stands in
+        named = [[i for i in group if _are_meter_values(table, i)] for group in named]
+    if field == "charger_id":  # where the best column is empty, the next one is used
         every = [i for group in named for i in group]
         full = (n for n, i in enumerate(every, 1) if not any(map(is_missing, table.cells(i))))
         return every[: next(full, None)]
@@ -179,8 +186,8 @@ def _recognised(table: Table, field: str, patterns: tuple[str, ...], taken: set[
     columns = next(filter(None, named), [])
     if field in _TIMES:
         every = [i for group in named for i in group if table.probe(i)]
-        clocks = [i for i in every if _all_but_few(table, i, clock=True)]
-        dates = [i for i in every if _all_but_few(table, i, clock=False)]
+        clocks = [i for i in every if _is_mostly(table, i, clock=True)]
+        dates = [i for i in every if _is_mostly(table, i, clock=False)]
         likely = columns if dates or set(columns) - set(clocks) else list(chain(*named[:2]))
         whole = [i for i in likely if i not in clocks and i not in dates]
         if not whole and clocks:
@@ -201,12 +208,13 @@ def _are_amounts(table: Table, column: int) -> bool:
     )
 
 
-def _are_counts(table: Table, column: int) -> bool:
+def _are_meter_values(table: Table, column: int) -> bool:
     is_bare = table.keys[column] in ("start", "begin", "stop", "end", "ende", "anfang")
     return not is_bare and all(map(is_number, table.probe(column)))
 
 
-def _all_but_few(table: Table, column: int, clock: bool) -> bool:
+def _is_mostly(table: Table, column: int, clock: bool) -> bool:
+    """Return whether the column mostly holds times of day (`clock`), or else mostly bare dates."""
     probe = table.probe(column)
     fitting = map(is_clock, probe) if clock else map(is_date, map(without_midnight, probe))
-    return sum(fitting) > 0.75 * len(probe)
+    return sum(fitting) > _MOSTLY_SHARE * len(probe)

@@ -18,6 +18,7 @@ from app.model.charging.past_sessions import Stay
 from app.model.errors import InputError
 
 DEFAULT_MAX_POWER_KW = 7.4
+MAX_ROWS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,16 @@ class SessionFile:
     """Each assumption made, as a sentence."""
 
     def summary(self) -> str:
-        """A few lines of plain text. They quote the file, so they are not markup."""
+        """Describe how the file was read. It quotes the file, so show it as plain text."""
         by_cause = defaultdict(list)
         for skip in self.skipped:
             by_cause[skip.cause].append(skip.row + (f" {quoted(skip.value)}" if skip.value else ""))
         skipped = f"; skipped {_count(len(self.skipped), 'row')}" if self.skipped else ""
         lines = [f"Read {_count(len(self.stays), 'session')}{skipped}."]
         for cause, rows in by_cause.items():
-            shown = ", ".join(rows[:3]) + (", ..." if len(rows) > 3 else "")
+            shown = ", ".join(rows[:MAX_ROWS_NAMED]) + (
+                ", ..." if len(rows) > MAX_ROWS_NAMED else ""
+            )
             lines.append(f"Skipped {len(rows):,}: {cause} ({shown}).")
         return "\n  ".join(lines + self.notes)
 
@@ -63,7 +66,10 @@ def read_sessions(
     date_order: str | None = None,
     decimal: str | None = None,
 ) -> SessionFile:
-    """`columns` maps a field, such as `arrival`, to the name of the column that holds it."""
+    """Read a sessions file. Rows that cannot be used are skipped, and listed in the result.
+
+    `columns` maps a field, such as `arrival`, to the name of the column that holds it.
+    """
     options, mapping = checked(timezone, date_order, decimal), columns or {}
     default_kw = DEFAULT_MAX_POWER_KW if default_max_power_kw is None else default_max_power_kw
     if not 0 < default_kw <= MAX_POWER_KW:
@@ -87,15 +93,15 @@ def read_sessions(
         assumed.update(dict.fromkeys(reader.assumed, 1))
     if not stays:
         raise InputError(name, f"none of its rows can be used; {skipped[0]}")
-    stays = _with_own_ids(stays, assumed)
-    stays = _on_own_chargers(sorted(stays, key=lambda stay: stay.arrival_s), assumed)
+    stays = _with_unique_ids(stays, assumed)
+    stays = _without_overlaps(sorted(stays, key=lambda stay: stay.arrival_s), assumed)
     days = (stays[-1].arrival_s - stays[0].arrival_s) / 86_400
     limits.check(name, days, limits.MAX_SPAN_DAYS, "days from its first arrival to its last")
     notes = [f"For {_count(count, 'session')}, {what}." for what, count in assumed.items()]
     return SessionFile(stays, skipped, _columns_used(table, found) + reader.notes + notes)
 
 
-def _with_own_ids(stays: list[Stay], assumed: Counter[str]) -> list[Stay]:
+def _with_unique_ids(stays: list[Stay], assumed: Counter[str]) -> list[Stay]:
     taken = {stay.session_id for stay in stays}
     uses: Counter[str] = Counter()
     result = []
@@ -112,8 +118,8 @@ def _with_own_ids(stays: list[Stay], assumed: Counter[str]) -> list[Stay]:
     return result
 
 
-def _on_own_chargers(stays: list[Stay], assumed: Counter[str]) -> list[Stay]:
-    """An arrival ends the session on its charger, so cars that overlap need an outlet each."""
+def _without_overlaps(stays: list[Stay], assumed: Counter[str]) -> list[Stay]:
+    """Give cars that overlap on one charger an outlet each, or an arrival would end the other."""
     taken = {stay.charger_id for stay in stays}
     outlets: dict[str, list[str]] = {name: [name] if name else [] for name in taken}
     free = {name: [0] if name else [] for name in taken}

@@ -1,4 +1,4 @@
-"""One row of a charging history as a stay, or the cause that it cannot be used."""
+"""Reads one row of a sessions file as a stay, or says why it cannot be used."""
 
 import math
 import re
@@ -28,11 +28,16 @@ from app.model.events import MAX_STAY_S
 RATINGS_KW = (3.7, 7.4, 11.0, 22.0, 50.0, 150.0, 350.0)
 MAX_ENERGY_KWH = 2_000
 MAX_POWER_KW = 4_000
+LIKE_WATTS = 500
+"""With no unit named, a median above this looks like W or Wh, not kW or kWh."""
+LIKE_METER_WH = 200
+"""With no unit named, meter values whose median gain is above this are taken as Wh."""
+POWER_TOLERANCE = 1.01
 _SCALES = {"kwh": 1, "kw": 1, "wh": 1e-3, "w": 1e-3, "mwh": 1e3, "mw": 1e3}
 _SECONDS = {"h": 3600, "hours": 3600, "min": 60, "minutes": 60, "s": 1, "seconds": 1}
 _DURATION = re.compile(r"(\d{1,5}):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-_LONGEST_ID = 110  # leaves room for a suffix in the API's 128
+_MAX_ID_CHARS = 110  # so that a suffix still fits the API's 128
 
 
 class UnusableError(Exception):
@@ -76,7 +81,7 @@ class RowReader:
             self.texts["energy_kwh"], self.amounts["energy_kwh"] = self._between_meter_values()
 
     def stay(self, row: int) -> Stay:
-        """Ids are as the file has them: perhaps empty, perhaps not unique."""
+        """Read a row, or raise `UnusableError`. Its ids may be empty or not unique."""
         self.assumed = []
         if fault := self.table.faults.get(self.table.places[row]):
             raise UnusableError(f"the row {fault}")
@@ -154,7 +159,7 @@ class RowReader:
         factor = next((_SCALES[word] for word in units if word in _SCALES), None)
         if factor is None:
             unit, small = ("kW", "W") if field.endswith("_kw") else ("kWh", "Wh")
-            if median([value for value in values if value and value > 0] or [0]) > 500:
+            if median([value for value in values if value and value > 0] or [0]) > LIKE_WATTS:
                 raise InputError(
                     where, f"looks like {small}; add ({small}) or ({unit}) to its name"
                 )
@@ -164,7 +169,7 @@ class RowReader:
         return [value and round(value * (factor or 1), 9) for value in values]
 
     def _between_meter_values(self) -> tuple[list[str], list[float | None]]:
-        """The text and the value of each row's energy."""
+        """Return each row's energy from its two meter values, as text and as a number."""
         columns = self.columns["meter_start"][0], self.columns["meter_stop"][0]
         starts, stops = (self.table.numbers(column, self.options.decimal)[0] for column in columns)
         pairs = zip(starts, stops, strict=True)
@@ -173,7 +178,7 @@ class RowReader:
             (_SCALES[w] for w in words(self.table.header[columns[1]]) if w in _SCALES), None
         )
         if factor is None:
-            factor = 1e-3 if median([g for g in gains if g and g > 0] or [0]) > 200 else 1
+            factor = 1e-3 if median([g for g in gains if g and g > 0] or [0]) > LIKE_METER_WH else 1
             self.notes.append(
                 f"The meter values name no unit and are taken as {'k' * (factor == 1)}Wh."
             )
@@ -183,7 +188,7 @@ class RowReader:
             [gain and round(gain * factor, 9) for gain in gains],
         )
 
-    def _amount(self, field: str, row: int, most: float) -> float:
+    def _amount(self, field: str, row: int, maximum: float) -> float:
         text, value = self._text(field, row), self.amounts[field][row]
         if not text:
             raise UnusableError(f"{field} is empty")
@@ -191,12 +196,12 @@ class RowReader:
             raise UnusableError(f"{field} is not a number", text)
         if value < 0:
             raise UnusableError(f"{field} is negative", text)
-        if value > most:
-            raise UnusableError(f"{field} is above {most:,}", text)
+        if value > maximum:
+            raise UnusableError(f"{field} is above {maximum:,}", text)
         return value
 
-    def _optional(self, field: str, row: int, most: float) -> float:
-        return self._amount(field, row, most) if self._text(field, row) else 0
+    def _optional(self, field: str, row: int, maximum: float) -> float:
+        return self._amount(field, row, maximum) if self._text(field, row) else 0
 
     def _time_s(self, field: str, row: int, after_s: float) -> float:
         text, zone = self._text(field, row), self.zones[field]
@@ -223,6 +228,7 @@ class RowReader:
         return next((time_s for time_s in readings if time_s > after_s), readings[0])
 
     def _next_on_clock(self, clock: str, row: int) -> datetime | None:
+        """Return the first moment from the row's arrival on that has this time of day."""
         arrival = parse_stamp(self._text("arrival", row), self.day_first, self.zones["arrival"])
         if not arrival or not (moment := parse_stamp(f"{arrival.date()} {clock}", True)):
             return None
@@ -232,7 +238,7 @@ class RowReader:
 
     def _power_kw(self, row: int, mean_kw: float) -> float:
         if stated_kw := self._optional("max_power_kw", row, MAX_POWER_KW):
-            if mean_kw > stated_kw * 1.01:
+            if mean_kw > stated_kw * POWER_TOLERANCE:
                 self.assumed.append("the energy does not fit the stay at the stated maximum power")
             return stated_kw
         if mean_kw <= self.default_kw:
@@ -263,4 +269,6 @@ def _duration_s(text: str) -> float | None:
 
 
 def _name(text: str) -> str:
-    return _CONTROL.sub(" ", unicodedata.normalize("NFC", text[:_LONGEST_ID]))[:_LONGEST_ID].strip()
+    return _CONTROL.sub(" ", unicodedata.normalize("NFC", text[:_MAX_ID_CHARS]))[
+        :_MAX_ID_CHARS
+    ].strip()

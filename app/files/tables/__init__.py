@@ -1,1 +1,1 @@
-"""Any file as a table, and its cells as names, numbers and times."""
+"""Turns any file into a table, and reads its cells as names, numbers and times."""

@@ -1,4 +1,4 @@
-"""A grid with a column for each hour of the day becomes one with a row for each."""
+"""Reshapes a wide grid, with a column for each hour of the day, to one row per hour."""
 
 import re
 
@@ -8,13 +8,17 @@ from app.files.tables.stamps import is_clock, is_date, split_range, without_midn
 from app.model.errors import InputError
 
 Grid = list[tuple[int, list[str]]]
-LEAST_PERIODS, HEAD_ROWS = 23, 100
+"""The non-empty rows of a file, each with its row number."""
+MIN_PERIODS = 23
+"""The hours in the shortest day."""
+HEAD_ROWS = 100
+"""The header is among this many first rows."""
 _NUMBERED = re.compile(r"([^\W\d]{0,12}[ _]?[^\W\d]{0,9})[ _]?(\d{1,3})(?:\.0| ?[-–] ?\d\d?)?h?")
 _QUARTER = re.compile(r"H(\d\d?)Q([1-4])", re.IGNORECASE)
 
 
-def made_long(name: str, grid: Grid) -> Grid:
-    """Any other grid is returned as it is."""
+def wide_to_long(name: str, grid: Grid) -> Grid:
+    """Reshape the grid if it has periods across its columns, and else return it unchanged."""
     for at, (number, header) in enumerate(grid[:HEAD_ROWS]):
         if periods := _periods(header[: limits.MAX_COLUMNS]):
             limits.check(name, len(grid) * len(periods[1]), limits.MAX_ROWS, "rows")
@@ -23,20 +27,20 @@ def made_long(name: str, grid: Grid) -> Grid:
 
 
 def _periods(header: list[str]) -> tuple[str, dict[int, str]] | None:
-    """What to call them, and each one's column."""
-    if len(header) < LEAST_PERIODS:
+    """Find period columns in a header. Return a name for them, and each one's label by column."""
+    if len(header) < MIN_PERIODS:
         return None
     clocks = {
         i: cell for i, cell in enumerate(header) if is_clock((split_range(cell) or [cell])[0])
     }
-    if len(set(clocks.values())) >= LEAST_PERIODS:
+    if len(set(clocks.values())) >= MIN_PERIODS:
         return "time", clocks
     quarters = {i: found for i, cell in enumerate(header) if (found := _QUARTER.fullmatch(cell))}
-    if len(quarters) >= LEAST_PERIODS:
+    if len(quarters) >= MIN_PERIODS:
         return "quarter hour", {i: str(4 * int(q[1]) + int(q[2]) - 4) for i, q in quarters.items()}
     numbered = {i: found for i, cell in enumerate(header) if (found := _NUMBERED.fullmatch(cell))}
     numbers = [int(found[2]) for found in numbered.values()]
-    if len(numbers) < LEAST_PERIODS or numbers != list(range(min(numbers[0], 1), numbers[-1] + 1)):
+    if len(numbers) < MIN_PERIODS or numbers != list(range(min(numbers[0], 1), numbers[-1] + 1)):
         return None
     return "period", dict(zip(numbered, map(str, numbers), strict=True))
 
@@ -50,7 +54,7 @@ def _long(
     periods: dict[int, str],
     body: Grid,
 ) -> Grid:
-    """The columns before the periods are labels. Those after them are totals, and are dropped."""
+    """Build the long grid. Columns before the periods are labels; those after, totals to drop."""
     labels = [header[i] or ("series" if i == 0 else f"label {i}") for i in range(min(periods))]
     body = [(n, cells) for n, cells in body if any(cells[min(periods) :])]
     has_dates = any(is_date(without_midnight(c)) for _, row in body[:5] for c in row[: len(labels)])
@@ -73,6 +77,6 @@ def _title_date(name: str, above: Grid) -> str:
     days = {cell for _, cells in above for cell in cells if is_date(cell)}
     if len(days) != 1:
         raise InputError(
-            name, "has hours across its columns, but no one date; add a column of dates"
+            name, "has hours across its columns, but no single date; add a column of dates"
         )
     return days.pop()

@@ -12,19 +12,26 @@ _WATT_HOURS = "72"
 _FLOWS = {"1": "import (Wh)", "19": "export (Wh)", "4": "net (Wh)"}
 _REGISTERS = {"1", "2", "3", "9"}
 """Kinds of `accumulationBehaviour` that are a meter's running total."""
+_MAX_LENGTH_RATIO = 1.5
+"""A series whose readings are this much longer than the finest is a sum of it."""
 
 Readings = list[tuple[int, int, str]]
-"""Each one's start, its length in seconds, and its Wh as text."""
+"""For each reading: its start, its length in seconds, and its Wh as text."""
 
 
 def green_button_table(root: Element, name: str, part: str) -> Table:
-    """Gas, water and running totals are left out, and so are daily sums beside finer readings."""
+    """Return the electricity intervals as a table.
+
+    Gas, water and running totals are left out, and so are daily sums beside finer readings.
+    """
     series = _series(root, name)
     if not series:
         raise InputError(name, "is a Green Button file with no intervals of electricity in Wh")
     shortest_s = min(readings[0][1] for _, readings in series)
     series = [
-        (flow, readings) for flow, readings in series if readings[0][1] <= 1.5 * abs(shortest_s)
+        (flow, readings)
+        for flow, readings in series
+        if readings[0][1] <= _MAX_LENGTH_RATIO * abs(shortest_s)
     ]
     flows = list(dict.fromkeys(flow for flow, _ in series))
     cells: dict[tuple[int, int], dict[str, str]] = {}
@@ -39,7 +46,7 @@ def green_button_table(root: Element, name: str, part: str) -> Table:
 
 
 def _series(root: Element, name: str) -> list[tuple[str, Readings]]:
-    """Each ReadingType's flow and readings. A MeterReading links it to its blocks."""
+    """Return each ReadingType's flow and readings. A MeterReading links it to its blocks."""
     entries = list(root.iter("entry")) or [root]
     kinds = {_link(e, "self"): kind for e in entries for kind in e.iter("ReadingType")}
     limits.check(name, len(kinds), limits.MAX_MEMBERS, "reading types")
@@ -78,7 +85,9 @@ def _reading(reading: Element, kind: Element, name: str) -> tuple[int, int, str]
         return int(start), int(length), value and exact(float(value) * scale)
     except (ValueError, OverflowError):
         where = f"{name}, the reading that starts at {quoted(start)}"
-        raise InputError(where, "its start, duration, value or multiplier is no number") from None
+        raise InputError(
+            where, "its start, duration, value or multiplier is not a number"
+        ) from None
 
 
 def _link(entry: Element, relation: str) -> str:

@@ -1,4 +1,4 @@
-"""JSON as tables: a list of objects, lists side by side, or an object whose keys are times."""
+"""Finds tables in JSON: a list of objects, parallel lists, or an object whose keys are times."""
 
 import json
 from collections.abc import Iterator
@@ -15,8 +15,11 @@ from app.model.errors import InputError
 
 # Where a document has one of these lists, its other lists are summaries or details.
 _MAIN_LISTS = ("intervals", "multiareaentries", "prices", "sessions", "items", "results", "data")
-# What an object says under these keys holds for every record inside it.
+# An object's values under these keys apply to every record inside it.
 _INHERITED = {"unit", "currency", "deliveryarea", "area", "market", "timezone", "name", "label"}
+_SAMPLE_SIZE = 20
+"""How many of a list's items, or of an object's fields, are inspected."""
+_MAX_LABEL_CHARS = 200
 
 Record = dict[str, str]
 Path = tuple[str, ...]
@@ -38,34 +41,38 @@ def json_tables(text: str, name: str, part: str, wanted: str) -> list[Table]:
 
 
 def document_tables(document: Any, name: str, part: str, wanted: str) -> list[Table]:
-    """`wanted` is `--column`, which may name a list by a key on the way to it."""
+    """Return a document's tables. `wanted` is `--column`, which may name a key on a list's path."""
     lists: dict[Path, list[tuple[Record, Any]]] = {}
     for path, inherited, items in _lists(document, (), {}, name):
         lists.setdefault(path, []).extend((inherited, item) for item in items)
     limits.check(name, len(lists), limits.MAX_MEMBERS, "lists")
-    timed = [path for path, items in lists.items() if any(_has_time(*item) for item in items[:20])]
+    timed = [
+        path
+        for path, items in lists.items()
+        if any(_has_time(*item) for item in items[:_SAMPLE_SIZE])
+    ]
     tables = {path: _table(lists[path], name, part) for path in _chosen(timed) or lists}
     # A column or a value of that name comes first.
     offered = [text for table in tables.values() for text in (*table.header, *table.rows[0])]
-    wishes = [wish for wish in wanted.split(",") if not matches(wish, offered)]
-    if asked := [path for path in timed if any(matches(wish, path) for wish in wishes)]:
-        tables = {path: _table(lists[path], name, part) for path in _chosen(asked)}
+    names = [each for each in wanted.split(",") if not matches(each, offered)]
+    if named_paths := [path for path in timed if any(matches(each, path) for each in names)]:
+        tables = {path: _table(lists[path], name, part) for path in _chosen(named_paths)}
     elif len(tables) < 2:
         return list(tables.values())
-    shared = set() if asked else set.intersection(*map(set, tables))
+    common = set() if named_paths else set.intersection(*map(set, tables))
     return [
-        _labelled(table, " ".join(_text(step) for step in path if step not in shared))
+        _labelled(table, " ".join(_text(step) for step in path if step not in common))
         for path, table in tables.items()
     ]
 
 
 def _labelled(table: Table, label: str) -> Table:
-    rows = [[*row, label[:200]] for row in table.rows]
+    rows = [[*row, label[:_MAX_LABEL_CHARS]] for row in table.rows]
     return replace(table, header=[*table.header, "list"], rows=rows)
 
 
 def _chosen(timed: list[Path]) -> list[Path]:
-    """Of the lists whose records have times of their own, those that a name points to."""
+    """Pick the likely main lists, by their names, among those whose records have times."""
     for main in _MAIN_LISTS:
         if named := [path for path in timed if path and key(path[-1]) == main]:
             return named
@@ -75,7 +82,7 @@ def _chosen(timed: list[Path]) -> list[Path]:
 
 
 def _has_time(inherited: Record, item: Any) -> bool:
-    """A record that only holds lists, such as a day with its hours, is not yet a row."""
+    """Return whether a record is a row with a time. One that only holds lists, as a day, is not."""
     if not isinstance(item, dict):
         return False
     fields = list(_fields(item, "", into_lists=False))
@@ -91,6 +98,7 @@ def _has_time(inherited: Record, item: Any) -> bool:
 def _lists(
     value: Any, path: Path, inherited: Record, name: str, depth: int = 0, is_item: bool = False
 ) -> Iterator[tuple[Path, Record, list[Any]]]:
+    """Yield each list of records under `value`, with its path and the labels that it inherits."""
     limits.check(name, depth, limits.MAX_DEPTH, "levels of nesting")
     if isinstance(value, list):
         if any(isinstance(item, dict) for item in value):
@@ -101,20 +109,23 @@ def _lists(
     else:
         inner = [((*path, k), item) for k, item in value.items() if isinstance(item, dict | list)]
         if inner:
-            inherited = inherited | _stated(value, is_item)
-        if records := _side_by_side(value) or _by_time(value):
+            inherited = inherited | _inherited_labels(value, is_item)
+        if records := _parallel_lists(value) or _by_time(value):
             yield path, inherited, records
             return
     for inner_path, item in inner:
         yield from _lists(item, inner_path, inherited, name, depth + 1, isinstance(value, list))
 
 
-def _stated(value: dict[str, Any], is_item: bool) -> Record:
-    """One of several objects in a list may say in any word what its records are of."""
+def _inherited_labels(value: dict[str, Any], is_item: bool) -> Record:
+    """Return the fields of an object that label the records inside it.
+
+    For an item of a list that is any text, since any key may tell it from the other items.
+    """
     texts = {k: _text(v) for k, v in value.items() if isinstance(v, str)}
-    nested = islice(_fields(value, "", into_lists=False), 20)
-    said = texts | {k: v for k, v in nested if not (k in value or is_number(v) or is_time(v))}
-    labels = {k: v for k, v in list(said.items())[:20] if is_date(v) or not is_time(v)}
+    nested = islice(_fields(value, "", into_lists=False), _SAMPLE_SIZE)
+    found = texts | {k: v for k, v in nested if not (k in value or is_number(v) or is_time(v))}
+    labels = {k: v for k, v in list(found.items())[:_SAMPLE_SIZE] if is_date(v) or not is_time(v)}
     return (labels if is_item else {}) | {k: v for k, v in texts.items() if key(k) in _INHERITED}
 
 
@@ -126,8 +137,8 @@ def _by_position(row: list[Any]) -> dict[str, Any]:
     return {f"{'time' if is_time(_text(v)) else 'value'} {n}": v for n, v in enumerate(row, 1)}
 
 
-def _side_by_side(value: dict[str, Any]) -> list[dict[str, Any]]:
-    """Lists of equal length, one of which holds times."""
+def _parallel_lists(value: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return records from an object's lists of equal length, if one of them holds times."""
     flat = {k: v for k, v in value.items() if v and _is_flat(v)}
     times: list[Any] = next((v for v in flat.values() if is_time(_text(v[0]))), [])
     for item in (item for v in value.values() if times and isinstance(v, list) for item in v):
@@ -141,7 +152,7 @@ def _side_by_side(value: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _by_time(value: dict[str, Any]) -> list[dict[str, Any]]:
-    """An object whose keys are times."""
+    """Return records from an object whose keys are times."""
     if (
         len(value) < 2
         or not all(map(is_time, value))
@@ -167,10 +178,12 @@ def _table(items: list[tuple[Record, Any]], name: str, part: str) -> Table:
 
 
 def _fields(value: Any, path: str, *, into_lists: bool = True) -> Iterator[tuple[str, str]]:
-    """A record's values by path. A list inside it counts by its first item."""
+    """Yield a record's values by path. A list inside it counts by its first item."""
     if isinstance(value, dict):
         for inner, item in value.items():
-            yield from _fields(item, f"{path} {_text(inner)}".lstrip()[:200], into_lists=into_lists)
+            yield from _fields(
+                item, f"{path} {_text(inner)}".lstrip()[:_MAX_LABEL_CHARS], into_lists=into_lists
+            )
     elif isinstance(value, list):
         if value and into_lists:
             yield from _fields(value[0], path)

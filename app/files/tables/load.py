@@ -1,4 +1,4 @@
-"""From bytes to a table. The content tells the kind of file; its name is only for messages."""
+"""Loads a table from bytes. The content decides the format; the name is only for messages."""
 
 import codecs
 import csv
@@ -12,11 +12,11 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 
 from app.files import limits
-from app.files.tables.across import Grid
+from app.files.tables.across import HEAD_ROWS, Grid
 from app.files.tables.json_tables import json_tables
 from app.files.tables.names import listed, quoted
 from app.files.tables.numbers import exact
-from app.files.tables.table import HEAD_ROWS, Table, find_table, is_data
+from app.files.tables.table import Table, find_table, is_data
 from app.files.tables.xml_tables import xml_tables
 from app.model.errors import InputError
 
@@ -26,14 +26,18 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_CP1252_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _JSON_START = re.compile(r'\s*(/[/*][^\n]*\n\s*)?(\{\s*["}]|\[\s*[\[{\]])')
+_SNIFF_BYTES, _SNIFF_HEADER_CHARS, _SNIFF_SEPARATOR_CHARS = 200, 20_000, 200_000
+"""How much of a file's start is read to guess its encoding, header and separator."""
 _FENCE = re.compile(r"^```\w*(?=[\r\n]|$)", re.MULTILINE)
+"""A Markdown code fence, as around a table that was pasted from a chat."""
 
 
 def load_table(data: bytes, name: str, fits: Callable[[Table], bool], wanted: str = "") -> Table:
-    """The file's table. Like sheets or zipped files are joined; `fits` picks among others.
+    """Return the file's table.
 
+    Sheets or zipped files with the same columns are joined, and `fits` picks among different ones.
     `wanted` may name one of the lists in a JSON or XML file.
     """
     limits.check(name, len(data), limits.MAX_FILE_BYTES, "bytes")
@@ -52,7 +56,9 @@ def load_table(data: bytes, name: str, fits: Callable[[Table], bool], wanted: st
         tables = [table for table in tables if fits(table)] or tables[:1]
     if len(tables) > 1:
         starts = listed(table.places[0] for table in tables)
-        raise InputError(name, f"holds unlike tables, from {starts}; save the one to read alone")
+        raise InputError(
+            name, f"holds tables with different columns, from {starts}; save the one to read alone"
+        )
     return tables[0]
 
 
@@ -69,7 +75,7 @@ def load_list(data: bytes, name: str, is_heading: Callable[[str], bool]) -> Tabl
             raise InputError(name, "is a zip file; unpack it first")
     else:
         text = _FENCE.sub("", _decode(data, name))
-        head = re.split("[\r\n]+", text[:20_000])[:HEAD_ROWS]
+        head = re.split("[\r\n]+", text[:_SNIFF_HEADER_CHARS])[:HEAD_ROWS]
         separator = max(",\t;", key=lambda mark: max(headings(line.split(mark)) for line in head))
         rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, strict=True)
         try:
@@ -89,7 +95,7 @@ def load_list(data: bytes, name: str, is_heading: Callable[[str], bool]) -> Tabl
     if not tables:
         raise InputError(name, "has no rows below its header")
     if any(table.header != tables[0].header for table in tables):
-        raise InputError(name, "holds unlike sheets; save the one to read alone")
+        raise InputError(name, "holds sheets with different columns; save the one to read alone")
     return _joined(tables)
 
 
@@ -120,7 +126,7 @@ def _tables(data: bytes, name: str, wanted: str, part: str = "") -> list[Table]:
 
 def _decode(data: bytes, name: str) -> str:
     encoding = next((encoding for bom, encoding in _BOMS if data.startswith(bom)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
+    if encoding is None and data[:_SNIFF_BYTES].count(0) > len(data[:_SNIFF_BYTES]) // 3:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8-sig")
@@ -128,13 +134,15 @@ def _decode(data: bytes, name: str) -> str:
         if encoding:
             raise InputError(name, "is not text, or is cut short") from None
         # Times and numbers are ASCII in every code page, so a wrong guess only garbles names.
-        text = data.decode("utf-8-sig", "surrogateescape").translate(_STRAY_BYTES)
+        text = data.decode("utf-8-sig", "surrogateescape").translate(_CP1252_BYTES)
     return text.replace("\0", "").replace("\ufeff", "")
 
 
 def _csv_table(text: str, name: str, part: str) -> Table | None:
     limits.check(name, max(text.count("\n"), text.count("\r")), 2 * limits.MAX_ROWS, "lines")
-    separator = max(",\t;|", key=lambda separator: _fitness(text[:200_000], separator))
+    separator = max(
+        ",\t;|", key=lambda separator: _separator_score(text[:_SNIFF_SEPARATOR_CHARS], separator)
+    )
     limits.check(name, text.count(separator), limits.MAX_CELLS, "cells")
     reader = _csv_rows(text, separator)
     grid: list[tuple[int, list[str]]] = []
@@ -161,8 +169,8 @@ def _csv_rows(text: str, separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _fitness(text: str, separator: str) -> tuple[int, int]:
-    """The right separator sets times and numbers apart; failing that, it makes the most cells."""
+def _separator_score(text: str, separator: str) -> tuple[int, int]:
+    """Score a separator by the rows in which it splits times from numbers, then by any split."""
     try:
         rows = list(islice(_csv_rows(text, separator), HEAD_ROWS))
     except csv.Error:
@@ -172,6 +180,7 @@ def _fitness(text: str, separator: str) -> tuple[int, int]:
 
 
 def _filled(rows: Iterable[Iterable[str]], name: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the non-empty rows, trimmed, each with its row number."""
     count = 0
     for number, row in enumerate(rows, 1):
         if any(cells := [cell.strip() for cell in row]):
@@ -190,7 +199,7 @@ def _zip_tables(data: bytes, name: str, wanted: str) -> Iterator[Table]:
 
 
 def _unpacked(data: bytes, name: str) -> Iterator[tuple[str, bytes | Grid]]:
-    """A workbook's sheets or a zip's files, each with the words that say where it is."""
+    """Yield a workbook's sheets or a zip's files, each with a label for messages."""
     limits.check(name, data.count(b"PK\1\2"), limits.MAX_MEMBERS, "files")
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))

@@ -13,13 +13,14 @@ _ENERGY = re.compile(
 _WORD = re.compile(r"[^\W_]+|[€$£¢¥₩₹/]")
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 """How Python keeps an argument's accents under an ASCII locale."""
-_LONGEST = 500
+_MAX_NAME_CHARS = 500
 _MAX_LISTED = 25
+_MAX_QUOTED_CHARS = 70
 
 
 def words(text: str) -> tuple[str, ...]:
-    """`SpotPrice_€/MWh` is spot, price, €, /, mwh."""
-    return _words(text[:_LONGEST])
+    """Split a name into lower-case words: `SpotPrice_€/MWh` gives spot, price, €, /, mwh."""
+    return _words(text[:_MAX_NAME_CHARS])
 
 
 @lru_cache(maxsize=4096)
@@ -31,23 +32,23 @@ def _words(text: str) -> tuple[str, ...]:
 
 
 def key(text: str) -> str:
-    """`Start Date`, `start_date` and `STARTDATE` are all `startdate`."""
+    """Normalise a name: `Start Date`, `start_date` and `STARTDATE` all give `startdate`."""
     return "".join(word for word in words(text) if word.isalnum())
 
 
 def matches(wanted: str, labels: Sequence[str]) -> list[int]:
-    """The labels that are `wanted`; failing that, those that hold it as whole words."""
+    """Return the indexes of labels equal to `wanted`, or else of those that contain its words."""
     target = key(wanted)
     if not target:
         return []
     return (
         [i for i, label in enumerate(labels) if label == wanted]
         or [i for i, label in enumerate(labels) if key(label) == target]
-        or [i for i, label in enumerate(labels) if _holds(label, target)]
+        or [i for i, label in enumerate(labels) if _contains_words(label, target)]
     )
 
 
-def _holds(label: str, target: str) -> bool:
+def _contains_words(label: str, target: str) -> bool:
     if target not in key(label):
         return False
     parts = [word for word in words(label) if word.isalnum()]
@@ -59,8 +60,8 @@ def _holds(label: str, target: str) -> bool:
 
 
 def quoted(text: str) -> str:
-    """A user's text, short and free of control characters, for a message."""
-    return repr(text if len(text) <= 70 else text[:67] + "...")
+    """Quote a user's text for a message, shortened and with control characters escaped."""
+    return repr(text if len(text) <= _MAX_QUOTED_CHARS else text[: _MAX_QUOTED_CHARS - 3] + "...")
 
 
 def listed(texts: Iterable[str]) -> str:

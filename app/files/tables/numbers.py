@@ -20,10 +20,12 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+"""By decimal mark: the pattern of a number, with any thousands separators."""
 _PLAIN = re.compile(r"-?\d{1,15}(\.\d{1,20})?", re.ASCII)
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_NO_EVIDENCE = re.compile(rf"-?\d+|{_EITHER.pattern}")
-_LONGEST = 60
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+"""A number such as 1,234, whose mark could be for decimals or thousands."""
+_NO_EVIDENCE = re.compile(rf"-?\d+|{_AMBIGUOUS.pattern}")
+_MAX_NUMBER_CHARS = 60
 
 
 def is_missing(text: str) -> bool:
@@ -36,17 +38,18 @@ def is_number(text: str) -> bool:
 
 
 def exact(value: float) -> str:
-    """A typed number as text whose point cannot be taken for a thousands mark."""
+    """Format a number so that its point cannot be taken for a thousands separator."""
     text = repr(value)
-    return text + "0" if _EITHER.fullmatch(text) else text
+    return text + "0" if _AMBIGUOUS.fullmatch(text) else text
 
 
 def read_numbers(
     cells: list[str], others: Iterable[str], separator: str, decimal: str | None, where: str
 ) -> tuple[list[float | None], str]:
-    """Each cell's value, NaN if it is missing and None if it is no number; and the cells' unit.
+    """Return each cell's value, and the unit written in the cells.
 
-    The decimal mark is the one that these cells show, else the one that `others` show.
+    A value is NaN if the cell is empty, and None if it is not a number. The decimal mark is
+    inferred from these cells, or else from `others`.
     """
     if all(map(_PLAIN.fullmatch, cells)) and not all(map(_NO_EVIDENCE.fullmatch, cells)):
         return list(map(float, cells)), ""
@@ -56,9 +59,9 @@ def read_numbers(
         raise InputError(where, f"mixes the units {' and '.join(sorted(units.values())[:2])}")
     bare = [text for text, _ in parts]
     mark = "."
-    if doubtful := next((text for text in bare if "." in text or "," in text), None):
-        shown = _mark_shown(chain(bare, (_split(cell)[0] for cell in others)))
-        mark = shown or _mark_assumed(doubtful, separator, decimal, where)
+    if with_mark := next((text for text in bare if "." in text or "," in text), None):
+        shown = _evident_mark(chain(bare, (_split(cell)[0] for cell in others)))
+        mark = shown or _mark_assumed(with_mark, separator, decimal, where)
     form, table = _FORMS[mark], str.maketrans(mark, ".", " '" + ("," if mark == "." else "."))
     values: list[float | None] = []
     for cell, text in zip(cells, bare, strict=True):
@@ -70,10 +73,10 @@ def read_numbers(
 
 
 def _split(text: str) -> tuple[str, str]:
-    """The number with a leading ASCII sign, and the unit typed after it."""
+    """Split a cell into its number, with any sign in front, and the unit after it."""
     if _PLAIN.fullmatch(text):
         return text, ""
-    if len(text) > _LONGEST:
+    if len(text) > _MAX_NUMBER_CHARS:
         return "", ""
     text, unit = unicodedata.normalize("NFKC", text), ""
     if found := _UNIT.search(text):
@@ -86,7 +89,8 @@ def _split(text: str) -> tuple[str, str]:
     return text, unit
 
 
-def _mark_shown(texts: Iterable[str]) -> str | None:
+def _evident_mark(texts: Iterable[str]) -> str | None:
+    """Return the decimal mark of the first number that can be read in only one way."""
     for text in texts:
         fitting = [mark for mark, form in _FORMS.items() if form.fullmatch(text)]
         if len(fitting) == 1:
@@ -98,7 +102,7 @@ def _mark_assumed(text: str, separator: str, decimal: str | None, where: str) ->
     if decimal:
         return "." if decimal == "point" else ","
     usual = "," if separator == ";" else "."
-    if usual in text or not _EITHER.fullmatch(text):
+    if usual in text or not _AMBIGUOUS.fullmatch(text):
         return usual
     raise UnclearError(
         where,

@@ -1,4 +1,4 @@
-"""The settings that both readers take, for what a file can leave open."""
+"""The options that every reader takes, for what a file may leave ambiguous."""
 
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -30,7 +30,7 @@ def checked(timezone: str | None, date_order: str | None, decimal: str | None) -
 
 
 def column_map(pairs: list[str] | None) -> dict[str, str]:
-    """The values of `--map`, as the readers take them."""
+    """Parse the FIELD=COLUMN values of `--map`."""
     columns = {}
     for pair in pairs or []:
         field, _, name = pair.partition("=")

@@ -1,4 +1,4 @@
-"""Dates and times as text. Nothing is filled in: a stamp is read whole or not at all."""
+"""Parses timestamps ("stamps"). No part is guessed: a stamp is read completely or not at all."""
 
 import re
 import unicodedata
@@ -38,13 +38,13 @@ _PARTS = re.compile(r"\d+|[a-zä]+")
 _MIDNIGHT = re.compile(r"[T ](0?0:00(:00(\.0+)?)?|12:00(:00)? AM)$")
 _ZONE_NAME = re.compile(r"(GMT[-+]\d{4}) \([^()]*\)$")
 """JavaScript writes the zone's name after its offset."""
-_LONGEST = 80
+_MAX_STAMP_CHARS = 80
 
 
 def _tidy(text: str) -> str:
     if text.endswith(")"):
         text = _ZONE_NAME.sub(r"\1", text[:200])
-    if len(text) > _LONGEST:
+    if len(text) > _MAX_STAMP_CHARS:
         return ""
     if not text.isascii():
         text = re.sub("[−–—]", "-", unicodedata.normalize("NFKC", text))
@@ -52,27 +52,28 @@ def _tidy(text: str) -> str:
 
 
 def is_stamp(text: str) -> bool:
-    """Whether the text looks like a date, with or without a time of day."""
+    """Return whether the text looks like a date, with or without a time of day."""
     return bool(_EPOCH.fullmatch(text) or _STAMP.fullmatch(_tidy(text)))
 
 
 def is_serial(text: str) -> bool:
-    """Whether the text could be a spreadsheet's count of days."""
+    """Return whether the text could be a spreadsheet's serial date, a count of days."""
     return bool(_SERIAL.fullmatch(text))
 
 
 def is_date(text: str) -> bool:
-    """Whether the text is a date with no time of day."""
+    """Return whether the text is a date with no time of day."""
     found = _STAMP.fullmatch(_tidy(text))
     return found[2] is None if found else is_serial(text) and text.isdigit()
 
 
 def without_midnight(text: str) -> str:
-    """Databases write a date as its midnight, even where the time has a column of its own."""
+    """Strip a trailing 00:00. Databases add one to a date even if the time has its own column."""
     return _MIDNIGHT.sub("", text)
 
 
 def is_clock(text: str) -> bool:
+    """Return whether the text is a time of day with no date."""
     return bool(_ONLY_CLOCK.fullmatch(_tidy(text)))
 
 
@@ -82,8 +83,8 @@ def has_zone(text: str) -> bool:
 
 
 def split_range(text: str) -> tuple[str, str] | None:
-    """The two ends of `01.01.2025 00:00 - 01.01.2025 01:00` or of `00:00-01:00`."""
-    if len(text) > 2 * _LONGEST:
+    """Return the two ends of `01.01.2025 00:00 - 01.01.2025 01:00` or of `00:00-01:00`."""
+    if len(text) > 2 * _MAX_STAMP_CHARS:
         return None
     for dash in (r"\s+(?:[-–—]|to)\s+", r"(?<=:\d\d)[-–—](?=\d\d?:\d\d$)", r"(?<=Z)/"):
         if len(ends := re.split(dash, text)) == 2:
@@ -92,7 +93,7 @@ def split_range(text: str) -> tuple[str, str] | None:
 
 
 def parse_stamp(text: str, day_first: bool, zone: tzinfo | None = None) -> datetime | None:
-    """None if the text is no time. `zone` only tells what an abbreviation such as CST means."""
+    """Parse a timestamp, or return None. `zone` only resolves an abbreviation such as CST."""
     try:
         moment = _parse(text, day_first, zone)
     except (ValueError, KeyError, OverflowError):
@@ -151,7 +152,11 @@ def _time_of_day(
 def is_day_first(
     starts: Sequence[str], ends: Sequence[str], date_order: str | None, where: str
 ) -> bool:
-    """Settle 01/02/2025: by what the dates allow, then `date_order`, then the dots of 01.02."""
+    """Decide whether dates such as 01/02/2025 have the day first.
+
+    The dates themselves decide if they can, then `date_order`, then dots as in 01.02.2025.
+    Otherwise it raises `UnclearError`.
+    """
     date_order = date_order if date_order in ("dmy", "mdy") else None
     dates = {found[0]: found for text in (*starts, *ends) if (found := _DAY_MONTH.match(text))}
     day_first = [d.string for d in dates.values() if int(d[3]) <= 12 < int(d[1]) <= 31]
@@ -166,8 +171,8 @@ def is_day_first(
         )
     if bool(day_first) != bool(month_first):
         return bool(day_first)
-    doubtful = [d for d in dates.values() if int(d[1]) != int(d[3])]
-    if not doubtful:
+    ambiguous = [d for d in dates.values() if int(d[1]) != int(d[3])]
+    if not ambiguous:
         return True
     # A row that runs past midnight does so by hours in one reading, and by a month in the other.
     overnight = {
@@ -181,11 +186,11 @@ def is_day_first(
         return overnight.pop()
     if date_order:
         return date_order == "dmy"
-    if all(d[2] == "." for d in doubtful):
+    if all(d[2] == "." for d in ambiguous):
         return True
     raise UnclearError(
         where,
-        f"{quoted(doubtful[0].string)} could have the day or the month first; "
+        f"{quoted(ambiguous[0].string)} could have the day or the month first; "
         "give --date-order dmy or --date-order mdy",
         "date_order",
         ("dmy", "mdy"),

@@ -1,4 +1,4 @@
-"""The one shape that every file is turned into, and finding it in a grid of cells."""
+"""`Table`, which every file is turned into, and the search for one in a grid of cells."""
 
 import re
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ from functools import cached_property
 from itertools import chain, islice
 
 from app.files import limits
-from app.files.tables.across import made_long
+from app.files.tables.across import HEAD_ROWS, wide_to_long
 from app.files.tables.names import key, quoted, words
 from app.files.tables.numbers import is_missing, is_number, read_numbers
 from app.files.tables.stamps import is_stamp, parse_stamp, split_range
 
-HEAD_ROWS = 100
-"""The header is among this many first rows."""
+SAMPLE_SIZE = 30
+MAX_TITLE_CHARS = 5000
 TIME_WORD = re.compile(
     "time|date|start|begin|from|end|hour|period|interval|mtu|stamp|arriv|depart|plug"
     "|datum|dato|zeit|tid|tijd|fecha|hora|heure|unix|epoch|millis|^dia$|^data$"
@@ -37,7 +37,7 @@ class Table:
     separator: str = ""
     has_header: bool = True
     faults: dict[str, str] = field(default_factory=dict)
-    """By place: why a row cannot be trusted."""
+    """Why a row cannot be trusted, by its entry in `places`."""
 
     @cached_property
     def keys(self) -> list[str]:
@@ -53,9 +53,11 @@ class Table:
         return [row[column] for row in self.rows]
 
     def probe(self, column: int) -> list[str]:
-        """Some of the column's values, from all over it, to tell what kind it is."""
-        rows = chain(self.rows[:: len(self.rows) // 30 + 1], self.rows)
-        return list(islice((row[column] for row in rows if not is_missing(row[column])), 30))
+        """Return non-empty values from all over the column, to tell what kind it is."""
+        rows = chain(self.rows[:: len(self.rows) // SAMPLE_SIZE + 1], self.rows)
+        return list(
+            islice((row[column] for row in rows if not is_missing(row[column])), SAMPLE_SIZE)
+        )
 
     def numbers(self, column: int, decimal: str | None) -> tuple[list[float | None], str]:
         others = chain.from_iterable(self.rows[:HEAD_ROWS])
@@ -63,7 +65,7 @@ class Table:
         return read_numbers(self.cells(column), others, self.separator, decimal, where)
 
     def agree(self, one: int, other: int) -> bool:
-        """Whether two columns hold the same values, or the same instants written in two ways."""
+        """Return whether two columns hold the same values, or the same instants in two formats."""
         return all(
             a == b or ((moment := parse_stamp(a, True)) and moment == parse_stamp(b, True))
             for a, b in zip(self.cells(one), self.cells(other), strict=True)
@@ -80,7 +82,7 @@ def is_time(text: str) -> bool:
 
 
 def is_data(row: Sequence[str]) -> bool:
-    """Whether the row has a time, and a number beside it."""
+    """Return whether the row has a time, and a number beside it."""
     times = [i for i, cell in enumerate(row) if is_time(cell)]
     return bool(times) and any(is_number(cell) for i, cell in enumerate(row) if i != times[0])
 
@@ -88,8 +90,8 @@ def is_data(row: Sequence[str]) -> bool:
 def find_table(
     name: str, grid: list[tuple[int, list[str]]], separator: str = "", part: str = ""
 ) -> Table | None:
-    """The table in a grid of numbered rows, none empty. `part` names a sheet or a zip's file."""
-    grid = made_long(name, grid)
+    """Find the header and rows in a grid. `part` names a sheet or a zip's file, for messages."""
+    grid = wide_to_long(name, grid)
     head = [cells for _, cells in grid[:HEAD_ROWS]]
     limits.check(name, max(map(len, head), default=0), limits.MAX_COLUMNS, "columns")
     first_data = next((i for i, cells in enumerate(head) if is_data(cells)), None)
@@ -109,15 +111,17 @@ def find_table(
         return None
     limits.check(name, len(grid) * len(header), limits.MAX_CELLS, "cells")
     title = "\n".join(" ".join(cells) for cells in head[: body if at is None else at])
-    table = Table(name, header, [], [], title[:5000], separator, has_header=at is not None)
+    table = Table(
+        name, header, [], [], title[:MAX_TITLE_CHARS], separator, has_header=at is not None
+    )
     named = max(i for i, cell in enumerate(header) if cell) + 1
     for number, cells in grid[body:]:
         if (at is not None and cells == head[at]) or _is_total(cells):
             continue
         place = f"{part}row {number}"
         # A decimal comma without quotes splits a number, and shifts all that follows it.
-        spill = cells[named:]
-        if separator and spill and (any(cells[len(header) :]) or spill[0].isdigit()):
+        extra = cells[named:]
+        if separator and extra and (any(cells[len(header) :]) or extra[0].isdigit()):
             table.faults[place] = "has more cells than the header; does a cell need quotes?"
         table.rows.append(cells + [""] * (len(header) - len(cells)))
         table.places.append(place)

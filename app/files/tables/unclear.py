@@ -1,4 +1,4 @@
-"""A file's faults that an option settles, and their wording for callers without flags."""
+"""The error for an ambiguous file, which an option of the reader can resolve."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _FLAG = re.compile(
 
 
 class UnclearError(InputError):
-    """`option` is the reader's argument that settles it; `choices` its values, where known."""
+    """`option` is the reader's argument that resolves it, and `choices` its values, if known."""
 
     def __init__(self, where: str, cause: str, option: str, choices: Sequence[str] = ()) -> None:
         super().__init__(where, cause)
@@ -23,5 +23,5 @@ class UnclearError(InputError):
 
 
 def as_query(message: str) -> str:
-    """`--date-order dmy` becomes `?date_order=dmy`."""
+    """Reword a message's flags for the API: `--date-order dmy` becomes `?date_order=dmy`."""
     return _FLAG.sub(lambda m: f"?{m[1].replace('-', '_')}={m[2] or ''}" if m[1] else m[0], message)

@@ -47,7 +47,7 @@ def xml_tables(text: str, name: str, part: str, wanted: str) -> list[Table]:
 
 
 def _as_json(element: Element) -> object:
-    """Attributes and children by name; children that share one become a list."""
+    """Convert an element to a dict of attributes and children. Repeated tags become a list."""
     text = (element.text or "").strip()
     children: dict[str, list[object]] = {}
     for child in element:

@@ -9,12 +9,13 @@ from app.files.tables.names import quoted, words
 from app.files.tables.unclear import UnclearError
 from app.model.errors import InputError
 
+_MAX_ZONE_CHARS = 64
 _HOURS = {
     **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "wet": 0, "west": 1, "cet": 1, "cest": 2},
     **{"mez": 1, "mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11, "est": -5, "edt": -4},
     **{"cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
-# In a heading, Europe's publishers write CET for the clock on the wall, summer and winter.
+# In a heading, Europe's publishers write CET for local time, summer and winter.
 _REGIONS = {
     **dict.fromkeys(("cet", "cest", "mez", "mesz"), "Europe/Brussels"),
     **dict.fromkeys(("eet", "eest"), "Europe/Helsinki"),
@@ -45,7 +46,7 @@ _SPELLED = {
         for side, city in _AMERICAN.items()
     },
 }
-# Only a title is taken at its word: above a column, EST is often the clock on the wall.
+# Standard time is taken literally only in a title. In a heading, EST often means local time.
 _STANDARD = {
     rf"(?i:(?<!australian ){side} standard time)|\b{side[0].upper()}ST\b": f"UTC{hours}"
     for side, hours in zip(_AMERICAN, (-5, -6, -7, -8), strict=True)
@@ -62,14 +63,14 @@ def _iana(name: str) -> ZoneInfo | None:
 def given_zone(name: str | None) -> tzinfo | None:
     if name is None:
         return None
-    if len(name) > 64 or not (zone := _iana(name)):
+    if len(name) > _MAX_ZONE_CHARS or not (zone := _iana(name)):
         cause = f"{quoted(name)} is not an IANA zone, such as Europe/Oslo"
         raise UnclearError("--timezone", cause, "timezone")
     return zone
 
 
 def suffix_zone(suffix: str, wall: datetime, zone: tzinfo | None) -> tzinfo:
-    """The fixed offset that `+01:00` or `cest` means. Raises KeyError or ValueError if none."""
+    """Return the fixed offset that `+01:00` or `cest` means, or raise KeyError or ValueError."""
     if found := _OFFSET.fullmatch(suffix):
         offset = timedelta(hours=int(found[2]), minutes=int(found[3] or 0))
         return timezone(-offset if found[1] == "-" else offset)
@@ -83,7 +84,7 @@ def suffix_zone(suffix: str, wall: datetime, zone: tzinfo | None) -> tzinfo:
 
 @lru_cache(maxsize=256)
 def heading_zone(text: str) -> tzinfo | None:
-    """The zone that a column's name states, as in `MTU (CET/CEST)` or `HourUTC`."""
+    """Return the zone that a column's name states, as in `MTU (CET/CEST)` or `HourUTC`."""
     if (name := _IANA.search(text)) and (zone := _iana(name[0])):
         return zone
     for spelled, meant in _SPELLED.items():
@@ -100,12 +101,12 @@ def heading_zone(text: str) -> tzinfo | None:
 
 
 def title_zone(title: str, given: tzinfo | None) -> tzinfo | None:
-    """The zone that a line above the table declares, as in `Time zone: UTC` or `Prices (EST)`."""
+    """Return the zone that a line above the table states: `Time zone: UTC` or `Prices (EST)`."""
     # A line with a time of day says when the report was made, in the zone of its maker.
     lines = [line for line in title.splitlines() if not re.search(r"\d:\d\d", line)]
     named = [text for line in lines for text in _NAMED.findall(line)]
     for text in (*_DECLARED.findall(title), *named):
-        fixed = (meant for said, meant in _STANDARD.items() if re.search(said, text))
+        fixed = (meant for pattern, meant in _STANDARD.items() if re.search(pattern, text))
         if "CST" in text and str(given).startswith("Asia/"):
             return given  # China's
         if zone := heading_zone(text) or heading_zone(next(fixed, "")):
@@ -114,22 +115,25 @@ def title_zone(title: str, given: tzinfo | None) -> tzinfo | None:
 
 
 def overruled(fixed: tzinfo | None, given: tzinfo | None) -> list[str]:
-    """A note, if the zone that a file or its format fixes is not the one that was given."""
+    """Return a note if the zone that a file or its format fixes is not the given one."""
     if fixed is None or given is None or str(fixed) == str(given):
         return []
     return [f"The file or its format fixes {fixed}, so the given timezone, {given}, is not used."]
 
 
 def cell_zone(text: str, wall: datetime, zone: tzinfo | None) -> tzinfo | None:
-    """The zone that a row's own zone column gives."""
+    """Return the zone that a cell of a time zone column names."""
     try:
         return suffix_zone(text.lower(), wall, zone)
     except (KeyError, ValueError):
-        return heading_zone(text[:64])
+        return heading_zone(text[:_MAX_ZONE_CHARS])
 
 
 def instants(moment: datetime, zone: tzinfo | None) -> tuple[float, ...]:
-    """When a clock shows this time: once; twice in a repeated hour; never in a skipped one."""
+    """Return the instants at which clocks show this local time.
+
+    There is usually one, but two in a repeated hour and none in a skipped one.
+    """
     if moment.tzinfo is not None:
         return (moment.timestamp(),)
     first = moment.replace(tzinfo=zone).timestamp()

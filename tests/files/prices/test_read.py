@@ -166,7 +166,11 @@ def test_an_ambiguity_names_the_flag_that_settles_it(content, flag, options, fir
         (table("2025-01-20,3", "2025-01-20,4", header="date,hour,$/MWh"), OSLO, "from 0 or from 1"),
         (table("2000-01-01T00:00Z,2099-01-01T00:00Z", header="start,end,$/MWh"), {}, "3,660 days"),
         ("time,$/MWh,x\n2025-01-20T00:00Z,10,a\n2025-01-20T01:00Z,1", {}, "row 3: is cut short"),
-        (zipped(a_csv=CLEAN, b_csv=CLEAN.replace("mwh", "kwh")), {}, "unlike tables"),
+        (
+            zipped(a_csv=CLEAN, b_csv=CLEAN.replace("mwh", "kwh")),
+            {},
+            "tables with different columns",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 35 else "",
 )
