@@ -1,1 +1,1 @@
-"""Asks publishers for prices, and meters for readings. Stores nothing."""
+"""Clients of other servers and devices, such as price publishers and meters. They store nothing."""

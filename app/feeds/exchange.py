@@ -11,8 +11,8 @@ from app.model.slots import to_datetime
 
 MAX_BYTES, MAX_S = 2_000_000, 30
 LAG = timedelta(2)
-"""A day's auction is at noon on the day before, and that day's rate comes only at 16:00."""
-OLDEST = timedelta(10)
+"""The age of the rate for a day's prices: their auction is the day before, ahead of its rate."""
+MAX_RATE_AGE = timedelta(10)
 _MARKET_ZONE = ZoneInfo("Europe/Berlin")
 _DAY = re.compile(r"""<Cube\s+time=["'](\d{4}-\d\d-\d\d)["']\s*>(.*?)</Cube>""", re.DOTALL)
 _RATE = re.compile(r"""currency=["']([A-Z]{3})["']\s+rate=["'](\d{1,9}(?:\.\d+)?)["']""")
@@ -31,7 +31,7 @@ def by_ecb(
         for day, per_euro in _per_euro(base, int(now_s // 3600)).items()
         if per_euro.get(source) and per_euro.get(target)
     }
-    if not rates or max(rates) < to_datetime(now_s).date() - OLDEST:
+    if not rates or max(rates) < to_datetime(now_s).date() - MAX_RATE_AGE:
         cause = f"the ECB has no recent rate from {source} to {target}"
         raise FetchError(f"{cause}; give the feed an exchange_rate")
 
@@ -46,7 +46,7 @@ def by_ecb(
 def _per_euro(base: str, _hour: int) -> dict[date, dict[str, float]]:
     """Return the rates of the last 90 days. The hour is there to expire the cache."""
     try:
-        reply = Web(base, MAX_BYTES, MAX_S).ask(f"{base}/eurofxref-hist-90d.xml")
+        reply = Web(base, MAX_BYTES, MAX_S).request(f"{base}/eurofxref-hist-90d.xml")
         days = {
             date.fromisoformat(day): {"EUR": 1.0} | {c: float(r) for c, r in _RATE.findall(rates)}
             for day, rates in _DAY.findall(reply.content().decode(errors="replace"))

@@ -1,4 +1,4 @@
-"""Sends a message about alarms: to a chat in the body that it requires, or as e-mail."""
+"""Sends a message about alarms: to a webhook, in that chat service's format, or as e-mail."""
 
 import html
 import re
@@ -17,7 +17,8 @@ from app.model.alarms import Alarm, Format
 from app.model.slots import iso
 
 MAX_REPLY_BYTES, MAX_S = 100_000, 10
-MOST_LINES = 20
+MAX_LINES = 20
+MAX_SUBJECT_CHARS, MAX_ERROR_CHARS = 200, 500
 DISCORD_CHARACTERS, NTFY_BYTES = 2000, 4096
 _CARD_SCHEMA = "http://adaptivecards.io/schemas/adaptive-card.json"
 _CARD_TYPE = "application/vnd.microsoft.card.adaptive"
@@ -31,7 +32,7 @@ _HOSTS: dict[Format, tuple[str, ...]] = {
 
 
 class Message(NamedTuple):
-    """With no alarms, it is a test."""
+    """The alarms that were raised and cleared. With neither, it is a test message."""
 
     site_id: str
     at_s: float
@@ -41,8 +42,8 @@ class Message(NamedTuple):
     @property
     def lines(self) -> list[str]:
         lines = [a.text for a in self.raised] + [f"Cleared: {a.text}" for a in self.cleared]
-        if len(lines) > MOST_LINES:
-            lines[MOST_LINES:] = [f"And {len(lines) - MOST_LINES} more."]
+        if len(lines) > MAX_LINES:
+            lines[MAX_LINES:] = [f"And {len(lines) - MAX_LINES} more."]
         return [f"Driftcharge, site {self.site_id}:", *(lines or ["This is a test."])]
 
 
@@ -58,7 +59,7 @@ def format_for(url: str) -> Format:
 
 
 def body_of(message: Message, body_format: Format) -> dict[str, Any] | bytes:
-    """A name may hold anything, so each format's markup for links and mentions is disarmed."""
+    """Return the webhook's body. Markup for links and mentions is escaped, as names may hold it."""
     text = "\n".join(message.lines)
     match body_format:
         case "discord":
@@ -85,7 +86,7 @@ def body_of(message: Message, body_format: Format) -> dict[str, Any] | bytes:
 
 
 def _adaptive_card(lines: list[str]) -> dict[str, Any]:
-    """A text run, unlike a text block, is not read as Markdown."""
+    """Return a Teams card. It uses text runs, which unlike text blocks are not read as Markdown."""
     blocks = [{"type": "RichTextBlock", "inlines": [{"type": "TextRun", "text": t}]} for t in lines]
     card = {"$schema": _CARD_SCHEMA, "type": "AdaptiveCard", "version": "1.2", "body": blocks}
     attachment = {"contentType": _CARD_TYPE, "contentUrl": None, "content": card}
@@ -102,7 +103,7 @@ def call(
     url: str, body: dict[str, Any] | bytes | None = None, query: dict[str, str] | None = None
 ) -> str:
     """POST the body, or GET with none. Return the answer, or raise `FetchError` with it."""
-    reply = Web(url, MAX_REPLY_BYTES, MAX_S).ask(url, query, body)
+    reply = Web(url, MAX_REPLY_BYTES, MAX_S).request(url, query, body)
     if not reply.is_success:
         raise FetchError(f"the server answered {reply.summary}")
     return reply.summary
@@ -114,15 +115,15 @@ def mail(server: MailServer, recipients: Sequence[str], message: Message) -> str
 
 def send_mail(server: MailServer, recipients: Sequence[str], subject: str, text: str) -> str:
     """Return the mail server's answer, or raise `FetchError` with it."""
-    letter = EmailMessage()
-    letter["Subject"] = " ".join(subject.split())[:200]
-    letter["From"], letter["To"] = server.sender, ", ".join(recipients)
-    letter["Date"] = formatdate()
-    letter["Message-ID"] = make_msgid(domain=server.sender.rpartition("@")[2])
-    letter.set_content(text)
+    email = EmailMessage()
+    email["Subject"] = " ".join(subject.split())[:MAX_SUBJECT_CHARS]
+    email["From"], email["To"] = server.sender, ", ".join(recipients)
+    email["Date"] = formatdate()
+    email["Message-ID"] = make_msgid(domain=server.sender.rpartition("@")[2])
+    email.set_content(text)
     try:
         with _connected(server.url) as smtp:
-            refused = smtp.send_message(letter)
+            refused = smtp.send_message(email)
     except smtplib.SMTPRecipientsRefused as error:
         raise FetchError(_refusals(error.recipients)) from None
     except smtplib.SMTPResponseException as error:
@@ -133,7 +134,7 @@ def send_mail(server: MailServer, recipients: Sequence[str], subject: str, text:
 
 
 def _connected(url: str) -> smtplib.SMTP:
-    """A password is sent only over TLS."""
+    """Connect to the mail server, and sign in if the URL has a user. That always uses TLS."""
     parts, context = urlsplit(url), ssl.create_default_context()
     host, smtp = parts.hostname or "", smtplib.SMTP()
     if parts.scheme == "smtps":
@@ -152,8 +153,8 @@ def _connected(url: str) -> smtplib.SMTP:
 
 
 def _refusals(answers: dict[str, Any]) -> str:
-    said = (
+    refusals = (
         f"{name}: {code} {text.decode(errors='replace') if isinstance(text, bytes) else text}"
         for name, (code, text) in answers.items()
     )
-    return f"the mail server refused {'; '.join(said)}"[:500]
+    return f"the mail server refused {'; '.join(refusals)}"[:MAX_ERROR_CHARS]

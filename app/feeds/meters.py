@@ -1,31 +1,58 @@
-"""One reading of a building's meter."""
+"""Reads a building's meter or a solar meter.
+
+To add a kind of meter:
+
+1. Add its name to `MeterKind` in `app/model/energy/meters.py`.
+2. Add its registers to `MODBUS_PRESETS` below, or its JSON page to `HTTP_PRESETS`.
+3. Add its label in `app/console/pages/energy/meters.js`, and a row in `docs/meter-readers.md`.
+
+`tests/feeds/test_meters.py` fails until all three are done. Test the values there too.
+"""
 
 import math
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import httpx
 import numpy as np
 
 from app.control.limits.building import amps_per_kw
 from app.feeds import modbus
+from app.feeds.http_device import json_at
 from app.feeds.modbus import Values
 from app.feeds.mqtt import Message
-from app.feeds.web import FetchError, Web, number_at
+from app.feeds.web import FetchError, number_at
 from app.model.arrays import Floats
-from app.model.energy.meters import Meter, Paths, Registers, Scales
+from app.model.energy.meters import Meter, MeterKind, Paths, Registers, Scales
 from app.model.errors import InputError
 from app.model.site.settings import Site
 
-MAX_BYTES, MAX_S, MAX_KW = 1_000_000, 4, 1e6
+MAX_KW = 1e6
+"""A larger value is not a real reading."""
 STANDBY_KW = 1
-SOLAREDGE = "a SolarEdge meter counts import as negative, and needs invert"
-FRONIUS = "a Fronius inverter has its meter at device_id 200, or 240 behind a Datamanager"
-_digests = threading.local()
-"""A device is read by one thread, which keeps its nonce here."""
+"""An inverter may draw this much at night."""
+FRONIUS_FIRST_METER_ID = 200
+SOLAREDGE_HINT = "a SolarEdge meter counts import as negative, and needs invert"
+FRONIUS_HINT = "a Fronius inverter has its meter at device_id 200, or 240 behind a Datamanager"
 
-_REGISTERS = {
+
+class HttpPreset(NamedTuple):
+    page: str
+    """The path and query of the meter's JSON page."""
+    paths: Paths
+    correct: Callable[[Values, Any], Values] | None = None
+    """Corrects a quirk of the meter, given its values and its whole reply."""
+
+
+def _with_l2(values: Values, reply: Any) -> Values:
+    """Estimate L2 on 3 x 230 V with no neutral, where it reads 0: at most the others' sum."""
+    volts = [number_at(reply, f"active_voltage_l{n}_v") for n in (1, 2, 3)]
+    l1_a, l2_a, l3_a = values.phase_amps
+    if volts[0] > 0 and volts[2] > 0 and not volts[1] > 0 and not abs(l2_a) > 0:
+        return values._replace(phase_amps=[l1_a, abs(l1_a) + abs(l3_a), l3_a])
+    return values
+
+
+MODBUS_PRESETS: dict[MeterKind, Registers] = {
     "sdm630": Registers(power=52, phase_amps=(6, 8, 10), phase_power=(12, 14, 16)),
     "em24": Registers(
         power=40,
@@ -37,8 +64,8 @@ _REGISTERS = {
         amps_per_unit=0.001,
     ),
 }
-_PAGES = {
-    "shelly-pro-3em": (
+HTTP_PRESETS: dict[MeterKind, HttpPreset] = {
+    "shelly-pro-3em": HttpPreset(
         "/rpc/EM.GetStatus?id=0",
         Paths(
             power="total_act_power",
@@ -46,7 +73,7 @@ _PAGES = {
             phase_power=("a_act_power", "b_act_power", "c_act_power"),
         ),
     ),
-    "homewizard-p1": (
+    "homewizard-p1": HttpPreset(
         "/api/v1/data",
         Paths(
             power="active_power_w",
@@ -54,12 +81,13 @@ _PAGES = {
             phase_power=("active_power_l1_w", "active_power_l2_w", "active_power_l3_w"),
             margin_a=1,
         ),
+        _with_l2,
     ),
 }
 
 
 class Load(NamedTuple):
-    """Import is positive. A phase that the meter does not give is NaN."""
+    """A meter's reading. Import is positive, and a phase that it does not give is NaN."""
 
     load_kw: float
     phase_a: Floats
@@ -71,7 +99,7 @@ class Load(NamedTuple):
 
 
 def read(meter: Meter, password: str | None) -> Load:
-    """Raises `FetchError`: a failed read is never a zero."""
+    """Read the meter once. Raises `FetchError`: a failed read is never a zero."""
     return _load(meter, *_values(meter, password))
 
 
@@ -100,50 +128,38 @@ def _by_phase(values: Sequence[float], scale: float) -> Floats:
 
 
 def _values(meter: Meter, password: str | None) -> tuple[Values, Scales]:
+    """Read the meter's raw values, and return them with the scales that they are in."""
     if meter.url and meter.paths:
         return _in_json(json_at(meter.url, password), meter.paths), meter.paths
-    if meter.kind in _PAGES:
-        page, paths = _PAGES[meter.kind]
-        host = f"[{meter.host}]" if ":" in str(meter.host) else meter.host
-        reply = json_at(f"http://{host}:{meter.port or 80}{page}", password)
-        values = _in_json(reply, paths)
-        return _with_l2(values, reply) if meter.kind == "homewizard-p1" else values, paths
+    if preset := HTTP_PRESETS.get(meter.kind):
+        return _by_http_preset(meter, preset, password), preset.paths
+    if meter.kind == "sunspec":
+        return _by_sunspec(meter), Scales()
+    registers = meter.registers or MODBUS_PRESETS[meter.kind]
     with modbus.connected(meter) as device:
-        if registers := meter.registers or _REGISTERS.get(meter.kind):
-            return modbus.by_map(device, registers), registers
+        return modbus.by_map(device, registers), registers
+
+
+def _by_http_preset(meter: Meter, preset: HttpPreset, password: str | None) -> Values:
+    host = f"[{meter.host}]" if ":" in str(meter.host) else meter.host
+    reply = json_at(f"http://{host}:{meter.port or 80}{preset.page}", password)
+    values = _in_json(reply, preset.paths)
+    return preset.correct(values, reply) if preset.correct else values
+
+
+def _by_sunspec(meter: Meter) -> Values:
+    with modbus.connected(meter) as device:
         try:
-            return modbus.by_sunspec(device, is_solar=meter.solar), Scales()
+            return modbus.by_sunspec(device, is_solar=meter.solar)
         except FetchError as error:
-            if meter.solar or meter.device_id >= 200:
+            if meter.solar or meter.device_id >= FRONIUS_FIRST_METER_ID:
                 raise
-            raise FetchError(f"{error}; {FRONIUS}") from None
+            raise FetchError(f"{error}; {FRONIUS_HINT}") from None
 
 
 def sign_hint(meter: Meter) -> str | None:
     """Return the usual reason for which this meter's readings could have the wrong sign."""
-    return SOLAREDGE if meter.kind == "sunspec" and not (meter.invert or meter.solar) else None
-
-
-def _with_l2(values: Values, reply: Any) -> Values:
-    """On 3 x 230 V with no neutral, L2 reads 0 V and 0 A. It carries at most the others' sum."""
-    volts = [number_at(reply, f"active_voltage_l{n}_v") for n in (1, 2, 3)]
-    l1_a, l2_a, l3_a = values.phase_amps
-    if volts[0] > 0 and volts[2] > 0 and not volts[1] > 0 and not abs(l2_a) > 0:
-        return values._replace(phase_amps=[l1_a, abs(l1_a) + abs(l3_a), l3_a])
-    return values
-
-
-def json_at(url: str, password: str | None) -> Any:
-    """Ask a device. Its digest nonce is used again, since Shelly throttles new challenges."""
-    kept: dict[tuple[str, str | None], httpx.Auth | None] = vars(_digests).setdefault("auths", {})
-    auth = kept.get((url, password)) or (httpx.DigestAuth("admin", password) if password else None)
-    reply = Web(url, MAX_BYTES, MAX_S, auth=auth).ask(url)
-    # A nonce that is refused would count as a failed sign-in at every read.
-    kept[url, password] = None if reply.status in (401, 429) else auth
-    try:
-        return reply.json()
-    except InputError:
-        raise FetchError(f"the device's reply is not JSON ({reply.summary[:100]})") from None
+    return SOLAREDGE_HINT if meter.kind == "sunspec" and not (meter.invert or meter.solar) else None
 
 
 def _in_json(reply: Any, paths: Paths) -> Values:
@@ -157,14 +173,14 @@ def as_reading(load: Load, meter: Meter, site: Site) -> dict[str, Any]:
     """Return the body for `/readings`. Only a grid meter can show export."""
     if meter.circuit is not None and site.circuit(meter.circuit) is None:
         raise InputError("circuit", f"there is no circuit {meter.circuit!r}")
-    least = -math.inf if meter.includes_chargers else 0
+    floor = -math.inf if meter.includes_chargers else 0
     amps = _amps(load, site, meter.circuit)
     return {
         "circuit": meter.circuit,
         "includes_chargers": meter.includes_chargers,
         "every_s": meter.every_s,
-        "load_kw": max(load.load_kw, least),
-        "load_a": None if amps is None else tuple(np.maximum(amps, least).tolist()),
+        "load_kw": max(load.load_kw, floor),
+        "load_a": None if amps is None else tuple(np.maximum(amps, floor).tolist()),
     }
 
 

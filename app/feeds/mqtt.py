@@ -21,12 +21,12 @@ from app.model.errors import InputError
 from app.model.mqtt import Broker
 
 TIMEOUT_S, KEEPALIVE_S = 5, 15
-FLOOD_S, MOST_MESSAGES, MOST_BYTES = 5, 1000, 5_000_000
-"""More in this time ends the connection. Reading slower would pass old values off as fresh."""
+FLOOD_S, MAX_FLOOD_MESSAGES, MAX_FLOOD_BYTES = 5, 1000, 5_000_000
+"""More than this ends the connection. Reading more slowly would make old values look fresh."""
 MAX_MESSAGE_BYTES = 100_000
 OFFLINE = "offline"
 
-# What they would log reaches the job's error, and a flood would fill the log.
+# The library's errors are shown as the job's error, and a flood would fill the log.
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
 
 
@@ -50,7 +50,7 @@ class Message(NamedTuple):
             return self.text
 
     def number_at(self, path: str) -> float:
-        """Raises `FetchError`: a missing value is never a zero."""
+        """Return the number at a path, or raise `FetchError`: a missing value is never a zero."""
         if not math.isfinite(number := number_at(self.value(), path)):
             cause = f"has no number at {path!r}: {self.text[:200]}"
             raise FetchError(f"the message on {self.topic} {cause}")
@@ -65,25 +65,25 @@ class Connection:
         self._client: aiomqtt.Client
         self._newest: dict[str, Message] = {}
         self._changed = threading.Condition()
-        self._loss: str | None = None
+        self._lost_cause: str | None = None
         self.retained: set[str] = set()
-        """The topics whose retained value was passed over."""
+        """The topics whose retained value was ignored."""
 
     def take(self, wait_s: float) -> dict[str, Message]:
         """Return what has come since the last call, by topic. Raises `FetchError` once lost."""
         with self._changed:
-            self._changed.wait_for(lambda: self._newest or self._loss, wait_s)
-            if self._loss:
-                raise FetchError(self._loss)
+            self._changed.wait_for(lambda: self._newest or self._lost_cause, wait_s)
+            if self._lost_cause:
+                raise FetchError(self._lost_cause)
             taken, self._newest = self._newest, {}
         return taken
 
     def retain(self, payloads: Mapping[str, str]) -> None:
-        """Publish them in order, as retained values. An empty one clears its topic."""
+        """Publish the payloads in order, as retained values. An empty one clears its topic."""
         try:
             self._portal.call(self._retain, payloads)
         except aiomqtt.MqttError as error:
-            raise FetchError(self._loss or f"the broker takes no messages: {error}") from None
+            raise FetchError(self._lost_cause or f"the broker takes no messages: {error}") from None
 
     async def _retain(self, payloads: Mapping[str, str]) -> None:
         for topic, payload in payloads.items():
@@ -102,7 +102,7 @@ class Connection:
                 yield
             finally:
                 receiving.cancel()
-                # A broker drops the will of a client that says goodbye.
+                # A broker drops the will of a client that disconnects cleanly.
                 if self.will_topic:
                     with suppress(aiomqtt.MqttError):
                         await client.publish(self.will_topic, OFFLINE, retain=True)
@@ -114,13 +114,15 @@ class Connection:
                 if (now_s := time.monotonic()) > since_s + FLOOD_S:
                     since_s, count, size = now_s, 0, 0
                 count, size = count + 1, size + len(message.payload)
-                if count > MOST_MESSAGES or size > MOST_BYTES:
-                    most = f"{MOST_MESSAGES:,} messages or {MOST_BYTES / 1e6:g} MB in {FLOOD_S} s"
-                    self._lose(f"the broker sent more than {most}, the last on {message.topic}")
+                if count > MAX_FLOOD_MESSAGES or size > MAX_FLOOD_BYTES:
+                    self._mark_lost(
+                        f"the broker sent more than {MAX_FLOOD_MESSAGES:,} messages or "
+                        f"{MAX_FLOOD_BYTES / 1e6:g} MB in {FLOOD_S} s, the last on {message.topic}"
+                    )
                     return
                 self._keep(Message(str(message.topic), message.payload, now_s), message.retain)
         except aiomqtt.MqttError as error:
-            self._lose(f"the connection to the broker was lost: {error.__cause__ or error}")
+            self._mark_lost(f"the connection to the broker was lost: {error.__cause__ or error}")
 
     def _keep(self, message: Message, is_retained: bool) -> None:
         with self._changed:
@@ -130,9 +132,9 @@ class Connection:
                 self._newest[message.topic] = message
                 self._changed.notify()
 
-    def _lose(self, cause: str) -> None:
+    def _mark_lost(self, cause: str) -> None:
         with self._changed:
-            self._loss = cause
+            self._lost_cause = cause
             self._changed.notify()
 
 
@@ -171,7 +173,7 @@ def connected(
             will=aiomqtt.Will(will_topic, OFFLINE, qos=1, retain=True) if will_topic else None,
             timeout=TIMEOUT_S,
             keepalive=KEEPALIVE_S,
-            max_queued_incoming_messages=2 * MOST_MESSAGES,
+            max_queued_incoming_messages=2 * MAX_FLOOD_MESSAGES,
             logger=_QUIET,
         )
         try:

@@ -1,4 +1,8 @@
-"""Each publisher's request, and its way of saying "not yet". The file reader does the rest."""
+"""Fetches prices from each publisher. The replies are parsed by the reader of price files.
+
+To add a publisher, write a function like `_octopus`, and name it in `_FETCHERS` and in `Publisher`
+(`model/pricing/feeds.py`). `schedule.py` says when it is called.
+"""
 
 import io
 import json
@@ -25,8 +29,12 @@ MAX_BYTES, MAX_S, MAX_PAGES = 20_000_000, 120, 50
 DAY_S = 86_400
 CAISO_PAUSE_S = 5
 ENTSOE_PAGE = 100
+AMBER_MAX_PAST, AMBER_AHEAD = 1700, 288
+"""In intervals, of 5 minutes at the shortest. One request must stay under 2,000."""
+MAX_TEXT_CHARS = 500
+"""Of an error or a licence."""
 _TWO_AUCTIONS = (ENTSOE_ZONES["DE-LU"], ENTSOE_ZONES["AT"])
-"""Their sequence 2 is EXAA's separate auction, on which tariffs are not based."""
+"""Zones whose sequence 2 is EXAA's separate auction, on which tariffs are not based."""
 _FLAG = r"--(timezone|column|unit|date-order|decimal|map)\b"
 
 
@@ -46,20 +54,27 @@ class FeedRequest:
     forecast_is_due: bool
 
     def span(self, form: str) -> tuple[str, str]:
-        """In whole hours of UTC, up to the end of any zone's tomorrow."""
+        """Format the period to fetch, in whole UTC hours. It reaches the end of any zone's
+        tomorrow.
+        """
         ends = (self.since_s, self.now_s + 2 * DAY_S)
         start, end = (to_datetime(s // 3600 * 3600).strftime(form) for s in ends)
         return start, end
 
 
 def fetch(request: FeedRequest, base: str) -> Prices:
-    """Empty if nothing is published yet. The error's text holds no token."""
+    """Fetch a feed's prices, which are empty if none are published yet.
+
+    Raises `FetchError`, whose text holds no token.
+    """
     bearer = None if request.feed.kind == "entsoe" else request.token
     try:
         return _FETCHERS[request.feed.kind](Web(base, MAX_BYTES, MAX_S, bearer=bearer), request)
     except (FetchError, InputError) as error:
         failure = error if isinstance(error, FetchError) else FetchError("")
-        failure.args = (_without_secrets(_without_flags(str(error), request.feed), request)[:500],)
+        failure.args = (
+            _without_secrets(_without_flags(str(error), request.feed), request)[:MAX_TEXT_CHARS],
+        )
         raise failure from None
     except (LookupError, TypeError, ValueError, AttributeError, zipfile.BadZipFile):
         raise FetchError("the reply does not have the publisher's usual shape") from None
@@ -83,14 +98,17 @@ def converted(prices: Prices, feed: Feed, ecb_base: str, now_s: float) -> Prices
 
 
 def _without_flags(text: str, feed: Feed) -> str:
-    """The file reader advises flags. A `url` feed has them as settings, and others have none."""
+    """Reword the file reader's advice on flags: as settings for a `url` feed, and else drop it."""
     if feed.kind == "url":
         return re.sub(_FLAG, lambda flag: f"the feed's {flag[1].replace('-', '_')}", text)
     return re.sub(f"; [^;]*{_FLAG}[^;]*", "", text)
 
 
 def _without_secrets(text: str, request: FeedRequest) -> str:
-    """A reply may echo its request, and a message may quote only the start of it."""
+    """Remove the token, and parts of the URL that may be keys, from a message.
+
+    A reply may echo its request. Secrets are matched by their start, since a quote may be cut.
+    """
     in_url = re.findall(r"[^/?&=@:]{8,}", (request.feed.url or "").partition("//")[2])
     for secret in filter(None, (request.token, *in_url)):
         text = re.sub(re.escape(secret[:8]) + r"[^\s'\"&<]*", "…", text)
@@ -108,17 +126,17 @@ def _read(content: Any, **options: Any) -> Prices:
 
 def _energy_charts(web: Web, request: FeedRequest) -> Prices:
     start, end = request.span("%Y-%m-%dT%H:%MZ")
-    reply = web.ask(f"{web.base}/price", {"bzn": request.feed.zone, "start": start, "end": end})
+    reply = web.request(f"{web.base}/price", {"bzn": request.feed.zone, "start": start, "end": end})
     if reply.status == 404:
         return Prices()
     found = reply.json()
-    # Its own `unit` has been wrong.
+    # The reply's own `unit` is ignored, since it has been wrong.
     columns = {name: found[name] for name in ("unix_seconds", "price")}
     if len(columns["unix_seconds"]) != len(columns["price"]):
-        raise FetchError("the reply has not as many prices as times")
+        raise FetchError("the reply has different numbers of prices and times")
     read = _read(columns if columns["price"] else None, unit="EUR/MWh")
     licence = found.get("license_info")
-    return Prices(read.actual, currency="EUR", licence=licence and str(licence)[:500])
+    return Prices(read.actual, currency="EUR", licence=licence and str(licence)[:MAX_TEXT_CHARS])
 
 
 def _entsoe(web: Web, request: FeedRequest) -> Prices:
@@ -131,7 +149,7 @@ def _entsoe(web: Web, request: FeedRequest) -> Prices:
         query["classificationSequence_AttributeInstanceComponent.position"] = 1
     rows: list[dict[str, str]] = []
     for page in range(MAX_PAGES):
-        reply = web.ask(web.base, query | {"offset": page * ENTSOE_PAGE})
+        reply = web.request(web.base, query | {"offset": page * ENTSOE_PAGE})
         if b"Acknowledgement_MarketDocument" in reply.data[:1000] and not reply.retry_after:
             if b"No matching data" not in reply.data:
                 raise FetchError(f"ENTSO-E says: {_element(reply.data, 'text')}")
@@ -189,7 +207,7 @@ def _octopus(web: Web, request: FeedRequest) -> Prices:
     tariff = f"products/{product}/electricity-tariffs/E-1R-{product}-{request.feed.zone}"
     start, end = request.span("%Y-%m-%dT%H:%MZ")
     query = {"period_from": start, "period_to": end}
-    first = web.ask(f"{web.base}/{tariff}/standard-unit-rates/", query).json()
+    first = web.request(f"{web.base}/{tariff}/standard-unit-rates/", query).json()
     methods = (None, request.feed.payment_method or "DIRECT_DEBIT")
     # A fixed rate may have begun years ago, and have no end.
     first_s, last_s = (_seconds(end) for end in request.span("%Y-%m-%dT%H:%MZ"))
@@ -211,7 +229,7 @@ def _all_results(web: Web, page: Any) -> list[Any]:
         results += page["results"]
         if not page.get("next"):
             return results
-        page = web.ask(page["next"]).json()
+        page = web.request(page["next"]).json()
     raise FetchError("the reply has too many pages")
 
 
@@ -232,7 +250,7 @@ def _oasis(web: Web, request: FeedRequest, **market: Any) -> list[PriceInterval]
         "startdatetime": start,
         "enddatetime": end,
     }
-    data = web.ask(f"{web.base}/SingleZip", query | market).content()
+    data = web.request(f"{web.base}/SingleZip", query | market).content()
     with zipfile.ZipFile(io.BytesIO(data)) as archive, archive.open(archive.namelist()[0]) as file:
         head = file.read(10_000)
     if b"ERR_CODE" not in head:
@@ -245,16 +263,19 @@ def _oasis(web: Web, request: FeedRequest, **market: Any) -> list[PriceInterval]
 def _tibber(web: Web, request: FeedRequest) -> Prices:
     days = " ".join(f"{day} {{ startsAt total currency }}" for day in ("today", "tomorrow"))
     info = f"currentSubscription {{ priceInfo(resolution: QUARTER_HOURLY) {{ {days} }} }}"
-    found = web.ask(web.base, body={"query": f"{{ viewer {{ homes {{ id {info} }} }} }}"}).json()
+    found = web.request(
+        web.base, body={"query": f"{{ viewer {{ homes {{ id {info} }} }} }}"}
+    ).json()
     if found.get("errors"):
         raise FetchError(f"Tibber says: {found['errors'][0]['message']}")
     homes = [home for home in found["data"]["viewer"]["homes"] if home["currentSubscription"]]
-    prices = _one(homes, request.feed.zone)["currentSubscription"]["priceInfo"]
+    prices = _pick_place(homes, request.feed.zone)["currentSubscription"]["priceInfo"]
     rows = prices["today"] + prices["tomorrow"]
     return _read(rows, unit=f"{rows[0]['currency']}/kWh") if rows else Prices()
 
 
-def _one(places: list[Any], wanted: str | None) -> Any:
+def _pick_place(places: list[Any], wanted: str | None) -> Any:
+    """Return the account's home or site with this id, or its only one."""
     found = [place for place in places if wanted in (None, place["id"])]
     if len(found) != 1:
         ids = ", ".join(place["id"] for place in places) or "none"
@@ -264,15 +285,17 @@ def _one(places: list[Any], wanted: str | None) -> Any:
 
 def _amber(web: Web, request: FeedRequest) -> Prices:
     if not (place := request.feed.zone):
-        places = web.ask(f"{web.base}/sites").json()
-        place = _one([each for each in places if each.get("status") != "closed"], None)["id"]
-    # It counts in intervals, of 5 minutes at the shortest. One request stays under 2,000.
-    query = {"previous": min(int(request.now_s - request.since_s) // 300, 1700), "next": 288}
-    rows = web.ask(f"{web.base}/sites/{place}/prices/current", query).json()
+        places = web.request(f"{web.base}/sites").json()
+        place = _pick_place([each for each in places if each.get("status") != "closed"], None)["id"]
+    query = {
+        "previous": min(int(request.now_s - request.since_s) // 300, AMBER_MAX_PAST),
+        "next": AMBER_AHEAD,
+    }
+    rows = web.request(f"{web.base}/sites/{place}/prices/current", query).json()
     general = [row for row in rows if row["channelType"] == "general"]
     actual, forecast = [], []
     for row in general:
-        span = _seconds(row["startTime"]) // 60 * 60, _seconds(row["endTime"])  # a second late
+        span = _seconds(row["startTime"]) // 60 * 60, _seconds(row["endTime"])  # starts at :01
         if row["type"] == "ForecastInterval" or row.get("estimate"):
             # Amber's own prediction; `perKwh` is the market operator's.
             predicted = (row.get("advancedPrice") or {}).get("predicted")
@@ -283,7 +306,7 @@ def _amber(web: Web, request: FeedRequest) -> Prices:
 
 
 def _url(web: Web, request: FeedRequest) -> Prices:
-    feed, reply = request.feed, web.ask(web.base)
+    feed, reply = request.feed, web.request(web.base)
     content: Any = reply.content()
     if re.match(rb'\s*\{.{0,200}"next"', content, re.DOTALL) and "results" in reply.json():
         content = _all_results(web, reply.json())
@@ -293,7 +316,7 @@ def _url(web: Web, request: FeedRequest) -> Prices:
 
 
 def merged(old: list[PriceInterval], new: list[PriceInterval]) -> list[PriceInterval]:
-    """The new ones replace the old over their span."""
+    """Merge two price series. The new one replaces the old over its whole span."""
     if not new:
         return old
     first_s, last_s = new[0].start_s, new[-1].end_s

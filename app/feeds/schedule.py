@@ -1,4 +1,4 @@
-"""When to ask a publisher again."""
+"""When to fetch from a publisher again."""
 
 import random
 from datetime import datetime, time, timedelta
@@ -7,11 +7,11 @@ from zoneinfo import ZoneInfo
 from app.model.pricing.feeds import Feed
 from app.model.slots import SLOT_S
 
-AGAIN_S, JITTER_S = 900, 120
+RETRY_S, JITTER_S = 900, 120
 SLACK_S = 2 * 3600
-"""Octopus's day ends at 23:00, and Finland's an hour before the auction's."""
+"""How early a day's prices may end. Octopus's end at 23:00, and Finland's an hour early."""
 GAPS_S = {"energy-charts": 31, "caiso": 10, "entsoe": 1, "tibber": 4, "amber": 12}
-"""Between two zones' fetches, since a publisher's limit counts all of them."""
+"""The pause between two zones' fetches, since a publisher's rate limit counts all of them."""
 
 _PUBLISHED = {
     "energy-charts": ("Europe/Berlin", time(13, 15)),
@@ -20,11 +20,13 @@ _PUBLISHED = {
     "octopus": ("Europe/London", time(16)),
     "caiso": ("America/Los_Angeles", time(13)),
 }
-_INTO_THE_SLOT_S = {"caiso": 5, "amber": 35}
+"""When each publisher has tomorrow's prices."""
+_DELAY_IN_SLOT_S = {"caiso": 5, "amber": 35}
+"""For publishers of 5-minute prices: how long after a slot's start to fetch."""
 
 
 def lacks_a_day(feed: Feed, until_s: float, now_s: float) -> bool:
-    """Whether prices that should be out by now are missing."""
+    """Return whether prices that should have been published by now are missing."""
     if feed.kind not in _PUBLISHED:
         return False
     day_end = datetime.combine((due := _next_publication(feed, now_s)).date(), time(), due.tzinfo)
@@ -32,12 +34,13 @@ def lacks_a_day(feed: Feed, until_s: float, now_s: float) -> bool:
 
 
 def after_a_fetch_s(feed: Feed, until_s: float, now_s: float) -> float:
+    """Return the time of the next fetch, given that the prices reach `until_s`."""
     if feed.kind == "url":
         return now_s + 60 * feed.every_minutes
-    if feed.kind in _INTO_THE_SLOT_S:
-        return (now_s // SLOT_S + 1) * SLOT_S + _INTO_THE_SLOT_S[feed.kind]
+    if feed.kind in _DELAY_IN_SLOT_S:
+        return (now_s // SLOT_S + 1) * SLOT_S + _DELAY_IN_SLOT_S[feed.kind]
     is_late = lacks_a_day(feed, until_s, now_s)
-    due_s = now_s + AGAIN_S if is_late else _next_publication(feed, now_s).timestamp()
+    due_s = now_s + RETRY_S if is_late else _next_publication(feed, now_s).timestamp()
     return due_s + random.uniform(0, JITTER_S)
 
 

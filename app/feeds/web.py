@@ -1,4 +1,4 @@
-"""Requests to other people's servers: bounded in size and time, and kept on one host."""
+"""HTTP requests to outside servers: limited in size and time, and kept on one host."""
 
 import asyncio
 import json
@@ -18,6 +18,10 @@ import httpx
 from app.files.json_text import parse_json
 
 MAX_REDIRECTS = 5
+MAX_SCANNED_BYTES, MAX_SUMMARY_CHARS = 20_000, 400
+"""How much of a reply is read for its summary, and how much of that is shown."""
+MIN_KEY_CHARS = 16
+"""A part of a URL this long may be a key, even if it has no digit."""
 _KEY_NAME = re.compile("key|token|secret|pass|auth|sig", re.IGNORECASE)
 
 # They log each address, and some addresses hold a token.
@@ -26,12 +30,14 @@ for _name in ("httpx", "httpcore"):
 
 
 class FetchError(Exception):
+    """A server or device could not be read or commanded. Its text is shown to users."""
+
     def __init__(self, cause: str, retry_after: str = "") -> None:
         super().__init__(cause)
         self._retry_after = retry_after.strip()
 
     def wait_s(self, now_s: float) -> float:
-        """What the server asked for, in seconds or as a date."""
+        """Return how long the server's Retry-After asks us to wait, or 0."""
         with suppress(ValueError, OverflowError):
             if self._retry_after.isdecimal():
                 return float(self._retry_after)
@@ -44,7 +50,7 @@ class Reply(NamedTuple):
     data: bytes
     retry_after: str
     secrets: tuple[str, ...] = ()
-    """Of the request, which the body may echo."""
+    """The request's secrets, which the body may echo."""
 
     @property
     def is_success(self) -> bool:
@@ -53,14 +59,14 @@ class Reply(NamedTuple):
     @property
     def summary(self) -> str:
         """The status and the start of the body, on one line."""
-        text = self.data[:20_000].decode(errors="replace")
+        text = self.data[:MAX_SCANNED_BYTES].decode(errors="replace")
         for secret in self.secrets:
             text = text.replace(secret, "…")
-        if re.match(r"(?i)\s*<(!doctype|html|\?xml)", text):  # its head would crowd out its words
+        if re.match(r"(?i)\s*<(!doctype|html|\?xml)", text):  # keep the text, not the markup
             text = re.sub(r"(?s)<(style|script)\b.*?(</\1>|$)|<[^<>]*>", " ", text)
-        said = "".join(filter(str.isprintable, " ".join(text.split())))[:400]
+        body = "".join(filter(str.isprintable, " ".join(text.split())))[:MAX_SUMMARY_CHARS]
         status = f"{self.status} {httpx.codes.get_reason_phrase(self.status)}".strip()
-        return f"{status}: {said}" if said else status
+        return f"{status}: {body}" if body else status
 
     def content(self) -> bytes:
         if not self.is_success:
@@ -86,7 +92,7 @@ def cause_of(error: BaseException) -> str:
 
 @cache
 def _certificates() -> ssl.SSLContext:
-    """Loaded once, since that costs more than a meter's reading."""
+    """Return a TLS context. It is cached, since loading one costs more than reading a meter."""
     return httpx.create_ssl_context(trust_env=False)
 
 
@@ -118,7 +124,7 @@ def _encoded(body: Any) -> tuple[str, bytes]:
 
 
 class Web:
-    """One errand to one server. The bounds hold for all of its requests together."""
+    """A series of requests to one server. The size and time limits apply to their total."""
 
     def __init__(
         self,
@@ -131,37 +137,40 @@ class Web:
     ) -> None:
         self.base, self._auth = base, auth
         self._left_bytes, self._end_s = max_bytes, time.monotonic() + max_s
-        # A packed reply could swell past the bound in one step.
+        # A compressed reply could expand past the size limit in one step.
         self._headers = {"Accept-Encoding": "identity", "User-Agent": "driftcharge"}
         self._headers |= {"Authorization": f"Bearer {bearer}"} if bearer else {}
 
-    def ask(self, url: str, query: dict[str, Any] | None = None, body: Any = None) -> Reply:
-        """A GET, or a POST of `body`: bytes as text, `QueryParams` as a form, and else JSON."""
+    def request(self, url: str, query: dict[str, Any] | None = None, body: Any = None) -> Reply:
+        """GET, or POST a `body`: bytes as text, `QueryParams` as a form, and else JSON."""
         try:
             address = httpx.URL(self.base).join(url)
             return asyncio.run(
-                self._ask(address.copy_merge_params(query) if query else address, body)
+                self._request(address.copy_merge_params(query) if query else address, body)
             )
         except TimeoutError:
             raise FetchError("the server took too long") from None
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError) as error:
             raise FetchError(f"no answer from the server ({cause_of(error)})") from None
 
-    async def _ask(self, url: httpx.URL, body: Any) -> Reply:
+    async def _request(self, url: httpx.URL, body: Any) -> Reply:
         method, content, headers = "GET", None, self._headers
         if body is not None:
             method, (kind, content) = "POST", _encoded(body)
             headers = headers | {"Content-Type": kind}
         # A proxy from the environment is for the internet, not for this machine or its network.
-        is_far = url.scheme == "https"
+        is_internet = url.scheme == "https"
         async with (
             asyncio.timeout(self._end_s - time.monotonic()),
             httpx.AsyncClient(
-                auth=self._auth, timeout=None, trust_env=is_far, verify=is_far or _certificates()
+                auth=self._auth,
+                timeout=None,
+                trust_env=is_internet,
+                verify=is_internet or _certificates(),
             ) as http,
         ):
             for _ in range(MAX_REDIRECTS + 1):
-                if not self.is_home(url):
+                if not self.is_same_server(url):
                     raise FetchError("the reply points to another host, which is not followed")
                 async with http.stream(method, url, content=content, headers=headers) as answer:
                     if not answer.has_redirect_location:
@@ -170,25 +179,25 @@ class Web:
                             answer.status_code, await self._read(answer), wait, self._secrets(url)
                         )
                     url = url.join(answer.headers["Location"])
-        raise FetchError("the server redirects without end")
+        raise FetchError("the server redirects too many times")
 
     def _secrets(self, url: httpx.URL) -> tuple[str, ...]:
         """Return the bearer, and each part of the address that may be a key."""
         named = [value for name, value in url.params.multi_items() if _KEY_NAME.search(name)]
         parts = re.findall(r"[^/?&=]{8,}", url.raw_path.decode())
-        unnamed = [part for part in parts if len(part) >= 16 or re.search(r"\d", part)]
+        unnamed = [part for part in parts if len(part) >= MIN_KEY_CHARS or re.search(r"\d", part)]
         bearer = self._headers.get("Authorization", "").removeprefix("Bearer ")
         return tuple(filter(None, (bearer, url.password, *named, *unnamed)))
 
-    def is_home(self, address: httpx.URL | str) -> bool:
-        """Whether an address is on this server, so that it may be asked."""
-        home = httpx.URL(self.base)
+    def is_same_server(self, address: httpx.URL | str) -> bool:
+        """Return whether an address is on this server, so that it may be requested."""
+        base = httpx.URL(self.base)
         try:
-            url = home.join(address)
+            url = base.join(address)
         except (httpx.InvalidURL, ValueError):
             return False
-        is_same = (url.scheme, url.port) in ((home.scheme, home.port), ("https", None))
-        return url.host == home.host and is_same
+        is_same = (url.scheme, url.port) in ((base.scheme, base.port), ("https", None))
+        return url.host == base.host and is_same
 
     async def _read(self, answer: httpx.Response) -> bytes:
         if answer.headers.get("Content-Encoding", "identity") != "identity":

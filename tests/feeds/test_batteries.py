@@ -32,7 +32,7 @@ OWN_KW = approx(-0.7, abs=0.02)
 def clock(monkeypatch):
     now = SimpleNamespace(s=0)
     monkeypatch.setattr(connection, "time", SimpleNamespace(monotonic=lambda: now.s))
-    monkeypatch.setattr(modbus, "SECOND_LOOK_S", 0)
+    monkeypatch.setattr(modbus, "READ_BACK_RETRY_S", 0)
     return now
 
 

@@ -9,6 +9,8 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import get_args
 
 import httpx
 import pytest
@@ -20,7 +22,7 @@ from app.api.server import running
 from app.cli.main import cli
 from app.feeds import meters as reader
 from app.feeds.web import FetchError
-from app.model.energy.meters import Meter
+from app.model.energy.meters import Meter, MeterKind
 from app.service.clock import WallClock
 from app.service.running import jobs
 from app.service.running.energy import meters
@@ -120,6 +122,15 @@ def test_a_failed_modbus_read_is_an_error(kind, blocks, cause):
         read(Meter(kind=kind, host=HOST, port=port), None)
     with pytest.raises(FetchError, match="no answer"):
         read(Meter(kind=kind, host=HOST, port=port), None)
+
+
+@pytest.mark.parametrize("kind", sorted({*get_args(MeterKind)} - {"modbus", "http", "mqtt"}))
+def test_each_preset_has_a_reader_a_label_and_a_row_in_the_manual(kind):
+    assert kind in ("sunspec", *reader.MODBUS_PRESETS, *reader.HTTP_PRESETS)
+    root = Path(__file__).parents[2]
+    labels = (root / "app/console/pages/energy/meters.js").read_text()
+    assert f" {kind}: " in labels or f' "{kind}": ' in labels
+    assert f"| `{kind}`" in (root / "docs/meter-readers.md").read_text()
 
 
 def test_shelly_with_a_password(far):
@@ -267,7 +278,7 @@ def test_a_meter_that_has_never_answered_hides_no_other(wall, far, silent, other
 @pytest.mark.parametrize(
     ("has_answered", "forget_load", "power_kw"), [(0, False, 12), (1, False, 4), (1, True, 12)]
 )
-def test_room_is_kept_for_a_removed_meters_load_unless_that_is_forgotten(
+def test_a_removed_meters_load_still_counts_unless_it_is_deleted(
     api, far, has_answered, forget_load, power_kw
 ):
     api.configure(limit_kw=12)

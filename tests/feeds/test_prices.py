@@ -189,11 +189,11 @@ def test_not_yet_is_no_error(wall, far, work, feed, reply):
     ("feed", "reply", "cause"),
     [
         (CHARTS, "<html>Down</html>", "the reply"),
-        (CHARTS, hours(3) | {"price": [1, 2]}, "as many prices"),
+        (CHARTS, hours(3) | {"price": [1, 2]}, "numbers of prices"),
         (CHARTS, hours(3) | {"price": [1, "dear", 3]}, "not a price"),
         (CHARTS, [], "usual shape"),
         (CHARTS, "x" * 3000, "too large"),
-        (CHARTS, (302, {"Location": "/price"}, ""), "without end"),
+        (CHARTS, (302, {"Location": "/price"}, ""), "too many times"),
         (CHARTS, (302, {"Location": "http://localhost:1/"}, ""), "another host"),
         (OCTOPUS, {"next": "http://127.0.0.1:1/", "results": []}, "another host"),
         (CAISO, oasis_error(1015), "OASIS says: Words"),
@@ -338,7 +338,7 @@ def test_octopus_takes_one_payment_method_and_a_rate_with_no_end(far):
     assert publishers.merged([old], [new]) == kept
 
 
-def test_an_error_has_the_other_sides_words_and_advises_only_what_a_feed_takes(far):
+def test_an_error_has_the_publishers_text_and_advises_only_what_a_feed_takes(far):
     far.reply = 403, {}, f"<html><style>p {{}}</style><p>The key {TOKEN} has expired</p>"
     with pytest.raises(FetchError, match=r"403 Forbidden: The key … has expired$"):
         fetched(far, kind="tibber")

@@ -74,7 +74,7 @@ def test_forecast_solars_times_have_offsets_and_its_nights_are_dark(api, far):
     assert [sun_kw(api)[slot] for slot in (0, 12, 23, 100)] == pytest.approx([0, 0.25, 5.75, 0])
 
 
-def test_a_rate_limit_shows_the_publishers_words_and_is_waited_out(api, far):
+def test_a_rate_limit_shows_the_publishers_text_and_is_waited_out(api, far):
     message = {"code": 429, "type": "error", "text": f"Rate limit for {KEY} reached."}
     message["ratelimit"] = {"period": 3600, "limit": 12, "retry-at": "2026-05-04T10:48:00+02:00"}
     state = fetched(api, far, (429, {}, {"result": "", "message": message}), OTHER | {"token": KEY})

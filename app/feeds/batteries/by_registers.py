@@ -28,7 +28,7 @@ class ByRegisters:
             _write(device, setpoint, power_w / setpoint.scale, refresh=refresh)
 
     def release(self) -> None:
-        """With no registers for this, it is idle until its timeout."""
+        """Write the release registers. Without any, set zero power until the battery times out."""
         layout = self._layout
         with modbus.connected(self._where) as device:
             if layout.setpoint and not layout.release:

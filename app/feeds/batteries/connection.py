@@ -12,7 +12,7 @@ from app.feeds.batteries.victron import Victron
 from app.feeds.web import FetchError
 from app.model.energy.batteries import BatteryDriver
 
-MOST_PERCENT = 105
+MAX_SOC_PERCENT = 105
 """Some batteries show a little over 100 when full."""
 
 
@@ -24,7 +24,7 @@ class Reading(NamedTuple):
 
 
 class Connection:
-    """Its methods raise `FetchError`: a failed read is never a zero."""
+    """A battery of any kind. Its methods raise `FetchError`: a failed read is never a zero."""
 
     def __init__(self, driver: BatteryDriver, secret: str | None) -> None:
         self._driver, self._protocol = driver, _protocol(driver, secret)
@@ -35,7 +35,7 @@ class Connection:
         return reading_of(self._driver, self._protocol.read())
 
     def command(self, power_kw: float, *, from_grid: bool) -> None:
-        """Call it every few seconds: it also restores a setpoint that the device has lost."""
+        """Send a setpoint. Call it every few seconds, to restore one that the device has lost."""
         if not self._driver.can_control:
             raise FetchError("its connection has no setpoint; add one, or only watch the battery")
         now_s = time.monotonic()
@@ -52,14 +52,15 @@ class Connection:
 
 
 def reading_of(driver: BatteryDriver, sample: Sample) -> Reading:
+    """Check a raw sample, and convert it to kW with charging positive."""
     soc_percent, power_w, fault, has_timeout = sample
     fault = fault and "".join(filter(str.isprintable, fault))
-    said = f"; it reports {fault}" if fault else ""
+    suffix = f"; it reports {fault}" if fault else ""
     for name, value in (("state of charge", soc_percent), ("power", power_w)):
         if not math.isfinite(value):
-            raise FetchError(f"the battery gives no number for its {name}{said}")
-    if not 0 <= soc_percent <= MOST_PERCENT:
-        raise FetchError(f"its state of charge reads {soc_percent:g}%: check the scale{said}")
+            raise FetchError(f"the battery gives no number for its {name}{suffix}")
+    if not 0 <= soc_percent <= MAX_SOC_PERCENT:
+        raise FetchError(f"its state of charge reads {soc_percent:g}%: check the scale{suffix}")
     power_kw = round(power_w / (-1000 if driver.invert_power else 1000), 4) + 0.0
     return Reading(min(soc_percent, 100), power_kw, fault, has_timeout)
 

@@ -28,7 +28,7 @@ _ALRM, _MN_ALRM_INFO, _INFO_WORDS = 6, 123, 32
 # Model 802
 _BANK_W, _BANK_W_SF = 47, 63
 # Model 160, and each of its modules
-_DCW_SF, _N, _FIRST_MODULE, _MODULE_WORDS, _ID_STR, _DCW, _MOST_MODULES = 4, 8, 10, 20, 1, 11, 16
+_DCW_SF, _N, _FIRST_MODULE, _MODULE_WORDS, _ID_STR, _DCW, _MAX_MODULES = 4, 8, 10, 20, 1, 11, 16
 
 
 class _SunSpec:
@@ -38,7 +38,7 @@ class _SunSpec:
 
     @contextmanager
     def _connected(self) -> Iterator[Device]:
-        """After any failure the models are looked for again, since an update may move them."""
+        """Connect. After a failure the models are rescanned, since an update may move them."""
         try:
             with modbus.connected(self._where) as device:
                 self._models = self._models or dict(reversed([*modbus.sunspec_models(device)]))
@@ -63,7 +63,7 @@ class _SunSpec:
 
 
 class Storage124(_SunSpec):
-    """Model 124 takes a window of power, in percent. A setpoint is a window with no width."""
+    """Model 124 takes minimum and maximum power, in percent. For a setpoint, both are equal."""
 
     def read(self) -> Sample:
         with self._connected() as device:
@@ -78,10 +78,10 @@ class Storage124(_SunSpec):
     def command(self, power_w: float, *, refresh: bool, from_grid: bool) -> None:
         with self._connected() as device:
             at, words = self._model(device, 124, _RTE_SF)
-            most_w = _unsigned(words[_W_CHA_MAX], words[_W_CHA_MAX_SF])
-            if power_w and not most_w > 0:
+            max_w = _unsigned(words[_W_CHA_MAX], words[_W_CHA_MAX_SF])
+            if power_w and not max_w > 0:
                 raise FetchError("the battery takes no power now: its WChaMax is 0")
-            percent = max(min(100 * power_w / most_w, 100), -100) if power_w else 0
+            percent = max(min(100 * power_w / max_w, 100), -100) if power_w else 0
             rate = percent / _factor(words[_RTE_SF])
             if words[_RVRT_TMS] != _ABSENT:
                 device.put(at + _RVRT_TMS, [TIMEOUT_S])
@@ -99,18 +99,21 @@ class Storage124(_SunSpec):
             device.put(at + _OUT_W_RTE, 2 * words_of(100 / _factor(words[_RTE_SF]), "int16"))
 
     def _discharge_w(self, device: Device) -> float:
-        """Model 124 has no power. An inverter's own is the battery's only if it has no panels."""
+        """Read the discharge power from another model, since model 124 has none.
+
+        The inverter's own power is the battery's only if it has no solar panels.
+        """
         if 802 in self._models:
             _, words = self._model(device, 802, _BANK_W_SF)
             return scaled([words[_BANK_W]], words[_BANK_W_SF])[0]
         return self._modules_w(device) if 160 in self._models else self._inverter_w(device)
 
     def _modules_w(self, device: Device) -> float:
-        """A hybrid inverter lists charging and discharging as two more DC inputs."""
+        """Read the discharge power from model 160, which lists each direction as a DC input."""
         at, words = self._model(device, 160, _N)
         watts = {}
-        for place in range(min(words[_N], _MOST_MODULES)):
-            module = device.words(at + _FIRST_MODULE + place * _MODULE_WORDS, _DCW + 1)
+        for index in range(min(words[_N], _MAX_MODULES)):
+            module = device.words(at + _FIRST_MODULE + index * _MODULE_WORDS, _DCW + 1)
             name = _text(module[_ID_STR : _ID_STR + 8]).lower().partition(" ")[0]
             # The direction that is not in use may have no value.
             watts[name] = 0 if module[_DCW] == _ABSENT else _unsigned(module[_DCW], words[_DCW_SF])
@@ -156,8 +159,8 @@ class Controls704(_SunSpec):
         at, words = self._model(device, 701, _ALRM + 1)
         if (bits := words[_ALRM] << 16 | words[_ALRM + 1]) in (0, 0xFFFF_FFFF):
             return None
-        said = _text(device.words(at + _MN_ALRM_INFO, _INFO_WORDS))
-        return f"alarm {bits:#x}" + (f": {said}" if said else "")
+        info = _text(device.words(at + _MN_ALRM_INFO, _INFO_WORDS))
+        return f"alarm {bits:#x}" + (f": {info}" if info else "")
 
 
 def _has_timer(words: list[int]) -> bool:

@@ -9,11 +9,11 @@ from app.feeds.modbus import Device, scaled, words_of
 from app.feeds.web import FetchError
 from app.model.energy.batteries import BatteryDriver
 
-# Of the system
+# The system's device id, registers and values
 _SYSTEM_ID, _SOC, _ESS_MODE, _EXTERNAL_CONTROL = 100, 843, 2902, 3
-# Of the inverter
+# The inverter's registers and values
 _AC_IN, _AC_OUT, _PHASES, _STATE, _FAULT = 12, 23, 28, 31, 2
-_SETPOINTS, _WIDE_SETPOINTS, _MOST_NARROW_W = (37, 40, 41), (96, 98, 100), 32_767
+_INT16_SETPOINTS, _INT32_SETPOINTS, _MAX_INT16_W = (37, 40, 41), (96, 98, 100), 32_767
 
 
 class Victron:
@@ -29,16 +29,16 @@ class Victron:
             return Sample(inverter.other(_SYSTEM_ID).number(_SOC, "uint16"), power_w, fault)
 
     def command(self, power_w: float, *, refresh: bool, from_grid: bool) -> None:
-        """The setpoint is for the AC input, which also feeds the loads on the AC output."""
+        """Set the AC input's power: the battery's, plus the loads on the AC output."""
         with modbus.connected(self._driver) as inverter:
             phases = _phases(inverter)
             inverter.other(_SYSTEM_ID).put(_ESS_MODE, [_EXTERNAL_CONTROL])
             for phase, load_w in enumerate(_watts(inverter, _AC_OUT, phases)):
                 watts = power_w / phases + load_w
-                if abs(watts) <= _MOST_NARROW_W:  # which old firmware has too
-                    inverter.put(_SETPOINTS[phase], words_of(watts, "int16"), refresh=refresh)
+                if abs(watts) <= _MAX_INT16_W:  # old firmware has only these registers
+                    inverter.put(_INT16_SETPOINTS[phase], words_of(watts, "int16"), refresh=refresh)
                 else:
-                    inverter.put(_WIDE_SETPOINTS[phase], words_of(watts, "int32"), refresh=refresh)
+                    inverter.put(_INT32_SETPOINTS[phase], words_of(watts, "int32"), refresh=refresh)
 
     def release(self) -> None:
         with modbus.connected(self._driver) as inverter:
@@ -54,5 +54,5 @@ def _phases(inverter: Device) -> int:
 
 
 def _watts(inverter: Device, first: int, phases: int) -> list[float]:
-    """These registers count tens of watts."""
+    """Read a power for each phase, from registers that count tens of watts."""
     return scaled(inverter.words(first, phases), 1)

@@ -1,1 +1,1 @@
-"""An OpenADR 3.0 and 3.1 client (VEN): its requests, and the meaning of what it is sent."""
+"""An OpenADR 3.0 and 3.1 client (VEN): fetches events from a server (VTN), and reads them."""

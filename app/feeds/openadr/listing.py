@@ -16,11 +16,13 @@ from app.model.errors import InputError
 from app.model.grid.openadr import Vtn
 from app.model.slots import SLOT_S
 
-CLOCKS_DIFFER_S = 60
+CLOCK_SKEW_S = 60
 """By the server's clock an event may be over this much sooner than by ours."""
 
 
 class Kept(Struct):
+    """A stored event."""
+
     text: str
     """The event as it was sent. As a string, since JSONB cannot hold all that JSON can."""
     seen_s: float
@@ -38,7 +40,7 @@ def noting(notes: list[str], event_id: str) -> Iterator[None]:
 
 
 class KnownEvents:
-    """Changes `kept` in place, so what a broken listing has brought is not lost."""
+    """A site's events. It changes `kept` in place, so a listing that fails midway still counts."""
 
     def __init__(self, kept: dict[str, Kept], vtn: Vtn, now_s: float) -> None:
         self._kept, self._vtn, self._now_s = kept, vtn, now_s
@@ -51,11 +53,11 @@ class KnownEvents:
         return [self._timed(each) for each in self._kept.values()]
 
     def update(self, client: Client, program: Program, refusals: list[str]) -> None:
-        """Take new events as they come. Changes and removals count once the listing is whole."""
+        """Add new events as they come. Apply changes and removals once the listing is complete."""
         listed = {}
         for sent in client.events(program.id):
             name = sent["id"]
-            listed[name] = old = self._kept.get(name)  # as it stays, if it cannot be read
+            listed[name] = old = self._kept.get(name)  # kept if the new one cannot be read
             with noting(refusals, name):
                 listed[name] = self._admit(sent, old, program)
             if old is None and (new := listed[name]):
@@ -81,8 +83,11 @@ class KnownEvents:
         return old if old and old.text == text else new
 
     def _has_just_ended(self, kept: Kept) -> bool:
-        """A server stops listing such an event, whose reports and random delay are yet to come."""
-        return self._since_s < self._timed(kept).timing.end_s <= self._now_s + CLOCKS_DIFFER_S
+        """Return whether an event ended recently.
+
+        A server stops listing such an event, but its reports and random delay may still be due.
+        """
+        return self._since_s < self._timed(kept).timing.end_s <= self._now_s + CLOCK_SKEW_S
 
     def _timed(self, kept: Kept) -> Timed:
         event = parse(Event, json.loads(kept.text))

@@ -16,13 +16,13 @@ from app.model.slots import DAY_SLOTS, SLOT_S, slot_of, to_datetime
 
 PRICE, LIMIT, SIMPLE = "PRICE", "IMPORT_CAPACITY_LIMIT", "SIMPLE"
 _UNITS = {PRICE: "KWH", LIMIT: "KW"}
-"""The only ones that are taken, and what is meant where none is given."""
+"""The only unit accepted for each payload type, which is also the default."""
 _BOUNDS = {PRICE: (-10_000, 10_000), LIMIT: (0, 10_000_000), SIMPLE: (0, 3)}
 _DAYS_BEFORE, _DAYS_FROM_TODAY = 1, 4
 
 
 class Timed(NamedTuple):
-    """An event, with when its intervals hold."""
+    """An event, the times of its intervals, and when the site first saw it."""
 
     event: Event
     timing: Timing
@@ -43,7 +43,7 @@ def window(now_s: float) -> range:
 
 
 def is_for(vtn: Vtn, event: Event) -> bool:
-    """Whether the event names this site, or names no site. A server may ignore our filter."""
+    """Return whether the event targets this site, or no site. A server may ignore our filter."""
     named: list[object] = []
     for target in event.targets or ():
         if isinstance(target, str):
@@ -54,13 +54,16 @@ def is_for(vtn: Vtn, event: Event) -> bool:
 
 
 def unfollowed(timed: Timed) -> set[str]:
-    """Return the event's types of payload that mean nothing here."""
+    """Return the event's payload types that are not supported."""
     payloads = (payload for each in timed.timing.intervals for payload in each.payloads)
     return {payload.type[:60] for payload in payloads} - _BOUNDS.keys()
 
 
 def values(timed: Timed, payload_type: str, slots: range) -> Iterator[Value]:
-    """Yield those that touch these slots. Several in one payload split their interval evenly."""
+    """Yield the event's values of one type in these slots.
+
+    Several values in one payload split their interval evenly.
+    """
     for index, interval in timed.timing.between(slots.start * SLOT_S, slots.stop * SLOT_S):
         uncut = timed.timing.intervals[index % len(timed.timing.intervals)]
         for payload in (each for each in interval.payloads if each.type == payload_type):
@@ -144,12 +147,12 @@ def _limit(
 
 
 def _fraction(seed: str, event_id: str) -> float:
-    """Return a number from 0 to 1 that differs between sites and events, but not between polls."""
+    """Return a number from 0 to 1 that differs by site and event, but not between fetches."""
     return int.from_bytes(hashlib.sha256(f"{seed} {event_id}".encode()).digest()[:4]) / 2**32
 
 
 def prices_per_mwh(timed: Timed, slots: range) -> Floats:
-    """Return one for each slot, NaN where the event has none. `randomizeStart` moves no price."""
+    """Return each slot's price, or NaN where the event has none. `randomizeStart` is ignored."""
     since_s, until_s = slots.start * SLOT_S, slots.stop * SLOT_S
     intervals = [
         PriceInterval(max(each.start_s, since_s), min(each.end_s, until_s), 1000 * each.value)

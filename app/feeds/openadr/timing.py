@@ -13,18 +13,19 @@ from openadr3.entities.raw import RawIntervalPeriod, RawValuesMap
 from app.feeds.openadr.models import Event
 from app.model.errors import InputError
 
-MOST_INTERVALS = 10_000
-"""Of one event, in the days that are read at a time."""
+MAX_INTERVALS = 10_000
+"""The limit for one event, in the days that are read at a time."""
 LAST_S = datetime(2199, 1, 1, tzinfo=UTC).timestamp()
-"""An end after this is no end."""
+"""An end after this counts as no end."""
 _NOW = ("0001-01-01", "0000-00-00")
-"""3.1's spelling, and 3.0's."""
+"""The dates that mean "now", in 3.1 and in 3.0."""
 _UNITS = "(?:([0-9]{1,12}(?:[.][0-9]{1,9})?)%s)?"
 _DURATION = re.compile(
     "P(?=.*[0-9])" + _UNITS * 4 % tuple("YMWD") + "T?" + _UNITS * 3 % tuple("HMS")
 )
+MAX_RANDOM_S, MAX_MONTHS = 86_400, 12 * 200
 _UNITS_S = (7 * 86_400, 86_400, 3600, 60, 1)
-_UNSAID = RawIntervalPeriod.model_validate({})
+_EMPTY_PERIOD = RawIntervalPeriod.model_validate({})
 
 
 class Interval(NamedTuple):
@@ -33,7 +34,7 @@ class Interval(NamedTuple):
     end_s: float
     """Infinite if it has none."""
     random_s: float
-    """How far a client should move it, either way."""
+    """The largest random shift that a client should give it, earlier or later."""
     payloads: list[RawValuesMap]
 
 
@@ -41,7 +42,7 @@ class Timing(NamedTuple):
     intervals: list[Interval]
     """In the event's order, before any repeat or cut."""
     cycle_s: float
-    """After which they repeat; infinite if they do not."""
+    """The time after which the intervals repeat; infinite if they do not."""
     end_s: float
 
     def at(self, index: int) -> Interval | None:
@@ -53,7 +54,7 @@ class Timing(NamedTuple):
         return interval._replace(start_s=start_s, end_s=min(interval.end_s + later_s, self.end_s))
 
     def between(self, since_s: float, until_s: float) -> Iterator[tuple[int, Interval]]:
-        """Yield those that touch the span, each with its number."""
+        """Yield the intervals that overlap the span, each with its number."""
         if not (size := len(self.intervals)):
             return
         first_s = min(interval.start_s for interval in self.intervals)
@@ -62,14 +63,17 @@ class Timing(NamedTuple):
             cycle = index // size
             if cycle and first_s + cycle * self.cycle_s >= min(until_s, self.end_s):
                 return
-            if index - first == MOST_INTERVALS:
-                raise InputError("intervals", f"has more than {MOST_INTERVALS:,} in five days")
+            if index - first == MAX_INTERVALS:
+                raise InputError("intervals", f"has more than {MAX_INTERVALS:,} in five days")
             if (each := self.at(index)) and each.end_s > since_s and each.start_s < until_s:
                 yield index, each
 
 
 def timing_of(event: Event, version: str, seen_s: float) -> Timing:
-    """`seen_s` is when the site first saw the event as it is, and so what "now" means in it."""
+    """Work out the times of an event's intervals.
+
+    `seen_s` is when the site first saw this version of the event, which is what "now" means in it.
+    """
     intervals = [each for each in _intervals(event, version, seen_s) if each.end_s > each.start_s]
     if not intervals:
         return Timing([], math.inf, -math.inf)
@@ -82,10 +86,10 @@ def timing_of(event: Event, version: str, seen_s: float) -> Timing:
 
 
 def _intervals(event: Event, version: str, seen_s: float) -> Iterator[Interval]:
-    default = event.interval_period or _UNSAID
+    default = event.interval_period or _EMPTY_PERIOD
     if _is_now(default) and default.duration and after(0, default.duration, "duration") == 0:
         return  # the standard's way to cancel an event
-    periods = [interval.interval_period or _UNSAID for interval in event.intervals or ()]
+    periods = [interval.interval_period or _EMPTY_PERIOD for interval in event.intervals or ()]
     if periods and not (default.start or periods[0].start):
         raise InputError("intervalPeriod.start", "is required, of the event or its first interval")
     starts_s = [_start_s(p, f"intervals.{n}.intervalPeriod.start") for n, p in enumerate(periods)]
@@ -101,14 +105,14 @@ def _intervals(event: Event, version: str, seen_s: float) -> Iterator[Interval]:
             end_s = next(iter(starts_s[place + 1 : place + 2]), None) or math.inf
         random = own.randomize_start or random
         random_s = after(0, random.lstrip("-"), "randomizeStart") if random else 0
-        if random_s > 86_400:
+        if random_s > MAX_RANDOM_S:
             raise InputError("randomizeStart", "is more than a day")
         yield Interval(interval.id, start_s, end_s, random_s, interval.payloads)
 
 
 def start_of(event: Event, seen_s: float) -> float:
     """Return the start of the event's own period, or else when it was first seen."""
-    return _start_s(event.interval_period or _UNSAID, "intervalPeriod.start") or seen_s
+    return _start_s(event.interval_period or _EMPTY_PERIOD, "intervalPeriod.start") or seen_s
 
 
 def _is_now(period: RawIntervalPeriod) -> bool:
@@ -132,10 +136,10 @@ def after(start_s: float, duration: str, where: str) -> float:
     """Add an ISO 8601 duration. Pendulum's parser refuses the guide's P0S, and wraps long ones."""
     if not (match := _DURATION.fullmatch(duration)):
         raise InputError(where, f"{duration[:40]!r} is not a duration such as PT15M")
-    years, months, *rest = (float(part or 0) for part in match.groups())
-    if (months := 12 * years + months) >= 12 * 200:
+    years, months, *others = (float(part or 0) for part in match.groups())
+    if (months := 12 * years + months) >= MAX_MONTHS:
         return math.inf
     if months:
         start_s = pendulum.from_timestamp(start_s).add(months=round(months)).timestamp()
-    end_s = start_s + sum(number * unit_s for number, unit_s in zip(rest, _UNITS_S, strict=True))
+    end_s = start_s + sum(number * unit_s for number, unit_s in zip(others, _UNITS_S, strict=True))
     return end_s if end_s < LAST_S else math.inf
