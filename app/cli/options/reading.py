@@ -16,7 +16,7 @@ from app.files.tables.options import DateOrder, DecimalMark, column_map
 TimezoneOption = Annotated[
     str | None,
     typer.Option(
-        "--timezone", metavar="ZONE", help="The time zone, if the file gives none: Europe/Oslo."
+        "--timezone", metavar="ZONE", help="A zone such as Europe/Oslo, if the file gives none."
     ),
 ]
 DateOrderOption = Annotated[
@@ -36,7 +36,7 @@ ColumnOption = Annotated[
 UnitOption = Annotated[
     str | None,
     typer.Option(
-        "--unit", metavar="UNIT", help="The price unit, if the file gives none: EUR/MWh, ct/kWh."
+        "--unit", metavar="UNIT", help="Such as EUR/MWh or ct/kWh, if the file gives no unit."
     ),
 ]
 MapOption = Annotated[

@@ -22,6 +22,7 @@ Topic = Annotated[
 MeterKind = Literal[
     "sdm630", "em24", "sunspec", "modbus", "shelly-pro-3em", "homewizard-p1", "http", "mqtt"
 ]
+"""The presets, and the generic modbus, http and mqtt. `feeds/meters.py` says how to add one."""
 PARTS = ("host", "registers", "url", "topic", "paths")
 NEEDS = {"http": ("url", "paths"), "modbus": ("host", "registers"), "mqtt": ("topic", "paths")}
 """The fields that each kind of device needs. Any other kind needs only its host."""
