@@ -170,7 +170,7 @@ class GuaranteeWatcher:
             *rows,
             _at_most("Cars left short", "", 0, short, "cars"),
             _at_most(f"Cost above P2, at most {formula}", "", max_gap, gap, "cost"),
-            Guarantee("Cost above P2, at min_energy 0", "", 0.0, gap, "cost", gap > -TOLERANCE),
+            Guarantee("Cost above P2, at least 0", "", 0.0, gap, "cost", gap > -TOLERANCE),
             _at_most("P1 above P2 (Claim 1)", "", spread, optimum - relaxed, "cost"),
         ]
 

@@ -167,7 +167,7 @@ def _price_column(table: Table, known: Format, free: list[int], selection: _Sele
             likely = [columns[i] for i in found]
             break
     if not likely:
-        raise InputError(table.name, f"has no column of prices match {listed(table.header)}")
+        raise InputError(table.name, f"has no column of prices among {listed(table.header)}")
     if len(likely) > 1:
         raise selection.unclear(
             table.name, "several price columns", [table.header[i] for i in likely]

@@ -160,6 +160,7 @@ def test_an_ambiguity_names_the_flag_that_settles_it(content, flag, options, fir
         (CLEAN, {"timezone": "../x"}, "--timezone"),
         (CLEAN.replace("price_per_mwh", "Load (MWh)"), {}, "does not state the unit"),
         (table("2025-01-20T00:00Z"), {}, "add an end column"),
+        ("time,note\n2025-01-20T00:00Z,a\n", {}, "no column of prices among"),
         (table("2025-01-20T00:00Z", "2025-01-20T07:00Z", "2025-01-20T22:00Z"), {}, "too uneven"),
         (table("2025-03-30 01:00", "2025-03-30 02:00"), OSLO, "row 3: the clocks skip"),
         (table("13/01/2025 00:00Z", "01/14/2025 00:00Z"), {}, "has the day first but"),
