@@ -119,5 +119,5 @@ def _cause(summary: Summary, load: Load) -> str | None:
     if load.building > 0:
         return f"the building draws {load.building:.1f} {load.unit}"
     if "silent_charger" in summary.degraded:
-        return "capacity is kept for a charger that is out of touch"
+        return "capacity is kept for a charger that is offline"
     return "what is free is less than this charger's lowest current"

@@ -29,7 +29,7 @@ from app.store.postgres.queries.site import sites
 
 _TROUBLES = {
     **dict.fromkeys(OUT_OF_ORDER, REASON_TEXT[Reason.CHARGER_FAULTED]),
-    OFFLINE: "This charger is out of touch. Use another if you can.",
+    OFFLINE: "This charger is offline. Use another if you can.",
 }
 MAX_PAST_SESSIONS = 20
 

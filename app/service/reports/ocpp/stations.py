@@ -118,5 +118,5 @@ def frames(
             latest, of_day = set(texts), service.live.frames.read(site_id, station_id, "day")
             texts = [text for text in of_day if text not in latest] + texts
     except RedisError:
-        raise UnavailableError("frames", "are kept in Redis, which is out of reach") from None
+        raise UnavailableError("frames", "are kept in Redis, which cannot be reached") from None
     return [frame for frame in map(msgspec.json.decode, texts) if frame[0] >= since_s]
