@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from app.backtest.compare import Result, run_policy
 from app.model.site.settings import Site
+from app.model.slots import HOUR_SLOTS
 from app.simulation.case import Case
 
 MIN_PARALLEL_SLOTS = 1000
@@ -47,8 +48,13 @@ def run_jobs(
     if workers > 1:
         return _in_processes(jobs, workers, on_progress)
     results: list[T] = []
+
+    def on_slot(slot: int) -> None:
+        if slot % HOUR_SLOTS == 0:
+            on_progress(slots * len(results) + slot)
+
     for job in jobs:
-        results.append(job(on_slot=lambda slot: on_progress(slots * len(results) + slot)))
+        results.append(job(on_slot=on_slot))
     return results
 
 

@@ -14,7 +14,7 @@ from app.control.state.checkpoint import Checkpoint, valid_until_s
 from app.control.state.per_car.answered import LimitedBy
 from app.control.step import Outcome, step
 from app.forecast.prices import forecast_prices
-from app.model.arrays import Floats
+from app.model.arrays import Floats, any_of
 from app.model.charging.requests import ArrivalRequest
 from app.model.events import Arrival, Departure, Inputs
 from app.model.results import Reason
@@ -78,9 +78,9 @@ def simulate(
         if not (
             events
             or checkpoint.queues.groups
-            or checkpoint.cars.answered.power_kw.any()
-            or checkpoint.cars.remaining_kwh.any()
-            or checkpoint.cars.asked.lend_kwh.any()
+            or any_of(checkpoint.cars.answered.power_kw)
+            or any_of(checkpoint.cars.remaining_kwh)
+            or any_of(checkpoint.cars.asked.lend_kwh)
         ):
             continue
         inputs = Inputs(slot * SLOT_S, forecast_prices(site, case.known_at(slot), slot), events)
@@ -121,7 +121,7 @@ def _held_by_limit(cars: Cars) -> list[str]:
     answered = cars.answered
     is_held = (answered.reason == int(Reason.WAITING_FOR_ROOM)) | (answered.at_risk_kwh > 0)
     is_held |= answered.limited_by == int(LimitedBy.LIMIT)
-    return [cars.session_id[car] for car in np.flatnonzero(is_held).tolist()]
+    return [cars.session_id[car] for car in is_held.nonzero()[0].tolist()]
 
 
 def _with_polls(
@@ -143,8 +143,8 @@ def _with_polls(
         closed += outcome.closed
         checkpoint, inputs = outcome.checkpoint, structs.replace(inputs, events=())
         polling.fetch(readout.setpoints(site, checkpoint), checkpoint.valid_until_s)
-        if not np.isin(
-            checkpoint.cars.answered.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT)
-        ).any():
+        if not any_of(
+            np.isin(checkpoint.cars.answered.reason, (Reason.HANDOVER, Reason.CHARGER_SILENT))
+        ):
             break
     return structs.replace(outcome, closed=closed)

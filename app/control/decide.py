@@ -30,8 +30,9 @@ from app.control.safety.promise import promise
 from app.control.safety.secure import Secured, secure
 from app.control.state.batteries import BatteryPlan
 from app.control.state.checkpoint import Checkpoint
+from app.control.state.per_car.condition import UNREACHABLE
 from app.control.state.regulation import Bounds
-from app.model.arrays import Floats
+from app.model.arrays import Floats, all_of, any_of
 from app.model.events import Inputs
 from app.model.results import SHORT_KWH
 from app.model.site.settings import Site
@@ -146,7 +147,7 @@ def _situation(
     plans_ahead, cars = checkpoint.policy in USE_ESTIMATES, checkpoint.cars
     known = batteries.known(site, checkpoint.regulation.batteries, checkpoint.now_s)
     may_discharge = np.full(len(cars), plans_ahead)
-    if inputs.connectors and cars.asked.lend_kwh.any():
+    if inputs.connectors and any_of(cars.asked.lend_kwh):
         ratings = map(inputs.connectors.get, cars.charger_id)
         may_discharge &= [rating is None or rating.can_discharge for rating in ratings]
     return Situation(
@@ -178,7 +179,7 @@ def _propose(policy: str, situation: Situation) -> Proposal:
     """Ask the policy for its proposal. If its solver fails, `greedy` answers instead."""
     # Only the paper's policy plans for booked cars while no car is there.
     plans_for_bookings = policy == "lyapunov-paper" and situation.bookings
-    if not (situation.need_kwh.any() or situation.has_storage or plans_for_bookings):
+    if not (any_of(situation.need_kwh) or situation.has_storage or plans_for_bookings):
         return Proposal(np.zeros(len(situation.cars)), minds_prices=policy != "greedy")
     try:
         return uncontrolled.around(POLICIES[policy], situation)
@@ -199,7 +200,7 @@ def _record_setpoints(
     answered.is_extended = offer.is_extended
     answered.reason = offer.reason
     checkpoint.shares_kw = offer.shares_kw
-    if not cars.asked.has_departure.all():
+    if not all_of(cars.asked.has_departure):
         answered.plain_kw = situation.plain_kw
 
 
@@ -207,7 +208,7 @@ def _at_risk_kwh(situation: Situation, secured: Secured, handover: Handover) -> 
     """Return the part of each promise that can no longer be delivered."""
     cars = situation.cars
     at_risk_kwh = secured.unmet_kwh / situation.offered_per_kwh - handover.uncontrolled_kwh
-    if cars.condition.stop.any() or cars.condition.is_unreachable.any():
+    if any_of(cars.condition.stop) or cars.condition.has_any(*UNREACHABLE):
         at_risk_kwh = np.maximum(at_risk_kwh, states.at_risk_kwh(cars, situation.now_s))
     return np.where(at_risk_kwh > SHORT_KWH, at_risk_kwh, 0.0)
 

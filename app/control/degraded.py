@@ -5,6 +5,7 @@ from app.control.planning.proposal import Proposal
 from app.control.regulator import batteries
 from app.control.safety.handover import Handover
 from app.control.state.checkpoint import Checkpoint
+from app.model.arrays import any_of
 from app.model.charging.car_states import CarState
 from app.model.events import Inputs
 from app.model.site.settings import Site
@@ -20,7 +21,7 @@ def missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple[
     missing = [inputs.prices.degraded] if inputs.prices.degraded else []
     if any(meter.is_stale(site, checkpoint.now_s) for meter in checkpoint.meters.values()):
         missing.append("stale_meter")
-    is_doubted = checkpoint.cars.response.disobedience_is_doubted.any()
+    is_doubted = any_of(checkpoint.cars.response.disobedience_is_doubted)
     if is_doubted or any(
         meter.doubt_in_force(site, checkpoint.now_s) or meter.is_distrusted or meter.fault
         for meter in checkpoint.meters.values()
@@ -39,13 +40,13 @@ def missing_inputs(site: Site, checkpoint: Checkpoint, inputs: Inputs) -> tuple[
 def faults(checkpoint: Checkpoint, proposal: Proposal, handover: Handover) -> tuple[str, ...]:
     """Name the faults of the solver, the chargers and the cars, and any promise at risk."""
     found = list(proposal.degraded)
-    if (handover.is_silent | checkpoint.cars.condition.is_in(CarState.OFFLINE)).any():
+    if any_of(handover.is_silent) or checkpoint.cars.condition.has_any(CarState.OFFLINE):
         found.append("silent_charger")
     for state, fault in FAULT_OF_STATE.items():
-        if checkpoint.cars.condition.is_in(state).any():
+        if checkpoint.cars.condition.has_any(state):
             found.append(fault)
-    if checkpoint.cars.response.uncontrolled_kw.any():
+    if any_of(checkpoint.cars.response.uncontrolled_kw):
         found.append("disobedient_charger")
-    if checkpoint.cars.answered.at_risk_kwh.any():
+    if any_of(checkpoint.cars.answered.at_risk_kwh):
         found.append("promise_at_risk")
     return tuple(found)

@@ -11,7 +11,7 @@ from app.control.metering.loans import LoanMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
-from app.model.arrays import Floats
+from app.model.arrays import Floats, any_of
 from app.model.charging.car_states import LendingStop
 from app.model.events import (
     Arrival,
@@ -68,7 +68,7 @@ def _close_those_past_departure(
     site: Site, checkpoint: Checkpoint, inputs: Inputs, changes: Changes
 ) -> None:
     cars, now_s = checkpoint.cars, checkpoint.now_s
-    if not (cars.asked.closes_s(0) <= now_s).any():
+    if not any_of(cars.asked.closes_s(0) <= now_s):
         return
     is_charged = (cars.remaining_kwh == 0) & ~cars.has_failed
     is_done = is_charged & (cars.response.disobedient_kw == 0)

@@ -10,7 +10,7 @@ from app.control.limits.building import headroom_beside
 from app.control.limits.wiring import Row, Wiring, wiring_of
 from app.control.state.cars import Cars
 from app.forecast.building import Meter
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats, Ints, any_of
 from app.model.charging.car_states import CarState
 from app.model.pricing.prices import HORIZON_SLOTS
 from app.model.site.settings import Site
@@ -98,7 +98,8 @@ def build_limits(
     wiring = wiring_of(site)
     kinds = wiring.kinds(cars.charger_id)
     min_kw, max_kw, spare_kw = _offers_kw(cars, wiring, kinds)
-    if (is_faulted := cars.condition.is_in(CarState.FAULTED)).any():
+    if cars.condition.has_any(CarState.FAULTED):
+        is_faulted = cars.condition.is_in(CarState.FAULTED)
         max_kw, spare_kw = max_kw * ~is_faulted, spare_kw * ~is_faulted
     step_kw = wiring.step_kw[kinds]
     draw = car_loads.per_kw_offered(wiring, cars, kinds)
@@ -106,11 +107,11 @@ def build_limits(
         draw = car_loads.on_every_phase(wiring.rows, draw)
     limit = _in_force(wiring, slot_of(now_s), slots)
     headroom, safe_headroom = headroom_beside(site, wiring.rows, limit, meters, now_s)
-    if storage is not None and storage.any():
+    if storage is not None and any_of(storage):
         headroom[:, :1] = headroom_beside(
             site, wiring.rows, limit[:, :1] - storage[:, None], meters, now_s
         )[0]
-    if cars.response.disobedient_kw.any():
+    if any_of(cars.response.disobedient_kw):
         loads = car_loads.of_disobedient(wiring, cars, draw)
         is_doubted = cars.response.disobedience_is_doubted
         headroom = less_until_departure(headroom, loads * ~is_doubted, cars, now_s)
@@ -128,7 +129,7 @@ def build_limits(
         min_kw=min_kw,
         step_kw=step_kw,
         phase_count=wiring.phase_count[kinds],
-        is_stepped=bool(min_kw.any() or step_kw.any()),
+        is_stepped=any_of(min_kw) or any_of(step_kw),
     )
 
 
@@ -146,11 +147,11 @@ def _offers_kw(cars: Cars, wiring: Wiring, kinds: Ints) -> tuple[Floats, Floats,
     rated_kw, step_kw = wiring.max_kw[kinds], wiring.step_kw[kinds]
     min_kw = np.minimum(np.maximum(cars.asked.min_kw, wiring.min_kw[kinds]), rated_kw)
     max_kw = spare_kw = np.minimum(cars.asked.max_kw, rated_kw)
-    if cars.response.highest_kw.any():
+    if any_of(cars.response.highest_kw):
         min_kw, max_kw, spare_kw = _by_response_kw(cars, wiring, kinds)
-    if cars.response.needs_kw.any():
+    if any_of(cars.response.needs_kw):
         min_kw = np.maximum(min_kw, np.minimum(cars.response.needs_kw, rated_kw))
-    if min_kw.any() or step_kw.any():
+    if any_of(min_kw) or any_of(step_kw):
         top_kw = _snap(np.minimum(rated_kw, NO_LIMIT), step_kw, up=False)
         min_kw = np.minimum(_snap(np.maximum(min_kw, step_kw), step_kw, up=True), top_kw)
         max_kw = np.maximum(_snap(max_kw, step_kw, up=False), min_kw)

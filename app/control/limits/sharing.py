@@ -4,7 +4,7 @@ import numpy as np
 
 from app.control.limits.limits import EPS, Limits
 from app.control.state.cars import IDLE_KW
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats, Ints, all_of
 
 
 def fill(
@@ -12,7 +12,7 @@ def fill(
 ) -> Floats:
     """Raise each car in turn from `power_kw` towards `want_kw`, as far as the headroom allows."""
     want_kw = np.maximum(want_kw, power_kw)
-    if not len(headroom) or (limits.draw @ want_kw <= headroom + EPS).all():
+    if not len(headroom) or all_of(limits.draw @ want_kw <= headroom + EPS):
         return want_kw
     power_kw = power_kw.copy()
     while len(order := order[want_kw[order] > power_kw[order] + EPS]):
@@ -88,7 +88,7 @@ def evenly(
     limits: Limits, power_kw: Floats, want_kw: Floats, order: Ints, headroom: Floats
 ) -> Floats:
     """Raise the cars to their minimums in turn, then raise those that got it to equal powers."""
-    if not limits.rows or (limits.draw @ np.maximum(want_kw, power_kw) <= headroom).all():
+    if not limits.rows or all_of(limits.draw @ np.maximum(want_kw, power_kw) <= headroom):
         return np.maximum(want_kw, power_kw)
     min_kw = fill(limits, power_kw, limits.min_kw * (want_kw > 0), order, headroom)
     more_kw = np.where(min_kw >= limits.min_kw, np.maximum(want_kw - min_kw, 0), 0)

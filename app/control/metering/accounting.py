@@ -9,8 +9,9 @@ from app.control.limits.building import meters_on
 from app.control.state.cars import IDLE_KW, Cars
 from app.control.state.checkpoint import Checkpoint
 from app.control.state.fetched import Fetched
+from app.control.state.per_car.done import Done
 from app.forecast.building import Meter
-from app.model.arrays import Floats
+from app.model.arrays import Floats, any_of
 from app.model.events import Poll
 from app.model.results import Draw, Usage
 from app.model.site.settings import Site
@@ -103,15 +104,15 @@ def account_cars(
         power_kw = np.where(np.isnan(old_setpoint_kw), log.offered_at(start_s), old_setpoint_kw)
         setpoint_kw = np.where(start_s < expiry_s, power_kw, fallback_kw)
         drawn_kwh = _charge(cars, setpoint_kw, start_s, np.minimum(end_s, closes_s))
-        if has_drawn := drawn_kwh.any():
+        if has_drawn := any_of(drawn_kwh):
             ledger.add(slot, session_ids, drawn_kwh)
-        if cars.answered.discharge_kw.any() or cars.loan.asked_kw.any():
+        if any_of(cars.answered.discharge_kw) or any_of(cars.loan.asked_kw):
             out_kw = np.where(
                 np.isnan(old_setpoint_kw), cars.answered.discharge_kw, cars.loan.asked_kw
             )
             out_kw *= start_s < np.minimum(expiry_s, closes_s)
             lent_kwh = _lend(site, cars, out_kw, start_s, np.minimum(end_s, closes_s))
-            if lent_kwh.any():
+            if any_of(lent_kwh):
                 ledger.lend(site, slot, session_ids, lent_kwh)
         if end_s == (slot + 1) * SLOT_S:
             cars.done.slot_start_kwh = cars.done.delivered_kwh.copy()
@@ -136,8 +137,9 @@ def _in_force(
         old_setpoint_kw = np.where(missed_setpoint, fetched.power_kw, np.nan)
         fallback_kw = np.where(missed_setpoint, fetched.fallback_kw, fallback_kw)
         expiry_s = np.where(missed_setpoint, fetched.valid_until_s, expiry_s)
-    power_kw = np.where(np.isnan(old_setpoint_kw), cars.answered.power_kw, old_setpoint_kw)
-    expiry_s += SLOT_S * (cars.answered.is_extended & (fallback_kw > power_kw))
+    if any_of(cars.answered.is_extended):
+        power_kw = np.where(np.isnan(old_setpoint_kw), cars.answered.power_kw, old_setpoint_kw)
+        expiry_s += SLOT_S * (cars.answered.is_extended & (fallback_kw > power_kw))
     return old_setpoint_kw, fallback_kw, expiry_s
 
 
@@ -146,22 +148,27 @@ def _charge(cars: Cars, setpoint_kw: Floats, start_s: float, end_s: Floats) -> F
     draw_kw = cars.response.gain_kw(setpoint_kw)
     drawn_kwh = np.minimum(draw_kw * np.maximum(end_s - start_s, 0) / 3600, cars.remaining_kwh)
 
-    is_on, was_on = setpoint_kw > IDLE_KW, cars.done.held_kw > IDLE_KW
-    cars.done.pauses += is_on & ~was_on & (cars.done.last_draw_s > 0) & (drawn_kwh > 0)
-    cars.done.switched_s[is_on != was_on] = start_s
-    is_new = np.abs(setpoint_kw - cars.done.held_kw) > SETPOINT_CHANGE_KW
-    cars.done.earlier_kw[is_new] = cars.done.held_kw[is_new]
-    cars.done.earlier_since_s[is_new] = cars.done.held_since_s[is_new]
-    cars.done.held_since_s[is_new] = start_s
-    cars.done.held_since_kwh[is_new] = cars.done.delivered_kwh[is_new]
-    cars.done.held_kw = setpoint_kw
-
-    draws = drawn_kwh > 0
-    cars.done.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
+    if any_of(setpoint_kw != cars.done.held_kw):
+        _note_new_setpoints(cars.done, setpoint_kw, drawn_kwh, start_s)
+    if any_of(draws := drawn_kwh > 0):
+        cars.done.last_draw_s[draws] = start_s + 3600 * drawn_kwh[draws] / draw_kw[draws]
     if cars.response.takes_kw.min() < np.inf:
         _count_taper_and_idle_time(cars, setpoint_kw, drawn_kwh, np.maximum(end_s - start_s, 0))
     cars.done.delivered_kwh += drawn_kwh
     return drawn_kwh
+
+
+def _note_new_setpoints(done: Done, setpoint_kw: Floats, drawn_kwh: Floats, start_s: float) -> None:
+    """Record when each car's setpoint changed, and count a pause when it resumes."""
+    is_on, was_on = setpoint_kw > IDLE_KW, done.held_kw > IDLE_KW
+    done.pauses += is_on & ~was_on & (done.last_draw_s > 0) & (drawn_kwh > 0)
+    done.switched_s[is_on != was_on] = start_s
+    is_new = np.abs(setpoint_kw - done.held_kw) > SETPOINT_CHANGE_KW
+    done.earlier_kw[is_new] = done.held_kw[is_new]
+    done.earlier_since_s[is_new] = done.held_since_s[is_new]
+    done.held_since_s[is_new] = start_s
+    done.held_since_kwh[is_new] = done.delivered_kwh[is_new]
+    done.held_kw = setpoint_kw
 
 
 def _lend(site: Site, cars: Cars, asked_kw: Floats, start_s: float, end_s: Floats) -> Floats:

@@ -1,12 +1,14 @@
 """Keeps a shadow run's simulated cars within what the real cars were seen to take."""
 
+from itertools import compress
+
 import numpy as np
 
 from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
 from app.control.metering.learning import NOISE_KW
 from app.control.state.cars import Cars
-from app.control.state.per_car.condition import Stop
+from app.control.state.per_car.condition import UNREACHABLE, Stop
 from app.model.charging.car_states import CarState
 from app.model.events import Observed
 from app.model.site.settings import Site
@@ -18,7 +20,6 @@ SLOW_SHARE = 0.95
 """A car that gains less than this share of its rating has a lasting limit."""
 _OWN_STOPS = Stop.BY_ITSELF, Stop.NEVER_STARTED
 """Stops that would have happened under any policy."""
-_OUT_OF_SERVICE = CarState.OFFLINE, CarState.FAULTED
 
 
 def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
@@ -29,16 +30,16 @@ def observed(cars: Cars, car: int, charger: Charger | None) -> Observed:
     """
     response, max_kw = cars.response, cars.asked.max_kw[car]
     full_kwh, highest_kw = response.full_kwh.item(car), response.highest_kw.item(car)
-    ceiling_kw, stop = None, cars.condition.stop[car]
+    ceiling_kw, stop, state = None, cars.condition.stop.item(car), cars.condition.state.item(car)
     if highest_kw > NOISE_KW and NOT_TAPERING_SHARE * highest_kw <= response.takes_kw[car] < np.inf:
         ceiling_kw = highest_kw
     elif response.best_share[car]:
         top_kw = charger.kw_per_a * charger.max_current_a if charger else max_kw
         gain_kw = round(float(top_kw * response.best_share[car]), 1)
         ceiling_kw = gain_kw if gain_kw < SLOW_SHARE * min(max_kw, top_kw) else None
-    if stop in _OWN_STOPS or cars.condition.state[car] == CarState.FAULTED:
+    if stop in _OWN_STOPS or state == CarState.FAULTED:
         ceiling_kw = 0.0
-    elif cars.condition.state[car] == CarState.OFFLINE:
+    elif state == CarState.OFFLINE:
         ceiling_kw = min(cars.answered.fallback_kw.item(car), ceiling_kw or np.inf)
     is_full = stop == Stop.FULL and full_kwh < np.inf
     return Observed(cars.session_id[car], full_kwh if is_full else None, ceiling_kw)
@@ -49,19 +50,18 @@ def outages(site: Site, before: Cars, after: Cars) -> list[Observed]:
 
     No policy could have used the charger in between.
     """
-    was_out, is_out = (
-        {
-            cars.session_id[car]
-            for car in np.flatnonzero(cars.condition.is_in(*_OUT_OF_SERVICE)).tolist()
-        }
-        for cars in (before, after)
-    )
-    changed = was_out ^ is_out
+    if not (before.condition.has_any(*UNREACHABLE) or after.condition.has_any(*UNREACHABLE)):
+        return []
+    changed = _unreachable(before) ^ _unreachable(after)
     return [
         observed(after, car, wiring_of(site).charger(after.charger_id[car]))
-        for car, name in enumerate(after.session_id if changed else ())
+        for car, name in enumerate(after.session_id)
         if name in changed
     ]
+
+
+def _unreachable(cars: Cars) -> set[str]:
+    return set(compress(cars.session_id, cars.condition.is_unreachable))
 
 
 def at_the_end(cars: Cars, car: int) -> list[Observed]:
@@ -69,7 +69,7 @@ def at_the_end(cars: Cars, car: int) -> list[Observed]:
 
     The shadow car is cut back to that energy.
     """
-    if cars.asked.is_capped[car] and cars.condition.stop[car] not in _OWN_STOPS:
+    if cars.asked.is_capped[car] and cars.condition.stop.item(car) not in _OWN_STOPS:
         return []
     return [Observed(cars.session_id[car], cars.done.delivered_kwh.item(car), None)]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from app.control.state.cars import IDLE_KW, Cars
 from app.control.state.per_car.condition import Condition, Stop
-from app.model.arrays import Bools, Floats
+from app.model.arrays import Bools, Floats, any_of
 from app.model.charging.car_states import TRANSITIONS, CarState, Evidence, LendingStop
 from app.model.events import OFFLINE, ConnectorStatus
 from app.model.slots import SLOT_S
@@ -36,13 +36,12 @@ _TRANSITIONS = {
 def note(condition: Condition, which: Bools | int, evidence: Evidence, at_s: float) -> None:
     """Apply one kind of evidence to one car, or to those that are marked."""
     counts_in, target = _TRANSITIONS[evidence]
-    for car in (
-        [which] if isinstance(which, int) else np.flatnonzero(which & counts_in[condition.state])
-    ):
+    cars = [which] if isinstance(which, int) else (which & counts_in[condition.state]).nonzero()[0]
+    for car in cars:
         if counts_in[condition.state[car]]:
-            if condition.state[car] != target:
+            if condition.state.item(car) != target:
                 condition.state[car], condition.since_s[car] = target, at_s
-            condition.evidence[car], condition.heard_s[car] = evidence, at_s
+            condition.evidence[car], condition.heard_s[car] = int(evidence), at_s
 
 
 def apply_statuses(cars: Cars, statuses: Mapping[str, ConnectorStatus], now_s: float) -> None:
@@ -57,7 +56,7 @@ def apply_status(cars: Cars, car: int, reported: ConnectorStatus, now_s: float) 
     was_status, condition.status[car] = condition.status[car], reported.status
     condition.error[car] = reported.error or ""
     if reported.status in OUT_OF_ORDER:
-        if condition.state[car] != CarState.FULL or now_s < condition.since_s[car] + SLOT_S:
+        if condition.state.item(car) != CarState.FULL or now_s < condition.since_s[car] + SLOT_S:
             _forget_stop(cars, car)  # it was the fault that stopped it
         note(condition, car, Evidence.FAULT, now_s)
     elif reported.status == OFFLINE:
@@ -86,7 +85,7 @@ def drew(cars: Cars, car: int, offer_kw: float) -> None:
     if is_woken and 0 < condition.refused_kw[car] < offer_kw:
         cars.response.needs_kw[car] = offer_kw
     condition.least_taken_kw[car] = min(condition.least_taken_kw[car], offer_kw or np.inf)
-    was_paused_by_itself = condition.stop[car] not in (Stop.NOT_STOPPED, Stop.FULL)
+    was_paused_by_itself = condition.stop.item(car) not in (Stop.NOT_STOPPED, Stop.FULL)
     if (
         was_paused_by_itself
         or cars.done.delivered_kwh[car] > condition.stopped_kwh[car] + PRECONDITIONING_KWH
@@ -105,9 +104,9 @@ def saw_power(cars: Cars, car: int, at_s: float) -> None:
 def refused(cars: Cars, car: int, offer_kw: float, at_s: float) -> None:
     """Note that the car draws nothing of an offer that it has had time to follow."""
     condition, done = cars.condition, cars.done
-    if condition.state[car] == CarState.FAULTED:
+    if condition.state.item(car) == CarState.FAULTED:
         return
-    if condition.stop[car] == Stop.NOT_STOPPED or condition.soc_percent[car] >= FULL_PERCENT:
+    if condition.stop.item(car) == Stop.NOT_STOPPED or condition.soc_percent[car] >= FULL_PERCENT:
         condition.stop[car] = _how_it_stopped(cars, car, offer_kw)
         condition.stopped_kwh[car] = done.delivered_kwh[car]
     elif done.switched_s[car] >= condition.refused_s[car]:
@@ -117,7 +116,9 @@ def refused(cars: Cars, car: int, offer_kw: float, at_s: float) -> None:
     cars.response.takes_kw[car], cars.response.full_kwh[car] = 0, done.delivered_kwh[car]
     is_held = condition.status[car] == "SuspendedEVSE"
     pause = Evidence.HELD_BY_CHARGER if is_held else Evidence.REFUSES
-    note(condition, car, Evidence.FINISHED if condition.stop[car] == Stop.FULL else pause, at_s)
+    note(
+        condition, car, Evidence.FINISHED if condition.stop.item(car) == Stop.FULL else pause, at_s
+    )
 
 
 def _how_it_stopped(cars: Cars, car: int, offer_kw: float) -> Stop:
@@ -146,8 +147,8 @@ def _how_it_stopped(cars: Cars, car: int, offer_kw: float) -> Stop:
 def note_silence(cars: Cars, is_silent: Bools, stations: Container[str], now_s: float) -> None:
     """Mark polling chargers as offline while they fetch nothing. OCPP stations report a status."""
     condition = cars.condition
-    is_offline = condition.is_in(CarState.OFFLINE)
-    if is_silent.any() or is_offline.any():
+    if any_of(is_silent) or condition.has_any(CarState.OFFLINE):
+        is_offline = condition.is_in(CarState.OFFLINE)
         polls = np.array([name not in stations for name in cars.charger_id])
         note(condition, polls & is_silent & ~condition.is_unreachable, Evidence.LOST, now_s)
         note(condition, polls & is_offline & ~is_silent, Evidence.RECOVERED, now_s)
@@ -156,11 +157,13 @@ def note_silence(cars: Cars, is_silent: Bools, stations: Container[str], now_s: 
 def note_failed_wakes(cars: Cars, now_s: float) -> None:
     """Mark the cars that still need energy and did not resume after `WAKE_TRIES` attempts."""
     condition, asked = cars.condition, cars.asked
-    if not condition.stop.any():
+    if not any_of(condition.stop):
         return
-    is_unknown = condition.is_in(CarState.NOT_KNOWN)  # its charger has just come back
-    note(condition, is_unknown & (condition.stop == Stop.FULL), Evidence.FINISHED, now_s)
-    note(condition, is_unknown & (condition.stop > Stop.FULL), Evidence.REFUSES, now_s)
+    if any_of(is_unknown := condition.is_in(CarState.NOT_KNOWN)):  # its charger has just come back
+        note(condition, is_unknown & (condition.stop == Stop.FULL), Evidence.FINISHED, now_s)
+        note(condition, is_unknown & (condition.stop > Stop.FULL), Evidence.REFUSES, now_s)
+    if not any_of(condition.wake_tries >= WAKE_TRIES):
+        return
     lacks_kwh = unmet_promise_kwh(cars)
     slack_s = asked.departure_s - now_s - 3600 * lacks_kwh / asked.max_kw
     may_be_on_timer = (condition.stop == Stop.NEVER_STARTED) & (slack_s > MIN_TIMER_SLACK_S)
@@ -172,11 +175,11 @@ def note_failed_wakes(cars: Cars, now_s: float) -> None:
 def note_offers(cars: Cars, now_s: float) -> None:
     """Update the states to match the setpoints that have just been decided."""
     condition, is_offered = cars.condition, cars.answered.power_kw > IDLE_KW
-    is_willing, is_done = condition.stop == Stop.NOT_STOPPED, cars.remaining_kwh == 0
+    is_willing, is_done = condition.stop == int(Stop.NOT_STOPPED), cars.remaining_kwh == 0
     is_obedient, is_asked = cars.response.disobedient_kw == 0, cars.answered.discharge_kw > 0
-    if cars.loan.stop.any():
+    if any_of(cars.loan.stop):
         is_obedient &= ~((cars.loan.stop == LendingStop.EXCEEDED) & (cars.metered.shown_kw < 0))
-    if is_asked.any():
+    if any_of(is_asked):
         note(condition, is_asked & is_obedient, Evidence.ASKED_TO_LEND, now_s)
     is_not_lending = is_obedient & ~is_asked
     note(
@@ -203,7 +206,7 @@ def unmet_promise_kwh(cars: Cars) -> Floats:
     """Return what each car still lacks of its promise, whether or not it is drawing."""
     promised_kwh = np.minimum(cars.answered.promised_kwh, cars.asked.request_kwh)
     lacks_kwh: Floats = np.maximum(promised_kwh - cars.gained_kwh, 0)
-    return np.where(cars.condition.stop == Stop.FULL, 0, lacks_kwh)
+    return np.where(cars.condition.stop == int(Stop.FULL), 0, lacks_kwh)
 
 
 def at_risk_kwh(cars: Cars, now_s: float) -> Floats:

@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from app.control.planning.groups import Groups
 from app.control.planning.situation import Situation
 from app.forecast.arrivals import expected_arrivals
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats, Ints, any_of
 from app.model.slots import SLOT_S
 
 BATTERY_PLAN_S = 86_400
@@ -42,10 +42,10 @@ class Demands(Struct, frozen=True):
         """
         need_kwh = situation.need_kwh - situation.immediate_kwh
         lendable_kwh = situation.lendable_kwh
-        car = np.flatnonzero((need_kwh > 0) | (lendable_kwh > 0))
+        car = ((need_kwh > 0) | (lendable_kwh > 0)).nonzero()[0]
         immediate_s = 3600 * situation.immediate_kwh[car] / situation.limits.max_kw[car]
         start_s = situation.now_s + immediate_s
-        if situation.waits_for_sun.any():
+        if any_of(situation.waits_for_sun):
             start_s = np.where(situation.waits_for_sun[car], situation.top_up_s[car], start_s)
         return cls(
             car=car,

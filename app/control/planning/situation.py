@@ -16,7 +16,7 @@ from app.forecast.arrivals import ArrivalHabits
 from app.forecast.calendar import local_slots
 from app.forecast.taper import TaperHabits
 from app.forecast.visits import LEVELS
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats, Ints, all_of, any_of
 from app.model.cached import cached_property
 from app.model.events import Booking
 from app.model.pricing.prices import HORIZON_SLOTS, PriceOutlook
@@ -92,7 +92,7 @@ class Situation:
     def is_as_stated(self) -> bool:
         """Whether every driver gave a departure and an energy, and nothing casts doubt on them."""
         asked = self.cars.asked
-        if not (asked.has_departure & asked.is_capped).all():
+        if not all_of(asked.has_departure & asked.is_capped):
             return False
         stay_h = (asked.departure_s - asked.arrival_s) / 3600
         return not self.cars.expected.doubts(stay_h, asked.request_kwh)
@@ -132,7 +132,7 @@ class Situation:
     def end_s(self) -> Floats:
         """Each car's departure, or the end of the time that is planned for one that has none."""
         asked = self.cars.asked
-        if asked.has_departure.all():
+        if all_of(asked.has_departure):
             return asked.departure_s
         slots = np.clip(
             np.ceil(self.leaves_s[:, LAST_LEVEL] / SLOT_S) - self.slot,
@@ -168,7 +168,7 @@ class Situation:
         """
         cars, limits = self.cars, self.limits
         load = limits.draw @ (limits.max_kw * (cars.response.takes_kw > 0))
-        is_crowded = self.site.sets_own_caution and (load > limits.headroom[:, 0]).any()
+        is_crowded = self.site.sets_own_caution and any_of(load > limits.headroom[:, 0])
         return (cars.asked.has_departure | is_crowded) & ~cars.has_request
 
     @cached_property
@@ -199,7 +199,7 @@ class Situation:
 
     def _to_offer_kwh(self, gain_kwh: Floats) -> Floats:
         """Convert energy to gain into energy to offer. Zero if a disobedient charger gives it."""
-        if not self.cars.response.disobedient_kw.any():
+        if not any_of(self.cars.response.disobedient_kw):
             return gain_kwh * self.offered_per_kwh
         return np.where(gain_kwh > self.uncontrolled_kwh, gain_kwh * self.offered_per_kwh, 0.0)
 
@@ -208,7 +208,7 @@ class Situation:
         """What to plan for each car; zero for one that is charged or past its departure."""
         is_planned = ~self.is_overdue & (self.limits.max_kw > 0)
         gain_kwh = self.lacking_kwh
-        if not (is_capped := self.cars.asked.is_capped).all():
+        if not all_of(is_capped := self.cars.asked.is_capped):
             needs_kwh = self.expected_kwh
             likely_kwh = np.where(self.plans_for_most, needs_kwh[:, -1], needs_kwh.mean(axis=1))
             likely_kwh = np.maximum(likely_kwh, self.cars.first_left_kwh)
@@ -218,7 +218,7 @@ class Situation:
     @cached_property
     def first_kwh(self) -> Floats:
         """What must still be offered of the energy that each car gets first."""
-        if not self.cars.asked.first_kwh.any():
+        if not any_of(self.cars.asked.first_kwh):
             return self.cars.asked.first_kwh
         return self.cars.first_left_kwh * self.offered_per_kwh
 
@@ -237,17 +237,17 @@ class Situation:
     def is_short_of_headroom(self) -> bool:
         """Whether a limit keeps some car from all that it asked for."""
         answered = self.cars.answered
-        if not (answered.limited_by.any() or answered.at_risk_kwh.any()):
+        if not (any_of(answered.limited_by) or any_of(answered.at_risk_kwh)):
             return False
         is_cut = (answered.limited_by == LimitedBy.LIMIT) | (answered.at_risk_kwh > 0)
         is_cut &= ~self.cars.condition.is_unreachable
-        return bool((is_cut & (self.need_kwh > 0)).any())
+        return any_of(is_cut & (self.need_kwh > 0))
 
     @cached_property
     def lendable_kwh(self) -> Floats:
         """How far each car's level may fall. It needs its driver's consent and a full promise."""
         cars, asked = self.cars, self.cars.asked
-        if not asked.lend_kwh.any():
+        if not any_of(asked.lend_kwh):
             return asked.lend_kwh
         has_opted_in = (asked.lend_kwh > 0) & (asked.max_discharge_kw > 0) & self.may_discharge
         is_stated = ~asked.stays_open & asked.is_capped & ~self.is_overdue
@@ -264,13 +264,13 @@ class Situation:
 
     @cached_property
     def has_storage(self) -> bool:
-        return bool(self.batteries or self.lendable_kwh.any())
+        return bool(self.batteries or any_of(self.lendable_kwh))
 
     @cached_property
     def waits_for_sun(self) -> Bools:
         """Cars that take only surplus solar, since there is still time to top them up."""
         asked = self.cars.asked
-        if not (self.uses_estimates and asked.solar_only.any()):
+        if not (self.uses_estimates and any_of(asked.solar_only)):
             return np.zeros(len(asked), bool)
         has_time = self.top_up_s >= (self.slot + 1) * SLOT_S
         is_planned = (self.need_kwh > 0) & (self.immediate_kwh == 0)
@@ -300,13 +300,13 @@ class Situation:
         """At a site with meters, a new car's first reading is still to come."""
         is_metered = self.cars.is_metered
         is_new = self.cars.asked.arrival_s > self.now_s - SLOT_S
-        return is_metered | (is_new & is_metered.any())
+        return is_metered | (is_new & any_of(is_metered))
 
     @cached_property
     def taper_s(self) -> Floats:
         """How much sooner to aim to finish, for a metered car that may yet slow down."""
         cars, is_metered = self.cars, self.cars.is_metered
-        if not is_metered.any():
+        if not any_of(is_metered):
             return np.zeros(len(cars))
         usual_s = self.taper.share * 3600 * cars.asked.request_kwh / cars.asked.max_kw
         # One that is slowing down will go on doing so.

@@ -8,18 +8,18 @@ from msgspec import structs
 from app.control.limits.limits import EPS
 from app.control.planning.proposal import Policy, Proposal
 from app.control.planning.situation import Situation
-from app.model.arrays import Floats
+from app.model.arrays import Floats, all_of, any_of
 from app.model.slots import SLOT_H, SLOT_S
 
 
 def around(policy: Policy, situation: Situation) -> Proposal:
     """Ask the policy with that energy counted as building load, and add it to the plan."""
-    if not situation.immediate_kwh.any():
+    if not any_of(situation.immediate_kwh):
         return policy(situation)
     limits, weight = situation.limits, situation.limits.max_kw * (situation.immediate_kwh > 0)
     draw = limits.draw @ weight / weight.sum()
     load_kw = _load_kw(situation, draw)
-    if (situation.immediate_kwh >= situation.need_kwh).all() and not situation.has_storage:
+    if all_of(situation.immediate_kwh >= situation.need_kwh) and not situation.has_storage:
         return Proposal(np.zeros(len(weight)), planned_kw=np.trim_zeros(load_kw, "b"))
 
     headroom = np.maximum(limits.headroom - np.outer(draw, load_kw), 0)

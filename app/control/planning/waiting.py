@@ -6,7 +6,7 @@ from app.control.planning.situation import Situation
 from app.control.planning.solver import blocks
 from app.control.state.per_car.expected import interpolate
 from app.forecast.visits import LEVELS
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats, Ints, all_of
 from app.model.slots import DAY_SLOTS
 
 EARLY_PER_MWH = 1e-3
@@ -57,7 +57,7 @@ def missed_per_mwh(situation: Situation) -> Floats:
     unstated = worth + MISSED_PEAK_KW_PER_MWH * _peak_at_stake_per_kw(situation)
     has_departure = situation.cars.asked.has_departure
     stated = np.full(len(has_departure), site.caution * EARLY_LEAVER_SHARE * worth)
-    if has_departure.all():
+    if all_of(has_departure):
         return stated
     return np.where(has_departure, stated, situation.caution * unstated)
 

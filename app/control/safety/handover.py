@@ -15,7 +15,7 @@ from app.control.limits.sharing import evenly, fill
 from app.control.safety.connectors import Connectors
 from app.control.state.cars import Cars
 from app.control.state.fetched import Fetched
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats, Ints, any_of
 from app.model.cached import cached_property
 from app.model.events import Poll
 from app.model.results import Reason
@@ -50,21 +50,26 @@ class Handover:
         self._any_polls, self._connectors = bool(polls), connectors
         self._fetched = Fetched.by(cars.charger_id, polls)
         self.is_silent = self._fetched.silent((slot_of(now_s) + 1) * SLOT_S)
-        self._silent_kw = np.where(self.is_silent, self._fetched.worst_kw(now_s), 0.0)
+
+    @cached_property
+    def _silent_kw(self) -> Floats:
+        return np.where(self.is_silent, self._fetched.worst_kw(self._now_s), 0.0)
 
     @property
     def uncontrolled_kwh(self) -> Floats:
         """What a silent charger's car gains from its fallback before it leaves."""
+        if not any_of(self.is_silent):
+            return np.zeros(len(self.is_silent))
         stay_h = np.maximum(self._cars.asked.departure_s - self._now_s, 0) / 3600
         return np.where(self.is_silent, self._fetched.fallback_kw, 0) * stay_h
 
     def limits_less_silent(self) -> Limits:
         """Return the limits for the other chargers. A silent one is a load until its car leaves."""
         limits, is_silent, now_s = self._limits, self.is_silent, self._now_s
-        if self._connectors and self._connectors.silent_load.any():
+        if self._connectors and any_of(self._connectors.silent_load):
             headroom = np.maximum(limits.headroom - self._connectors.silent_load[:, None], 0)
             limits = structs.replace(limits, headroom=headroom)
-        if not is_silent.any():
+        if not any_of(is_silent):
             return limits
         headroom = less_until_departure(
             limits.headroom, limits.draw * self._silent_kw, self._cars, now_s
@@ -83,16 +88,16 @@ class Handover:
 
     def offer(self, target_kw: Floats, reason: Ints, order: Ints) -> Offer:
         """Return as much of the targets as is free already, and a fallback for each car."""
-        cars, is_silent = self._cars, self.is_silent
+        cars = self._cars
         wants_power = (cars.remaining_kwh > 0) | (cars.answered.discharge_kw > 0)
         if self._connectors:
             fallback_kw, shares_kw = self._with_connectors(self._connectors, wants_power, order)
         else:
             fallback_kw, shares_kw = self._fallbacks_kw(wants_power, order), {}
-        offer = Offer(target_kw, fallback_kw, np.zeros_like(is_silent), reason, shares_kw)
+        offer = Offer(target_kw, fallback_kw, np.zeros(len(cars), bool), reason, shares_kw)
         if self._any_polls:
             offer = self._as_fetched(offer, order)
-        if self._cars.response.disobedient_kw.any():
+        if any_of(self._cars.response.disobedient_kw):
             offer = self._with_disobedient(offer)
         return offer
 

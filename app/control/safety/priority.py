@@ -3,13 +3,13 @@
 import numpy as np
 
 from app.control.safety.reserve import ReserveBuilder
-from app.model.arrays import Floats
+from app.model.arrays import Floats, any_of
 
 
 def kept_kwh(reserves: ReserveBuilder, owed_kwh: Floats) -> Floats:
     """Return what each car is owed, less what the lower priorities must give up."""
     priority = reserves.cars.asked.priority
-    if not priority.any():
+    if not any_of(priority):
         return owed_kwh
     levels = np.unique(priority[owed_kwh > 0])[::-1]
     if len(levels) < 2 or reserves.best(owed_kwh).meets_all:

@@ -9,7 +9,7 @@ from app.control.safety import priority, taper
 from app.control.safety.reserve import Attempt, ReserveBuilder
 from app.control.state.cars import DONE_KWH, Cars
 from app.control.state.per_car.answered import LimitedBy
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats, Ints, any_of
 from app.model.cached import cached_property
 
 MAX_TRIES = 4
@@ -27,7 +27,7 @@ def promise(situation: Situation, reserves: ReserveBuilder, to_promise: list[int
     lower priority are no obstacle.
     """
     cars, offered_per_kwh = situation.cars, situation.offered_per_kwh
-    if not (to_promise or cars.answered.limited_by.any()):
+    if not (to_promise or any_of(cars.answered.limited_by)):
         return
     is_unreachable = cars.condition.is_unreachable
     for car in to_promise:
@@ -81,7 +81,7 @@ class _Allocation:
         self.held_kwh = priority.kept_kwh(reserves, situation.owed_kwh) * counts
         self._extra_share = taper.extra_share(situation)
         self._allowance_kwh = np.zeros(len(counts))
-        if self._extra_share.any():
+        if any_of(self._extra_share):
             self._allowance_kwh = taper.allowance_kwh(situation) * counts
 
     def answer(self, cars: list[int]) -> None:
@@ -133,7 +133,7 @@ class _Allocation:
 
     def _crowded_out_kwh(self, need_kwh: Floats, *, is_raise: bool = False) -> float:
         """Return how much of the allowance for slow finishes `need_kwh` would take."""
-        if not self._extra_share.any():
+        if not any_of(self._extra_share):
             return 0
         more_kwh = self._extra_share * np.maximum(need_kwh - self.held_kwh, 0)
         after = self._reserves.fresh(need_kwh + self._allowance_kwh + more_kwh)

@@ -10,7 +10,7 @@ from app.control.planning.proposal import Proposal
 from app.control.planning.situation import Situation
 from app.control.state.cars import IDLE_KW
 from app.control.state.per_car.condition import Stop
-from app.model.arrays import Bools, Floats
+from app.model.arrays import Bools, Floats, any_of
 from app.model.cached import cached_property
 from app.model.slots import HOUR_SLOTS, SLOT_S
 
@@ -74,7 +74,7 @@ class Requests:
     def solar_kw(self) -> Floats:
         """The usable power of the cars that take only surplus solar."""
         waits = self.situation.waits_for_sun
-        return self.usable_kw * (waits & ~self.must_stay_off) if waits.any() else self.nothing_kw
+        return self.usable_kw * (waits & ~self.must_stay_off) if any_of(waits) else self.nothing_kw
 
     @cached_property
     def is_running(self) -> Bools:
@@ -83,6 +83,8 @@ class Requests:
     @cached_property
     def must_stay_off(self) -> Bools:
         """Cars that were paused less than the minimum off time ago."""
+        if not self.situation.site.min_off_minutes:
+            return np.zeros(len(self.cars), bool)
         was_paused = ~self.is_running & (self.cars.done.last_draw_s > 0)
         return was_paused & (self._since_switch_s < 60 * self.situation.site.min_off_minutes)
 
@@ -101,7 +103,7 @@ class Requests:
             has_minimum = cars.asked.is_capped & (limits.min_kw > 0)
             stays_on |= has_minimum & is_crowded_out(limits, self.proposed_kw)
         stays_on = stays_on & self.is_running | cars.asked.never_pause
-        if not stays_on.any():
+        if not any_of(stays_on):
             return self.nothing_kw
         return np.minimum(limits.trickle_kw, self.usable_kw) * stays_on
 
@@ -109,40 +111,44 @@ class Requests:
     def first_kw(self) -> Floats:
         """The power for the energy that each car gets first, whatever the price."""
         energy_kwh = self.situation.first_kwh
-        if not energy_kwh.any():
+        if not any_of(energy_kwh):
             return energy_kwh
         return np.minimum(self.limits.round_up(energy_kwh / self.situation.now_h), self.usable_kw)
 
     @cached_property
     def check_kw(self) -> Floats:
         """An offer to each car that has stopped: its minimum, or more in a try to wake it."""
-        condition, trickle_kw = self.cars.condition, self.limits.trickle_kw
         has_stopped = self.cars.response.takes_kw == 0
-        if not has_stopped.any():
+        if not any_of(has_stopped):
             return self.nothing_kw
+        condition, trickle_kw = self.cars.condition, self.limits.trickle_kw
         current_a = WAKE_CURRENTS_A[np.minimum(condition.wake_tries, WAKE_TRIES - 1)]
         max_kw = self.limits.round_down(headroom_kw(self.limits.draw, self.limits.headroom[:, 0]))
         wake_kw = np.minimum(self.limits.round_up(trickle_kw * current_a / MIN_CURRENT_A), max_kw)
         is_refused = self.is_running & (self.cars.done.switched_s < condition.refused_s)
         is_in_gap = ~self.is_running & (self._since_switch_s < WAKE_GAP_S)
-        is_later_check = (condition.stop > Stop.FULL) & self._is_time_to_check
+        is_later_check = (condition.stop > int(Stop.FULL)) & self._is_time_to_check
         check_kw = np.where(is_later_check, wake_kw, trickle_kw) * has_stopped
         return np.where(self._is_waking, wake_kw * ~(is_refused | is_in_gap), check_kw)
 
     @cached_property
     def urgent_check_kw(self) -> Floats:
         """The checks that go before the plan: half-hourly, and where our change stopped a car."""
+        if not any_of(self.check_kw):
+            return self.nothing_kw
         return np.where(self._may_be_our_fault | self._is_time_to_check, self.check_kw, 0)
 
     @cached_property
     def overdue_check_kw(self) -> Floats:
         """The one check that may pause another car: hourly, or half-hourly to wake a car."""
+        if not any_of(self.check_kw):
+            return self.nothing_kw
         condition, situation = self.cars.condition, self.situation
         is_due = (condition.refused_s <= situation.now_s - OVERDUE_CHECK_S) & (
             situation.slot % HOUR_SLOTS == 0
         )
         is_due = (is_due | self._may_be_our_fault & self._is_time_to_check) & (self.check_kw > 0)
-        if not is_due.any():
+        if not any_of(is_due):
             return self.nothing_kw
         longest = np.where(is_due, condition.refused_s, np.inf).argmin()
         return np.where(np.arange(len(is_due)) == longest, self.check_kw, 0)
@@ -150,7 +156,7 @@ class Requests:
     @cached_property
     def _is_waking(self) -> Bools:
         condition = self.cars.condition
-        return (condition.stop > Stop.FULL) & (condition.wake_tries < WAKE_TRIES)
+        return (condition.stop > int(Stop.FULL)) & (condition.wake_tries < WAKE_TRIES)
 
     @cached_property
     def _may_be_our_fault(self) -> Bools:
@@ -179,7 +185,7 @@ class Requests:
             & (cars.response.highest_kw == 0)
             & (cars.done.delivered_kwh < TRIAL_KWH)
         )
-        if not is_untried.any():
+        if not any_of(is_untried):
             return self.nothing_kw
         slowness = np.maximum(self.limits.phase_count, TRIAL_SLOWNESS)
         latest_s = cars.asked.departure_s - slowness * situation.charge_s - TRIAL_MARGIN_S

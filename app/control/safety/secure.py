@@ -11,7 +11,7 @@ from app.control.safety.requests import Requests
 from app.control.safety.reserve import ReserveBuilder
 from app.control.safety.tiers import grant
 from app.control.state.checkpoint import Reserve
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats, Ints, any_of
 from app.model.results import Reason
 
 TOLERANCE_KW = 1e-3
@@ -22,13 +22,18 @@ class Secured(Struct, frozen=True):
 
     power_kw: Floats
     reason: Ints
-    wanted_kw: Floats
-    """What each car would take if the limits left it more headroom."""
+    requests: Requests
     unmet_kwh: Floats
     reserve: Reserve | None
     acted: bool
     """Whether a limit or a promise overruled the proposal."""
     discharge_kw: Floats
+
+    @property
+    def wanted_kw(self) -> Floats:
+        """What each car would take if the limits left it more headroom."""
+        wanted_kw: Floats = self.requests.wanted_kw(self.power_kw) * (self.discharge_kw == 0)
+        return wanted_kw
 
 
 def secure(
@@ -57,10 +62,10 @@ def secure(
         power_kw=power_kw,
         discharge_kw=discharge_kw,
         reason=np.where(discharge_kw > 0, int(Reason.LENDING), explain(requests, power_kw, reason)),
-        wanted_kw=requests.wanted_kw(power_kw) * (discharge_kw == 0),
+        requests=requests,
         unmet_kwh=attempt.unmet_kwh + out_of_reach_kwh + promised_kwh - owed_kwh,
         reserve=attempt.reserve,
-        acted=bool(is_forced.any()) or _overloads(situation, proposal),
+        acted=any_of(is_forced) or _overloads(situation, proposal),
     )
 
 
@@ -73,7 +78,7 @@ def _due_kw(
     """
     limits, margin_s = situation.limits, grace_s + situation.taper_s
     has_margin = (margin_s > 0) | situation.is_slow
-    if not has_margin.any():
+    if not any_of(has_margin):
         return np.zeros(len(owed_kwh))
     later_h = np.maximum(reserves.stay_h - reserves.now_h - margin_s / 3600, 0)
     due_kw = limits.round_up((owed_kwh - limits.max_kw * later_h) / situation.now_h)
@@ -84,5 +89,5 @@ def _overloads(situation: Situation, proposal: Proposal) -> bool:
     limits = situation.limits
     return bool(
         limits.rows
-        and (limits.draw @ proposal.power_kw > limits.headroom[:, 0] + TOLERANCE_KW).any()
+        and any_of(limits.draw @ proposal.power_kw > limits.headroom[:, 0] + TOLERANCE_KW)
     )

@@ -17,7 +17,7 @@ from msgspec import structs
 from app.control.limits.sharing import evenly, fill, is_crowded_out
 from app.control.safety import taper
 from app.control.safety.requests import Requests
-from app.model.arrays import Floats, Ints
+from app.model.arrays import Floats, Ints, any_of
 from app.model.results import Reason
 
 TURN_KWH = 3
@@ -103,7 +103,7 @@ def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) 
 
 
 def _slow_finish_kw(r: Requests) -> Floats:
-    if not (r.situation.is_short_of_headroom and r.situation.may_be_metered.any()):
+    if not (r.situation.is_short_of_headroom and any_of(r.situation.may_be_metered)):
         return r.nothing_kw
     return r.usable_kw * (taper.may_taper(r.situation, r.owed_kwh) & ~r.situation.is_overdue)
 

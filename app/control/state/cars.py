@@ -14,7 +14,7 @@ from app.control.state.per_car.expected import Expected
 from app.control.state.per_car.loan import Loan
 from app.control.state.per_car.metered import Metered
 from app.control.state.per_car.response import Response
-from app.model.arrays import Bools, Floats, Ints
+from app.model.arrays import Bools, Floats, Ints, all_of
 from app.model.events import Arrival
 from app.model.slots import SLOT_S
 
@@ -105,7 +105,7 @@ class Cars(Columns):
     @property
     def has_failed(self) -> Bools:
         """Cars that take nothing, and are surely not full."""
-        return self.condition.stop >= Stop.AFTER_OUR_CHANGE
+        return self.condition.stop >= int(Stop.AFTER_OUR_CHANGE)
 
     @property
     def wanted_kwh(self) -> Floats:
@@ -139,7 +139,7 @@ class Cars(Columns):
     @property
     def likely_kwh(self) -> Floats:
         """The request, or else the median of what the car will have taken in the end."""
-        if self.asked.is_capped.all():
+        if all_of(self.asked.is_capped):
             return self.asked.request_kwh
         delivered_kwh = self.done.delivered_kwh
         more_kwh = self.expected.kwh_left(delivered_kwh, MEDIAN)[:, 0]
@@ -153,7 +153,7 @@ class Cars(Columns):
     def likely_departure_s(self, now_s: float) -> Floats:
         """Return each car's departure, or else the median of when it will leave."""
         asked = self.asked
-        if asked.has_departure.all():
+        if all_of(asked.has_departure):
             return asked.departure_s
         left_h = self.expected.hours_left((now_s - asked.arrival_s) / 3600, MEDIAN)[:, 0]
         median_s = np.ceil((now_s + 3600 * left_h + 1) / SLOT_S) * SLOT_S

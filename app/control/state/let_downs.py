@@ -40,6 +40,8 @@ class LetDowns(Struct, frozen=True):
     def after(self, site: Site, gone: Cars) -> "LetDowns":
         """Return the queue after these cars have left."""
         is_unstated = ~gone.asked.has_departure
+        if not is_unstated.any():
+            return self
         got_kwh = gone.done.delivered_kwh[:, None]
         lacks_kwh = np.minimum(
             gone.expected.kwh_left(gone.done.delivered_kwh, ENERGY_QUANTILES),

@@ -81,7 +81,7 @@ class Queues(Struct, frozen=True):
     def _rows_that_last(self, slot: int, window: int) -> Ints:
         if self.q.shape[1] != window or slot > self.slot + 1:
             return np.zeros(0, int)
-        return np.flatnonzero(self.cars > 0) if slot > self.slot else np.arange(len(self.groups))
+        return self.cars.nonzero()[0] if slot > self.slot else np.arange(len(self.groups))
 
     def _step(self) -> None:
         z = self.z[:, -1] - self.x.sum(axis=1) + self.growth * (self.q[:, -1] > 0)

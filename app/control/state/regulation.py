@@ -68,7 +68,8 @@ class OfferLog(Struct, frozen=True):
         return slice(first, last + 1)
 
     def offered_at(self, at_s: float) -> Floats:
-        offered_kw: Floats = self.offered_kw[self.rows(at_s, at_s).start]
+        row = max(int(self.times_s.searchsorted(at_s, "right")) - 1, 0)
+        offered_kw: Floats = self.offered_kw[row]
         return offered_kw
 
     def between(self, start_s: float, end_s: float) -> tuple[Floats, Floats]:
@@ -95,11 +96,14 @@ class OfferLog(Struct, frozen=True):
         """Return the log with these cars as its columns."""
         if session_id == self.session_id:
             return self
+        if not self.session_id:
+            table = np.zeros((len(self.times_s), len(session_id))) + unlogged_kw
+            return type(self)(list(session_id), self.times_s, table, table)
         column_of = {name: column for column, name in enumerate(self.session_id)}
         columns = np.array([column_of.get(name, -1) for name in session_id], int)
 
         def taken(table: Floats) -> Floats:
-            return np.where(columns < 0, unlogged_kw, np.pad(table, ((0, 0), (0, 1)))[:, columns])
+            return np.where(columns < 0, unlogged_kw, table[:, columns])
 
         tables = taken(self.offered_kw), taken(self.fetched_kw)
         return type(self)(list(session_id), self.times_s, *tables)

@@ -9,6 +9,8 @@ from app.control.state.per_car.columns import Columns
 from app.model.arrays import Bools, Floats, Ints
 from app.model.charging.car_states import CarState, Evidence
 
+UNREACHABLE = CarState.FAULTED, CarState.OFFLINE
+
 
 class Stop(IntEnum):
     """How a car last stopped drawing. Checkpoints hold the numbers."""
@@ -73,7 +75,11 @@ class Condition(Columns):
             found |= self.state == int(state)
         return np.asarray(found)
 
+    def has_any(self, *states: CarState) -> bool:
+        """Return whether any car is in one of these states."""
+        return not set(self.state.tolist()).isdisjoint(states)
+
     @property
     def is_unreachable(self) -> Bools:
         """Cars whose charger is faulted or offline."""
-        return self.is_in(CarState.FAULTED, CarState.OFFLINE)
+        return self.is_in(*UNREACHABLE)

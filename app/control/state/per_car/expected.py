@@ -7,7 +7,7 @@ import numpy as np
 
 from app.control.state.per_car.columns import Columns
 from app.forecast.visits import LEVELS
-from app.model.arrays import Bools, Floats
+from app.model.arrays import Bools, Floats, any_of
 from app.model.events import Estimate
 
 ANY_STAY_H, ANY_KWH = 16, 40
@@ -34,7 +34,7 @@ class Expected(Columns):
     def doubts(self, stay_h: Floats, energy_kwh: Floats) -> bool:
         """Return whether any car may stay or take less than this."""
         is_less = self.stay_h[:, 0] < stay_h - 1e-3, self.energy_kwh[:, 0] < energy_kwh - 1e-3
-        return bool((is_less[0] | is_less[1]).any())
+        return any_of(is_less[0] | is_less[1])
 
     def knows_stay(self, stayed_h: Floats) -> Bools:
         """Mark the cars that have an estimated stay, and have not stayed beyond all of it."""
@@ -63,7 +63,7 @@ def _beyond(quantiles: Floats, reached: Floats, levels: Floats, any_up_to: float
 
 def interpolate(x: Floats, known_x: Floats, known_y: Floats) -> Floats:
     """Apply `np.interp` to each row. The rows are laid end to end, for one pass."""
-    rows = max(len(np.atleast_2d(known_x)), len(np.atleast_2d(known_y)))
+    rows = len(known_x if known_x.ndim == 2 else known_y)
     if not (known_x.size and known_y.size):
         return np.zeros((0, x.shape[-1]))
     span = known_x.max() - known_x.min() + 1
