@@ -7,9 +7,9 @@ from datetime import datetime
 from itertools import cycle
 from typing import Any
 
-from jinja2 import Environment, PackageLoader
 from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
+from app.files import templates
 from app.model.arrays import Floats
 
 MAX_MARKERS = 40
@@ -88,10 +88,9 @@ class Page:
         self._chart(title, x, series, {"type": "bar"}, x_title, y_title, ())
 
     def html(self) -> str:
-        templates = Environment(loader=PackageLoader("app.backtest"), autoescape=True)
-        templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-        page = templates.get_template("page.html")
-        return page.render(title=self._title, blocks=self._blocks, plotly=get_plotlyjs())
+        return templates.render(
+            "backtest.html.jinja", title=self._title, blocks=self._blocks, plotly=get_plotlyjs()
+        )
 
     def _chart(
         self,

@@ -11,10 +11,10 @@ from app.api.access import Operator, public_url
 from app.api.bodies import BoundedRoute
 from app.api.fields import Answer, Body, example
 from app.api.routes.pages import printable
+from app.files import templates
 from app.model.values import Name
 from app.service import words
 from app.service.actions.drivers import driver_links
-from app.service.reports import templates
 from app.service.reports.ocpp import stations
 
 router = APIRouter(tags=["Drivers"], route_class=BoundedRoute)

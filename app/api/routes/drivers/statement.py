@@ -9,8 +9,8 @@ from app.api.access import Viewer
 from app.api.exports import CSV_ANSWER, WantsCsv, csv_answer
 from app.api.fields import Answer
 from app.api.routes.pages import printable
+from app.files import templates
 from app.model.values import if_mismatched
-from app.service.reports import templates
 from app.service.reports.drivers import statement
 from app.service.reports.ocpp import stations
 

@@ -10,6 +10,7 @@ from babel.numbers import format_decimal
 
 from app.feeds import messages
 from app.feeds.web import FetchError
+from app.files import templates
 from app.model.drivers.bills import Bill, Line, MonthBills
 from app.model.drivers.drivers import Driver, Language
 from app.service import words
@@ -18,7 +19,6 @@ from app.service.actions.drivers import drivers
 from app.service.actions.site.sites import headed
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
-from app.service.reports import templates
 from app.service.reports.drivers import bills
 from app.service.reports.ocpp import stations
 

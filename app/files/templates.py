@@ -1,4 +1,4 @@
-"""Renders the printable pages and e-mails in `app/console/templates`. HTML is autoescaped."""
+"""Renders the generated pages and e-mails in `app/console/templates`. HTML is autoescaped."""
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
@@ -9,6 +9,7 @@ _ENVIRONMENT = Environment(
     trim_blocks=True,
 )
 _ENVIRONMENT.filters["number"] = lambda value, decimals: f"{value:z,.{decimals}f}"
+_ENVIRONMENT.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
 
 
 def render(template: str, **values: object) -> str:
