@@ -220,7 +220,7 @@ class Programme:
         return above
 
     def _add_export(self) -> None:
-        """The flows are priced as import, so each kWh of likely export costs the difference."""
+        """Add the cost of likely export: flows are priced as import, so it is the difference."""
         grid, hours = self._grid, self._problem.hours
         margin_per_mwh = grid.buy_per_mwh - grid.sell_per_mwh
         outcomes_kw = [grid.other_kw]
