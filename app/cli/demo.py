@@ -52,7 +52,7 @@ class _DemoClock:
         self.at_s = start_s
         self.running_since: float | None = None
 
-    def is_hurried(self) -> bool:
+    def is_fast_forward(self) -> bool:
         return self.running_since is None
 
     def __call__(self) -> float:
@@ -83,7 +83,9 @@ def demo(
         # Never the stores that the environment names: those hold real sites.
         config = Config(data_dir=folder, database_url=None, redis_url=None, admin_key=key)
         with (
-            running(config, WallClock(now, is_hurried=now.is_hurried), port=port) as server,
+            running(
+                config, WallClock(now, is_fast_forward=now.is_fast_forward), port=port
+            ) as server,
             remote.connect(server.url, key) as client,
             SimulatedStations(simulated, client) as ocpp,
         ):

@@ -6,7 +6,7 @@ from msgspec import Struct
 from app.control.limits.wiring import wiring_of
 from app.control.metering import building_readings, shadow_cars, states
 from app.control.metering.accounting import Ledger
-from app.control.metering.car_readings import CarMeter, most_kw
+from app.control.metering.car_readings import CarMeter, max_possible_kw
 from app.control.metering.loans import LoanMeter
 from app.control.state.cars import Cars
 from app.control.state.checkpoint import Checkpoint
@@ -192,7 +192,7 @@ class _Applier:
         charger = self._wiring.charger(cars.charger_id[car])
         before = shadow_cars.observed(cars, car, charger)
         CarMeter(self._checkpoint, car, charger, self._ledger, self._grace_s).read(reading)
-        possible_kw = most_kw(cars.asked.max_kw.item(car), charger)
+        possible_kw = max_possible_kw(cars.asked.max_kw.item(car), charger)
         LoanMeter(self._site, self._checkpoint, car, self._ledger, possible_kw).read(reading)
         if reading.soc_percent is not None:
             self._follow_target(car, reading.soc_percent)

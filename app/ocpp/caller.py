@@ -186,8 +186,8 @@ class Caller:
 
     def _should_probe(self, view: StationView) -> bool:
         is_quiet = time.monotonic() - self._quiet_since_s >= QUIET_S
-        is_hurried = self._batcher.service.clock.is_hurried() and not self._probes
-        return is_quiet or (is_hurried and self._steering.applied.is_silent_in_slot(view))
+        is_fast_forward = self._batcher.service.clock.is_fast_forward() and not self._probes
+        return is_quiet or (is_fast_forward and self._steering.applied.is_silent_in_slot(view))
 
     async def _probe(self) -> None:
         """Check that the station is still there. Any answer counts, even an error."""

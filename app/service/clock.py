@@ -42,13 +42,13 @@ class WallClock:
     read: Callable[[], float] = time.time
     real_grace_s: float = 30
     uptime: Callable[[], Uptime | None] = lambda: None
-    is_hurried: Callable[[], bool] = lambda: False
+    is_fast_forward: Callable[[], bool] = lambda: False
     """Whether slots pass faster than real time, as in the demo, so that no work should wait."""
 
     @property
     def grace_s(self) -> float:
         """How late a decision may reach a car."""
-        return 0 if self.is_hurried() else self.real_grace_s
+        return 0 if self.is_fast_forward() else self.real_grace_s
 
     def now_s(self, _conn: Connection) -> float:
         return self.read()
@@ -75,7 +75,7 @@ class ManualClock:
     def uptime(self) -> None:
         return None
 
-    def is_hurried(self) -> bool:
+    def is_fast_forward(self) -> bool:
         return True
 
 

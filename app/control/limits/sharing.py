@@ -18,8 +18,8 @@ def fill(
     while len(order := order[want_kw[order] > power_kw[order] + EPS]):
         draw, left = limits.draw[:, order], np.maximum(headroom - limits.draw @ power_kw, 0)
         alone_kw = power_kw[order] + headroom_kw(draw, left)
-        most_kw = np.minimum(want_kw[order], limits.round_down(alone_kw, order))
-        want_kw[order] = np.maximum(most_kw, power_kw[order])
+        max_kw = np.minimum(want_kw[order], limits.round_down(alone_kw, order))
+        want_kw[order] = np.maximum(max_kw, power_kw[order])
         used = (draw * (want_kw - power_kw)[order]).cumsum(axis=1)
         served = order[: max((used <= left[:, None] + EPS).all(axis=0).sum(), 1)]
         power_kw[served] = want_kw[served]
@@ -42,17 +42,17 @@ def is_crowded_out(limits: Limits, power_kw: Floats) -> Bools:
 
 
 def level(
-    draw: Floats, height: Floats, slope_kw: Floats, most_kw: Floats, headroom: Floats
+    draw: Floats, height: Floats, slope_kw: Floats, max_kw: Floats, headroom: Floats
 ) -> Floats:
     """Divide the headroom by max-min fairness.
 
-    Each car gets clip((height − cutoff) × slope_kw, 0, most_kw). Its cutoff is the lowest at which
+    Each car gets clip((height − cutoff) × slope_kw, 0, max_kw). Its cutoff is the lowest at which
     every limit row that it loads is kept.
     """
-    power_kw, left = most_kw.copy(), headroom
-    free = (most_kw > 0).nonzero()[0]
+    power_kw, left = max_kw.copy(), headroom
+    free = (max_kw > 0).nonzero()[0]
     while len(free):
-        own, most = draw.take(free, axis=1), most_kw[free]
+        own, most = draw.take(free, axis=1), max_kw[free]
         over = (own @ most > left + EPS).nonzero()[0].tolist()
         if not over:
             break

@@ -31,7 +31,7 @@ COUNTER_STEP_KW = 1.5
 SAME_POWER_SHARE = 0.03
 
 
-def most_kw(max_power_kw: float, charger: Charger | None) -> float:
+def max_possible_kw(max_power_kw: float, charger: Charger | None) -> float:
     """Return the most that a car could really draw. Its stated power may be too low."""
     if charger:
         return RATING_MARGIN * charger.kw_per_a * charger.max_current_a
@@ -60,7 +60,7 @@ class CarMeter:
     ) -> None:
         self._checkpoint, self._cars, self._now_s = checkpoint, checkpoint.cars, checkpoint.now_s
         self._car, self._charger, self._ledger, self._settle_s = car, charger, ledger, settle_s
-        self._max_kw = most_kw(self._cars.asked.max_kw.item(car), charger)
+        self._max_kw = max_possible_kw(self._cars.asked.max_kw.item(car), charger)
 
     def read(self, reading: CarReading) -> None:
         """Apply each part of a reading for which no newer value is known."""

@@ -41,13 +41,13 @@ class Verdict(NamedTuple):
 
 class Counter(NamedTuple):
     arrival_s: float
-    most_kw: float
+    max_possible_kw: float
     """The most that the car could draw."""
     believed: Count
     candidate: Count | None = None
 
     @classmethod
-    def of(cls, kept: Metered | Loan, car: int, arrival_s: float, most_kw: float) -> Self:
+    def of(cls, kept: Metered | Loan, car: int, arrival_s: float, max_possible_kw: float) -> Self:
         """Return a car's counter as the checkpoint has it."""
 
         def count(at_s: Floats, shown_kwh: Floats, offset_kwh: Floats) -> Count:
@@ -56,7 +56,9 @@ class Counter(NamedTuple):
 
         believed = count(kept.register_s, kept.register_kwh, kept.register_offset_kwh)
         candidate = count(kept.candidate_s, kept.candidate_kwh, kept.candidate_offset_kwh)
-        return cls(arrival_s, most_kw, believed, None if math.isnan(candidate.at_s) else candidate)
+        return cls(
+            arrival_s, max_possible_kw, believed, None if math.isnan(candidate.at_s) else candidate
+        )
 
     def judge(self, at_s: float, shown_kwh: float, assumed_kwh: float) -> Verdict:
         """Judge a new value. `assumed_kwh` is the car's energy by then, going by its setpoints."""
@@ -79,7 +81,7 @@ class Counter(NamedTuple):
         return Verdict(self.believed, self._candidate(at_s, shown_kwh, assumed_kwh), None)
 
     def _possible_kwh(self, since_s: float, at_s: float) -> float:
-        return self.most_kw * (at_s - since_s + SLACK_S) / 3600 + JITTER_KWH
+        return self.max_possible_kw * (at_s - since_s + SLACK_S) / 3600 + JITTER_KWH
 
     def _fits(self, count: Count, at_s: float, shown_kwh: float) -> bool:
         return -JITTER_KWH <= shown_kwh - count.shown_kwh <= self._possible_kwh(count.at_s, at_s)

@@ -24,12 +24,12 @@ class LoanMeter:
     """The export side of one car's meter, during one decision."""
 
     def __init__(
-        self, site: Site, checkpoint: Checkpoint, car: int, ledger: Ledger, most_kw: float
+        self, site: Site, checkpoint: Checkpoint, car: int, ledger: Ledger, max_possible_kw: float
     ) -> None:
         self._site, self._checkpoint, self._car, self._ledger = site, checkpoint, car, ledger
         self._cars, self._loan = checkpoint.cars, checkpoint.cars.loan
         self._now_s = checkpoint.now_s
-        self._max_kw = max(most_kw, 2 * self._cars.asked.max_discharge_kw.item(car))
+        self._max_kw = max(max_possible_kw, 2 * self._cars.asked.max_discharge_kw.item(car))
 
     def read(self, reading: CarReading) -> None:
         loan, car, at_s = self._loan, self._car, min(reading.at_s, self._now_s)

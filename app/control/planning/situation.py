@@ -291,7 +291,7 @@ class Situation:
         return (end_s - self.now_s) / 3600
 
     @cached_property
-    def most_kw(self) -> Floats:
+    def max_usable_kw(self) -> Floats:
         """The most that each car can use in the present slot."""
         return np.minimum(self.limits.max_kw, self.need_kwh / self.now_h)
 
@@ -310,8 +310,8 @@ class Situation:
             return np.zeros(len(cars))
         usual_s = self.taper.share * 3600 * cars.asked.request_kwh / cars.asked.max_kw
         # One that is slowing down will go on doing so.
-        least_s = np.where(cars.response.is_slowing, self.charge_s / 2, 0)
-        return np.where(is_metered, np.maximum(usual_s - cars.response.tapered_s, least_s), 0)
+        min_s = np.where(cars.response.is_slowing, self.charge_s / 2, 0)
+        return np.where(is_metered, np.maximum(usual_s - cars.response.tapered_s, min_s), 0)
 
     @cached_property
     def charge_s(self) -> Floats:

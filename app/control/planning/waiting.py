@@ -66,7 +66,7 @@ def _peak_at_stake_per_kw(situation: Situation) -> float:
     """Return the price of a kW of peak, or zero if all cars together would set no new peak."""
     if not (charges := situation.site.peak_charges):
         return 0
-    if situation.most_kw.sum() + situation.building_kw[0] <= situation.peak.paid_kw:
+    if situation.max_usable_kw.sum() + situation.building_kw[0] <= situation.peak.paid_kw:
         return 0
     return sum(charge.price_per_kw for charge in charges)
 

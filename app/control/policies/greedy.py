@@ -9,7 +9,7 @@ from app.control.planning.situation import Situation
 
 def propose(situation: Situation) -> Proposal:
     limits = situation.limits
-    want_kw = limits.round_up(situation.most_kw)
+    want_kw = limits.round_up(situation.max_usable_kw)
     power_kw = fill(
         limits, np.zeros_like(want_kw), want_kw, situation.by_laxity, limits.headroom[:, 0]
     )

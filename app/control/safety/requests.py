@@ -66,7 +66,7 @@ class Requests:
         """The policy's proposal, at the nearest power that each charger can apply."""
         power_kw = np.where(self.proposal.power_kw > SOLVER_NOISE_KW, self.proposal.power_kw, 0.0)
         if self.limits.is_stepped:
-            finishes = power_kw >= self.situation.most_kw - 1e-6
+            finishes = power_kw >= self.situation.max_usable_kw - 1e-6
             power_kw = _nearest_kw(self.limits, power_kw, always_up=finishes)
         return np.minimum(power_kw, self.usable_kw)
 

@@ -53,5 +53,5 @@ class Reviser:
             await asyncio.to_thread(revise, self._service, site_id)
             # A site that is slow to decide stays unlocked half the time, for its other events.
             ended_s = time.monotonic()
-            pause_s = 0 if self._service.clock.is_hurried() else max(GAP_S, ended_s - began_s)
+            pause_s = 0 if self._service.clock.is_fast_forward() else max(GAP_S, ended_s - began_s)
             self._paused_until_s[site_id] = ended_s + pause_s

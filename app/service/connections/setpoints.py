@@ -46,13 +46,13 @@ class Poller(NamedTuple):
     """The client's API key, if it used one. Redis answers only while that is valid."""
 
     @classmethod
-    def by_key(cls, key: Key, site_id: str, charger_id: str | None, only_looks: bool) -> "Poller":
-        """Check the key's rights. With `only_looks`, the fetch is not recorded."""
+    def by_key(cls, key: Key, site_id: str, charger_id: str | None, is_read_only: bool) -> "Poller":
+        """Check the key's rights. With `is_read_only`, the fetch is not recorded."""
         keys.require(key, SETPOINT_READERS, site_id)
         if charger_id is not None:
             keys.require_charger(key, charger_id)
         charger_id = charger_id or key.charger_id
-        is_recorded = charger_id is not None and key.role in REPORTERS and not only_looks
+        is_recorded = charger_id is not None and key.role in REPORTERS and not is_read_only
         return cls(site_id, charger_id, is_recorded, key)
 
 
@@ -69,16 +69,16 @@ class SetpointFeed:
         self.reviser = Reviser(service)
 
     async def fetch_by_key(
-        self, caller: Caller, site_id: str, charger_id: str | None, *, only_looks: bool = False
+        self, caller: Caller, site_id: str, charger_id: str | None, *, is_read_only: bool = False
     ) -> Fetch:
         """Authenticate and fetch. A key that this process has cached takes one trip to Redis."""
         if key := self._key_check.last_seen(caller):
             with suppress(ForbiddenError):
-                poller = Poller.by_key(key, site_id, charger_id, only_looks)
+                poller = Poller.by_key(key, site_id, charger_id, is_read_only)
                 if published := await self._from_redis(poller, "fetched"):
                     return Fetch(poller, published)
         key = await self._key_check.key_of(caller)
-        return await self.fetch(Poller.by_key(key, site_id, charger_id, only_looks))
+        return await self.fetch(Poller.by_key(key, site_id, charger_id, is_read_only))
 
     async def fetch(self, poller: Poller) -> Fetch:
         if published := await self._from_redis(poller, "fetched"):

@@ -10,7 +10,7 @@ from app.model.alarms import Alarm
 from app.model.results import Session
 from app.model.site.settings import Site
 from app.service import alarms
-from app.service.actions.site.sites import headed
+from app.service.actions.site.sites import with_site_prefix
 from app.service.context import Service
 from app.service.live import present
 from app.service.mqtt import devices
@@ -68,7 +68,7 @@ def view_of(service: Service, site_id: str, memory: Memory, kwh: Mapping[str, fl
         return devices.of_connector(name, labels.get(name, name), values, kwh)
 
     shown = [
-        devices.of_site(found, active, headed(site_id, "Driftcharge"), kwh),
+        devices.of_site(found, active, with_site_prefix(site_id, "Driftcharge"), kwh),
         *(devices.of_battery(site, own, kwh) for own in found.batteries),
         *map(connector, names[:MAX_CONNECTORS]),
     ]

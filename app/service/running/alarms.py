@@ -53,7 +53,7 @@ def record(service: Service, site_id: str) -> None:
     for charger_id in to_stop:
         with suppress(ConflictError):  # it is offline, or we do not know its transaction
             commands.stop_against_overload(service, site_id, charger_id)
-    driver_mails.tell_of_stops(service, site_id, active.values())
+    driver_mails.mail_stopped_drivers(service, site_id, active.values())
 
 
 def record_all(service: Service, go_on: Callable[[], bool] = lambda: True) -> None:

@@ -62,7 +62,7 @@ async def get_setpoints(request: Request) -> Response:
 
     is_head = "is_head" in request.scope
     fetch = await setpoints.fetch_by_key(
-        bearer_of(request), site_id, charger_id, only_looks=is_head
+        bearer_of(request), site_id, charger_id, is_read_only=is_head
     )
     latest = fetch.published
     if change and _answer(latest, if_none_match).status_code == 304:

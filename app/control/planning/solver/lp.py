@@ -144,9 +144,9 @@ class Programme:
         self._cell = np.append(np.arange(len(cells.load)), self._gives)
         self._load, self.block = cells.load[self._cell], cells.block[self._cell]
         self.sign = np.append(np.ones(len(cells.load)), -np.ones(len(self._gives)))
-        self._most_kw = np.append(cells.in_kw, cells.out_kw[self._gives])
+        self._max_kw = np.append(cells.in_kw, cells.out_kw[self._gives])
         self._hours = problem.hours[self.block]
-        self.flows = self.lp.columns(self._cost_per_mwh() * self._hours, 0, self._most_kw)
+        self.flows = self.lp.columns(self._cost_per_mwh() * self._hours, 0, self._max_kw)
 
         self._standby = self._add_standby()
         self._add_limits()
@@ -158,7 +158,7 @@ class Programme:
 
     def cells_kw(self, values: Floats) -> Floats:
         """Return each cell's power from the columns' values."""
-        flows_kw = np.minimum(np.maximum(values[self.flows], 0), self._most_kw)
+        flows_kw = np.minimum(np.maximum(values[self.flows], 0), self._max_kw)
         return np.bincount(self._cell, self.sign * flows_kw).astype(np.float64)
 
     def _cost_per_mwh(self) -> Floats:
@@ -179,7 +179,7 @@ class Programme:
 
         A block in which the sum could not pass the bound needs no row.
         """
-        highest = np.bincount(self.block, np.maximum(weight, 0) * self._most_kw, len(bound))
+        highest = np.bincount(self.block, np.maximum(weight, 0) * self._max_kw, len(bound))
         can_bind, rows = counts & (highest > bound), np.full(len(bound), -1)
         if can_bind.any():
             rows[can_bind] = self.lp.rows(-np.inf, bound[can_bind])
@@ -192,8 +192,8 @@ class Programme:
         cells, peaks = self._problem.cells, self._problem.peaks
         has_bad_day = len(self._gives) and any(peak.is_of_bad_day for peak in peaks)
         gives = self._gives if has_bad_day else self._gives[:0]
-        most_kw = cells.out_kw[gives] * (cells.block[gives] > 0)
-        return self.lp.columns(np.zeros(len(gives)), 0, most_kw)
+        max_kw = cells.out_kw[gives] * (cells.block[gives] > 0)
+        return self.lp.columns(np.zeros(len(gives)), 0, max_kw)
 
     def _add_limits(self) -> None:
         problem, weights = self._problem, self._problem.draw[:, self._load]

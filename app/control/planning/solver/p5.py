@@ -11,22 +11,22 @@ TIE = 1e-5
 """At the threshold itself a group charges: ties are broken early."""
 
 
-def closed_form(weights: Floats, most_kw: Floats) -> Floats:
+def closed_form(weights: Floats, max_kw: Floats) -> Floats:
     """Without limits the problem separates: full power wherever π < (q + z) / V."""
-    return np.where(weights < TIE, most_kw, 0.0)
+    return np.where(weights < TIE, max_kw, 0.0)
 
 
 def plan(
     weights: Floats,
-    most_kw: Floats,
+    max_kw: Floats,
     draw: Floats,
     headroom: Floats,
     time_limit_s: float,
 ) -> tuple[Floats, tuple[str, ...]]:
     """Groups × slots of power for the objective's `weights`, and what is degraded."""
     problem = Problem(
-        hours=np.full(most_kw.shape[1], SLOT_H),
-        cells=Cells.of(most_kw, weights - TIE),
+        hours=np.full(max_kw.shape[1], SLOT_H),
+        cells=Cells.of(max_kw, weights - TIE),
         draw=draw,
         headroom=headroom,
     )
@@ -34,4 +34,4 @@ def plan(
         return solve(problem, time_limit_s).power_kw, ()
     except SolveError as error:
         # The safety layer cuts it to the limits.
-        return closed_form(weights, most_kw), (str(error),)
+        return closed_form(weights, max_kw), (str(error),)

@@ -7,7 +7,7 @@ from app.feeds.web import FetchError
 from app.model.alarms import Alarm
 from app.service import words
 from app.service.actions.alarms import mail_server
-from app.service.actions.site.sites import headed
+from app.service.actions.site.sites import with_site_prefix
 from app.service.context import Service
 from app.service.logs import log
 from app.store.postgres.queries.charging import sessions
@@ -18,7 +18,7 @@ from app.store.postgres.queries.ocpp import stations
 _STOP_KINDS = "car_stopped_short", "charger_faulted"
 
 
-def tell_of_stops(service: Service, site_id: str, raised: Iterable[Alarm]) -> None:
+def mail_stopped_drivers(service: Service, site_id: str, raised: Iterable[Alarm]) -> None:
     """Mail each driver whose charger one of these new alarms is about. A failure is not retried."""
     for charger_id in {
         alarm.subject for alarm in raised if alarm.kind in _STOP_KINDS and alarm.subject
@@ -30,7 +30,7 @@ def tell_of_stops(service: Service, site_id: str, raised: Iterable[Alarm]) -> No
         if driver.mail_when_stopped and driver.email:
             texts = words.of(driver.language or "en")
             text = texts["mail_stopped"].format(charger=label)
-            subject = headed(site_id, texts["stopped_short"])
+            subject = with_site_prefix(site_id, texts["stopped_short"])
             try:
                 messages.send_mail(mail_server(service), [driver.email], subject, text)
             except FetchError:

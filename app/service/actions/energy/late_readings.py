@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from app.control.limits.wiring import wiring_of
 from app.control.metering.accounting import Ledger
-from app.control.metering.car_readings import most_kw
+from app.control.metering.car_readings import max_possible_kw
 from app.control.metering.counter import SLACK_S, Count, Counter
 from app.control.metering.learning import DISOBEDIENT_SHARE
 from app.control.metering.loans import EXCESS_KWH
@@ -28,7 +28,7 @@ def correct(locked: LockedSite, session_id: str, at_s: float, shown_kwh: float) 
         return False
     charger = wiring_of(locked.site).charger(old.charger_id)
     believed = Count(last.at_s, last.shown_kwh, last.total_kwh)
-    counter = Counter(old.arrival_s, most_kw(old.max_power_kw, charger), believed)
+    counter = Counter(old.arrival_s, max_possible_kw(old.max_power_kw, charger), believed)
     verdict = counter.judge(min(at_s, max(closed_s, last.at_s)), shown_kwh, old.delivered_kwh)
     # No later reading may come to confirm it, so only a plausible one counts.
     if verdict.candidate or verdict.total_kwh is None:

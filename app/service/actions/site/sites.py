@@ -182,7 +182,7 @@ def settings(service: Service, site_id: str) -> Site:
     return row.site
 
 
-def headed(site_id: str, title: str) -> str:
+def with_site_prefix(site_id: str, title: str) -> str:
     """Prefix a title with the site's id, except for `default`, which means nothing to a driver."""
     return title if site_id == DEFAULT else f"{site_id}: {title}"
 

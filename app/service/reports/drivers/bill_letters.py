@@ -16,7 +16,7 @@ from app.model.drivers.drivers import Driver, Language
 from app.service import words
 from app.service.actions.alarms import mail_server
 from app.service.actions.drivers import drivers
-from app.service.actions.site.sites import headed
+from app.service.actions.site.sites import with_site_prefix
 from app.service.context import Service
 from app.service.errors import ConflictError, NotFoundError
 from app.service.reports.drivers import bills
@@ -114,7 +114,7 @@ def _letter(
     notes += ["bill_open"] * (found.closed_s is None) + ["bill_terms"]
     return {
         "language": language,
-        "title": headed(site_id, texts["bill_title"].format(month=month)),
+        "title": with_site_prefix(site_id, texts["bill_title"].format(month=month)),
         "to": ", ".join(filter(None, (bill.name or bill.driver_id, bill.unit)))
         or texts["bill_nobody"],
         "headings": [

@@ -11,7 +11,7 @@ from aiosmtpd.controller import Controller
 
 from app.service import words
 from app.service.actions.drivers import driver_mails
-from app.service.actions.site.sites import headed
+from app.service.actions.site.sites import with_site_prefix
 from app.service.alarms import Alarm
 from app.service.reports.drivers import bill_letters
 from tests.conftest import ADMIN_KEY
@@ -152,7 +152,7 @@ def test_a_statement_is_in_its_drivers_language_or_the_readers(coop):
     page = coop.client.get("/bill-page", headers=AUTH | {"Accept-Language": "sv, no;q=0.8"}).text
     assert ">Laden, Mai 2026<" in page and "Månedsavgift" in page and "6,76" in page
     assert "&lt;Ann&gt;, 2B" in page
-    assert headed("oak-yard", "Laden") == "oak-yard: Laden"
+    assert with_site_prefix("oak-yard", "Laden") == "oak-yard: Laden"
     assert "May 4, 2026, 08:00" in coop.client.get("/bill-page", headers=AUTH).text
 
 
@@ -195,7 +195,7 @@ def test_statements_and_stops_are_mailed(coop):
             2,
             {"idle": "the driver has no e-mail address"},
         )
-        driver_mails.tell_of_stops(service, "default", stops)
+        driver_mails.mail_stopped_drivers(service, "default", stops)
     finally:
         server.stop()
     assert [letter["To"] for letter in got] == ["a@example.com", "b@example.com", "b@example.com"]

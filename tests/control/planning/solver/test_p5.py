@@ -11,14 +11,14 @@ NO_LIMITS = np.zeros((0, 1))
 def test_highs_agrees_with_the_closed_form_without_limits(window, seed):
     rng = np.random.default_rng(seed)
     price, v = rng.uniform(-20, 100, window), rng.uniform(1, 20, 5)
-    pressure, most_kw = rng.uniform(0, 600, 5), rng.uniform(0, 50, (5, window))
+    pressure, max_kw = rng.uniform(0, 600, 5), rng.uniform(0, 50, (5, window))
     weights = np.outer(v, price) - pressure[:, None]
 
-    plan_kw, degraded = p5.plan(weights, most_kw, np.zeros((0, 5)), np.zeros((0, window)), 10)
+    plan_kw, degraded = p5.plan(weights, max_kw, np.zeros((0, 5)), np.zeros((0, window)), 10)
 
     assert degraded == ()
-    assert plan_kw == pytest.approx(np.where(price < (pressure / v)[:, None], most_kw, 0))
-    assert plan_kw == pytest.approx(p5.closed_form(weights, most_kw))
+    assert plan_kw == pytest.approx(np.where(price < (pressure / v)[:, None], max_kw, 0))
+    assert plan_kw == pytest.approx(p5.closed_form(weights, max_kw))
 
 
 def test_a_limit_goes_to_the_group_with_the_longer_queue():
@@ -29,8 +29,8 @@ def test_a_limit_goes_to_the_group_with_the_longer_queue():
 
 
 def test_a_solve_out_of_time_gives_the_closed_form():
-    weights, most_kw = np.array([[-1.0, 1.0]]), np.array([[7.0, 7.0]])
-    plan_kw, degraded = p5.plan(weights, most_kw, NO_LIMITS, np.zeros((0, 2)), 0)
+    weights, max_kw = np.array([[-1.0, 1.0]]), np.array([[7.0, 7.0]])
+    plan_kw, degraded = p5.plan(weights, max_kw, NO_LIMITS, np.zeros((0, 2)), 0)
     assert (plan_kw.tolist(), degraded) == ([[7, 0]], ("solve_timeout",))
 
 
