@@ -43,13 +43,13 @@ def arrive(service: Service, site_id: str, request: ArrivalRequest) -> Session:
             if not is_same or known.driver_id not in (None, driver_id):
                 raise ConflictError("session_id", "already used for an arrival with other values")
             return _view(known, locked.checkpoint)
-        locked.decide("arrival", opened(locked, session_id, request))
+        locked.decide("arrival", open_session(locked, session_id, request))
         session = _current(locked, session_id)
     log.info("arrival", site=site_id, session=session.session_id, kwh=session.promised_kwh)
     return session
 
 
-def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
+def open_session(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arrival:
     """Store a new session, and return its event, which the caller must pass to the decision."""
     conn, site_id, cars = locked.conn, locked.row.id, locked.checkpoint.cars
     if request.departure_s is not None:
@@ -69,7 +69,7 @@ def opened(locked: LockedSite, session_id: str, request: ArrivalRequest) -> Arri
     )
 
 
-def reopened(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arrival:
+def reopen_session(locked: LockedSite, old: Session, request: ArrivalRequest) -> Arrival:
     """Reopen a session that was closed by mistake. It keeps its energy and its request."""
     conn, site_id = locked.conn, locked.row.id
     sessions.reopen(conn, site_id, old.session_id)

@@ -30,7 +30,7 @@ from app.model.ocpp.stations import (
 )
 from app.model.results import Session
 from app.service.actions.charging import past_sessions
-from app.service.actions.charging.sessions import checked_edit, opened, reopened
+from app.service.actions.charging.sessions import checked_edit, open_session, reopen_session
 from app.service.actions.ocpp import registers
 from app.service.actions.ocpp.registers import MAX_SESSION_KWH, PROMPT_S
 from app.service.actions.ocpp.stations import connectors_of
@@ -240,7 +240,9 @@ class Transactions:
             request = structs.replace(request, energy_kwh=0)
         row.session_id = str(request.session_id)
         since_s = row.start_s if row.start_s < locked.now_s - PROMPT_S else None
-        self._arrive(structs.replace(opened(locked, row.session_id, request), since_s=since_s))
+        self._arrive(
+            structs.replace(open_session(locked, row.session_id, request), since_s=since_s)
+        )
 
     def _resume(self, row: TransactionRow, at_s: float) -> None:
         """Reopen a transaction whose end was only inferred, if it is reported again after that."""
@@ -255,7 +257,9 @@ class Transactions:
         self.ended.pop(row.number, None)
         stored = sessions.read(self._locked.conn, row.site_id, row.session_id or "")
         if stored and stored.record and row.connector:
-            self._arrive(reopened(self._locked, stored.record, self._request(row, row.connector)))
+            self._arrive(
+                reopen_session(self._locked, stored.record, self._request(row, row.connector))
+            )
         elif stored and Departure(stored.id) in self.events:
             sessions.reopen(self._locked.conn, row.site_id, stored.id)
             self.events.remove(Departure(stored.id))
