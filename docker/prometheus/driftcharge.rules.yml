@@ -17,7 +17,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: 'Site {{ $labels.site }} has the alarm {{ $labels.kind }}: {{ $value }} standing.'
+          summary: 'Site {{ $labels.site }} has the alarm {{ $labels.kind }}: {{ $value }} active.'
 
       - alert: DriftchargeTickLate
         expr: |

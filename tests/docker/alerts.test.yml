@@ -21,7 +21,7 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, site: s, kind: charger_faulted}
-            exp_annotations: {summary: 'Site s has the alarm charger_faulted: 2 standing.'}
+            exp_annotations: {summary: 'Site s has the alarm charger_faulted: 2 active.'}
 
   - name: a tick is late by the service's clock
     interval: 1m
