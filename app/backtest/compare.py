@@ -24,11 +24,11 @@ from app.files.tables.names import first_few
 from app.model.arrays import Floats
 from app.model.pricing.saving import Saving, saving_of
 from app.model.results import SHORT_KWH
-from app.model.site.settings import Site
+from app.model.site.settings import LivePolicy, Site
 from app.model.slots import slot_start
 from app.simulation.case import Case
 
-Policy = Literal["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper", "offline"]
+Policy = Literal[LivePolicy, "offline"]
 ALL_POLICIES: tuple[Policy, ...] = get_args(Policy)
 PAPER_POLICIES = ("lyapunov-paper", "mpc-paper")
 MAX_NAMED = 20

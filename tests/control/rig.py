@@ -1,6 +1,7 @@
 """A site driven through the decision function, with a clock the test moves."""
 
 from datetime import UTC, datetime
+from typing import get_args
 
 import numpy as np
 
@@ -12,10 +13,10 @@ from app.model import codec
 from app.model.charging.requests import ArrivalRequest
 from app.model.events import Arrival, Inputs
 from app.model.pricing.prices import HORIZON_SLOTS, PriceOutlook
-from app.model.site.settings import Site
+from app.model.site.settings import LivePolicy, Site
 
 MONDAY_S = datetime(2030, 1, 7, 8, tzinfo=UTC).timestamp()
-POLICIES = ["lyapunov", "lyapunov-paper", "greedy", "mpc", "mpc-paper"]
+POLICIES = list(get_args(LivePolicy))
 
 
 def hourly(*prices):
