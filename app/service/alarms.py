@@ -2,12 +2,18 @@
 
 To add an alarm:
 
-1. Add its name to `Kind` in `app/model/alarms.py`.
+1. Add its name to `Kind` in `app/model/alarms.py`. If its subject is a charger's id, begin the name
+   with `car_` or `charger_`: the charger's label then replaces that id in the text.
 2. Write a check here, a generator from `SiteState` to `Alarm`s, and list it in `CHECKS`.
+   `_cars_in_trouble` shows how to read the cars. People read the alarm's text as it is.
 3. Add its row to `docs/alerts.md`, and a test to `tests/service/test_alarms.py`.
 
-A check yields its alarm for as long as the problem lasts, and stores nothing. `running/alarms.py`
-keeps the history and notifies the channels; it tells alarms apart by kind and subject.
+The console, MQTT, the metric `driftcharge_alarms` and its Prometheus rule need no change. To keep
+the alarm off the Overview, name it in `ALARMS_WITHOUT_NOTICE` in `app/console/overview/glance.js`.
+
+A check yields its alarm for as long as the problem lasts, and stores nothing.
+`app/service/running/alarms.py` keeps the history and notifies the channels; it tells alarms apart
+by kind and subject. The metric counts that history, so a test of it first calls `record` there.
 """
 
 import shutil
@@ -57,7 +63,8 @@ SOLAR_SILENT_S = 86_400
 STOP_LATE_S = 600
 """A transaction's stop may come this long after its connector's status."""
 MIN_DOUBTED_KW = 1
-"""A smaller doubted power reading raises an alarm only while the car charges."""
+"""A power reading that the energy counter contradicts is *doubted*. One below this raises an alarm
+only while the car charges."""
 MAX_FLAGGED = 20
 MIN_PRICE_HOURS = 6
 MIN_FREE_SHARE, ENOUGH_FREE_BYTES = 0.05, 5e9
@@ -69,7 +76,9 @@ class SiteState(NamedTuple):
     conn: Connection
     row: sites.SiteRow
     checkpoint: Checkpoint
+    """The controller's state. `checkpoint.cars` has the cars that are plugged in."""
     summary: Summary
+    """The loads and the meters' states."""
     stations: list[StationRow]
     offline_stations: list[StationRow]
     data_dir: Path | None
@@ -82,7 +91,8 @@ class SiteAlarms(NamedTuple):
     now_s: float
     alarms: list[Alarm]
     has_unnoticed_outage: bool
-    """A station with a car is offline and no decision knows yet, since its process died."""
+    """A station with a car is offline, but the process that held its connection died before it
+    could tell the controller."""
     to_stop: dict[str, list[str]]
     """By overloaded limit: the connectors on it that ignore their setpoints and may be stopped."""
 
@@ -358,6 +368,7 @@ def _connections_off(state: SiteState) -> Iterator[Alarm]:
 
 
 CHECKS: tuple[Callable[[SiteState], Iterator[Alarm]], ...] = (
+    _connections_off,  # first, since it explains others
     _overloads,
     _cars_in_trouble,
     _offline_chargers,
@@ -374,6 +385,5 @@ CHECKS: tuple[Callable[[SiteState], Iterator[Alarm]], ...] = (
     _openadr_problems,
     _failing_tick,
     _full_disk,
-    _connections_off,
 )
 """Alarms are listed in this order."""

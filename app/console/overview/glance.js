@@ -231,16 +231,21 @@ const TROUBLES = {
 };
 
 const SHOWN_AS_ALARMS = ["faulted_charger", "car_stopped_short", "meter_without_phases"];
-const SHOWN_ALARMS = [
-  "connections_off",
-  "charger_faulted",
-  "car_stopped_short",
-  "charger_refuses_limits",
-  "charger_meter_doubted",
-  "meter_fault",
-  "dimming_silent",
-  "feed_failing",
-  "disk_nearly_full",
+/** Each other kind of alarm shows its text as a notice. Most of these have a notice in other words. */
+const ALARMS_WITHOUT_NOTICE = [
+  "overload",
+  "car_at_risk",
+  "booking_missed",
+  "charger_offline",
+  "charger_ignores_limits",
+  "transaction_flagged",
+  "meter_silent",
+  "battery_silent",
+  "battery_not_following",
+  "battery_faulted",
+  "battery_driver_failing",
+  "prices_running_out",
+  "tick_failing",
 ];
 
 export function showTroubles(status, alarms) {
@@ -256,9 +261,10 @@ export function showTroubles(status, alarms) {
   if (status.undeclared_chargers.length && status.loads.some((load) => load.phase)) {
     texts.undeclared = `These get less power until their wiring is entered under Chargers: ${firstFew(status.undeclared_chargers.map(labelOf))}.`;
   }
-  for (const kind of SHOWN_ALARMS) {
+  for (const kind of new Set(alarms.map((alarm) => alarm.kind))) {
+    if (ALARMS_WITHOUT_NOTICE.includes(kind)) continue;
     const [first, ...more] = alarms.filter((alarm) => alarm.kind === kind);
-    if (first) texts[kind] = first.text + (more.length ? ` And ${more.length} more; see Alarms.` : "");
+    texts[kind] = first.text + (more.length ? ` And ${more.length} more; see Alarms.` : "");
   }
   const limited = status.loads.filter(
     ({ limited_by }) => limited_by && limited_by !== "curtailment" && !(limited_by === "14a" && texts.dimming_silent),
