@@ -8,16 +8,20 @@ import { button, card, lit, table } from "../../common/parts.js";
 import { when } from "../../common/time.js";
 import { circuitOptions, mainCircuit } from "../site/circuits.js";
 
-const KINDS = {
-  "shelly-pro-3em": "Shelly Pro 3EM",
-  "homewizard-p1": "HomeWizard P1",
+/** These get a field for the Modbus address. */
+const MODBUS_KINDS = {
   sdm630: "Eastron SDM630",
   em24: "Carlo Gavazzi EM24",
   sunspec: "A SunSpec meter",
+};
+const KINDS = {
+  "shelly-pro-3em": "Shelly Pro 3EM",
+  "homewizard-p1": "HomeWizard P1",
+  ...MODBUS_KINDS,
   mqtt: "A topic on the MQTT broker",
 };
 const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
-const isModbus = ({ kind }) => ["sdm630", "em24", "sunspec"].includes(kind);
+const isModbus = ({ kind }) => kind in MODBUS_KINDS;
 const isMqtt = (values) => values.kind === "mqtt";
 const hasHost = (values) => !isMqtt(values);
 const addressFields = (kinds) => [
