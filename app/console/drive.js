@@ -13,6 +13,7 @@ const REFRESH_MS = 10_000;
 const KWH_PER_KM = 0.2;
 const DEFAULT_LEND_KWH = 10;
 const TROUBLES = { faulted: "faulted", offline: "not_known", stopped_short: "stopped_short", paused: "paused" };
+/** The key in `words/` that explains a car's reason. A reason that is not here gets no explanation. */
 const WHY = {
   waiting_for_price: "why_price",
   waiting_for_room: "why_headroom",

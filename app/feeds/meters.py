@@ -4,9 +4,11 @@ To add a kind of meter:
 
 1. Add its name to `MeterKind` in `app/model/energy/meters.py`.
 2. Add its registers to `MODBUS_PRESETS` below, or its JSON page to `HTTP_PRESETS`.
-3. Add its label in `app/console/pages/energy/meters.js`, and a row in `docs/meter-readers.md`.
+3. Add its label in `app/console/pages/energy/meters.js`: to `MODBUS_KINDS`, or else to `KINDS`.
+4. Add a row to `docs/meter-readers.md`.
+5. Read it from a mock in `tests/feeds/test_meters.py`, as `test_each_modbus_preset` does.
 
-`tests/feeds/test_meters.py` fails until all three are done. Test the values there too.
+The API and the `meter` command need no change. `tests/test_recipes.py` checks steps 1 to 4.
 """
 
 import math
@@ -44,7 +46,10 @@ class HttpPreset(NamedTuple):
 
 
 def _with_l2(values: Values, reply: Any) -> Values:
-    """Estimate L2 on 3 x 230 V with no neutral, where it reads 0: at most the others' sum."""
+    """Fill in L2's current on a 3 x 230 V grid with no neutral, where the meter shows 0 for it.
+
+    L2 cannot carry more than L1 and L3 together, so their sum is the safe value.
+    """
     volts = [number_at(reply, f"active_voltage_l{n}_v") for n in (1, 2, 3)]
     l1_a, l2_a, l3_a = values.phase_amps
     if volts[0] > 0 and volts[2] > 0 and not volts[1] > 0 and not abs(l2_a) > 0:
@@ -163,14 +168,13 @@ def sign_hint(meter: Meter) -> str | None:
 
 
 def _in_json(reply: Any, paths: Paths) -> Values:
-    amps, power = (
-        [number_at(reply, p) for p in of or ()] for of in (paths.phase_amps, paths.phase_power)
-    )
+    amps = [number_at(reply, path) for path in paths.phase_amps or ()]
+    power = [number_at(reply, path) for path in paths.phase_power or ()]
     return Values(number_at(reply, paths.power), amps, power)
 
 
 def as_reading(load: Load, meter: Meter, site: Site) -> dict[str, Any]:
-    """Return the body for `/readings`. Only a grid meter can show export."""
+    """Return the body for `/readings`. Export counts only if the meter includes the chargers."""
     if meter.circuit is not None and site.circuit(meter.circuit) is None:
         raise InputError("circuit", f"there is no circuit {meter.circuit!r}")
     floor = -math.inf if meter.includes_chargers else 0

@@ -17,7 +17,10 @@ OVERLOAD_TOLERANCE = 0.01
 
 
 class Reason(IntEnum):
-    """Why a car is or is not charging. Checkpoints hold the numbers: add, never renumber."""
+    """Why a car is or is not charging.
+
+    Checkpoints hold the numbers, so never renumber. `control/safety/tiers.py` says how to add one.
+    """
 
     CHARGED = 0
     CHEAP = 1

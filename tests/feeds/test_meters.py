@@ -9,8 +9,6 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
-from typing import get_args
 
 import httpx
 import pytest
@@ -22,7 +20,7 @@ from app.api.server import running
 from app.cli.main import cli
 from app.feeds import meters as reader
 from app.feeds.web import FetchError
-from app.model.energy.meters import Meter, MeterKind
+from app.model.energy.meters import Meter
 from app.service.clock import WallClock
 from app.service.running import jobs
 from app.service.running.energy import meters
@@ -122,15 +120,6 @@ def test_a_failed_modbus_read_is_an_error(kind, blocks, cause):
         read(Meter(kind=kind, host=HOST, port=port), None)
     with pytest.raises(FetchError, match="no answer"):
         read(Meter(kind=kind, host=HOST, port=port), None)
-
-
-@pytest.mark.parametrize("kind", sorted({*get_args(MeterKind)} - {"modbus", "http", "mqtt"}))
-def test_each_preset_has_a_reader_a_label_and_a_row_in_the_manual(kind):
-    assert kind in ("sunspec", *reader.MODBUS_PRESETS, *reader.HTTP_PRESETS)
-    root = Path(__file__).parents[2]
-    labels = (root / "app/console/pages/energy/meters.js").read_text()
-    assert f" {kind}: " in labels or f' "{kind}": ' in labels
-    assert f"| `{kind}`" in (root / "docs/meter-readers.md").read_text()
 
 
 def test_shelly_with_a_password(far):

@@ -1,11 +1,25 @@
-"""Who gets the headroom, in order.
+"""Shares out the headroom: the power that the limits leave for cars.
 
 Each car starts at what its promise needs now. Each of `TIERS` then raises the cars that it is for,
-within the headroom that the earlier tiers left. The last tier that raised a car is its reason.
+within the headroom that the earlier tiers left. The last tier that raised a car gives its reason,
+unless `explain` in `app/control/safety/reasons.py` finds a more pressing one, such as a fault.
 
-To add a tier, put a `Tier` at its place in `TIERS`, and a row in docs/algorithm.md. It needs a
-function from `Requests` to the power that each car should have: most are `r.usable_kw` times a mask
-of cars, as "charge now" is. A new `Reason` goes in `model/results.py`.
+To add a tier, which then applies under every policy:
+
+1. Put a `Tier` at its place in `TIERS`, and a row at the same place in `docs/algorithm.md`. Most
+   ask for `r.usable_kw` times a mask of cars, as "charge now" does. `r.cars.asked` is what the
+   drivers asked for, and `r.cars.done` what the cars have had. Leave out `r.must_stay_off`, unless
+   the tier may cut a car's minimum off time short.
+2. If it overrides the price for more than a moment, add its energy to `immediate_kwh` in
+   `app/control/planning/situation.py`. Otherwise neither the policy nor the plan that people see
+   expects that load.
+3. For a new reason, add the next number to `Reason` in `app/model/results.py`, and its sentence to
+   `REASON_TEXT` there. The API, the console and MQTT show that sentence.
+4. The driver's page is translated, so it has its own sentences. Add a key to `WHY` in
+   `app/console/drive.js`, and its text to each file in `app/console/words/`.
+5. Test it with `Rig`, as `tests/control/safety/test_priority.py` does.
+
+`tests/test_recipes.py` checks steps 3 and 4.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +35,7 @@ from app.model.arrays import Floats, Ints, any_of
 from app.model.results import Reason
 
 TURN_KWH = 3
-"""Where not all can have their minimum, a car is paused for one that has had this much less."""
+"""When not all cars can have their minimum, one is paused for a car that had this much less."""
 REPEAT_SHARE = 0.03
 """Two offers that differ by less than this share count as the same."""
 
@@ -41,7 +55,7 @@ def _slowest_first(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -
 
 
 def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    """Serve the car that has gone longest without an offer first."""
+    """Serve checks (offers to cars that have stopped), the longest without an offer first."""
     order = r.cars.condition.refused_s.argsort(kind="stable")
     return fill(r.check_limits, power_kw, want_kw, order, r.limits.headroom[:, 0])
 
@@ -49,7 +63,7 @@ def _as_checks(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Fl
 def _beside_charging_cars(
     r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted
 ) -> Floats:
-    """Serve checks by throttling the cars that charge or are about to, down to their minimum."""
+    """Serve checks, but keep the minimum power of each car that charges or is about to."""
     charges = r.is_running | r.situation.is_unknown | (r.proposed_kw > 0)
     kept_kw = np.maximum(power_kw, np.minimum(r.limits.trickle_kw, r.usable_kw) * charges)
     return np.where(want_kw > 0, _as_checks(r, kept_kw, want_kw, granted), power_kw)
@@ -91,7 +105,7 @@ def _in_turns(r: Requests, power_kw: Floats, want_kw: Floats, granted: Granted) 
 
 
 def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) -> Floats:
-    """Offer unused headroom to slow cars that have all they seem to take: they may take more."""
+    """Offer slow cars more than they have been seen to take, to learn whether they take it."""
     limits, response = r.limits, r.cars.response
     want_kw = want_kw * ((power_kw >= limits.max_kw - 1e-6) & (power_kw > 0))
     wider = structs.replace(limits, max_kw=limits.spare_kw)
@@ -103,12 +117,14 @@ def _above_ceilings(r: Requests, power_kw: Floats, want_kw: Floats, _: Granted) 
 
 
 def _slow_finish_kw(r: Requests) -> Floats:
+    """Return full power for cars that may slow down near the end, if headroom is scarce."""
     if not (r.situation.is_short_of_headroom and any_of(r.situation.may_be_metered)):
         return r.nothing_kw
     return r.usable_kw * (taper.may_taper(r.situation, r.owed_kwh) & ~r.situation.is_overdue)
 
 
 def _above_ceiling_kw(r: Requests) -> Floats:
+    """Return the higher offer for each car that still draws, but less than it could be offered."""
     spare_kw = r.limits.spare_kw
     return np.where((spare_kw > r.limits.max_kw) & (r.cars.response.takes_kw > 0), spare_kw, 0)
 

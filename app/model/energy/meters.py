@@ -24,6 +24,7 @@ MeterKind = Literal[
 ]
 """The presets, and the generic modbus, http and mqtt. `feeds/meters.py` says how to add one."""
 PARTS = ("host", "registers", "url", "topic", "paths")
+"""The fields that only some kinds of meter take."""
 NEEDS = {"http": ("url", "paths"), "modbus": ("host", "registers"), "mqtt": ("topic", "paths")}
 """The fields that each kind of device needs. Any other kind needs only its host."""
 MISSED_READS, MIN_TIMEOUT_S = 3, 10
@@ -45,6 +46,7 @@ class Registers(Scales):
     """Where a Modbus meter has its values. Addresses count from 0."""
 
     power: Register
+    """The register of the total active power."""
     phase_amps: tuple[Register, Register, Register] | None = None
     phase_power: tuple[Register, Register, Register] | None = None
     """The registers of each phase's power, which gives the currents their signs."""
