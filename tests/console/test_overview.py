@@ -237,7 +237,7 @@ def test_the_routes_page_needs_no_other_host(page, server):
     answer = page.goto(f"{server.url}/docs")
     assert "script-src 'self';" in answer.headers["content-security-policy"]
     page.get_by_text("/arrivals", exact=True).click()
-    expect(page.get_by_text("A car is plugged in now")).to_be_visible()
+    expect(page.get_by_text("Start a session for a car")).to_be_visible()
 
 
 def test_the_statement_opens_from_the_console_and_fits_a_phone(page, server, site):
