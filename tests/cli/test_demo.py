@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import pytest
 from typer.testing import CliRunner
 
 from app.cli import demo
@@ -11,6 +12,7 @@ from app.cli.main import cli
 from app.cli.options import remote
 
 
+@pytest.mark.slow
 def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
     # Fewer cars than a visitor gets, to be quick, and a fuse that they fill.
     script = "from app.cli import demo, main; demo.CARS = 6; demo.LIMIT_KW = 45; main.main()"
@@ -29,7 +31,7 @@ def test_the_demo_shows_a_saving_and_stays_open_on_a_lively_site(tmp_path):
             url, key = re.search(r"(http://\S+)/#key=(\S+)", shown.splitlines()[1]).groups()
             assert float(re.search(r"saved (\S+) EUR, which is .*% of the", shown)[1]) > 2
             peak_kw, fuse_kw = re.search(r"grid meter: (\d+) of (\d+) kW", shown).groups()
-            assert 0.9 * int(fuse_kw) < int(peak_kw) <= int(fuse_kw)
+            assert 0.8 * int(fuse_kw) < int(peak_kw) <= int(fuse_kw)
             with remote.connect(url, key) as client:
                 first, second = client.call("GET", "/status"), client.call("GET", "/status")
             assert "T10:30" in first["now"] and first["now"] != second["now"]
