@@ -30,6 +30,23 @@ START_S = datetime(2026, 5, 4, 8, tzinfo=UTC).timestamp()
 ADMIN_KEY = "admin-key-for-tests"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="only the tests that answer quickly")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        config.hook.pytest_deselected(items=[item for item in items if not is_quick(item)])
+        items[:] = filter(is_quick, items)
+
+
+def is_quick(item):
+    """Tests on the real stores are left out, but for the few that are marked `smoke`."""
+    if item.get_closest_marker("slow"):
+        return False
+    return "stores" not in item.fixturenames or bool(item.get_closest_marker("smoke"))
+
+
 @pytest.fixture(scope="session")
 def stores(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stores")

@@ -2,6 +2,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 ONE_DECISION = """
 import big_site
@@ -20,12 +22,14 @@ for mechanisms in ablation.WITHOUT.values():
 """
 
 
+@pytest.mark.slow
 def test_the_benchmarks_rig_still_fits_the_service():
     command = [sys.executable, "-B", "-c", ONE_DECISION]
     done = subprocess.run(command, cwd=BENCHMARKS, capture_output=True, text=True, check=False)
     assert done.stdout.split()[-1:] == ["20"], done.stderr
 
 
+@pytest.mark.slow
 def test_every_benchmark_imports_and_each_ablation_names_something_that_exists():
     scripts = ", ".join(path.stem for path in BENCHMARKS.glob("*.py"))
     command = [sys.executable, "-B", "-c", f"import {scripts}{ABLATIONS}"]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from typer.main import get_command
 
 from app.cli.main import cli
@@ -15,6 +16,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 
 
+@pytest.mark.slow
 def test_the_curl_walk_through_does_what_it_says(tmp_path):
     script = re.search(r"```sh\n(api\(\).*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)[1]
     env = {name: v for name, v in os.environ.items() if not name.startswith("DRIFTCHARGE_")}

@@ -122,6 +122,7 @@ def test_the_old_months_peak_is_used_before_it_ends(policy):
     )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=12)
 @given(
     st.lists(

@@ -106,6 +106,7 @@ def test_flat_prices_charge_early():
     assert by_hour(drawn(case_of([40] * 3, (3, 7, 7)))[0]) == [7, 0, 0]
 
 
+@pytest.mark.slow
 def test_taper_is_learnt_and_allowed_for():
     case = structs.replace(generated.workplace(START_S - 8 * 3600, 12, days=2), taper=True)
     falling = structs.replace(case.prices, actual=-np.arange(len(case.prices.actual)) / 10)
@@ -194,6 +195,7 @@ def test_a_silent_charger_holds_its_setpoint_then_its_fallback_within_the_limit(
     assert drawn_kw[1][:4] == pytest.approx([3, 3, 3, 5])
 
 
+@pytest.mark.slow
 def test_lost_polls_change_the_schedule_and_every_car_still_charges():
     case = generated.workplace(START_S - 8 * 3600, 8)
     lossy_kw = drawn(structs.replace(case, lost_polls=0.2))
@@ -201,6 +203,7 @@ def test_lost_polls_change_the_schedule_and_every_car_still_charges():
     assert np.abs(load_kw(case, lossy_kw) - load_kw(case, drawn(case))).max() > 1
 
 
+@pytest.mark.slow
 def test_a_restart_in_every_slot_changes_nothing():
     def restart(_, run):
         for name, value in structs.asdict(codec.decode(codec.encode(run), type(run))).items():

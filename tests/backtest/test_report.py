@@ -50,6 +50,7 @@ def test_downsampling_a_long_run_keeps_its_peak(comparison, monkeypatch):
     assert max(load["traces"][1]["y"]) == 15
 
 
+@pytest.mark.slow
 def test_a_browser_draws_the_page_from_the_file_alone_and_text_stays_text(tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:

@@ -128,6 +128,7 @@ class Inspector:
                 self.caught.add(place)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["stuck", "silent", "meters"])
 @pytest.mark.parametrize("supply", SUPPLIES)
 @pytest.mark.parametrize("seed", range(SEEDS))
@@ -164,6 +165,7 @@ def could_take_kwh(car, lost_slots):
     return alone.energy_kwh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bad_readings", [0, 0.15])
 @pytest.mark.parametrize("supply", SUPPLIES)
 @pytest.mark.parametrize("seed", range(SEEDS))
@@ -184,6 +186,7 @@ def test_a_car_gets_all_of_its_promise_that_it_could_take(seed, supply, bad_read
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("supply", SUPPLIES)
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_under_tight_limits_odd_cars_cost_a_plain_one_nothing(seed, supply):

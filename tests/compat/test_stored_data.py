@@ -80,6 +80,7 @@ def test_a_checkpoint_opens_whole(release):
     assert run.queues.groups and run.reserve and run.meters and run.peak_kw > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_a_database_opens_whole_and_keeps_its_promises(release, tmp_path):
     answers = json.loads((release / "answers.json").read_text())

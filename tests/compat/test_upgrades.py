@@ -5,6 +5,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pytest
 import zstandard
 from alembic.config import Config
 from msgspec import structs
@@ -39,6 +40,7 @@ def test_every_column_of_the_cars_finds_its_part():
         assert (opened[name].tobytes() == old[2]) if is_array else (opened[name] == old), name
 
 
+@pytest.mark.slow
 def test_an_arrival_posted_before_an_upgrade_can_be_retried_after_it(tmp_path):
     restore(settings(tmp_path), V1 / "backup.dump", overwrite=False)
     with serving(settings(tmp_path)) as api:
@@ -79,6 +81,7 @@ def test_drivers_that_differ_only_by_case_are_merged_and_lose_nothing(stores):
     assert (row.settings.priority, row.settings.first_kwh, row.settings.blocked) == (2, 3, True)
 
 
+@pytest.mark.slow
 def test_feeds_meters_and_webhooks_become_jobs_even_from_a_backup_made_before_the_upgrade(tmp_path):
     old, new, file = settings(tmp_path / "old"), settings(tmp_path / "new"), tmp_path / "backup"
     with embedded.postgres(old.data_dir) as server:

@@ -175,6 +175,7 @@ class RandomSite:
         return []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("round_", range(len(FAULTS)))
 def test_no_overload_and_no_broken_promise(policy, round_):

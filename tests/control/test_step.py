@@ -64,6 +64,7 @@ def test_pauses_and_delay_are_recorded():
     assert (rig.tick(12)["a"].pauses, rig["a"].delay_s) == (2, pytest.approx(900, abs=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("limit_kw", [None, 18])
 def test_events_at_one_instant_give_the_same_setpoints_together_or_apart(policy, limit_kw):

@@ -116,6 +116,7 @@ def test_a_backup_with_a_passphrase_opens_only_with_it(saved, outside, tmp_path)
         assert seen(api) == saved[1] and api.get("/outside-connections")["on"]
 
 
+@pytest.mark.slow
 def test_embedded_stores_are_restored_into_a_new_folder(saved, tmp_path):
     file, before = saved
     assert file.stat().st_mode & 0o777 == 0o600

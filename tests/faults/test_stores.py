@@ -133,6 +133,7 @@ def test_without_postgres_polls_are_answered_until_the_setpoints_expire(cluster,
     api.post("/departures", {"session_id": car["session_id"]})
 
 
+@pytest.mark.slow
 def test_embedded_stores_that_are_killed_are_started_again(tmp_path):
     config = Config(data_dir=tmp_path, database_url=None, redis_url=None, admin_key=ADMIN_KEY)
     with (

@@ -36,6 +36,7 @@ def clock(monkeypatch):
     return now
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "stored", "lapsed_kw"),
     [

@@ -31,6 +31,7 @@ def parameter(**more):
     return {"name": "x", "in": "query", "schema": {"type": "string"}} | more
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "value", "words"),
     [

@@ -23,6 +23,7 @@ def rerun(site, **change):
     return measure(TWO_GROUPS, site, drawn_kw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit_kw", [None, 55])
 def test_the_settings_found_charge_every_car_and_come_close_to_a_sweep(limit_kw):
     runs = []

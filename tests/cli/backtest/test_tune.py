@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 
 def test_the_service_and_simulate_accept_what_tune_prints(run, api):
     printed = run("tune").out
@@ -15,5 +17,6 @@ def test_the_service_and_simulate_accept_what_tune_prints(run, api):
     assert tuned["saving"] > 0
 
 
+@pytest.mark.slow
 def test_it_says_when_no_v_works(run):
     assert "No V that was tried charges every car" in run("tune --limit-kw 1").err

@@ -42,6 +42,7 @@ def ahead_kw(rig):
     return building_kw(rig.site, rig.checkpoint, 289)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("grid", "measured", "circuit"),
     [(True, True, None), (True, False, "main"), (False, True, "main"), (False, False, None)],

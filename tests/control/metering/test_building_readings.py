@@ -13,6 +13,7 @@ SITES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spike", [[6553.5], [6553.5, 6553.5], [55]])
 @pytest.mark.parametrize("first", [0, 3])
 @pytest.mark.parametrize("kind", SITES)

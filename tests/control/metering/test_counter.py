@@ -42,6 +42,7 @@ def test_the_count_is_right_after_every_reading(shown, set_aside):
     assert rig.power_kw == {"a": 12}
 
 
+@pytest.mark.slow
 @settings(max_examples=80, derandomize=True, deadline=None)
 @given(st.integers(0, 7), st.floats(0, 12) | st.floats(0, 1e6), st.sampled_from([0, 4200]))
 def test_no_single_value_outlives_the_next_two(place, lie_kwh, start_kwh):

@@ -28,6 +28,7 @@ def charge(rig, slots, response, *, reads=("energy_kwh", "power_kw")):
     return energy_kwh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reads", [("energy_kwh", "power_kw"), ("energy_kwh",), ("power_kw",)])
 @pytest.mark.parametrize("others", ["none", "hungry", "cheap later"])
 @pytest.mark.parametrize("kind", RESPONSES)

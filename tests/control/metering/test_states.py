@@ -38,6 +38,7 @@ class Watched(ClosedLoop):
         return limits_a
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", [None, "ground_fault", "stops", "sleeps", "building"])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_site_is_not_green_while_a_car_is_bound_to_miss_its_promise(seed, trouble):

@@ -37,6 +37,7 @@ def test_the_building_counts_in_a_past_day():
     assert curves[-1, 0, 0] == approx(7, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_peak_is_bought_once_past_days_show_that_it_pays_over_the_month():
     """A kW saves 0.40 a day, and so about 9 in the rest of January."""
     cheap, expensive = live(5, 3)[1], live(5, 20)[1]

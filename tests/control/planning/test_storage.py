@@ -74,6 +74,7 @@ LENDS = {"max_discharge_kw": 7, "lend_kwh": 4}
 STEPS = 6
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     prices=st.lists(st.sampled_from([-100, 20, 90, 600]), min_size=STEPS, max_size=STEPS),

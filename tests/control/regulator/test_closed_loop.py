@@ -32,6 +32,7 @@ def overloaded_s(truth):
     return figures.is_overloaded(truth).any(axis=1).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lively", "sunny"])
 @pytest.mark.parametrize(("seed", "fuse_a"), [(101, 25), (102, 63), (103, 100)])
 def test_we_cause_no_overload_and_cut_the_buildings_with_the_next_reading(kind, seed, fuse_a):
@@ -43,6 +44,7 @@ def test_we_cause_no_overload_and_cut_the_buildings_with_the_next_reading(kind, 
     assert {fault for _, fault in controller.faults} <= {"doubted"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "fuse_a"), [(104, 40), (105, 100)])
 def test_a_steady_site_is_full_and_calm(seed, fuse_a):
     scenario = generated.scenario(seed, "steady", 1200, fuse_a)
@@ -52,6 +54,7 @@ def test_a_steady_site_is_full_and_calm(seed, fuse_a):
     assert figures.changes_per_minute(truth).max() <= 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reports_every_s", [60, None])
 def test_slow_cars_cause_no_overload_and_are_not_learned_as_the_building(reports_every_s):
     visits = cars("ab", lag=SLOW, max_a=32, reports_every_s=reports_every_s)
@@ -68,6 +71,7 @@ def test_a_car_that_starts_a_minute_late_keeps_its_headroom():
     assert truth.load_a.max() <= 32 and truth.cars_a[-1].min() >= 22
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("from_s", [0, 200])
 @pytest.mark.parametrize("fault", ["frozen", "zero", "reversed"])
 def test_a_meter_that_is_wrong_is_found_before_it_costs_an_overload(fault, from_s):
@@ -128,6 +132,7 @@ def test_a_hob_that_cycles_stops_a_car_at_most_twice(off_s):
     assert 1 <= figures.pauses(truth) <= 2
 
 
+@pytest.mark.slow
 def test_passing_clouds_do_not_turn_a_surplus_into_full_power_from_the_grid():
     """The car has all day, and 4.5 kW of surplus is free."""
     rng, seconds = np.random.default_rng(3), 1800

@@ -33,6 +33,7 @@ def test_a_promise_that_was_pushed_aside_is_kept_if_the_headroom_comes_back():
     assert rig.tell(Edit("high", energy_kwh=0)).tick(12)["low"].delivered_kwh == pytest.approx(11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_no_promise_suffers_from_a_lower_priority_and_the_fuse_holds(seed):
     rng, names = np.random.default_rng(seed), "abcdefgh"

@@ -73,6 +73,7 @@ def test_each_promise_is_the_most_that_fits(cars, limit_kw):
         assert promised_kwh[-1] == pytest.approx(best_kwh, abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", POLICIES)
 @pytest.mark.parametrize("seed", range(6))
 def test_limits_and_promises_hold_whatever_the_prices_and_the_timing(policy, seed):

@@ -80,6 +80,7 @@ def assert_starts_with_its_data(data_dir):
         assert redis.from_url(cache.url).ping()
 
 
+@pytest.mark.slow
 def test_postgres_is_durable_utf8_utc_and_private(data_dir):
     expected = {
         "fsync": "on",
@@ -95,6 +96,7 @@ def test_postgres_is_durable_utf8_utc_and_private(data_dir):
     assert has_ended(server.pid)
 
 
+@pytest.mark.slow
 def test_restart_keeps_the_url_even_after_a_crash(data_dir):
     with embedded.postgres(data_dir) as database, embedded.valkey(data_dir) as cache:
         urls = database.url, cache.url
@@ -139,6 +141,7 @@ def test_ctrl_c_leaves_the_stores_up_until_their_owner_is_done(data_dir):
     assert [has_ended(pid) for pid in pids] == [True, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guards_too", [False, True][: 1 + (sys.platform == "linux")])
 def test_kill_9_leaves_no_orphan_and_blocks_nothing(data_dir, guards_too):
     with owner_process(data_dir) as owner:
@@ -158,6 +161,7 @@ def test_a_server_outlives_the_thread_that_started_it(tmp_path):
         assert redis.from_url(server.url).ping()
 
 
+@pytest.mark.slow
 def test_an_interrupted_first_start_blocks_nothing(tmp_path):
     with owner_process(tmp_path):
         wait_until((tmp_path / "postgres/data.new/PG_VERSION").exists)

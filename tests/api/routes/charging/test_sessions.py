@@ -3,6 +3,8 @@ from urllib.parse import quote
 import pytest
 from pytest import approx
 
+pytestmark = pytest.mark.smoke
+
 
 def test_a_car_waits_for_cheap_power_and_gets_its_promise(api):
     api.prices((0, 10, 300), (10, 600, 20))

@@ -8,6 +8,8 @@ from app.api.routes.charging.setpoints import Queues, Setpoints
 from app.service.reports.metrics import HELP
 from tests.conftest import ADMIN_KEY
 
+pytestmark = pytest.mark.smoke
+
 
 def test_a_patch_merges_and_null_resets(api):
     api.configure(limit_kw=50, caution=3, tariff={"fee_per_mwh": 5}, group_alpha={"a": 1, "b": 2})
