@@ -58,6 +58,7 @@ class Requests:
         situation, asked = self.situation, self.cars.asked
         would_start = (self.proposed_kw > 0) | situation.is_unknown | situation.is_short_of_headroom
         would_start |= asked.charge_now | situation.is_overdue | (self.due_kw > 0)
+        would_start |= self.first_kw > 0
         wanted_kw = self.usable_kw * ((granted_kw > 0) | would_start & ~self.must_stay_off)
         return np.where(situation.waits_for_sun, granted_kw, wanted_kw)
 

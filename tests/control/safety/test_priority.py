@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from app.control import readout
-from app.model.events import Edit
+from app.model.events import BuildingReading, Edit
 from app.model.results import Reason
 from tests.control.rig import POLICIES, Rig, charger, fuse, hourly
 
@@ -75,3 +75,12 @@ def test_the_plan_of_cars_that_charge_now_stays_under_the_limit():
     for name in "ab":
         rig.arrive(name, 8, 6, 12, charge_now=True)
     assert readout.planned_kw(rig.checkpoint) == pytest.approx([12] * 12)
+
+
+def test_a_car_that_waits_for_its_first_kwh_may_start_when_the_building_frees_headroom():
+    rig = Rig(hourly(*[900] * 29, 10), limit_kw=20, caution=0)
+    for _ in range(24):
+        rig.wait(3600, BuildingReading(rig.now_s + 3600, None, 5))
+    rig.wait(60, BuildingReading(rig.now_s + 60, None, 20))
+    assert rig.arrive("a", 20, 8, 12, first_kwh=6).power_kw == 0
+    assert rig.checkpoint.bounds.ceiling_kw.tolist() == [12]
