@@ -11,7 +11,7 @@ from msgspec import structs
 
 from app.control import degraded, shown_plan
 from app.control.limits import solar
-from app.control.limits.building import building_kw, meters_ahead
+from app.control.limits.building import Meters, building_kw, meters_ahead
 from app.control.limits.limits import Limits, build_limits, horizon_slots, to_milliwatts
 from app.control.limits.wiring import wiring_of
 from app.control.metering import states
@@ -63,7 +63,8 @@ def decide(
         checkpoint.bounds = Bounds.of(cars, inputs.grace_s) if regulates else None
         return False
 
-    handover = _handover(site, checkpoint, inputs, None)
+    meters = meters_ahead(site, checkpoint)
+    handover = _handover(site, checkpoint, inputs, meters, None)
     states.note_silence(cars, handover.is_silent, inputs.statuses, now_s)
     states.note_failed_wakes(cars, now_s)
     limits = handover.limits_less_silent()
@@ -74,7 +75,7 @@ def decide(
     proposal = _propose(checkpoint.policy, situation)
     if proposal.batteries and proposal.batteries.target_kw.min() < 0 and limits.rows:
         # The discharge is counted only now, so that no promise depends on it.
-        handover = _handover(site, checkpoint, inputs, proposal.batteries)
+        handover = _handover(site, checkpoint, inputs, meters, proposal.batteries)
         situation = replace(situation, limits=handover.limits_less_silent())
     owed_kwh = situation.owed_kwh * keep_promises
     secured = secure(situation, proposal, reserves, owed_kwh, inputs.grace_s)
@@ -84,7 +85,7 @@ def decide(
     if regulates:
         checkpoint.bounds = bounds_of(situation, secured, handover, battery_plan, inputs.grace_s)
     elif site.batteries:
-        _set_batteries(checkpoint, situation, battery_plan)
+        _set_batteries(checkpoint, situation, meters, battery_plan)
     _record_queues(checkpoint, situation, proposal)
     if shows_plan:
         shown_plan.record(checkpoint, situation, proposal)
@@ -94,7 +95,11 @@ def decide(
 
 
 def _handover(
-    site: Site, checkpoint: Checkpoint, inputs: Inputs, battery_plan: BatteryPlan | None
+    site: Site,
+    checkpoint: Checkpoint,
+    inputs: Inputs,
+    meters: Meters,
+    battery_plan: BatteryPlan | None,
 ) -> Handover:
     """Build the limits, and the handover of power within them.
 
@@ -106,18 +111,19 @@ def _handover(
         storage = batteries.load_beside_cars(
             site, rows, battery_states, battery_plan, timing, now_s
         )
-    meters, slots = meters_ahead(site, checkpoint), horizon_slots(cars, now_s)
-    limits = build_limits(site, cars, meters, now_s, slots, storage)
+    limits = build_limits(site, cars, meters, now_s, horizon_slots(cars, now_s), storage)
     connectors = (
         Connectors(site, checkpoint, inputs.connectors, inputs.polls) if inputs.connectors else None
     )
     return Handover(limits, cars, inputs.polls, connectors, now_s)
 
 
-def _set_batteries(checkpoint: Checkpoint, situation: Situation, plan: BatteryPlan) -> None:
+def _set_batteries(
+    checkpoint: Checkpoint, situation: Situation, meters: Meters, plan: BatteryPlan
+) -> None:
     """Set the batteries' setpoints, for a run that has no regulator to do it."""
     site, now_s, cars, limits = situation.site, situation.now_s, checkpoint.cars, situation.limits
-    meters, power_kw = meters_ahead(site, checkpoint), cars.answered.power_kw
+    power_kw = cars.answered.power_kw
     cars_kw = cars.response.gain_kw(power_kw).sum() - cars.answered.discharge_kw.sum()
     other_kw = None if "stale_meter" in checkpoint.degraded else situation.building_kw[0] + cars_kw
     headroom = batteries.headroom(site, limits, meters, power_kw, now_s)
