@@ -51,7 +51,8 @@ interface TableOptions {
   /** Each heading, with a function that gives its cell for an item. The first column names the row. */
   columns: Record<string, (item: Unchecked) => Unchecked>;
   key: (item: Unchecked) => unknown;
-  actions?: [text: string, action: Action, role?: Role][];
+  /** Each row's buttons. With `appliesTo`, a button shows only in some rows. */
+  actions?: [text: string, action: Action, role?: Role, appliesTo?: (item: Unchecked) => boolean][];
   /** The text to show when there are no rows. */
   empty: string;
   /** Sort the rows by their names. */

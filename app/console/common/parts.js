@@ -50,6 +50,7 @@ export const lit = (tone, text) => ({ tone, text });
 export function show(node, value) {
   write(node, String(value?.text ?? value ?? "–"));
   node.classList.toggle("light", value?.tone !== undefined);
+  node.classList.toggle("missing", value === null || value === undefined);
   node.dataset.tone = value?.tone ?? "";
 }
 
@@ -77,15 +78,19 @@ export function table({ columns, key, actions = [], empty, sorted = false }) {
       cell.append(make("span"));
     }
     if (actions.length)
-      row.appendChild(make("td", "", { className: "buttons" })).append(...actions.map((each) => button(...each)));
+      row
+        .appendChild(make("td", "", { className: "buttons" }))
+        .append(...actions.map(([text, action, role]) => button(text, action, role)));
     return row;
   }
 
   function fill(row, item) {
     row.item = item;
     for (const [i, cell] of Object.values(columns).entries()) show(row.children[i].firstChild, cell(item));
-    for (const each of row.querySelectorAll("button"))
-      each.ariaLabel = `${each.textContent}: ${row.firstChild.textContent}`;
+    for (const [i, [text, , , appliesTo]] of actions.entries()) {
+      const ariaLabel = `${text}: ${row.firstChild.textContent}`;
+      Object.assign(row.lastChild.children[i], { ariaLabel, hidden: appliesTo?.(item) === false });
+    }
   }
 
   const [nameOf] = Object.values(columns);

@@ -52,6 +52,18 @@ export function date(instant, withYear = false) {
   return `${weekday} ${Number(day)} ${month}${withYear ? ` ${year}` : ""}`;
 }
 
+/** Returns the latest months in site time, the current one first, as options of a select. */
+export function monthOptions(count) {
+  const today = new Date(wall(now));
+  return Array.from({ length: count }, (_, back) => {
+    const first = new Date(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back));
+    return new Option(
+      first.toLocaleString("en", { month: "long", year: "numeric", timeZone: "UTC" }),
+      first.toISOString().slice(0, 7),
+    );
+  });
+}
+
 export function offsetName(instant) {
   const ahead = offset(instant);
   return `UTC${ahead < 0 ? "−" : "+"}${iso(Math.abs(ahead)).slice(11, 16)}`;

@@ -27,7 +27,6 @@ function upload() {
 }
 
 async function cancel({ booking_id }) {
-  if (!booking_id) return "This vehicle has no booking.";
   await confirm(
     `Cancel ${booking_id}?`,
     "Its repeats go too. A vehicle that is here keeps its promise.",
@@ -53,7 +52,7 @@ const vehicles = table({
     Energy: energy,
     Promised: (v) => (v.promised_kwh === null ? null : `${number(v.promised_kwh)} kWh`),
   },
-  actions: [["Cancel booking", cancel]],
+  actions: [["Cancel booking", cancel, "operator", (v) => Boolean(v.booking_id)]],
   empty: "No vehicle is booked, and none that is here has a departure.",
 });
 

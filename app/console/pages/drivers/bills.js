@@ -9,6 +9,7 @@ import { changeSite, confirmPrice, cost, price, priceUnit, replaced, settings } 
 import * as time from "../../common/time.js";
 import { showStatement, statementCard } from "./statement.js";
 
+const MONTHS_OFFERED = 14;
 const isFixed = (each) => each.per_kwh !== null;
 
 function editPrice(old) {
@@ -124,17 +125,14 @@ export const parts = [
 ];
 
 export async function refresh() {
-  const today = new Date(time.wall(time.now));
-  const months = Array.from({ length: 14 }, (_, back) =>
-    time.iso(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back)).slice(0, 7),
-  );
-  if (month.options[0]?.value !== months[0]) month.replaceChildren(...months.map((name) => new Option(name)));
+  const months = time.monthOptions(MONTHS_OFFERED);
+  if (month.options[0]?.value !== months[0].value) month.replaceChildren(...months);
   prices.show(settings.driver_prices);
   const [found] = await Promise.all([get("bills", { month: month.value }), showStatement()]);
   if (found.month !== month.value) return;
   print.href = address("bill-page", { month: found.month });
   csv.href = address("bills", { month: found.month, format: "csv" });
-  [closer.hidden, mailer.hidden] = [Boolean(found.closed_at) || found.month === months[0], !found.closed_at];
+  [closer.hidden, mailer.hidden] = [Boolean(found.closed_at) || found.month === months[0].value, !found.closed_at];
   totals.show({
     Total: cost(Number(found.total)),
     State: found.closed_at ? `Closed by ${found.closed_by}` : "Open, so it may change",

@@ -291,7 +291,9 @@ export async function refresh({ let_down }) {
       oneIn() && settings.caution === 1
         ? `One visit in ${number(oneIn())}`
         : `Not limited; caution is fixed at ${number(settings.caution, 2)}`,
-    "Have left short after waiting": `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`,
+    "Have left short after waiting": let_down.visits
+      ? `About ${number(let_down.cars)} in ${count(let_down.visits, "visit")}`
+      : "No visits yet",
     "Cards accepted": settings.only_listed_drivers ? "Only those added here" : "All that are not blocked",
   });
   const [{ cards }] = await Promise.all([get("refused-cards"), load()]);

@@ -68,19 +68,8 @@ function savingOf({ saving, sessions_saving, peak_saving, other_saving }) {
     : cost(saving);
 }
 
-function offerMonths() {
-  const today = new Date(time.wall(time.now));
-  const firstOf = (back) => new Date(Date.UTC(today.getUTCFullYear(), today.getUTCMonth() - back));
-  const option = (day) =>
-    new Option(
-      day.toLocaleString("en", { month: "long", year: "numeric", timeZone: "UTC" }),
-      day.toISOString().slice(0, 7),
-    );
-  month.append(...Array.from({ length: MONTHS_OFFERED }, (_, back) => option(firstOf(back))));
-}
-
 export async function showStatement() {
-  if (!month.options.length) offerMonths();
+  if (!month.options.length) month.append(...time.monthOptions(MONTHS_OFFERED));
   const query = { month: month.value };
   print.href = address("statement-page", query);
   byDriver.href = address("statement", { ...query, format: "csv", by: "driver" });

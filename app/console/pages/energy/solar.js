@@ -94,7 +94,7 @@ function lightOfOutput(solar) {
 }
 
 function lightOfForecast({ feed, last_error, last_fetch, next_fetch, next_day_kwh }) {
-  if (!feed) return "Off";
+  if (!feed) return "No feed";
   if (last_error)
     return lit("bad", `The last fetch failed: ${last_error} (next try at ${when(Date.parse(next_fetch))})`);
   return last_fetch

@@ -73,7 +73,7 @@ const active = table({
     From: ({ in_force, start }) => (in_force ? lit("warn", "In force") : at(start)),
     Until: ({ end }) => at(end) ?? "No end",
   },
-  actions: [["Lift", lift]],
+  actions: [["Lift", lift, "operator", ({ source }) => source === "api"]],
   empty: "No limit is in force, and none is announced.",
 });
 
@@ -122,6 +122,5 @@ export const parts = [
 export async function refresh() {
   const [{ limits }] = await Promise.all([get("grid-limits"), showDimming(), showOpenAdr(), showLog()]);
   active.show(limits);
-  for (const row of active.querySelectorAll("tbody tr")) row.querySelector("button").hidden = row.item.source !== "api";
   download.href = address("grid-limits/log", { format: "csv" });
 }

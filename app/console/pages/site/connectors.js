@@ -92,7 +92,6 @@ function edit(shown) {
 }
 
 async function remove(old) {
-  if (!old.phases) return `${nameOf(old.id)} has no wiring entered.`;
   await confirm(
     `Clear the wiring of ${nameOf(old.id)}?`,
     "A car on it will then count on every circuit, and may get less power.",
@@ -117,7 +116,7 @@ const connectors = table({
   },
   actions: [
     ["Edit", edit],
-    ["Clear", remove],
+    ["Clear", remove, "operator", (c) => Boolean(c.phases)],
   ],
   empty: "No connector has been added.",
 });
