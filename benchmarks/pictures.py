@@ -34,7 +34,7 @@ def demo() -> Iterator[tuple[str, str]]:
 
 
 def overview(browser: Browser, url: str, key: str) -> None:
-    page = browser.new_page(viewport={"width": 1366, "height": 900})
+    page = browser.new_page(viewport={"width": 1366, "height": 900}, reduced_motion="reduce")
     page.goto(f"{url}/?page=overview#key={key}")
     page.wait_for_selector(".car")
     page.wait_for_selector("#saving .answer:not(:empty)")
