@@ -91,20 +91,25 @@ class SimulatedStations:
             station, connector = self._connectors[self._cars.pop(index).stay.charger_id]
             station.unplug(connector, now_s)
         self._reconnect()
-        for station in self.stations:
-            station.report(now_s)
         for index in sorted(self._world.cars.keys() - self._cars.keys()):
             self._cars[index] = self._world.cars[index]
             self._plug_in(self._cars[index])
-        if self.is_live:
-            return
+        if not self.is_live:
+            self._follow_limits(now_s)
+        # Last, since the service takes a reading as the answer to the limits of the same instant.
+        for station in self.stations:
+            station.report(now_s)
+        if not self.is_live:
+            for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
+                self._draw(at_s)
+
+    def _follow_limits(self, now_s: float) -> None:
+        """Wait until the stations have their limits for this slot."""
         self._settle()
         if self.read_meter:  # what the cuts have freed is handed on once the meter has shown it
             self.read_meter(now_s)
             self._settle()
             self.on_settled(now_s)
-        for at_s in range(slot * SLOT_S, (slot + 1) * SLOT_S, STEP_S):
-            self._draw(at_s)
 
     def _update_outages(self) -> None:
         """Begin and end outages. Half of them drop traffic without closing the socket."""
