@@ -4,9 +4,10 @@ import codecs
 import io
 import sys
 from importlib import metadata
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup, TyperOption
 
 from app.cli import (
     backup,
@@ -25,7 +26,26 @@ from app.cli import (
 from app.cli.backtest import replay, simulate, study, tune
 from app.model.errors import InputError
 
+
+class _Program(TyperGroup):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        _hide_switch_types(self)
+
+
+def _hide_switch_types(command: TyperGroup | TyperCommand) -> None:
+    """Leave `<bool>` out of the help, where it reads as if a switch took a value."""
+    for param in command.get_params(typer.Context(command)):
+        if isinstance(param, TyperOption) and param.is_flag:
+            param.metavar = ""
+    if isinstance(command, TyperGroup):
+        for child in command.commands.values():
+            if isinstance(child, TyperGroup | TyperCommand):
+                _hide_switch_types(child)
+
+
 cli = typer.Typer(
+    cls=_Program,
     help="A controller for EV charging sites.",
     no_args_is_help=True,
     add_completion=False,
