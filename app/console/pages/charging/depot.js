@@ -4,6 +4,7 @@ import { call, get, segment } from "../../common/api.js";
 import { confirm } from "../../common/dialogs.js";
 import { number } from "../../common/dom.js";
 import { askForFile } from "../../common/forms.js";
+import { byName } from "../../common/names.js";
 import { button, card, facts, lit, table } from "../../common/parts.js";
 import { nameOf } from "../../common/site.js";
 import { when } from "../../common/time.js";
@@ -17,11 +18,12 @@ const READINESS = {
   expected: ["", "Expected"],
 };
 const rank = ({ readiness }) => Object.keys(READINESS).indexOf(readiness);
+const vehicleName = (v) => v.booking_id ?? v.driver_id ?? nameOf(v.charger_id);
 
 function upload() {
   askForFile({
     title: "Upload a timetable",
-    text: "A CSV or .xlsx file with the columns booking_id, charger_id or driver_id, arrival, departure, weekdays and energy_kwh. For example: van-3, bay-3, 18:00, 06:00, mon-fri, 40.",
+    text: "A CSV or .xlsx file with the columns booking_id, charger_id or driver_id, arrival, departure, weekdays and energy_kwh. For example: van-3, bay-3, 18:00, 06:00, mon-fri, 40. Give a charger by its name, not its label; bay-3/2 is its second connector.",
     run: async (body) => `${(await call("POST", "timetable", { body })).expected} bookings are in force.`,
   });
 }
@@ -44,7 +46,7 @@ const counts = facts();
 const vehicles = table({
   key: (v) => `${v.booking_id} ${v.session_id}`,
   columns: {
-    Vehicle: (v) => v.booking_id ?? v.driver_id ?? nameOf(v.charger_id),
+    Vehicle: vehicleName,
     State: (v) => lit(READINESS[v.readiness][0], READINESS[v.readiness][1]),
     Charger: (v) => v.charger_id && nameOf(v.charger_id),
     Arrival: (v) => when(Date.parse(v.arrival)),
@@ -65,5 +67,8 @@ export async function refresh() {
     return found ? [[text, lit(tone, found)]] : [];
   });
   counts.show(Object.fromEntries(tally));
-  vehicles.show(all.sort((a, b) => rank(a) - rank(b)));
+  const leaves = (v) => Date.parse(v.departure);
+  vehicles.show(
+    all.sort((a, b) => rank(a) - rank(b) || leaves(a) - leaves(b) || byName(vehicleName(a), vehicleName(b))),
+  );
 }

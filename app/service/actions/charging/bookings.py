@@ -12,12 +12,14 @@ from app.model.charging.bookings import EARLY_S, Booked
 from app.model.charging.requests import ArrivalRequest
 from app.model.errors import InputError
 from app.model.events import MAX_STAY_S, Booking, Edit, Target
+from app.model.ocpp.stations import charger_of
 from app.model.results import Session
 from app.service.context import Service
 from app.service.errors import ConflictError
 from app.service.write_path import LockedSite, lock_site
 from app.store.postgres.queries.charging import bookings, sessions
 from app.store.postgres.queries.drivers import cards, drivers
+from app.store.postgres.queries.ocpp import stations
 
 MAX_BOOKINGS = 20_000
 
@@ -29,13 +31,35 @@ def post(service: Service, site_id: str, posted: Sequence[Booked]) -> int:
         driver_of = cards.register(
             locked.conn, site_id, [b.driver_id for b in posted if b.driver_id]
         )
-        new = [replace(b, driver_id=driver_of.get(b.driver_id or "")) for b in by_id.values()]
+        connector_of = _connectors_of_stations(locked, {b.charger_id or "" for b in posted})
+        new = [
+            replace(
+                booked,
+                charger_id=connector_of.get(booked.charger_id or "", booked.charger_id),
+                driver_id=driver_of.get(booked.driver_id or ""),
+            )
+            for booked in by_id.values()
+        ]
         if bookings.save(locked.conn, site_id, new, locked.now_s) > MAX_BOOKINGS:
             cause = f"would give the site more than {MAX_BOOKINGS:,} bookings, which is the limit"
             raise ConflictError("arrivals", cause)
         if any(booked.is_named for booked in new):
             locked.decide("forecast", *_taken_by_cars_present(locked, new))
         return sum(bool(b.weekdays or b.arrival_s >= locked.now_s) for b in new if b.energy_kwh)
+
+
+def _connectors_of_stations(locked: LockedSite, names: set[str]) -> dict[str, str]:
+    """Map each name that is an OCPP station's to its only connector, where its cars arrive."""
+    wired = {charger.id for charger in locked.site.chargers}
+    found = {}
+    for row in stations.read(locked.conn, locked.row.id, names - wired):
+        connectors = {name for name in wired if name.rpartition("/")[0] == row.id}
+        connectors |= {charger_of(row.id, int(n)) for n in row.connectors if n != "0"}
+        if len(connectors) > 1:
+            choice = " or ".join(sorted(connectors))
+            raise InputError("charger_id", f"{row.id} has several connectors; write {choice}")
+        found[row.id] = min(connectors, default=charger_of(row.id, 1))
+    return found
 
 
 def _with_ids(posted: Sequence[Booked]) -> dict[str, Booked]:

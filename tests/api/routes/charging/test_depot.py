@@ -202,3 +202,15 @@ def test_a_timetable_may_give_only_a_percent(api):
     api.read(session_id=van["session_id"], power_kw=0, soc_percent=30)
     promised = van["promised_kwh"], api.session(van["session_id"])["promised_kwh"]
     assert promised == pytest.approx((48, 30))
+
+
+def test_a_booking_may_name_a_station_that_has_one_connector(api):
+    wired = {"phases": ["L1"], "voltage_v": 230, "max_current_a": 32}
+    api.configure(shadows=[], chargers=[wired | {"id": f"double/{n}"} for n in (1, 2)])
+    for name in ("single", "double"):
+        api.post("/stations", {"id": name}, status=201)
+    rows = "booking_id,charger_id,arrival,departure,energy_kwh\nvan,single,09:00,18:00,20\n"
+    refusal = upload(api, "/timetable", rows + "bus,double,09:00,18:00,20\n", status=422)
+    assert "double/1 or double/2" in str(refusal) and not readiness(api)
+    upload(api, "/timetable", rows)
+    assert plug_in(api, "single/1")["promised_kwh"] == pytest.approx(20)
