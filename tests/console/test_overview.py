@@ -270,3 +270,16 @@ def test_a_car_on_a_faulted_charger_is_green_nowhere(page, server, site):
     check_access(page)
     go_to(page, "All sites")
     expect(page.get_by_role("row", name=site.id)).to_contain_text("1 car at risk")
+
+
+def test_each_trouble_gets_one_notice(page, server, site):
+    kinds = ["booking_missed", "transaction_flagged", "battery_faulted", "meter_fault"]
+    alarms = [{"kind": kind, "subject": "main", "text": f"About {kind}."} for kind in kinds]
+    # A meter that answers wrongly is also stale and doubted.
+    meter = {"circuit": "main", "stale": True, "load_kw": 0, "fault_text": "It is wrong."}
+    status = site.call("GET", "/status")
+    status |= {"degraded": ["stale_meter", "doubtful_reading"], "meters": [meter]}
+    page.route(re.compile(r"/alarms\?"), lambda route: route.fulfill(json={"alarms": alarms}))
+    page.route(re.compile(r"/status\?"), lambda route: route.fulfill(json=status))
+    visit(page, server, site, "keys")
+    expect(page.locator("#notices p")).to_have_text([alarm["text"] for alarm in alarms])

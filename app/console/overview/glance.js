@@ -216,7 +216,7 @@ const TROUBLES = {
   stale_battery: () => "A battery is not reporting. It is counted as idle until it does.",
   disobedient_battery: () => "A battery does not follow its setpoints. It is only watched for now.",
   stale_meter: ({ meters }) =>
-    `A meter is not reporting (${firstFew(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it does.`,
+    `A meter gives no usable reading (${firstFew(meters.filter((m) => m.stale).map((m) => m.circuit ?? "site"))}). Cars get less power until it does.`,
   silent_charger: ({ silent_chargers }) =>
     `Not responding: ${firstFew(silent_chargers.map(labelOf))}. Capacity is reserved for what such a charger may be drawing.`,
   disobedient_charger: ({ disobedient_chargers }) =>
@@ -231,18 +231,15 @@ const TROUBLES = {
 };
 
 const SHOWN_AS_ALARMS = ["faulted_charger", "car_stopped_short", "meter_without_phases"];
-/** Each other kind of alarm shows its text as a notice. Most of these have a notice in other words. */
+/** Each other kind of alarm shows its text as a notice. The overview says these in other words. */
 const ALARMS_WITHOUT_NOTICE = [
   "overload",
   "car_at_risk",
-  "booking_missed",
   "charger_offline",
   "charger_ignores_limits",
-  "transaction_flagged",
   "meter_silent",
   "battery_silent",
   "battery_not_following",
-  "battery_faulted",
   "battery_driver_failing",
   "prices_running_out",
   "tick_failing",
@@ -254,6 +251,11 @@ export function showTroubles(status, alarms) {
     (name) => (status.cars || name !== "no_prices") && !SHOWN_AS_ALARMS.includes(name),
   );
   const texts = Object.fromEntries(names.map((name) => [name, TROUBLES[name]?.(status) ?? `Degraded: ${name}.`]));
+  if (alarms.some((alarm) => alarm.kind === "meter_fault")) {
+    // The alarm's own notice names the fault, which also makes that meter stale and doubted.
+    delete texts.doubtful_reading;
+    if (status.meters.every((meter) => !meter.stale || meter.fault_text)) delete texts.stale_meter;
+  }
   const offline = alarms.filter(
     (alarm) => alarm.kind === "charger_offline" && !status.silent_chargers.includes(alarm.subject),
   );

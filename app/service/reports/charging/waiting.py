@@ -113,7 +113,7 @@ def _cause(summary: Summary, load: Load) -> str | None:
     if load.scope == "controllable":
         return None
     if "stale_meter" in summary.degraded:
-        return "a meter is not reporting, so capacity is kept for the building"
+        return "a meter gives no usable reading, so capacity is kept for the building"
     if "doubtful_reading" in summary.degraded:
         return "a meter's last reading was very high"
     if load.building > 0:
