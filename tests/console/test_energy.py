@@ -1,5 +1,7 @@
 """Batteries, lending, the power flows and MQTT, in Chromium."""
 
+import socket
+
 from playwright.sync_api import expect
 
 from app.model.slots import iso
@@ -137,3 +139,16 @@ def test_a_broker_and_a_meter_on_it_are_set_up_with_their_lights(page, server, s
             return house.say("roof", 4600) or found["meters"][0]["solar_kw"]
 
         expect(reloaded("meters", "/meters", has_read)).to_contain_text("4.6 kW")
+
+
+def test_a_meter_that_is_read_by_its_registers_can_be_edited(page, server, site):
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        meter = {"kind": "modbus", "host": "127.0.0.1", "port": unanswered.getsockname()[1]}
+        site.call("POST", "/meters", meter | {"registers": {"power": 12}, "solar": True})
+        visit(page, server, site, "meters")
+        fill(page, "Edit: Other, by Modbus registers", "Save", device_id=7)
+        closed(page)
+        [saved] = site.call("GET", "/meters")["meters"]
+        site.call("DELETE", f"/meters/{saved['id']}")
+    assert (saved["settings"]["device_id"], saved["settings"]["registers"]["power"]) == (7, 12)

@@ -8,7 +8,6 @@ import { button, card, lit, table } from "../../common/parts.js";
 import { when } from "../../common/time.js";
 import { circuitOptions, mainCircuit } from "../site/circuits.js";
 
-/** These get a field for the Modbus address. */
 const MODBUS_KINDS = {
   sdm630: "Eastron SDM630",
   em24: "Carlo Gavazzi EM24",
@@ -20,8 +19,11 @@ const KINDS = {
   ...MODBUS_KINDS,
   mqtt: "A topic on the MQTT broker",
 };
+/** These are added through the API, and can only be edited here. */
+const GENERIC_KINDS = { modbus: "Other, by Modbus registers", http: "Other, over HTTP" };
+const labelOf = (kind) => KINDS[kind] ?? GENERIC_KINDS[kind];
 const COUNTS = { "": "Choose…", both: "The building and the chargers", building: "The building alone" };
-const isModbus = ({ kind }) => kind in MODBUS_KINDS;
+const isModbus = ({ kind }) => kind in MODBUS_KINDS || kind === "modbus";
 const isMqtt = (values) => values.kind === "mqtt";
 const hasHost = (values) => !isMqtt(values);
 const addressFields = (kinds) => [
@@ -119,9 +121,7 @@ export function addSolarMeter() {
 function edit({ id, solar, settings }) {
   const { kind, paths } = settings;
   // The form has no fields for a map of registers or for a web address, which stay as they are.
-  const address = addressFields({ [kind]: KINDS[kind] ?? kind }).filter(
-    ({ name }) => kind !== "http" || name === "kind",
-  );
+  const address = addressFields({ [kind]: labelOf(kind) }).filter(({ name }) => kind !== "http" || name === "kind");
   ask({
     title: "Edit the meter",
     text: "A password that you leave empty stays, unless the address changes.",
@@ -186,7 +186,7 @@ export function lightOfMeter({ last_error, last_reading, load_kw, solar, solar_k
 export const meters = table({
   key: (meter) => meter.id,
   columns: {
-    Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : (KINDS[m.kind] ?? m.kind)),
+    Meter: (m) => (m.solar && m.kind === "sunspec" ? "A SunSpec inverter" : labelOf(m.kind)),
     Address: (m) => m.host ?? m.topic,
     Measures: (m) => (m.solar ? "Solar output" : (m.circuit ?? "The whole site")),
     Reading: lightOfMeter,
