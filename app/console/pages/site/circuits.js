@@ -89,7 +89,7 @@ async function save(old, { supply, ...values }) {
 export function editSupply() {
   const old = mainCircuit();
   const hint =
-    "If the building is behind this fuse too and you will add no meter, give only the amps that are always left for the cars.";
+    "If the building is behind this fuse too, give only the amps that are always left for the cars, until a meter measures it.";
   ask({
     title: "The supply",
     fields: [...SUPPLY_FIELDS, { ...FUSE, min: MIN_CURRENT_A, required: true, hint }],

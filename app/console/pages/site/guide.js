@@ -53,7 +53,7 @@ const steps = [
   step(
     "meter",
     "A meter (optional)",
-    "If the building shares the fuse, a meter lets the cars use the capacity that the building does not.",
+    "If the building shares the fuse, a meter lets the cars use the capacity that the building does not. Once it reads correctly, enter the whole fuse in step 2.",
     button("Add a meter", addMeter, "globalAdmin"),
   ),
 ];
