@@ -11,6 +11,7 @@ from app.api.fields import Answer
 from app.api.routes.pages import printable
 from app.files import templates
 from app.model.values import if_mismatched
+from app.service.actions.site.sites import with_site_prefix
 from app.service.reports.drivers import statement
 from app.service.reports.ocpp import stations
 
@@ -109,8 +110,9 @@ def get_statement_page(access: Viewer, month: Month = None) -> Response:
     found = statement.of_month(access.service, access.site_id, month)
     labels = stations.labels(access.service, access.site_id)
     found = statement.in_order_of_labels(found, labels)
+    heading = with_site_prefix(access.site_id, f"Charging in {found.month}")
     return printable(
         templates.render(
-            "statement.html.jinja", site_id=access.site_id, statement=found, charger_labels=labels
+            "statement.html.jinja", heading=heading, statement=found, charger_labels=labels
         )
     )

@@ -62,6 +62,7 @@ def test_a_drivers_name_stays_text(site):
     [row] = csv.DictReader(site.get("/statement", month="2026-05", format="csv").splitlines())
     assert (row["driver_id"], row["currency"]) == (f"'{CARD}", "NOK")
     page = site.get("/statement-page", month="2026-05")
+    assert "<h1>Charging in 2026-05</h1>" in page
     assert "=&lt;b&gt;Ada" in page
     assert "6.0 kWh, which cost 1.20 NOK" in page
 
