@@ -9,6 +9,9 @@ from app.model.arrays import Floats, Ints
 
 INTERIOR_POINT_COLUMNS = 20_000
 """Above this size simplex stalls on a binding limit."""
+LARGE_COLUMNS, LARGE_PERTURBATION = 3000, 1e-3
+"""HiGHS perturbs costs by more than our tie-breaks, and then undoes that. Above this size the
+undoing takes half of the solve, so it is told to perturb by only this share."""
 
 _kept = threading.local()
 
@@ -99,6 +102,8 @@ def _solver(columns: int, time_limit_s: float, *, is_mixed: bool) -> highspy.Hig
             highs.setOptionValue("solver", "ipm")
         else:
             _kept.highs = highs
+    perturbation = LARGE_PERTURBATION if columns > LARGE_COLUMNS else 1.0
+    highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", perturbation)
     # Its clock runs on from one solve to the next.
     highs.setOptionValue("time_limit", highs.getRunTime() + time_limit_s)
     return highs
