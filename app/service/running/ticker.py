@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from app.service.clock import ManualClock, WallClock
 from app.service.context import Service
@@ -10,6 +10,7 @@ from app.service.errors import ConflictError
 from app.service.live.publish import publish, reconcile
 from app.service.logs import log
 from app.service.running import alarms
+from app.service.running.bursts import Bursts
 from app.service.running.history import daily_totals, lifetime
 from app.service.running.history.shadows import catch_up
 from app.service.running.loops import Loops, contained
@@ -67,12 +68,18 @@ def tick_due(service: Service, *, wait: bool = False) -> None:
         pass
 
 
-def follow_up(service: Service, *, wait: bool, go_on: Callable[[], bool] = lambda: True) -> None:
-    """Run the shadows, then settle the days that are over."""
+def follow_up(
+    service: Service,
+    *,
+    wait: bool,
+    go_on: Callable[[], bool] = lambda: True,
+    busy: Container[str] = (),
+) -> None:
+    """Run the shadows of all but the `busy` sites, then settle the days that are over."""
     with service.db.begin() as conn:
         backlog, unsettled = shadows.sites_with_backlog(conn), ledger.unsettled_sites(conn)
     for site_id in backlog:
-        if go_on():
+        if site_id not in busy and go_on():
             with contained(service, "upkeep", site_id):
                 catch_up(service, site_id, wait=wait)
     for site_id in unsettled:
@@ -114,6 +121,7 @@ class Ticker(Loops):
     def __init__(self, service: Service) -> None:
         self._between_ticks = threading.Event()
         self._progress_s = 0.0
+        self._bursts = Bursts(service, time.sleep)
         tasks = {"tick": self._tick, "publish": self._reconcile}
         # On the manual clock each advance runs the shadows, which keeps a replay repeatable.
         if isinstance(service.clock, WallClock):
@@ -149,7 +157,8 @@ class Ticker(Loops):
         return IDLE_S
 
     def _follow_up(self) -> float:
-        follow_up(self._service, wait=False, go_on=self._give_way)
+        busy = self._bursts.busy_sites()
+        follow_up(self._service, wait=False, go_on=self._give_way, busy=busy)
         price_lifetimes(self._service, go_on=self._give_way)
         return IDLE_S
 

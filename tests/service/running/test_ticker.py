@@ -10,6 +10,8 @@ from app.model.errors import InputError
 from app.service import write_path
 from app.service.clock import ManualClock
 from app.service.running import ticker
+from app.service.running.bursts import Bursts
+from app.service.running.ticker import follow_up
 
 TICKS = "SELECT site_id, count(*) FROM decisions WHERE cause = 'tick' GROUP BY 1 ORDER BY 1"
 
@@ -103,3 +105,18 @@ def test_the_two_clocks_do_not_mix(wall, open_api):
     wall.post("/clock/advance", status=409)
     with pytest.raises(InputError, match="another --data-dir"):
         open_api(ManualClock(1e9))
+
+
+def test_shadows_wait_for_a_burst_of_arrivals_to_end_but_not_for_ever(wall, monkeypatch):
+    monkeypatch.setattr("app.service.running.bursts.MAX_ROUNDS", 2)
+    arriving = iter("abcd")
+    bursts = Bursts(wall.service, lambda _: (name := next(arriving, None)) and wall.arrive(name))
+
+    def lag_after_upkeep():
+        follow_up(wall.service, wait=False, busy=bursts.busy_sites())
+        return max(shadow["lag"] for shadow in wall.get("/status")["shadows"])
+
+    follow_up(wall.service, wait=True)
+    assert [lag_after_upkeep() for _ in range(5)] == [1, 2, 0, 0, 0]
+    arriving = iter("e")
+    assert [lag_after_upkeep() for _ in range(2)] == [1, 0]
