@@ -104,7 +104,8 @@ CROSSINGS = {
         *(Crossing(CAMPUS, "2019-10-01", 28, f"{weeks:+}") for weeks in _onto_each_month(39)),
     ],
     "tight year": [
-        Crossing(JPL, "2019-06-03", 28, f"{weeks:+}", every=4, limit_kw=33)
+        # Any later than 26 weeks, and December's cars would outlast the year's prices.
+        Crossing(JPL, "2019-06-03", 28, f"{min(weeks, 26):+}", every=4, limit_kw=33)
         for weeks in _onto_each_month(21)
     ],
     "held-out energy": [
