@@ -130,6 +130,7 @@ def small_sites(draw):
     return np.repeat(prices, 6).tolist(), draw(st.lists(car, min_size=1, max_size=5)), site
 
 
+@pytest.mark.slow
 @quick(60)
 @given(small_sites())
 def test_the_upper_bounds_hold_for_the_live_policy_at_prices_of_zero_or_more(example):

@@ -127,6 +127,7 @@ def test_short_cars_are_named_with_the_cause(run):
     assert "since the charger's currents are too low for the stay: a (2.00 kWh)." in said.out
 
 
+@pytest.mark.slow
 def test_policies_in_processes_give_what_they_give_in_turn(run, monkeypatch):
     in_turn = policies(run, "")
     monkeypatch.setattr(parallel, "MIN_PARALLEL_SLOTS", 0)

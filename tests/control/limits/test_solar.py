@@ -96,6 +96,7 @@ def test_output_that_is_taken_off_a_load_counts_only_while_it_is_fresh():
     assert offered_kw == pytest.approx([9, 9, 3])
 
 
+@pytest.mark.slow
 def test_no_solar_meter_or_forecast_changes_what_a_limit_leaves_now():
     rng = np.random.default_rng(1)
     for grid in (None, False, True):

@@ -32,6 +32,7 @@ def test_a_day_leaves_its_lowest_peak_and_the_cost_under_each_cap():
     assert costs == approx(3.6 - 0.2 * 1.5 * caps_kw)
 
 
+@pytest.mark.slow
 def test_the_building_counts_in_a_past_day():
     (curves,) = live(3, 20, building_kw=5)[0].checkpoint.past_days.curves.values()
     assert curves[-1, 0, 0] == approx(7, abs=0.1)

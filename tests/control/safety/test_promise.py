@@ -63,6 +63,7 @@ def most_that_fits_kwh(cars, promised_kwh, limit_kw):
 CARS = st.tuples(st.integers(1, 18), st.floats(0.1, 15), st.sampled_from([3.7, 7.0, 11.0, 22.0]))
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(CARS, min_size=2, max_size=6), st.floats(2, 30))
 def test_each_promise_is_the_most_that_fits(cars, limit_kw):

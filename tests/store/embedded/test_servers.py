@@ -119,6 +119,7 @@ def test_a_frozen_server_is_stopped(tmp_path):
     assert has_ended(server.pid)
 
 
+@pytest.mark.slow
 def test_a_second_process_reaches_the_stores_but_cannot_start_them(data_dir, monkeypatch):
     with owner_process(data_dir) as owner:
         owner.stdout.readline()
@@ -132,6 +133,7 @@ def test_a_second_process_reaches_the_stores_but_cannot_start_them(data_dir, mon
         assert redis.from_url(redis_url).config_get("port") == {"port": "0"}
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_the_stores_up_until_their_owner_is_done(data_dir):
     with owner_process(data_dir) as owner:
         pids = owner.stdout.readline().split()

@@ -10,6 +10,8 @@ from app.backtest.paper.study import experiments, scenario
 from app.cli.main import cli
 from app.model.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 SHORTER = {
     scenario: {"DEPARTURE_H": 11, "MAX_DEVIATION_H": 1},
     experiments: {
@@ -52,7 +54,6 @@ def table(out, name):
     return list(csv.DictReader((out / f"{name}.csv").read_text().splitlines()))
 
 
-@pytest.mark.slow
 def test_the_comparison_is_ordered_as_it_must_be(out):
     rows = {row["algorithm"]: row for row in table(out, "summary")}
     ordered = ["Lower bound (P2)", "Offline (P1)", "A1", "A2", "Greedy"]
