@@ -1,7 +1,7 @@
-"""Stations over real WebSockets: how many a process holds, how fast a cut goes out, and the CPU
-that a message takes, against a server on the package `ocpp`.
+"""Stations over real WebSockets: how many a process holds, and the CPU that a message takes,
+against a server on the package `ocpp`.
 
-python benchmarks/stations.py [fleet] [cuts] [cpu]
+python benchmarks/stations.py [fleet] [cpu]
 """
 
 import asyncio
@@ -44,7 +44,7 @@ class Charger:
     def __init__(self, rig: Rig, port: int, site_id: str, name: str) -> None:
         self._rig, self._url, self._name = rig, f"ws://127.0.0.1:{port}/ocpp/{site_id}/{name}", name
         self._replies: asyncio.Queue = asyncio.Queue()
-        self.limit_a, self.cut_at, self._wh, self._read_s = 0.0, 0.0, 0.0, rig.clock()
+        self.limit_a, self._wh, self._read_s = 0.0, 0.0, rig.clock()
 
     async def start(self) -> None:
         login = base64.b64encode(f"{self._name}:{PASSWORD}".encode()).decode()
@@ -87,7 +87,6 @@ class Charger:
                 continue
             if frame[2] == "SetChargingProfile" and '"TxProfile"' in text:
                 limit_a = float(re.search(r'"limit":([\d.]+)', text)[1])
-                self.cut_at = time.perf_counter() if limit_a < self.limit_a else self.cut_at
                 self.limit_a = limit_a
             await self._socket.send(json.dumps([3, frame[1], {"status": "Accepted"}]))
 
@@ -135,29 +134,6 @@ async def fleet(rig: Rig, count: int = 40) -> None:
         print(f"The process used {share:.0%} of a core.")
 
 
-async def cuts(rig: Rig, rounds: int = 40) -> None:
-    """The building's load goes from nothing to 200 kW, so that every car must be cut."""
-    with rig.serve("both") as server, server.client() as client:
-        chargers, times_ms, answers_ms = await attach(rig, server.port, ["cuts"], 500), [], []
-
-        async def read(load_kw: float, is_done) -> float:
-            took_ms = await asyncio.to_thread(
-                client.call_ms, "/readings?site=cuts", {"load_kw": load_kw}
-            )
-            async with asyncio.timeout(20):
-                while not is_done(0.69 * sum(charger.limit_a for charger in chargers)):
-                    await asyncio.sleep(0.01)
-            return took_ms
-
-        for _ in range(rounds):
-            await read(0, lambda cars_kw: cars_kw > 490)
-            began_s = time.perf_counter()
-            answers_ms.append(await read(200, lambda cars_kw: cars_kw <= 300))
-            times_ms.append(1000 * (max(charger.cut_at for charger in chargers) - began_s))
-        p99_ms, base_ms = np.percentile([times_ms, answers_ms], 99, axis=1)
-        row("From a reading to the last of 50 cuts, p99", p99_ms, "ms", "its answer", base_ms)
-
-
 async def message_ms(rig: Rig, server: Server, site_id: str, each: int) -> float:
     chargers = await attach(rig, server.port, [site_id], 2000)
     await asyncio.sleep(1.5)
@@ -177,7 +153,7 @@ async def cpu(rig: Rig) -> None:
 
 def main(*names: str) -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    for part in (fleet, cuts, cpu):
+    for part in (fleet, cpu):
         if part.__name__ in names or not names:
             with fresh(workplaces.START_S) as rig:
                 asyncio.run(part(rig))
