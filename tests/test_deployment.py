@@ -145,7 +145,7 @@ def test_run_installs_uv_without_pip_and_becomes_the_program(checkout):
 
 def test_run_test_takes_the_whole_suite_unless_given_a_path(checkout):
     assert run(checkout, "test", "-q")[1][-2:] == ["-q", str(checkout / "tests")]
-    assert run(checkout, "test", "--quick")[1][-6:-3] == ["--quick", "-n", "2"]
+    assert run(checkout, "test", "--quick")[1][-6:-3] == ["--quick", "-n", "3"]
     (checkout.parent / "test_x.py").touch()
     assert run(checkout, "test", "test_x.py::test_y")[1][-1] == "test_x.py::test_y"
 
