@@ -8,8 +8,7 @@ and a single wrong value.
 import math
 from typing import NamedTuple, Self
 
-from app.control.state.per_car.loan import Loan
-from app.control.state.per_car.metered import Metered
+from app.control.state.per_car.counter import CounterColumns
 from app.model.arrays import Floats
 
 JITTER_KWH = 0.05
@@ -47,7 +46,7 @@ class Counter(NamedTuple):
     candidate: Count | None = None
 
     @classmethod
-    def of(cls, kept: Metered | Loan, car: int, arrival_s: float, max_possible_kw: float) -> Self:
+    def of(cls, kept: CounterColumns, car: int, arrival_s: float, max_possible_kw: float) -> Self:
         """Return a car's counter as the checkpoint has it."""
 
         def count(at_s: Floats, shown_kwh: Floats, offset_kwh: Floats) -> Count:
@@ -116,7 +115,7 @@ class Counter(NamedTuple):
         return Count(at_s, shown_kwh, assumed_kwh)
 
 
-def keep(kept: Metered | Loan, car: int, verdict: Verdict) -> None:
+def keep(kept: CounterColumns, car: int, verdict: Verdict) -> None:
     """Store a verdict in the checkpoint."""
     believed, candidate = verdict.believed, verdict.candidate or Count(math.nan, 0, 0)
     kept.register_s[car], kept.register_kwh[car] = believed.at_s, believed.shown_kwh

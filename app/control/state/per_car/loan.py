@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from msgspec import field
 
-from app.control.state.per_car.columns import Columns
+from app.control.state.per_car.counter import CounterColumns
 from app.model.arrays import Floats, Ints
 from app.model.events import Arrival, LendingRange
 
 
-class Loan(Columns):
+class Loan(CounterColumns):
+    """Its counter is that of the energy exported."""
+
     asked_kw: Floats
     """The last discharge under which any time passed."""
     asked_since_s: Floats
@@ -29,14 +30,6 @@ class Loan(Columns):
     sampled_s: Floats
     stop: Ints
     """A `LendingStop`."""
-
-    register_s: Floats
-    """These six fields track the export counter, as those of `Metered` track the import counter."""
-    register_kwh: Floats
-    register_offset_kwh: Floats
-    candidate_s: Floats = field(name="rival_s")
-    candidate_kwh: Floats = field(name="rival_kwh")
-    candidate_offset_kwh: Floats = field(name="rival_offset_kwh")
 
     min_kw: Floats
     """These three are its `LendingRange`."""

@@ -3,23 +3,14 @@
 from typing import Self
 
 import numpy as np
-from msgspec import field
 
-from app.control.state.per_car.columns import Columns
+from app.control.state.per_car.counter import CounterColumns
 from app.model.arrays import Floats
 
 
-class Metered(Columns):
-    register_s: Floats
-    register_kwh: Floats
-    """The energy counter's last value that was believed."""
-    register_offset_kwh: Floats
-    """What is added to that value to give the session's total."""
-    candidate_s: Floats = field(name="rival_s")
-    """The same three fields for a value that does not fit the believed one. NaN if there is none.
-    """
-    candidate_kwh: Floats = field(name="rival_kwh")
-    candidate_offset_kwh: Floats = field(name="rival_offset_kwh")
+class Metered(CounterColumns):
+    """Its counter is that of the energy imported."""
+
     paced_s: Floats
     """The reading from which the counter's rate is being measured."""
     paced_kwh: Floats
